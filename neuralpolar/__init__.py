@@ -1,0 +1,60 @@
+"""Polar codes for channels that nobody has a model of.
+
+Names load on first use, so that the command line can answer before PyTorch is imported.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from neuralpolar import channels, models
+    from neuralpolar.checks import InputError
+    from neuralpolar.codes.crc import CRC
+    from neuralpolar.codes.polar import PolarCode
+    from neuralpolar.decoding.decoder import Decoder
+    from neuralpolar.decoding.sweep import posteriors
+    from neuralpolar.design.monte_carlo import design_code
+    from neuralpolar.io.code_file import load_code, save_code
+    from neuralpolar.io.model_file import load, save
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CRC",
+    "Decoder",
+    "InputError",
+    "PolarCode",
+    "channels",
+    "design_code",
+    "load",
+    "load_code",
+    "models",
+    "posteriors",
+    "save",
+    "save_code",
+]
+
+_HOMES = {
+    "CRC": "codes.crc",
+    "Decoder": "decoding.decoder",
+    "InputError": "checks",
+    "PolarCode": "codes.polar",
+    "design_code": "design.monte_carlo",
+    "load": "io.model_file",
+    "load_code": "io.code_file",
+    "posteriors": "decoding.sweep",
+    "save": "io.model_file",
+    "save_code": "io.code_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

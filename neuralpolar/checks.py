@@ -1,0 +1,68 @@
+"""Checks of arguments at the public edge. Each message names the value, the rule and the fix."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+MAX_LENGTH = 2**20
+
+
+class InputError(ValueError):
+    """An argument, setting or file that cannot be used. The message names the cause."""
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, cut to what fits in a one-line message."""
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)
+
+
+def whole_number(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
+    """Return `value` as an int in [low, high]. Floats such as 1e6 pass."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole:
+        raise InputError(f"{name}={value!r} is not a whole number")
+    if not low <= int(value) <= high:
+        allowed = f"{low} or more" if high == math.inf else f"{low} to {high}"
+        raise InputError(f"{name}={value} is out of range; use {allowed}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a finite float in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name}={value!r} is not a finite number")
+    if not low <= float(value) <= high:
+        allowed = f"{low:g} or more" if high == math.inf else f"{low:g} to {high:g}"
+        raise InputError(f"{name}={value} is out of range; use {allowed}")
+    return float(value)
+
+
+def positive_number(name: str, value: Any, high: float = math.inf) -> float:
+    if real_number(name, value) <= 0:
+        raise InputError(f"{name}={value} must be above 0")
+    return real_number(name, value, 0, high)
+
+
+def probability(name: str, value: Any) -> float:
+    return real_number(name, value, 0, 1)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name}={value!r} is neither true nor false")
+    return value
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name}={value!r} is unknown; use one of {', '.join(options)}")
+    return value
+
+
+def block_length(name: str, value: Any) -> int:
+    n = whole_number(name, value, 1, MAX_LENGTH)
+    if n & (n - 1):
+        below = 1 << (n.bit_length() - 1)
+        raise InputError(f"{name}={n} is not a power of two; use {below} or {2 * below}")
+    return n

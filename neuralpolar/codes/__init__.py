@@ -1,0 +1,1 @@
+"""The polar transform, codes and CRCs."""

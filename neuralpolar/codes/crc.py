@@ -1,0 +1,85 @@
+"""Cyclic redundancy checks as matrices over GF(2)."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.tensors import BIT, as_bits
+
+# 3GPP TS 38.212, section 5.1, and IEEE 802.3.
+NAMED_POLYNOMIALS = {
+    "crc6": 0x61,
+    "crc11": 0xE21,
+    "crc16": 0x11021,
+    "crc24a": 0x1864CFB,
+    "crc24b": 0x1800063,
+    "crc24c": 0x1B2B117,
+    "crc32": 0x104C11DB7,
+}
+
+
+@dataclass(frozen=True)
+class CRC:
+    """The remainder of message(D) D^length modulo a polynomial, highest power first.
+
+    The register starts at zero and nothing is reflected or inverted, as in 5G.
+
+    Args:
+        polynomial: The coefficients as an integer, *with* the leading term: D^3 + D + 1 is 0b1011.
+    """
+
+    polynomial: int
+
+    def __post_init__(self) -> None:
+        polynomial = whole_number("crc", self.polynomial, 3, 2**65 - 1)
+        if polynomial % 2 == 0:
+            raise InputError(
+                f"crc={polynomial:#x} has no constant term; give every coefficient, "
+                "as in 0x11021 for D^16 + D^12 + D^5 + 1"
+            )
+        object.__setattr__(self, "polynomial", polynomial)
+
+    @property
+    def length(self) -> int:
+        return self.polynomial.bit_length() - 1
+
+    def checksum(self, message: Any) -> Tensor:
+        """Map bits ``[..., k]`` to their check bits ``[..., length]``."""
+        bits = as_bits("message", message)
+        matrix = _remainders(self, bits.shape[-1], bits.device)
+        with torch.autocast("cuda", enabled=False), torch.autocast("cpu", enabled=False):
+            return (bits.float() @ matrix).remainder(2).to(BIT)  # float32 counts exactly to 2^24
+
+
+def as_crc(value: CRC | str | int | None) -> CRC | None:
+    """Accept a `CRC`, a name such as "crc11", or a polynomial as an integer or in hexadecimal."""
+    if value is None or isinstance(value, CRC):
+        return value
+    if not isinstance(value, str):
+        return CRC(value)
+    name = value.lower().replace("-", "")
+    try:
+        polynomial = NAMED_POLYNOMIALS.get(name) or int(name, 0)
+    except ValueError:
+        raise InputError(
+            f"crc={value!r} is unknown; use {', '.join(NAMED_POLYNOMIALS)} "
+            "or a polynomial such as 0x11021"
+        ) from None
+    return CRC(polynomial)
+
+
+@lru_cache(maxsize=16)
+def _remainders(crc: CRC, k: int, device: torch.device) -> Tensor:
+    """``[k, length]``: row i is the checksum of the message whose only 1 is at i."""
+    rows = []
+    remainder = 1 << (crc.length - 1)
+    for _ in range(k):
+        remainder <<= 1
+        if remainder >> crc.length:
+            remainder ^= crc.polynomial
+        rows.append([remainder >> power & 1 for power in reversed(range(crc.length))])
+    return torch.tensor(rows[::-1], dtype=torch.float32).reshape(k, crc.length).to(device)

@@ -1,0 +1,203 @@
+"""A polar code: which bits of u carry the message, and what the others hold."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError, block_length, one_of, whole_number
+from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.transform import ORDERS, reorder, transform
+from neuralpolar.tensors import BIT, as_bits, as_tensor
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A code's indices and its own frozen values, on one device."""
+
+    info_set: Tensor
+    frozen_set: Tensor
+    frozen: Tensor
+
+
+class PolarCode:
+    """A polar code of length `n`.
+
+    Args:
+        n: The length, a power of two.
+        info_set: The indices of u, counted from 0, that are not frozen. In ascending order they
+            hold the message and then its CRC.
+        order: "bit_reversed" is x = u B_N F^(kron log2 n), which a channel with memory needs.
+            "natural" is x = u F^(kron log2 n), as in 5G.
+        crc: A `CRC`, a name such as "crc11", or a polynomial.
+        frozen_seed: Gives pseudo-random frozen values, the same on every machine. Without it they
+            are zeros, which suits only symmetric memoryless channels.
+
+    Example:
+        >>> PolarCode(n=4, info_set=[1, 3], order="natural").encode([1, 0]).tolist()
+        [1, 1, 0, 0]
+    """
+
+    def __init__(
+        self,
+        n: int,
+        info_set: Any,
+        order: str = "bit_reversed",
+        crc: CRC | str | int | None = None,
+        frozen_seed: int | None = None,
+    ) -> None:
+        self._n = block_length("n", n)
+        self._info_set = _checked_indices(info_set, self._n)
+        self._order = one_of("order", order, ORDERS)
+        self._crc = as_crc(crc)
+        self._frozen_seed = (
+            None if frozen_seed is None else whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
+        )
+        self._placements: dict[torch.device, Placement] = {}
+        if self.k < 0:
+            raise InputError(
+                f"info_set has {len(self.info_set)} indices, too few for a CRC of "
+                f"{len(self.info_set) - self.k} bits"
+            )
+
+    @property
+    def n(self) -> int:
+        return self._n
+
+    @property
+    def info_set(self) -> tuple[int, ...]:
+        return self._info_set
+
+    @property
+    def order(self) -> str:
+        return self._order
+
+    @property
+    def crc(self) -> CRC | None:
+        return self._crc
+
+    @property
+    def frozen_seed(self) -> int | None:
+        return self._frozen_seed
+
+    @property
+    def k(self) -> int:
+        """The number of message bits, without the CRC."""
+        return len(self.info_set) - (self.crc.length if self.crc else 0)
+
+    @property
+    def rate(self) -> float:
+        return self.k / self.n
+
+    def encode(self, message: Any, frozen: Any = None) -> Tensor:
+        """Map messages ``[..., k]`` to codewords ``[..., n]`` of the same dtype.
+
+        Args:
+            message: Bits, as a tensor or an array.
+            frozen: ``[..., n - k]``, in place of the code's own frozen values: the frozen bits in
+                ascending order, then a mask that is added to the CRC, if there is one.
+        """
+        given = as_tensor("message", message)
+        bits = as_bits("message", given, self.k)
+        batch = bits.shape[:-1]
+        bits = bits.reshape(math.prod(batch), self.k)
+        values, mask = self._coset(frozen, batch, bits.device)
+        if self.crc:
+            bits = torch.cat([bits, self.crc.checksum(bits) ^ mask], dim=1)
+        u = self._scatter(values).expand(self.n, len(bits))
+        u = u.index_copy(0, self._placement(bits.device).info_set, bits.T)
+        x = reorder(transform(u), self.order).T
+        return x.reshape(*batch, self.n).to(given.dtype).contiguous()
+
+    def split(self, x: Any) -> tuple[Tensor, Tensor]:
+        """Return the `message` and `frozen` for which ``encode(message, frozen)`` is `x`.
+
+        Every word ``[..., n]`` has such a pair, so a recording of uncoded bits can be decoded as
+        though it had been encoded.
+        """
+        bits = as_bits("x", x, self.n)
+        batch = bits.shape[:-1]
+        u = transform(reorder(bits.reshape(-1, self.n).T, self.order))
+        message, syndrome = self._unpack(u)
+        frozen = torch.cat([u[self._placement(u.device).frozen_set].T, syndrome], dim=1)
+        return message.reshape(*batch, self.k), frozen.reshape(*batch, self.n - self.k)
+
+    # The methods below are shared with the decoder. They are not part of the public interface.
+
+    def _placement(self, device: torch.device) -> Placement:
+        if device not in self._placements:
+            frozen_set = np.setdiff1d(np.arange(self.n), self.info_set)
+            frozen = np.zeros(self.n - self.k, np.int8)
+            if self.frozen_seed is not None:
+                frozen[: len(frozen_set)] = _pseudo_random(self.frozen_seed, self.n)[frozen_set]
+            self._placements[device] = Placement(
+                torch.tensor(self.info_set, dtype=torch.long, device=device),
+                torch.tensor(frozen_set, dtype=torch.long, device=device),
+                torch.tensor(frozen, dtype=BIT, device=device),
+            )
+        return self._placements[device]
+
+    def _coset(self, frozen: Any, batch: torch.Size, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Frozen values and CRC mask, each ``[frames, bits]``, or ``[1, bits]`` if shared."""
+        width = self.n - self.k
+        if frozen is None:
+            rows = self._placement(device).frozen[None]
+        else:
+            rows = as_bits("frozen", frozen, width).to(device)
+            try:
+                rows = rows.expand(*batch, width).reshape(math.prod(batch), width)
+            except RuntimeError:
+                raise InputError(
+                    f"frozen has shape {list(rows.shape)}; expected {[*batch, width]} or [{width}]"
+                ) from None
+        count = self.n - len(self.info_set)
+        return rows[:, :count], rows[:, count:]
+
+    def _scatter(self, values: Tensor) -> Tensor:
+        """Frozen values ``[frames, bits]`` as u ``[n, frames]``, with zeros elsewhere."""
+        u = values.new_zeros(self.n, len(values))
+        return u.index_copy_(0, self._placement(values.device).frozen_set, values.T)
+
+    def _unpack(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """From u ``[n, frames]``: the messages, and how each CRC differs from its message's."""
+        payload = u.index_select(0, self._placement(u.device).info_set).T
+        message, check = payload[:, : self.k].contiguous(), payload[:, self.k :]
+        return message, (check ^ self.crc.checksum(message) if self.crc else check)
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self.n, self.info_set, self.order, self.crc, self.frozen_seed
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PolarCode) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        return (
+            f"PolarCode(n={self.n}, k={self.k}, order={self.order!r}, crc={self.crc}, "
+            f"frozen_seed={self.frozen_seed})"
+        )
+
+
+def _checked_indices(info_set: Any, n: int) -> tuple[int, ...]:
+    values = info_set.tolist() if isinstance(info_set, Tensor | np.ndarray) else info_set
+    try:
+        indices = sorted(whole_number("info_set index", index, 0, n - 1) for index in values)
+    except TypeError:
+        raise InputError(f"info_set={info_set!r} is not a list of indices") from None
+    for index, following in pairwise(indices):
+        if index == following:
+            raise InputError(f"info_set holds {index} twice; give distinct indices, not a mask")
+    return tuple(indices)
+
+
+def _pseudo_random(seed: int, n: int) -> np.ndarray:
+    """Bits from SHAKE-256: unlike a library's generator, it is the same in every release."""
+    digest = hashlib.shake_256(seed.to_bytes(8, "big")).digest((n + 7) // 8)
+    return np.unpackbits(np.frombuffer(digest, np.uint8))[:n]
