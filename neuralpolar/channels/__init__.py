@@ -1,0 +1,20 @@
+"""Batched channel simulators. Each maps bits ``[..., n]`` to float32 outputs ``[..., n]``."""
+
+from neuralpolar.channels.base import Channel
+from neuralpolar.channels.finite_state import FiniteState, GilbertElliott, Ising, Trapdoor
+from neuralpolar.channels.gaussian import AWGN, ISI, MANoise
+from neuralpolar.channels.memoryless import BEC, BSC, AsymmetricErasure
+
+__all__ = [
+    "AWGN",
+    "BEC",
+    "BSC",
+    "ISI",
+    "AsymmetricErasure",
+    "Channel",
+    "FiniteState",
+    "GilbertElliott",
+    "Ising",
+    "MANoise",
+    "Trapdoor",
+]

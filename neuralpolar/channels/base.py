@@ -1,0 +1,58 @@
+"""What a channel with a known law offers: a simulator, and the likelihoods for exact decoders."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from neuralpolar.checks import InputError
+from neuralpolar.tensors import as_bits
+
+
+class Channel(nn.Module):
+    """A binary-input channel. Each block starts in a uniform state that the decoder does not know.
+
+    A subclass implements `transmit`. With `logits` it gains the `sc` decoder, and with `states`
+    and `log_sections` the `sct` decoder.
+
+    Attributes:
+        states: The number of trellis states: 1 if memoryless, None if there is no finite trellis.
+        symmetric: Whether it is memoryless and treats 0 and 1 alike, so that zeros serve as
+            frozen values.
+        alphabet_size: Outputs are 0, 1, ... up to one below this; None if they are real numbers.
+    """
+
+    states: int | None = None
+    symmetric: bool = False
+    alphabet_size: int | None = None
+
+    def forward(self, x: Any, generator: torch.Generator | None = None) -> Tensor:
+        """Send bits ``[..., n]``. The generator must be on their device."""
+        return self.transmit(as_bits("x", x), generator)
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Map checked int8 bits ``[..., n]`` to outputs ``[..., n]``."""
+        raise NotImplementedError
+
+    def logits(self, y: Tensor) -> Tensor:
+        """log P(y_t | x_t = 1) / P(y_t | x_t = 0), with all other inputs unknown and uniform."""
+        raise InputError(f"{type(self).__name__} has no known law, so it has no exact decoder")
+
+    def log_sections(self, y: Tensor) -> Tensor:
+        """log P(y_t, s' | x_t, s) as ``[..., n, x, s, s']``, up to a constant for each output."""
+        raise NotImplementedError
+
+
+def uniform_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch.rand(x.shape, generator=generator, device=x.device, dtype=torch.float32)
+
+
+def look_up(table: Tensor, y: Tensor) -> Tensor:
+    """The rows of `table` for discrete outputs `y`, in the precision of `y`."""
+    return table.to(y)[y.long()]
+
+
+def log_ratio(likelihoods: Tensor) -> Tensor:
+    """Logits from ``[..., x]``. An output that neither input can cause says nothing."""
+    logits = likelihoods[..., 1].log() - likelihoods[..., 0].log()
+    return logits.masked_fill(logits.isnan(), 0.0)

@@ -1,0 +1,146 @@
+"""BPSK in Gaussian noise. A 0 is sent as +1 and a 1 as -1."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.base import Channel
+from neuralpolar.checks import InputError, positive_number, real_number, whole_number
+from neuralpolar.tensors import as_tensor, random_bits
+
+# Beyond this an output is certain anyway, and its square would overflow.
+_LARGEST_OUTPUT = 1e9
+_MOST_INTERFERENCE_LEVELS = 64
+
+
+def _noise(shape: Sequence[int], generator: torch.Generator | None, like: Tensor) -> Tensor:
+    return torch.randn(tuple(shape), generator=generator, device=like.device, dtype=torch.float32)
+
+
+def _bpsk(x: Tensor) -> Tensor:
+    return (1 - 2 * x).float()
+
+
+def _checked_variance(noise_var: float) -> float:
+    return real_number("noise_var", noise_var, 1e-15, 1e15)
+
+
+class AWGN(Channel):
+    """White Gaussian noise, set by its variance (0.5 by default) or by Eb/N0.
+
+    Args:
+        noise_var: The variance of the noise.
+        ebn0_db: Eb/N0 in dB, in place of `noise_var`.
+        rate: Message bits per channel use, which Eb/N0 refers to.
+    """
+
+    states = 1
+    symmetric = True
+
+    def __init__(
+        self,
+        noise_var: float | None = None,
+        ebn0_db: float | None = None,
+        rate: float | None = None,
+    ) -> None:
+        super().__init__()
+        if ebn0_db is not None:
+            if noise_var is not None:
+                raise InputError("noise_var and ebn0_db both set the noise; give only one")
+            if rate is None:
+                raise InputError("ebn0_db needs the code rate; set the channel's rate, as in 0.5")
+            ebn0 = 10 ** (real_number("ebn0_db", ebn0_db, -100, 100) / 10)
+            noise_var = 1 / (2 * positive_number("rate", rate, 1) * ebn0)
+        self.noise_var = _checked_variance(0.5 if noise_var is None else noise_var)
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        return _bpsk(x).add_(_noise(x.shape, generator, x), alpha=self.noise_var**0.5)
+
+    def logits(self, y: Tensor) -> Tensor:
+        return y * (-2 / self.noise_var)
+
+
+class MANoise(Channel):
+    """Moving-average noise Z_t + alpha Z_(t-1), where Z has variance `noise_var`.
+
+    Its state is a real number, so it has no trellis.
+    """
+
+    def __init__(self, alpha: float = 0.9, noise_var: float = 0.5) -> None:
+        super().__init__()
+        self.alpha = real_number("alpha", alpha)
+        self.noise_var = _checked_variance(noise_var)
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        z = _noise((*x.shape[:-1], x.shape[-1] + 1), generator, x) * self.noise_var**0.5
+        return _bpsk(x) + z[..., 1:] + self.alpha * z[..., :-1]
+
+    def logits(self, y: Tensor) -> Tensor:
+        return y * (-2 / (self.noise_var * (1 + self.alpha**2)))
+
+
+class ISI(Channel):
+    """Intersymbol interference: y_t is the sum of taps[i] times the symbol at t - i, plus noise.
+
+    Args:
+        memory: The taps are 0.9^i for i = 0 to `memory`.
+        noise_var: The variance of the white noise.
+        taps: Your own taps, the present symbol's first. They replace `memory`.
+    """
+
+    states: int
+    interference: Tensor
+
+    def __init__(
+        self, memory: int = 2, noise_var: float = 0.5, taps: Sequence[float] | None = None
+    ) -> None:
+        super().__init__()
+        if taps is None:
+            taps = [0.9**i for i in range(whole_number("memory", memory, 0, 2**16) + 1)]
+        given = as_tensor("taps", taps)
+        if given.ndim != 1 or not len(given):
+            raise InputError(f"taps={given.tolist()} is not a list of one or more numbers")
+        self.taps = tuple(real_number("taps", tap) for tap in given.tolist())
+        self.memory = len(self.taps) - 1
+        self.noise_var = _checked_variance(noise_var)
+        self.states = 2**self.memory
+
+        # Equally likely sums of the earlier symbols. Merging neighbours bounds their number.
+        levels = torch.zeros(1, dtype=torch.float64)
+        for tap in self.taps[1:]:
+            levels = torch.cat([levels - tap, levels + tap]).sort().values
+            if len(levels) > _MOST_INTERFERENCE_LEVELS:
+                levels = levels.view(-1, 2).mean(1)
+        self.register_buffer("interference", levels, persistent=False)
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        earlier = random_bits((*x.shape[:-1], self.memory), generator, x.device)
+        symbols = _bpsk(torch.cat([earlier, x], dim=-1))
+        y = _noise(x.shape, generator, x) * self.noise_var**0.5
+        for delay, tap in enumerate(self.taps):
+            y.add_(symbols.narrow(-1, self.memory - delay, x.shape[-1]), alpha=tap)
+        return y
+
+    def logits(self, y: Tensor) -> Tensor:
+        levels = self.interference.to(y)
+        zero, one = (
+            self._log_density(y[..., None], levels + sign * self.taps[0]).logsumexp(-1)
+            for sign in (1, -1)
+        )
+        return one - zero
+
+    def log_sections(self, y: Tensor) -> Tensor:
+        # Bit i of a state is the input i + 1 steps ago.
+        state = torch.arange(self.states, device=y.device)
+        history = 2 * state + torch.arange(2, device=y.device)[:, None]
+        means = torch.zeros_like(history, dtype=y.dtype)
+        for delay, tap in enumerate(self.taps):
+            means.add_(1 - 2 * (history >> delay & 1), alpha=tap)
+        unreachable = (history % self.states)[..., None] != state
+        density = self._log_density(y[..., None, None], means)
+        return density[..., None].masked_fill(unreachable, -torch.inf)
+
+    def _log_density(self, y: Tensor, means: Tensor) -> Tensor:
+        error = y.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT) - means
+        return error.square() / (-2 * self.noise_var)

@@ -1,0 +1,63 @@
+"""Discrete memoryless channels."""
+
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.base import Channel, log_ratio, look_up, uniform_like
+from neuralpolar.checks import probability
+
+ERASURE = 2
+
+
+class DiscreteMemoryless(Channel):
+    """A channel whose law is a table of P(y | x), indexed ``[y][x]``."""
+
+    states = 1
+    logit_table: Tensor
+
+    def __init__(self, likelihoods: list[list[float]]) -> None:
+        super().__init__()
+        self.alphabet_size = len(likelihoods)
+        table = log_ratio(torch.tensor(likelihoods, dtype=torch.float64))
+        self.register_buffer("logit_table", table, persistent=False)
+
+    def logits(self, y: Tensor) -> Tensor:
+        return look_up(self.logit_table, y)
+
+
+class BSC(DiscreteMemoryless):
+    """The binary symmetric channel: each bit is flipped with probability `p`."""
+
+    symmetric = True
+
+    def __init__(self, p: float = 0.1) -> None:
+        p = probability("p", p)
+        super().__init__([[1 - p, p], [p, 1 - p]])
+        self.p = p
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        return (x ^ (uniform_like(x, generator) < self.p)).float()
+
+
+class AsymmetricErasure(DiscreteMemoryless):
+    """A 0 is erased with probability `p0` and a 1 with probability `p1`. An erasure is output 2."""
+
+    def __init__(self, p0: float = 0.4, p1: float = 0.8159) -> None:
+        p0, p1 = probability("p0", p0), probability("p1", p1)
+        super().__init__([[1 - p0, 0], [0, 1 - p1], [p0, p1]])
+        self.p0, self.p1 = p0, p1
+        self.symmetric = p0 == p1
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        sent = x.float()
+        erased = uniform_like(x, generator) < self.p0 * (1 - sent) + self.p1 * sent
+        return sent.masked_fill_(erased, ERASURE)
+
+
+class BEC(AsymmetricErasure):
+    """The binary erasure channel: each bit becomes output 2 with probability `p`."""
+
+    def __init__(self, p: float = 0.5) -> None:
+        p = probability("p", p)
+        super().__init__(p, p)
+        self.p = p

@@ -1,0 +1,145 @@
+"""Sources of (x, y) samples: all that training, design and evaluation see of a channel."""
+
+import inspect
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.base import Channel
+from neuralpolar.checks import InputError, first_line
+from neuralpolar.tensors import as_tensor, random_bits
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The form of a channel's output.
+
+    Attributes:
+        bits_per_symbol: The consecutive input bits that share one output symbol.
+        shape: The shape of one output symbol: () or (D,).
+        is_complex: Whether outputs are complex.
+    """
+
+    bits_per_symbol: int = 1
+    shape: tuple[int, ...] = ()
+    is_complex: bool = False
+
+    @property
+    def real_values(self) -> int:
+        """The real numbers in one output symbol."""
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+    def block_shape(self, n: int) -> tuple[int, ...]:
+        """The shape of the output for `n` bits. They need not fill the last symbol."""
+        return (-(-n // self.bits_per_symbol), *self.shape)
+
+    def __str__(self) -> str:
+        kind = "complex" if self.is_complex else "real"
+        values = f"[{self.shape[0]}] {kind} values" if self.shape else f"one {kind} value"
+        return f"{values} for every {self.bits_per_symbol} bit(s)"
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Inputs ``[frames, n]`` and their outputs."""
+
+    x: Tensor
+    y: Tensor
+
+
+class Source(ABC):
+    """Blocks of inputs and outputs, on the device of the generator that draws them."""
+
+    symmetric = False
+
+    @abstractmethod
+    def layout(self, generator: torch.Generator) -> Layout: ...
+
+    @abstractmethod
+    def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
+        """Random blocks. Those of a recording may overlap."""
+
+    def frames_available(self, n: int) -> float:
+        """How many blocks of `n` bits there are without overlap."""
+        return math.inf
+
+    def distinct(
+        self, first: int, frames: int, n: int, generator: torch.Generator
+    ) -> Samples:
+        """Blocks number `first` onwards, which share no symbol with any other number."""
+        return self.draw(frames, n, generator)
+
+    def batches(
+        self, frames: int, n: int, batch_size: int, generator: torch.Generator
+    ) -> Iterator[Samples]:
+        """Up to `frames` distinct blocks."""
+        total = int(min(frames, self.frames_available(n)))
+        for first in range(0, total, batch_size):
+            yield self.distinct(first, min(batch_size, total - first), n, generator)
+
+
+class Simulation(Source):
+    """Uniform bits sent through any callable x -> y.
+
+    A callable that is no `Channel` gets float32 bits ``[frames, n]``, and the generator if it has a
+    parameter of that name.
+    """
+
+    def __init__(self, channel: Callable[..., Any]) -> None:
+        if not callable(channel):
+            raise InputError(f"channel={channel!r} is not callable; a channel maps x to y")
+        self.channel = channel
+        self.symmetric = isinstance(channel, Channel) and channel.symmetric
+        self._takes_generator = _takes_generator(channel)
+
+    def layout(self, generator: torch.Generator) -> Layout:
+        n = 64
+        y = self.draw(2, n, generator).y
+        if n % y.shape[1]:
+            raise InputError(
+                f"the channel returned shape {list(y.shape)} for x of shape [2, {n}]; expected "
+                "[frames, symbols] or [frames, symbols, D], with a whole number of bits a symbol"
+            )
+        return Layout(n // y.shape[1], tuple(y.shape[2:]), y.is_complex())
+
+    def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
+        x = random_bits((frames, n), generator, generator.device)
+        return Samples(x, self.send(x, generator))
+
+    def send(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        if isinstance(self.channel, Channel):
+            return self.channel.transmit(x, generator)
+        options = {"generator": generator} if self._takes_generator else {}
+        try:
+            with torch.no_grad():
+                sent = self.channel(x.float(), **options)
+        except Exception as error:
+            raise InputError(
+                f"the channel raised {type(error).__name__}: {first_line(error)}"
+            ) from error
+        y = as_tensor("the channel's output", sent).to(x.device)
+        if y.ndim not in (2, 3) or len(y) != len(x) or 0 in y.shape[1:]:
+            raise InputError(
+                f"the channel returned shape {list(y.shape)} for x of shape {list(x.shape)}; "
+                "expected [frames, symbols] or [frames, symbols, D]"
+            )
+        if y.isnan().any():
+            raise InputError("the channel returned NaN")
+        return y
+
+
+def as_source(channel: Source | Callable[..., Any]) -> Source:
+    return channel if isinstance(channel, Source) else Simulation(channel)
+
+
+def _takes_generator(channel: Callable[..., Any]) -> bool:
+    function = channel.forward if isinstance(channel, torch.nn.Module) else channel
+    try:
+        return "generator" in inspect.signature(function).parameters
+    except ValueError:  # built-in functions have no signature
+        return False
