@@ -1,0 +1,1 @@
+"""The two tree walks, and the decoder built on them."""

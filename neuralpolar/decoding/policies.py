@@ -1,0 +1,146 @@
+"""Leaf policies for channel decoding: one greedy path, or a list of the best."""
+
+import torch
+from torch import Tensor
+
+from neuralpolar.codes.transform import transform
+from neuralpolar.decoding.schedule import Node
+from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep
+from neuralpolar.decoding.walk import Decision, chain, follow
+from neuralpolar.models.base import Model, Shortcut
+from neuralpolar.tensors import BIT
+
+
+class Greedy:
+    """Successive cancellation: take the likelier value of every free bit.
+
+    Args:
+        model: Gives the logits.
+        frozen: u ``[n, frames]`` or ``[n, 1]``, with the frozen values and zeros elsewhere.
+        frames: The number of frames.
+    """
+
+    def __init__(self, model: Model, frozen: Tensor, frames: int) -> None:
+        self.model = model
+        self.frozen = frozen
+        self.frames = frames
+        self.paths = 1
+
+    def known(self, node: Node) -> Decision | None:
+        return Decision(self._frozen_word(node)) if node.is_frozen else None
+
+    def decide(self, node: Node, embeddings: Tensor) -> Decision:
+        if node.is_frozen:
+            return Decision(self._frozen_word(node))
+        logits = self.model.soft_decision(embeddings)
+        if node.shortcut is Shortcut.REPETITION:
+            word = self._frozen_word(node)
+            return Decision(word ^ _hard(against(logits, word).sum(0)))
+        bits = _hard(logits)
+        if node.shortcut is Shortcut.PARITY:
+            weakest = logits.abs().min(0, keepdim=True).indices
+            bits.scatter_(0, weakest, bits.gather(0, weakest) ^ self._parity_error(node, bits))
+        return Decision(bits)
+
+    def _frozen_word(self, node: Node) -> Tensor:
+        """The node's codeword when its free bits are zero, on every path."""
+        return self._on_every_path(transform(self.frozen[node.start : node.start + node.size]))
+
+    def _parity_error(self, node: Node, bits: Tensor) -> Tensor:
+        wanted = self._on_every_path(self.frozen[node.start : node.start + 1])[0]
+        return (bits.sum(0, dtype=BIT) ^ wanted) & 1
+
+    def _on_every_path(self, values: Tensor) -> Tensor:
+        return values[:, :, None].expand(-1, self.frames, self.paths).flatten(1)
+
+
+class BestPaths(Greedy):
+    """List decoding: keep the `list_size` paths of least cost in each frame.
+
+    Path p of frame f is column ``f * paths + p``. The list starts with one path and doubles at each
+    fork until it is full, so every shape follows from the code alone.
+    """
+
+    def __init__(self, model: Model, frozen: Tensor, frames: int, list_size: int) -> None:
+        super().__init__(model, frozen, frames)
+        self.list_size = list_size
+        self.costs = torch.zeros(frames, dtype=torch.float32, device=frozen.device)
+        self._frame = torch.arange(frames, device=frozen.device)[:, None]
+
+    def known(self, node: Node) -> Decision | None:
+        # Frozen bits tell paths apart, so they can be skipped only while there is a single one.
+        return super().known(node) if self.paths == 1 else None
+
+    def decide(self, node: Node, embeddings: Tensor) -> Decision:
+        model = self.model
+        if node.is_frozen:
+            word = self._frozen_word(node)
+            if model.has_memory:
+                doubts = leaf_logits_against(model, sweep(model, embeddings, word))
+            else:
+                doubts = against(model.soft_decision(embeddings), word)
+            self.costs = self.costs + model.cost(doubts).sum(0)
+            return Decision(word)
+
+        logits = model.soft_decision(embeddings)
+        if node.shortcut is Shortcut.REPETITION:
+            word = self._frozen_word(node)
+            doubts = against(logits, word)
+            balance = doubts.sum(0)
+            word = word ^ _hard(balance)
+            self.costs = self.costs + model.cost(against(logits, word)).sum(0)
+            origin, flipped = self._fork(balance.abs())
+            return Decision(follow(word, origin) ^ flipped, origin)
+
+        bits, margins = _hard(logits), logits.abs()
+        self.costs = self.costs + model.cost(-margins).sum(0)
+        if node.size == 1:
+            origin, flipped = self._fork(margins[0])
+            return Decision(follow(bits, origin) ^ flipped, origin)
+        return self._flip_weakest(node, bits, margins)
+
+    def _flip_weakest(self, node: Node, bits: Tensor, margins: Tensor) -> Decision:
+        """Find the best words of a free or parity node.
+
+        The best L words differ from the hard decisions only in the L - 1 weakest bits. A parity
+        node spends one more bit, its weakest, on keeping the parity right. See "Fast and Flexible
+        Successive-Cancellation List Decoders for Polar Codes" by Hashemi, Condo and Gross.
+        """
+        has_parity = node.shortcut is Shortcut.PARITY
+        count = min(node.size, self.list_size - 1 + has_parity)
+        margins, positions = margins.topk(count, dim=0, largest=False)
+        flips = torch.zeros_like(positions, dtype=BIT)
+        if has_parity:
+            flips[0] = self._parity_error(node, bits)
+            self.costs = self.costs + flips[0] * margins[0]
+
+        origin = None
+        for rank in range(has_parity, count):
+            extra = follow(margins[rank : rank + 1], origin)[0]
+            if has_parity:
+                extra = extra + against(follow(margins[:1], origin)[0], flips[0])
+            step, flipped = self._fork(extra)
+            origin, flips = chain(origin, step), follow(flips, step)
+            flips[rank] = flipped
+            if has_parity:
+                flips[0] ^= flipped
+        bits, positions = follow(bits, origin), follow(positions, origin)
+        return Decision(bits.scatter_(0, positions, bits.gather(0, positions) ^ flips), origin)
+
+    def _fork(self, extra: Tensor) -> tuple[Tensor, Tensor]:
+        """Let each path stay, or flip at an `extra` cost. Return the survivors' origins and flips."""
+        before = self.paths
+        self.paths = min(2 * before, self.list_size)
+        # Costs relative to the best path keep small differences within float32's precision.
+        stay = self.costs.view(self.frames, before)
+        stay = stay - stay.amin(1, keepdim=True)
+        candidates = torch.cat([stay, stay + extra.view_as(stay)], dim=1)
+        costs, chosen = candidates.topk(self.paths, largest=False, sorted=False)
+        self.costs = costs.flatten()
+        flipped = chosen >= before
+        origin = chosen + before * (self._frame - flipped.long())
+        return origin.flatten(), flipped.view(BIT).flatten()
+
+
+def _hard(logits: Tensor) -> Tensor:
+    return (logits > 0).view(BIT)

@@ -1,0 +1,49 @@
+"""A code's decoding tree, pruned once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.models.base import Shortcut
+
+
+@dataclass(frozen=True)
+class Node:
+    """The subtree over u[start : start + size].
+
+    A node has children, or a shortcut, or neither: then all its bits are frozen. A single
+    information bit is the shortcut `FREE`, which every model allows at that size.
+    """
+
+    start: int
+    size: int
+    children: "tuple[Node, Node] | None" = None
+    shortcut: Shortcut | None = None
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.children is None and self.shortcut is None
+
+
+def build_tree(code: PolarCode, shortcuts: frozenset[Shortcut]) -> Node:
+    is_free = np.zeros(code.n, int)
+    is_free[list(code.info_set)] = 1
+    free_before = [0, *is_free.cumsum().tolist()]
+
+    def build(start: int, size: int) -> Node:
+        free = free_before[start + size] - free_before[start]
+        if free == 0:
+            return Node(start, size)
+        fits = {
+            Shortcut.FREE: free == size,
+            Shortcut.REPETITION: free == 1 and is_free[start + size - 1],
+            Shortcut.PARITY: free == size - 1 and not is_free[start],
+        }
+        for shortcut, fit in fits.items():
+            if fit and (size == 1 or shortcut in shortcuts):
+                return Node(start, size, shortcut=shortcut)
+        half = size // 2
+        return Node(start, size, children=(build(start, half), build(start + half, half)))
+
+    return build(0, code.n)

@@ -1,0 +1,109 @@
+"""The sweep: the walk for known inputs, one batched call of F and G a depth."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError, block_length, one_of
+from neuralpolar.codes.transform import ORDERS, reorder
+from neuralpolar.models.base import (
+    Model,
+    check_model,
+    check_values,
+    checked_outputs,
+    frames_at_once,
+)
+from neuralpolar.tensors import as_bits
+
+
+@dataclass(frozen=True)
+class Depth:
+    """All nodes of one depth: embeddings ``[nodes, positions, frames, ...]`` and their true bits."""
+
+    embeddings: Tensor
+    bits: Tensor
+
+
+def root_embeddings(
+    model: Model, y: Tensor, n: int, order: str = "bit_reversed", wide: bool = False
+) -> Tensor:
+    """``[n, frames, ...]`` in natural order, where a node pairs its first half with its second.
+
+    Under bit reversal those pairs are neighbours in time, the earlier one on the left.
+    """
+    return reorder(model.embed(y, wide)[:, :n].transpose(0, 1), order)
+
+
+def sweep(model: Model, embeddings: Tensor, bits: Tensor) -> Iterator[Depth]:
+    """Yield every depth below a node with the given bits ``[n, frames]``, the node itself first."""
+    depth = Depth(embeddings[None], bits[None])
+    yield depth
+    while depth.bits.shape[1] > 1:
+        left, right = depth.embeddings.chunk(2, dim=1)
+        left_bits, right_bits = depth.bits.chunk(2, dim=1)
+        xor = left_bits ^ right_bits
+        children = model.check_node(left, right), model.bit_node(left, right, xor)
+        depth = Depth(
+            torch.stack(children, dim=1).flatten(0, 1),
+            torch.stack([xor, right_bits], dim=1).flatten(0, 1),
+        )
+        yield depth
+
+
+def sweep_block(
+    model: Model, x: Tensor, y: Tensor, order: str = "bit_reversed", wide: bool = False
+) -> Iterator[Depth]:
+    """`sweep` from inputs ``[frames, n]`` and their outputs."""
+    return sweep(model, root_embeddings(model, y, x.shape[1], order, wide), reorder(x.T, order))
+
+
+def leaves(depths: Iterator[Depth]) -> Depth:
+    return deque(depths, maxlen=1)[0]
+
+
+def against(logits: Tensor, bits: Tensor) -> Tensor:
+    """The logits in favour of the opposite of `bits`."""
+    return logits * (1 - 2 * bits)
+
+
+def leaf_logits_against(model: Model, depths: Iterator[Depth]) -> Tensor:
+    """``[n, frames]``: the logit of each u_i being the opposite of what it is."""
+    last = leaves(depths)
+    return against(model.soft_decision(last.embeddings), last.bits)[:, 0]
+
+
+@torch.no_grad()
+def posteriors(model: Model, x: Any, y: Any, order: str = "bit_reversed") -> Tensor:
+    """The logit of each u_i, given y and the true bits before it.
+
+    Args:
+        model: Any model.
+        x: The bits that were sent, ``[..., n]``.
+        y: Their outputs.
+        order: The bit order that relates x to u.
+
+    Returns:
+        float32 logits ``[..., n]``, or float64 ones from an exact model if y is float64.
+    """
+    check_model(model, one_of("order", order, ORDERS))
+    bits = as_bits("x", x)
+    n = block_length("the length of x, n", bits.shape[-1])
+    outputs, batch = checked_outputs(model, y, n)
+    if batch != bits.shape[:-1]:
+        raise InputError(f"x has batch shape {list(bits.shape[:-1])} but y has {list(batch)}")
+    check_values(model, outputs)
+    step = frames_at_once(model, 2 * n, outputs.device)
+    rows = bits.to(outputs.device).reshape(-1, n)
+    logits = torch.cat(
+        [
+            model.soft_decision(leaves(sweep_block(model, *part, order, wide=True)).embeddings)
+            for part in zip(rows.split(step), outputs.split(step), strict=True)
+        ],
+        dim=2,
+    )
+    logits = logits[:, 0].T.reshape(*batch, n)
+    return logits if outputs.dtype == torch.float64 else logits.float()

@@ -1,0 +1,66 @@
+"""The successive walk: depth first, with every path of every frame in one batch."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from neuralpolar.decoding.schedule import Node
+from neuralpolar.models.base import Model
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What a subtree decided.
+
+    Attributes:
+        bits: The subtree's codeword on each surviving path, ``[positions, paths]``.
+        origin: For each surviving path, the path that it continues. None if they are unchanged.
+    """
+
+    bits: Tensor
+    origin: Tensor | None = None
+
+
+class Policy(Protocol):
+    """What happens at the ends of the pruned tree."""
+
+    def known(self, node: Node) -> Decision | None:
+        """The node's decision, if it needs no embeddings."""
+
+    def decide(self, node: Node, embeddings: Tensor) -> Decision:
+        """Decide a node without children."""
+
+
+def walk(model: Model, policy: Policy, node: Node, embeddings: Tensor) -> Decision:
+    """Decode a subtree from its embeddings ``[positions, paths, ...]``.
+
+    A fork only records where each path came from. A node follows those indices once, when it next
+    needs its own embeddings, so lists cost O(L N log N) in copies as they do in arithmetic.
+    """
+    if node.children is None:
+        return policy.decide(node, embeddings)
+    first, second = node.children
+
+    upper = policy.known(first) or walk(
+        model, policy, first, model.check_node(*embeddings.chunk(2))
+    )
+    lower = policy.known(second)
+    if lower is None:
+        left, right = follow(embeddings, upper.origin).chunk(2)
+        lower = walk(model, policy, second, model.bit_node(left, right, upper.bits))
+
+    bits = torch.cat([follow(upper.bits, lower.origin) ^ lower.bits, lower.bits])
+    return Decision(bits, chain(upper.origin, lower.origin))
+
+
+def follow(values: Tensor, origin: Tensor | None) -> Tensor:
+    """Give each surviving path the values ``[positions, paths, ...]`` of its origin."""
+    return values if origin is None else values.index_select(1, origin)
+
+
+def chain(earlier: Tensor | None, later: Tensor | None) -> Tensor | None:
+    if earlier is None or later is None:
+        return later if earlier is None else earlier
+    return earlier.index_select(0, later)

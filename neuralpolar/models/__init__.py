@@ -1,0 +1,9 @@
+"""Models: the four functions that turn a tree walk into a decoder."""
+
+from neuralpolar.models.base import Model
+from neuralpolar.models.exact import analytic, memoryless
+from neuralpolar.models.llr import LLR
+from neuralpolar.models.neural_trellis import NeuralTrellis
+from neuralpolar.models.nsc import NSC
+
+__all__ = ["LLR", "NSC", "Model", "NeuralTrellis", "analytic", "memoryless"]

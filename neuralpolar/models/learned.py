@@ -1,0 +1,90 @@
+"""What the learned models share: their description, and the network that reads channel outputs."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.models.base import Model
+
+MAX_WIDTH = 2**14
+MAX_LAYERS = 16
+MAX_WINDOW = 2**10
+
+# Standard deviations beyond which an output counts as no larger. It keeps infinities out.
+_LARGEST_INPUT = 30.0
+
+
+class LearnedModel(Model):
+    """A model that is trained on samples and stored in a file.
+
+    Attributes:
+        architecture: The name under which files know the class.
+        options: The constructor's arguments, apart from `layout`.
+        provenance: Plain values that say how it was trained.
+        reader: The network behind `embed`.
+    """
+
+    architecture: ClassVar[str]
+    options: dict[str, Any]
+    provenance: dict[str, Any]
+    reader: "Reader"
+
+
+def perceptron(inputs: int, hidden: int, layers: int, outputs: int) -> nn.Sequential:
+    """A network with `layers` hidden layers."""
+    hidden = whole_number("hidden", hidden, 1, MAX_WIDTH)
+    network = nn.Sequential()
+    for _ in range(whole_number("layers", layers, 1, MAX_LAYERS)):
+        network.extend([nn.Linear(inputs, hidden), nn.SiLU(inplace=True)])
+        inputs = hidden
+    return network.append(nn.Linear(inputs, outputs))
+
+
+class Reader(nn.Module):
+    """Map the output symbols within `window` steps of each bit to `features` numbers."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(
+        self, layout: Layout, window: int, hidden: int, layers: int, features: int
+    ) -> None:
+        super().__init__()
+        self.layout = layout
+        self.window = whole_number("window", window, 0, MAX_WINDOW)
+        self.features = features
+        # Double precision copes with any unit, and with a small signal on a large offset.
+        self.register_buffer("mean", torch.zeros(layout.real_values, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(layout.real_values, dtype=torch.float64))
+        inputs = (2 * self.window + 1) * (layout.real_values + 1)
+        self.network = perceptron(inputs, hidden, layers, layout.bits_per_symbol * features)
+
+    def calibrate(self, y: Tensor) -> None:
+        """Take the offset and scale of the outputs from a sample of them."""
+        values = self._real(y).flatten(0, 1)
+        values = values[values.isfinite().all(1)]
+        if len(values) < 2:
+            raise InputError("the channel's outputs are not finite")
+        # Clipping the extremes keeps a few spikes from setting the scale.
+        ordered, spikes = values.sort(0).values, len(values) // 1000
+        spread, mean = torch.std_mean(values.clamp(ordered[spikes], ordered[-1 - spikes]), 0)
+        self.mean.copy_(mean)
+        self.scale.copy_(torch.where(spread > 0, spread, 1))
+
+    def forward(self, y: Tensor) -> Tensor:
+        """Map ``[frames, symbols, ...]`` to ``[frames, bits, features]``."""
+        values = ((self._real(y) - self.mean) / self.scale).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        values = values.to(next(self.parameters()).dtype)
+        # The extra value marks the positions beyond the ends of the block.
+        marked = nn.functional.pad(values, (0, 1), value=-1)
+        padded = nn.functional.pad(marked, (0, 0, self.window, self.window))
+        padded[..., -1] += 1
+        windows = padded.unfold(1, 2 * self.window + 1, 1).flatten(2)
+        return self.network(windows).unflatten(2, (-1, self.features)).flatten(1, 2)
+
+    def _real(self, y: Tensor) -> Tensor:
+        values = torch.view_as_real(y.resolve_conj()) if y.is_complex() else y
+        return values.double().reshape(*y.shape[:2], self.layout.real_values)

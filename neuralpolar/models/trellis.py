@@ -1,0 +1,103 @@
+"""The exact trellis operations, shared by known and learned trellises.
+
+An embedding is a section ``[..., bit, start state, end state]``, scaled to sum to one.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from neuralpolar.models.base import Model
+
+MAX_STATES = 256
+
+# No entry falls below the floor, whose square is still a normal number: products never underflow
+# and no section is all zeros. Logits saturate near 41, or 345 in a wide sweep. The true path comes
+# that low with a probability of the same order, so decisions and the best paths are unaffected.
+FLOOR = {torch.float32: 1e-18, torch.float64: 1e-150}
+
+
+class TrellisModel(Model):
+    """F, G and H of the successive-cancellation trellis decoder. A subclass supplies E."""
+
+    def __init__(self, states: int) -> None:
+        super().__init__()
+        self.states = states
+        self.width = 2 * states**2
+
+    @abstractmethod
+    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        """Log weights ``[frames, bits, bit, start state, end state]``, at any offset."""
+
+    def embed(self, y: Tensor, wide: bool = False) -> Tensor:
+        weights = self.log_sections(y, torch.float64 if wide else torch.float32)
+        # The clamp makes an output that no branch can cause equally likely on all of them.
+        flat = weights.flatten(-3).clamp(min=-1e37).softmax(-1)
+        return flat.clamp(min=FLOOR[flat.dtype]).view(weights.shape)
+
+    def check_node(self, left: Tensor, right: Tensor) -> Tensor:
+        """Join two adjacent sections, keeping only the XOR of their bits."""
+        by_right_bit = torch.cat([left, left.flip(-3)], dim=-1)
+        joined = by_right_bit.flatten(-3, -2) @ right.flatten(-3, -2)
+        return _rescaled(joined.view(left.shape))
+
+    def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
+        """Join two adjacent sections whose XOR is known, keeping the right one's bit."""
+        aligned = torch.where(bit.bool()[..., None, None, None], left.flip(-3), left)
+        return _rescaled(aligned @ right)
+
+    def soft_decision(self, embedding: Tensor) -> Tensor:
+        totals = embedding.sum((-2, -1)).log()
+        return totals[..., 1] - totals[..., 0]
+
+
+def _rescaled(sections: Tensor) -> Tensor:
+    total = sections.sum((-3, -2, -1), keepdim=True)
+    return (sections / total).clamp(min=FLOOR[sections.dtype])
+
+
+@dataclass(frozen=True)
+class Messages:
+    """The forward algorithm's state distributions ``[n + 1, chains, states]`` and log totals."""
+
+    states: Tensor
+    log_total: Tensor
+
+
+@torch.no_grad()
+def forward_algorithm(steps: Tensor) -> Messages:
+    """Pass a uniform state through matrices ``[n, chains, start state, end state]``."""
+    n, chains, size, _ = steps.shape
+    states = steps.new_full((n + 1, chains, 1, size), 1 / size)
+    scales = steps.new_empty(n, chains, 1, 1)
+    views = states.unbind()
+    for step, before, after, scale in zip(steps, views, views[1:], scales, strict=False):
+        torch.bmm(before, step, out=after)
+        after /= torch.sum(after, -1, keepdim=True, out=scale)
+    return Messages(states[:, :, 0], scales.log().sum((0, 2, 3)))
+
+
+def backward_algorithm(steps: Tensor) -> Tensor:
+    """The weights ``[n + 1, chains, states]`` of what follows each boundary, scaled to sum to one."""
+    return forward_algorithm(steps.detach().flip(0).mT).states.flip(0)
+
+
+def log_probability(sections: Tensor, x: Tensor) -> Tensor:
+    """log P(x | y) for sections ``[frames, n, 2, S, S]`` and bits ``[frames, n]``, in O(n S^2).
+
+    By the chain rule it equals minus the sum of the leaves' cross-entropies.
+    """
+    zero, one = sections.transpose(0, 1).unbind(2)
+    steps = torch.cat([torch.where(x.T.bool()[..., None, None], one, zero), zero + one], dim=1)
+    forward = forward_algorithm(steps)
+    log_total = forward.log_total
+    if steps.requires_grad:
+        # A step's gradient is the outer product of the messages beside it, so autograd need not
+        # record the loop.
+        beside = forward.states[:-1, :, :, None] * backward_algorithm(steps)[1:, :, None, :]
+        local = (beside * steps).sum((-2, -1)).clamp(min=FLOOR[steps.dtype] ** 2).log().sum(0)
+        log_total = log_total + (local - local.detach())
+    given_x, any_x = log_total.unflatten(0, (2, len(x)))
+    return given_x - any_x
