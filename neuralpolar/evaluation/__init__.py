@@ -1,0 +1,1 @@
+"""Information rates, error rates and their plots."""

@@ -1,0 +1,98 @@
+"""Frame and bit error rates by simulation."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from scipy.special import betaincinv
+
+from neuralpolar.channels.sources import Simulation, Source
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.tensors import random_bits
+
+_FIRST_BATCH = 64
+_MOST_BITS_IN_A_BATCH = 2**22
+
+
+@dataclass(frozen=True)
+class ErrorCount:
+    """Errors in `frames` messages of `k` bits, and the time that decoding alone took."""
+
+    k: int
+    frames: int = 0
+    frame_errors: int = 0
+    bit_errors: int = 0
+    seconds: float = 0.0
+
+    @property
+    def fer(self) -> float:
+        return self.frame_errors / self.frames
+
+    @property
+    def ber(self) -> float:
+        return self.bit_errors / max(self.frames * self.k, 1)
+
+    @property
+    def fer_interval(self) -> tuple[float, float]:
+        """The 95 % Clopper-Pearson interval."""
+        errors, correct = self.frame_errors, self.frames - self.frame_errors
+        low = betaincinv(errors, correct + 1, 0.025) if errors else 0.0
+        high = betaincinv(errors + 1, correct, 0.975) if correct else 1.0
+        return float(low), float(high)
+
+
+def count_errors(
+    decoder: Decoder,
+    source: Source,
+    generator: torch.Generator,
+    max_frames: int,
+    min_frame_errors: int,
+    own_frozen_values: bool = False,
+    advance: Callable[[ErrorCount], None] | None = None,
+) -> ErrorCount:
+    """Decode until there are enough errors, `max_frames` frames, or no more recorded frames.
+
+    By default this is the coset method: any word is a codeword for some frozen values, and the
+    decoder is given those. With `own_frozen_values`, a simulated channel is sent the code's own
+    codewords instead.
+    """
+    code = decoder.code
+    limit = int(min(max_frames, source.frames_available(code.n)))
+    count = ErrorCount(code.k)
+    while count.frames < limit and count.frame_errors < min_frame_errors:
+        frames = min(_next_batch(count, min_frame_errors, code.n), limit - count.frames)
+        if own_frozen_values and isinstance(source, Simulation):
+            message, frozen = random_bits((frames, code.k), generator, generator.device), None
+            y = source.send(code.encode(message), generator)
+        else:
+            samples = source.distinct(count.frames, frames, code.n, generator)
+            (message, frozen), y = code.split(samples.x), samples.y
+
+        start = _now(generator.device)
+        decoded = decoder(y, frozen)
+        seconds = _now(generator.device) - start
+        wrong = (decoded ^ message).sum(1, dtype=torch.int32)
+        count = ErrorCount(
+            code.k,
+            count.frames + frames,
+            count.frame_errors + int(wrong.count_nonzero()),
+            count.bit_errors + int(wrong.sum()),
+            count.seconds + seconds,
+        )
+        if advance:
+            advance(count)
+    return count
+
+
+def _next_batch(count: ErrorCount, min_frame_errors: int, n: int) -> int:
+    """Grow the batches, but not far past what the missing errors should take."""
+    needed = (min_frame_errors - count.frame_errors) * count.frames // max(count.frame_errors, 1)
+    size = max(_FIRST_BATCH, min(3 * count.frames, needed))
+    return min(size, max(1, _MOST_BITS_IN_A_BATCH // n))
+
+
+def _now(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()

@@ -1,0 +1,1 @@
+"""Files: models, codes, captures and results."""

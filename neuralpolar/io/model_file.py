@@ -1,0 +1,86 @@
+"""Learned models as safetensors files that describe themselves."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import InputError, first_line, flag, one_of, whole_number
+from neuralpolar.io.files import PathLike, check_format, existing_file, write_atomically
+from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.neural_trellis import NeuralTrellis
+from neuralpolar.models.nsc import NSC
+
+VERSION = 1
+# A file can only name one of these, never code of its own.
+ARCHITECTURES: dict[str, type[LearnedModel]] = {"nsc": NSC, "neural_trellis": NeuralTrellis}
+
+
+def describe(model: LearnedModel) -> dict[str, Any]:
+    """Plain values from which `build` makes the same architecture."""
+    return {
+        "architecture": model.architecture,
+        "options": model.options,
+        "layout": {**asdict(model.layout), "shape": list(model.layout.shape)},
+    }
+
+
+def build(description: dict[str, Any]) -> LearnedModel:
+    kind = ARCHITECTURES[one_of("architecture", description["architecture"], ARCHITECTURES)]
+    given = description["layout"]
+    layout = Layout(
+        whole_number("bits_per_symbol", given["bits_per_symbol"], 1),
+        tuple(whole_number("shape", size, 1) for size in given["shape"]),
+        flag("is_complex", given["is_complex"]),
+    )
+    return kind(**description["options"], layout=layout)
+
+
+def save(model: LearnedModel, path: PathLike) -> None:
+    """Write a learned model, with all that `load` needs to rebuild it."""
+    if type(model) not in ARCHITECTURES.values():
+        raise InputError(
+            f"a {type(model).__name__} cannot be saved; files hold {' or '.join(ARCHITECTURES)}"
+        )
+    header = {
+        "format": "neuralpolar-model",
+        "version": VERSION,
+        **describe(model),
+        "provenance": model.provenance,
+    }
+    weights = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
+    write_atomically(path, safetensors.torch.save(weights, {"neuralpolar": json.dumps(header)}))
+
+
+def load(path: PathLike, device: torch.device | str = "cpu") -> LearnedModel:
+    """Read a model written by `save` or by the `train` command. No code in the file is run."""
+    file = existing_file(path, "model")
+    if file.suffix == ".ckpt":
+        raise InputError(f"{file} is for resuming training; use the model.safetensors beside it")
+    try:
+        with safe_open(file, "pt") as stored:
+            header = json.loads((stored.metadata() or {}).get("neuralpolar", "null"))
+            weights = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
+    except (SafetensorError, ValueError) as error:
+        raise InputError(
+            f"model file {file} is truncated or not safetensors: {first_line(error)}"
+        ) from None
+    check_format(file, header, "model", VERSION)
+    try:
+        # Nothing is allocated on the header's word: the weights themselves become the parameters.
+        with torch.device("meta"):
+            model = build(header)
+        dtypes = {name: value.dtype for name, value in model.state_dict().items()}
+        weights = {name: value.to(dtypes.get(name)) for name, value in weights.items()}
+        model.load_state_dict(weights, assign=True)
+        model.provenance = dict(header["provenance"])
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        detail = " ".join(str(error).split())[:200]
+        raise InputError(f"model file {file} is damaged: {detail}") from None
+    if not all(value.isfinite().all() for value in weights.values()):
+        raise InputError(f"model file {file} is damaged: it holds NaN or infinite weights")
+    return model.to(device).eval()
