@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.sources import Layout, Samples, Source
+from neuralpolar.channels.sources import Layout, Parts, Samples, Source
 from neuralpolar.checks import InputError, positive_number
 from neuralpolar.tensors import as_bits, as_tensor
 
@@ -18,17 +18,23 @@ PARTS = ("training", "design", "test")
 class Recording(Source):
     """A stretch of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``."""
 
-    def __init__(self, name: str, x: Tensor, y: Tensor, start: int) -> None:
+    def __init__(self, name: str, x: Tensor, y: Tensor) -> None:
         self.name = name
         self.x, self.y = x, y
-        self.span = (start, start + len(x))
         self._layout = Layout(x.shape[1], tuple(y.shape[1:]), y.is_complex())
 
     def layout(self, generator: torch.Generator) -> Layout:
         return self._layout
 
     def frames_available(self, n: int) -> int:
-        return len(self.x) // self._symbols(n)
+        return len(self.x) // self._layout.block_shape(n)[0]
+
+    def check_length(self, n: int) -> None:
+        if not self.frames_available(n):
+            raise InputError(
+                f"the capture's {self.name} part has {self.x.numel()} bits, too few for a block of "
+                f"{n}; use a shorter block, a longer capture or another channel.split"
+            )
 
     def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
         choices = len(self.x) - self._symbols(n) + 1
@@ -40,13 +46,8 @@ class Recording(Source):
         return self._blocks(numbers * self._symbols(n), n)
 
     def _symbols(self, n: int) -> int:
-        symbols = self._layout.block_shape(n)[0]
-        if symbols > len(self.x):
-            raise InputError(
-                f"the capture's {self.name} part has {self.x.numel()} bits, too few for a block of "
-                f"{n}; use a shorter block, a longer capture or another channel.split"
-            )
-        return symbols
+        self.check_length(n)
+        return self._layout.block_shape(n)[0]
 
     def _blocks(self, starts: Tensor, n: int) -> Samples:
         self.x, self.y = self.x.to(starts.device), self.y.to(starts.device)
@@ -66,9 +67,9 @@ class Capture:
     def __init__(self, x: Any, y: Any, split: Sequence[float] = (0.6, 0.2, 0.2)) -> None:
         bits, outputs = _checked_arrays(x, y)
         self.fingerprint = hashlib.sha256(outputs.contiguous().numpy().tobytes()).hexdigest()[:16]
-        self.training, self.design, self.test = (
-            Recording(name, bits[start:stop], outputs[start:stop], start)
-            for name, (start, stop) in zip(PARTS, _spans(split, len(bits)), strict=True)
+        self.spans = dict(zip(PARTS, _spans(split, len(bits)), strict=True))
+        self.parts = Parts(
+            *(Recording(name, bits[a:b], outputs[a:b]) for name, (a, b) in self.spans.items())
         )
         for flaw in _flaws(bits):
             warnings.warn(

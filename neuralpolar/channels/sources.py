@@ -68,6 +68,15 @@ class Source(ABC):
         """How many blocks of `n` bits there are without overlap."""
         return math.inf
 
+    def check_length(self, n: int) -> None:  # noqa: B027
+        """Refuse a length of which there is no block."""
+
+    def longest_block(self, n: int) -> int:
+        """`n`, halved until there are enough blocks for a mean and its standard error."""
+        while n > 1 and self.frames_available(n) < 4:
+            n //= 2
+        return n
+
     def distinct(
         self, first: int, frames: int, n: int, generator: torch.Generator
     ) -> Samples:
@@ -131,6 +140,15 @@ class Simulation(Source):
         if y.isnan().any():
             raise InputError("the channel returned NaN")
         return y
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Where each stage takes its samples. The design part also validates training."""
+
+    training: Source
+    design: Source
+    test: Source
 
 
 def as_source(channel: Source | Callable[..., Any]) -> Source:

@@ -58,6 +58,7 @@ def count_errors(
     codewords instead.
     """
     code = decoder.code
+    source.check_length(code.n)
     limit = int(min(max_frames, source.frames_available(code.n)))
     count = ErrorCount(code.k)
     while count.frames < limit and count.frame_errors < min_frame_errors:

@@ -1,8 +1,11 @@
 """Reading and writing whole files safely."""
 
+import csv
+import io
 import json
 import os
 import secrets
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +42,14 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
 
 def write_json(path: PathLike, content: Any) -> None:
     write_atomically(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(path, text.getvalue())
 
 
 def check_format(file: Path, header: Any, kind: str, newest: int) -> None:

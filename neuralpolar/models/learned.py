@@ -1,5 +1,6 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import torch
@@ -33,14 +34,21 @@ class LearnedModel(Model):
     reader: "Reader"
 
 
-def perceptron(inputs: int, hidden: int, layers: int, outputs: int) -> nn.Sequential:
-    """A network with `layers` hidden layers."""
-    hidden = whole_number("hidden", hidden, 1, MAX_WIDTH)
-    network = nn.Sequential()
-    for _ in range(whole_number("layers", layers, 1, MAX_LAYERS)):
-        network.extend([nn.Linear(inputs, hidden), nn.SiLU(inplace=True)])
-        inputs = hidden
-    return network.append(nn.Linear(inputs, outputs))
+class Perceptron(nn.Module):
+    """A network with `layers` hidden layers, applied along the last axis."""
+
+    def __init__(self, inputs: int, hidden: int, layers: int, outputs: int) -> None:
+        super().__init__()
+        hidden = whole_number("hidden", hidden, 1, MAX_WIDTH)
+        sizes = [inputs, *[hidden] * whole_number("layers", layers, 1, MAX_LAYERS), outputs]
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        values = inputs.flatten(0, -2)
+        *hidden, last = self.layers
+        for layer in hidden:
+            values = nn.functional.silu(layer(values), inplace=not torch.is_grad_enabled())
+        return last(values).unflatten(0, inputs.shape[:-1])
 
 
 class Reader(nn.Module):
@@ -60,7 +68,7 @@ class Reader(nn.Module):
         self.register_buffer("mean", torch.zeros(layout.real_values, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(layout.real_values, dtype=torch.float64))
         inputs = (2 * self.window + 1) * (layout.real_values + 1)
-        self.network = perceptron(inputs, hidden, layers, layout.bits_per_symbol * features)
+        self.network = Perceptron(inputs, hidden, layers, layout.bits_per_symbol * features)
 
     def calibrate(self, y: Tensor) -> None:
         """Take the offset and scale of the outputs from a sample of them."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
-from neuralpolar.models.learned import MAX_WIDTH, LearnedModel, Reader, perceptron
+from neuralpolar.models.learned import MAX_WIDTH, LearnedModel, Reader, Perceptron
 
 
 class NSC(LearnedModel):
@@ -40,9 +40,9 @@ class NSC(LearnedModel):
         self.provenance = {}
         self.layout = layout
         self.reader = Reader(layout, window, hidden, layers, size)
-        self.check = perceptron(2 * size, hidden, layers, size)
-        self.bit = perceptron(2 * size + 1, hidden, layers, size)
-        self.decision = perceptron(size, hidden, 1, 1)
+        self.check = Perceptron(2 * size, hidden, layers, size)
+        self.bit = Perceptron(2 * size + 1, hidden, layers, size)
+        self.decision = Perceptron(size, hidden, 1, 1)
         self.width = max(size, int(hidden))
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:

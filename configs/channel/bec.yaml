@@ -1,0 +1,3 @@
+# Each bit is erased with probability p.
+_target_: neuralpolar.channels.BEC
+p: 0.5

@@ -1,0 +1,7 @@
+n: null # the block length, a power of two; by default 1024
+k: null # the message bits, without the CRC; give one of k, rate and target_fer
+rate: null # k / n, rounded to a whole k
+target_fer: null # as many bits as keep the frame error rate under SC below this
+crc: null # crc6, crc11, crc16, crc24a, crc24b, crc24c, crc32, or a polynomial such as 0x11021
+order: bit_reversed # or natural, for memoryless decoders only
+design_frames: null # the blocks that the design simulates; by default it depends on n and the model

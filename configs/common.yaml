@@ -1,0 +1,35 @@
+# The keys that every command takes. Hydra itself writes nothing.
+defaults:
+  - _self_
+  - override /hydra/hydra_logging: none
+  - override /hydra/job_logging: none
+
+out: runs/${hydra:job.name}-${now:%Y%m%d-%H%M%S}
+overwrite: false
+seed: 0
+device: auto
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${out}
+    subdir: .
+  job:
+    chdir: false
+  help:
+    template: |
+      ${hydra.help.header}
+        out=DIR             where results go; under --multirun, DIR/0, DIR/1, ...
+        overwrite=true      replace the results in an existing DIR
+        seed=0              fixes every random draw
+        device=auto         auto, cpu, cuda or cuda:N
+
+      Choose from a group with GROUP=NAME, and set its keys with GROUP.KEY=VALUE.
+
+      $APP_CONFIG_GROUPS
+      --cfg job prints the settings without running. --multirun runs every KEY=A,B,C.
+      The settings now:
+
+      $CONFIG

@@ -1,0 +1,38 @@
+defaults:
+  - common
+  - _self_
+  - channel: ising
+  - code: polar
+  - experiment: null
+
+checkpoint: null
+decoders: null
+check_node: exact
+list_size: 1
+max_frames: 100000
+min_frame_errors: 100
+code:
+  path: null
+
+hydra:
+  job:
+    name: compare
+  help:
+    header: |-
+      neuralpolar compare checkpoint=runs/ising/model.safetensors code.n=[64,256] code.rate=0.3
+
+      Measure error rates, each decoder with a code designed for it. Writes results.csv and
+      error_rates.png. Keys marked * take lists, and so does one number of the channel, as in
+      channel=awgn channel.ebn0_db=[1,2,3].
+
+        checkpoint=FILE   * learned models; the first one's channel is the default
+        decoders=[NAME]     of sc (ignores memory), sct (exact trellis) and neural; by default
+                            all that apply
+        check_node=exact    exact or minsum, for sc
+        list_size=1       * the paths kept; add code.crc=crc11 to choose among them
+        code.n=1024       * the block length
+        code.k=K          * one for each length; or code.rate=R (by default 0.25), or
+                            code.target_fer=P
+        code.path=FILE      use this code.json for every decoder
+        min_frame_errors=N  a point ends at this many errors,
+        max_frames=N        or at this many frames

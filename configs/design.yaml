@@ -1,0 +1,26 @@
+defaults:
+  - common
+  - _self_
+  - channel: ising
+  - code: polar
+  - experiment: null
+
+checkpoint: null
+decoder: null
+check_node: exact
+
+hydra:
+  job:
+    name: design
+  help:
+    header: |-
+      neuralpolar design checkpoint=runs/ising/model.safetensors code.n=1024 code.k=320
+
+      Choose the information bits that suit a decoder. Writes code.json and polarisation.png.
+
+        checkpoint=FILE     a learned model; its channel is the default
+        decoder=NAME        neural, sct or sc; by default the first of these that applies
+        check_node=exact    exact or minsum, for sc
+        code.n=1024         the block length
+        code.k=K            or code.rate=R, or code.target_fer=P (by default 0.01)
+        code.crc=NAME       such as crc11; its bits come on top of K

@@ -1,0 +1,2 @@
+# Independent, equally likely input bits.
+process: uniform

@@ -1,0 +1,14 @@
+# @package _global_
+# A network gives the sections of a trellis over latent states; F, G and H are exact.
+model:
+  _target_: neuralpolar.models.NeuralTrellis
+  states: 8
+  window: 4 # output symbols that E sees on each side
+  hidden: 64
+  layers: 2
+trainer:
+  steps: 3000
+  batch_size: 32
+  n: 32
+  optimizer: adam
+  learning_rate: 0.01

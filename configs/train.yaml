@@ -1,0 +1,27 @@
+defaults:
+  - common
+  - _self_
+  - channel: ising
+  - input: uniform
+  - trainer: default
+  - model: nsc
+  - experiment: null
+
+teacher: null
+resume: null
+
+hydra:
+  job:
+    name: train
+  help:
+    header: |-
+      neuralpolar train channel=ising model=neural_trellis out=runs/ising
+
+      Learn a decoder from samples of a channel. Writes model.safetensors, last.ckpt and
+      TensorBoard logs, and measures the information rate on samples that it has not seen.
+
+        channel=NAME        a simulator, or channel=capture channel.path=FILE.npz
+        model=NAME          nsc, nsc_paper or neural_trellis
+        trainer.steps=N     train for longer or shorter
+        teacher=FILE        learn from another model's posteriors instead of hard bits
+        resume=FILE         continue from a last.ckpt, with its settings and in its folder

@@ -1,0 +1,11 @@
+# Each model's file sets the first five to what suits it.
+steps: 1000
+batch_size: 32 # blocks in a step
+n: 32 # their length
+optimizer: adam # or soap
+learning_rate: 0.01 # at its peak
+validate_every: 200 # steps between validations; each also writes last.ckpt
+validation_n: 1024 # far longer than n, to expose a model that fails at depth
+validation_frames: 48
+patience: 5 # on a capture, stop after this many validations without a gain
+test_frames: 512 # blocks of 1024 bits behind the reported information rate

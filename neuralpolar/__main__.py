@@ -1,0 +1,7 @@
+"""`python -m neuralpolar`."""
+
+import sys
+
+from neuralpolar.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,112 @@
+"""The `channel` group: simulators, captures, and parameters given as lists."""
+
+import inspect
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from neuralpolar import channels
+from neuralpolar.channels.capture import Capture
+from neuralpolar.channels.sources import Parts, Simulation
+from neuralpolar.checks import InputError
+from neuralpolar.cli.job import Job, as_list
+from neuralpolar.cli.targets import create, parameters
+
+_CAPTURE = "neuralpolar.io.capture_file.load_capture"
+_BUILT_IN = {_CAPTURE, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}
+_NUMBERS = {"int", "float", "int | None", "float | None"}
+
+
+@dataclass(frozen=True)
+class Link:
+    """A configured channel: the simulator or capture, and the samples that it gives each stage."""
+
+    config: dict[str, Any]
+    channel: Any
+    parts: Parts
+
+    def provenance(self) -> dict[str, Any]:
+        if not isinstance(self.channel, Capture):
+            return {"channel": self.config}
+        seen = self.channel.spans["design"][1]
+        return {"channel": self.config, "capture": self.channel.fingerprint, "symbols_seen": seen}
+
+    def is_described_by(self, provenance: dict[str, Any]) -> bool:
+        if isinstance(self.channel, Capture):
+            return provenance.get("capture") == self.channel.fingerprint
+        return provenance.get("channel") == self.config
+
+    def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
+        """Refuse to test a model on a part of the capture that went into it."""
+        if isinstance(self.channel, Capture) and self.is_described_by(provenance):
+            seen, first = provenance.get("symbols_seen", 0), self.channel.spans["test"][0]
+            if first < seen:
+                raise InputError(
+                    f"{name} has seen this capture's first {seen} symbols, but the test part "
+                    f"starts at {first}; use the channel.split that it was trained with"
+                )
+
+
+def open_link(config: dict[str, Any], code_rate: float | None = None) -> Link:
+    extras = {"rate": code_rate} if needs_code_rate(config) else {}
+    channel = create("channel", config, **extras)
+    if isinstance(channel, Capture):
+        return Link(config, channel, channel.parts)
+    source = Simulation(channel)
+    return Link(config, channel, Parts(source, source, source))
+
+
+def needs_code_rate(config: dict[str, Any]) -> bool:
+    return config.get("ebn0_db") is not None and config.get("rate", 1) is None
+
+
+def adopt_channel(job: Job, name: str, provenance: dict[str, Any]) -> None:
+    """Unless the user chose a channel, take the one that a stored model was trained on."""
+    stored = provenance.get("channel")
+    if job.was_given("channel") or not isinstance(stored, dict):
+        return
+    # A file must not choose code to run, nor have its text interpolated.
+    arguments = {key: value for key, value in stored.items() if key != "_target_"}
+    is_plain = not any(mark in repr(arguments) for mark in ("_target_", "${"))
+    if str(stored.get("_target_")) not in _BUILT_IN or not is_plain:
+        raise InputError(
+            f"{name} was trained on {stored.get('_target_')}, which a file may not load; "
+            "give it with channel=custom channel._target_=..."
+        )
+    job.config["channel"] = stored
+
+
+def warn_if_foreign(name: str, provenance: dict[str, Any], link: Link) -> None:
+    stored = provenance.get("channel")
+    if isinstance(stored, dict) and stored.get("_target_") != link.config["_target_"]:
+        warnings.warn(
+            f"{name} was trained on {title(stored)}, not on {title(link.config)}", stacklevel=2
+        )
+
+
+def swept_key(config: dict[str, Any]) -> str | None:
+    """The parameter that takes a number, but was given a list."""
+    swept = [
+        name
+        for name, parameter in parameters("channel", config).items()
+        if isinstance(config.get(name), list)
+        and (
+            isinstance(parameter.default, int | float)
+            or inspect.formatannotation(parameter.annotation).strip("'") in _NUMBERS
+        )
+        and as_list(f"channel.{name}", config[name])
+    ]
+    if len(swept) > 1:
+        raise InputError(
+            f"channel.{swept[0]} and channel.{swept[1]} are both lists; sweep one of them, "
+            "and the other with --multirun"
+        )
+    return next(iter(swept), None)
+
+
+def title(config: dict[str, Any]) -> str:
+    """Such as "ISI, memory=2, noise_var=0.5"."""
+    if config.get("_target_") == _CAPTURE:
+        return f"capture {config.get('path')}"
+    numbers = [f"{key}={value:g}" for key, value in config.items() if type(value) in (int, float)]
+    return ", ".join([str(config.get("_target_")).rpartition(".")[2], *numbers])

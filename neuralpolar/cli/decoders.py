@@ -1,0 +1,78 @@
+"""The decoders that `design` and `compare` know by name."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from neuralpolar.channels.base import Channel
+from neuralpolar.checks import InputError, one_of
+from neuralpolar.cli.channels import Link, adopt_channel, warn_if_foreign
+from neuralpolar.cli.job import Job, as_list
+from neuralpolar.io.model_file import load
+from neuralpolar.models import Model, analytic, memoryless
+from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.llr import CHECK_NODES
+from neuralpolar.models.trellis import MAX_STATES
+from neuralpolar.seeds import Purpose
+
+DECODERS = ("sc", "sct", "neural")
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A decoder's name, its model, and the label that tells it from others of that name."""
+
+    decoder: str
+    label: str
+    model: Model
+
+
+def load_checkpoints(job: Job) -> dict[str, LearnedModel]:
+    """The learned models by path. The first one's channel becomes the default."""
+    if job.config["checkpoint"] is None:
+        return {}
+    paths = map(str, as_list("checkpoint", job.config["checkpoint"]))
+    models = {path: load(path, job.device) for path in paths}
+    path, first = next(iter(models.items()))
+    adopt_channel(job, path, first.provenance)
+    return models
+
+
+def applicable(channel: Any, learned: dict[str, LearnedModel]) -> list[str]:
+    is_known = isinstance(channel, Channel)
+    applies = {
+        "sc": is_known and type(channel).logits is not Channel.logits,
+        "sct": is_known and 1 < (channel.states or 0) <= MAX_STATES,
+        "neural": bool(learned),
+    }
+    if not any(applies.values()):
+        raise InputError(
+            "this channel has no exact decoder; train a model on it and add checkpoint=FILE"
+        )
+    return [name for name in DECODERS if applies[name]]
+
+
+def entrants(job: Job, name: Any, link: Link, learned: dict[str, LearnedModel]) -> list[Entrant]:
+    check_node = one_of("check_node", job.config["check_node"], CHECK_NODES)
+    if one_of("decoder", name, DECODERS) != "neural":
+        try:
+            model = analytic(link.channel) if name == "sct" else memoryless(link.channel, check_node)
+        except InputError as error:
+            raise InputError(f"decoder {name} does not apply: {error}") from None
+        return [Entrant(name, name, model.to(job.device))]
+
+    if not learned:
+        raise InputError("decoder neural needs a learned model; add checkpoint=FILE")
+    kinds = [model.architecture for model in learned.values()]
+    for path, model in learned.items():
+        check_fits(job, path, model, link)
+    labels = kinds if len(set(kinds)) == len(kinds) else [str(Path(path)) for path in learned]
+    return [Entrant(name, *pair) for pair in zip(labels, learned.values(), strict=True)]
+
+
+def check_fits(job: Job, path: str, model: LearnedModel, link: Link) -> None:
+    layout = link.parts.design.layout(job.generator(Purpose.SET_UP))
+    if layout != model.layout:
+        raise InputError(f"{path} expects {model.layout}, but this channel gives {layout}")
+    link.check_unseen_by(path, model.provenance)
+    warn_if_foreign(path, model.provenance, link)

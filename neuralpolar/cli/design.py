@@ -1,0 +1,45 @@
+"""`neuralpolar design`."""
+
+from omegaconf import DictConfig
+
+from neuralpolar.checks import InputError
+from neuralpolar.cli.channels import open_link, title
+from neuralpolar.cli.codes import requests
+from neuralpolar.cli.decoders import applicable, entrants, load_checkpoints
+from neuralpolar.cli.job import Job
+from neuralpolar.evaluation.plots import plot_polarisation
+from neuralpolar.io.code_file import save_code
+
+CODE = "code.json"
+PLOT = "polarisation.png"
+
+
+def run(config: DictConfig) -> None:
+    job = Job(config)
+    request, *others = requests(job.config["code"], target_fer=0.01)
+    learned = load_checkpoints(job)
+    if others or len(learned) > 1:
+        raise InputError("design makes one code; for several, use --multirun with KEY=A,B")
+    link = open_link(job.config["channel"], request.rate)
+    name = job.config["decoder"] or applicable(link.channel, learned)[-1]
+    (entrant,) = entrants(job, name, link, learned)
+    job.start([CODE, PLOT])
+
+    design = request.design(job, entrant.label, entrant.model, link.parts.design)
+    code = design.code
+    save_code(code, job.out / CODE)
+    plot_polarisation(design, job.out / PLOT)
+    job.report(
+        {
+            "decoder": entrant.decoder,
+            "n": code.n,
+            "k": code.k,
+            "rate": code.rate,
+            "predicted_fer": design.predicted_fer,
+            "information_rate": float(design.bit_channels.information.mean()),
+            "design_frames": design.bit_channels.frames,
+        }
+    )
+    print(f"N = {code.n}, K = {code.k} for {entrant.label} on {title(link.config)}")
+    print(f"rate {code.rate:.4f}, predicted FER {design.predicted_fer:.2g} without a list")
+    print(f"wrote {job.out / CODE} and {job.out / PLOT}")

@@ -1,0 +1,89 @@
+"""The entry point. Nothing heavy is imported until a command runs."""
+
+import os
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from neuralpolar import __version__
+from neuralpolar.checks import InputError, first_line
+
+COMMANDS = {
+    "train": "learn a decoder from samples of a channel",
+    "design": "choose a code for a decoder and a channel",
+    "compare": "measure the error rates of exact and learned decoders",
+}
+
+_USAGE = "\n".join(
+    [
+        "usage: neuralpolar COMMAND [KEY=VALUE ...]\n",
+        *(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items()),
+        "\n`neuralpolar COMMAND --help` lists a command's keys.",
+    ]
+)
+
+
+def main() -> int:
+    arguments = sys.argv[1:]
+    if not arguments or arguments[0] in ("-h", "--help", "--version"):
+        print(__version__ if arguments == ["--version"] else _USAGE)
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _run(arguments[0], arguments[1:])
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        message = _explain(error, arguments[0])
+        if message is None or os.environ.get("NEURALPOLAR_TRACEBACK"):
+            raise
+        print(f"error: {message}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _run(command: str, overrides: list[str]) -> None:
+    if command not in COMMANDS:
+        raise InputError(f"{command!r} is not a command; use one of {', '.join(COMMANDS)}")
+    import hydra
+
+    def job(config: Any) -> None:
+        import_module(f"neuralpolar.cli.{command}").run(config)
+
+    # A wheel carries the configs inside the package; a checkout has them beside it.
+    package = Path(__file__).resolve().parents[1]
+    configs = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
+    sys.argv = [f"neuralpolar {command}", *overrides]
+    hydra.main(str(configs), command, version_base="1.3")(job)()
+
+
+def _explain(error: Exception, command: str) -> str | None:
+    """One line on an error that the user can mend, or None for a fault of this program."""
+    line = first_line(error)
+    if isinstance(error, InputError):
+        return " ".join(str(error).split())
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else line
+    is_allocation = "out of memory" in line or "allocate memory" in line
+    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and is_allocation):
+        return "out of memory; use a smaller model, batch, list or block length"
+    if type(error).__module__.split(".")[0] not in ("hydra", "omegaconf"):
+        return None
+
+    if options := getattr(error, "options", None):
+        group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
+        return f"{group}={name} is unknown; use one of {', '.join(options)}"
+    if line.startswith("Could not override") and "To append" in str(error):
+        return f"unknown key {line.split()[3].rstrip('.')}; see `neuralpolar {command} --help`"
+    if override := getattr(error, "override", None):
+        return f"cannot read {override!r} ({line}); write KEY=VALUE, and quote unusual values"
+    return f"{line} ({first_line(error.__cause__)})" if error.__cause__ else line
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

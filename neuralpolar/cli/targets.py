@@ -1,0 +1,56 @@
+"""Objects from config groups that name a `_target_`."""
+
+import inspect
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import _locate, instantiate  # type: ignore[attr-defined]
+
+from neuralpolar.checks import InputError, first_line
+from neuralpolar.cli.job import keys_of
+
+
+def parameters(group: str, config: Any) -> Mapping[str, inspect.Parameter]:
+    """The parameters of the group's target, which may live in the working directory."""
+    if not isinstance(config, dict) or not isinstance(config.get("_target_"), str):
+        raise InputError(f"{group} needs a _target_, such as my_module.MyClass")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    name = config["_target_"]
+    try:
+        target = _locate(name)
+    except (ImportError, ValueError) as error:
+        cause = first_line(error.__cause__ or error)
+        raise InputError(f"{group}._target_={name} cannot be imported: {cause}") from None
+    if not callable(target):
+        raise InputError(f"{group}._target_={name} is not callable")
+    try:
+        return inspect.signature(target).parameters
+    except ValueError:  # a built-in function, which can only be meant to take x
+        return {"x": inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)}
+
+
+def create(group: str, config: Any, **extras: Any) -> Any:
+    """Call the target with the group's keys. A function that needs more is bound to them instead."""
+    needed = [
+        name
+        for name, parameter in parameters(group, config).items()
+        if parameter.default is parameter.empty
+        and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        and name not in config
+    ]
+    is_bound = bool(needed) and not inspect.isclass(_locate(config["_target_"]))
+    with keys_of(group, config):
+        try:
+            bound = instantiate({**config, "_partial_": True}, _convert_="all")
+            return bound if config.get("_partial_", is_bound) else bound(**extras)
+        except (InputError, OSError):
+            raise
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error, InstantiationException) else None
+            raise InputError(
+                f"{group} {config['_target_']} cannot be made: {first_line(cause or error)}"
+            ) from error

@@ -1,0 +1,40 @@
+"""Checkpoints for resuming: tensors and plain values only, written atomically."""
+
+import io
+import pickle
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from neuralpolar.checks import InputError
+from neuralpolar.io.files import PathLike, check_format, existing_file, write_atomically
+
+VERSION = 1
+# The entry that sits beside Lightning's own.
+KEY = "neuralpolar"
+HEADER = {"format": "neuralpolar-checkpoint", "version": VERSION}
+
+
+def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    file = existing_file(path, "checkpoint")
+    try:
+        content = torch.load(file, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, EOFError, LookupError, OSError, RuntimeError, ValueError):
+        raise InputError(
+            f"{file} is truncated or not a training checkpoint; resume from a run's last.ckpt"
+        ) from None
+    check_format(file, content.get(KEY) if isinstance(content, dict) else None, "checkpoint", VERSION)
+    return content
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        write_atomically(path, content.getvalue())
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_checkpoint(path)

@@ -1,0 +1,84 @@
+"""One training run."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from neuralpolar.training.checkpoint_file import SafeCheckpointIO
+from neuralpolar.training.module import DecoderTraining
+
+CHECKPOINT = "last.ckpt"
+LOGS = "tensorboard"
+
+
+def fit(
+    training: DecoderTraining,
+    device: torch.device,
+    out: Path,
+    resume: Path | None,
+    advance: Callable[[int, float], None],
+) -> int:
+    """Train, leave the model with its best weights, and return the number of steps taken.
+
+    `advance` is told each step's number, and the best validated rate so far.
+    """
+    settings = training.settings
+    with _without_advice():
+        checkpoints = ModelCheckpoint(
+            out, Path(CHECKPOINT).stem, save_on_train_epoch_end=True, enable_version_counter=False
+        )
+        trainer = Trainer(
+            accelerator=device.type,
+            devices=1 if device.index is None else [device.index],
+            max_steps=settings.steps,
+            max_epochs=-1,
+            gradient_clip_val=1.0,
+            logger=TensorBoardLogger(out, LOGS, version="", default_hp_metric=False),
+            callbacks=[_Reports(advance), checkpoints],
+            plugins=[SafeCheckpointIO(), LightningEnvironment()],
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            default_root_dir=out,
+        )
+        try:
+            trainer.fit(training, range(settings.validate_every), ckpt_path=resume)
+        except SystemExit:
+            if trainer.interrupted:  # Lightning turns Ctrl-C into a bare exit
+                raise KeyboardInterrupt from None
+            raise
+    training.model.load_state_dict(training.best["weights"])
+    training.model.to(device).eval()
+    return trainer.global_step
+
+
+class _Reports(Callback):
+    def __init__(self, advance: Callable[[int, float], None]) -> None:
+        self.advance = advance
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+        self.advance(trainer.global_step, module.best["rate"])
+
+
+@contextmanager
+def _without_advice() -> Iterator[None]:
+    """Hide Lightning's notes on hardware and data loaders, which do not apply here."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,0 +1,51 @@
+"""Training losses, in bits per decision."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from neuralpolar.channels.sources import Samples
+from neuralpolar.codes.transform import reorder
+from neuralpolar.decoding.sweep import sweep_block
+from neuralpolar.evaluation.information_rate import cross_entropy
+from neuralpolar.models.base import Model
+from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
+
+
+def training_loss(model: Model, samples: Samples, teacher: Model | None = None) -> Tensor:
+    """The cross-entropy against the true bits, or against a teacher's posteriors of them.
+
+    A trellis answers only for its leaves. Any other model answers at every depth.
+    """
+    is_trellis = isinstance(model, TrellisModel)
+    if is_trellis and teacher is None:
+        return cross_entropy(model, samples).mean()
+    depths = list(sweep_block(model, samples.x, samples.y))
+    targets = [d.bits for d in depths] if teacher is None else soft_targets(teacher, samples)
+    scored = slice(-1 if is_trellis else 0, None)
+    logits = model.soft_decision(torch.cat([d.embeddings.flatten(0, 1) for d in depths[scored]]))
+    wanted = torch.cat([target.flatten(0, 1) for target in targets[scored]]).to(logits.dtype)
+    return binary_cross_entropy_with_logits(logits, wanted) / math.log(2)
+
+
+@torch.no_grad()
+def soft_targets(teacher: Model, samples: Samples) -> list[Tensor]:
+    """The teacher's P(bit = 1) at each depth, ``[nodes, positions, frames]``."""
+    depths = list(sweep_block(teacher, samples.x, samples.y))
+    if not isinstance(teacher, TrellisModel):
+        return [teacher.soft_decision(depth.embeddings).sigmoid() for depth in depths]
+
+    # A learned section means nothing alone: weight can move freely between it and its neighbours.
+    # Between the messages from both ends of the block, it gives a calibrated posterior.
+    steps = reorder(depths[0].embeddings[0], "bit_reversed").sum(-3)
+    before, after = forward_algorithm(steps).states, backward_algorithm(steps)
+    targets = []
+    for level, depth in enumerate(depths):
+        span = 2**level
+        start = reorder(before[:-1:span], "bit_reversed")[:, :, None, :, None]
+        end = reorder(after[span::span], "bit_reversed")[:, :, None, None, :]
+        weights = (depth.embeddings.double() * start * end).sum((-2, -1))
+        targets.append((weights[..., 1] / weights.sum(-1)).float())
+    return targets
