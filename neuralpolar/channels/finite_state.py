@@ -75,9 +75,7 @@ class Trapdoor(FiniteState):
 
     def __init__(self) -> None:
         bit = torch.arange(2)
-        super().__init__(
-            _input_or_state(), torch.eye(2)[bit[:, None, None] ^ bit[:, None] ^ bit]
-        )
+        super().__init__(_input_or_state(), torch.eye(2)[bit[:, None, None] ^ bit[:, None] ^ bit])
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         inputs = _after_random_state(x, generator)
@@ -135,7 +133,9 @@ def _joint_law(emission: Any, transition: Any) -> Tensor:
     emission = as_tensor("emission", emission).double()
     transition = as_tensor("transition", transition).double()
     if emission.ndim != 3 or emission.shape[1] != 2 or not emission.numel():
-        raise InputError(f"emission has shape {list(emission.shape)}; expected [states, 2, outputs]")
+        raise InputError(
+            f"emission has shape {list(emission.shape)}; expected [states, 2, outputs]"
+        )
     states = len(emission)
     shapes = [[*emission.shape[:axes], states] for axes in (1, 2, 3)]
     if list(transition.shape) not in shapes:

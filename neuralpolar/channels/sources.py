@@ -77,9 +77,7 @@ class Source(ABC):
             n //= 2
         return n
 
-    def distinct(
-        self, first: int, frames: int, n: int, generator: torch.Generator
-    ) -> Samples:
+    def distinct(self, first: int, frames: int, n: int, generator: torch.Generator) -> Samples:
         """Blocks number `first` onwards, which share no symbol with any other number."""
         return self.draw(frames, n, generator)
 

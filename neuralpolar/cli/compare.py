@@ -49,7 +49,9 @@ def run(config: DictConfig) -> None:
             for list_size in list_sizes:
                 count = _measure(job, case, Decoder(code, entrant.model, list_size))
                 value = case.link.config[key] if key else None
-                comparison.add(Point(entrant.decoder, entrant.label, code.n, list_size, value, count))
+                comparison.add(
+                    Point(entrant.decoder, entrant.label, code.n, list_size, value, count)
+                )
     finally:
         comparison.show()
 

@@ -56,7 +56,9 @@ def entrants(job: Job, name: Any, link: Link, learned: dict[str, LearnedModel]) 
     check_node = one_of("check_node", job.config["check_node"], CHECK_NODES)
     if one_of("decoder", name, DECODERS) != "neural":
         try:
-            model = analytic(link.channel) if name == "sct" else memoryless(link.channel, check_node)
+            model = (
+                analytic(link.channel) if name == "sct" else memoryless(link.channel, check_node)
+            )
         except InputError as error:
             raise InputError(f"decoder {name} does not apply: {error}") from None
         return [Entrant(name, name, model.to(job.device))]

@@ -93,7 +93,9 @@ def measure_bit_channels(
             "(LLR() alone takes logits, log P(1)/P(0), not raw outputs)"
         )
     information = 1 - nats / (frames * math.log(2))
-    return BitChannels(log_error_probabilities(errors, expected_errors, frames), information, frames)
+    return BitChannels(
+        log_error_probabilities(errors, expected_errors, frames), information, frames
+    )
 
 
 def design(

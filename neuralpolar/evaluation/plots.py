@@ -51,7 +51,10 @@ def plot_error_rates(
     if not any(count.bit_errors for points in curves.values() for _, count in points):
         bit_axes.set_ylim(1e-6, 1)
         bit_axes.text(0.5, 0.5, "no errors", ha="center", transform=bit_axes.transAxes)
-    for axes, name in (frame_axes, "frame error rate (95 % interval)"), (bit_axes, "bit error rate"):
+    for axes, name in (
+        (frame_axes, "frame error rate (95 % interval)"),
+        (bit_axes, "bit error rate"),
+    ):
         axes.set(xscale="log" if log_x else "linear", yscale="log", xlabel=x_label, ylabel=name)
         axes.grid(alpha=0.3, which="both")
     label_points(frame_axes, [position for points in curves.values() for position, _ in points])
@@ -76,5 +79,7 @@ def plot_polarisation(design: Design, path: Path) -> None:
     by_rank.set(xlabel="rank", ylabel="error probability", yscale="log", ylim=(1e-12, 1))
     by_index.legend(markerscale=3)
     by_rank.legend(loc="lower right")
-    figure.suptitle(f"N = {code.n}, K = {code.k}, predicted FER {design.predicted_fer:.2g} under SC")
+    figure.suptitle(
+        f"N = {code.n}, K = {code.k}, predicted FER {design.predicted_fer:.2g} under SC"
+    )
     save_figure(figure, path)

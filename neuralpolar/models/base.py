@@ -79,7 +79,9 @@ def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Si
         raise InputError(f"y has dtype {y.dtype}; this model expects {model.layout}")
     weights = next(model.parameters(), y)
     if weights.device != y.device:
-        raise InputError(f"y is on {y.device} but the model is on {weights.device}; move one of them")
+        raise InputError(
+            f"y is on {y.device} but the model is on {weights.device}; move one of them"
+        )
     batch = y.shape[: -len(block)]
     return y.reshape(math.prod(batch), *block), batch
 

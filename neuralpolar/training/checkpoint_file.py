@@ -24,7 +24,9 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         raise InputError(
             f"{file} is truncated or not a training checkpoint; resume from a run's last.ckpt"
         ) from None
-    check_format(file, content.get(KEY) if isinstance(content, dict) else None, "checkpoint", VERSION)
+    check_format(
+        file, content.get(KEY) if isinstance(content, dict) else None, "checkpoint", VERSION
+    )
     return content
 
 

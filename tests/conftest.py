@@ -1,0 +1,42 @@
+import json
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from neuralpolar.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _same_initial_weights():
+    torch.manual_seed(0)
+
+
+@dataclass
+class Run:
+    status: int
+    out: str
+    err: str
+
+    def result(self, folder):
+        assert self.status == 0, self.err
+        return json.loads((Path(folder) / "result.json").read_text())
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["neuralpolar", *line.split()])
+        return Run(main(), *capsys.readouterr())
+
+    return run

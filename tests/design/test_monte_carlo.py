@@ -1,0 +1,61 @@
+import numpy as np
+import oracles
+import pytest
+from scipy.special import logsumexp
+from scipy.stats import spearmanr
+from support import seeded
+
+import neuralpolar as npl
+from neuralpolar.channels.sources import Simulation
+from neuralpolar.design.monte_carlo import measure_bit_channels
+from neuralpolar.evaluation.error_rates import count_errors
+
+BEC = npl.channels.BEC(0.4)
+
+
+def test_error_probabilities_match_the_erasure_recursion():
+    found = measure_bit_channels(
+        npl.models.analytic(BEC), Simulation(BEC), 256, "bit_reversed", 5000, seeded()
+    )
+    exact = oracles.erasure_probabilities(256, 0.4) - np.log(2)
+    assert np.exp(found.log_error) == pytest.approx(np.exp(exact), abs=0.015)
+    unseen = exact < np.log(1e-6)
+    assert unseen.sum() > 50
+    assert spearmanr(found.log_error[unseen], exact[unseen]).statistic > 0.98
+
+
+@pytest.mark.parametrize("k", [30, 100, 200])
+def test_low_rate_codes_are_near_the_best_although_no_errors_are_seen(k):
+    code = npl.design_code(npl.models.analytic(BEC), BEC, 1024, k, frames=1000)
+    exact = oracles.erasure_probabilities(1024, 0.4)
+    best = logsumexp(np.sort(exact)[:k])
+    assert best < np.log(1e-9)
+    assert logsumexp(exact[list(code.info_set)]) < 0.9 * best
+
+
+def test_a_target_fer_is_met_without_waste():
+    channel = npl.channels.Ising()
+    model = npl.models.analytic(channel)
+    code = npl.design_code(model, channel, 128, target_fer=0.05, frames=5000)
+    count = count_errors(npl.Decoder(code, model), Simulation(channel), seeded(1), 10_000, 10_000)
+    assert 0.03 < count.fer < 0.055
+
+
+def test_frozen_values_are_zeros_only_where_that_is_safe():
+    for channel, zeros in (BEC, True), (npl.channels.AsymmetricErasure(), False):
+        code = npl.design_code(npl.models.analytic(channel), channel, 16, 4, frames=10)
+        assert (code.frozen_seed is None) == zeros
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"k": 17}, "more than the block length"),
+        ({"k": 12, "crc": "crc6"}, "plus 6 CRC bits"),
+        ({}, "exactly one"),
+        ({"target_fer": 1e-30}, "no message bit"),
+    ],
+)
+def test_impossible_requests_name_their_cause(options, cause):
+    with pytest.raises(npl.InputError, match=cause):
+        npl.design_code(npl.models.analytic(BEC), BEC, 16, frames=100, **options)

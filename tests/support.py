@@ -1,0 +1,41 @@
+"""Helpers that several test files share."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+import neuralpolar as npl
+
+ROOT = Path(__file__).resolve().parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+
+MODELS = {
+    "exact": lambda: npl.models.memoryless(npl.channels.Ising()),
+    "minsum": lambda: npl.models.memoryless(npl.channels.Ising(), "minsum"),
+    "trellis": lambda: npl.models.analytic(npl.channels.Ising()),
+    "nsc": lambda: npl.models.NSC(embedding=4, hidden=8, window=1),
+    "neural_trellis": lambda: npl.models.NeuralTrellis(states=3, hidden=8, window=1),
+}
+
+
+def seeded(seed=0, device="cpu"):
+    return torch.Generator(device).manual_seed(seed)
+
+
+def bits(*shape, seed=0):
+    return torch.randint(2, shape, generator=seeded(seed))
+
+
+def outside_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the outside data {name} is not in ../shared/data")
+    return path
+
+
+def agrees(count, errors, frames, sigmas=3.5):
+    """Whether a measured FER and a published one differ by less than `sigmas` standard errors."""
+    pooled = (count.frame_errors + errors) / (count.frames + frames)
+    spread = (pooled * (1 - pooled) * (1 / count.frames + 1 / frames)) ** 0.5
+    return abs(count.fer - errors / frames) < sigmas * spread
