@@ -7,7 +7,7 @@ import torch
 
 
 class Purpose(IntEnum):
-    """What samples are for. No two purposes share a stream, so nothing is tested on what made it."""
+    """What samples are for. Each has its own stream, so nothing is tested on what made it."""
 
     SET_UP = 0
     TRAINING = 1

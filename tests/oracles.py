@@ -105,7 +105,7 @@ def crc_by_long_division(bits, polynomial):
 
 
 def textbook_list_decoder(logits, frozen, list_size, exact):
-    """Bit-by-bit list decoding in natural order. `frozen` maps indices to values. Returns each u."""
+    """Each path's u, bit by bit in natural order. `frozen` maps indices to values."""
 
     def check(a, b):
         if exact:

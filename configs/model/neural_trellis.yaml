@@ -7,8 +7,8 @@ model:
   hidden: 64
   layers: 2
 trainer:
-  steps: 3000
+  steps: 4000
   batch_size: 32
   n: 32
   optimizer: adam
-  learning_rate: 0.01
+  learning_rate: 0.02

@@ -5,7 +5,7 @@ model:
   embedding: 16
   hidden: 64
   layers: 2
-  window: 0 # output symbols that E sees on each side
+  window: 4 # output symbols that E sees on each side
 trainer:
   steps: 5000
   batch_size: 8

@@ -16,7 +16,7 @@ PARTS = ("training", "design", "test")
 
 
 class Recording(Source):
-    """A stretch of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``."""
+    """Part of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``."""
 
     def __init__(self, name: str, x: Tensor, y: Tensor) -> None:
         self.name = name

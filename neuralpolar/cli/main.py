@@ -25,6 +25,10 @@ _USAGE = "\n".join(
 )
 
 
+class _JobFailed(BaseException):
+    """Carries a job's error past Hydra, which would print lines of its own."""
+
+
 def main() -> int:
     arguments = sys.argv[1:]
     if not arguments or arguments[0] in ("-h", "--help", "--version"):
@@ -37,10 +41,11 @@ def main() -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
-    except Exception as error:
+    except (Exception, _JobFailed) as caught:
+        error = caught.args[0] if isinstance(caught, _JobFailed) else caught
         message = _explain(error, arguments[0])
         if message is None or os.environ.get("NEURALPOLAR_TRACEBACK"):
-            raise
+            raise error from error.__cause__
         print(f"error: {message}", file=sys.stderr)
         return 1
     return 0
@@ -52,7 +57,10 @@ def _run(command: str, overrides: list[str]) -> None:
     import hydra
 
     def job(config: Any) -> None:
-        import_module(f"neuralpolar.cli.{command}").run(config)
+        try:
+            import_module(f"neuralpolar.cli.{command}").run(config)
+        except Exception as error:
+            raise _JobFailed(error) from None
 
     # A wheel carries the configs inside the package; a checkout has them beside it.
     package = Path(__file__).resolve().parents[1]
@@ -75,9 +83,10 @@ def _explain(error: Exception, command: str) -> str | None:
     if type(error).__module__.split(".")[0] not in ("hydra", "omegaconf"):
         return None
 
-    if options := getattr(error, "options", None):
-        group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
-        return f"{group}={name} is unknown; use one of {', '.join(options)}"
+    if "Available options" in str(error):
+        options = str(error).split("Available options")[1].split("Config search")[0].split()[2:]
+        choice = line.split()[-1].strip("'").replace("/", "=")
+        return f"{choice} is unknown; use one of {', '.join(options)}"
     if line.startswith("Could not override") and "To append" in str(error):
         return f"unknown key {line.split()[3].rstrip('.')}; see `neuralpolar {command} --help`"
     if override := getattr(error, "override", None):

@@ -4,10 +4,11 @@ import inspect
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from hydra.errors import InstantiationException
-from hydra.utils import _locate, instantiate  # type: ignore[attr-defined]
+from hydra.utils import instantiate
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.cli.job import keys_of
@@ -21,9 +22,9 @@ def parameters(group: str, config: Any) -> Mapping[str, inspect.Parameter]:
         sys.path.append(str(Path.cwd()))
     name = config["_target_"]
     try:
-        target = _locate(name)
-    except (ImportError, ValueError) as error:
-        cause = first_line(error.__cause__ or error)
+        target = resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        cause = first_line(error)
         raise InputError(f"{group}._target_={name} cannot be imported: {cause}") from None
     if not callable(target):
         raise InputError(f"{group}._target_={name} is not callable")
@@ -34,7 +35,7 @@ def parameters(group: str, config: Any) -> Mapping[str, inspect.Parameter]:
 
 
 def create(group: str, config: Any, **extras: Any) -> Any:
-    """Call the target with the group's keys. A function that needs more is bound to them instead."""
+    """Call the target with the group's keys. A function that needs more is bound to them."""
     needed = [
         name
         for name, parameter in parameters(group, config).items()
@@ -42,7 +43,7 @@ def create(group: str, config: Any, **extras: Any) -> Any:
         and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
         and name not in config
     ]
-    is_bound = bool(needed) and not inspect.isclass(_locate(config["_target_"]))
+    is_bound = bool(needed) and not inspect.isclass(resolve_name(config["_target_"]))
     with keys_of(group, config):
         try:
             bound = instantiate({**config, "_partial_": True}, _convert_="all")

@@ -128,7 +128,7 @@ class BestPaths(Greedy):
         return Decision(bits.scatter_(0, positions, bits.gather(0, positions) ^ flips), origin)
 
     def _fork(self, extra: Tensor) -> tuple[Tensor, Tensor]:
-        """Let each path stay, or flip at an `extra` cost. Return the survivors' origins and flips."""
+        """Let each path stay, or flip at an `extra` cost. Return the origins and the flips."""
         before = self.paths
         self.paths = min(2 * before, self.list_size)
         # Costs relative to the best path keep small differences within float32's precision.

@@ -22,7 +22,7 @@ from neuralpolar.tensors import as_bits
 
 @dataclass(frozen=True)
 class Depth:
-    """All nodes of one depth: embeddings ``[nodes, positions, frames, ...]`` and their true bits."""
+    """All nodes of one depth: embeddings ``[nodes, positions, frames, ...]`` and the true bits."""
 
     embeddings: Tensor
     bits: Tensor
@@ -87,7 +87,7 @@ def posteriors(model: Model, x: Any, y: Any, order: str = "bit_reversed") -> Ten
         order: The bit order that relates x to u.
 
     Returns:
-        float32 logits ``[..., n]``, or float64 ones from an exact model if y is float64.
+        Logits ``[..., n]``: float32, or up to float64 if y is.
     """
     check_model(model, one_of("order", order, ORDERS))
     bits = as_bits("x", x)

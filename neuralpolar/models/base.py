@@ -67,7 +67,7 @@ class Model(nn.Module, ABC):
 
 
 def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
-    """Check the form of outputs for blocks of `n` bits. Return them one frame a row, and the batch."""
+    """Check the form of outputs for `n` bits. Return them one frame a row, and the batch shape."""
     y = as_tensor("y", values).detach()
     block = model.layout.block_shape(n)
     if y.shape[-len(block) :] != block:

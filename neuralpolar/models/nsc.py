@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
-from neuralpolar.models.learned import MAX_WIDTH, LearnedModel, Reader, Perceptron
+from neuralpolar.models.learned import MAX_WIDTH, LearnedModel, Perceptron, Reader
 
 
 class NSC(LearnedModel):
@@ -30,7 +30,7 @@ class NSC(LearnedModel):
         embedding: int = 16,
         hidden: int = 64,
         layers: int = 2,
-        window: int = 0,
+        window: int = 4,
         *,
         layout: Layout = Layout(),  # noqa: B008
     ) -> None:

@@ -80,7 +80,7 @@ def forward_algorithm(steps: Tensor) -> Messages:
 
 
 def backward_algorithm(steps: Tensor) -> Tensor:
-    """The weights ``[n + 1, chains, states]`` of what follows each boundary, scaled to sum to one."""
+    """The weights ``[n + 1, chains, states]`` of what follows each boundary, summing to one."""
     return forward_algorithm(steps.detach().flip(0).mT).states.flip(0)
 
 

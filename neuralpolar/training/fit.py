@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
@@ -33,9 +33,6 @@ def fit(
     """
     settings = training.settings
     with _without_advice():
-        checkpoints = ModelCheckpoint(
-            out, Path(CHECKPOINT).stem, save_on_train_epoch_end=True, enable_version_counter=False
-        )
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],
@@ -43,7 +40,7 @@ def fit(
             max_epochs=-1,
             gradient_clip_val=1.0,
             logger=TensorBoardLogger(out, LOGS, version="", default_hp_metric=False),
-            callbacks=[_Reports(advance), checkpoints],
+            callbacks=[_Reports(advance, out / CHECKPOINT)],
             plugins=[SafeCheckpointIO(), LightningEnvironment()],
             enable_progress_bar=False,
             enable_model_summary=False,
@@ -60,12 +57,18 @@ def fit(
     return trainer.global_step
 
 
-class _Reports(Callback):
-    def __init__(self, advance: Callable[[int, float], None]) -> None:
-        self.advance = advance
+class _Reports(Checkpoint):
+    """Report each step, and save after each validation."""
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
-        self.advance(trainer.global_step, module.best["rate"])
+    def __init__(self, advance: Callable[[int, float], None], checkpoint: Path) -> None:
+        self.advance = advance
+        self.checkpoint = checkpoint
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        trainer.save_checkpoint(self.checkpoint, weights_only=False)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        self.advance(trainer.global_step, pl_module.best["rate"])
 
 
 @contextmanager

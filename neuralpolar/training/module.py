@@ -26,7 +26,7 @@ _LOG_EVERY = 20
 class DecoderTraining(LightningModule):
     """Train on samples drawn on the device, and remember the weights that validate best.
 
-    A step's samples follow from the seed, the step and the rank, so a resumed run continues exactly.
+    A step's samples follow from the seed, the step and the rank, so resuming is exact.
     An epoch is the steps between two validations.
     """
 

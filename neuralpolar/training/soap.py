@@ -1,8 +1,8 @@
 """Adam in the eigenbasis of each weight matrix's gradient covariance.
 
 See "SOAP: Improving and Stabilizing Shampoo using Adam" by Vyas, Morwani, Zhao, Kwun, Shapira,
-Brandfonbrener, Janson and Kakade. For networks this small the extra work is slight, and `nsc` learns
-several times faster than with Adam.
+Brandfonbrener, Janson and Kakade. For networks this small the extra work is slight, and `nsc`
+reaches a higher rate in the same time than with Adam.
 """
 
 from collections.abc import Callable, Iterable

@@ -1,0 +1,25 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: install demo test lint
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	touch $@
+
+demo: $(INSTALLED)
+	$(BIN)/neuralpolar train model=nsc trainer.steps=3000 out=runs/demo/nsc overwrite=true
+	$(BIN)/neuralpolar train model=neural_trellis trainer.steps=1000 out=runs/demo/neural_trellis overwrite=true
+	$(BIN)/neuralpolar compare experiment=demo out=runs/demo/compare overwrite=true
+
+test: $(INSTALLED)
+	$(BIN)/pytest
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy

@@ -1,0 +1,31 @@
+"""Files of every format version must keep opening. Never rewrite a fixture; add one."""
+
+import json
+
+import pytest
+import torch
+from support import FIXTURES
+
+import neuralpolar as npl
+
+EXPECTED = json.loads((FIXTURES / "expected-v1.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["nsc", "neural_trellis"])
+def test_version_1_models(name):
+    model = npl.load(FIXTURES / f"{name}-v1.safetensors")
+    found = npl.posteriors(model, EXPECTED["x"], torch.tensor(EXPECTED["y"]))
+    torch.testing.assert_close(found, torch.tensor(EXPECTED[name]), atol=1e-3, rtol=1e-3)
+
+
+def test_version_1_code():
+    code = npl.load_code(FIXTURES / "code-v1.json")
+    assert code.encode(EXPECTED["message"]).tolist() == EXPECTED["codeword"]
+
+
+@pytest.mark.parametrize("name", ["nsc", "neural_trellis"])
+def test_version_1_checkpoints(name, cli):
+    """They hold 200 steps of training; ten from scratch would give a rate near zero."""
+    result = cli(f"train resume={FIXTURES}/{name}-v1.ckpt trainer.steps=210 out=a").result("a")
+    assert result["steps"] == 210
+    assert result["information_rate"] > 0.2

@@ -1,0 +1,63 @@
+"""The package as a user gets it."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import FIXTURES, ROOT
+
+
+def run(*command, cwd, **environment):
+    done = subprocess.run(
+        command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_readmes_example(tmp_path, monkeypatch, capsys):
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    assert len([line for line in example.splitlines() if line]) <= 10
+    monkeypatch.chdir(tmp_path)
+    exec(example, {})
+    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(1739 / 40_000, abs=0.015)
+
+
+def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout(tmp_path):
+    origin, site = tmp_path / "origin", tmp_path / "site"
+    origin.mkdir()
+    for name in "neuralpolar", "configs":
+        shutil.copytree(ROOT / name, origin / name)
+    for name in "pyproject.toml", "README.md", "LICENSE", ".gitignore":
+        shutil.copy(ROOT / name, origin)
+    git = "git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+    for step in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Copy"]:
+        run(*git, *step, cwd=origin)
+
+    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-index")
+    run(*pip, "wheel", *offline, "--no-build-isolation", f"git+{origin.as_uri()}", cwd=tmp_path)
+    run(*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl"), cwd=tmp_path)
+    where = "import neuralpolar; print(neuralpolar.__file__)"
+    assert run(sys.executable, "-c", where, cwd=tmp_path, PYTHONPATH=str(site)).startswith(
+        str(site)
+    )
+    train = "train", "trainer.steps=2", "trainer.test_frames=2", "trainer.validation_frames=2"
+    run(site / "bin" / "neuralpolar", *train, "out=a", cwd=tmp_path, PYTHONPATH=str(site))
+    assert json.loads((tmp_path / "a" / "result.json").read_text())["steps"] == 2
+
+
+def test_inference_imports_neither_lightning_nor_hydra(tmp_path):
+    program = (
+        "import sys, neuralpolar as npl\n"
+        f"model = npl.load(r'{FIXTURES / 'nsc-v1.safetensors'}')\n"
+        "code = npl.design_code(model, npl.channels.Ising(), 4, 1, frames=9)\n"
+        "npl.Decoder(code, model)([0, 1, 1, 0])\n"
+        "print(*sys.modules)"
+    )
+    loaded = set(run(sys.executable, "-c", program, cwd=tmp_path).split())
+    assert "torch" in loaded
+    assert not loaded & {"lightning", "hydra", "omegaconf", "matplotlib"}
