@@ -29,6 +29,11 @@ def is_readable(values: Tensor) -> bool:
     return not values.is_meta and not (values.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
+def is_compilable(values: Tensor) -> bool:
+    """Whether the compiled kernels can take the values."""
+    return values.is_cpu and not torch.compiler.is_compiling()
+
+
 def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
     """Check that `values` is [..., length] and holds only 0 and 1, and return it as `BIT`."""
     tensor = as_tensor(name, values)

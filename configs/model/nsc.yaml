@@ -8,8 +8,8 @@ model:
   window: 4 # output symbols that E sees on each side
 trainer:
   steps: 5000
-  batch_size: 8
-  n: 128
+  batch_size: 16
+  n: 64
   optimizer: soap
-  learning_rate: 0.01
+  learning_rate: 0.006
   validate_every: 500

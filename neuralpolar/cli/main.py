@@ -75,6 +75,9 @@ def _explain(error: Exception, command: str) -> str | None:
     line = first_line(error)
     if isinstance(error, InputError):
         return " ".join(str(error).split())
+    if options := getattr(error, "options", None):  # Hydra's OSError for an unknown choice
+        group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
+        return f"{group}={name} is unknown; use one of {', '.join(options)}"
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}" if error.filename else line
     is_allocation = "out of memory" in line or "allocate memory" in line
@@ -83,10 +86,6 @@ def _explain(error: Exception, command: str) -> str | None:
     if type(error).__module__.split(".")[0] not in ("hydra", "omegaconf"):
         return None
 
-    if "Available options" in str(error):
-        options = str(error).split("Available options")[1].split("Config search")[0].split()[2:]
-        choice = line.split()[-1].strip("'").replace("/", "=")
-        return f"{choice} is unknown; use one of {', '.join(options)}"
     if line.startswith("Could not override") and "To append" in str(error):
         return f"unknown key {line.split()[3].rstrip('.')}; see `neuralpolar {command} --help`"
     if override := getattr(error, "override", None):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,9 +51,19 @@ class CRC:
     def checksum(self, message: Any) -> Tensor:
         """Map bits ``[..., k]`` to their check bits ``[..., length]``."""
         bits = as_bits("message", message)
-        matrix = _remainders(self, bits.shape[-1], bits.device)
+        matrix = _matrix(self, bits.shape[-1], bits.device)
         with torch.autocast("cuda", enabled=False), torch.autocast("cpu", enabled=False):
             return (bits.float() @ matrix).remainder(2).to(BIT)  # float32 counts exactly to 2^24
+
+    def _remainders(self, k: int) -> list[int]:
+        """Entry i is the checksum, as a number, of the `k` bits whose only 1 is at i."""
+        remainders, remainder = [], 1 << (self.length - 1)
+        for _ in range(k):
+            remainder <<= 1
+            if remainder >> self.length:
+                remainder ^= self.polynomial
+            remainders.append(remainder)
+        return remainders[::-1]
 
 
 def as_crc(value: CRC | str | int | None) -> CRC | None:
@@ -73,13 +84,8 @@ def as_crc(value: CRC | str | int | None) -> CRC | None:
 
 
 @lru_cache(maxsize=16)
-def _remainders(crc: CRC, k: int, device: torch.device) -> Tensor:
-    """``[k, length]``: row i is the checksum of the message whose only 1 is at i."""
-    rows = []
-    remainder = 1 << (crc.length - 1)
-    for _ in range(k):
-        remainder <<= 1
-        if remainder >> crc.length:
-            remainder ^= crc.polynomial
-        rows.append([remainder >> power & 1 for power in reversed(range(crc.length))])
-    return torch.tensor(rows[::-1], dtype=torch.float32).reshape(k, crc.length).to(device)
+def _matrix(crc: CRC, k: int, device: torch.device) -> Tensor:
+    """``[k, length]``: the bits of the remainders."""
+    powers = np.arange(crc.length, dtype=np.uint64)[::-1]
+    rows = np.array(crc._remainders(k), np.uint64)[:, None] >> powers & np.uint64(1)
+    return torch.from_numpy(rows.astype(np.float32)).to(device)

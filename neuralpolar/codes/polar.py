@@ -106,10 +106,10 @@ class PolarCode:
         bits = as_bits("message", given, self.k)
         batch = bits.shape[:-1]
         bits = bits.reshape(math.prod(batch), self.k)
-        values, mask = self._coset(frozen, batch, bits.device)
+        u, mask = self._place_frozen(self._frozen_rows(frozen, batch, bits.device))
         if self.crc:
             bits = torch.cat([bits, self.crc.checksum(bits) ^ mask], dim=1)
-        u = self._scatter(values).expand(self.n, len(bits))
+        u = u.expand(self.n, len(bits))
         u = u.index_copy(0, self._placement(bits.device).info_set, bits.T)
         x = reorder(transform(u), self.order).T
         return x.reshape(*batch, self.n).to(given.dtype).contiguous()
@@ -138,30 +138,30 @@ class PolarCode:
             self._placements[device] = Placement(
                 torch.tensor(self.info_set, dtype=torch.long, device=device),
                 torch.tensor(frozen_set, dtype=torch.long, device=device),
-                torch.tensor(frozen, dtype=BIT, device=device),
+                torch.tensor(frozen, dtype=BIT, device=device)[None],
             )
         return self._placements[device]
 
-    def _coset(self, frozen: Any, batch: torch.Size, device: torch.device) -> tuple[Tensor, Tensor]:
-        """Frozen values and CRC mask, each ``[frames, bits]``, or ``[1, bits]`` if shared."""
-        width = self.n - self.k
+    def _frozen_rows(self, frozen: Any, batch: torch.Size, device: torch.device) -> Tensor:
+        """Frozen values and CRC mask as ``[frames, n - k]``, or as one row if they are shared."""
         if frozen is None:
-            rows = self._placement(device).frozen[None]
-        else:
-            rows = as_bits("frozen", frozen, width).to(device)
-            try:
-                rows = rows.expand(*batch, width).reshape(math.prod(batch), width)
-            except RuntimeError:
-                raise InputError(
-                    f"frozen has shape {list(rows.shape)}; expected {[*batch, width]} or [{width}]"
-                ) from None
-        count = self.n - len(self.info_set)
-        return rows[:, :count], rows[:, count:]
+            return self._placement(device).frozen
+        width = self.n - self.k
+        rows = as_bits("frozen", frozen, width).to(device)
+        if rows.ndim == 1:
+            return rows[None]
+        try:
+            return rows.expand(*batch, width).reshape(math.prod(batch), width)
+        except RuntimeError:
+            raise InputError(
+                f"frozen has shape {list(rows.shape)}; expected {[*batch, width]} or [{width}]"
+            ) from None
 
-    def _scatter(self, values: Tensor) -> Tensor:
-        """Frozen values ``[frames, bits]`` as u ``[n, frames]``, with zeros elsewhere."""
-        u = values.new_zeros(self.n, len(values))
-        return u.index_copy_(0, self._placement(values.device).frozen_set, values.T)
+    def _place_frozen(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """From `_frozen_rows`: u ``[n, frames]`` with zeros in the free bits, and the CRC mask."""
+        frozen_set = self._placement(rows.device).frozen_set
+        u = rows.new_zeros(self.n, len(rows))
+        return u.index_copy_(0, frozen_set, rows[:, : len(frozen_set)].T), rows[:, len(frozen_set) :]
 
     def _unpack(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """From u ``[n, frames]``: the messages, and how each CRC differs from its message's."""

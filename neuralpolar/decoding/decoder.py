@@ -5,21 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from neuralpolar.checks import InputError, one_of, whole_number
+from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.transform import transform
-from neuralpolar.decoding.policies import BestPaths, Greedy
-from neuralpolar.decoding.schedule import build_tree
-from neuralpolar.decoding.sweep import root_embeddings
-from neuralpolar.decoding.walk import walk
-from neuralpolar.models.base import (
-    Model,
-    check_model,
-    check_values,
-    checked_outputs,
-    frames_at_once,
-)
-from neuralpolar.tensors import BIT
+from neuralpolar.decoding.tensor_path import TensorDecoder
+from neuralpolar.models.base import Model, check_model, checked_outputs
+from neuralpolar.tensors import is_compilable
 
 BACKENDS = ("auto", "torch")
 MAX_LIST_SIZE = 2**16
@@ -34,11 +24,19 @@ class Decoder(nn.Module):
         code: The code.
         model: An exact or learned model.
         list_size: The number of paths kept.
-        backend: "auto" or "torch".
+        backend: "auto" takes compiled kernels on the CPU. "torch" takes tensor operations anywhere.
+        adaptive: Start with one path, and double the list only for frames that fail the CRC. Every
+            try may pass a wrong word, so it suits CRCs of 16 bits or more.
     """
 
     def __init__(
-        self, code: PolarCode, model: Model, list_size: int = 1, backend: str = "auto"
+        self,
+        code: PolarCode,
+        model: Model,
+        list_size: int = 1,
+        backend: str = "auto",
+        *,
+        adaptive: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(code, PolarCode):
@@ -48,7 +46,9 @@ class Decoder(nn.Module):
         self.model = model
         self.list_size = whole_number("list_size", list_size, 1, MAX_LIST_SIZE)
         self.backend = one_of("backend", backend, BACKENDS)
-        self._tree = build_tree(code, model.shortcuts(self.list_size))
+        self.adaptive = flag("adaptive", adaptive)
+        if adaptive and not code.crc:
+            raise InputError("adaptive decoding needs a code with a CRC, such as crc16")
 
     @torch.no_grad()
     def forward(self, y: Any, frozen: Any = None) -> Tensor:
@@ -58,30 +58,34 @@ class Decoder(nn.Module):
             y: The outputs, in the form that the model was made or trained for.
             frozen: ``[..., n - k]``, if the encoder was given them.
         """
-        code = self.code
-        outputs, batch = checked_outputs(self.model, y, code.n)
-        check_values(self.model, outputs)
-        values, mask = code._coset(frozen, batch, outputs.device)
-        messages = torch.empty(len(outputs), code.k, dtype=BIT, device=outputs.device)
-        step = frames_at_once(self.model, code.n, outputs.device, self.list_size)
-        for start in range(0, len(outputs), step):
-            rows = slice(start, start + step)
-            own = slice(None) if frozen is None else rows
-            messages[rows] = self._decode(outputs[rows], code._scatter(values[own]), mask[own])
-        return messages.view(*batch, code.k)
+        outputs, batch = checked_outputs(self.model, y, self.code.n)
+        values = self.code._frozen_rows(frozen, batch, outputs.device)
+        size = 1 if self.adaptive and not outputs.is_meta else self.list_size
+        messages, passed = self._decode(outputs, values, size)
+        while size < self.list_size and not passed.all():
+            size = min(2 * size, self.list_size)
+            # In slices, so that the copies of the failed frames stay small.
+            for rows in (~passed).nonzero()[:, 0].split(max(1, 2**22 // self.code.n)):
+                own = values if len(values) == 1 else values[rows]
+                messages[rows], passed[rows] = self._decode(outputs[rows], own, size)
+        return messages.view(*batch, self.code.k)
 
-    def _decode(self, y: Tensor, frozen: Tensor, mask: Tensor) -> Tensor:
-        code, model, frames = self.code, self.model, len(y)
-        embeddings = root_embeddings(model, y, code.n, code.order)
-        if self.list_size == 1:
-            words = walk(model, Greedy(model, frozen, frames), self._tree, embeddings).bits
-            return code._unpack(transform(words))[0]
+    def _decode(self, y: Tensor, frozen: Tensor, list_size: int) -> tuple[Tensor, Tensor]:
+        code, model, table = self.code, self.model, None
+        if self.backend == "auto" and is_compilable(y):
+            from neuralpolar.decoding import compiled  # Numba loads slowly, so only when needed
 
-        policy = BestPaths(model, frozen, frames, self.list_size)
-        words = walk(model, policy, self._tree, embeddings).bits
-        messages, syndromes = code._unpack(transform(words))
-        paths = (frames, policy.paths)
-        fails = (syndromes.unflatten(0, paths) != mask[:, None]).any(2)
-        fails &= ~fails.all(1, keepdim=True)
-        best = policy.costs.view(paths).masked_fill(fails, torch.inf).argmin(1)
-        return messages.unflatten(0, paths)[torch.arange(frames, device=y.device), best]
+            table = compiled.kernel_table(model, code.n, list_size)
+        key = list_size, table is None
+        if table is None:
+            if key not in self._plans:
+                self._plans[key] = TensorDecoder(code, model, list_size)
+            return self._plans[key](y, frozen)
+        if key not in self._plans:
+            self._plans[key] = compiled.CompiledDecoder(code, model, table.nodes.width, list_size)
+        return self._plans[key](table, y, frozen)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("code", "model"):
+            self._plans: dict[tuple[int, bool], Any] = {}

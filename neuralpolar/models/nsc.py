@@ -11,6 +11,8 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.models.learned import MAX_WIDTH, LearnedModel, Perceptron, Reader
 
+EPSILON = 1e-6
+
 
 class NSC(LearnedModel):
     """E, F, G and H are small networks, so the cost does not grow with the channel's memory.
@@ -64,4 +66,4 @@ class NSC(LearnedModel):
 
 def _normalised(embeddings: Tensor) -> Tensor:
     """Scale to unit mean square. Otherwise embeddings blow up at depths that training never saw."""
-    return embeddings * (embeddings.square().mean(-1, keepdim=True) + 1e-6).rsqrt()
+    return embeddings * (embeddings.square().mean(-1, keepdim=True) + EPSILON).rsqrt()

@@ -1,7 +1,6 @@
 """Checkpoints for resuming: tensors and plain values only, written atomically."""
 
 import io
-import pickle
 from typing import Any
 
 import torch
@@ -20,7 +19,9 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     file = existing_file(path, "checkpoint")
     try:
         content = torch.load(file, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, EOFError, LookupError, OSError, RuntimeError, ValueError):
+    except PermissionError:
+        raise
+    except Exception:  # foreign bytes can fail in a dozen ways
         raise InputError(
             f"{file} is truncated or not a training checkpoint; resume from a run's last.ckpt"
         ) from None

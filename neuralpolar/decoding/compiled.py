@@ -1,0 +1,176 @@
+"""Running the walk on the compiled kernels: their plans, their memory and their threads."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.transform import bit_reversal
+from neuralpolar.decoding.node_tables import NodeTable, node_table
+from neuralpolar.decoding.schedule import Node, build_tree
+from neuralpolar.kernels import LANES, paths, program, walk
+from neuralpolar.kernels.launch import in_threads
+from neuralpolar.kernels.memory import workspace
+from neuralpolar.models.base import Model, Shortcut, check_values
+from neuralpolar.tensors import BIT
+
+_STEPS = {
+    Shortcut.FREE: program.FREE,
+    Shortcut.REPETITION: program.REPETITION,
+    Shortcut.PARITY: program.PARITY,
+    None: program.FROZEN,
+}
+# Sixteen lanes of a long code with a large trellis would take more floats than this. The tensor
+# path can hold a single frame.
+_MOST_FLOATS = 2**27
+_FLOATS_IN_A_CHUNK = 2**22
+# The lanes times embedding floats that repay starting a thread.
+_WORK_FOR_A_THREAD = 2**18
+_CPU = torch.device("cpu")
+
+
+def kernel_table(model: Model, n: int, list_size: int = 1) -> NodeTable | None:
+    """The model's table, if the kernels should run it."""
+    table = node_table(model)
+    if table and list_size < LANES and 2 * n * table.nodes.width * LANES > _MOST_FLOATS:
+        return None
+    return table
+
+
+class _Runner:
+    """A program, and the rows of the kernel's workspace that each input and output belongs to."""
+
+    def __init__(self, model: Model, width: int, n: int, order: str, list_size: int) -> None:
+        self.model, self.n, self.width = model, n, width
+        # A frame takes a power of two of lanes, or whole vectors.
+        self.blocks = -(-list_size // LANES)
+        self.group = min(1 << (list_size - 1).bit_length(), self.blocks * LANES)
+        self.positions = np.arange(n) if order == "natural" else bit_reversal(n, _CPU).numpy()
+        self.input_rows = (self.positions[:, None] * self.blocks * width + np.arange(width)).ravel()
+
+    def run(
+        self,
+        table: NodeTable,
+        y: Tensor,
+        extra_room: Callable[[], tuple[np.ndarray, ...]],
+        task: Callable[[int, Any, np.ndarray, slice], bool],
+    ) -> None:
+        """Call ``task(thread, room, inputs, frames)`` for all of `y`, a bounded chunk at a time."""
+        n, threads, together = self.n, torch.get_num_threads(), max(1, LANES // self.group)
+        unit = together * max(1, _WORK_FOR_A_THREAD // (n * self.model.width * LANES * self.blocks))
+        chunk = unit * threads * max(1, _FLOATS_IN_A_CHUNK // (n * self.model.width * unit * threads))
+        rooms: dict[int, tuple[np.ndarray, ...]] = {}
+
+        def share(thread: int, start: int, stop: int) -> bool:
+            if thread not in rooms:
+                rooms[thread] = (
+                    workspace(2 * n * self.blocks * self.width, np.float32),
+                    workspace((n + 64) * self.blocks, np.int8),  # with the longest CRC's mask
+                    workspace(table.scratch, np.float32),
+                    *extra_room(),
+                )
+            return task(thread, rooms[thread], inputs[start:stop], slice(done + start, done + stop))
+
+        for done in range(0, len(y), chunk):
+            outputs = y if len(y) <= chunk else y[done : done + chunk]
+            if self.model.alphabet_size is not None:
+                check_values(self.model, outputs)
+            inputs = table.inputs(outputs).numpy(force=True)[:, :n]
+            inputs = np.ascontiguousarray(inputs, np.float32).reshape(len(inputs), n * self.width)
+            if not all(in_threads(share, len(inputs), unit, threads)):
+                check_values(self.model, outputs)
+                raise InputError("the model gives NaN on these outputs")
+
+
+class CompiledDecoder(_Runner):
+    """The kernels' plan for one code, model and list size."""
+
+    def __init__(self, code: PolarCode, model: Model, width: int, list_size: int) -> None:
+        super().__init__(model, width, code.n, code.order, list_size)
+        self.k, self.list_size = code.k, list_size
+        tree = build_tree(code, model.shortcuts(list_size))
+        # Frozen bits tell paths apart once there are several.
+        skip_below = code.info_set[0] if list_size > 1 and code.info_set else code.n
+        steps = np.array(list(_flatten(tree, skip_below, model.has_memory)), np.int32)
+
+        placement = code._placement(_CPU)
+        mask_rows = code.n + np.arange(len(code.info_set) - code.k)
+        frozen_rows = np.concatenate([placement.frozen_set.numpy(), mask_rows]) * self.blocks
+        message_rows = np.concatenate([placement.info_set.numpy(), mask_rows]) * self.blocks
+        # What each of those rows adds to the syndrome: the message, its CRC and the CRC's mask.
+        own = [1 << power for power in reversed(range(len(mask_rows)))]
+        remainders = [*code.crc._remainders(code.k), *own, *own] if code.crc else []
+        syndromes = np.array(remainders, np.uint64).view(np.int64)
+        self.plan = code.n, steps, self.input_rows, frozen_rows, message_rows, syndromes
+
+    def __call__(self, table: NodeTable, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""
+        messages, passed = np.empty((len(y), self.k), np.int8), np.empty(len(y), bool)
+        values = np.ascontiguousarray(frozen.numpy())
+
+        def task(thread: int, room: Any, inputs: np.ndarray, frames: slice) -> bool:
+            own = values if len(values) == 1 else values[frames]
+            arrays = inputs, own, messages[frames], passed[frames]
+            arguments = table.nodes, table.weights, self.plan, room, arrays
+            if self.list_size == 1:
+                return walk.decode(*arguments)
+            return walk.decode_list(*arguments, self.group, self.list_size)
+
+        self.run(table, y, self._list_room if self.list_size > 1 else tuple, task)
+        return torch.from_numpy(messages), torch.from_numpy(passed)
+
+    def _list_room(self) -> tuple[np.ndarray, ...]:
+        return (
+            workspace(paths.NUMBER_ROWS * self.blocks, np.float32),
+            workspace((paths.LEVEL_ROWS + self.n.bit_length()) * self.blocks, np.int32),
+            workspace(self.blocks, np.int8),
+        )
+
+
+class CompiledGenie(_Runner):
+    """The walk with every bit known, which measures the bit channels."""
+
+    def __init__(self, model: Model, table: NodeTable, n: int, order: str, limit: float) -> None:
+        super().__init__(model, table.nodes.width, n, order, 1)
+        self.table, self.limit = table, limit
+        steps = np.array(list(_flatten(Node(0, n), 0, to_leaves=True)), np.int32)
+        self.plan = n, steps, self.input_rows, self.positions, self.positions, self.positions
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        """``[3, n]``: each leaf's wrong decisions, their expected number, and its cross-entropy."""
+        table, sent = self.table, x.to(BIT).contiguous().numpy()
+        totals = np.zeros((torch.get_num_threads(), self.n, 3))
+
+        def task(thread: int, room: Any, inputs: np.ndarray, frames: slice) -> bool:
+            arrays = inputs, sent[frames], totals[thread]
+            return walk.measure(table.nodes, table.weights, self.plan, room, arrays, self.limit)
+
+        self.run(table, y, lambda: (workspace(3 * self.n, np.float32),), task)
+        return torch.from_numpy(totals.sum(0).T)
+
+
+def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int, int, int]]:
+    """The program for a subtree. Frozen nodes before `skip_below` get no embeddings.
+
+    With `to_leaves`, the other frozen nodes are decided bit by bit.
+    """
+
+    def is_skipped(child: Node) -> bool:
+        return child.is_frozen and child.start < skip_below
+
+    place, half = (node.size.bit_length() - 1, node.start), node.size // 2
+    if is_skipped(node):
+        yield program.KNOWN, *place
+    elif node.children or (node.is_frozen and to_leaves and half):
+        children = node.children or (Node(node.start, half), Node(node.start + half, half))
+        for step, child in zip((program.CHECK, program.BIT), children, strict=True):
+            if not is_skipped(child):
+                yield step, *place
+            yield from _flatten(child, skip_below, to_leaves)
+        yield program.COMBINE, *place
+    else:
+        yield _STEPS[node.shortcut], *place

@@ -1,0 +1,72 @@
+"""Models in the form that the compiled kernels take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.kernels.llr_nodes import LLRNodes
+from neuralpolar.kernels.network_nodes import NetworkNodes, packed, room_for
+from neuralpolar.kernels.nodes import Nodes
+from neuralpolar.kernels.trellis_nodes import TrellisNodes
+from neuralpolar.models import llr, nsc, trellis
+from neuralpolar.models.base import Model
+from neuralpolar.models.learned import Perceptron
+
+# With larger matrices, PyTorch's own products are the faster.
+_MOST_STATES = 16
+_MOST_HIDDEN_UNITS = 256
+_NO_WEIGHTS = np.empty(0, np.float32)
+_FUNCTIONS = ("embed", "check_node", "bit_node", "soft_decision", "cost")
+
+
+@dataclass(frozen=True)
+class NodeTable:
+    """A model's parameters for the kernels.
+
+    Attributes:
+        inputs: Maps outputs to what the kernel's `prepare` turns into embeddings.
+        scratch: The vectors that the node functions need.
+    """
+
+    nodes: Nodes
+    inputs: Callable[[Tensor], Tensor]
+    weights: np.ndarray
+    scratch: int = 0
+
+
+def node_table(model: Model) -> NodeTable | None:
+    """The table for a model's present weights, or None if no kernel does what it does."""
+    if isinstance(model, llr.LLR) and _behaves_as(model, llr.LLR):
+        nodes = LLRNodes(1, model.exact, llr.CERTAIN, llr.FAINTEST)
+        return NodeTable(nodes, model.logits, _NO_WEIGHTS)
+    if isinstance(model, trellis.TrellisModel) and _behaves_as(model, trellis.TrellisModel):
+        return _trellis_table(model) if model.states <= _MOST_STATES else None
+    if isinstance(model, nsc.NSC) and _behaves_as(model, nsc.NSC):
+        return _network_table(model) if model.width <= _MOST_HIDDEN_UNITS else None
+    return None
+
+
+def _behaves_as(model: Model, kind: type[Model]) -> bool:
+    return all(getattr(type(model), name) is getattr(kind, name) for name in _FUNCTIONS)
+
+
+def _trellis_table(model: trellis.TrellisModel) -> NodeTable:
+    nodes = TrellisNodes(2 * model.states**2, True, model.states, trellis.FLOOR[torch.float32])
+    return NodeTable(nodes, lambda y: model.log_sections(y, torch.float32), _NO_WEIGHTS)
+
+
+def _network_table(model: nsc.NSC) -> NodeTable:
+    check, bit, decision = map(_packed, (model.check, model.bit, model.decision))
+    width, hidden, layers = (int(model.options[key]) for key in ("embedding", "hidden", "layers"))
+    room = room_for(width, hidden)
+    offsets = len(check), len(check) + len(bit)
+    nodes = NetworkNodes(width, True, hidden, layers, room, *offsets, nsc.EPSILON)
+    return NodeTable(nodes, model.embed, np.concatenate([check, bit, decision]), 2 * room)
+
+
+def _packed(network: Perceptron) -> np.ndarray:
+    arrays = [weights.detach().float().numpy() for weights in network.parameters()]
+    return packed(list(zip(arrays[::2], arrays[1::2], strict=True)))

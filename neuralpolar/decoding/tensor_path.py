@@ -1,0 +1,53 @@
+"""Decoding with tensor operations, on any device. This path defines the results."""
+
+import torch
+from torch import Tensor
+
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.transform import transform
+from neuralpolar.decoding.policies import BestPaths, Greedy
+from neuralpolar.decoding.schedule import build_tree
+from neuralpolar.decoding.sweep import root_embeddings
+from neuralpolar.decoding.walk import walk
+from neuralpolar.models.base import Model, check_values, frames_at_once
+from neuralpolar.tensors import BIT
+
+
+class TensorDecoder:
+    """The pruned tree for one code, model and list size."""
+
+    def __init__(self, code: PolarCode, model: Model, list_size: int) -> None:
+        self.code, self.model, self.list_size = code, model, list_size
+        self.tree = build_tree(code, model.shortcuts(list_size))
+
+    def __call__(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""
+        code = self.code
+        messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
+        passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
+        step = frames_at_once(self.model, code.n, y.device, self.list_size)
+        with torch.inference_mode():
+            for start in range(0, len(y), step):
+                rows = slice(start, start + step)
+                check_values(self.model, y[rows])
+                own = frozen if len(frozen) == 1 else frozen[rows]
+                messages[rows], passed[rows] = self._decode(y[rows], *code._place_frozen(own))
+        return messages, passed
+
+    def _decode(self, y: Tensor, frozen: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        code, model, frames = self.code, self.model, len(y)
+        embeddings = root_embeddings(model, y, code.n, code.order)
+        if self.list_size == 1:
+            words = walk(model, Greedy(model, frozen, frames), self.tree, embeddings).bits
+            messages, syndromes = code._unpack(transform(words))
+            return messages, (syndromes == mask).all(1)
+
+        policy = BestPaths(model, frozen, frames, self.list_size)
+        words = walk(model, policy, self.tree, embeddings).bits
+        messages, syndromes = code._unpack(transform(words))
+        paths = (frames, policy.paths)
+        fails = (syndromes.unflatten(0, paths) != mask[:, None]).any(2)
+        all_fail = fails.all(1, keepdim=True)
+        best = policy.costs.view(paths).masked_fill(fails & ~all_fail, torch.inf).argmin(1)
+        chosen = messages.unflatten(0, paths)[torch.arange(frames, device=y.device), best]
+        return chosen, ~all_fail[:, 0]

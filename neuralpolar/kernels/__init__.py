@@ -1,0 +1,7 @@
+"""Compiled CPU kernels. They accelerate the tensor path, which defines the results.
+
+Kernels work on vectors of 16 lanes, one lane for each frame or list path. They see only NumPy
+arrays and check no bounds, so their callers pass contiguous arrays of the stated shapes.
+"""
+
+LANES = 16

@@ -1,0 +1,63 @@
+"""Leaf policies with one lane a frame: successive cancellation, and the genie that measures it."""
+
+from typing import NamedTuple
+
+from neuralpolar.kernels import program
+from neuralpolar.kernels.functions import Pointer, absolute, decay, full, log1p, maximum, minimum
+from neuralpolar.kernels.llr_nodes import against
+from neuralpolar.kernels.memory import at
+from neuralpolar.kernels.rows import transform
+from neuralpolar.kernels.simd import mask_to_bits, where
+
+
+class Greedy(NamedTuple):
+    blocks: int
+
+
+class Genie(NamedTuple):
+    """Sums three vectors a leaf: wrong decisions, their expected number, and the cross-entropy.
+
+    `weight` is 1 in the lanes that hold a frame, and logits beyond `limit` count as no larger.
+    """
+
+    blocks: int
+    totals: Pointer
+    weight: Pointer
+    limit: float
+
+
+def decide_greedily(
+    policy: Greedy, step: int, logits: Pointer, bits: Pointer, start: int, size: int
+) -> None:
+    if step == program.FREE:
+        for i in range(size):
+            bits[i] = mask_to_bits(logits[i] > 0)
+    elif step == program.PARITY:
+        error, least, weakest = bits[0], absolute(logits[0]), full(0)
+        for i in range(size):
+            bits[i] = mask_to_bits(logits[i] > 0)
+            error, margin = error ^ bits[i], absolute(logits[i])
+            weakest, least = where(margin < least, i, weakest), minimum(margin, least)
+        for i in range(size):
+            bits[i] = bits[i] ^ (error & mask_to_bits(weakest == i))
+    else:
+        transform(bits, size, policy.blocks)
+        if step == program.REPETITION:
+            balance = full(0)
+            for i in range(size):
+                balance = balance + against(logits[i], bits[i])
+            for i in range(size):
+                bits[i] = bits[i] ^ mask_to_bits(balance > 0)
+
+
+def record(policy: Genie, step: int, logits: Pointer, bits: Pointer, start: int, size: int) -> None:
+    doubt = maximum(minimum(against(logits[0], bits[0]), policy.limit), -policy.limit)
+    odds = decay(absolute(doubt))[0]
+    totals, weight = at(policy.totals, 3 * start), policy.weight
+    totals[0] = totals[0] + where(doubt == 0, weight * 0.5, where(doubt > 0, weight, 0))
+    totals[1] = totals[1] + weight * odds / (1 + odds)
+    totals[2] = totals[2] + weight * (maximum(doubt, 0) + log1p(odds))
+
+
+def stay(policy: Greedy | Genie, level: int, rows: Pointer, size: int, width: int) -> None:
+    """With one path there is nothing to follow."""

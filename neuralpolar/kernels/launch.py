@@ -1,0 +1,61 @@
+"""Compiling, caching and threading."""
+
+import hashlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.extending import overload
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:12]
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call."""
+    return numba.njit(**_INTERNAL)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    return numba.njit(**_INTERNAL, forceinline=True)(function)
+
+
+def by_type(kinds: tuple[type, ...], *versions: Callable[..., Any]) -> Any:
+    """A routine that picks, when compiled, the version for the named tuple that it gets first."""
+
+    def generic(*arguments: Any) -> None:
+        raise TypeError("only kernels can call this")
+
+    @overload(generic, jit_options=_INTERNAL, strict=False)
+    def _(*arguments: Any) -> Any:
+        return versions[kinds.index(arguments[0].instance_class)]
+
+    return generic
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point on first use, and cache it on disk if any place is writable."""
+    # Numba's cache notices changes to this function's file alone. The name covers all the others.
+    function.__qualname__ += f"_{_SOURCES}"
+    try:
+        return numba.njit(**_OPTIONS, cache=True)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def in_threads(task: Callable[[int, int, int], Any], total: int, unit: int, threads: int) -> list:
+    """Call ``task(thread, start, stop)`` on even shares of `total` items, each of whole units."""
+    units = -(-total // unit)
+    threads = min(threads, units)
+    if threads <= 1:
+        return [task(0, 0, total)]
+    edges = [min(total, units * share // threads * unit) for share in range(threads + 1)]
+    # A pool that lives for one call cannot be left broken by a fork.
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(task, i, edges[i], edges[i + 1]) for i in range(1, threads)]
+        return [task(0, 0, edges[1]), *(other.result() for other in others)]

@@ -1,0 +1,115 @@
+"""Pointers for kernels. Unlike array slices they cost nothing to make or pass."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from neuralpolar.kernels import LANES
+from neuralpolar.kernels.simd import Vector, shuffle
+
+_ALIGNMENT = 128
+
+
+def workspace(count: int, dtype: Any) -> np.ndarray:
+    """An uninitialised array in which `vectors` finds room for `count` vectors."""
+    return np.empty(count * LANES + _ALIGNMENT, dtype)
+
+
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.make_array(kind)(context, builder, array).data
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """A pointer to an array's first number. The caller must keep the array alive."""
+    return types.CPointer(array.dtype)(array), lambda c, b, _, args: _data(c, b, array, args[0])
+
+
+@intrinsic
+def vectors(_: Any, array: Any) -> Any:
+    """A pointer to the first aligned vector in a `workspace`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = context.get_value_type(types.intp)
+        address = builder.ptrtoint(_data(context, builder, array, arguments[0]), word)
+        address = builder.and_(builder.add(address, word(_ALIGNMENT - 1)), word(-_ALIGNMENT))
+        return builder.inttoptr(address, context.get_value_type(signature.return_type))
+
+    return types.CPointer(Vector(array.dtype))(array), lower
+
+
+def _recast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def lanes(_: Any, start: Any) -> Any:
+    """A pointer to vectors, as a pointer to their lanes."""
+    return types.CPointer(start.dtype.scalar)(start), _recast
+
+
+@intrinsic
+def keys(_: Any, start: Any) -> Any:
+    """A pointer to vectors of floats, as a pointer to the integers with the same bits."""
+    return types.CPointer(types.int32)(start), _recast
+
+
+@intrinsic
+def at(_: Any, start: Any, offset: Any) -> Any:
+    return start(start, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+
+def _unaligned(builder: Any, address: Any) -> Any:
+    return builder.bitcast(address, ir.VectorType(address.type.pointee, LANES).as_pointer())
+
+
+@intrinsic
+def load(_: Any, start: Any) -> Any:
+    """The 16 numbers at a pointer."""
+    return Vector(start.dtype)(start), lambda _, b, __, a: b.load(_unaligned(b, a[0]), align=1)
+
+
+@intrinsic
+def store(_: Any, start: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        builder.store(arguments[1], _unaligned(builder, arguments[0]), align=1)
+        return context.get_dummy_value()
+
+    return types.none(start, value), lower
+
+
+def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
+    """Four rounds of interleaving transpose 16 vectors."""
+    half = LANES // 2
+    zips = [[side + i // 2 + i % 2 * LANES for i in range(LANES)] for side in (0, half)]
+    for _ in range(LANES.bit_length() - 1):
+        tile = [shuffle(builder, tile[i], tile[i + half], z) for i in range(half) for z in zips]
+    return tile
+
+
+def _tile_copier(inwards: bool) -> Any:
+    def typer(_: Any, frames: Any, stride: Any, rows: Any, index: Any) -> Any:
+        def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            first, step, base, numbers = arguments
+            counts = [step.type(i) for i in range(LANES)]
+            outer = [_unaligned(builder, builder.gep(first, [builder.mul(step, i)])) for i in counts]
+            inner = [builder.gep(base, [builder.load(builder.gep(numbers, [i]))]) for i in counts]
+            sources, targets = (outer, inner) if inwards else (inner, outer)
+            tile = _transposed(builder, [builder.load(source, align=1) for source in sources])
+            for value, target in zip(tile, targets, strict=True):
+                builder.store(value, target, align=1)
+            return context.get_dummy_value()
+
+        return types.none(frames, types.intp, rows, index), lower
+
+    typer.__name__ = "tile_in" if inwards else "tile_out"
+    return intrinsic(typer)
+
+
+# Copy 16 numbers from each of 16 frames, `stride` apart, to the vectors rows[index[0]] to
+# rows[index[15]], one frame a lane; and back.
+tile_in = _tile_copier(inwards=True)
+tile_out = _tile_copier(inwards=False)

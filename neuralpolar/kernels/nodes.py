@@ -1,0 +1,25 @@
+"""The four functions of a model, chosen at compile time by the type of `nodes`.
+
+An item is one embedding in each of 16 lanes: `nodes.width` consecutive vectors. `tools` holds
+pointers to the weights and to scratch vectors.
+
+    prepare(nodes, items, count)                          finish E, in place
+    check_node(nodes, tools, parent, child, half)         F, from 2 * half items to half
+    bit_node(nodes, tools, parent, bits, child, half)     G, likewise
+    to_logits(nodes, tools, items, count)                 H, in place: one vector for each item
+
+`nodes.exact` is false where path costs follow the max-log rule.
+"""
+
+from neuralpolar.kernels import llr_nodes as llr
+from neuralpolar.kernels import network_nodes as network
+from neuralpolar.kernels import trellis_nodes as trellis
+from neuralpolar.kernels.launch import by_type
+
+Nodes = llr.LLRNodes | trellis.TrellisNodes | network.NetworkNodes
+_KINDS = llr.LLRNodes, trellis.TrellisNodes, network.NetworkNodes
+
+prepare = by_type(_KINDS, llr.prepare_llr, trellis.prepare_trellis, network.prepare_network)
+check_node = by_type(_KINDS, llr.check_llr, trellis.check_trellis, network.check_network)
+bit_node = by_type(_KINDS, llr.bit_llr, trellis.bit_trellis, network.bit_network)
+to_logits = by_type(_KINDS, llr.logits_llr, trellis.logits_trellis, network.logits_network)

@@ -1,0 +1,238 @@
+"""The list policy. A frame's paths lie in `group` neighbouring lanes of `blocks` vectors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neuralpolar.kernels import LANES, program
+from neuralpolar.kernels.functions import (
+    Floats,
+    Pointer,
+    absolute,
+    full,
+    maximum,
+    minimum,
+    softplus,
+)
+from neuralpolar.kernels.launch import inline, routine
+from neuralpolar.kernels.llr_nodes import against
+from neuralpolar.kernels.memory import at, keys, lanes
+from neuralpolar.kernels.rows import transform
+from neuralpolar.kernels.simd import any_lane, lane_numbers, mask_to_bits, permute, where
+
+_INFINITY = 0x7F800000
+
+# Rows of `Paths.numbers`. The last four describe each path's weakest bits within one node.
+COSTS, _EXTRA, _SPARE, _MARGIN, _PLACE, _PARITY_MARGIN, _PARITY_PLACE = range(7)
+NUMBER_ROWS = 7
+# Rows of `Paths.origins`: those of the latest fork and the latest subtree, then one for each level.
+_FORK, _SUBTREE, _CHAINED, LEVEL_ROWS = range(4)
+
+
+class Paths(NamedTuple):
+    """A path that is not yet in use has an infinite cost. A row is `blocks` vectors."""
+
+    blocks: int
+    group: int
+    list_size: int
+    exact: bool
+    numbers: Pointer
+    origins: Pointer
+    spare_bits: Pointer
+
+
+@inline
+def _numbers(paths: Paths, row: int) -> Pointer:
+    return at(paths.numbers, row * paths.blocks)
+
+
+@inline
+def _origins(paths: Paths, row: int) -> Pointer:
+    return at(paths.origins, row * paths.blocks)
+
+
+@routine
+def _follow(
+    origin: Pointer, blocks: int, rows: Pointer, size: int, width: int, spare: Pointer
+) -> None:
+    """Give each lane of `size` positions the values of its origin."""
+    moved = False
+    for block in range(blocks):
+        moved |= any_lane(origin[block] != lane_numbers() + block * LANES)
+    if moved and blocks == 1:
+        sources = origin[0] & (LANES - 1)
+        for i in range(size * width):
+            rows[i] = permute(rows[i], sources)
+    elif moved:
+        for position in range(size):
+            for i in range(width):
+                row = at(rows, position * blocks * width + i)
+                for block in range(blocks):
+                    spare[block] = row[block * width]
+                for block in range(blocks):
+                    sources, homes = origin[block] & (LANES - 1), origin[block] >> 4
+                    value = permute(spare[0], sources)
+                    for home in range(1, blocks):
+                        value = where(homes == home, permute(spare[home], sources), value)
+                    row[block * width] = value
+
+
+@inline
+def _chain(paths: Paths, earlier: Pointer, later: Pointer) -> None:
+    """Make the latest subtree's origins those of `earlier` followed by `later`."""
+    chained, one = _origins(paths, _CHAINED), np.intp(1)
+    _follow(later, paths.blocks, earlier, one, one, chained)
+    for block in range(paths.blocks):
+        _origins(paths, _SUBTREE)[block] = earlier[block]
+
+
+def follow_first_child(paths: Paths, level: int, items: Pointer, size: int, width: int) -> None:
+    latest = _origins(paths, _SUBTREE)
+    _follow(latest, paths.blocks, items, size, width, _numbers(paths, _SPARE))
+    for block in range(paths.blocks):
+        _origins(paths, LEVEL_ROWS + level)[block] = latest[block]
+
+
+def follow_second_child(paths: Paths, level: int, bits: Pointer, size: int, width: int) -> None:
+    latest = _origins(paths, _SUBTREE)
+    _follow(latest, paths.blocks, bits, size, width, paths.spare_bits)
+    _chain(paths, _origins(paths, LEVEL_ROWS + level), latest)
+
+
+@routine
+def _fork(paths: Paths) -> bool:
+    """Let each path stay, or flip at an extra cost. Return whether any flip survives.
+
+    A survivor that stays keeps its lane, and the best flips replace the worst of those. So a lane
+    has flipped exactly if its origin is another.
+    """
+    costs, flips = _numbers(paths, COSTS), _numbers(paths, _EXTRA)
+    origin, changed = _origins(paths, _FORK), False
+    for block in range(paths.blocks):
+        flips[block] = flips[block] + costs[block]
+        origin[block] = lane_numbers() + block * LANES
+    # Floats that are not negative sort as integers do, and those compare faster.
+    stay, flip = keys(costs), keys(flips)
+    for first in range(0, paths.blocks * LANES, paths.group):
+        while True:
+            worst = best = first
+            highest, lowest = stay[first], flip[first]
+            for lane in range(first + 1, first + paths.list_size):
+                worst, highest = (lane, stay[lane]) if stay[lane] > highest else (worst, highest)
+                best, lowest = (lane, flip[lane]) if flip[lane] < lowest else (best, lowest)
+            if lowest >= highest:
+                break
+            stay[worst], flip[best], lanes(origin)[worst], changed = lowest, _INFINITY, best, True
+    if changed:
+        _chain(paths, _origins(paths, _SUBTREE), origin)
+    return changed
+
+
+@routine
+def _charge(paths: Paths, logits: Pointer, bits: Pointer, size: int) -> None:
+    """Add the cost of choosing `bits`."""
+    for block in range(paths.blocks):
+        total = full(0)
+        for position in range(size):
+            i = position * paths.blocks + block
+            doubt = against(logits[i], bits[i])
+            total = total + (softplus(doubt) if paths.exact else maximum(doubt, 0))
+        _numbers(paths, COSTS)[block] = _numbers(paths, COSTS)[block] + total
+
+
+@routine
+def _repetition(paths: Paths, logits: Pointer, bits: Pointer, size: int) -> None:
+    blocks, origin = paths.blocks, _origins(paths, _FORK)
+    for block in range(blocks):
+        balance = full(0)
+        for position in range(size):
+            i = position * blocks + block
+            balance = balance + against(logits[i], bits[i])
+        for position in range(size):
+            i = position * blocks + block
+            bits[i] = bits[i] ^ mask_to_bits(balance > 0)
+        _numbers(paths, _EXTRA)[block] = absolute(balance)
+    _charge(paths, logits, bits, size)
+    if _fork(paths):
+        _follow(origin, blocks, bits, size, np.intp(1), paths.spare_bits)
+        for block in range(blocks):
+            flipped = mask_to_bits(origin[block] != lane_numbers() + block * LANES)
+            for position in range(size):
+                bits[position * blocks + block] = bits[position * blocks + block] ^ flipped
+
+
+@routine
+def _next_weakest(paths: Paths, logits: Pointer, size: int) -> None:
+    """Strike each path's weakest bit from its logits, and find the weakest that remains."""
+    for block in range(paths.blocks):
+        struck, least, place = _numbers(paths, _PLACE)[block], full(np.inf), full(0)
+        for position in range(size):
+            i = position * paths.blocks + block
+            margin = logits[i] = where(struck == position, np.inf, absolute(logits[i]))
+            place, least = where(margin < least, position, place), minimum(margin, least)
+        _numbers(paths, _MARGIN)[block], _numbers(paths, _PLACE)[block] = least, place
+
+
+@inline
+def _flip(paths: Paths, bits: Pointer, size: int, block: int, place: Floats) -> None:
+    for position in range(size):
+        i = position * paths.blocks + block
+        bits[i] = bits[i] ^ mask_to_bits(place == position)
+
+
+@routine
+def _flip_weakest(paths: Paths, has_parity: bool, logits: Pointer, bits: Pointer, size: int) -> None:
+    """A free or parity node, as `policies.BestPaths` decides it."""
+    blocks, origin, one = paths.blocks, _origins(paths, _FORK), np.intp(1)
+    costs, extra, spare = _numbers(paths, COSTS), _numbers(paths, _EXTRA), _numbers(paths, _SPARE)
+    margin, place = _numbers(paths, _MARGIN), _numbers(paths, _PLACE)
+    parity_margin, parity_place = _numbers(paths, _PARITY_MARGIN), _numbers(paths, _PARITY_PLACE)
+    errors = paths.spare_bits
+    for block in range(blocks):
+        error, place[block] = bits[block], full(-1)
+        for position in range(size):
+            i = position * blocks + block
+            bits[i] = mask_to_bits(logits[i] > 0)
+            error = error ^ bits[i]
+        errors[block], parity_margin[block], parity_place[block] = error, full(0), full(-1)
+    if paths.exact:
+        _charge(paths, logits, bits, size)
+    if has_parity:
+        _next_weakest(paths, logits, size)
+        for block in range(blocks):
+            is_odd = errors[block] != 0
+            costs[block] = costs[block] + where(is_odd, margin[block], 0)
+            parity_margin[block] = against(margin[block], errors[block])
+            parity_place[block] = place[block]
+            _flip(paths, bits, size, block, where(is_odd, place[block], -1))
+
+    for _ in range(min(size - has_parity, paths.list_size - 1)):
+        _next_weakest(paths, logits, size)
+        for block in range(blocks):
+            extra[block] = margin[block] + parity_margin[block]
+        if not _fork(paths):
+            return  # stronger bits would cost still more
+        _follow(origin, blocks, logits, size, one, spare)
+        _follow(origin, blocks, place, np.intp(3), one, spare)
+        _follow(origin, blocks, bits, size, one, paths.spare_bits)
+        for block in range(blocks):
+            flipped = origin[block] != lane_numbers() + block * LANES
+            _flip(paths, bits, size, block, where(flipped, place[block], -1))
+            if has_parity:
+                _flip(paths, bits, size, block, where(flipped, parity_place[block], -1))
+                parity_margin[block] = against(parity_margin[block], mask_to_bits(flipped))
+
+
+def decide_for_list(
+    paths: Paths, step: int, logits: Pointer, bits: Pointer, start: int, size: int
+) -> None:
+    for block in range(paths.blocks):
+        _origins(paths, _SUBTREE)[block] = lane_numbers() + block * LANES
+    if size > 1 and (step == program.FREE or step == program.PARITY):  # noqa: SIM109
+        _flip_weakest(paths, step == program.PARITY, logits, bits, size)
+        return
+    transform(bits, size, paths.blocks)
+    if step == program.FROZEN:
+        _charge(paths, logits, bits, size)
+    elif step != program.KNOWN:
+        _repetition(paths, logits, bits, size)

@@ -1,0 +1,13 @@
+"""The steps of a flattened walk. A program has one row a step: (step, level, start).
+
+The step acts on the node over u[start : start + 2^level].
+"""
+
+CHECK = 0  # compute the first child's embeddings
+BIT = 1  # compute the second child's
+COMBINE = 2  # join the children's codewords
+KNOWN = 3  # a frozen node whose embeddings were skipped
+FROZEN = 4
+FREE = 5
+REPETITION = 6
+PARITY = 7

@@ -1,0 +1,114 @@
+"""The node functions of exact and learned trellises. See `nodes` for the parameters."""
+
+from typing import NamedTuple
+
+from neuralpolar.kernels.functions import Floats, Pointer, decay, full, log, maximum, minimum
+from neuralpolar.kernels.launch import inline
+from neuralpolar.kernels.memory import at
+from neuralpolar.kernels.simd import fma, where
+
+
+class TrellisNodes(NamedTuple):
+    width: int
+    exact: bool
+    states: int
+    floor: float
+
+
+@inline
+def _rescale(section: Pointer, width: int, total: Floats, floor: float) -> None:
+    scale = 1 / total
+    for i in range(width):
+        section[i] = maximum(section[i] * scale, floor)
+
+
+def prepare_trellis(nodes: TrellisNodes, items: Pointer, count: int) -> None:
+    for item in range(count):
+        section = at(items, item * nodes.width)
+        top, total = full(-1e37), full(0)
+        for i in range(nodes.width):
+            top = maximum(top, section[i])
+        for i in range(nodes.width):
+            section[i] = decay(minimum(top - maximum(section[i], -1e37), 60))[0]
+            total = total + section[i]
+        _rescale(section, nodes.width, total, nodes.floor)
+
+
+@inline
+def _check(states: int, floor: float, parent: Pointer, child: Pointer, half: int) -> None:
+    plane = states * states
+    for item in range(half):
+        left, right = at(parent, 2 * plane * item), at(parent, 2 * plane * (half + item))
+        joined, total = at(child, 2 * plane * item), full(0)
+        for start in range(states):
+            for end in range(states):
+                both_zero = both_one = zero_one = one_zero = full(0)
+                for middle in range(states):
+                    first, second = start * states + middle, middle * states + end
+                    both_zero = fma(left[first], right[second], both_zero)
+                    both_one = fma(left[plane + first], right[plane + second], both_one)
+                    zero_one = fma(left[first], right[plane + second], zero_one)
+                    one_zero = fma(left[plane + first], right[second], one_zero)
+                zero, one = both_zero + both_one, zero_one + one_zero
+                joined[start * states + end], joined[plane + start * states + end] = zero, one
+                total = total + (zero + one)
+        _rescale(joined, 2 * plane, total, floor)
+
+
+@inline
+def _bit(
+    states: int, floor: float, parent: Pointer, bits: Pointer, child: Pointer, half: int
+) -> None:
+    plane = states * states
+    for item in range(half):
+        left, right = at(parent, 2 * plane * item), at(parent, 2 * plane * (half + item))
+        joined, total, differ = at(child, 2 * plane * item), full(0), bits[item] != 0
+        for start in range(states):
+            for end in range(states):
+                zero = one = full(0)
+                for middle in range(states):
+                    first, second = start * states + middle, middle * states + end
+                    a, b = left[first], left[plane + first]
+                    zero = fma(where(differ, b, a), right[second], zero)
+                    one = fma(where(differ, a, b), right[plane + second], one)
+                joined[start * states + end], joined[plane + start * states + end] = zero, one
+                total = total + (zero + one)
+        _rescale(joined, 2 * plane, total, floor)
+
+
+# A constant number of states lets the compiler unroll the loops.
+
+
+def check_trellis(
+    nodes: TrellisNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
+) -> None:
+    if nodes.states == 2:
+        _check(2, nodes.floor, parent, child, half)
+    elif nodes.states == 4:
+        _check(4, nodes.floor, parent, child, half)
+    elif nodes.states == 8:
+        _check(8, nodes.floor, parent, child, half)
+    else:
+        _check(nodes.states, nodes.floor, parent, child, half)
+
+
+def bit_trellis(
+    nodes: TrellisNodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
+) -> None:
+    if nodes.states == 2:
+        _bit(2, nodes.floor, parent, bits, child, half)
+    elif nodes.states == 4:
+        _bit(4, nodes.floor, parent, bits, child, half)
+    elif nodes.states == 8:
+        _bit(8, nodes.floor, parent, bits, child, half)
+    else:
+        _bit(nodes.states, nodes.floor, parent, bits, child, half)
+
+
+def logits_trellis(nodes: TrellisNodes, tools: Pointer, items: Pointer, count: int) -> None:
+    plane = nodes.width // 2
+    for item in range(count):
+        zero = one = full(0)
+        for i in range(item * nodes.width, item * nodes.width + plane):
+            zero, one = zero + items[i], one + items[plane + i]
+        items[item] = log(one / zero)

@@ -1,0 +1,180 @@
+"""The successive walk as a loop over a flat program, and its three entry points.
+
+It repeats `decoding.walk`, because compiled code cannot call tensor models. The embeddings of level
+l start at item 2^l * blocks. `bits` starts as u with the frozen values, and ends as the codeword.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from neuralpolar.kernels import LANES, greedy, program
+from neuralpolar.kernels import paths as listed
+from neuralpolar.kernels.functions import Pointer, full
+from neuralpolar.kernels.greedy import Genie, Greedy
+from neuralpolar.kernels.launch import by_type, kernel, routine
+from neuralpolar.kernels.memory import at, lanes, pointer, vectors
+from neuralpolar.kernels.nodes import Nodes, bit_node, check_node, prepare, to_logits
+from neuralpolar.kernels.paths import Paths
+from neuralpolar.kernels.rows import collect, spread, transform
+from neuralpolar.kernels.simd import any_lane, lane_numbers, splat, where
+
+_POLICIES = Greedy, Genie, Paths
+_decide = by_type(_POLICIES, greedy.decide_greedily, greedy.record, listed.decide_for_list)
+_after_first = by_type(_POLICIES, greedy.stay, greedy.stay, listed.follow_first_child)
+_after_second = by_type(_POLICIES, greedy.stay, greedy.stay, listed.follow_second_child)
+
+
+@routine
+def _walk(
+    nodes: Nodes, policy: Any, tools: Any, steps: Pointer, count: int, items: Pointer, word: Pointer
+) -> None:
+    blocks, width = policy.blocks, nodes.width
+    for number in range(count):
+        step, level, start = steps[3 * number], steps[3 * number + 1], steps[3 * number + 2]
+        size = 1 << level
+        half = (size >> 1) * blocks
+        own, child = at(items, size * blocks * width), at(items, half * width)
+        bits = at(word, start * blocks)
+        if step == program.CHECK:
+            check_node(nodes, tools, own, child, half)
+        elif step == program.BIT:
+            _after_first(policy, level, own, size, width)
+            bit_node(nodes, tools, own, bits, child, half)
+        elif step == program.COMBINE:
+            _after_second(policy, level, bits, size >> 1, np.intp(1))
+            for i in range(half):
+                bits[i] = bits[i] ^ bits[half + i]
+        else:
+            if step != program.KNOWN:
+                to_logits(nodes, tools, own, size * blocks)
+            _decide(policy, step, own, bits, start, size)
+
+
+@routine
+def _load(
+    nodes: Nodes, frames: Pointer, count: int, n: int, items: Pointer, index: Pointer, group: int
+) -> bool:
+    """Make the root's embeddings. Return whether the frames are free of NaN."""
+    size, columns = n * ((group + LANES - 1) // LANES), n * nodes.width
+    root = at(items, size * nodes.width)
+    spread(frames, columns, count, columns, root, index, group, nodes.width)
+    broken = root[0] != root[0]
+    for i in range(size * nodes.width):
+        broken = broken | (root[i] != root[i])
+    if any_lane(broken):
+        return False
+    prepare(nodes, root, size)
+    return True
+
+
+@routine
+def _freeze(
+    frozen: np.ndarray, first: int, count: int, n: int, bits: Pointer, index: Pointer, group: int
+) -> None:
+    """Put the frozen values in u, and the CRC mask just after it."""
+    shared, columns = len(frozen) == 1, frozen.shape[1]
+    for i in range(n * ((group + LANES - 1) // LANES)):
+        bits[i] = splat(np.int8(0))
+    values = at(pointer(frozen), 0 if shared else first * columns)
+    spread(values, columns, 1 if shared else count, columns, bits, index, group, np.intp(1))
+
+
+@routine
+def _syndromes(bits: Pointer, rows: Pointer, remainders: Pointer, count: int) -> Any:
+    total = splat(np.int64(0))
+    for i in range(count):
+        total = where(bits[rows[i]] != 0, total ^ remainders[i], total)
+    return total
+
+
+@kernel
+def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any) -> bool:
+    """Decode without a list. Return False at the first NaN.
+
+    `decoding.compiled` describes `plan` and `room`. `arrays` holds the inputs to E's last step, the
+    frozen values, and space for the messages and for whether each passes its CRC.
+    """
+    n, steps, input_rows, frozen_rows, message_rows, remainders = plan
+    inputs, frozen, messages, passed = arrays
+    items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
+    k, one = messages.shape[1], np.intp(1)
+    for first in range(0, len(inputs), LANES):
+        count = min(LANES, len(inputs) - first)
+        frames = at(pointer(inputs), first * inputs.shape[1])
+        if not _load(nodes, frames, count, n, items, pointer(input_rows), one):
+            return False
+        _freeze(frozen, first, count, n, bits, pointer(frozen_rows), one)
+        _walk(nodes, Greedy(one), tools, pointer(steps), len(steps), items, bits)
+        transform(bits, n, one)
+        collect(bits, pointer(message_rows), at(pointer(messages), first * k), count, k)
+        syndromes = _syndromes(bits, pointer(message_rows), pointer(remainders), len(remainders))
+        for frame in range(count):
+            passed[first + frame] = any_lane((syndromes == 0) & (lane_numbers() == frame))
+    return True
+
+
+@kernel
+def decode_list(
+    nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any, group: int, list_size: int
+) -> bool:
+    """`decode` with a list, whose paths take `group` lanes."""
+    n, steps, input_rows, frozen_rows, message_rows, remainders = plan
+    inputs, frozen, messages, passed = arrays
+    items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
+    blocks, together = (group + LANES - 1) // LANES, max(1, LANES // group)
+    paths = Paths(
+        blocks, group, list_size, nodes.exact, vectors(room[3]), vectors(room[4]), vectors(room[5])
+    )
+    costs, rows = lanes(paths.numbers), pointer(message_rows)
+    for first in range(0, len(inputs), together):
+        count = min(together, len(inputs) - first)
+        frames = at(pointer(inputs), first * inputs.shape[1])
+        if not _load(nodes, frames, count, n, items, pointer(input_rows), group):
+            return False
+        _freeze(frozen, first, count, n, bits, pointer(frozen_rows), group)
+        for lane in range(blocks * LANES):
+            costs[lane] = np.inf if lane % group else 0
+        _walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
+        transform(bits, n, blocks)
+
+        syndromes = splat(np.int64(0))
+        for frame in range(count):
+            best, best_passes = frame * group, False
+            for lane in range(frame * group, frame * group + list_size):
+                if lane % LANES == 0:
+                    word = at(bits, lane // LANES)
+                    syndromes = _syndromes(word, rows, pointer(remainders), len(remainders))
+                passes = any_lane((syndromes == 0) & (lane_numbers() == lane % LANES))
+                passes &= costs[lane] < np.inf
+                if passes > best_passes or (passes == best_passes and costs[lane] < costs[best]):
+                    best, best_passes = lane, passes
+            passed[first + frame] = best_passes
+            for i in range(messages.shape[1]):
+                messages[first + frame, i] = lanes(bits)[rows[i] * LANES + best]
+    return True
+
+
+@kernel
+def measure(
+    nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any, limit: float
+) -> bool:
+    """Add the `Genie` sums for inputs and their sent bits to ``totals[n, 3]``."""
+    n, steps, input_rows, sent_rows, _, _ = plan
+    inputs, sent, totals = arrays
+    items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
+    sums, one = vectors(room[3]), np.intp(1)
+    for i in range(3 * n):
+        sums[i] = full(0)
+    for first in range(0, len(inputs), LANES):
+        count = min(LANES, len(inputs) - first)
+        frames = at(pointer(inputs), first * inputs.shape[1])
+        if not _load(nodes, frames, count, n, items, pointer(input_rows), one):
+            return False
+        spread(at(pointer(sent), first * n), n, count, n, bits, pointer(sent_rows), one, one)
+        transform(bits, n, one)
+        genie = Genie(one, sums, where(lane_numbers() < count, full(1), 0), limit)
+        _walk(nodes, genie, tools, pointer(steps), len(steps), items, bits)
+    for i in range(3 * n * LANES):
+        pointer(totals)[i // LANES] += lanes(sums)[i]
+    return True
