@@ -1,5 +1,7 @@
 """Users' arrays as checked tensors."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from neuralpolar.checks import InputError, first_line
 
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
 BIT = torch.int8
+_BULK = 2**18
+_FLOATS_IN_A_TILE = 2**17
 
 
 def as_tensor(name: str, values: Any) -> Tensor:
@@ -34,6 +38,11 @@ def is_compilable(values: Tensor) -> bool:
     return values.is_cpu and not torch.compiler.is_compiling()
 
 
+def is_bulk(values: Tensor) -> bool:
+    """Whether there are also enough of them to repay loading a kernel for a simple job."""
+    return is_compilable(values) and values.numel() >= _BULK
+
+
 def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
     """Check that `values` is [..., length] and holds only 0 and 1, and return it as `BIT`."""
     tensor = as_tensor(name, values)
@@ -44,14 +53,40 @@ def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
         raise InputError(f"{name} is complex; bits must be 0 or 1")
     bits = tensor.to(BIT)
     if tensor.dtype != torch.bool and tensor.numel() and is_readable(tensor):
-        low, high = torch.aminmax(bits)
-        if low < 0 or high > 1 or (bits is not tensor and not bits.to(tensor.dtype).equal(tensor)):
+        # NumPy leaves no idle threads spinning, to compete with those of a kernel that follows.
+        unsigned = bits.view(torch.uint8)
+        highest = unsigned.numpy().max() if is_bulk(bits) else unsigned.max()
+        if highest > 1 or (bits is not tensor and not bits.to(tensor.dtype).equal(tensor)):
             stray = tensor[(tensor != 0) & (tensor != 1)][0].item()
             raise InputError(f"{name} holds {stray}; bits must be 0 or 1")
     return bits
 
 
+def in_tiles(function: Callable[..., Tensor], floats: int, *parts: Tensor) -> Tensor:
+    """``function(*parts)``, a few rows at a time where that keeps its temporaries in the cache.
+
+    `floats` is the size of such a temporary if all rows went at once.
+    """
+    rows = parts[0].shape[0]
+    step = max(1, rows * _FLOATS_IN_A_TILE * torch.get_num_threads() // max(floats, 1))
+    if 2 * step > rows or not parts[0].is_cpu or torch.is_grad_enabled():
+        return function(*parts)
+    whole = None
+    for start in range(0, rows, step):
+        tile = function(*(part[start : start + step] for part in parts))
+        if whole is None:
+            whole = tile.new_empty(rows, *tile.shape[1:])
+        whole[start : start + step] = tile
+    assert whole is not None
+    return whole
+
+
 def random_bits(
     shape: tuple[int, ...], generator: torch.Generator | None, device: torch.device
 ) -> Tensor:
-    return torch.randint(2, shape, generator=generator, device=device, dtype=BIT)
+    count = math.prod(shape)
+    if device.type != "cpu" or count < _BULK:
+        return torch.randint(2, shape, generator=generator, device=device, dtype=BIT)
+    words = torch.empty(-(-count // 64), dtype=torch.long, device=device)
+    octets = words.random_(-(2**63), None, generator=generator).numpy().view(np.uint8)
+    return torch.from_numpy(np.unpackbits(octets, count=count).view(np.int8)).view(shape)

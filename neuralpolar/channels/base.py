@@ -8,6 +8,9 @@ from torch import Tensor, nn
 from neuralpolar.checks import InputError
 from neuralpolar.tensors import as_bits
 
+# The log weight of a branch that cannot be taken. Being finite, it never makes NaN.
+IMPOSSIBLE = -1e37
+
 
 class Channel(nn.Module):
     """A binary-input channel. Each block starts in a uniform state that the decoder does not know.
@@ -43,13 +46,25 @@ class Channel(nn.Module):
         raise NotImplementedError
 
 
+class LinearLogits(Channel):
+    """A channel whose logits are `gain` times its outputs. The kernels multiply as they read."""
+
+    @property
+    def gain(self) -> float:
+        raise NotImplementedError
+
+    def logits(self, y: Tensor) -> Tensor:
+        return y * self.gain
+
+
 def uniform_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.rand(x.shape, generator=generator, device=x.device, dtype=torch.float32)
 
 
 def look_up(table: Tensor, y: Tensor) -> Tensor:
     """The rows of `table` for discrete outputs `y`, in the precision of `y`."""
-    return table.to(y)[y.long()]
+    rows = table.to(y).reshape(len(table), -1).index_select(0, y.int().flatten())
+    return rows.view(*y.shape, *table.shape[1:])
 
 
 def log_ratio(likelihoods: Tensor) -> Tensor:

@@ -5,17 +5,27 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import Channel
+from neuralpolar.channels.base import IMPOSSIBLE, Channel, LinearLogits
 from neuralpolar.checks import InputError, positive_number, real_number, whole_number
-from neuralpolar.tensors import as_tensor, random_bits
+from neuralpolar.tensors import as_tensor, is_bulk, random_bits
 
 # Beyond this an output is certain anyway, and its square would overflow.
 _LARGEST_OUTPUT = 1e9
 _MOST_INTERFERENCE_LEVELS = 64
 
 
-def _noise(shape: Sequence[int], generator: torch.Generator | None, like: Tensor) -> Tensor:
-    return torch.randn(tuple(shape), generator=generator, device=like.device, dtype=torch.float32)
+def _noisy_bpsk(
+    x: Tensor, level: float, variance: float, generator: torch.Generator | None
+) -> Tensor:
+    """level (1 - 2 x) plus white noise."""
+    if not is_bulk(x):
+        noise = torch.randn(x.shape, generator=generator, device=x.device, dtype=torch.float32)
+        return noise.mul_(variance**0.5).add_(_bpsk(x), alpha=level)
+    from neuralpolar.kernels.noise import send  # PyTorch's noise takes longer than decoding it
+
+    key = torch.randint(2**32, (2,), generator=generator, device=x.device).numpy()
+    y = send(x.reshape(-1).numpy(), key, level, variance**0.5, torch.get_num_threads())
+    return torch.from_numpy(y).view(x.shape)
 
 
 def _bpsk(x: Tensor) -> Tensor:
@@ -26,7 +36,7 @@ def _checked_variance(noise_var: float) -> float:
     return real_number("noise_var", noise_var, 1e-15, 1e15)
 
 
-class AWGN(Channel):
+class AWGN(LinearLogits):
     """White Gaussian noise, set by its variance (0.5 by default) or by Eb/N0.
 
     Args:
@@ -55,13 +65,14 @@ class AWGN(Channel):
         self.noise_var = _checked_variance(0.5 if noise_var is None else noise_var)
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        return _bpsk(x).add_(_noise(x.shape, generator, x), alpha=self.noise_var**0.5)
+        return _noisy_bpsk(x, 1, self.noise_var, generator)
 
-    def logits(self, y: Tensor) -> Tensor:
-        return y * (-2 / self.noise_var)
+    @property
+    def gain(self) -> float:
+        return -2 / self.noise_var
 
 
-class MANoise(Channel):
+class MANoise(LinearLogits):
     """Moving-average noise Z_t + alpha Z_(t-1), where Z has variance `noise_var`.
 
     Its state is a real number, so it has no trellis.
@@ -73,11 +84,12 @@ class MANoise(Channel):
         self.noise_var = _checked_variance(noise_var)
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        z = _noise((*x.shape[:-1], x.shape[-1] + 1), generator, x) * self.noise_var**0.5
+        z = _noisy_bpsk(x.new_zeros(*x.shape[:-1], x.shape[-1] + 1), 0, self.noise_var, generator)
         return _bpsk(x) + z[..., 1:] + self.alpha * z[..., :-1]
 
-    def logits(self, y: Tensor) -> Tensor:
-        return y * (-2 / (self.noise_var * (1 + self.alpha**2)))
+    @property
+    def gain(self) -> float:
+        return -2 / (self.noise_var * (1 + self.alpha**2))
 
 
 class ISI(Channel):
@@ -117,8 +129,8 @@ class ISI(Channel):
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         earlier = random_bits((*x.shape[:-1], self.memory), generator, x.device)
         symbols = _bpsk(torch.cat([earlier, x], dim=-1))
-        y = _noise(x.shape, generator, x) * self.noise_var**0.5
-        for delay, tap in enumerate(self.taps):
+        y = _noisy_bpsk(x, self.taps[0], self.noise_var, generator)
+        for delay, tap in enumerate(self.taps[1:], 1):
             y.add_(symbols.narrow(-1, self.memory - delay, x.shape[-1]), alpha=tap)
         return y
 
@@ -138,8 +150,13 @@ class ISI(Channel):
         for delay, tap in enumerate(self.taps):
             means.add_(1 - 2 * (history >> delay & 1), alpha=tap)
         unreachable = (history % self.states)[..., None] != state
-        density = self._log_density(y[..., None, None], means)
-        return density[..., None].masked_fill(unreachable, -torch.inf)
+        # Without the term in y^2, which all branches share, a section is linear in y.
+        slopes, offsets = (means / self.noise_var)[..., None], means.square()[..., None] / -2
+        offsets = (offsets / self.noise_var).masked_fill(unreachable, IMPOSSIBLE)
+        lines = torch.stack([slopes.masked_fill(unreachable, 0), offsets]).flatten(1)
+        outputs = y.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
+        points = torch.stack([outputs, torch.ones_like(outputs)], dim=-1)
+        return (points @ lines).unflatten(-1, offsets.shape)
 
     def _log_density(self, y: Tensor, means: Tensor) -> Tensor:
         error = y.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT) - means

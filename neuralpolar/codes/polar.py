@@ -12,7 +12,7 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
-from neuralpolar.codes.transform import ORDERS, reorder, transform
+from neuralpolar.codes.transform import ORDERS, channel_positions, transform_frames, transposed
 from neuralpolar.tensors import BIT, as_bits, as_tensor
 
 
@@ -23,6 +23,7 @@ class Placement:
     info_set: Tensor
     frozen_set: Tensor
     frozen: Tensor
+    on_channel: Tensor
 
 
 class PolarCode:
@@ -106,13 +107,14 @@ class PolarCode:
         bits = as_bits("message", given, self.k)
         batch = bits.shape[:-1]
         bits = bits.reshape(math.prod(batch), self.k)
-        u, mask = self._place_frozen(self._frozen_rows(frozen, batch, bits.device))
+        rows, placement = self._frozen_rows(frozen, batch, bits.device), self._placement(bits.device)
+        count = len(placement.frozen_set)
         if self.crc:
-            bits = torch.cat([bits, self.crc.checksum(bits) ^ mask], dim=1)
-        u = u.expand(self.n, len(bits))
-        u = u.index_copy(0, self._placement(bits.device).info_set, bits.T)
-        x = reorder(transform(u), self.order).T
-        return x.reshape(*batch, self.n).to(given.dtype).contiguous()
+            bits = torch.cat([bits, self.crc.checksum(bits) ^ rows[:, count:]], dim=1)
+        (x,) = transform_frames(
+            [(bits, placement.info_set), (rows, placement.frozen_set)], [placement.on_channel]
+        )
+        return x.reshape(*batch, self.n).to(given.dtype)
 
     def split(self, x: Any) -> tuple[Tensor, Tensor]:
         """Return the `message` and `frozen` for which ``encode(message, frozen)`` is `x`.
@@ -122,9 +124,14 @@ class PolarCode:
         """
         bits = as_bits("x", x, self.n)
         batch = bits.shape[:-1]
-        u = transform(reorder(bits.reshape(-1, self.n).T, self.order))
-        message, syndrome = self._unpack(u)
-        frozen = torch.cat([u[self._placement(u.device).frozen_set].T, syndrome], dim=1)
+        placement = self._placement(bits.device)
+        message, frozen = transform_frames(
+            [(bits.reshape(-1, self.n), placement.on_channel)],
+            [placement.info_set, placement.frozen_set],
+        )
+        if self.crc:
+            message, check = message[:, : self.k].contiguous(), message[:, self.k :]
+            frozen = torch.cat([frozen, check ^ self.crc.checksum(message)], dim=1)
         return message.reshape(*batch, self.k), frozen.reshape(*batch, self.n - self.k)
 
     # The methods below are shared with the decoder. They are not part of the public interface.
@@ -139,6 +146,7 @@ class PolarCode:
                 torch.tensor(self.info_set, dtype=torch.long, device=device),
                 torch.tensor(frozen_set, dtype=torch.long, device=device),
                 torch.tensor(frozen, dtype=BIT, device=device)[None],
+                channel_positions(self.n, self.order, device),
             )
         return self._placements[device]
 
@@ -165,8 +173,8 @@ class PolarCode:
 
     def _unpack(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """From u ``[n, frames]``: the messages, and how each CRC differs from its message's."""
-        payload = u.index_select(0, self._placement(u.device).info_set).T
-        message, check = payload[:, : self.k].contiguous(), payload[:, self.k :]
+        payload = u.index_select(0, self._placement(u.device).info_set)
+        message, check = transposed(payload[: self.k]), payload[self.k :].T
         return message, (check ^ self.crc.checksum(message) if self.crc else check)
 
     def _identity(self) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """Arikan's transform over GF(2).
 
-These functions take positions along the *first* axis. With frames along the later axes, every
+Most of these functions take positions along the *first* axis. With frames along the later axes, every
 stage is one XOR of long contiguous runs.
 """
 
@@ -9,7 +9,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from neuralpolar.tensors import is_bulk
+
 ORDERS = ("bit_reversed", "natural")
+_NUMBERS_IN_A_TILE = 2**17
 
 
 @lru_cache(maxsize=64)
@@ -22,11 +25,26 @@ def bit_reversal(n: int, device: torch.device) -> Tensor:
     return indices
 
 
+def channel_positions(n: int, order: str, device: torch.device) -> Tensor:
+    """For each use of the channel, its index in natural order."""
+    return torch.arange(n, device=device) if order == "natural" else bit_reversal(n, device)
+
+
 def reorder(values: Tensor, order: str) -> Tensor:
     """Move ``[n, ...]`` from the order on the channel to natural order, or back."""
+    if values.ndim == 2 and values.T.is_contiguous():
+        values = transposed(values.T)
     if order == "natural":
         return values.contiguous()
     return values.index_select(0, bit_reversal(len(values), values.device))
+
+
+def transposed(matrix: Tensor) -> Tensor:
+    """A contiguous transpose. On the CPU, tiles are several times faster than one large copy."""
+    rows = max(16, _NUMBERS_IN_A_TILE // max(matrix.shape[1], 1))
+    if not matrix.is_cpu or len(matrix) < 2 * rows:
+        return matrix.T.contiguous()
+    return torch.cat([tile.T.contiguous() for tile in matrix.split(rows)], dim=1)
 
 
 def transform(bits: Tensor) -> Tensor:
@@ -38,3 +56,25 @@ def transform(bits: Tensor) -> Tensor:
         pairs[:, 0].bitwise_xor_(pairs[:, 1])
         half *= 2
     return result
+
+
+def transform_frames(sources: list[tuple[Tensor, Tensor]], wanted: list[Tensor]) -> list[Tensor]:
+    """`transform` for bits that lie one frame a row, and in several pieces.
+
+    Args:
+        sources: Pairs of bits ``[frames or 1, columns]`` and the positions that their first columns
+            fill. Together they fill each position once. The first has all the frames.
+        wanted: Lists of positions, each returned as ``[frames, positions]``.
+    """
+    first = sources[0][0]
+    if is_bulk(first):
+        from neuralpolar.kernels.coding import recode
+
+        arrays = [(bits.numpy(), positions.numpy()) for bits, positions in sources]
+        found = recode(arrays, [positions.numpy() for positions in wanted], torch.get_num_threads())
+        return list(map(torch.from_numpy, found))
+    word = first.new_empty(sum(len(positions) for _, positions in sources), len(first))
+    for bits, positions in sources:
+        word[positions] = bits[:, : len(positions)].T
+    word = transform(word)
+    return [transposed(word.index_select(0, positions)) for positions in wanted]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.transform import bit_reversal
+from neuralpolar.codes.transform import channel_positions
 from neuralpolar.decoding.node_tables import NodeTable, node_table
 from neuralpolar.decoding.schedule import Node, build_tree
 from neuralpolar.kernels import LANES, paths, program, walk
@@ -49,7 +49,7 @@ class _Runner:
         # A frame takes a power of two of lanes, or whole vectors.
         self.blocks = -(-list_size // LANES)
         self.group = min(1 << (list_size - 1).bit_length(), self.blocks * LANES)
-        self.positions = np.arange(n) if order == "natural" else bit_reversal(n, _CPU).numpy()
+        self.positions = channel_positions(n, order, _CPU).numpy()
         self.input_rows = (self.positions[:, None] * self.blocks * width + np.arange(width)).ravel()
 
     def run(
@@ -141,7 +141,7 @@ class CompiledGenie(_Runner):
         self.plan = n, steps, self.input_rows, self.positions, self.positions, self.positions
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        """``[3, n]``: each leaf's wrong decisions, their expected number, and its cross-entropy."""
+        """As `sweep.genie_sums`."""
         table, sent = self.table, x.to(BIT).contiguous().numpy()
         totals = np.zeros((torch.get_num_threads(), self.n, 3))
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.base import IMPOSSIBLE, LinearLogits
 from neuralpolar.kernels.llr_nodes import LLRNodes
 from neuralpolar.kernels.network_nodes import NetworkNodes, packed, room_for
 from neuralpolar.kernels.nodes import Nodes
@@ -40,8 +41,7 @@ class NodeTable:
 def node_table(model: Model) -> NodeTable | None:
     """The table for a model's present weights, or None if no kernel does what it does."""
     if isinstance(model, llr.LLR) and _behaves_as(model, llr.LLR):
-        nodes = LLRNodes(1, model.exact, llr.CERTAIN, llr.FAINTEST)
-        return NodeTable(nodes, model.logits, _NO_WEIGHTS)
+        return _llr_table(model)
     if isinstance(model, trellis.TrellisModel) and _behaves_as(model, trellis.TrellisModel):
         return _trellis_table(model) if model.states <= _MOST_STATES else None
     if isinstance(model, nsc.NSC) and _behaves_as(model, nsc.NSC):
@@ -53,8 +53,17 @@ def _behaves_as(model: Model, kind: type[Model]) -> bool:
     return all(getattr(type(model), name) is getattr(kind, name) for name in _FUNCTIONS)
 
 
+def _llr_table(model: llr.LLR) -> NodeTable:
+    inputs: Callable[[Tensor], Tensor] = model.logits
+    gain, channel = 1.0, model.channel
+    if isinstance(channel, LinearLogits) and type(channel).logits is LinearLogits.logits:
+        gain, inputs = channel.gain, Tensor.float
+    return NodeTable(LLRNodes(1, model.exact, gain, llr.CERTAIN, llr.FAINTEST), inputs, _NO_WEIGHTS)
+
+
 def _trellis_table(model: trellis.TrellisModel) -> NodeTable:
-    nodes = TrellisNodes(2 * model.states**2, True, model.states, trellis.FLOOR[torch.float32])
+    floor = trellis.FLOOR[torch.float32]
+    nodes = TrellisNodes(2 * model.states**2, True, model.states, floor, IMPOSSIBLE)
     return NodeTable(nodes, lambda y: model.log_sections(y, torch.float32), _NO_WEIGHTS)
 
 

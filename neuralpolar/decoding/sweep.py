@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from neuralpolar.checks import InputError, block_length, one_of
 from neuralpolar.codes.transform import ORDERS, reorder
@@ -18,6 +19,9 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.tensors import as_bits
+
+# Logits beyond this add nothing to a sum, and would only make subnormal numbers.
+NEGLIGIBLE = 60.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,15 @@ def leaf_logits_against(model: Model, depths: Iterator[Depth]) -> Tensor:
     """``[n, frames]``: the logit of each u_i being the opposite of what it is."""
     last = leaves(depths)
     return against(model.soft_decision(last.embeddings), last.bits)[:, 0]
+
+
+def genie_sums(model: Model, x: Tensor, y: Tensor, order: str) -> Tensor:
+    """``[3, n]``: each leaf's wrong decisions, their expected number, and its cross-entropy."""
+    check_values(model, y)
+    doubts = leaf_logits_against(model, sweep_block(model, x, y, order))
+    doubts = doubts.clamp(-NEGLIGIBLE, NEGLIGIBLE)
+    wrong = (doubts.sign().sum(1) + len(x)) / 2  # a tie is half an error
+    return torch.stack([wrong, doubts.abs().neg_().sigmoid_().sum(1), softplus(doubts).sum(1)])
 
 
 @torch.no_grad()

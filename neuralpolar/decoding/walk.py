@@ -8,6 +8,7 @@ from torch import Tensor
 
 from neuralpolar.decoding.schedule import Node
 from neuralpolar.models.base import Model
+from neuralpolar.tensors import in_tiles
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,15 @@ def walk(model: Model, policy: Policy, node: Node, embeddings: Tensor) -> Decisi
         return policy.decide(node, embeddings)
     first, second = node.children
 
+    floats = first.size * embeddings.shape[1] * model.width
     upper = policy.known(first) or walk(
-        model, policy, first, model.check_node(*embeddings.chunk(2))
+        model, policy, first, in_tiles(model.check_node, floats, *embeddings.chunk(2))
     )
     lower = policy.known(second)
     if lower is None:
         left, right = follow(embeddings, upper.origin).chunk(2)
-        lower = walk(model, policy, second, model.bit_node(left, right, upper.bits))
+        floats = upper.bits.numel() * model.width
+        lower = walk(model, policy, second, in_tiles(model.bit_node, floats, left, right, upper.bits))
 
     bits = torch.cat([follow(upper.bits, lower.origin) ^ lower.bits, lower.bits])
     return Decision(bits, chain(upper.origin, lower.origin))

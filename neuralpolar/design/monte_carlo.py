@@ -4,23 +4,22 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.functional import softplus
+from torch import Tensor
 
 from neuralpolar.channels.sources import Source, as_source
 from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import ORDERS
-from neuralpolar.decoding.sweep import leaf_logits_against, sweep_block
+from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.models.base import Model, check_model, checked_outputs, frames_at_once
 
-# Logits beyond this add nothing to a sum, and would only make subnormal numbers.
-_NEGLIGIBLE = 60.0
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,19 @@ def default_frames(model: Model, n: int) -> int:
     return min(max(2**26 // (n * model.width), 2**22 // n, 256), 100_000)
 
 
+def _genie(
+    model: Model, n: int, order: str, device: torch.device
+) -> tuple[Callable[[Tensor, Tensor], Tensor], int]:
+    """`genie_sums` for this model, compiled if it can be, and the frames to give it at once."""
+    if device.type == "cpu":
+        from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
+
+        if table := kernel_table(model, n):
+            step = 16 * torch.get_num_threads() * max(1, 2**17 // (n * model.width))
+            return CompiledGenie(model, table, n, order, NEGLIGIBLE), step
+    return partial(genie_sums, model, order=order), frames_at_once(model, 8 * n, device)
+
+
 @torch.no_grad()
 def measure_bit_channels(
     model: Model,
@@ -72,16 +84,13 @@ def measure_bit_channels(
     generator: torch.Generator,
     advance: Callable[[int, int], None] | None = None,
 ) -> BitChannels:
-    step = frames_at_once(model, 8 * n, generator.device)
-    totals = torch.zeros(3, n, dtype=torch.float64, device=generator.device)
+    device = generator.device
+    sums, step = _genie(model, n, order, device)
+    totals = torch.zeros(3, n, dtype=torch.float64, device=device)
     for done in range(0, frames, step):
         samples = source.draw(min(step, frames - done), n, generator)
         y, _ = checked_outputs(model, samples.y, n)
-        doubts = leaf_logits_against(model, sweep_block(model, samples.x, y, order))
-        doubts = doubts.clamp(-_NEGLIGIBLE, _NEGLIGIBLE)
-        totals[0] += (doubts.sign().sum(1) + len(y)) / 2  # a tie is half an error
-        totals[1] += doubts.abs().neg_().sigmoid_().sum(1)
-        totals[2] += softplus(doubts).sum(1)
+        totals += sums(samples.x, y)
         if advance:
             advance(done + len(y), frames)
     errors, expected_errors, nats = totals.cpu().numpy()

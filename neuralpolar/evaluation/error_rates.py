@@ -4,8 +4,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from scipy.special import betaincinv
+from torch import Tensor
 
 from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.decoding.decoder import Decoder
@@ -70,20 +72,31 @@ def count_errors(
             samples = source.distinct(count.frames, frames, code.n, generator)
             (message, frozen), y = code.split(samples.x), samples.y
 
+        if not count.frames:  # compiling and planning are no part of the speed
+            decoder(y[:1], None if frozen is None else frozen[:1])
         start = _now(generator.device)
         decoded = decoder(y, frozen)
         seconds = _now(generator.device) - start
-        wrong = (decoded ^ message).sum(1, dtype=torch.int32)
+        frame_errors, bit_errors = _errors(decoded, message)
         count = ErrorCount(
             code.k,
             count.frames + frames,
-            count.frame_errors + int(wrong.count_nonzero()),
-            count.bit_errors + int(wrong.sum()),
+            count.frame_errors + frame_errors,
+            count.bit_errors + bit_errors,
             count.seconds + seconds,
         )
         if advance:
             advance(count)
     return count
+
+
+def _errors(decoded: Tensor, sent: Tensor) -> tuple[int, int]:
+    """The wrong frames and the wrong bits."""
+    if decoded.is_cpu:  # in NumPy, for the reason given in `as_bits`
+        wrong = decoded.numpy() != sent.numpy()
+        return int(np.count_nonzero(wrong.any(1))), int(np.count_nonzero(wrong))
+    counts = (decoded != sent).sum(1)
+    return int(counts.count_nonzero()), int(counts.sum())
 
 
 def _next_batch(count: ErrorCount, min_frame_errors: int, n: int) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.kernels.launch import inline
-from neuralpolar.kernels.simd import fma, splat, to_floats, view_as_floats, view_as_integers, where
+from neuralpolar.kernels.simd import any_lane, fma, negated, splat, to_floats, view_as_floats, view_as_integers, where
 
 # For annotations: Numba infers the real types.
 Floats = Any
@@ -60,13 +60,31 @@ def absolute(x: Floats) -> Floats:
 
 
 @inline
-def decay(x: Floats) -> tuple[Floats, Floats]:
-    """exp(-x) and 1 - exp(-x), for x within 80 of zero."""
+def is_free_of_nan(values: Pointer, count: int) -> bool:
+    broken = values[0] != values[0]
+    for i in range(count):
+        broken = broken | (values[i] != values[i])
+    return not any_lane(broken)
+
+
+@inline
+def _reduced(x: Floats) -> tuple[Floats, Floats]:
+    """A power of two and a small rest, such that exp(-x) = power * exp(rest)."""
     rounded = fma(x, -1 / _LN2, _ROUNDER)
-    rest = fma(rounded - _ROUNDER, _LN2, x)
-    scale = view_as_floats(view_as_integers(rounded) << 23)
-    drop = rest * polynomial(0 - rest, _EXPM1) * scale
-    return scale - drop, (1 - scale) + drop
+    return view_as_floats(view_as_integers(rounded) << 23), fma(_ROUNDER - rounded, _LN2, negated(x))
+
+
+@inline
+def exp_minus(x: Floats) -> Floats:
+    """For x within 80 of zero."""
+    power, rest = _reduced(x)
+    return power * fma(rest, polynomial(rest, _EXPM1), 1)
+
+
+@inline
+def one_minus_exp_minus(x: Floats) -> Floats:
+    power, rest = _reduced(x)
+    return fma(negated(rest * power), polynomial(rest, _EXPM1), 1 - power)
 
 
 @inline
@@ -92,4 +110,4 @@ def log(x: Floats) -> Floats:
 
 @inline
 def softplus(x: Floats) -> Floats:
-    return maximum(x, 0) + log1p(decay(minimum(absolute(x), 80))[0])
+    return maximum(x, 0) + log1p(exp_minus(minimum(absolute(x), 60)))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from neuralpolar.kernels import program
-from neuralpolar.kernels.functions import Pointer, absolute, decay, full, log1p, maximum, minimum
+from neuralpolar.kernels.functions import Pointer, absolute, exp_minus, full, log1p, maximum, minimum
 from neuralpolar.kernels.llr_nodes import against
 from neuralpolar.kernels.memory import at
 from neuralpolar.kernels.rows import transform
@@ -52,7 +52,7 @@ def decide_greedily(
 
 def record(policy: Genie, step: int, logits: Pointer, bits: Pointer, start: int, size: int) -> None:
     doubt = maximum(minimum(against(logits[0], bits[0]), policy.limit), -policy.limit)
-    odds = decay(absolute(doubt))[0]
+    odds = exp_minus(absolute(doubt))
     totals, weight = at(policy.totals, 3 * start), policy.weight
     totals[0] = totals[0] + where(doubt == 0, weight * 0.5, where(doubt > 0, weight, 0))
     totals[1] = totals[1] + weight * odds / (1 + odds)

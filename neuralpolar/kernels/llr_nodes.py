@@ -2,23 +2,38 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from neuralpolar.kernels.functions import (
     SIGN,
     Floats,
     Pointer,
     absolute,
-    decay,
-    log1p,
+    exp_minus,
+    fitted,
     maximum,
     minimum,
+    one_minus_exp_minus,
+    polynomial,
 )
 from neuralpolar.kernels.launch import inline
-from neuralpolar.kernels.simd import bits_to_integers, view_as_floats, view_as_integers
+from neuralpolar.kernels.simd import (
+    any_lane,
+    bits_to_integers,
+    fma,
+    view_as_floats,
+    view_as_integers,
+    where,
+)
+
+# -2 atanh(z) / z as a polynomial in z^2.
+_MINUS_TWO_ATANH = fitted(lambda s: -2 * np.arctanh(np.sqrt(s)) / np.sqrt(s), 0, 1 / 9, 3)
 
 
 class LLRNodes(NamedTuple):
     width: int
     exact: bool
+    gain: float
     certain: float
     faintest: float
 
@@ -35,9 +50,12 @@ def _with_xor_sign(magnitude: Floats, left: Floats, right: Floats) -> Floats:
     return view_as_floats(view_as_integers(magnitude) | sign)
 
 
-def prepare_llr(nodes: LLRNodes, items: Pointer, count: int) -> None:
+def prepare_llr(nodes: LLRNodes, items: Pointer, count: int) -> bool:
+    broken = items[0] != items[0]
     for i in range(count):
-        items[i] = maximum(minimum(items[i], nodes.certain), -nodes.certain)
+        broken = broken | (items[i] != items[i])
+        items[i] = maximum(minimum(items[i] * nodes.gain, nodes.certain), -nodes.certain)
+    return not any_lane(broken)
 
 
 def check_llr(nodes: LLRNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int) -> None:
@@ -46,20 +64,21 @@ def check_llr(nodes: LLRNodes, tools: Pointer, parent: Pointer, child: Pointer, 
             left, right = parent[i], parent[half + i]
             child[i] = _with_xor_sign(minimum(absolute(left), absolute(right)), left, right)
         return
-    # With a = exp(-|left|) and b = exp(-|right|), the magnitude is log1p((1 - a)(1 - b) / (a + b)).
-    # Two short loops overlap their iterations better than one long one.
+    # The magnitude is low - 2 atanh(z), where z = q m / (2 + 2 q - q m), q = exp(low - high) and
+    # m = 1 - exp(-2 low). Two short loops overlap their iterations better than one long one.
     for i in range(half):
         left, right = absolute(parent[i]), absolute(parent[half + i])
-        low = minimum(left, right)
-        capped = minimum(low, 40)
-        a, not_a = decay(capped)
-        b, not_b = decay(minimum(maximum(left, right) - (low - capped), 80))
-        child[i] = not_a * not_b / (a + b)
+        q = exp_minus(minimum(absolute(left - right), 30))
+        qm = q * one_minus_exp_minus(2 * minimum(minimum(left, right), 15))
+        child[i] = qm / (fma(q, 2, 2) - qm)
     for i in range(half):
         left, right = parent[i], parent[half + i]
-        low = minimum(absolute(left), absolute(right))
-        magnitude = maximum(log1p(child[i]) + maximum(low - 40, 0), minimum(low, nodes.faintest))
-        child[i] = _with_xor_sign(magnitude, left, right)
+        low, high = minimum(absolute(left), absolute(right)), maximum(absolute(left), absolute(right))
+        z = child[i]
+        magnitude = fma(z, polynomial(fma(z, z, 1e-20), _MINUS_TWO_ATANH), low)
+        # That difference cancels when both are small, where their product is right instead.
+        faint = maximum(0.5 * low * high, minimum(low, nodes.faintest))
+        child[i] = _with_xor_sign(where(high < 0.015, faint, magnitude), left, right)
 
 
 def bit_llr(

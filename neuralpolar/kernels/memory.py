@@ -58,6 +58,12 @@ def keys(_: Any, start: Any) -> Any:
 
 
 @intrinsic
+def fours(_: Any, start: Any) -> Any:
+    """A pointer to vectors of bytes, as a pointer to four of them at a time."""
+    return types.CPointer(Vector(types.int32))(start), _recast
+
+
+@intrinsic
 def at(_: Any, start: Any, offset: Any) -> Any:
     return start(start, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
 

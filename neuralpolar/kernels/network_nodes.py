@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.kernels.functions import Pointer, decay, full, maximum, minimum
+from neuralpolar.kernels.functions import Pointer, exp_minus, full, is_free_of_nan, maximum, minimum
 from neuralpolar.kernels.launch import inline, routine
 from neuralpolar.kernels.llr_nodes import against
 from neuralpolar.kernels.memory import at
@@ -67,7 +67,7 @@ def _perceptron(
         weights = _linear(weights, values, count, spare, nodes.hidden)
         values, spare, count = spare, values, nodes.hidden
         for i in range(count):
-            values[i] = values[i] / (1 + decay(maximum(minimum(values[i], 30), -30))[0])
+            values[i] = values[i] / (1 + exp_minus(maximum(minimum(values[i], 30), -30)))
     _linear(weights, values, count, spare, size)
     return spare
 
@@ -82,8 +82,8 @@ def _normalise(nodes: NetworkNodes, values: Pointer, embedding: Pointer) -> None
         embedding[i] = values[i] * scale
 
 
-def prepare_network(nodes: NetworkNodes, items: Pointer, count: int) -> None:
-    pass
+def prepare_network(nodes: NetworkNodes, items: Pointer, count: int) -> bool:
+    return is_free_of_nan(items, count * nodes.width)
 
 
 def check_network(

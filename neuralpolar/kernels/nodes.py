@@ -3,7 +3,7 @@
 An item is one embedding in each of 16 lanes: `nodes.width` consecutive vectors. `tools` holds
 pointers to the weights and to scratch vectors.
 
-    prepare(nodes, items, count)                          finish E, in place
+    prepare(nodes, items, count)                          finish E, in place; false if there is NaN
     check_node(nodes, tools, parent, child, half)         F, from 2 * half items to half
     bit_node(nodes, tools, parent, bits, child, half)     G, likewise
     to_logits(nodes, tools, items, count)                 H, in place: one vector for each item

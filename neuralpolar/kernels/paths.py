@@ -17,8 +17,9 @@ from neuralpolar.kernels.functions import (
 from neuralpolar.kernels.launch import inline, routine
 from neuralpolar.kernels.llr_nodes import against
 from neuralpolar.kernels.memory import at, keys, lanes
+from neuralpolar.kernels.permutation import permute
 from neuralpolar.kernels.rows import transform
-from neuralpolar.kernels.simd import any_lane, lane_numbers, mask_to_bits, permute, where
+from neuralpolar.kernels.simd import any_lane, lane_numbers, mask_to_bits, where
 
 _INFINITY = 0x7F800000
 

@@ -2,8 +2,8 @@
 
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.functions import Pointer
-from neuralpolar.kernels.launch import routine
-from neuralpolar.kernels.memory import at, lanes, tile_in, tile_out
+from neuralpolar.kernels.launch import inline, routine
+from neuralpolar.kernels.memory import at, fours, lanes, tile_in, tile_out
 from neuralpolar.kernels.simd import lane_numbers, splat, where
 
 
@@ -29,10 +29,16 @@ def spread(
         return
     for column in range(columns):
         row = splat(frames[column])
-        for frame in range(1, count):
-            row = where(lane_numbers() < frame * group, row, frames[frame * stride + column])
-        for block in range((group + LANES - 1) // LANES):
-            rows[index[column] + block * step] = row
+        if count > 1:
+            row = where(lane_numbers() < group, row, frames[stride + column])
+        rows[index[column]] = row
+    for frame in range(2, count):
+        before = lane_numbers() < frame * group
+        for column in range(columns):
+            rows[index[column]] = where(before, rows[index[column]], frames[frame * stride + column])
+    for block in range(1, (group + LANES - 1) // LANES):
+        for column in range(columns):
+            rows[index[column] + block * step] = rows[index[column]]
 
 
 @routine
@@ -48,19 +54,37 @@ def collect(rows: Pointer, index: Pointer, frames: Pointer, count: int, columns:
             frames[frame * columns + column] = lanes(rows)[index[column] * LANES + frame]
 
 
+@inline
+def add_second_half(bits: Pointer, half: int) -> None:
+    """XOR ``bits[half : 2 * half]`` into ``bits[:half]``, which starts at a multiple of `half`."""
+    if half & 3:
+        for i in range(half):
+            bits[i] = bits[i] ^ bits[half + i]
+    else:
+        wide, half = fours(bits), half >> 2
+        for i in range(half):
+            wide[i] = wide[i] ^ wide[half + i]
+
+
 @routine
 def transform(bits: Pointer, size: int, blocks: int) -> None:
     """Arikan's transform in place, on `size` positions of `blocks` vectors each."""
     half, end = blocks, size * blocks
-    if blocks == 1 and size >= 4:  # two stages at once, since their runs are too short for loops
+    if blocks == 1 and size >= 16:  # four stages at once, since their runs are too short for loops
         for i in range(0, size, 4):
-            a, b, c, d = bits[i], bits[i + 1], bits[i + 2], bits[i + 3]
-            bits[i], bits[i + 1], bits[i + 2] = a ^ b ^ c ^ d, b ^ d, c ^ d
-        half = 4
+            _two_stages(at(bits, i))
+        for i in range(0, size >> 2, 4):
+            _two_stages(at(fours(bits), i))
+        half = 16
     while half < end:
         start = 0
         while start < end:
-            for i in range(start, start + half):
-                bits[i] = bits[i] ^ bits[i + half]
+            add_second_half(at(bits, start), half)
             start += 2 * half
         half *= 2
+
+
+@inline
+def _two_stages(bits: Pointer) -> None:
+    a, b, c, d = bits[0], bits[1], bits[2], bits[3]
+    bits[0], bits[1], bits[2] = a ^ b ^ c ^ d, b ^ d, c ^ d

@@ -33,7 +33,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
@@ -99,10 +99,10 @@ for _operator, _on_floats, _on_integers in [
     _define(_operator, _on_floats, _on_integers)
 
 
-def _llvm_function(builder: Any, name: str, operands: list[Any]) -> Any:
+def llvm_function(builder: Any, name: str, *operands: Any) -> Any:
+    """Call one of LLVM's intrinsics whose result has the type of its first operand."""
     kind = ir.FunctionType(operands[0].type, [operand.type for operand in operands])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
-    return builder.call(function, operands)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
 
 
 @intrinsic
@@ -142,14 +142,30 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         operands = _operands(context, builder, signature.args, arguments)
-        return _llvm_function(builder, "fmuladd", operands)
+        return llvm_function(builder, "llvm.fmuladd.v16f32", *operands)
 
     return Vector(types.float32)(a, b, c), lower
 
 
 @intrinsic
 def sqrt(_: Any, x: Any) -> Any:
-    return x(x), lambda _, builder, __, arguments: _llvm_function(builder, "sqrt", list(arguments))
+    return x(x), lambda _, builder, __, args: llvm_function(builder, "llvm.sqrt.v16f32", *args)
+
+
+@intrinsic
+def rotated(_: Any, x: Any, turn: Any) -> Any:
+    """Rotate the bits of int32 lanes to the left."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, turns = _operands(context, builder, signature.args, arguments)
+        return llvm_function(builder, "llvm.fshl.v16i32", value, value, turns)
+
+    return x(x, turn), lower
+
+
+@intrinsic
+def negated(_: Any, x: Any) -> Any:
+    return x(x), lambda _, builder, __, arguments: builder.fneg(arguments[0])
 
 
 def _conversion(instruction: str, scalar: Any) -> Any:
@@ -171,16 +187,3 @@ mask_to_bits = _conversion("zext", types.int8)
 bits_to_integers = _conversion("zext", types.int32)
 
 
-@intrinsic
-def permute(_: Any, values: Any, sources: Any) -> Any:
-    """Lane i takes ``values[sources[i]]``. Sources must be 0 to 15."""
-
-    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        given, numbers = arguments
-        result = given
-        for lane in map(_INDEX, range(LANES)):  # LLVM joins these into one instruction
-            value = builder.extract_element(given, builder.extract_element(numbers, lane))
-            result = builder.insert_element(result, value, lane)
-        return result
-
-    return values(values, sources), lower

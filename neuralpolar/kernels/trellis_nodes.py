@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from neuralpolar.kernels.functions import Floats, Pointer, decay, full, log, maximum, minimum
+from neuralpolar.kernels.functions import Floats, Pointer, exp_minus, full, is_free_of_nan, log, maximum, minimum
 from neuralpolar.kernels.launch import inline
 from neuralpolar.kernels.memory import at
 from neuralpolar.kernels.simd import fma, where
@@ -13,6 +13,7 @@ class TrellisNodes(NamedTuple):
     exact: bool
     states: int
     floor: float
+    impossible: float
 
 
 @inline
@@ -22,16 +23,19 @@ def _rescale(section: Pointer, width: int, total: Floats, floor: float) -> None:
         section[i] = maximum(section[i] * scale, floor)
 
 
-def prepare_trellis(nodes: TrellisNodes, items: Pointer, count: int) -> None:
+def prepare_trellis(nodes: TrellisNodes, items: Pointer, count: int) -> bool:
     for item in range(count):
         section = at(items, item * nodes.width)
-        top, total = full(-1e37), full(0)
+        if not is_free_of_nan(section, nodes.width):
+            return False
+        top, total = full(nodes.impossible), full(0)
         for i in range(nodes.width):
             top = maximum(top, section[i])
         for i in range(nodes.width):
-            section[i] = decay(minimum(top - maximum(section[i], -1e37), 60))[0]
+            section[i] = exp_minus(minimum(top - maximum(section[i], nodes.impossible), 60))
             total = total + section[i]
         _rescale(section, nodes.width, total, nodes.floor)
+    return True
 
 
 @inline

@@ -16,7 +16,7 @@ from neuralpolar.kernels.launch import by_type, kernel, routine
 from neuralpolar.kernels.memory import at, lanes, pointer, vectors
 from neuralpolar.kernels.nodes import Nodes, bit_node, check_node, prepare, to_logits
 from neuralpolar.kernels.paths import Paths
-from neuralpolar.kernels.rows import collect, spread, transform
+from neuralpolar.kernels.rows import add_second_half, collect, spread, transform
 from neuralpolar.kernels.simd import any_lane, lane_numbers, splat, where
 
 _POLICIES = Greedy, Genie, Paths
@@ -43,8 +43,7 @@ def _walk(
             bit_node(nodes, tools, own, bits, child, half)
         elif step == program.COMBINE:
             _after_second(policy, level, bits, size >> 1, np.intp(1))
-            for i in range(half):
-                bits[i] = bits[i] ^ bits[half + i]
+            add_second_half(bits, half)
         else:
             if step != program.KNOWN:
                 to_logits(nodes, tools, own, size * blocks)
@@ -56,15 +55,18 @@ def _load(
     nodes: Nodes, frames: Pointer, count: int, n: int, items: Pointer, index: Pointer, group: int
 ) -> bool:
     """Make the root's embeddings. Return whether the frames are free of NaN."""
-    size, columns = n * ((group + LANES - 1) // LANES), n * nodes.width
-    root = at(items, size * nodes.width)
-    spread(frames, columns, count, columns, root, index, group, nodes.width)
-    broken = root[0] != root[0]
-    for i in range(size * nodes.width):
-        broken = broken | (root[i] != root[i])
-    if any_lane(broken):
-        return False
-    prepare(nodes, root, size)
+    blocks, width = (group + LANES - 1) // LANES, nodes.width
+    root = at(items, n * blocks * width)
+    if width == 1:
+        spread(frames, n, count, n, root, index, group, width)
+        return prepare(nodes, root, n * blocks)
+    # A few positions at a time, so that wide embeddings are still in the cache.
+    slab = min(n, LANES if width < 4 else 4) * width
+    for first in range(0, n * width, slab):
+        spread(at(frames, first), n * width, count, slab, root, at(index, first), group, width)
+        for column in range(first, first + slab, width):
+            if not prepare(nodes, at(root, index[column]), blocks):
+                return False
     return True
 
 

@@ -95,11 +95,11 @@ def check_values(model: Model, y: Tensor) -> None:
         raise InputError("y holds NaN; every channel output must be a number")
     if model.alphabet_size is not None:
         outputs = y.float()
-        stray = outputs != outputs.round().clamp(0, model.alphabet_size - 1)
-        if stray.any():
+        nearest = outputs.round().clamp_(0, model.alphabet_size - 1)
+        if (nearest - outputs).abs_().sum():
             raise InputError(
-                f"y holds {outputs[stray][0].item():g}; this channel's outputs are the whole "
-                f"numbers 0 to {model.alphabet_size - 1}"
+                f"y holds {outputs[outputs != nearest][0].item():g}; this channel's outputs are "
+                f"the whole numbers 0 to {model.alphabet_size - 1}"
             )
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.base import Model
+from neuralpolar.tensors import in_tiles
 
 MAX_WIDTH = 2**14
 MAX_LAYERS = 16
@@ -39,16 +40,19 @@ class Perceptron(nn.Module):
 
     def __init__(self, inputs: int, hidden: int, layers: int, outputs: int) -> None:
         super().__init__()
-        hidden = whole_number("hidden", hidden, 1, MAX_WIDTH)
+        self.hidden = hidden = whole_number("hidden", hidden, 1, MAX_WIDTH)
         sizes = [inputs, *[hidden] * whole_number("layers", layers, 1, MAX_LAYERS), outputs]
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        values = inputs.flatten(0, -2)
+        rows = inputs.flatten(0, -2)
+        return in_tiles(self._apply_to, len(rows) * self.hidden, rows).unflatten(0, inputs.shape[:-1])
+
+    def _apply_to(self, values: Tensor) -> Tensor:
         *hidden, last = self.layers
         for layer in hidden:
             values = nn.functional.silu(layer(values), inplace=not torch.is_grad_enabled())
-        return last(values).unflatten(0, inputs.shape[:-1])
+        return last(values)
 
 
 class Reader(nn.Module):

@@ -42,15 +42,16 @@ class LLR(Model):
         return self.logits(y, wide).clamp(-CERTAIN, CERTAIN)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
-        a, b = left.abs(), right.abs()
-        magnitude = torch.minimum(a, b)
-        if self.exact:
-            magnitude = _box_plus(magnitude, torch.maximum(a, b))
-        # Two likely ones make a likely zero. The product's sign outlives overflow and underflow.
-        return magnitude.copysign(left * right).neg_()
+        # Two likely ones make a likely zero, so min-sum is the greater of these.
+        least, minus_most = torch.minimum(left, right), torch.maximum(left, right).neg_()
+        min_sum = torch.maximum(least, minus_most)
+        if not self.exact:
+            return min_sum
+        magnitude = _box_plus(min_sum.abs(), least.clamp_(max=minus_most))
+        return min_sum.clamp_(max=magnitude).clamp_(min=magnitude.neg_())
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
-        return torch.addcmul(right, left, (1 - 2 * bit).to(left.dtype))
+        return torch.addcmul(right, left, torch.rsub(bit, 1, alpha=2).to(left.dtype))
 
     def soft_decision(self, embedding: Tensor) -> Tensor:
         return embedding
@@ -68,10 +69,14 @@ class LLR(Model):
         return f"check_node={'exact' if self.exact else 'minsum'}"
 
 
-def _box_plus(low: Tensor, high: Tensor) -> Tensor:
-    """2 atanh(tanh(low / 2) tanh(high / 2)), with a small relative error at every size."""
+def _box_plus(low: Tensor, minus_high: Tensor) -> Tensor:
+    """2 atanh(tanh(low / 2) tanh(high / 2)), with a small relative error at every size.
+
+    It overwrites its arguments.
+    """
+    divisor = (low + minus_high).clamp_(min=-40).exp_().add_(1)
     # Past 40 the result grows one for one with `low`, to the last bit of a double.
     capped = low.clamp(max=40)
-    gap = (low - high).clamp_(min=-40)
-    ratio = capped.expm1() * high.clamp(max=40).neg_().expm1_() / (-1 - gap.exp_())
-    return torch.maximum(ratio.log1p_() + (low - capped), low.clamp(max=FAINTEST))
+    excess = low.sub_(capped)
+    ratio = capped.expm1_().mul_(minus_high.expm1_()).div_(divisor).neg_()
+    return ratio.log1p_().add_(excess).clamp_(min=FAINTEST)

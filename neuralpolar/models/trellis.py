@@ -9,9 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.models.base import Model
 
 MAX_STATES = 256
+# Up to here, arithmetic along the frames is faster than a batch of tiny matrix products.
+_FEW_STATES = 4
 
 # No entry falls below the floor, whose square is still a normal number: products never underflow
 # and no section is all zeros. Logits saturate near 41, or 345 in a wide sweep. The true path comes
@@ -34,23 +37,47 @@ class TrellisModel(Model):
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         weights = self.log_sections(y, torch.float64 if wide else torch.float32)
         # The clamp makes an output that no branch can cause equally likely on all of them.
-        flat = weights.flatten(-3).clamp(min=-1e37).softmax(-1)
+        flat = weights.flatten(-3).clamp(min=IMPOSSIBLE).softmax(-1)
         return flat.clamp(min=FLOOR[flat.dtype]).view(weights.shape)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         """Join two adjacent sections, keeping only the XOR of their bits."""
+        if self.states <= _FEW_STATES:
+            left, right = _states_first(left), _states_first(right)
+            same, differ = (_products(left, other).sum(0) for other in (right, right.flip(0)))
+            return _rescaled(_states_last(torch.stack([same, differ])))
         by_right_bit = torch.cat([left, left.flip(-3)], dim=-1)
         joined = by_right_bit.flatten(-3, -2) @ right.flatten(-3, -2)
         return _rescaled(joined.view(left.shape))
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         """Join two adjacent sections whose XOR is known, keeping the right one's bit."""
+        if self.states <= _FEW_STATES:
+            left, right, differ = _states_first(left), _states_first(right), bit.to(left.dtype)
+            aligned = torch.addcmul(left * (1 - differ), left.flip(0), differ)
+            return _rescaled(_states_last(_products(aligned, right)))
         aligned = torch.where(bit.bool()[..., None, None, None], left.flip(-3), left)
         return _rescaled(aligned @ right)
 
     def soft_decision(self, embedding: Tensor) -> Tensor:
         totals = embedding.sum((-2, -1)).log()
         return totals[..., 1] - totals[..., 0]
+
+
+def _states_first(sections: Tensor) -> Tensor:
+    return sections.movedim((-3, -2, -1), (0, 1, 2)).contiguous()
+
+
+def _states_last(sections: Tensor) -> Tensor:
+    return sections.movedim((0, 1, 2), (-3, -2, -1))
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    """Each bit's matrix product, for ``[bit, start state, end state, ...]``."""
+    total = left[:, :, :1] * right[:, :1]
+    for middle in range(1, left.shape[1]):
+        total.addcmul_(left[:, :, middle, None], right[:, None, middle])
+    return total
 
 
 def _rescaled(sections: Tensor) -> Tensor:

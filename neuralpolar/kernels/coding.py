@@ -1,0 +1,41 @@
+"""The polar transform between arrays that hold one frame a row."""
+
+from typing import Any
+
+import numpy as np
+
+from neuralpolar.kernels import LANES
+from neuralpolar.kernels.launch import in_threads, kernel
+from neuralpolar.kernels.memory import at, pointer, vectors, workspace
+from neuralpolar.kernels.rows import collect, spread, transform
+
+_BITS_FOR_A_THREAD = 2**20
+
+
+@kernel
+def _recode(n: int, room: np.ndarray, sources: Any, targets: Any, start: int, stop: int) -> None:
+    bits, one = vectors(room), np.intp(1)
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
+        for values, rows in sources:
+            shared, columns = len(values) == 1, values.shape[1]
+            frames = at(pointer(values), 0 if shared else first * columns)
+            spread(frames, columns, 1 if shared else count, len(rows), bits, pointer(rows), one, one)
+        transform(bits, n, one)
+        for values, rows in targets:
+            collect(bits, pointer(rows), at(pointer(values), first * len(rows)), count, len(rows))
+
+
+def recode(
+    sources: list[tuple[np.ndarray, np.ndarray]], wanted: list[np.ndarray], threads: int
+) -> list[np.ndarray]:
+    """`codes.transform.transform_frames` for int8 arrays."""
+    frames, n = len(sources[0][0]), sum(len(rows) for _, rows in sources)
+    given = tuple((np.ascontiguousarray(values), rows) for values, rows in sources)
+    targets = tuple((np.empty((frames, len(rows)), np.int8), rows) for rows in wanted)
+
+    def task(_: int, start: int, stop: int) -> None:
+        _recode(n, workspace(n, np.int8), given, targets, start, stop)
+
+    in_threads(task, frames, LANES * max(1, _BITS_FOR_A_THREAD // (LANES * n)), threads)
+    return [values for values, _ in targets]

@@ -1,0 +1,89 @@
+"""Gaussian noise from a counter, so that the result does not depend on the number of threads.
+
+The generator is Threefry-2x32 with 20 rounds, from "Parallel Random Numbers: As Easy as 1, 2, 3" by
+Salmon, Moraes, Dror and Shaw. The Box-Muller method then reaches 6.6 standard deviations.
+"""
+
+import numpy as np
+
+from neuralpolar.kernels import LANES
+from neuralpolar.kernels.functions import SIGN, Floats, fitted, log, maximum, polynomial
+from neuralpolar.kernels.launch import in_threads, inline, kernel
+from neuralpolar.kernels.memory import at, load, pointer, store
+from neuralpolar.kernels.simd import (
+    bits_to_integers,
+    fma,
+    lane_numbers,
+    rotated,
+    splat,
+    sqrt,
+    to_floats,
+    view_as_floats,
+    view_as_integers,
+)
+
+_STRIDE = 4 * LANES
+# cos(a) and sin(a) / a as polynomials in a^2, up to a quarter turn.
+_COSINE = fitted(lambda s: np.cos(np.sqrt(s)), 0, np.pi**2 / 4, 4)
+_SINE = fitted(lambda s: np.sin(np.sqrt(s)) / np.sqrt(s), 0, np.pi**2 / 4, 4)
+
+
+@inline
+def threefry(a: Floats, b: Floats, first_key: int, second_key: int) -> tuple[Floats, Floats]:
+    """Encrypt the int32 counters (a, b)."""
+    keys = first_key, second_key, first_key ^ second_key ^ 0x1BD11BDA
+    a, b = a + keys[0], b + keys[1]
+    for stage in range(1, 6):
+        turns = (13, 15, 26, 6) if stage & 1 else (17, 29, 16, 24)
+        for i in range(4):
+            a = a + b
+            b = a ^ rotated(b, turns[i])
+        keys = keys[1], keys[2], keys[0]
+        a, b = a + keys[0], b + (keys[1] + stage)
+    return a, b
+
+
+@inline
+def _gaussians(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """The top bit of each word gives a sign, and the others a radius and an angle."""
+    uniform = fma(to_floats(a & ~SIGN), 2.0**-31, 2.0**-32)
+    radius = sqrt(maximum(-2 * log(uniform), 0))
+    angle = to_floats(b & ~SIGN) * (np.pi / 2**32)
+    square = angle * angle
+    first, second = radius * polynomial(square, _COSINE), radius * angle * polynomial(square, _SINE)
+    return (
+        view_as_floats(view_as_integers(first) ^ (a & SIGN)),
+        view_as_floats(view_as_integers(second) ^ (b & SIGN)),
+    )
+
+
+@kernel
+def _send(
+    bits: np.ndarray, out: np.ndarray, start: int, key: np.ndarray, level: float, deviation: float
+) -> None:
+    """`start`, the first sample's number, and the length are multiples of the stride."""
+    for first in range(0, len(out), _STRIDE):
+        counter = start + first
+        low, high = lane_numbers() + counter, splat(np.int32(counter >> 32))
+        a, b = threefry(low, high, key[0], key[1])
+        c, d = threefry(low + LANES, high, key[0], key[1])
+        noise = _gaussians(a, b) + _gaussians(c, d)  # noqa: RUF005
+        for i in range(4):
+            sent = to_floats(bits_to_integers(load(at(pointer(bits), first + i * LANES))))
+            symbols = fma(sent, -2 * level, level)
+            store(at(pointer(out), first + i * LANES), fma(noise[i], deviation, symbols))
+
+
+def send(
+    bits: np.ndarray, key: np.ndarray, level: float, deviation: float, threads: int
+) -> np.ndarray:
+    """level (1 - 2 bits) + deviation Z, for a row of int8 bits and a key of two 32-bit numbers."""
+    count = len(bits)
+    padded = np.pad(bits, (0, -count % _STRIDE)) if count % _STRIDE else np.ascontiguousarray(bits)
+    out = np.empty(len(padded), np.float32)
+
+    def task(_: int, start: int, stop: int) -> None:
+        _send(padded[start:stop], out[start:stop], start, key, float(level), deviation)
+
+    in_threads(task, len(out), 2**12 * _STRIDE, threads)
+    return out[:count]
