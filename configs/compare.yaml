@@ -9,6 +9,8 @@ checkpoint: null
 decoders: null
 check_node: exact
 list_size: 1
+adaptive: false
+backend: auto
 max_frames: 100000
 min_frame_errors: 100
 code:
@@ -30,6 +32,8 @@ hydra:
                             all that apply
         check_node=exact    exact or minsum, for sc
         list_size=1       * the paths kept; add code.crc=crc11 to choose among them
+        adaptive=true       grow the list only for frames that fail a CRC of 16 bits or more
+        backend=auto        or torch, for tensor operations in place of the CPU kernels
         code.n=1024       * the block length
         code.k=K          * one for each length; or code.rate=R (by default 0.25), or
                             code.target_fer=P

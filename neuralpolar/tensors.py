@@ -1,6 +1,7 @@
 """Users' arrays as checked tensors."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -90,3 +91,10 @@ def random_bits(
     words = torch.empty(-(-count // 64), dtype=torch.long, device=device)
     octets = words.random_(-(2**63), None, generator=generator).numpy().view(np.uint8)
     return torch.from_numpy(np.unpackbits(octets, count=count).view(np.int8)).view(shape)
+
+
+def now(device: torch.device) -> float:
+    """The time in seconds, once the device has finished its work."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()

@@ -5,7 +5,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.cli.channels import Link, open_link, swept_key, title
 from neuralpolar.cli.codes import Request, requests
 from neuralpolar.cli.comparison import PRODUCTS, Comparison, Point
@@ -13,7 +13,7 @@ from neuralpolar.cli.decoders import Entrant, applicable, entrants, load_checkpo
 from neuralpolar.cli.display import progress
 from neuralpolar.cli.job import Job, as_list
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
+from neuralpolar.decoding.decoder import BACKENDS, MAX_LIST_SIZE, Decoder
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.io.code_file import load_code
 from neuralpolar.models.base import check_model
@@ -37,7 +37,13 @@ def run(config: DictConfig) -> None:
     ]
     for limit in "max_frames", "min_frame_errors":
         job.config[limit] = whole_number(limit, job.config[limit], 1)
+    options: dict[str, Any] = {
+        "backend": one_of("backend", job.config["backend"], BACKENDS),
+        "adaptive": flag("adaptive", job.config["adaptive"]),
+    }
     key, cases = _plan(job)
+    if options["adaptive"] and not all(case.code.crc for case in cases):
+        raise InputError("adaptive=true needs a CRC; add code.crc=crc16 or a longer one")
     job.start(PRODUCTS)
 
     comparison = Comparison(job, title(job.config["channel"]), key)
@@ -47,7 +53,7 @@ def run(config: DictConfig) -> None:
             if isinstance(code, Request):
                 code = code.design(job, entrant.label, entrant.model, case.link.parts.design).code
             for list_size in list_sizes:
-                count = _measure(job, case, Decoder(code, entrant.model, list_size))
+                count = _measure(job, case, Decoder(code, entrant.model, list_size, **options))
                 value = case.link.config[key] if key else None
                 comparison.add(
                     Point(entrant.decoder, entrant.label, code.n, list_size, value, count)

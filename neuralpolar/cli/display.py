@@ -27,7 +27,7 @@ def progress(description: str) -> Iterator[Callable[..., None]]:
     )
     task = bar.add_task(description, total=None, note="")
 
-    def show(done: float, total: float, note: str = "") -> None:
+    def show(done: float, total: float | None, note: str = "") -> None:
         bar.update(task, completed=done, total=total, note=note)
 
     with bar:

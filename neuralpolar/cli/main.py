@@ -14,6 +14,7 @@ COMMANDS = {
     "train": "learn a decoder from samples of a channel",
     "design": "choose a code for a decoder and a channel",
     "compare": "measure the error rates of exact and learned decoders",
+    "bench": "measure decoding speed, beside Sionna if it is installed",
 }
 
 _USAGE = "\n".join(

@@ -107,7 +107,10 @@ class PolarCode:
         bits = as_bits("message", given, self.k)
         batch = bits.shape[:-1]
         bits = bits.reshape(math.prod(batch), self.k)
-        rows, placement = self._frozen_rows(frozen, batch, bits.device), self._placement(bits.device)
+        rows, placement = (
+            self._frozen_rows(frozen, batch, bits.device),
+            self._placement(bits.device),
+        )
         count = len(placement.frozen_set)
         if self.crc:
             bits = torch.cat([bits, self.crc.checksum(bits) ^ rows[:, count:]], dim=1)
@@ -169,7 +172,9 @@ class PolarCode:
         """From `_frozen_rows`: u ``[n, frames]`` with zeros in the free bits, and the CRC mask."""
         frozen_set = self._placement(rows.device).frozen_set
         u = rows.new_zeros(self.n, len(rows))
-        return u.index_copy_(0, frozen_set, rows[:, : len(frozen_set)].T), rows[:, len(frozen_set) :]
+        return u.index_copy_(0, frozen_set, rows[:, : len(frozen_set)].T), rows[
+            :, len(frozen_set) :
+        ]
 
     def _unpack(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """From u ``[n, frames]``: the messages, and how each CRC differs from its message's."""

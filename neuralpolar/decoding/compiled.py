@@ -13,7 +13,7 @@ from neuralpolar.codes.transform import channel_positions
 from neuralpolar.decoding.node_tables import NodeTable, node_table
 from neuralpolar.decoding.schedule import Node, build_tree
 from neuralpolar.kernels import LANES, paths, program, walk
-from neuralpolar.kernels.launch import in_threads
+from neuralpolar.kernels.launch import in_threads, is_ready
 from neuralpolar.kernels.memory import workspace
 from neuralpolar.models.base import Model, Shortcut, check_values
 from neuralpolar.tensors import BIT
@@ -30,6 +30,8 @@ _MOST_FLOATS = 2**27
 _FLOATS_IN_A_CHUNK = 2**22
 # The lanes times embedding floats that repay starting a thread.
 _WORK_FOR_A_THREAD = 2**18
+# The positions that a network decodes on the tensor path in less time than compiling takes.
+_SHORT_JOB = 2**20
 _CPU = torch.device("cpu")
 
 
@@ -62,7 +64,9 @@ class _Runner:
         """Call ``task(thread, room, inputs, frames)`` for all of `y`, a bounded chunk at a time."""
         n, threads, together = self.n, torch.get_num_threads(), max(1, LANES // self.group)
         unit = together * max(1, _WORK_FOR_A_THREAD // (n * self.model.width * LANES * self.blocks))
-        chunk = unit * threads * max(1, _FLOATS_IN_A_CHUNK // (n * self.model.width * unit * threads))
+        chunk = (
+            unit * threads * max(1, _FLOATS_IN_A_CHUNK // (n * self.model.width * unit * threads))
+        )
         rooms: dict[int, tuple[np.ndarray, ...]] = {}
 
         def share(thread: int, start: int, stop: int) -> bool:
@@ -89,9 +93,9 @@ class _Runner:
 class CompiledDecoder(_Runner):
     """The kernels' plan for one code, model and list size."""
 
-    def __init__(self, code: PolarCode, model: Model, width: int, list_size: int) -> None:
+    def __init__(self, code: PolarCode, model: Model, list_size: int, width: int) -> None:
         super().__init__(model, width, code.n, code.order, list_size)
-        self.k, self.list_size = code.k, list_size
+        self.k, self.list_size, self.is_used = code.k, list_size, False
         tree = build_tree(code, model.shortcuts(list_size))
         # Frozen bits tell paths apart once there are several.
         skip_below = code.info_set[0] if list_size > 1 and code.info_set else code.n
@@ -106,6 +110,16 @@ class CompiledDecoder(_Runner):
         remainders = [*code.crc._remainders(code.k), *own, *own] if code.crc else []
         syndromes = np.array(remainders, np.uint64).view(np.int64)
         self.plan = code.n, steps, self.input_rows, frozen_rows, message_rows, syndromes
+
+    def is_worthwhile(self, table: NodeTable, y: Tensor, frozen: Tensor) -> bool:
+        """False for a network's first batch, if the tensor path would finish before the compiler.
+
+        Other models always wait: their exact ties would make results depend on the cache.
+        """
+        was_used, self.is_used = self.is_used, True
+        if was_used or not table.weights.size or len(y) * self.n * self.list_size > _SHORT_JOB:
+            return True
+        return is_ready(lambda: self(table, y[:1], frozen[:1]))
 
     def __call__(self, table: NodeTable, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""

@@ -71,21 +71,21 @@ class Decoder(nn.Module):
         return messages.view(*batch, self.code.k)
 
     def _decode(self, y: Tensor, frozen: Tensor, list_size: int) -> tuple[Tensor, Tensor]:
-        code, model, table = self.code, self.model, None
         if self.backend == "auto" and is_compilable(y):
             from neuralpolar.decoding import compiled  # Numba loads slowly, so only when needed
 
-            table = compiled.kernel_table(model, code.n, list_size)
-        key = list_size, table is None
-        if table is None:
-            if key not in self._plans:
-                self._plans[key] = TensorDecoder(code, model, list_size)
-            return self._plans[key](y, frozen)
-        if key not in self._plans:
-            self._plans[key] = compiled.CompiledDecoder(code, model, table.nodes.width, list_size)
-        return self._plans[key](table, y, frozen)
+            if table := compiled.kernel_table(self.model, self.code.n, list_size):
+                kernel = self._plan(compiled.CompiledDecoder, list_size, table.nodes.width)
+                if kernel.is_worthwhile(table, y, frozen):
+                    return kernel(table, y, frozen)
+        return self._plan(TensorDecoder, list_size)(y, frozen)
+
+    def _plan(self, kind: type, list_size: int, *options: Any) -> Any:
+        if (kind, list_size) not in self._plans:
+            self._plans[kind, list_size] = kind(self.code, self.model, list_size, *options)
+        return self._plans[kind, list_size]
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in ("code", "model"):
-            self._plans: dict[tuple[int, bool], Any] = {}
+            self._plans: dict[tuple[type, int], Any] = {}

@@ -52,7 +52,9 @@ def walk(model: Model, policy: Policy, node: Node, embeddings: Tensor) -> Decisi
     if lower is None:
         left, right = follow(embeddings, upper.origin).chunk(2)
         floats = upper.bits.numel() * model.width
-        lower = walk(model, policy, second, in_tiles(model.bit_node, floats, left, right, upper.bits))
+        lower = walk(
+            model, policy, second, in_tiles(model.bit_node, floats, left, right, upper.bits)
+        )
 
     bits = torch.cat([follow(upper.bits, lower.origin) ^ lower.bits, lower.bits])
     return Decision(bits, chain(upper.origin, lower.origin))

@@ -21,7 +21,6 @@ from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.models.base import Model, check_model, checked_outputs, frames_at_once
 
 
-
 @dataclass(frozen=True)
 class BitChannels:
     """What was measured of each u_i, given y and the true bits before it.

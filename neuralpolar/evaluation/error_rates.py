@@ -1,6 +1,5 @@
 """Frame and bit error rates by simulation."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.tensors import random_bits
+from neuralpolar.tensors import now, random_bits
 
 _FIRST_BATCH = 64
 _MOST_BITS_IN_A_BATCH = 2**22
@@ -72,11 +71,11 @@ def count_errors(
             samples = source.distinct(count.frames, frames, code.n, generator)
             (message, frozen), y = code.split(samples.x), samples.y
 
-        if not count.frames:  # compiling and planning are no part of the speed
+        for _ in range(0 if count.frames else 2):  # planning and compiling are no part of the speed
             decoder(y[:1], None if frozen is None else frozen[:1])
-        start = _now(generator.device)
+        start = now(generator.device)
         decoded = decoder(y, frozen)
-        seconds = _now(generator.device) - start
+        seconds = now(generator.device) - start
         frame_errors, bit_errors = _errors(decoded, message)
         count = ErrorCount(
             code.k,
@@ -104,9 +103,3 @@ def _next_batch(count: ErrorCount, min_frame_errors: int, n: int) -> int:
     needed = (min_frame_errors - count.frame_errors) * count.frames // max(count.frame_errors, 1)
     size = max(_FIRST_BATCH, min(3 * count.frames, needed))
     return min(size, max(1, _MOST_BITS_IN_A_BATCH // n))
-
-
-def _now(device: torch.device) -> float:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()

@@ -20,7 +20,9 @@ def _recode(n: int, room: np.ndarray, sources: Any, targets: Any, start: int, st
         for values, rows in sources:
             shared, columns = len(values) == 1, values.shape[1]
             frames = at(pointer(values), 0 if shared else first * columns)
-            spread(frames, columns, 1 if shared else count, len(rows), bits, pointer(rows), one, one)
+            spread(
+                frames, columns, 1 if shared else count, len(rows), bits, pointer(rows), one, one
+            )
         transform(bits, n, one)
         for values, rows in targets:
             collect(bits, pointer(rows), at(pointer(values), first * len(rows)), count, len(rows))

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.kernels.launch import inline
-from neuralpolar.kernels.simd import any_lane, fma, negated, splat, to_floats, view_as_floats, view_as_integers, where
+from neuralpolar.kernels.simd import (
+    any_lane,
+    fma,
+    negated,
+    splat,
+    to_floats,
+    view_as_floats,
+    view_as_integers,
+    where,
+)
 
 # For annotations: Numba infers the real types.
 Floats = Any
@@ -71,7 +80,9 @@ def is_free_of_nan(values: Pointer, count: int) -> bool:
 def _reduced(x: Floats) -> tuple[Floats, Floats]:
     """A power of two and a small rest, such that exp(-x) = power * exp(rest)."""
     rounded = fma(x, -1 / _LN2, _ROUNDER)
-    return view_as_floats(view_as_integers(rounded) << 23), fma(_ROUNDER - rounded, _LN2, negated(x))
+    return view_as_floats(view_as_integers(rounded) << 23), fma(
+        _ROUNDER - rounded, _LN2, negated(x)
+    )
 
 
 @inline

@@ -3,7 +3,15 @@
 from typing import NamedTuple
 
 from neuralpolar.kernels import program
-from neuralpolar.kernels.functions import Pointer, absolute, exp_minus, full, log1p, maximum, minimum
+from neuralpolar.kernels.functions import (
+    Pointer,
+    absolute,
+    exp_minus,
+    full,
+    log1p,
+    maximum,
+    minimum,
+)
 from neuralpolar.kernels.llr_nodes import against
 from neuralpolar.kernels.memory import at
 from neuralpolar.kernels.rows import transform

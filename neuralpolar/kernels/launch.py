@@ -1,12 +1,14 @@
 """Compiling, caching and threading."""
 
 import hashlib
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.extending import overload
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -46,6 +48,32 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS, cache=True)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+class _WouldCompile(BaseException):
+    pass
+
+
+class _StopCompiling(event.Listener):
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+
+    def on_start(self, _: Any) -> None:
+        if threading.get_ident() == self.thread:
+            raise _WouldCompile
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def is_ready(call: Callable[[], Any]) -> bool:
+    """Whether the kernels behind a call are in memory or on disk. If so, the call is made."""
+    try:
+        with event.install_listener("numba:compile", _StopCompiling()):
+            call()
+    except _WouldCompile:
+        return False
+    return True
 
 
 def in_threads(task: Callable[[int, int, int], Any], total: int, unit: int, threads: int) -> list:

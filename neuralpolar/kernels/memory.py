@@ -101,7 +101,9 @@ def _tile_copier(inwards: bool) -> Any:
         def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
             first, step, base, numbers = arguments
             counts = [step.type(i) for i in range(LANES)]
-            outer = [_unaligned(builder, builder.gep(first, [builder.mul(step, i)])) for i in counts]
+            outer = [
+                _unaligned(builder, builder.gep(first, [builder.mul(step, i)])) for i in counts
+            ]
             inner = [builder.gep(base, [builder.load(builder.gep(numbers, [i]))]) for i in counts]
             sources, targets = (outer, inner) if inwards else (inner, outer)
             tile = _transposed(builder, [builder.load(source, align=1) for source in sources])

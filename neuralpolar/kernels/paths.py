@@ -182,7 +182,9 @@ def _flip(paths: Paths, bits: Pointer, size: int, block: int, place: Floats) -> 
 
 
 @routine
-def _flip_weakest(paths: Paths, has_parity: bool, logits: Pointer, bits: Pointer, size: int) -> None:
+def _flip_weakest(
+    paths: Paths, has_parity: bool, logits: Pointer, bits: Pointer, size: int
+) -> None:
     """A free or parity node, as `policies.BestPaths` decides it."""
     blocks, origin, one = paths.blocks, _origins(paths, _FORK), np.intp(1)
     costs, extra, spare = _numbers(paths, COSTS), _numbers(paths, _EXTRA), _numbers(paths, _SPARE)

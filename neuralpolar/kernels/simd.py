@@ -33,7 +33,9 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
+    )
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
@@ -185,5 +187,3 @@ view_as_floats = _conversion("bitcast", types.float32)
 to_floats = _conversion("sitofp", types.float32)
 mask_to_bits = _conversion("zext", types.int8)
 bits_to_integers = _conversion("zext", types.int32)
-
-

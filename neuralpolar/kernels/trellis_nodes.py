@@ -2,7 +2,16 @@
 
 from typing import NamedTuple
 
-from neuralpolar.kernels.functions import Floats, Pointer, exp_minus, full, is_free_of_nan, log, maximum, minimum
+from neuralpolar.kernels.functions import (
+    Floats,
+    Pointer,
+    exp_minus,
+    full,
+    is_free_of_nan,
+    log,
+    maximum,
+    minimum,
+)
 from neuralpolar.kernels.launch import inline
 from neuralpolar.kernels.memory import at
 from neuralpolar.kernels.simd import fma, where

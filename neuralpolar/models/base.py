@@ -118,5 +118,6 @@ def check_model(model: Any, order: str = "bit_reversed") -> None:
 
 def frames_at_once(model: Model, n: int, device: torch.device, paths: int = 1) -> int:
     """How many frames to walk together so that memory stays bounded."""
-    floats = 2**23 if device.type == "cpu" else 2**27
+    # A long code has more nodes, each with a fixed cost that enough frames must share.
+    floats = max(2**23, min(512 * n, 2**25)) if device.type == "cpu" else 2**27
     return max(1, floats // (n * paths * model.width))

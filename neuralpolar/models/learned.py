@@ -46,7 +46,9 @@ class Perceptron(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         rows = inputs.flatten(0, -2)
-        return in_tiles(self._apply_to, len(rows) * self.hidden, rows).unflatten(0, inputs.shape[:-1])
+        return in_tiles(self._apply_to, len(rows) * self.hidden, rows).unflatten(
+            0, inputs.shape[:-1]
+        )
 
     def _apply_to(self, values: Tensor) -> Tensor:
         *hidden, last = self.layers

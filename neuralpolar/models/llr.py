@@ -42,12 +42,12 @@ class LLR(Model):
         return self.logits(y, wide).clamp(-CERTAIN, CERTAIN)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
-        # Two likely ones make a likely zero, so min-sum is the greater of these.
-        least, minus_most = torch.minimum(left, right), torch.maximum(left, right).neg_()
-        min_sum = torch.maximum(least, minus_most)
+        # Two likely ones make a likely zero, so min-sum is the lesser of these.
+        most, minus_least = torch.maximum(left, right), torch.minimum(left, right).neg_()
+        min_sum = torch.minimum(most, minus_least)
         if not self.exact:
             return min_sum
-        magnitude = _box_plus(min_sum.abs(), least.clamp_(max=minus_most))
+        magnitude = _box_plus(min_sum.abs(), most.clamp_(min=minus_least).neg_())
         return min_sum.clamp_(max=magnitude).clamp_(min=magnitude.neg_())
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:

@@ -1,0 +1,24 @@
+defaults:
+  - common
+  - _self_
+
+parts: [decoders, simulation, nsc, complexity, lengths, batches, lists]
+threads: null
+quick: false
+compile_seconds: 600
+
+hydra:
+  job:
+    name: bench
+  help:
+    header: |-
+      neuralpolar bench threads=2
+
+      Measure decoding speed, beside Sionna if it is installed. Writes speed.png and
+      complexity.png. It takes several minutes and needs an idle machine.
+
+        parts=[NAME]        what to measure; sionna_compiled, which tries torch.compile on Sionna,
+                            runs only if it is named
+        compile_seconds=N   how long sionna_compiled waits for each decoder
+        threads=N           by default, PyTorch's choice
+        quick=true          tiny batches, only to check that everything runs

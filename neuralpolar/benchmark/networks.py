@@ -1,0 +1,89 @@
+"""The speed of `nsc` at the size that its authors published. It does not depend on the weights."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+
+from neuralpolar.benchmark.timing import Bench
+from neuralpolar.channels import Ising
+from neuralpolar.channels.sources import Simulation
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.schedule import Node, build_tree
+from neuralpolar.design.monte_carlo import design_code
+from neuralpolar.models import NSC, analytic
+from neuralpolar.training.losses import training_loss
+from neuralpolar.training.soap import Soap
+
+N, K = 1024, 410
+_BATCH, _TRAINING_BATCH, _MATRIX = 256, 4, 2048
+_FIRST_BATCH = """
+import sys, time, torch, neuralpolar as npl
+torch.set_num_threads(int(sys.argv[1]))
+y = torch.randn({batch}, {n}, device=sys.argv[2])
+start = time.perf_counter()
+npl.Decoder(npl.PolarCode({n}, {info_set}), npl.models.NSC()).to(y.device)(y).cpu()
+print(time.perf_counter() - start)
+"""
+
+
+def nsc_speed(bench: Bench) -> dict[str, Any]:
+    bench.show("nsc")
+    channel, generator = Ising(), bench.generator
+    code = design_code(analytic(channel), channel, N, K, frames=2000, generator=generator)
+    model, source = NSC(embedding=16, hidden=64, layers=2).to(bench.device), Simulation(channel)
+    decode = partial(Decoder(code, model), source.draw(_BATCH, N, generator).y)
+    decode(), decode()
+    matrix = torch.randn(_MATRIX, _MATRIX, generator=generator, device=bench.device)
+    optimizer = Soap(model.parameters(), 1e-4)
+
+    @torch.enable_grad()
+    def train() -> None:
+        optimizer.zero_grad()
+        training_loss(model, source.draw(_TRAINING_BATCH, N, generator)).backward()
+        optimizer.step()
+
+    decoding, product, training = bench.race([decode, lambda: matrix @ matrix, train])
+    rate, matrix_rate = _BATCH * operations(model, code) / decoding, 2 * _MATRIX**3 / product
+    with TemporaryDirectory() as empty:
+        after_install = _first_batch(bench, code, {"NUMBA_CACHE_DIR": empty})
+    return {
+        "frames_per_second": _BATCH / decoding,
+        "gflops": rate / 1e9,
+        "matrix_gflops": matrix_rate / 1e9,
+        "share_of_matrix_rate": rate / matrix_rate,
+        "training_blocks_per_second": _TRAINING_BATCH / training,
+        "first_batch_seconds": _first_batch(bench, code, {}),
+        "first_batch_seconds_without_cache": after_install,
+    }
+
+
+def operations(model: NSC, code: PolarCode) -> int:
+    """The multiplications and additions in the matrix products that SC executes for one frame."""
+
+    def cost(network: torch.nn.Module) -> int:
+        return 2 * sum(weights.numel() for weights in network.parameters() if weights.ndim == 2)
+
+    check, bit, decision = cost(model.check), cost(model.bit), cost(model.decision)
+
+    def subtree(node: Node, making: int) -> int:
+        if node.is_frozen:
+            return 0
+        if node.children is None:
+            return making + decision
+        first, second = node.children
+        return making * node.size + subtree(first, check) + subtree(second, bit)
+
+    return subtree(build_tree(code, frozenset()), cost(model.reader))
+
+
+def _first_batch(bench: Bench, code: PolarCode, environment: dict[str, str]) -> float:
+    """In a new process, from building the decoder to the decoded bits."""
+    program = _FIRST_BATCH.format(batch=_BATCH, n=N, info_set=code.info_set)
+    command = sys.executable, "-c", program, str(torch.get_num_threads()), str(bench.device)
+    return float(subprocess.check_output(command, env=os.environ | environment))

@@ -1,0 +1,106 @@
+"""How the cost of decoding grows with channel memory, block length, batch and list size."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.benchmark.timing import Bench
+from neuralpolar.channels import AWGN, ISI, Channel
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.design.monte_carlo import design_code
+from neuralpolar.models import LLR, NSC, Model, NeuralTrellis, analytic
+from neuralpolar.tensors import random_bits
+
+N = 1024
+
+
+def _code(bench: Bench, n: int) -> PolarCode:
+    channel = AWGN(ebn0_db=2, rate=0.5)
+    return design_code(analytic(channel), channel, n, n // 2, frames=512, generator=bench.generator)
+
+
+def _outputs(bench: Bench, channel: Channel, code: PolarCode, frames: int) -> Tensor:
+    messages = random_bits((frames, code.k), bench.generator, bench.device)
+    return channel(code.encode(messages), bench.generator)
+
+
+def _logits(bench: Bench, code: PolarCode, frames: int) -> Tensor:
+    channel = AWGN(ebn0_db=2, rate=0.5)
+    return channel.logits(_outputs(bench, channel, code, frames))
+
+
+def _seconds_per_frame(bench: Bench, pairs: list[tuple[Decoder, Tensor]]) -> list[float]:
+    for decoder, y in pairs:
+        decoder(y[:1]), decoder(y[:1])
+    times = bench.race([partial(decoder, y) for decoder, y in pairs])
+    return [seconds / len(y) for seconds, (_, y) in zip(times, pairs, strict=True)]
+
+
+def by_memory(bench: Bench, memories: range) -> list[dict[str, Any]]:
+    """The exact trellis against `nsc` on ISI channels, whose trellises have 2^m states."""
+    code, network, rows = _code(bench, N), NSC().to(bench.device), []
+    for memory in memories:
+        bench.show(f"ISI with memory {memory}")
+        channel = ISI(memory)
+        y = _outputs(bench, channel, code, 2048)
+        few = {1: 2048, 2: 512, 3: 128, 4: 64, 5: 8}.get(memory, 2)
+        sct, nsc = _seconds_per_frame(
+            bench, [(Decoder(code, analytic(channel)), y[:few]), (Decoder(code, network), y[:64])]
+        )
+        rows.append({"memory": memory, "sct_ms": 1e3 * sct, "nsc_ms": 1e3 * nsc})
+    return rows
+
+
+def by_length(bench: Bench, depths: range, bits: int) -> list[dict[str, Any]]:
+    """Nanoseconds per frame over N log2 N, with `bits` or more in each batch."""
+    bench.show("block lengths")
+    codes = [_code(bench, 2**depth) for depth in depths]
+    rows: list[dict[str, Any]] = [{"n": code.n} for code in codes]
+    isi = ISI(memory=1)
+    for name, model, backend, least in [
+        ("minsum", LLR("minsum"), "auto", 1),
+        ("exact", LLR(), "auto", 1),
+        ("trellis", analytic(isi), "auto", 1),
+        ("tensor_exact", LLR(), "torch", bits >> 14),
+    ]:
+        draw = partial(_outputs, bench, isi) if name == "trellis" else partial(_logits, bench)
+        pairs = [(Decoder(c, model, 1, backend), draw(c, max(bits // c.n, least))) for c in codes]
+        for row, depth, seconds in zip(rows, depths, _seconds_per_frame(bench, pairs), strict=True):
+            row[f"{name}_ns"] = 1e9 * seconds / (2**depth * depth)
+    return rows
+
+
+def by_batch(bench: Bench, frames: int) -> list[dict[str, Any]]:
+    """Working memory for `frames`, and for ten times as many."""
+    bench.show("batch sizes")
+    code = _code(bench, N)
+    y, rows = _logits(bench, code, 10 * frames), []
+    for backend in "auto", "torch":
+        decoder = Decoder(code, LLR(), 1, backend)
+        decoder(y[:frames])
+        for count in frames, 10 * frames:
+            peak = bench.working_megabytes(partial(decoder, y[:count]))
+            rows.append({"backend": backend, "frames": count, "peak_megabytes": peak})
+    return rows
+
+
+def long_lists(bench: Bench, list_size: int) -> list[dict[str, Any]]:
+    code, isi, rows = _code(bench, N), ISI(memory=1), []
+    models: dict[str, Model] = {
+        "minsum": LLR("minsum"),
+        "exact": LLR(),
+        "trellis": analytic(isi),
+        "neural_trellis": NeuralTrellis(),
+        "nsc": NSC(),
+    }
+    frames = torch.get_num_threads()
+    for name, model in models.items():
+        bench.show(f"list {list_size} with {name}")
+        y = _outputs(bench, isi, code, frames) if model.has_memory else _logits(bench, code, frames)
+        decoder = Decoder(code, model.to(bench.device), list_size)
+        (seconds,) = _seconds_per_frame(bench, [(decoder, y)])
+        rows.append({"model": name, "list_size": list_size, "frames_per_second": 1 / seconds})
+    return rows

@@ -1,0 +1,85 @@
+"""Clocks and memory gauges."""
+
+import ctypes
+import platform
+import re
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.tensors import now
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Where and how long to measure.
+
+    Attributes:
+        generator: Draws all samples, on the device under test.
+        seconds: The least time for which each job repeats in a round.
+        rounds: Jobs that are compared take turns this often, so that drift in the machine's speed
+            reaches them all.
+        show: Is told what is being measured.
+    """
+
+    generator: torch.Generator
+    seconds: float
+    rounds: int
+    show: Callable[[str], None]
+
+    @property
+    def device(self) -> torch.device:
+        return self.generator.device
+
+    def time(self, job: Callable[[], Any]) -> float:
+        start = now(self.device)
+        job()
+        return now(self.device) - start
+
+    def fastest(self, job: Callable[[], Any]) -> float:
+        """The shortest time of a job in one round."""
+        end = time.perf_counter() + self.seconds
+        best = self.time(job)
+        while time.perf_counter() < end:
+            best = min(best, self.time(job))
+        return best
+
+    def race(self, jobs: Sequence[Callable[[], Any]]) -> list[float]:
+        """The shortest time of each job over all rounds."""
+        times = [[self.fastest(job) for job in jobs] for _ in range(self.rounds)]
+        return [min(column) for column in zip(*times, strict=True)]
+
+    def working_megabytes(self, job: Callable[[], Tensor]) -> float | None:
+        """The peak memory that a job adds, apart from its result. None where it cannot be read."""
+        if self.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(self.device)
+            before = torch.cuda.memory_allocated(self.device)
+            result = job()
+            return (torch.cuda.max_memory_allocated(self.device) - before - result.nbytes) / 1e6
+        try:
+            ctypes.CDLL("libc.so.6").malloc_trim(0)  # or the job would reuse pages unnoticed
+            Path("/proc/self/clear_refs").write_text("5")
+        except OSError:
+            return None
+        before = _peak_resident_bytes()
+        result = job()
+        return max(0, _peak_resident_bytes() - before - result.nbytes) / 1e6
+
+
+def _peak_resident_bytes() -> int:
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    return f"{name}, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"

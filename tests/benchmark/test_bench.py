@@ -1,0 +1,27 @@
+"""That the benchmark runs and counts rightly. No test depends on a speed."""
+
+from pathlib import Path
+
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+import neuralpolar as npl
+from neuralpolar.benchmark.networks import operations
+
+
+def test_the_operation_count_equals_pytorchs():
+    code, model = npl.PolarCode(32, [7, 13, 14, 15, 16, 23, 29, 30, 31]), npl.models.NSC()
+    with FlopCounterMode(display=False) as counter:
+        npl.Decoder(code, model, backend="torch")(torch.zeros(32))
+    assert operations(model, code) == counter.get_total_flops()
+
+
+def test_a_quick_run_reports_every_part(cli, monkeypatch):
+    monkeypatch.setattr("neuralpolar.benchmark.sionna_peer.is_installed", lambda: False)
+    result = cli("bench quick=true device=cpu out=a").result("a")
+    fer = {row["decoder"]: row["fer"] for row in result["decoders"]}
+    assert fer["compiled SC, exact"] == fer["tensor SC, exact"]
+    assert max(fer.values()) < 0.3
+    assert [row["memory"] for row in result["complexity"]] == [1, 2]
+    assert result.keys() >= {"simulation", "nsc", "lengths", "batches", "lists", "hardware"}
+    assert Path("a/speed.png").exists() and Path("a/complexity.png").exists()

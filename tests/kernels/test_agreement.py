@@ -1,0 +1,168 @@
+"""The compiled kernels against the tensor path."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import MODELS, bits, seeded
+
+import neuralpolar as npl
+from neuralpolar.channels.sources import Simulation
+from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
+from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
+from neuralpolar.evaluation.error_rates import count_errors
+
+
+def random_model(name, random):
+    """Each takes real outputs, so ties have probability zero."""
+    torch.manual_seed(int(random.integers(1000)))
+    if name in ("exact", "minsum"):
+        return npl.models.memoryless(npl.channels.AWGN(0.7), name)
+    if name == "trellis":
+        return npl.models.analytic(npl.channels.ISI(int(random.integers(1, 5)), 0.7))
+    sizes = [int(size) for size in random.integers([2, 1, 1], [7, 20, 4])]
+    model = npl.models.NSC(*sizes) if name == "nsc" else npl.models.NeuralTrellis(sizes[0])
+    for weights in model.parameters():  # fresh weights give logits that hardly depend on y
+        torch.nn.init.normal_(weights, std=2 / weights.shape[-1] ** 0.5)
+    return model
+
+
+def cost(model, code, message, frozen, y):
+    """-log P(u | y) under the model, by the double-precision sweep."""
+    x = code.encode(message, frozen)
+    u = npl.PolarCode(code.n, range(code.n), code.order).split(x)[0]
+    return model.cost(npl.posteriors(model, x, y.double(), code.order) * (1 - 2 * u)).sum(-1)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.sampled_from([2, 4, 16, 32, 64]),
+    list_size=st.sampled_from([1, 1, 2, 3, 8, 16, 20, 40]),
+    frames=st.sampled_from([1, 5, 16, 37]),
+)
+def test_both_paths_decide_alike(name, seed, n, list_size, frames):
+    random = np.random.default_rng(seed)
+    model = random_model(name, random)
+    info_set = np.flatnonzero(random.random(n) < random.random() * np.linspace(0.5, 2, n))
+    order = "bit_reversed" if model.has_memory else random.choice(["natural", "bit_reversed"])
+    crc = 0b1011 if len(info_set) > 3 and random.random() < 0.5 else None
+    code = npl.PolarCode(n, info_set, str(order), crc, seed)
+    frozen = [None, bits(n - code.k), bits(frames, n - code.k)][random.integers(3)]
+    channel = getattr(model, "channel", npl.channels.AWGN(0.7))
+    y = channel(code.encode(bits(frames, code.k, seed=seed), frozen), generator=seeded(seed))
+
+    decoder = npl.Decoder(code, model, list_size)
+    decoder(y[:0], None if frozen is None or frozen.ndim == 2 else frozen)  # past any first batch
+    compiled, tensor = decoder(y, frozen), npl.Decoder(code, model, list_size, "torch")(y, frozen)
+    # A frame may differ only by a near-tie: between the two results, or at a bit of one of them.
+    for frame in (compiled != tensor).any(1).nonzero()[:, 0]:
+        own = frozen[frame] if frozen is not None and frozen.ndim == 2 else frozen
+        costs = [cost(model, code, found[frame], own, y[frame]) for found in (compiled, tensor)]
+        logits = npl.posteriors(model, code.encode(tensor[frame], own), y[frame], code.order)
+        assert abs(costs[0] - costs[1]) < 1e-4 or logits[list(code.info_set)].abs().min() < 1e-4
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("n", "frames"), [(2, 3), (64, 37)])
+def test_the_compiled_genie_equals_the_sweep(name, n, frames):
+    model, x = random_model(name, np.random.default_rng(1)), bits(frames, n)
+    y = getattr(model, "channel", npl.channels.AWGN(0.7))(x, generator=seeded())
+    with torch.no_grad():
+        found = CompiledGenie(model, kernel_table(model, n), n, "bit_reversed", NEGLIGIBLE)(x, y)
+        expected = genie_sums(model, x, y, "bit_reversed").double()
+    torch.testing.assert_close(found[1:], expected[1:], rtol=2e-3, atol=1e-6)
+    assert (found[0] - expected[0]).abs().mean() < 0.02 * frames  # near-ties go either way
+
+
+@pytest.mark.parametrize("list_size", [1, 4])
+def test_threads_and_chunks_change_nothing(list_size):
+    code = npl.PolarCode(256, range(100, 256), crc="crc11")
+    decoder = npl.Decoder(code, npl.models.LLR("minsum"), list_size)
+    y, frozen = torch.randn(20_011, 256, generator=seeded()), bits(20_011, 256 - code.k)
+    pieces = torch.cat([decoder(*pair) for pair in zip(y.split(99), frozen.split(99), strict=True)])
+    threads = torch.get_num_threads()
+    try:
+        for count in 1, 3:
+            torch.set_num_threads(count)
+            assert decoder(y, frozen).equal(pieces)
+    finally:
+        torch.set_num_threads(threads)
+    y[-1, 5] = torch.nan
+    with pytest.raises(npl.InputError, match="y holds NaN"):
+        decoder(y)
+
+
+@pytest.mark.parametrize("check_node", ["exact", "minsum"])
+def test_shortcuts_cost_no_errors(check_node):
+    class BitByBit(npl.models.LLR):
+        def shortcuts(self, list_size):
+            return frozenset()
+
+    channel = npl.channels.AWGN(ebn0_db=2.5, rate=0.75)  # a high rate has large parity nodes
+    code = npl.design_code(npl.models.analytic(channel), channel, 512, 384, crc="crc11")
+    fast, plain = (
+        count_errors(
+            npl.Decoder(code, kind(check_node, channel), 8),
+            Simulation(channel),
+            seeded(),
+            10_000,
+            10**6,
+        ).frame_errors
+        for kind in (npl.models.LLR, BitByBit)
+    )
+    assert plain > 300
+    assert fast < 1.02 * plain  # the frames are the same, so little sampling error remains
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_an_adaptive_list_decodes_like_the_full_one(backend):
+    channel = npl.channels.AWGN(ebn0_db=2, rate=0.5)
+    model = npl.models.analytic(channel)
+    code = npl.design_code(model, channel, 128, 48, crc="crc24c")
+    message, frozen = bits(500, 48), bits(500, 80, seed=1)
+    y = channel(code.encode(message, frozen), generator=seeded())
+    single, full, adaptive = (
+        (npl.Decoder(code, model, size, backend, adaptive=grows)(y, frozen) == message).all(1)
+        for size, grows in [(1, False), (12, False), (12, True)]
+    )
+    assert full.sum() > single.sum() + 50
+    assert adaptive[full | single].all()
+    with pytest.raises(npl.InputError, match="needs a code with a CRC"):
+        npl.Decoder(npl.PolarCode(4, [3]), model, 2, adaptive=True)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_list_256_at_length_1024(name):
+    channel, model = npl.channels.Ising(), MODELS[name]()
+    code = npl.design_code(npl.models.analytic(channel), channel, 1024, 8, frames=200)
+    messages = torch.tensor(np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1))
+    y = channel(code.encode(messages[77]), generator=seeded())
+    decoder = npl.Decoder(code, model, 256)
+    best = cost(model, code, messages, None, y.expand(256, -1)).min()
+    for found in decoder(y), decoder(y), npl.Decoder(code, model, 256, "torch")(y):
+        assert cost(model, code, found, None, y) < best + 0.01
+
+
+def test_a_subclass_with_its_own_arithmetic_is_not_replaced_by_a_kernel():
+    class Contrary(npl.models.LLR):
+        def soft_decision(self, embedding):
+            return -embedding
+
+    assert npl.Decoder(npl.PolarCode(2, [1]), Contrary())([5.0, 5.0]).tolist() == [0]
+
+
+def test_a_used_decoder_follows_its_weights_and_can_be_copied():
+    model, y = random_model("nsc", np.random.default_rng(0)), torch.randn(20, 8, generator=seeded())
+    decoder = npl.Decoder(npl.PolarCode(8, [7]), model)
+    decoder(y)
+    before = decoder(y)
+    for twin in copy.deepcopy(decoder), pickle.loads(pickle.dumps(decoder)):
+        assert twin(y).equal(before)
+    for weights in model.decision.layers[-1].parameters():
+        weights.data.neg_()
+    assert decoder(y).equal(1 - before)
