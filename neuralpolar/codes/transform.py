@@ -1,7 +1,7 @@
 """Arikan's transform over GF(2).
 
-Most of these functions take positions along the *first* axis. With frames along the later axes, every
-stage is one XOR of long contiguous runs.
+Most of these functions take positions along the *first* axis. With frames along the later axes,
+every stage is one XOR of long contiguous runs.
 """
 
 from functools import lru_cache

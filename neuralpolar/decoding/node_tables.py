@@ -49,8 +49,12 @@ def node_table(model: Model) -> NodeTable | None:
     return None
 
 
-def _behaves_as(model: Model, kind: type[Model]) -> bool:
-    return all(getattr(type(model), name) is getattr(kind, name) for name in _FUNCTIONS)
+def _behaves_as(model: Model, kind: type) -> bool:
+    """Whether neither a subclass nor the instance replaces any of the arithmetic."""
+    return all(
+        getattr(type(model), name) is getattr(kind, name) and name not in vars(model)
+        for name in _FUNCTIONS
+    )
 
 
 def _llr_table(model: llr.LLR) -> NodeTable:

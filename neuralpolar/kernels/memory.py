@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.simd import Vector, shuffle
+from neuralpolar.kernels.simd import Vector, intrinsic, shuffle
 
 _ALIGNMENT = 128
 

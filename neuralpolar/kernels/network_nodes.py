@@ -33,7 +33,7 @@ def room_for(width: int, hidden: int) -> int:
 
 
 def packed(layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Weights and biases in the order of use: by layer, by strip, the biases and then each input."""
+    """Weights in the order of use: by layer, by strip, the biases and then each input."""
     parts = []
     for weights, biases in layers:
         table = np.zeros((-(-len(biases) // _STRIP) * _STRIP, 1 + weights.shape[1]), np.float32)

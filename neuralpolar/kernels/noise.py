@@ -67,7 +67,7 @@ def _send(
         low, high = lane_numbers() + counter, splat(np.int32(counter >> 32))
         a, b = threefry(low, high, key[0], key[1])
         c, d = threefry(low + LANES, high, key[0], key[1])
-        noise = _gaussians(a, b) + _gaussians(c, d)  # noqa: RUF005
+        noise = _gaussians(a, b) + _gaussians(c, d)
         for i in range(4):
             sent = to_floats(bits_to_integers(load(at(pointer(bits), first + i * LANES))))
             symbols = fma(sent, -2 * level, level)

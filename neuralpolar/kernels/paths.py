@@ -231,7 +231,7 @@ def decide_for_list(
 ) -> None:
     for block in range(paths.blocks):
         _origins(paths, _SUBTREE)[block] = lane_numbers() + block * LANES
-    if size > 1 and (step == program.FREE or step == program.PARITY):  # noqa: SIM109
+    if size > 1 and (step == program.FREE or step == program.PARITY):
         _flip_weakest(paths, step == program.PARITY, logits, bits, size)
         return
     transform(bits, size, paths.blocks)

@@ -6,10 +6,9 @@ LLVM has no portable instruction for that, so x86 gets its own and other CPUs a 
 from typing import Any
 
 from llvmlite import ir
-from numba.extending import intrinsic
 
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.simd import llvm_function, shuffle
+from neuralpolar.kernels.simd import intrinsic, llvm_function, shuffle
 
 _BYTES = ir.VectorType(ir.IntType(8), LANES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)

@@ -2,7 +2,7 @@
 
 Numba's loop vectoriser gives up on shuffles and on short loops. These map straight to LLVM's vector
 instructions, which it lowers for any CPU. None sets a fast-math flag. The first parameter of an
-intrinsic is Numba's, and callers leave it out.
+intrinsic is Numba's own.
 """
 
 import operator
@@ -10,12 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from neuralpolar.kernels import LANES
 
+# Untyped, because callers leave out the first parameter.
+intrinsic: Any = extending.intrinsic
 _INDEX = ir.IntType(32)
 
 

@@ -51,6 +51,19 @@ def test_cuda_agrees_with_the_cpu(name, list_size):
 
 
 @needs_gpu
+@pytest.mark.parametrize("list_size", [1, 4])
+def test_a_cuda_graph_captures_the_decoder(list_size):
+    decoder, y = npl.Decoder(CODE, npl.models.LLR(), list_size), torch.zeros(8, 32, device="cuda")
+    decoder(y)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        decoded = decoder(y)
+    y.normal_(generator=seeded(device="cuda"))
+    graph.replay()
+    assert decoded.equal(decoder(y))
+
+
+@needs_gpu
 def test_the_commands_on_cuda(cli):
     trained = cli("train model=neural_trellis trainer.steps=300 device=cuda out=a").result("a")
     assert trained["information_rate"] > 0.43
