@@ -54,9 +54,7 @@ def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
         raise InputError(f"{name} is complex; bits must be 0 or 1")
     bits = tensor.to(BIT)
     if tensor.dtype != torch.bool and tensor.numel() and is_readable(tensor):
-        # NumPy leaves no idle threads spinning, to compete with those of a kernel that follows.
-        unsigned = bits.view(torch.uint8)
-        highest = unsigned.numpy().max() if is_bulk(bits) else unsigned.max()
+        highest = bits.view(torch.uint8).amax()  # a negative number wraps around
         if highest > 1 or (bits is not tensor and not bits.to(tensor.dtype).equal(tensor)):
             stray = tensor[(tensor != 0) & (tensor != 1)][0].item()
             raise InputError(f"{name} holds {stray}; bits must be 0 or 1")

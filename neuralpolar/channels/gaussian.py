@@ -24,7 +24,7 @@ def _noisy_bpsk(
     from neuralpolar.kernels.noise import send  # PyTorch's noise takes longer than decoding it
 
     key = torch.randint(2**32, (2,), generator=generator, device=x.device).numpy()
-    y = send(x.reshape(-1).numpy(), key, level, variance**0.5, torch.get_num_threads())
+    y = send(x.reshape(-1).numpy(), key, level, variance**0.5)
     return torch.from_numpy(y).view(x.shape)
 
 

@@ -1,7 +1,6 @@
 """`neuralpolar train`."""
 
 import math
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +37,9 @@ def run(config: DictConfig) -> None:
     model = _model(job, link, settings)
     is_in_place = resume is not None and resume.resolve().parent == job.out.resolve()
     job.start([MODEL, CHECKPOINT], continues=is_in_place)
-    if not is_in_place:
-        shutil.rmtree(job.out / LOGS, ignore_errors=True)  # curves of a run that is overwritten
+    if job.config["overwrite"] and not is_in_place:
+        for curves in (job.out / LOGS).glob("events.out.tfevents.*"):
+            curves.unlink()
 
     training = DecoderTraining(model, link.parts, settings, job.seed, teacher)
     print(f"training {model.architecture} on {title(link.config)} ({job.device})", flush=True)

@@ -71,7 +71,7 @@ def transform_frames(sources: list[tuple[Tensor, Tensor]], wanted: list[Tensor])
         from neuralpolar.kernels.coding import recode
 
         arrays = [(bits.numpy(), positions.numpy()) for bits, positions in sources]
-        found = recode(arrays, [positions.numpy() for positions in wanted], torch.get_num_threads())
+        found = recode(arrays, [positions.numpy() for positions in wanted])
         return list(map(torch.from_numpy, found))
     word = first.new_empty(sum(len(positions) for _, positions in sources), len(first))
     for bits, positions in sources:

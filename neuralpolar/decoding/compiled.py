@@ -13,8 +13,9 @@ from neuralpolar.codes.transform import channel_positions
 from neuralpolar.decoding.node_tables import NodeTable, node_table
 from neuralpolar.decoding.schedule import Node, build_tree
 from neuralpolar.kernels import LANES, paths, program, walk
-from neuralpolar.kernels.launch import in_threads, is_ready
+from neuralpolar.kernels.jit import is_ready
 from neuralpolar.kernels.memory import workspace
+from neuralpolar.kernels.threads import in_threads
 from neuralpolar.models.base import Model, Shortcut, check_values
 from neuralpolar.tensors import BIT
 
@@ -85,7 +86,7 @@ class _Runner:
                 check_values(self.model, outputs)
             inputs = table.inputs(outputs).numpy(force=True)[:, :n]
             inputs = np.ascontiguousarray(inputs, np.float32).reshape(len(inputs), n * self.width)
-            if not all(in_threads(share, len(inputs), unit, threads)):
+            if not all(in_threads(share, len(inputs), unit)):
                 check_values(self.model, outputs)
                 raise InputError("the model gives NaN on these outputs")
 

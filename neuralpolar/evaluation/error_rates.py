@@ -91,7 +91,7 @@ def count_errors(
 
 def _errors(decoded: Tensor, sent: Tensor) -> tuple[int, int]:
     """The wrong frames and the wrong bits."""
-    if decoded.is_cpu:  # in NumPy, for the reason given in `as_bits`
+    if decoded.is_cpu:  # NumPy counts several times faster
         wrong = decoded.numpy() != sent.numpy()
         return int(np.count_nonzero(wrong.any(1))), int(np.count_nonzero(wrong))
     counts = (decoded != sent).sum(1)

@@ -4,4 +4,10 @@ Kernels work on vectors of 16 lanes, one lane for each frame or list path. They 
 arrays and check no bounds, so their callers pass contiguous arrays of the stated shapes.
 """
 
+from typing import Any
+
+import numpy as np
+
 LANES = 16
+# Numba would compile a routine a second time for a literal 1.
+ONE: Any = np.intp(1)

@@ -4,32 +4,33 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.kernels import LANES
-from neuralpolar.kernels.launch import in_threads, kernel
+from neuralpolar.kernels import LANES, ONE
+from neuralpolar.kernels.jit import kernel
 from neuralpolar.kernels.memory import at, pointer, vectors, workspace
 from neuralpolar.kernels.rows import collect, spread, transform
+from neuralpolar.kernels.threads import in_threads
 
 _BITS_FOR_A_THREAD = 2**20
 
 
 @kernel
 def _recode(n: int, room: np.ndarray, sources: Any, targets: Any, start: int, stop: int) -> None:
-    bits, one = vectors(room), np.intp(1)
+    bits = vectors(room)
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
         for values, rows in sources:
             shared, columns = len(values) == 1, values.shape[1]
             frames = at(pointer(values), 0 if shared else first * columns)
             spread(
-                frames, columns, 1 if shared else count, len(rows), bits, pointer(rows), one, one
+                frames, columns, 1 if shared else count, len(rows), bits, pointer(rows), ONE, ONE
             )
-        transform(bits, n, one)
+        transform(bits, n, ONE)
         for values, rows in targets:
             collect(bits, pointer(rows), at(pointer(values), first * len(rows)), count, len(rows))
 
 
 def recode(
-    sources: list[tuple[np.ndarray, np.ndarray]], wanted: list[np.ndarray], threads: int
+    sources: list[tuple[np.ndarray, np.ndarray]], wanted: list[np.ndarray]
 ) -> list[np.ndarray]:
     """`codes.transform.transform_frames` for int8 arrays."""
     frames, n = len(sources[0][0]), sum(len(rows) for _, rows in sources)
@@ -39,5 +40,5 @@ def recode(
     def task(_: int, start: int, stop: int) -> None:
         _recode(n, workspace(n, np.int8), given, targets, start, stop)
 
-    in_threads(task, frames, LANES * max(1, _BITS_FOR_A_THREAD // (LANES * n)), threads)
+    in_threads(task, frames, LANES * max(1, _BITS_FOR_A_THREAD // (LANES * n)))
     return [values for values, _ in targets]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.kernels.launch import inline
+from neuralpolar.kernels.jit import inline
 from neuralpolar.kernels.simd import (
     any_lane,
     fma,

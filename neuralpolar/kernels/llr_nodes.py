@@ -16,7 +16,7 @@ from neuralpolar.kernels.functions import (
     one_minus_exp_minus,
     polynomial,
 )
-from neuralpolar.kernels.launch import inline
+from neuralpolar.kernels.jit import inline
 from neuralpolar.kernels.simd import (
     any_lane,
     bits_to_integers,

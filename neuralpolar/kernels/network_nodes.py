@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neuralpolar.kernels import ONE
 from neuralpolar.kernels.functions import Pointer, exp_minus, full, is_free_of_nan, maximum, minimum
-from neuralpolar.kernels.launch import inline, routine
+from neuralpolar.kernels.jit import inline, routine
 from neuralpolar.kernels.llr_nodes import against
 from neuralpolar.kernels.memory import at
-from neuralpolar.kernels.simd import fma, splat, sqrt
-
-# The outputs that are summed together in registers.
-_STRIP = 8
+from neuralpolar.kernels.simd import fma, sqrt
+from neuralpolar.kernels.strips import STRIP, add_products, splat_each, store_each
 
 
 class NetworkNodes(NamedTuple):
@@ -29,32 +28,30 @@ class NetworkNodes(NamedTuple):
 
 
 def room_for(width: int, hidden: int) -> int:
-    return max(2 * width + 1, hidden) + _STRIP
+    return max(2 * width + 1, hidden) + STRIP
 
 
 def packed(layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """Weights in the order of use: by layer, by strip, the biases and then each input."""
     parts = []
     for weights, biases in layers:
-        table = np.zeros((-(-len(biases) // _STRIP) * _STRIP, 1 + weights.shape[1]), np.float32)
+        table = np.zeros((-(-len(biases) // STRIP) * STRIP, 1 + weights.shape[1]), np.float32)
         table[: len(biases), 0], table[: len(biases), 1:] = biases, weights
-        parts.append(table.reshape(-1, _STRIP, table.shape[1]).transpose(0, 2, 1).ravel())
+        parts.append(table.reshape(-1, STRIP, table.shape[1]).transpose(0, 2, 1).ravel())
     return np.concatenate(parts)
 
 
 @routine
-def _linear(w: Pointer, inputs: Pointer, count: int, outputs: Pointer, size: int) -> Pointer:
+def _linear(weights: Pointer, inputs: Pointer, count: int, outputs: Pointer, size: int) -> Pointer:
     """Apply one layer, and return the weights of the next."""
-    for strip in range(0, size, _STRIP):
-        a, b, c, d = splat(w[0]), splat(w[1]), splat(w[2]), splat(w[3])
-        e, f, g, h = splat(w[4]), splat(w[5]), splat(w[6]), splat(w[7])
+    for strip in range(0, size, STRIP):
+        totals = splat_each(weights)
         for i in range(count):
-            x, w = inputs[i], at(w, _STRIP)
-            a, b, c, d = fma(x, w[0], a), fma(x, w[1], b), fma(x, w[2], c), fma(x, w[3], d)
-            e, f, g, h = fma(x, w[4], e), fma(x, w[5], f), fma(x, w[6], g), fma(x, w[7], h)
-        w, out = at(w, _STRIP), at(outputs, strip)
-        out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7] = a, b, c, d, e, f, g, h
-    return w
+            weights = at(weights, STRIP)
+            totals = add_products(totals, inputs[i], weights)
+        weights = at(weights, STRIP)
+        store_each(at(outputs, strip), totals)
+    return weights
 
 
 @routine
@@ -113,8 +110,8 @@ def bit_network(
 
 
 def logits_network(nodes: NetworkNodes, tools: Pointer, items: Pointer, count: int) -> None:
-    weights, inputs, one = at(tools[0], nodes.decision_weights), tools[1], np.intp(1)
+    weights, inputs = at(tools[0], nodes.decision_weights), tools[1]
     for item in range(count):
         for i in range(nodes.width):
             inputs[i] = items[item * nodes.width + i]
-        items[item] = _perceptron(nodes, weights, inputs, nodes.width, one, one)[0]
+        items[item] = _perceptron(nodes, weights, inputs, nodes.width, ONE, ONE)[0]

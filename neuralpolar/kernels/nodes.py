@@ -14,7 +14,7 @@ pointers to the weights and to scratch vectors.
 from neuralpolar.kernels import llr_nodes as llr
 from neuralpolar.kernels import network_nodes as network
 from neuralpolar.kernels import trellis_nodes as trellis
-from neuralpolar.kernels.launch import by_type
+from neuralpolar.kernels.jit import by_type
 
 Nodes = llr.LLRNodes | trellis.TrellisNodes | network.NetworkNodes
 _KINDS = llr.LLRNodes, trellis.TrellisNodes, network.NetworkNodes

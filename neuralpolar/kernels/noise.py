@@ -8,7 +8,7 @@ import numpy as np
 
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.functions import SIGN, Floats, fitted, log, maximum, polynomial
-from neuralpolar.kernels.launch import in_threads, inline, kernel
+from neuralpolar.kernels.jit import inline, kernel
 from neuralpolar.kernels.memory import at, load, pointer, store
 from neuralpolar.kernels.simd import (
     bits_to_integers,
@@ -21,6 +21,7 @@ from neuralpolar.kernels.simd import (
     view_as_floats,
     view_as_integers,
 )
+from neuralpolar.kernels.threads import in_threads
 
 _STRIDE = 4 * LANES
 # cos(a) and sin(a) / a as polynomials in a^2, up to a quarter turn.
@@ -74,9 +75,7 @@ def _send(
             store(at(pointer(out), first + i * LANES), fma(noise[i], deviation, symbols))
 
 
-def send(
-    bits: np.ndarray, key: np.ndarray, level: float, deviation: float, threads: int
-) -> np.ndarray:
+def send(bits: np.ndarray, key: np.ndarray, level: float, deviation: float) -> np.ndarray:
     """level (1 - 2 bits) + deviation Z, for a row of int8 bits and a key of two 32-bit numbers."""
     count = len(bits)
     padded = np.pad(bits, (0, -count % _STRIDE)) if count % _STRIDE else np.ascontiguousarray(bits)
@@ -85,5 +84,5 @@ def send(
     def task(_: int, start: int, stop: int) -> None:
         _send(padded[start:stop], out[start:stop], start, key, float(level), deviation)
 
-    in_threads(task, len(out), 2**12 * _STRIDE, threads)
+    in_threads(task, len(out), 2**12 * _STRIDE)
     return out[:count]

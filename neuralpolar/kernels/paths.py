@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.kernels import LANES, program
+from neuralpolar.kernels import LANES, ONE, program
 from neuralpolar.kernels.functions import (
     Floats,
     Pointer,
@@ -14,7 +14,7 @@ from neuralpolar.kernels.functions import (
     minimum,
     softplus,
 )
-from neuralpolar.kernels.launch import inline, routine
+from neuralpolar.kernels.jit import inline, routine
 from neuralpolar.kernels.llr_nodes import against
 from neuralpolar.kernels.memory import at, keys, lanes
 from neuralpolar.kernels.permutation import permute
@@ -81,8 +81,8 @@ def _follow(
 @inline
 def _chain(paths: Paths, earlier: Pointer, later: Pointer) -> None:
     """Make the latest subtree's origins those of `earlier` followed by `later`."""
-    chained, one = _origins(paths, _CHAINED), np.intp(1)
-    _follow(later, paths.blocks, earlier, one, one, chained)
+    chained = _origins(paths, _CHAINED)
+    _follow(later, paths.blocks, earlier, ONE, ONE, chained)
     for block in range(paths.blocks):
         _origins(paths, _SUBTREE)[block] = earlier[block]
 
@@ -155,7 +155,7 @@ def _repetition(paths: Paths, logits: Pointer, bits: Pointer, size: int) -> None
         _numbers(paths, _EXTRA)[block] = absolute(balance)
     _charge(paths, logits, bits, size)
     if _fork(paths):
-        _follow(origin, blocks, bits, size, np.intp(1), paths.spare_bits)
+        _follow(origin, blocks, bits, size, ONE, paths.spare_bits)
         for block in range(blocks):
             flipped = mask_to_bits(origin[block] != lane_numbers() + block * LANES)
             for position in range(size):
@@ -186,7 +186,7 @@ def _flip_weakest(
     paths: Paths, has_parity: bool, logits: Pointer, bits: Pointer, size: int
 ) -> None:
     """A free or parity node, as `policies.BestPaths` decides it."""
-    blocks, origin, one = paths.blocks, _origins(paths, _FORK), np.intp(1)
+    blocks, origin = paths.blocks, _origins(paths, _FORK)
     costs, extra, spare = _numbers(paths, COSTS), _numbers(paths, _EXTRA), _numbers(paths, _SPARE)
     margin, place = _numbers(paths, _MARGIN), _numbers(paths, _PLACE)
     parity_margin, parity_place = _numbers(paths, _PARITY_MARGIN), _numbers(paths, _PARITY_PLACE)
@@ -215,9 +215,9 @@ def _flip_weakest(
             extra[block] = margin[block] + parity_margin[block]
         if not _fork(paths):
             return  # stronger bits would cost still more
-        _follow(origin, blocks, logits, size, one, spare)
-        _follow(origin, blocks, place, np.intp(3), one, spare)
-        _follow(origin, blocks, bits, size, one, paths.spare_bits)
+        _follow(origin, blocks, logits, size, ONE, spare)
+        _follow(origin, blocks, place, np.intp(3), ONE, spare)
+        _follow(origin, blocks, bits, size, ONE, paths.spare_bits)
         for block in range(blocks):
             flipped = origin[block] != lane_numbers() + block * LANES
             _flip(paths, bits, size, block, where(flipped, place[block], -1))

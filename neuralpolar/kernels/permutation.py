@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.simd import intrinsic, llvm_function, shuffle
+from neuralpolar.kernels.simd import cpu_features, intrinsic, llvm_function, shuffle
 
 _BYTES = ir.VectorType(ir.IntType(8), LANES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -20,7 +20,7 @@ def permute(_: Any, values: Any, sources: Any) -> Any:
 
     def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         given, numbers = arguments
-        features = context.codegen().magic_tuple()[2].split(",")
+        features = cpu_features(context)
         if "+avx2" not in features:
             return _lane_by_lane(builder, given, numbers)
         if given.type == _BYTES:

@@ -2,7 +2,7 @@
 
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.functions import Pointer
-from neuralpolar.kernels.launch import inline, routine
+from neuralpolar.kernels.jit import inline, routine
 from neuralpolar.kernels.memory import at, fours, lanes, tile_in, tile_out
 from neuralpolar.kernels.simd import lane_numbers, splat, where
 

@@ -34,13 +34,18 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(lane, LANES))
 
 
+def cpu_features(context: Any) -> list[str]:
+    """Such as "+avx2". Numba keeps a separate cache for each set of them."""
+    return context.codegen().magic_tuple()[2].split(",")
+
+
 def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(
         first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
     )
 
 
-def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+def widen(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
     """A vector as it is, or a number in every lane."""
     if isinstance(given, Vector):
         return value
@@ -59,7 +64,7 @@ def _common(*kinds: Any) -> Vector | None:
 def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     wanted = _common(*kinds)
     assert wanted is not None
-    return [_widen(context, builder, *pair, wanted) for pair in zip(values, kinds, strict=True)]
+    return [widen(context, builder, *pair, wanted) for pair in zip(values, kinds, strict=True)]
 
 
 def _define(function: Callable[..., Any], on_floats: str, on_integers: str) -> None:
@@ -113,7 +118,7 @@ def llvm_function(builder: Any, name: str, *operands: Any) -> Any:
 def splat(_: Any, value: Any) -> Any:
     """A number in every lane, with its own type."""
     kind = Vector(value)
-    return kind(value), lambda c, b, _, args: _widen(c, b, args[0], value, kind)
+    return kind(value), lambda c, b, _, args: widen(c, b, args[0], value, kind)
 
 
 @intrinsic

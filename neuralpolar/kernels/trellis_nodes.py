@@ -12,7 +12,7 @@ from neuralpolar.kernels.functions import (
     maximum,
     minimum,
 )
-from neuralpolar.kernels.launch import inline
+from neuralpolar.kernels.jit import inline
 from neuralpolar.kernels.memory import at
 from neuralpolar.kernels.simd import fma, where
 

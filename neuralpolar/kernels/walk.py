@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.kernels import LANES, greedy, program
+from neuralpolar.kernels import LANES, ONE, greedy, program
 from neuralpolar.kernels import paths as listed
 from neuralpolar.kernels.functions import Pointer, full
 from neuralpolar.kernels.greedy import Genie, Greedy
-from neuralpolar.kernels.launch import by_type, kernel, routine
+from neuralpolar.kernels.jit import by_type, kernel, routine
 from neuralpolar.kernels.memory import at, lanes, pointer, vectors
 from neuralpolar.kernels.nodes import Nodes, bit_node, check_node, prepare, to_logits
 from neuralpolar.kernels.paths import Paths
@@ -42,7 +42,7 @@ def _walk(
             _after_first(policy, level, own, size, width)
             bit_node(nodes, tools, own, bits, child, half)
         elif step == program.COMBINE:
-            _after_second(policy, level, bits, size >> 1, np.intp(1))
+            _after_second(policy, level, bits, size >> 1, ONE)
             add_second_half(bits, half)
         else:
             if step != program.KNOWN:
@@ -79,7 +79,7 @@ def _freeze(
     for i in range(n * ((group + LANES - 1) // LANES)):
         bits[i] = splat(np.int8(0))
     values = at(pointer(frozen), 0 if shared else first * columns)
-    spread(values, columns, 1 if shared else count, columns, bits, index, group, np.intp(1))
+    spread(values, columns, 1 if shared else count, columns, bits, index, group, ONE)
 
 
 @routine
@@ -100,15 +100,15 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
     n, steps, input_rows, frozen_rows, message_rows, remainders = plan
     inputs, frozen, messages, passed = arrays
     items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
-    k, one = messages.shape[1], np.intp(1)
+    k = messages.shape[1]
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        if not _load(nodes, frames, count, n, items, pointer(input_rows), one):
+        if not _load(nodes, frames, count, n, items, pointer(input_rows), ONE):
             return False
-        _freeze(frozen, first, count, n, bits, pointer(frozen_rows), one)
-        _walk(nodes, Greedy(one), tools, pointer(steps), len(steps), items, bits)
-        transform(bits, n, one)
+        _freeze(frozen, first, count, n, bits, pointer(frozen_rows), ONE)
+        _walk(nodes, Greedy(ONE), tools, pointer(steps), len(steps), items, bits)
+        transform(bits, n, ONE)
         collect(bits, pointer(message_rows), at(pointer(messages), first * k), count, k)
         syndromes = _syndromes(bits, pointer(message_rows), pointer(remainders), len(remainders))
         for frame in range(count):
@@ -165,17 +165,17 @@ def measure(
     n, steps, input_rows, sent_rows, _, _ = plan
     inputs, sent, totals = arrays
     items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
-    sums, one = vectors(room[3]), np.intp(1)
+    sums = vectors(room[3])
     for i in range(3 * n):
         sums[i] = full(0)
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        if not _load(nodes, frames, count, n, items, pointer(input_rows), one):
+        if not _load(nodes, frames, count, n, items, pointer(input_rows), ONE):
             return False
-        spread(at(pointer(sent), first * n), n, count, n, bits, pointer(sent_rows), one, one)
-        transform(bits, n, one)
-        genie = Genie(one, sums, where(lane_numbers() < count, full(1), 0), limit)
+        spread(at(pointer(sent), first * n), n, count, n, bits, pointer(sent_rows), ONE, ONE)
+        transform(bits, n, ONE)
+        genie = Genie(ONE, sums, where(lane_numbers() < count, full(1), 0), limit)
         _walk(nodes, genie, tools, pointer(steps), len(steps), items, bits)
     for i in range(3 * n * LANES):
         pointer(totals)[i // LANES] += lanes(sums)[i]

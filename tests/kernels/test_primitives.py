@@ -12,7 +12,7 @@ from scipy import stats
 from support import ROOT, bits, seeded
 
 import neuralpolar as npl
-from neuralpolar.kernels import noise
+from neuralpolar.kernels import noise, threads
 from neuralpolar.kernels.llr_nodes import LLRNodes
 from neuralpolar.kernels.memory import at, load, pointer, store, vectors, workspace
 from neuralpolar.kernels.nodes import check_node
@@ -45,9 +45,21 @@ def test_bulk_noise_is_white_and_gaussian_into_its_tails():
             assert abs(np.mean(series[lag:] * series[:-lag])) < 4 / (len(z) - lag) ** 0.5
 
 
-def test_bulk_noise_does_not_depend_on_the_threads():
-    arguments = np.zeros(2**20 + 3, np.int8), np.array([1, 2]), 1.0, 1.0
-    assert (noise.send(*arguments, 1) == noise.send(*arguments, 3)).all()
+def test_bulk_noise_depends_neither_on_the_threads_nor_on_their_source(monkeypatch):
+    def noise_with(count):
+        monkeypatch.setattr(torch, "get_num_threads", lambda: count)
+        return noise.send(np.zeros(2**20 + 3, np.int8), np.array([1, 2]), 1.0, 1.0)
+
+    alone = noise_with(1)
+    assert (noise_with(3) == alone).all()
+    monkeypatch.setattr(threads, "_openmp_team", lambda: None)
+    assert (noise_with(3) == alone).all()
+
+
+def test_an_error_in_any_thread_reaches_the_caller(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    with pytest.raises(ZeroDivisionError):
+        threads.in_threads(lambda share, start, stop: 1 / (share - 2), 30, 1)
 
 
 @pytest.mark.parametrize("order", ["natural", "bit_reversed"])

@@ -1,9 +1,8 @@
-"""Compiling, caching and threading."""
+"""Compiling and caching."""
 
 import hashlib
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -74,16 +73,3 @@ def is_ready(call: Callable[[], Any]) -> bool:
     except _WouldCompile:
         return False
     return True
-
-
-def in_threads(task: Callable[[int, int, int], Any], total: int, unit: int, threads: int) -> list:
-    """Call ``task(thread, start, stop)`` on even shares of `total` items, each of whole units."""
-    units = -(-total // unit)
-    threads = min(threads, units)
-    if threads <= 1:
-        return [task(0, 0, total)]
-    edges = [min(total, units * share // threads * unit) for share in range(threads + 1)]
-    # A pool that lives for one call cannot be left broken by a fork.
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(task, i, edges[i], edges[i + 1]) for i in range(1, threads)]
-        return [task(0, 0, edges[1]), *(other.result() for other in others)]
