@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - channel: ising
+  - input: uniform
   - code: polar
   - experiment: null
 
@@ -27,7 +28,9 @@ hydra:
       error_rates.png. Keys marked * take lists, and so does one number of the channel, as in
       channel=awgn channel.ebn0_db=[1,2,3].
 
-        checkpoint=FILE   * learned models; the first one's channel is the default
+        checkpoint=FILE   * learned models, or shipped ones such as ising-nsc; the first one's
+                            channel is the default
+        input=NAME          for exact decoders: bernoulli or markov gives shaped codes
         decoders=[NAME]     of sc (ignores memory), sct (exact trellis) and neural; by default
                             all that apply
         check_node=exact    exact or minsum, for sc

@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - channel: ising
+  - input: uniform
   - code: polar
   - experiment: null
 
@@ -18,9 +19,12 @@ hydra:
 
       Choose the information bits that suit a decoder. Writes code.json and polarisation.png.
 
-        checkpoint=FILE     a learned model; its channel is the default
+        checkpoint=FILE     a learned model, or a shipped one such as ising-nsc; its channel is
+                            the default
+        input=NAME          for exact decoders: bernoulli or markov gives a shaped code
         decoder=NAME        neural, sct or sc; by default the first of these that applies
         check_node=exact    exact or minsum, for sc
         code.n=1024         the block length
         code.k=K            or code.rate=R, or code.target_fer=P (by default 0.01)
         code.crc=NAME       such as crc11; its bits come on top of K
+        code.list_size=L    design for decoding with this list

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from neuralpolar import channels, models
+    from neuralpolar.channels.inputs import InputProcess
     from neuralpolar.checks import InputError
     from neuralpolar.codes.crc import CRC
     from neuralpolar.codes.polar import PolarCode
     from neuralpolar.decoding.decoder import Decoder
+    from neuralpolar.decoding.shaped_code import ShapedCode
     from neuralpolar.decoding.sweep import posteriors
     from neuralpolar.design.monte_carlo import design_code
     from neuralpolar.io.code_file import load_code, save_code
@@ -23,7 +25,9 @@ __all__ = [
     "CRC",
     "Decoder",
     "InputError",
+    "InputProcess",
     "PolarCode",
+    "ShapedCode",
     "channels",
     "design_code",
     "load",
@@ -38,7 +42,9 @@ _HOMES = {
     "CRC": "codes.crc",
     "Decoder": "decoding.decoder",
     "InputError": "checks",
+    "InputProcess": "channels.inputs",
     "PolarCode": "codes.polar",
+    "ShapedCode": "decoding.shaped_code",
     "design_code": "design.monte_carlo",
     "load": "io.model_file",
     "load_code": "io.code_file",

@@ -13,6 +13,7 @@ from neuralpolar.checks import InputError, first_line
 
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
 BIT = torch.int8
+BACKENDS = ("auto", "torch")
 _BULK = 2**18
 _FLOATS_IN_A_TILE = 2**17
 

@@ -79,11 +79,12 @@ def likelihoods(name, words, y):
     return weights.sum(1)
 
 
-def posteriors(name, x, y, order="bit_reversed"):
-    """P(u_i = 1 | the true bits before it, y), by enumeration over all inputs."""
+def posteriors(name, x, y, order="bit_reversed", table=(((0.5,), (0.5,)),)):
+    """P(u_i = 1 | the true bits before it, y), by enumeration. Without a name, y is ignored."""
     n = len(x)
     matrix, candidates = generator_matrix(n, order), all_words(n)
-    weights = likelihoods(name, candidates @ matrix % 2, y)
+    words = candidates @ matrix % 2
+    weights = input_probabilities(table, words) * (likelihoods(name, words, y) if name else 1)
     u = np.asarray(x) @ matrix % 2
     agree = [(candidates[:, :i] == u[:i]).all(1) for i in range(n)]
     return np.array(
@@ -141,3 +142,12 @@ def erasure_probabilities(n, p):
     while len(values) < n:
         values = np.stack([values + np.log(2 - np.exp(values)), 2 * values], 1).ravel()
     return values
+
+
+def input_probabilities(table, words):
+    """P(x) for each row of `words` under a hidden Markov chain ``[state][bit][next state]``."""
+    table = np.array(table)
+    weights = np.full((len(words), len(table)), 1 / len(table))
+    for bits in np.asarray(words).T:
+        weights = np.einsum("ws,swt->wt", weights, table[:, bits])
+    return weights.sum(1)

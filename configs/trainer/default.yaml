@@ -9,3 +9,4 @@ validation_n: 1024 # far longer than n, to expose a model that fails at depth
 validation_frames: 48
 patience: 5 # on a capture, stop after this many validations without a gain
 test_frames: 512 # blocks of 1024 bits behind the reported information rate
+dine_steps: 0 # steps that learn E inside DINE, after which it is frozen; model=dine sets it

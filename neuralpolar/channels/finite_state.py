@@ -30,9 +30,7 @@ class FiniteState(Channel):
         self.states, _, self.alphabet_size, _ = joint.shape
         self.register_buffer("log_table", joint.permute(2, 1, 0, 3).log(), persistent=False)
 
-        # The lazy chain has the same long-run law, and reaches it even if the chain is periodic.
-        lazy_step = (joint.sum(2).mean(1) + torch.eye(self.states)) / 2
-        occupancy = torch.linalg.matrix_power(lazy_step, 2**30).mean(0)
+        occupancy = long_run_law(joint.sum(2).mean(1))
         marginal = torch.einsum("s,sxyt->yx", occupancy, joint)
         self.register_buffer("logit_table", log_ratio(marginal), persistent=False)
 
@@ -48,7 +46,7 @@ class FiniteState(Channel):
         outcomes = torch.where(x.flatten().bool(), by_input[1], by_input[0])
         outcomes = outcomes.T.reshape(*x.shape, self.states)
         first = torch.randint(self.states, (*x.shape[:-1], 1), generator=generator, device=x.device)
-        states = _state_sequence(outcomes % self.states, first)
+        states = state_sequence(outcomes % self.states, first)
         return (_pick(outcomes, states) // self.states).float()
 
     def logits(self, y: Tensor) -> Tensor:
@@ -116,7 +114,7 @@ def _pick(by_state: Tensor, states: Tensor) -> Tensor:
     return by_state.gather(-1, states[..., None])[..., 0]
 
 
-def _state_sequence(moves: Tensor, first: Tensor) -> Tensor:
+def state_sequence(moves: Tensor, first: Tensor) -> Tensor:
     """The state before each step, given each step's map ``[..., n, s]`` to the next state."""
     n = moves.shape[-2]
     if n <= 1:
@@ -124,7 +122,7 @@ def _state_sequence(moves: Tensor, first: Tensor) -> Tensor:
     even, odd = moves[..., 0::2, :], moves[..., 1::2, :]
     if n % 2:
         odd = torch.cat([odd, odd[..., :1, :]], dim=-2)  # a filler, whose result is never used
-    before_even = _state_sequence(odd.gather(-1, even), first)
+    before_even = state_sequence(odd.gather(-1, even), first)
     return torch.stack([before_even, _pick(even, before_even)], dim=-1).flatten(-2)[..., :n]
 
 
@@ -143,14 +141,26 @@ def _joint_law(emission: Any, transition: Any) -> Tensor:
             f"transition has shape {list(transition.shape)}; "
             f"expected {' or '.join(map(str, shapes))}"
         )
-    for name, table in ("emission", emission), ("transition", transition):
-        valid = (table >= 0).all(-1) & ((table.sum(-1) - 1).abs() < 1e-4)
-        if not valid.all():
-            row = (~valid).nonzero()[0].tolist()
-            raise InputError(
-                f"{name}{''.join(f'[{i}]' for i in row)} is {table[tuple(row)].tolist()}; "
-                "probabilities must be 0 or more and sum to 1"
-            )
+    check_rows("emission", emission)
+    check_rows("transition", transition)
     while transition.ndim < 4:
         transition = transition.unsqueeze(-2)
     return emission[..., None] * transition
+
+
+def check_rows(name: str, table: Tensor) -> None:
+    valid = (table >= 0).all(-1) & ((table.sum(-1) - 1).abs() < 1e-4)
+    if not valid.all():
+        row = (~valid).nonzero()[0].tolist()
+        raise InputError(
+            f"{name}{''.join(f'[{i}]' for i in row)} is {table[tuple(row)].tolist()}; "
+            "probabilities must be 0 or more and sum to 1"
+        )
+
+
+def long_run_law(step: Tensor) -> Tensor:
+    """The share of time in each state, from a uniform start."""
+    # The lazy chain has the same law, and reaches it even if the chain is periodic.
+    lazy_step = (step / step.sum(1, keepdim=True) + torch.eye(len(step))) / 2
+    law = torch.linalg.matrix_power(lazy_step, 2**30).mean(0)
+    return law / law.sum()

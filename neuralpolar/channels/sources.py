@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import Channel
+from neuralpolar.channels.inputs import InputProcess, sample_bits
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.tensors import as_tensor, random_bits
 
@@ -46,16 +47,18 @@ class Layout:
 
 @dataclass(frozen=True)
 class Samples:
-    """Inputs ``[frames, n]`` and their outputs."""
+    """Inputs ``[frames, n]`` and their outputs. `law` is the section of x's process, if any."""
 
     x: Tensor
     y: Tensor
+    law: Tensor | None = None
 
 
 class Source(ABC):
     """Blocks of inputs and outputs, on the device of the generator that draws them."""
 
     symmetric = False
+    process: InputProcess | None = None
 
     @abstractmethod
     def layout(self, generator: torch.Generator) -> Layout: ...
@@ -91,16 +94,16 @@ class Source(ABC):
 
 
 class Simulation(Source):
-    """Uniform bits sent through any callable x -> y.
+    """Uniform bits, or those of an input process, sent through any callable x -> y.
 
     A callable that is no `Channel` gets float32 bits ``[frames, n]``, and the generator if it has a
     parameter of that name.
     """
 
-    def __init__(self, channel: Callable[..., Any]) -> None:
+    def __init__(self, channel: Callable[..., Any], process: InputProcess | None = None) -> None:
         if not callable(channel):
             raise InputError(f"channel={channel!r} is not callable; a channel maps x to y")
-        self.channel = channel
+        self.channel, self.process = channel, process
         self.symmetric = isinstance(channel, Channel) and channel.symmetric
         self._takes_generator = _takes_generator(channel)
 
@@ -115,8 +118,12 @@ class Simulation(Source):
         return Layout(n // y.shape[1], tuple(y.shape[2:]), y.is_complex())
 
     def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
-        x = random_bits((frames, n), generator, generator.device)
-        return Samples(x, self.send(x, generator))
+        if self.process is None:
+            x, law = random_bits((frames, n), generator, generator.device), None
+        else:
+            law = self.process.section().to(generator.device)
+            x = sample_bits(law, frames, n, generator)
+        return Samples(x, self.send(x, generator), law)
 
     def send(self, x: Tensor, generator: torch.Generator) -> Tensor:
         if isinstance(self.channel, Channel):
@@ -149,8 +156,8 @@ class Parts:
     test: Source
 
 
-def as_source(channel: Source | Callable[..., Any]) -> Source:
-    return channel if isinstance(channel, Source) else Simulation(channel)
+def as_source(channel: Source | Callable[..., Any], process: InputProcess | None) -> Source:
+    return channel if isinstance(channel, Source) else Simulation(channel, process)
 
 
 def _takes_generator(channel: Callable[..., Any]) -> bool:

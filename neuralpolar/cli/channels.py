@@ -7,6 +7,7 @@ from typing import Any
 
 from neuralpolar import channels
 from neuralpolar.channels.capture import Capture
+from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Parts, Simulation
 from neuralpolar.checks import InputError
 from neuralpolar.cli.job import Job, as_list
@@ -24,6 +25,21 @@ class Link:
     config: dict[str, Any]
     channel: Any
     parts: Parts
+
+    @property
+    def process(self) -> InputProcess | None:
+        return self.parts.test.process
+
+    def with_input(self, process: InputProcess | None) -> "Link":
+        if process == self.process:
+            return self
+        self.check_simulated()
+        source = Simulation(self.channel, process)
+        return Link(self.config, self.channel, Parts(source, source, source))
+
+    def check_simulated(self) -> None:
+        if isinstance(self.channel, Capture):
+            raise InputError("a capture's bits are already sent; it allows only input=uniform")
 
     def provenance(self) -> dict[str, Any]:
         if not isinstance(self.channel, Capture):

@@ -7,17 +7,19 @@ from omegaconf import DictConfig
 
 from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.cli.channels import Link, open_link, swept_key, title
-from neuralpolar.cli.codes import Request, requests
+from neuralpolar.cli.codes import requests, run_design
 from neuralpolar.cli.comparison import PRODUCTS, Comparison, Point
 from neuralpolar.cli.decoders import Entrant, applicable, entrants, load_checkpoints
 from neuralpolar.cli.display import progress
+from neuralpolar.cli.inputs import adopt_process, fixed_process
 from neuralpolar.cli.job import Job, as_list
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.decoder import BACKENDS, MAX_LIST_SIZE, Decoder
+from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
+from neuralpolar.design.monte_carlo import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.io.code_file import load_code
-from neuralpolar.models.base import check_model
 from neuralpolar.seeds import Purpose
+from neuralpolar.tensors import BACKENDS
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ def run(config: DictConfig) -> None:
         for case in cases:
             entrant, code = case.entrant, case.code
             if isinstance(code, Request):
-                code = code.design(job, entrant.label, entrant.model, case.link.parts.design).code
+                code = run_design(
+                    job, code, entrant.label, entrant.model, case.link.parts.design
+                ).code
             for list_size in list_sizes:
                 count = _measure(job, case, Decoder(code, entrant.model, list_size, **options))
                 value = case.link.config[key] if key else None
@@ -66,20 +70,25 @@ def _plan(job: Job) -> tuple[str | None, list[Case]]:
     """Check everything before the first simulation. Also return the swept channel parameter."""
     codes = _codes(job.config["code"])
     learned = load_checkpoints(job)
+    if job.config["code"]["path"] is not None and not learned:
+        adopt_process(job, str(job.config["code"]["path"]), getattr(codes[0], "process", None))
     channel = job.config["channel"]
     key = swept_key(channel)
     settings = [{**channel, key: value} for value in channel[key]] if key else [channel]
     cases = []
     for code in codes:
         for setting in settings:
-            link = open_link(setting, code.rate)
+            link = open_link(setting, code.rate).with_input(fixed_process(job))
             link.parts.test.check_length(code.n)
             names = job.config["decoders"]
-            names = applicable(link.channel, learned) if names is None else names
+            names = applicable(link, learned) if names is None else names
             for name in as_list("decoders", names):
                 for entrant in entrants(job, name, link, learned):
-                    check_model(entrant.model, code.order)
-                    cases.append(Case(entrant, link, code))
+                    if isinstance(code, Request):
+                        code.check_suits(entrant.model)
+                    else:
+                        Decoder(code, entrant.model)
+                    cases.append(Case(entrant, link.with_input(entrant.model.process), code))
     return key, cases
 
 

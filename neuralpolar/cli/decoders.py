@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from neuralpolar.channels.base import Channel
+from neuralpolar.channels.inputs import input_states
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.cli.channels import Link, adopt_channel, warn_if_foreign
+from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job, as_list
 from neuralpolar.io.model_file import load
 from neuralpolar.models import Model, analytic, memoryless
@@ -28,21 +30,23 @@ class Entrant:
 
 
 def load_checkpoints(job: Job) -> dict[str, LearnedModel]:
-    """The learned models by path. The first one's channel becomes the default."""
+    """The learned models by path. The first one's channel and input become the default."""
     if job.config["checkpoint"] is None:
         return {}
     paths = map(str, as_list("checkpoint", job.config["checkpoint"]))
     models = {path: load(path, job.device) for path in paths}
     path, first = next(iter(models.items()))
     adopt_channel(job, path, first.provenance)
+    adopt_process(job, path, first.process)
     return models
 
 
-def applicable(channel: Any, learned: dict[str, LearnedModel]) -> list[str]:
+def applicable(link: Link, learned: dict[str, LearnedModel]) -> list[str]:
+    channel = link.channel
     is_known = isinstance(channel, Channel)
     applies = {
         "sc": is_known and type(channel).logits is not Channel.logits,
-        "sct": is_known and 1 < (channel.states or 0) <= MAX_STATES,
+        "sct": is_known and 1 < (channel.states or 0) <= MAX_STATES // input_states(link.process),
         "neural": bool(learned),
     }
     if not any(applies.values()):
@@ -57,7 +61,9 @@ def entrants(job: Job, name: Any, link: Link, learned: dict[str, LearnedModel]) 
     if one_of("decoder", name, DECODERS) != "neural":
         try:
             model = (
-                analytic(link.channel) if name == "sct" else memoryless(link.channel, check_node)
+                analytic(link.channel, link.process)
+                if name == "sct"
+                else memoryless(link.channel, check_node, link.process)
             )
         except InputError as error:
             raise InputError(f"decoder {name} does not apply: {error}") from None

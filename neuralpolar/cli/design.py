@@ -4,10 +4,11 @@ from omegaconf import DictConfig
 
 from neuralpolar.checks import InputError
 from neuralpolar.cli.channels import open_link, title
-from neuralpolar.cli.codes import requests
+from neuralpolar.cli.codes import requests, run_design
 from neuralpolar.cli.decoders import applicable, entrants, load_checkpoints
+from neuralpolar.cli.inputs import fixed_process
 from neuralpolar.cli.job import Job
-from neuralpolar.evaluation.plots import plot_polarisation
+from neuralpolar.design.plot import plot_polarisation
 from neuralpolar.io.code_file import save_code
 
 CODE = "code.json"
@@ -20,12 +21,13 @@ def run(config: DictConfig) -> None:
     learned = load_checkpoints(job)
     if others or len(learned) > 1:
         raise InputError("design makes one code; for several, use --multirun with KEY=A,B")
-    link = open_link(job.config["channel"], request.rate)
-    name = job.config["decoder"] or applicable(link.channel, learned)[-1]
+    link = open_link(job.config["channel"], request.rate).with_input(fixed_process(job))
+    name = job.config["decoder"] or applicable(link, learned)[-1]
     (entrant,) = entrants(job, name, link, learned)
+    request.check_suits(entrant.model)
     job.start([CODE, PLOT])
 
-    design = request.design(job, entrant.label, entrant.model, link.parts.design)
+    design = run_design(job, request, entrant.label, entrant.model, link.parts.design)
     code = design.code
     save_code(code, job.out / CODE)
     plot_polarisation(design, job.out / PLOT)
@@ -36,10 +38,10 @@ def run(config: DictConfig) -> None:
             "k": code.k,
             "rate": code.rate,
             "predicted_fer": design.predicted_fer,
-            "information_rate": float(design.bit_channels.information.mean()),
+            "information_rate": float(design.information.mean()),
             "design_frames": design.bit_channels.frames,
         }
     )
     print(f"N = {code.n}, K = {code.k} for {entrant.label} on {title(link.config)}")
-    print(f"rate {code.rate:.4f}, predicted FER {design.predicted_fer:.2g} without a list")
+    print(f"rate {code.rate:.4f}, {design.forecast}")
     print(f"wrote {job.out / CODE} and {job.out / PLOT}")

@@ -18,7 +18,7 @@ from neuralpolar.seeds import Purpose, stream
 
 RESULT = "result.json"
 CONFIG = "config.yaml"
-_DEFAULT_CHANNEL = "ising"
+_DEFAULTS = {"channel": "ising", "input": "uniform"}
 
 
 class Job:
@@ -35,8 +35,9 @@ class Job:
         self.device = _device(self.config["device"])
         hydra = HydraConfig.get()
         self._given = [key.lstrip("+~").split("=")[0] for key in hydra.overrides.task]
-        if hydra.runtime.choices.get("channel", _DEFAULT_CHANNEL) != _DEFAULT_CHANNEL:
-            self._given.append("channel")  # an experiment chose it
+        for group, default in _DEFAULTS.items():
+            if hydra.runtime.choices.get(group, default) != default:
+                self._given.append(group)  # an experiment chose it
         if self.config["out"] in (None, ""):
             raise InputError("out needs a value; add out=DIR")
         self.out = Path(str(self.config["out"])).expanduser()

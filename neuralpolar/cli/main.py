@@ -4,23 +4,24 @@ import os
 import sys
 import warnings
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from neuralpolar import __version__
 from neuralpolar.checks import InputError, first_line
+from neuralpolar.io.shipped import data_folder
 
 COMMANDS = {
     "train": "learn a decoder from samples of a channel",
     "design": "choose a code for a decoder and a channel",
     "compare": "measure the error rates of exact and learned decoders",
+    "capacity": "estimate a channel's information rate, or find its best input",
     "bench": "measure decoding speed, beside Sionna if it is installed",
 }
 
 _USAGE = "\n".join(
     [
         "usage: neuralpolar COMMAND [KEY=VALUE ...]\n",
-        *(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items()),
+        *(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()),
         "\n`neuralpolar COMMAND --help` lists a command's keys.",
     ]
 )
@@ -63,12 +64,9 @@ def _run(command: str, overrides: list[str]) -> None:
         except Exception as error:
             raise _JobFailed(error) from None
 
-    # A wheel carries the configs inside the package; a checkout has them beside it.
-    package = Path(__file__).resolve().parents[1]
-    configs = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
     sys.argv = [f"neuralpolar {command}", *overrides]
-    hydra.main(str(configs), command, version_base="1.3")(job)()
+    hydra.main(str(data_folder("configs")), command, version_base="1.3")(job)()
 
 
 def _explain(error: Exception, command: str) -> str | None:

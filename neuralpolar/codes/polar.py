@@ -53,7 +53,7 @@ class PolarCode:
         frozen_seed: int | None = None,
     ) -> None:
         self._n = block_length("n", n)
-        self._info_set = _checked_indices(info_set, self._n)
+        self._info_set = checked_indices("info_set", info_set, self._n)
         self._order = one_of("order", order, ORDERS)
         self._crc = as_crc(crc)
         self._frozen_seed = (
@@ -143,8 +143,7 @@ class PolarCode:
         if device not in self._placements:
             frozen_set = np.setdiff1d(np.arange(self.n), self.info_set)
             frozen = np.zeros(self.n - self.k, np.int8)
-            if self.frozen_seed is not None:
-                frozen[: len(frozen_set)] = _pseudo_random(self.frozen_seed, self.n)[frozen_set]
+            frozen[: len(frozen_set)] = self._frozen_bits()[frozen_set]
             self._placements[device] = Placement(
                 torch.tensor(self.info_set, dtype=torch.long, device=device),
                 torch.tensor(frozen_set, dtype=torch.long, device=device),
@@ -152,6 +151,13 @@ class PolarCode:
                 channel_positions(self.n, self.order, device),
             )
         return self._placements[device]
+
+    def _frozen_bits(self) -> np.ndarray:
+        """For each u_i, its value if frozen. SHAKE-256 is the same in every release."""
+        if self.frozen_seed is None:
+            return np.zeros(self.n, np.uint8)
+        digest = hashlib.shake_256(self.frozen_seed.to_bytes(8, "big")).digest((self.n + 7) // 8)
+        return np.unpackbits(np.frombuffer(digest, np.uint8))[: self.n]
 
     def _frozen_rows(self, frozen: Any, batch: torch.Size, device: torch.device) -> Tensor:
         """Frozen values and CRC mask as ``[frames, n - k]``, or as one row if they are shared."""
@@ -198,19 +204,13 @@ class PolarCode:
         )
 
 
-def _checked_indices(info_set: Any, n: int) -> tuple[int, ...]:
-    values = info_set.tolist() if isinstance(info_set, Tensor | np.ndarray) else info_set
+def checked_indices(name: str, given: Any, n: int) -> tuple[int, ...]:
+    values = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
     try:
-        indices = sorted(whole_number("info_set index", index, 0, n - 1) for index in values)
+        indices = sorted(whole_number(f"{name} index", index, 0, n - 1) for index in values)
     except TypeError:
-        raise InputError(f"info_set={info_set!r} is not a list of indices") from None
+        raise InputError(f"{name}={given!r} is not a list of indices") from None
     for index, following in pairwise(indices):
         if index == following:
-            raise InputError(f"info_set holds {index} twice; give distinct indices, not a mask")
+            raise InputError(f"{name} holds {index} twice; give distinct indices, not a mask")
     return tuple(indices)
-
-
-def _pseudo_random(seed: int, n: int) -> np.ndarray:
-    """Bits from SHAKE-256: unlike a library's generator, it is the same in every release."""
-    digest = hashlib.shake_256(seed.to_bytes(8, "big")).digest((n + 7) // 8)
-    return np.unpackbits(np.frombuffer(digest, np.uint8))[:n]

@@ -1,6 +1,7 @@
 """Running the walk on the compiled kernels: their plans, their memory and their threads."""
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from torch import Tensor
 from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import channel_positions
-from neuralpolar.decoding.node_tables import NodeTable, node_table
-from neuralpolar.decoding.schedule import Node, build_tree
+from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
+from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
+from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.kernels import LANES, paths, program, walk
 from neuralpolar.kernels.jit import is_ready
 from neuralpolar.kernels.memory import workspace
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.models.base import Model, Shortcut, check_values
+from neuralpolar.models.prior import Prior
 from neuralpolar.tensors import BIT
 
 _STEPS = {
@@ -39,9 +42,11 @@ _CPU = torch.device("cpu")
 def kernel_table(model: Model, n: int, list_size: int = 1) -> NodeTable | None:
     """The model's table, if the kernels should run it."""
     table = node_table(model)
-    if table and list_size < LANES and 2 * n * table.nodes.width * LANES > _MOST_FLOATS:
-        return None
-    return table
+    return table if table and (list_size >= LANES or fits(n, table.nodes.width)) else None
+
+
+def fits(n: int, width: int) -> bool:
+    return 2 * n * width * LANES <= _MOST_FLOATS
 
 
 class _Runner:
@@ -97,10 +102,16 @@ class CompiledDecoder(_Runner):
     def __init__(self, code: PolarCode, model: Model, list_size: int, width: int) -> None:
         super().__init__(model, width, code.n, code.order, list_size)
         self.k, self.list_size, self.is_used = code.k, list_size, False
-        tree = build_tree(code, model.shortcuts(list_size))
-        # Frozen bits tell paths apart once there are several.
-        skip_below = code.info_set[0] if list_size > 1 and code.info_set else code.n
-        steps = np.array(list(_flatten(tree, skip_below, model.has_memory)), np.int32)
+        self.prior = None
+        if isinstance(code, ShapedCode):
+            self.prior = prior_table(code._prior, code._thresholds)
+            steps = _program(whole_tree(code.n, code.info_set))
+        else:
+            # Frozen bits tell paths apart once there are several.
+            skip_below = code.info_set[0] if list_size > 1 and code.info_set else code.n
+            tree = build_tree(code, model.shortcuts(list_size))
+            steps = _program(tree, skip_below, model.has_memory)
+        self.uses_paths = list_size > 1 or self.prior is not None
 
         placement = code._placement(_CPU)
         mask_rows = code.n + np.arange(len(code.info_set) - code.k)
@@ -131,11 +142,11 @@ class CompiledDecoder(_Runner):
             own = values if len(values) == 1 else values[frames]
             arrays = inputs, own, messages[frames], passed[frames]
             arguments = table.nodes, table.weights, self.plan, room, arrays
-            if self.list_size == 1:
-                return walk.decode(*arguments)
-            return walk.decode_list(*arguments, self.group, self.list_size)
+            if self.uses_paths:
+                return walk.decode_list(*arguments, self.group, self.list_size, self.prior)
+            return walk.decode(*arguments)
 
-        self.run(table, y, self._list_room if self.list_size > 1 else tuple, task)
+        self.run(table, y, self._list_room if self.uses_paths else tuple, task)
         return torch.from_numpy(messages), torch.from_numpy(passed)
 
     def _list_room(self) -> tuple[np.ndarray, ...]:
@@ -143,6 +154,9 @@ class CompiledDecoder(_Runner):
             workspace(paths.NUMBER_ROWS * self.blocks, np.float32),
             workspace((paths.LEVEL_ROWS + self.n.bit_length()) * self.blocks, np.int32),
             workspace(self.blocks, np.int8),
+            workspace(
+                2 * self.n * self.blocks * (self.prior[0].width if self.prior else 0), np.float32
+            ),
         )
 
 
@@ -152,8 +166,14 @@ class CompiledGenie(_Runner):
     def __init__(self, model: Model, table: NodeTable, n: int, order: str, limit: float) -> None:
         super().__init__(model, table.nodes.width, n, order, 1)
         self.table, self.limit = table, limit
-        steps = np.array(list(_flatten(Node(0, n), 0, to_leaves=True)), np.int32)
-        self.plan = n, steps, self.input_rows, self.positions, self.positions, self.positions
+        self.plan = (
+            n,
+            _every_leaf(n),
+            self.input_rows,
+            self.positions,
+            self.positions,
+            self.positions,
+        )
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         """As `sweep.genie_sums`."""
@@ -166,6 +186,29 @@ class CompiledGenie(_Runner):
 
         self.run(table, y, lambda: (workspace(3 * self.n, np.float32),), task)
         return torch.from_numpy(totals.sum(0).T)
+
+
+def shaped_words(prior: Prior, thresholds: np.ndarray, u: Tensor) -> Tensor:
+    """The walk of `policies.Shaper`, from u ``[frames, n]`` to codewords."""
+    rows, n = u.contiguous().numpy(), u.shape[1]
+    words, table = np.empty_like(rows), prior_table(prior, thresholds)
+    plan = n, _every_leaf(n), np.arange(n), channel_positions(n, "bit_reversed", _CPU).numpy()
+
+    def share(_: int, start: int, stop: int) -> None:
+        room = workspace(2 * n * prior.width, np.float32), workspace(n, np.int8)
+        walk.shape(table, plan, room, rows[start:stop], words[start:stop])
+
+    in_threads(share, len(rows), LANES)
+    return torch.from_numpy(words)
+
+
+@lru_cache(maxsize=8)
+def _every_leaf(n: int) -> np.ndarray:
+    return _program(Node(0, n), to_leaves=True)
+
+
+def _program(tree: Node, skip_below: int = 0, to_leaves: bool = False) -> np.ndarray:
+    return np.array(list(_flatten(tree, skip_below, to_leaves)), np.int32)
 
 
 def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int, int, int]]:

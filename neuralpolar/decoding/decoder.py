@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.tensor_path import TensorDecoder
 from neuralpolar.models.base import Model, check_model, checked_outputs
-from neuralpolar.tensors import is_compilable
+from neuralpolar.tensors import BACKENDS, is_compilable
 
-BACKENDS = ("auto", "torch")
 MAX_LIST_SIZE = 2**16
 
 
@@ -42,6 +43,12 @@ class Decoder(nn.Module):
         if not isinstance(code, PolarCode):
             raise InputError(f"code is a {type(code).__name__}; expected a PolarCode")
         check_model(model, code.order)
+        process = code.process if isinstance(code, ShapedCode) else None
+        if process != model.process:
+            raise InputError(
+                f"the code is for {describe(process)}, but the model is for "
+                f"{describe(model.process)}; design the code with this model"
+            )
         self.code = code
         self.model = model
         self.list_size = whole_number("list_size", list_size, 1, MAX_LIST_SIZE)

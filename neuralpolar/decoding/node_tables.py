@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,10 +12,11 @@ from neuralpolar.channels.base import IMPOSSIBLE, LinearLogits
 from neuralpolar.kernels.llr_nodes import LLRNodes
 from neuralpolar.kernels.network_nodes import NetworkNodes, packed, room_for
 from neuralpolar.kernels.nodes import Nodes
-from neuralpolar.kernels.trellis_nodes import TrellisNodes
+from neuralpolar.kernels.trellis_nodes import PriorNodes, TrellisNodes
 from neuralpolar.models import llr, nsc, trellis
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import Perceptron
+from neuralpolar.models.prior import Prior
 
 # With larger matrices, PyTorch's own products are the faster.
 _MOST_STATES = 16
@@ -49,6 +51,11 @@ def node_table(model: Model) -> NodeTable | None:
     return None
 
 
+def prior_table(prior: Prior, thresholds: np.ndarray) -> tuple[PriorNodes, np.ndarray, np.ndarray]:
+    nodes = PriorNodes(prior.width, prior.states, trellis.FLOOR[torch.float32])
+    return nodes, prior.section.numpy().ravel(), thresholds
+
+
 def _behaves_as(model: Model, kind: type) -> bool:
     """Whether neither a subclass nor the instance replaces any of the arithmetic."""
     return all(
@@ -60,8 +67,9 @@ def _behaves_as(model: Model, kind: type) -> bool:
 def _llr_table(model: llr.LLR) -> NodeTable:
     inputs: Callable[[Tensor], Tensor] = model.logits
     gain, channel = 1.0, model.channel
-    if isinstance(channel, LinearLogits) and type(channel).logits is LinearLogits.logits:
-        gain, inputs = channel.gain, Tensor.float
+    is_linear = isinstance(channel, LinearLogits) and type(channel).logits is LinearLogits.logits
+    if is_linear and model.process is None:
+        gain, inputs = cast(LinearLogits, channel).gain, Tensor.float
     return NodeTable(LLRNodes(1, model.exact, gain, llr.CERTAIN, llr.FAINTEST), inputs, _NO_WEIGHTS)
 
 

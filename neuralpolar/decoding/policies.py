@@ -1,4 +1,6 @@
-"""Leaf policies for channel decoding: one greedy path, or a list of the best."""
+"""Leaf policies: one greedy path or a list of the best, and their forms for shaped codes."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from neuralpolar.decoding.schedule import Node
 from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep
 from neuralpolar.decoding.walk import Decision, chain, follow
 from neuralpolar.models.base import Model, Shortcut
+from neuralpolar.models.prior import Prior
 from neuralpolar.tensors import BIT
 
 
@@ -140,6 +143,50 @@ class BestPaths(Greedy):
         flipped = chosen >= before
         origin = chosen + before * (self._frame - flipped.long())
         return origin.flatten(), flipped.view(BIT).flatten()
+
+
+class Shaper:
+    """Encoding: flip each bit of u ``[n, frames]`` whose odds are above its threshold."""
+
+    def __init__(self, prior: Prior, u: Tensor, thresholds: Sequence[float]) -> None:
+        self.prior, self.u, self.thresholds = prior, u, thresholds
+
+    def known(self, node: Node) -> None:
+        return None
+
+    def decide(self, node: Node, embeddings: Tensor) -> Decision:
+        flips = self.prior.odds(embeddings) > self.thresholds[node.start]
+        return Decision(self.u[node.start] ^ flips)
+
+
+class ShapedPaths(BestPaths):
+    """List decoding of a shaped code with a `Paired` model; each path draws its own shaping bits.
+
+    All codewords are equally likely, whatever their probability under the process. So a path pays
+    for its posterior less its prior, which is its likelihood.
+    """
+
+    def __init__(
+        self, model: Model, frozen: Tensor, frames: int, size: int, thresholds: Sequence[float]
+    ) -> None:
+        super().__init__(model, frozen, frames, size)
+        self.thresholds = thresholds
+
+    def known(self, node: Node) -> None:
+        return None
+
+    def decide(self, node: Node, embeddings: Tensor) -> Decision:
+        logits, odds = self.model.soft_decision(embeddings).unbind(-1)
+        prior, cost = odds.log(), self.model.cost
+        if node.is_frozen:
+            bits = self._frozen_word(node) ^ (odds > self.thresholds[node.start])
+        else:
+            bits = _hard(logits - prior)
+        self.costs = self.costs + (cost(against(logits, bits)) - cost(against(prior, bits)))[0]
+        if node.is_frozen or self.list_size == 1:
+            return Decision(bits)
+        origin, flipped = self._fork((logits - prior).abs()[0])
+        return Decision(follow(bits, origin) ^ flipped, origin)
 
 
 def _hard(logits: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A code's decoding tree, pruned once."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,3 +48,16 @@ def build_tree(code: PolarCode, shortcuts: frozenset[Shortcut]) -> Node:
         return Node(start, size, children=(build(start, half), build(start + half, half)))
 
     return build(0, code.n)
+
+
+def whole_tree(n: int, info_set: Collection[int] = ()) -> Node:
+    """The tree down to single bits, for walks in which every leaf needs its embeddings."""
+    free = set(info_set)
+
+    def build(start: int, size: int) -> Node:
+        if size == 1:
+            return Node(start, 1, shortcut=Shortcut.FREE if start in free else None)
+        half = size // 2
+        return Node(start, size, children=(build(start, half), build(start + half, half)))
+
+    return build(0, n)

@@ -2,137 +2,166 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from neuralpolar.channels.sources import Source, as_source
 from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import ORDERS
-from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
-from neuralpolar.design.error_estimates import log_error_probabilities
-from neuralpolar.models.base import Model, check_model, checked_outputs, frames_at_once
+from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
+from neuralpolar.decoding.shaped_code import SHAPINGS
+from neuralpolar.design import candidates
+from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
+from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
+from neuralpolar.models.base import Model, check_model
+from neuralpolar.models.exact import prior_of
+
+_ERRORS_IN_A_TRIAL = 200
 
 
 @dataclass(frozen=True)
-class BitChannels:
-    """What was measured of each u_i, given y and the true bits before it.
+class Request:
+    """The arguments of `design_code` that describe the code, checked by `checked`."""
 
-    Attributes:
-        log_error: The natural log of the probability of a wrong decision.
-        information: One minus the cross-entropy, in bits.
-        frames: The number of blocks behind both.
-    """
+    n: int
+    k: int | None
+    target_fer: float | None
+    crc: CRC | None
+    order: str
+    frames: int | None
+    list_size: int
+    shaping: str
 
-    log_error: np.ndarray
-    information: np.ndarray
-    frames: int
+    @property
+    def rate(self) -> float | None:
+        return None if self.k is None else self.k / self.n
 
-    def best_first(self) -> np.ndarray:
-        """Indices by reliability. A tie goes to the later bit, which is decided with more known."""
-        return np.lexsort((-np.arange(len(self.log_error)), self.log_error))
+    @classmethod
+    def checked(
+        cls,
+        n: Any,
+        k: Any,
+        target_fer: Any,
+        crc: Any,
+        order: Any,
+        frames: Any,
+        list_size: Any,
+        shaping: Any,
+    ) -> "Request":
+        n, crc = block_length("n", n), as_crc(crc)
+        if (k is None) == (target_fer is None):
+            raise InputError("give exactly one of k and target_fer")
+        check_bits = crc.length if crc else 0
+        if whole_number("k", k or 0) + check_bits > n:
+            extra = f" plus {check_bits} CRC bits" if crc else ""
+            raise InputError(f"k={k or 0}{extra} is more than the block length {n} can carry")
+        return cls(
+            n,
+            None if k is None else whole_number("k", k),
+            None if target_fer is None else positive_number("target_fer", target_fer, 1),
+            crc,
+            one_of("order", order, ORDERS),
+            None if frames is None else whole_number("frames", frames, 1),
+            whole_number("list_size", list_size, 1, MAX_LIST_SIZE),
+            one_of("shaping", shaping, SHAPINGS),
+        )
 
-    def frame_error_rates(self) -> np.ndarray:
-        """The FER under SC of the best 0, 1, ..., n bits, if their errors were independent."""
-        survival = np.log1p(-np.exp(self.log_error[self.best_first()]))
-        return -np.expm1(np.concatenate([[-0.0], survival.cumsum()]))
+    def check_suits(self, model: Model) -> None:
+        check_model(model, self.order)
+        if model.process and self.order == "natural":
+            raise InputError("a shaped code has order='bit_reversed', not 'natural'")
+        if self.target_fer is not None and (model.process or self.list_size > 1):
+            raise InputError(
+                "a target FER can be predicted only for uniform input and no list; give k or a rate"
+            )
 
 
 @dataclass(frozen=True)
 class Design:
+    """A code and the measurements behind it.
+
+    Attributes:
+        prior: For a shaped code, the bit channels without y.
+        trial: The errors of this code, if several were tried.
+    """
+
     code: PolarCode
     bit_channels: BitChannels
+    prior: BitChannels | None = None
+    trial: ErrorCount | None = None
+    list_size: int = 1
+
+    @property
+    def information(self) -> np.ndarray:
+        """What y tells of each u_i, in bits."""
+        return self.bit_channels.information - (self.prior.information if self.prior else 0)
 
     @property
     def predicted_fer(self) -> float:
+        if self.trial:
+            return self.trial.fer
         return float(self.bit_channels.frame_error_rates()[len(self.code.info_set)])
 
-
-def default_frames(model: Model, n: int) -> int:
-    """As many blocks as a few seconds buy with a cheap model, and never too few to rank by."""
-    return min(max(2**26 // (n * model.width), 2**22 // n, 256), 100_000)
-
-
-def _genie(
-    model: Model, n: int, order: str, device: torch.device
-) -> tuple[Callable[[Tensor, Tensor], Tensor], int]:
-    """`genie_sums` for this model, compiled if it can be, and the frames to give it at once."""
-    if device.type == "cpu":
-        from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
-
-        if table := kernel_table(model, n):
-            step = 16 * torch.get_num_threads() * max(1, 2**17 // (n * model.width))
-            return CompiledGenie(model, table, n, order, NEGLIGIBLE), step
-    return partial(genie_sums, model, order=order), frames_at_once(model, 8 * n, device)
-
-
-@torch.no_grad()
-def measure_bit_channels(
-    model: Model,
-    source: Source,
-    n: int,
-    order: str,
-    frames: int,
-    generator: torch.Generator,
-    advance: Callable[[int, int], None] | None = None,
-) -> BitChannels:
-    device = generator.device
-    sums, step = _genie(model, n, order, device)
-    totals = torch.zeros(3, n, dtype=torch.float64, device=device)
-    for done in range(0, frames, step):
-        samples = source.draw(min(step, frames - done), n, generator)
-        y, _ = checked_outputs(model, samples.y, n)
-        totals += sums(samples.x, y)
-        if advance:
-            advance(done + len(y), frames)
-    errors, expected_errors, nats = totals.cpu().numpy()
-    if np.isnan(nats).any():
-        raise InputError("the model gives NaN on this channel's outputs")
-    if errors[-1] > frames / 2 + 4 * frames**0.5:
-        raise InputError(
-            "the model does worse than guessing on this channel; use one that was made for it "
-            "(LLR() alone takes logits, log P(1)/P(0), not raw outputs)"
-        )
-    information = 1 - nats / (frames * math.log(2))
-    return BitChannels(
-        log_error_probabilities(errors, expected_errors, frames), information, frames
-    )
+    @property
+    def forecast(self) -> str:
+        decoding = "without a list" if self.list_size == 1 else f"with a list of {self.list_size}"
+        if self.trial:
+            return (
+                f"{self.trial.frame_errors} errors in {self.trial.frames} trial frames {decoding}"
+            )
+        return f"predicted FER {self.predicted_fer:.2g} {decoding}"
 
 
 def design(
     model: Model,
     source: Source,
-    n: int,
-    k: int | None,
-    target_fer: float | None,
-    crc: CRC | str | int | None,
-    order: str,
-    frames: int | None,
+    request: Request,
     generator: torch.Generator,
     advance: Callable[[int, int], None] | None = None,
 ) -> Design:
     """`design_code`, with the measurements behind the code."""
-    check_model(model, one_of("order", order, ORDERS))
-    n, crc = block_length("n", n), as_crc(crc)
-    if (k is None) == (target_fer is None):
-        raise InputError("give exactly one of k and target_fer")
-    frames = default_frames(model, n) if frames is None else whole_number("frames", frames, 1)
-    size = carried_bits("k", 0 if k is None else k, n, crc)
-    if target_fer is not None:
-        target_fer = positive_number("target_fer", target_fer, 1)
-
+    request.check_suits(model)
+    n, crc, order = request.n, request.crc, request.order
+    frames = request.frames or default_frames(model, n)
+    size = (request.k or 0) + (crc.length if crc else 0)
     measured = measure_bit_channels(model, source, n, order, frames, generator, advance)
-    if target_fer is not None:
-        size = _size_for_target(measured, target_fer, size, source.frames_available(n))
-    seed = None if source.symmetric else generator.initial_seed()
-    return Design(PolarCode(n, measured.best_first()[:size], order, crc, seed), measured)
+    if request.target_fer is not None:
+        size = _size_for_target(measured, request.target_fer, size, source.frames_available(n))
+
+    seed, prior = None if source.symmetric else generator.initial_seed(), None
+    codes: Sequence[PolarCode]
+    if model.process:
+        prior = measure_bit_channels(prior_of(model), source, n, order, frames, generator, advance)
+        codes = [
+            candidates.shaped_code(
+                ranked[:size], prior, model.process, crc, request.shaping, generator
+            )
+            for ranked in candidates.shaped_rankings(measured, prior)
+        ]
+    elif request.list_size > 1:
+        codes = [
+            PolarCode(n, ranked[:size], order, crc, seed)
+            for ranked in candidates.list_rankings(measured)
+        ]
+    else:
+        return Design(PolarCode(n, measured.best_first()[:size], order, crc, seed), measured)
+
+    trials: dict[PolarCode, ErrorCount] = {}
+    state = generator.get_state()
+    for code in dict.fromkeys(codes):
+        if advance:
+            advance(len(trials), len(codes))
+        decoder = Decoder(code, model, request.list_size)
+        generator.set_state(state)  # the same noise for all makes the comparison sharper
+        trials[code] = count_errors(decoder, source, generator, -(-frames // 4), _ERRORS_IN_A_TRIAL)
+    best = min(trials, key=lambda code: trials[code].fer)
+    return Design(best, measured, prior, trials[best], request.list_size)
 
 
 def design_code(
@@ -146,10 +175,13 @@ def design_code(
     order: str = "bit_reversed",
     frames: int | None = None,
     generator: torch.Generator | None = None,
+    list_size: int = 1,
+    shaping: str = "shared",
 ) -> PolarCode:
     """Design the code that suits `model` on `channel`, from samples of the channel.
 
     The frozen values are pseudo-random, unless the channel is known to be symmetric and memoryless.
+    A model with an input process gets a `ShapedCode`.
 
     Args:
         model: The model that will decode.
@@ -161,21 +193,15 @@ def design_code(
         order: The bit order.
         frames: The number of blocks to simulate.
         generator: Draws them, on its device. By default it has seed 0, on the model's device.
+        list_size: The list to design for. Several codes are then tried with it.
+        shaping: For a shaped code: "shared" or "most_likely".
     """
     check_model(model)
     if generator is None:
         held = next(iter([*model.parameters(), *model.buffers()]), torch.empty(0))
         generator = torch.Generator(held.device).manual_seed(0)
-    return design(model, as_source(channel), n, k, target_fer, crc, order, frames, generator).code
-
-
-def carried_bits(name: str, k: int, n: int, crc: CRC | None) -> int:
-    """The size of the information set for `k` message bits."""
-    check_bits = crc.length if crc else 0
-    if whole_number(name, k) + check_bits > n:
-        extra = f" plus {check_bits} CRC bits" if crc else ""
-        raise InputError(f"{name}={k}{extra} is more than the block length {n} can carry")
-    return int(k) + check_bits
+    request = Request.checked(n, k, target_fer, crc, order, frames, list_size, shaping)
+    return design(model, as_source(channel, model.process), request, generator).code
 
 
 def _size_for_target(measured: BitChannels, target: float, check_bits: int, distinct: float) -> int:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.tensors import now, random_bits
 
 _FIRST_BATCH = 64
@@ -55,8 +56,8 @@ def count_errors(
     """Decode until there are enough errors, `max_frames` frames, or no more recorded frames.
 
     By default this is the coset method: any word is a codeword for some frozen values, and the
-    decoder is given those. With `own_frozen_values`, a simulated channel is sent the code's own
-    codewords instead.
+    decoder is given those. With `own_frozen_values` or a shaped code, a simulated channel is sent
+    the code's own codewords instead.
     """
     code = decoder.code
     source.check_length(code.n)
@@ -64,7 +65,7 @@ def count_errors(
     count = ErrorCount(code.k)
     while count.frames < limit and count.frame_errors < min_frame_errors:
         frames = min(_next_batch(count, min_frame_errors, code.n), limit - count.frames)
-        if own_frozen_values and isinstance(source, Simulation):
+        if (own_frozen_values or isinstance(code, ShapedCode)) and isinstance(source, Simulation):
             message, frozen = random_bits((frames, code.k), generator, generator.device), None
             y = source.send(code.encode(message), generator)
         else:

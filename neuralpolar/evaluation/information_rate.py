@@ -1,4 +1,4 @@
-"""The rate that a model can achieve with uniform inputs."""
+"""The rate that a model can achieve."""
 
 import math
 from dataclasses import dataclass
@@ -8,19 +8,46 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from neuralpolar.channels.sources import Samples, Source
-from neuralpolar.decoding.sweep import leaf_logits_against, sweep_block
+from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep_block
 from neuralpolar.models.base import Model, frames_at_once
+from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import TrellisModel, log_probability
 
 
 @dataclass(frozen=True)
 class Rate:
-    """One minus the mean cross-entropy of the leaves, in bits: a lower bound on I(X; Y) / n."""
+    """An estimate of I(X; Y) / n in bits, from `frames` blocks."""
 
     value: float
     standard_error: float
     n: int
     frames: int
+
+    @classmethod
+    def of(cls, values: Tensor, n: int) -> "Rate":
+        """The mean of one value a block."""
+        values = values.double()
+        return cls(values.mean().item(), values.std().item() / len(values) ** 0.5, n, len(values))
+
+    def reported(self) -> dict[str, float]:
+        return {
+            "information_rate": self.value,
+            "information_rate_se": self.standard_error,
+            "information_rate_n": self.n,
+        }
+
+    def __str__(self) -> str:
+        return (
+            f"{self.value:.4f} +- {self.standard_error:.4f} bits per use "
+            f"({self.frames} held-out blocks of {self.n})"
+        )
+
+
+def input_entropy(samples: Samples) -> Tensor | float:
+    """-log2 P(x) / n for each frame."""
+    if samples.law is None:
+        return 1.0
+    return log_prior(samples.law, samples.x) / (-samples.x.shape[1] * math.log(2))
 
 
 def cross_entropy(model: Model, samples: Samples) -> Tensor:
@@ -28,6 +55,9 @@ def cross_entropy(model: Model, samples: Samples) -> Tensor:
     n = samples.x.shape[1]
     if isinstance(model, TrellisModel):
         nats = -log_probability(model.embed(samples.y)[:, :n], samples.x)
+    elif not model.has_memory:  # by the chain rule, the leaves' sum is that of the inputs
+        logits = model.soft_decision(model.embed(samples.y)[:, :n])
+        nats = softplus(against(logits, samples.x)).sum(1)
     else:
         depths = sweep_block(model, samples.x, samples.y)
         nats = softplus(leaf_logits_against(model, depths)).sum(0)
@@ -38,7 +68,6 @@ def cross_entropy(model: Model, samples: Samples) -> Tensor:
 def information_rate(
     model: Model, source: Source, n: int, frames: int, generator: torch.Generator
 ) -> Rate:
-    """Measure the rate on up to `frames` distinct blocks; at least two are needed."""
+    """The input's entropy less the leaves' cross-entropy, on two to `frames` distinct blocks."""
     batches = source.batches(frames, n, frames_at_once(model, n, generator.device), generator)
-    rates = 1 - torch.cat([cross_entropy(model, samples) for samples in batches]).double()
-    return Rate(rates.mean().item(), rates.std().item() / len(rates) ** 0.5, n, len(rates))
+    return Rate.of(torch.cat([input_entropy(s) - cross_entropy(model, s) for s in batches]), n)

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neuralpolar.design.monte_carlo import Design
 from neuralpolar.evaluation.error_rates import ErrorCount
 from neuralpolar.io.files import write_atomically
 
@@ -60,26 +59,4 @@ def plot_error_rates(
     label_points(frame_axes, [position for points in curves.values() for position, _ in points])
     frame_axes.legend()
     figure.suptitle(title, parse_math=False)
-    save_figure(figure, path)
-
-
-def plot_polarisation(design: Design, path: Path) -> None:
-    """Each bit channel's information by index, and its error probability by rank."""
-    code, measured = design.code, design.bit_channels
-    figure = Figure(figsize=(9.5, 4), layout="constrained")
-    by_index, by_rank = figure.subplots(1, 2)
-    ranked = measured.best_first()
-    size = len(code.info_set)
-    for label, ranks in ("information", np.arange(size)), ("frozen", np.arange(size, code.n)):
-        indices = ranked[ranks]
-        by_index.plot(indices, measured.information[indices].clip(min=0), ".", ms=3, label=label)
-        by_rank.plot(ranks, np.exp(measured.log_error[indices].clip(min=-600)), ".", ms=3)
-    by_rank.axhline(1 / measured.frames, color="grey", ls=":", label="one error in the simulation")
-    by_index.set(xlabel="index of u", ylabel="information (bits)")
-    by_rank.set(xlabel="rank", ylabel="error probability", yscale="log", ylim=(1e-12, 1))
-    by_index.legend(markerscale=3)
-    by_rank.legend(loc="lower right")
-    figure.suptitle(
-        f"N = {code.n}, K = {code.k}, predicted FER {design.predicted_fer:.2g} under SC"
-    )
     save_figure(figure, path)

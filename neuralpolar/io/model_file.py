@@ -1,23 +1,32 @@
 """Learned models as safetensors files that describe themselves."""
 
 import json
+import re
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 
+from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, first_line, flag, one_of, whole_number
 from neuralpolar.io.files import PathLike, check_format, existing_file, write_atomically
+from neuralpolar.io.shipped import shipped_models
 from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.mine import MINE
 from neuralpolar.models.neural_trellis import NeuralTrellis
 from neuralpolar.models.nsc import NSC
 
 VERSION = 1
 # A file can only name one of these, never code of its own.
-ARCHITECTURES: dict[str, type[LearnedModel]] = {"nsc": NSC, "neural_trellis": NeuralTrellis}
+ARCHITECTURES: dict[str, type[LearnedModel]] = {
+    "nsc": NSC,
+    "neural_trellis": NeuralTrellis,
+    "mine": MINE,
+}
 
 
 def describe(model: LearnedModel) -> dict[str, Any]:
@@ -26,6 +35,7 @@ def describe(model: LearnedModel) -> dict[str, Any]:
         "architecture": model.architecture,
         "options": model.options,
         "layout": {**asdict(model.layout), "shape": list(model.layout.shape)},
+        "process": model.process.table if model.process else None,
     }
 
 
@@ -37,14 +47,18 @@ def build(description: dict[str, Any]) -> LearnedModel:
         tuple(whole_number("shape", size, 1) for size in given["shape"]),
         flag("is_complex", given["is_complex"]),
     )
-    return kind(**description["options"], layout=layout)
+    return kind(**description["options"], layout=layout, process=stored_process(description))
+
+
+def stored_process(description: dict[str, Any]) -> InputProcess | None:
+    return None if description.get("process") is None else InputProcess(description["process"])
 
 
 def save(model: LearnedModel, path: PathLike) -> None:
     """Write a learned model, with all that `load` needs to rebuild it."""
     if type(model) not in ARCHITECTURES.values():
         raise InputError(
-            f"a {type(model).__name__} cannot be saved; files hold {' or '.join(ARCHITECTURES)}"
+            f"a {type(model).__name__} cannot be saved; files hold {', '.join(ARCHITECTURES)}"
         )
     header = {
         "format": "neuralpolar-model",
@@ -57,8 +71,8 @@ def save(model: LearnedModel, path: PathLike) -> None:
 
 
 def load(path: PathLike, device: torch.device | str = "cpu") -> LearnedModel:
-    """Read a model written by `save` or by the `train` command. No code in the file is run."""
-    file = existing_file(path, "model")
+    """Read a model file, or a shipped model such as "ising-nsc". No code in the file is run."""
+    file = _locate(path)
     if file.suffix == ".ckpt":
         raise InputError(f"{file} is for resuming training; use the model.safetensors beside it")
     try:
@@ -84,3 +98,16 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> LearnedModel:
     if not all(value.isfinite().all() for value in weights.values()):
         raise InputError(f"model file {file} is damaged: it holds NaN or infinite weights")
     return model.to(device).eval()
+
+
+def _locate(path: PathLike) -> Path:
+    """A bare name means a shipped model, unless there is a file of that name."""
+    if isinstance(path, str) and re.fullmatch(r"[\w-]+", path) and not Path(path).is_file():
+        shipped = shipped_models()
+        if path in shipped:
+            return shipped[path]
+        if not Path(path).exists():
+            raise InputError(
+                f"model {path} is neither a file nor one of the shipped {', '.join(shipped)}"
+            )
+    return existing_file(path, "model")

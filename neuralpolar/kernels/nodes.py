@@ -8,7 +8,8 @@ pointers to the weights and to scratch vectors.
     bit_node(nodes, tools, parent, bits, child, half)     G, likewise
     to_logits(nodes, tools, items, count)                 H, in place: one vector for each item
 
-`nodes.exact` is false where path costs follow the max-log rule.
+`nodes.exact` is false where path costs follow the max-log rule. A prior has no E, and its H
+gives odds.
 """
 
 from neuralpolar.kernels import llr_nodes as llr
@@ -17,9 +18,13 @@ from neuralpolar.kernels import trellis_nodes as trellis
 from neuralpolar.kernels.jit import by_type
 
 Nodes = llr.LLRNodes | trellis.TrellisNodes | network.NetworkNodes
-_KINDS = llr.LLRNodes, trellis.TrellisNodes, network.NetworkNodes
+_KINDS = llr.LLRNodes, trellis.TrellisNodes, network.NetworkNodes, trellis.PriorNodes
 
 prepare = by_type(_KINDS, llr.prepare_llr, trellis.prepare_trellis, network.prepare_network)
-check_node = by_type(_KINDS, llr.check_llr, trellis.check_trellis, network.check_network)
-bit_node = by_type(_KINDS, llr.bit_llr, trellis.bit_trellis, network.bit_network)
-to_logits = by_type(_KINDS, llr.logits_llr, trellis.logits_trellis, network.logits_network)
+check_node = by_type(
+    _KINDS, llr.check_llr, trellis.check_trellis, network.check_network, trellis.check_prior
+)
+bit_node = by_type(_KINDS, llr.bit_llr, trellis.bit_trellis, network.bit_network, trellis.bit_prior)
+to_logits = by_type(
+    _KINDS, llr.logits_llr, trellis.logits_trellis, network.logits_network, trellis.odds_prior
+)

@@ -1,4 +1,7 @@
-"""The node functions of exact and learned trellises. See `nodes` for the parameters."""
+"""The node functions of exact and learned trellises. See `nodes` for the parameters.
+
+With `strict`, they round exactly as `models.prior.Prior` does.
+"""
 
 from typing import NamedTuple
 
@@ -25,6 +28,22 @@ class TrellisNodes(NamedTuple):
     impossible: float
 
 
+class PriorNodes(NamedTuple):
+    width: int
+    states: int
+    floor: float
+
+
+@inline
+def _add_product(strict: bool, a: Floats, b: Floats, total: Floats) -> Floats:
+    return total + a * b if strict else fma(a, b, total)
+
+
+@inline
+def _measure(strict: bool, total: Floats, zero: Floats, one: Floats) -> Floats:
+    return maximum(total, maximum(zero, one)) if strict else total + (zero + one)
+
+
 @inline
 def _rescale(section: Pointer, width: int, total: Floats, floor: float) -> None:
     scale = 1 / total
@@ -48,7 +67,9 @@ def prepare_trellis(nodes: TrellisNodes, items: Pointer, count: int) -> bool:
 
 
 @inline
-def _check(states: int, floor: float, parent: Pointer, child: Pointer, half: int) -> None:
+def _check(
+    strict: bool, states: int, floor: float, parent: Pointer, child: Pointer, half: int
+) -> None:
     plane = states * states
     for item in range(half):
         left, right = at(parent, 2 * plane * item), at(parent, 2 * plane * (half + item))
@@ -58,19 +79,27 @@ def _check(states: int, floor: float, parent: Pointer, child: Pointer, half: int
                 both_zero = both_one = zero_one = one_zero = full(0)
                 for middle in range(states):
                     first, second = start * states + middle, middle * states + end
-                    both_zero = fma(left[first], right[second], both_zero)
-                    both_one = fma(left[plane + first], right[plane + second], both_one)
-                    zero_one = fma(left[first], right[plane + second], zero_one)
-                    one_zero = fma(left[plane + first], right[second], one_zero)
+                    both_zero = _add_product(strict, left[first], right[second], both_zero)
+                    both_one = _add_product(
+                        strict, left[plane + first], right[plane + second], both_one
+                    )
+                    zero_one = _add_product(strict, left[first], right[plane + second], zero_one)
+                    one_zero = _add_product(strict, left[plane + first], right[second], one_zero)
                 zero, one = both_zero + both_one, zero_one + one_zero
                 joined[start * states + end], joined[plane + start * states + end] = zero, one
-                total = total + (zero + one)
+                total = _measure(strict, total, zero, one)
         _rescale(joined, 2 * plane, total, floor)
 
 
 @inline
 def _bit(
-    states: int, floor: float, parent: Pointer, bits: Pointer, child: Pointer, half: int
+    strict: bool,
+    states: int,
+    floor: float,
+    parent: Pointer,
+    bits: Pointer,
+    child: Pointer,
+    half: int,
 ) -> None:
     plane = states * states
     for item in range(half):
@@ -82,10 +111,10 @@ def _bit(
                 for middle in range(states):
                     first, second = start * states + middle, middle * states + end
                     a, b = left[first], left[plane + first]
-                    zero = fma(where(differ, b, a), right[second], zero)
-                    one = fma(where(differ, a, b), right[plane + second], one)
+                    zero = _add_product(strict, where(differ, b, a), right[second], zero)
+                    one = _add_product(strict, where(differ, a, b), right[plane + second], one)
                 joined[start * states + end], joined[plane + start * states + end] = zero, one
-                total = total + (zero + one)
+                total = _measure(strict, total, zero, one)
         _rescale(joined, 2 * plane, total, floor)
 
 
@@ -96,26 +125,26 @@ def check_trellis(
     nodes: TrellisNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
 ) -> None:
     if nodes.states == 2:
-        _check(2, nodes.floor, parent, child, half)
+        _check(False, 2, nodes.floor, parent, child, half)
     elif nodes.states == 4:
-        _check(4, nodes.floor, parent, child, half)
+        _check(False, 4, nodes.floor, parent, child, half)
     elif nodes.states == 8:
-        _check(8, nodes.floor, parent, child, half)
+        _check(False, 8, nodes.floor, parent, child, half)
     else:
-        _check(nodes.states, nodes.floor, parent, child, half)
+        _check(False, nodes.states, nodes.floor, parent, child, half)
 
 
 def bit_trellis(
     nodes: TrellisNodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
 ) -> None:
     if nodes.states == 2:
-        _bit(2, nodes.floor, parent, bits, child, half)
+        _bit(False, 2, nodes.floor, parent, bits, child, half)
     elif nodes.states == 4:
-        _bit(4, nodes.floor, parent, bits, child, half)
+        _bit(False, 4, nodes.floor, parent, bits, child, half)
     elif nodes.states == 8:
-        _bit(8, nodes.floor, parent, bits, child, half)
+        _bit(False, 8, nodes.floor, parent, bits, child, half)
     else:
-        _bit(nodes.states, nodes.floor, parent, bits, child, half)
+        _bit(False, nodes.states, nodes.floor, parent, bits, child, half)
 
 
 def logits_trellis(nodes: TrellisNodes, tools: Pointer, items: Pointer, count: int) -> None:
@@ -125,3 +154,38 @@ def logits_trellis(nodes: TrellisNodes, tools: Pointer, items: Pointer, count: i
         for i in range(item * nodes.width, item * nodes.width + plane):
             zero, one = zero + items[i], one + items[plane + i]
         items[item] = log(one / zero)
+
+
+def check_prior(
+    nodes: PriorNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
+) -> None:
+    if nodes.states == 4:
+        _check(True, 4, nodes.floor, parent, child, half)
+    else:
+        _check(True, nodes.states, nodes.floor, parent, child, half)
+
+
+def bit_prior(
+    nodes: PriorNodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
+) -> None:
+    if nodes.states == 4:
+        _bit(True, 4, nodes.floor, parent, bits, child, half)
+    else:
+        _bit(True, nodes.states, nodes.floor, parent, bits, child, half)
+
+
+@inline
+def _sum_by_rows(plane: Pointer, states: int) -> Floats:
+    total = full(0)
+    for start in range(states):
+        row = full(0)
+        for end in range(states):
+            row = row + plane[start * states + end]
+        total = total + row
+    return total
+
+
+def odds_prior(nodes: PriorNodes, tools: Pointer, items: Pointer, count: int) -> None:
+    for item in range(count):
+        zero, one = at(items, item * nodes.width), at(items, item * nodes.width + nodes.width // 2)
+        items[item] = _sum_by_rows(one, nodes.states) / _sum_by_rows(zero, nodes.states)

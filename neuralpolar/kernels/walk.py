@@ -1,4 +1,4 @@
-"""The successive walk as a loop over a flat program, and its three entry points.
+"""The successive walk as a loop over a flat program, and its entry points.
 
 It repeats `decoding.walk`, because compiled code cannot call tensor models. The embeddings of level
 l start at item 2^l * blocks. `bits` starts as u with the frozen values, and ends as the codeword.
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.kernels import LANES, ONE, greedy, program
+from neuralpolar.kernels import LANES, ONE, greedy, program, shaping
 from neuralpolar.kernels import paths as listed
 from neuralpolar.kernels.functions import Pointer, full
 from neuralpolar.kernels.greedy import Genie, Greedy
@@ -17,12 +17,22 @@ from neuralpolar.kernels.memory import at, lanes, pointer, vectors
 from neuralpolar.kernels.nodes import Nodes, bit_node, check_node, prepare, to_logits
 from neuralpolar.kernels.paths import Paths
 from neuralpolar.kernels.rows import add_second_half, collect, spread, transform
+from neuralpolar.kernels.shaping import ShapedPaths, Shaper
 from neuralpolar.kernels.simd import any_lane, lane_numbers, splat, where
 
-_POLICIES = Greedy, Genie, Paths
-_decide = by_type(_POLICIES, greedy.decide_greedily, greedy.record, listed.decide_for_list)
-_after_first = by_type(_POLICIES, greedy.stay, greedy.stay, listed.follow_first_child)
-_after_second = by_type(_POLICIES, greedy.stay, greedy.stay, listed.follow_second_child)
+_POLICIES = Greedy, Genie, Shaper, Paths, ShapedPaths
+_decide = by_type(
+    _POLICIES,
+    greedy.decide_greedily,
+    greedy.record,
+    shaping.shape,
+    listed.decide_for_list,
+    shaping.decide_for_shaped_list,
+)
+_STAY = [greedy.stay] * 3
+_after_first = by_type(_POLICIES, *_STAY, listed.follow_first_child, shaping.follow_first_child)
+_after_second = by_type(_POLICIES, *_STAY, listed.follow_second_child, shaping.follow_second_child)
+_descend = by_type(_POLICIES, *[shaping.walk_alone] * 4, shaping.descend_prior)
 
 
 @routine
@@ -38,9 +48,11 @@ def _walk(
         bits = at(word, start * blocks)
         if step == program.CHECK:
             check_node(nodes, tools, own, child, half)
+            _descend(policy, step, level, bits)
         elif step == program.BIT:
             _after_first(policy, level, own, size, width)
             bit_node(nodes, tools, own, bits, child, half)
+            _descend(policy, step, level, bits)
         elif step == program.COMBINE:
             _after_second(policy, level, bits, size >> 1, ONE)
             add_second_half(bits, half)
@@ -118,15 +130,26 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
 
 @kernel
 def decode_list(
-    nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any, group: int, list_size: int
+    nodes: Nodes,
+    weights: np.ndarray,
+    plan: Any,
+    room: Any,
+    arrays: Any,
+    group: int,
+    list_size: int,
+    prior: Any,
 ) -> bool:
-    """`decode` with a list, whose paths take `group` lanes."""
+    """`decode` with a list, whose paths take `group` lanes.
+
+    `prior` is None, or a shaped code's nodes, root section and thresholds.
+    """
     n, steps, input_rows, frozen_rows, message_rows, remainders = plan
     inputs, frozen, messages, passed = arrays
     items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
     blocks, together = (group + LANES - 1) // LANES, max(1, LANES // group)
+    exact = nodes.exact or prior is not None
     paths = Paths(
-        blocks, group, list_size, nodes.exact, vectors(room[3]), vectors(room[4]), vectors(room[5])
+        blocks, group, list_size, exact, vectors(room[3]), vectors(room[4]), vectors(room[5])
     )
     costs, rows = lanes(paths.numbers), pointer(message_rows)
     for first in range(0, len(inputs), together):
@@ -137,7 +160,12 @@ def decode_list(
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), group)
         for lane in range(blocks * LANES):
             costs[lane] = np.inf if lane % group else 0
-        _walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
+        if prior is None:
+            _walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
+        else:
+            shaping.fill_root(vectors(room[6]), n * blocks, prior[1])
+            shaped = ShapedPaths(blocks, paths, prior[0], vectors(room[6]), pointer(prior[2]))
+            _walk(nodes, shaped, tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, blocks)
 
         syndromes = splat(np.int64(0))
@@ -180,3 +208,19 @@ def measure(
     for i in range(3 * n * LANES):
         pointer(totals)[i // LANES] += lanes(sums)[i]
     return True
+
+
+@kernel
+def shape(prior: Any, plan: Any, room: Any, u: np.ndarray, words: np.ndarray) -> None:
+    """Give the codewords for u, once its shaping bits are drawn. `prior` is as in `decode_list`."""
+    nodes, section, thresholds = prior
+    n, steps, rows, positions = plan
+    items, bits = vectors(room[0]), vectors(room[1])
+    for first in range(0, len(u), LANES):
+        count = min(LANES, len(u) - first)
+        shaping.fill_root(items, n, section)
+        spread(at(pointer(u), first * n), n, count, n, bits, pointer(rows), ONE, ONE)
+        _walk(
+            nodes, Shaper(ONE, pointer(thresholds)), items, pointer(steps), len(steps), items, bits
+        )
+        collect(bits, pointer(positions), at(pointer(words), first * n), count, n)

@@ -3,7 +3,8 @@
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import analytic, memoryless
 from neuralpolar.models.llr import LLR
+from neuralpolar.models.mine import MINE
 from neuralpolar.models.neural_trellis import NeuralTrellis
 from neuralpolar.models.nsc import NSC
 
-__all__ = ["LLR", "NSC", "Model", "NeuralTrellis", "analytic", "memoryless"]
+__all__ = ["LLR", "MINE", "NSC", "Model", "NeuralTrellis", "analytic", "memoryless"]

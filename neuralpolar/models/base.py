@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.tensors import as_tensor, is_readable
@@ -32,12 +33,14 @@ class Model(nn.Module, ABC):
         layout: The form of the outputs that `embed` takes.
         alphabet_size: Outputs must be 0, 1, ... up to one below this; None if any number will do.
         width: Roughly the floats held for each position while a node is computed. It sizes batches.
+        process: The input that the model's posteriors assume; None for uniform bits.
     """
 
     has_memory: bool = True
     layout: Layout = Layout()
     alphabet_size: int | None = None
     width: int = 1
+    process: InputProcess | None = None
 
     @abstractmethod
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:

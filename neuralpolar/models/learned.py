@@ -1,11 +1,13 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
+import copy
 from itertools import pairwise
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.base import Model
@@ -24,7 +26,7 @@ class LearnedModel(Model):
 
     Attributes:
         architecture: The name under which files know the class.
-        options: The constructor's arguments, apart from `layout`.
+        options: The constructor's arguments, apart from `layout` and `process`.
         provenance: Plain values that say how it was trained.
         reader: The network behind `embed`.
     """
@@ -33,6 +35,30 @@ class LearnedModel(Model):
     options: dict[str, Any]
     provenance: dict[str, Any]
     reader: "Reader"
+
+    def _shape_for(self, process: InputProcess | None) -> None:
+        """Give the model its second, constant embedding: that of the input alone."""
+        self.process = check_process(process)
+        if process:
+            self.input_reader = Constant(self.layout, self.reader.features)
+
+    def prior(self) -> "LearnedModel":
+        """The model of P(u_i | earlier bits): the same F, G and H on the constant embedding."""
+        twin = copy.copy(self)
+        twin._modules = {**self._modules, "reader": self.input_reader}
+        return twin
+
+
+class Constant(nn.Module):
+    """A `Reader` that gives every bit the same features."""
+
+    def __init__(self, layout: Layout, features: int) -> None:
+        super().__init__()
+        self.bits_per_symbol = layout.bits_per_symbol
+        self.features = nn.Parameter(torch.randn(features))
+
+    def forward(self, y: Tensor) -> Tensor:
+        return self.features.expand(len(y), y.shape[1] * self.bits_per_symbol, -1)
 
 
 class Perceptron(nn.Module):

@@ -1,10 +1,13 @@
 """The classical model: an embedding is one logit."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import Channel
-from neuralpolar.checks import one_of
+from neuralpolar.channels.inputs import InputProcess, input_states
+from neuralpolar.checks import InputError, one_of
 from neuralpolar.models.base import Model, Shortcut
 
 CHECK_NODES = ("exact", "minsum")
@@ -23,18 +26,34 @@ class LLR(Model):
     Args:
         check_node: "exact" (box-plus) or "minsum". Min-sum also uses the max-log path metric.
         channel: Turns outputs into logits. Without it, y must hold the logits themselves.
+        process: Independent input bits with a bias, whose logit is added to the channel's.
     """
 
     has_memory = False
 
-    def __init__(self, check_node: str = "exact", channel: Channel | None = None) -> None:
+    def __init__(
+        self,
+        check_node: str = "exact",
+        channel: Channel | None = None,
+        process: InputProcess | None = None,
+    ) -> None:
         super().__init__()
+        if input_states(process) > 1:
+            raise InputError("a model of single logits needs independent input bits, not a chain")
+        self.process = process
         self.exact = one_of("check_node", check_node, CHECK_NODES) == "exact"
         self.channel = channel
         self.alphabet_size = None if channel is None else channel.alphabet_size
 
     def logits(self, y: Tensor, wide: bool = False) -> Tensor:
-        """The channel's logits, which may be infinite."""
+        """The posterior logit of each input bit, which may be infinite."""
+        logits = self.channel_logits(y, wide)
+        if self.process is None:
+            return logits
+        (zero,), (one,) = self.process.table[0]
+        return logits + math.log(one / zero)
+
+    def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         y = y.double() if wide else y.float()
         return y if self.channel is None else self.channel.logits(y)
 

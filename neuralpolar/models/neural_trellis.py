@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.models.learned import LearnedModel, Reader
@@ -18,6 +19,7 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         hidden: The units in each hidden layer of E.
         layers: The number of hidden layers.
         layout: The form of the channel's outputs.
+        process: The input, if it is not uniform.
     """
 
     architecture = "neural_trellis"
@@ -30,12 +32,14 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         layers: int = 2,
         *,
         layout: Layout = Layout(),  # noqa: B008
+        process: InputProcess | None = None,
     ) -> None:
         super().__init__(whole_number("states", states, 1, MAX_STATES))
         self.options = {"states": states, "window": window, "hidden": hidden, "layers": layers}
         self.provenance = {}
         self.layout = layout
         self.reader = Reader(layout, window, hidden, layers, 2 * self.states**2)
+        self._shape_for(process)
         self.width = max(self.width, int(hidden))
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:

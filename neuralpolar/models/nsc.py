@@ -7,6 +7,7 @@ Huleihel, Pfister and Permuter.
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.models.learned import MAX_WIDTH, LearnedModel, Perceptron, Reader
@@ -23,6 +24,7 @@ class NSC(LearnedModel):
         layers: The number of hidden layers in E, F and G. H has one.
         window: E sees this many output symbols on each side.
         layout: The form of the channel's outputs.
+        process: The input, if it is not uniform.
     """
 
     architecture = "nsc"
@@ -35,6 +37,7 @@ class NSC(LearnedModel):
         window: int = 4,
         *,
         layout: Layout = Layout(),  # noqa: B008
+        process: InputProcess | None = None,
     ) -> None:
         super().__init__()
         size = whole_number("embedding", embedding, 2, MAX_WIDTH)
@@ -42,28 +45,29 @@ class NSC(LearnedModel):
         self.provenance = {}
         self.layout = layout
         self.reader = Reader(layout, window, hidden, layers, size)
+        self._shape_for(process)
         self.check = Perceptron(2 * size, hidden, layers, size)
         self.bit = Perceptron(2 * size + 1, hidden, layers, size)
         self.decision = Perceptron(size, hidden, 1, 1)
         self.width = max(size, int(hidden))
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
-        return _normalised(self.reader(y))
+        return normalised(self.reader(y))
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
-        return _normalised(self.check(torch.cat([left, right], dim=-1)))
+        return normalised(self.check(torch.cat([left, right], dim=-1)))
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         # The bit negates half of the left embedding, as it negates a logit. A network learns such
         # a product only slowly.
         sign = (1 - 2 * bit).to(left.dtype)[..., None]
         odd, even = left.chunk(2, dim=-1)
-        return _normalised(self.bit(torch.cat([odd * sign, even, right, sign], dim=-1)))
+        return normalised(self.bit(torch.cat([odd * sign, even, right, sign], dim=-1)))
 
     def soft_decision(self, embedding: Tensor) -> Tensor:
         return self.decision(embedding)[..., 0]
 
 
-def _normalised(embeddings: Tensor) -> Tensor:
+def normalised(embeddings: Tensor) -> Tensor:
     """Scale to unit mean square. Otherwise embeddings blow up at depths that training never saw."""
     return embeddings * (embeddings.square().mean(-1, keepdim=True) + EPSILON).rsqrt()

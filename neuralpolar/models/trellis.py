@@ -43,9 +43,9 @@ class TrellisModel(Model):
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         """Join two adjacent sections, keeping only the XOR of their bits."""
         if self.states <= _FEW_STATES:
-            left, right = _states_first(left), _states_first(right)
+            left, right = states_first(left), states_first(right)
             same, differ = (_products(left, other).sum(0) for other in (right, right.flip(0)))
-            return _rescaled(_states_last(torch.stack([same, differ])))
+            return _rescaled(states_last(torch.stack([same, differ])))
         by_right_bit = torch.cat([left, left.flip(-3)], dim=-1)
         joined = by_right_bit.flatten(-3, -2) @ right.flatten(-3, -2)
         return _rescaled(joined.view(left.shape))
@@ -53,9 +53,9 @@ class TrellisModel(Model):
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         """Join two adjacent sections whose XOR is known, keeping the right one's bit."""
         if self.states <= _FEW_STATES:
-            left, right, differ = _states_first(left), _states_first(right), bit.to(left.dtype)
+            left, right, differ = states_first(left), states_first(right), bit.to(left.dtype)
             aligned = torch.addcmul(left * (1 - differ), left.flip(0), differ)
-            return _rescaled(_states_last(_products(aligned, right)))
+            return _rescaled(states_last(_products(aligned, right)))
         aligned = torch.where(bit.bool()[..., None, None, None], left.flip(-3), left)
         return _rescaled(aligned @ right)
 
@@ -64,11 +64,11 @@ class TrellisModel(Model):
         return totals[..., 1] - totals[..., 0]
 
 
-def _states_first(sections: Tensor) -> Tensor:
+def states_first(sections: Tensor) -> Tensor:
     return sections.movedim((-3, -2, -1), (0, 1, 2)).contiguous()
 
 
-def _states_last(sections: Tensor) -> Tensor:
+def states_last(sections: Tensor) -> Tensor:
     return sections.movedim((0, 1, 2), (-3, -2, -1))
 
 

@@ -14,14 +14,14 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from neuralpolar.training.checkpoint_file import SafeCheckpointIO
-from neuralpolar.training.module import DecoderTraining
+from neuralpolar.training.module import DecoderTraining, Training
 
 CHECKPOINT = "last.ckpt"
 LOGS = "tensorboard"
 
 
 def fit(
-    training: DecoderTraining,
+    training: Training,
     device: torch.device,
     out: Path,
     resume: Path | None,
@@ -29,7 +29,8 @@ def fit(
 ) -> int:
     """Train, leave the model with its best weights, and return the number of steps taken.
 
-    `advance` is told each step's number, and the best validated rate so far.
+    `advance` is told each step's number, and the best validated rate so far. Only a decoder is
+    checkpointed.
     """
     settings = training.settings
     with _without_advice():
@@ -57,15 +58,22 @@ def fit(
     return trainer.global_step
 
 
+def clear_curves(out: Path) -> None:
+    """Remove an earlier run's curves, which TensorBoard would join to the new ones."""
+    for curves in (out / LOGS).glob("events.out.tfevents.*"):
+        curves.unlink()
+
+
 class _Reports(Checkpoint):
-    """Report each step, and save after each validation."""
+    """Report each step, and save a decoder after each validation."""
 
     def __init__(self, advance: Callable[[int, float], None], checkpoint: Path) -> None:
         self.advance = advance
         self.checkpoint = checkpoint
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        trainer.save_checkpoint(self.checkpoint, weights_only=False)
+        if isinstance(pl_module, DecoderTraining):
+            trainer.save_checkpoint(self.checkpoint, weights_only=False)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         self.advance(trainer.global_step, pl_module.best["rate"])

@@ -9,12 +9,23 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from neuralpolar.channels.sources import Samples
 from neuralpolar.codes.transform import reorder
 from neuralpolar.decoding.sweep import sweep_block
+from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.models.base import Model
+from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.mine import MINE
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
 
 
-def training_loss(model: Model, samples: Samples, teacher: Model | None = None) -> Tensor:
+def training_loss(model: LearnedModel, samples: Samples, teacher: Model | None = None) -> Tensor:
+    """MINE's objective, or the decoder's loss plus, for a shaped input, that of its prior."""
+    if isinstance(model, MINE):
+        return MutualInformation(model).score(samples, None).loss
+    loss = _decoder_loss(model, samples, teacher)
+    return loss + _decoder_loss(model.prior(), samples, None) if model.process else loss
+
+
+def _decoder_loss(model: Model, samples: Samples, teacher: Model | None) -> Tensor:
     """The cross-entropy against the true bits, or against a teacher's posteriors of them.
 
     A trellis answers only for its leaves. Any other model answers at every depth.

@@ -23,12 +23,14 @@ class Settings:
     validation_frames: int
     patience: int
     test_frames: int
+    dine_steps: int = 0
 
     def __post_init__(self) -> None:
         for name in "steps", "batch_size", "validate_every", "patience":
             setattr(self, name, whole_number(name, getattr(self, name), 1))
         for name in "validation_frames", "test_frames":
             setattr(self, name, whole_number(name, getattr(self, name), 2))
+        self.dine_steps = whole_number("dine_steps", self.dine_steps)
         self.n = block_length("n", self.n)
         self.validation_n = block_length("validation_n", self.validation_n)
         self.optimizer = one_of("optimizer", self.optimizer, OPTIMIZERS)

@@ -37,6 +37,18 @@ def test_training_losses_on_meta(name, teacher):
     assert all(weights.grad.is_meta for weights in model.parameters())
 
 
+@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=needs_gpu)])
+def test_shaped_codes_and_their_losses_on_other_devices(device):
+    process, channel = npl.InputProcess.markov(0.3), npl.channels.Ising()
+    code = npl.ShapedCode(32, CODE.info_set, process, shaping="most_likely")
+    x = code.encode(bits(3, code.k).to(device, torch.int8))
+    assert x.is_meta or x.cpu().equal(code.encode(bits(3, code.k).to(torch.int8)))
+    exact = npl.models.analytic(channel, process)
+    for model in exact, npl.models.NSC(process=process), npl.models.NeuralTrellis(process=process):
+        assert npl.Decoder(code, model.to(device), 2)(channel(x)).device.type == device
+        assert model is exact or training_loss(model, Samples(x, x.float())).device.type == device
+
+
 @needs_gpu
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("list_size", [1, 4])

@@ -7,7 +7,7 @@ from support import seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.design.monte_carlo import measure_bit_channels
+from neuralpolar.design.bit_channels import measure_bit_channels
 from neuralpolar.evaluation.error_rates import count_errors
 
 BEC = npl.channels.BEC(0.4)
@@ -39,6 +39,17 @@ def test_a_target_fer_is_met_without_waste():
     code = npl.design_code(model, channel, 128, target_fer=0.05, frames=5000)
     count = count_errors(npl.Decoder(code, model), Simulation(channel), seeded(1), 10_000, 10_000)
     assert 0.03 < count.fer < 0.055
+
+
+def test_a_code_made_for_a_list_beats_the_plain_one_with_that_list():
+    channel = npl.channels.AWGN(ebn0_db=3, rate=0.5)
+    model = npl.models.analytic(channel)
+    codes = (npl.design_code(model, channel, 128, 64, frames=40_000, list_size=L) for L in (1, 8))
+    plain, listed = (
+        count_errors(npl.Decoder(code, model, 8), Simulation(channel), seeded(1), 30_000, 10**6).fer
+        for code in codes
+    )
+    assert listed < 0.7 * plain
 
 
 def test_frozen_values_are_zeros_only_where_that_is_safe():

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 import torch
 from support import FIXTURES
@@ -11,7 +12,7 @@ import neuralpolar as npl
 EXPECTED = json.loads((FIXTURES / "expected-v1.json").read_text())
 
 
-@pytest.mark.parametrize("name", ["nsc", "neural_trellis"])
+@pytest.mark.parametrize("name", ["nsc", "neural_trellis", "mine", "shaped_nsc"])
 def test_version_1_models(name):
     model = npl.load(FIXTURES / f"{name}-v1.safetensors")
     found = npl.posteriors(model, EXPECTED["x"], torch.tensor(EXPECTED["y"]))
@@ -21,6 +22,15 @@ def test_version_1_models(name):
 def test_version_1_code():
     code = npl.load_code(FIXTURES / "code-v1.json")
     assert code.encode(EXPECTED["message"]).tolist() == EXPECTED["codeword"]
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("shaping", ["shared", "most_likely"])
+def test_version_1_shaped_codes(shaping, backend):
+    """The symmetric input has near-ties, so any change in the prior's rounding shows."""
+    code = npl.load_code(FIXTURES / f"{shaping}-code-v1.json")
+    x = code.encode(EXPECTED["message"] * 16, backend=backend)
+    assert np.packbits(x.numpy()).tobytes().hex() == EXPECTED[shaping]
 
 
 @pytest.mark.parametrize("name", ["nsc", "neural_trellis"])

@@ -1,0 +1,6 @@
+# The hidden Markov chain that policy gradient finds best for the channel.
+process: learned
+estimator: null # the rate to climb: decoder, dine or mine; by default the command's own
+states: null # up to 16; by default 4, or 1 for mine, which gives independent bits
+smoothing: null # the share of steps that are uniform; by default 0.02 for train and 0 for capacity
+steps: null # by default it depends on the estimator

@@ -1,0 +1,136 @@
+"""Codes whose words follow an input process.
+
+See "Polar Coding Without Alphabet Extension for Asymmetric Models" by Honda and Yamamoto. Encoding
+is a successive walk, which is why this is not in `codes`.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.inputs import InputProcess, check_process
+from neuralpolar.checks import InputError, one_of, whole_number
+from neuralpolar.codes.crc import CRC
+from neuralpolar.codes.polar import PolarCode, checked_indices
+from neuralpolar.codes.transform import reorder, transform, transposed
+from neuralpolar.decoding.policies import Shaper
+from neuralpolar.decoding.schedule import whole_tree
+from neuralpolar.decoding.sweep import leaves, root_embeddings, sweep_block
+from neuralpolar.decoding.walk import walk
+from neuralpolar.models.base import frames_at_once
+from neuralpolar.models.prior import Prior
+from neuralpolar.tensors import BACKENDS, is_compilable
+
+SHAPINGS = ("shared", "most_likely")
+
+
+class ShapedCode(PolarCode):
+    """A polar code in bit-reversed order, whose shaping bits follow from the bits before them.
+
+    Args:
+        n: The length, a power of two.
+        info_set: As for `PolarCode`.
+        process: The law that the codewords should follow.
+        crc: As for `PolarCode`.
+        frozen_seed: The randomness that the encoder and the decoder share.
+        shaping: "shared" draws each shaping bit with its probability under the process.
+            "most_likely" takes its likelier value.
+        shaping_set: The indices of the shaping bits; by default all outside `info_set`. Any
+            others are frozen to pseudo-random values.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        info_set: Any,
+        process: InputProcess,
+        *,
+        crc: CRC | str | int | None = None,
+        frozen_seed: int = 0,
+        shaping: str = "shared",
+        shaping_set: Any = None,
+    ) -> None:
+        seed = whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
+        super().__init__(n, info_set, crc=crc, frozen_seed=seed)
+        if check_process(process) is None:
+            raise InputError("a ShapedCode needs a process; for uniform inputs use PolarCode")
+        self._process, self._prior = process, Prior(process)
+        self._shaping = one_of("shaping", shaping, SHAPINGS)
+        rest = np.setdiff1d(np.arange(self.n), self.info_set)
+        chosen = rest if shaping_set is None else shaping_set
+        self._shaping_set = checked_indices("shaping_set", chosen, self.n)
+        if both := set(self._shaping_set) & set(self.info_set):
+            raise InputError(f"index {min(both)} is in both info_set and shaping_set")
+
+        # A bit is flipped where the prior's odds are above its threshold.
+        odds = _random_odds(seed, self.n) if shaping == "shared" else np.ones(self.n)
+        is_shaped = np.isin(np.arange(self.n), self._shaping_set)
+        self._thresholds = np.where(is_shaped, odds, np.inf).astype(np.float32)
+
+    @property
+    def process(self) -> InputProcess:
+        return self._process
+
+    @property
+    def shaping(self) -> str:
+        return self._shaping
+
+    @property
+    def shaping_set(self) -> tuple[int, ...]:
+        return self._shaping_set
+
+    def encode(self, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
+        """As `PolarCode.encode`. A 1 in `frozen` inverts a shaping bit.
+
+        Every `backend` and device gives the same codewords.
+        """
+        one_of("backend", backend, BACKENDS)
+        plain = super().encode(message, frozen)
+        u = transform(reorder(plain.reshape(-1, self.n).to(torch.int8).T, self.order))
+        return self._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
+
+    def split(self, x: Any) -> tuple[Tensor, Tensor]:
+        message, frozen = super().split(x)
+        words = super().encode(message, frozen).reshape(-1, self.n)
+        last = leaves(sweep_block(self._prior, words, words))
+        thresholds = torch.from_numpy(self._thresholds).to(words.device)
+        flips = thresholds < self._prior.odds(last.embeddings)[:, 0].T
+        flips = flips[:, self._placement(words.device).frozen_set]
+        frozen.view(len(words), self.n - self.k)[:, : flips.shape[1]] ^= flips
+        return message, frozen
+
+    def _codewords(self, u: Tensor, backend: str) -> Tensor:
+        if backend == "auto" and is_compilable(u):
+            from neuralpolar.decoding import compiled  # Numba loads slowly, so only when needed
+
+            if compiled.fits(self.n, self._prior.width):
+                return compiled.shaped_words(self._prior, self._thresholds, transposed(u))
+        step = frames_at_once(self._prior, self.n, u.device)
+        return torch.cat([self._shaped_words(part) for part in u.split(step, dim=1)])
+
+    def _shaped_words(self, u: Tensor) -> Tensor:
+        policy = Shaper(self._prior, u, self._thresholds.tolist())
+        embeddings = root_embeddings(self._prior, u.T, self.n)
+        return reorder(walk(self._prior, policy, whole_tree(self.n), embeddings).bits, self.order).T
+
+    def _frozen_bits(self) -> np.ndarray:
+        return super()._frozen_bits() * np.isinf(self._thresholds)
+
+    def _identity(self) -> tuple[Any, ...]:
+        return *super()._identity(), self.process, self.shaping, self.shaping_set
+
+    def __repr__(self) -> str:
+        return (
+            f"ShapedCode(n={self.n}, k={self.k}, process={self.process!r}, crc={self.crc}, "
+            f"frozen_seed={self.frozen_seed}, shaping={self.shaping!r})"
+        )
+
+
+def _random_odds(seed: int, n: int) -> np.ndarray:
+    """t / (1 - t) for uniform t. The odds of a probability p are above it with probability p."""
+    digest = hashlib.shake_256(seed.to_bytes(8, "big") + b"shaping").digest(4 * n)
+    draws = np.frombuffer(digest, ">u4") + 0.5
+    return draws / (2**32 - draws)

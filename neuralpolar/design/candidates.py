@@ -1,0 +1,87 @@
+"""Codes worth trying where the genie's ranking alone does not settle the design."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+import torch
+
+from neuralpolar.channels.inputs import InputProcess, sample_bits
+from neuralpolar.codes.crc import CRC
+from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.design.bit_channels import BitChannels
+from neuralpolar.models.prior import log_prior
+from neuralpolar.tensors import random_bits
+
+# Each list starts with the value to keep if the trials see no errors.
+# Nats of reliability that a doubling of a bit's row weight is worth.
+_WEIGHT_BONUSES = (0.5, 0.0, 1.0, 2.0)
+# The error probability that one bit of lost entropy is worth.
+_BIAS_PRICES = (0.02, 0.004, 0.1)
+_BITS_FOR_ENTROPY = 2**16
+
+
+def list_rankings(measured: BitChannels) -> Iterator[np.ndarray]:
+    """A list mends early slips but loses to near codewords, so heavy rows gain on light ones."""
+    doublings = np.array([index.bit_count() for index in range(len(measured.log_error))])
+    for bonus in _WEIGHT_BONUSES:
+        yield np.argsort(measured.log_error - bonus * doublings, kind="stable")
+
+
+def shaped_rankings(measured: BitChannels, prior: BitChannels) -> Iterator[np.ndarray]:
+    """A message bit must be reliable given y, and unpredictable without it.
+
+    Part of a predictable bit's reliability comes from the prior, which a message does not obey. It
+    also moves the codeword away from the process, which harms all other bits.
+    """
+    from_channel = np.exp(measured.log_error - prior.log_error) / 2
+    for price in _BIAS_PRICES:
+        yield np.argsort(from_channel + price * prior.information.clip(0, 1), kind="stable")
+
+
+def shaped_code(
+    info_set: np.ndarray,
+    prior: BitChannels,
+    process: InputProcess,
+    crc: CRC | None,
+    shaping: str,
+    generator: torch.Generator,
+) -> ShapedCode:
+    """For "most_likely", shape as many of the most predictable bits as give words that are typical.
+
+    Too few would leave them nearer uniform than the process, and too many would overshoot it.
+    """
+    n, seed, section = len(prior.log_error), generator.initial_seed(), process.section()
+    rest = np.setdiff1d(np.arange(n), info_set)
+    rest = rest[np.argsort(-prior.information[rest], kind="stable")]
+
+    def code(count: int) -> ShapedCode:
+        return ShapedCode(
+            n,
+            info_set,
+            process,
+            crc=crc,
+            frozen_seed=seed,
+            shaping=shaping,
+            shaping_set=rest[:count],
+        )
+
+    if shaping == "shared":
+        return code(len(rest))
+    frames, section = max(16, _BITS_FOR_ENTROPY // n), section.to(generator.device)
+    typical = log_prior(section, sample_bits(section, frames, n, generator)).mean()
+    messages = random_bits((frames, code(0).k), generator, generator.device)
+
+    @cache
+    def excess(count: int) -> float:
+        return float(log_prior(section, code(count).encode(messages)).mean() - typical)
+
+    # The excess first rises with the count and then wanders, so a grid brackets its first zero.
+    below, grid = 0, [len(rest) * step // 8 for step in range(9)]
+    for above in grid:
+        if excess(above) >= 0:
+            count = bisect_left(range(above), 0, lo=below, key=excess)
+            return code(min(count, max(count - 1, 0), key=lambda count: abs(excess(count))))
+        below = above
+    return code(max(grid, key=excess))

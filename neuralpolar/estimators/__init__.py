@@ -1,0 +1,1 @@
+"""Estimates of the information rate from samples, and inputs that raise them."""

@@ -1,0 +1,99 @@
+"""The policies of a shaped code: `policies.Shaper` and `policies.ShapedPaths`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neuralpolar.kernels import LANES, program
+from neuralpolar.kernels import paths as listed
+from neuralpolar.kernels.functions import Pointer, absolute, full, log, softplus
+from neuralpolar.kernels.jit import routine
+from neuralpolar.kernels.llr_nodes import against
+from neuralpolar.kernels.memory import at, lanes
+from neuralpolar.kernels.paths import Paths
+from neuralpolar.kernels.simd import mask_to_bits
+from neuralpolar.kernels.trellis_nodes import PriorNodes, bit_prior, check_prior, odds_prior
+
+_check, _bit, _to_odds = routine(check_prior), routine(bit_prior), routine(odds_prior)
+_decide = routine(listed.decide_for_list)
+_first, _second = routine(listed.follow_first_child), routine(listed.follow_second_child)
+
+
+class Shaper(NamedTuple):
+    blocks: int
+    thresholds: Pointer
+
+
+class ShapedPaths(NamedTuple):
+    """A list that carries the prior's embeddings, `items`, along with the walk."""
+
+    blocks: int
+    paths: Paths
+    prior: PriorNodes
+    items: Pointer
+    thresholds: Pointer
+
+
+@routine
+def fill_root(items: Pointer, count: int, section: np.ndarray) -> None:
+    for item in range(count, 2 * count):
+        for i in range(len(section)):
+            items[item * len(section) + i] = full(section[i])
+
+
+def shape(policy: Shaper, step: int, odds: Pointer, bits: Pointer, start: int, size: int) -> None:
+    bits[0] = bits[0] ^ mask_to_bits(odds[0] > policy.thresholds[start])
+
+
+def follow_first_child(
+    policy: ShapedPaths, level: int, items: Pointer, size: int, width: int
+) -> None:
+    _first(policy.paths, level, items, size, width)
+
+
+def follow_second_child(
+    policy: ShapedPaths, level: int, bits: Pointer, size: int, width: int
+) -> None:
+    _second(policy.paths, level, bits, size, width)
+
+
+def descend_prior(policy: ShapedPaths, step: int, level: int, bits: Pointer) -> None:
+    prior, size = policy.prior, 1 << level
+    half = (size >> 1) * policy.blocks
+    own, child = at(policy.items, 2 * half * prior.width), at(policy.items, half * prior.width)
+    if step == program.CHECK:
+        _check(prior, own, own, child, half)
+    else:
+        _first(policy.paths, level, own, size, prior.width)
+        _bit(prior, own, own, bits, child, half)
+
+
+def walk_alone(policy: Shaper, step: int, level: int, bits: Pointer) -> None:
+    """Other policies carry no prior."""
+
+
+def decide_for_shaped_list(
+    policy: ShapedPaths, step: int, logits: Pointer, bits: Pointer, start: int, size: int
+) -> None:
+    """Take the prior out of the costs, and leave the rest to the plain list."""
+    paths, blocks = policy.paths, policy.blocks
+    odds, costs = at(policy.items, blocks * policy.prior.width), paths.numbers
+    _to_odds(policy.prior, odds, odds, blocks)
+    for block in range(blocks):
+        prior = log(odds[block])
+        if step == program.FROZEN:
+            bits[block] = bits[block] ^ mask_to_bits(odds[block] > policy.thresholds[start])
+            costs[block] = costs[block] - softplus(against(prior, bits[block]))
+        else:
+            bit, ratio = mask_to_bits(logits[block] > prior), logits[block] - prior
+            own = softplus(against(logits[block], bit)) - softplus(against(prior, bit))
+            costs[block] = costs[block] + own - softplus(0 - absolute(ratio))
+            logits[block] = ratio
+    if step == program.FREE:  # a fork needs costs that are not negative
+        for first in range(0, blocks * LANES, paths.group):
+            frame, least = at(lanes(costs), first), np.float32(np.inf)
+            for lane in range(paths.list_size):
+                least = min(least, frame[lane])
+            for lane in range(paths.list_size):
+                frame[lane] -= least
+    _decide(paths, step, logits, bits, start, size)

@@ -1,0 +1,110 @@
+"""Models of the input alone, which Honda-Yamamoto coding walks beside the channel's model."""
+
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.models.base import Model
+from neuralpolar.models.trellis import (
+    FLOOR,
+    TrellisModel,
+    log_probability,
+    states_first,
+    states_last,
+)
+
+
+def log_prior(section: Tensor, x: Tensor) -> Tensor:
+    """The natural log of P(x) for bits ``[frames, n]``, under the process with this section."""
+    steps = section.float().clamp(min=FLOOR[torch.float32])
+    return log_probability(steps.expand(*x.shape, -1, -1, -1), x)
+
+
+class Prior(TrellisModel):
+    """The trellis of an input process, with the same results to the last bit on every device.
+
+    An encoder and a decoder that round differently would draw different shaping bits. So this model
+    uses only single float32 additions, multiplications and divisions, in a fixed order, which IEEE
+    754 defines exactly. `kernels.trellis_nodes` repeats that order: change neither, as stored codes
+    depend on it.
+    """
+
+    def __init__(self, process: InputProcess) -> None:
+        super().__init__(process.states)
+        self.section = process.section().float().clamp(min=FLOOR[torch.float32])
+
+    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.embed(y).to(dtype).log()
+
+    def embed(self, y: Tensor, wide: bool = False) -> Tensor:
+        """Only the shape of `y`, ``[frames, n]``, matters."""
+        return self.section.to(y.device).expand(*y.shape, -1, -1, -1)
+
+    def check_node(self, left: Tensor, right: Tensor) -> Tensor:
+        left, right = states_first(left), states_first(right)
+        same, differ = _products(left, right), _products(left, right.flip(0))
+        return _rescaled(torch.stack([same[0] + same[1], differ[0] + differ[1]]))
+
+    def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
+        left = states_first(left)
+        return _rescaled(
+            _products(torch.where(bit.bool(), left.flip(0), left), states_first(right))
+        )
+
+    def odds(self, embedding: Tensor) -> Tensor:
+        """P(1) / P(0)."""
+        sums = reduce(torch.add, reduce(torch.add, embedding.unbind(-1)).unbind(-1))
+        return sums[..., 1] / sums[..., 0]
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    total = left[:, :, :1] * right[:, :1]
+    for middle in range(1, left.shape[1]):
+        total += left[:, :, middle, None] * right[:, None, middle]
+    return total
+
+
+def _rescaled(sections: Tensor) -> Tensor:
+    """Scale by the largest entry, which unlike a sum has no order."""
+    top = sections.amax((0, 1, 2))
+    return states_last((sections * (torch.ones_like(top) / top)).clamp_(min=FLOOR[torch.float32]))
+
+
+class Paired(Model):
+    """A model and a prior as one model, whose embedding is theirs end to end.
+
+    Its soft decision has one more axis: the model's logit, then the prior's odds.
+    """
+
+    def __init__(self, model: Model, prior: Prior) -> None:
+        super().__init__()
+        self.model, self.prior = model, prior
+        self.width = model.width + prior.width
+
+    def embed(self, y: Tensor, wide: bool = False) -> Tensor:
+        own = self.model.embed(y)
+        self._shape, self._dtype = own.shape[2:], own.dtype
+        return self._joined(own, self.prior.embed(own.new_empty(own.shape[:2])))
+
+    def check_node(self, left: Tensor, right: Tensor) -> Tensor:
+        own, prior = zip(self._parts(left), self._parts(right), strict=True)
+        return self._joined(self.model.check_node(*own), self.prior.check_node(*prior))
+
+    def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
+        (left, prior_left), (right, prior_right) = self._parts(left), self._parts(right)
+        prior = self.prior.bit_node(prior_left, prior_right, bit)
+        return self._joined(self.model.bit_node(left, right, bit), prior)
+
+    def soft_decision(self, embedding: Tensor) -> Tensor:
+        own, prior = self._parts(embedding)
+        return torch.stack([self.model.soft_decision(own).float(), self.prior.odds(prior)], dim=-1)
+
+    def _joined(self, own: Tensor, prior: Tensor) -> Tensor:
+        return torch.cat([own.reshape(*prior.shape[:-3], -1), prior.flatten(-3)], dim=-1)
+
+    def _parts(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
+        own, prior = embedding.tensor_split([-self.prior.width], dim=-1)
+        own = own.reshape(*own.shape[:-1], *self._shape).to(self._dtype)
+        return own, prior.float().unflatten(-1, self.prior.section.shape)
