@@ -17,7 +17,7 @@ demo: $(INSTALLED)
 	$(BIN)/neuralpolar compare experiment=demo out=runs/demo/compare overwrite=true
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -26,7 +26,9 @@ def as_tensor(name: str, values: Any) -> Tensor:
         array = np.asarray(values)
         # PyTorch shares memory only with writable, native-endian arrays that run forwards.
         return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
-    except (TypeError, ValueError) as error:
+    except TypeError:
+        raise InputError(f"{name} is not an array of numbers: it holds text or objects") from None
+    except ValueError as error:
         raise InputError(f"{name} is not an array of numbers: {first_line(error)}") from None
 
 

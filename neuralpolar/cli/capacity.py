@@ -41,6 +41,8 @@ def run(config: DictConfig) -> None:
     settings = None if name == "exact" else settings_for(name, "steps", job.config["steps"])
     search = None
     if inputs.is_learned(job):
+        if job.config["input"]["steps"] is None:
+            job.config["input"]["steps"] = job.config["steps"]
         search = InputSearch(job, link, "decoder" if name == "exact" else name, name == "mine", 0)
     job.start([])
     if job.config["overwrite"]:

@@ -41,8 +41,8 @@ _CPU = torch.device("cpu")
 
 def kernel_table(model: Model, n: int, list_size: int = 1) -> NodeTable | None:
     """The model's table, if the kernels should run it."""
-    table = node_table(model)
-    return table if table and (list_size >= LANES or fits(n, table.nodes.width)) else None
+    table, prior = node_table(model), 2 * model.process.states**2 if model.process else 0
+    return table if table and (list_size >= LANES or fits(n, table.nodes.width + prior)) else None
 
 
 def fits(n: int, width: int) -> bool:

@@ -56,7 +56,9 @@ def check_format(file: Path, header: Any, kind: str, newest: int) -> None:
     """Check the "format" and "version" entries that every stored file carries."""
     if not isinstance(header, dict) or header.get("format") != f"neuralpolar-{kind}":
         raise InputError(f"{file} is not a neuralpolar {kind} file")
-    if header.get("version") not in range(1, newest + 1):
+    if type(header.get("version")) is not int or header["version"] < 1:
+        raise InputError(f"{file} has version {header.get('version')!r}; expected a whole number")
+    if header["version"] > newest:
         raise InputError(
             f"{file} has {kind} format version {header.get('version')!r}, but this release reads "
             f"up to version {newest}; upgrade neuralpolar"
