@@ -5,5 +5,5 @@ target_fer: null # as many bits as keep the frame error rate under SC below this
 crc: null # crc6, crc11, crc16, crc24a, crc24b, crc24c, crc32, or a polynomial such as 0x11021
 order: bit_reversed # or natural, for memoryless decoders only
 list_size: 1 # the list to design for; several codes are then tried with it
-shaping: shared # or most_likely: how a code for a non-uniform input picks its shaping bits
+shaping: most_likely # or shared: how a code for a non-uniform input picks its shaping bits
 design_frames: null # the blocks that the design simulates; by default it depends on n and the model

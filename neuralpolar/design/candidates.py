@@ -18,7 +18,7 @@ from neuralpolar.tensors import random_bits
 # Nats of reliability that a doubling of a bit's row weight is worth.
 _WEIGHT_BONUSES = (0.5, 0.0, 1.0, 2.0)
 # The error probability that one bit of lost entropy is worth.
-_BIAS_PRICES = (0.02, 0.004, 0.1)
+_BIAS_PRICES = (1e-4, 0.002, 0.02, 0.1)
 _BITS_FOR_ENTROPY = 2**16
 
 

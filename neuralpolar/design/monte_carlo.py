@@ -176,7 +176,7 @@ def design_code(
     frames: int | None = None,
     generator: torch.Generator | None = None,
     list_size: int = 1,
-    shaping: str = "shared",
+    shaping: str = "most_likely",
 ) -> PolarCode:
     """Design the code that suits `model` on `channel`, from samples of the channel.
 
@@ -194,7 +194,7 @@ def design_code(
         frames: The number of blocks to simulate.
         generator: Draws them, on its device. By default it has seed 0, on the model's device.
         list_size: The list to design for. Several codes are then tried with it.
-        shaping: For a shaped code: "shared" or "most_likely".
+        shaping: For a shaped code: "most_likely" or "shared".
     """
     check_model(model)
     if generator is None:
