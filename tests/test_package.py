@@ -30,7 +30,7 @@ def test_the_readmes_example(tmp_path, monkeypatch, capsys):
 def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout(tmp_path):
     origin, site = tmp_path / "origin", tmp_path / "site"
     origin.mkdir()
-    for name in "neuralpolar", "configs":
+    for name in "neuralpolar", "configs", "checkpoints":
         shutil.copytree(ROOT / name, origin / name)
     for name in "pyproject.toml", "README.md", "LICENSE", ".gitignore":
         shutil.copy(ROOT / name, origin)
@@ -41,7 +41,7 @@ def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout(tmp_path):
     pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-index")
     run(*pip, "wheel", *offline, "--no-build-isolation", f"git+{origin.as_uri()}", cwd=tmp_path)
     run(*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl"), cwd=tmp_path)
-    where = "import neuralpolar; print(neuralpolar.__file__)"
+    where = "import neuralpolar as npl; npl.load('ising-nsc'); print(npl.__file__)"
     assert run(sys.executable, "-c", where, cwd=tmp_path, PYTHONPATH=str(site)).startswith(
         str(site)
     )

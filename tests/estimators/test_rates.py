@@ -85,7 +85,7 @@ def test_a_learned_model_learns_the_input_too_and_decodes_its_shaped_code(model,
     assert entropy == pytest.approx((1 + 31 * 0.8813) / 32, abs=0.02)
 
     small = "checkpoint=a/model.safetensors code.n=32 code.design_frames=1000"
-    assert cli(f"design {small} code.k=6 out=b").result("b")["k"] == 6
+    assert cli(f"design {small} code.k=6 code.shaping=shared out=b").result("b")["k"] == 6
     run = cli(f"compare {small} code.path=b/code.json list_size=4 max_frames=1000 out=c")
     memoryless, exact, neural = (row["fer"] for row in run.result("c")["results"])
     assert neural < exact + 0.02 < memoryless
