@@ -1,6 +1,7 @@
 """Figure 5: Honda-Yamamoto coding on the Ising channel with an optimised input.
 
-The `nsc` is trained by the paper's Algorithm 4, on the input of the shipped ising-shaped.
+The `nsc` is trained by the paper's Algorithm 4, on the input of the shipped ising-shaped. At
+rate 1/4 errors would be too rare to count.
 """
 
 from figures import Experiment
@@ -12,5 +13,6 @@ for labels, checkpoint in [
     ({"sct": "exact trellis", "neural": "neural_trellis"}, "ising-shaped"),
     ({"neural": "nsc"}, nsc),
 ]:
-    experiment.compare("Ising, optimised input", labels, lengths, 2**20, f"checkpoint={checkpoint}")
+    title = "Ising, optimised input, rate 3/8"
+    experiment.compare(title, labels, lengths, 2**19, f"checkpoint={checkpoint}", rate=3 / 8)
 experiment.finish()

@@ -1,5 +1,5 @@
 """What the scripts share that redraw "Data-Driven Neural Polar Codes for Unknown Channels With and
-Without Memory" by Aharoni, Huleihel, Pfister and Permuter. As there, every code has rate 1/4.
+Without Memory" by Aharoni, Huleihel, Pfister and Permuter. As there, codes have rate 1/4 by default.
 """
 
 import argparse
@@ -42,7 +42,7 @@ class Experiment:
         """Return the model's path."""
         return self.run("train", *overrides, *_QUICK_TRAINING * self.quick) / "model.safetensors"
 
-    def compare(self, panel, labels, lengths, bits, *overrides):
+    def compare(self, panel, labels, lengths, bits, *overrides, rate=0.25):
         """Measure each decoder in `labels` on up to `bits` sent bits a point."""
         bits = 2**10 if self.quick else bits
         for n in [16] if self.quick else lengths:
@@ -50,7 +50,7 @@ class Experiment:
                 "compare",
                 f"decoders=[{','.join(labels)}]",
                 f"code.n={n}",
-                "code.rate=0.25",
+                f"code.rate={rate}",
                 f"code.design_frames={bits // (2 * n)}",
                 f"max_frames={bits // n}",
                 "min_frame_errors=200",

@@ -81,7 +81,7 @@ def shaped_code(
     below, grid = 0, [len(rest) * step // 8 for step in range(9)]
     for above in grid:
         if excess(above) >= 0:
-            count = bisect_left(range(above), 0, lo=below, key=excess)
+            count = bisect_left(range(above), 0.0, lo=below, key=excess)
             return code(min(count, max(count - 1, 0), key=lambda count: abs(excess(count))))
         below = above
     return code(max(grid, key=excess))
