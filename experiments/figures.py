@@ -1,5 +1,5 @@
 """What the scripts share that redraw "Data-Driven Neural Polar Codes for Unknown Channels With and
-Without Memory" by Aharoni, Huleihel, Pfister and Permuter. As there, codes have rate 1/4 by default.
+Without Memory" by Aharoni, Huleihel, Pfister and Permuter. Its code rate is 1/4.
 """
 
 import argparse
