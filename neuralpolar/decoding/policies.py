@@ -9,6 +9,7 @@ from neuralpolar.codes.transform import transform
 from neuralpolar.decoding.schedule import Node
 from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep
 from neuralpolar.decoding.walk import Decision, chain, follow
+from neuralpolar.kernels import SUREST_PRIOR
 from neuralpolar.models.base import Model, Shortcut
 from neuralpolar.models.prior import Prior
 from neuralpolar.tensors import BIT
@@ -177,7 +178,7 @@ class ShapedPaths(BestPaths):
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
         logits, odds = self.model.soft_decision(embeddings).unbind(-1)
-        prior, cost = odds.log(), self.model.cost
+        prior, cost = odds.log().clamp_(-SUREST_PRIOR, SUREST_PRIOR), self.model.cost
         if node.is_frozen:
             bits = self._frozen_word(node) ^ (odds > self.thresholds[node.start])
         else:

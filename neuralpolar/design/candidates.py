@@ -18,7 +18,7 @@ from neuralpolar.tensors import random_bits
 # Nats of reliability that a doubling of a bit's row weight is worth.
 _WEIGHT_BONUSES = (0.5, 0.0, 1.0, 2.0)
 # The error probability that one bit of lost entropy is worth.
-_BIAS_PRICES = (1e-4, 0.002, 0.02, 0.1)
+_BIAS_PRICES = (1e-4, 0.002, 0.02, 0.1, 0.5)
 _BITS_FOR_ENTROPY = 2**16
 
 
@@ -85,3 +85,20 @@ def shaped_code(
             return code(min(count, max(count - 1, 0), key=lambda count: abs(excess(count))))
         below = above
     return code(max(grid, key=excess))
+
+
+def faithful(codes: list[ShapedCode], generator: torch.Generator) -> list[ShapedCode]:
+    """Those whose words keep the process's share of ones and of flips, or else the nearest one.
+
+    The tolerance is the spread of those shares among single words.
+    """
+
+    def drift(code: ShapedCode) -> float:
+        frames = max(16, _BITS_FOR_ENTROPY // code.n)
+        x = code.encode(random_bits((frames, code.k), generator, generator.device)).float()
+        ones, flips = float(x.mean()), float(x.diff().abs().mean())
+        return max(abs(ones - code.process.share_of_ones), abs(flips - code.process.flip_rate))
+
+    drifts = {code: drift(code) for code in codes}
+    close = [code for code in codes if drifts[code] <= 0.5 / code.n**0.5]
+    return close or [min(codes, key=drifts.__getitem__)]

@@ -138,12 +138,13 @@ def design(
     codes: Sequence[PolarCode]
     if model.process:
         prior = measure_bit_channels(prior_of(model), source, n, order, frames, generator, advance)
-        codes = [
+        shaped = [
             candidates.shaped_code(
                 ranked[:size], prior, model.process, crc, request.shaping, generator
             )
             for ranked in candidates.shaped_rankings(measured, prior)
         ]
+        codes = candidates.faithful(shaped, generator)
     elif request.list_size > 1:
         codes = [
             PolarCode(n, ranked[:size], order, crc, seed)

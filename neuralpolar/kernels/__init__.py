@@ -11,3 +11,6 @@ import numpy as np
 LANES = 16
 # Numba would compile a routine a second time for a literal 1.
 ONE: Any = np.intp(1)
+# A shaped code's decoder takes at most this logit out of a posterior, on either path. Posteriors
+# saturate, so a surer prior could outweigh one that the channel has made certain.
+SUREST_PRIOR = 15.0

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.kernels import LANES, program
+from neuralpolar.kernels import LANES, SUREST_PRIOR, program
 from neuralpolar.kernels import paths as listed
-from neuralpolar.kernels.functions import Pointer, absolute, full, log, softplus
+from neuralpolar.kernels.functions import Pointer, absolute, full, log, maximum, minimum, softplus
 from neuralpolar.kernels.jit import routine
 from neuralpolar.kernels.llr_nodes import against
 from neuralpolar.kernels.memory import at, lanes
@@ -80,7 +80,7 @@ def decide_for_shaped_list(
     odds, costs = at(policy.items, blocks * policy.prior.width), paths.numbers
     _to_odds(policy.prior, odds, odds, blocks)
     for block in range(blocks):
-        prior = log(odds[block])
+        prior = maximum(minimum(log(odds[block]), SUREST_PRIOR), -SUREST_PRIOR)
         if step == program.FROZEN:
             bits[block] = bits[block] ^ mask_to_bits(odds[block] > policy.thresholds[start])
             costs[block] = costs[block] - softplus(against(prior, bits[block]))
