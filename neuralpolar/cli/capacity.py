@@ -7,7 +7,7 @@ from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.cli import inputs
 from neuralpolar.cli.channels import Link, open_link, title
 from neuralpolar.cli.decoders import check_fits, load_checkpoints
-from neuralpolar.cli.estimators import TEST_LENGTH, new_estimator, settings_for, train_estimator
+from neuralpolar.cli.estimators import held_out, new_estimator, settings_for, train_estimator
 from neuralpolar.cli.input_search import InputSearch
 from neuralpolar.cli.job import Job
 from neuralpolar.estimators.base import Estimator
@@ -15,7 +15,6 @@ from neuralpolar.estimators.decoder import DecoderRate
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.models import MINE, analytic
 from neuralpolar.models.learned import LearnedModel
-from neuralpolar.seeds import Purpose
 from neuralpolar.training.fit import clear_curves
 
 # What each estimate is, apart from sampling error.
@@ -56,10 +55,7 @@ def run(config: DictConfig) -> None:
         estimator = new_estimator(job, name, link.parts)
         train_estimator(job, name, estimator, link.parts, settings)
 
-    test = link.parts.test
-    rate = estimator.to(job.device).rate(
-        test, test.longest_block(TEST_LENGTH), frames, job.generator(Purpose.TEST)
-    )
+    rate = held_out(job, estimator.to(job.device), link.parts, frames)
     bound, meaning = _MEANINGS[name]
     job.report(
         {"estimator": name, **rate.reported(), "bound": bound, **inputs.reported(link.process)}

@@ -12,6 +12,7 @@ from neuralpolar.estimators.decoder import DecoderRate
 from neuralpolar.estimators.dine import DirectedInformation
 from neuralpolar.estimators.inputs import InputPolicy
 from neuralpolar.estimators.mine import MutualInformation
+from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.models import MINE, NSC, NeuralTrellis
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose
@@ -19,7 +20,7 @@ from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTrain
 from neuralpolar.training.fit import fit
 from neuralpolar.training.settings import Settings
 
-TEST_LENGTH = 1024
+_TEST_LENGTH = 1024
 _CALIBRATION_BITS = 2**14
 
 
@@ -74,3 +75,8 @@ def train_estimator(
     with progress(task) as show:
         fit(training, job.device, job.out, None, lambda step, _: show(step, settings.steps))
     return training.seconds
+
+
+def held_out(job: Job, estimator: Estimator, parts: Parts, frames: int) -> Rate:
+    test, generator = parts.test, job.generator(Purpose.TEST)
+    return estimator.rate(test, test.longest_block(_TEST_LENGTH), frames, generator)

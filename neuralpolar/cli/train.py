@@ -11,7 +11,7 @@ from neuralpolar.cli import inputs
 from neuralpolar.cli.channels import Link, open_link, title
 from neuralpolar.cli.decoders import check_fits
 from neuralpolar.cli.display import progress
-from neuralpolar.cli.estimators import TEST_LENGTH, calibrate, settings_for, train_estimator
+from neuralpolar.cli.estimators import calibrate, held_out, settings_for, train_estimator
 from neuralpolar.cli.input_search import InputSearch
 from neuralpolar.cli.job import Job, keys_of
 from neuralpolar.cli.resume import resumed
@@ -20,7 +20,6 @@ from neuralpolar.estimators.base import Estimator
 from neuralpolar.estimators.decoder import DecoderRate
 from neuralpolar.estimators.dine import DirectedInformation
 from neuralpolar.estimators.mine import MutualInformation
-from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.io.model_file import ARCHITECTURES, load, save
 from neuralpolar.models import MINE, NSC
 from neuralpolar.models.learned import LearnedModel
@@ -73,7 +72,7 @@ def run(config: DictConfig) -> None:
 
     if isinstance(model, MINE):
         _estimate(job, "mine", MutualInformation(model), model, link, settings)
-    rate = _held_out(job, DecoderRate(model), link, settings)
+    rate = held_out(job, DecoderRate(model), link.parts, settings.test_frames)
     result = {**rate.reported(), "train_seconds": seconds, "steps": steps, "best_step": best}
     result |= inputs.reported(model.process)
     result |= {
@@ -132,11 +131,6 @@ def _learn_embedding(job: Job, model: LearnedModel, link: Link, settings: Settin
 def _estimate(
     job: Job, name: str, estimator: Estimator, model: LearnedModel, link: Link, settings: Settings
 ) -> None:
-    rate = _held_out(job, estimator, link, settings)
+    rate = held_out(job, estimator, link.parts, settings.test_frames)
     model.provenance |= {f"{name}_rate": rate.value, f"{name}_rate_se": rate.standard_error}
     print(f"{name.upper()} estimate {rate}", flush=True)
-
-
-def _held_out(job: Job, estimator: Estimator, link: Link, settings: Settings) -> Rate:
-    test, generator = link.parts.test, job.generator(Purpose.TEST)
-    return estimator.rate(test, test.longest_block(TEST_LENGTH), settings.test_frames, generator)

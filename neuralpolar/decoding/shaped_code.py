@@ -22,7 +22,7 @@ from neuralpolar.decoding.sweep import leaves, root_embeddings, sweep_block
 from neuralpolar.decoding.walk import walk
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
-from neuralpolar.tensors import BACKENDS, is_compilable
+from neuralpolar.tensors import BACKENDS, as_bits, is_compilable
 
 SHAPINGS = ("shared", "most_likely")
 
@@ -93,8 +93,9 @@ class ShapedCode(PolarCode):
         return self._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
 
     def split(self, x: Any) -> tuple[Tensor, Tensor]:
-        message, frozen = super().split(x)
-        words = super().encode(message, frozen).reshape(-1, self.n)
+        bits = as_bits("x", x, self.n)
+        message, frozen = super().split(bits)
+        words = bits.reshape(-1, self.n)
         last = leaves(sweep_block(self._prior, words, words))
         thresholds = torch.from_numpy(self._thresholds).to(words.device)
         flips = thresholds < self._prior.odds(last.embeddings)[:, 0].T

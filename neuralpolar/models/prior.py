@@ -60,6 +60,7 @@ class Prior(TrellisModel):
 
 
 def _products(left: Tensor, right: Tensor) -> Tensor:
+    """As in `trellis`, but without `addcmul`, which some devices round only once."""
     total = left[:, :, :1] * right[:, :1]
     for middle in range(1, left.shape[1]):
         total += left[:, :, middle, None] * right[:, None, middle]
