@@ -4,7 +4,7 @@ defaults:
   - override /hydra/hydra_logging: none
   - override /hydra/job_logging: none
 
-out: runs/${hydra:job.name}-${now:%Y%m%d-%H%M%S}
+out: runs/${command:}-${now:%Y%m%d-%H%M%S}
 overwrite: false
 seed: 0
 device: auto

@@ -14,8 +14,15 @@ adaptive: false
 backend: auto
 max_frames: 100000
 min_frame_errors: 100
-code:
+shard: 0
+shards: 1
+resume: null
+code: # as in code/file.yaml
   path: null
+  format: null
+  index_base: null
+  column: null
+  frozen_seed: null
 
 hydra:
   job:
@@ -40,6 +47,9 @@ hydra:
         code.n=1024       * the block length
         code.k=K          * one for each length; or code.rate=R (by default 0.25), or
                             code.target_fer=P
-        code.path=FILE      use this code.json for every decoder
+        code.path=FILE      one code for every decoder; `convert --help` has the formats
         min_frame_errors=N  a point ends at this many errors,
         max_frames=N        or at this many frames
+        shard=I shards=N    do a share of the frames; `merge` adds the shards up
+        resume=DIR          keep that run's finished points, and do the rest
+        resume=true         the same for the run in out=, or start it if there is none

@@ -17,7 +17,8 @@ hydra:
     header: |-
       neuralpolar design checkpoint=runs/ising/model.safetensors code.n=1024 code.k=320
 
-      Choose the information bits that suit a decoder. Writes code.json and polarisation.png.
+      Choose the information bits that suit a decoder. Writes code.json, reliability.pc and
+      polarisation.png.
 
         checkpoint=FILE     a learned model, or a shipped one such as ising-nsc; its channel is
                             the default
@@ -28,3 +29,4 @@ hydra:
         code.k=K            or code.rate=R, or code.target_fer=P (by default 0.01)
         code.crc=NAME       such as crc11; its bits come on top of K
         code.list_size=L    design for decoding with this list
+        code.method=NAME    monte_carlo, gaussian (AWGN), erasure (BEC) or reed_muller

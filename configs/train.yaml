@@ -20,9 +20,11 @@ hydra:
       Learn a decoder from samples of a channel. Writes model.safetensors, last.ckpt and
       TensorBoard logs, and measures the information rate on samples that it has not seen.
 
-        channel=NAME        a simulator, or channel=capture channel.path=FILE.npz
+        channel=NAME        a simulator, or channel=capture channel.path=FILE
         model=NAME          nsc, nsc_paper, neural_trellis, mine or dine
         input=NAME          uniform, bernoulli or markov; learned looks for the best one
         trainer.steps=N     train for longer or shorter
         teacher=FILE        learn from another model's posteriors instead of hard bits
-        resume=FILE         continue from a last.ckpt, with its settings and in its folder
+        trainer.devices=N   train on several GPUs or CPU processes
+        resume=DIR          continue that run, with its settings; or name its last.ckpt
+        resume=true         continue the run in out=, or start it if there is none

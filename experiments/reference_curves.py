@@ -2,9 +2,9 @@
 
 usage: python experiments/reference_curves.py 5G_N1024.pc
 
-The file is the 5G reliability order from AFF3CT's configuration_files. The AWGN figures come from
-AFF3CT's error_rate_references, and the trellis figures from a separate implementation. It takes a
-few minutes and rewrites reference_curves.csv.
+The file is the 5G reliability order from AFF3CT's configuration_files. The AWGN and erasure figures
+come from AFF3CT's error_rate_references, and the trellis figures from a separate implementation.
+It takes a few minutes and rewrites reference_curves.csv.
 """
 
 import sys
@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 
 import neuralpolar as npl
-from neuralpolar.channels import AWGN, Ising, Trapdoor
+from neuralpolar.channels import AWGN, BEC, Ising, Trapdoor
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.io.files import write_csv
@@ -33,8 +33,23 @@ def cases(order_file):
         name = f"{type(channel).__name__} trellis"
         yield name, channel, npl.Decoder(code, analytic(channel)), errors, frames
 
-    best_first = Path(order_file).read_text().split()[3:]
-    code = npl.PolarCode(1024, map(int, best_first[:512]), order="natural")
+    for ebn0_db, errors, frames in (2.0, 514, 1149), (3.5, 501, 8418), (5.0, 500, 430_163):
+        channel = AWGN(ebn0_db=ebn0_db, rate=0.75)
+        model = memoryless(channel, "minsum")
+        decoder = npl.Decoder(npl.design_code(model, channel, 128, 96, method="gaussian"), model)
+        yield f"Gaussian approximation at {ebn0_db} dB", channel, decoder, errors, frames
+
+    for p, errors, frames in (
+        (0.44, 506, 677),
+        (0.4, 502, 1738),
+        (0.35, 501, 21_920),
+        (0.3, 500, 744_296),
+    ):
+        model = analytic(channel := BEC(p))
+        decoder = npl.Decoder(npl.design_code(model, channel, 1024, 512, method="erasure"), model)
+        yield f"erasure recursion at {p}", channel, decoder, errors, frames
+
+    code = npl.import_code(order_file, k=512)
     for ebn0_db, errors, frames in (2.0, 1371, 13_400), (2.5, 501, 31_983), (3.0, 500, 323_674):
         channel = AWGN(ebn0_db=ebn0_db, rate=0.5)
         decoder = npl.Decoder(code, memoryless(channel, "minsum"))

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from neuralpolar.decoding.decoder import Decoder
     from neuralpolar.decoding.shaped_code import ShapedCode
     from neuralpolar.decoding.sweep import posteriors
-    from neuralpolar.design.monte_carlo import design_code
+    from neuralpolar.design.designer import design_code
     from neuralpolar.io.code_file import load_code, save_code
+    from neuralpolar.io.index_file import import_code
     from neuralpolar.io.model_file import load, save
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ __all__ = [
     "ShapedCode",
     "channels",
     "design_code",
+    "import_code",
     "load",
     "load_code",
     "models",
@@ -45,7 +47,8 @@ _HOMES = {
     "InputProcess": "channels.inputs",
     "PolarCode": "codes.polar",
     "ShapedCode": "decoding.shaped_code",
-    "design_code": "design.monte_carlo",
+    "design_code": "design.designer",
+    "import_code": "io.index_file",
     "load": "io.model_file",
     "load_code": "io.code_file",
     "posteriors": "decoding.sweep",

@@ -1,5 +1,8 @@
 """Independent random streams from one seed."""
 
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -20,3 +23,19 @@ def stream(seed: int, purpose: Purpose, device: torch.device, *place: int) -> to
     """A generator for one purpose and `place`, such as a step and a rank."""
     (state,) = np.random.SeedSequence(seed, spawn_key=(purpose, *place)).generate_state(1)
     return torch.Generator(device).manual_seed(int(state))
+
+
+def seed_globals(generator: torch.Generator) -> None:
+    """Seed the generators of PyTorch, NumPy and Python, for code that takes none."""
+    seed = generator.initial_seed()
+    torch.manual_seed(seed)
+    np.random.seed(seed)
+    random.seed(seed)
+
+
+@contextmanager
+def borrowed_globals(generator: torch.Generator) -> Iterator[None]:
+    """`seed_globals` with a stream of their own. PyTorch's, which gives weights, is put back."""
+    with torch.random.fork_rng(devices=[]):
+        seed_globals(stream(generator.initial_seed(), Purpose.SET_UP, torch.device("cpu")))
+        yield

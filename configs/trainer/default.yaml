@@ -1,6 +1,6 @@
 # Each model's file sets the first five to what suits it.
 steps: 1000
-batch_size: 32 # blocks in a step
+batch_size: 32 # blocks in a step, on each device
 n: 32 # their length
 optimizer: adam # or soap
 learning_rate: 0.01 # at its peak
@@ -10,3 +10,4 @@ validation_frames: 48
 patience: 5 # on a capture, stop after this many validations without a gain
 test_frames: 512 # blocks of 1024 bits behind the reported information rate
 dine_steps: 0 # steps that learn E inside DINE, after which it is frozen; model=dine sets it
+devices: 1 # GPUs, or CPU processes, that train together through DDP

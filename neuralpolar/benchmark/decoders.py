@@ -13,7 +13,7 @@ from neuralpolar.channels import AWGN, ISI
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.design.monte_carlo import design_code
+from neuralpolar.design.designer import design_code
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.models import LLR, analytic, memoryless
 from neuralpolar.tensors import random_bits

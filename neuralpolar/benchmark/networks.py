@@ -15,7 +15,7 @@ from neuralpolar.channels.sources import Simulation
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.schedule import Node, build_tree
-from neuralpolar.design.monte_carlo import design_code
+from neuralpolar.design.designer import design_code
 from neuralpolar.models import NSC, analytic
 from neuralpolar.training.losses import training_loss
 from neuralpolar.training.soap import Soap

@@ -10,7 +10,7 @@ from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, ISI, Channel
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.design.monte_carlo import design_code
+from neuralpolar.design.designer import design_code
 from neuralpolar.models import LLR, NSC, Model, NeuralTrellis, analytic
 from neuralpolar.tensors import random_bits
 

@@ -45,6 +45,11 @@ class Recording(Source):
         numbers = torch.arange(first, first + frames, device=generator.device)
         return self._blocks(numbers * self._symbols(n), n)
 
+    def shard(self, number: int, count: int) -> "Recording":
+        """One of `count` consecutive pieces."""
+        rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
+        return Recording(self.name, self.x[rows], self.y[rows])
+
     def _symbols(self, n: int) -> int:
         self.check_length(n)
         return self._layout.block_shape(n)[0]
@@ -62,12 +67,16 @@ class Capture:
         x: Bits, ``[T]`` or ``[T, bits per symbol]``.
         y: Outputs, ``[T]`` or ``[T, D]``, real or complex.
         split: The shares of the three parts.
+
+    Attributes:
+        reading: How a file's arrays became these, for the report.
     """
 
     def __init__(self, x: Any, y: Any, split: Sequence[float] = (0.6, 0.2, 0.2)) -> None:
         bits, outputs = _checked_arrays(x, y)
-        self.fingerprint = hashlib.sha256(outputs.contiguous().numpy().tobytes()).hexdigest()[:16]
-        self.spans = dict(zip(PARTS, _spans(split, len(bits)), strict=True))
+        self.fingerprint = fingerprint(outputs)
+        self.reading: dict[str, Any] = {}
+        self.spans = dict(zip(PARTS, spans(split, len(bits)), strict=True))
         self.parts = Parts(
             *(Recording(name, bits[a:b], outputs[a:b]) for name, (a, b) in self.spans.items())
         )
@@ -89,15 +98,26 @@ def _checked_arrays(x: Any, y: Any) -> tuple[Tensor, Tensor]:
             f"x has shape {list(x.shape)} and y has shape {list(y.shape)}; both need one row a "
             "symbol, so reshape x to [T, bits per symbol] or y to [T, D]"
         )
-    if not (y.is_floating_point() or y.is_complex()):
-        y = y.double()
-    broken = ~y.isfinite().reshape(len(y), -1).all(1)
+    check_finite(y)
+    return as_bits("x", x).reshape(len(x), -1), _as_floats(y)
+
+
+def _as_floats(y: Any) -> Tensor:
+    values = as_tensor("y", y)
+    return values if values.is_floating_point() or values.is_complex() else values.double()
+
+
+def fingerprint(y: Any) -> str:
+    return hashlib.sha256(_as_floats(y).contiguous().numpy().tobytes()).hexdigest()[:16]
+
+
+def check_finite(y: Any) -> None:
+    broken = ~_as_floats(y).isfinite().reshape(len(y), -1).all(1)
     if broken.any():
         raise InputError(f"y is NaN or infinite at row {int(broken.nonzero()[0])}, counted from 0")
-    return as_bits("x", x).reshape(len(x), -1), y
 
 
-def _spans(split: Sequence[float], length: int) -> list[tuple[int, int]]:
+def spans(split: Sequence[float], length: int) -> list[tuple[int, int]]:
     if not isinstance(split, Sequence) or len(split) != len(PARTS):
         raise InputError(f"split={split!r} needs three shares: {', '.join(PARTS)}")
     shares = [positive_number("split", share) for share in split]

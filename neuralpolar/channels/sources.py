@@ -4,6 +4,7 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess, sample_bits
 from neuralpolar.checks import InputError, first_line
+from neuralpolar.seeds import borrowed_globals
 from neuralpolar.tensors import as_tensor, random_bits
 
 
@@ -71,8 +73,16 @@ class Source(ABC):
         """How many blocks of `n` bits there are without overlap."""
         return math.inf
 
+    def seeded_by(self, generator: torch.Generator) -> AbstractContextManager[None]:
+        """Within it, the samples follow from the generator's seed, however the channel draws."""
+        return nullcontext()
+
     def check_length(self, n: int) -> None:  # noqa: B027
         """Refuse a length of which there is no block."""
+
+    def shard(self, number: int, count: int) -> "Source":
+        """A source that shares no sample with the other shards, if their generators differ."""
+        return self
 
     def longest_block(self, n: int) -> int:
         """`n`, halved until there are enough blocks for a mean and its standard error."""
@@ -124,6 +134,9 @@ class Simulation(Source):
             law = self.process.section().to(generator.device)
             x = sample_bits(law, frames, n, generator)
         return Samples(x, self.send(x, generator), law)
+
+    def seeded_by(self, generator: torch.Generator) -> AbstractContextManager[None]:
+        return nullcontext() if isinstance(self.channel, Channel) else borrowed_globals(generator)
 
     def send(self, x: Tensor, generator: torch.Generator) -> Tensor:
         if isinstance(self.channel, Channel):

@@ -9,12 +9,12 @@ from neuralpolar import channels
 from neuralpolar.channels.capture import Capture
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Parts, Simulation
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, whole_number
 from neuralpolar.cli.job import Job, as_list
-from neuralpolar.cli.targets import create, parameters
+from neuralpolar.cli.targets import check_harmless, create, parameters
 
 _CAPTURE = "neuralpolar.io.capture_file.load_capture"
-_BUILT_IN = {_CAPTURE, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}
+BUILT_IN = {_CAPTURE, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}
 _NUMBERS = {"int", "float", "int | None", "float | None"}
 
 
@@ -55,7 +55,8 @@ class Link:
     def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
         """Refuse to test a model on a part of the capture that went into it."""
         if isinstance(self.channel, Capture) and self.is_described_by(provenance):
-            seen, first = provenance.get("symbols_seen", 0), self.channel.spans["test"][0]
+            seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
+            first = self.channel.spans["test"][0]
             if first < seen:
                 raise InputError(
                     f"{name} has seen this capture's first {seen} symbols, but the test part "
@@ -67,9 +68,23 @@ def open_link(config: dict[str, Any], code_rate: float | None = None) -> Link:
     extras = {"rate": code_rate} if needs_code_rate(config) else {}
     channel = create("channel", config, **extras)
     if isinstance(channel, Capture):
+        if config.get("delay") == "auto":
+            config["delay"] = channel.reading["delay"]
+            print(_described(channel.reading), flush=True)
         return Link(config, channel, channel.parts)
     source = Simulation(channel)
     return Link(config, channel, Parts(source, source, source))
+
+
+def _described(reading: dict[str, Any]) -> str:
+    labels = ", with Gray labels" if reading["points"] else ""
+    delay = reading["delay"]
+    return (
+        f"capture: {reading['symbols']} symbols of {reading['bits_per_symbol']} bit(s){labels}, "
+        f"{reading['samples_per_symbol']} sample(s) each; "
+        + (f"corrected a delay of {delay} sample(s)" if delay else "no delay")
+        + "".join(f"; {other} fits as well" for other in reading["equally_good_delays"])
+    )
 
 
 def needs_code_rate(config: dict[str, Any]) -> bool:
@@ -79,17 +94,16 @@ def needs_code_rate(config: dict[str, Any]) -> bool:
 def adopt_channel(job: Job, name: str, provenance: dict[str, Any]) -> None:
     """Unless the user chose a channel, take the one that a stored model was trained on."""
     stored = provenance.get("channel")
-    if job.was_given("channel") or not isinstance(stored, dict):
+    if not isinstance(stored, dict):
         return
-    # A file must not choose code to run, nor have its text interpolated.
-    arguments = {key: value for key, value in stored.items() if key != "_target_"}
-    is_plain = not any(mark in repr(arguments) for mark in ("_target_", "${"))
-    if str(stored.get("_target_")) not in _BUILT_IN or not is_plain:
-        raise InputError(
-            f"{name} was trained on {stored.get('_target_')}, which a file may not load; "
-            "give it with channel=custom channel._target_=..."
-        )
-    job.config["channel"] = stored
+    if not job.was_given("channel"):
+        check_harmless(name, "channel", stored, BUILT_IN)
+        job.config["channel"] = dict(stored)
+    elif "delay" in (chosen := job.config["channel"]) and not job.was_given("channel.delay"):
+        # A model needs the recording lined up as it was in training.
+        is_same = stored.get("path") == chosen["path"] or "delay" not in stored
+        if stored.get("_target_") == chosen["_target_"] == _CAPTURE and is_same:
+            chosen["delay"] = whole_number("delay", stored.get("delay", 0), -(2**62))
 
 
 def warn_if_foreign(name: str, provenance: dict[str, Any], link: Link) -> None:

@@ -1,23 +1,25 @@
 """`neuralpolar compare`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from omegaconf import DictConfig
 
+from neuralpolar.channels.sources import Source
 from neuralpolar.checks import InputError, flag, one_of, whole_number
-from neuralpolar.cli.channels import Link, open_link, swept_key, title
-from neuralpolar.cli.codes import requests, run_design
-from neuralpolar.cli.comparison import PRODUCTS, Comparison, Point
+from neuralpolar.cli.channels import Link, open_link, swept_key
+from neuralpolar.cli.codes import given_code, requests, run_design
+from neuralpolar.cli.comparison import PRODUCTS, Comparison, Point, read_points
 from neuralpolar.cli.decoders import Entrant, applicable, entrants, load_checkpoints
 from neuralpolar.cli.display import progress
 from neuralpolar.cli.inputs import adopt_process, fixed_process
-from neuralpolar.cli.job import Job, as_list
+from neuralpolar.cli.job import RESULT, Job, as_list
+from neuralpolar.cli.restart import check_unchanged, take_up
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
-from neuralpolar.design.monte_carlo import Request
+from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
-from neuralpolar.io.code_file import load_code
+from neuralpolar.io.code_file import digest
 from neuralpolar.seeds import Purpose
 from neuralpolar.tensors import BACKENDS
 
@@ -33,6 +35,7 @@ class Case:
 
 def run(config: DictConfig) -> None:
     job = Job(config)
+    continues = take_up(job)
     list_sizes = [
         whole_number("list_size", size, 1, MAX_LIST_SIZE)
         for size in as_list("list_size", job.config["list_size"])
@@ -43,27 +46,24 @@ def run(config: DictConfig) -> None:
         "backend": one_of("backend", job.config["backend"], BACKENDS),
         "adaptive": flag("adaptive", job.config["adaptive"]),
     }
+    shards = whole_number("shards", job.config["shards"], 1)
+    job.config["shard"] = whole_number("shard", job.config["shard"], 0, shards - 1)
     key, cases = _plan(job)
     if options["adaptive"] and not all(case.code.crc for case in cases):
         raise InputError("adaptive=true needs a CRC; add code.crc=crc16 or a longer one")
-    job.start(PRODUCTS)
+    comparison = Comparison(job, job.config, key)
+    if continues:
+        check_unchanged(job)
+        comparison.points = read_points(job.out)[1] if (job.out / RESULT).exists() else []
+        print(f"keeping {len(comparison.points)} finished point(s)")
+    job.start(PRODUCTS, continues)
 
-    comparison = Comparison(job, title(job.config["channel"]), key)
     try:
-        for case in cases:
-            entrant, code = case.entrant, case.code
-            if isinstance(code, Request):
-                code = run_design(
-                    job, code, entrant.label, entrant.model, case.link.parts.design
-                ).code
-            for list_size in list_sizes:
-                count = _measure(job, case, Decoder(code, entrant.model, list_size, **options))
-                value = case.link.config[key] if key else None
-                comparison.add(
-                    Point(entrant.decoder, entrant.label, code.n, list_size, value, count)
-                )
+        for number, case in enumerate(cases):
+            if missing := list_sizes[len(comparison.points) - number * len(list_sizes) :]:
+                _measure_case(job, case, missing, options, comparison)
     finally:
-        comparison.show()
+        comparison.finish()
 
 
 def _plan(job: Job) -> tuple[str | None, list[Case]]:
@@ -79,7 +79,7 @@ def _plan(job: Job) -> tuple[str | None, list[Case]]:
     for code in codes:
         for setting in settings:
             link = open_link(setting, code.rate).with_input(fixed_process(job))
-            link.parts.test.check_length(code.n)
+            _test_source(job, link).check_length(code.n)
             names = job.config["decoders"]
             names = applicable(link, learned) if names is None else names
             for name in as_list("decoders", names):
@@ -95,22 +95,44 @@ def _plan(job: Job) -> tuple[str | None, list[Case]]:
 def _codes(config: dict[str, Any]) -> list[PolarCode] | list[Request]:
     if config["path"] is None:
         return requests(config, rate=0.25)
-    code = load_code(str(config["path"]))
-    for key in "n", "k", "rate", "target_fer", "crc":
-        if config[key] is not None and config[key] != getattr(code, key, None):
-            raise InputError(f"code.path fixes the code; leave out code.{key}={config[key]}")
-    config["order"] = code.order
-    return [code]
+    return [given_code(config)]
 
 
-def _measure(job: Job, case: Case, decoder: Decoder) -> ErrorCount:
-    most, enough = job.config["max_frames"], job.config["min_frame_errors"]
-    with progress(f"decoding with {case.entrant.label}, N = {decoder.code.n}") as show:
+def _test_source(job: Job, link: Link) -> Source:
+    return link.parts.test.shard(job.config["shard"], int(job.config["shards"]))
+
+
+def _measure_case(
+    job: Job, case: Case, list_sizes: list[int], options: dict[str, Any], comparison: Comparison
+) -> None:
+    entrant, code = case.entrant, case.code
+    if isinstance(code, Request):
+        code = run_design(job, code, entrant.label, entrant.model, case.link).code
+    value = case.link.config[comparison.key] if comparison.key else None
+    for size in list_sizes:
+        point = Point(
+            entrant.decoder, entrant.label, code.n, size, value, ErrorCount(code.k), digest(code)
+        )
+        _measure(job, case, Decoder(code, entrant.model, size, **options), point, comparison)
+
+
+def _measure(job: Job, case: Case, decoder: Decoder, point: Point, comparison: Comparison) -> None:
+    shard, shards = job.config["shard"], int(job.config["shards"])
+    most, enough = (-(-job.config[key] // shards) for key in ("max_frames", "min_frame_errors"))
+    source, generator = (
+        _test_source(job, case.link),
+        job.generator(Purpose.TEST, *([shard] if shard else [])),
+    )
+    with (
+        progress(f"decoding with {point.label}, N = {point.n}") as show,
+        source.seeded_by(generator),
+    ):
 
         def advance(count: ErrorCount) -> None:
+            comparison.unfinished = replace(point, count=count)
             done = max(count.frames / most, count.frame_errors / enough)
             show(done, 1, f"{count.frame_errors} errors in {count.frames} frames")
 
-        source, generator = case.link.parts.test, job.generator(Purpose.TEST)
         is_given = isinstance(case.code, PolarCode)
-        return count_errors(decoder, source, generator, most, enough, is_given, advance)
+        count = count_errors(decoder, source, generator, most, enough, is_given, advance)
+    comparison.add(replace(point, count=count))

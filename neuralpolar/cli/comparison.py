@@ -2,13 +2,16 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.cli.channels import title
 from neuralpolar.cli.display import print_table
-from neuralpolar.cli.job import Job
+from neuralpolar.cli.job import RESULT, Job
 from neuralpolar.evaluation.error_rates import ErrorCount
 from neuralpolar.evaluation.plots import plot_error_rates
-from neuralpolar.io.files import write_csv
+from neuralpolar.io.files import existing_file, read_json, write_csv
 
 CSV = "results.csv"
 PLOT = "error_rates.png"
@@ -17,7 +20,10 @@ PRODUCTS = (CSV, PLOT)
 
 @dataclass(frozen=True)
 class Point:
-    """One measurement. `value` is that of the swept channel parameter, if there is one."""
+    """One measurement. `value` is that of the swept channel parameter, if there is one.
+
+    `code` is the digest of the code.
+    """
 
     decoder: str
     label: str
@@ -25,30 +31,66 @@ class Point:
     list_size: int
     value: float | None
     count: ErrorCount
+    code: str
+
+
+def read_points(folder: Path) -> tuple[str | None, list[Point]]:
+    """The swept key and the finished points of an earlier comparison."""
+    result = read_json(existing_file(folder / RESULT, "result"), "result")
+    try:
+        key, points = result["swept"], []
+        for row, code in zip(result["results"], result["codes"], strict=True):
+            n, size, k, frames, wrong, bits = (
+                whole_number(name, row[name])
+                for name in ("n", "list_size", "k", "frames", "frame_errors", "bit_errors")
+            )
+            count = ErrorCount(k, frames, wrong, bits, frames / row["frames_per_second"])
+            value = row.get(f"channel.{key}", row.get(key))
+            points.append(Point(row["decoder"], row["label"], n, size, value, count, code))
+    except (KeyError, TypeError, ValueError, ZeroDivisionError):
+        raise InputError(f"{folder / RESULT} is not the result of a comparison") from None
+    return key, points
 
 
 class Comparison:
-    """Each point is written as soon as it is added, so an interrupted run keeps what it has."""
+    """Each point is written as soon as it is added, so an interrupted run keeps what it has.
 
-    def __init__(self, job: Job, title: str, swept_key: str | None) -> None:
-        self.job = job
-        self.title = title
-        self.key = swept_key
+    Attributes:
+        settings: Those of the `compare` that measures the points.
+        unfinished: The point that is being measured.
+    """
+
+    def __init__(self, job: Job, settings: dict[str, Any], swept_key: str | None) -> None:
+        self.job, self.settings, self.key = job, settings, swept_key
+        self.title = title(settings["channel"])
         self.points: list[Point] = []
+        self.unfinished: Point | None = None
 
     def add(self, point: Point) -> None:
-        self.points.append(point)
-        rows = [self._row(point) for point in self.points]
-        self.job.report({"results": rows})
-        for row in rows:
-            row["fer_low"], row["fer_high"] = row.pop("fer_interval")
-        write_csv(self.job.out / CSV, rows)
+        self.points, self.unfinished = [*self.points, point], None
+        self._write()
 
-    def show(self) -> None:
+    def finish(self) -> None:
+        if not self.points and not self.unfinished:
+            return
+        self._write()
+        lines = [self._line(point) for point in self.points]
+        if cut := self.unfinished:
+            lines.append(self._line(cut) | {"decoder": f"{cut.label} (unfinished)"})
+        print_table(self.title, lines)
         if self.points:
-            print_table(self.title, [self._line(point) for point in self.points])
             self._plot()
             print(f"wrote {self.job.out / CSV} and {self.job.out / PLOT}")
+
+    def _write(self) -> None:
+        rows = [self._row(point) for point in self.points]
+        cut = {"unfinished": self._row(self.unfinished)} if self.unfinished else {}
+        codes = [point.code for point in self.points]
+        self.job.report({"results": rows, "codes": codes, "swept": self.key, **cut})
+        for row in rows:
+            row["fer_low"], row["fer_high"] = row.pop("fer_interval")
+        if rows:
+            write_csv(self.job.out / CSV, rows)
 
     def _row(self, point: Point) -> dict[str, Any]:
         count = point.count
@@ -90,7 +132,7 @@ class Comparison:
         places: list[dict[str, Any]] = [
             {"value": p.value, "N": p.n, "K": p.count.k, "L": p.list_size} for p in self.points
         ]
-        if self.job.config["code"]["k"] is None or isinstance(self.job.config["code"]["n"], list):
+        if self.settings["code"]["k"] is None or isinstance(self.settings["code"]["n"], list):
             places = [{name: place[name] for name in ("value", "N", "L")} for place in places]
         varying = [name for name in places[0] if len({place[name] for place in places}) > 1]
         axis, *others = varying or ["N"]

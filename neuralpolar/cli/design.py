@@ -4,14 +4,16 @@ from omegaconf import DictConfig
 
 from neuralpolar.checks import InputError
 from neuralpolar.cli.channels import open_link, title
-from neuralpolar.cli.codes import requests, run_design
+from neuralpolar.cli.codes import check_informative, requests, run_design
 from neuralpolar.cli.decoders import applicable, entrants, load_checkpoints
 from neuralpolar.cli.inputs import fixed_process
 from neuralpolar.cli.job import Job
 from neuralpolar.design.plot import plot_polarisation
 from neuralpolar.io.code_file import save_code
+from neuralpolar.io.index_file import Indices, write_indices
 
 CODE = "code.json"
+ORDER = "reliability.pc"
 PLOT = "polarisation.png"
 
 
@@ -25,11 +27,13 @@ def run(config: DictConfig) -> None:
     name = job.config["decoder"] or applicable(link, learned)[-1]
     (entrant,) = entrants(job, name, link, learned)
     request.check_suits(entrant.model)
-    job.start([CODE, PLOT])
+    job.start([CODE, ORDER, PLOT])
 
-    design = run_design(job, request, entrant.label, entrant.model, link.parts.design)
+    design = run_design(job, request, entrant.label, entrant.model, link)
+    check_informative(design, link)
     code = design.code
     save_code(code, job.out / CODE)
+    write_indices(job.out / ORDER, Indices(code.n, design.ranking.tolist(), True), None, None)
     plot_polarisation(design, job.out / PLOT)
     job.report(
         {
@@ -44,4 +48,4 @@ def run(config: DictConfig) -> None:
     )
     print(f"N = {code.n}, K = {code.k} for {entrant.label} on {title(link.config)}")
     print(f"rate {code.rate:.4f}, {design.forecast}")
-    print(f"wrote {job.out / CODE} and {job.out / PLOT}")
+    print(f"wrote {job.out / CODE}, {ORDER} and {PLOT}")

@@ -1,6 +1,8 @@
 """Estimators by name, and the stages that train them."""
 
 import dataclasses
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from neuralpolar.channels.sources import Parts
@@ -67,16 +69,18 @@ def train_estimator(
     parts: Parts,
     settings: Settings,
     policy: InputPolicy | None = None,
+    checkpoint: Path | None = None,
 ) -> float:
-    """Return the seconds that it took."""
+    """Return the seconds that it took. It continues from `checkpoint`, if that exists."""
     task = f"optimising the input with the {name} estimate" if policy else f"training {name}"
     print(task, flush=True)
     training = EstimatorTraining(name, estimator, parts, settings, job.seed, policy)
-    with progress(task) as show:
-        fit(training, job.device, job.out, None, lambda step, _: show(step, settings.steps))
+    resume = checkpoint if checkpoint and checkpoint.exists() else None
+    fit(training, job.device, job.out, partial(progress, task), checkpoint, resume)
     return training.seconds
 
 
 def held_out(job: Job, estimator: Estimator, parts: Parts, frames: int) -> Rate:
     test, generator = parts.test, job.generator(Purpose.TEST)
-    return estimator.rate(test, test.longest_block(_TEST_LENGTH), frames, generator)
+    with test.seeded_by(generator):
+        return estimator.rate(test, test.longest_block(_TEST_LENGTH), frames, generator)

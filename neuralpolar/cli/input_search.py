@@ -1,5 +1,7 @@
 """`input=learned`: the stage that optimises the input."""
 
+from pathlib import Path
+
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.cli.channels import Link
@@ -40,9 +42,15 @@ class InputSearch:
         self.estimator = new_estimator(job, self.name, link.parts, states)
         self.seconds = 0.0
 
-    def run(self) -> InputProcess:
+    def run(self, checkpoint: Path | None = None) -> InputProcess:
         self.seconds = train_estimator(
-            self.job, self.name, self.estimator, self.link.parts, self.settings, self.policy
+            self.job,
+            self.name,
+            self.estimator,
+            self.link.parts,
+            self.settings,
+            self.policy,
+            checkpoint,
         )
         process = self.policy.process()
         print(f"found {process}", flush=True)

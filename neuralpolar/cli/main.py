@@ -1,6 +1,7 @@
 """The entry point. Nothing heavy is imported until a command runs."""
 
 import os
+import platform
 import sys
 import warnings
 from importlib import import_module
@@ -14,10 +15,16 @@ COMMANDS = {
     "train": "learn a decoder from samples of a channel",
     "design": "choose a code for a decoder and a channel",
     "compare": "measure the error rates of exact and learned decoders",
+    "merge": "add up the error counts of a comparison's shards",
+    "encode": "turn a file, or an array of messages, into codewords",
+    "transmit": "send codewords through a simulated channel",
+    "decode": "get the file or the messages back from what was received",
+    "convert": "import or export an information set or a reliability order",
     "capacity": "estimate a channel's information rate, or find its best input",
     "bench": "measure decoding speed, beside Sionna if it is installed",
 }
 
+_LAUNCHERS = ("joblib", "submitit")
 _USAGE = "\n".join(
     [
         "usage: neuralpolar COMMAND [KEY=VALUE ...]\n",
@@ -37,9 +44,7 @@ def main() -> int:
         print(__version__ if arguments == ["--version"] else _USAGE)
         return 0
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            _run(arguments[0], arguments[1:])
+        _run(arguments[0], arguments[1:])
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
@@ -57,13 +62,22 @@ def _run(command: str, overrides: list[str]) -> None:
     if command not in COMMANDS:
         raise InputError(f"{command!r} is not a command; use one of {', '.join(COMMANDS)}")
     import hydra
+    from omegaconf import OmegaConf
+
+    origin = platform.node(), os.getpid()
 
     def job(config: Any) -> None:
         try:
-            import_module(f"neuralpolar.cli.{command}").run(config)
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                import_module(f"neuralpolar.cli.{command}").run(config)
         except Exception as error:
-            raise _JobFailed(error) from None
+            if (platform.node(), os.getpid()) == origin:
+                raise _JobFailed(error) from None
+            raise  # a launcher brings it back, once the other jobs have ended
 
+    # Launchers need the default `out` before Hydra can name the job.
+    OmegaConf.register_new_resolver("command", lambda: command, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
     sys.argv = [f"neuralpolar {command}", *overrides]
     hydra.main(str(data_folder("configs")), command, version_base="1.3")(job)()
@@ -76,6 +90,8 @@ def _explain(error: Exception, command: str) -> str | None:
         return " ".join(str(error).split())
     if options := getattr(error, "options", None):  # Hydra's OSError for an unknown choice
         group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
+        if group == "hydra/launcher" and (extra := name.partition("_")[0]) in _LAUNCHERS:
+            return f"{group}={name} needs the extra `{extra}`, as in pip install '.[{extra}]'"
         return f"{group}={name} is unknown; use one of {', '.join(options)}"
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}" if error.filename else line

@@ -1,21 +1,56 @@
 """`train resume=`: settings from a checkpoint."""
 
 from pathlib import Path
+from typing import Any
 
-from neuralpolar.checks import InputError, one_of
+import torch
+
+from neuralpolar.checks import InputError, first_line, one_of
 from neuralpolar.cli.channels import Link, adopt_channel, open_link, title
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
-from neuralpolar.io.model_file import ARCHITECTURES, stored_process
+from neuralpolar.cli.restart import resumed_folder
+from neuralpolar.io.model_file import ARCHITECTURES, build, stored_process
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
 from neuralpolar.training.fit import CHECKPOINT
 
 
-def resumed(job: Job) -> tuple[Path, Link]:
+def last_checkpoint(job: Job) -> Path | None:
+    """The checkpoint that `resume` means, unless that run ended before it wrote one."""
+    folder = resumed_folder(job)
+    if folder is None:
+        return None
+    path = folder / CHECKPOINT if folder.is_dir() or job.config["resume"] is True else folder
+    if path.name == CHECKPOINT and not path.exists():
+        job.config["resume"] = job.config["resume"] is True or str(path.parent)
+        return None
+    return path
+
+
+def _checked(path: Path) -> dict[str, Any]:
+    """The checkpoint's own entry. Nothing is allocated or run on its word."""
+    content = read_checkpoint(path)
+    stored = content[KEY]
+    if "architecture" not in stored:
+        raise InputError(f"{path} holds no decoder; resume from its folder")
+    try:
+        with torch.device("meta"):
+            model = build(stored)
+        model.load_state_dict(stored["best"]["weights"], assign=True)
+        provenance = stored["provenance"]
+        is_whole = {"seed", "teacher"} <= set(provenance) and all(
+            isinstance(provenance[key], dict) for key in ("trainer", "channel")
+        )
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged: {first_line(error)}") from None
+    if not is_whole:
+        raise InputError(f"{path} is damaged: it lacks its settings")
+    return stored
+
+
+def resumed(job: Job, path: Path) -> Link:
     """Take every setting that the user left alone from the checkpoint."""
-    path = Path(str(job.config["resume"])).expanduser()
-    path = path / CHECKPOINT if path.is_dir() else path
-    stored, config = read_checkpoint(path)[KEY], job.config
+    stored, config = _checked(path), job.config
     provenance = stored["provenance"]
     kind = ARCHITECTURES[one_of("architecture", stored["architecture"], ARCHITECTURES)]
     model = {"_target_": f"neuralpolar.models.{kind.__name__}", **stored["options"]}
@@ -42,4 +77,6 @@ def resumed(job: Job) -> tuple[Path, Link]:
     if not link.is_described_by(provenance):
         raise InputError(f"{path} was trained on {title(provenance['channel'])}; resume needs that")
     link.check_unseen_by(str(path), provenance)
-    return path, link
+    if link.config.get("delay", 0) != provenance["channel"].get("delay", 0):
+        raise InputError(f"{path} was trained with another channel.delay; resume needs that")
+    return link

@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -32,6 +32,17 @@ def parameters(group: str, config: Any) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(target).parameters
     except ValueError:  # a built-in function, which can only be meant to take x
         return {"x": inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)}
+
+
+def check_harmless(name: str, group: str, stored: Any, allowed: Collection[str]) -> None:
+    """A file must not choose code to run, nor have its text interpolated."""
+    target = stored.get("_target_") if isinstance(stored, dict) else None
+    arguments = {key: value for key, value in stored.items() if key != "_target_"} if target else {}
+    if str(target) not in allowed or any(mark in repr(arguments) for mark in ("_target_", "${")):
+        raise InputError(
+            f"{name} was made with {target}, which a file may not load; "
+            f"give it with {group}=... or {group}._target_=..."
+        )
 
 
 def create(group: str, config: Any, **extras: Any) -> Any:

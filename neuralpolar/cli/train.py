@@ -1,11 +1,13 @@
 """`neuralpolar train`."""
 
-import math
-from typing import Any
+import warnings
+from functools import partial
 
+import torch
 from omegaconf import DictConfig
 
 from neuralpolar import __version__
+from neuralpolar.channels.capture import Capture
 from neuralpolar.checks import InputError
 from neuralpolar.cli import inputs
 from neuralpolar.cli.channels import Link, open_link, title
@@ -14,7 +16,8 @@ from neuralpolar.cli.display import progress
 from neuralpolar.cli.estimators import calibrate, held_out, settings_for, train_estimator
 from neuralpolar.cli.input_search import InputSearch
 from neuralpolar.cli.job import Job, keys_of
-from neuralpolar.cli.resume import resumed
+from neuralpolar.cli.restart import check_unchanged, take_up
+from neuralpolar.cli.resume import last_checkpoint, resumed
 from neuralpolar.cli.targets import create
 from neuralpolar.estimators.base import Estimator
 from neuralpolar.estimators.decoder import DecoderRate
@@ -24,19 +27,22 @@ from neuralpolar.io.model_file import ARCHITECTURES, load, save
 from neuralpolar.models import MINE, NSC
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose
+from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
 from neuralpolar.training.fit import CHECKPOINT, clear_curves, fit
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
 
 MODEL = "model.safetensors"
+_STAGES = _INPUT_STAGE, _DINE_STAGE = "input.ckpt", "dine.ckpt"
 _SMOOTHING = 0.02
 
 
 def run(config: DictConfig) -> None:
     job = Job(config)
-    resume, link = resumed(job) if job.config["resume"] else (None, None)
-    link = link or open_link(job.config["channel"])
-    settings = _settings(job.config["trainer"])
+    resume = last_checkpoint(job)
+    restarts = resume is None and take_up(job)
+    link = resumed(job, resume) if resume else open_link(job.config["channel"])
+    settings = _settings(job)
     teacher = _teacher(job, link)
     link = link.with_input(inputs.given_process(job))
     model = _model(job, link, settings)
@@ -44,14 +50,17 @@ def run(config: DictConfig) -> None:
     if inputs.is_learned(job):
         estimator = "dine" if settings.dine_steps else "decoder"
         search = InputSearch(job, link, estimator, isinstance(model, MINE), _SMOOTHING)
-    is_in_place = resume is not None and resume.resolve().parent == job.out.resolve()
-    job.start([MODEL, CHECKPOINT], continues=is_in_place)
-    if job.config["overwrite"] and not is_in_place:
+    if restarts:
+        check_unchanged(job, "trainer.devices")
+    continues = restarts or (resume is not None and resume.resolve().parent == job.out.resolve())
+    job.start([MODEL, CHECKPOINT, *_STAGES], continues)
+    if not continues:
         clear_curves(job.out)
+        _remove(job, CHECKPOINT, *_STAGES)
 
     seconds = 0.0
     if search:
-        link = link.with_input(search.run())
+        link = link.with_input(search.run(job.out / _INPUT_STAGE))
         model, seconds = _model(job, link, settings), search.seconds
     if settings.dine_steps:
         if resume is None:
@@ -60,13 +69,14 @@ def run(config: DictConfig) -> None:
 
     training = DecoderTraining(model, link.parts, settings, job.seed, teacher)
     training.earlier_seconds = seconds
-    print(f"training {model.architecture} on {title(link.config)} ({job.device})", flush=True)
-    with progress("training") as show:
-
-        def advance(step: int, rate: float) -> None:
-            show(step, settings.steps, f"validation rate {rate:.4f}" if rate > -math.inf else "")
-
-        steps = fit(training, job.device, job.out, resume, advance)
+    where = f"{settings.devices} processes on {job.device}" if settings.devices > 1 else job.device
+    print(f"training {model.architecture} on {title(link.config)} ({where})", flush=True)
+    bar = partial(progress, "training")
+    try:
+        steps = fit(training, job.device, job.out, bar, job.out / CHECKPOINT, resume)
+    except KeyboardInterrupt:
+        _save_best_so_far(job, model)
+        raise
     seconds, best = training.seconds, training.best["step"]
     print(f"{steps} steps; the weights of step {best} did best; {seconds:.0f} s in all")
 
@@ -78,18 +88,48 @@ def run(config: DictConfig) -> None:
     result |= {
         key: value for key, value in model.provenance.items() if key.startswith(("mine_", "dine_"))
     }
+    if isinstance(link.channel, Capture):
+        result["capture_reading"] = link.channel.reading
     model.provenance |= result
     save(model, job.out / MODEL)
     job.report(result)
+    _remove(job, *_STAGES)
     print(f"information rate {rate}")
     print(f"wrote {job.out / MODEL}")
+    if rate.value < 3 * rate.standard_error:
+        warnings.warn(
+            "the model finds no information on x in y; check the channel, or train for longer",
+            stacklevel=1,
+        )
 
 
-def _settings(config: dict[str, Any]) -> Settings:
+def _remove(job: Job, *names: str) -> None:
+    for name in names:
+        (job.out / name).unlink(missing_ok=True)
+
+
+def _save_best_so_far(job: Job, model: LearnedModel) -> None:
+    if (job.out / CHECKPOINT).exists():
+        best = read_checkpoint(job.out / CHECKPOINT)[KEY]["best"]
+        model.load_state_dict(best["weights"])
+        result = {"interrupted": True, "best_step": best["step"], "validation_rate": best["rate"]}
+        model.provenance |= result
+        save(model, job.out / MODEL)
+        job.report(result)
+        print(f"wrote {job.out / MODEL}, with the weights of step {best['step']}")
+    print(f"to continue: neuralpolar train resume={job.out}")
+
+
+def _settings(job: Job) -> Settings:
+    config = job.config["trainer"]
     if unknown := sorted(set(config) ^ set(Settings.__dataclass_fields__)):
         raise InputError(f"key trainer.{unknown[0]} is unknown or missing")
     with keys_of("trainer", config):
-        return Settings(**config)
+        settings = Settings(**config)
+    found = torch.cuda.device_count() - (job.device.index or 0)
+    if job.device.type == "cuda" and settings.devices > found:
+        raise InputError(f"trainer.devices={settings.devices}, but there are {found} GPU(s)")
+    return settings
 
 
 def _teacher(job: Job, link: Link) -> LearnedModel | None:
@@ -122,7 +162,7 @@ def _model(job: Job, link: Link, settings: Settings) -> LearnedModel:
 def _learn_embedding(job: Job, model: LearnedModel, link: Link, settings: Settings) -> float:
     dine = DirectedInformation(model.reader)
     own = settings_for("dine", "trainer.dine_steps", settings.dine_steps)
-    seconds = train_estimator(job, "dine", dine, link.parts, own)
+    seconds = train_estimator(job, "dine", dine, link.parts, own, None, job.out / _DINE_STAGE)
     model.zero_grad()
     _estimate(job, "dine", dine, model, link, settings)
     return seconds

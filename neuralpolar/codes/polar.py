@@ -1,18 +1,26 @@
 """A polar code: which bits of u carry the message, and what the others hold."""
 
+import copy
 import hashlib
+import itertools
 import math
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.checks import InputError, block_length, one_of, whole_number
+from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
-from neuralpolar.codes.transform import ORDERS, channel_positions, transform_frames, transposed
+from neuralpolar.codes.transform import (
+    ORDERS,
+    channel_positions,
+    transform,
+    transform_frames,
+    transposed,
+)
 from neuralpolar.tensors import BIT, as_bits, as_tensor
 
 
@@ -38,6 +46,8 @@ class PolarCode:
         crc: A `CRC`, a name such as "crc11", or a polynomial.
         frozen_seed: Gives pseudo-random frozen values, the same on every machine. Without it they
             are zeros, which suits only symmetric memoryless channels.
+        systematic: Whether the message and its CRC appear in the codeword instead of in u: at the
+            indices `info_set` in natural order, or at their bit reversals.
 
     Example:
         >>> PolarCode(n=4, info_set=[1, 3], order="natural").encode([1, 0]).tolist()
@@ -51,6 +61,8 @@ class PolarCode:
         order: str = "bit_reversed",
         crc: CRC | str | int | None = None,
         frozen_seed: int | None = None,
+        *,
+        systematic: bool = False,
     ) -> None:
         self._n = block_length("n", n)
         self._info_set = checked_indices("info_set", info_set, self._n)
@@ -59,6 +71,7 @@ class PolarCode:
         self._frozen_seed = (
             None if frozen_seed is None else whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
         )
+        self._systematic = flag("systematic", systematic)
         self._placements: dict[torch.device, Placement] = {}
         if self.k < 0:
             raise InputError(
@@ -85,6 +98,10 @@ class PolarCode:
     @property
     def frozen_seed(self) -> int | None:
         return self._frozen_seed
+
+    @property
+    def systematic(self) -> bool:
+        return self._systematic
 
     @property
     def k(self) -> int:
@@ -114,6 +131,8 @@ class PolarCode:
         count = len(placement.frozen_set)
         if self.crc:
             bits = torch.cat([bits, self.crc.checksum(bits) ^ rows[:, count:]], dim=1)
+        if self.systematic:
+            bits = self._free_bits_for(bits, rows)
         (x,) = transform_frames(
             [(bits, placement.info_set), (rows, placement.frozen_set)], [placement.on_channel]
         )
@@ -132,12 +151,50 @@ class PolarCode:
             [(bits.reshape(-1, self.n), placement.on_channel)],
             [placement.info_set, placement.frozen_set],
         )
+        if self.systematic:
+            message = self._in_codeword(message, frozen)
         if self.crc:
             message, check = message[:, : self.k].contiguous(), message[:, self.k :]
             frozen = torch.cat([frozen, check ^ self.crc.checksum(message)], dim=1)
         return message.reshape(*batch, self.k), frozen.reshape(*batch, self.n - self.k)
 
     # The methods below are shared with the decoder. They are not part of the public interface.
+
+    def _with_crc(self, crc: CRC) -> "PolarCode":
+        """The same information set, of which another CRC takes its share."""
+        twin = copy.copy(self)
+        twin._crc, twin._placements = crc, {}
+        return twin
+
+    def _in_codeword(self, free: Tensor, rows: Tensor) -> Tensor:
+        """The codeword's bits at `info_set`, from those of u and from `_frozen_rows`."""
+        placement = self._placement(free.device)
+        sources = [(free, placement.info_set), (rows, placement.frozen_set)]
+        return transform_frames(sources, [placement.info_set])[0]
+
+    def _free_bits_for(self, wanted: Tensor, rows: Tensor, rounds: int | None = None) -> Tensor:
+        """The inverse of `_in_codeword`.
+
+        The transform is its own inverse, so one round is exact for the usual information sets. For
+        any other, each round leaves errors only at indices with fewer ones.
+        """
+        free, zeros = torch.zeros_like(wanted), rows.new_zeros(1, rows.shape[1])
+        for _ in range(self._rounds if rounds is None else rounds):
+            free = free ^ self._in_codeword(wanted ^ self._in_codeword(free, rows), zeros)
+        return free
+
+    @cached_property
+    def _rounds(self) -> int:
+        """Too few would get 64 random messages right with a probability of 2^-64."""
+        wanted = torch.from_numpy(
+            np.random.default_rng(0).integers(2, size=(64, len(self.info_set)))
+        )
+        wanted, zeros = wanted.to(BIT), torch.zeros(1, self.n - self.k, dtype=BIT)
+        return next(
+            rounds
+            for rounds in itertools.count(1)
+            if self._in_codeword(self._free_bits_for(wanted, zeros, rounds), zeros).equal(wanted)
+        )
 
     def _placement(self, device: torch.device) -> Placement:
         if device not in self._placements:
@@ -182,14 +239,15 @@ class PolarCode:
             :, len(frozen_set) :
         ]
 
-    def _unpack(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """From u ``[n, frames]``: the messages, and how each CRC differs from its message's."""
-        payload = u.index_select(0, self._placement(u.device).info_set)
+    def _unpack(self, words: Tensor) -> tuple[Tensor, Tensor]:
+        """From codewords ``[n, frames]`` in natural order: the messages, and each CRC's error."""
+        carrier = words if self.systematic else transform(words)
+        payload = carrier.index_select(0, self._placement(words.device).info_set)
         message, check = transposed(payload[: self.k]), payload[self.k :].T
         return message, (check ^ self.crc.checksum(message) if self.crc else check)
 
     def _identity(self) -> tuple[Any, ...]:
-        return self.n, self.info_set, self.order, self.crc, self.frozen_seed
+        return self.n, self.info_set, self.order, self.crc, self.frozen_seed, self.systematic
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PolarCode) and self._identity() == other._identity()
@@ -200,7 +258,7 @@ class PolarCode:
     def __repr__(self) -> str:
         return (
             f"PolarCode(n={self.n}, k={self.k}, order={self.order!r}, crc={self.crc}, "
-            f"frozen_seed={self.frozen_seed})"
+            f"frozen_seed={self.frozen_seed}{', systematic=True' * self.systematic})"
         )
 
 
@@ -210,7 +268,7 @@ def checked_indices(name: str, given: Any, n: int) -> tuple[int, ...]:
         indices = sorted(whole_number(f"{name} index", index, 0, n - 1) for index in values)
     except TypeError:
         raise InputError(f"{name}={given!r} is not a list of indices") from None
-    for index, following in pairwise(indices):
+    for index, following in itertools.pairwise(indices):
         if index == following:
             raise InputError(f"{name} holds {index} twice; give distinct indices, not a mask")
     return tuple(indices)

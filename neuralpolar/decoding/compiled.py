@@ -10,7 +10,7 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.transform import channel_positions
+from neuralpolar.codes.transform import channel_positions, transform
 from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
 from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
@@ -101,7 +101,7 @@ class CompiledDecoder(_Runner):
 
     def __init__(self, code: PolarCode, model: Model, list_size: int, width: int) -> None:
         super().__init__(model, width, code.n, code.order, list_size)
-        self.k, self.list_size, self.is_used = code.k, list_size, False
+        self.code, self.list_size, self.is_used = code, list_size, False
         self.prior = None
         if isinstance(code, ShapedCode):
             self.prior = prior_table(code._prior, code._thresholds)
@@ -121,6 +121,11 @@ class CompiledDecoder(_Runner):
         own = [1 << power for power in reversed(range(len(mask_rows)))]
         remainders = [*code.crc._remainders(code.k), *own, *own] if code.crc else []
         syndromes = np.array(remainders, np.uint64).view(np.int64)
+        if code.systematic and code.crc:
+            message_rows = np.concatenate(
+                [message_rows, frozen_rows[: code.n - len(code.info_set)]]
+            )
+            syndromes = _through_the_codeword(code, syndromes)
         self.plan = code.n, steps, self.input_rows, frozen_rows, message_rows, syndromes
 
     def is_worthwhile(self, table: NodeTable, y: Tensor, frozen: Tensor) -> bool:
@@ -135,7 +140,9 @@ class CompiledDecoder(_Runner):
 
     def __call__(self, table: NodeTable, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""
-        messages, passed = np.empty((len(y), self.k), np.int8), np.empty(len(y), bool)
+        code = self.code
+        columns = len(code.info_set) if code.systematic else code.k
+        messages, passed = np.empty((len(y), columns), np.int8), np.empty(len(y), bool)
         values = np.ascontiguousarray(frozen.numpy())
 
         def task(thread: int, room: Any, inputs: np.ndarray, frames: slice) -> bool:
@@ -147,7 +154,10 @@ class CompiledDecoder(_Runner):
             return walk.decode(*arguments)
 
         self.run(table, y, self._list_room if self.uses_paths else tuple, task)
-        return torch.from_numpy(messages), torch.from_numpy(passed)
+        found = torch.from_numpy(messages)
+        if code.systematic:
+            found = code._in_codeword(found, frozen)[:, : code.k].contiguous()
+        return found, torch.from_numpy(passed)
 
     def _list_room(self) -> tuple[np.ndarray, ...]:
         return (
@@ -200,6 +210,16 @@ def shaped_words(prior: Prior, thresholds: np.ndarray, u: Tensor) -> Tensor:
 
     in_threads(share, len(rows), LANES)
     return torch.from_numpy(words)
+
+
+def _through_the_codeword(code: PolarCode, syndromes: np.ndarray) -> np.ndarray:
+    """A systematic code's CRC covers bits of x, so every bit of u adds to the syndrome."""
+    placement, size = code._placement(_CPU), len(code.info_set)
+    by_index = torch.zeros(code.n, dtype=torch.long)
+    by_index[placement.info_set] = torch.from_numpy(syndromes[:size])
+    by_index = transform(by_index.flip(0)).flip(0)  # the transposed transform
+    free, frozen = by_index[placement.info_set].numpy(), by_index[placement.frozen_set].numpy()
+    return np.concatenate([free, syndromes[size:], frozen])
 
 
 @lru_cache(maxsize=8)

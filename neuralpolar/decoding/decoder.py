@@ -1,5 +1,6 @@
 """The public decoder."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,6 +15,14 @@ from neuralpolar.models.base import Model, check_model, checked_outputs
 from neuralpolar.tensors import BACKENDS, is_compilable
 
 MAX_LIST_SIZE = 2**16
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """Messages ``[..., k]``, and ``[...]``: false where a frame fails its CRC."""
+
+    message: Tensor
+    passed: Tensor
 
 
 class Decoder(nn.Module):
@@ -57,7 +66,6 @@ class Decoder(nn.Module):
         if adaptive and not code.crc:
             raise InputError("adaptive decoding needs a code with a CRC, such as crc16")
 
-    @torch.no_grad()
     def forward(self, y: Any, frozen: Any = None) -> Tensor:
         """Map channel outputs ``[..., n]`` to int8 messages ``[..., k]``.
 
@@ -65,6 +73,11 @@ class Decoder(nn.Module):
             y: The outputs, in the form that the model was made or trained for.
             frozen: ``[..., n - k]``, if the encoder was given them.
         """
+        return self.checked(y, frozen).message
+
+    @torch.no_grad()
+    def checked(self, y: Any, frozen: Any = None) -> Decoded:
+        """As a call of the decoder, but it also tells which frames are known to be wrong."""
         outputs, batch = checked_outputs(self.model, y, self.code.n)
         values = self.code._frozen_rows(frozen, batch, outputs.device)
         size = 1 if self.adaptive and not outputs.is_meta else self.list_size
@@ -75,7 +88,7 @@ class Decoder(nn.Module):
             for rows in (~passed).nonzero()[:, 0].split(max(1, 2**22 // self.code.n)):
                 own = values if len(values) == 1 else values[rows]
                 messages[rows], passed[rows] = self._decode(outputs[rows], own, size)
-        return messages.view(*batch, self.code.k)
+        return Decoded(messages.view(*batch, self.code.k), passed.view(batch))
 
     def _decode(self, y: Tensor, frozen: Tensor, list_size: int) -> tuple[Tensor, Tensor]:
         if self.backend == "auto" and is_compilable(y):

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.transform import transform
 from neuralpolar.decoding.policies import BestPaths, Greedy, ShapedPaths
 from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
@@ -49,11 +48,11 @@ class TensorDecoder:
             policy = BestPaths(model, frozen, frames, self.list_size)
         else:
             words = walk(model, Greedy(model, frozen, frames), self.tree, embeddings).bits
-            messages, syndromes = code._unpack(transform(words))
+            messages, syndromes = code._unpack(words)
             return messages, (syndromes == mask).all(1)
 
         words = walk(model, policy, self.tree, embeddings).bits
-        messages, syndromes = code._unpack(transform(words))
+        messages, syndromes = code._unpack(words)
         paths = (frames, policy.paths)
         fails = (syndromes.unflatten(0, paths) != mask[:, None]).any(2)
         all_fail = fails.all(1, keepdim=True)

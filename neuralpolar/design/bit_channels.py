@@ -23,7 +23,7 @@ class BitChannels:
     Attributes:
         log_error: The natural log of the probability of a wrong decision.
         information: One minus the cross-entropy, in bits.
-        frames: The number of blocks behind both.
+        frames: The number of blocks behind both; 0 if they were computed.
     """
 
     log_error: np.ndarray
@@ -34,9 +34,9 @@ class BitChannels:
         """Indices by reliability. A tie goes to the later bit, which is decided with more known."""
         return np.lexsort((-np.arange(len(self.log_error)), self.log_error))
 
-    def frame_error_rates(self) -> np.ndarray:
-        """The FER under SC of the best 0, 1, ..., n bits, if their errors were independent."""
-        survival = np.log1p(-np.exp(self.log_error[self.best_first()]))
+    def frame_error_rates(self, ranking: np.ndarray) -> np.ndarray:
+        """The FER under SC of the first 0, 1, ..., n bits, if their errors were independent."""
+        survival = np.log1p(-np.exp(self.log_error[ranking]))
         return -np.expm1(np.concatenate([[-0.0], survival.cumsum()]))
 
 
@@ -47,15 +47,18 @@ def default_frames(model: Model, n: int) -> int:
 
 def _genie(
     model: Model, n: int, order: str, device: torch.device
-) -> tuple[Callable[[Tensor, Tensor], Tensor], int]:
-    """`genie_sums` for this model, compiled if it can be, and the frames to give it at once."""
+) -> tuple[Callable[[Tensor, Tensor], Tensor], int, int]:
+    """`genie_sums`, compiled if it can be; the frames in a draw; and the draws to give it at once.
+
+    The draws do not depend on the number of threads, so neither does the design.
+    """
     if device.type == "cpu":
         from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
 
         if table := kernel_table(model, n):
-            step = 16 * torch.get_num_threads() * max(1, 2**17 // (n * model.width))
-            return CompiledGenie(model, table, n, order, NEGLIGIBLE), step
-    return partial(genie_sums, model, order=order), frames_at_once(model, 8 * n, device)
+            step = 16 * max(1, 2**17 // (n * model.width))
+            return CompiledGenie(model, table, n, order, NEGLIGIBLE), step, torch.get_num_threads()
+    return partial(genie_sums, model, order=order), frames_at_once(model, 8 * n, device), 1
 
 
 @torch.no_grad()
@@ -69,12 +72,13 @@ def measure_bit_channels(
     advance: Callable[[int, int], None] | None = None,
 ) -> BitChannels:
     device = generator.device
-    sums, step = _genie(model, n, order, device)
+    sums, step, draws = _genie(model, n, order, device)
     totals = torch.zeros(3, n, dtype=torch.float64, device=device)
-    for done in range(0, frames, step):
-        samples = source.draw(min(step, frames - done), n, generator)
-        y, _ = checked_outputs(model, samples.y, n)
-        totals += sums(samples.x, y)
+    for done in range(0, frames, step * draws):
+        starts = range(done, frames, step)[:draws]
+        drawn = [source.draw(min(step, frames - start), n, generator) for start in starts]
+        y, _ = checked_outputs(model, torch.cat([samples.y for samples in drawn]), n)
+        totals += sums(torch.cat([samples.x for samples in drawn]), y)
         if advance:
             advance(done + len(y), frames)
     errors, expected_errors, nats = totals.cpu().numpy()

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from neuralpolar.design.monte_carlo import Design
+from neuralpolar.design.designer import Design
 from neuralpolar.evaluation.plots import save_figure
 
 
@@ -21,12 +21,13 @@ def plot_polarisation(design: Design, path: Path) -> None:
         ranks, indices = np.flatnonzero(chosen), ranked[chosen]
         by_index.plot(indices, design.information[indices].clip(min=0), ".", ms=3, label=label)
         by_rank.plot(ranks, np.exp(measured.log_error[indices].clip(min=-600)), ".", ms=3)
-    by_rank.axhline(1 / measured.frames, color="grey", ls=":", label="one error in the simulation")
+    if measured.frames:
+        by_rank.axhline(1 / measured.frames, color="grey", ls=":", label="one simulated error")
+        by_rank.legend(loc="lower right")
     by_index.set(xlabel="index of u", ylabel="information (bits)")
     by_rank.set(xlabel="rank", ylabel="error probability", yscale="log", ylim=(1e-12, 1))
     figure.legend(
         *by_index.get_legend_handles_labels(), markerscale=3, loc="outside lower left", ncols=2
     )
-    by_rank.legend(loc="lower right")
     figure.suptitle(f"N = {code.n}, K = {code.k}, {design.forecast}")
     save_figure(figure, path)

@@ -27,6 +27,15 @@ class ErrorCount:
     bit_errors: int = 0
     seconds: float = 0.0
 
+    def __add__(self, other: "ErrorCount") -> "ErrorCount":
+        return ErrorCount(
+            self.k,
+            self.frames + other.frames,
+            self.frame_errors + other.frame_errors,
+            self.bit_errors + other.bit_errors,
+            self.seconds + other.seconds,
+        )
+
     @property
     def fer(self) -> float:
         return self.frame_errors / self.frames
@@ -77,14 +86,7 @@ def count_errors(
         start = now(generator.device)
         decoded = decoder(y, frozen)
         seconds = now(generator.device) - start
-        frame_errors, bit_errors = _errors(decoded, message)
-        count = ErrorCount(
-            code.k,
-            count.frames + frames,
-            count.frame_errors + frame_errors,
-            count.bit_errors + bit_errors,
-            count.seconds + seconds,
-        )
+        count += ErrorCount(code.k, frames, *_errors(decoded, message), seconds)
         if advance:
             advance(count)
     return count

@@ -57,6 +57,7 @@ def plot_error_rates(
         axes.set(xscale="log" if log_x else "linear", yscale="log", xlabel=x_label, ylabel=name)
         axes.grid(alpha=0.3, which="both")
     label_points(frame_axes, [position for points in curves.values() for position, _ in points])
-    frame_axes.legend()
+    for text in frame_axes.legend().get_texts():
+        text.set_parse_math(False)
     figure.suptitle(title, parse_math=False)
     save_figure(figure, path)

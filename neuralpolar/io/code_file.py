@@ -1,24 +1,35 @@
 """Codes as JSON."""
 
+import hashlib
 import json
 from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.checks import InputError, first_line, one_of
+from neuralpolar.checks import InputError, one_of
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.io.files import PathLike, check_format, existing_file, write_atomically
+from neuralpolar.io.files import PathLike, check_format, existing_file, read_json, write_atomically
 
-VERSION = 1
+VERSION = 2
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")
 _SHAPING_FIELDS = ("process", "shaping", "shaping_set")
+_LATER_FIELDS = ("systematic",)
 
 
 def save_code(code: PolarCode, path: PathLike) -> None:
     """Write everything that an encoder and a decoder must agree on."""
+    write_atomically(path, _text(code))
+
+
+def digest(code: PolarCode) -> str:
+    """A few characters that tell one code from another."""
+    return hashlib.sha256(_text(code).encode()).hexdigest()[:12]
+
+
+def _text(code: PolarCode) -> str:
     content: dict[str, Any] = {
         "format": "neuralpolar-code",
-        "version": VERSION,
+        "version": 1,
         "n": code.n,
         "k": code.k,
         "order": code.order,
@@ -32,17 +43,17 @@ def save_code(code: PolarCode, path: PathLike) -> None:
             "shaping": code.shaping,
             "shaping_set": code.shaping_set,
         }
+    # A release that would overlook these must refuse the file.
+    if later := {key: getattr(code, key) for key in _LATER_FIELDS if getattr(code, key)}:
+        content |= {"version": VERSION, **later}
     lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in content.items())
-    write_atomically(path, f"{{\n{lines}\n}}\n")
+    return f"{{\n{lines}\n}}\n"
 
 
 def load_code(path: PathLike) -> PolarCode:
     """Read a code written by `save_code` or by the `design` command."""
     file = existing_file(path, "code")
-    try:
-        content = json.loads(file.read_bytes())  # from bytes, json detects UTF-8, -16 and -32
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{file} is not valid JSON: {first_line(error)}") from None
+    content = read_json(file, "code")
     check_format(file, content, "code", VERSION)
     is_shaped = any(field in content for field in _SHAPING_FIELDS)
     fields = _FIELDS + _SHAPING_FIELDS if is_shaped else _FIELDS
@@ -50,6 +61,7 @@ def load_code(path: PathLike) -> PolarCode:
         raise InputError(f"{file} lacks {', '.join(missing)}")
     try:
         given = {field: content[field] for field in fields}
+        given |= {field: content[field] for field in _LATER_FIELDS if field in content}
         code = _shaped(**given) if is_shaped else PolarCode(**given)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -58,6 +70,8 @@ def load_code(path: PathLike) -> PolarCode:
     return code
 
 
-def _shaped(order: Any, process: Any, **others: Any) -> ShapedCode:
+def _shaped(order: Any, process: Any, systematic: Any = False, **others: Any) -> ShapedCode:
+    if systematic:
+        raise InputError("a shaped code cannot be systematic")
     one_of("order", order, ["bit_reversed"])
     return ShapedCode(process=InputProcess(process), **others)

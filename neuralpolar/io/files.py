@@ -5,13 +5,17 @@ import io
 import json
 import os
 import secrets
-from collections.abc import Mapping, Sequence
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, first_line, whole_number
+from neuralpolar.io.text import open_text, parse_number
 
 PathLike = str | os.PathLike[str]
+_LARGEST_TEXT = 2**26
 
 
 def existing_file(path: PathLike, kind: str) -> Path:
@@ -22,22 +26,68 @@ def existing_file(path: PathLike, kind: str) -> Path:
         raise InputError(f"{file} is a folder, not a {kind} file")
     if not file.exists():
         raise InputError(f"{kind} file {file} does not exist")
+    if not file.is_file():
+        raise InputError(f"{file} is a pipe or a device; save it as a file first")
     return file
 
 
-def write_atomically(path: PathLike, content: bytes | str) -> None:
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
     """Leave `path` either as it was or complete, whenever the process dies."""
     file = Path(path).expanduser()
     file.parent.mkdir(parents=True, exist_ok=True)
-    partial = file.with_name(f".{file.name}.{secrets.token_hex(4)}.partial")
+    partial = file.with_name(f".{file.name[:200]}.{secrets.token_hex(4)}.partial")
+    nameless = _nameless_file(file.parent)
     try:
-        with partial.open("xb") as stream:
-            stream.write(content.encode() if isinstance(content, str) else content)
+        with nameless or partial.open("x+b") as stream:
+            yield stream
             stream.flush()
             os.fsync(stream.fileno())
+            if nameless:
+                _give_name(stream, partial)
         partial.replace(file)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _nameless_file(folder: Path) -> IO[bytes] | None:
+    """Linux can hold a file without a name, so that not even a kill leaves half of one."""
+    try:
+        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
+    except (AttributeError, OSError):
+        return None
+
+
+def _give_name(stream: IO[bytes], file: Path) -> None:
+    try:  # with a folder's descriptor, which an absolute path ignores, Python follows the link
+        os.link(f"/proc/self/fd/{stream.fileno()}", file, src_dir_fd=stream.fileno())
+    except OSError:
+        stream.seek(0)
+        with file.open("xb") as copy:
+            shutil.copyfileobj(stream, copy)
+            copy.flush()
+            os.fsync(copy.fileno())
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    with atomic_file(path) as stream:
+        stream.write(content.encode() if isinstance(content, str) else content)
+
+
+def read_text(file: Path, kind: str) -> str:
+    """The whole of a file of settings or indices, which is never large."""
+    if file.stat().st_size > _LARGEST_TEXT:
+        raise InputError(f"{file} is too large for a {kind} file")
+    with open_text(file) as stream:
+        return stream.read()
+
+
+def read_json(file: Path, kind: str) -> Any:
+    text = read_text(file, kind)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file} is not valid JSON: {first_line(error)}") from None
 
 
 def write_json(path: PathLike, content: Any) -> None:
@@ -48,17 +98,21 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({key: _as_cell(value) for key, value in row.items()} for row in rows)
     write_atomically(path, text.getvalue())
+
+
+def _as_cell(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula and parse_number(value) is None else value
 
 
 def check_format(file: Path, header: Any, kind: str, newest: int) -> None:
     """Check the "format" and "version" entries that every stored file carries."""
     if not isinstance(header, dict) or header.get("format") != f"neuralpolar-{kind}":
         raise InputError(f"{file} is not a neuralpolar {kind} file")
-    if type(header.get("version")) is not int or header["version"] < 1:
-        raise InputError(f"{file} has version {header.get('version')!r}; expected a whole number")
-    if header["version"] > newest:
+    if whole_number(f"{file}: version", header.get("version"), 1) > newest:
         raise InputError(
             f"{file} has {kind} format version {header.get('version')!r}, but this release reads "
             f"up to version {newest}; upgrade neuralpolar"

@@ -79,7 +79,7 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> LearnedModel:
         with safe_open(file, "pt") as stored:
             header = json.loads((stored.metadata() or {}).get("neuralpolar", "null"))
             weights = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
-    except (SafetensorError, ValueError) as error:
+    except (SafetensorError, ValueError, RecursionError) as error:
         raise InputError(
             f"model file {file} is truncated or not safetensors: {first_line(error)}"
         ) from None

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.checks import InputError, one_of
+from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.models.base import Model, Shortcut
 
 CHECK_NODES = ("exact", "minsum")
@@ -27,6 +27,8 @@ class LLR(Model):
         check_node: "exact" (box-plus) or "minsum". Min-sum also uses the max-log path metric.
         channel: Turns outputs into logits. Without it, y must hold the logits themselves.
         process: Independent input bits with a bias, whose logit is added to the channel's.
+        positive_means: The bit that a positive y favours. 0 takes LLRs, log P(0) / P(1), as AFF3CT
+            and most textbooks write them.
     """
 
     has_memory = False
@@ -36,10 +38,15 @@ class LLR(Model):
         check_node: str = "exact",
         channel: Channel | None = None,
         process: InputProcess | None = None,
+        *,
+        positive_means: int = 1,
     ) -> None:
         super().__init__()
         if input_states(process) > 1:
             raise InputError("a model of single logits needs independent input bits, not a chain")
+        self.positive_means = whole_number("positive_means", positive_means, 0, 1)
+        if channel is not None and not positive_means:
+            raise InputError("positive_means=0 is for LLRs, not for a channel's outputs")
         self.process = process
         self.exact = one_of("check_node", check_node, CHECK_NODES) == "exact"
         self.channel = channel
@@ -55,7 +62,9 @@ class LLR(Model):
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         y = y.double() if wide else y.float()
-        return y if self.channel is None else self.channel.logits(y)
+        if self.channel is None:
+            return y if self.positive_means else -y
+        return self.channel.logits(y)
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         return self.logits(y, wide).clamp(-CERTAIN, CERTAIN)

@@ -1,6 +1,7 @@
 """Checkpoints for resuming: tensors and plain values only, written atomically."""
 
 import io
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -17,18 +18,21 @@ HEADER = {"format": "neuralpolar-checkpoint", "version": VERSION}
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     file = existing_file(path, "checkpoint")
+    content = _load(file)
+    header = content.get(KEY) if isinstance(content, dict) else None
+    check_format(file, header, "checkpoint", VERSION)
+    return content
+
+
+def _load(file: Path) -> Any:
     try:
-        content = torch.load(file, map_location="cpu", weights_only=True)
+        return torch.load(file, map_location="cpu", weights_only=True)
     except PermissionError:
         raise
     except Exception:  # foreign bytes can fail in a dozen ways
         raise InputError(
             f"{file} is truncated or not a training checkpoint; resume from a run's last.ckpt"
         ) from None
-    check_format(
-        file, content.get(KEY) if isinstance(content, dict) else None, "checkpoint", VERSION
-    )
-    return content
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -40,4 +44,4 @@ class SafeCheckpointIO(TorchCheckpointIO):
         write_atomically(path, content.getvalue())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
+        return _load(Path(path))  # it also brings the weights back from other processes

@@ -64,6 +64,7 @@ class Training(LightningModule):
     def on_train_start(self) -> None:
         self.train()  # an earlier stage leaves its part of the model in evaluation mode
         self._start = time.perf_counter()
+        self.trainer.should_stop = self._has_stalled()
 
     def training_step(self, batch: int, batch_index: int) -> Tensor:
         settings, step = self.settings, self.global_step
@@ -71,7 +72,8 @@ class Training(LightningModule):
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = learning_rate
         generator = stream(self.seed, Purpose.TRAINING, self.device, step, self.global_rank)
-        loss = self.loss(generator)
+        with self.parts.training.seeded_by(generator):
+            loss = self.loss(generator)
         if step % _LOG_EVERY == 0:
             self._record({"train/loss": loss.item(), "train/learning_rate": learning_rate})
         return loss
@@ -79,15 +81,28 @@ class Training(LightningModule):
     def on_train_epoch_end(self) -> None:
         settings, source = self.settings, self.parts.design
         generator = stream(self.seed, Purpose.VALIDATION, self.device)
-        n = source.longest_block(settings.validation_n)
-        rate = self.validate(source, n, generator)
+        with source.seeded_by(generator):
+            rate = self.validate(source, source.longest_block(settings.validation_n), generator)
+        rate = self.trainer.strategy.broadcast(rate)  # all ranks must stop together
         if rate > self.best["rate"] or not self.keeps_best:
             weights = copy.deepcopy(self.model.state_dict())
             self.best = {"rate": rate, "step": self.global_step, "weights": weights}
-        # Fresh samples cannot be overfitted, so only a recording stops early.
-        waited = (self.global_step - self.best["step"]) / settings.validate_every
-        if math.isfinite(source.frames_available(n)) and waited >= settings.patience:
-            self.trainer.should_stop = True
+        self.trainer.should_stop = self._has_stalled()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[KEY] = {**HEADER, "best": self.best, "seconds": self.seconds}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.best = checkpoint[KEY]["best"]
+        self.earlier_seconds, self._start = checkpoint[KEY]["seconds"], time.perf_counter()
+
+    def _has_stalled(self) -> bool:
+        """Fresh samples cannot be overfitted, so only a recording stops early."""
+        waited = (self.global_step - self.best["step"]) / self.settings.validate_every
+        return (
+            math.isfinite(self.parts.design.frames_available(1))
+            and waited >= self.settings.patience
+        )
 
     def _record(self, values: dict[str, float]) -> None:
         if not all(map(math.isfinite, values.values())):
@@ -114,6 +129,11 @@ class DecoderTraining(Training):
         super().__init__(model, parts, settings, seed)
         self._teacher = (teacher,)  # in a tuple, it stays out of the checkpoint
 
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        if teacher := self._teacher[0]:
+            teacher.to(self.device)
+
     def loss(self, generator: torch.Generator) -> Tensor:
         samples = self.parts.training.draw(self.settings.batch_size, self.settings.n, generator)
         return training_loss(self.model, samples, *self._teacher)
@@ -125,16 +145,10 @@ class DecoderTraining(Training):
         return rate
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = {
-            **HEADER,
-            **describe(self.model),
-            "provenance": self.model.provenance,
-            "best": self.best,
-            "seconds": self.seconds,
-        }
+        super().on_save_checkpoint(checkpoint)
+        checkpoint[KEY] |= {**describe(self.model), "provenance": self.model.provenance}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.best = checkpoint[KEY]["best"]
-        self.earlier_seconds = checkpoint[KEY]["seconds"]
+        super().on_load_checkpoint(checkpoint)
         stored = checkpoint[KEY]["provenance"]
         self.model.provenance |= {key: stored[key] for key in stored if key.startswith("dine_")}

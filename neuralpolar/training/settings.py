@@ -24,6 +24,7 @@ class Settings:
     patience: int
     test_frames: int
     dine_steps: int = 0
+    devices: int = 1
 
     def __post_init__(self) -> None:
         for name in "steps", "batch_size", "validate_every", "patience":
@@ -31,6 +32,7 @@ class Settings:
         for name in "validation_frames", "test_frames":
             setattr(self, name, whole_number(name, getattr(self, name), 2))
         self.dine_steps = whole_number("dine_steps", self.dine_steps)
+        self.devices = whole_number("devices", self.devices, 1, 256)
         self.n = block_length("n", self.n)
         self.validation_n = block_length("validation_n", self.validation_n)
         self.optimizer = one_of("optimizer", self.optimizer, OPTIMIZERS)

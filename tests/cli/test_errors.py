@@ -25,7 +25,7 @@ MODEL = FIXTURES / "nsc-v1.safetensors"
         ("train model.hidden=0", "model.hidden=0 is out of range"),
         ("train channel=bsc channel.p=2", "channel.p=2 is out of range"),
         ("train channel=capture", "channel.path needs a value"),
-        ("train channel=capture channel.path=shapes.npz", "one row a symbol"),
+        ("train channel=capture channel.path=shapes.npz", "give both one row a symbol"),
         ("train channel=capture channel.path=nan.npz", "NaN or infinite at row 5"),
         ("train channel=custom channel._target_=nowhere.f", "cannot be imported"),
         ("train resume=cut.safetensors", "not a training checkpoint"),
@@ -60,9 +60,9 @@ MODEL = FIXTURES / "nsc-v1.safetensors"
 )
 def test_bad_input_gives_one_line_and_writes_nothing(line, cause, cli, monkeypatch):
     monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
-    np.savez("shapes.npz", x=bits(8), y=np.zeros(4))
+    np.savez("shapes.npz", x=bits(5), y=np.zeros(4))
     np.savez("nan.npz", x=bits(8), y=np.where(np.arange(8) == 5, np.nan, 0))
-    np.savez("qam.npz", x=bits(2000, 4), y=np.ones(2000, complex))
+    np.savez("qam.npz", x=bits(2000, 4), y=bits(2000, 4).numpy() @ [1, 2, 1j, 2j])
     Path("cut.safetensors").write_bytes(MODEL.read_bytes()[:-10])
     before = set(Path().iterdir())
 

@@ -59,6 +59,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(model, cli, monkeypatch)
         patch.setattr(module, "training_loss", interrupted_at_step_25)
         assert cli(f"{line} out=cut").status == 130
     assert torch.load("cut/last.ckpt", weights_only=True)["global_step"] == 20
+    assert npl.load("cut/model.safetensors").provenance["interrupted"]
     resumed = cli("train resume=cut/last.ckpt").result("cut")
     assert resumed["information_rate"] == whole["information_rate"]
     torch.testing.assert_close(
@@ -83,7 +84,14 @@ def test_a_users_function_is_a_channel_but_no_file_can_name_it(cli):
 def test_a_capture_of_noise_stops_early_and_claims_no_rate(cli):
     np.savez("noise.npz", x=bits(3000), y=1e-9 * np.random.default_rng(0).normal(size=(3000, 2)))
     line = "train channel=capture channel.path=noise.npz model=neural_trellis"
-    result = cli(f"{line} trainer.validate_every=20 out=a").result("a")
+    run = cli(f"{line} trainer.validate_every=20 out=a")
+    result = run.result("a")
+    assert "y follows x at no delay" in run.err and "finds no information" in run.err
+    for command in "design", "compare":
+        refusal = cli(f"{command} checkpoint=a/model.safetensors code.n=64 code.k=8 out=b")
+        assert refusal.status == 1 and "y carries no information on x" in refusal.err
+    assert not Path("b/code.json").exists()
+    assert cli("train resume=a").result("a")["steps"] == result["steps"]
     assert result["steps"] < 400
     assert result["information_rate"] == pytest.approx(0, abs=0.02)
     assert result["information_rate_n"] == 128

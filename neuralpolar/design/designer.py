@@ -1,4 +1,4 @@
-"""Code design by simulation: measure every bit channel with a genie, and keep the best."""
+"""Code design: rate every bit channel, by default in a simulation, and keep the best."""
 
 import math
 import warnings
@@ -10,14 +10,13 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.sources import Source, as_source
-from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
-from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.checks import InputError
+from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.transform import ORDERS
-from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
-from neuralpolar.decoding.shaped_code import SHAPINGS
-from neuralpolar.design import candidates
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
+from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model, check_model
 from neuralpolar.models.exact import prior_of
@@ -26,73 +25,18 @@ _ERRORS_IN_A_TRIAL = 200
 
 
 @dataclass(frozen=True)
-class Request:
-    """The arguments of `design_code` that describe the code, checked by `checked`."""
-
-    n: int
-    k: int | None
-    target_fer: float | None
-    crc: CRC | None
-    order: str
-    frames: int | None
-    list_size: int
-    shaping: str
-
-    @property
-    def rate(self) -> float | None:
-        return None if self.k is None else self.k / self.n
-
-    @classmethod
-    def checked(
-        cls,
-        n: Any,
-        k: Any,
-        target_fer: Any,
-        crc: Any,
-        order: Any,
-        frames: Any,
-        list_size: Any,
-        shaping: Any,
-    ) -> "Request":
-        n, crc = block_length("n", n), as_crc(crc)
-        if (k is None) == (target_fer is None):
-            raise InputError("give exactly one of k and target_fer")
-        check_bits = crc.length if crc else 0
-        if whole_number("k", k or 0) + check_bits > n:
-            extra = f" plus {check_bits} CRC bits" if crc else ""
-            raise InputError(f"k={k or 0}{extra} is more than the block length {n} can carry")
-        return cls(
-            n,
-            None if k is None else whole_number("k", k),
-            None if target_fer is None else positive_number("target_fer", target_fer, 1),
-            crc,
-            one_of("order", order, ORDERS),
-            None if frames is None else whole_number("frames", frames, 1),
-            whole_number("list_size", list_size, 1, MAX_LIST_SIZE),
-            one_of("shaping", shaping, SHAPINGS),
-        )
-
-    def check_suits(self, model: Model) -> None:
-        check_model(model, self.order)
-        if model.process and self.order == "natural":
-            raise InputError("a shaped code has order='bit_reversed', not 'natural'")
-        if self.target_fer is not None and (model.process or self.list_size > 1):
-            raise InputError(
-                "a target FER can be predicted only for uniform input and no list; give k or a rate"
-            )
-
-
-@dataclass(frozen=True)
 class Design:
     """A code and the measurements behind it.
 
     Attributes:
+        ranking: The indices of u, best first.
         prior: For a shaped code, the bit channels without y.
         trial: The errors of this code, if several were tried.
     """
 
     code: PolarCode
     bit_channels: BitChannels
+    ranking: np.ndarray
     prior: BitChannels | None = None
     trial: ErrorCount | None = None
     list_size: int = 1
@@ -106,7 +50,7 @@ class Design:
     def predicted_fer(self) -> float:
         if self.trial:
             return self.trial.fer
-        return float(self.bit_channels.frame_error_rates()[len(self.code.info_set)])
+        return float(self.bit_channels.frame_error_rates(self.ranking)[len(self.code.info_set)])
 
     @property
     def forecast(self) -> str:
@@ -130,11 +74,20 @@ def design(
     n, crc, order = request.n, request.crc, request.order
     frames = request.frames or default_frames(model, n)
     size = (request.k or 0) + (crc.length if crc else 0)
-    measured = measure_bit_channels(model, source, n, order, frames, generator, advance)
+    if request.method in constructions.COMPUTED:
+        measured = constructions.COMPUTED[request.method](getattr(source, "channel", None), n)
+    else:
+        measured = measure_bit_channels(model, source, n, order, frames, generator, advance)
+    is_by_weight = request.method == "reed_muller"
+    ranking = constructions.reed_muller(n) if is_by_weight else measured.best_first()
     if request.target_fer is not None:
-        size = _size_for_target(measured, request.target_fer, size, source.frames_available(n))
+        size = _size_for_target(measured, ranking, request.target_fer, size, source)
 
-    seed, prior = None if source.symmetric else generator.initial_seed(), None
+    def plain(ranked: np.ndarray) -> PolarCode:
+        seed = None if source.symmetric else generator.initial_seed()
+        return PolarCode(n, ranked[:size], order, crc, seed, systematic=request.systematic)
+
+    prior = None
     codes: Sequence[PolarCode]
     if model.process:
         prior = measure_bit_channels(prior_of(model), source, n, order, frames, generator, advance)
@@ -146,12 +99,9 @@ def design(
         ]
         codes = candidates.faithful(shaped, generator)
     elif request.list_size > 1:
-        codes = [
-            PolarCode(n, ranked[:size], order, crc, seed)
-            for ranked in candidates.list_rankings(measured)
-        ]
+        codes = [plain(ranked) for ranked in candidates.list_rankings(measured)]
     else:
-        return Design(PolarCode(n, measured.best_first()[:size], order, crc, seed), measured)
+        return Design(plain(ranking), measured, ranking)
 
     trials: dict[PolarCode, ErrorCount] = {}
     state = generator.get_state()
@@ -162,7 +112,7 @@ def design(
         generator.set_state(state)  # the same noise for all makes the comparison sharper
         trials[code] = count_errors(decoder, source, generator, -(-frames // 4), _ERRORS_IN_A_TRIAL)
     best = min(trials, key=lambda code: trials[code].fer)
-    return Design(best, measured, prior, trials[best], request.list_size)
+    return Design(best, measured, ranking, prior, trials[best], request.list_size)
 
 
 def design_code(
@@ -178,6 +128,8 @@ def design_code(
     generator: torch.Generator | None = None,
     list_size: int = 1,
     shaping: str = "most_likely",
+    method: str = "monte_carlo",
+    systematic: bool = False,
 ) -> PolarCode:
     """Design the code that suits `model` on `channel`, from samples of the channel.
 
@@ -196,24 +148,31 @@ def design_code(
         generator: Draws them, on its device. By default it has seed 0, on the model's device.
         list_size: The list to design for. Several codes are then tried with it.
         shaping: For a shaped code: "most_likely" or "shared".
+        method: "monte_carlo"; "gaussian" or "erasure", which compute from the channel's law; or
+            "reed_muller", which takes the heaviest rows.
+        systematic: Whether the message appears in the codeword.
     """
     check_model(model)
     if generator is None:
         held = next(iter([*model.parameters(), *model.buffers()]), torch.empty(0))
         generator = torch.Generator(held.device).manual_seed(0)
-    request = Request.checked(n, k, target_fer, crc, order, frames, list_size, shaping)
+    request = Request.checked(
+        n, k, target_fer, crc, order, frames, list_size, shaping, method, systematic
+    )
     return design(model, as_source(channel, model.process), request, generator).code
 
 
-def _size_for_target(measured: BitChannels, target: float, check_bits: int, distinct: float) -> int:
-    size = int(np.searchsorted(measured.frame_error_rates(), target, side="right")) - 1
+def _size_for_target(
+    measured: BitChannels, ranking: np.ndarray, target: float, check_bits: int, source: Source
+) -> int:
+    size = int(np.searchsorted(measured.frame_error_rates(ranking), target, side="right")) - 1
     if size <= check_bits:
         raise InputError(
             f"no message bit is reliable enough for target_fer={target:g} at this length; "
             "use a longer code or a higher target"
         )
-    evidence = int(min(measured.frames, distinct))
-    if target * evidence < 5:
+    evidence = int(min(measured.frames, source.frames_available(len(ranking))))
+    if measured.frames and target * evidence < 5:
         warnings.warn(
             f"{evidence} blocks are too few to measure target_fer={target:g}, so the design rests "
             f"on extrapolation; {math.ceil(5 / target)} blocks would measure it",

@@ -1,0 +1,10 @@
+path: ??? # a code.json, an AFF3CT .pc order, or another tool's file with the keys below
+format: null # info_indices, frozen_indices, info_mask, frozen_mask, best_first or worst_first
+index_base: null # for indices: 0, or 1 as in MATLAB
+column: null # the column or variable, if the file has several
+n: null # the block length, for indices
+k: null # the message bits, for an order
+crc: null
+order: null # by default natural, as in other tools; a model with memory needs bit_reversed
+frozen_seed: null # for pseudo-random frozen values in place of zeros
+systematic: null

@@ -1,0 +1,12 @@
+# The keys that encode and decode share.
+defaults:
+  - stream
+  - _self_
+  - code: file
+  - channel: null
+
+content: auto
+checkpoint: null
+decoder: null
+check_node: exact
+positive_means: 1

@@ -1,0 +1,25 @@
+defaults:
+  - common
+  - _self_
+  - code: file
+
+target: ???
+format: null
+index_base: null
+
+hydra:
+  job:
+    name: convert
+  help:
+    header: |-
+      neuralpolar convert code.path=5G_N1024.pc code.k=512 target=code.json
+
+      Write a code or a reliability order in another form.
+
+        code.path=FILE      a code.json or an AFF3CT .pc; or text, .npy or .mat with code.format=
+        code.format=NAME    info_indices or frozen_indices, with code.n= and code.index_base=;
+                            info_mask or frozen_mask, after what a 1 marks;
+                            best_first or worst_first, a reliability order, with code.k=
+        target=FILE         .json for a whole code, .pc for an order; or text, .npy or .mat with
+        format=NAME         one of the names above
+        index_base=B        for the target's indices: 0, or 1 as in MATLAB

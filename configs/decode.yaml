@@ -1,0 +1,26 @@
+defaults:
+  - coding
+  - _self_
+
+list_size: null
+backend: auto
+skip: 0
+max_bad_frames: 100
+
+hydra:
+  job:
+    name: decode
+  help:
+    header: |-
+      neuralpolar decode code.path=code.json checkpoint=ising-nsc source=got.npy target=photo.jpg
+
+      Decode one frame a row, or one long series. A file is either exact or not written.
+
+        code.path=FILE      the code; `convert --help` has the formats
+        checkpoint=FILE     decode with this model,
+        channel=NAME        or with this channel's exact decoder (decoder=sc or sct),
+        decoder=llr         or from soft values; positive_means=0 if they are log P(0)/P(1)
+        content=auto        file or messages; by default the target's suffix tells, as in encode
+        list_size=L         by default up to 32 with a CRC of 16 bits or more, and otherwise 1
+        skip=N              the source's rows before the first frame
+        max_bad_frames=N    give up on a file after this many

@@ -1,0 +1,69 @@
+"""Finding the delay between sent bits and received samples."""
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.special import chdtrc
+
+_MOST_SYMBOLS = 2**15
+_MOST_SEARCHED = 2**21
+_MOST_COLUMNS = 8
+_FALSE_ALARM = 1e-4
+# Lags with this share of the best one's strength do as well, if they are within a few symbols.
+_STRONG, _SPREAD = 0.85, 8
+
+
+def find_delays(bits: np.ndarray, y: np.ndarray, samples_per_symbol: int) -> list[int]:
+    """The samples by which y lags behind the bits ``[symbols, m]``; none if it follows at no lag.
+
+    It correlates the bits with the samples and their power, at any phase and gain. A channel with
+    two equal taps has two delays. They come in ascending order.
+    """
+    sent = _whitened(bits[:_MOST_SYMBOLS, :_MOST_COLUMNS].astype(float))
+    received, step = _whitened(_features(y[:_MOST_SEARCHED])), samples_per_symbol
+    if not sent.size or not received.size or len(received) < step:
+        return []
+    lags = np.arange(-len(sent) * step, len(received) + step)
+    strengths = np.zeros(len(lags))
+    for phase in range(step):
+        symbols, strength = _strengths(sent, received[phase::step])
+        strengths[symbols * step + phase - lags[0]] = strength
+    if chdtrc(sent.shape[1] * received.shape[1], strengths.max()) * len(lags) > _FALSE_ALARM:
+        return []
+    totals = np.convolve(strengths, np.ones(step))[step - 1 :]  # over the symbol that starts there
+    is_strong = totals >= _STRONG * totals.max()
+    if is_strong[-lags[0]]:
+        return [0]
+    strong = lags[is_strong & ((lags - lags[totals.argmax()]) % step == 0)]
+    nearest = strong[np.abs(strong).argmin()]  # repeated data match at many lags
+    return strong[np.abs(strong - nearest) <= _SPREAD * step].tolist()
+
+
+def _features(y: np.ndarray) -> np.ndarray:
+    columns = y.reshape(len(y), -1)[:, :_MOST_COLUMNS]
+    parts = [columns.real, columns.imag] if np.iscomplexobj(y) else [columns]
+    values = np.hstack(parts).astype(float)
+    values = values.clip(*np.quantile(values, [0.001, 0.999], axis=0))  # spikes would rule the sums
+    values = (values - values.mean(0)) / np.maximum(values.std(0), np.finfo(float).tiny)
+    return np.column_stack([values, np.square(values).sum(1)])
+
+
+def _whitened(values: np.ndarray) -> np.ndarray:
+    """Uncorrelated columns of unit variance, without those that are constant or repeat others."""
+    centred = values - values.mean(0)
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
+    kept = variances > 1e-9
+    return centred @ (axes[:, kept] / np.sqrt(variances[kept]))
+
+
+def _strengths(sent: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each lag, and a sum of squared correlations that is chi-squared if the two are unrelated."""
+    lags = np.arange(1 - len(sent), len(received))
+    overlap = np.minimum(len(received), lags + len(sent)) - np.maximum(lags, 0)
+    size, total = next_fast_len(len(lags), real=True), np.zeros(len(lags))
+    spectra = rfft(sent.T, size).conj()
+    for column in received.T:
+        spectrum = rfft(column, size)
+        for other in spectra:
+            total += irfft(spectrum * other, size)[lags] ** 2
+    enough = 8 * overlap >= overlap.max()
+    return lags[enough], (total / overlap)[enough]

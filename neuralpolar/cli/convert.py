@@ -1,0 +1,44 @@
+"""`neuralpolar convert`."""
+
+import warnings
+
+from omegaconf import DictConfig
+
+from neuralpolar.checks import InputError
+from neuralpolar.cli.codes import given_code, is_imported
+from neuralpolar.cli.job import Job, keys_of
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.io.code_file import save_code
+from neuralpolar.io.index_file import ORDERINGS, Indices, read_indices, write_indices
+
+
+def run(config: DictConfig) -> None:
+    job = Job(config)
+    given, format = job.config["code"], job.config["format"]
+    target = job.target(given["path"])
+    code = None
+    if is_imported(given) and (format in ORDERINGS or target.suffix.lower() == ".pc"):
+        with keys_of("code", given):
+            options = (given[key] for key in ("format", "n", "index_base", "column"))
+            found = read_indices(str(given["path"]), *options)
+        result = {"n": found.n}
+    else:
+        code = given_code(given)
+        found, result = Indices(code.n, list(code.info_set), False), {"n": code.n, "k": code.k}
+    is_own = target.suffix.lower() == ".json"
+    if is_own and format is not None:
+        raise InputError("a .json target holds the whole code; leave out format=")
+    job.start([])
+
+    if code and is_own:
+        save_code(code, target)
+    else:
+        write_indices(target, found, format, job.config["index_base"])
+        if code and code != PolarCode(code.n, code.info_set, "natural"):
+            warnings.warn(
+                "the target holds only the information set. Other tools assume natural order, "
+                f"frozen zeros and no CRC, but this is {code}",
+                stacklevel=1,
+            )
+    job.report(result)
+    print(f"wrote {target}: {', '.join(f'{key.upper()} = {n}' for key, n in result.items())}")

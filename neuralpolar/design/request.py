@@ -1,0 +1,81 @@
+"""What a design is asked for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from neuralpolar.checks import InputError, block_length, flag, one_of, positive_number, whole_number
+from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.transform import ORDERS
+from neuralpolar.decoding.decoder import MAX_LIST_SIZE
+from neuralpolar.decoding.shaped_code import SHAPINGS
+from neuralpolar.design import constructions
+from neuralpolar.models.base import Model, check_model
+
+METHODS = ("monte_carlo", "reed_muller", *constructions.COMPUTED)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `design_code` that describe the code, checked by `checked`."""
+
+    n: int
+    k: int | None
+    target_fer: float | None
+    crc: CRC | None
+    order: str
+    frames: int | None
+    list_size: int
+    shaping: str
+    method: str
+    systematic: bool
+
+    @property
+    def rate(self) -> float | None:
+        return None if self.k is None else self.k / self.n
+
+    @classmethod
+    def checked(
+        cls,
+        n: Any,
+        k: Any,
+        target_fer: Any,
+        crc: Any,
+        order: Any,
+        frames: Any,
+        list_size: Any,
+        shaping: Any,
+        method: Any,
+        systematic: Any,
+    ) -> "Request":
+        n, crc = block_length("n", n), as_crc(crc)
+        if (k is None) == (target_fer is None):
+            raise InputError("give exactly one of k and target_fer")
+        check_bits = crc.length if crc else 0
+        if whole_number("k", k or 0) + check_bits > n:
+            extra = f" plus {check_bits} CRC bits" if crc else ""
+            raise InputError(f"k={k or 0}{extra} is more than the block length {n} can carry")
+        return cls(
+            n,
+            None if k is None else whole_number("k", k),
+            None if target_fer is None else positive_number("target_fer", target_fer, 1),
+            crc,
+            one_of("order", order, ORDERS),
+            None if frames is None else whole_number("frames", frames, 1),
+            whole_number("list_size", list_size, 1, MAX_LIST_SIZE),
+            one_of("shaping", shaping, SHAPINGS),
+            one_of("method", method, METHODS),
+            flag("systematic", systematic),
+        )
+
+    def check_suits(self, model: Model) -> None:
+        check_model(model, self.order)
+        if model.process and self.order == "natural":
+            raise InputError("a shaped code has order='bit_reversed', not 'natural'")
+        if model.process and (self.systematic or self.method != "monte_carlo"):
+            raise InputError("a shaped code is not systematic, and needs method=monte_carlo")
+        if self.list_size > 1 and self.method != "monte_carlo":
+            raise InputError(f"method={self.method} takes no account of a list; use monte_carlo")
+        if self.target_fer is not None and (model.process or self.list_size > 1):
+            raise InputError(
+                "a target FER can be predicted only for uniform input and no list; give k or a rate"
+            )

@@ -1,0 +1,87 @@
+"""An array in a file, which is read a few rows at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import IO
+
+import numpy as np
+
+from neuralpolar.checks import InputError
+
+# No deflate stream grows by more than this, so a header that claims more is wrong.
+MOST_INFLATION = 1100
+
+
+@dataclass(frozen=True)
+class Array:
+    """``read(start, stop)`` gives those rows. The shape has at least one axis."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[int, int], np.ndarray]
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Array":
+        rows = np.atleast_1d(values)
+        return cls(rows.shape, rows.dtype, lambda start, stop: rows[start:stop])
+
+    @classmethod
+    def at(cls, stream: IO[bytes], offset: int, shape: tuple[int, ...], dtype: np.dtype) -> "Array":
+        """Rows that lie one after another in a stream."""
+        row = math.prod(shape[1:]) * dtype.itemsize
+
+        def read(start: int, stop: int) -> np.ndarray:
+            if stream.tell() != offset + start * row:
+                stream.seek(offset + start * row)
+            content = stream.read((stop - start) * row)
+            if len(content) < (stop - start) * row:
+                raise InputError("it is truncated")
+            return np.frombuffer(content, dtype).reshape(stop - start, *shape[1:])
+
+        return cls(shape, dtype, read)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __str__(self) -> str:
+        return f"{list(self.shape)} {self.dtype.name}"
+
+    def whole(self) -> np.ndarray:
+        return self.read(0, len(self))
+
+    def chunks(self, rows: int) -> Iterator[np.ndarray]:
+        for start in range(0, len(self), rows):
+            yield self.read(start, min(start + rows, len(self)))
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Array":
+        """With a function applied that keeps the rows apart."""
+        sample = function(np.zeros((1, *self.shape[1:]), self.dtype))
+        shape = len(self), *sample.shape[1:]
+        return Array(shape, sample.dtype, lambda start, stop: function(self.read(start, stop)))
+
+    def grouped(self, rows: int, skip: int = 0) -> "Array":
+        """Every `rows` rows, after the first `skip`, as one. A short last group is dropped."""
+
+        def read(start: int, stop: int) -> np.ndarray:
+            values = self.read(skip + start * rows, skip + stop * rows)
+            return values.reshape(stop - start, rows, *self.shape[1:])
+
+        return Array((max(len(self) - skip, 0) // rows, rows, *self.shape[1:]), self.dtype, read)
+
+    def transposed(self) -> "Array":
+        """It is read whole, when its first row is needed."""
+        if len(self.shape) == 1:
+            return self
+        whole = cache(self.whole)
+        return Array(self.shape[::-1], self.dtype, lambda start, stop: whole().T[start:stop])
+
+
+def check_claim(name: str, shape: tuple[int, ...], item_size: int, room: int) -> None:
+    """Refuse a shape that the file's bytes cannot fill, before anything is allocated for it."""
+    if min(shape, default=0) < 0 or math.prod(shape) * item_size > room:
+        raise InputError(
+            f"it is truncated or damaged: {name} claims the shape {list(shape)}, which is more "
+            "than the file holds"
+        )

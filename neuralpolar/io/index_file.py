@@ -1,0 +1,192 @@
+"""Codes as other tools keep them: index lists, masks, and reliability orders such as AFF3CT's."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neuralpolar.checks import InputError, block_length, one_of, whole_number
+from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.io.array_file import open_arrays
+from neuralpolar.io.array_writer import array_writer
+from neuralpolar.io.files import PathLike, existing_file, read_text, write_atomically
+from neuralpolar.io.text import is_text, parse_number
+
+ORDERINGS = ("best_first", "worst_first")
+FORMATS = ("info_indices", "frozen_indices", "info_mask", "frozen_mask", *ORDERINGS)
+_BRACKETS = re.compile(r"^\s*[\w.]+\s*=\s*(?=[\[{(])|[\[\]{}()]|\.\.\.\s*$")
+
+
+@dataclass(frozen=True)
+class Indices:
+    """Such a file's content, counted from 0: a ranking, best first, or the information set."""
+
+    n: int
+    values: list[int]
+    is_ranking: bool
+
+    def info_set(self, k: int | None, crc: CRC | None) -> list[int]:
+        check_bits = crc.length if crc else 0
+        if not self.is_ranking:
+            if k not in (None, len(self.values) - check_bits):
+                raise InputError(f"k={k}, but the file leaves {len(self.values) - check_bits} bits")
+            return self.values
+        if k is None:
+            raise InputError("k is needed to take a code from a reliability order")
+        return self.values[: whole_number("k", k, 0, self.n - check_bits) + check_bits]
+
+
+def import_code(
+    path: PathLike,
+    format: str | None = None,
+    *,
+    n: int | None = None,
+    k: int | None = None,
+    index_base: int | None = None,
+    column: Any = None,
+    order: str = "natural",
+    crc: CRC | str | int | None = None,
+    frozen_seed: int | None = None,
+    systematic: bool = False,
+) -> PolarCode:
+    """Read another tool's code from text, .npy, .npz or .mat.
+
+    Args:
+        path: The file.
+        format: What it holds: "info_indices", "frozen_indices", "info_mask" (1 marks information),
+            "frozen_mask", "best_first" or "worst_first". An AFF3CT .pc file needs none.
+        n: The length, for a list of indices. Below an order's own, it keeps the lower indices.
+        k: The message bits, for an order.
+        index_base: For a list of indices: 0, or 1 as in MATLAB.
+        column: The column or variable, if there are several.
+        order: As for `PolarCode`, like the arguments after it.
+    """
+    found = read_indices(path, format, n, index_base, column)
+    info_set = found.info_set(k, as_crc(crc))
+    return PolarCode(found.n, info_set, order, crc, frozen_seed, systematic=systematic)
+
+
+def read_indices(path: PathLike, format: Any, n: Any, index_base: Any, column: Any) -> Indices:
+    file = existing_file(path, "code")
+    is_aff3ct = file.suffix.lower() == ".pc"
+    format = _checked_format(format, is_aff3ct, f"say what {file} holds")
+    n = None if n is None else block_length("n", n)
+    base = None if index_base is None else whole_number("index_base", index_base, 0, 1)
+    if base is None and format.endswith("indices"):
+        raise InputError(
+            f"index_base is needed: does {file} count from 0, or from 1 as MATLAB does?"
+        )
+    if n is None and format.endswith("indices"):
+        raise InputError(f"n is needed: the indices in {file} do not tell the block length")
+    values = _aff3ct_order(file) if is_aff3ct else _numbers(file, column)
+    try:
+        return _interpreted(values, format, n, base)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def write_indices(path: Path, found: Indices, format: Any, index_base: Any) -> None:
+    is_aff3ct = path.suffix.lower() == ".pc"
+    format = _checked_format(format, is_aff3ct, f"say what to write in {path}")
+    if format in ORDERINGS and not found.is_ranking:
+        raise InputError("a code has no reliability order; take the reliability.pc of its design")
+    if is_aff3ct:
+        write_atomically(path, f"{found.n}\nawgn\n*\n{' '.join(map(str, found.values))}\n")
+        return
+    if format in ORDERINGS:
+        values = np.array(found.values[:: 1 if format == "best_first" else -1])
+    else:
+        chosen = np.isin(np.arange(found.n), found.values, invert=format.startswith("frozen"))
+        values = chosen.astype(int) if format.endswith("mask") else np.flatnonzero(chosen)
+    if not format.endswith("mask"):
+        if index_base is None:
+            raise InputError("index_base is needed: count from 0, or from 1 as MATLAB does?")
+        values = values + whole_number("index_base", index_base, 0, 1)
+    with array_writer(path, format) as write:
+        write(values)
+
+
+def _checked_format(format: Any, is_aff3ct: bool, request: str) -> str:
+    if is_aff3ct:
+        return one_of("format", format or "best_first", ["best_first"])
+    if format is None:
+        raise InputError(f"format is needed to {request}; use one of {', '.join(FORMATS)}")
+    return one_of("format", format, FORMATS)
+
+
+def _interpreted(values: list[int], format: str, n: int | None, base: int | None) -> Indices:
+    if format.endswith("mask"):
+        if stray := set(values) - {0, 1}:
+            raise InputError(f"it holds {min(stray)}, but a mask holds only 0 and 1")
+        if n not in (None, block_length("its length", len(values))):
+            raise InputError(f"the mask has {len(values)} entries, not n={n}")
+        wanted = int(format == "info_mask")
+        return Indices(len(values), [i for i, value in enumerate(values) if value == wanted], False)
+
+    length = block_length("its length", len(values)) if format in ORDERINGS else n
+    assert length is not None
+    base = int(0 not in values) if base is None else base  # a whole order tells its own
+    _check_distinct(values, base, length)
+    indices = [value - base for value in values]
+    if format in ORDERINGS:
+        if n and n > length:
+            raise InputError(f"it orders {length} bits, fewer than n={n}")
+        ranked = indices if format == "best_first" else indices[::-1]
+        return Indices(n or length, [index for index in ranked if index < (n or length)], True)
+    free = indices if format == "info_indices" else set(range(length)) - set(indices)
+    return Indices(length, sorted(free), False)
+
+
+def _check_distinct(values: Sequence[int], base: int, length: int) -> None:
+    seen = set()
+    for value in values:
+        if not base <= value < base + length:
+            raise InputError(
+                f"it holds {value}, but with index_base={base} the indices of {length} bits run "
+                f"from {base} to {base + length - 1}"
+            )
+        if value in seen:
+            raise InputError(f"it holds {value} twice; is it a mask, or several columns?")
+        seen.add(value)
+
+
+def _aff3ct_order(file: Path) -> list[int]:
+    """The length, the channel's name, its noise, and the indices."""
+    words = read_text(file, "code").split()
+    if len(words) < 4 or not all(word.isdecimal() for word in (words[0], *words[3:])):
+        raise InputError(f"{file} is not an AFF3CT order: a length, a channel, its noise, indices")
+    if words[0] != str(len(words) - 3):
+        raise InputError(
+            f"{file} is truncated: it claims {words[0]} indices but has {len(words) - 3}"
+        )
+    return [int(word[:12]) for word in words[3:]]
+
+
+def _numbers(file: Path, column: Any) -> list[int]:
+    if column is None and is_text(file) and (listed := _listed(file)):
+        return listed
+    with open_arrays(file, "code") as arrays:
+        array = arrays.choose("column", column, is_series=True)
+        if len(array.shape) > 1:
+            raise InputError(f"{file}: {arrays.contents()}; choose one with column=")
+        values = array.whole()
+    if np.iscomplexobj(values) or not (np.isfinite(values) & (values == values.round())).all():
+        raise InputError(f"{file} holds numbers that are not whole, so they are no indices")
+    return [int(value) for value in values.tolist()]
+
+
+def _listed(file: Path) -> list[int] | None:
+    """Whole numbers that run on from line to line, as in source code. None if it is a table."""
+    found: list[int] = []
+    for line in read_text(file, "code").splitlines():
+        text = _BRACKETS.sub(" ", re.sub(r"(#|%|//).*", "", line)).rstrip(" \t,;").lstrip()
+        cells = re.split(r"\s*[,;\t]\s*|\s+", text) if text else []
+        numbers = [parse_number(cell) for cell in cells]
+        if not all(isinstance(number, float) and number.is_integer() for number in numbers):
+            return None
+        found += [int(number.real) for number in numbers if number is not None]
+    return found

@@ -1,0 +1,49 @@
+"""Received values, however a file arranges them, as the frames that a model takes."""
+
+import math
+
+import numpy as np
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import InputError
+from neuralpolar.io.arrays import Array
+
+
+def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, int]:
+    """From a frame a row, or from one long series whose first `skip` rows are passed over.
+
+    I and Q may be complex numbers or pairs of real ones. Also return the rows that are left over.
+    """
+    given, block = str(array), layout.block_shape(n)
+    if array.dtype.kind == "c" and layout.real_values % 2:
+        array = array.mapped(_real_part)
+    in_a_row = math.prod(array.shape[1:]) * (2 if array.dtype.kind == "c" else 1)
+    in_a_frame = block[0] * layout.real_values
+    is_halved = layout.is_complex and in_a_row % 2
+    if in_a_row == in_a_frame:
+        rows = 1
+    elif in_a_row and layout.real_values % in_a_row == 0 and not is_halved:
+        rows = in_a_frame // in_a_row
+    else:
+        turn = "; add transpose=true if frames are columns" * (len(array) == block[0])
+        raise InputError(
+            f"it holds {given}, but the decoder expects {layout}, with {block[0]} symbols in a "
+            f"frame{turn}"
+        )
+    frames = array.grouped(rows, skip)
+    if not len(frames):
+        raise InputError(f"it holds {given}, less than one frame of {block[0]} symbols")
+
+    def shaped(values: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(values) != layout.is_complex:
+            pairs = np.ascontiguousarray(values, complex if np.iscomplexobj(values) else float)
+            values = pairs.reshape(len(values), -1).view(complex if layout.is_complex else float)
+        return values.reshape(len(values), *block)
+
+    return frames.mapped(shaped), len(array) - skip - rows * len(frames)
+
+
+def _real_part(values: np.ndarray) -> np.ndarray:
+    if values.imag.any():
+        raise InputError("the source is complex, but the decoder expects real values")
+    return values.real

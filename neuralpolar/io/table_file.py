@@ -1,0 +1,186 @@
+"""Reading tables of numbers from CSV, TSV and plain text."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryFile
+
+import numpy as np
+
+from neuralpolar.checks import InputError
+from neuralpolar.io.arrays import Array
+from neuralpolar.io.text import open_text, parse_number
+
+Row = tuple[int, list[str]]
+
+_SAMPLE_LINES = 400
+_SAMPLE_CHARACTERS = 2**22
+_NUMBERS_IN_A_BATCH = 2**16
+_SPACE = " "
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
+_MISSING = re.compile(r"|-+|\?|nan|n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
+# MATLAB prints 1 + 2i with spaces.
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.])\s+([+-])\s+(?=\S+[ij]\b)")
+
+
+class Table:
+    """A table's form, found from its first lines.
+
+    Attributes:
+        headings: The rows above the numbers that could name the columns, the nearest first.
+        is_numeric: For each column, whether it holds numbers.
+        first_line: Where the numbers start, counted from 1.
+    """
+
+    def __init__(self, file: Path, stack: ExitStack) -> None:
+        self.file, self._stack = file, stack
+        with open_text(file) as stream:
+            lines = stream.readlines(_SAMPLE_CHARACTERS)[:_SAMPLE_LINES]
+        self.separator = _separator(lines)
+        rows = list(self._rows(lines))
+        typical = [cells for _, cells in rows if _count_numbers(cells)]
+        if not typical:
+            raise InputError("it holds no numbers")
+        typical = typical[len(typical) // 3 :]
+        self.decimal_comma = _has_decimal_commas(typical, self.separator)
+        self.width = max(Counter(map(len, typical)).items(), key=lambda pair: pair[::-1])[0]
+        full = [cells for cells in typical if len(cells) == self.width]
+        self.is_numeric = [
+            2 * _count_numbers(column) >= len(column) for column in zip(*full, strict=True)
+        ]
+        start = self._start(rows)
+        self.first_line = rows[start][0]
+        # NumPy writes its header as a comment.
+        above = self._rows(_COMMENT.sub("", line, 1) for line in lines[: self.first_line - 1])
+        self.headings = [cells for _, cells in above if self._is_heading(cells)][::-1]
+        self.width = max([self.width, *map(len, self.headings[:1])])
+        self.is_numeric += [False] * (self.width - len(self.is_numeric))
+
+    @property
+    def names(self) -> list[str]:
+        """Of two headings the upper one, unless it has gaps: the lower tends to hold units."""
+        named = [cells for cells in self.headings[:2] if len(cells) == self.width]
+        return max(named[::-1], key=lambda cells: sum(map(bool, cells)), default=[])
+
+    def rows(self) -> Iterator[Row]:
+        """Each line's number and cells, from the first line of numbers on."""
+        with open_text(self.file) as stream:
+            yield from (row for row in self._rows(stream) if row[0] >= self.first_line)
+
+    def number(self, line: int, cells: Sequence[str], column: int) -> complex:
+        cell = cells[column] if column < len(cells) else ""
+        value = parse_number(cell, self.decimal_comma)
+        if value is not None:
+            return value
+        name = repr(self.names[column]) if any(self.names[column : column + 1]) else column
+        if _MISSING.fullmatch(cell):
+            raise InputError(f"line {line} has a missing value in column {name}")
+        mark = "comma" if self.decimal_comma else "point"
+        raise InputError(
+            f"line {line} has {cell[:40]!r} in column {name}; expected a plain number, with a "
+            f"decimal {mark} if any"
+        )
+
+    def array(self, columns: Sequence[int]) -> Array:
+        """Those columns. They wait in a temporary file, so that memory stays bounded."""
+        spool = self._stack.enter_context(TemporaryFile())  # noqa: SIM115
+        rows, count, is_complex = self.rows(), 0, False
+        while batch := list(islice(rows, -(-_NUMBERS_IN_A_BATCH // len(columns)))):
+            values = np.array([self._numbers(row, columns) for row in batch])
+            count, is_complex = count + len(batch), is_complex or values.dtype.kind == "c"
+            spool.write(values.astype(complex).tobytes())
+        array = Array.at(spool, 0, (count, len(columns)), np.dtype(complex))
+        return array if is_complex else array.mapped(np.real)
+
+    def _numbers(self, row: Row, columns: Sequence[int]) -> list[complex]:
+        line, cells = row
+        # Between spaces, a missing value moves all the later ones.
+        if len(cells) > self.width or (len(cells) < self.width and self.separator == _SPACE):
+            cause = "a missing value: " if len(cells) < self.width else ""
+            raise InputError(f"line {line} has {cause}{len(cells)} values instead of {self.width}")
+        if _TOTAL.fullmatch(cells[0]):
+            raise InputError(f"line {line} is a row of totals; remove it")
+        return [self.number(line, cells, column) for column in columns]
+
+    def _rows(self, lines: Iterable[str]) -> Iterator[Row]:
+        """Cells without trailing empty ones. Comments and rows without values are left out."""
+        kept = ("" if _COMMENT.match(line) else line.replace("\0", "?") for line in lines)
+        rows: Iterable[Row]
+        if self.separator == _SPACE:
+            split = (_SPACED_COMPLEX.sub(r"\1", line).replace('"', "").split() for line in kept)
+            rows = enumerate(split, 1)
+        else:
+            reader = csv.reader(kept, delimiter=self.separator, skipinitialspace=True)
+            rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+        for line, cells in rows:
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield line, cells
+
+    def _is_heading(self, cells: list[str]) -> bool:
+        return len(cells) >= self.width and not _count_numbers(cells)
+
+    def _start(self, rows: list[Row]) -> int:
+        """The first row of values, even if some of them are missing or mistyped."""
+
+        def values(cells: list[str]) -> list[str]:
+            padded = cells + [""] * (self.width - len(cells))
+            return [cell for cell, wanted in zip(padded, self.is_numeric, strict=False) if wanted]
+
+        counts = [_count_numbers(values(cells)) for _, cells in rows]
+        start = counts.index(max(counts))
+        above = [i for i in range(start) if self._is_heading(rows[i][1])]
+        above = [i for i in above if not all(map(_MISSING.fullmatch, values(rows[i][1])))]
+        while start:
+            cells = values(rows[start - 1][1])
+            is_damaged = all(_MISSING.fullmatch(c) or re.match(r"\W{0,2}\d", c) for c in cells)
+            is_title = not counts[start - 1] and len(rows[start - 1][1]) < self.width
+            is_units = set(rows[start - 1][1]) == {"-"}
+            if is_title or is_units or not (is_damaged or (above and counts[start - 1])):
+                break
+            start -= 1
+        return start
+
+
+def _count_numbers(cells: Sequence[str]) -> int:
+    """With either decimal mark."""
+    return sum(parse_number(cell, "," in cell) is not None for cell in cells)
+
+
+def _separator(lines: list[str]) -> str:
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
+        return declared[1]
+    typical = [line.strip() for line in lines if re.search(r"\d", line)]
+    typical = [line for line in typical if not _COMMENT.match(line)][len(typical) // 3 :]
+    for mark in "\t;|":
+        if 2 * sum(mark in line for line in typical) > len(typical):
+            return mark
+    if 2 * sum("," in line for line in typical) <= len(typical):
+        return _SPACE
+    # No two whole numbers are written as -0,5 or 1,05.
+    if all(re.fullmatch(r"-?\d+(,\d+)?([eE][+-]?\d+)?", line) for line in typical):
+        return _SPACE if any(re.search(r"^-0,|,0\d", line) for line in typical) else ","
+
+    def share(rows: Iterable[list[str]]) -> float:
+        cells = [cell for row in rows for cell in row if cell]
+        return _count_numbers(cells) / max(len(cells), 1)
+
+    by_spaces = [re.sub(r",(?!\d)", "?", line).split() for line in typical]
+    is_spaced = min(map(len, by_spaces)) > 1 and share(by_spaces) > share(csv.reader(typical))
+    return _SPACE if is_spaced else ","
+
+
+def _has_decimal_commas(rows: list[list[str]], separator: str) -> bool:
+    cells = [cell for row in rows for cell in row if _count_numbers([cell])]
+    commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
+    if separator == ";":
+        return len(commas) >= len(points)
+    # Elsewhere 1,234 could as well be a thousand and more.
+    sure = [cell for cell in commas if not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell)]
+    return len(sure) > len(points)
