@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
 
-parts: [decoders, simulation, nsc, complexity, lengths, batches, lists]
+parts: [decoders, simulation, nsc, complexity, lengths, batches, lists, deletion, sparse]
 threads: null
 quick: false
 compile_seconds: 600

@@ -9,4 +9,5 @@ content: auto
 checkpoint: null
 decoder: null
 check_node: exact
+tolerance: 1.0e-5
 positive_means: 1

@@ -9,6 +9,7 @@ defaults:
 checkpoint: null
 decoders: null
 check_node: exact
+tolerance: 1.0e-5
 list_size: 1
 adaptive: false
 backend: auto
@@ -38,15 +39,18 @@ hydra:
         checkpoint=FILE   * learned models, or shipped ones such as ising-nsc; the first one's
                             channel is the default
         input=NAME          for exact decoders: bernoulli or markov gives shaped codes
-        decoders=[NAME]     of sc (ignores memory), sct (exact trellis) and neural; by default
-                            all that apply
+        decoders=[NAME]     of sc (ignores memory), segmented (deletions, block by block), sct
+                            (exact trellis) and neural; by default all that apply
         check_node=exact    exact or minsum, for sc
+        tolerance=1e-5      for sct with deletions: the FER that speed may cost; 0 is exact
         list_size=1       * the paths kept; add code.crc=crc11 to choose among them
         adaptive=true       grow the list only for frames that fail a CRC of 16 bits or more
         backend=auto        or torch, for tensor operations in place of the CPU kernels
         code.n=1024       * the block length
         code.k=K          * one for each length; or code.rate=R (by default 0.25), or
                             code.target_fer=P
+        code.guard_n0=4   * guard bands, for deletions; code.guard_xi sets their length
+        code.max_column_weight=W  * a sparse generator, with code.scheme=drs, adrs or kernel
         code.path=FILE      one code for every decoder; `convert --help` has the formats
         min_frame_errors=N  a point ends at this many errors,
         max_frames=N        or at this many frames

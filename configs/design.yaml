@@ -9,6 +9,7 @@ defaults:
 checkpoint: null
 decoder: null
 check_node: exact
+tolerance: 1.0e-5
 
 hydra:
   job:
@@ -23,10 +24,13 @@ hydra:
         checkpoint=FILE     a learned model, or a shipped one such as ising-nsc; its channel is
                             the default
         input=NAME          for exact decoders: bernoulli or markov gives a shaped code
-        decoder=NAME        neural, sct or sc; by default the first of these that applies
+        decoder=NAME        neural, sct, segmented or sc; by default the first of these that applies
         check_node=exact    exact or minsum, for sc
         code.n=1024         the block length
         code.k=K            or code.rate=R, or code.target_fer=P (by default 0.01)
         code.crc=NAME       such as crc11; its bits come on top of K
         code.list_size=L    design for decoding with this list
         code.method=NAME    monte_carlo, gaussian (AWGN), erasure (BEC) or reed_muller
+        code.guard_n0=4     guard bands, for deletions; code.guard_xi sets their length. Lists,
+                            or guard_n0=auto, search for the lowest FER at code.rate
+        code.max_column_weight=W  a sparse generator, with code.scheme=drs, adrs or kernel

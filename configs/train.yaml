@@ -21,7 +21,8 @@ hydra:
       TensorBoard logs, and measures the information rate on samples that it has not seen.
 
         channel=NAME        a simulator, or channel=capture channel.path=FILE
-        model=NAME          nsc, nsc_paper, neural_trellis, mine or dine
+        model=NAME          nsc, nsc_paper, neural_trellis, mine or dine; neural_drift if the
+                            channel deletes or inserts
         input=NAME          uniform, bernoulli or markov; learned looks for the best one
         trainer.steps=N     train for longer or shorter
         teacher=FILE        learn from another model's posteriors instead of hard bits

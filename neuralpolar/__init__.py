@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from neuralpolar.channels.inputs import InputProcess
     from neuralpolar.checks import InputError
     from neuralpolar.codes.crc import CRC
+    from neuralpolar.codes.guard_bands import GuardBands
     from neuralpolar.codes.polar import PolarCode
+    from neuralpolar.codes.splitting import Splitting
     from neuralpolar.decoding.decoder import Decoder
     from neuralpolar.decoding.shaped_code import ShapedCode
     from neuralpolar.decoding.sweep import posteriors
@@ -25,10 +27,12 @@ __version__ = "0.1.0"
 __all__ = [
     "CRC",
     "Decoder",
+    "GuardBands",
     "InputError",
     "InputProcess",
     "PolarCode",
     "ShapedCode",
+    "Splitting",
     "channels",
     "design_code",
     "import_code",
@@ -43,10 +47,12 @@ __all__ = [
 _HOMES = {
     "CRC": "codes.crc",
     "Decoder": "decoding.decoder",
+    "GuardBands": "codes.guard_bands",
     "InputError": "checks",
     "InputProcess": "channels.inputs",
     "PolarCode": "codes.polar",
     "ShapedCode": "decoding.shaped_code",
+    "Splitting": "codes.splitting",
     "design_code": "design.designer",
     "import_code": "io.index_file",
     "load": "io.model_file",

@@ -8,3 +8,8 @@ crc: null
 order: null # by default natural, as in other tools; a model with memory needs bit_reversed
 frozen_seed: null # for pseudo-random frozen values in place of zeros
 systematic: null
+guard_n0: null # these five are as in design
+guard_xi: null
+max_column_weight: null
+scheme: null
+noise: null

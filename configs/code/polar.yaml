@@ -9,3 +9,8 @@ method: monte_carlo # or gaussian, erasure or reed_muller
 list_size: 1 # the list to design for; several codes are then tried with it
 shaping: most_likely # or shared: how a code for a non-uniform input picks its shaping bits
 design_frames: null # the blocks that the design simulates; by default it depends on n and the model
+guard_n0: null # for deletions: guard bands between blocks of 2^n0 bits; a list, or auto, searches
+guard_xi: null # a larger value gives shorter bands; by default 0.1
+max_column_weight: null # for a sparse generator: the most ones in a column
+scheme: null # how columns are split: drs by default, adrs or kernel
+noise: null # for adrs: random by default, or frozen

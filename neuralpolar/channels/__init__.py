@@ -1,9 +1,10 @@
-"""Batched channel simulators. Each maps bits ``[..., n]`` to float32 outputs ``[..., n]``."""
+"""Batched channel simulators. Each maps bits ``[..., n]`` to float32 outputs."""
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.finite_state import FiniteState, GilbertElliott, Ising, Trapdoor
 from neuralpolar.channels.gaussian import AWGN, ISI, MANoise
 from neuralpolar.channels.memoryless import BEC, BSC, AsymmetricErasure
+from neuralpolar.channels.synchronisation import Deletion, InsertionDeletion
 
 __all__ = [
     "AWGN",
@@ -12,8 +13,10 @@ __all__ = [
     "ISI",
     "AsymmetricErasure",
     "Channel",
+    "Deletion",
     "FiniteState",
     "GilbertElliott",
+    "InsertionDeletion",
     "Ising",
     "MANoise",
     "Trapdoor",

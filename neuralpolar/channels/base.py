@@ -10,24 +10,28 @@ from neuralpolar.tensors import as_bits
 
 # The log weight of a branch that cannot be taken. Being finite, it never makes NaN.
 IMPOSSIBLE = -1e37
+# What follows the end of a word of variable length.
+PADDING = -1
 
 
 class Channel(nn.Module):
     """A binary-input channel. Each block starts in a uniform state that the decoder does not know.
 
     A subclass implements `transmit`. With `logits` it gains the `sc` decoder, and with `states`
-    and `log_sections` the `sct` decoder.
+    and `log_sections`, or with `log_edges`, the `sct` decoder.
 
     Attributes:
         states: The number of trellis states: 1 if memoryless, None if there is no finite trellis.
         symmetric: Whether it is memoryless and treats 0 and 1 alike, so that zeros serve as
             frozen values.
         alphabet_size: Outputs are 0, 1, ... up to one below this; None if they are real numbers.
+        variable_length: Whether words differ in length. They are then padded with -1.
     """
 
     states: int | None = None
     symmetric: bool = False
     alphabet_size: int | None = None
+    variable_length: bool = False
 
     def forward(self, x: Any, generator: torch.Generator | None = None) -> Tensor:
         """Send bits ``[..., n]``. The generator must be on their device."""
@@ -44,6 +48,13 @@ class Channel(nn.Module):
     def log_sections(self, y: Tensor) -> Tensor:
         """log P(y_t, s' | x_t, s) as ``[..., n, x, s, s']``, up to a constant for each output."""
         raise NotImplementedError
+
+    def log_edges(self, y: Tensor) -> Tensor:
+        """For words of variable length: ``[frames, width + 1, x, j]``.
+
+        Entry i is log P(the bit x gives exactly the j outputs from y_i on).
+        """
+        raise InputError(f"{type(self).__name__} has no known law, so it has no exact decoder")
 
 
 class LinearLogits(Channel):

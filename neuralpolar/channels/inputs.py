@@ -1,5 +1,6 @@
 """Input processes: the law of the bits that enter a channel."""
 
+import math
 from typing import Any
 
 import torch
@@ -76,6 +77,14 @@ class InputProcess:
     def section(self) -> Tensor:
         """The table as a trellis section: float64 ``[bit, state, next state]``."""
         return self._table.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+
+    def sections(self, block: int | None) -> Tensor:
+        """The sections of a block after which the state is uniform again, or the single one."""
+        sections = self.section().repeat(block or 1, 1, 1, 1)
+        if block:  # Python sums in one order on every machine
+            ends = [[math.fsum(row) / self.states for row in rows] for rows in sections[0].tolist()]
+            sections[-1] = torch.tensor(ends, dtype=torch.float64)[..., None]
+        return sections
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, InputProcess) and self.table == other.table

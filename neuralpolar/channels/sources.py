@@ -14,6 +14,8 @@ from torch import Tensor
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess, sample_bits
 from neuralpolar.checks import InputError, first_line
+from neuralpolar.codes.splitting import Splitting
+from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.seeds import borrowed_globals
 from neuralpolar.tensors import as_tensor, random_bits
 
@@ -26,11 +28,13 @@ class Layout:
         bits_per_symbol: The consecutive input bits that share one output symbol.
         shape: The shape of one output symbol: () or (D,).
         is_complex: Whether outputs are complex.
+        variable_length: Whether words differ in length. They are then padded with -1.
     """
 
     bits_per_symbol: int = 1
     shape: tuple[int, ...] = ()
     is_complex: bool = False
+    variable_length: bool = False
 
     @property
     def real_values(self) -> int:
@@ -42,6 +46,8 @@ class Layout:
         return (-(-n // self.bits_per_symbol), *self.shape)
 
     def __str__(self) -> str:
+        if self.variable_length:
+            return "words of variable length"
         kind = "complex" if self.is_complex else "real"
         values = f"[{self.shape[0]}] {kind} values" if self.shape else f"one {kind} value"
         return f"{values} for every {self.bits_per_symbol} bit(s)"
@@ -80,6 +86,12 @@ class Source(ABC):
     def check_length(self, n: int) -> None:  # noqa: B027
         """Refuse a length of which there is no block."""
 
+    def wrapped(self, wrapping: Wrapping | None) -> "Source":
+        """A source whose y is received for the wrapped x."""
+        if wrapping:
+            raise InputError(f"a capture's bits are already sent, so it cannot test {wrapping}")
+        return self
+
     def shard(self, number: int, count: int) -> "Source":
         """A source that shares no sample with the other shards, if their generators differ."""
         return self
@@ -110,14 +122,21 @@ class Simulation(Source):
     parameter of that name.
     """
 
-    def __init__(self, channel: Callable[..., Any], process: InputProcess | None = None) -> None:
+    def __init__(
+        self,
+        channel: Callable[..., Any],
+        process: InputProcess | None = None,
+        wrapping: Wrapping | None = None,
+    ) -> None:
         if not callable(channel):
             raise InputError(f"channel={channel!r} is not callable; a channel maps x to y")
-        self.channel, self.process = channel, process
+        self.channel, self.process, self.wrapping = channel, process, wrapping
         self.symmetric = isinstance(channel, Channel) and channel.symmetric
         self._takes_generator = _takes_generator(channel)
 
     def layout(self, generator: torch.Generator) -> Layout:
+        if getattr(self.channel, "variable_length", False):
+            return Layout(variable_length=True)
         n = 64
         y = self.draw(2, n, generator).y
         if n % y.shape[1]:
@@ -132,8 +151,14 @@ class Simulation(Source):
             x, law = random_bits((frames, n), generator, generator.device), None
         else:
             law = self.process.section().to(generator.device)
-            x = sample_bits(law, frames, n, generator)
-        return Samples(x, self.send(x, generator), law)
+            block = input_block(self.wrapping, n)
+            x = sample_bits(law, frames * n // block, block, generator).reshape(frames, n)
+        sent = self.wrapping.wrap(x, generator) if self.wrapping else x
+        return Samples(x, self.send(sent, generator), law)
+
+    def wrapped(self, wrapping: Wrapping | None) -> Source:
+        check_memoryless(self.channel, wrapping)
+        return Simulation(self.channel, self.process, wrapping)
 
     def seeded_by(self, generator: torch.Generator) -> AbstractContextManager[None]:
         return nullcontext() if isinstance(self.channel, Channel) else borrowed_globals(generator)
@@ -171,6 +196,14 @@ class Parts:
 
 def as_source(channel: Source | Callable[..., Any], process: InputProcess | None) -> Source:
     return channel if isinstance(channel, Source) else Simulation(channel, process)
+
+
+def check_memoryless(channel: Any, wrapping: Wrapping | None) -> None:
+    """Refuse to split columns for a channel that is known to have memory."""
+    if isinstance(wrapping, Splitting) and isinstance(channel, Channel) and channel.states != 1:
+        raise InputError(
+            f"max_column_weight needs a memoryless channel, and {type(channel).__name__} has memory"
+        )
 
 
 def _takes_generator(channel: Callable[..., Any]) -> bool:

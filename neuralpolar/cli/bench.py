@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from neuralpolar.benchmark import decoders, networks, plots, scaling, sionna_peer
+from neuralpolar.benchmark import decoders, networks, plots, scaling, sionna_peer, wrapped
 from neuralpolar.benchmark.timing import Bench, hardware
 from neuralpolar.checks import flag, one_of, real_number, whole_number
 from neuralpolar.cli.display import print_table, progress
@@ -26,6 +26,8 @@ _TITLES = {
     "lengths": "Time per frame over N log2 N",
     "batches": "Working memory of exact SC",
     "lists": "Long lists at N = 1024",
+    "deletion": "The deletion channel at K = N / 2, with guard bands n0 = 4, xi = 0.1",
+    "sparse": "Exact SC with a sparse generator, at K = N / 2 on AWGN",
     "sionna_compiled": "Sionna under torch.compile",
 }
 
@@ -77,6 +79,8 @@ def _parts(bench: Bench, quick: bool, limit: float) -> dict[str, Callable[[], An
         "lengths": lambda: scaling.by_length(bench, range(10, 12 if quick else 17), 128 * frames),
         "batches": lambda: scaling.by_batch(bench, frames // 4),
         "lists": lambda: scaling.long_lists(bench, 4 if quick else 256),
+        "deletion": lambda: wrapped.deletion_speeds(bench, quick),
+        "sparse": lambda: wrapped.sparse_speeds(bench, quick),
         "sionna_compiled": sionna_compiled,
     }
 

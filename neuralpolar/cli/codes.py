@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.channels.capture import Capture
-from neuralpolar.checks import InputError, block_length, probability, whole_number
+from neuralpolar.checks import InputError, block_length, whole_number
 from neuralpolar.cli.channels import Link, title
 from neuralpolar.cli.display import progress
 from neuralpolar.cli.job import Job, as_list, keys_of
+from neuralpolar.cli.wrappings import wrappings
 from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.design.designer import Design, design
-from neuralpolar.design.request import Request
+from neuralpolar.design.designer import Design, search
+from neuralpolar.design.request import Request, sizes_at_rate
 from neuralpolar.io.code_file import load_code
 from neuralpolar.io.index_file import FORMATS, import_code
 from neuralpolar.models import Model
@@ -34,12 +35,18 @@ _IMPORT_KEYS = (
 _SIZES = ("k", "rate", "target_fer")
 
 
-def run_design(job: Job, request: Request, label: str, model: Model, link: Link) -> Design:
+def run_design(
+    job: Job, options: list[Request], label: str, model: Model, link: Link
+) -> list[Design]:
+    """A design for each of the options, the best first."""
     source, generator = link.parts.design, job.generator(Purpose.DESIGN)
-    with progress(f"designing for {label}, N = {request.n}") as show, source.seeded_by(generator):
-        found = design(model, source, request, generator, show)
+    with (
+        progress(f"designing for {label}, N = {options[0].n}") as show,
+        source.seeded_by(generator),
+    ):
+        found = search(model, source, options, generator, show)
     if isinstance(link.channel, Capture):
-        check_informative(found, link)
+        check_informative(found[0], link)
     return found
 
 
@@ -69,6 +76,13 @@ def given_code(config: dict[str, Any]) -> PolarCode:
             if Path(path).suffix.lower() in (".txt", ".csv", ".tsv", ".mat", ".npy"):
                 raise InputError(f"format is needed to say what {path} holds: {', '.join(FORMATS)}")
             code = load_code(path)
+        wrapping, *others = wrappings(config, code.n)
+        if wrapping and is_imported(config) and not others:
+            order, seed = config["order"] or "bit_reversed", code.frozen_seed
+            options: dict[str, Any] = {"systematic": code.systematic, "wrapping": wrapping}
+            code = PolarCode(code.n, code.info_set, order, code.crc, seed, **options)
+        elif others or wrapping not in (None, code.wrapping):
+            raise InputError(f"path fixes the code; leave out the keys of {wrapping}")
         wanted = config | {"crc": as_crc(config["crc"])}
     for key in "n", "k", "rate", "target_fer", "crc", "order", "frozen_seed", "systematic":
         if wanted.get(key) is not None and wanted[key] != getattr(code, key, None):
@@ -78,7 +92,7 @@ def given_code(config: dict[str, Any]) -> PolarCode:
 
 
 def requests(config: dict[str, Any], **default_size: float) -> list[Request]:
-    """One request for each length. `default_size` applies if no size is given."""
+    """One request for each length and wrapping. `default_size` applies if no size is given."""
     sizes = [key for key in _SIZES if config[key] is not None]
     if len(sizes) > 1:
         raise InputError(f"code.{sizes[0]} and code.{sizes[1]} both set the size; give only one")
@@ -102,15 +116,13 @@ def requests(config: dict[str, Any], **default_size: float) -> list[Request]:
             config["method"],
             config["systematic"],
         )
-        if target is not None:
-            return [Request.checked(n, None, target, *others) for n in lengths]
-
-        if config["k"] is None:
-            ks = [round(n * probability("rate", config["rate"])) for n in lengths]
-        else:
-            ks = [whole_number("k", k) for k in as_list("k", config["k"])]
+        ks = [k if k is None else whole_number("k", k) for k in as_list("k", config["k"])]
         count = max(len(lengths), len(ks))
         if {len(lengths), len(ks)} - {1, count}:
             raise InputError(f"k={ks} needs one value for each of the lengths {lengths}")
-        pairs = zip(lengths * (count // len(lengths)), ks * (count // len(ks)), strict=True)
-        return [Request.checked(n, k, None, *others) for n, k in pairs]
+        found = []
+        for n, k in zip(lengths * (count // len(lengths)), ks * (count // len(ks)), strict=True):
+            choices, rate = wrappings(config, n), config["rate"]
+            own = dict.fromkeys(choices, k) if rate is None else sizes_at_rate(n, rate, choices)
+            found += [Request.checked(n, own[choice], target, *others, choice) for choice in own]
+        return found

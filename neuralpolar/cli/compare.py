@@ -15,6 +15,7 @@ from neuralpolar.cli.display import progress
 from neuralpolar.cli.inputs import adopt_process, fixed_process
 from neuralpolar.cli.job import RESULT, Job, as_list
 from neuralpolar.cli.restart import check_unchanged, take_up
+from neuralpolar.cli.wrappings import reported
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
 from neuralpolar.design.request import Request
@@ -79,9 +80,9 @@ def _plan(job: Job) -> tuple[str | None, list[Case]]:
     for code in codes:
         for setting in settings:
             link = open_link(setting, code.rate).with_input(fixed_process(job))
-            _test_source(job, link).check_length(code.n)
+            _test_source(job, link).wrapped(code.wrapping).check_length(code.n)
             names = job.config["decoders"]
-            names = applicable(link, learned) if names is None else names
+            names = applicable(link, learned, code.wrapping) if names is None else names
             for name in as_list("decoders", names):
                 for entrant in entrants(job, name, link, learned):
                     if isinstance(code, Request):
@@ -107,12 +108,11 @@ def _measure_case(
 ) -> None:
     entrant, code = case.entrant, case.code
     if isinstance(code, Request):
-        code = run_design(job, code, entrant.label, entrant.model, case.link).code
+        code = run_design(job, [code], entrant.label, entrant.model, case.link)[0].code
     value = case.link.config[comparison.key] if comparison.key else None
     for size in list_sizes:
-        point = Point(
-            entrant.decoder, entrant.label, code.n, size, value, ErrorCount(code.k), digest(code)
-        )
+        who, extras = (entrant.decoder, entrant.label), reported(code, case.link.channel)
+        point = Point(*who, code.n, size, value, ErrorCount(code.k), digest(code), extras)
         _measure(job, case, Decoder(code, entrant.model, size, **options), point, comparison)
 
 

@@ -9,6 +9,7 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.cli.channels import title
 from neuralpolar.cli.display import print_table
 from neuralpolar.cli.job import RESULT, Job
+from neuralpolar.cli.wrappings import COLUMNS
 from neuralpolar.evaluation.error_rates import ErrorCount
 from neuralpolar.evaluation.plots import plot_error_rates
 from neuralpolar.io.files import existing_file, read_json, write_csv
@@ -16,13 +17,19 @@ from neuralpolar.io.files import existing_file, read_json, write_csv
 CSV = "results.csv"
 PLOT = "error_rates.png"
 PRODUCTS = (CSV, PLOT)
+_HEADINGS = {
+    "length": "sent",
+    "unadjusted_rate": "K/N",
+    "adjusted_ebn0_db": "Eb/N0",
+    "unadjusted_ebn0_db": "at K/N",
+}
 
 
 @dataclass(frozen=True)
 class Point:
     """One measurement. `value` is that of the swept channel parameter, if there is one.
 
-    `code` is the digest of the code.
+    `code` is the digest of the code, and `extras` describes its wrapping.
     """
 
     decoder: str
@@ -32,6 +39,7 @@ class Point:
     value: float | None
     count: ErrorCount
     code: str
+    extras: dict[str, Any]
 
 
 def read_points(folder: Path) -> tuple[str | None, list[Point]]:
@@ -46,10 +54,15 @@ def read_points(folder: Path) -> tuple[str | None, list[Point]]:
             )
             count = ErrorCount(k, frames, wrong, bits, frames / row["frames_per_second"])
             value = row.get(f"channel.{key}", row.get(key))
-            points.append(Point(row["decoder"], row["label"], n, size, value, count, code))
+            extras = {name: row[name] for name in COLUMNS if name in row}
+            points.append(Point(row["decoder"], row["label"], n, size, value, count, code, extras))
     except (KeyError, TypeError, ValueError, ZeroDivisionError):
         raise InputError(f"{folder / RESULT} is not the result of a comparison") from None
     return key, points
+
+
+def _text(value: Any) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 class Comparison:
@@ -107,6 +120,7 @@ class Comparison:
             "ber": count.ber,
             "fer_interval": count.fer_interval,
             "frames_per_second": count.frames / count.seconds,
+            **point.extras,
         }
         if self.key:
             row[f"channel.{self.key}" if self.key in row else self.key] = point.value
@@ -114,11 +128,13 @@ class Comparison:
 
     def _line(self, point: Point) -> dict[str, str]:
         count = point.count
+        extras = {_HEADINGS.get(name, name): _text(value) for name, value in point.extras.items()}
         return {
             "decoder": point.label,
             **({self.key: f"{point.value:g}"} if self.key else {}),
             "N": str(point.n),
             "K": str(count.k),
+            **extras,
             "L": str(point.list_size),
             "errors/frames": f"{count.frame_errors}/{count.frames}",
             "FER": f"{count.fer:.3g}",
@@ -137,8 +153,10 @@ class Comparison:
         varying = [name for name in places[0] if len({place[name] for place in places}) > 1]
         axis, *others = varying or ["N"]
         curves = defaultdict(list)
+        is_mixed = len({point.extras.get("wrapping") for point in self.points}) > 1
         for point, place in zip(self.points, places, strict=True):
             label = ", ".join([point.label, *(f"{name} = {place[name]}" for name in others)])
+            label += f", {point.extras['wrapping']}" if is_mixed else ""
             curves[label].append((place[axis], point.count))
         names = {"value": self.key, "N": "block length N", "K": "message bits K", "L": "list size"}
         plot_error_rates(

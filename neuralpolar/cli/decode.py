@@ -47,7 +47,7 @@ def run(config: DictConfig) -> None:
     with open_arrays(source, "source", job.config["dtype"]) as file:
         array = chosen_array(job, file, RECEIVED)
         with file.naming_errors():
-            frames, spare = as_frames(array, model.layout, code.n, skip)
+            frames, spare = as_frames(array, model.layout, code.length, skip)
         if not holds_messages(job, target) or _starts_a_file(job, code, model, frames):
             _decode_file(job, Framing(code), model, frames, target)
         elif spare:
@@ -89,7 +89,7 @@ def _decode_messages(job: Job, decoder: Decoder, frames: Array, target: Path) ->
     job.start([])
     bad: list[int] = []
     with array_writer(target, "messages") as write:
-        for first, y in _batches(job, frames, decoder.code.n):
+        for first, y in _batches(job, frames, decoder.code.length):
             decoded = decoder.checked(y)
             write(decoded.message.cpu().numpy())
             bad += (first + np.flatnonzero(~decoded.passed.cpu().numpy())).tolist()
@@ -105,7 +105,10 @@ def _decode_file(job: Job, framing: Framing, model: Model, frames: Array, target
     job.start([])
     bad: list[int] = []
     done, needed, cause = 0, len(frames), "its checksum is wrong"
-    with atomic_file(target) as stream, closing(_batches(job, frames, framing.code.n)) as batches:
+    with (
+        atomic_file(target) as stream,
+        closing(_batches(job, frames, framing.code.length)) as batches,
+    ):
         assembly = Assembly(stream)
         for first, y in batches:
             scrambler, frozen = framing.keys(first, len(y))

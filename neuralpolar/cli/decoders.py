@@ -4,20 +4,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from neuralpolar.channels.base import Channel
+from neuralpolar.channels import Channel, Deletion
 from neuralpolar.channels.inputs import input_states
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.cli.channels import Link, adopt_channel, warn_if_foreign
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job, as_list
+from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.io.model_file import load
-from neuralpolar.models import Model, analytic, memoryless
+from neuralpolar.models import Model, Segmented, analytic, memoryless
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.llr import CHECK_NODES
 from neuralpolar.models.trellis import MAX_STATES
 from neuralpolar.seeds import Purpose
 
-DECODERS = ("sc", "sct", "neural")
+DECODERS = ("sc", "segmented", "sct", "neural")
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,17 @@ def load_checkpoints(job: Job) -> dict[str, LearnedModel]:
     return models
 
 
-def applicable(link: Link, learned: dict[str, LearnedModel]) -> list[str]:
+def applicable(
+    link: Link, learned: dict[str, LearnedModel], wrapping: Wrapping | None
+) -> list[str]:
     channel = link.channel
     is_known = isinstance(channel, Channel)
+    has_edges = is_known and type(channel).log_edges is not Channel.log_edges
+    most_states = MAX_STATES // input_states(link.process)
     applies = {
         "sc": is_known and type(channel).logits is not Channel.logits,
-        "sct": is_known and 1 < (channel.states or 0) <= MAX_STATES // input_states(link.process),
+        "segmented": isinstance(channel, Deletion) and wrapping is not None,
+        "sct": has_edges or (is_known and 1 < (channel.states or 0) <= most_states),
         "neural": bool(learned),
     }
     if not any(applies.values()):
@@ -60,11 +66,12 @@ def entrants(job: Job, name: Any, link: Link, learned: dict[str, LearnedModel]) 
     check_node = one_of("check_node", job.config["check_node"], CHECK_NODES)
     if one_of("decoder", name, DECODERS) != "neural":
         try:
-            model = (
-                analytic(link.channel, link.process)
-                if name == "sct"
-                else memoryless(link.channel, check_node, link.process)
-            )
+            if name == "sct":
+                model = analytic(link.channel, link.process, tolerance=job.config["tolerance"])
+            elif name == "sc":
+                model = memoryless(link.channel, check_node, link.process)
+            else:
+                model = Segmented(link.channel, link.process)
         except InputError as error:
             raise InputError(f"decoder {name} does not apply: {error}") from None
         return [Entrant(name, name, model.to(job.device))]

@@ -17,6 +17,7 @@ from neuralpolar.io.array_file import ArrayFile
 from neuralpolar.io.array_writer import array_writer
 from neuralpolar.io.files import existing_file
 from neuralpolar.io.framing import Framing
+from neuralpolar.seeds import Purpose
 from neuralpolar.tensors import as_bits
 
 _HINT = "to send the file as it is, add content=file"
@@ -28,7 +29,8 @@ def run(config: DictConfig) -> None:
     target = job.target(source, job.config["code"]["path"], job.config["checkpoint"])
     code = given_code(job.config["code"])
     model_for(job, code)
-    step = max(1, BITS_AT_ONCE // code.n)
+    step = max(1, BITS_AT_ONCE // code.length)
+    generator = job.generator(Purpose.SET_UP)
     result: dict[str, object]
     with ExitStack() as stack:
         if holds_messages(job, source):
@@ -43,10 +45,11 @@ def run(config: DictConfig) -> None:
         done, write = 0, stack.enter_context(array_writer(target, "x"))
         with progress("encoding") as show:
             for messages, frozen in batches:
-                write(code.encode(as_bits("source", messages).to(job.device), frozen).cpu().numpy())
+                bits = as_bits("source", messages).to(job.device)
+                write(code.encode(bits, frozen, generator=generator).cpu().numpy())
                 show(done := done + len(messages), frames)
-    job.report({**result, "frames": frames, "n": code.n, "k": code.k})
-    print(f"wrote {target}: {what} in {frames} frames of {code.n} bits, {code.k} of them data")
+    job.report({**result, "frames": frames, "n": code.n, "k": code.k, "length": code.length})
+    print(f"wrote {target}: {what} in {frames} frames of {code.length} bits, {code.k} of them data")
 
 
 def _messages(

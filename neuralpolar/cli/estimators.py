@@ -15,7 +15,7 @@ from neuralpolar.estimators.dine import DirectedInformation
 from neuralpolar.estimators.inputs import InputPolicy
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import Rate
-from neuralpolar.models import MINE, NSC, NeuralTrellis
+from neuralpolar.models import MINE, NSC, NeuralDrift, NeuralTrellis
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTraining
@@ -48,7 +48,13 @@ def new_estimator(job: Job, name: str, parts: Parts, states: int = 8) -> Estimat
     layout = parts.training.layout(job.generator(Purpose.SET_UP))
     estimator: Estimator
     model: LearnedModel
-    if name == "mine":
+    if layout.variable_length:
+        if name != "decoder":
+            raise InputError(
+                "this channel's outputs vary in length; use estimator=decoder or exact"
+            )
+        estimator = DecoderRate(model := NeuralDrift())
+    elif name == "mine":
         estimator = MutualInformation(model := MINE(layout=layout))
     elif name == "dine":
         estimator = DirectedInformation((model := NSC(window=0, layout=layout)).reader)

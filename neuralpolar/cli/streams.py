@@ -55,7 +55,7 @@ def model_for(job: Job, code: PolarCode) -> Model | None:
         raise InputError(f"decoder {name} needs the channel's law; add channel=NAME")
     else:
         link = open_link(config["channel"], code.rate).with_input(getattr(code, "process", None))
-        model = entrants(job, name or applicable(link, {})[-1], link, {})[0].model
+        model = entrants(job, name or applicable(link, {}, None)[-1], link, {})[0].model
     try:
         Decoder(code, model)
     except InputError as error:

@@ -24,7 +24,7 @@ from neuralpolar.estimators.decoder import DecoderRate
 from neuralpolar.estimators.dine import DirectedInformation
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.io.model_file import ARCHITECTURES, load, save
-from neuralpolar.models import MINE, NSC
+from neuralpolar.models import MINE, NSC, NeuralDrift
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
@@ -147,8 +147,10 @@ def _model(job: Job, link: Link, settings: Settings) -> LearnedModel:
     model = create("model", job.config["model"], layout=layout, process=link.process)
     if type(model) not in ARCHITECTURES.values():
         raise InputError(f"model._target_={job.config['model']['_target_']} is no learned model")
-    if isinstance(model, MINE) and job.config["teacher"] is not None:
-        raise InputError("model=mine learns from samples alone; leave out teacher=")
+    if isinstance(model, MINE | NeuralDrift) and job.config["teacher"] is not None:
+        raise InputError(
+            f"model={model.architecture} learns from samples alone; leave out teacher="
+        )
     if settings.dine_steps and (not isinstance(model, NSC) or model.reader.window):
         raise InputError(
             "DINE embeds one output at a time for an nsc; use model=dine, with window=0"

@@ -3,6 +3,7 @@
 import torch
 from omegaconf import DictConfig
 
+from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.checks import InputError
 from neuralpolar.cli.channels import open_link, title
@@ -23,6 +24,7 @@ def run(config: DictConfig) -> None:
     if not isinstance(channel, Simulation):
         raise InputError("a capture cannot send anything; choose a simulated channel")
     is_discrete = (getattr(link.channel, "alphabet_size", None) or 128) < 128
+    is_variable = getattr(link.channel, "variable_length", False)
     with open_arrays(source, "source", job.config["dtype"]) as file:
         array = chosen_array(job, file, ("x",))
         if len(array.shape) > 2 or 0 in array.shape:
@@ -34,7 +36,9 @@ def run(config: DictConfig) -> None:
             for rows in array.chunks(max(1, BITS_AT_ONCE // (1 if is_series else array.shape[1]))):
                 x = as_bits(source, rows[None] if is_series else rows).to(job.device)
                 y = channel.send(x, generator).to("cpu", torch.int8 if is_discrete else None)
-                write((y[0] if is_series else y).numpy())
+                if is_series:
+                    y = y[y != PADDING] if is_variable else y[0]
+                write(y.numpy())
                 show(done := done + len(rows), len(array))
     frames = 1 if is_series else len(array)
     job.report({"frames": frames, "n": array.shape[-1]})

@@ -6,7 +6,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import (
     ORDERS,
     channel_positions,
@@ -21,7 +22,11 @@ from neuralpolar.codes.transform import (
     transform_frames,
     transposed,
 )
+from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.tensors import BIT, as_bits, as_tensor
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class PolarCode:
             are zeros, which suits only symmetric memoryless channels.
         systematic: Whether the message and its CRC appear in the codeword instead of in u: at the
             indices `info_set` in natural order, or at their bit reversals.
+        wrapping: `GuardBands` or `Splitting`, which turn n bits into the `length` that are sent.
 
     Example:
         >>> PolarCode(n=4, info_set=[1, 3], order="natural").encode([1, 0]).tolist()
@@ -63,6 +69,7 @@ class PolarCode:
         frozen_seed: int | None = None,
         *,
         systematic: bool = False,
+        wrapping: Wrapping | None = None,
     ) -> None:
         self._n = block_length("n", n)
         self._info_set = checked_indices("info_set", info_set, self._n)
@@ -72,6 +79,9 @@ class PolarCode:
             None if frozen_seed is None else whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
         )
         self._systematic = flag("systematic", systematic)
+        self._wrapping = check_wrapping(wrapping, self._n, self._order)
+        if systematic and isinstance(wrapping, Splitting):
+            raise InputError("systematic=true would make the generator dense again; leave it out")
         self._placements: dict[torch.device, Placement] = {}
         if self.k < 0:
             raise InputError(
@@ -104,22 +114,49 @@ class PolarCode:
         return self._systematic
 
     @property
+    def wrapping(self) -> Wrapping | None:
+        return self._wrapping
+
+    @property
+    def length(self) -> int:
+        """The channel uses of one codeword."""
+        return sent_length(self.wrapping, self.n)
+
+    @property
     def k(self) -> int:
         """The number of message bits, without the CRC."""
         return len(self.info_set) - (self.crc.length if self.crc else 0)
 
     @property
     def rate(self) -> float:
-        return self.k / self.n
+        return self.k / self.length
 
-    def encode(self, message: Any, frozen: Any = None) -> Tensor:
-        """Map messages ``[..., k]`` to codewords ``[..., n]`` of the same dtype.
+    def encode(
+        self, message: Any, frozen: Any = None, *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Map messages ``[..., k]`` to codewords ``[..., length]`` of the same dtype.
 
         Args:
             message: Bits, as a tensor or an array.
             frozen: ``[..., n - k]``, in place of the code's own frozen values: the frozen bits in
                 ascending order, then a mask that is added to the CRC, if there is one.
+            generator: Draws the noise bits of ADRS, which the decoder need not know.
         """
+        return self._wrapped(self._word(message, frozen), generator)
+
+    def generator_matrix(self) -> "csr_array":
+        """A sparse matrix with one row for each of `info_set`: what that bit of u adds to x."""
+        from neuralpolar.codes.generator import generator_matrix  # SciPy loads slowly
+
+        return generator_matrix(self.n, self.order, self.wrapping)[list(self.info_set)]
+
+    def _wrapped(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        if self.wrapping is None:
+            return x
+        sent = self.wrapping.wrap(x.reshape(-1, self.n).to(BIT), generator)
+        return sent.reshape(*x.shape[:-1], self.length).to(x.dtype)
+
+    def _word(self, message: Any, frozen: Any) -> Tensor:
         given = as_tensor("message", message)
         bits = as_bits("message", given, self.k)
         batch = bits.shape[:-1]
@@ -142,7 +179,7 @@ class PolarCode:
         """Return the `message` and `frozen` for which ``encode(message, frozen)`` is `x`.
 
         Every word ``[..., n]`` has such a pair, so a recording of uncoded bits can be decoded as
-        though it had been encoded.
+        though it had been encoded. With a `wrapping`, `x` is the word before it.
         """
         bits = as_bits("x", x, self.n)
         batch = bits.shape[:-1]
@@ -247,7 +284,8 @@ class PolarCode:
         return message, (check ^ self.crc.checksum(message) if self.crc else check)
 
     def _identity(self) -> tuple[Any, ...]:
-        return self.n, self.info_set, self.order, self.crc, self.frozen_seed, self.systematic
+        form = self.order, self.systematic, self.wrapping
+        return self.n, self.info_set, self.crc, self.frozen_seed, *form
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PolarCode) and self._identity() == other._identity()
@@ -258,7 +296,8 @@ class PolarCode:
     def __repr__(self) -> str:
         return (
             f"PolarCode(n={self.n}, k={self.k}, order={self.order!r}, crc={self.crc}, "
-            f"frozen_seed={self.frozen_seed}{', systematic=True' * self.systematic})"
+            f"frozen_seed={self.frozen_seed}{', systematic=True' * self.systematic}"
+            + (f", wrapping={self.wrapping!r})" if self.wrapping else ")")
         )
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import channel_positions, transform
+from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
 from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
@@ -28,6 +29,7 @@ _STEPS = {
     Shortcut.PARITY: program.PARITY,
     None: program.FROZEN,
 }
+_DESCENTS = (program.CHECK, program.KEEP_FIRST), (program.BIT, program.KEEP_SECOND)
 # Sixteen lanes of a long code with a large trellis would take more floats than this. The tensor
 # path can hold a single frame.
 _MOST_FLOATS = 2**27
@@ -173,12 +175,20 @@ class CompiledDecoder(_Runner):
 class CompiledGenie(_Runner):
     """The walk with every bit known, which measures the bit channels."""
 
-    def __init__(self, model: Model, table: NodeTable, n: int, order: str, limit: float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        table: NodeTable,
+        n: int,
+        order: str,
+        limit: float,
+        wrapping: Wrapping | None = None,
+    ) -> None:
         super().__init__(model, table.nodes.width, n, order, 1)
         self.table, self.limit = table, limit
         self.plan = (
             n,
-            _every_leaf(n),
+            _every_leaf(n, wrapping),
             self.input_rows,
             self.positions,
             self.positions,
@@ -223,8 +233,8 @@ def _through_the_codeword(code: PolarCode, syndromes: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _every_leaf(n: int) -> np.ndarray:
-    return _program(Node(0, n), to_leaves=True)
+def _every_leaf(n: int, wrapping: Wrapping | None = None) -> np.ndarray:
+    return _program(build_tree(PolarCode(n, [], wrapping=wrapping), frozenset()), to_leaves=True)
 
 
 def _program(tree: Node, skip_below: int = 0, to_leaves: bool = False) -> np.ndarray:
@@ -245,9 +255,11 @@ def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int
         yield program.KNOWN, *place
     elif node.children or (node.is_frozen and to_leaves and half):
         children = node.children or (Node(node.start, half), Node(node.start + half, half))
-        for step, child in zip((program.CHECK, program.BIT), children, strict=True):
+        for (step, keep), child in zip(_DESCENTS, children, strict=True):
             if not is_skipped(child):
                 yield step, *place
+                if node.unjoined is not None:
+                    yield keep, place[0], node.unjoined
             yield from _flatten(child, skip_below, to_leaves)
         yield program.COMBINE, *place
     else:

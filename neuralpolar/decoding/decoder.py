@@ -12,14 +12,18 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.tensor_path import TensorDecoder
 from neuralpolar.models.base import Model, check_model, checked_outputs
-from neuralpolar.tensors import BACKENDS, is_compilable
+from neuralpolar.models.drift import DriftModel
+from neuralpolar.tensors import BACKENDS, BIT, is_compilable
 
 MAX_LIST_SIZE = 2**16
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """Messages ``[..., k]``, and ``[...]``: false where a frame fails its CRC."""
+    """Messages ``[..., k]``, and ``[...]``: false where a frame is known to be wrong.
+
+    It then fails its CRC, or no deletions and insertions lead from its codeword to y.
+    """
 
     message: Tensor
     passed: Tensor
@@ -51,7 +55,7 @@ class Decoder(nn.Module):
         super().__init__()
         if not isinstance(code, PolarCode):
             raise InputError(f"code is a {type(code).__name__}; expected a PolarCode")
-        check_model(model, code.order)
+        check_model(model, code.order, code.wrapping)
         process = code.process if isinstance(code, ShapedCode) else None
         if process != model.process:
             raise InputError(
@@ -67,10 +71,11 @@ class Decoder(nn.Module):
             raise InputError("adaptive decoding needs a code with a CRC, such as crc16")
 
     def forward(self, y: Any, frozen: Any = None) -> Tensor:
-        """Map channel outputs ``[..., n]`` to int8 messages ``[..., k]``.
+        """Map channel outputs ``[..., length]`` to int8 messages ``[..., k]``.
 
         Args:
-            y: The outputs, in the form that the model was made or trained for.
+            y: The outputs, in the form that the model was made or trained for. Words of
+                variable length are padded with -1, or given as a list.
             frozen: ``[..., n - k]``, if the encoder was given them.
         """
         return self.checked(y, frozen).message
@@ -78,34 +83,47 @@ class Decoder(nn.Module):
     @torch.no_grad()
     def checked(self, y: Any, frozen: Any = None) -> Decoded:
         """As a call of the decoder, but it also tells which frames are known to be wrong."""
-        outputs, batch = checked_outputs(self.model, y, self.code.n)
+        outputs, batch = checked_outputs(self.model, y, self.code.length)
         values = self.code._frozen_rows(frozen, batch, outputs.device)
         size = 1 if self.adaptive and not outputs.is_meta else self.list_size
         messages, passed = self._decode(outputs, values, size)
         while size < self.list_size and not passed.all():
             size = min(2 * size, self.list_size)
             # In slices, so that the copies of the failed frames stay small.
-            for rows in (~passed).nonzero()[:, 0].split(max(1, 2**22 // self.code.n)):
+            for rows in (~passed).nonzero()[:, 0].split(max(1, 2**22 // self.code.length)):
                 own = values if len(values) == 1 else values[rows]
                 messages[rows], passed[rows] = self._decode(outputs[rows], own, size)
         return Decoded(messages.view(*batch, self.code.k), passed.view(batch))
 
     def _decode(self, y: Tensor, frozen: Tensor, list_size: int) -> tuple[Tensor, Tensor]:
+        code, model = self.code, self.model
+        if not code.wrapping and not model.layout.variable_length:
+            return self._walk(model, y, frozen, list_size)
+        messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
+        passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
+        for part in model.parts(y, code.n, code.wrapping):
+            own = frozen if len(frozen) == 1 else frozen[part.rows]
+            messages[part.rows], passed[part.rows] = self._walk(part.model, part.y, own, list_size)
+        if isinstance(model, DriftModel):
+            passed &= model.explains(y, code.encode(messages, frozen))
+        return messages, passed
+
+    def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:
         if self.backend == "auto" and is_compilable(y):
             from neuralpolar.decoding import compiled  # Numba loads slowly, so only when needed
 
-            if table := compiled.kernel_table(self.model, self.code.n, list_size):
-                kernel = self._plan(compiled.CompiledDecoder, list_size, table.nodes.width)
+            if table := compiled.kernel_table(model, self.code.n, size):
+                kernel = self._plan(compiled.CompiledDecoder, model, size, table.nodes.width)
                 if kernel.is_worthwhile(table, y, frozen):
                     return kernel(table, y, frozen)
-        return self._plan(TensorDecoder, list_size)(y, frozen)
+        return self._plan(TensorDecoder, model, size)(y, frozen)
 
-    def _plan(self, kind: type, list_size: int, *options: Any) -> Any:
-        if (kind, list_size) not in self._plans:
-            self._plans[kind, list_size] = kind(self.code, self.model, list_size, *options)
-        return self._plans[kind, list_size]
+    def _plan(self, kind: type, *options: Any) -> Any:
+        if (key := (kind, *options)) not in self._plans:
+            self._plans[key] = kind(self.code, *options)
+        return self._plans[key]
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in ("code", "model"):
-            self._plans: dict[tuple[type, int], Any] = {}
+            self._plans: dict[tuple[Any, ...], Any] = {}

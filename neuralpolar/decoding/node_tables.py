@@ -53,7 +53,7 @@ def node_table(model: Model) -> NodeTable | None:
 
 def prior_table(prior: Prior, thresholds: np.ndarray) -> tuple[PriorNodes, np.ndarray, np.ndarray]:
     nodes = PriorNodes(prior.width, prior.states, trellis.FLOOR[torch.float32])
-    return nodes, prior.section.numpy().ravel(), thresholds
+    return nodes, prior.sections.flatten(1).numpy(), thresholds
 
 
 def _behaves_as(model: Model, kind: type) -> bool:

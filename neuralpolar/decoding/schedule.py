@@ -14,13 +14,15 @@ class Node:
     """The subtree over u[start : start + size].
 
     A node has children, or a shortcut, or neither: then all its bits are frozen. A single
-    information bit is the shortcut `FREE`, which every model allows at that size.
+    information bit is the shortcut `FREE`, which every model allows at that size. `unjoined` is
+    as in `Wrapping`.
     """
 
     start: int
     size: int
     children: "tuple[Node, Node] | None" = None
     shortcut: Shortcut | None = None
+    unjoined: int | None = None
 
     @property
     def is_frozen(self) -> bool:
@@ -34,6 +36,11 @@ def build_tree(code: PolarCode, shortcuts: frozenset[Shortcut]) -> Node:
 
     def build(start: int, size: int) -> Node:
         free = free_before[start + size] - free_before[start]
+        half, unjoined = size // 2, code.wrapping.unjoined(size) if code.wrapping else None
+        if unjoined is not None:
+            return Node(
+                start, size, (build(start, half), build(start + half, half)), None, unjoined
+            )
         if free == 0:
             return Node(start, size)
         fits = {
@@ -44,7 +51,6 @@ def build_tree(code: PolarCode, shortcuts: frozenset[Shortcut]) -> Node:
         for shortcut, fit in fits.items():
             if fit and (size == 1 or shortcut in shortcuts):
                 return Node(start, size, shortcut=shortcut)
-        half = size // 2
         return Node(start, size, children=(build(start, half), build(start + half, half)))
 
     return build(0, code.n)

@@ -15,7 +15,9 @@ from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode, checked_indices
+from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import reorder, transform, transposed
+from neuralpolar.codes.wrapping import Wrapping, restart
 from neuralpolar.decoding.policies import Shaper
 from neuralpolar.decoding.schedule import whole_tree
 from neuralpolar.decoding.sweep import leaves, root_embeddings, sweep_block
@@ -40,6 +42,7 @@ class ShapedCode(PolarCode):
             "most_likely" takes its likelier value.
         shaping_set: The indices of the shaping bits; by default all outside `info_set`. Any
             others are frozen to pseudo-random values.
+        wrapping: `GuardBands`, if any. Their blocks are then independent draws of the process.
     """
 
     def __init__(
@@ -52,12 +55,15 @@ class ShapedCode(PolarCode):
         frozen_seed: int = 0,
         shaping: str = "shared",
         shaping_set: Any = None,
+        wrapping: Wrapping | None = None,
     ) -> None:
         seed = whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
-        super().__init__(n, info_set, crc=crc, frozen_seed=seed)
+        super().__init__(n, info_set, crc=crc, frozen_seed=seed, wrapping=wrapping)
+        if isinstance(wrapping, Splitting):
+            raise InputError("max_column_weight needs uniform input: a shaped code is not linear")
         if check_process(process) is None:
             raise InputError("a ShapedCode needs a process; for uniform inputs use PolarCode")
-        self._process, self._prior = process, Prior(process)
+        self._process, self._prior = process, Prior(process, restart(wrapping, self.n))
         self._shaping = one_of("shaping", shaping, SHAPINGS)
         rest = np.setdiff1d(np.arange(self.n), self.info_set)
         chosen = rest if shaping_set is None else shaping_set
@@ -82,13 +88,23 @@ class ShapedCode(PolarCode):
     def shaping_set(self) -> tuple[int, ...]:
         return self._shaping_set
 
-    def encode(self, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
+    def encode(
+        self,
+        message: Any,
+        frozen: Any = None,
+        backend: str = "auto",
+        *,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
         """As `PolarCode.encode`. A 1 in `frozen` inverts a shaping bit.
 
         Every `backend` and device gives the same codewords.
         """
         one_of("backend", backend, BACKENDS)
-        plain = super().encode(message, frozen)
+        return self._wrapped(self._shaped(message, frozen, backend), generator)
+
+    def _shaped(self, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
+        plain = self._word(message, frozen)
         u = transform(reorder(plain.reshape(-1, self.n).to(torch.int8).T, self.order))
         return self._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
 
@@ -126,7 +142,8 @@ class ShapedCode(PolarCode):
     def __repr__(self) -> str:
         return (
             f"ShapedCode(n={self.n}, k={self.k}, process={self.process!r}, crc={self.crc}, "
-            f"frozen_seed={self.frozen_seed}, shaping={self.shaping!r})"
+            f"frozen_seed={self.frozen_seed}, shaping={self.shaping!r}"
+            + (f", wrapping={self.wrapping!r})" if self.wrapping else ")")
         )
 
 

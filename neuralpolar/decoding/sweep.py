@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from neuralpolar.checks import InputError, block_length, one_of
+from neuralpolar.codes.splitting import keep_unjoined
 from neuralpolar.codes.transform import ORDERS, reorder
+from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.models.base import (
     Model,
     check_model,
@@ -42,7 +44,9 @@ def root_embeddings(
     return reorder(model.embed(y, wide)[:, :n].transpose(0, 1), order)
 
 
-def sweep(model: Model, embeddings: Tensor, bits: Tensor) -> Iterator[Depth]:
+def sweep(
+    model: Model, embeddings: Tensor, bits: Tensor, wrapping: Wrapping | None = None
+) -> Iterator[Depth]:
     """Yield every depth below a node with the given bits ``[n, frames]``, the node itself first."""
     depth = Depth(embeddings[None], bits[None])
     yield depth
@@ -50,7 +54,11 @@ def sweep(model: Model, embeddings: Tensor, bits: Tensor) -> Iterator[Depth]:
         left, right = depth.embeddings.chunk(2, dim=1)
         left_bits, right_bits = depth.bits.chunk(2, dim=1)
         xor = left_bits ^ right_bits
-        children = model.check_node(left, right), model.bit_node(left, right, xor)
+        zeros = wrapping.unjoined(depth.bits.shape[1]) if wrapping else None
+        children = (
+            keep_unjoined(model.check_node(left, right), left, 1, zeros),
+            keep_unjoined(model.bit_node(left, right, xor), right, 1, zeros),
+        )
         depth = Depth(
             torch.stack(children, dim=1).flatten(0, 1),
             torch.stack([xor, right_bits], dim=1).flatten(0, 1),
@@ -59,10 +67,16 @@ def sweep(model: Model, embeddings: Tensor, bits: Tensor) -> Iterator[Depth]:
 
 
 def sweep_block(
-    model: Model, x: Tensor, y: Tensor, order: str = "bit_reversed", wide: bool = False
+    model: Model,
+    x: Tensor,
+    y: Tensor,
+    order: str = "bit_reversed",
+    wide: bool = False,
+    wrapping: Wrapping | None = None,
 ) -> Iterator[Depth]:
     """`sweep` from inputs ``[frames, n]`` and their outputs."""
-    return sweep(model, root_embeddings(model, y, x.shape[1], order, wide), reorder(x.T, order))
+    embeddings = root_embeddings(model, y, x.shape[1], order, wide)
+    return sweep(model, embeddings, reorder(x.T, order), wrapping)
 
 
 def leaves(depths: Iterator[Depth]) -> Depth:
@@ -80,17 +94,21 @@ def leaf_logits_against(model: Model, depths: Iterator[Depth]) -> Tensor:
     return against(model.soft_decision(last.embeddings), last.bits)[:, 0]
 
 
-def genie_sums(model: Model, x: Tensor, y: Tensor, order: str) -> Tensor:
+def genie_sums(
+    model: Model, x: Tensor, y: Tensor, order: str, wrapping: Wrapping | None = None
+) -> Tensor:
     """``[3, n]``: each leaf's wrong decisions, their expected number, and its cross-entropy."""
     check_values(model, y)
-    doubts = leaf_logits_against(model, sweep_block(model, x, y, order))
+    doubts = leaf_logits_against(model, sweep_block(model, x, y, order, False, wrapping))
     doubts = doubts.clamp(-NEGLIGIBLE, NEGLIGIBLE)
     wrong = (doubts.sign().sum(1) + len(x)) / 2  # a tie is half an error
     return torch.stack([wrong, doubts.abs().neg_().sigmoid_().sum(1), softplus(doubts).sum(1)])
 
 
 @torch.no_grad()
-def posteriors(model: Model, x: Any, y: Any, order: str = "bit_reversed") -> Tensor:
+def posteriors(
+    model: Model, x: Any, y: Any, order: str = "bit_reversed", *, wrapping: Wrapping | None = None
+) -> Tensor:
     """The logit of each u_i, given y and the true bits before it.
 
     Args:
@@ -98,25 +116,26 @@ def posteriors(model: Model, x: Any, y: Any, order: str = "bit_reversed") -> Ten
         x: The bits that were sent, ``[..., n]``.
         y: Their outputs.
         order: The bit order that relates x to u.
+        wrapping: The code's, if it has one. `x` is then the word before it.
 
     Returns:
         Logits ``[..., n]``: float32, or up to float64 if y is.
     """
-    check_model(model, one_of("order", order, ORDERS))
     bits = as_bits("x", x)
     n = block_length("the length of x, n", bits.shape[-1])
-    outputs, batch = checked_outputs(model, y, n)
+    check_model(model, one_of("order", order, ORDERS), check_wrapping(wrapping, n, order))
+    outputs, batch = checked_outputs(model, y, sent_length(wrapping, n))
     if batch != bits.shape[:-1]:
         raise InputError(f"x has batch shape {list(bits.shape[:-1])} but y has {list(batch)}")
     check_values(model, outputs)
-    step = frames_at_once(model, 2 * n, outputs.device)
     rows = bits.to(outputs.device).reshape(-1, n)
-    logits = torch.cat(
-        [
-            model.soft_decision(leaves(sweep_block(model, *part, order, wide=True)).embeddings)
-            for part in zip(rows.split(step), outputs.split(step), strict=True)
-        ],
-        dim=2,
-    )
-    logits = logits[:, 0].T.reshape(*batch, n)
-    return logits if outputs.dtype == torch.float64 else logits.float()
+    logits = torch.empty_like(rows, dtype=torch.promote_types(outputs.real.dtype, torch.float32))
+    for part in model.parts(outputs, n, wrapping, wide=True):
+        step = frames_at_once(part.model, 2 * n, outputs.device)
+        lasts = (
+            leaves(sweep_block(part.model, *pair, order, True, wrapping))
+            for pair in zip(rows[part.rows].split(step), part.y.split(step), strict=True)
+        )
+        found = torch.cat([part.model.soft_decision(last.embeddings) for last in lasts], dim=2)
+        logits[part.rows] = found[:, 0].T.to(logits.dtype)
+    return logits.view(*batch, n)

@@ -1,11 +1,13 @@
 """The successive walk: depth first, with every path of every frame in one batch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from neuralpolar.codes.splitting import keep_unjoined
 from neuralpolar.decoding.schedule import Node
 from neuralpolar.models.base import Model
 from neuralpolar.tensors import in_tiles
@@ -44,18 +46,14 @@ def walk(model: Model, policy: Policy, node: Node, embeddings: Tensor) -> Decisi
         return policy.decide(node, embeddings)
     first, second = node.children
 
-    floats = first.size * embeddings.shape[1] * model.width
-    upper = policy.known(first) or walk(
-        model, policy, first, in_tiles(model.check_node, floats, *embeddings.chunk(2))
-    )
-    lower = policy.known(second)
-    if lower is None:
-        left, right = follow(embeddings, upper.origin).chunk(2)
-        floats = upper.bits.numel() * model.width
-        lower = walk(
-            model, policy, second, in_tiles(model.bit_node, floats, left, right, upper.bits)
-        )
+    def descend(child: Node, function: Callable[..., Tensor], own: int, *parts: Tensor) -> Decision:
+        made = in_tiles(function, child.size * parts[0].shape[1] * model.width, *parts)
+        return walk(model, policy, child, keep_unjoined(made, parts[own], 0, node.unjoined))
 
+    upper = policy.known(first) or descend(first, model.check_node, 0, *embeddings.chunk(2))
+    lower = policy.known(second) or descend(
+        second, model.bit_node, 1, *follow(embeddings, upper.origin).chunk(2), upper.bits
+    )
     bits = torch.cat([follow(upper.bits, lower.origin) ^ lower.bits, lower.bits])
     return Decision(bits, chain(upper.origin, lower.origin))
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -11,9 +11,12 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Source
 from neuralpolar.checks import InputError
+from neuralpolar.codes.wrapping import Wrapping, sent_length
 from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.models.base import Model, checked_outputs, frames_at_once
+
+_WORDS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,13 @@ class BitChannels:
 
 def default_frames(model: Model, n: int) -> int:
     """As many blocks as a few seconds buy with a cheap model, and never too few to rank by."""
+    if model.layout.variable_length:
+        return min(max(2**19 // n, 256), 16_384)
     return min(max(2**26 // (n * model.width), 2**22 // n, 256), 100_000)
 
 
 def _genie(
-    model: Model, n: int, order: str, device: torch.device
+    model: Model, n: int, order: str, wrapping: Wrapping | None, device: torch.device
 ) -> tuple[Callable[[Tensor, Tensor], Tensor], int, int]:
     """`genie_sums`, compiled if it can be; the frames in a draw; and the draws to give it at once.
 
@@ -56,9 +61,11 @@ def _genie(
         from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
 
         if table := kernel_table(model, n):
-            step = 16 * max(1, 2**17 // (n * model.width))
-            return CompiledGenie(model, table, n, order, NEGLIGIBLE), step, torch.get_num_threads()
-    return partial(genie_sums, model, order=order), frames_at_once(model, 8 * n, device), 1
+            genie = CompiledGenie(model, table, n, order, NEGLIGIBLE, wrapping)
+            step = 16 * max(1, 2**17 // (sent_length(wrapping, n) * model.width))
+            return genie, step, torch.get_num_threads()
+    sums = partial(genie_sums, model, order=order, wrapping=wrapping)
+    return sums, frames_at_once(model, 8 * n, device), 1
 
 
 @torch.no_grad()
@@ -70,15 +77,19 @@ def measure_bit_channels(
     frames: int,
     generator: torch.Generator,
     advance: Callable[[int, int], None] | None = None,
+    wrapping: Wrapping | None = None,
 ) -> BitChannels:
-    device = generator.device
-    sums, step, draws = _genie(model, n, order, device)
+    device, source = generator.device, source.wrapped(wrapping)
+    genie = cache(lambda walked: _genie(walked, n, order, wrapping, device))
+    step, draws = (_WORDS_AT_ONCE, 1) if model.layout.variable_length else genie(model)[1:]
     totals = torch.zeros(3, n, dtype=torch.float64, device=device)
     for done in range(0, frames, step * draws):
         starts = range(done, frames, step)[:draws]
         drawn = [source.draw(min(step, frames - start), n, generator) for start in starts]
-        y, _ = checked_outputs(model, torch.cat([samples.y for samples in drawn]), n)
-        totals += sums(torch.cat([samples.x for samples in drawn]), y)
+        x, y = torch.cat([s.x for s in drawn]), torch.cat([s.y for s in drawn])
+        y, _ = checked_outputs(model, y, sent_length(wrapping, n))
+        for part in model.parts(y, n, wrapping):
+            totals += genie(part.model)[0](x[part.rows], part.y)
         if advance:
             advance(done + len(y), frames)
     errors, expected_errors, nats = totals.cpu().numpy()

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.inputs import InputProcess, sample_bits
-from neuralpolar.codes.crc import CRC
+from neuralpolar.codes.wrapping import input_block
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.design.bit_channels import BitChannels
+from neuralpolar.design.request import Request
 from neuralpolar.models.prior import log_prior
 from neuralpolar.tensors import random_bits
 
@@ -44,8 +45,7 @@ def shaped_code(
     info_set: np.ndarray,
     prior: BitChannels,
     process: InputProcess,
-    crc: CRC | None,
-    shaping: str,
+    request: Request,
     generator: torch.Generator,
 ) -> ShapedCode:
     """For "most_likely", shape as many of the most predictable bits as give words that are typical.
@@ -61,21 +61,24 @@ def shaped_code(
             n,
             info_set,
             process,
-            crc=crc,
+            crc=request.crc,
             frozen_seed=seed,
-            shaping=shaping,
+            shaping=request.shaping,
             shaping_set=rest[:count],
+            wrapping=request.wrapping,
         )
 
-    if shaping == "shared":
+    if request.shaping == "shared":
         return code(len(rest))
     frames, section = max(16, _BITS_FOR_ENTROPY // n), section.to(generator.device)
-    typical = log_prior(section, sample_bits(section, frames, n, generator)).mean()
+    block = input_block(request.wrapping, n)
+    typical = log_prior(section, sample_bits(section, frames * n // block, block, generator)).mean()
     messages = random_bits((frames, code(0).k), generator, generator.device)
 
     @cache
     def excess(count: int) -> float:
-        return float(log_prior(section, code(count).encode(messages)).mean() - typical)
+        blocks = code(count)._shaped(messages).reshape(-1, block)
+        return float(log_prior(section, blocks).mean() - typical)
 
     # The excess first rises with the count and then wanders, so a grid brackets its first zero.
     below, grid = 0, [len(rest) * step // 8 for step in range(9)]
@@ -95,7 +98,8 @@ def faithful(codes: list[ShapedCode], generator: torch.Generator) -> list[Shaped
 
     def drift(code: ShapedCode) -> float:
         frames = max(16, _BITS_FOR_ENTROPY // code.n)
-        x = code.encode(random_bits((frames, code.k), generator, generator.device)).float()
+        x = code._shaped(random_bits((frames, code.k), generator, generator.device)).float()
+        x = x.reshape(-1, max(2, input_block(code.wrapping, code.n)))
         ones, flips = float(x.mean()), float(x.diff().abs().mean())
         return max(abs(ones - code.process.share_of_ones), abs(flips - code.process.flip_rate))
 

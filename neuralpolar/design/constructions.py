@@ -4,9 +4,12 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 
 from neuralpolar.channels import AWGN, BSC, AsymmetricErasure
 from neuralpolar.checks import InputError
+from neuralpolar.codes.splitting import Splitting, unjoined_positions
+from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.design.bit_channels import BitChannels
 
 _TINY = 1e-300
@@ -17,7 +20,7 @@ def reed_muller(n: int) -> np.ndarray:
     return np.array(sorted(range(n), key=lambda index: (-index.bit_count(), -index)))
 
 
-def erasure_recursion(channel: Any, n: int) -> BitChannels:
+def erasure_recursion(channel: Any, n: int, wrapping: Wrapping | None = None) -> BitChannels:
     """Exact for an erasure channel. Others count as the one with their Bhattacharyya parameter."""
     if isinstance(channel, AsymmetricErasure) and channel.symmetric:
         log_z = np.log(max(channel.p0, _TINY))
@@ -28,12 +31,35 @@ def erasure_recursion(channel: Any, n: int) -> BitChannels:
     else:
         raise InputError("method=erasure needs channel=bec, bsc or awgn; use monte_carlo")
     sureness = np.array([-log_z])
+    if isinstance(wrapping, Splitting) and not wrapping.has_noise:
+        sureness = _with_splits(-log_z, n, wrapping)
     while len(sureness) < n:
-        sureness = _interleaved(_of_either(sureness), 2 * sureness)
+        sureness = _interleaved(_of_either(sureness, sureness), 2 * sureness)
     return BitChannels(-sureness - np.log(2), -np.expm1(-sureness), 0)
 
 
-def gaussian_approximation(channel: Any, n: int) -> BitChannels:
+def _with_splits(sureness: float, n: int, splitting: Splitting) -> np.ndarray:
+    """The recursion for every position of every node, since splits make them differ."""
+    nodes = sureness * np.bincount(splitting.carriers(n)[0], minlength=n)[None]
+    while (size := nodes.shape[1]) > 1:
+        left, right = np.split(nodes, 2, axis=1)
+        worse, better = _of_either(left, right), left + right
+        if (zeros := splitting.unjoined(size)) is not None:
+            apart = unjoined_positions(size // 2, zeros, torch.device("cpu")).numpy()
+            worse[:, apart], better[:, apart] = left[:, apart], right[:, apart]
+        nodes = _interleaved(worse, better).reshape(-1, size // 2)
+    return nodes[:, 0]
+
+
+def check_plain(method: str, wrapping: Wrapping | None) -> None:
+    """ADRS takes the plain code's design. Other splits change the bit channels."""
+    if isinstance(wrapping, Splitting) and wrapping.scheme != "adrs":
+        raise InputError(
+            f"method={method} does not cover scheme={wrapping.scheme}; use erasure or monte_carlo"
+        )
+
+
+def gaussian_approximation(channel: Any, n: int, wrapping: Wrapping | None = None) -> BitChannels:
     """Take every LLR for Gaussian, with a variance of twice its mean, and follow the means.
 
     See "Efficient Design and Decoding of Polar Codes" by Trifonov. The function phi is tabulated
@@ -43,20 +69,23 @@ def gaussian_approximation(channel: Any, n: int) -> BitChannels:
 
     if not isinstance(channel, AWGN):
         raise InputError("method=gaussian needs channel=awgn; use monte_carlo")
+    check_plain("gaussian", wrapping)
     log_means, log_sureness, information = _tables()
     means = np.array([2 / channel.noise_var])
     while len(means) < n:
-        worse = _of_either(_extended(means, log_means, log_sureness))
+        sureness = _extended(means, log_means, log_sureness)
+        worse = _of_either(sureness, sureness)
         means = _interleaved(_extended(worse, log_sureness, log_means), 2 * means)
     log_error = log_ndtr(-np.sqrt(means / 2))
     return BitChannels(log_error, np.interp(np.log(means), log_means, information), 0)
 
 
-def _of_either(sureness: np.ndarray) -> np.ndarray:
-    """z becomes 2z - z^2, where z = exp(-sureness)."""
-    rest = -np.expm1(-sureness)
-    faint = -np.log1p(-(np.minimum(rest, 0.5) ** 2))
-    return np.where(rest < 0.5, faint, sureness - np.log1p(rest))
+def _of_either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two erasure probabilities become a + b - ab, where each is exp(-sureness)."""
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    both = np.expm1(-low) * np.expm1(-high)
+    sure = low - np.log1p(np.exp(low - high) * -np.expm1(-low))
+    return np.where(both < 0.25, -np.log1p(-np.minimum(both, 0.25)), sure)
 
 
 def _interleaved(worse: np.ndarray, better: np.ndarray) -> np.ndarray:

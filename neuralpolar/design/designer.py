@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from neuralpolar.channels.sources import Source, as_source
 from neuralpolar.checks import InputError
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.wrapping import Wrapping, restart
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
-from neuralpolar.design.request import Request
+from neuralpolar.design.request import Request, sizes_at_rate
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model, check_model
 from neuralpolar.models.exact import prior_of
@@ -71,13 +72,17 @@ def design(
 ) -> Design:
     """`design_code`, with the measurements behind the code."""
     request.check_suits(model)
-    n, crc, order = request.n, request.crc, request.order
+    n, crc, order, wrapping = request.n, request.crc, request.order, request.wrapping
     frames = request.frames or default_frames(model, n)
     size = (request.k or 0) + (crc.length if crc else 0)
-    if request.method in constructions.COMPUTED:
-        measured = constructions.COMPUTED[request.method](getattr(source, "channel", None), n)
+
+    def measure(walked: Model) -> BitChannels:
+        return measure_bit_channels(walked, source, n, order, frames, generator, advance, wrapping)
+
+    if computed := constructions.COMPUTED.get(request.method):
+        measured = computed(getattr(source.wrapped(wrapping), "channel", None), n, wrapping)
     else:
-        measured = measure_bit_channels(model, source, n, order, frames, generator, advance)
+        measured = measure(model)
     is_by_weight = request.method == "reed_muller"
     ranking = constructions.reed_muller(n) if is_by_weight else measured.best_first()
     if request.target_fer is not None:
@@ -85,16 +90,16 @@ def design(
 
     def plain(ranked: np.ndarray) -> PolarCode:
         seed = None if source.symmetric else generator.initial_seed()
-        return PolarCode(n, ranked[:size], order, crc, seed, systematic=request.systematic)
+        return PolarCode(
+            n, ranked[:size], order, crc, seed, systematic=request.systematic, wrapping=wrapping
+        )
 
     prior = None
     codes: Sequence[PolarCode]
     if model.process:
-        prior = measure_bit_channels(prior_of(model), source, n, order, frames, generator, advance)
+        prior = measure(prior_of(model, restart(wrapping, n)))
         shaped = [
-            candidates.shaped_code(
-                ranked[:size], prior, model.process, crc, request.shaping, generator
-            )
+            candidates.shaped_code(ranked[:size], prior, model.process, request, generator)
             for ranked in candidates.shaped_rankings(measured, prior)
         ]
         codes = candidates.faithful(shaped, generator)
@@ -115,6 +120,28 @@ def design(
     return Design(best, measured, ranking, prior, trials[best], request.list_size)
 
 
+def search(
+    model: Model,
+    source: Source,
+    requests: Sequence[Request],
+    generator: torch.Generator,
+    advance: Callable[[int, int], None] | None = None,
+) -> list[Design]:
+    """Design each request and decode with it. The code with the lowest FER comes first."""
+    if len(requests) == 1:
+        return [design(model, source, requests[0], generator, advance)]
+    designs: list[Design] = []
+    for request in requests:
+        if advance:
+            advance(len(designs), len(requests))
+        found = design(model, source, request, generator)
+        decoder = Decoder(found.code, model, request.list_size)
+        frames = request.frames or default_frames(model, request.n)
+        trial = count_errors(decoder, source, generator, frames, 2 * _ERRORS_IN_A_TRIAL)
+        designs.append(replace(found, trial=trial))
+    return sorted(designs, key=lambda found: (found.predicted_fer, found.code.length))
+
+
 def design_code(
     model: Model,
     channel: Callable[..., Any],
@@ -130,6 +157,8 @@ def design_code(
     shaping: str = "most_likely",
     method: str = "monte_carlo",
     systematic: bool = False,
+    wrapping: Wrapping | Sequence[Wrapping] | None = None,
+    rate: float | None = None,
 ) -> PolarCode:
     """Design the code that suits `model` on `channel`, from samples of the channel.
 
@@ -151,15 +180,20 @@ def design_code(
         method: "monte_carlo"; "gaussian" or "erasure", which compute from the channel's law; or
             "reed_muller", which takes the heaviest rows.
         systematic: Whether the message appears in the codeword.
+        wrapping: `GuardBands` or `Splitting`. Of a list, the one with the lowest FER wins.
+        rate: In place of `k`: message bits per channel use, where a wrapping's extra bits count.
     """
     check_model(model)
     if generator is None:
         held = next(iter([*model.parameters(), *model.buffers()]), torch.empty(0))
         generator = torch.Generator(held.device).manual_seed(0)
-    request = Request.checked(
-        n, k, target_fer, crc, order, frames, list_size, shaping, method, systematic
-    )
-    return design(model, as_source(channel, model.process), request, generator).code
+    choices = list(wrapping) if isinstance(wrapping, Sequence) else [wrapping]
+    if not choices or (rate is not None and k is not None):
+        raise InputError("give only one of k and rate" if choices else "wrapping=[] is empty")
+    sizes = dict.fromkeys(choices, k) if rate is None else sizes_at_rate(n, rate, choices)
+    options = target_fer, crc, order, frames, list_size, shaping, method, systematic
+    requests = [Request.checked(n, size, *options, own) for own, size in sizes.items()]
+    return search(model, as_source(channel, model.process), requests, generator)[0].code
 
 
 def _size_for_target(

@@ -1,11 +1,22 @@
 """What a design is asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from neuralpolar.checks import InputError, block_length, flag, one_of, positive_number, whole_number
+from neuralpolar.checks import (
+    InputError,
+    block_length,
+    flag,
+    one_of,
+    positive_number,
+    probability,
+    whole_number,
+)
 from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import ORDERS
+from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE
 from neuralpolar.decoding.shaped_code import SHAPINGS
 from neuralpolar.design import constructions
@@ -28,10 +39,15 @@ class Request:
     shaping: str
     method: str
     systematic: bool
+    wrapping: Wrapping | None
+
+    @property
+    def length(self) -> int:
+        return sent_length(self.wrapping, self.n)
 
     @property
     def rate(self) -> float | None:
-        return None if self.k is None else self.k / self.n
+        return None if self.k is None else self.k / self.length
 
     @classmethod
     def checked(
@@ -46,6 +62,7 @@ class Request:
         shaping: Any,
         method: Any,
         systematic: Any,
+        wrapping: Any = None,
     ) -> "Request":
         n, crc = block_length("n", n), as_crc(crc)
         if (k is None) == (target_fer is None):
@@ -65,10 +82,11 @@ class Request:
             one_of("shaping", shaping, SHAPINGS),
             one_of("method", method, METHODS),
             flag("systematic", systematic),
+            PolarCode(n, [], order, systematic=systematic, wrapping=wrapping).wrapping,
         )
 
     def check_suits(self, model: Model) -> None:
-        check_model(model, self.order)
+        check_model(model, self.order, self.wrapping)
         if model.process and self.order == "natural":
             raise InputError("a shaped code has order='bit_reversed', not 'natural'")
         if model.process and (self.systematic or self.method != "monte_carlo"):
@@ -79,3 +97,15 @@ class Request:
             raise InputError(
                 "a target FER can be predicted only for uniform input and no list; give k or a rate"
             )
+
+
+def sizes_at_rate(n: Any, rate: Any, wrappings: Sequence[Any]) -> dict[Any, int]:
+    """The message bits with each wrapping, leaving out any that sends too much for that rate."""
+    n, rate = block_length("n", n), probability("rate", rate)
+    sizes = {own: round(rate * sent_length(check_wrapping(own, n), n)) for own in wrappings}
+    if min(sizes.values()) > n:
+        raise InputError(
+            f"rate={rate:g} counts every sent bit, so it needs k={min(sizes.values())}, more than "
+            f"the block length {n} can carry"
+        )
+    return {own: size for own, size in sizes.items() if size <= n}

@@ -69,14 +69,15 @@ def count_errors(
     the code's own codewords instead.
     """
     code = decoder.code
+    source = source.wrapped(code.wrapping)
     source.check_length(code.n)
     limit = int(min(max_frames, source.frames_available(code.n)))
     count = ErrorCount(code.k)
     while count.frames < limit and count.frame_errors < min_frame_errors:
-        frames = min(_next_batch(count, min_frame_errors, code.n), limit - count.frames)
+        frames = min(_next_batch(count, min_frame_errors, code.length), limit - count.frames)
         if (own_frozen_values or isinstance(code, ShapedCode)) and isinstance(source, Simulation):
             message, frozen = random_bits((frames, code.k), generator, generator.device), None
-            y = source.send(code.encode(message), generator)
+            y = source.send(code.encode(message, generator=generator), generator)
         else:
             samples = source.distinct(count.frames, frames, code.n, generator)
             (message, frozen), y = code.split(samples.x), samples.y

@@ -10,6 +10,7 @@ from torch.nn.functional import softplus
 from neuralpolar.channels.sources import Samples, Source
 from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep_block
 from neuralpolar.models.base import Model, frames_at_once
+from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import TrellisModel, log_probability
 
@@ -53,7 +54,9 @@ def input_entropy(samples: Samples) -> Tensor | float:
 def cross_entropy(model: Model, samples: Samples) -> Tensor:
     """The mean cross-entropy of each frame's leaves, in bits."""
     n = samples.x.shape[1]
-    if isinstance(model, TrellisModel):
+    if isinstance(model, DriftModel):
+        nats = -model.log_posterior(samples.x, samples.y)
+    elif isinstance(model, TrellisModel):
         nats = -log_probability(model.embed(samples.y)[:, :n], samples.x)
     elif not model.has_memory:  # by the chain rule, the leaves' sum is that of the inputs
         logits = model.soft_decision(model.embed(samples.y)[:, :n])

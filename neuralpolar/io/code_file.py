@@ -1,19 +1,23 @@
 """Codes as JSON."""
 
+import dataclasses
 import hashlib
 import json
 from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, one_of
+from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.splitting import Splitting
+from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.io.files import PathLike, check_format, existing_file, read_json, write_atomically
 
 VERSION = 2
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")
 _SHAPING_FIELDS = ("process", "shaping", "shaping_set")
-_LATER_FIELDS = ("systematic",)
+_WRAPPINGS = {kind.kind: kind for kind in (GuardBands, Splitting)}
 
 
 def save_code(code: PolarCode, path: PathLike) -> None:
@@ -44,8 +48,13 @@ def _text(code: PolarCode) -> str:
             "shaping_set": code.shaping_set,
         }
     # A release that would overlook these must refuse the file.
-    if later := {key: getattr(code, key) for key in _LATER_FIELDS if getattr(code, key)}:
-        content |= {"version": VERSION, **later}
+    if code.systematic:
+        content |= {"version": VERSION, "systematic": True}
+    if code.wrapping:
+        content |= {
+            "version": VERSION,
+            "wrapping": {"kind": code.wrapping.kind, **vars(code.wrapping)},
+        }
     lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in content.items())
     return f"{{\n{lines}\n}}\n"
 
@@ -61,13 +70,24 @@ def load_code(path: PathLike) -> PolarCode:
         raise InputError(f"{file} lacks {', '.join(missing)}")
     try:
         given = {field: content[field] for field in fields}
-        given |= {field: content[field] for field in _LATER_FIELDS if field in content}
+        given["systematic"] = content.get("systematic", False)
+        given["wrapping"] = _wrapping(content.get("wrapping"))
         code = _shaped(**given) if is_shaped else PolarCode(**given)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     if code.k != content["k"]:
         raise InputError(f"{file} says k={content['k']!r}, but its info_set carries {code.k} bits")
     return code
+
+
+def _wrapping(stored: Any) -> Wrapping | None:
+    if stored is None:
+        return None
+    fields = dict(stored) if isinstance(stored, dict) else {}
+    kind = _WRAPPINGS[one_of("wrapping.kind", fields.pop("kind", None), _WRAPPINGS)]
+    if stray := set(fields) ^ {field.name for field in dataclasses.fields(kind)}:
+        raise InputError(f"wrapping.{min(stray)} is unknown or missing")
+    return kind(**fields)
 
 
 def _shaped(order: Any, process: Any, systematic: Any = False, **others: Any) -> ShapedCode:

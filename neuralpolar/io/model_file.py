@@ -17,6 +17,7 @@ from neuralpolar.io.files import PathLike, check_format, existing_file, write_at
 from neuralpolar.io.shipped import shipped_models
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.mine import MINE
+from neuralpolar.models.neural_drift import NeuralDrift
 from neuralpolar.models.neural_trellis import NeuralTrellis
 from neuralpolar.models.nsc import NSC
 
@@ -26,6 +27,7 @@ ARCHITECTURES: dict[str, type[LearnedModel]] = {
     "nsc": NSC,
     "neural_trellis": NeuralTrellis,
     "mine": MINE,
+    "neural_drift": NeuralDrift,
 }
 
 
@@ -46,6 +48,7 @@ def build(description: dict[str, Any]) -> LearnedModel:
         whole_number("bits_per_symbol", given["bits_per_symbol"], 1),
         tuple(whole_number("shape", size, 1) for size in given["shape"]),
         flag("is_complex", given["is_complex"]),
+        flag("variable_length", given.get("variable_length", False)),
     )
     return kind(**description["options"], layout=layout, process=stored_process(description))
 

@@ -14,6 +14,8 @@ def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, i
 
     I and Q may be complex numbers or pairs of real ones. Also return the rows that are left over.
     """
+    if layout.variable_length:
+        return _words(array, skip), 0
     given, block = str(array), layout.block_shape(n)
     if array.dtype.kind == "c" and layout.real_values % 2:
         array = array.mapped(_real_part)
@@ -41,6 +43,16 @@ def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, i
         return values.reshape(len(values), *block)
 
     return frames.mapped(shaped), len(array) - skip - rows * len(frames)
+
+
+def _words(array: Array, skip: int) -> Array:
+    """A word a row, padded with -1. Nothing would part the words of a series, so it is just one."""
+    if len(array.shape) > 2 or array.dtype.kind == "c" or skip >= len(array):
+        raise InputError(
+            f"it holds {array}, but the decoder expects one word a row, padded with -1"
+        )
+    words = array.grouped(1 if len(array.shape) == 2 else len(array) - skip, skip)
+    return words.mapped(lambda rows: rows.reshape(len(rows), -1))
 
 
 def _real_part(values: np.ndarray) -> np.ndarray:

@@ -11,3 +11,7 @@ FROZEN = 4
 FREE = 5
 REPETITION = 6
 PARITY = 7
+# After CHECK or BIT: the child takes one half's embeddings as they are, at the positions that have
+# at least `start` zero bits.
+KEEP_FIRST = 8
+KEEP_SECOND = 9

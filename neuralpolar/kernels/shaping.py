@@ -35,10 +35,13 @@ class ShapedPaths(NamedTuple):
 
 
 @routine
-def fill_root(items: Pointer, count: int, section: np.ndarray) -> None:
-    for item in range(count, 2 * count):
-        for i in range(len(section)):
-            items[item * len(section) + i] = full(section[i])
+def fill_root(items: Pointer, count: int, sections: np.ndarray) -> None:
+    """Each section fills an even share: natural order sorts bits by their place in a block."""
+    kinds, width = sections.shape
+    for item in range(count):
+        kind = item * kinds // count
+        for i in range(width):
+            items[(count + item) * width + i] = full(sections[kind, i])
 
 
 def shape(policy: Shaper, step: int, odds: Pointer, bits: Pointer, start: int, size: int) -> None:

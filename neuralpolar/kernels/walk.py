@@ -36,6 +36,17 @@ _descend = by_type(_POLICIES, *[shaping.walk_alone] * 4, shaping.descend_prior)
 
 
 @routine
+def _keep(kept: Pointer, child: Pointer, level: int, zeros: int, width: int) -> None:
+    for position in range(1 << level):
+        found, ones = level, position
+        while ones:
+            found, ones = found - 1, ones & (ones - 1)
+        if found >= zeros:
+            for i in range(position * width, (position + 1) * width):
+                child[i] = kept[i]
+
+
+@routine
 def _walk(
     nodes: Nodes, policy: Any, tools: Any, steps: Pointer, count: int, items: Pointer, word: Pointer
 ) -> None:
@@ -56,6 +67,9 @@ def _walk(
         elif step == program.COMBINE:
             _after_second(policy, level, bits, size >> 1, ONE)
             add_second_half(bits, half)
+        elif step >= program.KEEP_FIRST:
+            kept = at(own, (step - program.KEEP_FIRST) * half * width)
+            _keep(kept, child, level - 1, start, blocks * width)
         else:
             if step != program.KNOWN:
                 to_logits(nodes, tools, own, size * blocks)
@@ -141,7 +155,7 @@ def decode_list(
 ) -> bool:
     """`decode` with a list, whose paths take `group` lanes.
 
-    `prior` is None, or a shaped code's nodes, root section and thresholds.
+    `prior` is None, or a shaped code's nodes, root sections and thresholds.
     """
     n, steps, input_rows, frozen_rows, message_rows, remainders = plan
     inputs, frozen, messages, passed = arrays
@@ -213,12 +227,12 @@ def measure(
 @kernel
 def shape(prior: Any, plan: Any, room: Any, u: np.ndarray, words: np.ndarray) -> None:
     """Give the codewords for u, once its shaping bits are drawn. `prior` is as in `decode_list`."""
-    nodes, section, thresholds = prior
+    nodes, sections, thresholds = prior
     n, steps, rows, positions = plan
     items, bits = vectors(room[0]), vectors(room[1])
     for first in range(0, len(u), LANES):
         count = min(LANES, len(u) - first)
-        shaping.fill_root(items, n, section)
+        shaping.fill_root(items, n, sections)
         spread(at(pointer(u), first * n), n, count, n, bits, pointer(rows), ONE, ONE)
         _walk(
             nodes, Shaper(ONE, pointer(thresholds)), items, pointer(steps), len(steps), items, bits

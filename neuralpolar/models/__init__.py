@@ -1,10 +1,22 @@
 """Models: the four functions that turn a tree walk into a decoder."""
 
 from neuralpolar.models.base import Model
+from neuralpolar.models.deletion import Segmented
 from neuralpolar.models.exact import analytic, memoryless
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.mine import MINE
+from neuralpolar.models.neural_drift import NeuralDrift
 from neuralpolar.models.neural_trellis import NeuralTrellis
 from neuralpolar.models.nsc import NSC
 
-__all__ = ["LLR", "MINE", "NSC", "Model", "NeuralTrellis", "analytic", "memoryless"]
+__all__ = [
+    "LLR",
+    "MINE",
+    "NSC",
+    "Model",
+    "NeuralDrift",
+    "NeuralTrellis",
+    "Segmented",
+    "analytic",
+    "memoryless",
+]

@@ -2,15 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
+from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
+from neuralpolar.codes.guard_bands import GuardBands
+from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.tensors import as_tensor, is_readable
 
 
@@ -20,6 +26,15 @@ class Shortcut(Enum):
     FREE = auto()  # no bit is frozen: rate 1
     REPETITION = auto()  # only the last bit is free
     PARITY = auto()  # only the first bit is frozen
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some frames of a batch, the model that walks them, and what that model takes for y."""
+
+    rows: slice | Tensor
+    model: "Model"
+    y: Tensor
 
 
 class Model(nn.Module, ABC):
@@ -68,11 +83,26 @@ class Model(nn.Module, ABC):
     def shortcuts(self, list_size: int) -> frozenset[Shortcut]:
         return frozenset()
 
+    def check_wrapping(self, wrapping: Wrapping) -> None:
+        """Refuse a code that sends more than its polar word, unless `parts` can undo that."""
+        raise InputError(
+            f"{wrapping} need a channel that deletes or inserts, such as channel=deletion"
+            if isinstance(wrapping, GuardBands)
+            else "max_column_weight needs uniform input and a memoryless decoder: sc or mine"
+        )
+
+    def parts(
+        self, y: Tensor, n: int, wrapping: Wrapping | None, wide: bool = False
+    ) -> Iterator[Part]:
+        """Bring outputs that do not line up with the word's n bits into a form that does."""
+        yield Part(slice(None), self, y)
+
 
 def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
     """Check the form of outputs for `n` bits. Return them one frame a row, and the batch shape."""
-    y = as_tensor("y", values).detach()
-    block = model.layout.block_shape(n)
+    is_variable = model.layout.variable_length
+    y = (as_words if is_variable else as_tensor)("y", values).detach()
+    block = tuple(y.shape[-1:] or [n]) if is_variable else model.layout.block_shape(n)
     if y.shape[-len(block) :] != block:
         raise InputError(
             f"y has shape {list(y.shape)}; for {n} bits this model expects "
@@ -89,6 +119,15 @@ def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Si
     return y.reshape(math.prod(batch), *block), batch
 
 
+def as_words(name: str, values: Any) -> Tensor:
+    """As `as_tensor`, but a list of words may be ragged."""
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "__len__"):
+        words = [as_tensor(name, word) for word in values]
+        if all(word.ndim == 1 for word in words):
+            return pad_sequence([word.float() for word in words], True, PADDING)
+    return as_tensor(name, values)
+
+
 def check_values(model: Model, y: Tensor) -> None:
     """Refuse NaN, and outputs that the model's channel does not have."""
     if not is_readable(y):
@@ -96,6 +135,11 @@ def check_values(model: Model, y: Tensor) -> None:
     # A sum is far quicker than a mask, and only infinities of both signs raise a false alarm.
     if y.sum().isnan() and y.isnan().any():
         raise InputError("y holds NaN; every channel output must be a number")
+    if model.layout.variable_length:
+        is_padding = y == PADDING
+        if (is_padding[:, :-1] & ~is_padding[:, 1:]).any():
+            raise InputError("y goes on after a -1, which marks the end of a word; send 0 and 1")
+        y = y * ~is_padding
     if model.alphabet_size is not None:
         outputs = y.float()
         nearest = outputs.round().clamp_(0, model.alphabet_size - 1)
@@ -106,12 +150,14 @@ def check_values(model: Model, y: Tensor) -> None:
             )
 
 
-def check_model(model: Any, order: str = "bit_reversed") -> None:
+def check_model(model: Any, order: str = "bit_reversed", wrapping: Wrapping | None = None) -> None:
     if not isinstance(model, Model):
         raise InputError(
             f"model is a {type(model).__name__}; use models.analytic(channel), models.LLR() "
             "or load(path)"
         )
+    if wrapping:
+        model.check_wrapping(wrapping)
     if order == "natural" and model.has_memory:
         raise InputError(
             "order='natural' does not pair neighbours in time, as a model with memory needs; "

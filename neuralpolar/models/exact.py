@@ -1,5 +1,6 @@
 """Models built from a channel's known law."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,9 +11,12 @@ from neuralpolar.channels.base import IMPOSSIBLE, Channel
 from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
-from neuralpolar.models.base import Model
+from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.models.base import Model, Part
+from neuralpolar.models.deletion import WholeWord
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.llr import LLR
+from neuralpolar.models.prior import Prior
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel
 
 
@@ -47,31 +51,48 @@ class JointTrellis(TrellisModel):
 
 
 class _InputTrellis(TrellisModel):
-    def __init__(self, process: InputProcess, layout: Layout) -> None:
-        super().__init__(process.states)
-        self.layout, self.log_section = layout, process.section().log().clamp(min=IMPOSSIBLE)
+    """`Prior` in the fast arithmetic of other trellises. It ignores y, whatever its form."""
+
+    def __init__(self, prior: Prior, layout: Layout) -> None:
+        super().__init__(prior.states)
+        self.prior, self.layout = prior, layout
+        self.on_bits = _InputTrellis(prior, Layout()) if layout != Layout() else None
+
+    def check_wrapping(self, wrapping: Wrapping) -> None:
+        pass
+
+    def parts(
+        self, y: Tensor, n: int, wrapping: Wrapping | None, wide: bool = False
+    ) -> Iterator[Part]:
+        yield Part(slice(None), self.on_bits or self, torch.zeros(len(y), n, device=y.device))
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        bits = y.shape[1] * self.layout.bits_per_symbol
-        return self.log_section.to(y.device, dtype).expand(len(y), bits, -1, -1, -1)
+        return self.prior.log_sections(y[:1], dtype).expand(len(y), -1, -1, -1, -1)
 
 
-def prior_of(model: Model) -> Model:
-    """What a model with an input process knows of u without y: learned if it can be, else exact."""
+def prior_of(model: Model, block: int | None = None) -> Model:
+    """What a model with an input process knows of u without y: learned if it can be, else exact.
+
+    The process starts afresh after every `block` bits.
+    """
     assert model.process is not None
     if isinstance(model, LearnedModel) and hasattr(model, "input_reader"):
         return model.prior()
-    return _InputTrellis(model.process, model.layout)
+    return _InputTrellis(Prior(model.process, block), model.layout)
 
 
-def analytic(channel: Any, process: InputProcess | None = None) -> Model:
+def analytic(channel: Any, process: InputProcess | None = None, *, tolerance: float = 0) -> Model:
     """The exact model: logits if the channel and its input are memoryless, otherwise a trellis.
 
     Args:
         channel: One of the simulators.
         process: The input, if it is not uniform.
+        tolerance: For a channel that deletes or inserts: drop unlikely drifts, which is faster and
+            adds at most this to the FER.
     """
-    states = _known(channel).states
+    if _known(channel).variable_length:
+        return WholeWord(channel, process, tolerance)
+    states = channel.states
     name = type(channel).__name__
     if states is None:
         raise InputError(f"{name} has no finite trellis, so no exact decoder; train a model on it")
@@ -90,6 +111,8 @@ def memoryless(
     channel: Any, check_node: str = "exact", process: InputProcess | None = None
 ) -> Model:
     """The best model that ignores the channel's memory: it reads each output as one logit."""
+    if _known(channel).variable_length:
+        raise InputError("the outputs of this channel do not line up with its inputs; use sct")
     if input_states(process) > 1 and process:
         if check_node != "exact":
             raise InputError(f"check_node={check_node!r} does not apply to an input with memory")

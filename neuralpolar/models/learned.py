@@ -93,6 +93,8 @@ class Reader(nn.Module):
         self, layout: Layout, window: int, hidden: int, layers: int, features: int
     ) -> None:
         super().__init__()
+        if layout.variable_length:
+            raise InputError("this channel's outputs vary in length; use model=neural_drift")
         self.layout = layout
         self.window = whole_number("window", window, 0, MAX_WINDOW)
         self.features = features

@@ -1,14 +1,19 @@
 """The classical model: an embedding is one logit."""
 
 import math
+from collections.abc import Iterator
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess, input_states
+from neuralpolar.channels.sources import check_memoryless
 from neuralpolar.checks import InputError, one_of, whole_number
-from neuralpolar.models.base import Model, Shortcut
+from neuralpolar.codes.splitting import Splitting
+from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.models.base import Model, Part, Shortcut, check_values, frames_at_once
 
 CHECK_NODES = ("exact", "minsum")
 
@@ -93,8 +98,31 @@ class LLR(Model):
             return frozenset({Shortcut.FREE, Shortcut.REPETITION})
         return frozenset(Shortcut)
 
+    def check_wrapping(self, wrapping: Wrapping) -> None:
+        if self.process or not isinstance(wrapping, Splitting):
+            super().check_wrapping(wrapping)
+        check_memoryless(self.channel, wrapping)
+
+    def parts(
+        self, y: Tensor, n: int, wrapping: Wrapping | None, wide: bool = False
+    ) -> Iterator[Part]:
+        if not isinstance(wrapping, Splitting):
+            yield Part(slice(None), self, y)
+            return
+        length = wrapping.length(n)
+        step = frames_at_once(self, length, y.device)
+        for rows in (slice(start, start + step) for start in range(0, len(y), step)):
+            check_values(self, y[rows])
+            logits = wrapping.fold(self.embed(y[rows], wide)[:, :length], n, self.check_node)
+            yield Part(rows, _of_logits(self.exact), logits)
+
     def extra_repr(self) -> str:
         return f"check_node={'exact' if self.exact else 'minsum'}"
+
+
+@cache
+def _of_logits(exact: bool) -> LLR:
+    return LLR("exact" if exact else "minsum")
 
 
 def _box_plus(low: Tensor, minus_high: Tensor) -> Tensor:

@@ -28,19 +28,20 @@ class Prior(TrellisModel):
     An encoder and a decoder that round differently would draw different shaping bits. So this model
     uses only single float32 additions, multiplications and divisions, in a fixed order, which IEEE
     754 defines exactly. `kernels.trellis_nodes` repeats that order: change neither, as stored codes
-    depend on it.
+    depend on it. The process starts afresh after every `block` bits, if that is given.
     """
 
-    def __init__(self, process: InputProcess) -> None:
+    def __init__(self, process: InputProcess, block: int | None = None) -> None:
         super().__init__(process.states)
-        self.section = process.section().float().clamp(min=FLOOR[torch.float32])
+        self.sections = process.sections(block).float().clamp(min=FLOOR[torch.float32])
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         return self.embed(y).to(dtype).log()
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         """Only the shape of `y`, ``[frames, n]``, matters."""
-        return self.section.to(y.device).expand(*y.shape, -1, -1, -1)
+        blocks = self.sections.to(y.device).repeat(y.shape[1] // len(self.sections), 1, 1, 1)
+        return blocks.expand(*y.shape, -1, -1, -1)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         left, right = states_first(left), states_first(right)
@@ -108,4 +109,4 @@ class Paired(Model):
     def _parts(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
         own, prior = embedding.tensor_split([-self.prior.width], dim=-1)
         own = own.reshape(*own.shape[:-1], *self._shape).to(self._dtype)
-        return own, prior.float().unflatten(-1, self.prior.section.shape)
+        return own, prior.float().unflatten(-1, self.prior.sections.shape[1:])

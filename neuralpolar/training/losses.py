@@ -21,8 +21,8 @@ def training_loss(model: LearnedModel, samples: Samples, teacher: Model | None =
     """MINE's objective, or the decoder's loss plus, for a shaped input, that of its prior."""
     if isinstance(model, MINE):
         return MutualInformation(model).score(samples, None).loss
-    loss = _decoder_loss(model, samples, teacher)
-    return loss + _decoder_loss(model.prior(), samples, None) if model.process else loss
+    loss, has_prior = _decoder_loss(model, samples, teacher), hasattr(model, "input_reader")
+    return loss + _decoder_loss(model.prior(), samples, None) if has_prior else loss
 
 
 def _decoder_loss(model: Model, samples: Samples, teacher: Model | None) -> Tensor:

@@ -1,0 +1,75 @@
+"""What a code sends in place of its bare polar word."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError
+
+MAX_SENT = 2**24
+
+
+@dataclass(frozen=True)
+class Wrapping(ABC):
+    """A linear map from a polar word of n bits, in bit-reversed order, to the bits that are sent.
+
+    Attributes:
+        kind: The name under which files know the class.
+    """
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def length(self, n: int) -> int:
+        """The number of bits that are sent."""
+
+    @abstractmethod
+    def wrap(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Map int8 words ``[frames, n]`` to ``[frames, length]``."""
+
+    @abstractmethod
+    def carriers(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each sent bit: its position in natural order or -1, and the stages that it skips."""
+
+    def block(self, n: int) -> int:
+        """The bits after which an input process starts afresh."""
+        return n
+
+    def unjoined(self, size: int) -> int | None:
+        """Which pairs a node of this size leaves without their XOR, or None if it joins them all.
+
+        They are those whose index within a half has at least this many zero bits.
+        """
+        return None
+
+
+def sent_length(wrapping: Wrapping | None, n: int) -> int:
+    return wrapping.length(n) if wrapping else n
+
+
+def input_block(wrapping: Wrapping | None, n: int) -> int:
+    return wrapping.block(n) if wrapping else n
+
+
+def restart(wrapping: Wrapping | None, n: int) -> int | None:
+    """`input_block`, if the word has several."""
+    return None if input_block(wrapping, n) == n else input_block(wrapping, n)
+
+
+def check_wrapping(wrapping: Any, n: int, order: str = "bit_reversed") -> Wrapping | None:
+    if wrapping is None:
+        return None
+    if not isinstance(wrapping, Wrapping):
+        raise InputError(f"wrapping={wrapping!r} is neither GuardBands nor Splitting")
+    if order != "bit_reversed":
+        raise InputError(f"order={order!r} does not go with {wrapping}; use bit_reversed")
+    if wrapping.length(n) > MAX_SENT:
+        raise InputError(
+            f"with {wrapping}, {n} bits become {wrapping.length(n)}, which is more than the "
+            f"{MAX_SENT} that a frame may have"
+        )
+    return wrapping

@@ -1,0 +1,126 @@
+"""Models of channels that delete and insert, where the receiver does not know its place.
+
+They are trellises whose state is the drift. `parts` makes the sections, and the walks join them as
+they join those of any other trellis.
+"""
+
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.base import PADDING
+from neuralpolar.channels.inputs import InputProcess, input_states
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import InputError, real_number
+from neuralpolar.codes.guard_bands import GuardBands
+from neuralpolar.codes.wrapping import Wrapping, input_block
+from neuralpolar.models.base import Part, check_values
+from neuralpolar.models.drift_band import Band, step_laws
+from neuralpolar.models.drift_grid import Grid, drift_range, is_possible
+from neuralpolar.models.prior import log_prior
+from neuralpolar.models.trellis import MAX_STATES, TrellisModel
+
+TOLERANCE = 1e-5
+_FLOATS_AT_ONCE = 2**23
+
+
+class Sections(TrellisModel):
+    """A trellis whose y already is its log sections."""
+
+    def __init__(self, states: int, process: InputProcess | None) -> None:
+        super().__init__(states)
+        self.process = process
+
+    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        return y.to(dtype)
+
+
+_walked = lru_cache(maxsize=256)(Sections)
+
+
+class DriftModel(Sections):
+    """One trellis over the whole received word. A subclass supplies the weights of its edges.
+
+    Args:
+        reach: The most outputs that one bit can give.
+        process: The input, if it is not uniform.
+        tolerance: The most that dropping unlikely drifts may add to the FER; 0 drops none.
+    """
+
+    layout = Layout(variable_length=True)
+
+    def __init__(self, reach: int, process: InputProcess | None, tolerance: float) -> None:
+        super().__init__(input_states(process), process)
+        self.reach, self.tolerance = reach, real_number("tolerance", tolerance, 0, 0.5)
+
+    @abstractmethod
+    def log_edges(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        """As `Channel.log_edges`."""
+
+    def check_wrapping(self, wrapping: Wrapping) -> None:
+        if not isinstance(wrapping, GuardBands):
+            super().check_wrapping(wrapping)
+
+    def parts(
+        self, y: Tensor, n: int, wrapping: Wrapping | None, wide: bool = False
+    ) -> Iterator[Part]:
+        """Frames with bands of about the same width go together."""
+        positions = wrapping.positions(n) if isinstance(wrapping, GuardBands) else np.arange(n)
+        steps, block = int(positions[-1]) + 1, input_block(wrapping, n)
+        for rows, grid in self._grids(y, steps, torch.float64 if wide else torch.float32):
+            band = Band(grid, self.process, positions, block, self.tolerance)
+            widths, order = band.widths.sort(descending=True, stable=True)
+            while len(order):
+                count = self._frames_at_once(int(widths[0]), steps)
+                sections = band.log_sections(order[:count], int(widths[0]))
+                yield self._part(rows[order[:count]], sections)
+                widths, order = widths[count:], order[count:]
+
+    def explains(self, y: Tensor, sent: Tensor) -> Tensor:
+        """Whether each row of y can have come from that row of bits."""
+        verdicts = torch.zeros(len(y), dtype=torch.bool, device=y.device)
+        for rows, grid in self._grids(y, sent.shape[1], torch.float32):
+            verdicts[rows] = is_possible(_total(grid, grid.known_weights(sent[rows]), 1))
+        return verdicts
+
+    def log_posterior(self, x: Tensor, y: Tensor) -> Tensor:
+        """log P(x | y) for words without guard bands: minus the leaves' cross-entropies."""
+        n, values = x.shape[1], []
+        for rows, grid in self._grids(y, n, torch.float32):
+            weights = grid.weights(step_laws(self.process, grid.edges), [0] * n)
+            given_x = _total(grid, grid.known_weights(x[rows]), 1)
+            values.append(given_x - _total(grid, iter(weights), self.states))
+        section = (self.process or InputProcess.bernoulli(0.5)).section().to(x.device)
+        return torch.cat(values) + log_prior(section, x)
+
+    def _grids(self, y: Tensor, steps: int, dtype: torch.dtype) -> Iterator[tuple[Tensor, Grid]]:
+        if not len(y):
+            return
+        check_values(self, y)
+        lengths, is_exact = (y != PADDING).sum(1), not self.tolerance
+        low, high = drift_range(lengths, steps, self.reach, is_exact)
+        count = max(1, _FLOATS_AT_ONCE // (steps * max(high - low + 1, 32) * self.states))
+        y = y[:, : min(int(lengths.max()), self.reach * steps)]
+        for rows in torch.arange(len(y), device=y.device).split(count):
+            yield rows, Grid(self.log_edges(y[rows], dtype), lengths[rows], steps, is_exact)
+
+    def _frames_at_once(self, width: int, steps: int) -> int:
+        states = width * self.states
+        if states > MAX_STATES:
+            raise InputError(
+                f"the drift takes {states} trellis states, more than the {MAX_STATES} that can be "
+                f"decoded; raise tolerance above {self.tolerance:g}, or use a shorter code"
+            )
+        return 1 << max(1, _FLOATS_AT_ONCE // (steps * states**2)).bit_length() - 1
+
+    def _part(self, rows: Tensor, sections: Tensor) -> Part:
+        return Part(rows, _walked(sections.shape[-1], self.process), sections)
+
+
+def _total(grid: Grid, weights: Iterator[Tensor], states: int) -> Tensor:
+    return grid.total(deque(grid.forward(weights, states), maxlen=1)[0])
