@@ -1,5 +1,7 @@
-"""What the scripts share that redraw "Data-Driven Neural Polar Codes for Unknown Channels With and
-Without Memory" by Aharoni, Huleihel, Pfister and Permuter. Its code rate is 1/4.
+"""What the scripts share that redraw the papers' figures.
+
+Those named figure_* follow "Data-Driven Neural Polar Codes for Unknown Channels With and Without
+Memory" by Aharoni, Huleihel, Pfister and Permuter, whose code rate is 1/4.
 """
 
 import argparse
@@ -13,6 +15,7 @@ from neuralpolar.cli.main import main
 from neuralpolar.evaluation.plots import MARKERS, label_points, save_figure
 from neuralpolar.io.files import write_csv
 
+LOG_LOG = {"xscale": "log", "yscale": "log"}
 _QUICK_TRAINING = "trainer.steps=10", "trainer.validation_frames=2", "trainer.test_frames=2"
 
 
@@ -28,7 +31,21 @@ class Experiment:
         script = Path(script)
         self.folder = Path("runs", script.stem)
         self.target = self.folder / script.name if self.quick else script
-        self.rows, self.count = [], 0
+        self.rows, self.panels, self.count = [], {}, 0
+
+    def panel(self, title, x, y, **settings):
+        """Start a panel that plots column y against x. Return a function that adds a row to it."""
+        self.panels[title] = x, y, {"xlabel": x, "ylabel": y} | settings
+
+        def add(curve, **values):
+            rounded = {k: float(f"{v:.4g}") for k, v in values.items() if isinstance(v, float)}
+            self.rows.append({"panel": title, "curve": curve, **values, **rounded})
+
+        return add
+
+    def results(self, *overrides):
+        """The rows of one `compare`."""
+        return json.loads((self.run("compare", *overrides) / "result.json").read_text())["results"]
 
     def run(self, *line):
         self.count += 1
@@ -45,9 +62,9 @@ class Experiment:
     def compare(self, panel, labels, lengths, bits, *overrides, rate=0.25):
         """Measure each decoder in `labels` on up to `bits` sent bits a point."""
         bits = 2**10 if self.quick else bits
+        self.panel(panel, "n", "ber", xlabel="N", ylabel="bit error rate", **LOG_LOG)
         for n in [16] if self.quick else lengths:
-            out = self.run(
-                "compare",
+            results = self.results(
                 f"decoders=[{','.join(labels)}]",
                 f"code.n={n}",
                 f"code.rate={rate}",
@@ -56,7 +73,7 @@ class Experiment:
                 "min_frame_errors=200",
                 *overrides,
             )
-            for row in json.loads((out / "result.json").read_text())["results"]:
+            for row in results:
                 counts = {key: row[key] for key in ("n", "k", "frames", "frame_errors")}
                 rates = {key: float(f"{row[key]:.3g}") for key in ("fer", "ber")}
                 self.rows.append(
@@ -65,29 +82,38 @@ class Experiment:
 
     def finish(self, *extra_panels):
         """`extra_panels` are functions that each draw on one more set of axes."""
-        write_csv(self.target.with_suffix(".csv"), self.rows)
-        titles = list(dict.fromkeys(row["panel"] for row in self.rows))
+        blank = dict.fromkeys(key for row in self.rows for key in row)
+        write_csv(self.target.with_suffix(".csv"), [blank | row for row in self.rows])
+        titles = list(self.panels)
         count = len(titles) + len(extra_panels)
-        rows, columns = -(-count // 3), min(count, 3)
+        rows, columns = -(-count // 3), 2 if count == 4 else min(count, 3)
         figure = Figure(figsize=(1 + 3.6 * columns, 3.4 * rows), layout="constrained")
         panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
         for axes, title in zip(panels, titles, strict=False):
-            _draw(axes, title, [row for row in self.rows if row["panel"] == title])
+            own = [row for row in self.rows if row["panel"] == title]
+            _draw(axes, title, own, *self.panels[title])
         for axes, draw in zip(panels[len(titles) :], extra_panels, strict=True):
             draw(axes)
         save_figure(figure, self.target.with_suffix(".png"))
         print(f"wrote {self.target.with_suffix('.png')} and its CSV")
 
 
-def _draw(axes, title, rows):
-    """Points without errors are left out."""
+def _draw(axes, title, rows, x, y, settings):
+    """A log scale leaves out the points without errors. Limits and theory get dotted lines."""
+    is_log = settings.get("yscale") == "log"
     for number, curve in enumerate(dict.fromkeys(row["curve"] for row in rows)):
-        seen = [row for row in rows if row["curve"] == curve and row["ber"]]
-        points = [row["n"] for row in seen], [row["ber"] for row in seen]
-        axes.plot(*points, marker=MARKERS[number], mfc="none", label=curve)
-    if not any(row["ber"] for row in rows):
+        seen = [row for row in rows if row["curve"] == curve and (row[y] or not is_log)]
+        style = {"marker": MARKERS[number % len(MARKERS)], "mfc": "none"}
+        if curve.startswith("entropy"):
+            style = {"ls": ":"}
+        elif len(seen) > 50:
+            style = {"marker": ".", "ms": 2, "ls": ""}
+        axes.plot([row[x] for row in seen], [row[y] for row in seen], label=curve, **style)
+    if not any(row[y] for row in rows):
         axes.set_ylim(1e-6, 1)
-    axes.set(title=title, xscale="log", yscale="log", xlabel="N", ylabel="bit error rate")
-    label_points(axes, [row["n"] for row in rows])
+    axes.set(title=title, **settings)
+    if settings.get("xscale") == "log":
+        label_points(axes, [row[x] for row in rows])
+        axes.tick_params("x", labelsize="x-small" if len(axes.get_xticks()) > 5 else None)
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="x-small")

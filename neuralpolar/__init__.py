@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from neuralpolar.checks import InputError
     from neuralpolar.codes.crc import CRC
     from neuralpolar.codes.guard_bands import GuardBands
+    from neuralpolar.codes.kernel import Kernel
     from neuralpolar.codes.polar import PolarCode
     from neuralpolar.codes.splitting import Splitting
     from neuralpolar.decoding.decoder import Decoder
@@ -30,6 +31,7 @@ __all__ = [
     "GuardBands",
     "InputError",
     "InputProcess",
+    "Kernel",
     "PolarCode",
     "ShapedCode",
     "Splitting",
@@ -50,6 +52,7 @@ _HOMES = {
     "GuardBands": "codes.guard_bands",
     "InputError": "checks",
     "InputProcess": "channels.inputs",
+    "Kernel": "codes.kernel",
     "PolarCode": "codes.polar",
     "ShapedCode": "decoding.shaped_code",
     "Splitting": "codes.splitting",

@@ -66,3 +66,11 @@ def block_length(name: str, value: Any) -> int:
         below = 1 << (n.bit_length() - 1)
         raise InputError(f"{name}={n} is not a power of two; use {below} or {2 * below}")
     return n
+
+
+def prime(name: str, value: Any) -> int:
+    """The size of a field whose symbols fit in a signed byte, even after one addition."""
+    q = whole_number(name, value, 2, 61)
+    if any(q % factor == 0 for factor in range(2, q)):
+        raise InputError(f"{name}={q} is not a prime")
+    return q

@@ -11,11 +11,12 @@ from support import ROOT
 import neuralpolar as npl
 
 INDEX = list(csv.DictReader((ROOT / "checkpoints" / "index.csv").read_text().splitlines()))
+FIGURES = [path.stem for path in sorted((ROOT / "experiments").glob("*.png"))]
 # From separate programs: the limit at N = 1024, with uniform inputs.
 LIMITS = {"awgn": 0.7216, "ising": 0.4504, "trapdoor": 0.4987, "isi": 0.877, "ma-noise": 0.834}
 
 
-@pytest.mark.parametrize("name", ["figure_2", "figure_3", "figure_4", "figure_5", "figure_6a"])
+@pytest.mark.parametrize("name", FIGURES)
 def test_a_figure_in_quick_mode_has_the_curves_of_the_committed_one(name, tmp_path, monkeypatch):
     script = ROOT / "experiments" / f"{name}.py"
     monkeypatch.chdir(tmp_path)

@@ -24,7 +24,7 @@ _NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_c
 _SEARCHED_XI = [0.1, 0.3, 0.5, 0.7, 0.9]
 
 
-def wrappings(config: dict[str, Any], n: int) -> list[Wrapping] | list[None]:
+def wrappings(config: dict[str, Any], n: int) -> list[Wrapping | None]:
     """Every combination of the keys' values."""
     for key, needed in _NEEDS.items():
         if config[key] is not None and config[needed] is None:
@@ -40,7 +40,7 @@ def wrappings(config: dict[str, Any], n: int) -> list[Wrapping] | list[None]:
     if xi is None:
         xi = "auto" if n0 == "auto" else GuardBands.xi
     levels = range(min(2, n.bit_length() - 1), n.bit_length())
-    distinct: dict[bytes, Wrapping] = {}
+    distinct: dict[bytes, Wrapping | None] = {}
     for level in levels if n0 == "auto" else as_list("guard_n0", n0):
         for share in _SEARCHED_XI if xi == "auto" else as_list("guard_xi", xi):
             bands = GuardBands(level, share)

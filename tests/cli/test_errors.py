@@ -34,7 +34,7 @@ MODEL = FIXTURES / "nsc-v1.safetensors"
         ("compare checkpoint=cut.safetensors", "truncated"),
         (f"compare checkpoint={MODEL} channel=capture channel.path=qam.npz", "expects one real"),
         ("compare decoders=[neural]", "add checkpoint=FILE"),
-        ("compare decoders=[viterbi]", "use one of sc, sct, neural"),
+        ("compare decoders=[viterbi]", "use one of sc, segmented, sct, neural"),
         ("compare channel=ma_noise decoders=[sct]", "sct does not apply: MANoise has no finite"),
         ("compare channel=capture channel.path=qam.npz decoders=[sct]", "no known law or trellis"),
         ("compare channel=capture channel.path=qam.npz code.n=8192", "too few for a block"),

@@ -42,7 +42,9 @@ def test_the_papers_examples():
     assert set(pieces) <= set(columns(full_code(8, 2).generator_matrix().toarray()))
     for n, bound, length in (8, 4, 9), (1024, 64, 1364), (1024, 256, 1037), (1024, 1024, 1024):
         code = full_code(n, bound)
-        assert code.length == code.generator_matrix().shape[1] == len(code.encode(bits(n))) == length
+        assert (
+            code.length == code.generator_matrix().shape[1] == len(code.encode(bits(n))) == length
+        )
 
 
 @given(st.integers(0, 7), st.integers(1, 140))
@@ -61,7 +63,9 @@ def test_the_bound_of_adrs_counts_bits_of_u_and_not_the_noise(stages, bound):
     code = full_code(n, bound, "adrs")
     matrix = code.generator_matrix().toarray()
     noise = code.encode(0 * u, generator=seeded())
-    assert (code.encode(u, generator=seeded()) ^ noise).tolist() == (u.numpy() @ matrix % 2).tolist()
+    assert (code.encode(u, generator=seeded()) ^ noise).tolist() == (
+        u.numpy() @ matrix % 2
+    ).tolist()
     assert matrix.sum(0).max() <= bound
     assert [c for c in columns(matrix) if any(c)] == columns(full_code(n, bound).encode(np.eye(n)))
     assert full_code(n, bound, "adrs", "frozen").encode(u).equal(full_code(n, bound).encode(u))
@@ -85,29 +89,22 @@ def test_posteriors_equal_enumeration(options):
     assert found.tolist() == pytest.approx([w @ u[:, i] / w.sum() for i, w in enumerate(agree)])
 
 
-@pytest.mark.parametrize("bound", [4, 2])
-def test_adrs_bit_channels_equal_the_plain_codes(bound):
+@pytest.mark.parametrize(("n", "bound", "length"), [(8, 4, 10), (4, 1, 16)])
+def test_adrs_bit_channels_equal_the_plain_codes(n, bound, length):
     def laws(code):
         """For each u_i, P(|logit| < t) over all patterns of flips; they do not depend on u."""
         found, weights = [], []
         for flips in torch.arange(2**code.length).split(2**16):
             y = flips[:, None] >> torch.arange(code.length) & 1
-            logits = npl.posteriors(analytic(BSC(0.2)), 0 * y[:, :8], y, wrapping=code.wrapping)
+            logits = npl.posteriors(analytic(BSC(0.2)), 0 * y[:, :n], y, wrapping=code.wrapping)
             found.append(logits.numpy())
             weights.append((0.25 ** y.sum(1).double() * 0.8**code.length).numpy())
         logits, weight = np.concatenate(found), np.concatenate(weights)
         return np.array([weight @ (logits < t + 0.0123) for t in np.arange(-12, 12, 1.5)])
 
-    code = full_code(8, bound, "adrs")
-    assert code.length == {4: 10, 2: 22}[bound]
-    if bound == 2:  # too many patterns to list, but erasures at one place each tell the same
-        channel = BEC(0.4)
-        measured = measure_bit_channels(
-            analytic(channel), Simulation(channel), 8, code.order, 10**5, seeded(), None, code.wrapping
-        )
-        assert measured.information == pytest.approx(erasure_recursion(channel, 8).information, abs=0.007)
-    else:
-        assert laws(code) == pytest.approx(laws(npl.PolarCode(8, range(8))), abs=1e-12)
+    code = full_code(n, bound, "adrs")
+    assert code.length == length
+    assert laws(code) == pytest.approx(laws(npl.PolarCode(n, range(n))), abs=1e-12)
 
 
 @given(st.integers(0, 9), st.integers(1, 300), st.floats(0.01, 0.99))
@@ -132,7 +129,9 @@ def test_adrs_has_the_plain_codes_fer_and_frozen_noise_no_higher():
     model = analytic(channel)
     info_set = npl.design_code(model, channel, 1024, 512, method="gaussian").info_set
     plain, noisy, frozen = (
-        count_errors(npl.Decoder(code, model), Simulation(channel), seeded(seed), 10_000, 10**9, True)
+        count_errors(
+            npl.Decoder(code, model), Simulation(channel), seeded(seed), 10_000, 10**9, True
+        )
         for seed, own in enumerate([None, ("adrs",), ("adrs", "frozen")])
         for code in [npl.PolarCode(1024, info_set, wrapping=own and npl.Splitting(64, *own))]
     )
@@ -146,7 +145,10 @@ def test_a_full_list_is_maximum_likelihood_and_sc_follows_the_posteriors(options
     code = npl.PolarCode(16, [3, 7, 10, 13, 15], wrapping=npl.Splitting(*options))
     logits = torch.randn(40, code.length, generator=seeded())
     scores = logits @ code.encode(all_words(5)).float().T
-    assert npl.Decoder(code, LLR(), 32, backend)(logits).tolist() == all_words(5)[scores.argmax(1)].tolist()
+    assert (
+        npl.Decoder(code, LLR(), 32, backend)(logits).tolist()
+        == all_words(5)[scores.argmax(1)].tolist()
+    )
     message = npl.Decoder(code, LLR(), 1, backend)(logits)
     x = npl.PolarCode(16, code.info_set).encode(message)
     found = npl.posteriors(LLR(), x, logits, wrapping=code.wrapping)[:, code.info_set]
