@@ -104,7 +104,7 @@ def _draw(axes, title, rows, x, y, settings):
     for number, curve in enumerate(dict.fromkeys(row["curve"] for row in rows)):
         seen = [row for row in rows if row["curve"] == curve and (row[y] or not is_log)]
         style = {"marker": MARKERS[number % len(MARKERS)], "mfc": "none"}
-        if curve.startswith("entropy"):
+        if curve.split()[0] == "entropy":
             style = {"ls": ":"}
         elif len(seen) > 50:
             style = {"marker": ".", "ms": 2, "ls": ""}
@@ -112,8 +112,9 @@ def _draw(axes, title, rows, x, y, settings):
     if not any(row[y] for row in rows):
         axes.set_ylim(1e-6, 1)
     axes.set(title=title, **settings)
-    if settings.get("xscale") == "log":
+    if settings.get("xscale") == "log" and max(row[x] for row in rows) > 2**13:
+        axes.set_xscale("log", base=2)
+    elif settings.get("xscale") == "log":
         label_points(axes, [row[x] for row in rows])
-        axes.tick_params("x", labelsize="x-small" if len(axes.get_xticks()) > 5 else None)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="x-small")

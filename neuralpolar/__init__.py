@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from neuralpolar import channels, models
+    from neuralpolar import channels, compression, models
     from neuralpolar.channels.inputs import InputProcess
     from neuralpolar.checks import InputError
     from neuralpolar.codes.crc import CRC
@@ -36,6 +36,7 @@ __all__ = [
     "ShapedCode",
     "Splitting",
     "channels",
+    "compression",
     "design_code",
     "import_code",
     "load",

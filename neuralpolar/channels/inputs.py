@@ -121,6 +121,11 @@ def describe(process: InputProcess | None) -> str:
 
 def sample_bits(section: Tensor, frames: int, n: int, generator: torch.Generator) -> Tensor:
     """int8 bits ``[frames, n]`` from the process with this section."""
+    return sample_outcomes(section, frames, n, generator).to(BIT)
+
+
+def sample_outcomes(section: Tensor, frames: int, n: int, generator: torch.Generator) -> Tensor:
+    """``[frames, n]`` from a section ``[outcome, state, next state]`` and a uniform first state."""
     states, device = section.shape[1], section.device
     cumulative = section.transpose(0, 1).flatten(1).cumsum(1)
     thresholds = (cumulative / cumulative[:, -1:]).float()
@@ -130,4 +135,4 @@ def sample_bits(section: Tensor, frames: int, n: int, generator: torch.Generator
     outcomes = outcomes.T.reshape(frames, n, states)
     first = torch.randint(states, (frames, 1), generator=generator, device=device)
     visited = state_sequence(outcomes % states, first)
-    return (outcomes.gather(2, visited[..., None])[..., 0] >= states).view(BIT)
+    return outcomes.gather(2, visited[..., None])[..., 0] // states

@@ -17,7 +17,7 @@ class DiscreteMemoryless(Channel):
 
     def __init__(self, likelihoods: list[list[float]]) -> None:
         super().__init__()
-        self.alphabet_size = len(likelihoods)
+        self.likelihoods, self.alphabet_size = likelihoods, len(likelihoods)
         table = log_ratio(torch.tensor(likelihoods, dtype=torch.float64))
         self.register_buffer("logit_table", table, persistent=False)
 

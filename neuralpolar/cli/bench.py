@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from neuralpolar.benchmark import decoders, networks, plots, scaling, sionna_peer, wrapped
+from neuralpolar.benchmark import decoders, networks, plots, scaling, sionna_peer, sources, wrapped
 from neuralpolar.benchmark.timing import Bench, hardware
 from neuralpolar.checks import flag, one_of, real_number, whole_number
 from neuralpolar.cli.display import print_table, progress
@@ -28,6 +28,8 @@ _TITLES = {
     "lists": "Long lists at N = 1024",
     "deletion": "The deletion channel at K = N / 2, with guard bands n0 = 4, xi = 0.1",
     "sparse": "Exact SC with a sparse generator, at K = N / 2 on AWGN",
+    "compression": "Files through `compress` and `decompress`, beside zlib and lzma",
+    "source_design": "Density evolution for a ternary source, with mu = 16",
     "sionna_compiled": "Sionna under torch.compile",
 }
 
@@ -81,6 +83,8 @@ def _parts(bench: Bench, quick: bool, limit: float) -> dict[str, Callable[[], An
         "lists": lambda: scaling.long_lists(bench, 4 if quick else 256),
         "deletion": lambda: wrapped.deletion_speeds(bench, quick),
         "sparse": lambda: wrapped.sparse_speeds(bench, quick),
+        "compression": lambda: sources.file_speeds(bench, quick),
+        "source_design": lambda: sources.design_speed(bench, quick),
         "sionna_compiled": sionna_compiled,
     }
 

@@ -21,6 +21,8 @@ COMMANDS = {
     "decode": "get the file or the messages back from what was received",
     "convert": "import or export an information set or a reliability order",
     "capacity": "estimate a channel's information rate, or find its best input",
+    "compress": "compress a file with a polar source code",
+    "decompress": "restore a compressed file",
     "bench": "measure decoding speed, beside Sionna if it is installed",
 }
 
@@ -28,7 +30,7 @@ _LAUNCHERS = ("joblib", "submitit")
 _USAGE = "\n".join(
     [
         "usage: neuralpolar COMMAND [KEY=VALUE ...]\n",
-        *(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()),
+        *(f"  {name:12}{purpose}" for name, purpose in COMMANDS.items()),
         "\n`neuralpolar COMMAND --help` lists a command's keys.",
     ]
 )

@@ -1,4 +1,4 @@
-"""Arikan's transform over GF(2).
+"""Arikan's transform, over GF(2) unless a larger field is named.
 
 Most of these functions take positions along the *first* axis. With frames along the later axes,
 every stage is one XOR of long contiguous runs.
@@ -55,6 +55,17 @@ def transform(bits: Tensor) -> Tensor:
         pairs = result.unflatten(0, (-1, 2, half))
         pairs[:, 0].bitwise_xor_(pairs[:, 1])
         half *= 2
+    return result
+
+
+def transform_modulo(symbols: Tensor, q: int, inverse: bool = False) -> Tensor:
+    """`transform` over the integers modulo q. Its inverse subtracts."""
+    if q == 2:
+        return transform(symbols)
+    result = symbols.clone(memory_format=torch.contiguous_format)
+    for stage in range(len(symbols).bit_length() - 1):
+        pairs = result.unflatten(0, (-1, 2, 1 << stage))
+        pairs[:, 0].add_(pairs[:, 1], alpha=-1 if inverse else 1).remainder_(q)
     return result
 
 

@@ -188,7 +188,7 @@ class CompiledGenie(_Runner):
         self.table, self.limit = table, limit
         self.plan = (
             n,
-            _every_leaf(n, wrapping),
+            every_leaf(n, wrapping),
             self.input_rows,
             self.positions,
             self.positions,
@@ -212,7 +212,7 @@ def shaped_words(prior: Prior, thresholds: np.ndarray, u: Tensor) -> Tensor:
     """The walk of `policies.Shaper`, from u ``[frames, n]`` to codewords."""
     rows, n = u.contiguous().numpy(), u.shape[1]
     words, table = np.empty_like(rows), prior_table(prior, thresholds)
-    plan = n, _every_leaf(n), np.arange(n), channel_positions(n, "bit_reversed", _CPU).numpy()
+    plan = n, every_leaf(n), np.arange(n), channel_positions(n, "bit_reversed", _CPU).numpy()
 
     def share(_: int, start: int, stop: int) -> None:
         room = workspace(2 * n * prior.width, np.float32), workspace(n, np.int8)
@@ -233,7 +233,7 @@ def _through_the_codeword(code: PolarCode, syndromes: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _every_leaf(n: int, wrapping: Wrapping | None = None) -> np.ndarray:
+def every_leaf(n: int, wrapping: Wrapping | None = None) -> np.ndarray:
     return _program(build_tree(PolarCode(n, [], wrapping=wrapping), frozenset()), to_leaves=True)
 
 

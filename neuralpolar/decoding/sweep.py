@@ -53,7 +53,7 @@ def sweep(
     while depth.bits.shape[1] > 1:
         left, right = depth.embeddings.chunk(2, dim=1)
         left_bits, right_bits = depth.bits.chunk(2, dim=1)
-        xor = left_bits ^ right_bits
+        xor = model.sum_of(left_bits, right_bits)
         zeros = wrapping.unjoined(depth.bits.shape[1]) if wrapping else None
         children = (
             keep_unjoined(model.check_node(left, right), left, 1, zeros),

@@ -54,8 +54,8 @@ def walk(model: Model, policy: Policy, node: Node, embeddings: Tensor) -> Decisi
     lower = policy.known(second) or descend(
         second, model.bit_node, 1, *follow(embeddings, upper.origin).chunk(2), upper.bits
     )
-    bits = torch.cat([follow(upper.bits, lower.origin) ^ lower.bits, lower.bits])
-    return Decision(bits, chain(upper.origin, lower.origin))
+    left = model.left_of(follow(upper.bits, lower.origin), lower.bits)
+    return Decision(torch.cat([left, lower.bits]), chain(upper.origin, lower.origin))
 
 
 def follow(values: Tensor, origin: Tensor | None) -> Tensor:

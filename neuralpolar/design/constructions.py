@@ -7,10 +7,12 @@ import numpy as np
 import torch
 
 from neuralpolar.channels import AWGN, BSC, AsymmetricErasure
+from neuralpolar.channels.memoryless import DiscreteMemoryless
 from neuralpolar.checks import InputError
 from neuralpolar.codes.splitting import Splitting, unjoined_positions
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.design.bit_channels import BitChannels
+from neuralpolar.design.densities import evolve
 
 _TINY = 1e-300
 
@@ -80,6 +82,24 @@ def gaussian_approximation(channel: Any, n: int, wrapping: Wrapping | None = Non
     return BitChannels(log_error, np.interp(np.log(means), log_means, information), 0)
 
 
+def density_evolution(channel: Any, n: int, wrapping: Wrapping | None = None) -> BitChannels:
+    """A channel with uniform input is a source x with side information y."""
+    from scipy.special import ndtr
+
+    if isinstance(channel, DiscreteMemoryless):
+        likelihoods = np.array(channel.likelihoods).T
+    elif isinstance(channel, AWGN):
+        spread = channel.noise_var**0.5
+        edges = np.r_[-np.inf, np.linspace(-1, 1, 1001) * (1 + 5 * spread), np.inf]
+        zero = np.diff(ndtr((edges - 1) / spread))
+        likelihoods = np.stack([zero, zero[::-1]])
+    else:
+        raise InputError("method=density_evolution needs a memoryless channel; use monte_carlo")
+    check_plain("density_evolution", wrapping)
+    leaves = evolve(likelihoods / 2, n)
+    return BitChannels(np.log(leaves.error.clip(min=_TINY)), 1 - leaves.entropy, 0)
+
+
 def _of_either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Two erasure probabilities become a + b - ab, where each is exp(-sureness)."""
     low, high = np.minimum(first, second), np.maximum(first, second)
@@ -113,4 +133,8 @@ def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.log(means[:, 0]), np.log(sureness), 1 - doubt
 
 
-COMPUTED = {"gaussian": gaussian_approximation, "erasure": erasure_recursion}
+COMPUTED = {
+    "gaussian": gaussian_approximation,
+    "erasure": erasure_recursion,
+    "density_evolution": density_evolution,
+}

@@ -1,6 +1,6 @@
 """The node functions of exact and learned trellises. See `nodes` for the parameters.
 
-With `strict`, they round exactly as `models.prior.Prior` does.
+With `strict`, they round exactly as `models.strict` does.
 """
 
 from typing import NamedTuple
@@ -159,7 +159,11 @@ def logits_trellis(nodes: TrellisNodes, tools: Pointer, items: Pointer, count: i
 def check_prior(
     nodes: PriorNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
 ) -> None:
-    if nodes.states == 4:
+    if nodes.states == 1:
+        _check(True, 1, nodes.floor, parent, child, half)
+    elif nodes.states == 2:
+        _check(True, 2, nodes.floor, parent, child, half)
+    elif nodes.states == 4:
         _check(True, 4, nodes.floor, parent, child, half)
     else:
         _check(True, nodes.states, nodes.floor, parent, child, half)
@@ -168,7 +172,11 @@ def check_prior(
 def bit_prior(
     nodes: PriorNodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
 ) -> None:
-    if nodes.states == 4:
+    if nodes.states == 1:
+        _bit(True, 1, nodes.floor, parent, bits, child, half)
+    elif nodes.states == 2:
+        _bit(True, 2, nodes.floor, parent, bits, child, half)
+    elif nodes.states == 4:
         _bit(True, 4, nodes.floor, parent, bits, child, half)
     else:
         _bit(True, nodes.states, nodes.floor, parent, bits, child, half)

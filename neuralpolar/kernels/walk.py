@@ -16,23 +16,25 @@ from neuralpolar.kernels.jit import by_type, kernel, routine
 from neuralpolar.kernels.memory import at, lanes, pointer, vectors
 from neuralpolar.kernels.nodes import Nodes, bit_node, check_node, prepare, to_logits
 from neuralpolar.kernels.paths import Paths
+from neuralpolar.kernels.range_coder import Oracle, consult
 from neuralpolar.kernels.rows import add_second_half, collect, spread, transform
 from neuralpolar.kernels.shaping import ShapedPaths, Shaper
 from neuralpolar.kernels.simd import any_lane, lane_numbers, splat, where
 
-_POLICIES = Greedy, Genie, Shaper, Paths, ShapedPaths
+_POLICIES = Greedy, Genie, Shaper, Oracle, Paths, ShapedPaths
 _decide = by_type(
     _POLICIES,
     greedy.decide_greedily,
     greedy.record,
     shaping.shape,
+    consult,
     listed.decide_for_list,
     shaping.decide_for_shaped_list,
 )
-_STAY = [greedy.stay] * 3
+_STAY = [greedy.stay] * 4
 _after_first = by_type(_POLICIES, *_STAY, listed.follow_first_child, shaping.follow_first_child)
 _after_second = by_type(_POLICIES, *_STAY, listed.follow_second_child, shaping.follow_second_child)
-_descend = by_type(_POLICIES, *[shaping.walk_alone] * 4, shaping.descend_prior)
+_descend = by_type(_POLICIES, *[shaping.walk_alone] * 5, shaping.descend_prior)
 
 
 @routine
@@ -47,7 +49,7 @@ def _keep(kept: Pointer, child: Pointer, level: int, zeros: int, width: int) -> 
 
 
 @routine
-def _walk(
+def walk(
     nodes: Nodes, policy: Any, tools: Any, steps: Pointer, count: int, items: Pointer, word: Pointer
 ) -> None:
     blocks, width = policy.blocks, nodes.width
@@ -133,7 +135,7 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
         if not _load(nodes, frames, count, n, items, pointer(input_rows), ONE):
             return False
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), ONE)
-        _walk(nodes, Greedy(ONE), tools, pointer(steps), len(steps), items, bits)
+        walk(nodes, Greedy(ONE), tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, ONE)
         collect(bits, pointer(message_rows), at(pointer(messages), first * k), count, k)
         syndromes = _syndromes(bits, pointer(message_rows), pointer(remainders), len(remainders))
@@ -175,11 +177,11 @@ def decode_list(
         for lane in range(blocks * LANES):
             costs[lane] = np.inf if lane % group else 0
         if prior is None:
-            _walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
+            walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
         else:
             shaping.fill_root(vectors(room[6]), n * blocks, prior[1])
             shaped = ShapedPaths(blocks, paths, prior[0], vectors(room[6]), pointer(prior[2]))
-            _walk(nodes, shaped, tools, pointer(steps), len(steps), items, bits)
+            walk(nodes, shaped, tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, blocks)
 
         syndromes = splat(np.int64(0))
@@ -218,7 +220,7 @@ def measure(
         spread(at(pointer(sent), first * n), n, count, n, bits, pointer(sent_rows), ONE, ONE)
         transform(bits, n, ONE)
         genie = Genie(ONE, sums, where(lane_numbers() < count, full(1), 0), limit)
-        _walk(nodes, genie, tools, pointer(steps), len(steps), items, bits)
+        walk(nodes, genie, tools, pointer(steps), len(steps), items, bits)
     for i in range(3 * n * LANES):
         pointer(totals)[i // LANES] += lanes(sums)[i]
     return True
@@ -234,7 +236,7 @@ def shape(prior: Any, plan: Any, room: Any, u: np.ndarray, words: np.ndarray) ->
         count = min(LANES, len(u) - first)
         shaping.fill_root(items, n, sections)
         spread(at(pointer(u), first * n), n, count, n, bits, pointer(rows), ONE, ONE)
-        _walk(
+        walk(
             nodes, Shaper(ONE, pointer(thresholds)), items, pointer(steps), len(steps), items, bits
         )
         collect(bits, pointer(positions), at(pointer(words), first * n), count, n)

@@ -76,6 +76,14 @@ class Model(nn.Module, ABC):
     def soft_decision(self, embedding: Tensor) -> Tensor:
         """H: the logit, log P(1) / P(0)."""
 
+    def sum_of(self, left: Tensor, right: Tensor) -> Tensor:
+        """The symbol that `check_node` describes. A model of a larger field replaces the XOR."""
+        return left ^ right
+
+    def left_of(self, total: Tensor, right: Tensor) -> Tensor:
+        """The reverse of `sum_of`."""
+        return total ^ right
+
     def cost(self, against: Tensor) -> Tensor:
         """What a path pays, in nats, for a decision with the logit `against` it."""
         return nn.functional.softplus(against)

@@ -1,19 +1,12 @@
 """Models of the input alone, which Honda-Yamamoto coding walks beside the channel's model."""
 
-from functools import reduce
-
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.models.base import Model
-from neuralpolar.models.trellis import (
-    FLOOR,
-    TrellisModel,
-    log_probability,
-    states_first,
-    states_last,
-)
+from neuralpolar.models.strict import StrictTrellis
+from neuralpolar.models.trellis import FLOOR, log_probability
 
 
 def log_prior(section: Tensor, x: Tensor) -> Tensor:
@@ -22,56 +15,25 @@ def log_prior(section: Tensor, x: Tensor) -> Tensor:
     return log_probability(steps.expand(*x.shape, -1, -1, -1), x)
 
 
-class Prior(TrellisModel):
-    """The trellis of an input process, with the same results to the last bit on every device.
+class Prior(StrictTrellis):
+    """The trellis of an input process, on which encoder and decoder draw the same shaping bits.
 
-    An encoder and a decoder that round differently would draw different shaping bits. So this model
-    uses only single float32 additions, multiplications and divisions, in a fixed order, which IEEE
-    754 defines exactly. `kernels.trellis_nodes` repeats that order: change neither, as stored codes
-    depend on it. The process starts afresh after every `block` bits, if that is given.
+    The process starts afresh after every `block` bits, if that is given.
     """
 
     def __init__(self, process: InputProcess, block: int | None = None) -> None:
         super().__init__(process.states)
         self.sections = process.sections(block).float().clamp(min=FLOOR[torch.float32])
 
-    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.embed(y).to(dtype).log()
-
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         """Only the shape of `y`, ``[frames, n]``, matters."""
         blocks = self.sections.to(y.device).repeat(y.shape[1] // len(self.sections), 1, 1, 1)
         return blocks.expand(*y.shape, -1, -1, -1)
 
-    def check_node(self, left: Tensor, right: Tensor) -> Tensor:
-        left, right = states_first(left), states_first(right)
-        same, differ = _products(left, right), _products(left, right.flip(0))
-        return _rescaled(torch.stack([same[0] + same[1], differ[0] + differ[1]]))
-
-    def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
-        left = states_first(left)
-        return _rescaled(
-            _products(torch.where(bit.bool(), left.flip(0), left), states_first(right))
-        )
-
     def odds(self, embedding: Tensor) -> Tensor:
         """P(1) / P(0)."""
-        sums = reduce(torch.add, reduce(torch.add, embedding.unbind(-1)).unbind(-1))
-        return sums[..., 1] / sums[..., 0]
-
-
-def _products(left: Tensor, right: Tensor) -> Tensor:
-    """As in `trellis`, but without `addcmul`, which some devices round only once."""
-    total = left[:, :, :1] * right[:, :1]
-    for middle in range(1, left.shape[1]):
-        total += left[:, :, middle, None] * right[:, None, middle]
-    return total
-
-
-def _rescaled(sections: Tensor) -> Tensor:
-    """Scale by the largest entry, which unlike a sum has no order."""
-    top = sections.amax((0, 1, 2))
-    return states_last((sections * (torch.ones_like(top) / top)).clamp_(min=FLOOR[torch.float32]))
+        weights = self.weights(embedding)
+        return weights[..., 1] / weights[..., 0]
 
 
 class Paired(Model):

@@ -1,0 +1,29 @@
+"""`neuralpolar decompress`."""
+
+import time
+
+from omegaconf import DictConfig
+
+from neuralpolar.checks import one_of
+from neuralpolar.cli.compress import report
+from neuralpolar.cli.display import progress
+from neuralpolar.cli.job import Job
+from neuralpolar.compression import decompress_file
+from neuralpolar.compression.files import SCHEMES
+from neuralpolar.io.files import existing_file
+
+
+def run(config: DictConfig) -> None:
+    job = Job(config)
+    source, side = existing_file(str(job.config["source"]), "source"), job.config["side"]
+    target = job.target(source, side)
+    if job.config["scheme"] is not None:
+        one_of("scheme", job.config["scheme"], SCHEMES)
+    options = {"backend": job.config["backend"], "device": job.device}
+    job.start([])
+    start = time.perf_counter()
+    with progress("decompressing") as show:
+        similar = None if side is None else str(side)
+        sizes = decompress_file(source, target, similar, advance=show, **options)
+    report(job, sizes, start)
+    print(f"wrote {target}: {sizes.original} bytes, whose checksum is right")

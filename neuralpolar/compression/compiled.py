@@ -1,0 +1,54 @@
+"""Binary sources on the compiled kernels, which round exactly as the tensor path does."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.codes.transform import bit_reversal
+from neuralpolar.compression.model import SymbolModel
+from neuralpolar.decoding.compiled import every_leaf
+from neuralpolar.kernels import LANES, sources
+from neuralpolar.kernels.memory import workspace
+from neuralpolar.kernels.range_coder import RangeCoder
+from neuralpolar.kernels.threads import in_threads
+from neuralpolar.kernels.trellis_nodes import PriorNodes
+from neuralpolar.models.trellis import FLOOR
+
+
+class Workshop:
+    """Room for one thread to walk 16 frames of up to `n` bits."""
+
+    def __init__(self, width: int, n: int) -> None:
+        self._room = workspace(2 * n * width, np.float32), workspace(n, np.int8)
+
+    def code(
+        self, model: SymbolModel, words: np.ndarray, side: np.ndarray, coder: RangeCoder
+    ) -> None:
+        sources.code_words(*self._arguments(model, words, side), (coder.state, coder.stream))
+
+    def complete(
+        self, model: SymbolModel, u: np.ndarray, side: np.ndarray, thresholds: np.ndarray
+    ) -> None:
+        sources.complete(*self._arguments(model, u, side), thresholds)
+
+    def _arguments(self, model: SymbolModel, words: np.ndarray, side: np.ndarray) -> list[Any]:
+        n, nodes = words.shape[1], PriorNodes(model.width, model.states, FLOOR[torch.float32])
+        law = nodes, model.sections.numpy().reshape(-1, model.width)
+        plan = every_leaf(n), bit_reversal(n, torch.device("cpu")).numpy()
+        return [law, plan, self._room, words, np.ascontiguousarray(side)]
+
+
+def completed(model: SymbolModel, u: Tensor, side: Tensor, is_sent: Tensor) -> Tensor:
+    """SC decoding from u ``[frames, n]``, which holds zeros where nothing is sent."""
+    words, thresholds = u.numpy().copy(), np.where(is_sent, np.inf, 1).astype(np.float32)
+
+    def share(_: int, start: int, stop: int) -> None:
+        workshop = Workshop(model.width, u.shape[1])
+        for first in range(start, stop, LANES):
+            rows = slice(first, first + LANES)
+            workshop.complete(model, words[rows], side[rows].numpy(), thresholds)
+
+    in_threads(share, len(words), LANES)
+    return torch.from_numpy(words)

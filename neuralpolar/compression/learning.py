@@ -1,0 +1,66 @@
+"""Learning a binary source with memory from its samples."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.inputs import MAX_STATES
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.compression.source import SymbolSource
+from neuralpolar.models.neural_trellis import NeuralTrellis
+from neuralpolar.models.trellis import log_probability
+from neuralpolar.seeds import borrowed_globals
+from neuralpolar.tensors import as_bits
+
+_WINDOWS, _WINDOW_BITS = 64, 256
+_LEARNING_RATE = 0.05
+
+
+def learn_source(
+    bits: Any,
+    states: int = 4,
+    steps: int = 400,
+    generator: torch.Generator | None = None,
+    advance: Callable[[int, int], None] | None = None,
+) -> SymbolSource:
+    """Train a `NeuralTrellis` without side information on windows of a sequence of bits.
+
+    Its section is then the same at every position, and is returned as a table. So only that table
+    has to reach the other end, and no network runs when compressing.
+
+    Args:
+        bits: ``[length]``, or ``[sequences, length]``.
+        states: The hidden states. Spare ones keep training out of local optima.
+    """
+    rows = torch.atleast_2d(as_bits("bits", bits)).flatten(0, -2).cpu()
+    if not rows.numel():
+        raise InputError("bits is empty, so there is nothing to learn from")
+    states, steps = whole_number("states", states, 1, MAX_STATES), whole_number("steps", steps, 1)
+    generator = generator or torch.Generator().manual_seed(0)
+    windows, nothing = rows.unfold(1, min(_WINDOW_BITS, rows.shape[1]), 1), torch.zeros(1, 1)
+    with borrowed_globals(generator), torch.enable_grad():
+        model = NeuralTrellis(states, window=0, hidden=8, layers=1)
+        optimizer = torch.optim.Adam(model.parameters())
+        for step in range(steps):
+            row, start = (torch.randint(size, (_WINDOWS,)) for size in windows.shape[:2])
+            x = windows[row, start]
+            loss = -log_probability(model.embed(nothing).expand(*x.shape, -1, -1, -1), x).mean()
+            optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(1, 2 - 2 * step / steps)
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+            if advance:
+                advance(step + 1, steps)
+    return SymbolSource(_as_chain(model.embed(nothing, wide=True)[0, 0].detach()))
+
+
+def _as_chain(section: Tensor) -> Tensor:
+    """P(bit, next state | state): each branch is weighted by all that can follow it."""
+    future = section.sum(0)
+    for _ in range(30):
+        future = future @ future
+        future = (future / future.max()).clamp(min=1e-150)
+    table = section.transpose(0, 1) * future.sum(1)
+    return table / table.sum((1, 2), keepdim=True)

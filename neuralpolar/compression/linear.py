@@ -1,0 +1,227 @@
+"""Source codes that send some symbols of u = x B_N F^(kron n).
+
+See chapters 2 and 3 of "Lossless Data Compression with Polar Codes" by Semih Çaycı.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.transform import reorder, transform_modulo
+from neuralpolar.compression.model import SymbolModel, source_leaves
+from neuralpolar.compression.policies import UNTOLD, Likeliest, LikeliestPaths
+from neuralpolar.compression.source import SymbolSource
+from neuralpolar.decoding.decoder import MAX_LIST_SIZE
+from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
+from neuralpolar.decoding.sweep import root_embeddings
+from neuralpolar.decoding.walk import walk
+from neuralpolar.design.densities import MASSES, Leaves
+from neuralpolar.tensors import BACKENDS, as_tensor
+
+_FLOATS_AT_ONCE = 2**25
+_MOST_MASSES = 256
+
+
+class _LinearCode:
+    def __init__(
+        self, source: SymbolSource, n: int, info_set: Iterable[int], list_size: int = 1
+    ) -> None:
+        self.source, self._model = source, SymbolModel(source)
+        self.n = block_length("n", n)
+        self.info_set = PolarCode(n, info_set).info_set
+        self.list_size = whole_number("list_size", list_size, 1, MAX_LIST_SIZE)
+        self._sent = torch.tensor(self.info_set, dtype=torch.long)
+        self._is_sent = torch.zeros(self.n, dtype=torch.bool).index_fill_(0, self._sent, True)
+
+    @cached_property
+    def _tree(self) -> Node:
+        free = (~self._is_sent).nonzero()[:, 0].tolist()
+        if self.list_size > 1:
+            return whole_tree(self.n, free)
+        return build_tree(PolarCode(self.n, free), frozenset())
+
+    def _transformed(self, x: Tensor) -> Tensor:
+        """From ``[frames, n]`` to u ``[n, frames]``."""
+        return transform_modulo(reorder(x.to(torch.int8).T, "bit_reversed"), self.source.q)
+
+    def _told(self, syndrome: Any, side: Any, blank: int) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+        """u and the side information as ``[frames, n]``, and the shape of x."""
+        sent = self.source.checked("syndrome", syndrome, len(self.info_set))
+        shape = (*sent.shape[:-1], self.n)
+        side = self.source.checked_side(side, shape, sent.device).reshape(-1, self.n)
+        told = torch.full_like(side, blank, dtype=torch.int8)
+        told[:, self._sent] = sent.reshape(len(side), len(self._sent)).to(torch.int8)
+        return told, side, shape
+
+    def _tiles(self, frames: int) -> list[slice]:
+        step = max(1, _FLOATS_AT_ONCE // (self.n * self._model.width * self.list_size))
+        return [slice(first, first + step) for first in range(0, frames, step)]
+
+    def _walk(self, policy: Likeliest | LikeliestPaths, side: Tensor) -> Tensor:
+        """x on every path, ``[frames, paths, n]``."""
+        words = walk(self._model, policy, self._tree, root_embeddings(self._model, side, self.n))
+        return reorder(words.bits, "bit_reversed").T.unflatten(0, (len(side), -1))
+
+    def _decoded(self, told: Tensor, side: Tensor, path: Tensor | None = None) -> Tensor:
+        x = torch.empty_like(told)
+        for rows in self._tiles(len(told)):
+            if self.list_size == 1:
+                x[rows] = self._walk(Likeliest(self._model, told[rows].T), side[rows])[:, 0]
+                continue
+            policy = LikeliestPaths(self._model, told[rows].T, self.list_size)
+            words = self._walk(policy, side[rows])
+            best = policy.scores.argmax(1) if path is None else path[rows]
+            if int(best.max()) >= words.shape[1]:
+                raise InputError(f"path {int(best.max())} is not in this code's list")
+            x[rows] = words[torch.arange(len(words)), best]
+        return x
+
+
+class SyndromeCode(_LinearCode):
+    """A fixed-length code. Only the decompressor needs the side information, and it may fail.
+
+    Args:
+        source: Its number of symbols must be a prime.
+        n: The block length, a power of two.
+        info_set: The indices of u that are sent.
+        list_size: The paths that the decompressor keeps.
+    """
+
+    @classmethod
+    def design(
+        cls,
+        source: SymbolSource,
+        n: int,
+        k: int | None = None,
+        *,
+        target_fer: float | None = None,
+        list_size: int = 1,
+        masses: int = MASSES,
+        generator: torch.Generator | None = None,
+    ) -> "SyndromeCode":
+        """Send the `k` least predictable symbols, or as few as `target_fer` allows under SC.
+
+        A memoryless source gets density evolution with `masses` (mu), and any other is sampled.
+        """
+        if (k is None) == (target_fer is None):
+            raise InputError("give exactly one of k and target_fer")
+        if k is not None:
+            k = whole_number("k", k, 0, block_length("n", n))
+        else:
+            target_fer = positive_number("target_fer", target_fer, 1)
+        error = checked_leaves(source, n, masses, generator).error
+        order = np.argsort(-error, kind="stable")
+        if k is None:
+            k = int((error[order][::-1].cumsum() > target_fer).sum())
+        return cls(source, n, order[:k], list_size)
+
+    @property
+    def rate(self) -> float:
+        """In bits a symbol."""
+        return len(self.info_set) * math.log2(self.source.q) / self.n
+
+    def compress(self, x: Any) -> Tensor:
+        """The linear map from symbols ``[..., n]`` to their int8 syndrome ``[..., k]``."""
+        symbols = self.source.checked("x", x, self.n)
+        sent = self._transformed(symbols.reshape(-1, self.n))[self._sent]
+        return sent.T.reshape(*symbols.shape[:-1], len(self._sent))
+
+    def decompress(self, syndrome: Any, side: Any = None, backend: str = "auto") -> Tensor:
+        """The decoder's guess of x, which is the same with backend "auto" and "torch"."""
+        is_plain = one_of("backend", backend, BACKENDS) == "auto" and self.list_size == 1
+        if is_plain and self.source.q == 2 and as_tensor("syndrome", syndrome).is_cpu:
+            from neuralpolar.compression.compiled import completed
+
+            u, side, shape = self._told(syndrome, side, 0)
+            return completed(self._model, u, side, self._is_sent).view(shape)
+        told, side, shape = self._told(syndrome, side, UNTOLD)
+        return self._decoded(told, side).view(shape)
+
+
+@dataclass(frozen=True)
+class OracleWords:
+    """What `OracleCode` sends for a batch.
+
+    Attributes:
+        syndrome: ``[..., k]``.
+        oracle: A row (frame, index, symbol) wherever the decoder would have gone wrong.
+        path: For each frame, the place of the truth in the final list.
+        bits: Each frame's length as the thesis counts it: log N + 1 symbols for each row of the
+            oracle, log L for the path, and nothing for the number of rows.
+    """
+
+    syndrome: Tensor
+    oracle: Tensor
+    path: Tensor
+    bits: Tensor
+
+
+class OracleCode(_LinearCode):
+    """A variable-length code without errors: the compressor lists the decoder's mistakes.
+
+    The arguments are those of `SyndromeCode`, but both ends need the side information.
+    """
+
+    @classmethod
+    def design(
+        cls,
+        source: SymbolSource,
+        n: int,
+        *,
+        list_size: int = 1,
+        masses: int = MASSES,
+        generator: torch.Generator | None = None,
+    ) -> "OracleCode":
+        """Rule (3.4): send each symbol whose corrections would cost more than it does."""
+        error = checked_leaves(source, n, masses, generator).error
+        return cls(source, n, np.flatnonzero(error * (math.log(n, source.q) + 1) > 1), list_size)
+
+    def compress(self, x: Any, side: Any = None) -> OracleWords:
+        symbols = self.source.checked("x", x, self.n)
+        batch, rows = symbols.shape[:-1], symbols.reshape(-1, self.n)
+        side = self.source.checked_side(side, symbols.shape, rows.device).reshape(-1, self.n)
+        u, is_sent = self._transformed(rows), self._is_sent.to(rows.device)[:, None]
+        told, path = u.masked_fill(~is_sent, UNTOLD), rows.new_zeros(len(rows), dtype=torch.long)
+        if self.list_size > 1:
+            for own in self._tiles(len(rows)):
+                mirror = LikeliestPaths(self._model, told[:, own], self.list_size, u[:, own])
+                self._walk(mirror, side[own])
+                path[own] = mirror.true_path[:, 0]
+        elif len(rows):  # every mistake is mended at once, so the sweep sees the decoder's weights
+            tiles = self._model.tiles(rows, side)
+            guesses = torch.cat([self._model.leaves(*tile)[1].argmax(2) for tile in tiles], dim=1)
+            told = torch.where(guesses == u, told, u)
+        frame, index = ((told != UNTOLD) & ~is_sent).T.nonzero().T
+        symbol_bits, mistakes = math.log2(self.source.q), frame.bincount(minlength=len(rows))
+        bits = mistakes.double() * (math.log2(self.n) + symbol_bits) + math.log2(self.list_size)
+        return OracleWords(
+            u[self._sent].T.reshape(*batch, len(self._sent)),
+            torch.stack([frame, index, u[index, frame].long()], dim=1),
+            path.view(batch),
+            (bits + len(self._sent) * symbol_bits).view(batch),
+        )
+
+    def decompress(self, words: OracleWords, side: Any = None) -> Tensor:
+        """x, exactly."""
+        told, side, shape = self._told(words.syndrome, side, UNTOLD)
+        limits = words.oracle.new_tensor([len(told), self.n, self.source.q])
+        if ((words.oracle < 0) | (words.oracle >= limits)).any():
+            raise InputError("the oracle names a frame, index or symbol that this code lacks")
+        frame, index, symbol = words.oracle.T
+        told[frame, index] = symbol.to(told.dtype)
+        return self._decoded(told, side, words.path.flatten()).view(shape)
+
+
+def checked_leaves(
+    source: SymbolSource, n: Any, masses: Any, generator: torch.Generator | None
+) -> Leaves:
+    masses = whole_number("masses", masses, 2, _MOST_MASSES)
+    return source_leaves(source, block_length("n", n), masses, generator)

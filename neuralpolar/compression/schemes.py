@@ -1,0 +1,130 @@
+"""How a chunk of a file becomes a payload. Each scheme is rebuilt from its stored settings alone.
+
+The block lengths and the orders of bits here are part of the container's format.
+"""
+
+import base64
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+
+from neuralpolar.checks import InputError, block_length, one_of, real_number, whole_number
+from neuralpolar.compression.coded_oracle import CodedOracle
+from neuralpolar.compression.linear import SyndromeCode
+from neuralpolar.compression.source import SymbolSource
+
+CHUNK = 2**18
+_BYTE_BLOCK, _BIT_BLOCK, _SYNDROME_BLOCK = 2**10, 2**12, 2**14
+
+
+class Scheme(ABC):
+    needs_side = False
+
+    def __init__(self, settings: dict[str, Any], backend: str, device: Any) -> None:
+        self.settings, self.backend, self.device = settings, backend, device
+
+    @abstractmethod
+    def compress(self, chunk: bytes) -> bytes: ...
+
+    @abstractmethod
+    def decompress(self, payload: bytes, size: int, side: bytes) -> bytes: ...
+
+
+class Bytes(Scheme):
+    """Independent bytes, as eight levels of bits."""
+
+    def __init__(self, settings: dict[str, Any], backend: str, device: Any) -> None:
+        super().__init__(settings, backend, device)
+        counts = [whole_number("root", root, 0, 2**32) ** 2 for root in settings["roots"]]
+        if len(counts) != 256 or not any(counts):
+            raise InputError("roots needs 256 numbers, not all of them zero")
+        total = sum(counts)
+        source = SymbolSource.memoryless([count / total for count in counts])
+        self._code = CodedOracle(source, _BYTE_BLOCK, backend, device)
+
+    @staticmethod
+    def settings_for(counts: np.ndarray) -> dict[str, Any]:
+        """A count's noise is about its square root, so that root is all that is worth storing."""
+        return {"scheme": "bytes", "roots": [round(math.sqrt(count)) for count in counts.tolist()]}
+
+    def compress(self, chunk: bytes) -> bytes:
+        return self._code.compress(np.frombuffer(chunk, np.uint8))
+
+    def decompress(self, payload: bytes, size: int, side: bytes) -> bytes:
+        return self._code.decompress(payload, size).numpy().astype(np.uint8).tobytes()
+
+
+class Bits(Scheme):
+    """A hidden Markov chain of bits, each byte's most significant one first."""
+
+    def __init__(self, settings: dict[str, Any], backend: str, device: Any) -> None:
+        super().__init__(settings, backend, device)
+        source = SymbolSource(settings["table"])
+        if (source.q, source.sides) != (2, 1):
+            raise InputError("a file's law is for bits, without side information")
+        self._code = CodedOracle(source, _BIT_BLOCK, backend, device)
+
+    @staticmethod
+    def settings_for(source: SymbolSource) -> dict[str, Any]:
+        table = source.table.squeeze(2).numpy()
+        short = np.reshape([float(f"{p:.5g}") for p in table.flat], table.shape)
+        return {"scheme": "bits", "table": short.tolist()}
+
+    def compress(self, chunk: bytes) -> bytes:
+        return self._code.compress(_unpacked(chunk))
+
+    def decompress(self, payload: bytes, size: int, side: bytes) -> bytes:
+        return np.packbits(self._code.decompress(payload, 8 * size).numpy()).tobytes()
+
+
+class Syndromes(Scheme):
+    """Slepian-Wolf coding. A frame takes one bit from each byte, so a wrong byte is no burst."""
+
+    needs_side = True
+
+    def __init__(self, settings: dict[str, Any], backend: str, device: Any) -> None:
+        super().__init__(settings, backend, device)
+        n = block_length("n", whole_number("n", settings["n"], 1, _SYNDROME_BLOCK))
+        sent = np.flatnonzero(_unpacked(base64.b64decode(settings["sent"])))
+        self._code = SyndromeCode(_flips(settings["flip"]), n, sent)
+
+    @staticmethod
+    def settings_for(size: int, flip: float, target_fer: float) -> dict[str, Any]:
+        """The information set is stored, because designing it again might round differently."""
+        n = min(1 << size.bit_length() - 1, _SYNDROME_BLOCK)
+        code = SyndromeCode.design(_flips(flip), n, target_fer=target_fer * n / (8 * size))
+        sent = base64.b64encode(np.packbits(np.isin(np.arange(n), code.info_set)).tobytes())
+        return {"scheme": "syndromes", "flip": flip, "n": n, "sent": sent.decode()}
+
+    def compress(self, chunk: bytes) -> bytes:
+        return np.packbits(self._code.compress(self._frames(chunk)).cpu().numpy()).tobytes()
+
+    def decompress(self, payload: bytes, size: int, side: bytes) -> bytes:
+        known, k = self._frames(side), len(self._code.info_set)
+        syndromes = _unpacked(payload, len(known) * k).reshape(len(known), k)
+        bits = self._code.decompress(known.new_tensor(syndromes), known, self.backend)
+        return np.packbits(bits.cpu().numpy().ravel()[: 8 * size].reshape(8, size).T).tobytes()
+
+    def _frames(self, chunk: bytes) -> torch.Tensor:
+        planes, n = _unpacked(chunk).reshape(-1, 8).T.ravel(), self._code.n
+        return torch.from_numpy(np.pad(planes, (0, -len(planes) % n))).view(-1, n).to(self.device)
+
+
+_SCHEMES: dict[str, type[Scheme]] = {"bytes": Bytes, "bits": Bits, "syndromes": Syndromes}
+
+
+def scheme_for(settings: dict[str, Any], backend: str, device: Any) -> Scheme:
+    return _SCHEMES[one_of("scheme", settings["scheme"], _SCHEMES)](settings, backend, device)
+
+
+def _flips(flip: float) -> SymbolSource:
+    flip = real_number("flip", flip, 0, 0.5)
+    return SymbolSource.memoryless([[(1 - flip) / 2, flip / 2], [flip / 2, (1 - flip) / 2]])
+
+
+def _unpacked(data: bytes, count: int | None = None) -> np.ndarray:
+    """With zeros at the end, if `count` asks for more bits than there are."""
+    return np.unpackbits(np.frombuffer(data or bytes(count is not None), np.uint8), count=count)
