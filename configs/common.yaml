@@ -8,6 +8,7 @@ out: runs/${command:}-${now:%Y%m%d-%H%M%S}
 overwrite: false
 seed: 0
 device: auto
+imports: []
 
 hydra:
   output_subdir: null
@@ -25,6 +26,7 @@ hydra:
         overwrite=true      replace the results in an existing DIR
         seed=0              fixes every random draw
         device=auto         auto, cpu, cuda or cuda:N
+        imports=[MODULE]    modules to import first, which define models of your own
 
       Choose from a group with GROUP=NAME, and set its keys with GROUP.KEY=VALUE.
 

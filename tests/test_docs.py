@@ -2,22 +2,28 @@
 
 import json
 import re
+import shutil
+import sys
 from pathlib import Path
 
 from support import ROOT
 
+from neuralpolar.models.learned import ARCHITECTURES
+
 
 def follow(page, cli):
-    """Run a page's Python and shell blocks in order, and return what the Python defined."""
-    names = {}
-    blocks = re.findall(r"```(python|sh)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-    for language, block in blocks:
-        if language == "python":
+    """Run a page's blocks in order. One whose first line names a file is saved as that file."""
+    names, text = {}, (ROOT / "docs" / page).read_text()
+    for language, block in re.findall(r"```(python|sh|yaml)\n(.*?)```", text, re.DOTALL):
+        if named := re.search(r"^# file: (\S+)$", block, re.MULTILINE):
+            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(named[1]).write_text(block)
+        elif language == "python":
             exec(block, names)
-            continue
-        for line in block.splitlines():
-            run = cli(line.removeprefix("neuralpolar "))
-            assert (run.status, run.err) == (0, ""), line
+        else:
+            for line in block.replace("\\\n", "").splitlines():
+                run = cli(line.removeprefix("neuralpolar "))
+                assert (run.status, run.err) == (0, ""), line
     return names
 
 
@@ -26,3 +32,43 @@ def test_from_a_capture_to_a_decoder(cli):
     reading = json.loads(Path("link/result.json").read_text())["capture_reading"]
     assert (reading["delay"], reading["samples_per_symbol"]) == (25, 2)
     assert Path("back.json").read_bytes() == Path("code/code.json").read_bytes()
+
+
+def test_adding_a_channel_and_a_model(cli):
+    try:
+        follow("architecture.md", cli)
+    finally:
+        ARCHITECTURES.pop("shift_trellis", None)
+        sys.modules.pop("my_parts", None)
+    exact, learned = json.loads(Path("both/result.json").read_text())["results"]
+    assert learned["label"] == "shift_trellis"
+    assert learned["fer_interval"][0] < exact["fer_interval"][1] < 0.5
+    assert "imports=[MODULE]" in cli("design checkpoint=own/model.safetensors channel=bsc").err
+
+
+def test_the_source_coding_examples(cli):
+    shutil.copy(ROOT / "README.md", "notes.txt")
+    names = follow("compression.md", cli)
+    assert Path("back.txt").read_bytes() == Path("notes.txt").read_bytes()
+    assert names["restored"].long().equal(names["x"])
+
+
+def test_the_sparse_example(cli):
+    assert follow("sparse.md", cli)["matrix"].sum(0).max() <= 64
+
+
+def test_the_table_of_papers_names_files_that_exist():
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "papers.md").read_text())
+    assert len(named) > 30
+    for name in named:
+        assert (ROOT / ("tests" if "test_" in name else "neuralpolar") / name).exists(), name
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                assert anchor in {re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in titles}

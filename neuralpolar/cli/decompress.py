@@ -4,7 +4,7 @@ import time
 
 from omegaconf import DictConfig
 
-from neuralpolar.checks import one_of
+from neuralpolar.checks import InputError, one_of
 from neuralpolar.cli.compress import report
 from neuralpolar.cli.display import progress
 from neuralpolar.cli.job import Job
@@ -17,8 +17,9 @@ def run(config: DictConfig) -> None:
     job = Job(config)
     source, side = existing_file(str(job.config["source"]), "source"), job.config["side"]
     target = job.target(source, side)
-    if job.config["scheme"] is not None:
-        one_of("scheme", job.config["scheme"], SCHEMES)
+    scheme = job.config["scheme"]
+    if scheme and (one_of("scheme", scheme, SCHEMES) == "syndrome") != (side is not None):
+        raise InputError("side=FILE goes with scheme=syndrome, and only with it")
     options = {"backend": job.config["backend"], "device": job.device}
     job.start([])
     start = time.perf_counter()

@@ -1,8 +1,10 @@
 """What every command has: checked common keys, a device, and a folder for its results."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, cast
 
 import torch
@@ -10,7 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.checks import InputError, first_line, flag, whole_number
 from neuralpolar.io.files import write_atomically, write_json
 from neuralpolar.seeds import Purpose, seed_globals, stream
 
@@ -41,6 +43,8 @@ class Job:
         self.out = Path(str(self.config["out"])).expanduser()
         if hydra.mode == RunMode.MULTIRUN:
             self.out /= str(hydra.job.num)
+        for name in filter(None, as_list("imports", self.config["imports"] or None)):
+            imported("imports", str(name))
         self.seed_globals()
 
     def seed_globals(self) -> None:
@@ -118,6 +122,16 @@ def keys_of(group: str, keys: Any) -> Iterator[None]:
     except InputError as error:
         key = str(error).split("=")[0].split(" ")[0]
         raise InputError(f"{group}.{error}" if key in keys else str(error)) from None
+
+
+def imported(key: str, name: str) -> Any:
+    """A module or something in one, which may live in the working directory."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"{key}={name} cannot be imported: {first_line(error)}") from None
 
 
 def as_list(name: str, value: Any) -> list[Any]:

@@ -4,18 +4,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from neuralpolar import models
 from neuralpolar.checks import InputError
 from neuralpolar.cli.channels import BUILT_IN
 from neuralpolar.cli.job import CONFIG, Job, stored_settings
 from neuralpolar.cli.targets import check_harmless
-from neuralpolar.io.model_file import ARCHITECTURES
+from neuralpolar.models.learned import ARCHITECTURES
 
-# These say where and how a run goes, not what it computes.
-_INCIDENTAL = ("out", "overwrite", "resume", "device")
-_TARGETS = {
-    "channel": BUILT_IN,
-    "model": {f"neuralpolar.models.{kind.__name__}" for kind in ARCHITECTURES.values()},
-}
+# These say where and how a run goes, not what it computes. They are never taken from a file.
+_INCIDENTAL = ("out", "overwrite", "resume", "device", "imports")
+
+
+def model_target(kind: type) -> str:
+    """The `_target_` of a learned model's class."""
+    module = "neuralpolar.models" if kind.__name__ in models.__all__ else kind.__module__
+    return f"{module}.{kind.__name__}"
 
 
 def resumed_folder(job: Job) -> Path | None:
@@ -36,13 +39,14 @@ def take_up(job: Job) -> bool:
     if job.was_given("out") and job.out.resolve() != folder.resolve():
         raise InputError(f"this run continues in {folder}; leave out out=")
     job.out = folder
+    targets = {"channel": BUILT_IN, "model": set(map(model_target, ARCHITECTURES.values()))}
     for key, value in stored.items():
         if key not in job.config:
             raise InputError(f"{folder} holds the run of another command")
         if key in _INCIDENTAL or job.was_given(key, exactly=True):
             continue
-        if key in _TARGETS:
-            check_harmless(str(folder / CONFIG), key, value, _TARGETS[key])
+        if key in targets:
+            check_harmless(str(folder / CONFIG), key, value, targets[key])
         if isinstance(own := job.config[key], dict):
             if not isinstance(value, dict):
                 raise InputError(f"{folder / CONFIG} is damaged: {key} is no group of keys")

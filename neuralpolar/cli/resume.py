@@ -9,8 +9,9 @@ from neuralpolar.checks import InputError, first_line, one_of
 from neuralpolar.cli.channels import Link, adopt_channel, open_link, title
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
-from neuralpolar.cli.restart import resumed_folder
-from neuralpolar.io.model_file import ARCHITECTURES, build, stored_process
+from neuralpolar.cli.restart import model_target, resumed_folder
+from neuralpolar.io.model_file import build, stored_process
+from neuralpolar.models.learned import ARCHITECTURES
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
 from neuralpolar.training.fit import CHECKPOINT
 
@@ -53,7 +54,7 @@ def resumed(job: Job, path: Path) -> Link:
     stored, config = _checked(path), job.config
     provenance = stored["provenance"]
     kind = ARCHITECTURES[one_of("architecture", stored["architecture"], ARCHITECTURES)]
-    model = {"_target_": f"neuralpolar.models.{kind.__name__}", **stored["options"]}
+    model = {"_target_": model_target(kind), **stored["options"]}
     chosen = [key for key in config["model"] if job.was_given(f"model.{key}")]
     chosen += ["_target_"] if job.was_given("model", exactly=True) else []
     for key in chosen:

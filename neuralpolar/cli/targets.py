@@ -1,9 +1,7 @@
 """Objects from config groups that name a `_target_`."""
 
 import inspect
-import sys
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
@@ -11,21 +9,15 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from neuralpolar.checks import InputError, first_line
-from neuralpolar.cli.job import keys_of
+from neuralpolar.cli.job import imported, keys_of
 
 
 def parameters(group: str, config: Any) -> Mapping[str, inspect.Parameter]:
-    """The parameters of the group's target, which may live in the working directory."""
+    """The parameters of the group's target."""
     if not isinstance(config, dict) or not isinstance(config.get("_target_"), str):
         raise InputError(f"{group} needs a _target_, such as my_module.MyClass")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
     name = config["_target_"]
-    try:
-        target = resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
-        cause = first_line(error)
-        raise InputError(f"{group}._target_={name} cannot be imported: {cause}") from None
+    target = imported(f"{group}._target_", name)
     if not callable(target):
         raise InputError(f"{group}._target_={name} is not callable")
     try:

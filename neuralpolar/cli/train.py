@@ -23,9 +23,9 @@ from neuralpolar.estimators.base import Estimator
 from neuralpolar.estimators.decoder import DecoderRate
 from neuralpolar.estimators.dine import DirectedInformation
 from neuralpolar.estimators.mine import MutualInformation
-from neuralpolar.io.model_file import ARCHITECTURES, load, save
+from neuralpolar.io.model_file import load, save
 from neuralpolar.models import MINE, NSC, NeuralDrift
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
 from neuralpolar.training.fit import CHECKPOINT, clear_curves, fit

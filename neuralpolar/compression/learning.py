@@ -16,6 +16,9 @@ from neuralpolar.tensors import as_bits
 
 _WINDOWS, _WINDOW_BITS = 64, 256
 _LEARNING_RATE = 0.05
+# Two starts train side by side. States that tend to stay find bursts at once, where even ones rest
+# on a plateau; the even ones are better at patterns that change with every bit.
+_STICKINESS = 0.0, 2.0
 
 
 def learn_source(
@@ -41,19 +44,32 @@ def learn_source(
     generator = generator or torch.Generator().manual_seed(0)
     windows, nothing = rows.unfold(1, min(_WINDOW_BITS, rows.shape[1]), 1), torch.zeros(1, 1)
     with borrowed_globals(generator), torch.enable_grad():
-        model = NeuralTrellis(states, window=0, hidden=8, layers=1)
-        optimizer = torch.optim.Adam(model.parameters())
+        models = [_started(states, own) for own in _STICKINESS]
+        optimizer = torch.optim.Adam([weights for own in models for weights in own.parameters()])
+        recent = torch.zeros(len(models))
         for step in range(steps):
             row, start = (torch.randint(size, (_WINDOWS,)) for size in windows.shape[:2])
-            x = windows[row, start]
-            loss = -log_probability(model.embed(nothing).expand(*x.shape, -1, -1, -1), x).mean()
+            x = windows[row, start].repeat(len(models), 1)
+            sections = torch.cat([model.embed(nothing) for model in models])
+            sections = sections.repeat_interleave(_WINDOWS, 0).expand(*x.shape, -1, -1, -1)
+            losses = -log_probability(sections, x).view(len(models), -1).mean(1)
             optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(1, 2 - 2 * step / steps)
             optimizer.zero_grad()
-            loss.backward()
+            losses.sum().backward()
             optimizer.step()
+            recent = 0.9 * recent + losses.detach()
             if advance:
                 advance(step + 1, steps)
-    return SymbolSource(_as_chain(model.embed(nothing, wide=True)[0, 0].detach()))
+    best = models[int(recent.argmin())]
+    return SymbolSource(_as_chain(best.embed(nothing, wide=True)[0, 0].detach()))
+
+
+@torch.no_grad()
+def _started(states: int, stickiness: float) -> NeuralTrellis:
+    model = NeuralTrellis(states, window=0, hidden=8, layers=1)
+    *_, bias = model.reader.parameters()
+    bias.add_(stickiness * (torch.eye(states) + torch.randn(2, states, states) / 2).flatten())
+    return model
 
 
 def _as_chain(section: Tensor) -> Tensor:

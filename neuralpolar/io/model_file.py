@@ -12,23 +12,12 @@ from safetensors import SafetensorError, safe_open
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
-from neuralpolar.checks import InputError, first_line, flag, one_of, whole_number
+from neuralpolar.checks import InputError, first_line, flag, whole_number
 from neuralpolar.io.files import PathLike, check_format, existing_file, write_atomically
 from neuralpolar.io.shipped import shipped_models
-from neuralpolar.models.learned import LearnedModel
-from neuralpolar.models.mine import MINE
-from neuralpolar.models.neural_drift import NeuralDrift
-from neuralpolar.models.neural_trellis import NeuralTrellis
-from neuralpolar.models.nsc import NSC
+from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
 
 VERSION = 1
-# A file can only name one of these, never code of its own.
-ARCHITECTURES: dict[str, type[LearnedModel]] = {
-    "nsc": NSC,
-    "neural_trellis": NeuralTrellis,
-    "mine": MINE,
-    "neural_drift": NeuralDrift,
-}
 
 
 def describe(model: LearnedModel) -> dict[str, Any]:
@@ -42,7 +31,12 @@ def describe(model: LearnedModel) -> dict[str, Any]:
 
 
 def build(description: dict[str, Any]) -> LearnedModel:
-    kind = ARCHITECTURES[one_of("architecture", description["architecture"], ARCHITECTURES)]
+    kind = ARCHITECTURES.get(description["architecture"])
+    if kind is None:
+        raise InputError(
+            f"architecture={description['architecture']!r} is unknown; a class of your own must "
+            "be imported first, as by imports=[MODULE]"
+        )
     given = description["layout"]
     layout = Layout(
         whole_number("bits_per_symbol", given["bits_per_symbol"], 1),
@@ -97,7 +91,7 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> LearnedModel:
         model.provenance = dict(header["provenance"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         detail = " ".join(str(error).split())[:200]
-        raise InputError(f"model file {file} is damaged: {detail}") from None
+        raise InputError(f"model file {file} is damaged or foreign: {detail}") from None
     if not all(value.isfinite().all() for value in weights.values()):
         raise InputError(f"model file {file} is damaged: it holds NaN or infinite weights")
     return model.to(device).eval()

@@ -19,13 +19,16 @@ MAX_WINDOW = 2**10
 
 # Standard deviations beyond which an output counts as no larger. It keeps infinities out.
 _LARGEST_INPUT = 30.0
+# A file can name only a class that the program has already imported, never code of its own.
+ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
 
 
 class LearnedModel(Model):
     """A model that is trained on samples and stored in a file.
 
     Attributes:
-        architecture: The name under which files know the class.
+        architecture: The name under which files know the class. Setting it enters the class in
+            `ARCHITECTURES`.
         options: The constructor's arguments, apart from `layout` and `process`.
         provenance: Plain values that say how it was trained.
         reader: The network behind `embed`.
@@ -35,6 +38,13 @@ class LearnedModel(Model):
     options: dict[str, Any]
     provenance: dict[str, Any]
     reader: "Reader"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if name := vars(cls).get("architecture"):
+            if ARCHITECTURES.get(name, cls).__module__ != cls.__module__:
+                raise InputError(f"architecture={name!r} is taken; give {cls.__name__} another")
+            ARCHITECTURES[name] = cls
 
     def _shape_for(self, process: InputProcess | None) -> None:
         """Give the model its second, constant embedding: that of the input alone."""

@@ -9,7 +9,11 @@ from support import agrees, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.design.constructions import erasure_recursion, gaussian_approximation
+from neuralpolar.design.constructions import (
+    density_evolution,
+    erasure_recursion,
+    gaussian_approximation,
+)
 from neuralpolar.evaluation.error_rates import count_errors
 
 
@@ -53,3 +57,15 @@ def test_aff3cts_erasure_curve(p, errors, frames):
     assert agrees(
         count_errors(decoder, Simulation(channel), seeded(), 40_000, 2000), errors, frames
     )
+
+
+def test_density_evolution_is_exact_on_erasures_and_predicts_the_fer_on_awgn():
+    erasures = npl.channels.BEC(0.3)
+    found, exact = density_evolution(erasures, 64), erasure_recursion(erasures, 64)
+    np.testing.assert_allclose(found.log_error, exact.log_error, rtol=1e-6)
+    channel = npl.channels.AWGN(0.5)
+    found, model = density_evolution(channel, 256), npl.models.analytic(channel)
+    assert found.information.mean() == pytest.approx(0.7216, abs=3e-4)
+    code = npl.design_code(model, channel, 256, 128, method="density_evolution")
+    count = count_errors(npl.Decoder(code, model), Simulation(channel), seeded(), 10**5, 1000)
+    assert count.fer == pytest.approx(found.frame_error_rates(found.best_first())[128], rel=0.25)

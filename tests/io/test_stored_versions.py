@@ -39,3 +39,26 @@ def test_version_1_checkpoints(name, cli):
     result = cli(f"train resume={FIXTURES}/{name}-v1.ckpt trainer.steps=210 out=a").result("a")
     assert result["steps"] == 210
     assert result["information_rate"] > 0.2
+
+
+@pytest.mark.parametrize("name", ["guard_bands", "drs", "adrs"])
+def test_version_2_codes_with_a_wrapping(name):
+    code = npl.load_code(FIXTURES / f"{name}-code-v2.json")
+    expected = json.loads((FIXTURES / "expected-wrappings.json").read_text())[name]
+    sent = code.generator_matrix().toarray()
+    assert np.packbits(sent.astype(bool)).tobytes().hex() == expected
+
+
+def test_version_1_drift_model():
+    expected = json.loads((FIXTURES / "expected-wrappings.json").read_text())
+    model = npl.load(FIXTURES / "neural_drift-v1.safetensors")
+    found = npl.posteriors(model, [0, 1, 1, 0, 1, 0, 0, 1], [0, 1, 0, 1, 0, 1])
+    assert found.tolist() == pytest.approx(expected["neural_drift"], abs=1e-3)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("name", ["bytes", "bits", "syndromes", "stored"])
+def test_version_1_compressed_files(name, backend, tmp_path):
+    folder, back = FIXTURES / "compressed-v1", tmp_path / "back"
+    npl.compression.decompress_file(folder / f"{name}.nplz", back, folder / "side", backend=backend)
+    assert back.read_bytes() == (folder / "content").read_bytes()[: 9 if name == "stored" else None]

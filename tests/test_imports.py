@@ -1,0 +1,50 @@
+"""Imports point one way, and the heavy libraries stay where they belong."""
+
+import ast
+import re
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+PACKAGE = ROOT / "neuralpolar"
+# The table in the docs is the rule.
+PACKAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+ORDER = ["checks", "seeds", "tensors", *PACKAGES]
+HOMES = {
+    "lightning": {"training"},
+    "hydra": {"cli"},
+    "omegaconf": {"cli"},
+    "numba": {"kernels"},
+    "llvmlite": {"kernels"},
+}
+
+
+def imported_by(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{file} has a relative import"
+            start = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+            yield from ([*start, *alias.name.split(".")] for alias in node.names)
+
+
+def test_the_docs_list_every_package():
+    assert set(ORDER) == {path.stem for path in PACKAGE.glob("[!_]*") if path.suffix != ".typed"}
+
+
+@pytest.mark.parametrize("part", ORDER)
+def test_a_package_imports_only_those_above_it(part):
+    allowed = {*ORDER[: ORDER.index(part) + 1], "__version__"}
+    for file in [*PACKAGE.glob(f"{part}/**/*.py"), *PACKAGE.glob(f"{part}.py")]:
+        for top, *rest in imported_by(file):
+            assert part in HOMES.get(top, {part}), f"{file} imports {top}"
+            assert top != "neuralpolar" or rest[0] in allowed, f"{file} imports {rest[0]}"
+
+
+def test_the_package_and_its_help_load_nothing_heavy():
+    program = "import sys, neuralpolar.cli.main as m; m.main(); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True)
+    loaded = set(done.stdout.split())
+    assert {"usage:", "neuralpolar"} <= loaded
+    assert not loaded & {"torch", "lightning", "hydra", "matplotlib", "numba"}
