@@ -177,8 +177,8 @@ def design_code(
         generator: Draws them, on its device. By default it has seed 0, on the model's device.
         list_size: The list to design for. Several codes are then tried with it.
         shaping: For a shaped code: "most_likely" or "shared".
-        method: "monte_carlo"; "gaussian" or "erasure", which compute from the channel's law; or
-            "reed_muller", which takes the heaviest rows.
+        method: "monte_carlo"; "gaussian", "erasure" or "density_evolution", which compute from
+            the channel's law; or "reed_muller", which takes the heaviest rows.
         systematic: Whether the message appears in the codeword.
         wrapping: `GuardBands` or `Splitting`. Of a list, the one with the lowest FER wins.
         rate: In place of `k`: message bits per channel use, where a wrapping's extra bits count.

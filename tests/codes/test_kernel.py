@@ -1,4 +1,4 @@
-"""Kernels, against enumeration and published exponents."""
+"""Kernels, against enumeration and closed forms."""
 
 import itertools
 import math
@@ -16,7 +16,6 @@ def power(matrix, times):
 
 def test_exponents():
     assert npl.Kernel().exponent == 0.5
-    # Example 11 of "Polar Codes: Characterization of Exponent, Bounds, and Constructions".
     kernel = npl.Kernel([[1, 0, 0], [1, 0, 1], [1, 1, 1]])
     assert (kernel.partial_distances, kernel.exponent) == ([1, 1, 3], pytest.approx(1 / 3))
     assert npl.Kernel(power([[1, 0], [1, 1]], 4)).exponent == pytest.approx(0.5)
