@@ -89,12 +89,14 @@ for figure, stages, count in ("3.16", 12, 8), ("3.17", 12, 16), ("3.18", 14, 8):
     for pmf in random_pmfs(2 if quick else 1000):
         source, sent = SymbolSource.memoryless(pmf), quantise_pmf(pmf, beta=3)
         x, _ = source.sample(16 if figure == "3.18" else 4, n, generator)
-        bits = {
-            name: oracle_bits(codes.code(sent.pmf, codes.choose(pmf)), x[:4]) + math.log2(count) / n
-            for name, codes in classes.items()
-        }
+        lengths = {name: codes.lengths(sent.pmf, x[:4]) for name, codes in classes.items()}
+        bits = {name: own[:, classes[name].choose(pmf)] for name, own in lengths.items()}
+        bits["shortest"] = lengths["nearest"].amin(1)
         # A sample's own information has the entropy as its mean, and takes out most of the noise.
-        excess = {name: own + np.log2(pmf)[x[:4]].mean() for name, own in bits.items()}
+        excess = {
+            name: (own.mean().item() + math.log2(count)) / n + np.log2(pmf)[x[:4]].mean()
+            for name, own in bits.items()
+        }
         if figure == "3.18":
             data = CodedOracle(SymbolSource.memoryless(sent.pmf), n).compress(x.ravel())
             excess["entropy-coded"] = 8 * len(data) / x.numel() + np.log2(pmf)[x].mean()

@@ -6,6 +6,8 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from neuralpolar.checks import InputError, one_of, prime, real_number, whole_number
 from neuralpolar.compression.linear import OracleCode
@@ -32,7 +34,7 @@ class QuantisedPmf:
     def pmf(self) -> list[float]:
         q, rest, shares = len(self.order), Fraction(1), []
         for rank, step in enumerate(self.steps):
-            shares.append(_share(rest, q - rank, Fraction(step, q**self.beta - 1)))
+            shares.append(_share(rest, q - rank, step, q**self.beta - 1))
             rest -= shares[-1]
         return [float(share) for _, share in sorted(zip(self.order, [*shares, rest], strict=True))]
 
@@ -42,9 +44,12 @@ class QuantisedPmf:
         return len(self.steps) * (self.beta + 1) * math.log2(len(self.order))
 
 
-def _share(rest: Fraction, symbols: int, place: Fraction) -> Fraction:
-    """The largest of some probabilities lies between their mean and their sum, `rest`."""
-    return rest / symbols * (1 + place * (symbols - 1))
+def _share(rest: Fraction, symbols: int, step: int, top: int) -> Fraction:
+    """The largest of some probabilities lies between their mean and their sum, `rest`.
+
+    The top step stands for the middle of its half cell, so that no symbol seems impossible.
+    """
+    return rest / symbols * (1 + min(Fraction(step), top - Fraction(1, 4)) / top * (symbols - 1))
 
 
 def quantise_pmf(pmf: Any, beta: int = 3) -> QuantisedPmf:
@@ -54,17 +59,18 @@ def quantise_pmf(pmf: Any, beta: int = 3) -> QuantisedPmf:
     order, top = np.argsort(-given, kind="stable").tolist(), q**beta - 1
     rest, steps = Fraction(1), []
     for rank, symbol in enumerate(order[:-1]):
-        place = (Fraction(given[symbol]) * (q - rank) / rest - 1) / (q - rank - 1) if rest else 0
+        place = (Fraction(given[symbol]) * (q - rank) / rest - 1) / (q - rank - 1)
         steps.append(min(max(round(place * top), 0), top))
-        rest -= _share(rest, q - rank, Fraction(steps[-1], top))
+        rest -= _share(rest, q - rank, steps[-1], top)
     return QuantisedPmf(tuple(order), tuple(steps), beta)
 
 
 class CodeClass:
     """Information sets that are built once, for spike pmfs (1 - p, p / (q - 1), ...).
 
-    The compressor sends a `quantise_pmf` and the `choose` of its pmf, and both ends call `code`.
-    The choice is sent because it takes logarithms, which two machines may round differently.
+    The compressor sends a `quantise_pmf` and the number of a set, and both ends call `code`. The
+    number comes from `choose`, or from the least of `lengths`, which is better. It is sent because
+    choosing takes logarithms, which two machines may round differently.
 
     Args:
         q: The number of symbols, a prime.
@@ -115,6 +121,19 @@ class CodeClass:
             return int(np.abs(entropies - _entropy(given)).argmin())
         needed = _entropy(dominated_spike(given)) - 1e-9
         return min(int(entropies.searchsorted(needed)), len(entropies) - 1)
+
+    def lengths(self, pmf: Any, x: Any) -> Tensor:
+        """The bits ``[..., sets]`` that each set would take for blocks ``[..., n]``, under SC."""
+        source = SymbolSource.memoryless(self._checked(pmf))
+        words = OracleCode(source, self.n, []).compress(x)
+        frame, index, _ = words.oracle.cpu().T
+        is_sent = torch.zeros(self.n, len(self.info_sets), dtype=torch.float64)
+        for number, info_set in enumerate(self.info_sets):
+            is_sent[np.array(info_set, int), number] = 1
+        mistakes = is_sent.new_zeros(words.bits.numel(), len(self.info_sets))
+        mistakes.index_add_(0, frame, 1 - is_sent[index])
+        bits = is_sent.sum(0) * math.log2(self.q) + mistakes * math.log2(self.n * self.q)
+        return bits.view(*words.bits.shape, len(self.info_sets))
 
     def code(self, pmf: Any, choice: int, list_size: int = 1) -> OracleCode:
         info_set = self.info_sets[whole_number("choice", choice, 0, len(self.info_sets) - 1)]

@@ -18,7 +18,7 @@ def test_the_quantiser_on_an_example_worked_out_in_fractions():
     assert (found.order, found.steps) == ((2, 1, 0), (6, 1))
     assert found.pmf == pytest.approx([7 / 96, 9 / 96, 5 / 6])
     assert found.bits == pytest.approx(6 * math.log2(3))
-    assert quantise_pmf([0, 1, 0]).pmf == [0, 1, 0]
+    assert min(quantise_pmf([0, 1, 0]).pmf) > 0
 
 
 @given(st.sampled_from([2, 3, 5]), st.integers(1, 6), st.integers(0, 999))
@@ -45,6 +45,7 @@ def test_a_class_compresses_a_pmf_that_it_was_not_built_for(construction):
     code, own = codes.code(quantise_pmf(pmf).pmf, choice), OracleCode.design(source, 256)
     x, _ = source.sample(200, 256, seeded())
     assert code.decompress(words := code.compress(x)).long().equal(x)
+    assert codes.lengths(quantise_pmf(pmf).pmf, x)[:, choice] == pytest.approx(words.bits)
     if construction == "nearest":
         assert abs(codes.entropies[choice] - source.entropy) <= math.log2(3) / 16
         assert words.bits.mean() < 1.05 * own.compress(x).bits.mean()
