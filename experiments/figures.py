@@ -15,7 +15,6 @@ from neuralpolar.cli.main import main
 from neuralpolar.evaluation.plots import MARKERS, label_points, save_figure
 from neuralpolar.io.files import write_csv
 
-LOG_LOG = {"xscale": "log", "yscale": "log"}
 _QUICK_TRAINING = "trainer.steps=10", "trainer.validation_frames=2", "trainer.test_frames=2"
 
 
@@ -62,7 +61,7 @@ class Experiment:
     def compare(self, panel, labels, lengths, bits, *overrides, rate=0.25):
         """Measure each decoder in `labels` on up to `bits` sent bits a point."""
         bits = 2**10 if self.quick else bits
-        self.panel(panel, "n", "ber", xlabel="N", ylabel="bit error rate", **LOG_LOG)
+        self.panel(panel, "n", "ber", xlabel="N", ylabel="bit error rate", xscale="log", yscale="log")
         for n in [16] if self.quick else lengths:
             results = self.results(
                 f"decoders=[{','.join(labels)}]",

@@ -6,7 +6,7 @@ it fails on just the noise that it would fail to decompress.
 """
 
 import torch
-from figures import LOG_LOG, Experiment
+from figures import Experiment
 
 import neuralpolar as npl
 from neuralpolar.compression import (
@@ -21,8 +21,10 @@ from neuralpolar.compression import (
 experiment = Experiment(__file__, __doc__)
 quick, generator = experiment.quick, torch.Generator().manual_seed(1)
 source, TARGET = SymbolSource.gilbert_elliott(), 0.1
-rates = experiment.panel("rate", "n", "rate", xlabel="symbols", xscale="log")
-failures = experiment.panel("failure rate", "n", "fer", xlabel="symbols", **LOG_LOG)
+BY_LENGTH = {"xlabel": "symbols", "xscale": "log"}
+rates = experiment.panel("fixed length", "n", "rate", ylim=(0.2, 0.9), **BY_LENGTH)
+failures = experiment.panel("its failures", "n", "fer", ylabel="FER", ylim=(0, 0.3), **BY_LENGTH)
+zero_error = experiment.panel("no errors", "n", "rate", ylim=(0.2, 0.38), **BY_LENGTH)
 
 
 def add(curve, code, trial):
@@ -69,10 +71,11 @@ for stages in STAGES[:4]:
     n = 2**stages
     for name, law in ("known", source), ("learned", learned):
         words = OracleCode.design(law, n).compress(z[: 2**21].view(-1, n))
-        rates(f"oracle, {name}", n=n, rate=words.bits.mean().item() / n)
+        zero_error(f"oracle, {name}", n=n, rate=words.bits.mean().item() / n)
         data = CodedOracle(law, n).compress(z)
-        rates(f"entropy-coded oracle, {name}", n=n, rate=8 * len(data) / len(z))
-for stages in STAGES[0], STAGES[-1]:
-    rates("entropy rate", n=2**stages, rate=0.2145)
-    rates("entropy without memory", n=2**stages, rate=0.2668)
+        zero_error(f"entropy-coded, {name}", n=n, rate=8 * len(data) / len(z))
+for panel, last in (rates, STAGES[-1]), (zero_error, STAGES[:4][-1]):
+    for stages in STAGES[0], last:
+        panel("entropy rate", n=2**stages, rate=0.2145)
+        panel("entropy without memory", n=2**stages, rate=0.2668)
 experiment.finish()

@@ -30,7 +30,7 @@ def oracle_bits(code, x, side=None):
     return code.compress(x, side).bits.mean().item() / code.n
 
 
-add = experiment.panel("2.7: fixed length, N = 1024", "rate", "fer", yscale="log")
+add = experiment.panel("2.7: fixed length, N = 1024", "rate", "fer", ylabel="FER", yscale="log")
 source, n = SymbolSource.memoryless([0.84, 0.09, 0.07]), 16 if quick else 1024
 x, _ = source.sample(4 if quick else 2000, n, generator)
 for rate in [0.6] if quick else [0.54, 0.56, 0.58, 0.6, 0.62, 0.64]:
@@ -40,7 +40,7 @@ for rate in [0.6] if quick else [0.54, 0.56, 0.58, 0.6, 0.62, 0.64]:
         fer = (code.decompress(code.compress(x)) != x).any(1).double().mean().item()
         add(f"L = {size}", n=n, rate=code.rate / TRIT, fer=fer)
 
-add, codes = experiment.panel("3.11: oracle, SC", "n", "rate", **BY_LENGTH), {}
+add, codes = experiment.panel("3.11: oracle, SC", "n", "rate", ylim=(-0.15, 0.9), **BY_LENGTH), {}
 for name, pmf in PMFS.items():
     source = SymbolSource.memoryless(pmf)
     for n in LENGTHS:
@@ -69,9 +69,9 @@ for n in LENGTHS:
     add("entropy", n=n, rate=source.entropy)
 
 
-def random_pmfs(count):
+def random_pmfs(count, seed):
     """Uniform on the simplex, given an entropy that is uniform in [0.2, 0.7]."""
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(seed)
     pool = random.dirichlet([1, 1, 1], 10**6)
     entropies = -(pool * np.log(pool)).sum(1) / math.log(3)
     order = entropies.argsort()
@@ -86,12 +86,14 @@ for figure, stages, count in ("3.16", 12, 8), ("3.17", 12, 16), ("3.18", 14, 8):
         "nearest": CodeClass.design(3, n, count, 0.2 * TRIT, 0.7 * TRIT),
         "dominated": CodeClass.design(3, n, count, 0.2 * TRIT, TRIT, "dominated"),
     }
-    for pmf in random_pmfs(2 if quick else 1000):
+    fitted = classes["nearest"].fitted(random_pmfs(2 if quick else 500 * count, seed=2))
+    for pmf in random_pmfs(2 if quick else 1000, seed=1):
         source, sent = SymbolSource.memoryless(pmf), quantise_pmf(pmf, beta=3)
         x, _ = source.sample(16 if figure == "3.18" else 4, n, generator)
         lengths = {name: codes.lengths(sent.pmf, x[:4]) for name, codes in classes.items()}
         bits = {name: own[:, classes[name].choose(pmf)] for name, own in lengths.items()}
         bits["shortest"] = lengths["nearest"].amin(1)
+        bits["shortest, fitted sets"] = fitted.lengths(sent.pmf, x[:4]).amin(1)
         # A sample's own information has the entropy as its mean, and takes out most of the noise.
         excess = {
             name: (own.mean().item() + math.log2(count)) / n + np.log2(pmf)[x[:4]].mean()

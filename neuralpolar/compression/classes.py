@@ -11,10 +11,12 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, one_of, prime, real_number, whole_number
 from neuralpolar.compression.linear import OracleCode
+from neuralpolar.compression.model import SymbolModel
 from neuralpolar.compression.source import SymbolSource
 from neuralpolar.design.densities import MASSES
 
 CONSTRUCTIONS = ("nearest", "dominated")
+_ROUNDS = 30
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,28 @@ class CodeClass:
         info_sets = [OracleCode.design(spike, n, masses=masses).info_set for spike in spikes]
         return cls(q, n, info_sets, entropies, construction)
 
+    def fitted(self, pmfs: Any, generator: torch.Generator | None = None) -> "CodeClass":
+        """A class of the same size for pmfs like these, whose sets are picked by `lengths`.
+
+        A spike's set serves a pmf badly if one symbol is far rarer than another. So, in turns, each
+        pmf goes to its best set, and each set follows rule (3.4) for the mean of its pmfs' errors.
+        These come from one block of each pmf, so give some hundreds for each set.
+        """
+        generator, rows = generator or torch.Generator().manual_seed(0), []
+        for pmf in pmfs:
+            source = SymbolSource.memoryless(self._checked(pmf))
+            _, weights = SymbolModel(source).leaves(*source.sample(1, self.n, generator))
+            rows.append(1 - weights[:, 0].amax(1) / weights[:, 0].sum(1))
+        if not rows:
+            raise InputError("pmfs is empty, so there is nothing to fit")
+        costs, is_sent = torch.stack(rows).cpu() * (math.log(self.n, self.q) + 1), self._masks()
+        for _ in range(_ROUNDS):
+            choices = (is_sent.sum(0) + costs @ (1 - is_sent)).argmin(1)
+            for number in choices.unique():
+                is_sent[:, number] = costs[choices == number].mean(0) > 1
+        info_sets = [mask.nonzero()[:, 0].tolist() for mask in is_sent.T]
+        return CodeClass(self.q, self.n, info_sets, self.entropies, self.construction)
+
     def choose(self, pmf: Any) -> int:
         """The number of the information set for a pmf."""
         given, entropies = self._checked(pmf), np.array(self.entropies)
@@ -127,9 +151,7 @@ class CodeClass:
         source = SymbolSource.memoryless(self._checked(pmf))
         words = OracleCode(source, self.n, []).compress(x)
         frame, index, _ = words.oracle.cpu().T
-        is_sent = torch.zeros(self.n, len(self.info_sets), dtype=torch.float64)
-        for number, info_set in enumerate(self.info_sets):
-            is_sent[np.array(info_set, int), number] = 1
+        is_sent = self._masks().double()
         mistakes = is_sent.new_zeros(words.bits.numel(), len(self.info_sets))
         mistakes.index_add_(0, frame, 1 - is_sent[index])
         bits = is_sent.sum(0) * math.log2(self.q) + mistakes * math.log2(self.n * self.q)
@@ -138,6 +160,13 @@ class CodeClass:
     def code(self, pmf: Any, choice: int, list_size: int = 1) -> OracleCode:
         info_set = self.info_sets[whole_number("choice", choice, 0, len(self.info_sets) - 1)]
         return OracleCode(SymbolSource.memoryless(self._checked(pmf)), self.n, info_set, list_size)
+
+    def _masks(self) -> Tensor:
+        """``[n, sets]``: 1 where a symbol is sent."""
+        masks = torch.zeros(self.n, len(self.info_sets))
+        for number, info_set in enumerate(self.info_sets):
+            masks[np.array(info_set, int), number] = 1
+        return masks
 
     def _checked(self, pmf: Any) -> np.ndarray:
         if len(given := _checked_pmf(pmf)) != self.q:

@@ -51,3 +51,11 @@ def test_a_class_compresses_a_pmf_that_it_was_not_built_for(construction):
         assert words.bits.mean() < 1.05 * own.compress(x).bits.mean()
     else:
         assert set(own.info_set) <= set(code.info_set)
+
+
+def test_fitted_sets_serve_lopsided_pmfs_better_than_spikes_do():
+    spikes, pmf = CodeClass.design(3, 256, 4, 0.3, 1.1), [0.55, 0.44, 0.01]
+    fitted = spikes.fitted([[p, 0.99 - p, 0.01] for p in np.linspace(0.5, 0.9, 200)])
+    x, _ = SymbolSource.memoryless(pmf).sample(100, 256, seeded(1))
+    before, after = (codes.lengths(pmf, x).amin(1).mean() for codes in (spikes, fitted))
+    assert after < 0.95 * before
