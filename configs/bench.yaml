@@ -15,7 +15,7 @@ hydra:
     header: |-
       neuralpolar bench threads=2
 
-      Measure decoding speed, beside Sionna if it is installed. Writes speed.png and
+      Measure decoding and compression, beside Sionna if it is installed. Writes speed.png and
       complexity.png. It takes several minutes and needs an idle machine.
 
         parts=[NAME]        what to measure; sionna_compiled, which tries torch.compile on Sionna,

@@ -31,7 +31,7 @@ hydra:
         code.crc=NAME       such as crc11; its bits come on top of K
         code.list_size=L    design for decoding with this list
         code.method=NAME    monte_carlo, gaussian (AWGN), erasure (BEC), density_evolution
-                            (any memoryless channel) or reed_muller
+                            (memoryless channels) or reed_muller
         code.guard_n0=4     guard bands, for deletions; code.guard_xi sets their length. Lists,
                             or guard_n0=auto, search for the lowest FER at code.rate
         code.max_column_weight=W  a sparse generator, with code.scheme=drs, adrs or kernel

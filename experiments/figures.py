@@ -61,7 +61,9 @@ class Experiment:
     def compare(self, panel, labels, lengths, bits, *overrides, rate=0.25):
         """Measure each decoder in `labels` on up to `bits` sent bits a point."""
         bits = 2**10 if self.quick else bits
-        self.panel(panel, "n", "ber", xlabel="N", ylabel="bit error rate", xscale="log", yscale="log")
+        self.panel(
+            panel, "n", "ber", xlabel="N", ylabel="bit error rate", xscale="log", yscale="log"
+        )
         for n in [16] if self.quick else lengths:
             results = self.results(
                 f"decoders=[{','.join(labels)}]",

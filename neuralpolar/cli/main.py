@@ -23,7 +23,7 @@ COMMANDS = {
     "capacity": "estimate a channel's information rate, or find its best input",
     "compress": "compress a file with a polar source code",
     "decompress": "restore a compressed file",
-    "bench": "measure decoding speed, beside Sionna if it is installed",
+    "bench": "measure speed, beside Sionna if it is installed",
 }
 
 _LAUNCHERS = ("joblib", "submitit")
@@ -52,6 +52,9 @@ def main() -> int:
         return 130
     except (Exception, _JobFailed) as caught:
         error = caught.args[0] if isinstance(caught, _JobFailed) else caught
+        if isinstance(error, BrokenPipeError):  # the output's reader, such as head, has left
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         message = _explain(error, arguments[0])
         if message is None or os.environ.get("NEURALPOLAR_TRACEBACK"):
             raise error from error.__cause__

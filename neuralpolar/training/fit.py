@@ -92,7 +92,7 @@ def _data_parallel() -> DDPStrategy:
     """Only the training runs in new processes, so the rest of a command happens once."""
     if sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # they are all on this machine
-    return DDPStrategy(start_method="spawn", find_unused_parameters=True)
+    return DDPStrategy(start_method="spawn", static_graph=True)  # it allows unused weights
 
 
 def _explained(error: ProcessException) -> Exception:

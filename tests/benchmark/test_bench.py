@@ -24,4 +24,7 @@ def test_a_quick_run_reports_every_part(cli, monkeypatch):
     assert max(fer.values()) < 0.3
     assert [row["memory"] for row in result["complexity"]] == [1, 2]
     assert result.keys() >= {"simulation", "nsc", "lengths", "batches", "lists", "hardware"}
+    assert [row["times_plain"] for row in result["sparse"] if row["code"] == "plain"] == [1, 1]
+    sizes = {(row["file"], row["coder"]): row["bits_per_byte"] for row in result["compression"]}
+    assert sizes["random, with side", "neuralpolar"] < 8 < sizes["random, with side", "zlib"]
     assert Path("a/speed.png").exists() and Path("a/complexity.png").exists()

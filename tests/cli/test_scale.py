@@ -35,7 +35,9 @@ def test_two_ranks_draw_different_batches_and_reach_the_rate_of_one(cli):
     alone = cli(f"{line} out=a").result("a")
     for log in Path().glob("batches-*"):
         log.unlink()
-    together = cli(f"{line} trainer.devices=2 out=b").result("b")
+    done = in_a_new_process(f"{line} trainer.devices=2 out=b")
+    assert (done.returncode, done.stderr) == (0, "")  # not even a library's warning
+    together = json.loads(Path("b/result.json").read_text())
     assert together["steps"] == 150
     assert together["information_rate"] == pytest.approx(alone["information_rate"], abs=0.005)
     assert together["information_rate"] == pytest.approx(0.531, abs=0.015)
