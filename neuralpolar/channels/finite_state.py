@@ -93,13 +93,18 @@ class GilbertElliott(FiniteState):
         p_good: float = 0.01,
         p_bad: float = 0.4,
     ) -> None:
-        worsen = probability("good_to_bad", good_to_bad)
-        recover = probability("bad_to_good", bad_to_good)
-        flips = probability("p_good", p_good), probability("p_bad", p_bad)
-        super().__init__(
-            [[[1 - p, p], [p, 1 - p]] for p in flips],
-            [[1 - worsen, worsen], [recover, 1 - recover]],
-        )
+        moves, errors = burst_chain(good_to_bad, bad_to_good, p_good, p_bad)
+        super().__init__([[row, row[::-1]] for row in errors], moves)
+
+
+def burst_chain(
+    good_to_bad: float, bad_to_good: float, p_good: float, p_bad: float
+) -> tuple[list[list[float]], list[list[float]]]:
+    """P(next state | state) and P(error | state) of the Gilbert-Elliott model."""
+    worsen = probability("good_to_bad", good_to_bad)
+    recover = probability("bad_to_good", bad_to_good)
+    flips = probability("p_good", p_good), probability("p_bad", p_bad)
+    return [[1 - worsen, worsen], [recover, 1 - recover]], [[1 - p, p] for p in flips]
 
 
 def _input_or_state() -> Tensor:

@@ -14,7 +14,7 @@ from neuralpolar.cli.wrappings import wrappings
 from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.design.designer import Design, search
-from neuralpolar.design.request import Request, sizes_at_rate
+from neuralpolar.design.request import Request, message_sizes
 from neuralpolar.io.code_file import load_code
 from neuralpolar.io.index_file import FORMATS, import_code
 from neuralpolar.models import Model
@@ -122,7 +122,6 @@ def requests(config: dict[str, Any], **default_size: float) -> list[Request]:
             raise InputError(f"k={ks} needs one value for each of the lengths {lengths}")
         found = []
         for n, k in zip(lengths * (count // len(lengths)), ks * (count // len(ks)), strict=True):
-            choices, rate = wrappings(config, n), config["rate"]
-            own = dict.fromkeys(choices, k) if rate is None else sizes_at_rate(n, rate, choices)
+            own = message_sizes(n, k, config["rate"], wrappings(config, n))
             found += [Request.checked(n, own[choice], target, *others, choice) for choice in own]
         return found

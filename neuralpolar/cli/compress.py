@@ -15,8 +15,12 @@ from neuralpolar.compression.files import SCHEMES, FileSizes
 from neuralpolar.io.files import existing_file, read_json
 from neuralpolar.seeds import Purpose
 
-_KEYS = {"oracle": ("law",), "syndrome": ("flip", "target_fer")}
-_LEARNING_KEYS = ("samples", "states", "steps")
+# Keys that have an effect only under one setting.
+_ONLY_FOR = {
+    ("scheme", "oracle"): ("law",),
+    ("scheme", "syndrome"): ("flip", "target_fer"),
+    ("law", "learned"): ("samples", "states", "steps"),
+}
 _PIECES, _PIECE_BYTES = 64, 2**14
 
 
@@ -28,13 +32,9 @@ def run(config: DictConfig) -> None:
     scheme = one_of("scheme", settings["scheme"], SCHEMES)
     if settings["side"] is not None:
         raise InputError("side is for decompress alone; compress with scheme=syndrome flip=P")
-    for other, keys in _KEYS.items():
-        if other != scheme and (stray := next(filter(job.was_given, keys), None)):
-            raise InputError(f"{stray} is for scheme={other}")
-    if settings["law"] != "learned" and (
-        stray := next(filter(job.was_given, _LEARNING_KEYS), None)
-    ):
-        raise InputError(f"{stray} is for law=learned")
+    for (key, value), keys in _ONLY_FOR.items():
+        if settings[key] != value and (stray := next(filter(job.was_given, keys), None)):
+            raise InputError(f"{stray} is for {key}={value}")
     options = {key: settings[key] for key in ("flip", "target_fer", "backend")}
     job.start([])
     law, start = _law(job, source), time.perf_counter()

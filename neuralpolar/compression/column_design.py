@@ -31,6 +31,7 @@ class Forecast:
         # No row is impossible, even after a wrong decision.
         self._table = source.table[:, :, 0].numpy().clip(min=1e-100)
         self._emissions = total(np.moveaxis(self._table, 2, 0))
+        # As `long_run_law`, but in a fixed order of operations.
         step = (total(self._table.swapaxes(0, 1)) + np.eye(source.states)) / 2
         for _ in range(30):
             step = total([*map(np.outer, step.T, step)])

@@ -9,12 +9,11 @@ from torch import Tensor
 from neuralpolar.codes.transform import bit_reversal
 from neuralpolar.compression.model import SymbolModel
 from neuralpolar.decoding.compiled import every_leaf
+from neuralpolar.decoding.node_tables import strict_table
 from neuralpolar.kernels import LANES, sources
 from neuralpolar.kernels.memory import workspace
 from neuralpolar.kernels.range_coder import RangeCoder
 from neuralpolar.kernels.threads import in_threads
-from neuralpolar.kernels.trellis_nodes import PriorNodes
-from neuralpolar.models.trellis import FLOOR
 
 
 class Workshop:
@@ -34,10 +33,9 @@ class Workshop:
         sources.complete(*self._arguments(model, u, side), thresholds)
 
     def _arguments(self, model: SymbolModel, words: np.ndarray, side: np.ndarray) -> list[Any]:
-        n, nodes = words.shape[1], PriorNodes(model.width, model.states, FLOOR[torch.float32])
-        law = nodes, model.sections.numpy().reshape(-1, model.width)
+        n = words.shape[1]
         plan = every_leaf(n), bit_reversal(n, torch.device("cpu")).numpy()
-        return [law, plan, self._room, words, np.ascontiguousarray(side)]
+        return [strict_table(model), plan, self._room, words, np.ascontiguousarray(side)]
 
 
 def completed(model: SymbolModel, u: Tensor, side: Tensor, is_sent: Tensor) -> Tensor:

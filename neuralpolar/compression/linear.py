@@ -14,20 +14,18 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, checked_indices
 from neuralpolar.codes.transform import reorder, transform_modulo
-from neuralpolar.compression.model import SymbolModel, source_leaves
+from neuralpolar.compression.model import SymbolModel, leaf_errors
 from neuralpolar.compression.policies import UNTOLD, Likeliest, LikeliestPaths
 from neuralpolar.compression.source import SymbolSource
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE
 from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
 from neuralpolar.decoding.sweep import root_embeddings
 from neuralpolar.decoding.walk import walk
-from neuralpolar.design.densities import MASSES, Leaves
+from neuralpolar.design.densities import MASSES
+from neuralpolar.models.base import frames_at_once
 from neuralpolar.tensors import BACKENDS, as_tensor
-
-_FLOATS_AT_ONCE = 2**25
-_MOST_MASSES = 256
 
 
 class _LinearCode:
@@ -36,7 +34,7 @@ class _LinearCode:
     ) -> None:
         self.source, self._model = source, SymbolModel(source)
         self.n = block_length("n", n)
-        self.info_set = PolarCode(n, info_set).info_set
+        self.info_set = checked_indices("info_set", info_set, self.n)
         self.list_size = whole_number("list_size", list_size, 1, MAX_LIST_SIZE)
         self._sent = torch.tensor(self.info_set, dtype=torch.long)
         self._is_sent = torch.zeros(self.n, dtype=torch.bool).index_fill_(0, self._sent, True)
@@ -61,9 +59,9 @@ class _LinearCode:
         told[:, self._sent] = sent.reshape(len(side), len(self._sent)).to(torch.int8)
         return told, side, shape
 
-    def _tiles(self, frames: int) -> list[slice]:
-        step = max(1, _FLOATS_AT_ONCE // (self.n * self._model.width * self.list_size))
-        return [slice(first, first + step) for first in range(0, frames, step)]
+    def _tiles(self, rows: Tensor) -> list[slice]:
+        step = frames_at_once(self._model, self.n, rows.device, self.list_size)
+        return [slice(first, first + step) for first in range(0, len(rows), step)]
 
     def _walk(self, policy: Likeliest | LikeliestPaths, side: Tensor) -> Tensor:
         """x on every path, ``[frames, paths, n]``."""
@@ -72,7 +70,7 @@ class _LinearCode:
 
     def _decoded(self, told: Tensor, side: Tensor, path: Tensor | None = None) -> Tensor:
         x = torch.empty_like(told)
-        for rows in self._tiles(len(told)):
+        for rows in self._tiles(told):
             if self.list_size == 1:
                 x[rows] = self._walk(Likeliest(self._model, told[rows].T), side[rows])[:, 0]
                 continue
@@ -117,7 +115,7 @@ class SyndromeCode(_LinearCode):
             k = whole_number("k", k, 0, block_length("n", n))
         else:
             target_fer = positive_number("target_fer", target_fer, 1)
-        error = checked_leaves(source, n, masses, generator).error
+        error = leaf_errors(source, n, masses, generator)
         order = np.argsort(-error, kind="stable")
         if k is None:
             k = int((error[order][::-1].cumsum() > target_fer).sum())
@@ -181,7 +179,7 @@ class OracleCode(_LinearCode):
         generator: torch.Generator | None = None,
     ) -> "OracleCode":
         """Rule (3.4): send each symbol whose corrections would cost more than it does."""
-        error = checked_leaves(source, n, masses, generator).error
+        error = leaf_errors(source, n, masses, generator)
         return cls(source, n, np.flatnonzero(error * (math.log(n, source.q) + 1) > 1), list_size)
 
     def compress(self, x: Any, side: Any = None) -> OracleWords:
@@ -190,15 +188,14 @@ class OracleCode(_LinearCode):
         side = self.source.checked_side(side, symbols.shape, rows.device).reshape(-1, self.n)
         u, is_sent = self._transformed(rows), self._is_sent.to(rows.device)[:, None]
         told, path = u.masked_fill(~is_sent, UNTOLD), rows.new_zeros(len(rows), dtype=torch.long)
-        if self.list_size > 1:
-            for own in self._tiles(len(rows)):
+        for own in self._tiles(rows):
+            if self.list_size > 1:
                 mirror = LikeliestPaths(self._model, told[:, own], self.list_size, u[:, own])
                 self._walk(mirror, side[own])
                 path[own] = mirror.true_path[:, 0]
-        elif len(rows):  # every mistake is mended at once, so the sweep sees the decoder's weights
-            tiles = self._model.tiles(rows, side)
-            guesses = torch.cat([self._model.leaves(*tile)[1].argmax(2) for tile in tiles], dim=1)
-            told = torch.where(guesses == u, told, u)
+            else:  # every mistake is mended at once, so the sweep sees the decoder's weights
+                guesses = self._model.leaves(rows[own], side[own])[1].argmax(2)
+                told[:, own] = torch.where(guesses == u[:, own], told[:, own], u[:, own])
         frame, index = ((told != UNTOLD) & ~is_sent).T.nonzero().T
         symbol_bits, mistakes = math.log2(self.source.q), frame.bincount(minlength=len(rows))
         bits = mistakes.double() * (math.log2(self.n) + symbol_bits) + math.log2(self.list_size)
@@ -218,10 +215,3 @@ class OracleCode(_LinearCode):
         frame, index, symbol = words.oracle.T
         told[frame, index] = symbol.to(told.dtype)
         return self._decoded(told, side, words.path.flatten()).view(shape)
-
-
-def checked_leaves(
-    source: SymbolSource, n: Any, masses: Any, generator: torch.Generator | None
-) -> Leaves:
-    masses = whole_number("masses", masses, 2, _MOST_MASSES)
-    return source_leaves(source, block_length("n", n), masses, generator)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.finite_state import check_rows
+from neuralpolar.channels.finite_state import burst_chain, check_rows
 from neuralpolar.channels.inputs import MAX_STATES, sample_outcomes
-from neuralpolar.checks import InputError, probability, whole_number
+from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.strict import total
 from neuralpolar.tensors import as_tensor
 
@@ -75,11 +75,7 @@ class SymbolSource:
         p_bad: float = 0.4,
     ) -> "SymbolSource":
         """The errors of `channels.GilbertElliott`."""
-        worsen = probability("good_to_bad", good_to_bad)
-        recover = probability("bad_to_good", bad_to_good)
-        ones = probability("p_good", p_good), probability("p_bad", p_bad)
-        moves = [[1 - worsen, worsen], [recover, 1 - recover]]
-        return cls.hidden_markov(moves, [[1 - p, p] for p in ones])
+        return cls.hidden_markov(*burst_chain(good_to_bad, bad_to_good, p_good, p_bad))
 
     @property
     def entropy(self) -> float:

@@ -17,6 +17,7 @@ from neuralpolar.models import llr, nsc, trellis
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import Perceptron
 from neuralpolar.models.prior import Prior
+from neuralpolar.models.strict import StrictTrellis
 
 # With larger matrices, PyTorch's own products are the faster.
 _MOST_STATES = 16
@@ -51,9 +52,14 @@ def node_table(model: Model) -> NodeTable | None:
     return None
 
 
+def strict_table(model: StrictTrellis) -> tuple[PriorNodes, np.ndarray]:
+    """The nodes, and the sections from which the root is made."""
+    nodes = PriorNodes(model.width, model.states, trellis.FLOOR[torch.float32])
+    return nodes, model.sections.numpy().reshape(-1, model.width)
+
+
 def prior_table(prior: Prior, thresholds: np.ndarray) -> tuple[PriorNodes, np.ndarray, np.ndarray]:
-    nodes = PriorNodes(prior.width, prior.states, trellis.FLOOR[torch.float32])
-    return nodes, prior.sections.flatten(1).numpy(), thresholds
+    return *strict_table(prior), thresholds
 
 
 def _behaves_as(model: Model, kind: type) -> bool:

@@ -17,7 +17,7 @@ from neuralpolar.codes.wrapping import Wrapping, restart
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
-from neuralpolar.design.request import Request, sizes_at_rate
+from neuralpolar.design.request import Request, message_sizes
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model, check_model
 from neuralpolar.models.exact import prior_of
@@ -190,7 +190,7 @@ def design_code(
     choices = list(wrapping) if isinstance(wrapping, Sequence) else [wrapping]
     if not choices or (rate is not None and k is not None):
         raise InputError("give only one of k and rate" if choices else "wrapping=[] is empty")
-    sizes = dict.fromkeys(choices, k) if rate is None else sizes_at_rate(n, rate, choices)
+    sizes = message_sizes(n, k, rate, choices)
     options = target_fer, crc, order, frames, list_size, shaping, method, systematic
     requests = [Request.checked(n, size, *options, own) for own, size in sizes.items()]
     return search(model, as_source(channel, model.process), requests, generator)[0].code

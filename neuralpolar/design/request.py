@@ -99,8 +99,10 @@ class Request:
             )
 
 
-def sizes_at_rate(n: Any, rate: Any, wrappings: Sequence[Any]) -> dict[Any, int]:
-    """The message bits with each wrapping, leaving out any that sends too much for that rate."""
+def message_sizes(n: Any, k: Any, rate: Any, wrappings: Sequence[Any]) -> dict[Any, Any]:
+    """k for each wrapping; or what `rate` gives, leaving out any that sends too much for it."""
+    if rate is None:
+        return dict.fromkeys(wrappings, k)
     n, rate = block_length("n", n), probability("rate", rate)
     sizes = {own: round(rate * sent_length(check_wrapping(own, n), n)) for own in wrappings}
     if min(sizes.values()) > n:

@@ -17,6 +17,8 @@ from neuralpolar.models.trellis import FLOOR, TrellisModel, states_first, states
 class StrictTrellis(TrellisModel):
     """Sections are ``[..., symbol, start state, end state]``, scaled so that the largest is one."""
 
+    sections: Tensor
+
     def __init__(self, states: int, q: int = 2) -> None:
         super().__init__(states)
         self.q, self.width = q, q * states**2
@@ -46,9 +48,9 @@ class StrictTrellis(TrellisModel):
         return (total - right) % self.q
 
 
-def total(values: Tensor, axis: int = -1) -> Tensor:
-    """A sum from the first term to the last. PyTorch's own order depends on the hardware."""
-    return reduce(torch.add, values.unbind(axis))
+def total(values: Tensor) -> Tensor:
+    """The last axis, summed in order. PyTorch's own order depends on the hardware."""
+    return reduce(torch.add, values.unbind(-1))
 
 
 def _products(left: Tensor, right: Tensor) -> Tensor:
