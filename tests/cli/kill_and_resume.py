@@ -1,47 +1,51 @@
-"""Kill a command at random moments, and copy what each kill leaves. It imports only once."""
+"""Kill a command at random moments, and copy what each kill leaves. It imports only once.
 
+A moment is a count of function calls and returns since the run's first write. Unlike a time,
+it falls in the same part of the run however fast or busy the machine is.
+"""
+
+import itertools
 import os
 import random
 import shutil
 import signal
 import sys
-import time
 from pathlib import Path
 
 from neuralpolar.cli.main import main
 
 LINE = sys.argv[1:]
+RUNS = 5  # each is killed twice
 
 
-def run(*extra):
-    sys.argv = ["neuralpolar", *LINE, *extra]
+def run(*arguments):
+    sys.argv = ["neuralpolar", *arguments]
     return main()
 
 
-def start(*extra):
-    return os.fork() or os._exit(run(*extra))
+def run_until(moment, out):
+    """The exit status of a run that is killed at `moment`. One that ends records its length."""
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    clock = itertools.count()
+
+    def tick(*_):
+        if next(clock) == moment:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(lambda event, _: event == "os.rename" and sys.setprofile(tick))
+    status = run(*LINE, f"out={out}", "resume=true")
+    Path("length").write_text(str(next(clock)))
+    os._exit(status)
 
 
-def last_start():
-    return [path.stat().st_mtime_ns for path in Path("cut").glob("config.yaml")]
-
-
-assert run("out=imports", "input.steps=1", "trainer.steps=1") == 0
-began = time.perf_counter()
-assert run("out=whole") == 0
-duration, draw = time.perf_counter() - began, random.Random(0)
-kills = 0
-while kills < 10:
-    before, child = last_start(), start("out=cut", "resume=true")
-    # The moments count from the run's first write, so that they fall in it on any machine.
-    while last_start() == before and time.perf_counter() < began + 600:
-        time.sleep(0.005)
-    time.sleep(draw.uniform(0, 0.8 * duration))
-    os.kill(child, signal.SIGKILL)
-    if os.waitpid(child, 0)[1] == 0:  # it had finished, so another run begins
-        Path("cut").rename(f"cut{kills}-{child}")
-    else:
-        shutil.copytree("cut", f"killed/{kills}")
-        kills += 1
-sys.argv = ["neuralpolar", "train", "resume=cut"]
-sys.exit(main())
+assert run(*LINE, "out=imports", "input.steps=1", "trainer.steps=1") == 0
+assert run_until(None, "whole") == 0
+length, draw = int(Path("length").read_text()), random.Random(0)
+for part in range(RUNS):
+    first = draw.randrange(part * length // RUNS, (part + 1) * length // RUNS)
+    for kill, moment in enumerate([first, draw.randrange(length - first)]):
+        assert run_until(moment, f"cut{part}") == -signal.SIGKILL
+        shutil.copytree(f"cut{part}", f"killed/{part}-{kill}")
+for part in range(RUNS):
+    assert run("train", f"resume=cut{part}") == 0

@@ -1,5 +1,6 @@
 """Runs that are killed or interrupted lose nothing."""
 
+import itertools
 import json
 import os
 import shutil
@@ -7,14 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from omegaconf import OmegaConf
-from support import FIXTURES
+from support import FIXTURES, bits
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import neuralpolar as npl
 from neuralpolar.cli import compare
+from neuralpolar.training import module
 from neuralpolar.training.checkpoint_file import read_checkpoint
 
 READERS = {
@@ -23,6 +26,11 @@ READERS = {
     ".json": lambda path: json.loads(path.read_text()),
     ".yaml": lambda path: OmegaConf.load(path).trainer.devices,
 }
+
+
+def validated_steps(run):
+    curves = EventAccumulator(f"{run}/tensorboard").Reload()
+    return [event.step for event in curves.Scalars("validation/information_rate")]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs fork and files without a name")
@@ -36,12 +44,12 @@ def test_ten_kills_leave_whole_files_and_the_run_ends_as_if_there_were_none(cli)
     script = Path(__file__).with_name("kill_and_resume.py")
     one_thread = os.environ | {"OMP_NUM_THREADS": "1"}
     subprocess.run([sys.executable, script, *line.split()], check=True, env=one_thread)
-    steps = set()
-    for folder in Path("killed").iterdir():
+    steps, killed = set(), list(Path("killed").iterdir())
+    assert len(killed) == 10
+    for folder in killed:
         for path in folder.glob("*.*"):
-            READERS[Path(path.stem).with_suffix("").suffix or path.suffix](
-                path
-            )  # or .NAME.X.partial
+            kind = Path(path.stem).with_suffix("").suffix or path.suffix  # also .NAME.X.partial
+            READERS[kind](path)
         if (folder / "tensorboard").exists():
             EventAccumulator(str(folder / "tensorboard")).Reload()
         steps |= {
@@ -54,6 +62,29 @@ def test_ten_kills_leave_whole_files_and_the_run_ends_as_if_there_were_none(cli)
         resumed = npl.load(folder / "model.safetensors")
         torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
         assert resumed.process == whole.process
+        assert set(validated_steps(folder)) <= set(validated_steps("whole"))
+
+
+def test_a_resumed_run_validates_at_the_same_steps_and_so_stops_at_the_same_one(cli, monkeypatch):
+    np.savez("noise.npz", x=bits(3000), y=np.random.default_rng(0).normal(size=3000))
+    line = (
+        "train channel=capture channel.path=noise.npz model=neural_trellis "
+        "trainer.steps=500 trainer.validate_every=5 trainer.patience=4"
+    )
+    whole = cli(f"{line} out=whole").result("whole")
+    assert whole["best_step"] < whole["steps"] < 500
+    calls, loss = itertools.count(), module.training_loss
+
+    def interrupted_twice(*arguments):
+        if next(calls) in (7, 15):
+            raise KeyboardInterrupt
+        return loss(*arguments)
+
+    monkeypatch.setattr(module, "training_loss", interrupted_twice)
+    assert cli(f"{line} out=cut").status == cli("train resume=cut").status == 130
+    resumed = cli("train resume=cut").result("cut")
+    assert resumed | {"train_seconds": 0} == whole | {"train_seconds": 0}
+    assert validated_steps("cut") == list(range(5, whole["steps"] + 1, 5))
 
 
 def test_a_version_1_run_resumes_in_its_first_stage(cli):
