@@ -2,8 +2,6 @@
 
 import logging
 import math
-import os
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -15,12 +13,12 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
-from torch.multiprocessing.spawn import ProcessException, ProcessExitedException
+from torch.multiprocessing.spawn import ProcessException
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.training.checkpoint_file import SafeCheckpointIO, read_checkpoint
 from neuralpolar.training.module import DecoderTraining, Training
+from neuralpolar.training.parallel import DataParallel, explained
 
 CHECKPOINT = "last.ckpt"
 LOGS = "tensorboard"
@@ -52,7 +50,7 @@ def fit(
         trainer = Trainer(
             accelerator=device.type,
             devices=count if device.type == "cpu" else list(range(first, first + count)),
-            strategy="auto" if count == 1 else _data_parallel(),
+            strategy="auto" if count == 1 else DataParallel(),
             max_steps=settings.steps,
             max_epochs=-1,
             gradient_clip_val=1.0,
@@ -70,7 +68,7 @@ def fit(
                 raise KeyboardInterrupt from None
             raise
         except ProcessException as error:
-            raise _explained(error) from None
+            raise explained(error) from None
         except Exception as error:
             if not resume or reports.has_started:
                 raise
@@ -86,21 +84,6 @@ def fit(
     training.model.load_state_dict(training.best["weights"])
     training.model.to(device).eval()
     return steps
-
-
-def _data_parallel() -> DDPStrategy:
-    """Only the training runs in new processes, so the rest of a command happens once."""
-    if sys.platform == "linux":
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # they are all on this machine
-    return DDPStrategy(start_method="spawn", static_graph=True)  # it allows unused weights
-
-
-def _explained(error: ProcessException) -> Exception:
-    """Another process's error arrives as the text of its traceback."""
-    _, is_ours, cause = str(error).rpartition(f"{InputError.__name__}: ")
-    if isinstance(error, ProcessExitedException):
-        return InputError(f"training stopped: {error}")
-    return InputError(cause.strip()) if is_ours else error
 
 
 def clear_curves(out: Path) -> None:

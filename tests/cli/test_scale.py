@@ -10,7 +10,16 @@ import pytest
 from support import bits
 
 CHANNEL = """
-import os, torch
+import atexit, contextlib, os, pathlib, time, torch
+@atexit.register  # before the library's handlers, so it runs after them
+def no_gloo_thread_is_left_to_abort_the_exit():
+    for _ in range(300):  # Linux lists a thread for a moment after it is joined
+        with contextlib.suppress(OSError):
+            names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+            if "gloo" not in str(names):
+                return
+        time.sleep(0.1)
+    raise RuntimeError(f"still running: {names}")
 def flip(x):
     y = (x + (torch.rand(x.shape) < 0.1)) % 2
     if x.shape == (32, 32):
