@@ -20,7 +20,6 @@ from neuralpolar.models.prior import Prior
 from neuralpolar.models.strict import StrictTrellis
 
 # With larger matrices, PyTorch's own products are the faster.
-_MOST_STATES = 16
 _MOST_HIDDEN_UNITS = 256
 _NO_WEIGHTS = np.empty(0, np.float32)
 _FUNCTIONS = ("embed", "check_node", "bit_node", "soft_decision", "cost")
@@ -46,7 +45,7 @@ def node_table(model: Model) -> NodeTable | None:
     if isinstance(model, llr.LLR) and _behaves_as(model, llr.LLR):
         return _llr_table(model)
     if isinstance(model, trellis.TrellisModel) and _behaves_as(model, trellis.TrellisModel):
-        return _trellis_table(model) if model.states <= _MOST_STATES else None
+        return _trellis_table(model) if model.states <= trellis.COMPILED_STATES else None
     if isinstance(model, nsc.NSC) and _behaves_as(model, nsc.NSC):
         return _network_table(model) if model.width <= _MOST_HIDDEN_UNITS else None
     return None

@@ -23,7 +23,7 @@ from neuralpolar.models.base import Part, check_values
 from neuralpolar.models.drift_band import Band, step_laws
 from neuralpolar.models.drift_grid import Grid, drift_range, is_possible
 from neuralpolar.models.prior import log_prior
-from neuralpolar.models.trellis import MAX_STATES, TrellisModel
+from neuralpolar.models.trellis import COMPILED_STATES, MAX_STATES, TrellisModel
 
 TOLERANCE = 1e-5
 _FLOATS_AT_ONCE = 2**23
@@ -77,6 +77,8 @@ class DriftModel(Sections):
             widths, order = band.widths.sort(descending=True, stable=True)
             while len(order):
                 count = self._frames_at_once(int(widths[0]), steps)
+                # A few wide frames must not keep the others from the compiled walk.
+                count = min(count, int((widths * self.states > COMPILED_STATES).sum()) or count)
                 sections = band.log_sections(order[:count], int(widths[0]))
                 yield self._part(rows[order[:count]], sections)
                 widths, order = widths[count:], order[count:]

@@ -6,8 +6,10 @@ from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.models.drift_grid import NEVER, Grid, is_possible
+from neuralpolar.tensors import is_bulk
 
 _INSIDE, _BLOCK_END, _GUARD = range(3)
+_FLOATS_IN_CACHE = 2**18
 
 
 def step_laws(process: InputProcess | None, like: Tensor) -> Tensor:
@@ -45,28 +47,35 @@ class Band:
         laws = step_laws(process, grid.edges)
         self._laws, self._positions, self._edges = laws[kinds], positions, grid.edges
         weights, states = grid.weights(laws, kinds.tolist()), laws.shape[-1]
-        before = torch.stack(list(grid.forward(weights, states)))
-        after = torch.stack(list(grid.backward(weights, states))[::-1])
-        total, through = grid.total(before[-1]), before + after
-
-        is_kept = is_possible(through)
-        if tolerance:
-            mass = (through - total).clamp_(-80, 0).exp_().sum(2, keepdim=True)
-            tail = tolerance / (2 * grid.steps)
-            is_kept &= (mass.cumsum(1) > tail) & (mass.flip(1).cumsum(1).flip(1) > tail)
+        forward = list(grid.forward(weights, states))
+        backward = list(grid.backward(weights, states))[::-1]
+        total, tail = grid.total(forward[-1]), tolerance / (2 * grid.steps)
         drift = torch.arange(grid.drifts, device=total.device, dtype=torch.int32)[:, None]
-        has_state = is_kept.any(2)
-        self._starts = (has_state * (drift - grid.drifts)).amin(1).long() + grid.drifts
-        self.widths = ((has_state * (drift + 1)).amax(1) - self._starts).amax(0).clamp(min=1)
+        self._gauge = total.new_empty(len(forward), *forward[-1].shape)
+        starts, stops, count = [], [], max(1, _FLOATS_IN_CACHE // forward[-1].numel())
+        for first in range(0, len(forward), count):
+            steps = slice(first, first + count)
+            before, after = torch.stack(forward[steps]), torch.stack(backward[steps])
+            is_kept = _is_kept(before + after, total, tail)
+            has_state = is_kept.any(2)
+            starts.append((has_state * (drift - grid.drifts)).amin(1) + grid.drifts)
+            stops.append((has_state * (drift + 1)).amax(1))
 
-        # Any factor on a vertex cancels between its two sides. This one turns a section into
-        # posteriors, which stay within the range of a float whatever the length.
-        gauge = (after - before) / 2
-        gauge[0], gauge[-1] = total / 2, -total / 2
-        self._gauge = gauge.masked_fill_(~is_kept, torch.nan)
+            # Any factor on a vertex cancels between its two sides. This one turns a section into
+            # posteriors, which stay within the range of a float whatever the length.
+            gauge = after.sub_(before).div_(2)
+            if steps.start == 0:
+                gauge[0] = total / 2
+            if steps.stop >= len(forward):
+                gauge[-1] = -total / 2
+            self._gauge[steps] = gauge.masked_fill_(~is_kept, torch.nan)
+        self._starts = torch.cat(starts).long()
+        self.widths = (torch.cat(stops) - self._starts).amax(0).clamp(min=1)
 
     def log_sections(self, rows: Tensor, width: int) -> Tensor:
         """``[rows, n, bit, state, state]``, where a state is a drift and a state of the input."""
+        if is_bulk(self._gauge) and not self._gauge.requires_grad:
+            return self._compiled_sections(rows, width)
         steps = self._steps(rows, width)
         sections = steps[:, self._positions]
         gaps = np.diff(self._positions) - 1
@@ -75,6 +84,14 @@ class Band:
             guards = steps[:, self._positions[ends, None] + 1 + np.arange(zeros), 0]
             sections[:, ends] @= _collapsed(guards)[:, :, None]
         return sections.clamp_(min=torch.finfo(steps.dtype).tiny).log_()
+
+    def _compiled_sections(self, rows: Tensor, width: int) -> Tensor:
+        from neuralpolar.kernels.drift import Frames, log_sections
+
+        own = (values.movedim(-1, 0)[rows] for values in (self._gauge, self._starts, self._edges))
+        arrays = (values.contiguous().numpy() for values in (*own, self._laws))
+        band = Frames._make([*arrays, self._positions])
+        return torch.from_numpy(log_sections(band, width))
 
     def _steps(self, rows: Tensor, width: int) -> Tensor:
         """The section of every sent bit."""
@@ -100,6 +117,14 @@ class Band:
         sections = weights.new_zeros(*weights.shape[:5], width, states)
         sections.scatter_add_(5, place[:, :, None, :, None, :, None].expand_as(weights), weights)
         return sections.view(*weights.shape[:3], width * states, width * states)
+
+
+def _is_kept(through: Tensor, total: Tensor, tail: float) -> Tensor:
+    """The possible vertices, less a posterior of `tail` at each end of every step's drifts."""
+    if not tail:
+        return is_possible(through)
+    mass = (through - total).clamp_(-80, 0).exp_().sum(2, keepdim=True)
+    return is_possible(through) & (mass.cumsum(1) > tail) & (mass.flip(1).cumsum(1).flip(1) > tail)
 
 
 def _collapsed(matrices: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.models.base import Model
 
 MAX_STATES = 256
+# With larger matrices, PyTorch's own products are faster than the kernels.
+COMPILED_STATES = 16
 # Up to here, arithmetic along the frames is faster than a batch of tiny matrix products.
 _FEW_STATES = 4
 

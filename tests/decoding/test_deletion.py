@@ -14,9 +14,17 @@ import neuralpolar as npl
 from neuralpolar.channels import Deletion, InsertionDeletion
 from neuralpolar.channels.sources import Samples
 from neuralpolar.evaluation.information_rate import cross_entropy
-from neuralpolar.models import NeuralDrift, Segmented, analytic
+from neuralpolar.models import NeuralDrift, Segmented, analytic, drift_band
 
 CHAIN = npl.InputProcess([[[0.6, 0.1], [0.1, 0.2]], [[0.05, 0.15], [0.3, 0.5]]])
+
+
+@pytest.fixture(params=["few frames", "many frames"])
+def either_band(request, monkeypatch):
+    """Large batches take the band a few steps at a time, and its sections from a kernel."""
+    if request.param == "many frames":
+        monkeypatch.setattr(drift_band, "is_bulk", lambda _: True)
+        monkeypatch.setattr(drift_band, "_FLOATS_IN_CACHE", 200)
 
 
 def guarded(x, n0, xi):
@@ -68,6 +76,7 @@ def words(y):
     [(n, n0, (0, 0.25, 0)) for n, n0 in [(1, 0), (2, 0), (4, 2), (8, 3), (8, 2), (8, 1)]]
     + [(4, 1, (0.2, 0.15, 0.1)), (4, 2, (0.2, 0.15, 0.1))],
 )
+@pytest.mark.usefixtures("either_band")
 def test_posteriors_equal_enumeration(n, n0, law, process):
     channel, bands, x = InsertionDeletion(*law), npl.GuardBands(n0, 0.3), bits(12, n)
     y = channel([guarded(row, n0, 0.3) for row in x.tolist()], seeded(1))
@@ -108,6 +117,7 @@ def test_the_simulator_follows_the_law(law):
         assert y.count(word) / len(y) == pytest.approx(p, abs=4.5 * (p / len(y)) ** 0.5 + 1e-4)
 
 
+@pytest.mark.usefixtures("either_band")
 def test_the_segmented_decoder_has_the_posteriors_of_its_trimmed_blocks():
     def trimmed(word):
         return tuple(map(int, "".join(map(str, word)).strip("0")))
@@ -151,6 +161,7 @@ def test_a_full_list_finds_the_likeliest_codeword():
             )
 
 
+@pytest.mark.usefixtures("either_band")
 def test_dropping_drifts_stays_within_the_tolerance():
     channel, bands, x = Deletion(0.15), npl.GuardBands(3), bits(200, 32)
     y = channel(bands.wrap(x, None), seeded())
@@ -161,7 +172,20 @@ def test_dropping_drifts_stays_within_the_tolerance():
     assert narrow < wide
 
 
+@pytest.mark.parametrize("process", [None, CHAIN], ids=["uniform", "chain"])
+@pytest.mark.parametrize("law, tolerance", [((0, 0.1, 0), 0), ((0.03, 0.05, 0.02), 1e-4)])
+def test_the_kernels_sections_equal_the_tensor_ones(law, tolerance, process, monkeypatch):
+    channel, bands = InsertionDeletion(*law), npl.GuardBands(3)
+    y = channel(bands.wrap(bits(9, 64), None), seeded())
+    model, found = analytic(channel, process, tolerance=tolerance), []
+    for is_bulk in False, True:
+        monkeypatch.setattr(drift_band, "is_bulk", lambda _, answer=is_bulk: answer)
+        found.append([part.y.exp() for part in model.parts(y, 64, bands)])
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-20)
+
+
 @pytest.mark.parametrize("tolerance", [0, 1e-5])
+@pytest.mark.usefixtures("either_band")
 def test_each_bad_frame_is_reported_alone(tolerance):
     channel = Deletion(0.02)
     model = analytic(channel, tolerance=tolerance)
