@@ -7,7 +7,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -35,7 +35,8 @@ def existing_file(path: PathLike, kind: str) -> Path:
 def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
     """Leave `path` either as it was or complete, whenever the process dies."""
     file = Path(path).expanduser()
-    file.parent.mkdir(parents=True, exist_ok=True)
+    with suppress(FileExistsError):  # opening the file then says that it is no folder
+        file.parent.mkdir(parents=True, exist_ok=True)
     partial = file.with_name(f".{file.name[:200]}.{secrets.token_hex(4)}.partial")
     nameless = _nameless_file(file.parent)
     try:
@@ -46,8 +47,13 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
             if nameless:
                 _give_name(stream, partial)
         partial.replace(file)
+    except OSError as error:
+        if error.filename == str(partial):  # a name that the user never gave
+            raise OSError(error.errno, error.strerror, str(file)) from None
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def _nameless_file(folder: Path) -> IO[bytes] | None:

@@ -96,3 +96,13 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         write_atomically(tmp_path / "file", "new")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_target_that_cannot_be_written_is_named_in_the_error(tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / "folder").mkdir()
+    for name, kind in ("file/target", NotADirectoryError), ("folder", IsADirectoryError):
+        with pytest.raises(kind) as refusal:
+            write_atomically(tmp_path / name, "new")
+        assert refusal.value.filename == str(tmp_path / name)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["file", "folder"]
