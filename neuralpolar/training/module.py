@@ -95,9 +95,9 @@ class Training(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint[KEY]["best"]
         self.earlier_seconds, self._start = checkpoint[KEY]["seconds"], time.perf_counter()
-        # Lightning would add a step to the saved epoch, and so shift every later validation.
         batches = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
-        batches |= {"current": dict.fromkeys(batches["current"], 0), "is_last_batch": False}
+        if batches["is_last_batch"]:  # Lightning would add a step, and shift every later validation
+            batches |= {"current": dict.fromkeys(batches["current"], 0), "is_last_batch": False}
 
     def _has_stalled(self) -> bool:
         """Fresh samples cannot be overfitted, so only a recording stops early."""

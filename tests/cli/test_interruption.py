@@ -87,6 +87,14 @@ def test_a_resumed_run_validates_at_the_same_steps_and_so_stops_at_the_same_one(
     assert validated_steps("cut") == list(range(5, whole["steps"] + 1, 5))
 
 
+def test_a_finished_run_trains_on_with_the_same_validations(cli):
+    line = "train model=neural_trellis trainer.validate_every=10 trainer.validation_frames=2"
+    cli(f"{line} trainer.test_frames=2 trainer.steps=15 out=a").result("a")
+    for steps in 30, 50:
+        assert cli(f"train resume=a trainer.steps={steps}").result("a")["steps"] == steps
+    assert validated_steps("a") == [10, 15, 20, 30, 40, 50]
+
+
 def test_a_version_1_run_resumes_in_its_first_stage(cli):
     shutil.copytree(FIXTURES / "stage-v1", "a")
     result = cli("train resume=a").result("a")
