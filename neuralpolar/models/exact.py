@@ -56,6 +56,7 @@ class _InputTrellis(TrellisModel):
     def __init__(self, prior: Prior, layout: Layout) -> None:
         super().__init__(prior.states)
         self.prior, self.layout = prior, layout
+        # The caller's y is checked against `layout`, but a part holds one plain value a bit.
         self.on_bits = _InputTrellis(prior, Layout()) if layout != Layout() else None
 
     def check_wrapping(self, wrapping: Wrapping) -> None:
