@@ -107,8 +107,6 @@ def _draw(axes, title, rows, x, y, settings):
         style = {"marker": MARKERS[number % len(MARKERS)], "mfc": "none"}
         if curve.split()[0] == "entropy":
             style = {"ls": ":"}
-        elif len(seen) > 50:
-            style = {"marker": ".", "ms": 2, "ls": ""}
         axes.plot([row[x] for row in seen], [row[y] for row in seen], label=curve, **style)
     if not any(row[y] for row in rows):
         axes.set_ylim(1e-6, 1)

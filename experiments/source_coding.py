@@ -1,21 +1,13 @@
-"""Figures 2.7, 3.11 to 3.13 and 3.16 to 3.18 of "Lossless Data Compression with Polar Codes" by
-Semih Çaycı. As there, a ternary source's rates are in ternary symbols.
+"""Figures 2.7 and 3.11 to 3.13 of "Lossless Data Compression with Polar Codes" by Semih Çaycı.
+As there, a ternary source's rates are in ternary symbols.
 """
 
 import math
 
-import numpy as np
 import torch
 from figures import Experiment
 
-from neuralpolar.compression import (
-    CodeClass,
-    CodedOracle,
-    OracleCode,
-    SymbolSource,
-    SyndromeCode,
-    quantise_pmf,
-)
+from neuralpolar.compression import CodedOracle, OracleCode, SymbolSource, SyndromeCode
 
 experiment = Experiment(__file__, __doc__)
 quick, generator, TRIT = experiment.quick, torch.Generator().manual_seed(1), math.log2(3)
@@ -67,43 +59,4 @@ for n in LENGTHS:
     add("two levels", n=n, rate=first + second)
     add("entropy-coded", n=n, rate=8 * len(CodedOracle(source, n).compress(z.ravel())) / z.numel())
     add("entropy", n=n, rate=source.entropy)
-
-
-def random_pmfs(count, seed):
-    """Uniform on the simplex, given an entropy that is uniform in [0.2, 0.7]."""
-    random = np.random.default_rng(seed)
-    pool = random.dirichlet([1, 1, 1], 10**6)
-    entropies = -(pool * np.log(pool)).sum(1) / math.log(3)
-    order = entropies.argsort()
-    return pool[order[entropies[order].searchsorted(np.sort(random.uniform(0.2, 0.7, count)))]]
-
-
-for figure, stages, count in ("3.16", 12, 8), ("3.17", 12, 16), ("3.18", 14, 8):
-    title = f"{figure}: N = 2^{stages}, C = {count}"
-    add = experiment.panel(title, "entropy", "back_off", ylabel="rate less entropy")
-    n, back_offs = 16 if quick else 2**stages, {}
-    classes = {
-        "nearest": CodeClass.design(3, n, count, 0.2 * TRIT, 0.7 * TRIT),
-        "dominated": CodeClass.design(3, n, count, 0.2 * TRIT, TRIT, "dominated"),
-    }
-    fitted = classes["nearest"].fitted(random_pmfs(2 if quick else 500 * count, seed=2))
-    for pmf in random_pmfs(2 if quick else 1000, seed=1):
-        source, sent = SymbolSource.memoryless(pmf), quantise_pmf(pmf, beta=3)
-        x, _ = source.sample(16 if figure == "3.18" else 4, n, generator)
-        lengths = {name: codes.lengths(sent.pmf, x[:4]) for name, codes in classes.items()}
-        bits = {name: own[:, classes[name].choose(pmf)] for name, own in lengths.items()}
-        bits["shortest"] = lengths["nearest"].amin(1)
-        bits["shortest, fitted sets"] = fitted.lengths(sent.pmf, x[:4]).amin(1)
-        # A sample's own information has the entropy as its mean, and takes out most of the noise.
-        excess = {
-            name: (own.mean().item() + math.log2(count)) / n + np.log2(pmf)[x[:4]].mean()
-            for name, own in bits.items()
-        }
-        if figure == "3.18":
-            data = CodedOracle(SymbolSource.memoryless(sent.pmf), n).compress(x.ravel())
-            excess["entropy-coded"] = 8 * len(data) / x.numel() + np.log2(pmf)[x].mean()
-        for name, own in excess.items():
-            back_offs.setdefault(name, []).append(float(own + sent.bits / n) / TRIT)
-            add(name, entropy=source.entropy / TRIT, back_off=back_offs[name][-1])
-    print(title, {name: round(np.mean(values).item(), 4) for name, values in back_offs.items()})
 experiment.finish()
