@@ -32,26 +32,23 @@ def class_of_means(pmfs, n, count):
     return CodeClass(3, n, info_sets, [source.entropy for source in sources])
 
 
-def by_rule(codes):
-    """A scheme maps a pmf and its quantised form to the mean bits in a block, from some blocks."""
+def with_class(codes, best=False):
+    """A scheme maps a pmf, its quantised form and some blocks to the mean bits in a block.
+
+    This one takes the set that `choose` names, or with `best` the shortest for each block.
+    """
 
     def bits(pmf, sent, x):
-        return codes.lengths(sent, x)[:, codes.choose(pmf)].mean() + math.log2(len(codes.info_sets))
-
-    return bits
-
-
-def by_length(codes):
-    def bits(pmf, sent, x):
-        return codes.lengths(sent, x).amin(1).mean() + math.log2(len(codes.info_sets))
+        lengths = codes.lengths(sent, x)
+        chosen = lengths.amin(1) if best else lengths[:, codes.choose(pmf)]
+        return chosen.mean() + math.log2(len(codes.info_sets))
 
     return bits
 
 
 def entropy_coded(pmf, sent, x):
-    return (
-        8 * len(CodedOracle(SymbolSource.memoryless(sent), x.shape[1]).compress(x.ravel())) / len(x)
-    )
+    code = CodedOracle(SymbolSource.memoryless(sent), x.shape[1])
+    return 8 * len(code.compress(x.ravel())) / len(x)
 
 
 def measure(add, name, scheme, pmfs, n, beta=3, frames=4):
@@ -83,20 +80,20 @@ for figure, stages, count in ("3.16", 12, 8), ("3.17", 12, 16), ("3.18", 14, 8):
     others = random_pmfs(count if quick else 500 * count, seed=2)
     spikes = CodeClass.design(3, n, count, LOW * TRIT, HIGH * TRIT)
     schemes = {
-        "dominated spike": by_rule(CodeClass.design(3, n, count, LOW * TRIT, TRIT, "dominated")),
-        "nearest spike": by_rule(spikes),
-        "best spike": by_length(spikes),
-        "best mean pmf": by_length(class_of_means(others, n, count)),
-        "best fitted set": by_length(spikes.fitted(others)),
+        "dominated spike": with_class(CodeClass.design(3, n, count, LOW * TRIT, TRIT, "dominated")),
+        "nearest spike": with_class(spikes),
+        "best spike": with_class(spikes, best=True),
+        "best mean pmf": with_class(class_of_means(others, n, count), best=True),
+        "best fitted set": with_class(spikes.fitted(others), best=True),
     }
     for name, scheme in schemes.items():
         measure(add, name, scheme, uniform, n)
-    measure(add, "nearest spike, spike sources", by_rule(spikes), spiky, n)
+    measure(add, "nearest spike, spike sources", with_class(spikes), spiky, n)
     if figure == "3.18":
         measure(add, "CodedOracle", entropy_coded, uniform, n, frames=16)
 
 add, n = panel("3.20", 12, 16)
 region = 0.05 + 0.85 * np.random.default_rng(1).dirichlet([1, 1, 1], PMFS)
 spikes = CodeClass.design(3, n, 16, SymbolSource.memoryless([0.9, 0.05, 0.05]).entropy)
-measure(add, "nearest spike", by_rule(spikes), region, n, beta=6)
+measure(add, "nearest spike", with_class(spikes), region, n, beta=6)
 experiment.finish()
