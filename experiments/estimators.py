@@ -13,7 +13,7 @@ from figures import Experiment
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.io.files import write_csv
+from neuralpolar.files import write_csv
 
 experiment, rows = Experiment(__file__, __doc__), []
 QUICK = ["steps=10", "frames=2"] * experiment.quick

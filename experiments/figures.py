@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from neuralpolar.cli.main import main
 from neuralpolar.evaluation.plots import MARKERS, label_points, save_figure
-from neuralpolar.io.files import write_csv
+from neuralpolar.files import write_csv
 
 _QUICK_TRAINING = "trainer.steps=10", "trainer.validation_frames=2", "trainer.test_frames=2"
 

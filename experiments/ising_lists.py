@@ -12,7 +12,7 @@ import torch
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.io.files import write_csv
+from neuralpolar.files import write_csv
 
 ISING = npl.channels.Ising()
 # A model, the options of its design, the list size, and the frame errors to wait for.

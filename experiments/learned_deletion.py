@@ -13,7 +13,7 @@ from learned_rates import SEEDS, train
 from neuralpolar.channels import Deletion, InsertionDeletion
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.information_rate import information_rate
-from neuralpolar.io.files import write_csv
+from neuralpolar.files import write_csv
 from neuralpolar.models import analytic
 
 rows = []

@@ -16,7 +16,7 @@ import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.evaluation.information_rate import information_rate
-from neuralpolar.io.files import write_csv
+from neuralpolar.files import write_csv
 
 SEEDS = 0, 1, 2
 RUNS = [

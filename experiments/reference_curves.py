@@ -16,7 +16,7 @@ import neuralpolar as npl
 from neuralpolar.channels import AWGN, BEC, Ising, Trapdoor
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.io.files import write_csv
+from neuralpolar.files import write_csv
 from neuralpolar.models import analytic, memoryless
 
 

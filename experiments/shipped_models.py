@@ -14,7 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import neuralpolar as npl
-from neuralpolar.io.files import write_csv
+from neuralpolar.files import write_csv
 
 INDEX = Path(__file__).resolve().parents[1] / "checkpoints" / "index.csv"
 

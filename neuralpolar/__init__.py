@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from neuralpolar.decoding.shaped_code import ShapedCode
     from neuralpolar.decoding.sweep import posteriors
     from neuralpolar.design.designer import design_code
-    from neuralpolar.io.code_file import load_code, save_code
-    from neuralpolar.io.index_file import import_code
-    from neuralpolar.io.model_file import load, save
+    from neuralpolar.formats.code_file import load_code, save_code
+    from neuralpolar.formats.model_file import load, save
+    from neuralpolar.readers.index_file import import_code
 
 __version__ = "0.1.0"
 
@@ -58,12 +58,12 @@ _HOMES = {
     "ShapedCode": "decoding.shaped_code",
     "Splitting": "codes.splitting",
     "design_code": "design.designer",
-    "import_code": "io.index_file",
-    "load": "io.model_file",
-    "load_code": "io.code_file",
+    "import_code": "readers.index_file",
+    "load": "formats.model_file",
+    "load_code": "formats.code_file",
     "posteriors": "decoding.sweep",
-    "save": "io.model_file",
-    "save_code": "io.code_file",
+    "save": "formats.model_file",
+    "save_code": "formats.code_file",
 }
 
 

@@ -11,7 +11,7 @@ from support import ROOT
 PACKAGE = ROOT / "neuralpolar"
 # The table in the docs is the rule.
 PACKAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-ORDER = ["checks", "seeds", "tensors", *PACKAGES]
+ORDER = ["checks", "seeds", "tensors", "text", "files", *PACKAGES]
 HOMES = {
     "lightning": {"training"},
     "hydra": {"cli"},

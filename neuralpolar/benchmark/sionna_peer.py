@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.io.code_file import load_code, save_code
+from neuralpolar.formats.code_file import load_code, save_code
 
 
 def is_installed() -> bool:

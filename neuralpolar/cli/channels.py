@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from neuralpolar import channels
-from neuralpolar.channels.capture import Capture
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Parts, Simulation
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.cli.job import Job, as_list
 from neuralpolar.cli.targets import check_harmless, create, parameters
+from neuralpolar.recordings.capture import Capture
 
-_CAPTURE = "neuralpolar.io.capture_file.load_capture"
+_CAPTURE = "neuralpolar.recordings.capture_file.load_capture"
 BUILT_IN = {_CAPTURE, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}
 _NUMBERS = {"int", "float", "int | None", "float | None"}
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.channels.capture import Capture
 from neuralpolar.checks import InputError, block_length, whole_number
 from neuralpolar.cli.channels import Link, title
 from neuralpolar.cli.display import progress
@@ -15,9 +14,10 @@ from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.design.designer import Design, search
 from neuralpolar.design.request import Request, message_sizes
-from neuralpolar.io.code_file import load_code
-from neuralpolar.io.index_file import FORMATS, import_code
+from neuralpolar.formats.code_file import load_code
 from neuralpolar.models import Model
+from neuralpolar.readers.index_file import FORMATS, import_code
+from neuralpolar.recordings.capture import Capture
 from neuralpolar.seeds import Purpose
 
 _DEFAULTS = {"n": 1024, "order": "bit_reversed", "systematic": False}

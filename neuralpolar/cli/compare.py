@@ -20,7 +20,7 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
 from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
-from neuralpolar.io.code_file import digest
+from neuralpolar.formats.code_file import digest
 from neuralpolar.seeds import Purpose
 from neuralpolar.tensors import BACKENDS
 

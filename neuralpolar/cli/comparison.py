@@ -12,7 +12,7 @@ from neuralpolar.cli.job import RESULT, Job
 from neuralpolar.cli.wrappings import COLUMNS
 from neuralpolar.evaluation.error_rates import ErrorCount
 from neuralpolar.evaluation.plots import plot_error_rates
-from neuralpolar.io.files import existing_file, read_json, write_csv
+from neuralpolar.files import existing_file, read_json, write_csv
 
 CSV = "results.csv"
 PLOT = "error_rates.png"

@@ -12,7 +12,7 @@ from neuralpolar.cli.display import progress
 from neuralpolar.cli.job import Job
 from neuralpolar.compression import SymbolSource, compress_file, learn_source
 from neuralpolar.compression.files import SCHEMES, FileSizes
-from neuralpolar.io.files import existing_file, read_json
+from neuralpolar.files import existing_file, read_json
 from neuralpolar.seeds import Purpose
 
 # Keys that have an effect only under one setting.

@@ -8,8 +8,8 @@ from neuralpolar.checks import InputError
 from neuralpolar.cli.codes import given_code, is_imported
 from neuralpolar.cli.job import Job, keys_of
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.io.code_file import save_code
-from neuralpolar.io.index_file import ORDERINGS, Indices, read_indices, write_indices
+from neuralpolar.formats.code_file import save_code
+from neuralpolar.readers.index_file import ORDERINGS, Indices, read_indices, write_indices
 
 
 def run(config: DictConfig) -> None:

@@ -17,14 +17,14 @@ from neuralpolar.cli.job import Job
 from neuralpolar.cli.streams import BITS_AT_ONCE, chosen_array, holds_messages, model_for
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.io.array_file import open_arrays
-from neuralpolar.io.array_writer import array_writer
-from neuralpolar.io.arrays import Array
-from neuralpolar.io.capture_file import RECEIVED
-from neuralpolar.io.files import atomic_file
-from neuralpolar.io.framing import Assembly, Framing
-from neuralpolar.io.received import as_frames
+from neuralpolar.files import atomic_file
+from neuralpolar.formats.framing import Assembly, Framing
 from neuralpolar.models import Model
+from neuralpolar.readers.array_file import open_arrays
+from neuralpolar.readers.array_writer import array_writer
+from neuralpolar.readers.arrays import Array
+from neuralpolar.readers.received import as_frames
+from neuralpolar.recordings.capture_file import RECEIVED
 from neuralpolar.tensors import as_tensor
 
 _FIRST_BATCH = 32

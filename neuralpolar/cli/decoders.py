@@ -11,7 +11,7 @@ from neuralpolar.cli.channels import Link, adopt_channel, warn_if_foreign
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job, as_list
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.io.model_file import load
+from neuralpolar.formats.model_file import load
 from neuralpolar.models import Model, Segmented, analytic, memoryless
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.llr import CHECK_NODES

@@ -10,7 +10,7 @@ from neuralpolar.cli.display import progress
 from neuralpolar.cli.job import Job
 from neuralpolar.compression import decompress_file
 from neuralpolar.compression.files import SCHEMES
-from neuralpolar.io.files import existing_file
+from neuralpolar.files import existing_file
 
 
 def run(config: DictConfig) -> None:

@@ -12,8 +12,8 @@ from neuralpolar.cli.job import Job
 from neuralpolar.cli.wrappings import reported
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.design.plot import plot_polarisation
-from neuralpolar.io.code_file import save_code
-from neuralpolar.io.index_file import Indices, write_indices
+from neuralpolar.formats.code_file import save_code
+from neuralpolar.readers.index_file import Indices, write_indices
 
 CODE = "code.json"
 ORDER = "reliability.pc"

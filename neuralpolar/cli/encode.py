@@ -13,10 +13,10 @@ from neuralpolar.cli.display import progress
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.streams import BITS_AT_ONCE, chosen_array, holds_messages, model_for
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.io.array_file import ArrayFile
-from neuralpolar.io.array_writer import array_writer
-from neuralpolar.io.files import existing_file
-from neuralpolar.io.framing import Framing
+from neuralpolar.files import existing_file
+from neuralpolar.formats.framing import Framing
+from neuralpolar.readers.array_file import ArrayFile
+from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.seeds import Purpose
 from neuralpolar.tensors import as_bits
 

@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from neuralpolar.checks import InputError, first_line, flag, whole_number
-from neuralpolar.io.files import write_atomically, write_json
+from neuralpolar.files import write_atomically, write_json
 from neuralpolar.seeds import Purpose, seed_globals, stream
 
 RESULT = "result.json"

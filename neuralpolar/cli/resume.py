@@ -10,7 +10,7 @@ from neuralpolar.cli.channels import Link, adopt_channel, open_link, title
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.restart import model_target, resumed_folder
-from neuralpolar.io.model_file import build, stored_process
+from neuralpolar.formats.model_file import build, stored_process
 from neuralpolar.models.learned import ARCHITECTURES
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
 from neuralpolar.training.fit import CHECKPOINT

@@ -9,10 +9,10 @@ from neuralpolar.cli.decoders import DECODERS, applicable, entrants
 from neuralpolar.cli.job import Job
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.io.array_file import ArrayFile
-from neuralpolar.io.arrays import Array
-from neuralpolar.io.model_file import load
+from neuralpolar.formats.model_file import load
 from neuralpolar.models import LLR, Model
+from neuralpolar.readers.array_file import ArrayFile
+from neuralpolar.readers.arrays import Array
 
 BITS_AT_ONCE = 2**20
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv")

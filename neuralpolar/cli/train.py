@@ -7,7 +7,6 @@ import torch
 from omegaconf import DictConfig
 
 from neuralpolar import __version__
-from neuralpolar.channels.capture import Capture
 from neuralpolar.checks import InputError
 from neuralpolar.cli import inputs
 from neuralpolar.cli.channels import Link, open_link, title
@@ -23,9 +22,10 @@ from neuralpolar.estimators.base import Estimator
 from neuralpolar.estimators.decoder import DecoderRate
 from neuralpolar.estimators.dine import DirectedInformation
 from neuralpolar.estimators.mine import MutualInformation
-from neuralpolar.io.model_file import load, save
+from neuralpolar.formats.model_file import load, save
 from neuralpolar.models import MINE, NSC, NeuralDrift
 from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
+from neuralpolar.recordings.capture import Capture
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
 from neuralpolar.training.fit import CHECKPOINT, clear_curves, fit

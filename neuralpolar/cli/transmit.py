@@ -10,8 +10,8 @@ from neuralpolar.cli.channels import open_link, title
 from neuralpolar.cli.display import progress
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.streams import BITS_AT_ONCE, chosen_array
-from neuralpolar.io.array_file import open_arrays
-from neuralpolar.io.array_writer import array_writer
+from neuralpolar.readers.array_file import open_arrays
+from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.seeds import Purpose
 from neuralpolar.tensors import as_bits
 

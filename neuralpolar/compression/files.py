@@ -17,8 +17,8 @@ from neuralpolar.checks import InputError, first_line, one_of, positive_number, 
 from neuralpolar.compression import schemes
 from neuralpolar.compression.schemes import CHUNK, Scheme, scheme_for
 from neuralpolar.compression.source import SymbolSource, check_source
-from neuralpolar.io.container import DIGEST_BYTES, Header, Reader, Record
-from neuralpolar.io.files import PathLike, atomic_file, existing_file
+from neuralpolar.files import PathLike, atomic_file, existing_file
+from neuralpolar.formats.container import DIGEST_BYTES, Header, Reader, Record
 from neuralpolar.tensors import BACKENDS
 
 SCHEMES = ("oracle", "syndrome")

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from neuralpolar.evaluation.error_rates import ErrorCount
-from neuralpolar.io.files import write_atomically
+from neuralpolar.files import write_atomically
 
 MARKERS = "osD^Pv<>"
 

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from neuralpolar.checks import InputError
-from neuralpolar.io.files import PathLike, check_format, existing_file, write_atomically
+from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 
 VERSION = 1
 # The entry that sits beside Lightning's own.

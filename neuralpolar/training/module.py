@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from neuralpolar.channels.sources import Parts, Source
 from neuralpolar.checks import InputError
 from neuralpolar.evaluation.information_rate import information_rate
-from neuralpolar.io.model_file import describe
+from neuralpolar.formats.model_file import describe
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.training.checkpoint_file import HEADER, KEY

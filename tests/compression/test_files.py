@@ -15,7 +15,7 @@ from support import seeded
 import neuralpolar as npl
 from neuralpolar.compression import SymbolSource, compress_file, decompress_file
 from neuralpolar.compression.schemes import CHUNK
-from neuralpolar.io.container import Header
+from neuralpolar.formats.container import Header
 
 BURSTS = SymbolSource.gilbert_elliott()
 

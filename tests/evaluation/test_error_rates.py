@@ -3,9 +3,9 @@ from scipy.stats import binomtest
 from support import bits, seeded
 
 import neuralpolar as npl
-from neuralpolar.channels.capture import Capture
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
+from neuralpolar.recordings.capture import Capture
 
 BSC = npl.channels.BSC(0.2)
 # The repetition code with a tie for two flips, which is wrong half the time.

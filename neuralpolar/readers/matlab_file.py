@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.io.arrays import MOST_INFLATION, Array, check_claim
+from neuralpolar.readers.arrays import MOST_INFLATION, Array, check_claim
 
 _DEEPEST = 4
 _NUMERIC = {"double", "single", "logical"} | {

@@ -6,7 +6,7 @@ import numpy as np
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
-from neuralpolar.io.arrays import Array
+from neuralpolar.readers.arrays import Array
 
 
 def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, int]:

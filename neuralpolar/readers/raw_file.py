@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from neuralpolar.checks import InputError, one_of, whole_number
-from neuralpolar.io.arrays import Array
-from neuralpolar.io.text import open_text
+from neuralpolar.readers.arrays import Array
+from neuralpolar.text import open_text
 
 # The names that `dtype` takes, as SigMF datatypes.
 DTYPES = {

@@ -12,8 +12,8 @@ from typing import IO
 import numpy as np
 
 from neuralpolar.checks import InputError
-from neuralpolar.io import raw_file
-from neuralpolar.io.files import atomic_file
+from neuralpolar.files import atomic_file
+from neuralpolar.readers import raw_file
 
 Write = Callable[[np.ndarray], object]
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}

@@ -8,8 +8,8 @@ import torch
 from support import MODELS, bits, seeded
 
 import neuralpolar as npl
-from neuralpolar.io.capture_file import load_capture
-from neuralpolar.io.files import write_atomically
+from neuralpolar.files import write_atomically
+from neuralpolar.recordings.capture_file import load_capture
 from neuralpolar.training.checkpoint_file import read_checkpoint
 
 

@@ -6,8 +6,8 @@ from scipy.io import loadmat
 from support import bits, outside_data, seeded
 
 import neuralpolar as npl
-from neuralpolar.channels.constellations import label
-from neuralpolar.io.capture_file import load_capture
+from neuralpolar.recordings.capture_file import load_capture
+from neuralpolar.recordings.constellations import label
 
 
 def grid(columns, rows):

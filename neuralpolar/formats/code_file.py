@@ -12,7 +12,7 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.io.files import PathLike, check_format, existing_file, read_json, write_atomically
+from neuralpolar.files import PathLike, check_format, existing_file, read_json, write_atomically
 
 VERSION = 2
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")

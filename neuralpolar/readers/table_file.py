@@ -12,8 +12,8 @@ from tempfile import TemporaryFile
 import numpy as np
 
 from neuralpolar.checks import InputError
-from neuralpolar.io.arrays import Array
-from neuralpolar.io.text import open_text, parse_number
+from neuralpolar.readers.arrays import Array
+from neuralpolar.text import open_text, parse_number
 
 Row = tuple[int, list[str]]
 

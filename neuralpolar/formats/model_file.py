@@ -13,8 +13,8 @@ from safetensors import SafetensorError, safe_open
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, first_line, flag, whole_number
-from neuralpolar.io.files import PathLike, check_format, existing_file, write_atomically
-from neuralpolar.io.shipped import shipped_models
+from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
+from neuralpolar.formats.shipped import shipped_models
 from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
 
 VERSION = 1

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from neuralpolar.checks import InputError
-from neuralpolar.io.files import check_format
+from neuralpolar.files import check_format
 
 VERSION = 1
 DIGEST_BYTES = 16

@@ -9,7 +9,7 @@ from typing import IO
 from numpy.lib import format as npy
 
 from neuralpolar.checks import InputError
-from neuralpolar.io.arrays import MOST_INFLATION, Array, check_claim
+from neuralpolar.readers.arrays import MOST_INFLATION, Array, check_claim
 
 
 def npy_variables(file: Path, stack: ExitStack) -> dict[str, Array]:

@@ -6,8 +6,8 @@ import torch
 from support import bits, seeded
 
 import neuralpolar as npl
-from neuralpolar.channels.capture import Capture
 from neuralpolar.channels.sources import Layout
+from neuralpolar.recordings.capture import Capture
 
 
 def test_parts_are_consecutive_and_blocks_stay_aligned():

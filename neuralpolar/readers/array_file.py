@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.checks import InputError, first_line
-from neuralpolar.io import matlab_file, numpy_file, raw_file
-from neuralpolar.io.arrays import Array
-from neuralpolar.io.files import PathLike, existing_file
-from neuralpolar.io.table_file import Table
-from neuralpolar.io.text import is_text
+from neuralpolar.files import PathLike, existing_file
+from neuralpolar.readers import matlab_file, numpy_file, raw_file
+from neuralpolar.readers.arrays import Array
+from neuralpolar.readers.table_file import Table
+from neuralpolar.text import is_text
 
 _MOST_LISTED = 12
 # What may follow a default name, as in x0, y_re or Y (V).

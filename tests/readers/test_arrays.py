@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy.io import loadmat, savemat
 
 import neuralpolar as npl
-from neuralpolar.io.array_file import open_arrays
-from neuralpolar.io.array_writer import array_writer
-from neuralpolar.io.text import parse_number
+from neuralpolar.readers.array_file import open_arrays
+from neuralpolar.readers.array_writer import array_writer
+from neuralpolar.text import parse_number
 
 Y = np.array([0.5 - 1j, -0.25 + 2j, 3 + 0.125j, -4 - 8j, 0.0625 + 0j])
 X = np.array([0, 1, 1, 0, 1])

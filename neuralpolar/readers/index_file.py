@@ -11,10 +11,10 @@ import numpy as np
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.io.array_file import open_arrays
-from neuralpolar.io.array_writer import array_writer
-from neuralpolar.io.files import PathLike, existing_file, read_text, write_atomically
-from neuralpolar.io.text import is_text, parse_number
+from neuralpolar.files import PathLike, existing_file, read_text, write_atomically
+from neuralpolar.readers.array_file import open_arrays
+from neuralpolar.readers.array_writer import array_writer
+from neuralpolar.text import is_text, parse_number
 
 ORDERINGS = ("best_first", "worst_first")
 FORMATS = ("info_indices", "frozen_indices", "info_mask", "frozen_mask", *ORDERINGS)

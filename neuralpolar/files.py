@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from neuralpolar.checks import InputError, first_line, whole_number
-from neuralpolar.io.text import open_text, parse_number
+from neuralpolar.text import open_text, parse_number
 
 PathLike = str | os.PathLike[str]
 _LARGEST_TEXT = 2**26

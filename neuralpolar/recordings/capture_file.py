@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.channels.alignment import find_delays
-from neuralpolar.channels.capture import Capture, check_finite, fingerprint, spans
-from neuralpolar.channels.constellations import label
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.io.array_file import open_arrays
-from neuralpolar.io.files import PathLike
+from neuralpolar.files import PathLike
+from neuralpolar.readers.array_file import open_arrays
+from neuralpolar.recordings.alignment import find_delays
+from neuralpolar.recordings.capture import Capture, check_finite, fingerprint, spans
+from neuralpolar.recordings.constellations import label
 
 SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
 

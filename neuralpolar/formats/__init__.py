@@ -1,0 +1,1 @@
+"""Our own versioned files: models, codes, framing and compressed files."""

@@ -1,1 +1,0 @@
-"""Files: models, codes, captures and results."""
