@@ -21,7 +21,9 @@ def _noisy_bpsk(
     if not is_bulk(x):
         noise = torch.randn(x.shape, generator=generator, device=x.device, dtype=torch.float32)
         return noise.mul_(variance**0.5).add_(_bpsk(x), alpha=level)
-    from neuralpolar.kernels.noise import send  # PyTorch's noise takes longer than decoding it
+    from neuralpolar.kernels.standalone.noise import (
+        send,  # PyTorch's noise takes longer than decoding it
+    )
 
     key = torch.randint(2**32, (2,), generator=generator, device=x.device).numpy()
     y = send(x.reshape(-1).numpy(), key, level, variance**0.5)

@@ -19,7 +19,7 @@ from neuralpolar.decoding.walk import Decision, walk
 from neuralpolar.tensors import BACKENDS
 
 if TYPE_CHECKING:
-    from neuralpolar.kernels.range_coder import RangeCoder
+    from neuralpolar.kernels.walks.range_coder import RangeCoder
 
 # The frames whose leaves take turns in the stream. It is part of the format.
 _FRAMES = 16
@@ -49,7 +49,7 @@ class CodedOracle:
 
     def compress(self, x: Any, side: Any = None) -> bytes:
         """Both ends need the side information, if the source has any."""
-        from neuralpolar.kernels.range_coder import RangeCoder
+        from neuralpolar.kernels.walks.range_coder import RangeCoder
 
         symbols = self.source.checked("x", x).cpu()
         if symbols.ndim != 1:
@@ -60,7 +60,7 @@ class CodedOracle:
 
     def decompress(self, data: bytes, length: int, side: Any = None) -> Tensor:
         """The `length` symbols, as int32. Bytes that `compress` did not make give wrong ones."""
-        from neuralpolar.kernels.range_coder import RangeCoder
+        from neuralpolar.kernels.walks.range_coder import RangeCoder
 
         blank = np.zeros(whole_number("length", length), np.int32)
         return torch.from_numpy(self._run(RangeCoder(bytes(data)), blank, side))

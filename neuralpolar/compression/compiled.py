@@ -10,10 +10,11 @@ from neuralpolar.codes.transform import bit_reversal
 from neuralpolar.compression.model import SymbolModel
 from neuralpolar.decoding.compiled import every_leaf
 from neuralpolar.decoding.node_tables import strict_table
-from neuralpolar.kernels import LANES, sources
-from neuralpolar.kernels.memory import workspace
-from neuralpolar.kernels.range_coder import RangeCoder
+from neuralpolar.kernels import LANES
 from neuralpolar.kernels.threads import in_threads
+from neuralpolar.kernels.vectors.memory import workspace
+from neuralpolar.kernels.walks import sources
+from neuralpolar.kernels.walks.range_coder import RangeCoder
 
 
 class Workshop:

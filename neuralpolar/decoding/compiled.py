@@ -15,10 +15,11 @@ from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
 from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.kernels import LANES, paths, program, walk
+from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import is_ready
-from neuralpolar.kernels.memory import workspace
 from neuralpolar.kernels.threads import in_threads
+from neuralpolar.kernels.vectors.memory import workspace
+from neuralpolar.kernels.walks import paths, program, walk
 from neuralpolar.models.base import Model, Shortcut, check_values
 from neuralpolar.models.prior import Prior
 from neuralpolar.tensors import BIT

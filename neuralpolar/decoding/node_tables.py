@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE, LinearLogits
-from neuralpolar.kernels.llr_nodes import LLRNodes
-from neuralpolar.kernels.network_nodes import NetworkNodes, packed, room_for
-from neuralpolar.kernels.nodes import Nodes
-from neuralpolar.kernels.trellis_nodes import PriorNodes, TrellisNodes
+from neuralpolar.kernels.nodes.dispatch import Nodes
+from neuralpolar.kernels.nodes.llr import LLRNodes
+from neuralpolar.kernels.nodes.network import NetworkNodes, packed, room_for
+from neuralpolar.kernels.nodes.trellis import PriorNodes, TrellisNodes
 from neuralpolar.models import llr, nsc, trellis
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import Perceptron

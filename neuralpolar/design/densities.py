@@ -26,7 +26,7 @@ def evolve(joint: np.ndarray, n: int, masses: int = MASSES) -> Leaves:
 
     Merging keeps each node's entropy, so the leaves' entropies add up to n H(X | Y).
     """
-    from neuralpolar.kernels import merging
+    from neuralpolar.kernels.standalone import merging
     from neuralpolar.kernels.threads import in_threads
 
     densities = np.zeros((1, masses, 2 + len(joint)))

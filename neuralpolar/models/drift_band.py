@@ -86,7 +86,7 @@ class Band:
         return sections.clamp_(min=torch.finfo(steps.dtype).tiny).log_()
 
     def _compiled_sections(self, rows: Tensor, width: int) -> Tensor:
-        from neuralpolar.kernels.drift import Frames, log_sections
+        from neuralpolar.kernels.standalone.drift import Frames, log_sections
 
         own = (values.movedim(-1, 0)[rows] for values in (self._gauge, self._starts, self._edges))
         arrays = (values.contiguous().numpy() for values in (*own, self._laws))

@@ -2,7 +2,7 @@
 
 Two ends that round differently would draw different shaping bits, or decompress different symbols.
 So these use only single float32 additions, multiplications and divisions, in a fixed order, which
-IEEE 754 defines exactly. `kernels.trellis_nodes` repeats that order. Change neither: stored codes
+IEEE 754 defines exactly. `kernels.nodes.trellis` repeats that order. Change neither: stored codes
 and compressed files depend on it.
 """
 

@@ -12,10 +12,11 @@ from scipy import stats
 from support import ROOT, bits, seeded
 
 import neuralpolar as npl
-from neuralpolar.kernels import noise, threads
-from neuralpolar.kernels.llr_nodes import LLRNodes
-from neuralpolar.kernels.memory import at, load, pointer, store, vectors, workspace
-from neuralpolar.kernels.nodes import check_node
+from neuralpolar.kernels import threads
+from neuralpolar.kernels.nodes.dispatch import check_node
+from neuralpolar.kernels.nodes.llr import LLRNodes
+from neuralpolar.kernels.standalone import noise
+from neuralpolar.kernels.vectors.memory import at, load, pointer, store, vectors, workspace
 
 
 def test_threefry_gives_its_authors_test_vectors():
@@ -97,7 +98,7 @@ code, model = npl.PolarCode(32, range(9, 32)), npl.models.LLR("minsum")
 y = torch.randn(50, 32, generator=torch.Generator().manual_seed(0))
 for size in 4, 40:
     assert npl.Decoder(code, model, size)(y).equal(npl.Decoder(code, model, size, "torch")(y))
-from neuralpolar.kernels.walk import decode_list
+from neuralpolar.kernels.walks.walk import decode_list
 print(npl.__file__, len(decode_list.stats.cache_hits))
 """
 
@@ -106,7 +107,7 @@ def test_a_read_only_install_on_other_processors(tmp_path):
     """A file in place of each cache folder stops even a superuser from writing there."""
     package = tmp_path / "neuralpolar"
     shutil.copytree(ROOT / "neuralpolar", package, ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = package / "kernels" / "__pycache__"
+    blocked = package / "kernels" / "walks" / "__pycache__"
     blocked.touch()
 
     def cache_hits(home, features):

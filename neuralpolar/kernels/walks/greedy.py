@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from neuralpolar.kernels import program
-from neuralpolar.kernels.functions import (
+from neuralpolar.kernels.nodes.llr import against
+from neuralpolar.kernels.vectors.functions import (
     Pointer,
     absolute,
     exp_minus,
@@ -12,10 +12,10 @@ from neuralpolar.kernels.functions import (
     maximum,
     minimum,
 )
-from neuralpolar.kernels.llr_nodes import against
-from neuralpolar.kernels.memory import at
-from neuralpolar.kernels.rows import transform
-from neuralpolar.kernels.simd import mask_to_bits, where
+from neuralpolar.kernels.vectors.memory import at
+from neuralpolar.kernels.vectors.rows import transform
+from neuralpolar.kernels.vectors.simd import mask_to_bits, where
+from neuralpolar.kernels.walks import program
 
 
 class Greedy(NamedTuple):

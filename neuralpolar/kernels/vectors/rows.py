@@ -1,10 +1,10 @@
 """Moving between users' arrays, a frame a row, and vectors, a frame a lane."""
 
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.functions import Pointer
 from neuralpolar.kernels.jit import inline, routine
-from neuralpolar.kernels.memory import at, fours, lanes, tile_in, tile_out
-from neuralpolar.kernels.simd import lane_numbers, splat, where
+from neuralpolar.kernels.vectors.functions import Pointer
+from neuralpolar.kernels.vectors.memory import at, fours, lanes, tile_in, tile_out
+from neuralpolar.kernels.vectors.simd import lane_numbers, splat, where
 
 
 @routine

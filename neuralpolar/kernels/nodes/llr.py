@@ -1,10 +1,11 @@
-"""The node functions of `models.LLR`. See `nodes` for the parameters."""
+"""The node functions of `models.LLR`. See `dispatch` for the parameters."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.kernels.functions import (
+from neuralpolar.kernels.jit import inline
+from neuralpolar.kernels.vectors.functions import (
     SIGN,
     Floats,
     Pointer,
@@ -16,8 +17,7 @@ from neuralpolar.kernels.functions import (
     one_minus_exp_minus,
     polynomial,
 )
-from neuralpolar.kernels.jit import inline
-from neuralpolar.kernels.simd import (
+from neuralpolar.kernels.vectors.simd import (
     any_lane,
     bits_to_integers,
     fma,

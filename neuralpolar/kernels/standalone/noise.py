@@ -7,10 +7,11 @@ Salmon, Moraes, Dror and Shaw. The Box-Muller method then reaches 6.6 standard d
 import numpy as np
 
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.functions import SIGN, Floats, fitted, log, maximum, polynomial
 from neuralpolar.kernels.jit import inline, kernel
-from neuralpolar.kernels.memory import at, load, pointer, store
-from neuralpolar.kernels.simd import (
+from neuralpolar.kernels.threads import in_threads
+from neuralpolar.kernels.vectors.functions import SIGN, Floats, fitted, log, maximum, polynomial
+from neuralpolar.kernels.vectors.memory import at, load, pointer, store
+from neuralpolar.kernels.vectors.simd import (
     bits_to_integers,
     fma,
     lane_numbers,
@@ -21,7 +22,6 @@ from neuralpolar.kernels.simd import (
     view_as_floats,
     view_as_integers,
 )
-from neuralpolar.kernels.threads import in_threads
 
 _STRIDE = 4 * LANES
 # cos(a) and sin(a) / a as polynomials in a^2, up to a quarter turn.

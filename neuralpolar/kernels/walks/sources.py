@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.kernels import LANES, ONE
-from neuralpolar.kernels.functions import Pointer
 from neuralpolar.kernels.jit import kernel, routine
-from neuralpolar.kernels.memory import at, lanes, pointer, vectors
-from neuralpolar.kernels.range_coder import Oracle
-from neuralpolar.kernels.rows import collect, spread, transform
-from neuralpolar.kernels.shaping import Shaper
-from neuralpolar.kernels.walk import walk
+from neuralpolar.kernels.vectors.functions import Pointer
+from neuralpolar.kernels.vectors.memory import at, lanes, pointer, vectors
+from neuralpolar.kernels.vectors.rows import collect, spread, transform
+from neuralpolar.kernels.walks.range_coder import Oracle
+from neuralpolar.kernels.walks.shaping import Shaper
+from neuralpolar.kernels.walks.walk import walk
 
 
 @routine

@@ -6,9 +6,9 @@ import numpy as np
 
 from neuralpolar.kernels import LANES, ONE
 from neuralpolar.kernels.jit import kernel
-from neuralpolar.kernels.memory import at, pointer, vectors, workspace
-from neuralpolar.kernels.rows import collect, spread, transform
 from neuralpolar.kernels.threads import in_threads
+from neuralpolar.kernels.vectors.memory import at, pointer, vectors, workspace
+from neuralpolar.kernels.vectors.rows import collect, spread, transform
 
 _BITS_FOR_A_THREAD = 2**20
 

@@ -4,15 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.kernels import LANES, SUREST_PRIOR, program
-from neuralpolar.kernels import paths as listed
-from neuralpolar.kernels.functions import Pointer, absolute, full, log, maximum, minimum, softplus
+from neuralpolar.kernels import LANES, SUREST_PRIOR
 from neuralpolar.kernels.jit import routine
-from neuralpolar.kernels.llr_nodes import against
-from neuralpolar.kernels.memory import at, lanes
-from neuralpolar.kernels.paths import Paths
-from neuralpolar.kernels.simd import mask_to_bits
-from neuralpolar.kernels.trellis_nodes import PriorNodes, bit_prior, check_prior, odds_prior
+from neuralpolar.kernels.nodes.llr import against
+from neuralpolar.kernels.nodes.trellis import PriorNodes, bit_prior, check_prior, odds_prior
+from neuralpolar.kernels.vectors.functions import (
+    Pointer,
+    absolute,
+    full,
+    log,
+    maximum,
+    minimum,
+    softplus,
+)
+from neuralpolar.kernels.vectors.memory import at, lanes
+from neuralpolar.kernels.vectors.simd import mask_to_bits
+from neuralpolar.kernels.walks import paths as listed
+from neuralpolar.kernels.walks import program
+from neuralpolar.kernels.walks.paths import Paths
 
 _check, _bit, _to_odds = routine(check_prior), routine(bit_prior), routine(odds_prior)
 _decide = routine(listed.decide_for_list)

@@ -12,10 +12,8 @@ pointers to the weights and to scratch vectors.
 gives odds.
 """
 
-from neuralpolar.kernels import llr_nodes as llr
-from neuralpolar.kernels import network_nodes as network
-from neuralpolar.kernels import trellis_nodes as trellis
 from neuralpolar.kernels.jit import by_type
+from neuralpolar.kernels.nodes import llr, network, trellis
 
 Nodes = llr.LLRNodes | trellis.TrellisNodes | network.NetworkNodes
 _KINDS = llr.LLRNodes, trellis.TrellisNodes, network.NetworkNodes, trellis.PriorNodes

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.kernels import LANES, ONE, greedy, program, shaping
-from neuralpolar.kernels import paths as listed
-from neuralpolar.kernels.functions import Pointer, full
-from neuralpolar.kernels.greedy import Genie, Greedy
+from neuralpolar.kernels import LANES, ONE
 from neuralpolar.kernels.jit import by_type, kernel, routine
-from neuralpolar.kernels.memory import at, lanes, pointer, vectors
-from neuralpolar.kernels.nodes import Nodes, bit_node, check_node, prepare, to_logits
-from neuralpolar.kernels.paths import Paths
-from neuralpolar.kernels.range_coder import Oracle, consult
-from neuralpolar.kernels.rows import add_second_half, collect, spread, transform
-from neuralpolar.kernels.shaping import ShapedPaths, Shaper
-from neuralpolar.kernels.simd import any_lane, lane_numbers, splat, where
+from neuralpolar.kernels.nodes.dispatch import Nodes, bit_node, check_node, prepare, to_logits
+from neuralpolar.kernels.vectors.functions import Pointer, full
+from neuralpolar.kernels.vectors.memory import at, lanes, pointer, vectors
+from neuralpolar.kernels.vectors.rows import add_second_half, collect, spread, transform
+from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, splat, where
+from neuralpolar.kernels.walks import greedy, program, shaping
+from neuralpolar.kernels.walks import paths as listed
+from neuralpolar.kernels.walks.greedy import Genie, Greedy
+from neuralpolar.kernels.walks.paths import Paths
+from neuralpolar.kernels.walks.range_coder import Oracle, consult
+from neuralpolar.kernels.walks.shaping import ShapedPaths, Shaper
 
 _POLICIES = Greedy, Genie, Shaper, Oracle, Paths, ShapedPaths
 _decide = by_type(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.kernels.functions import Pointer
 from neuralpolar.kernels.jit import kernel, routine
-from neuralpolar.kernels.memory import lanes, pointer
+from neuralpolar.kernels.vectors.functions import Pointer
+from neuralpolar.kernels.vectors.memory import lanes, pointer
 
 # A probability is a whole number of 1 / 65536, so a decision takes two bytes at the most.
 _PRECISION = 16

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.kernels import LANES, ONE, program
-from neuralpolar.kernels.functions import (
+from neuralpolar.kernels import LANES, ONE
+from neuralpolar.kernels.jit import inline, routine
+from neuralpolar.kernels.nodes.llr import against
+from neuralpolar.kernels.vectors.functions import (
     Floats,
     Pointer,
     absolute,
@@ -14,12 +16,11 @@ from neuralpolar.kernels.functions import (
     minimum,
     softplus,
 )
-from neuralpolar.kernels.jit import inline, routine
-from neuralpolar.kernels.llr_nodes import against
-from neuralpolar.kernels.memory import at, keys, lanes
-from neuralpolar.kernels.permutation import permute
-from neuralpolar.kernels.rows import transform
-from neuralpolar.kernels.simd import any_lane, lane_numbers, mask_to_bits, where
+from neuralpolar.kernels.vectors.memory import at, keys, lanes
+from neuralpolar.kernels.vectors.permutation import permute
+from neuralpolar.kernels.vectors.rows import transform
+from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, mask_to_bits, where
+from neuralpolar.kernels.walks import program
 
 _INFINITY = 0x7F800000
 

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.simd import Vector, intrinsic, shuffle
+from neuralpolar.kernels.vectors.simd import Vector, intrinsic, shuffle
 
 _ALIGNMENT = 128
 

@@ -6,7 +6,7 @@ from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 
-from neuralpolar.kernels.simd import Vector, cpu_features, intrinsic, llvm_function, widen
+from neuralpolar.kernels.vectors.simd import Vector, cpu_features, intrinsic, llvm_function, widen
 
 STRIP = 16 if "+avx512f" in cpu_features(cpu_target.target_context) else 4
 _FLOATS = Vector(types.float32)

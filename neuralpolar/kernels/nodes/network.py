@@ -1,4 +1,4 @@
-"""The node functions of `models.NSC`. See `nodes` for the parameters."""
+"""The node functions of `models.NSC`. See `dispatch` for the parameters."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,12 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from neuralpolar.kernels import ONE
-from neuralpolar.kernels.functions import Pointer, exp_minus, full, is_free_of_nan, maximum, minimum
 from neuralpolar.kernels.jit import inline, routine
-from neuralpolar.kernels.llr_nodes import against
-from neuralpolar.kernels.memory import at
-from neuralpolar.kernels.simd import fma, sqrt
-from neuralpolar.kernels.strips import STRIP, add_products, splat_each, store_each
+from neuralpolar.kernels.nodes.llr import against
+from neuralpolar.kernels.vectors.functions import (
+    Pointer,
+    exp_minus,
+    full,
+    is_free_of_nan,
+    maximum,
+    minimum,
+)
+from neuralpolar.kernels.vectors.memory import at
+from neuralpolar.kernels.vectors.simd import fma, sqrt
+from neuralpolar.kernels.vectors.strips import STRIP, add_products, splat_each, store_each
 
 
 class NetworkNodes(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.simd import cpu_features, intrinsic, llvm_function, shuffle
+from neuralpolar.kernels.vectors.simd import cpu_features, intrinsic, llvm_function, shuffle
 
 _BYTES = ir.VectorType(ir.IntType(8), LANES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)

@@ -1,11 +1,12 @@
-"""The node functions of exact and learned trellises. See `nodes` for the parameters.
+"""The node functions of exact and learned trellises. See `dispatch` for the parameters.
 
 With `strict`, they round exactly as `models.strict` does.
 """
 
 from typing import NamedTuple
 
-from neuralpolar.kernels.functions import (
+from neuralpolar.kernels.jit import inline
+from neuralpolar.kernels.vectors.functions import (
     Floats,
     Pointer,
     exp_minus,
@@ -15,9 +16,8 @@ from neuralpolar.kernels.functions import (
     maximum,
     minimum,
 )
-from neuralpolar.kernels.jit import inline
-from neuralpolar.kernels.memory import at
-from neuralpolar.kernels.simd import fma, where
+from neuralpolar.kernels.vectors.memory import at
+from neuralpolar.kernels.vectors.simd import fma, where
 
 
 class TrellisNodes(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.kernels.jit import inline
-from neuralpolar.kernels.simd import (
+from neuralpolar.kernels.vectors.simd import (
     any_lane,
     fma,
     negated,

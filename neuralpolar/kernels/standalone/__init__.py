@@ -1,0 +1,1 @@
+"""Kernels that need no walk: the transform, noise, drift sections and density evolution."""

@@ -1,0 +1,1 @@
+"""Vectors of 16 lanes: their type, their arithmetic and their place in memory."""
