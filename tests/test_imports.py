@@ -1,6 +1,7 @@
 """Imports point one way, and the heavy libraries stay where they belong."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -48,3 +49,34 @@ def test_the_package_and_its_help_load_nothing_heavy():
     loaded = set(done.stdout.split())
     assert {"usage:", "neuralpolar"} <= loaded
     assert not loaded & {"torch", "lightning", "hydra", "matplotlib", "numba"}
+
+
+MODULES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts): file
+    for file in PACKAGE.rglob("*.py")
+    if file.stem != "__init__"
+}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count too."""
+    graph = {
+        name: {".".join(path[:end]) for path in imported_by(file) for end in (-1, None)}
+        for name, file in MODULES.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) > set(MODULES)
+
+
+def test_no_module_uses_anothers_private_names():
+    """A subclass may use its base's, through `self`."""
+    for file in MODULES.values():
+        nodes = list(ast.walk(ast.parse(file.read_text())))
+        assert not [path for path in imported_by(file) if re.match(r"_[^_]", path[-1])], file
+        used = [
+            node for node in nodes if isinstance(node, ast.Attribute) and node.attr.startswith("_")
+        ]
+        own = {node.attr for node in used if ast.unparse(node.value) in ("self", "super()")}
+        foreign = {node.attr for node in used if not node.attr.endswith("__")} - own
+        assert foreign <= {"_make", "_replace", "_C"}, (
+            file
+        )  # of named tuples, and PyTorch's library

@@ -55,15 +55,16 @@ class CRC:
         with torch.autocast("cuda", enabled=False), torch.autocast("cpu", enabled=False):
             return (bits.float() @ matrix).remainder(2).to(BIT)  # float32 counts exactly to 2^24
 
-    def _remainders(self, k: int) -> list[int]:
-        """Entry i is the checksum, as a number, of the `k` bits whose only 1 is at i."""
-        remainders, remainder = [], 1 << (self.length - 1)
-        for _ in range(k):
-            remainder <<= 1
-            if remainder >> self.length:
-                remainder ^= self.polynomial
-            remainders.append(remainder)
-        return remainders[::-1]
+
+def remainders(crc: CRC, k: int) -> list[int]:
+    """Entry i is the checksum, as a number, of the `k` bits whose only 1 is at i."""
+    found, remainder = [], 1 << (crc.length - 1)
+    for _ in range(k):
+        remainder <<= 1
+        if remainder >> crc.length:
+            remainder ^= crc.polynomial
+        found.append(remainder)
+    return found[::-1]
 
 
 def as_crc(value: CRC | str | int | None) -> CRC | None:
@@ -87,5 +88,5 @@ def as_crc(value: CRC | str | int | None) -> CRC | None:
 def _matrix(crc: CRC, k: int, device: torch.device) -> Tensor:
     """``[k, length]``: the bits of the remainders."""
     powers = np.arange(crc.length, dtype=np.uint64)[::-1]
-    rows = np.array(crc._remainders(k), np.uint64)[:, None] >> powers & np.uint64(1)
+    rows = np.array(remainders(crc, k), np.uint64)[:, None] >> powers & np.uint64(1)
     return torch.from_numpy(rows.astype(np.float32)).to(device)

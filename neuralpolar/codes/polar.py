@@ -4,7 +4,6 @@ import copy
 import hashlib
 import itertools
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,29 +13,18 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.placement import Placement
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import (
     ORDERS,
     channel_positions,
-    transform,
     transform_frames,
-    transposed,
 )
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.tensors import BIT, as_bits, as_tensor
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-
-@dataclass(frozen=True)
-class Placement:
-    """A code's indices and its own frozen values, on one device."""
-
-    info_set: Tensor
-    frozen_set: Tensor
-    frozen: Tensor
-    on_channel: Tensor
 
 
 class PolarCode:
@@ -161,11 +149,8 @@ class PolarCode:
         bits = as_bits("message", given, self.k)
         batch = bits.shape[:-1]
         bits = bits.reshape(math.prod(batch), self.k)
-        rows, placement = (
-            self._frozen_rows(frozen, batch, bits.device),
-            self._placement(bits.device),
-        )
-        count = len(placement.frozen_set)
+        placement = self.placement(bits.device)
+        rows, count = placement.frozen_rows(frozen, batch), len(placement.frozen_set)
         if self.crc:
             bits = torch.cat([bits, self.crc.checksum(bits) ^ rows[:, count:]], dim=1)
         if self.systematic:
@@ -183,41 +168,34 @@ class PolarCode:
         """
         bits = as_bits("x", x, self.n)
         batch = bits.shape[:-1]
-        placement = self._placement(bits.device)
+        placement = self.placement(bits.device)
         message, frozen = transform_frames(
             [(bits.reshape(-1, self.n), placement.on_channel)],
             [placement.info_set, placement.frozen_set],
         )
         if self.systematic:
-            message = self._in_codeword(message, frozen)
+            message = placement.in_codeword(message, frozen)
         if self.crc:
             message, check = message[:, : self.k].contiguous(), message[:, self.k :]
             frozen = torch.cat([frozen, check ^ self.crc.checksum(message)], dim=1)
         return message.reshape(*batch, self.k), frozen.reshape(*batch, self.n - self.k)
 
-    # The methods below are shared with the decoder. They are not part of the public interface.
-
-    def _with_crc(self, crc: CRC) -> "PolarCode":
+    def with_crc(self, crc: CRC) -> "PolarCode":
         """The same information set, of which another CRC takes its share."""
         twin = copy.copy(self)
         twin._crc, twin._placements = crc, {}
         return twin
 
-    def _in_codeword(self, free: Tensor, rows: Tensor) -> Tensor:
-        """The codeword's bits at `info_set`, from those of u and from `_frozen_rows`."""
-        placement = self._placement(free.device)
-        sources = [(free, placement.info_set), (rows, placement.frozen_set)]
-        return transform_frames(sources, [placement.info_set])[0]
-
     def _free_bits_for(self, wanted: Tensor, rows: Tensor, rounds: int | None = None) -> Tensor:
-        """The inverse of `_in_codeword`.
+        """The inverse of `Placement.in_codeword`.
 
         The transform is its own inverse, so one round is exact for the usual information sets. For
         any other, each round leaves errors only at indices with fewer ones.
         """
         free, zeros = torch.zeros_like(wanted), rows.new_zeros(1, rows.shape[1])
+        in_codeword = self.placement(wanted.device).in_codeword
         for _ in range(self._rounds if rounds is None else rounds):
-            free = free ^ self._in_codeword(wanted ^ self._in_codeword(free, rows), zeros)
+            free = free ^ in_codeword(wanted ^ in_codeword(free, rows), zeros)
         return free
 
     @cached_property
@@ -227,13 +205,15 @@ class PolarCode:
             np.random.default_rng(0).integers(2, size=(64, len(self.info_set)))
         )
         wanted, zeros = wanted.to(BIT), torch.zeros(1, self.n - self.k, dtype=BIT)
+        in_codeword = self.placement(wanted.device).in_codeword
         return next(
             rounds
             for rounds in itertools.count(1)
-            if self._in_codeword(self._free_bits_for(wanted, zeros, rounds), zeros).equal(wanted)
+            if in_codeword(self._free_bits_for(wanted, zeros, rounds), zeros).equal(wanted)
         )
 
-    def _placement(self, device: torch.device) -> Placement:
+    def placement(self, device: torch.device) -> Placement:
+        """For the decoders. It is no part of the stable interface."""
         if device not in self._placements:
             frozen_set = np.setdiff1d(np.arange(self.n), self.info_set)
             frozen = np.zeros(self.n - self.k, np.int8)
@@ -243,6 +223,8 @@ class PolarCode:
                 torch.tensor(frozen_set, dtype=torch.long, device=device),
                 torch.tensor(frozen, dtype=BIT, device=device)[None],
                 channel_positions(self.n, self.order, device),
+                self.crc,
+                self.systematic,
             )
         return self._placements[device]
 
@@ -252,36 +234,6 @@ class PolarCode:
             return np.zeros(self.n, np.uint8)
         digest = hashlib.shake_256(self.frozen_seed.to_bytes(8, "big")).digest((self.n + 7) // 8)
         return np.unpackbits(np.frombuffer(digest, np.uint8))[: self.n]
-
-    def _frozen_rows(self, frozen: Any, batch: torch.Size, device: torch.device) -> Tensor:
-        """Frozen values and CRC mask as ``[frames, n - k]``, or as one row if they are shared."""
-        if frozen is None:
-            return self._placement(device).frozen
-        width = self.n - self.k
-        rows = as_bits("frozen", frozen, width).to(device)
-        if rows.ndim == 1:
-            return rows[None]
-        try:
-            return rows.expand(*batch, width).reshape(math.prod(batch), width)
-        except RuntimeError:
-            raise InputError(
-                f"frozen has shape {list(rows.shape)}; expected {[*batch, width]} or [{width}]"
-            ) from None
-
-    def _place_frozen(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """From `_frozen_rows`: u ``[n, frames]`` with zeros in the free bits, and the CRC mask."""
-        frozen_set = self._placement(rows.device).frozen_set
-        u = rows.new_zeros(self.n, len(rows))
-        return u.index_copy_(0, frozen_set, rows[:, : len(frozen_set)].T), rows[
-            :, len(frozen_set) :
-        ]
-
-    def _unpack(self, words: Tensor) -> tuple[Tensor, Tensor]:
-        """From codewords ``[n, frames]`` in natural order: the messages, and each CRC's error."""
-        carrier = words if self.systematic else transform(words)
-        payload = carrier.index_select(0, self._placement(words.device).info_set)
-        message, check = transposed(payload[: self.k]), payload[self.k :].T
-        return message, (check ^ self.crc.checksum(message) if self.crc else check)
 
     def _identity(self) -> tuple[Any, ...]:
         form = self.order, self.systematic, self.wrapping

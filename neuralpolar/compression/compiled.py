@@ -8,8 +8,8 @@ from torch import Tensor
 
 from neuralpolar.codes.transform import bit_reversal
 from neuralpolar.compression.model import SymbolModel
-from neuralpolar.decoding.compiled import every_leaf
 from neuralpolar.decoding.node_tables import strict_table
+from neuralpolar.decoding.programs import every_leaf
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.memory import workspace

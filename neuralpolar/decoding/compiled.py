@@ -1,7 +1,6 @@
 """Running the walk on the compiled kernels: their plans, their memory and their threads."""
 
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,31 +8,22 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError
+from neuralpolar.codes.crc import remainders
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import channel_positions, transform
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
-from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
+from neuralpolar.decoding.programs import every_leaf, fits, flat_program
+from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import is_ready
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.memory import workspace
-from neuralpolar.kernels.walks import paths, program, walk
-from neuralpolar.models.base import Model, Shortcut, check_values
-from neuralpolar.models.prior import Prior
+from neuralpolar.kernels.walks import paths, walk
+from neuralpolar.models.base import Model, check_values
 from neuralpolar.tensors import BIT
 
-_STEPS = {
-    Shortcut.FREE: program.FREE,
-    Shortcut.REPETITION: program.REPETITION,
-    Shortcut.PARITY: program.PARITY,
-    None: program.FROZEN,
-}
-_DESCENTS = (program.CHECK, program.KEEP_FIRST), (program.BIT, program.KEEP_SECOND)
-# Sixteen lanes of a long code with a large trellis would take more floats than this. The tensor
-# path can hold a single frame.
-_MOST_FLOATS = 2**27
 _FLOATS_IN_A_CHUNK = 2**22
 # The lanes times embedding floats that repay starting a thread.
 _WORK_FOR_A_THREAD = 2**18
@@ -46,10 +36,6 @@ def kernel_table(model: Model, n: int, list_size: int = 1) -> NodeTable | None:
     """The model's table, if the kernels should run it."""
     table, prior = node_table(model), 2 * model.process.states**2 if model.process else 0
     return table if table and (list_size >= LANES or fits(n, table.nodes.width + prior)) else None
-
-
-def fits(n: int, width: int) -> bool:
-    return 2 * n * width * LANES <= _MOST_FLOATS
 
 
 class _Runner:
@@ -107,23 +93,23 @@ class CompiledDecoder(_Runner):
         self.code, self.list_size, self.is_used = code, list_size, False
         self.prior = None
         if isinstance(code, ShapedCode):
-            self.prior = prior_table(code._prior, code._thresholds)
-            steps = _program(whole_tree(code.n, code.info_set))
+            self.prior = prior_table(code.prior, code.thresholds)
+            steps = flat_program(whole_tree(code.n, code.info_set))
         else:
             # Frozen bits tell paths apart once there are several.
             skip_below = code.info_set[0] if list_size > 1 and code.info_set else code.n
             tree = build_tree(code, model.shortcuts(list_size))
-            steps = _program(tree, skip_below, model.has_memory)
+            steps = flat_program(tree, skip_below, model.has_memory)
         self.uses_paths = list_size > 1 or self.prior is not None
 
-        placement = code._placement(_CPU)
+        placement = code.placement(_CPU)
         mask_rows = code.n + np.arange(len(code.info_set) - code.k)
         frozen_rows = np.concatenate([placement.frozen_set.numpy(), mask_rows]) * self.blocks
         message_rows = np.concatenate([placement.info_set.numpy(), mask_rows]) * self.blocks
         # What each of those rows adds to the syndrome: the message, its CRC and the CRC's mask.
         own = [1 << power for power in reversed(range(len(mask_rows)))]
-        remainders = [*code.crc._remainders(code.k), *own, *own] if code.crc else []
-        syndromes = np.array(remainders, np.uint64).view(np.int64)
+        added = [*remainders(code.crc, code.k), *own, *own] if code.crc else []
+        syndromes = np.array(added, np.uint64).view(np.int64)
         if code.systematic and code.crc:
             message_rows = np.concatenate(
                 [message_rows, frozen_rows[: code.n - len(code.info_set)]]
@@ -159,7 +145,7 @@ class CompiledDecoder(_Runner):
         self.run(table, y, self._list_room if self.uses_paths else tuple, task)
         found = torch.from_numpy(messages)
         if code.systematic:
-            found = code._in_codeword(found, frozen)[:, : code.k].contiguous()
+            found = code.placement(_CPU).in_codeword(found, frozen)[:, : code.k].contiguous()
         return found, torch.from_numpy(passed)
 
     def _list_room(self) -> tuple[np.ndarray, ...]:
@@ -209,59 +195,11 @@ class CompiledGenie(_Runner):
         return torch.from_numpy(totals.sum(0).T)
 
 
-def shaped_words(prior: Prior, thresholds: np.ndarray, u: Tensor) -> Tensor:
-    """The walk of `policies.Shaper`, from u ``[frames, n]`` to codewords."""
-    rows, n = u.contiguous().numpy(), u.shape[1]
-    words, table = np.empty_like(rows), prior_table(prior, thresholds)
-    plan = n, every_leaf(n), np.arange(n), channel_positions(n, "bit_reversed", _CPU).numpy()
-
-    def share(_: int, start: int, stop: int) -> None:
-        room = workspace(2 * n * prior.width, np.float32), workspace(n, np.int8)
-        walk.shape(table, plan, room, rows[start:stop], words[start:stop])
-
-    in_threads(share, len(rows), LANES)
-    return torch.from_numpy(words)
-
-
 def _through_the_codeword(code: PolarCode, syndromes: np.ndarray) -> np.ndarray:
     """A systematic code's CRC covers bits of x, so every bit of u adds to the syndrome."""
-    placement, size = code._placement(_CPU), len(code.info_set)
+    placement, size = code.placement(_CPU), len(code.info_set)
     by_index = torch.zeros(code.n, dtype=torch.long)
     by_index[placement.info_set] = torch.from_numpy(syndromes[:size])
     by_index = transform(by_index.flip(0)).flip(0)  # the transposed transform
     free, frozen = by_index[placement.info_set].numpy(), by_index[placement.frozen_set].numpy()
     return np.concatenate([free, syndromes[size:], frozen])
-
-
-@lru_cache(maxsize=8)
-def every_leaf(n: int, wrapping: Wrapping | None = None) -> np.ndarray:
-    return _program(build_tree(PolarCode(n, [], wrapping=wrapping), frozenset()), to_leaves=True)
-
-
-def _program(tree: Node, skip_below: int = 0, to_leaves: bool = False) -> np.ndarray:
-    return np.array(list(_flatten(tree, skip_below, to_leaves)), np.int32)
-
-
-def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int, int, int]]:
-    """The program for a subtree. Frozen nodes before `skip_below` get no embeddings.
-
-    With `to_leaves`, the other frozen nodes are decided bit by bit.
-    """
-
-    def is_skipped(child: Node) -> bool:
-        return child.is_frozen and child.start < skip_below
-
-    place, half = (node.size.bit_length() - 1, node.start), node.size // 2
-    if is_skipped(node):
-        yield program.KNOWN, *place
-    elif node.children or (node.is_frozen and to_leaves and half):
-        children = node.children or (Node(node.start, half), Node(node.start + half, half))
-        for (step, keep), child in zip(_DESCENTS, children, strict=True):
-            if not is_skipped(child):
-                yield step, *place
-                if node.unjoined is not None:
-                    yield keep, place[0], node.unjoined
-            yield from _flatten(child, skip_below, to_leaves)
-        yield program.COMBINE, *place
-    else:
-        yield _STEPS[node.shortcut], *place

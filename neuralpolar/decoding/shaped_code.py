@@ -63,7 +63,7 @@ class ShapedCode(PolarCode):
             raise InputError("max_column_weight needs uniform input: a shaped code is not linear")
         if check_process(process) is None:
             raise InputError("a ShapedCode needs a process; for uniform inputs use PolarCode")
-        self._process, self._prior = process, Prior(process, restart(wrapping, self.n))
+        self._process, self.prior = process, Prior(process, restart(wrapping, self.n))
         self._shaping = one_of("shaping", shaping, SHAPINGS)
         rest = np.setdiff1d(np.arange(self.n), self.info_set)
         chosen = rest if shaping_set is None else shaping_set
@@ -74,7 +74,7 @@ class ShapedCode(PolarCode):
         # A bit is flipped where the prior's odds are above its threshold.
         odds = _random_odds(seed, self.n) if shaping == "shared" else np.ones(self.n)
         is_shaped = np.isin(np.arange(self.n), self._shaping_set)
-        self._thresholds = np.where(is_shaped, odds, np.inf).astype(np.float32)
+        self.thresholds = np.where(is_shaped, odds, np.inf).astype(np.float32)
 
     @property
     def process(self) -> InputProcess:
@@ -101,9 +101,10 @@ class ShapedCode(PolarCode):
         Every `backend` and device gives the same codewords.
         """
         one_of("backend", backend, BACKENDS)
-        return self._wrapped(self._shaped(message, frozen, backend), generator)
+        return self._wrapped(self.unwrapped(message, frozen, backend), generator)
 
-    def _shaped(self, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
+    def unwrapped(self, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
+        """`encode`, without the guard bands."""
         plain = self._word(message, frozen)
         u = transform(reorder(plain.reshape(-1, self.n).to(torch.int8).T, self.order))
         return self._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
@@ -112,29 +113,29 @@ class ShapedCode(PolarCode):
         bits = as_bits("x", x, self.n)
         message, frozen = super().split(bits)
         words = bits.reshape(-1, self.n)
-        last = leaves(sweep_block(self._prior, words, words))
-        thresholds = torch.from_numpy(self._thresholds).to(words.device)
-        flips = thresholds < self._prior.odds(last.embeddings)[:, 0].T
-        flips = flips[:, self._placement(words.device).frozen_set]
+        last = leaves(sweep_block(self.prior, words, words))
+        thresholds = torch.from_numpy(self.thresholds).to(words.device)
+        flips = thresholds < self.prior.odds(last.embeddings)[:, 0].T
+        flips = flips[:, self.placement(words.device).frozen_set]
         frozen.view(len(words), self.n - self.k)[:, : flips.shape[1]] ^= flips
         return message, frozen
 
     def _codewords(self, u: Tensor, backend: str) -> Tensor:
         if backend == "auto" and is_compilable(u):
-            from neuralpolar.decoding import compiled  # Numba loads slowly, so only when needed
+            from neuralpolar.decoding import compiled_shaping, programs  # Numba loads slowly
 
-            if compiled.fits(self.n, self._prior.width):
-                return compiled.shaped_words(self._prior, self._thresholds, transposed(u))
-        step = frames_at_once(self._prior, self.n, u.device)
+            if programs.fits(self.n, self.prior.width):
+                return compiled_shaping.shaped_words(self.prior, self.thresholds, transposed(u))
+        step = frames_at_once(self.prior, self.n, u.device)
         return torch.cat([self._shaped_words(part) for part in u.split(step, dim=1)])
 
     def _shaped_words(self, u: Tensor) -> Tensor:
-        policy = Shaper(self._prior, u, self._thresholds.tolist())
-        embeddings = root_embeddings(self._prior, u.T, self.n)
-        return reorder(walk(self._prior, policy, whole_tree(self.n), embeddings).bits, self.order).T
+        policy = Shaper(self.prior, u, self.thresholds.tolist())
+        embeddings = root_embeddings(self.prior, u.T, self.n)
+        return reorder(walk(self.prior, policy, whole_tree(self.n), embeddings).bits, self.order).T
 
     def _frozen_bits(self) -> np.ndarray:
-        return super()._frozen_bits() * np.isinf(self._thresholds)
+        return super()._frozen_bits() * np.isinf(self.thresholds)
 
     def _identity(self) -> tuple[Any, ...]:
         return *super()._identity(), self.process, self.shaping, self.shaping_set

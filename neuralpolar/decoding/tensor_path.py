@@ -20,7 +20,7 @@ class TensorDecoder:
     def __init__(self, code: PolarCode, model: Model, list_size: int) -> None:
         self.code, self.model, self.walked, self.list_size = code, model, model, list_size
         if isinstance(code, ShapedCode):
-            self.tree, self.walked = whole_tree(code.n, code.info_set), Paired(model, code._prior)
+            self.tree, self.walked = whole_tree(code.n, code.info_set), Paired(model, code.prior)
         else:
             self.tree = build_tree(code, model.shortcuts(list_size))
 
@@ -30,29 +30,30 @@ class TensorDecoder:
         messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
         passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
         step = frames_at_once(self.walked, code.n, y.device, self.list_size)
+        place = code.placement(y.device).place_frozen
         with torch.inference_mode():
             for start in range(0, len(y), step):
                 rows = slice(start, start + step)
                 check_values(self.model, y[rows])
                 own = frozen if len(frozen) == 1 else frozen[rows]
-                messages[rows], passed[rows] = self._decode(y[rows], *code._place_frozen(own))
+                messages[rows], passed[rows] = self._decode(y[rows], *place(own))
         return messages, passed
 
     def _decode(self, y: Tensor, frozen: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         code, model, frames = self.code, self.walked, len(y)
         embeddings = root_embeddings(model, y, code.n, code.order)
         if isinstance(code, ShapedCode):
-            thresholds = code._thresholds.tolist()
+            thresholds = code.thresholds.tolist()
             policy: BestPaths = ShapedPaths(model, frozen, frames, self.list_size, thresholds)
         elif self.list_size > 1:
             policy = BestPaths(model, frozen, frames, self.list_size)
         else:
             words = walk(model, Greedy(model, frozen, frames), self.tree, embeddings).bits
-            messages, syndromes = code._unpack(words)
+            messages, syndromes = code.placement(y.device).unpack(words)
             return messages, (syndromes == mask).all(1)
 
         words = walk(model, policy, self.tree, embeddings).bits
-        messages, syndromes = code._unpack(words)
+        messages, syndromes = code.placement(y.device).unpack(words)
         paths = (frames, policy.paths)
         fails = (syndromes.unflatten(0, paths) != mask[:, None]).any(2)
         all_fail = fails.all(1, keepdim=True)

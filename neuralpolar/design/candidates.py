@@ -77,7 +77,7 @@ def shaped_code(
 
     @cache
     def excess(count: int) -> float:
-        blocks = code(count)._shaped(messages).reshape(-1, block)
+        blocks = code(count).unwrapped(messages).reshape(-1, block)
         return float(log_prior(section, blocks).mean() - typical)
 
     # The excess first rises with the count and then wanders, so a grid brackets its first zero.
@@ -98,7 +98,7 @@ def faithful(codes: list[ShapedCode], generator: torch.Generator) -> list[Shaped
 
     def drift(code: ShapedCode) -> float:
         frames = max(16, _BITS_FOR_ENTROPY // code.n)
-        x = code._shaped(random_bits((frames, code.k), generator, generator.device)).float()
+        x = code.unwrapped(random_bits((frames, code.k), generator, generator.device)).float()
         x = x.reshape(-1, max(2, input_block(code.wrapping, code.n)))
         ones, flips = float(x.mean()), float(x.diff().abs().mean())
         return max(abs(ones - code.process.share_of_ones), abs(flips - code.process.flip_rate))

@@ -29,7 +29,7 @@ class Framing:
     def __init__(self, code: PolarCode) -> None:
         crc = as_crc(next((name for size, name in _CHECKS if len(code.info_set) >= size), None))
         is_longer = crc is not None and crc.length > (code.crc.length if code.crc else 0)
-        self.code = code._with_crc(crc) if crc and is_longer else code
+        self.code = code.with_crc(crc) if crc and is_longer else code
         self.check_bits = len(code.info_set) - self.code.k
         if not self.code.k:
             raise InputError("the code has no message bits")
@@ -49,7 +49,7 @@ class Framing:
             for number in range(first, first + count)
         )
         bits = np.unpackbits(np.frombuffer(digests, np.uint8).reshape(count, -1), axis=1)
-        frozen = code._placement(torch.device("cpu")).frozen.numpy().repeat(count, axis=0)
+        frozen = code.placement(torch.device("cpu")).frozen.numpy().repeat(count, axis=0)
         frozen[:, code.n - size :] = bits[:, code.k : size]
         return bits[:, : code.k].view(np.int8), frozen
 
