@@ -16,12 +16,13 @@ if TYPE_CHECKING:
     from neuralpolar.codes.polar import PolarCode
     from neuralpolar.codes.splitting import Splitting
     from neuralpolar.decoding.decoder import Decoder
+    from neuralpolar.decoding.posteriors import posteriors
     from neuralpolar.decoding.shaped_code import ShapedCode
-    from neuralpolar.decoding.sweep import posteriors
     from neuralpolar.design.designer import design_code
     from neuralpolar.formats.code_file import load_code, save_code
     from neuralpolar.formats.model_file import load, save
     from neuralpolar.readers.index_file import import_code
+    from neuralpolar.training.losses import training_loss
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "posteriors",
     "save",
     "save_code",
+    "training_loss",
 ]
 
 _HOMES = {
@@ -61,7 +63,8 @@ _HOMES = {
     "import_code": "readers.index_file",
     "load": "formats.model_file",
     "load_code": "formats.code_file",
-    "posteriors": "decoding.sweep",
+    "training_loss": "training.losses",
+    "posteriors": "decoding.posteriors",
     "save": "formats.model_file",
     "save_code": "formats.code_file",
 }

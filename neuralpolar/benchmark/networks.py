@@ -17,7 +17,7 @@ from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.schedule import Node, build_tree
 from neuralpolar.design.designer import design_code
 from neuralpolar.models import NSC, analytic
-from neuralpolar.training.losses import training_loss
+from neuralpolar.training.losses import batch_loss
 from neuralpolar.training.soap import Soap
 
 N, K = 1024, 410
@@ -45,7 +45,7 @@ def nsc_speed(bench: Bench) -> dict[str, Any]:
     @torch.enable_grad()
     def train() -> None:
         optimizer.zero_grad()
-        training_loss(model, source.draw(_TRAINING_BATCH, N, generator)).backward()
+        batch_loss(model, source.draw(_TRAINING_BATCH, N, generator)).backward()
         optimizer.step()
 
     decoding, product, training = bench.race([decode, lambda: matrix @ matrix, train])

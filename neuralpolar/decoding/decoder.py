@@ -84,6 +84,7 @@ class Decoder(nn.Module):
     def checked(self, y: Any, frozen: Any = None) -> Decoded:
         """As a call of the decoder, but it also tells which frames are known to be wrong."""
         outputs, batch = checked_outputs(self.model, y, self.code.length)
+        outputs = outputs.detach()
         values = self.code.placement(outputs.device).frozen_rows(frozen, batch)
         size = 1 if self.adaptive and not outputs.is_meta else self.list_size
         messages, passed = self._decode(outputs, values, size)

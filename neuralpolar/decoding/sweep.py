@@ -3,24 +3,18 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuralpolar.checks import InputError, block_length, one_of
 from neuralpolar.codes.splitting import keep_unjoined
-from neuralpolar.codes.transform import ORDERS, reorder
-from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
+from neuralpolar.codes.transform import reorder
+from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.models.base import (
     Model,
-    check_model,
     check_values,
-    checked_outputs,
-    frames_at_once,
 )
-from neuralpolar.tensors import as_bits
 
 # Logits beyond this add nothing to a sum, and would only make subnormal numbers.
 NEGLIGIBLE = 60.0
@@ -103,39 +97,3 @@ def genie_sums(
     doubts = doubts.clamp(-NEGLIGIBLE, NEGLIGIBLE)
     wrong = (doubts.sign().sum(1) + len(x)) / 2  # a tie is half an error
     return torch.stack([wrong, doubts.abs().neg_().sigmoid_().sum(1), softplus(doubts).sum(1)])
-
-
-@torch.no_grad()
-def posteriors(
-    model: Model, x: Any, y: Any, order: str = "bit_reversed", *, wrapping: Wrapping | None = None
-) -> Tensor:
-    """The logit of each u_i, given y and the true bits before it.
-
-    Args:
-        model: Any model.
-        x: The bits that were sent, ``[..., n]``.
-        y: Their outputs.
-        order: The bit order that relates x to u.
-        wrapping: The code's, if it has one. `x` is then the word before it.
-
-    Returns:
-        Logits ``[..., n]``: float32, or up to float64 if y is.
-    """
-    bits = as_bits("x", x)
-    n = block_length("the length of x, n", bits.shape[-1])
-    check_model(model, one_of("order", order, ORDERS), check_wrapping(wrapping, n, order))
-    outputs, batch = checked_outputs(model, y, sent_length(wrapping, n))
-    if batch != bits.shape[:-1]:
-        raise InputError(f"x has batch shape {list(bits.shape[:-1])} but y has {list(batch)}")
-    check_values(model, outputs)
-    rows = bits.to(outputs.device).reshape(-1, n)
-    logits = torch.empty_like(rows, dtype=torch.promote_types(outputs.real.dtype, torch.float32))
-    for part in model.parts(outputs, n, wrapping, wide=True):
-        step = frames_at_once(part.model, 2 * n, outputs.device)
-        lasts = (
-            leaves(sweep_block(part.model, *pair, order, True, wrapping))
-            for pair in zip(rows[part.rows].split(step), part.y.split(step), strict=True)
-        )
-        found = torch.cat([part.model.soft_decision(last.embeddings) for last in lasts], dim=2)
-        logits[part.rows] = found[:, 0].T.to(logits.dtype)
-    return logits.view(*batch, n)

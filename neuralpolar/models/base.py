@@ -109,7 +109,7 @@ class Model(nn.Module, ABC):
 def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
     """Check the form of outputs for `n` bits. Return them one frame a row, and the batch shape."""
     is_variable = model.layout.variable_length
-    y = (as_words if is_variable else as_tensor)("y", values).detach()
+    y = (as_words if is_variable else as_tensor)("y", values)
     block = tuple(y.shape[-1:] or [n]) if is_variable else model.layout.block_shape(n)
     if y.shape[-len(block) :] != block:
         raise InputError(

@@ -34,6 +34,7 @@ class Band:
         widths: The most drifts that each frame keeps at any step.
     """
 
+    @torch.no_grad()  # the gauge cancels, so only the edges carry a gradient
     def __init__(
         self,
         grid: Grid,
@@ -74,7 +75,7 @@ class Band:
 
     def log_sections(self, rows: Tensor, width: int) -> Tensor:
         """``[rows, n, bit, state, state]``, where a state is a drift and a state of the input."""
-        if is_bulk(self._gauge) and not self._gauge.requires_grad:
+        if is_bulk(self._gauge) and not self._edges.requires_grad:
             return self._compiled_sections(rows, width)
         steps = self._steps(rows, width)
         sections = steps[:, self._positions]
@@ -82,8 +83,8 @@ class Band:
         for zeros in np.unique(gaps[gaps > 0]):
             (ends,) = np.nonzero(gaps == zeros)
             guards = steps[:, self._positions[ends, None] + 1 + np.arange(zeros), 0]
-            sections[:, ends] @= _collapsed(guards)[:, :, None]
-        return sections.clamp_(min=torch.finfo(steps.dtype).tiny).log_()
+            sections[:, ends] = sections[:, ends] @ _collapsed(guards)[:, :, None]
+        return sections.clamp(min=torch.finfo(steps.dtype).tiny).log()
 
     def _compiled_sections(self, rows: Tensor, width: int) -> Tensor:
         from neuralpolar.kernels.standalone.drift import Frames, log_sections
@@ -111,9 +112,10 @@ class Band:
             (place != target)[..., None], torch.nan
         )
         change = ahead[:, :, None, :, None] - gauge[:, :-1, None, :, :, None, None]
+        change = change.nan_to_num_(-torch.inf)
         edges = self._edges[(step + inside)[:, :-1], :, :, frame].transpose(2, 3)
         weights = change + edges[:, :, :, :, None, :, None] + self._laws[:, :, None, :, None]
-        weights = weights.exp_().nan_to_num_(0)
+        weights = weights.exp_()
         sections = weights.new_zeros(*weights.shape[:5], width, states)
         sections.scatter_add_(5, place[:, :, None, :, None, :, None].expand_as(weights), weights)
         return sections.view(*weights.shape[:3], width * states, width * states)
@@ -132,6 +134,6 @@ def _collapsed(matrices: Tensor) -> Tensor:
     while (count := matrices.shape[-3]) > 1:
         pairs = matrices[..., : count - 1 : 2, :, :] @ matrices[..., 1::2, :, :]
         if count % 2:
-            pairs[..., -1, :, :] @= matrices[..., -1, :, :]
+            pairs[..., -1, :, :] = pairs[..., -1, :, :].clone() @ matrices[..., -1, :, :]
         matrices = pairs
     return matrices[..., 0, :, :]

@@ -6,6 +6,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess, input_states
@@ -75,6 +76,10 @@ class LLR(Model):
         return self.logits(y, wide).clamp(-CERTAIN, CERTAIN)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
+        if self.exact and torch.is_grad_enabled() and (left.requires_grad or right.requires_grad):
+            # The accurate form below works in place. This one has the same gradient.
+            plain = torch.logaddexp(left, right) - softplus(left + right)
+            return self.check_node(left.detach(), right.detach()) + (plain - plain.detach())
         # Two likely ones make a likely zero, so min-sum is the lesser of these.
         most, minus_least = torch.maximum(left, right), torch.minimum(left, right).neg_()
         min_sum = torch.minimum(most, minus_least)

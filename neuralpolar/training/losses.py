@@ -1,37 +1,69 @@
 """Training losses, in bits per decision."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from neuralpolar.channels.sources import Samples
+from neuralpolar.checks import InputError
 from neuralpolar.codes.transform import reorder
+from neuralpolar.decoding.posteriors import checked_pairs
 from neuralpolar.decoding.sweep import sweep_block
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.models.base import Model
+from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.mine import MINE
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
 
 
-def training_loss(model: LearnedModel, samples: Samples, teacher: Model | None = None) -> Tensor:
-    """MINE's objective, or the decoder's loss plus, for a shaped input, that of its prior."""
+def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) -> Tensor:
+    """The loss that `train` minimises, for a loop of your own.
+
+    It is differentiable in y and in the weights. For a trellis or for logits it is the
+    cross-entropy of the bits given y, in bits per bit sent, so one less it is a rate that the model
+    achieves. An `NSC` averages that over every depth of the tree, a model with an input process
+    adds the loss of its prior, and a `MINE` has its own objective.
+
+    Args:
+        model: Any model.
+        x: The bits that were sent, ``[..., n]``, where n is a power of two.
+        y: Their outputs.
+        teacher: A model whose posteriors replace the bits as targets.
+
+    Example:
+        >>> x = torch.randint(2, (32, 16))
+        >>> model = npl.models.NeuralTrellis(states=2)
+        >>> npl.training_loss(model, x, npl.channels.Ising()(x)).backward()
+        >>> all(weights.grad is not None for weights in model.parameters())
+        True
+    """
+    return batch_loss(model, Samples(*checked_pairs(model, x, y)[:2]), teacher)
+
+
+def batch_loss(model: Model, samples: Samples, teacher: Model | None = None) -> Tensor:
+    """`training_loss` for samples that need no checks."""
+    if teacher is not None and isinstance(model, MINE | DriftModel):
+        raise InputError(f"a {type(model).__name__} learns from samples alone; leave out teacher=")
     if isinstance(model, MINE):
         return MutualInformation(model).score(samples, None).loss
-    loss, has_prior = _decoder_loss(model, samples, teacher), hasattr(model, "input_reader")
-    return loss + _decoder_loss(model.prior(), samples, None) if has_prior else loss
+    loss = _decoder_loss(model, samples, teacher)
+    if isinstance(model, LearnedModel) and hasattr(model, "input_reader"):
+        return loss + _decoder_loss(model.prior(), samples, None)
+    return loss
 
 
 def _decoder_loss(model: Model, samples: Samples, teacher: Model | None) -> Tensor:
     """The cross-entropy against the true bits, or against a teacher's posteriors of them.
 
-    A trellis answers only for its leaves. Any other model answers at every depth.
+    Exact arithmetic answers only for its leaves. Any other model answers at every depth.
     """
     is_trellis = isinstance(model, TrellisModel)
-    if is_trellis and teacher is None:
+    if (is_trellis or not model.has_memory) and teacher is None:
         return cross_entropy(model, samples).mean()
     depths = list(sweep_block(model, samples.x, samples.y))
     targets = [d.bits for d in depths] if teacher is None else soft_targets(teacher, samples)

@@ -16,7 +16,7 @@ from neuralpolar.formats.model_file import describe
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.training.checkpoint_file import HEADER, KEY
-from neuralpolar.training.losses import training_loss
+from neuralpolar.training.losses import batch_loss
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.soap import Soap
 
@@ -139,7 +139,7 @@ class DecoderTraining(Training):
 
     def loss(self, generator: torch.Generator) -> Tensor:
         samples = self.parts.training.draw(self.settings.batch_size, self.settings.n, generator)
-        return training_loss(self.model, samples, *self._teacher)
+        return batch_loss(self.model, samples, *self._teacher)
 
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
         frames = self.settings.validation_frames

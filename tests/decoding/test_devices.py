@@ -6,7 +6,7 @@ from support import MODELS, bits, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Samples
-from neuralpolar.training.losses import training_loss
+from neuralpolar.training.losses import batch_loss
 
 CODE = npl.PolarCode(32, [7, 11, 13, 14, 15, 19, *range(21, 32)], crc="crc6", frozen_seed=1)
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
@@ -33,7 +33,7 @@ def test_exact_models_on_meta(name):
 @pytest.mark.parametrize("name", ["nsc", "neural_trellis"])
 def test_training_losses_on_meta(name, teacher):
     model, x = MODELS[name]().to("meta"), bits(3, 8).to("meta", torch.int8)
-    training_loss(model, Samples(x, x.float()), teacher and MODELS[teacher]().to("meta")).backward()
+    batch_loss(model, Samples(x, x.float()), teacher and MODELS[teacher]().to("meta")).backward()
     assert all(weights.grad.is_meta for weights in model.parameters())
 
 
@@ -46,7 +46,7 @@ def test_shaped_codes_and_their_losses_on_other_devices(device):
     exact = npl.models.analytic(channel, process)
     for model in exact, npl.models.NSC(process=process), npl.models.NeuralTrellis(process=process):
         assert npl.Decoder(code, model.to(device), 2)(channel(x)).device.type == device
-        assert model is exact or training_loss(model, Samples(x, x.float())).device.type == device
+        assert model is exact or batch_loss(model, Samples(x, x.float())).device.type == device
 
 
 @needs_gpu

@@ -5,7 +5,7 @@ from support import MODELS, seeded
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.decoding.sweep import sweep_block
-from neuralpolar.training.losses import soft_targets, training_loss
+from neuralpolar.training.losses import batch_loss, soft_targets
 from neuralpolar.training.soap import Soap
 
 ISING = npl.channels.Ising()
@@ -29,7 +29,7 @@ def test_a_model_has_nothing_to_learn_from_itself(name):
     model, samples = MODELS[name](), Simulation(ISING).draw(4, 16, seeded())
 
     def gradient(teacher):
-        parts = torch.autograd.grad(training_loss(model, samples, teacher), [*model.parameters()])
+        parts = torch.autograd.grad(batch_loss(model, samples, teacher), [*model.parameters()])
         return torch.cat([part.flatten() for part in parts]).norm()
 
     assert gradient(model) < 1e-4 * gradient(None)

@@ -1,0 +1,97 @@
+"""The sweep as a public, differentiable function."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from neuralpolar.checks import InputError, block_length, one_of
+from neuralpolar.codes.transform import ORDERS
+from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
+from neuralpolar.decoding.sweep import leaves, sweep_block
+from neuralpolar.models.base import (
+    Model,
+    check_model,
+    check_values,
+    checked_outputs,
+    frames_at_once,
+)
+from neuralpolar.tensors import as_bits
+
+
+class Logits(Tensor):
+    """A tensor with a gradient that NumPy and Matplotlib still take as it is."""
+
+    def numpy(self, *, force: bool = False) -> np.ndarray:
+        return self.as_subclass(Tensor).detach().numpy(force=force)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return self.as_subclass(Tensor).detach().clone()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).detach().__reduce_ex__(protocol)
+
+
+def checked_pairs(
+    model: Model, x: Any, y: Any, order: str = "bit_reversed", wrapping: Wrapping | None = None
+) -> tuple[Tensor, Tensor, torch.Size]:
+    """Sent bits and their outputs, one frame a row, and the batch shape."""
+    bits = as_bits("x", x)
+    n = block_length("the length of x, n", bits.shape[-1])
+    check_model(model, one_of("order", order, ORDERS), check_wrapping(wrapping, n, order))
+    outputs, batch = checked_outputs(model, y, sent_length(wrapping, n))
+    if batch != bits.shape[:-1]:
+        raise InputError(f"x has batch shape {list(bits.shape[:-1])} but y has {list(batch)}")
+    check_values(model, outputs.detach())
+    return bits.to(outputs.device).reshape(-1, n), outputs, batch
+
+
+def posteriors(
+    model: Model, x: Any, y: Any, order: str = "bit_reversed", *, wrapping: Wrapping | None = None
+) -> Tensor:
+    """The logit of each u_i, given y and the true bits before it.
+
+    The result is differentiable in y and in the model's weights, so a loss on it trains through
+    the decoder. Call it under ``torch.no_grad()`` if you only want the values.
+
+    Args:
+        model: Any model.
+        x: The bits that were sent, ``[..., n]``.
+        y: Their outputs.
+        order: The bit order that relates x to u.
+        wrapping: The code's, if it has one. `x` is then the word before it.
+
+    Returns:
+        Logits ``[..., n]``: float32, or up to float64 if y is.
+
+    Example:
+        >>> y = torch.tensor([1.0, 2.0], requires_grad=True)
+        >>> logits = npl.posteriors(npl.models.LLR(), [0, 0], y)
+        >>> logits[1].backward()  # with u_0 = 0 known, the two logits add up
+        >>> y.grad.tolist()
+        [1.0, 1.0]
+    """
+    rows, outputs, batch = checked_pairs(model, x, y, order, wrapping)
+    n = rows.shape[1]
+
+    def swept(walked: Model, bits: Tensor, received: Tensor) -> Tensor:
+        last = leaves(sweep_block(walked, bits, received, order, True, wrapping))
+        return walked.soft_decision(last.embeddings)[:, 0].T
+
+    logits = torch.empty_like(rows, dtype=torch.promote_types(outputs.real.dtype, torch.float32))
+    for part in model.parts(outputs, n, wrapping, wide=True):
+        step = frames_at_once(part.model, 2 * n, outputs.device)
+        pairs = list(zip(rows[part.rows].split(step), part.y.split(step), strict=True))
+        # A large batch is swept again for its gradient, so that memory stays bounded.
+        is_large = torch.is_grad_enabled() and len(rows) > step // n.bit_length()
+        found = [
+            checkpoint(swept, part.model, *pair, use_reentrant=False, preserve_rng_state=False)
+            if is_large
+            else swept(part.model, *pair)
+            for pair in pairs
+        ]
+        logits[part.rows] = torch.cat(found).to(logits.dtype)
+    logits = logits.view(*batch, n)
+    return logits.as_subclass(Logits) if logits.requires_grad else logits
