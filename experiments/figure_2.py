@@ -2,12 +2,13 @@
 
 from figures import Experiment
 
+import neuralpolar as npl
+
 experiment = Experiment(__file__, __doc__)
-labels = {"sc": "true logits", "neural": "MINE"}
 for channel, title, lengths in [
-    ("bsc", "BSC, p = 0.1", [16, 32, 64, 128, 256, 512, 1024]),
-    ("awgn", "AWGN, variance 0.5", [8, 16, 32, 64, 128]),
+    (npl.channels.BSC(), "BSC, p = 0.1", [16, 32, 64, 128, 256, 512, 1024]),
+    (npl.channels.AWGN(), "AWGN, variance 0.5", [8, 16, 32, 64, 128]),
 ]:
-    model = experiment.train("model=mine", f"channel={channel}")
-    experiment.compare(title, labels, lengths, 2**25, f"checkpoint={model}")
+    decoders = {"true logits": "sc", "MINE": experiment.train(channel, "mine").model}
+    experiment.compare(title, channel, decoders, lengths, 2**25)
 experiment.finish()

@@ -2,10 +2,12 @@
 
 from figures import Experiment
 
+import neuralpolar as npl
+
 experiment = Experiment(__file__, __doc__)
-lengths = [16, 32, 64, 128, 256, 512, 1024]
-for process, label in ("uniform", "P(1) = 1/2"), ("bernoulli", "P(1) = 9/16"):
-    model = experiment.train("model=mine", "channel=asymmetric_erasure", f"input={process}")
-    for decoder, title in ("neural", "MINE"), ("sc", "true logits"):
-        experiment.compare(title, {decoder: label}, lengths, 2**24, f"checkpoint={model}")
+channel, lengths = npl.channels.AsymmetricErasure(), [16, 32, 64, 128, 256, 512, 1024]
+for process, label in (None, "P(1) = 1/2"), (npl.InputProcess.bernoulli(9 / 16), "P(1) = 9/16"):
+    model = experiment.train(channel, "mine", process=process).model
+    for decoder, title in (model, "MINE"), ("sc", "true logits"):
+        experiment.compare(title, channel, {label: decoder}, lengths, 2**24, process=process)
 experiment.finish()

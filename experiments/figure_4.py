@@ -2,18 +2,17 @@
 
 from figures import Experiment
 
+from neuralpolar.channels import AWGN, ISI, Ising, MANoise, Trapdoor
+
 experiment = Experiment(__file__, __doc__)
 short, long = [8, 16, 32, 64], [16, 64, 256, 512]
-for name, title, exact, lengths in [
-    ("awgn", "AWGN", {"sc": "exact SC"}, short),
-    ("ising", "Ising", {"sct": "exact trellis"}, long),
-    ("trapdoor", "trapdoor", {"sct": "exact trellis"}, long),
-    ("isi", "ISI, m = 2", {"sct": "exact trellis"}, short),
-    ("ma-noise", "MA noise", {"sc": "SC that ignores memory"}, short),
+for name, channel, title, exact, lengths in [
+    ("awgn", AWGN(), "AWGN", {"exact SC": "sc"}, short),
+    ("ising", Ising(), "Ising", {"exact trellis": "sct"}, long),
+    ("trapdoor", Trapdoor(), "trapdoor", {"exact trellis": "sct"}, long),
+    ("isi", ISI(), "ISI, m = 2", {"exact trellis": "sct"}, short),
+    ("ma-noise", MANoise(), "MA noise", {"SC that ignores memory": "sc"}, short),
 ]:
-    for kind, labels in (
-        ("trellis", {**exact, "neural": "neural_trellis"}),
-        ("nsc", {"neural": "nsc"}),
-    ):
-        experiment.compare(title, labels, lengths, 2**21, f"checkpoint={name}-{kind}")
+    learned = {"neural_trellis": f"{name}-trellis", "nsc": f"{name}-nsc"}
+    experiment.compare(title, channel, exact | learned, lengths, 2**21)
 experiment.finish()

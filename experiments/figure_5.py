@@ -6,13 +6,11 @@ rate 1/4 errors would be too rare to count.
 
 from figures import Experiment
 
+import neuralpolar as npl
+
 experiment = Experiment(__file__, __doc__)
-nsc = experiment.train("model=nsc", "teacher=ising-shaped", "trainer.steps=2000")
-lengths = [32, 64, 128, 256, 512]
-for labels, checkpoint in [
-    ({"sct": "exact trellis", "neural": "neural_trellis"}, "ising-shaped"),
-    ({"neural": "nsc"}, nsc),
-]:
-    title = "Ising, optimised input, rate 3/8"
-    experiment.compare(title, labels, lengths, 2**19, f"checkpoint={checkpoint}", rate=3 / 8)
+channel, lengths = npl.channels.Ising(), [32, 64, 128, 256, 512]
+nsc = experiment.train(channel, "nsc", teacher="ising-shaped", steps=2000).model
+decoders = {"exact trellis": "sct", "neural_trellis": "ising-shaped", "nsc": nsc}
+experiment.compare("Ising, optimised input, rate 3/8", channel, decoders, lengths, 2**19, 3 / 8)
 experiment.finish()

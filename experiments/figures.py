@@ -1,25 +1,41 @@
-"""What the scripts share that redraw the papers' figures.
+"""What the scripts share: their rows, their CSV files and their plots.
 
 Those named figure_* follow "Data-Driven Neural Polar Codes for Unknown Channels With and Without
 Memory" by Aharoni, Huleihel, Pfister and Permuter, whose code rate is 1/4.
 """
 
 import argparse
-import json
-import sys
+import csv
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from neuralpolar.cli.main import main
-from neuralpolar.evaluation.plots import MARKERS, label_points, save_figure
-from neuralpolar.files import write_csv
+import neuralpolar as npl
 
-_QUICK_TRAINING = "trainer.steps=10", "trainer.validation_frames=2", "trainer.test_frames=2"
+MARKERS = "osD^Pv<>"
+_QUICK_TRAINING = {"steps": 10, "validation_frames": 2, "test_frames": 2}
+
+
+def replace_with(path, write):
+    """Call ``write(other_path)``, so that an interruption leaves the old file whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write(partial := path.with_name(f".partial-{path.name}"))
+    partial.replace(path)
+
+
+def write_csv(path, rows):
+    def write(partial):
+        with partial.open("w", newline="") as stream:
+            columns = dict.fromkeys(key for row in rows for key in row)
+            writer = csv.DictWriter(stream, columns, lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows)
+
+    replace_with(path, write)
 
 
 class Experiment:
-    """Runs commands into runs/NAME, and ends by writing NAME.csv and NAME.png."""
+    """Gathers rows, and ends by writing NAME.csv and NAME.png."""
 
     def __init__(self, script, description):
         parser = argparse.ArgumentParser(description=description)
@@ -28,9 +44,8 @@ class Experiment:
         )
         self.quick = parser.parse_args().quick
         script = Path(script)
-        self.folder = Path("runs", script.stem)
-        self.target = self.folder / script.name if self.quick else script
-        self.rows, self.panels, self.count = [], {}, 0
+        self.target = Path("runs", script.stem, script.name) if self.quick else script
+        self.rows, self.panels = [], {}
 
     def panel(self, title, x, y, **settings):
         """Start a panel that plots column y against x. Return a function that adds a row to it."""
@@ -42,49 +57,27 @@ class Experiment:
 
         return add
 
-    def results(self, *overrides):
-        """The rows of one `compare`."""
-        return json.loads((self.run("compare", *overrides) / "result.json").read_text())["results"]
+    def train(self, channel, model, **options):
+        return npl.train(channel, model, **options | (_QUICK_TRAINING if self.quick else {}))
 
-    def run(self, *line):
-        self.count += 1
-        out = self.folder / str(self.count)
-        sys.argv = ["neuralpolar", *line, f"out={out}", "overwrite=true"]
-        if status := main():
-            sys.exit(status)
-        return out
-
-    def train(self, *overrides):
-        """Return the model's path."""
-        return self.run("train", *overrides, *_QUICK_TRAINING * self.quick) / "model.safetensors"
-
-    def compare(self, panel, labels, lengths, bits, *overrides, rate=0.25):
-        """Measure each decoder in `labels` on up to `bits` sent bits a point."""
+    def compare(self, panel, channel, decoders, lengths, bits, rate=0.25, **options):
+        """Measure `decoders`, a dictionary by label, on up to `bits` sent bits a point."""
         bits = 2**10 if self.quick else bits
         self.panel(
             panel, "n", "ber", xlabel="N", ylabel="bit error rate", xscale="log", yscale="log"
         )
         for n in [16] if self.quick else lengths:
-            results = self.results(
-                f"decoders=[{','.join(labels)}]",
-                f"code.n={n}",
-                f"code.rate={rate}",
-                f"code.design_frames={bits // (2 * n)}",
-                f"max_frames={bits // n}",
-                "min_frame_errors=200",
-                *overrides,
-            )
-            for row in results:
-                counts = {key: row[key] for key in ("n", "k", "frames", "frame_errors")}
-                rates = {key: float(f"{row[key]:.3g}") for key in ("fer", "ber")}
-                self.rows.append(
-                    {"panel": panel, "curve": labels[row["decoder"]], **counts, **rates}
-                )
+            options |= {"design_frames": bits // (2 * n), "max_frames": bits // n}
+            for row in npl.compare(
+                channel, decoders, n, rate=rate, min_frame_errors=200, **options
+            ):
+                counts = {key: getattr(row, key) for key in ("n", "k", "frames", "frame_errors")}
+                rates = {"fer": float(f"{row.fer:.3g}"), "ber": float(f"{row.ber:.3g}")}
+                self.rows.append({"panel": panel, "curve": row.label, **counts, **rates})
 
     def finish(self, *extra_panels):
         """`extra_panels` are functions that each draw on one more set of axes."""
-        blank = dict.fromkeys(key for row in self.rows for key in row)
-        write_csv(self.target.with_suffix(".csv"), [blank | row for row in self.rows])
+        write_csv(self.target.with_suffix(".csv"), self.rows)
         titles = list(self.panels)
         count = len(titles) + len(extra_panels)
         rows, columns = -(-count // 3), 2 if count == 4 else min(count, 3)
@@ -95,7 +88,7 @@ class Experiment:
             _draw(axes, title, own, *self.panels[title])
         for axes, draw in zip(panels[len(titles) :], extra_panels, strict=True):
             draw(axes)
-        save_figure(figure, self.target.with_suffix(".png"))
+        replace_with(self.target.with_suffix(".png"), lambda path: figure.savefig(path, dpi=110))
         print(f"wrote {self.target.with_suffix('.png')} and its CSV")
 
 
@@ -114,6 +107,8 @@ def _draw(axes, title, rows, x, y, settings):
     if settings.get("xscale") == "log" and max(row[x] for row in rows) > 2**13:
         axes.set_xscale("log", base=2)
     elif settings.get("xscale") == "log":
-        label_points(axes, [row[x] for row in rows])
+        ticks = sorted({row[x] for row in rows})
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="x-small")

@@ -8,11 +8,9 @@ Each point runs to at least 100 frame errors, or to 10,000 frames. It rewrites i
 from pathlib import Path
 
 import torch
+from figures import write_csv
 
 import neuralpolar as npl
-from neuralpolar.channels.sources import Simulation
-from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.files import write_csv
 
 ISING = npl.channels.Ising()
 # A model, the options of its design, the list size, and the frame errors to wait for.
@@ -30,7 +28,9 @@ def measure(name, options, list_size, errors):
     code = npl.design_code(model, ISING, 1024, 410, frames=8192, **options)
     decoder = npl.Decoder(code, model, list_size, adaptive=adaptive)
     generator = torch.Generator().manual_seed(1)
-    count = count_errors(decoder, Simulation(ISING), generator, 10_000, errors, True)
+    count = npl.simulate(
+        decoder, ISING, max_frames=10_000, min_frame_errors=errors, generator=generator
+    )
     row = {
         "model": name,
         "design": " ".join(f"{key}={value}" for key, value in options.items()),

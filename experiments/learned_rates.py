@@ -5,49 +5,38 @@ usage: python experiments/learned_rates.py [CAPTURE.npz]
 It takes about half an hour and rewrites learned_rates.csv.
 """
 
-import subprocess
 import sys
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import torch
+from figures import write_csv
 
 import neuralpolar as npl
-from neuralpolar.channels.sources import Simulation
-from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.evaluation.information_rate import information_rate
-from neuralpolar.files import write_csv
 
 SEEDS = 0, 1, 2
-RUNS = [
-    ("nsc", "ising"),
-    ("neural_trellis", "ising"),
-    ("neural_trellis", "trapdoor"),
-    ("neural_trellis", "isi"),
-    ("neural_trellis", "ma_noise"),
-]
 ISING = npl.channels.Ising()
-
-
-def train(*overrides):
-    with TemporaryDirectory() as out:
-        command = sys.executable, "-m", "neuralpolar", "train", *overrides, f"out={out}"
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        return npl.load(Path(out, "model.safetensors"))
+RUNS = [
+    ("nsc", "ising", ISING),
+    ("neural_trellis", "ising", ISING),
+    ("neural_trellis", "trapdoor", npl.channels.Trapdoor()),
+    ("neural_trellis", "isi", npl.channels.ISI()),
+    ("neural_trellis", "ma_noise", npl.channels.MANoise()),
+]
 
 
 def ising_fer(model):
     """At N = 256 and K = 80, on the same 40,000 frames for every model."""
     decoder = npl.Decoder(npl.design_code(model, ISING, 256, 80), model)
     generator = torch.Generator().manual_seed(101)
-    return count_errors(decoder, Simulation(ISING), generator, 40_000, 40_000).fer
+    limits = {"max_frames": 40_000, "min_frame_errors": 40_000}
+    return npl.simulate(decoder, ISING, coset=True, generator=generator, **limits).fer
 
 
-def measure(kind, channel, seed, *overrides):
-    model = train(f"model={kind}", f"channel={channel}", f"seed={seed}", *overrides)
+def measure(kind, name, channel, seed):
+    model = npl.train(channel, kind, seed=seed).model
     row = {
         "model": kind,
-        "channel": channel,
+        "channel": name,
         "seed": seed,
         "train_seconds": round(model.provenance["train_seconds"]),
         "rate_1024": round(model.provenance["information_rate"], 4),
@@ -55,20 +44,15 @@ def measure(kind, channel, seed, *overrides):
         "rate_8192": None,
         "fer_over_sct": None,
     }
-    if channel == "ising":
-        generator = torch.Generator().manual_seed(102)
-        rate = information_rate(model, Simulation(ISING), 8192, 64, generator)
-        row["rate_8192"] = round(rate.value, 4)
+    if name == "ising":
+        rate = npl.capacity(ISING, model=model, n=8192, frames=64, seed=102)
+        row["rate_8192"] = round(rate.information_rate, 4)
         row["fer_over_sct"] = round(ising_fer(model) / ising_fer(npl.models.analytic(ISING)), 3)
     print(row, flush=True)
     return row
 
 
 if __name__ == "__main__":
-    captures = [("neural_trellis", "capture", f"channel.path={path}") for path in sys.argv[1:2]]
-    rows = [
-        measure(kind, channel, seed, *overrides)
-        for kind, channel, *overrides in RUNS + captures
-        for seed in SEEDS
-    ]
+    captures = [("neural_trellis", "capture", npl.Capture.read(path)) for path in sys.argv[1:2]]
+    rows = [measure(*run, seed) for run in RUNS + captures for seed in SEEDS]
     write_csv(Path(__file__).with_suffix(".csv"), rows)

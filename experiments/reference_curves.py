@@ -11,12 +11,10 @@ import sys
 from pathlib import Path
 
 import torch
+from figures import write_csv
 
 import neuralpolar as npl
 from neuralpolar.channels import AWGN, BEC, Ising, Trapdoor
-from neuralpolar.channels.sources import Simulation
-from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.files import write_csv
 from neuralpolar.models import analytic, memoryless
 
 
@@ -64,7 +62,8 @@ def cases(order_file):
 
 def measure(name, channel, decoder, errors, frames):
     generator = torch.Generator().manual_seed(1)
-    count = count_errors(decoder, Simulation(channel), generator, 10**7, max(errors, 2000))
+    limits = {"max_frames": 10**7, "min_frame_errors": max(errors, 2000)}
+    count = npl.simulate(decoder, channel, coset=True, generator=generator, **limits)
     pooled = (count.frame_errors + errors) / (count.frames + frames)
     spread = (pooled * (1 - pooled) * (1 / count.frames + 1 / frames)) ** 0.5
     row = {

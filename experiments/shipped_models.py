@@ -13,8 +13,9 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from figures import write_csv
+
 import neuralpolar as npl
-from neuralpolar.files import write_csv
 
 INDEX = Path(__file__).resolve().parents[1] / "checkpoints" / "index.csv"
 

@@ -7,9 +7,10 @@ import math
 import numpy as np
 import torch
 from figures import Experiment
+from scipy import stats
+from scipy.optimize import brentq
 
 from neuralpolar.compression import CodeClass, CodedOracle, OracleCode, SymbolSource, quantise_pmf
-from neuralpolar.compression.classes import spike_with
 
 experiment = Experiment(__file__, __doc__)
 quick, generator, TRIT = experiment.quick, torch.Generator().manual_seed(1), math.log2(3)
@@ -23,6 +24,12 @@ def random_pmfs(count, seed):
     entropies = -(pool * np.log(pool)).sum(1) / math.log(3)
     order = entropies.argsort()
     return pool[order[entropies[order].searchsorted(np.sort(random.uniform(LOW, HIGH, count)))]]
+
+
+def spike(entropy):
+    """The pmf of this entropy whose two lesser probabilities are equal."""
+    rest = brentq(lambda p: stats.entropy([1 - 2 * p, p, p], base=3) - entropy, 0, 1 / 3)
+    return np.array([1 - 2 * rest, rest, rest])
 
 
 def class_of_means(pmfs, n, count):
@@ -74,7 +81,7 @@ def panel(figure, stages, count):
 
 
 uniform = random_pmfs(PMFS, seed=1)
-spiky = [spike_with(3, own * TRIT) for own in np.random.default_rng(1).uniform(LOW, HIGH, PMFS)]
+spiky = [spike(own) for own in np.random.default_rng(1).uniform(LOW, HIGH, PMFS)]
 for figure, stages, count in ("3.16", 12, 8), ("3.17", 12, 16), ("3.18", 14, 8):
     add, n = panel(figure, stages, count)
     others = random_pmfs(count if quick else 500 * count, seed=2)

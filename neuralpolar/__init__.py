@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from neuralpolar import channels, compression, models
     from neuralpolar.channels.inputs import InputProcess
+    from neuralpolar.channels.sources import Layout
     from neuralpolar.checks import InputError
     from neuralpolar.codes.crc import CRC
     from neuralpolar.codes.guard_bands import GuardBands
@@ -18,55 +19,110 @@ if TYPE_CHECKING:
     from neuralpolar.decoding.decoder import Decoder
     from neuralpolar.decoding.posteriors import posteriors
     from neuralpolar.decoding.shaped_code import ShapedCode
-    from neuralpolar.design.designer import design_code
+    from neuralpolar.design.designer import Design
+    from neuralpolar.estimators.inputs import LearnedInput
+    from neuralpolar.evaluation.comparison import Comparison, ErrorRate
+    from neuralpolar.evaluation.plots import plot_error_rates
     from neuralpolar.formats.code_file import load_code, save_code
     from neuralpolar.formats.model_file import load, save
     from neuralpolar.readers.index_file import import_code
+    from neuralpolar.recordings.capture import Capture
     from neuralpolar.training.losses import training_loss
+    from neuralpolar.training.module import DecoderTraining
+    from neuralpolar.workflows.capacity import Capacity, capacity
+    from neuralpolar.workflows.compare import compare
+    from neuralpolar.workflows.design import design_code, design_report
+    from neuralpolar.workflows.receiving import DamagedError, decode_file
+    from neuralpolar.workflows.sending import Transfer, encode_file, transmit_file
+    from neuralpolar.workflows.shards import merge
+    from neuralpolar.workflows.simulate import simulate
+    from neuralpolar.workflows.train import Run, train
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CRC",
+    "Capacity",
+    "Capture",
+    "Comparison",
+    "DamagedError",
     "Decoder",
+    "DecoderTraining",
+    "Design",
+    "ErrorRate",
     "GuardBands",
     "InputError",
     "InputProcess",
     "Kernel",
+    "Layout",
+    "LearnedInput",
     "PolarCode",
+    "Run",
     "ShapedCode",
     "Splitting",
+    "Transfer",
+    "capacity",
     "channels",
+    "compare",
     "compression",
+    "decode_file",
     "design_code",
+    "design_report",
+    "encode_file",
     "import_code",
     "load",
     "load_code",
+    "merge",
     "models",
+    "plot_error_rates",
     "posteriors",
     "save",
     "save_code",
+    "simulate",
+    "train",
     "training_loss",
+    "transmit_file",
 ]
 
 _HOMES = {
     "CRC": "codes.crc",
+    "Capacity": "workflows.capacity",
+    "Capture": "recordings.capture",
+    "Comparison": "evaluation.comparison",
+    "DamagedError": "workflows.receiving",
     "Decoder": "decoding.decoder",
+    "DecoderTraining": "training.module",
+    "Design": "design.designer",
+    "ErrorRate": "evaluation.comparison",
     "GuardBands": "codes.guard_bands",
     "InputError": "checks",
     "InputProcess": "channels.inputs",
     "Kernel": "codes.kernel",
+    "Layout": "channels.sources",
+    "LearnedInput": "estimators.inputs",
     "PolarCode": "codes.polar",
+    "Run": "workflows.train",
     "ShapedCode": "decoding.shaped_code",
     "Splitting": "codes.splitting",
-    "design_code": "design.designer",
+    "Transfer": "workflows.sending",
+    "capacity": "workflows.capacity",
+    "compare": "workflows.compare",
+    "decode_file": "workflows.receiving",
+    "design_code": "workflows.design",
+    "design_report": "workflows.design",
+    "encode_file": "workflows.sending",
     "import_code": "readers.index_file",
     "load": "formats.model_file",
     "load_code": "formats.code_file",
-    "training_loss": "training.losses",
+    "merge": "workflows.shards",
+    "plot_error_rates": "evaluation.plots",
     "posteriors": "decoding.posteriors",
     "save": "formats.model_file",
     "save_code": "formats.code_file",
+    "simulate": "workflows.simulate",
+    "train": "workflows.train",
+    "training_loss": "training.losses",
+    "transmit_file": "workflows.sending",
 }
 
 

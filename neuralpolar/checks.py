@@ -74,3 +74,11 @@ def prime(name: str, value: Any) -> int:
     if any(q % factor == 0 for factor in range(2, q)):
         raise InputError(f"{name}={q} is not a prime")
     return q
+
+
+def as_list(name: str, value: Any) -> list[Any]:
+    """A setting that takes one value or several."""
+    is_many = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+    if is_many and not len(value):
+        raise InputError(f"{name}=[] is empty")
+    return list(value) if is_many else [value]

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from neuralpolar.checks import InputError, first_line, whole_number
+from neuralpolar.checks import InputError, first_line, flag, whole_number
 from neuralpolar.text import open_text, parse_number
 
 PathLike = str | os.PathLike[str]
@@ -29,6 +29,19 @@ def existing_file(path: PathLike, kind: str) -> Path:
     if not file.is_file():
         raise InputError(f"{file} is a pipe or a device; save it as a file first")
     return file
+
+
+def new_file(target: PathLike, overwrite: bool, *sources: Any) -> Path:
+    """A file to write, which must be none of the sources, and new unless it may be overwritten."""
+    path = Path(target).expanduser()
+    if path.exists() and not path.is_file():
+        raise InputError(f"target={path} is a folder or a device; name a file")
+    for source in (Path(str(source)).expanduser() for source in sources):
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"target={path} is also an input; choose another")
+    if path.exists() and not flag("overwrite", overwrite):
+        raise InputError(f"{path} exists; choose another target= or add overwrite=true")
+    return path
 
 
 @contextmanager
@@ -102,7 +115,9 @@ def write_json(path: PathLike, content: Any) -> None:
 
 def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(
+        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
+    )
     writer.writeheader()
     writer.writerows({key: _as_cell(value) for key, value in row.items()} for row in rows)
     write_atomically(path, text.getvalue())

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -34,8 +34,18 @@ def seed_globals(generator: torch.Generator) -> None:
 
 
 @contextmanager
-def borrowed_globals(generator: torch.Generator) -> Iterator[None]:
-    """`seed_globals` with a stream of their own. PyTorch's, which gives weights, is put back."""
-    with torch.random.fork_rng(devices=[]):
-        seed_globals(stream(generator.initial_seed(), Purpose.SET_UP, torch.device("cpu")))
-        yield
+def seeded_globals(generator: torch.Generator) -> Iterator[None]:
+    """`seed_globals` for a while. The caller's own random streams go on as if nothing had been."""
+    states = np.random.get_state(), random.getstate()
+    with torch.random.fork_rng(devices=[generator.device] * (generator.device.type == "cuda")):
+        seed_globals(generator)
+        try:
+            yield
+        finally:
+            np.random.set_state(states[0])
+            random.setstate(states[1])
+
+
+def borrowed_globals(generator: torch.Generator) -> AbstractContextManager[None]:
+    """`seeded_globals`, with a stream that is apart from the generator's own."""
+    return seeded_globals(stream(generator.initial_seed(), Purpose.SET_UP, generator.device))

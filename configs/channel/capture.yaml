@@ -1,5 +1,5 @@
 # A recording of what was sent, x, and what was received, y.
-_target_: neuralpolar.recordings.capture_file.load_capture
+_target_: neuralpolar.Capture.read
 path: ??? # .npz, .npy, .mat, CSV or other text, bare samples or SigMF
 x_path: null # a second file, if x is not in the first
 key: null # the variable whose columns hold both

@@ -13,10 +13,10 @@ from neuralpolar.channels import AWGN, ISI
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.design.designer import design_code
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.models import LLR, analytic, memoryless
 from neuralpolar.tensors import random_bits
+from neuralpolar.workflows.design import design_code
 
 N, K, EBN0_DB = 1024, 512, 2.0
 _SC_BATCHES, _LIST_BATCHES = (1024, 4096, 16384, 65536), (64, 256, 1024, 4096)

@@ -15,10 +15,10 @@ from neuralpolar.channels.sources import Simulation
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.schedule import Node, build_tree
-from neuralpolar.design.designer import design_code
 from neuralpolar.models import NSC, analytic
 from neuralpolar.training.losses import batch_loss
 from neuralpolar.training.soap import Soap
+from neuralpolar.workflows.design import design_code
 
 N, K = 1024, 410
 _BATCH, _TRAINING_BATCH, _MATRIX = 256, 4, 2048

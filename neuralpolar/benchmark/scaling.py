@@ -10,9 +10,9 @@ from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, ISI, Channel
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.design.designer import design_code
 from neuralpolar.models import LLR, NSC, Model, NeuralTrellis, analytic
 from neuralpolar.tensors import random_bits
+from neuralpolar.workflows.design import design_code
 
 N = 1024
 

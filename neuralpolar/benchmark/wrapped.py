@@ -9,10 +9,10 @@ from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.design.designer import design_code
 from neuralpolar.models import Segmented, analytic
 from neuralpolar.models.drift import TOLERANCE
 from neuralpolar.tensors import random_bits
+from neuralpolar.workflows.design import design_code
 
 
 def deletion_speeds(bench: Bench, quick: bool) -> list[dict[str, Any]]:

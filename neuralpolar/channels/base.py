@@ -1,5 +1,9 @@
 """What a channel with a known law offers: a simulator, and the likelihoods for exact decoders."""
 
+import inspect
+import json
+import os
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -32,6 +36,16 @@ class Channel(nn.Module):
     symmetric: bool = False
     alphabet_size: int | None = None
     variable_length: bool = False
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Note the arguments, by which a model's file will tell what it was trained on."""
+        channel = super().__new__(cls)
+        with suppress(TypeError):  # the constructor says what is wrong
+            given = inspect.signature(cls.__init__).bind(None, *args, **kwargs)
+            given.apply_defaults()
+            named = {k: v for k, v in given.arguments.items() if k not in ("self", "args")}
+            vars(channel)["_arguments"] = plain_values(named)
+        return channel
 
     def forward(self, x: Any, generator: torch.Generator | None = None) -> Tensor:
         """Send bits ``[..., n]``. The generator must be on their device."""
@@ -66,6 +80,25 @@ class LinearLogits(Channel):
 
     def logits(self, y: Tensor) -> Tensor:
         return y * self.gain
+
+
+def arguments_of(channel: Any) -> dict[str, Any]:
+    """The plain values among those that a `Channel` was made with."""
+    return getattr(channel, "_arguments", {}) if isinstance(channel, Channel) else {}
+
+
+def plain_values(values: dict[str, Any]) -> dict[str, Any]:
+    """As JSON would give them back, leaving out what it cannot hold."""
+
+    def simplified(value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist()
+
+    found = {}
+    for key, value in values.items():
+        with suppress(AttributeError, TypeError, ValueError):
+            if len(text := json.dumps(value, default=simplified)) < 2**20 and text != "{}":
+                found[key] = json.loads(text)
+    return found
 
 
 def uniform_like(x: Tensor, generator: torch.Generator | None) -> Tensor:

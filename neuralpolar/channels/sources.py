@@ -194,10 +194,6 @@ class Parts:
     test: Source
 
 
-def as_source(channel: Source | Callable[..., Any], process: InputProcess | None) -> Source:
-    return channel if isinstance(channel, Source) else Simulation(channel, process)
-
-
 def check_memoryless(channel: Any, wrapping: Wrapping | None) -> None:
     """Refuse to split columns for a channel that is known to have memory."""
     if isinstance(wrapping, Splitting) and isinstance(channel, Channel) and channel.states != 1:

@@ -1,63 +1,26 @@
 """The `code` group: the codes that a command is given, or is asked to design."""
 
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from neuralpolar.checks import InputError, block_length, whole_number
-from neuralpolar.cli.channels import Link, title
-from neuralpolar.cli.display import progress
-from neuralpolar.cli.job import Job, as_list, keys_of
-from neuralpolar.cli.wrappings import wrappings
+from neuralpolar.checks import InputError, as_list, whole_number
+from neuralpolar.cli.job import keys_of
 from neuralpolar.codes.crc import as_crc
+from neuralpolar.codes.guard_bands import candidates
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.design.designer import Design, search
-from neuralpolar.design.request import Request, message_sizes
+from neuralpolar.codes.splitting import Splitting
+from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.design.request import Request, requests
 from neuralpolar.formats.code_file import load_code
-from neuralpolar.models import Model
 from neuralpolar.readers.index_file import FORMATS, import_code
-from neuralpolar.recordings.capture import Capture
-from neuralpolar.seeds import Purpose
 
 _DEFAULTS = {"n": 1024, "order": "bit_reversed", "systematic": False}
-_IMPORT_KEYS = (
-    "format",
-    "n",
-    "k",
-    "index_base",
-    "column",
-    "order",
-    "crc",
-    "frozen_seed",
-    "systematic",
-)
+_FORM = "crc", "order", "systematic"
+_IMPORT_KEYS = "format", "n", "k", "index_base", "column", "frozen_seed", *_FORM
+_NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_column_weight"}
 _SIZES = ("k", "rate", "target_fer")
-
-
-def run_design(
-    job: Job, options: list[Request], label: str, model: Model, link: Link
-) -> list[Design]:
-    """A design for each of the options, the best first."""
-    source, generator = link.parts.design, job.generator(Purpose.DESIGN)
-    with (
-        progress(f"designing for {label}, N = {options[0].n}") as show,
-        source.seeded_by(generator),
-    ):
-        found = search(model, source, options, generator, show)
-    if isinstance(link.channel, Capture):
-        check_informative(found[0], link)
-    return found
-
-
-def check_informative(found: Design, link: Link) -> None:
-    # Chance alone gives a recording's symbols a little, as they are drawn again and again.
-    least = 1e-7 + 10 / link.parts.design.frames_available(1)
-    if found.information.mean() < least and np.exp(found.bit_channels.log_error).mean() > 0.45:
-        raise InputError(
-            f"on {title(link.config)}, y carries no information on x that the decoder finds, so "
-            "no code would work; check the channel, or a capture's columns and delay"
-        )
 
 
 def is_imported(config: dict[str, Any]) -> bool:
@@ -76,7 +39,7 @@ def given_code(config: dict[str, Any]) -> PolarCode:
             if Path(path).suffix.lower() in (".txt", ".csv", ".tsv", ".mat", ".npy"):
                 raise InputError(f"format is needed to say what {path} holds: {', '.join(FORMATS)}")
             code = load_code(path)
-        wrapping, *others = wrappings(config, code.n)
+        wrapping, *others = _wrappings(config, code.n)
         if wrapping and is_imported(config) and not others:
             order, seed = config["order"] or "bit_reversed", code.frozen_seed
             options: dict[str, Any] = {"systematic": code.systematic, "wrapping": wrapping}
@@ -91,7 +54,7 @@ def given_code(config: dict[str, Any]) -> PolarCode:
     return code
 
 
-def requests(config: dict[str, Any], **default_size: float) -> list[Request]:
+def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]:
     """One request for each length and wrapping. `default_size` applies if no size is given."""
     sizes = [key for key in _SIZES if config[key] is not None]
     if len(sizes) > 1:
@@ -104,24 +67,23 @@ def requests(config: dict[str, Any], **default_size: float) -> list[Request]:
             raise InputError(f"code.{key} describes a file; add code.path=FILE")
 
     with keys_of("code", config):
-        lengths = [block_length("n", n) for n in as_list("n", config["n"])]
-        frames, target = config["design_frames"], config["target_fer"]
+        frames = config["design_frames"]
         frames = None if frames is None else whole_number("design_frames", frames, 1)
-        others = (
-            config["crc"],
-            config["order"],
-            frames,
-            config["list_size"],
-            config["shaping"],
-            config["method"],
-            config["systematic"],
-        )
-        ks = [k if k is None else whole_number("k", k) for k in as_list("k", config["k"])]
-        count = max(len(lengths), len(ks))
-        if {len(lengths), len(ks)} - {1, count}:
-            raise InputError(f"k={ks} needs one value for each of the lengths {lengths}")
-        found = []
-        for n, k in zip(lengths * (count // len(lengths)), ks * (count // len(ks)), strict=True):
-            own = message_sizes(n, k, config["rate"], wrappings(config, n))
-            found += [Request.checked(n, own[choice], target, *others, choice) for choice in own]
-        return found
+        options = {
+            key: config[key] for key in ("n", *_SIZES, *_FORM, "list_size", "shaping", "method")
+        }
+        return requests(**options, frames=frames, wrapping=partial(_wrappings, config))
+
+
+def _wrappings(config: dict[str, Any], n: int) -> Sequence[Wrapping | None]:
+    """Every combination of the keys' values."""
+    for key, needed in _NEEDS.items():
+        if config[key] is not None and config[needed] is None:
+            raise InputError(f"{key} has no effect without code.{needed}")
+    n0, bound = config["guard_n0"], config["max_column_weight"]
+    if n0 is not None and bound is not None:
+        raise InputError("guard_n0 and max_column_weight do not go together; give only one")
+    if bound is not None:
+        options = {key: config[key] for key in ("scheme", "noise") if config[key] is not None}
+        return [Splitting(own, **options) for own in as_list("max_column_weight", bound)]
+    return [None] if n0 is None else candidates(n, n0, config["guard_xi"])

@@ -4,14 +4,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from omegaconf import DictConfig
-
 from neuralpolar.checks import InputError, one_of
-from neuralpolar.cli.display import progress
 from neuralpolar.cli.job import Job
-from neuralpolar.compression import SymbolSource, compress_file, learn_source
+from neuralpolar.compression import SymbolSource, compress_file
 from neuralpolar.compression.files import SCHEMES, FileSizes
+from neuralpolar.compression.learning import learn_from_file
+from neuralpolar.display import progress
 from neuralpolar.files import existing_file, read_json
 from neuralpolar.seeds import Purpose
 
@@ -21,27 +19,23 @@ _ONLY_FOR = {
     ("scheme", "syndrome"): ("flip", "target_fer"),
     ("law", "learned"): ("samples", "states", "steps"),
 }
-_PIECES, _PIECE_BYTES = 64, 2**14
 
 
-def run(config: DictConfig) -> None:
-    job = Job(config)
+def run(job: Job) -> None:
     settings = job.config
-    source = existing_file(str(settings["source"]), "source")
-    target = job.target(source, settings["samples"], settings["law"])
+    name, target = job.files(settings["samples"], settings["law"])
+    source = existing_file(name, "source")
     scheme = one_of("scheme", settings["scheme"], SCHEMES)
     if settings["side"] is not None:
         raise InputError("side is for decompress alone; compress with scheme=syndrome flip=P")
     for (key, value), keys in _ONLY_FOR.items():
         if settings[key] != value and (stray := next(filter(job.was_given, keys), None)):
             raise InputError(f"{stray} is for {key}={value}")
-    options = {key: settings[key] for key in ("flip", "target_fer", "backend")}
-    job.start([])
+    options = job.keys("flip", "target_fer", "backend")
+    options["device"] = job.task().device
     law, start = _law(job, source), time.perf_counter()
     with progress("compressing") as show:
-        sizes = compress_file(
-            source, target, scheme, law=law, device=job.device, advance=show, **options
-        )
+        sizes = compress_file(source, target, scheme, law=law, advance=show, **options)
     report(job, sizes, start)
     share = (
         f", {sizes.compressed / sizes.original:.1%} of {sizes.original}" if sizes.original else ""
@@ -62,7 +56,12 @@ def _law(job: Job, source: Path) -> SymbolSource | None:
     if law == "gilbert_elliott":
         return SymbolSource.gilbert_elliott()
     if law == "learned":
-        return _learned(job, source)
+        file = existing_file(str(job.config["samples"] or source), "samples")
+        if job.config["samples"] and not file.stat().st_size:
+            raise InputError(f"samples={file} is empty")
+        with progress("learning the source") as show:
+            generator = job.task().generator(Purpose.TRAINING)
+            return learn_from_file(file, job.config["states"], job.config["steps"], generator, show)
     if isinstance(law, str):
         if not Path(law).expanduser().exists():
             raise InputError(f"law={law} is neither a file nor bytes, learned or gilbert_elliott")
@@ -71,18 +70,3 @@ def _law(job: Job, source: Path) -> SymbolSource | None:
         return SymbolSource(law)
     except InputError as error:
         raise InputError(f"law={job.config['law']}: {error}") from None
-
-
-def _learned(job: Job, source: Path) -> SymbolSource | None:
-    """From pieces that are spread evenly over the samples."""
-    file = existing_file(str(job.config["samples"] or source), "samples")
-    if not (size := file.stat().st_size):
-        if job.config["samples"]:
-            raise InputError(f"samples={file} is empty")
-        return None
-    content, length = np.memmap(file, np.uint8, "r"), min(size, _PIECE_BYTES)
-    starts = np.linspace(0, size - length, min(_PIECES, -(-size // length)), dtype=int)
-    bits = np.unpackbits([content[start : start + length] for start in starts], axis=1)
-    with progress("learning the source") as show:
-        generator = job.generator(Purpose.TRAINING)
-        return learn_source(bits, job.config["states"], job.config["steps"], generator, show)

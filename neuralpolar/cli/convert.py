@@ -2,8 +2,6 @@
 
 import warnings
 
-from omegaconf import DictConfig
-
 from neuralpolar.checks import InputError
 from neuralpolar.cli.codes import given_code, is_imported
 from neuralpolar.cli.job import Job, keys_of
@@ -12,10 +10,9 @@ from neuralpolar.formats.code_file import save_code
 from neuralpolar.readers.index_file import ORDERINGS, Indices, read_indices, write_indices
 
 
-def run(config: DictConfig) -> None:
-    job = Job(config)
+def run(job: Job) -> None:
     given, format = job.config["code"], job.config["format"]
-    target = job.target(given["path"])
+    _, target = job.files(given["path"])
     code = None
     if is_imported(given) and (format in ORDERINGS or target.suffix.lower() == ".pc"):
         with keys_of("code", given):
@@ -28,7 +25,6 @@ def run(config: DictConfig) -> None:
     is_own = target.suffix.lower() == ".json"
     if is_own and format is not None:
         raise InputError("a .json target holds the whole code; leave out format=")
-    job.start([])
 
     if code and is_own:
         save_code(code, target)

@@ -1,9 +1,12 @@
 """The entry point. Nothing heavy is imported until a command runs."""
 
+import logging
 import os
 import platform
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -40,6 +43,11 @@ class _JobFailed(BaseException):
     """Carries a job's error past Hydra, which would print lines of its own."""
 
 
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), flush=True)
+
+
 def main() -> int:
     arguments = sys.argv[1:]
     if not arguments or arguments[0] in ("-h", "--help", "--version"):
@@ -73,9 +81,9 @@ def _run(command: str, overrides: list[str]) -> None:
 
     def job(config: Any) -> None:
         try:
-            with warnings.catch_warnings():
-                warnings.showwarning = _show_warning
-                import_module(f"neuralpolar.cli.{command}").run(config)
+            with _printing():
+                own = import_module("neuralpolar.cli.job").Job(config)
+                import_module(f"neuralpolar.cli.{command}").run(own)
         except Exception as error:
             if (platform.node(), os.getpid()) == origin:
                 raise _JobFailed(error) from None
@@ -113,5 +121,18 @@ def _explain(error: Exception, command: str) -> str | None:
     return f"{line} ({first_line(error.__cause__)})" if error.__cause__ else line
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+@contextmanager
+def _printing() -> Iterator[None]:
+    """Show the library's notes, and its warnings without their place in the code."""
+    log, handler = logging.getLogger("neuralpolar"), _Printer()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(logging.NOTSET)
+        log.propagate = True

@@ -6,12 +6,13 @@ See "Stronger Polarization for the Deletion Channel" by Arava and Tal.
 from dataclasses import dataclass
 from decimal import Context, Decimal
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.checks import MAX_LENGTH, probability, whole_number
+from neuralpolar.checks import MAX_LENGTH, as_list, probability, whole_number
 from neuralpolar.codes.transform import bit_reversal
 from neuralpolar.codes.wrapping import Wrapping
 
@@ -64,3 +65,15 @@ class GuardBands(Wrapping):
 
     def __str__(self) -> str:
         return f"guard bands n0={self.n0}, xi={self.xi:g}"
+
+
+def candidates(n: int, n0: Any, xi: Any) -> list[GuardBands]:
+    """The distinct bands among these values. "auto" means all that are worth trying."""
+    xi = ("auto" if n0 == "auto" else GuardBands.xi) if xi is None else xi
+    levels = range(min(2, n.bit_length() - 1), n.bit_length())
+    distinct: dict[bytes, GuardBands] = {}
+    for level in levels if n0 == "auto" else as_list("guard_n0", n0):
+        for share in (0.1, 0.3, 0.5, 0.7, 0.9) if xi == "auto" else as_list("guard_xi", xi):
+            bands = GuardBands(level, share)
+            distinct.setdefault(bands.positions(n).tobytes(), bands)
+    return list(distinct.values())

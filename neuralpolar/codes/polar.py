@@ -253,6 +253,12 @@ class PolarCode:
         )
 
 
+def check_code(code: Any) -> PolarCode:
+    if not isinstance(code, PolarCode):
+        raise InputError(f"code is a {type(code).__name__}; expected a PolarCode")
+    return code
+
+
 def checked_indices(name: str, given: Any, n: int) -> tuple[int, ...]:
     values = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
     try:

@@ -1,8 +1,10 @@
 """Learning a binary source with memory from its samples."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ from neuralpolar.seeds import borrowed_globals
 from neuralpolar.tensors import as_bits
 
 _WINDOWS, _WINDOW_BITS = 64, 256
+_PIECES, _PIECE_BYTES = 64, 2**14
 _LEARNING_RATE = 0.05
 # Two starts train side by side. States that tend to stay find bursts at once, where even ones rest
 # on a plateau; the even ones are better at patterns that change with every bit.
@@ -62,6 +65,16 @@ def learn_source(
                 advance(step + 1, steps)
     best = models[int(recent.argmin())]
     return SymbolSource(_as_chain(best.embed(nothing, wide=True)[0, 0].detach()))
+
+
+def learn_from_file(file: Path, *options: Any) -> SymbolSource | None:
+    """`learn_source` on pieces that are spread evenly over a file. None if it is empty."""
+    if not (size := file.stat().st_size):
+        return None
+    content, length = np.memmap(file, np.uint8, "r"), min(size, _PIECE_BYTES)
+    starts = np.linspace(0, size - length, min(_PIECES, -(-size // length)), dtype=np.int64)
+    pieces = [content[start : start + length] for start in starts]
+    return learn_source(np.unpackbits(pieces, axis=1), *options)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.tensor_path import TensorDecoder
 from neuralpolar.models.base import Model, check_model, checked_outputs
@@ -53,9 +53,7 @@ class Decoder(nn.Module):
         adaptive: bool = False,
     ) -> None:
         super().__init__()
-        if not isinstance(code, PolarCode):
-            raise InputError(f"code is a {type(code).__name__}; expected a PolarCode")
-        check_model(model, code.order, code.wrapping)
+        check_model(model, check_code(code).order, code.wrapping)
         process = code.process if isinstance(code, ShapedCode) else None
         if process != model.process:
             raise InputError(

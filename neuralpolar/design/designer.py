@@ -4,32 +4,33 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 
-from neuralpolar.channels.sources import Source, as_source
+from neuralpolar.channels.sources import Source
 from neuralpolar.checks import InputError
-from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.wrapping import Wrapping, restart
+from neuralpolar.codes.wrapping import restart
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
-from neuralpolar.design.request import Request, message_sizes
+from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
-from neuralpolar.models.base import Model, check_model
+from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
 
 _ERRORS_IN_A_TRIAL = 200
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Design:
     """A code and the measurements behind it.
 
     Attributes:
+        code: The code.
+        predicted_fer (float): Its frame error rate, with the list that it was designed for.
+        information (numpy.ndarray): What y tells of each u_i, in bits.
         ranking: The indices of u, best first.
         prior: For a shaped code, the bit channels without y.
         trial: The errors of this code, if several were tried.
@@ -61,6 +62,11 @@ class Design:
                 f"{self.trial.frame_errors} errors in {self.trial.frames} trial frames {decoding}"
             )
         return f"predicted FER {self.predicted_fer:.2g} {decoding}"
+
+    def __repr__(self) -> str:
+        code = self.code
+        sent = f" ({code.wrapping}: {code.length} bits are sent)" if code.wrapping else ""
+        return f"N = {code.n}, K = {code.k}, rate {code.rate:.4f}{sent}: {self.forecast}"
 
 
 def design(
@@ -140,60 +146,6 @@ def search(
         trial = count_errors(decoder, source, generator, frames, 2 * _ERRORS_IN_A_TRIAL)
         designs.append(replace(found, trial=trial))
     return sorted(designs, key=lambda found: (found.predicted_fer, found.code.length))
-
-
-def design_code(
-    model: Model,
-    channel: Callable[..., Any],
-    n: int,
-    k: int | None = None,
-    *,
-    target_fer: float | None = None,
-    crc: CRC | str | int | None = None,
-    order: str = "bit_reversed",
-    frames: int | None = None,
-    generator: torch.Generator | None = None,
-    list_size: int = 1,
-    shaping: str = "most_likely",
-    method: str = "monte_carlo",
-    systematic: bool = False,
-    wrapping: Wrapping | Sequence[Wrapping] | None = None,
-    rate: float | None = None,
-) -> PolarCode:
-    """Design the code that suits `model` on `channel`, from samples of the channel.
-
-    The frozen values are pseudo-random, unless the channel is known to be symmetric and memoryless.
-    A model with an input process gets a `ShapedCode`.
-
-    Args:
-        model: The model that will decode.
-        channel: Any callable x -> y.
-        n: The block length.
-        k: The number of message bits.
-        target_fer: In place of `k`: take as many bits as keep the FER under SC below this.
-        crc: A CRC, whose bits come on top of `k`.
-        order: The bit order.
-        frames: The number of blocks to simulate.
-        generator: Draws them, on its device. By default it has seed 0, on the model's device.
-        list_size: The list to design for. Several codes are then tried with it.
-        shaping: For a shaped code: "most_likely" or "shared".
-        method: "monte_carlo"; "gaussian", "erasure" or "density_evolution", which compute from
-            the channel's law; or "reed_muller", which takes the heaviest rows.
-        systematic: Whether the message appears in the codeword.
-        wrapping: `GuardBands` or `Splitting`. Of a list, the one with the lowest FER wins.
-        rate: In place of `k`: message bits per channel use, where a wrapping's extra bits count.
-    """
-    check_model(model)
-    if generator is None:
-        held = next(iter([*model.parameters(), *model.buffers()]), torch.empty(0))
-        generator = torch.Generator(held.device).manual_seed(0)
-    choices = list(wrapping) if isinstance(wrapping, Sequence) else [wrapping]
-    if not choices or (rate is not None and k is not None):
-        raise InputError("give only one of k and rate" if choices else "wrapping=[] is empty")
-    sizes = message_sizes(n, k, rate, choices)
-    options = target_fer, crc, order, frames, list_size, shaping, method, systematic
-    requests = [Request.checked(n, size, *options, own) for own, size in sizes.items()]
-    return search(model, as_source(channel, model.process), requests, generator)[0].code
 
 
 def _size_for_target(

@@ -6,6 +6,7 @@ from typing import Any
 
 from neuralpolar.checks import (
     InputError,
+    as_list,
     block_length,
     flag,
     one_of,
@@ -54,14 +55,14 @@ class Request:
         cls,
         n: Any,
         k: Any,
-        target_fer: Any,
-        crc: Any,
-        order: Any,
-        frames: Any,
-        list_size: Any,
-        shaping: Any,
-        method: Any,
-        systematic: Any,
+        target_fer: Any = None,
+        crc: Any = None,
+        order: Any = "bit_reversed",
+        frames: Any = None,
+        list_size: Any = 1,
+        shaping: Any = "most_likely",
+        method: Any = "monte_carlo",
+        systematic: Any = False,
         wrapping: Any = None,
     ) -> "Request":
         n, crc = block_length("n", n), as_crc(crc)
@@ -99,7 +100,30 @@ class Request:
             )
 
 
-def message_sizes(n: Any, k: Any, rate: Any, wrappings: Sequence[Any]) -> dict[Any, Any]:
+def requests(
+    n: Any, k: Any, rate: Any = None, wrapping: Any = None, **options: Any
+) -> list[Request]:
+    """One for each of the lengths and sizes, and each of the wrappings or of ``wrapping(n)``."""
+    if stray := set(options) - set(Request.__annotations__):
+        raise InputError(f"{min(stray)} is not an argument of this function or of design_code")
+    if rate is not None and k is not None:
+        raise InputError("give only one of k and rate")
+    lengths = [block_length("n", own) for own in as_list("n", n)]
+    ks = [own if own is None else whole_number("k", own) for own in as_list("k", k)]
+    count = max(len(lengths), len(ks))
+    if {len(lengths), len(ks)} - {1, count}:
+        raise InputError(f"k={ks} needs one value for each of the lengths {lengths}")
+    found = []
+    for length, size in zip(
+        lengths * (count // len(lengths)), ks * (count // len(ks)), strict=True
+    ):
+        choices = wrapping(length) if callable(wrapping) else as_list("wrapping", wrapping)
+        sizes = _message_sizes(length, size, rate, choices).items()
+        found += [Request.checked(length, own, **options, wrapping=choice) for choice, own in sizes]
+    return found
+
+
+def _message_sizes(n: Any, k: Any, rate: Any, wrappings: Sequence[Any]) -> dict[Any, Any]:
     """k for each wrapping; or what `rate` gives, leaving out any that sends too much for it."""
     if rate is None:
         return dict.fromkeys(wrappings, k)

@@ -1,12 +1,43 @@
 """An input process that learns by policy gradient. It needs no gradient of the channel."""
 
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from neuralpolar.channels.inputs import MAX_STATES, InputProcess, sample_bits
 from neuralpolar.channels.sources import Samples, Simulation
-from neuralpolar.checks import real_number, whole_number
+from neuralpolar.checks import one_of, real_number, whole_number
 from neuralpolar.models.prior import log_prior
+
+
+@dataclass(frozen=True)
+class LearnedInput:
+    """Asks `train` or `capacity` to look for the best input, as ``process=LearnedInput(...)``.
+
+    Args:
+        estimator: The rate to climb: "decoder", "dine" or "mine"; by default the function's own.
+        states: Of the hidden Markov chain; by default 4, or 1 for "mine".
+        smoothing: The share of its steps that are uniform; 0.02 for `train` and 0 for `capacity`.
+        steps: Of the search; by default they depend on the estimator.
+    """
+
+    estimator: str | None = None
+    states: int | None = None
+    smoothing: float | None = None
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        checks: dict[str, Any] = {
+            "estimator": partial(one_of, options=("mine", "dine", "decoder")),
+            "states": partial(whole_number, low=1, high=MAX_STATES),
+            "smoothing": partial(real_number, low=0, high=0.5),
+            "steps": partial(whole_number, low=1),
+        }
+        for name, value in vars(self).items():
+            vars(self)[name] = None if value is None else checks[name](name, value)
 
 
 class InputPolicy(nn.Module):
@@ -21,8 +52,7 @@ class InputPolicy(nn.Module):
 
     def __init__(self, states: int, smoothing: float, gain: float) -> None:
         super().__init__()
-        states = whole_number("states", states, 1, MAX_STATES)
-        self.smoothing = real_number("smoothing", smoothing, 0, 0.5)
+        self.smoothing = smoothing
         # States that start alike would stay alike.
         start = torch.randn(states, 2 * states) if states > 1 else torch.zeros(1, 2)
         self.logits, self.gain = nn.Parameter(start / gain), gain

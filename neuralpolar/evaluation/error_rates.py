@@ -1,7 +1,8 @@
 """Frame and bit error rates by simulation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.tensors import now, random_bits
 
+_Count = TypeVar("_Count", bound="ErrorCount")
 _FIRST_BATCH = 64
 _MOST_BITS_IN_A_BATCH = 2**22
 
@@ -27,14 +29,9 @@ class ErrorCount:
     bit_errors: int = 0
     seconds: float = 0.0
 
-    def __add__(self, other: "ErrorCount") -> "ErrorCount":
-        return ErrorCount(
-            self.k,
-            self.frames + other.frames,
-            self.frame_errors + other.frame_errors,
-            self.bit_errors + other.bit_errors,
-            self.seconds + other.seconds,
-        )
+    def __add__(self: _Count, other: "ErrorCount") -> _Count:
+        names = "frames", "frame_errors", "bit_errors", "seconds"
+        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in names})
 
     @property
     def fer(self) -> float:

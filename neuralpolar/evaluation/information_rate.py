@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,12 +16,12 @@ from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import TrellisModel, log_probability
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Rate:
     """An estimate of I(X; Y) / n in bits, from `frames` blocks."""
 
-    value: float
-    standard_error: float
+    information_rate: float
+    information_rate_se: float
     n: int
     frames: int
 
@@ -30,16 +31,16 @@ class Rate:
         values = values.double()
         return cls(values.mean().item(), values.std().item() / len(values) ** 0.5, n, len(values))
 
-    def reported(self) -> dict[str, float]:
+    def reported(self) -> dict[str, Any]:
         return {
-            "information_rate": self.value,
-            "information_rate_se": self.standard_error,
+            "information_rate": self.information_rate,
+            "information_rate_se": self.information_rate_se,
             "information_rate_n": self.n,
         }
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return (
-            f"{self.value:.4f} +- {self.standard_error:.4f} bits per use "
+            f"{self.information_rate:.4f} +- {self.information_rate_se:.4f} bits per use "
             f"({self.frames} held-out blocks of {self.n})"
         )
 

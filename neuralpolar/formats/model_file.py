@@ -51,12 +51,16 @@ def stored_process(description: dict[str, Any]) -> InputProcess | None:
     return None if description.get("process") is None else InputProcess(description["process"])
 
 
-def save(model: LearnedModel, path: PathLike) -> None:
-    """Write a learned model, with all that `load` needs to rebuild it."""
+def check_storable(model: Any) -> None:
     if type(model) not in ARCHITECTURES.values():
         raise InputError(
             f"a {type(model).__name__} cannot be saved; files hold {', '.join(ARCHITECTURES)}"
         )
+
+
+def save(model: LearnedModel, path: PathLike) -> None:
+    """Write a learned model, with all that `load` needs to rebuild it."""
+    check_storable(model)
     header = {
         "format": "neuralpolar-model",
         "version": VERSION,

@@ -178,3 +178,7 @@ def frames_at_once(model: Model, n: int, device: torch.device, paths: int = 1) -
     # A long code has more nodes, each with a fixed cost that enough frames must share.
     floats = max(2**23, min(512 * n, 2**25)) if device.type == "cpu" else 2**27
     return max(1, floats // (n * paths * model.width))
+
+
+def device_of(model: Model) -> torch.device:
+    return next(iter([*model.parameters(), *model.buffers()]), torch.empty(0)).device

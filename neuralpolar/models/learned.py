@@ -114,6 +114,10 @@ class Reader(nn.Module):
         inputs = (2 * self.window + 1) * (layout.real_values + 1)
         self.network = Perceptron(inputs, hidden, layers, layout.bits_per_symbol * features)
 
+    @property
+    def is_calibrated(self) -> bool:
+        return bool(self.mean.any() or (self.scale != 1).any())
+
     def calibrate(self, y: Tensor) -> None:
         """Take the offset and scale of the outputs from a sample of them."""
         values = self._real(y).flatten(0, 1)

@@ -1,150 +1,194 @@
-"""Recordings of a real link, split by time."""
+"""A recording as the user holds it: the bits labelled, the two sides lined up, and cut in parts."""
 
 import hashlib
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from neuralpolar.channels.sources import Layout, Parts, Samples, Source
-from neuralpolar.checks import InputError, positive_number
-from neuralpolar.tensors import as_bits, as_tensor
+from neuralpolar.channels.base import plain_values
+from neuralpolar.channels.sources import Parts
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.files import PathLike
+from neuralpolar.readers.array_file import open_arrays
+from neuralpolar.recordings.alignment import find_delays
+from neuralpolar.recordings.constellations import label
+from neuralpolar.recordings.recording import Recording, flaws, spans
+from neuralpolar.tensors import as_tensor
 
-PARTS = ("training", "design", "test")
-
-
-class Recording(Source):
-    """Part of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``."""
-
-    def __init__(self, name: str, x: Tensor, y: Tensor) -> None:
-        self.name = name
-        self.x, self.y = x, y
-        self._layout = Layout(x.shape[1], tuple(y.shape[1:]), y.is_complex())
-
-    def layout(self, generator: torch.Generator) -> Layout:
-        return self._layout
-
-    def frames_available(self, n: int) -> int:
-        return len(self.x) // self._layout.block_shape(n)[0]
-
-    def check_length(self, n: int) -> None:
-        if not self.frames_available(n):
-            raise InputError(
-                f"the capture's {self.name} part has {self.x.numel()} bits, too few for a block of "
-                f"{n}; use a shorter block, a longer capture or another channel.split"
-            )
-
-    def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
-        choices = len(self.x) - self._symbols(n) + 1
-        starts = torch.randint(choices, (frames,), generator=generator, device=generator.device)
-        return self._blocks(starts, n)
-
-    def distinct(self, first: int, frames: int, n: int, generator: torch.Generator) -> Samples:
-        numbers = torch.arange(first, first + frames, device=generator.device)
-        return self._blocks(numbers * self._symbols(n), n)
-
-    def shard(self, number: int, count: int) -> "Recording":
-        """One of `count` consecutive pieces."""
-        rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
-        return Recording(self.name, self.x[rows], self.y[rows])
-
-    def _symbols(self, n: int) -> int:
-        self.check_length(n)
-        return self._layout.block_shape(n)[0]
-
-    def _blocks(self, starts: Tensor, n: int) -> Samples:
-        self.x, self.y = self.x.to(starts.device), self.y.to(starts.device)
-        times = starts[:, None] + torch.arange(self._symbols(n), device=starts.device)
-        return Samples(self.x[times].flatten(1)[:, :n], self.y[times])
+SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
+# The `_target_` of a capture that came from arrays, and of one that came from a file.
+FROM_ARRAYS, FROM_FILE = "neuralpolar.Capture", "neuralpolar.Capture.read"
 
 
 class Capture:
-    """Sent bits and received symbols, cut into consecutive training, design and test parts.
+    """A recording of what was sent over a link and what was received. It stands in for a channel.
+
+    It is cut into three consecutive parts. `train` learns on the first and validates on the second,
+    `design_code` uses the second, and every reported rate and error count comes from the third.
 
     Args:
-        x: Bits, ``[T]`` or ``[T, bits per symbol]``.
-        y: Outputs, ``[T]`` or ``[T, D]``, real or complex.
-        split: The shares of the three parts.
+        x: What was sent: bits, +1 and -1, levels or complex points, as ``[T]`` or ``[T, columns]``.
+        y: What was received, real or complex, as ``[samples]`` or ``[samples, columns]``.
+        split: The shares of the training, design and test parts.
+        delay: The samples by which y lags behind x. By default it is found.
+        samples_per_symbol: By default the ratio of the lengths.
+        bits_per_symbol: Groups a single column of bits; by default the ratio of the lengths.
 
     Attributes:
-        reading: How a file's arrays became these, for the report.
+        reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`, and
+            in `points` the real and imaginary part of the point for each label.
+
+    Example:
+        >>> x = np.random.default_rng(0).choice([-3, -1, 1, 3], 5000)
+        >>> npl.Capture(x, np.concatenate([np.zeros(7), 0.1 * x]))
+        Capture(5000 symbols of 2 bit(s), with Gray labels, 1 sample(s) each; corrected a delay
+        of 7 sample(s))
     """
 
-    def __init__(self, x: Any, y: Any, split: Sequence[float] = (0.6, 0.2, 0.2)) -> None:
-        bits, outputs = _checked_arrays(x, y)
-        self.fingerprint = fingerprint(outputs)
-        self.reading: dict[str, Any] = {}
-        self.spans = dict(zip(PARTS, spans(split, len(bits)), strict=True))
-        self.parts = Parts(
-            *(Recording(name, bits[a:b], outputs[a:b]) for name, (a, b) in self.spans.items())
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        split: Sequence[float] = (0.6, 0.2, 0.2),
+        *,
+        delay: int | str = "auto",
+        samples_per_symbol: int | None = None,
+        bits_per_symbol: int | None = None,
+    ) -> None:
+        sent, received = _series("x", x), _series("y", y)
+        received = received if received.dtype.kind in "fc" else received.astype(float)
+        if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
+            raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
+        labelled = label(sent)
+        bits, samples = _by_symbol(
+            labelled.bits, len(received), samples_per_symbol, bits_per_symbol
         )
-        for flaw in _flaws(bits):
+        *rivals, lag = _delays(bits, received, samples, split) if delay == "auto" else [delay]
+        lag = whole_number("delay", lag, 1 - len(bits) * samples, len(received) - 1)
+
+        first = max(0, -(lag // samples))
+        start = lag + first * samples
+        count = min(len(bits) - first, (len(received) - start) // samples)
+        if count < 1:
+            raise InputError(f"delay={lag} leaves no whole symbol")
+        lined_up = received[start : start + count * samples]
+        inputs = torch.from_numpy(bits[first : first + count])
+        outputs = as_tensor("y", lined_up.reshape(count, -1) if samples > 1 else lined_up)
+        self.spans = spans(split, count)
+        self.parts = Parts(
+            *(Recording(name, inputs[a:b], outputs[a:b]) for name, (a, b) in self.spans.items())
+        )
+        self.fingerprint = hashlib.sha256(received.tobytes()).hexdigest()[:16]
+        self.origin = {"_target_": FROM_ARRAYS, **plain_values({"delay": lag, "split": split})}
+        points = labelled.points
+        self.reading: dict[str, Any] = {
+            "symbols": count,
+            "bits_per_symbol": bits.shape[1],
+            "samples_per_symbol": samples,
+            "delay": lag,
+            "equally_good_delays": rivals,
+            "points": None if points is None else [[p.real, p.imag] for p in points.tolist()],
+        }
+        for flaw in flaws(inputs):
             warnings.warn(
                 f"the recorded bits are {flaw}. A model can guess such bits without the channel, "
                 "so rates will be overstated; record uniform, independent bits",
                 stacklevel=2,
             )
 
+    @classmethod
+    def read(
+        cls,
+        path: PathLike,
+        split: Sequence[float] = (0.6, 0.2, 0.2),
+        *,
+        x_path: PathLike | None = None,
+        key: Any = None,
+        x: Any = None,
+        y: Any = None,
+        dtype: str | None = None,
+        x_dtype: str | None = None,
+        **options: Any,
+    ) -> "Capture":
+        """Open a recording in NumPy, MATLAB, text or SigMF files, or in bare samples.
 
-def _checked_arrays(x: Any, y: Any) -> tuple[Tensor, Tensor]:
-    x, y = as_tensor("x", x), as_tensor("y", y)
-    for name, array, second in ("x", x, "bits per symbol"), ("y", y, "D"):
-        if array.ndim not in (1, 2) or not array.numel():
-            raise InputError(f"{name} has shape {list(array.shape)}; expected [T] or [T, {second}]")
-    if len(x) != len(y):
+        Args:
+            path: The file that holds y, and x too unless `x_path` is given.
+            split: As for `Capture`.
+            x_path: A second file, for x.
+            key: The variable whose columns hold both.
+            x: Variables or columns, by name or from position 0. By default "x", "tx" or "sent".
+            y: Likewise. By default "y", "rx" or "received".
+            dtype: For bare samples whose suffix does not tell, such as "complex64".
+            x_dtype: The same for `x_path`.
+            **options: The other arguments of `Capture`.
+        """
+        with open_arrays(path, "capture", dtype) as file:
+            received = file.choose("y", y, key, RECEIVED, x_path is not None, True).whole()
+            if x_path is None:
+                sent = file.choose("x", x, key, SENT, False, True).whole()
+        if x_path is not None:
+            with open_arrays(x_path, "capture", x_dtype) as file:
+                sent = file.choose("x", x, None, SENT, True, True).whole()
+        try:
+            capture = cls(sent, received, split, **options)
+        except InputError as error:
+            raise InputError(f"capture {path}: {error}") from None
+        files = {"path": path, "x_path": x_path, "dtype": dtype, "x_dtype": x_dtype}
+        given = plain_values({**files, "key": key, "x": x, "y": y, **options})
+        capture.origin = given | capture.origin | {"_target_": FROM_FILE}
+        return capture
+
+    def __str__(self) -> str:
+        found = self.reading
+        labels, delay = ", with Gray labels" if found["points"] else "", found["delay"]
+        return (
+            f"{found['symbols']} symbols of {found['bits_per_symbol']} bit(s){labels}, "
+            f"{found['samples_per_symbol']} sample(s) each; "
+            + (f"corrected a delay of {delay} sample(s)" if delay else "no delay")
+            + "".join(f"; {other} fits as well" for other in found["equally_good_delays"])
+        )
+
+    def __repr__(self) -> str:
+        return f"Capture({self})"
+
+
+def _series(name: str, values: Any) -> np.ndarray:
+    """Time runs along the longer axis, as in a file."""
+    array = as_tensor(name, values).numpy(force=True)
+    if array.ndim not in (1, 2) or not array.size:
+        raise InputError(f"{name} has shape {list(array.shape)}; expected [T] or [T, columns]")
+    array = array.T if len(array) < array.shape[-1] else array
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def _by_symbol(bits: np.ndarray, outputs: int, samples: Any, group: Any) -> tuple[np.ndarray, int]:
+    """The bits with one row a symbol, and the samples in one. Unless given, the lengths tell."""
+    if group is None:
+        is_flat = bits.shape[1] == 1 and samples is None
+        group = max(1, round(len(bits) / outputs)) if is_flat else bits.shape[1]
+    group = whole_number("bits_per_symbol", group, 1, bits.size)
+    bits = bits.ravel()[: bits.size // group * group].reshape(-1, group)
+    if samples is None:
+        samples = max(1, round(outputs / len(bits)))
+    return bits, whole_number("samples_per_symbol", samples, 1, outputs)
+
+
+def _delays(bits: np.ndarray, y: np.ndarray, samples: int, split: Sequence[float]) -> list[int]:
+    """Those that fit, by the training part alone."""
+    if found := find_delays(bits[: max(1, spans(split, len(bits))["training"][1])], y, samples):
+        return found
+    if len(y) != len(bits) * samples:
         raise InputError(
-            f"x has shape {list(x.shape)} and y has shape {list(y.shape)}; both need one row a "
-            "symbol, so reshape x to [T, bits per symbol] or y to [T, D]"
+            f"x has {len(bits)} rows and y has {len(y)}, and y follows x at no delay; give "
+            "both one row a symbol, or set delay, samples_per_symbol or bits_per_symbol"
         )
-    check_finite(y)
-    return as_bits("x", x).reshape(len(x), -1), _as_floats(y)
-
-
-def _as_floats(y: Any) -> Tensor:
-    values = as_tensor("y", y)
-    return values if values.is_floating_point() or values.is_complex() else values.double()
-
-
-def fingerprint(y: Any) -> str:
-    return hashlib.sha256(_as_floats(y).contiguous().numpy().tobytes()).hexdigest()[:16]
-
-
-def check_finite(y: Any) -> None:
-    broken = ~_as_floats(y).isfinite().reshape(len(y), -1).all(1)
-    if broken.any():
-        raise InputError(f"y is NaN or infinite at row {int(broken.nonzero()[0])}, counted from 0")
-
-
-def spans(split: Sequence[float], length: int) -> list[tuple[int, int]]:
-    if not isinstance(split, Sequence) or len(split) != len(PARTS):
-        raise InputError(f"split={split!r} needs three shares: {', '.join(PARTS)}")
-    shares = [positive_number("split", share) for share in split]
-    if abs(sum(shares) - 1) > 1e-6:
-        raise InputError(f"split={shares} sums to {sum(shares):g}; the shares must sum to 1")
-    first, second = round(shares[0] * length), round((shares[0] + shares[1]) * length)
-    return [(0, first), (first, second), (second, length)]
-
-
-def _flaws(bits: Tensor) -> list[str]:
-    """Plain departures from uniform, independent bits: large, and six standard errors out."""
-    flaws = []
-    ones = bits.double().mean(0)
-    worst = int((ones - 0.5).abs().argmax())
-    if abs(ones[worst] - 0.5) > max(0.02, 3 / len(bits) ** 0.5):
-        column = f" in column {worst}" if len(ones) > 1 else ""
-        flaws.append(f"biased: {ones[worst]:.1%}{column} are ones")
-
-    signs = 2 * (bits - ones).flatten()
-    spectrum = torch.fft.rfft(signs, 2 * len(signs))
-    overlap = torch.arange(len(signs) - 1, 0, -1)
-    correlation = torch.fft.irfft(spectrum.abs().square())[1 : len(signs)] / overlap
-    plain = correlation.abs() > (6 / overlap.sqrt()).clamp(min=0.1)
-    if plain.any():
-        lag = int((correlation.abs() * overlap * plain).argmax())
-        flaws.append(
-            f"periodic or correlated: their correlation at a lag of {lag + 1} bits is "
-            f"{correlation[lag]:.2f}"
-        )
-    return flaws
+    warnings.warn(
+        "y follows x at no delay, so it may carry no information on x; check the choice "
+        "of variables and columns",
+        stacklevel=3,
+    )
+    return [0]

@@ -1,16 +1,20 @@
 """One training run."""
 
+import inspect
 import logging
 import math
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.multiprocessing.spawn import ProcessException
@@ -19,50 +23,88 @@ from neuralpolar.checks import InputError, first_line
 from neuralpolar.training.checkpoint_file import SafeCheckpointIO, read_checkpoint
 from neuralpolar.training.module import DecoderTraining, Training
 from neuralpolar.training.parallel import DataParallel, explained
+from neuralpolar.training.settings import Settings
 
-CHECKPOINT = "last.ckpt"
 LOGS = "tensorboard"
 _CHATTY = ("lightning.pytorch", "lightning.fabric", "torch.multiprocessing.spawn")
 Progress = Callable[[], AbstractContextManager[Callable[..., None]]]
 
 
+def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those that are `Settings`, and those for Lightning's `Trainer`."""
+    own = {key: value for key, value in options.items() if key in Settings.__annotations__}
+    if stray := set(options) - set(own) - set(inspect.signature(Trainer).parameters):
+        raise InputError(
+            f"{min(stray)} is neither an argument of Lightning's Trainer nor one of "
+            + ", ".join(Settings.__annotations__)
+        )
+    return own, {key: value for key, value in options.items() if key not in own}
+
+
+def check_devices(settings: Settings, device: torch.device) -> None:
+    found = torch.cuda.device_count() - (device.index or 0)
+    if device.type == "cuda" and settings.devices > found:
+        raise InputError(f"trainer.devices={settings.devices}, but there are {found} GPU(s)")
+
+
 def fit(
     training: Training,
     device: torch.device,
-    out: Path,
+    out: Path | None,
     progress: Progress,
     checkpoint: Path | None = None,
     resume: Path | None = None,
+    **lightning: Any,
 ) -> int:
     """Train, leave the model with its best weights, and return the number of steps taken.
 
     Args:
+        out: The folder for TensorBoard's curves.
         progress: Opens a progress bar. With several devices it must be picklable.
-        checkpoint: Where to save after each validation. Several devices need one.
+        checkpoint: Where to save after each validation.
         resume: A checkpoint to continue from.
+        lightning: Arguments for the `Trainer`. Callbacks, loggers and plugins join ours.
     """
-    settings, first = training.settings, device.index or 0
-    count = settings.devices
+    count, first = training.settings.devices, device.index or 0
     if resume:
         read_checkpoint(resume)
-    reports = _Reports(progress, checkpoint, max(1, torch.get_num_threads() // count))
-    with _without_advice():
-        trainer = Trainer(
-            accelerator=device.type,
-            devices=count if device.type == "cpu" else list(range(first, first + count)),
-            strategy="auto" if count == 1 else DataParallel(),
-            max_steps=settings.steps,
-            max_epochs=-1,
-            gradient_clip_val=1.0,
-            logger=TensorBoardLogger(out, LOGS, version="", default_hp_metric=False),
-            callbacks=[reports],
-            plugins=[SafeCheckpointIO(), LightningEnvironment()],
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            default_root_dir=out,
-        )
+
+    def joined(key: str, *ours: Any) -> list[Any]:
+        theirs = lightning.pop(key, None)
+        return [*(theirs if isinstance(theirs, list | tuple) else [theirs] * bool(theirs)), *ours]
+
+    with _without_advice(), ExitStack() as stack:
+        root = out
+        if count > 1 and not out:  # the other processes leave their state only in a checkpoint
+            root = Path(stack.enter_context(TemporaryDirectory()))
+            checkpoint = root / "shared.ckpt"
+        reports = _Reports(progress, checkpoint, max(1, torch.get_num_threads() // count))
+        stack.callback(reports.close)
+        if threading.current_thread() is threading.main_thread():
+            # After a Ctrl-C Lightning ignores the next ones, which a notebook would go on doing.
+            handler = signal.getsignal(signal.SIGINT) or signal.default_int_handler
+            stack.callback(signal.signal, signal.SIGINT, handler)
+        curves = [TensorBoardLogger(out, LOGS, version="", default_hp_metric=False)] if out else []
+        if isinstance(lightning.get("logger"), bool) and not lightning.pop("logger"):
+            curves = []
+        arguments: dict[str, Any] = {
+            "accelerator": device.type,
+            "devices": count if device.type == "cpu" else list(range(first, first + count)),
+            "strategy": "auto" if count == 1 else DataParallel(),
+            "max_steps": training.settings.steps,
+            "max_epochs": -1,
+            "gradient_clip_val": 1.0,
+            "logger": joined("logger", *curves) or False,
+            "callbacks": joined("callbacks", reports),
+            "plugins": joined("plugins", SafeCheckpointIO(), LightningEnvironment()),
+            "default_root_dir": root,
+            "enable_model_summary": False,
+        }
+        has_bar = any(isinstance(own, ProgressBar) for own in arguments["callbacks"])
+        arguments["enable_progress_bar"] = has_bar
+        trainer = Trainer(**arguments | lightning)
         try:
-            trainer.fit(training, _Steps(settings.validate_every), ckpt_path=resume)
+            trainer.fit(training, ckpt_path=resume)
         except SystemExit:
             if trainer.interrupted:  # Lightning turns Ctrl-C into a bare exit
                 raise KeyboardInterrupt from None
@@ -73,36 +115,18 @@ def fit(
             if not resume or reports.has_started:
                 raise
             raise InputError(f"{resume} is damaged: {first_line(error)}") from error
-        finally:
-            reports.close()
-    steps = trainer.global_step
-    if count > 1:  # the other processes leave their state only in the checkpoint
-        assert checkpoint is not None
-        saved = read_checkpoint(checkpoint if checkpoint.exists() else resume or checkpoint)
-        training.on_load_checkpoint(saved)
-        steps = saved["global_step"]
-    training.model.load_state_dict(training.best["weights"])
+        steps, left = trainer.global_step, None
+        if count > 1 and (left := checkpoint if checkpoint and checkpoint.exists() else resume):
+            steps = read_checkpoint(left)["global_step"]
+        training.restore_best(left)
     training.model.to(device).eval()
     return steps
 
 
-def clear_curves(out: Path) -> None:
+def clear_curves(out: Path | None) -> None:
     """Remove an earlier run's curves, which TensorBoard would join to the new ones."""
-    for curves in (out / LOGS).glob("events.out.tfevents.*"):
+    for curves in (out / LOGS).glob("events.out.tfevents.*") if out else ():
         curves.unlink()
-
-
-class _Steps:
-    """An epoch for Lightning, whose batches are only numbers. DDP would mangle a bare range."""
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(range(self.count))
-
-    def __len__(self) -> int:
-        return self.count
 
 
 class _Reports(Checkpoint):
@@ -131,7 +155,7 @@ class _Reports(Checkpoint):
         is_known = isinstance(pl_module, DecoderTraining) and math.isfinite(rate)
         if self.show:
             note = f"validation rate {rate:.4f}" if is_known else ""
-            self.show(trainer.global_step, trainer.max_steps, note)
+            self.show(trainer.global_step, pl_module.last_step, note)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.checkpoint:

@@ -42,13 +42,18 @@ def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) ->
         >>> all(weights.grad is not None for weights in model.parameters())
         True
     """
+    if teacher is not None:
+        check_teachable(model)
     return batch_loss(model, Samples(*checked_pairs(model, x, y)[:2]), teacher)
+
+
+def check_teachable(model: Model) -> None:
+    if isinstance(model, MINE | DriftModel):
+        raise InputError(f"a {type(model).__name__} learns from samples alone; leave out teacher=")
 
 
 def batch_loss(model: Model, samples: Samples, teacher: Model | None = None) -> Tensor:
     """`training_loss` for samples that need no checks."""
-    if teacher is not None and isinstance(model, MINE | DriftModel):
-        raise InputError(f"a {type(model).__name__} learns from samples alone; leave out teacher=")
     if isinstance(model, MINE):
         return MutualInformation(model).score(samples, None).loss
     loss = _decoder_loss(model, samples, teacher)

@@ -3,28 +3,34 @@
 import copy
 import math
 import time
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from neuralpolar.channels.sources import Parts, Source
-from neuralpolar.checks import InputError
+from neuralpolar.channels.inputs import InputProcess, describe
+from neuralpolar.channels.sources import Layout, Parts, Source
+from neuralpolar.checks import InputError, whole_number
 from neuralpolar.evaluation.information_rate import information_rate
-from neuralpolar.formats.model_file import describe
+from neuralpolar.formats import model_file
+from neuralpolar.models.base import Model, check_model, device_of
 from neuralpolar.models.learned import LearnedModel
+from neuralpolar.recordings.link import as_link
 from neuralpolar.seeds import Purpose, stream
-from neuralpolar.training.checkpoint_file import HEADER, KEY
+from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
 from neuralpolar.training.losses import batch_loss
-from neuralpolar.training.settings import Settings
+from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
 
 _LOG_EVERY = 20
+_CALIBRATION_BITS = 2**14
 
 
 class Training(LightningModule):
-    """Train on samples drawn on the device, and remember the weights that validate best.
+    """Train on samples drawn on the device, and end with the weights that validated best.
 
     A step's samples follow from the seed, the step and the rank, so resuming is exact.
     An epoch is the steps between two validations. `prefix` goes before the curves' names.
@@ -34,13 +40,10 @@ class Training(LightningModule):
         self, model: nn.Module, parts: Parts, settings: Settings, seed: int, prefix: str = ""
     ) -> None:
         super().__init__()
-        self.model = model
-        self.parts = parts
-        self.settings = settings
-        self.seed = seed
-        self.prefix = prefix
-        self.keeps_best = True
+        self.model, self.parts, self.settings = model, parts, settings
+        self.seed, self.prefix, self.keeps_best = seed, prefix, True
         self.best: dict[str, Any] = {"rate": -math.inf, "step": 0, "weights": None}
+        self.history: dict[int, float] = {}
         self.earlier_seconds = 0.0
         self._start = time.perf_counter()
 
@@ -49,6 +52,13 @@ class Training(LightningModule):
         """The time spent training, in this run and those that it resumes."""
         return self.earlier_seconds + time.perf_counter() - self._start
 
+    @property
+    def last_step(self) -> int:
+        """A `Trainer`'s own limits come before the settings."""
+        steps, epochs = self.trainer.max_steps, self.trainer.max_epochs or 0
+        by_epochs = epochs * self.settings.validate_every if epochs > 0 else math.inf
+        return int(min(steps if steps > 0 else self.settings.steps, by_epochs))
+
     def loss(self, generator: torch.Generator) -> Tensor:
         raise NotImplementedError
 
@@ -56,25 +66,42 @@ class Training(LightningModule):
         """A figure that is higher for better weights."""
         raise NotImplementedError
 
+    def restore_best(self, checkpoint: Path | None = None) -> bool:
+        """Take the best weights so far, if any. Other processes leave theirs in `checkpoint`."""
+        if checkpoint and checkpoint.exists():
+            self.on_load_checkpoint(read_checkpoint(checkpoint))
+        if self.best["weights"] is not None:
+            self.model.load_state_dict(self.best["weights"])
+        return self.best["weights"] is not None
+
+    def train_dataloader(self) -> "_Batches":
+        return _Batches(self)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.settings.optimizer == "soap":
             return Soap(self.model.parameters(), self.settings.learning_rate)
-        return torch.optim.Adam(self.model.parameters(), self.settings.learning_rate, fused=True)
+        # Lightning cannot clip the scaled gradients of float16 for a fused optimiser.
+        is_fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
+        return torch.optim.Adam(
+            self.model.parameters(), self.settings.learning_rate, fused=is_fused
+        )
 
     def on_train_start(self) -> None:
         self.train()  # an earlier stage leaves its part of the model in evaluation mode
         self._start = time.perf_counter()
-        self.trainer.should_stop = self._has_stalled()
+        self.trainer.should_stop |= self._is_over()
 
     def training_step(self, batch: int, batch_index: int) -> Tensor:
-        settings, step = self.settings, self.global_step
-        learning_rate = settings.learning_rate_at(step)
+        """`batch` numbers the batches of one step, if their gradients are accumulated."""
+        step = self.global_step
+        learning_rate = self.settings.learning_rate_at(step, self.last_step)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = learning_rate
-        generator = stream(self.seed, Purpose.TRAINING, self.device, step, self.global_rank)
+        place = step, self.global_rank, *([batch] if batch else [])
+        generator = stream(self.seed, Purpose.TRAINING, self.device, *place)
         with self.parts.training.seeded_by(generator):
             loss = self.loss(generator)
-        if step % _LOG_EVERY == 0:
+        if step % _LOG_EVERY == 0 and not batch:
             self._record({"train/loss": loss.item(), "train/learning_rate": learning_rate})
         return loss
 
@@ -84,52 +111,101 @@ class Training(LightningModule):
         with source.seeded_by(generator):
             rate = self.validate(source, source.longest_block(settings.validation_n), generator)
         rate = self.trainer.strategy.broadcast(rate)  # all ranks must stop together
+        self.history[self.global_step] = rate
         if rate > self.best["rate"] or not self.keeps_best:
             weights = copy.deepcopy(self.model.state_dict())
             self.best = {"rate": rate, "step": self.global_step, "weights": weights}
-        self.trainer.should_stop = self._has_stalled()
+        self.trainer.should_stop |= self._is_over()
+
+    def on_train_end(self) -> None:
+        self.restore_best()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = {**HEADER, "best": self.best, "seconds": self.seconds}
+        own = {"best": self.best, "seconds": self.seconds, "history": self.history}
+        checkpoint[KEY] = HEADER | own
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.best = checkpoint[KEY]["best"]
+        self.best, self.history = checkpoint[KEY]["best"], checkpoint[KEY].get("history", {})
         self.earlier_seconds, self._start = checkpoint[KEY]["seconds"], time.perf_counter()
-        batches = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
-        if batches["is_last_batch"]:  # Lightning would add a step, and shift every later validation
-            batches |= {"current": dict.fromkeys(batches["current"], 0), "is_last_batch": False}
 
-    def _has_stalled(self) -> bool:
+    def _is_over(self) -> bool:
         """Fresh samples cannot be overfitted, so only a recording stops early."""
         waited = (self.global_step - self.best["step"]) / self.settings.validate_every
-        return (
-            math.isfinite(self.parts.design.frames_available(1))
-            and waited >= self.settings.patience
-        )
+        is_recording = math.isfinite(self.parts.design.frames_available(1))
+        has_stalled = is_recording and waited >= self.settings.patience
+        return has_stalled or self.global_step >= self.last_step
 
     def _record(self, values: dict[str, float]) -> None:
         if not all(map(math.isfinite, values.values())):
             raise InputError(
                 f"training diverged by step {self.global_step}; lower trainer.learning_rate"
             )
-        if self.logger:
-            self.logger.log_metrics(
-                {self.prefix + key: value for key, value in values.items()}, self.global_step
-            )
+        named = {self.prefix + key: value for key, value in values.items()}
+        self.log_dict(named, logger=False, batch_size=1)  # for callbacks
+        for logger in self.loggers:  # Lightning's own count of steps is one behind at a validation
+            logger.log_metrics(named, self.global_step)
+
+
+class _Batches:
+    """The numbers of the batches up to the next validation.
+
+    It has no length, so after a restart Lightning asks it, and not the checkpoint, what is left.
+    """
+
+    def __init__(self, training: Training) -> None:
+        self.training = training
+
+    def __iter__(self) -> Iterator[int]:
+        step, every = self.training.global_step, self.training.settings.validate_every
+        steps = max(1, min(every - step % every, self.training.last_step - step))
+        return iter([*range(self.training.trainer.accumulate_grad_batches)] * steps)
 
 
 class DecoderTraining(Training):
-    model: LearnedModel
+    """The Lightning module behind `train`, for a `Trainer` of your own.
+
+    It draws its own batches, logs "train/loss" and "validation/information_rate", and ends with the
+    weights that validated best. An epoch is the `validate_every` steps between two validations.
+
+    Args:
+        model: A model with weights. An untrained one is fitted to the channel as in `train`.
+        channel: A simulator, any callable x -> y, or a `Capture`.
+        seed: Fixes the samples.
+        teacher: A model whose posteriors replace the hard bits as targets.
+        **settings: The `trainer` keys of the command, such as `batch_size` and `learning_rate`.
+
+    Attributes:
+        model: The model that is trained.
+
+    Example:
+        >>> import lightning
+        >>> module = npl.DecoderTraining(npl.models.MINE(), npl.channels.BSC(0.1))
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+        >>> trainer = lightning.Trainer(max_steps=100, enable_checkpointing=False, **quiet)
+        >>> trainer.fit(module)
+        >>> round(trainer.callback_metrics["validation/information_rate"].item(), 2)
+        0.53
+    """
+
+    model: Any
 
     def __init__(
         self,
-        model: LearnedModel,
-        parts: Parts,
-        settings: Settings,
-        seed: int,
-        teacher: LearnedModel | None = None,
+        model: Model,
+        channel: Any,
+        *,
+        seed: int = 0,
+        teacher: Model | None = None,
+        **settings: Any,
     ) -> None:
-        super().__init__(model, parts, settings, seed)
+        check_model(model)
+        parts, seed = as_link(channel).with_input(model.process).parts, whole_number("seed", seed)
+        checked = Settings(**preset(preset_name(model)).settings | settings)
+        device = device_of(model)
+        layout = parts.training.layout(stream(seed, Purpose.SET_UP, device))
+        model = suited(model, layout, model.process).to(device)
+        calibrate(model, parts, checked.n, stream(seed, Purpose.SET_UP, device))
+        super().__init__(model, parts, checked, seed)
         self._teacher = (teacher,)  # in a tuple, it stays out of the checkpoint
 
     def on_train_start(self) -> None:
@@ -143,15 +219,43 @@ class DecoderTraining(Training):
 
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
         frames = self.settings.validation_frames
-        rate = information_rate(self.model, source, n, frames, generator).value
+        rate = information_rate(self.model, source, n, frames, generator).information_rate
         self._record({"validation/information_rate": rate})
         return rate
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint[KEY] |= {**describe(self.model), "provenance": self.model.provenance}
+        if isinstance(model := self.model, LearnedModel):
+            checkpoint[KEY] |= {**model_file.describe(model), "provenance": model.provenance}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        stored = checkpoint[KEY]["provenance"]
-        self.model.provenance |= {key: stored[key] for key in stored if key.startswith("dine_")}
+        for key, value in checkpoint[KEY].get("provenance", {}).items():
+            if key.startswith("dine_"):
+                self.model.provenance[key] = value
+
+
+def suited(model: Any, layout: Layout, process: InputProcess | None) -> Model:
+    """The model, or an untrained one built again, for these outputs and this input."""
+    check_model(model)
+    if not any(weights.requires_grad for weights in model.parameters()):
+        raise InputError(f"a {type(model).__name__} has no weights to train")
+    if (model.layout, model.process) == (layout, process):
+        return model
+    if not isinstance(model, LearnedModel) or model.reader.is_calibrated:
+        raise InputError(
+            f"the model expects {model.layout} and {describe(model.process)}, but this channel "
+            f"gives {layout} and {describe(process)}"
+        )
+    return type(model)(**model.options, layout=layout, process=process)
+
+
+def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) -> None:
+    """Check that there are blocks of `n` bits to train on, and give a new model their scale."""
+    parts.training.check_length(n)
+    if min(parts.design.frames_available(n), parts.test.frames_available(n)) < 2:
+        raise InputError(
+            f"the capture is too short: its design and test parts each need two blocks of {n} bits"
+        )
+    if isinstance(model, LearnedModel) and not model.reader.is_calibrated:
+        model.reader.calibrate(parts.training.draw(max(2, _CALIBRATION_BITS // n), n, generator).y)

@@ -1,8 +1,15 @@
 """How a model is trained."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
+import yaml
+
+from neuralpolar import models
 from neuralpolar.checks import block_length, one_of, positive_number, whole_number
+from neuralpolar.formats.shipped import data_folder
 
 OPTIMIZERS = ("adam", "soap")
 _WARM_UP = 0.03
@@ -38,7 +45,49 @@ class Settings:
         self.optimizer = one_of("optimizer", self.optimizer, OPTIMIZERS)
         self.learning_rate = positive_number("learning_rate", self.learning_rate)
 
-    def learning_rate_at(self, step: int) -> float:
+    def learning_rate_at(self, step: int, steps: int) -> float:
         """Rise briefly, hold, then fall linearly to zero."""
-        done = (step + 0.5) / self.steps
+        done = (step + 0.5) / steps
         return self.learning_rate * min(done / _WARM_UP, 1, (1 - done) / _COOL_DOWN)
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A choice in the `model` config group: what builds the model, and its `trainer` keys."""
+
+    make: Callable[..., models.Model]
+    settings: dict[str, Any]
+
+
+def preset(name: Any) -> Preset:
+    """From the command's own files, so that a name means the same to both."""
+    configs = data_folder("configs")
+    files = {file.stem: file for file in sorted(configs.glob("model/*.yaml"))}
+    own = yaml.safe_load(files[one_of("model", name, files)].read_text())
+    model: dict[str, Any] = {}
+    settings = yaml.safe_load((configs / "trainer" / "default.yaml").read_text())
+    for layer in (
+        *(yaml.safe_load(files[base].read_text()) for base in own.get("defaults", [])),
+        own,
+    ):
+        model |= layer["model"]
+        settings |= layer.get("trainer", {})
+    kind = getattr(models, model.pop("_target_").rpartition(".")[2])
+    return Preset(partial(kind, **model), settings)
+
+
+def preset_name(model: models.Model) -> str:
+    """The preset whose training suits a model. One of a kind of its own is trained as `nsc` is."""
+    kinds = models.NeuralTrellis, models.NeuralDrift, models.MINE
+    return next((kind.architecture for kind in kinds if isinstance(model, kind)), "nsc")
+
+
+def model_target(kind: type) -> str:
+    """The `_target_` of a model's class."""
+    module = "neuralpolar.models" if kind.__name__ in models.__all__ else kind.__module__
+    return f"{module}.{kind.__name__}"
+
+
+def model_settings(model: models.Model) -> dict[str, Any]:
+    """In the form of the `model` config group."""
+    return {"_target_": model_target(type(model)), **getattr(model, "options", {})}

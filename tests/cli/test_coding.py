@@ -108,8 +108,7 @@ def test_messages_pass_through_text_and_matlab_files(cli, code):
 
 def test_memory_does_not_grow_with_the_file(cli, code, monkeypatch):
     """NumPy and Python report their memory to tracemalloc, and all file content passes them."""
-    for module in "encode", "transmit", "decode":
-        monkeypatch.setattr(f"neuralpolar.cli.{module}.BITS_AT_ONCE", 2**16)
+    monkeypatch.setattr("neuralpolar.workflows.sending.BITS_AT_ONCE", 2**16)
     coding, peaks = f"code.path=code.json {AGAIN}", []
     for size in 10, 10_000, 100_000:
         Path("file").write_bytes(bytes(size))

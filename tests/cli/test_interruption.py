@@ -16,9 +16,9 @@ from support import FIXTURES, bits
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import neuralpolar as npl
-from neuralpolar.cli import compare
 from neuralpolar.training import module
 from neuralpolar.training.checkpoint_file import read_checkpoint
+from neuralpolar.workflows import simulate
 
 READERS = {
     ".ckpt": read_checkpoint,
@@ -109,7 +109,7 @@ def test_compare_keeps_its_points_and_resumes_to_the_same_counts(cli, monkeypatc
     )
     line += " max_frames=500 min_frame_errors=500"
     whole = cli(f"{line} resume=true out=whole").result("whole")["results"]
-    calls, count_errors = [], compare.count_errors
+    calls, count_errors = [], simulate.count_errors
 
     def interrupted_in_the_fourth_point(*arguments):
         calls.append(None)
@@ -121,7 +121,7 @@ def test_compare_keeps_its_points_and_resumes_to_the_same_counts(cli, monkeypatc
 
         return count_errors(*arguments[:-1], advance)
 
-    monkeypatch.setattr(compare, "count_errors", interrupted_in_the_fourth_point)
+    monkeypatch.setattr(simulate, "count_errors", interrupted_in_the_fourth_point)
     run = cli(f"{line} out=cut")
     assert run.status == 130 and "(unfinished)" in run.out
     assert json.loads(Path("cut/result.json").read_text())["unfinished"]["frames"] == 64

@@ -20,9 +20,9 @@ def test_the_optimal_potential_gives_the_closed_form_at_any_offset():
     table = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log() + 3
     model.reader.forward = lambda y: table[y.long()]
     rate = MutualInformation(model).rate(Simulation(npl.channels.BSC(0.1)), 1024, 200, seeded())
-    assert rate.value == pytest.approx(0.5310, abs=3 * rate.standard_error)
+    assert rate.information_rate == pytest.approx(0.5310, abs=3 * rate.information_rate_se)
     spread = math.log2(9) * math.sqrt(0.1 * 0.9)
-    assert rate.standard_error == pytest.approx(spread / math.sqrt(200 * 1024), rel=0.2)
+    assert rate.information_rate_se == pytest.approx(spread / math.sqrt(200 * 1024), rel=0.2)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ from support import MODELS, bits, seeded
 
 import neuralpolar as npl
 from neuralpolar.files import write_atomically
-from neuralpolar.recordings.capture_file import load_capture
 from neuralpolar.training.checkpoint_file import read_checkpoint
 
 
@@ -64,7 +63,7 @@ def test_no_reader_runs_code_from_a_file(tmp_path):
     torch.save({"neuralpolar": payload}, tmp_path / "a")
     (tmp_path / "b").write_bytes(pickle.dumps(payload, protocol=2))
     np.savez(tmp_path / "c.npz", x=np.array([payload]), y=np.zeros(1))
-    for read in npl.load, npl.load_code, read_checkpoint, load_capture:
+    for read in npl.load, npl.load_code, read_checkpoint, npl.Capture.read:
         for name in "a", "b", "c.npz":
             with pytest.raises(npl.InputError):
                 read(tmp_path / name)

@@ -54,8 +54,8 @@ def test_the_exact_check_node_is_accurate_at_every_size():
 def test_information_rates_match_known_values(channel, model, rate):
     """Within four standard errors, plus the 0.002 to which some of the values are known."""
     found = information_rate(model(channel), Simulation(channel), 1024, 200, seeded())
-    assert found.standard_error < 0.003
-    assert abs(found.value - rate) < 4 * found.standard_error + 0.002
+    assert found.information_rate_se < 0.003
+    assert abs(found.information_rate - rate) < 4 * found.information_rate_se + 0.002
 
 
 def test_a_model_with_memory_refuses_natural_order():

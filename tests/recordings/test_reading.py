@@ -6,7 +6,6 @@ from scipy.io import loadmat
 from support import bits, outside_data, seeded
 
 import neuralpolar as npl
-from neuralpolar.recordings.capture_file import load_capture
 from neuralpolar.recordings.constellations import label
 
 
@@ -61,7 +60,7 @@ def test_a_delay_is_found_and_corrected(delay, samples, tmp_path):
     y = np.concatenate([np.zeros(max(delay, 0)), clean])[max(-delay, 0) :]
     np.save(tmp_path / "y.npy", y + 1e-4 * noise[: len(y)])
     np.savetxt(tmp_path / "x.txt", 1 - 2 * x)
-    capture = load_capture(tmp_path / "y.npy", x_path=tmp_path / "x.txt", delay="auto")
+    capture = npl.Capture.read(tmp_path / "y.npy", x_path=tmp_path / "x.txt", delay="auto")
     assert capture.reading.items() >= {("delay", delay), ("samples_per_symbol", samples)}
     sent, received = whole(capture)
     assert len(sent) >= 7995
@@ -74,14 +73,14 @@ def test_a_channels_own_memory_is_no_delay(channel, tmp_path):
     y = channel(x, seeded(1)).numpy()
     for delay in 0, 11:
         np.savez(tmp_path / "a.npz", x=x, y=np.roll(y, delay))
-        reading = load_capture(tmp_path / "a.npz", delay="auto").reading
+        reading = npl.Capture.read(tmp_path / "a.npz", delay="auto").reading
         assert [*reading["equally_good_delays"], reading["delay"]][0] == delay
 
 
 def test_one_column_of_bits_is_grouped_into_symbols(tmp_path):
     x = bits(3000, 2).numpy()
     np.savez(tmp_path / "a.npz", tx=x.ravel(), rx=(1 - 2 * x) @ [1, 1j])
-    assert (whole(load_capture(tmp_path / "a.npz", delay="auto"))[0] == x).all()
+    assert (whole(npl.Capture.read(tmp_path / "a.npz", delay="auto"))[0] == x).all()
 
 
 def test_the_radio_link_reads_alike_from_matlab_from_text_and_with_a_delay(tmp_path):
@@ -94,7 +93,7 @@ def test_the_radio_link_reads_alike_from_matlab_from_text_and_with_a_delay(tmp_p
         (tmp_path / "a.csv", {}, 0),
         (tmp_path / "a.npz", {}, 37),
     ]:
-        capture = load_capture(path, delay="auto", **options)
+        capture = npl.Capture.read(path, delay="auto", **options)
         x, y = whole(capture)
         assert capture.reading["delay"] == delay
         assert (x == expected["x"]).all()

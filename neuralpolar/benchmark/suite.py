@@ -1,0 +1,105 @@
+"""Running the benchmark's parts, and reporting each as it ends."""
+
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import torch
+
+from neuralpolar.benchmark import decoders, networks, plots, scaling, sionna_peer, sources, wrapped
+from neuralpolar.benchmark.timing import Bench, hardware
+from neuralpolar.checks import as_list, flag, one_of, real_number, whole_number
+from neuralpolar.display import LOG, table
+from neuralpolar.seeds import Purpose
+from neuralpolar.workflows.task import Task
+
+_PLOTS = {
+    "decoders": ("speed.png", plots.plot_speeds),
+    "complexity": ("complexity.png", plots.plot_complexity),
+}
+_TITLES = {
+    "decoders": "A (1024, 512) code: AWGN at Eb/N0 = 2 dB, or ISI for the trellis",
+    "simulation": "The loop behind `compare`, with min-sum SC on AWGN",
+    "nsc": "nsc at N = 1024; its authors' code does 248 frames and 104 blocks a second on 2 cores",
+    "complexity": "Time per frame on ISI channels, N = 1024",
+    "lengths": "Time per frame over N log2 N",
+    "batches": "Working memory of exact SC",
+    "lists": "Long lists at N = 1024",
+    "deletion": "The deletion channel at K = N / 2, with guard bands n0 = 4, xi = 0.1",
+    "sparse": "Exact SC with a sparse generator, at K = N / 2 on AWGN",
+    "compression": "Files through `compress` and `decompress`, beside zlib and lzma",
+    "source_design": "Density evolution for a ternary source, with mu = 16",
+    "sionna_compiled": "Sionna under torch.compile",
+}
+
+
+def bench(
+    task: Task, parts: Any, quick: bool, compile_seconds: float, threads: Any
+) -> dict[str, Any]:
+    wanted = [one_of("parts", name, _TITLES) for name in as_list("parts", parts)]
+    pace = (0.0, 1) if flag("quick", quick) else (0.5, 3)
+    limit = real_number("compile_seconds", compile_seconds, 1)
+    if threads is not None:
+        torch.set_num_threads(whole_number("threads", threads, 1, 1024))
+    task.start([name for name, _ in _PLOTS.values()])
+
+    LOG.info(machine := hardware(task.device))
+    result: dict[str, Any] = {
+        "hardware": machine,
+        "versions": {p: version(p) for p in ("torch", "numba")},
+    }
+    if not sionna_peer.is_installed():
+        LOG.info("Sionna is not installed; the extra `bench` adds it for comparison")
+    for name in wanted:
+        with task.progress("measuring") as show, torch.no_grad():
+            timer = Bench(task.generator(Purpose.TEST), *pace, lambda note: show(0, None, note))
+            result[name] = _parts(timer, quick, limit)[name]()
+        task.report(result)
+        _show(name, result[name])
+        if name in _PLOTS and task.out:
+            _PLOTS[name][1](result[name], machine, task.out / _PLOTS[name][0])
+    return result
+
+
+def _parts(bench: Bench, quick: bool, limit: float) -> dict[str, Callable[[], Any]]:
+    frames = 32 if quick else 2**16
+
+    def sionna_compiled() -> list[dict[str, Any]]:
+        if not sionna_peer.is_installed():
+            return []
+        code = decoders.awgn_code(bench)
+        return [
+            {"decoder": name, **sionna_peer.compiled_speed(code, size, batch, bench.device, limit)}
+            for name, size, batch in (("SC", 1, 16384), ("list 8", 8, 256))
+        ]
+
+    return {
+        "decoders": lambda: decoders.decoder_speeds(bench, frames),
+        "simulation": lambda: decoders.simulation_speed(bench, frames),
+        "nsc": lambda: networks.nsc_speed(bench),
+        "complexity": lambda: scaling.by_memory(bench, range(1, 3 if quick else 7)),
+        "lengths": lambda: scaling.by_length(bench, range(10, 12 if quick else 17), 128 * frames),
+        "batches": lambda: scaling.by_batch(bench, frames // 4),
+        "lists": lambda: scaling.long_lists(bench, 4 if quick else 256),
+        "deletion": lambda: wrapped.deletion_speeds(bench, quick),
+        "sparse": lambda: wrapped.sparse_speeds(bench, quick),
+        "compression": lambda: sources.file_speeds(bench, quick),
+        "source_design": lambda: sources.design_speed(bench, quick),
+        "sionna_compiled": sionna_compiled,
+    }
+
+
+def _show(name: str, result: dict[str, Any] | list[dict[str, Any]]) -> None:
+    def text(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        return "" if value is None else str(value)
+
+    if isinstance(result, dict):
+        result = [
+            {"figure": key.replace("_", " "), "value": value} for key, value in result.items()
+        ]
+    keys = dict.fromkeys(key for row in result for key in row)
+    rows = [{key.replace("_", " "): text(row.get(key)) for key in keys} for row in result]
+    if rows:
+        LOG.info("\n%s", table(_TITLES[name], rows))

@@ -1,0 +1,70 @@
+"""The keys `checkpoint` and `decoder`."""
+
+from typing import Any
+
+from neuralpolar.checks import InputError, as_list, one_of
+from neuralpolar.cli.channels import adopt_channel, open_link
+from neuralpolar.cli.inputs import adopt_process
+from neuralpolar.cli.job import Job
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.models import LLR
+from neuralpolar.recordings.link import Link
+from neuralpolar.workflows.entrants import EXACT, NO_DECODER, Entrant, applicable, exact
+
+DECODERS = (*EXACT, "neural")
+
+
+def checkpoints(job: Job) -> list[Any]:
+    """The learned models. The first one's channel and input become the default."""
+    if job.config["checkpoint"] is None:
+        return []
+    paths = dict.fromkeys(map(str, as_list("checkpoint", job.config["checkpoint"])))
+    found: list[Any] = [Entrant.of(path) for path in paths]
+    adopt_channel(job, found[0].name, found[0].model.provenance)
+    adopt_process(job, found[0].name, found[0].model.process)
+    return found
+
+
+def named(name: Any, learned: list[Entrant]) -> list[Any]:
+    """What a decoder's name stands for."""
+    if one_of("decoder", name, DECODERS) == "neural" and not learned:
+        raise InputError("decoder neural needs a learned model; add checkpoint=FILE")
+    return learned if name == "neural" else [name]
+
+
+def one_entrant(job: Job, link: Link, learned: list[Entrant], wrapping: Any = None) -> Entrant:
+    """The one that `decoder` names, or else the strongest."""
+    names = [*applicable(link, wrapping), *["neural"] * bool(learned)]
+    if not (job.config["decoder"] or names):
+        raise InputError(NO_DECODER)
+    (found,) = named(job.config["decoder"] or names[-1], learned)
+    if isinstance(found, str):
+        return exact(found, link, job.config["check_node"], job.config["tolerance"])
+    found.check_fits(job.task(), link)
+    return found
+
+
+def decoder_for(job: Job, code: PolarCode) -> Decoder | None:
+    """For `encode` and `decode`: the decoder that the settings name, if any."""
+    config, process = job.config, getattr(code, "process", None)
+    name, path = config["decoder"], config["checkpoint"]
+    if name is None and path is None and not config.get("channel"):
+        return None
+    model: Any
+    if name and one_of("decoder", name, (*DECODERS, "llr")) == "llr":
+        model = LLR(config["check_node"], None, process, positive_means=config["positive_means"])
+    elif job.was_given("positive_means"):
+        raise InputError("positive_means is for decoder=llr")
+    elif name == "neural" or (name is None and path is not None):
+        model = named("neural", [] if path is None else [Entrant.of(str(path))])[0].model
+    elif not config.get("channel"):
+        raise InputError(f"decoder {name} needs the channel's law; add channel=NAME")
+    else:
+        link = open_link(config["channel"], code.rate).with_input(process)
+        model = one_entrant(job, link, []).model
+    try:
+        return Decoder(code, model, 1, config.get("backend", "auto"))
+    except InputError as error:
+        who = path if hasattr(model, "architecture") else "the decoder"
+        raise InputError(f"{config['code']['path']} does not fit {who}: {error}") from None

@@ -1,0 +1,158 @@
+"""Measured error rates with what they were measured on, as objects and as plain values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from neuralpolar.channels import AWGN
+from neuralpolar.checks import whole_number
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.display import table
+from neuralpolar.evaluation.error_rates import ErrorCount
+from neuralpolar.recordings.link import title
+
+# What describes a wrapping, and its heading in a table.
+_EXTRAS = {
+    "wrapping": "wrapping",
+    "length": "sent",
+    "rate": "rate",
+    "unadjusted_rate": "K/N",
+    "adjusted_ebn0_db": "Eb/N0",
+    "unadjusted_ebn0_db": "at K/N",
+}
+_WHOLE = ("n", "k", "list_size", "frames", "frame_errors", "bit_errors")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ErrorRate(ErrorCount):
+    """The errors of one decoder with one code on one channel.
+
+    Attributes:
+        fer (float): The share of frames whose message was wrong.
+        fer_interval (tuple[float, float]): Its 95 % Clopper-Pearson interval.
+        ber (float): The share of message bits that were wrong.
+        frames (int): With `frame_errors` and `bit_errors`, the counts behind those.
+        seconds (float): The time that decoding alone took.
+        decoder: "sc", "segmented", "sct", "neural", or "model" for one of your own.
+        label: Its name in tables and plots.
+        n: The block length; `k` is the number of message bits.
+        list_size: The paths kept.
+        channel: The channel's parameters.
+        digest: A few characters that tell one code from another.
+        extras: With guard bands or a sparse generator: the bits sent, and the rates.
+    """
+
+    decoder: str
+    label: str
+    n: int
+    list_size: int
+    channel: dict[str, Any]
+    digest: str
+    extras: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.label}, N = {self.n}, K = {self.k}, L = {self.list_size}: FER {self.fer:.3g} "
+            f"({self.frame_errors}/{self.frames}; 95 % interval {_interval(self)}), "
+            f"BER {self.ber:.2g}"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Sequence[ErrorRate]):
+    """What `compare` measured: a sequence of `ErrorRate`, which prints as a table.
+
+    Attributes:
+        rows: The finished points.
+        swept: The channel parameter that varies, if any.
+    """
+
+    rows: tuple[ErrorRate, ...]
+    swept: str | None
+    settings: dict[str, Any] = field(compare=False)
+    unfinished: ErrorRate | None = None
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.rows[index]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        lines = [self._line(row) for row in self.rows]
+        if cut := self.unfinished:
+            lines.append(self._line(cut) | {"decoder": f"{cut.label} (unfinished)"})
+        return table(title(self.settings["channel"]), lines)
+
+    def records(self) -> list[dict[str, Any]]:
+        """One dictionary a point, with the columns of results.csv, as `pandas.DataFrame` takes."""
+        rows = as_result(self)["results"]
+        for row in rows:
+            row["fer_low"], row["fer_high"] = row.pop("fer_interval")
+        return rows
+
+    def _line(self, row: ErrorRate) -> dict[str, str]:
+        extras = {
+            _EXTRAS[name]: f"{value:.3g}" if isinstance(value, float) else str(value)
+            for name, value in row.extras.items()
+        }
+        return {
+            "decoder": row.label,
+            **({self.swept: f"{row.channel[self.swept]:g}"} if self.swept else {}),
+            "N": str(row.n),
+            "K": str(row.k),
+            **extras,
+            "L": str(row.list_size),
+            "errors/frames": f"{row.frame_errors}/{row.frames}",
+            "FER": f"{row.fer:.3g}",
+            "95 % interval": _interval(row),
+            "BER": f"{row.ber:.2g}",
+            "frames/s": f"{row.frames / row.seconds:,.0f}",
+        }
+
+
+def as_result(comparison: Comparison) -> dict[str, Any]:
+    """The content of result.json."""
+    key, cut = comparison.swept, comparison.unfinished
+
+    def plain(row: ErrorRate) -> dict[str, Any]:
+        names = "decoder", "label", *_WHOLE, "fer", "ber", "fer_interval"
+        found = {name: getattr(row, name) for name in names}
+        found |= {"frames_per_second": row.frames / row.seconds, **row.extras}
+        return found | (
+            {f"channel.{key}" if key in found else key: row.channel[key]} if key else {}
+        )
+
+    rows, codes = list(map(plain, comparison)), [row.digest for row in comparison]
+    return {"results": rows, "codes": codes, "swept": key} | (
+        {"unfinished": plain(cut)} if cut else {}
+    )
+
+
+def from_result(result: Any, settings: dict[str, Any]) -> Comparison:
+    """The finished points of `as_result`."""
+    key, rows = result["swept"], []
+    for row, digest in zip(result["results"], result["codes"], strict=True):
+        swept = {key: row.get(f"channel.{key}", row.get(key))} if key else {}
+        own: dict[str, Any] = {name: whole_number(name, row[name]) for name in _WHOLE}
+        own |= {name: row[name] for name in ("decoder", "label")}
+        own["extras"] = {name: row[name] for name in _EXTRAS if name in row and "wrapping" in row}
+        own["seconds"] = row["frames"] / row["frames_per_second"]
+        rows.append(ErrorRate(**own, channel=settings["channel"] | swept, digest=digest))
+    return Comparison(tuple(rows), key, settings)
+
+
+def wrapping_report(code: PolarCode, channel: Any) -> dict[str, Any]:
+    """The rates with the extra channel uses counted, and without them as in the papers."""
+    if code.wrapping is None:
+        return {}
+    rates = [code.rate, code.k / code.n]
+    values: list[Any] = [str(code.wrapping), code.length, *rates]
+    if isinstance(channel, AWGN):
+        values += [-10 * math.log10(2 * r * channel.noise_var) if r else None for r in rates]
+    return dict(zip(_EXTRAS, values, strict=False))
+
+
+def _interval(row: ErrorRate) -> str:
+    return "{:.2g} to {:.2g}".format(*row.fer_interval)

@@ -1,0 +1,89 @@
+"""The parts of a capture, as sources of samples."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.sources import Layout, Samples, Source
+from neuralpolar.checks import InputError, positive_number
+
+PARTS = ("training", "design", "test")
+
+
+class Recording(Source):
+    """Part of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``."""
+
+    def __init__(self, name: str, x: Tensor, y: Tensor) -> None:
+        self.name = name
+        self.x, self.y = x, y
+        self._layout = Layout(x.shape[1], tuple(y.shape[1:]), y.is_complex())
+
+    def layout(self, generator: torch.Generator) -> Layout:
+        return self._layout
+
+    def frames_available(self, n: int) -> int:
+        return len(self.x) // self._layout.block_shape(n)[0]
+
+    def check_length(self, n: int) -> None:
+        if not self.frames_available(n):
+            raise InputError(
+                f"the capture's {self.name} part has {self.x.numel()} bits, too few for a block of "
+                f"{n}; use a shorter block, a longer capture or another channel.split"
+            )
+
+    def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
+        choices = len(self.x) - self._symbols(n) + 1
+        starts = torch.randint(choices, (frames,), generator=generator, device=generator.device)
+        return self._blocks(starts, n)
+
+    def distinct(self, first: int, frames: int, n: int, generator: torch.Generator) -> Samples:
+        numbers = torch.arange(first, first + frames, device=generator.device)
+        return self._blocks(numbers * self._symbols(n), n)
+
+    def shard(self, number: int, count: int) -> "Recording":
+        """One of `count` consecutive pieces."""
+        rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
+        return Recording(self.name, self.x[rows], self.y[rows])
+
+    def _symbols(self, n: int) -> int:
+        self.check_length(n)
+        return self._layout.block_shape(n)[0]
+
+    def _blocks(self, starts: Tensor, n: int) -> Samples:
+        self.x, self.y = self.x.to(starts.device), self.y.to(starts.device)
+        times = starts[:, None] + torch.arange(self._symbols(n), device=starts.device)
+        return Samples(self.x[times].flatten(1)[:, :n], self.y[times])
+
+
+def spans(split: Sequence[float], length: int) -> dict[str, tuple[int, int]]:
+    if not isinstance(split, Sequence) or len(split) != len(PARTS):
+        raise InputError(f"split={split!r} needs three shares: {', '.join(PARTS)}")
+    shares = [positive_number("split", share) for share in split]
+    if abs(sum(shares) - 1) > 1e-6:
+        raise InputError(f"split={shares} sums to {sum(shares):g}; the shares must sum to 1")
+    first, second = round(shares[0] * length), round((shares[0] + shares[1]) * length)
+    return dict(zip(PARTS, [(0, first), (first, second), (second, length)], strict=True))
+
+
+def flaws(bits: Tensor) -> list[str]:
+    """Plain departures from uniform, independent bits: large, and six standard errors out."""
+    found = []
+    ones = bits.double().mean(0)
+    worst = int((ones - 0.5).abs().argmax())
+    if abs(ones[worst] - 0.5) > max(0.02, 3 / len(bits) ** 0.5):
+        column = f" in column {worst}" if len(ones) > 1 else ""
+        found.append(f"biased: {ones[worst]:.1%}{column} are ones")
+
+    signs = 2 * (bits - ones).flatten()
+    spectrum = torch.fft.rfft(signs, 2 * len(signs))
+    overlap = torch.arange(len(signs) - 1, 0, -1)
+    correlation = torch.fft.irfft(spectrum.abs().square())[1 : len(signs)] / overlap
+    plain = correlation.abs() > (6 / overlap.sqrt()).clamp(min=0.1)
+    if plain.any():
+        lag = int((correlation.abs() * overlap * plain).argmax())
+        found.append(
+            f"periodic or correlated: their correlation at a lag of {lag + 1} bits is "
+            f"{correlation[lag]:.2f}"
+        )
+    return found

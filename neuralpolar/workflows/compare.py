@@ -1,0 +1,233 @@
+"""Comparing decoders over codes, channels and list sizes."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.checks import InputError, as_list, flag, one_of, whole_number
+from neuralpolar.codes.polar import PolarCode, check_code
+from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
+from neuralpolar.design.request import Request, requests
+from neuralpolar.display import LOG
+from neuralpolar.evaluation.comparison import Comparison, ErrorRate
+from neuralpolar.files import PathLike
+from neuralpolar.formats.code_file import digest
+from neuralpolar.models.drift import TOLERANCE
+from neuralpolar.recordings.link import Link, as_link, varying_key
+from neuralpolar.tensors import BACKENDS
+from neuralpolar.workflows.design import designs
+from neuralpolar.workflows.entrants import EXACT, NO_DECODER, Entrant, applicable, exact
+from neuralpolar.workflows.shards import PRODUCTS, read_comparison, write_comparison
+from neuralpolar.workflows.simulate import Effort, measure
+from neuralpolar.workflows.task import RESULT, Task, resumed_folder, stored_settings
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Channels that differ in `key`. They may depend on the code's rate, as Eb/N0 does."""
+
+    key: str | None
+    links: Callable[[float | None], list[Link]]
+
+    @classmethod
+    def of(cls, channels: Any) -> "Sweep":
+        if isinstance(channels, Sweep):
+            return channels
+        links = list(map(as_link, as_list("channel", channels)))
+        key = varying_key([link.config for link in links])
+        if len(links) > 1 and (not key or len({link.config[key] for link in links}) < len(links)):
+            key = "channel"
+            links = [replace(own, config=own.config | {key: i}) for i, own in enumerate(links)]
+        return cls(key, lambda _: links)
+
+
+@dataclass(frozen=True)
+class _Case:
+    """One decoder on one channel, with a code that is given or still to be designed."""
+
+    entrant: Entrant
+    link: Link
+    code: PolarCode | Request
+
+
+def compare(
+    channel: Any,
+    decoders: Any = "exact",
+    n: Any = None,
+    k: Any = None,
+    *,
+    rate: float | None = None,
+    code: Any = None,
+    process: InputProcess | None = None,
+    list_size: Any = 1,
+    adaptive: bool = False,
+    backend: str = "auto",
+    check_node: str = "exact",
+    tolerance: float = TOLERANCE,
+    max_frames: int = 100_000,
+    min_frame_errors: int = 100,
+    shard: int = 0,
+    shards: int = 1,
+    seed: int = 0,
+    device: Any = "auto",
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    resume: PathLike | bool | None = None,
+    progress: bool = True,
+    **design: Any,
+) -> Comparison:
+    """Measure decoders side by side, each with a code that is designed for it.
+
+    Args:
+        channel: A simulator, any callable x -> y, or a `Capture`. A list of them is a sweep.
+        decoders: A list, or a dictionary by label, of models, model files, shipped models' names,
+            "sc", "segmented" and "sct". "exact" means each of those three that applies.
+        n: The block length, or a list of them. By default 1024.
+        k: The message bits, or a list of them.
+        rate: In place of `k`. By default 0.25.
+        code: In place of those: a code, or a list of them, that every decoder gets.
+        process: The input for the exact decoders. By default that of the first model or code.
+        list_size: The paths kept, or a list of such sizes.
+        adaptive: As for `Decoder`, like `backend`.
+        check_node: For "sc": "exact" or "minsum".
+        tolerance: For "sct" on deletions: the FER that speed may cost.
+        max_frames: As for `simulate`, like `min_frame_errors`, `shard` and `shards`.
+        out: A folder for the table and the plot, in which each point is kept as soon as it ends.
+        resume: The folder of a comparison with the same arguments, whose finished points are kept.
+            True continues the one in `out`, or starts it if there is none.
+        seed: As for `train`, like `device`, `overwrite` and `progress`.
+        **design: Arguments of `design_code`, such as `crc`, `target_fer` and `wrapping`. Its
+            `frames` and `list_size` are `design_frames` and `design_list_size` here.
+
+    Example:
+        >>> rows = npl.compare(npl.channels.Ising(), ["sc", "sct"], n=64, design_frames=2000)
+        >>> [(row.label, row.fer < 0.02) for row in rows]
+        [('sc', False), ('sct', True)]
+    """
+    earlier = resumed_folder(resume, out)
+    task = Task(seed, device, out or earlier, overwrite, progress)
+    effort, sweep = Effort(max_frames, min_frame_errors, shard, shards), Sweep.of(channel)
+    sizes = [
+        whole_number("list_size", own, 1, MAX_LIST_SIZE) for own in as_list("list_size", list_size)
+    ]
+    options: dict[str, Any] = {
+        "backend": one_of("backend", backend, BACKENDS),
+        "adaptive": flag("adaptive", adaptive),
+    }
+    codes, named = _codes(code, n, k, rate, design), _named(decoders)
+    if adaptive and not all(own.crc for own in codes):
+        raise InputError("adaptive=true needs a CRC; add code.crc=crc16 or a longer one")
+    models = [own.model for _, own in named if isinstance(own, Entrant)]
+    process = process or getattr([*models, *codes][0], "process", None)
+    cases = [
+        case
+        for own in codes
+        for link in sweep.links(own.rate)
+        for case in _cases(
+            task, named, link.with_input(process), own, effort, check_node, tolerance
+        )
+    ]
+    shown = cases[0].link.config | ({sweep.key: None} if sweep.key else {})
+    own = {"check_node": check_node, "tolerance": tolerance, "list_size": sizes, **options}
+    task.describe(
+        resume=None, channel=shown, cases=list(map(_account, cases)), **own, **vars(effort)
+    )
+    found = Comparison((), sweep.key, task.settings)
+    if earlier:
+        if ("cases" in task.settings) != ("cases" in (stored_settings(earlier) or {})):
+            raise InputError(f"{earlier} must be resumed as it began: by the command or in Python")
+        task.check_unchanged()
+        found = replace(
+            found, rows=read_comparison(earlier).rows if (earlier / RESULT).exists() else ()
+        )
+        LOG.info("keeping %s finished point(s)", len(found))
+    task.start(PRODUCTS, bool(earlier))
+
+    def keep(row: ErrorRate) -> None:
+        nonlocal found
+        found = replace(found, unfinished=row)
+
+    try:
+        with task.progress("comparing") as show:
+            for number, case in enumerate(cases):
+                entrant, link, made = case.entrant, case.link, case.code
+                for size in sizes[len(found) - number * len(sizes) :]:
+                    if isinstance(made, Request):
+                        made = designs(task, entrant, link, [made], show)[0].code
+                    decoder, draws = (
+                        Decoder(made, entrant.model, size, **options),
+                        effort.generator(task),
+                    )
+                    is_coset = isinstance(case.code, Request)
+                    row = measure(decoder, entrant, link, effort, draws, is_coset, show, keep)
+                    found = replace(found, rows=(*found, row), unfinished=None)
+                    write_comparison(task, found, is_final=False)
+    finally:
+        if found or found.unfinished:
+            write_comparison(task, found)
+    return found
+
+
+def _codes(code: Any, n: Any, k: Any, rate: Any, design: dict[str, Any]) -> list[Any]:
+    if code is not None:
+        if design or any(own is not None for own in (n, k, rate)):
+            raise InputError("code fixes the code; leave out n, k, rate and the design's arguments")
+        return [
+            own if isinstance(own, Request) else check_code(own) for own in as_list("code", code)
+        ]
+    if "frames" in design:
+        raise InputError("frames is ambiguous here; give max_frames or design_frames")
+    if k is None and rate is None and design.get("target_fer") is None:
+        rate = 0.25
+    options = {key.removeprefix("design_"): value for key, value in design.items()}
+    return requests(1024 if n is None else n, k, rate, **options)
+
+
+def _named(decoders: Any) -> list[tuple[str | None, str | Entrant]]:
+    """Each decoder's label, if it needs one; and its name if it is exact, or else its model."""
+    given = (
+        list(decoders.values()) if isinstance(decoders, Mapping) else as_list("decoders", decoders)
+    )
+    found = [own if own in (*EXACT, "exact") else Entrant.of(own) for own in given]
+    if isinstance(decoders, Mapping):
+        return list(zip(map(str, decoders), found, strict=True))
+    labels = [own.label for own in found if isinstance(own, Entrant)]
+    names = [own.name for own in found if isinstance(own, Entrant)]
+    if len(set(labels)) < len(labels):
+        is_clear = len(set(names)) == len(names)
+        labels = names if is_clear else [f"{own} {i + 1}" for i, own in enumerate(labels)]
+    return [(labels.pop(0) if isinstance(own, Entrant) else None, own) for own in found]
+
+
+def _cases(
+    task: Task, named: list[Any], link: Link, code: Any, effort: Effort, *arithmetic: Any
+) -> Iterator[_Case]:
+    """Everything is checked before the first simulation."""
+    link.parts.test.shard(effort.shard, effort.shards).wrapped(code.wrapping).check_length(code.n)
+    every = applicable(link, code.wrapping)
+    if not (chosen := [(a, b) for a, own in named for b in (every if own == "exact" else [own])]):
+        raise InputError(NO_DECODER)
+    for label, own in chosen:
+        if isinstance(own, Entrant):
+            own.check_fits(task, link)
+        entrant = own if isinstance(own, Entrant) else exact(own, link, *arithmetic)
+        model = entrant.model.to(task.device)
+        if isinstance(code, Request):
+            code.check_suits(model)
+        else:
+            Decoder(code, model)
+        yield _Case(
+            replace(entrant, label=label or entrant.label), link.with_input(model.process), code
+        )
+
+
+def _account(case: _Case) -> str:
+    """What must be the same if counts are to be continued or added up."""
+    model, code = case.entrant.model, case.code
+    summary = hashlib.sha256(repr((case.link.provenance(), model.process, model)).encode())
+    for weights in model.state_dict().values():
+        summary.update(weights.double().numpy(force=True).tobytes())
+    summary.update((digest(code) if isinstance(code, PolarCode) else repr(code)).encode())
+    return f"{case.entrant.label}, N = {code.n}: {summary.hexdigest()[:8]}"

@@ -1,0 +1,188 @@
+"""Designing a code for a model and a channel."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.codes.crc import CRC
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.design.designer import Design, search
+from neuralpolar.design.request import Request, requests
+from neuralpolar.display import LOG, table
+from neuralpolar.evaluation.comparison import wrapping_report
+from neuralpolar.files import PathLike
+from neuralpolar.formats.code_file import save_code
+from neuralpolar.models.base import Model, check_model, device_of
+from neuralpolar.readers.index_file import Indices, write_indices
+from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.link import Link, as_link, title
+from neuralpolar.seeds import Purpose
+from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.task import Task
+
+PRODUCTS = CODE, ORDER, PLOT = "code.json", "reliability.pc", "polarisation.png"
+
+
+def design_code(
+    model: Model,
+    channel: Any,
+    n: int,
+    k: int | None = None,
+    *,
+    target_fer: float | None = None,
+    crc: CRC | str | int | None = None,
+    order: str = "bit_reversed",
+    frames: int | None = None,
+    generator: torch.Generator | None = None,
+    list_size: int = 1,
+    shaping: str = "most_likely",
+    method: str = "monte_carlo",
+    systematic: bool = False,
+    wrapping: Wrapping | Sequence[Wrapping] | None = None,
+    rate: float | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> PolarCode:
+    """Design the code that suits `model` on `channel`, from samples of the channel.
+
+    The frozen values are pseudo-random, unless the channel is known to be symmetric and memoryless.
+    A model with an input process gets a `ShapedCode`.
+
+    Args:
+        model: The model that will decode.
+        channel: A simulator, any callable x -> y, or a `Capture`, which gives its design part.
+        n: The block length.
+        k: The number of message bits.
+        target_fer: In place of `k`: take as many bits as keep the FER under SC below this.
+        crc: A CRC, whose bits come on top of `k`.
+        order: The bit order.
+        frames: The number of blocks to simulate.
+        generator: Draws them, on its device. By default it has seed 0, on the model's device.
+        list_size: The list to design for. Several codes are then tried with it.
+        shaping: For a shaped code: "most_likely" or "shared".
+        method: "monte_carlo"; "gaussian", "erasure" or "density_evolution", which compute from
+            the channel's law; or "reed_muller", which takes the heaviest rows.
+        systematic: Whether the message appears in the codeword.
+        wrapping: `GuardBands` or `Splitting`. Of a list, the one with the lowest FER wins.
+        rate: In place of `k`: message bits per channel use, where a wrapping's extra bits count.
+        seed: In place of `generator`: gives the code of the command ``design`` with this seed.
+        progress: Whether to show a bar in a terminal or a notebook.
+
+    Example:
+        >>> channel = npl.channels.BEC(0.5)
+        >>> npl.design_code(npl.models.analytic(channel), channel, n=8, k=4).info_set
+        (3, 5, 6, 7)
+    """
+    return design_report(**locals()).code
+
+
+def design_report(
+    model: Model,
+    channel: Any,
+    n: int,
+    k: int | None = None,
+    *,
+    seed: int | None = None,
+    generator: torch.Generator | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> Design:
+    """As `design_code`, but it returns the measurements behind the code too.
+
+    Args:
+        out: A folder for the code, its reliability order and a plot.
+        overwrite: Whether results that are already in `out` may be replaced.
+        **options: The other arguments of `design_code`.
+
+    Example:
+        >>> channel = npl.channels.BEC(0.5)
+        >>> npl.design_report(npl.models.analytic(channel), channel, 8, 1, method="erasure")
+        N = 8, K = 1, rate 0.1250: predicted FER 0.002 without a list
+    """
+    check_model(model)
+    if seed is not None and generator is not None:
+        raise InputError("give only one of seed and generator")
+    wanted = requests(whole_number("n", n), k if k is None else whole_number("k", k), **options)
+    task = Task(
+        seed or 0, generator.device if generator else device_of(model), out, overwrite, progress
+    )
+    if seed is None:
+        generator = generator or torch.Generator(task.device).manual_seed(0)
+    link = as_link(channel).with_input(model.process)
+    return designed(task, Entrant.of(model), link, wanted, generator)
+
+
+def designed(
+    task: Task,
+    entrant: Entrant,
+    link: Link,
+    wanted: list[Request],
+    generator: torch.Generator | None = None,
+) -> Design:
+    """The best design among those wanted, with its files."""
+    link.parts.design.wrapped(wanted[0].wrapping)
+    wanted[0].check_suits(entrant.model.to(task.device))
+    task.describe(channel=link.config)
+    task.start(PRODUCTS)
+    with task.progress("designing") as show:
+        best, *others = designs(task, entrant, link, wanted, show, generator)
+    if not task.out:
+        return best
+    from neuralpolar.design.plot import plot_polarisation  # Matplotlib loads slowly
+
+    _check_informative(best, link)
+    code = best.code
+    save_code(code, task.out / CODE)
+    write_indices(task.out / ORDER, Indices(code.n, best.ranking.tolist(), True), None, None)
+    plot_polarisation(best, task.out / PLOT)
+    result = {"decoder": entrant.decoder, "n": code.n, "k": code.k, "rate": code.rate}
+    result |= {"predicted_fer": best.predicted_fer, "design_frames": best.bit_channels.frames}
+    result |= {"information_rate": float(best.information.mean())}
+    if others:
+        result["search"] = tried = [
+            wrapping_report(own.code, link.channel) | {"k": own.code.k, "fer": own.predicted_fer}
+            for own in (best, *others)
+        ]
+        columns = {"wrapping": "", "length": "d", "k": "d", "rate": ".4f", "fer": ".3g"}
+        rows = [
+            {key: format(row[key], form) for key, form in columns.items() if key in row}
+            for row in tried
+        ]
+        LOG.info("%s", table("The search, from its best code to its worst", rows))
+    task.report(result | wrapping_report(code, link.channel))
+    return best
+
+
+def designs(
+    task: Task,
+    entrant: Entrant,
+    link: Link,
+    wanted: list[Request],
+    show: Callable[..., None],
+    generator: torch.Generator | None = None,
+) -> list[Design]:
+    """A design for each request, the best first. Without a generator they follow from the seed."""
+    source, note = link.parts.design, f"designing for {entrant.label}, N = {wanted[0].n}"
+    draws = generator or task.generator(Purpose.DESIGN)
+    with nullcontext() if generator else source.seeded_by(draws):
+        found = search(entrant.model, source, wanted, draws, lambda *done: show(*done, note))
+    if isinstance(link.channel, Capture):
+        _check_informative(found[0], link)
+    return found
+
+
+def _check_informative(found: Design, link: Link) -> None:
+    # Chance alone gives a recording's symbols a little, as they are drawn again and again.
+    least = 1e-7 + 10 / link.parts.design.frames_available(1)
+    if found.information.mean() < least and np.exp(found.bit_channels.log_error).mean() > 0.45:
+        raise InputError(
+            f"on {title(link.config)}, y carries no information on x that the decoder finds, so "
+            "no code would work; check the channel, or a capture's columns and delay"
+        )

@@ -1,0 +1,83 @@
+"""The decoders that workflows know by name, and whether a model suits a channel."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from neuralpolar.channels import Channel, Deletion
+from neuralpolar.channels.inputs import input_states
+from neuralpolar.checks import InputError, one_of
+from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.formats.model_file import load
+from neuralpolar.models import Model, Segmented, analytic, memoryless
+from neuralpolar.models.base import check_model
+from neuralpolar.models.llr import CHECK_NODES
+from neuralpolar.models.trellis import MAX_STATES
+from neuralpolar.recordings.link import Link
+from neuralpolar.seeds import Purpose
+from neuralpolar.workflows.task import Task
+
+EXACT = ("sc", "segmented", "sct")
+NO_DECODER = "this channel has no exact decoder; train a model on it and add checkpoint=FILE"
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A model, its kind of decoder, its label in tables, and its name in messages."""
+
+    model: Model
+    decoder: str
+    label: str
+    name: str
+
+    @classmethod
+    def of(cls, model: Any) -> "Entrant":
+        """From a model, a model file or the name of a shipped model."""
+        if isinstance(model, Entrant):
+            return model
+        name = str(model) if isinstance(model, str | os.PathLike) else None
+        check_model(model := load(model) if name else model)
+        learned = getattr(model, "architecture", None)
+        label = learned or type(model).__name__
+        return cls(model, "neural" if learned else "model", label, name or "the model")
+
+    def check_fits(self, task: Task, link: Link) -> None:
+        """It also moves the model to the task's device."""
+        self.model.to(task.device)
+        with link.parts.design.seeded_by(generator := task.generator(Purpose.SET_UP)):
+            layout = link.parts.design.layout(generator)
+        if layout != self.model.layout:
+            raise InputError(
+                f"{self.name} expects {self.model.layout}, but this channel gives {layout}"
+            )
+        provenance = getattr(self.model, "provenance", {})
+        link.check_unseen_by(self.name, provenance)
+        link.warn_if_foreign(self.name, provenance)
+
+
+def applicable(link: Link, wrapping: Wrapping | None) -> list[str]:
+    """The exact decoders that the channel has, the strongest last."""
+    channel = link.channel
+    if not isinstance(channel, Channel):
+        return []
+    has_edges = type(channel).log_edges is not Channel.log_edges
+    applies = {
+        "sc": type(channel).logits is not Channel.logits,
+        "segmented": isinstance(channel, Deletion) and wrapping is not None,
+        "sct": has_edges or 1 < (channel.states or 0) <= MAX_STATES // input_states(link.process),
+    }
+    return [name for name in EXACT if applies[name]]
+
+
+def exact(name: str, link: Link, check_node: str, tolerance: float) -> Entrant:
+    one_of("check_node", check_node, CHECK_NODES)
+    try:
+        if name == "sct":
+            model = analytic(link.channel, link.process, tolerance=tolerance)
+        elif name == "sc":
+            model = memoryless(link.channel, check_node, link.process)
+        else:
+            model = Segmented(link.channel, link.process)
+    except InputError as error:
+        raise InputError(f"decoder {name} does not apply: {error}") from None
+    return Entrant(model, name, name, name)

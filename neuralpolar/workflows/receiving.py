@@ -1,0 +1,185 @@
+"""Getting a file or its messages back from what was received."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.files import PathLike, atomic_file, new_file
+from neuralpolar.formats.framing import Assembly, Framing
+from neuralpolar.readers.array_writer import array_writer
+from neuralpolar.readers.arrays import Array
+from neuralpolar.readers.received import as_frames
+from neuralpolar.recordings.capture import RECEIVED
+from neuralpolar.tensors import as_tensor
+from neuralpolar.workflows import sending
+from neuralpolar.workflows.sending import Transfer, holds_messages, opened
+from neuralpolar.workflows.task import Task
+
+_FIRST_BATCH = 32
+_LIST_SIZE = 32
+_TRUSTED_CRC = 16
+_MOST_RANGES = 20
+Batches = Iterator[tuple[int, Tensor]]
+
+
+class DamagedError(InputError):
+    """A file that did not come through exactly, and so was not written.
+
+    Attributes:
+        transfer (Transfer): How far decoding came, and its `bad_frames`.
+    """
+
+    transfer: Transfer
+
+
+def decode_file(
+    decoder: Decoder,
+    source: PathLike,
+    target: PathLike,
+    *,
+    content: str = "auto",
+    list_size: int | None = None,
+    skip: int = 0,
+    max_bad_frames: int = 100,
+    device: Any = "auto",
+    overwrite: bool = False,
+    progress: bool = True,
+    **array: Any,
+) -> Transfer:
+    """Decode what `encode_file` wrote and a channel carried. A file is exact or not written.
+
+    Args:
+        decoder: Gives the code, the model and the backend.
+        source: The received values: one frame a row, or one long series.
+        target: For the file, or for its messages as an array.
+        content: "file" or "messages". By default the target's suffix and the frames' CRCs tell.
+        list_size: By default the decoder's, if it has a list. Otherwise, with a CRC of 16 bits or
+            more, the list grows up to 32 for the frames that fail it.
+        skip: The source's rows before the first frame.
+        max_bad_frames: Give up on a file after this many.
+        overwrite: As for `encode_file`, like the other arguments.
+
+    Raises:
+        DamagedError: If the file's frames or its checksum are wrong.
+    """
+    if not isinstance(decoder, Decoder):
+        raise InputError(f"decoder is a {type(decoder).__name__}; use Decoder(code, model)")
+    task, path = Task(0, device, progress=progress), new_file(target, overwrite, source)
+    code, model = decoder.code, decoder.model.to(task.device)
+    skip, most = whole_number("skip", skip), whole_number("max_bad_frames", max_bad_frames, 1)
+    if list_size is None and decoder.list_size > 1:
+        list_size = decoder.list_size
+
+    def decoder_for(own: PolarCode) -> Decoder:
+        """With a long CRC, a list costs time only on the frames that need it."""
+        is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
+        size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
+        return Decoder(own, model, size, decoder.backend, adaptive=is_adaptive)
+
+    with opened(source, RECEIVED, **array) as received, task.progress("decoding") as show:
+        try:
+            frames, spare = as_frames(received, model.layout, code.length, skip)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        batches = _batches(task, frames, code.length, show)
+        is_file = not holds_messages(content, path)
+        if is_file or (content == "auto" and _starts_a_file(task, decoder, frames)):
+            framing = Framing(code)
+            return _file(
+                decoder_for(framing.code), framing, batches, len(frames), most, source, path
+            )
+        if spare:
+            raise InputError(f"{source} has {spare} value(s) beyond its last whole frame")
+        return _messages(decoder_for(code), batches, len(frames), path)
+
+
+def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
+    """A file may have been sent under a name like an array's. Its CRCs tell."""
+    if not plain.code.k or (framing := Framing(plain.code)).check_bits < 32:
+        return False
+    y = as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))).to(task.device)
+    decoder = Decoder(framing.code, plain.model, 1, plain.backend)
+    return bool(decoder.checked(y, framing.keys(0, len(y))[1]).passed.any())
+
+
+def _batches(task: Task, frames: Array, n: int, show: Callable[..., None]) -> Batches:
+    """They start small, so that hopeless input shows soon."""
+    first, most = 0, max(1, sending.BITS_AT_ONCE // n)
+    while first < len(frames):
+        stop = min(first + min(first + _FIRST_BATCH, most), len(frames))
+        yield first, as_tensor("y", frames.read(first, stop)).to(task.device)
+        show(first := stop, len(frames))
+
+
+def _messages(decoder: Decoder, batches: Batches, count: int, target: Path) -> Transfer:
+    bad: list[int] = []
+    with array_writer(target, "messages") as write:
+        for first, y in batches:
+            decoded = decoder.checked(y)
+            write(decoded.message.cpu().numpy())
+            bad += (first + np.flatnonzero(~decoded.passed.cpu().numpy())).tolist()
+    if bad:
+        warnings.warn(f"{_named(bad)} could not be decoded, and the rows are guesses", stacklevel=3)
+    return Transfer("messages", count, decoder.code.length, decoder.code.k, None, tuple(bad))
+
+
+def _file(
+    decoder: Decoder,
+    framing: Framing,
+    batches: Batches,
+    count: int,
+    most: int,
+    source: PathLike,
+    target: Path,
+) -> Transfer:
+    bad: list[int] = []
+    done, needed, cause = 0, count, "its checksum is wrong"
+    with atomic_file(target) as stream:
+        assembly = Assembly(stream)
+        for first, y in batches:
+            scrambler, frozen = framing.keys(first, len(y))
+            decoded = decoder.checked(y, frozen)
+            messages = decoded.message.cpu().numpy() ^ scrambler
+            failed = first + np.flatnonzero(~decoded.passed.cpu().numpy())
+            bad, done = bad + failed.tolist(), first + len(y)
+            try:
+                assembly.add(messages[: max(0, bad[0] - first)] if bad else messages)
+            except InputError as error:
+                cause = str(error)
+                break
+            if assembly.size is not None:  # a recording may run on after the file
+                needed = framing.frames(assembly.size)
+                bad = [number for number in bad if number < needed]
+            if done >= needed or len(bad) >= most:
+                break
+
+        code = framing.code
+        transfer = Transfer("file", min(done, needed), code.length, code.k, None, tuple(bad))
+        if assembly.is_exact:
+            return replace(transfer, bytes=assembly.size)
+        if bad:
+            rest = f"; stopped after frame {done - 1}" * (done < min(needed, count))
+            other = "; is this the right code and model?" * (len(bad) == done)
+            cause = f"{_named(bad)} could not be decoded{rest}{other}"
+        elif done == count and (needed > done or assembly.size is None):
+            cause = f"it ends after {done} frames, before the file does"
+        damage = DamagedError(f"{source} is damaged, so nothing was written: {cause}")
+        damage.transfer = transfer
+        raise damage
+
+
+def _named(frames: list[int]) -> str:
+    """Such as "frame(s) 2, 7-9 (counted from 0)"."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(frames), lambda p: p[1] - p[0])]
+    texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    more = ", and more in bad_frames" * (len(texts) > _MOST_RANGES)
+    return f"frame(s) {', '.join(texts[:_MOST_RANGES])}{more} (counted from 0)"

@@ -1,0 +1,65 @@
+"""What a training run may take from an earlier one's checkpoint."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from neuralpolar.checks import InputError, first_line
+from neuralpolar.files import PathLike
+from neuralpolar.formats.model_file import build, stored_process
+from neuralpolar.models.learned import LearnedModel
+from neuralpolar.recordings.link import Link, title
+from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
+from neuralpolar.training.settings import Settings, model_settings
+from neuralpolar.workflows.task import CHECKPOINT, differences
+
+
+class Earlier:
+    """A checkpoint's own entry. Nothing is allocated or run on its word.
+
+    Attributes:
+        model: Its architecture, with the best weights so far.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path, stored = path, read_checkpoint(path)[KEY]
+        if "architecture" not in stored:
+            raise InputError(f"{path} holds no decoder; resume from its folder")
+        try:
+            with torch.device("meta"):
+                self.model = build(stored)
+            self.model.load_state_dict(stored["best"]["weights"], assign=True)
+            self.provenance: dict[str, Any] = stored["provenance"]
+            is_whole = {"seed", "teacher"} <= set(self.provenance) and all(
+                isinstance(self.provenance[key], dict) for key in ("trainer", "channel")
+            )
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{path} is damaged: {first_line(error)}") from None
+        if not is_whole or not set(self.provenance["trainer"]) <= set(Settings.__annotations__):
+            raise InputError(f"{path} is damaged: it lacks its settings")
+        self.process = stored_process(stored)
+
+    @classmethod
+    def find(cls, resume: PathLike | bool | None, out: PathLike | None) -> "Earlier | None":
+        """The checkpoint that `resume` means, unless that run ended before it wrote one."""
+        named = (out if resume else None) if isinstance(resume, bool) else resume
+        if named is None:
+            return None
+        path = Path(named).expanduser()
+        path = path / CHECKPOINT if path.is_dir() or resume is True else path
+        return None if path.name == CHECKPOINT and not path.exists() else cls(path)
+
+    def check_continued_by(self, model: Any, link: Link, settings: Settings) -> None:
+        path, channel = self.path, self.provenance["channel"]
+        now = model_settings(model) if isinstance(model, LearnedModel) else {"_target_": None}
+        for key, before, _ in differences(model_settings(self.model), now):
+            raise InputError(f"{path} has model.{key}={before}; resume cannot change that")
+        for key in "optimizer", "dine_steps":
+            if getattr(settings, key) != self.provenance["trainer"].get(key, 0):
+                raise InputError(f"{path} has another trainer.{key}; resume cannot change that")
+        if not link.is_described_by(self.provenance):
+            raise InputError(f"{path} was trained on {title(channel)}; resume needs that")
+        link.check_unseen_by(str(path), self.provenance)
+        if link.config.get("delay", 0) != channel.get("delay", 0):
+            raise InputError(f"{path} was trained with another channel.delay; resume needs that")

@@ -1,0 +1,99 @@
+"""A comparison in its folder, and adding up the shards of one."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from neuralpolar.checks import InputError, as_list
+from neuralpolar.display import LOG
+from neuralpolar.evaluation.comparison import Comparison, as_result, from_result
+from neuralpolar.files import PathLike, existing_file, read_json, write_csv
+from neuralpolar.recordings.link import title
+from neuralpolar.workflows.task import RESULT, Task, differences, stored_settings
+
+PRODUCTS = CSV, PLOT = "results.csv", "error_rates.png"
+
+
+def read_comparison(folder: Path) -> Comparison:
+    result = read_json(existing_file(folder / RESULT, "result"), "result")
+    try:
+        return from_result(result, stored_settings(folder) or {})
+    except (KeyError, TypeError, ValueError, ZeroDivisionError):
+        raise InputError(f"{folder / RESULT} is not the result of a comparison") from None
+
+
+def write_comparison(task: Task, comparison: Comparison, is_final: bool = True) -> None:
+    """It is written after every point, so that an interrupted run keeps what it has."""
+    task.report(as_result(comparison))
+    if is_final:
+        LOG.info("%s", comparison)
+    if task.out and comparison:
+        write_csv(task.out / CSV, comparison.records())
+    if task.out and comparison and is_final:
+        from neuralpolar.evaluation.plots import plot_both_rates  # Matplotlib loads slowly
+
+        plot_both_rates(comparison, title(comparison.settings["channel"]), task.out / PLOT)
+        LOG.info("wrote %s and %s", task.out / CSV, task.out / PLOT)
+
+
+def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) -> Comparison:
+    """Add up the counts of a comparison's shards.
+
+    Args:
+        shards: A list of what `compare` returned, or of its folders; or the folder above those.
+        out: A folder for the table and the plot.
+        overwrite: Whether results that are already in `out` may be replaced.
+
+    Example:
+        >>> same = {"n": 16, "max_frames": 200, "design_frames": 500, "shards": 2}
+        >>> shards = [npl.compare(npl.channels.BSC(), shard=i, **same) for i in (0, 1)]
+        >>> npl.merge(shards)[0].frames
+        200
+    """
+    found = _shards(shards)
+    (first, total), *others = found
+    task = Task(total.settings["seed"], "cpu", out, overwrite)
+    rows = list(total)
+    for name, shard in others:
+        if len(shard) != len(rows):
+            warnings.warn(f"{first} and {name} have not finished the same points", stacklevel=2)
+        for number, (row, other) in enumerate(zip(rows, shard, strict=False)):
+            if row.digest != other.digest:
+                raise InputError(
+                    f"{name} designed another code than {first}; give all shards one code.path"
+                )
+            rows[number] = row + other
+        rows += shard[len(rows) :]
+    if task.out and task.out.resolve() in [Path(name).resolve() for name, _ in found]:
+        raise InputError(f"out={task.out} is one of the shards; choose another")
+    task.describe(source=[name for name, _ in found])
+    task.start(PRODUCTS)
+    LOG.info("merged %s of %s shards", len(found), total.settings["shards"])
+    settings = {key: value for key, value in total.settings.items() if key != "shard"}
+    write_comparison(task, merged := replace(total, rows=tuple(rows), settings=settings))
+    return merged
+
+
+def _shards(given: Any) -> list[tuple[str, Comparison]]:
+    """Each with its name. They must share no sample."""
+    found: list[tuple[str, Comparison]] = []
+    for number, source in enumerate(as_list("source", given)):
+        if isinstance(source, Comparison):
+            if "shard" not in source.settings:
+                raise InputError(f"shards[{number}] is a sum already; merge all shards at once")
+            found.append((f"shards[{number}]", source))
+            continue
+        top = Path(str(source)).expanduser()
+        below = sorted(path.parent for path in top.glob(f"*/{RESULT}"))
+        folders = [own for own in (top, *below) if "shard" in (stored_settings(own) or {})]
+        if not folders:
+            raise InputError(f"{top} holds no results of compare")
+        found += [(str(folder), read_comparison(folder)) for folder in folders]
+    for number, (name, shard) in enumerate(found):
+        for other, earlier in found[:number]:
+            different = {key for key, *_ in differences(earlier.settings, shard.settings)}
+            if different != {"shard"}:
+                cause = f"differ in {min(different - {'shard'})}" if different else "are one shard"
+                raise InputError(f"{other} and {name} {cause}, so they cannot be added up")
+    return found

@@ -1,0 +1,129 @@
+"""Measuring one decoder's error rate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.evaluation.comparison import ErrorRate, wrapping_report
+from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
+from neuralpolar.formats.code_file import digest
+from neuralpolar.models.base import device_of
+from neuralpolar.recordings.link import Link, as_link
+from neuralpolar.seeds import Purpose
+from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.task import Task
+
+
+@dataclass
+class Effort:
+    """When a point ends, and which share of its frames falls to this run."""
+
+    max_frames: int
+    min_frame_errors: int
+    shard: int
+    shards: int
+
+    def __post_init__(self) -> None:
+        for name in "max_frames", "min_frame_errors", "shards":
+            setattr(self, name, whole_number(name, getattr(self, name), 1))
+        self.shard = whole_number("shard", self.shard, 0, self.shards - 1)
+
+    def generator(self, task: Task) -> torch.Generator:
+        return task.generator(Purpose.TEST, *([self.shard] if self.shard else []))
+
+
+def simulate(
+    decoder: Decoder,
+    channel: Any,
+    *,
+    max_frames: int = 100_000,
+    min_frame_errors: int = 100,
+    coset: bool = False,
+    label: str | None = None,
+    seed: int = 0,
+    generator: torch.Generator | None = None,
+    shard: int = 0,
+    shards: int = 1,
+    progress: bool = True,
+) -> ErrorRate:
+    """Count a decoder's errors on a simulated channel, or on the unseen part of a recording.
+
+    It runs on the device of the decoder's model.
+
+    Args:
+        decoder: Its code is the one that is sent.
+        channel: A simulator, any callable x -> y, or a `Capture`.
+        max_frames: Stop at this many frames, or when the recording has no more.
+        min_frame_errors: Stop with the batch that reaches this many errors.
+        coset: Send random words and tell the decoder their frozen values, which gives the mean
+            over all frozen values. A recording is always measured thus, and a shaped code never.
+        label: The name in tables and plots; by default the model's.
+        seed: Gives the counts of the command ``compare code.path=...`` with this seed.
+        generator: Draws the frames, in place of `seed`.
+        shard: Do only this share of the frames, counted from 0.
+        shards: The number of shares. The results of different shards add up with ``+``.
+        progress: Whether to show a bar in a terminal or a notebook.
+
+    Example:
+        >>> channel = npl.channels.BSC(0.1)
+        >>> repetition = npl.Decoder(npl.PolarCode(4, [3]), npl.models.analytic(channel))
+        >>> errors = npl.simulate(repetition, channel, min_frame_errors=1000)
+        >>> errors.fer_interval[0] < 0.028 < errors.fer_interval[1]
+        True
+    """
+    if not isinstance(decoder, Decoder):
+        raise InputError(f"decoder is a {type(decoder).__name__}; use Decoder(code, model)")
+    task = Task(
+        seed, generator.device if generator else device_of(decoder.model), progress=progress
+    )
+    effort, entrant = Effort(max_frames, min_frame_errors, shard, shards), Entrant.of(decoder.model)
+    link = as_link(channel).with_input(decoder.model.process)
+    entrant.check_fits(task, link)
+    entrant, draws = (
+        replace(entrant, label=label or entrant.label),
+        generator or effort.generator(task),
+    )
+    with task.progress("decoding") as show:
+        return measure(decoder, entrant, link, effort, draws, flag("coset", coset), show)
+
+
+def measure(
+    decoder: Decoder,
+    entrant: Entrant,
+    link: Link,
+    effort: Effort,
+    generator: torch.Generator,
+    coset: bool,
+    show: Callable[..., None],
+    keep: Callable[[ErrorRate], None] | None = None,
+) -> ErrorRate:
+    """`keep` is given the counts so far after each batch."""
+    code, source = decoder.code, link.parts.test.shard(effort.shard, effort.shards)
+    most, enough = (
+        -(-own // effort.shards) for own in (effort.max_frames, effort.min_frame_errors)
+    )
+    empty = ErrorRate(
+        code.k,
+        decoder=entrant.decoder,
+        label=entrant.label,
+        n=code.n,
+        list_size=decoder.list_size,
+        channel=link.config,
+        digest=digest(code),
+        extras=wrapping_report(code, link.channel),
+    )
+
+    def advance(count: ErrorCount) -> None:
+        if keep:
+            keep(empty + count)
+        note = (
+            f"{entrant.label}, N = {code.n}: {count.frame_errors} errors in {count.frames} frames"
+        )
+        show(max(count.frames / most, count.frame_errors / enough), 1, note)
+
+    with source.seeded_by(generator):
+        return empty + count_errors(decoder, source, generator, most, enough, not coset, advance)

@@ -1,0 +1,138 @@
+"""The stages that `train` and `capacity` share: training an estimator, and finding an input."""
+
+import dataclasses
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from neuralpolar.channels.inputs import InputProcess, check_process
+from neuralpolar.channels.sources import Parts
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.display import LOG
+from neuralpolar.estimators.base import Estimator
+from neuralpolar.estimators.decoder import DecoderRate
+from neuralpolar.estimators.dine import DirectedInformation
+from neuralpolar.estimators.inputs import InputPolicy, LearnedInput
+from neuralpolar.estimators.mine import MutualInformation
+from neuralpolar.evaluation.information_rate import Rate
+from neuralpolar.models import MINE, NSC, NeuralDrift, NeuralTrellis
+from neuralpolar.models.learned import LearnedModel
+from neuralpolar.recordings.link import Link
+from neuralpolar.seeds import Purpose
+from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTraining
+from neuralpolar.training.fit import fit
+from neuralpolar.training.module import calibrate
+from neuralpolar.training.settings import Settings
+from neuralpolar.workflows.task import Task
+
+TEST_LENGTH = 1024
+_DEFAULT_STATES = 4
+
+
+def split_input(process: Any) -> tuple[InputProcess | None, LearnedInput | None]:
+    """The process that is given, and the one to look for."""
+    if process == "learned" or isinstance(process, LearnedInput):
+        return None, LearnedInput() if process == "learned" else process
+    return check_process(process), None
+
+
+def input_settings(process: InputProcess | None) -> dict[str, Any]:
+    """In the form of the `input` config group."""
+    if process is None:
+        return {"process": "uniform"}
+    return {"process": "markov", "flip": None, "table": process.table}
+
+
+def input_report(process: InputProcess | None) -> dict[str, Any]:
+    return {
+        "input_share_of_ones": process.share_of_ones if process else 0.5,
+        "input_flip_rate": process.flip_rate if process else 0.5,
+        "input_table": process.table if process else None,
+    }
+
+
+def settings_for(name: str, steps: Any) -> Settings:
+    if steps is None:
+        return SETTINGS[name]
+    return dataclasses.replace(SETTINGS[name], steps=whole_number("steps", steps, 1))
+
+
+def new_estimator(task: Task, name: str, parts: Parts, states: int = 8) -> Estimator:
+    """An untrained estimator. `states` is for the neural trellis behind "decoder"."""
+    layout = parts.training.layout(task.generator(Purpose.SET_UP))
+    estimator: Estimator
+    model: LearnedModel
+    if layout.variable_length:
+        if name != "decoder":
+            raise InputError(
+                "this channel's outputs vary in length; use estimator=decoder or exact"
+            )
+        estimator = DecoderRate(model := NeuralDrift())
+    elif name == "mine":
+        estimator = MutualInformation(model := MINE(layout=layout))
+    elif name == "dine":
+        estimator = DirectedInformation((model := NSC(window=0, layout=layout)).reader)
+    else:
+        estimator = DecoderRate(model := NeuralTrellis(states, layout=layout))
+    calibrate(model.to(task.device), parts, SETTINGS[name].n, task.generator(Purpose.SET_UP))
+    return estimator
+
+
+def train_estimator(
+    task: Task,
+    name: str,
+    estimator: Estimator,
+    parts: Parts,
+    settings: Settings,
+    policy: InputPolicy | None = None,
+    checkpoint: Path | None = None,
+) -> float:
+    """Return the seconds that it took. It continues from `checkpoint`, if that exists."""
+    stage = f"optimising the input with the {name} estimate" if policy else f"training {name}"
+    LOG.info(stage)
+    training = EstimatorTraining(name, estimator, parts, settings, task.seed, policy)
+    resume = checkpoint if checkpoint and checkpoint.exists() else None
+    fit(training, task.device, task.out, partial(task.progress, stage), checkpoint, resume)
+    return training.seconds
+
+
+def held_out(
+    task: Task, estimator: Estimator, parts: Parts, frames: int, n: int = TEST_LENGTH
+) -> Rate:
+    test, generator = parts.test, task.generator(Purpose.TEST)
+    with test.seeded_by(generator):
+        return estimator.rate(test, test.longest_block(n), frames, generator)
+
+
+class InputSearch:
+    """The untrained parts of the stage that optimises the input.
+
+    Args:
+        default: What `wanted` leaves open.
+        memoryless: Whether what will use the input needs independent bits.
+    """
+
+    def __init__(
+        self, task: Task, link: Link, wanted: LearnedInput, default: LearnedInput, memoryless: bool
+    ) -> None:
+        link.check_simulated()
+        own = vars(default) | {k: v for k, v in vars(wanted).items() if v is not None}
+        self.task, self.link, self.name, self.seconds = task, link, own["estimator"], 0.0
+        memoryless |= self.name == "mine"
+        own["states"] = states = own["states"] or (1 if memoryless else _DEFAULT_STATES)
+        if memoryless and states > 1:
+            raise InputError(f"an input with states={states} does not suit MINE; use 1")
+        self.config, self.settings = (
+            {"process": "learned", **own},
+            settings_for(self.name, own["steps"]),
+        )
+        self.policy = InputPolicy(
+            states, own["smoothing"], INPUT_STEP / self.settings.learning_rate
+        )
+        self.estimator = new_estimator(task, self.name, link.parts, max(8, states))
+
+    def run(self, checkpoint: Path | None = None) -> InputProcess:
+        learners = self.estimator, self.link.parts, self.settings, self.policy
+        self.seconds = train_estimator(self.task, self.name, *learners, checkpoint)
+        LOG.info("found %s", process := self.policy.process())
+        return process

@@ -1,0 +1,283 @@
+"""Learning a decoder from samples."""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from neuralpolar import __version__
+from neuralpolar.channels.inputs import InputProcess, describe
+from neuralpolar.checks import InputError
+from neuralpolar.display import LOG
+from neuralpolar.estimators.base import Estimator
+from neuralpolar.estimators.decoder import DecoderRate
+from neuralpolar.estimators.dine import DirectedInformation
+from neuralpolar.estimators.inputs import LearnedInput
+from neuralpolar.estimators.mine import MutualInformation
+from neuralpolar.evaluation.information_rate import Rate
+from neuralpolar.files import PathLike
+from neuralpolar.formats.model_file import check_storable, save
+from neuralpolar.models import MINE, NSC, Model
+from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.link import Link, as_link, title
+from neuralpolar.seeds import Purpose, seeded_globals
+from neuralpolar.training.fit import check_devices, clear_curves, fit, split_options
+from neuralpolar.training.losses import check_teachable
+from neuralpolar.training.module import DecoderTraining, calibrate, suited
+from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
+from neuralpolar.workflows import stages
+from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.resuming import Earlier
+from neuralpolar.workflows.task import CHECKPOINT, Task, resumed_folder
+
+MODEL = "model.safetensors"
+_STAGES = _INPUT_STAGE, _DINE_STAGE = "input.ckpt", "dine.ckpt"
+_SMOOTHING = 0.02
+# Stands in the provenance for a teacher that came as an object.
+_UNNAMED = "(a model in memory)"
+
+
+@dataclass(frozen=True, repr=False)
+class Run(Rate):
+    """What `train` made.
+
+    Attributes:
+        model: With the weights that did best in validation.
+        information_rate (float): The bits per bit sent that it achieves on unseen samples.
+        information_rate_se (float): Its standard error.
+        steps: The steps taken, those of a resumed run included.
+        best_step: The step whose weights the model has.
+        train_seconds: The time for all stages.
+        history: The step and the rate of each validation.
+        estimates: For "mine" and "dine": `mine_rate` or `dine_rate`, and its `_se`.
+    """
+
+    model: Any
+    steps: int
+    best_step: int
+    train_seconds: float
+    history: tuple[tuple[int, float], ...]
+    estimates: dict[str, float]
+
+    def __repr__(self) -> str:
+        return (
+            f"{Entrant.of(self.model).label}: {self.steps} steps; the weights of step "
+            f"{self.best_step} did best; {self.train_seconds:.0f} s in all\n"
+            f"information rate {super().__repr__()}"
+        )
+
+
+def train(
+    channel: Any,
+    model: str | Model | Callable[..., Model] | None = None,
+    *,
+    process: InputProcess | LearnedInput | str | None = None,
+    teacher: Model | PathLike | None = None,
+    seed: int | None = None,
+    device: Any = "auto",
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    resume: PathLike | bool | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Run:
+    """Learn a decoder from samples of a channel, and measure it on others.
+
+    Args:
+        channel: A simulator, any callable x -> y, or a `Capture`.
+        model: "nsc" (the default), "neural_trellis", "neural_drift", "mine", "dine" or "nsc_paper".
+            Or a model, which is trained in place; an untrained one that does not fit the channel's
+            outputs is built again to fit. Or a class or function that takes `layout` and `process`.
+        process: The input: None for uniform bits, an `InputProcess`, or "learned" or a
+            `LearnedInput` to look for the best one first.
+        teacher: A model, or its file, whose posteriors replace the hard bits as targets.
+        seed: Fixes every random draw, as the command's `seed` does. By default it is 0.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        out: A folder for the model, its checkpoint and its curves. Without it nothing is written.
+        overwrite: Whether results that are already in `out` may be replaced.
+        resume: The folder or checkpoint of a run to continue, whose settings fill in what you
+            leave out. True continues the run in `out`, or starts it if there is none.
+        progress: Whether to show a bar in a terminal or a notebook.
+        **options: The `trainer` keys of the command, such as `steps`, `batch_size`, `n`,
+            `learning_rate` and `devices`. Any other goes to the Lightning `Trainer` that trains the
+            decoder, such as `callbacks`, `logger`, `max_time` or `accumulate_grad_batches`.
+
+    Example:
+        >>> run = npl.train(npl.channels.BSC(0.1), "mine", steps=100)
+        >>> round(run.information_rate, 2)  # the capacity is 0.531
+        0.53
+    """
+    earlier = Earlier.find(resume, out)
+    restarted = None if earlier else resumed_folder(resume, out)
+    stored = earlier.provenance if earlier else {}
+    out = out or restarted or (earlier.path.parent if earlier else None)
+    task = Task(stored.get("seed", 0) if seed is None else seed, device, out, overwrite, progress)
+    own, lightning = split_options(options)
+    if teacher is None and (teacher := stored.get("teacher")) == _UNNAMED:
+        raise InputError("this run had a teacher; give it again as teacher=")
+    tutor = None if teacher is None else Entrant.of(teacher)
+
+    with seeded_globals(task.generator(Purpose.SET_UP)):
+        link, wanted = _input(as_link(channel), process, model, earlier, tutor)
+        if tutor:
+            tutor.check_fits(task, link)
+        if model is None and earlier:
+            model = partial(type(earlier.model), **earlier.model.options)
+        make = preset(model or "nsc").make if isinstance(model, str | None) else model
+        learner = _made(task, link, make)
+        name = model if isinstance(model, str) else preset_name(learner)
+        settings = Settings(**preset(name).settings | stored.get("trainer", {}) | own)
+        if earlier:
+            earlier.check_continued_by(learner, link, settings)
+        _prepare(task, learner, link, settings, tutor)
+        search = None
+        if wanted:
+            default = LearnedInput("dine" if settings.dine_steps else "decoder", None, _SMOOTHING)
+            search = stages.InputSearch(task, link, wanted, default, isinstance(learner, MINE))
+        recorded = {
+            "model": model_settings(learner),
+            "input": search.config if search else stages.input_settings(link.process),
+            "trainer": vars(settings).copy(),
+            "teacher": str(teacher)
+            if isinstance(teacher, str | os.PathLike)
+            else tutor and _UNNAMED,
+        }
+        task.describe(resume=None, channel=link.config, **recorded)
+        if search:
+            task.settings["input"] = search.config
+        _claim(task, restarted, earlier)
+
+        seconds = 0.0
+        if search:
+            link = link.with_input(search.run(task.path(_INPUT_STAGE)))
+            learner, seconds = _made(task, link, make), search.seconds
+            _prepare(task, learner, link, settings, tutor)
+        learner.provenance = {"release": __version__, **link.provenance(), **recorded}
+        learner.provenance["seed"] = task.seed
+        if settings.dine_steps:
+            seconds += 0 if earlier else _learn_embedding(task, learner, link, settings)
+            learner.reader.requires_grad_(False)
+        mentor = tutor.model if tutor else None
+        training = DecoderTraining(learner, link, seed=task.seed, teacher=mentor, **vars(settings))
+        training.earlier_seconds = seconds
+        steps = _fit(task, training, link, earlier, lightning)
+        return _finished(task, training, link, steps)
+
+
+def _input(
+    link: Link, process: Any, model: Any, earlier: Earlier | None, tutor: Entrant | None
+) -> tuple[Link, LearnedInput | None]:
+    """A checkpoint or a teacher brings its own input. The caller may only repeat it."""
+    given, wanted = stages.split_input(process)
+    bound = {str(earlier.path): earlier.process} if earlier else {}
+    bound |= {tutor.name: tutor.model.process} if tutor else {}
+    for name, own in bound.items():
+        if process is not None and not (own is not None if wanted else given == own):
+            raise InputError(f"{name} is made for {describe(own)}; leave out process=")
+        given, wanted = own, None
+    if process is None and not bound and isinstance(model, Model):
+        given = model.process
+    return link.with_input(given), wanted
+
+
+def _made(task: Task, link: Link, make: Any) -> Any:
+    layout = link.parts.training.layout(task.generator(Purpose.SET_UP))
+    if callable(make) and not isinstance(make, Model):
+        make = make(layout=layout, process=link.process)
+    return suited(make, layout, link.process)
+
+
+def _prepare(task: Task, model: Any, link: Link, settings: Settings, tutor: Entrant | None) -> None:
+    check_devices(settings, task.device)
+    if task.out:
+        check_storable(model)
+    if tutor:
+        check_teachable(model)
+    if settings.dine_steps and (not isinstance(model, NSC) or model.reader.window):
+        raise InputError(
+            "DINE embeds one output at a time for an nsc; use model=dine, with window=0"
+        )
+    calibrate(model.to(task.device), link.parts, settings.n, task.generator(Purpose.SET_UP))
+
+
+def _claim(task: Task, restarted: Path | None, earlier: Earlier | None) -> None:
+    if restarted:
+        task.check_unchanged("trainer.devices")
+    is_home = earlier and task.out and earlier.path.resolve().parent == task.out.resolve()
+    task.start([MODEL, CHECKPOINT, *_STAGES], continues := bool(restarted or is_home))
+    if not continues:
+        clear_curves(task.out)
+        task.remove(CHECKPOINT, *_STAGES)
+
+
+def _learn_embedding(task: Task, model: NSC, link: Link, settings: Settings) -> float:
+    dine, own = DirectedInformation(model.reader), stages.settings_for("dine", settings.dine_steps)
+    checkpoint = task.path(_DINE_STAGE)
+    seconds = stages.train_estimator(task, "dine", dine, link.parts, own, None, checkpoint)
+    model.zero_grad()
+    _estimate(task, "dine", dine, model, link, settings)
+    return seconds
+
+
+def _estimate(
+    task: Task, name: str, estimator: Estimator, model: Any, link: Link, settings: Settings
+) -> None:
+    rate = stages.held_out(task, estimator, link.parts, settings.test_frames)
+    model.provenance |= {
+        f"{name}_rate": rate.information_rate,
+        f"{name}_rate_se": rate.information_rate_se,
+    }
+    LOG.info("%s estimate %s", name.upper(), rate)
+
+
+def _fit(
+    task: Task, training: DecoderTraining, link: Link, earlier: Earlier | None, lightning: Any
+) -> int:
+    model, count, checkpoint = training.model, training.settings.devices, task.path(CHECKPOINT)
+    where = f"{count} processes on {task.device}" if count > 1 else task.device
+    LOG.info("training %s on %s (%s)", Entrant.of(model).label, title(link.config), where)
+    bar, resume = partial(task.progress, "training"), earlier.path if earlier else None
+    try:
+        return fit(training, task.device, task.out, bar, checkpoint, resume, **lightning)
+    except KeyboardInterrupt:
+        if task.out and training.restore_best(checkpoint):
+            best = training.best
+            result = {
+                "interrupted": True,
+                "best_step": best["step"],
+                "validation_rate": best["rate"],
+            }
+            _store(task, model, result)
+            LOG.info("wrote %s, with the weights of step %s", task.out / MODEL, best["step"])
+        raise
+
+
+def _finished(task: Task, training: DecoderTraining, link: Link, steps: int) -> Run:
+    model, settings = training.model, training.settings
+    course = {"train_seconds": training.seconds, "steps": steps, "best_step": training.best["step"]}
+    if isinstance(model, MINE):
+        _estimate(task, "mine", MutualInformation(model), model, link, settings)
+    rate = stages.held_out(task, DecoderRate(model), link.parts, settings.test_frames)
+    estimates = {k: v for k, v in model.provenance.items() if k.startswith(("mine_", "dine_"))}
+    result = rate.reported() | course | stages.input_report(model.process) | estimates
+    if isinstance(link.channel, Capture):
+        result["capture_reading"] = link.channel.reading
+    _store(task, model, result)
+    task.remove(*_STAGES)
+    if rate.information_rate < 3 * rate.information_rate_se:
+        warnings.warn(
+            "the model finds no information on x in y; check the channel, or train for longer",
+            stacklevel=3,
+        )
+    history = tuple(training.history.items())
+    return Run(**vars(rate), model=model, **course, history=history, estimates=estimates)
+
+
+def _store(task: Task, model: Any, result: dict[str, Any]) -> None:
+    model.provenance |= result
+    if task.out:
+        save(model, task.out / MODEL)
+        task.report(result)
