@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-long lint docs notebooks
 
 install: $(INSTALLED)
 
@@ -17,7 +18,16 @@ demo: $(INSTALLED)
 	$(BIN)/neuralpolar compare experiment=demo out=runs/demo/compare overwrite=true
 
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-long: $(INSTALLED)
+	$(PYTEST) -m long
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(INSTALLED)
+	$(BIN)/python docs/tools/run_notebooks.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -6,9 +6,14 @@ import shutil
 import sys
 from pathlib import Path
 
+import nbformat
+import pytest
+from nbclient import NotebookClient
 from support import ROOT
 
 from neuralpolar.models.learned import ARCHITECTURES
+
+NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
 
 
 def follow(page, cli):
@@ -51,6 +56,31 @@ def test_the_source_coding_examples(cli):
     names = follow("compression.md", cli)
     assert Path("back.txt").read_bytes() == Path("notes.txt").read_bytes()
     assert names["restored"].long().equal(names["x"])
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_the_python_examples(cli):
+    names = follow("library.md", cli)
+    assert names["fer"] == pytest.approx(1739 / 40_000, abs=0.015)
+    assert 1 - names["loss"].item() > 0.35 and names["gain"].item() != 1
+    assert Path("errors.png").exists()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_its_plots_and_runs(path, tmp_path):
+    def shown(kind):
+        cells = (cell.get("outputs", []) for cell in notebook.cells)
+        return [
+            own.data[kind] for outputs in cells for own in outputs if kind in own.get("data", {})
+        ]
+
+    notebook = nbformat.read(path, 4)
+    plots = len(shown("image/png"))
+    (first,) = (cell for cell in notebook.cells if "QUICK = False" in cell.source)
+    first.source = first.source.replace("QUICK = False", "QUICK = True")
+    NotebookClient(notebook, startup_timeout=300).execute(cwd=str(tmp_path))
+    assert len(shown("image/png")) == plots >= 2
 
 
 def test_the_sparse_example(cli):

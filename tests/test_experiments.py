@@ -1,10 +1,12 @@
 """The experiments' quick modes, and the shipped models."""
 
 import csv
+import re
 import runpy
 import sys
 from pathlib import Path
 
+import interface
 import pytest
 from support import ROOT
 
@@ -17,6 +19,7 @@ LIMITS = {"awgn": 0.7216, "ising": 0.4504, "trapdoor": 0.4987, "isi": 0.877, "ma
 
 
 @pytest.mark.parametrize("name", FIGURES)
+@pytest.mark.long
 def test_a_figure_in_quick_mode_has_the_curves_of_the_committed_one(name, tmp_path, monkeypatch):
     script = ROOT / "experiments" / f"{name}.py"
     monkeypatch.chdir(tmp_path)
@@ -54,3 +57,14 @@ def test_the_index_lists_every_shipped_model_and_they_stay_small():
     assert sum(file.stat().st_size for file in files) < 10**7
     with pytest.raises(npl.InputError, match=r"neither a file nor one of the shipped .*ising-nsc"):
         npl.load("ising-nsx")
+
+
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "experiments").glob("*.py")), ids=lambda own: own.stem
+)
+def test_an_experiment_uses_public_names_only(script):
+    public = interface.names()
+    for module, names in re.findall(
+        r"from neuralpolar\.?(\S*) import (\([^)]*|.*)", script.read_text()
+    ):
+        assert all(f"{module}.{name}".lstrip(".") in public for name in re.findall(r"\w+", names))

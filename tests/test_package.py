@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from support import FIXTURES, ROOT
+from support import FIXTURES, ROOT, outside_data
 
 
 def run(*command, cwd, **environment):
@@ -19,14 +19,25 @@ def run(*command, cwd, **environment):
     return done.stdout
 
 
-def test_the_readmes_example(tmp_path, monkeypatch, capsys):
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    assert len([line for line in example.splitlines() if line]) <= 10
-    monkeypatch.chdir(tmp_path)
-    exec(example, {})
-    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(1739 / 40_000, abs=0.015)
+RECORDING, PROGRAM = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+CHECKS = """
+import sys
+assert not {"hydra", "omegaconf"} & set(sys.modules)
+assert run.information_rate >= 0.985, run
+assert [row.frames for row in rows] == [78] * 3 and rows[0].fer < 0.1, rows
+print(npl.__file__)
+"""
 
 
+@pytest.mark.long
+def test_the_readmes_program_on_the_measured_link(tmp_path):
+    assert len([line for line in PROGRAM.splitlines() if line]) <= 10
+    shutil.copy(outside_data("arof/capture.npz"), tmp_path / "link.npz")
+    run(sys.executable, "-c", PROGRAM + CHECKS, cwd=tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"link.npz", "errors.png"}
+
+
+@pytest.mark.long
 def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout(tmp_path):
     origin, site = tmp_path / "origin", tmp_path / "site"
     origin.mkdir()
@@ -48,6 +59,10 @@ def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout(tmp_path):
     train = "train", "trainer.steps=2", "trainer.test_frames=2", "trainer.validation_frames=2"
     run(site / "bin" / "neuralpolar", *train, "out=a", cwd=tmp_path, PYTHONPATH=str(site))
     assert json.loads((tmp_path / "a" / "result.json").read_text())["steps"] == 2
+    said = run(
+        sys.executable, "-c", RECORDING + PROGRAM + CHECKS, cwd=tmp_path, PYTHONPATH=str(site)
+    )
+    assert said.splitlines()[-1].startswith(str(site)) and (tmp_path / "errors.png").exists()
 
 
 def test_inference_imports_neither_lightning_nor_hydra(tmp_path):

@@ -30,6 +30,10 @@ class Channel(nn.Module):
             frozen values.
         alphabet_size: Outputs are 0, 1, ... up to one below this; None if they are real numbers.
         variable_length: Whether words differ in length. They are then padded with -1.
+
+    Examples:
+        >>> npl.channels.BSC(p=1)([0, 1, 1]).tolist()
+        [1.0, 0.0, 0.0]
     """
 
     states: int | None = None

@@ -20,7 +20,7 @@ class InputProcess:
     Args:
         table: P(bit, next state | state), indexed ``[state][bit][next state]``.
 
-    Example:
+    Examples:
         >>> InputProcess.bernoulli(0.25)
         InputProcess([[[0.75], [0.25]]])
     """

@@ -29,6 +29,10 @@ class Layout:
         shape: The shape of one output symbol: () or (D,).
         is_complex: Whether outputs are complex.
         variable_length: Whether words differ in length. They are then padded with -1.
+
+    Examples:
+        >>> print(npl.Layout(bits_per_symbol=4, is_complex=True))  # 16-QAM
+        one complex value for every 4 bit(s)
     """
 
     bits_per_symbol: int = 1

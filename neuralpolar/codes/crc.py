@@ -31,6 +31,10 @@ class CRC:
 
     Args:
         polynomial: The coefficients as an integer, *with* the leading term: D^3 + D + 1 is 0b1011.
+
+    Examples:
+        >>> npl.CRC(0b1011).checksum([1, 0, 0, 0]).tolist()
+        [1, 0, 1]
     """
 
     polynomial: int

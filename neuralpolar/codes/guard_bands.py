@@ -23,7 +23,7 @@ class GuardBands(Wrapping):
 
     So does each half, down to blocks of 2^n0 bits.
 
-    Example:
+    Examples:
         >>> GuardBands(n0=4, xi=0.1).length(128)
         262
     """

@@ -20,7 +20,7 @@ class Kernel:
         matrix: k rows of k whole numbers below q.
         q: The size of the field, a prime.
 
-    Example:
+    Examples:
         >>> Kernel([[1, 0], [1, 1]]).exponent
         0.5
     """

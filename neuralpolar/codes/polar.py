@@ -43,7 +43,7 @@ class PolarCode:
             indices `info_set` in natural order, or at their bit reversals.
         wrapping: `GuardBands` or `Splitting`, which turn n bits into the `length` that are sent.
 
-    Example:
+    Examples:
         >>> PolarCode(n=4, info_set=[1, 3], order="natural").encode([1, 0]).tolist()
         [1, 1, 0, 0]
     """

@@ -51,7 +51,7 @@ class Splitting(Wrapping):
             stages, which gives the large-kernel code of Theorem 1 at no cost in length.
         noise: For "adrs": "random", or "frozen" to zero and not sent, which gives the words of DRS.
 
-    Example:
+    Examples:
         >>> Splitting(max_column_weight=64).length(1024)
         1364
     """

@@ -41,6 +41,11 @@ class Decoder(nn.Module):
         backend: "auto" takes compiled kernels on the CPU. "torch" takes tensor operations anywhere.
         adaptive: Start with one path, and double the list only for frames that fail the CRC. Every
             try may pass a wrong word, so it suits CRCs of 16 bits or more.
+
+    Examples:
+        >>> decoder = npl.Decoder(npl.PolarCode(4, [3]), npl.models.LLR())  # a repetition code
+        >>> decoder([2.0, -1.0, 0.5, 0.5]).tolist()
+        [1]
     """
 
     def __init__(

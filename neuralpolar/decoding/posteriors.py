@@ -66,7 +66,7 @@ def posteriors(
     Returns:
         Logits ``[..., n]``: float32, or up to float64 if y is.
 
-    Example:
+    Examples:
         >>> y = torch.tensor([1.0, 2.0], requires_grad=True)
         >>> logits = npl.posteriors(npl.models.LLR(), [0, 0], y)
         >>> logits[1].backward()  # with u_0 = 0 known, the two logits add up

@@ -43,6 +43,11 @@ class ShapedCode(PolarCode):
         shaping_set: The indices of the shaping bits; by default all outside `info_set`. Any
             others are frozen to pseudo-random values.
         wrapping: `GuardBands`, if any. Their blocks are then independent draws of the process.
+
+    Examples:
+        >>> code = npl.ShapedCode(8, [7], npl.InputProcess.bernoulli(0.1), shaping="most_likely")
+        >>> code.encode([0]).tolist()
+        [0, 0, 0, 0, 0, 0, 0, 0]
     """
 
     def __init__(

@@ -22,6 +22,11 @@ class LearnedInput:
         states: Of the hidden Markov chain; by default 4, or 1 for "mine".
         smoothing: The share of its steps that are uniform; 0.02 for `train` and 0 for `capacity`.
         steps: Of the search; by default they depend on the estimator.
+
+    Examples:
+        >>> search = npl.LearnedInput(states=1, steps=20)
+        >>> npl.capacity(npl.channels.BSC(), "exact", process=search, frames=4).process.states
+        1
     """
 
     estimator: str | None = None

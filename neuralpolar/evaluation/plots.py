@@ -51,7 +51,7 @@ def plot_error_rates(
         metric: "fer" or "ber".
         out: A file for the figure, in the format of its suffix.
 
-    Example:
+    Examples:
         >>> channels = [npl.channels.AWGN(ebn0_db=db, rate=0.5) for db in (0, 1, 2)]
         >>> rows = npl.compare(channels, n=64, k=32, method="gaussian")
         >>> npl.plot_error_rates(rows).get_xlabel()

@@ -60,7 +60,13 @@ def _text(code: PolarCode) -> str:
 
 
 def load_code(path: PathLike) -> PolarCode:
-    """Read a code written by `save_code` or by the `design` command."""
+    """Read a code written by `save_code` or by the `design` command.
+
+    Examples:
+        >>> npl.save_code(npl.PolarCode(8, [3, 5, 6, 7]), "code.json")
+        >>> npl.load_code("code.json").k
+        4
+    """
     file = existing_file(path, "code")
     content = read_json(file, "code")
     check_format(file, content, "code", VERSION)

@@ -72,7 +72,13 @@ def save(model: LearnedModel, path: PathLike) -> None:
 
 
 def load(path: PathLike, device: torch.device | str = "cpu") -> LearnedModel:
-    """Read a model file, or a shipped model such as "ising-nsc". No code in the file is run."""
+    """Read a model file, or a shipped model such as "ising-nsc". No code in the file is run.
+
+    Examples:
+        >>> npl.save(npl.load("ising-nsc"), "copy.safetensors")
+        >>> npl.load("copy.safetensors").architecture
+        'nsc'
+    """
     file = _locate(path)
     if file.suffix == ".ckpt":
         raise InputError(f"{file} is for resuming training; use the model.safetensors beside it")

@@ -90,6 +90,10 @@ def analytic(channel: Any, process: InputProcess | None = None, *, tolerance: fl
         process: The input, if it is not uniform.
         tolerance: For a channel that deletes or inserts: drop unlikely drifts, which is faster and
             adds at most this to the FER.
+
+    Examples:
+        >>> npl.models.analytic(npl.channels.ISI(memory=3)).states
+        8
     """
     if _known(channel).variable_length:
         return WholeWord(channel, process, tolerance)

@@ -64,6 +64,11 @@ def import_code(
         index_base: For a list of indices: 0, or 1 as in MATLAB.
         column: The column or variable, if there are several.
         order: As for `PolarCode`, like the arguments after it.
+
+    Examples:
+        >>> _ = Path("frozen.txt").write_text("1 2 3 5")
+        >>> npl.import_code("frozen.txt", "frozen_indices", n=8, index_base=1).info_set
+        (3, 5, 6, 7)
     """
     found = read_indices(path, format, n, index_base, column)
     info_set = found.info_set(k, as_crc(crc))

@@ -41,7 +41,7 @@ class Capture:
         reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`, and
             in `points` the real and imaginary part of the point for each label.
 
-    Example:
+    Examples:
         >>> x = np.random.default_rng(0).choice([-3, -1, 1, 3], 5000)
         >>> npl.Capture(x, np.concatenate([np.zeros(7), 0.1 * x]))
         Capture(5000 symbols of 2 bit(s), with Gray labels, 1 sample(s) each; corrected a delay

@@ -35,7 +35,7 @@ def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) ->
         y: Their outputs.
         teacher: A model whose posteriors replace the bits as targets.
 
-    Example:
+    Examples:
         >>> x = torch.randint(2, (32, 16))
         >>> model = npl.models.NeuralTrellis(states=2)
         >>> npl.training_loss(model, x, npl.channels.Ising()(x)).backward()

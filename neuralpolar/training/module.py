@@ -177,7 +177,7 @@ class DecoderTraining(Training):
     Attributes:
         model: The model that is trained.
 
-    Example:
+    Examples:
         >>> import lightning
         >>> module = npl.DecoderTraining(npl.models.MINE(), npl.channels.BSC(0.1))
         >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}

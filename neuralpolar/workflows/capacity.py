@@ -82,7 +82,7 @@ def capacity(
         n: Their length.
         seed: As for `train`, like the arguments after it.
 
-    Example:
+    Examples:
         >>> round(npl.capacity(npl.channels.Ising(), "exact").information_rate, 2)
         0.45
     """

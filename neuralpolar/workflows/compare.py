@@ -101,7 +101,7 @@ def compare(
         **design: Arguments of `design_code`, such as `crc`, `target_fer` and `wrapping`. Its
             `frames` and `list_size` are `design_frames` and `design_list_size` here.
 
-    Example:
+    Examples:
         >>> rows = npl.compare(npl.channels.Ising(), ["sc", "sct"], n=64, design_frames=2000)
         >>> [(row.label, row.fer < 0.02) for row in rows]
         [('sc', False), ('sct', True)]

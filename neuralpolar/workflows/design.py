@@ -73,7 +73,7 @@ def design_code(
         seed: In place of `generator`: gives the code of the command ``design`` with this seed.
         progress: Whether to show a bar in a terminal or a notebook.
 
-    Example:
+    Examples:
         >>> channel = npl.channels.BEC(0.5)
         >>> npl.design_code(npl.models.analytic(channel), channel, n=8, k=4).info_set
         (3, 5, 6, 7)
@@ -101,7 +101,7 @@ def design_report(
         overwrite: Whether results that are already in `out` may be replaced.
         **options: The other arguments of `design_code`.
 
-    Example:
+    Examples:
         >>> channel = npl.channels.BEC(0.5)
         >>> npl.design_report(npl.models.analytic(channel), channel, 8, 1, method="erasure")
         N = 8, K = 1, rate 0.1250: predicted FER 0.002 without a list

@@ -78,7 +78,7 @@ def encode_file(
         **array: Which array of the source: `key`, `columns`, `dtype` and `transpose`, as for the
             command.
 
-    Example:
+    Examples:
         >>> channel = npl.channels.BEC(0.1)
         >>> model = npl.models.analytic(channel)
         >>> code = npl.design_code(model, channel, 256, 160, method="erasure")

@@ -45,7 +45,7 @@ def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) 
         out: A folder for the table and the plot.
         overwrite: Whether results that are already in `out` may be replaced.
 
-    Example:
+    Examples:
         >>> same = {"n": 16, "max_frames": 200, "design_frames": 500, "shards": 2}
         >>> shards = [npl.compare(npl.channels.BSC(), shard=i, **same) for i in (0, 1)]
         >>> npl.merge(shards)[0].frames

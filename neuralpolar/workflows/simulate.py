@@ -68,7 +68,7 @@ def simulate(
         shards: The number of shares. The results of different shards add up with ``+``.
         progress: Whether to show a bar in a terminal or a notebook.
 
-    Example:
+    Examples:
         >>> channel = npl.channels.BSC(0.1)
         >>> repetition = npl.Decoder(npl.PolarCode(4, [3]), npl.models.analytic(channel))
         >>> errors = npl.simulate(repetition, channel, min_frame_errors=1000)

@@ -105,7 +105,7 @@ def train(
             `learning_rate` and `devices`. Any other goes to the Lightning `Trainer` that trains the
             decoder, such as `callbacks`, `logger`, `max_time` or `accumulate_grad_batches`.
 
-    Example:
+    Examples:
         >>> run = npl.train(npl.channels.BSC(0.1), "mine", steps=100)
         >>> round(run.information_rate, 2)  # the capacity is 0.531
         0.53

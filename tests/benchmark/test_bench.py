@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -16,6 +17,7 @@ def test_the_operation_count_equals_pytorchs():
     assert operations(model, code) == counter.get_total_flops()
 
 
+@pytest.mark.long
 def test_a_quick_run_reports_every_part(cli, monkeypatch):
     monkeypatch.setattr("neuralpolar.benchmark.sionna_peer.is_installed", lambda: False)
     result = cli("bench quick=true device=cpu out=a").result("a")

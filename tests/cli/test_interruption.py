@@ -34,6 +34,7 @@ def validated_steps(run):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs fork and files without a name")
+@pytest.mark.long
 def test_ten_kills_leave_whole_files_and_the_run_ends_as_if_there_were_none(cli):
     line = (
         "train model=mine channel=asymmetric_erasure input=learned input.steps=110 device=cpu "

@@ -35,6 +35,7 @@ def in_a_new_process(line):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+@pytest.mark.long
 def test_two_ranks_draw_different_batches_and_reach_the_rate_of_one(cli):
     Path("logged.py").write_text(CHANNEL)
     line = (
@@ -56,6 +57,7 @@ def test_two_ranks_draw_different_batches_and_reach_the_rate_of_one(cli):
 
 
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+@pytest.mark.long
 def test_a_launcher_runs_shards_whose_counts_merge(launcher, cli):
     line = f"{COMPARE} max_frames=4000 shard=0,1 shards=2 hydra/launcher={launcher} --multirun"
     done = in_a_new_process(line)

@@ -99,6 +99,7 @@ def test_a_capture_of_noise_stops_early_and_claims_no_rate(cli):
     assert "has seen" in cli(f"compare checkpoint=a/model.safetensors code.n=64 {leak}").err
 
 
+@pytest.mark.long
 def test_the_measured_radio_link(cli):
     capture = f"channel=capture channel.path={outside_data('arof/capture.npz')}"
     assert cli(f"train model=neural_trellis {capture} out=a").result("a")["information_rate"] > 0.97

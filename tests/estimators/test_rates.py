@@ -40,6 +40,7 @@ def test_mine_finds_the_rate_and_decodes_like_exact_sc(channel, true, k, cli):
     assert learned["fer"] < 1.2 * exact["fer"] < 0.2
 
 
+@pytest.mark.long
 def test_dine_finds_the_rate_and_its_embedding_stays_frozen(cli):
     line = f"train model=dine trainer.dine_steps=250 trainer.n=16 {QUICK}"
     result = cli(f"{line} trainer.steps=20 out=a").result("a")
@@ -66,6 +67,7 @@ def test_the_exact_rate_of_a_markov_input(cli):
     assert result["input_flip_rate"] == pytest.approx(0.3)
 
 
+@pytest.mark.long
 def test_policy_gradient_finds_the_best_bias_and_saves_it_with_the_model(cli):
     line = "train model=mine channel=asymmetric_erasure input=learned input.estimator=mine"
     result = cli(f"{line} input.steps=1000 trainer.steps=10 {QUICK} out=a").result("a")
@@ -74,6 +76,7 @@ def test_policy_gradient_finds_the_best_bias_and_saves_it_with_the_model(cli):
 
 
 @pytest.mark.parametrize(("model", "steps"), [("neural_trellis", 200), ("nsc", 150)])
+@pytest.mark.long
 def test_a_learned_model_learns_the_input_too_and_decodes_its_shaped_code(model, steps, cli):
     line = f"train model={model} input=markov trainer.steps={steps} trainer.n=32 {QUICK} out=a"
     assert 0.42 < cli(line).result("a")["information_rate"] < 0.525

@@ -103,6 +103,7 @@ print(npl.__file__, len(decode_list.stats.cache_hits))
 """
 
 
+@pytest.mark.long
 def test_a_read_only_install_on_other_processors(tmp_path):
     """A file in place of each cache folder stops even a superuser from writing there."""
     package = tmp_path / "neuralpolar"
