@@ -6,6 +6,7 @@ defaults:
   - channel: null
 
 content: auto
+preamble: false
 checkpoint: null
 decoder: null
 check_node: exact

@@ -22,5 +22,6 @@ hydra:
         decoder=llr         or from soft values; positive_means=0 if they are log P(0)/P(1)
         content=auto        file or messages; by default the target's suffix tells, as in encode
         list_size=L         by default up to 32 with a CRC of 16 bits or more, and otherwise 1
+        preamble=true       the source is a raw recording of what encode preamble=true wrote
         skip=N              the source's rows before the first frame
         max_bad_frames=N    give up on a file after this many

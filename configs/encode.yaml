@@ -16,3 +16,5 @@ hydra:
         content=auto        file: any bytes, with framing and checksums; messages: rows of k bits.
                             By default .npy, .npz, .mat, .csv and .tsv files hold messages
         checkpoint=FILE     check first that the code fits this model, or that of channel=
+        preamble=true       with checkpoint=: write one series of the link's own points, with a
+                            preamble and pilots, for a waveform generator

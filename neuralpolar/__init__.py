@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from neuralpolar.codes.polar import PolarCode
     from neuralpolar.codes.splitting import Splitting
     from neuralpolar.decoding.decoder import Decoder
+    from neuralpolar.decoding.equalising import equalise
     from neuralpolar.decoding.posteriors import posteriors
     from neuralpolar.decoding.shaped_code import ShapedCode
     from neuralpolar.design.designer import Design
@@ -69,6 +70,7 @@ __all__ = [
     "design_code",
     "design_report",
     "encode_file",
+    "equalise",
     "import_code",
     "load",
     "load_code",
@@ -111,6 +113,7 @@ _HOMES = {
     "design_code": "workflows.design",
     "design_report": "workflows.design",
     "encode_file": "workflows.sending",
+    "equalise": "decoding.equalising",
     "import_code": "readers.index_file",
     "load": "formats.model_file",
     "load_code": "formats.code_file",

@@ -8,6 +8,12 @@ y: null # likewise; by default y, rx or received
 dtype: null # for bare samples whose name does not tell, such as complex64
 x_dtype: null # the same for x_path
 delay: auto # the samples by which y lags behind x
-samples_per_symbol: null # by default the ratio of the lengths
-bits_per_symbol: null # for x as one column of bits; by default the ratio of the lengths
+samples_per_symbol: null # whole or not; like the keys below, it is found unless you set it
+bits_per_symbol: null # groups one column of bits, or keeps close levels apart
+carrier: null # its offset, in cycles a symbol
+phase_noise: null # the standard deviation of the carrier's phase step, in radians a symbol
+looped: null # whether x was sent over and over
+bursts: null # whether each row of x and y is a burst
+track: null # whether to follow the clock, the carrier and the gain; false takes y as it is
+symbols: null # use only this many symbols of x
 split: [0.6, 0.2, 0.2] # consecutive training, design and test parts

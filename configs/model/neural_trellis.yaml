@@ -3,12 +3,12 @@
 model:
   _target_: neuralpolar.models.NeuralTrellis
   states: 8
-  window: 4 # output symbols that E sees on each side
+  window: auto # output symbols that E sees on each side: 4, or what the equaliser suggests
   hidden: 64
   layers: 2
 trainer:
   steps: 4000
-  batch_size: 32
-  n: 32
+  batch_size: auto
+  n: auto
   optimizer: adam
   learning_rate: 0.02

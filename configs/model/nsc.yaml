@@ -5,11 +5,11 @@ model:
   embedding: 16
   hidden: 64
   layers: 2
-  window: 4 # output symbols that E sees on each side
+  window: auto # output symbols that E sees on each side: 4, or what the equaliser suggests
 trainer:
   steps: 5000
-  batch_size: 16
-  n: 64
+  batch_size: auto
+  n: auto
   optimizer: soap
   learning_rate: 0.006
-  validate_every: 500
+  validate_every: auto # 500, or 200 behind an equaliser

@@ -8,3 +8,5 @@ model:
   hidden: 50
   layers: 1
   window: 0
+trainer:
+  equaliser: false

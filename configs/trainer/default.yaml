@@ -1,7 +1,7 @@
 # Each model's file sets the first five to what suits it.
 steps: 1000
-batch_size: 32 # blocks in a step, on each device
-n: 32 # their length
+batch_size: 32 # blocks in a step, on each device; auto takes fewer if n=auto makes them long
+n: 32 # their length; auto makes it at least eight times the window
 optimizer: adam # or soap
 learning_rate: 0.01 # at its peak
 validate_every: 200 # steps between validations; each also writes last.ckpt
@@ -11,3 +11,4 @@ patience: 5 # on a capture, stop after this many validations without a gain
 test_frames: 512 # blocks of 1024 bits behind the reported information rate
 dine_steps: 0 # steps that learn E inside DINE, after which it is frozen; model=dine sets it
 devices: 1 # GPUs, or CPU processes, that train together through DDP
+equaliser: auto # start from least squares; auto does so on captures and with several bits a symbol

@@ -7,7 +7,16 @@ from neuralpolar.cli.models import decoder_for
 from neuralpolar.workflows.receiving import DamagedError, decode_file
 from neuralpolar.workflows.sending import Transfer
 
-_KEYS = "content", "list_size", "skip", "max_bad_frames", "device", "overwrite", *ARRAY_KEYS
+_KEYS = (
+    "content",
+    "preamble",
+    "list_size",
+    "skip",
+    "max_bad_frames",
+    "device",
+    "overwrite",
+    *ARRAY_KEYS,
+)
 
 
 def run(job: Job) -> None:

@@ -8,10 +8,11 @@ from neuralpolar.workflows.sending import encode_file
 
 def run(job: Job) -> None:
     source, target = job.files(job.config["code"]["path"], job.config["checkpoint"])
-    decoder_for(job, code := given_code(job.config["code"]))
-    options = job.keys("content", "seed", "device", "overwrite", *ARRAY_KEYS)
-    done = encode_file(code, source, target, **options)
+    decoder = decoder_for(job, code := given_code(job.config["code"]))
+    options = job.keys("content", "preamble", "seed", "device", "overwrite", *ARRAY_KEYS)
+    done = encode_file(code, source, target, model=decoder and decoder.model, **options)
     size = {} if done.bytes is None else {"bytes": done.bytes}
     shape = {"frames": done.frames, "n": code.n, "k": done.k, "length": done.length}
-    job.report({"content": done.content, **size, **shape})
+    series = {"symbols": done.symbols, "overhead": done.overhead} if done.symbols else {}
+    job.report({"content": done.content, **size, **shape, **series})
     print(f"wrote {target}: {done}")

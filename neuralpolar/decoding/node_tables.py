@@ -89,7 +89,8 @@ def _network_table(model: nsc.NSC) -> NodeTable:
     width, hidden, layers = (int(model.options[key]) for key in ("embedding", "hidden", "layers"))
     room = room_for(width, hidden)
     offsets = len(check), len(check) + len(bit)
-    nodes = NetworkNodes(width, True, hidden, layers, room, *offsets, nsc.EPSILON)
+    sizes = width + bool(model.equaliser), True, hidden, layers, room
+    nodes = NetworkNodes(*sizes, *offsets, nsc.EPSILON, width, llr.FAINTEST)
     return NodeTable(nodes, model.embed, np.concatenate([check, bit, decision]), 2 * room)
 
 

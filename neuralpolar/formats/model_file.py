@@ -15,18 +15,27 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, first_line, flag, whole_number
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 from neuralpolar.formats.shipped import shipped_models
+from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
+from neuralpolar.recordings.front_end import FrontEnd
 
-VERSION = 1
+VERSION = 2
 
 
 def describe(model: LearnedModel) -> dict[str, Any]:
     """Plain values from which `build` makes the same architecture."""
+    added = {
+        "equaliser": model.equaliser and model.equaliser.options,
+        "front_end": model.front_end and model.front_end.described(),
+    }
     return {
+        # Without what version 2 adds, earlier releases can read it too.
+        "version": VERSION if any(added.values()) else 1,
         "architecture": model.architecture,
         "options": model.options,
         "layout": {**asdict(model.layout), "shape": list(model.layout.shape)},
         "process": model.process.table if model.process else None,
+        **{key: value for key, value in added.items() if value},
     }
 
 
@@ -44,7 +53,12 @@ def build(description: dict[str, Any]) -> LearnedModel:
         flag("is_complex", given["is_complex"]),
         flag("variable_length", given.get("variable_length", False)),
     )
-    return kind(**description["options"], layout=layout, process=stored_process(description))
+    model = kind(**description["options"], layout=layout, process=stored_process(description))
+    if description.get("equaliser"):
+        model.start_from(Equaliser(layout, **description["equaliser"]), model.reader.window)
+    if description.get("front_end"):
+        model.front_end = FrontEnd.from_description(description["front_end"])
+    return model
 
 
 def stored_process(description: dict[str, Any]) -> InputProcess | None:
@@ -63,7 +77,6 @@ def save(model: LearnedModel, path: PathLike) -> None:
     check_storable(model)
     header = {
         "format": "neuralpolar-model",
-        "version": VERSION,
         **describe(model),
         "provenance": model.provenance,
     }

@@ -1,8 +1,9 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
 import copy
+from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,14 +12,15 @@ from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.base import Model
+from neuralpolar.models.equaliser import Equaliser
+from neuralpolar.models.scaling import Scaled
+from neuralpolar.recordings.front_end import FrontEnd
 from neuralpolar.tensors import in_tiles
 
 MAX_WIDTH = 2**14
 MAX_LAYERS = 16
 MAX_WINDOW = 2**10
 
-# Standard deviations beyond which an output counts as no larger. It keeps infinities out.
-_LARGEST_INPUT = 30.0
 # A file can name only a class that the program has already imported, never code of its own.
 ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
 
@@ -32,12 +34,14 @@ class LearnedModel(Model):
         options: The constructor's arguments, apart from `layout` and `process`.
         provenance: Plain values that say how it was trained.
         reader: The network behind `embed`.
+        front_end: What brings a raw recording into the form that the model was trained on.
     """
 
     architecture: ClassVar[str]
     options: dict[str, Any]
     provenance: dict[str, Any]
     reader: "Reader"
+    front_end: FrontEnd | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -45,6 +49,39 @@ class LearnedModel(Model):
             if ARCHITECTURES.get(name, cls).__module__ != cls.__module__:
                 raise InputError(f"architecture={name!r} is taken; give {cls.__name__} another")
             ARCHITECTURES[name] = cls
+
+    @property
+    def equaliser(self) -> Equaliser | None:
+        """The conventional receiver whose logits the network corrects, if it started from one."""
+        return cast(Equaliser | None, self._modules.get("equaliser"))
+
+    def start_from(self, equaliser: Equaliser, window: int) -> None:
+        """Become that receiver, with a new network whose corrections are zero.
+
+        `window` counts only if the model's own is "auto".
+        """
+        options, bits = self.options, self.layout.bits_per_symbol
+        options["window"] = window if options["window"] == "auto" else options["window"]
+        features = self.reader.features + -(-equaliser.corrections // bits)
+        reader = Reader(
+            equaliser.shown, options["window"], options["hidden"], options["layers"], features
+        )
+        self._modules["equaliser"] = equaliser
+        self.reader = reader.to(equaliser.taps.device)
+        self.reader.network.silence(lambda outputs: self._split(outputs.view(1, bits, -1))[1])
+
+    def _read(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The network's features of each bit, and the equaliser's corrected logit."""
+        if not (equaliser := self.equaliser):
+            return self.reader(y), None
+        rows = equaliser(y)
+        features, corrections = self._split(self.reader(equaliser.shown_of(rows)))
+        return features, equaliser.logits(rows, corrections.reshape(*rows.shape[:2], -1))
+
+    def _split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.equaliser
+        extra = -(-self.equaliser.corrections // self.layout.bits_per_symbol)
+        return outputs[..., :-extra], outputs[..., -extra:]
 
     def _shape_for(self, process: InputProcess | None) -> None:
         """Give the model its second, constant embedding: that of the input alone."""
@@ -86,6 +123,13 @@ class Perceptron(nn.Module):
             0, inputs.shape[:-1]
         )
 
+    @torch.no_grad()
+    def silence(self, chosen: Callable[[Tensor], Tensor] = lambda outputs: outputs) -> None:
+        """Make the outputs zero, or those that `chosen` picks out of them."""
+        last = cast(nn.Linear, self.layers[-1])
+        rows = chosen(torch.arange(last.out_features, device=last.bias.device)).flatten()
+        last.weight[rows], last.bias[rows] = 0, 0
+
     def _apply_to(self, values: Tensor) -> Tensor:
         *hidden, last = self.layers
         for layer in hidden:
@@ -93,54 +137,24 @@ class Perceptron(nn.Module):
         return last(values)
 
 
-class Reader(nn.Module):
+class Reader(Scaled):
     """Map the output symbols within `window` steps of each bit to `features` numbers."""
 
-    mean: Tensor
-    scale: Tensor
-
     def __init__(
-        self, layout: Layout, window: int, hidden: int, layers: int, features: int
+        self, layout: Layout, window: int | str, hidden: int, layers: int, features: int
     ) -> None:
-        super().__init__()
-        if layout.variable_length:
-            raise InputError("this channel's outputs vary in length; use model=neural_drift")
-        self.layout = layout
-        self.window = whole_number("window", window, 0, MAX_WINDOW)
+        super().__init__(layout)
+        self.window = whole_number("window", 4 if window == "auto" else window, 0, MAX_WINDOW)
         self.features = features
-        # Double precision copes with any unit, and with a small signal on a large offset.
-        self.register_buffer("mean", torch.zeros(layout.real_values, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones(layout.real_values, dtype=torch.float64))
         inputs = (2 * self.window + 1) * (layout.real_values + 1)
         self.network = Perceptron(inputs, hidden, layers, layout.bits_per_symbol * features)
 
-    @property
-    def is_calibrated(self) -> bool:
-        return bool(self.mean.any() or (self.scale != 1).any())
-
-    def calibrate(self, y: Tensor) -> None:
-        """Take the offset and scale of the outputs from a sample of them."""
-        values = self._real(y).flatten(0, 1)
-        values = values[values.isfinite().all(1)]
-        if len(values) < 2:
-            raise InputError("the channel's outputs are not finite")
-        # Clipping the extremes keeps a few spikes from setting the scale.
-        ordered, spikes = values.sort(0).values, len(values) // 1000
-        spread, mean = torch.std_mean(values.clamp(ordered[spikes], ordered[-1 - spikes]), 0)
-        self.mean.copy_(mean)
-        self.scale.copy_(torch.where(spread > 0, spread, 1))
-
     def forward(self, y: Tensor) -> Tensor:
         """Map ``[frames, symbols, ...]`` to ``[frames, bits, features]``."""
-        values = ((self._real(y) - self.mean) / self.scale).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
-        values = values.to(next(self.parameters()).dtype)
+        values = self.scaled(y).to(next(self.parameters()).dtype)
         # The extra value marks the positions beyond the ends of the block.
         marked = nn.functional.pad(values, (0, 1), value=-1)
         padded = nn.functional.pad(marked, (0, 0, self.window, self.window))
         padded[..., -1] += 1
         windows = padded.unfold(1, 2 * self.window + 1, 1).flatten(2)
         return self.network(windows).unflatten(2, (-1, self.features)).flatten(1, 2)
-
-    def _real(self, y: Tensor) -> Tensor:
-        values = torch.view_as_real(y.resolve_conj()) if y.is_complex() else y
-        return values.double().reshape(*y.shape[:2], self.layout.real_values)

@@ -6,8 +6,12 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
+from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel, Reader
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel
+
+# The log weight by which a started model's states favour the last bits sent.
+_SHIFT = 4.0
 
 
 class NeuralTrellis(TrellisModel, LearnedModel):
@@ -15,7 +19,7 @@ class NeuralTrellis(TrellisModel, LearnedModel):
 
     Args:
         states: The number of latent states. Spare ones keep training out of local optima.
-        window: E sees this many output symbols on each side.
+        window: E sees this many output symbols on each side. With "auto", training chooses.
         hidden: The units in each hidden layer of E.
         layers: The number of hidden layers.
         layout: The form of the channel's outputs.
@@ -27,7 +31,7 @@ class NeuralTrellis(TrellisModel, LearnedModel):
     def __init__(
         self,
         states: int = 8,
-        window: int = 4,
+        window: int | str = 4,
         hidden: int = 64,
         layers: int = 2,
         *,
@@ -42,5 +46,19 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         self._shape_for(process)
         self.width = max(self.width, int(hidden))
 
+    @torch.no_grad()
+    def start_from(self, equaliser: Equaliser, window: int) -> None:
+        super().start_from(equaliser, window)
+        # Equal states would stay equal. These hold the last bits, and change no posterior yet.
+        bits, states = torch.arange(2)[:, None, None], torch.arange(self.states)
+        shifts = _SHIFT * (states == (2 * states[:, None] + bits) % self.states)
+        self.reader.network.silence()
+        *_, bias = self.reader.network.parameters()
+        bias.view(self.layout.bits_per_symbol, -1)[:, : shifts.numel()] = shifts.flatten()
+
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.reader(y).to(dtype).unflatten(-1, (2, self.states, self.states))
+        features, logits = self._read(y)
+        sections = features.to(dtype).unflatten(-1, (2, self.states, self.states))
+        if logits is None:
+            return sections
+        return sections + (torch.stack([-logits, logits], -1) / 2).to(dtype)[..., None, None]

@@ -17,6 +17,8 @@ from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.table_file import Table
 from neuralpolar.text import is_text
 
+# A series has at most this many columns. A matrix that is larger both ways holds one series a row.
+WIDEST = 16
 _MOST_LISTED = 12
 # What may follow a default name, as in x0, y_re or Y (V).
 _PART = r"(\d+|i|q|re|im|real|imag)?"
@@ -214,7 +216,7 @@ def _oriented(array: Array, is_series: bool) -> Array:
     """A series has time along its first axis, and no second one if that would have length 1."""
     if not is_series or len(array.shape) != 2:
         return array
-    if array.shape[0] < array.shape[1]:
+    if array.shape[0] < array.shape[1] and array.shape[0] <= WIDEST:
         array = array.transposed()
     return array.mapped(lambda rows: rows[:, 0]) if array.shape[1] == 1 else array
 

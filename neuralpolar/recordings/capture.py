@@ -2,20 +2,21 @@
 
 import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from neuralpolar.channels.base import plain_values
-from neuralpolar.channels.sources import Parts
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import InputError, flag, real_number, whole_number
 from neuralpolar.files import PathLike
-from neuralpolar.readers.array_file import open_arrays
-from neuralpolar.recordings.alignment import find_delays
+from neuralpolar.readers.array_file import WIDEST, ArrayFile, open_arrays
 from neuralpolar.recordings.constellations import label
-from neuralpolar.recordings.recording import Recording, flaws, spans
+from neuralpolar.recordings.lined_up import LinedUp
+from neuralpolar.recordings.lining import Lining
+from neuralpolar.recordings.recording import flaws
+from neuralpolar.recordings.synchronisation import Given
 from neuralpolar.tensors import as_tensor
 
 SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
@@ -34,12 +35,19 @@ class Capture:
         y: What was received, real or complex, as ``[samples]`` or ``[samples, columns]``.
         split: The shares of the training, design and test parts.
         delay: The samples by which y lags behind x. By default it is found.
-        samples_per_symbol: By default the ratio of the lengths.
-        bits_per_symbol: Groups a single column of bits; by default the ratio of the lengths.
+        samples_per_symbol: Whole or not. By default it is found, like the arguments below.
+        bits_per_symbol: Groups a single column of bits, or keeps close levels apart.
+        carrier: The carrier's offset to start from, in cycles a symbol.
+        phase_noise: The standard deviation of the carrier's phase step from symbol to symbol.
+        looped: Whether x was sent over and over.
+        bursts: Whether each row of x and y is a burst.
+        track: Whether to follow the clock, the carrier and the gain. False takes y as it is.
+        symbols: Use only this many symbols of x.
 
     Attributes:
-        reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`, and
-            in `points` the real and imaginary part of the point for each label.
+        reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`,
+            `clock_ppm`, `carrier`, `phase_noise`, `loops`, `bursts`, the share that is `left_out`,
+            and in `points` the real and imaginary part of the point for each label.
 
     Examples:
         >>> x = np.random.default_rng(0).choice([-3, -1, 1, 3], 5000)
@@ -55,49 +63,58 @@ class Capture:
         split: Sequence[float] = (0.6, 0.2, 0.2),
         *,
         delay: int | str = "auto",
-        samples_per_symbol: int | None = None,
+        samples_per_symbol: float | None = None,
         bits_per_symbol: int | None = None,
+        carrier: float | None = None,
+        phase_noise: float | None = None,
+        looped: bool | None = None,
+        bursts: bool | None = None,
+        track: bool | None = None,
+        symbols: int | None = None,
     ) -> None:
-        sent, received = _series("x", x), _series("y", y)
+        sent, received, rows = in_time_order(x, y, _maybe(flag, "bursts", bursts))
+        if symbols is not None and rows:
+            raise InputError("symbols is for one long recording; of bursts, give fewer rows")
+        sent = sent[: _maybe(whole_number, "symbols", symbols, 1)]
         received = received if received.dtype.kind in "fc" else received.astype(float)
         if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
             raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
-        labelled = label(sent)
-        bits, samples = _by_symbol(
-            labelled.bits, len(received), samples_per_symbol, bits_per_symbol
+        given = Given(
+            split,
+            _maybe(real_number, "samples_per_symbol", samples_per_symbol, 1, len(received)),
+            _maybe(real_number, "carrier", carrier, -0.5, 0.5),
+            _maybe(real_number, "phase_noise", phase_noise, 0, 1),
+            _maybe(flag, "looped", looped),
+            rows,
         )
-        *rivals, lag = _delays(bits, received, samples, split) if delay == "auto" else [delay]
-        lag = whole_number("delay", lag, 1 - len(bits) * samples, len(received) - 1)
-
-        first = max(0, -(lag // samples))
-        start = lag + first * samples
-        count = min(len(bits) - first, (len(received) - start) // samples)
-        if count < 1:
-            raise InputError(f"delay={lag} leaves no whole symbol")
-        lined_up = received[start : start + count * samples]
-        inputs = torch.from_numpy(bits[first : first + count])
-        outputs = as_tensor("y", lined_up.reshape(count, -1) if samples > 1 else lined_up)
-        self.spans = spans(split, count)
-        self.parts = Parts(
-            *(Recording(name, inputs[a:b], outputs[a:b]) for name, (a, b) in self.spans.items())
-        )
-        self.fingerprint = hashlib.sha256(received.tobytes()).hexdigest()[:16]
-        self.origin = {"_target_": FROM_ARRAYS, **plain_values({"delay": lag, "split": split})}
-        points = labelled.points
-        self.reading: dict[str, Any] = {
-            "symbols": count,
-            "bits_per_symbol": bits.shape[1],
-            "samples_per_symbol": samples,
-            "delay": lag,
-            "equally_good_delays": rivals,
-            "points": None if points is None else [[p.real, p.imag] for p in points.tolist()],
-        }
-        for flaw in flaws(inputs):
+        lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
+        group = _maybe(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
+        self._lining = Lining(label(sent, group), received, given, lag, group)
+        self.lined_up = self._lining.best(_maybe(flag, "track", track))
+        self.series = self._lining.series
+        self._linings: dict[Any, LinedUp] = {}
+        self.parts, self.reading = self.lined_up.parts(), self.lined_up.reading
+        self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
+        own = {"delay": self.reading["delay"], "split": split}
+        self.origin = {"_target_": FROM_ARRAYS, **plain_values(own)}
+        for flaw in flaws(torch.from_numpy(self.lined_up.distinct_bits())):
             warnings.warn(
                 f"the recorded bits are {flaw}. A model can guess such bits without the channel, "
                 "so rates will be overstated; record uniform, independent bits",
                 stacklevel=2,
             )
+
+    def lined_up_for(self, model: Any) -> LinedUp:
+        """As the model's own front end gives it. It is no part of the stable interface."""
+        front, own = getattr(model, "front_end", None), self.lined_up.front_end
+        if front not in self._linings:
+            if front is None:
+                found = self._lining.plain() if own and own.is_tracked else self.lined_up
+            else:
+                is_own = own is not None and own.is_like(front)
+                found = self.lined_up if is_own else self._lining.through(front, self.lined_up)
+            self._linings = {front: found}
+        return self._linings[front]
 
     @classmethod
     def read(
@@ -127,6 +144,9 @@ class Capture:
             **options: The other arguments of `Capture`.
         """
         with open_arrays(path, "capture", dtype) as file:
+            is_open = x_path is None and x is None and y is None
+            if is_open and (pair := _unnamed_pair(file, key)):
+                x, y = pair
             received = file.choose("y", y, key, RECEIVED, x_path is not None, True).whole()
             if x_path is None:
                 sent = file.choose("x", x, key, SENT, False, True).whole()
@@ -143,52 +163,45 @@ class Capture:
         return capture
 
     def __str__(self) -> str:
-        found = self.reading
-        labels, delay = ", with Gray labels" if found["points"] else "", found["delay"]
-        return (
-            f"{found['symbols']} symbols of {found['bits_per_symbol']} bit(s){labels}, "
-            f"{found['samples_per_symbol']} sample(s) each; "
-            + (f"corrected a delay of {delay} sample(s)" if delay else "no delay")
-            + "".join(f"; {other} fits as well" for other in found["equally_good_delays"])
-        )
+        return "; ".join(self.lined_up.findings())
 
     def __repr__(self) -> str:
         return f"Capture({self})"
 
 
-def _series(name: str, values: Any) -> np.ndarray:
-    """Time runs along the longer axis, as in a file."""
-    array = as_tensor(name, values).numpy(force=True)
-    if array.ndim not in (1, 2) or not array.size:
-        raise InputError(f"{name} has shape {list(array.shape)}; expected [T] or [T, columns]")
-    array = array.T if len(array) < array.shape[-1] else array
-    return array[:, 0] if array.shape[1:] == (1,) else array
+def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:
+    """The columns of x and y, if there are two without names and only one can have been sent."""
+    if file.table.names if file.table else key is None and len(file.variables) > 1:
+        return None
+    array = file.choose("key", None, key, is_series=True)
+    if array.shape[1:] != (2,):
+        return None
+    rows = array.read(0, min(len(array), 2**14))
+    few, many = sorted((len(np.unique(rows[:, own])), own) for own in range(2))
+    return (few[1], many[1]) if 8 * few[0] < many[0] else None
 
 
-def _by_symbol(bits: np.ndarray, outputs: int, samples: Any, group: Any) -> tuple[np.ndarray, int]:
-    """The bits with one row a symbol, and the samples in one. Unless given, the lengths tell."""
-    if group is None:
-        is_flat = bits.shape[1] == 1 and samples is None
-        group = max(1, round(len(bits) / outputs)) if is_flat else bits.shape[1]
-    group = whole_number("bits_per_symbol", group, 1, bits.size)
-    bits = bits.ravel()[: bits.size // group * group].reshape(-1, group)
-    if samples is None:
-        samples = max(1, round(outputs / len(bits)))
-    return bits, whole_number("samples_per_symbol", samples, 1, outputs)
+def _maybe(check: Callable[..., Any], name: str, value: Any, *limits: float) -> Any:
+    return None if value is None else check(name, value, *limits)
 
 
-def _delays(bits: np.ndarray, y: np.ndarray, samples: int, split: Sequence[float]) -> list[int]:
-    """Those that fit, by the training part alone."""
-    if found := find_delays(bits[: max(1, spans(split, len(bits))["training"][1])], y, samples):
-        return found
-    if len(y) != len(bits) * samples:
+def in_time_order(x: Any, y: Any, bursts: bool | None) -> tuple[np.ndarray, np.ndarray, int]:
+    """Both with time along the first axis, and the number of bursts that lie end to end in them."""
+    sent, received = (as_tensor(name, own).numpy(force=True) for name, own in (("x", x), ("y", y)))
+    for name, array in ("x", sent), ("y", received):
+        if array.ndim not in (1, 2) or not array.size:
+            raise InputError(f"{name} has shape {list(array.shape)}; expected [T] or [T, columns]")
+    if bursts is not False and sent.ndim == received.ndim == 2:
+        for own, heard in (sent, received), (sent.T, received.T):
+            has_preamble = own.shape[1] > 16 and len(own) > 4 and (own[:, :8] == own[0, :8]).all()
+            is_wide = min(own.shape) > WIDEST and not (own[:8] == own[:8, :1]).all()
+            if len(own) == len(heard) and (bursts or has_preamble or is_wide):
+                return own.ravel(), heard.ravel(), len(own)
+    if bursts:
         raise InputError(
-            f"x has {len(bits)} rows and y has {len(y)}, and y follows x at no delay; give "
-            "both one row a symbol, or set delay, samples_per_symbol or bits_per_symbol"
+            f"bursts=true needs one row a burst, but x has shape {list(sent.shape)} and y has "
+            f"{list(received.shape)}"
         )
-    warnings.warn(
-        "y follows x at no delay, so it may carry no information on x; check the choice "
-        "of variables and columns",
-        stacklevel=3,
-    )
-    return [0]
+    upright = (own.T if len(own) < own.shape[-1] else own for own in (sent, received))
+    sent, received = (own[:, 0] if own.shape[1:] == (1,) else own for own in upright)
+    return sent, received, 0

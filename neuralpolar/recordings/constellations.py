@@ -1,32 +1,94 @@
 """From what a transmitter sent to the bits behind it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from neuralpolar.checks import InputError
 
 _MOST_POINTS = 2**12
+_MOST_BITS_IN_A_STREAM = 8
+_MOST_LEVELS = 64
 # Values this close, relative to their range, differ only by rounding.
 _ROUNDING = 1e-4
+# Values are one level if they spread over less than this share of the gap to the next. The last
+# share serves only if nothing else gives a constellation.
+_MERGERS = (0.2, 0.0, 1.0)
 
 
 @dataclass(frozen=True)
 class Labelling:
-    """Bits ``[symbols, bits per symbol]``, and the point for each label unless bits were given.
+    """The bits behind what was sent. A stream is a column of symbols, such as one polarisation.
 
-    A label is the symbol's bits as a binary number, the first bit highest.
+    Attributes:
+        labels: ``[symbols, streams]``: a symbol's bits as a binary number, the first bit highest.
+        width: The bits in each label.
+        alphabet: ``[streams, labels]``: the point for each label. Empty if bits were given.
+        merged: How far the values that count as one point lie from it at the most, if any do.
     """
 
-    bits: np.ndarray
-    points: np.ndarray | None = None
+    labels: np.ndarray
+    width: int
+    alphabet: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    merged: float = 0.0
+
+    @classmethod
+    def of_bits(cls, bits: np.ndarray) -> "Labelling":
+        width = stream_width(bits.shape[1])
+        octets = np.packbits(bits.reshape(len(bits), -1, width).astype(bool), axis=2)[..., 0]
+        return cls((octets >> 8 - width).astype(np.int16), width)
+
+    @property
+    def bits(self) -> np.ndarray:
+        """``[symbols, bits per symbol]``."""
+        return bits_of(self.labels, self.width)
+
+    @property
+    def points(self) -> np.ndarray | None:
+        """Those of the first stream."""
+        return self.alphabet[0] if self.alphabet.size else None
+
+    @property
+    def is_shaped(self) -> bool:
+        """Whether the alphabet has the constellation's shape, unlike bits or symbol numbers."""
+        count = 2**self.width
+        is_numbers = self.points is not None and any(
+            np.array_equal(np.sort(self.points), base + np.arange(count)) for base in (0, 1)
+        )
+        return count == 2 or (self.points is not None and not is_numbers)
+
+    def first_points(self, source: int) -> tuple[np.ndarray, int]:
+        """What y should follow, ``[streams, labels]``, and the stream of a column of `sources`."""
+        streams = self.labels.shape[1]
+        if self.is_shaped and self.alphabet.size:
+            points = self.alphabet - self.alphabet.mean(1, keepdims=True)
+            return (points / points.std(1, keepdims=True)).astype(complex), source
+        bit = np.arange(2**self.width) >> self.width - 1 - source % self.width & 1
+        return np.tile(1 - 2 * bit + 0j, (streams, 1)), source // self.width
+
+    def sources(self, labels: np.ndarray) -> np.ndarray:
+        """Series to look for in y: the streams' points if they are known, or else the bits."""
+        if self.is_shaped and self.alphabet.size:
+            return self.first_points(0)[0][np.arange(labels.shape[1]), labels]
+        return 1.0 - 2 * bits_of(labels, self.width)
 
 
-def label(sent: np.ndarray) -> Labelling:
+def stream_width(bits: int) -> int:
+    """The largest equal groups of a symbol's bits whose labels can all be listed."""
+    return max(own for own in range(1, _MOST_BITS_IN_A_STREAM + 1) if bits % own == 0)
+
+
+def bits_of(labels: np.ndarray, width: int) -> np.ndarray:
+    table = (np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1).astype(np.int8)
+    return table[labels].reshape(len(labels), -1)
+
+
+def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
     """Take 0 and 1, +1 and -1 (for 0 and 1), or the points of a constellation, as [T] or [T, D].
 
     Two real columns of points are I and Q. PAM, rectangular QAM and PSK get Gray labels, and other
-    constellations labels that are close to that.
+    constellations labels that are close to that. Levels that nearly agree are merged, unless
+    `bits_per_symbol` needs them apart.
     """
     values = sent.reshape(len(sent), -1)
     if not np.isfinite(values).all():
@@ -34,36 +96,68 @@ def label(sent: np.ndarray) -> Labelling:
         raise InputError(f"x is NaN or infinite at row {row}, counted from 0")
     if np.iscomplexobj(values) and np.abs(values.imag).max() <= _ROUNDING * np.abs(values).max():
         values = values.real
-    if np.isin(values, (0, 1)).all():
-        return Labelling(values.astype(np.int8))
-    if np.isin(values, (1, -1)).all() and (values == 1).any():
-        return Labelling((values == -1).astype(np.int8))
+    if ((values == 0) | (values == 1)).all():
+        return Labelling.of_bits(values)
+    if ((values == 1) | (values == -1)).all() and (values == 1).any():
+        signs = Labelling.of_bits(values == -1)
+        return replace(signs, alphabet=np.array([[1.0, -1.0]])) if values.shape[1] == 1 else signs
     if values.shape[1] == 2 and not np.iscomplexobj(values):
         values = values[:, :1] + 1j * values[:, 1:]
-    if values.shape[1] > 1:
-        return Labelling(np.hstack([label(column).bits for column in values.T]))
-
-    symbols = values[:, 0].astype(complex)
-    scale = np.ptp(symbols.real) + np.ptp(symbols.imag)
-    snapped = _snapped(symbols.real, scale) + 1j * _snapped(symbols.imag, scale)
-    points, numbers, counts = np.unique(snapped, return_inverse=True, return_counts=True)
-    if len(points) & (len(points) - 1) or not 2 <= len(points) <= _MOST_POINTS:
-        rarest = int(np.argmax(numbers == counts.argmin()))
-        raise InputError(
-            f"x takes {len(points)} value(s), such as {values[rarest, 0]:g} at row {rarest}, "
-            "counted from 0; bits must be 0 or 1, or +1 or -1, and a constellation must show all "
-            "its 2^m points"
-        )
-    order = _by_label(points)
-    labels = np.argsort(order)[numbers]
-    powers = np.arange(len(points).bit_length() - 1)[::-1]
-    return Labelling((labels[:, None] >> powers & 1).astype(np.int8), points[order])
+    width = bits_per_symbol and bits_per_symbol // values.shape[1]
+    streams = [_labelled(column, width) for column in values.T]
+    if len({own.width for own in streams}) > 1:
+        return Labelling.of_bits(np.hstack([own.bits for own in streams]))
+    labels, alphabet = (
+        np.hstack([own.labels for own in streams]),
+        [own.alphabet[0] for own in streams],
+    )
+    return Labelling(
+        labels, streams[0].width, np.stack(alphabet), max(own.merged for own in streams)
+    )
 
 
-def _snapped(values: np.ndarray, scale: float) -> np.ndarray:
-    levels = np.unique(values)
-    firsts = levels[np.concatenate([[True], np.diff(levels) > _ROUNDING * scale])]
-    return firsts[np.searchsorted(firsts, values, side="right") - 1]
+def _labelled(values: np.ndarray, width: int | None) -> Labelling:
+    parts = [own.astype(float) for own in (values.real, values.imag)]
+    levels, scale = [np.unique(own) for own in parts], sum(map(np.ptp, parts))
+    trials = []
+    for share in _MERGERS:
+        real, imaginary = (_firsts(own, scale, share) for own in levels)
+        cells = np.searchsorted(real, parts[0], "right") * (len(imaginary) + 1)
+        cells += np.searchsorted(imaginary, parts[1], "right")
+        found, numbers, counts = np.unique(cells, return_inverse=True, return_counts=True)
+        trials.append((numbers, counts))
+        if len(found) & (len(found) - 1) == 0 and 2 <= len(found) <= _MOST_POINTS:
+            if width and len(found) != 2**width and share == _MERGERS[0]:
+                continue
+            column, row = np.divmod(found, len(imaginary) + 1)
+            order = _by_label(real[column - 1] + 1j * imaginary[row - 1])
+            points = (np.bincount(numbers, parts[0]) + 1j * np.bincount(numbers, parts[1])) / counts
+            merged = float(np.abs(values - points[numbers]).max())
+            if merged <= _ROUNDING * scale:  # a mean of equal values may differ from them
+                points[numbers], merged = values, 0.0
+            labels = np.argsort(order).astype(np.int16)[numbers, None]
+            return Labelling(labels, len(found).bit_length() - 1, points[None, order], merged)
+    numbers, counts = trials[1]
+    rarest = int(np.argmax(numbers == counts.argmin()))
+    is_short = len(counts) > 8 and len(values) < 8 * len(counts) < 8 * min(len(values), 256)
+    raise InputError(
+        f"x takes {len(counts)} value(s), such as {values[rarest]:g} at row {rarest}, counted from "
+        "0; bits must be 0 or 1, or +1 or -1, and a constellation must show all its 2^m points"
+        + ", which this recording is too short for"
+        * is_short
+    )
+
+
+def _firsts(levels: np.ndarray, scale: float, share: float) -> np.ndarray:
+    """The lowest of each group of sorted values, for the fewest groups that are that narrow."""
+    gaps = np.diff(levels)
+    widest = np.argsort(-gaps, kind="stable")[: min(np.sum(gaps > _ROUNDING * scale), _MOST_LEVELS)]
+    for count in range(1, len(widest) + 1):
+        starts = np.r_[0, np.sort(widest[:count]) + 1]
+        spread = (levels[np.r_[starts[1:], len(levels)] - 1] - levels[starts]).max()
+        if spread < share * gaps[widest[count - 1]]:
+            return levels[starts]
+    return levels[np.r_[True, gaps > _ROUNDING * scale]]
 
 
 def _by_label(points: np.ndarray) -> np.ndarray:

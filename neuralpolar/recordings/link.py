@@ -37,6 +37,18 @@ class Link:
         source = Simulation(self.channel, process)
         return Link(self.config, self.channel, Parts(source, source, source))
 
+    def lined_up_for(self, model: Any) -> Parts:
+        """The samples behind the model's own front end."""
+        is_capture = isinstance(self.channel, Capture)
+        return self.channel.lined_up_for(model).parts() if is_capture else self.parts
+
+    def seen_by(self, model: Any) -> tuple[Any, Parts]:
+        """The model to walk, and its samples. A recording is equalised before it is cut up."""
+        equaliser = getattr(model, "equaliser", None)
+        if not equaliser or not isinstance(self.channel, Capture):
+            return model, self.lined_up_for(model)
+        return equaliser.passed_over(model), self.channel.lined_up_for(model).parts(equaliser)
+
     def check_simulated(self) -> None:
         if isinstance(self.channel, Capture):
             raise InputError("a capture's bits are already sent; it allows only input=uniform")
@@ -44,7 +56,7 @@ class Link:
     def provenance(self) -> dict[str, Any]:
         if not isinstance(self.channel, Capture):
             return {"channel": self.config}
-        seen = self.channel.spans["design"][1]
+        seen = self.channel.lined_up.spans["design"][1]
         return {"channel": self.config, "capture": self.channel.fingerprint, "symbols_seen": seen}
 
     def is_described_by(self, provenance: dict[str, Any]) -> bool:
@@ -56,7 +68,7 @@ class Link:
         """Refuse to test a model on a part of the capture that went into it."""
         if isinstance(self.channel, Capture) and self.is_described_by(provenance):
             seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
-            first = self.channel.spans["test"][0]
+            first = self.channel.lined_up.spans["test"][0]
             if first < seen:
                 raise InputError(
                     f"{name} has seen this capture's first {seen} symbols, but the test part "

@@ -14,10 +14,10 @@ PARTS = ("training", "design", "test")
 class Recording(Source):
     """Part of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``."""
 
-    def __init__(self, name: str, x: Tensor, y: Tensor) -> None:
+    def __init__(self, name: str, x: Tensor, y: Tensor, layout: Layout) -> None:
         self.name = name
         self.x, self.y = x, y
-        self._layout = Layout(x.shape[1], tuple(y.shape[1:]), y.is_complex())
+        self._layout = layout
 
     def layout(self, generator: torch.Generator) -> Layout:
         return self._layout
@@ -44,7 +44,7 @@ class Recording(Source):
     def shard(self, number: int, count: int) -> "Recording":
         """One of `count` consecutive pieces."""
         rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
-        return Recording(self.name, self.x[rows], self.y[rows])
+        return Recording(self.name, self.x[rows], self.y[rows], self._layout)
 
     def _symbols(self, n: int) -> int:
         self.check_length(n)

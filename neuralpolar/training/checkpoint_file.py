@@ -10,10 +10,11 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from neuralpolar.checks import InputError
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 
-VERSION = 1
+VERSION = 2
 # The entry that sits beside Lightning's own.
 KEY = "neuralpolar"
-HEADER = {"format": "neuralpolar-checkpoint", "version": VERSION}
+# A model's description brings a later version, if it needs one.
+HEADER = {"format": "neuralpolar-checkpoint", "version": 1}
 
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:

@@ -11,8 +11,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from neuralpolar.channels.inputs import InputProcess, describe
-from neuralpolar.channels.sources import Layout, Parts, Source
+from neuralpolar.channels.sources import Parts, Source
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.evaluation.information_rate import information_rate
 from neuralpolar.formats import model_file
@@ -24,9 +23,11 @@ from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
 from neuralpolar.training.losses import batch_loss
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
+from neuralpolar.training.start import layout_for, make_ready, suited
 
 _LOG_EVERY = 20
-_CALIBRATION_BITS = 2**14
+# A smaller gain over the conventional receiver may be chance: in bits, and as a share of its doubt.
+_LEAST_GAIN, _LEAST_SHARE = 1e-3, 0.02
 
 
 class Training(LightningModule):
@@ -106,13 +107,16 @@ class Training(LightningModule):
         return loss
 
     def on_train_epoch_end(self) -> None:
+        self._judge()
+
+    def _judge(self) -> None:
         settings, source = self.settings, self.parts.design
         generator = stream(self.seed, Purpose.VALIDATION, self.device)
         with source.seeded_by(generator):
             rate = self.validate(source, source.longest_block(settings.validation_n), generator)
         rate = self.trainer.strategy.broadcast(rate)  # all ranks must stop together
         self.history[self.global_step] = rate
-        if rate > self.best["rate"] or not self.keeps_best:
+        if rate > self.best["rate"] + self._least_gain() or not self.keeps_best:
             weights = copy.deepcopy(self.model.state_dict())
             self.best = {"rate": rate, "step": self.global_step, "weights": weights}
         self.trainer.should_stop |= self._is_over()
@@ -127,6 +131,13 @@ class Training(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best, self.history = checkpoint[KEY]["best"], checkpoint[KEY].get("history", {})
         self.earlier_seconds, self._start = checkpoint[KEY]["seconds"], time.perf_counter()
+
+    def _least_gain(self) -> float:
+        """What weights must gain to count as better. Only an equaliser is validated at step 0."""
+        if 0 not in self.history or self.best["weights"] is None:
+            return 0
+        doubt = 1 - self.best["rate"]
+        return 1e-5 + (0 if self.best["step"] else min(_LEAST_GAIN, _LEAST_SHARE * doubt))
 
     def _is_over(self) -> bool:
         """Fresh samples cannot be overfitted, so only a recording stops early."""
@@ -199,27 +210,36 @@ class DecoderTraining(Training):
         **settings: Any,
     ) -> None:
         check_model(model)
-        parts, seed = as_link(channel).with_input(model.process).parts, whole_number("seed", seed)
+        link, seed = as_link(channel).with_input(model.process), whole_number("seed", seed)
         checked = Settings(**preset(preset_name(model)).settings | settings)
         device = device_of(model)
-        layout = parts.training.layout(stream(seed, Purpose.SET_UP, device))
+        layout = layout_for(link, model, teacher, stream(seed, Purpose.SET_UP, device))
         model = suited(model, layout, model.process).to(device)
-        calibrate(model, parts, checked.n, stream(seed, Purpose.SET_UP, device))
+        checked = make_ready(model, link, checked, seed, teacher)
+        walked, parts = link.seen_by(model)
+        if teacher and not getattr(teacher, "equaliser", None):
+            walked, parts = model, link.lined_up_for(model)
         super().__init__(model, parts, checked, seed)
         self._teacher = (teacher,)  # in a tuple, it stays out of the checkpoint
+        self._is_equalised = walked is not model
 
     def on_train_start(self) -> None:
         super().on_train_start()
         if teacher := self._teacher[0]:
             teacher.to(self.device)
+        if not self.history and getattr(self.model, "equaliser", None):
+            self._judge()
+
+    def _walked(self, model: Any) -> Any:
+        return model.equaliser.passed_over(model) if model and self._is_equalised else model
 
     def loss(self, generator: torch.Generator) -> Tensor:
         samples = self.parts.training.draw(self.settings.batch_size, self.settings.n, generator)
-        return batch_loss(self.model, samples, *self._teacher)
+        return batch_loss(self._walked(self.model), samples, self._walked(*self._teacher))
 
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
-        frames = self.settings.validation_frames
-        rate = information_rate(self.model, source, n, frames, generator).information_rate
+        frames, model = self.settings.validation_frames, self._walked(self.model)
+        rate = information_rate(model, source, n, frames, generator).information_rate
         self._record({"validation/information_rate": rate})
         return rate
 
@@ -233,29 +253,3 @@ class DecoderTraining(Training):
         for key, value in checkpoint[KEY].get("provenance", {}).items():
             if key.startswith("dine_"):
                 self.model.provenance[key] = value
-
-
-def suited(model: Any, layout: Layout, process: InputProcess | None) -> Model:
-    """The model, or an untrained one built again, for these outputs and this input."""
-    check_model(model)
-    if not any(weights.requires_grad for weights in model.parameters()):
-        raise InputError(f"a {type(model).__name__} has no weights to train")
-    if (model.layout, model.process) == (layout, process):
-        return model
-    if not isinstance(model, LearnedModel) or model.reader.is_calibrated:
-        raise InputError(
-            f"the model expects {model.layout} and {describe(model.process)}, but this channel "
-            f"gives {layout} and {describe(process)}"
-        )
-    return type(model)(**model.options, layout=layout, process=process)
-
-
-def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) -> None:
-    """Check that there are blocks of `n` bits to train on, and give a new model their scale."""
-    parts.training.check_length(n)
-    if min(parts.design.frames_available(n), parts.test.frames_available(n)) < 2:
-        raise InputError(
-            f"the capture is too short: its design and test parts each need two blocks of {n} bits"
-        )
-    if isinstance(model, LearnedModel) and not model.reader.is_calibrated:
-        model.reader.calibrate(parts.training.draw(max(2, _CALIBRATION_BITS // n), n, generator).y)

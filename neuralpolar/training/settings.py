@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from neuralpolar import models
-from neuralpolar.checks import block_length, one_of, positive_number, whole_number
+from neuralpolar.checks import block_length, flag, one_of, positive_number, whole_number
 from neuralpolar.formats.shipped import data_folder
 
 OPTIMIZERS = ("adam", "soap")
@@ -21,26 +21,30 @@ class Settings:
     """The `trainer` config group, which explains each field."""
 
     steps: int
-    batch_size: int
-    n: int
+    batch_size: Any
+    n: Any
     optimizer: str
     learning_rate: float
-    validate_every: int
+    validate_every: Any
     validation_n: int
     validation_frames: int
     patience: int
     test_frames: int
     dine_steps: int = 0
     devices: int = 1
+    equaliser: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for name in "steps", "batch_size", "validate_every", "patience":
-            setattr(self, name, whole_number(name, getattr(self, name), 1))
+            if getattr(self, name) != "auto" or name in ("steps", "patience"):
+                setattr(self, name, whole_number(name, getattr(self, name), 1))
         for name in "validation_frames", "test_frames":
             setattr(self, name, whole_number(name, getattr(self, name), 2))
         self.dine_steps = whole_number("dine_steps", self.dine_steps)
         self.devices = whole_number("devices", self.devices, 1, 256)
-        self.n = block_length("n", self.n)
+        self.n = self.n if self.n == "auto" else block_length("n", self.n)
+        if self.equaliser != "auto":
+            self.equaliser = flag("equaliser", self.equaliser)
         self.validation_n = block_length("validation_n", self.validation_n)
         self.optimizer = one_of("optimizer", self.optimizer, OPTIMIZERS)
         self.learning_rate = positive_number("learning_rate", self.learning_rate)

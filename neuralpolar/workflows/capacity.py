@@ -116,11 +116,15 @@ def capacity(
         if search:
             link = link.with_input(search.run())
             ready = search.estimator if search.name == name else _ready(task, name, link, None)
+        parts = link.parts
+        if entrant and ready and not search:
+            walked, parts = link.seen_by(entrant.model)
+            ready = DecoderRate(walked) if name == "decoder" else ready
         if ready is None:
             assert settings is not None
             ready = stages.new_estimator(task, name, link.parts)
             stages.train_estimator(task, name, ready, link.parts, settings)
-        rate = stages.held_out(task, ready.to(task.device), link.parts, frames, n)
+        rate = stages.held_out(task, ready.to(task.device), parts, frames, n)
     kind: dict[str, Any] = {"estimator": name, "bound": _MEANINGS[name][0]}
     task.report({**kind, **rate.reported(), **stages.input_report(link.process)})
     return Capacity(**vars(rate), **kind, process=link.process, channel=title(link.config))

@@ -169,10 +169,11 @@ def designs(
     generator: torch.Generator | None = None,
 ) -> list[Design]:
     """A design for each request, the best first. Without a generator they follow from the seed."""
-    source, note = link.parts.design, f"designing for {entrant.label}, N = {wanted[0].n}"
+    model, parts = link.seen_by(entrant.model)
+    source, note = parts.design, f"designing for {entrant.label}, N = {wanted[0].n}"
     draws = generator or task.generator(Purpose.DESIGN)
     with nullcontext() if generator else source.seeded_by(draws):
-        found = search(entrant.model, source, wanted, draws, lambda *done: show(*done, note))
+        found = search(model, source, wanted, draws, lambda *done: show(*done, note))
     if isinstance(link.channel, Capture):
         _check_informative(found[0], link)
     return found

@@ -44,8 +44,9 @@ class Entrant:
     def check_fits(self, task: Task, link: Link) -> None:
         """It also moves the model to the task's device."""
         self.model.to(task.device)
-        with link.parts.design.seeded_by(generator := task.generator(Purpose.SET_UP)):
-            layout = link.parts.design.layout(generator)
+        source = link.lined_up_for(self.model).design
+        with source.seeded_by(generator := task.generator(Purpose.SET_UP)):
+            layout = source.layout(generator)
         if layout != self.model.layout:
             raise InputError(
                 f"{self.name} expects {self.model.layout}, but this channel gives {layout}"

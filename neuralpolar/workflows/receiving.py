@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+import torch
 
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.decoder import Decoded, Decoder
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.formats.framing import Assembly, Framing
 from neuralpolar.readers.array_writer import array_writer
@@ -21,6 +21,7 @@ from neuralpolar.readers.received import as_frames
 from neuralpolar.recordings.capture import RECEIVED
 from neuralpolar.tensors import as_tensor
 from neuralpolar.workflows import sending
+from neuralpolar.workflows.reception import Reception
 from neuralpolar.workflows.sending import Transfer, holds_messages, opened
 from neuralpolar.workflows.task import Task
 
@@ -28,7 +29,8 @@ _FIRST_BATCH = 32
 _LIST_SIZE = 32
 _TRUSTED_CRC = 16
 _MOST_RANGES = 20
-Batches = Iterator[tuple[int, Tensor]]
+# The range of a batch's frames, and what decodes them with a decoder and frozen values.
+Batches = Iterator[tuple[int, int, Callable[[Decoder, Any], Decoded]]]
 
 
 class DamagedError(InputError):
@@ -47,6 +49,7 @@ def decode_file(
     target: PathLike,
     *,
     content: str = "auto",
+    preamble: bool = False,
     list_size: int | None = None,
     skip: int = 0,
     max_bad_frames: int = 100,
@@ -62,6 +65,8 @@ def decode_file(
         source: The received values: one frame a row, or one long series.
         target: For the file, or for its messages as an array.
         content: "file" or "messages". By default the target's suffix and the frames' CRCs tell.
+        preamble: The source is a raw recording of a series that `encode_file` wrote with
+            ``preamble=True``. Its start, gain, phase, clock and carrier are found.
         list_size: By default the decoder's, if it has a list. Otherwise, with a CRC of 16 bits or
             more, the list grows up to 32 for the frames that fail it.
         skip: The source's rows before the first frame.
@@ -75,30 +80,44 @@ def decode_file(
         raise InputError(f"decoder is a {type(decoder).__name__}; use Decoder(code, model)")
     task, path = Task(0, device, progress=progress), new_file(target, overwrite, source)
     code, model = decoder.code, decoder.model.to(task.device)
+    if flag("preamble", preamble) and skip:
+        raise InputError("preamble=true finds the first frame itself; leave out skip")
     skip, most = whole_number("skip", skip), whole_number("max_bad_frames", max_bad_frames, 1)
     if list_size is None and decoder.list_size > 1:
         list_size = decoder.list_size
+
+    equaliser = getattr(model, "equaliser", None) if preamble else None
+    walked = equaliser.passed_over(model) if equaliser else model
 
     def decoder_for(own: PolarCode) -> Decoder:
         """With a long CRC, a list costs time only on the frames that need it."""
         is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
         size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
-        return Decoder(own, model, size, decoder.backend, adaptive=is_adaptive)
+        return Decoder(own, walked, size, decoder.backend, adaptive=is_adaptive)
 
     with opened(source, RECEIVED, **array) as received, task.progress("decoding") as show:
         try:
-            frames, spare = as_frames(received, model.layout, code.length, skip)
+            reception = Reception(received, model, code.length) if preamble else None
+            if reception:
+                frames, spare = Array((reception.frames,), np.dtype(float), reception.read), 0
+            else:
+                frames, spare = as_frames(received, model.layout, code.length, skip)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
-        batches = _batches(task, frames, code.length, show)
-        is_file = not holds_messages(content, path)
-        if is_file or (content == "auto" and _starts_a_file(task, decoder, frames)):
+        batches = _batches(task, frames, reception, code.length, show)
+        is_file, plain = (
+            not holds_messages(content, path),
+            Decoder(code, walked, 1, decoder.backend),
+        )
+        if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
             framing = Framing(code)
             return _file(
                 decoder_for(framing.code), framing, batches, len(frames), most, source, path
             )
         if spare:
             raise InputError(f"{source} has {spare} value(s) beyond its last whole frame")
+        if reception and reception.count is None:
+            raise InputError(f"{source}: its header is damaged, so the frames cannot be counted")
         return _messages(decoder_for(code), batches, len(frames), path)
 
 
@@ -111,20 +130,45 @@ def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
     return bool(decoder.checked(y, framing.keys(0, len(y))[1]).passed.any())
 
 
-def _batches(task: Task, frames: Array, n: int, show: Callable[..., None]) -> Batches:
+def _batches(
+    task: Task, frames: Array, reception: Reception | None, n: int, show: Callable[..., None]
+) -> Batches:
     """They start small, so that hopeless input shows soon."""
     first, most = 0, max(1, sending.BITS_AT_ONCE // n)
+
+    def decode(decoder: Decoder, frozen: Any) -> Decoded:
+        if reception:
+            return _from_both_ends(task, reception, range(first, stop), decoder, frozen)
+        return decoder.checked(as_tensor("y", frames.read(first, stop)).to(task.device), frozen)
+
     while first < len(frames):
         stop = min(first + min(first + _FIRST_BATCH, most), len(frames))
-        yield first, as_tensor("y", frames.read(first, stop)).to(task.device)
+        yield first, stop, decode
         show(first := stop, len(frames))
+
+
+def _from_both_ends(
+    task: Task, reception: Reception, frames: range, decoder: Decoder, frozen: Any
+) -> Decoded:
+    """Around a slip or a dropout, the CRC tells from which side a frame was followed rightly."""
+    messages, passed = np.zeros((len(frames), decoder.code.k), np.int8), np.zeros(len(frames), bool)
+    span = frames.start, frames.stop
+    y, is_doubtful = reception.read(*span), reception.touch(*span, reception.doubtful)
+    is_there = ~reception.touch(*span, reception.lost)
+    for backwards in False, True:
+        if (rows := is_there & ~passed & (is_doubtful | (not backwards))).any():
+            own = as_tensor("y", (reception.read(*span, True) if backwards else y)[rows])
+            found = decoder.checked(own.to(task.device), None if frozen is None else frozen[rows])
+            messages[rows], passed[rows] = found.message.cpu().numpy(), found.passed.cpu().numpy()
+    passed &= ~is_doubtful | bool(decoder.code.crc)
+    return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))
 
 
 def _messages(decoder: Decoder, batches: Batches, count: int, target: Path) -> Transfer:
     bad: list[int] = []
     with array_writer(target, "messages") as write:
-        for first, y in batches:
-            decoded = decoder.checked(y)
+        for first, _, decode in batches:
+            decoded = decode(decoder, None)
             write(decoded.message.cpu().numpy())
             bad += (first + np.flatnonzero(~decoded.passed.cpu().numpy())).tolist()
     if bad:
@@ -145,12 +189,12 @@ def _file(
     done, needed, cause = 0, count, "its checksum is wrong"
     with atomic_file(target) as stream:
         assembly = Assembly(stream)
-        for first, y in batches:
-            scrambler, frozen = framing.keys(first, len(y))
-            decoded = decoder.checked(y, frozen)
+        for first, done, decode in batches:
+            scrambler, frozen = framing.keys(first, done - first)
+            decoded = decode(decoder, frozen)
             messages = decoded.message.cpu().numpy() ^ scrambler
             failed = first + np.flatnonzero(~decoded.passed.cpu().numpy())
-            bad, done = bad + failed.tolist(), first + len(y)
+            bad += failed.tolist()
             try:
                 assembly.add(messages[: max(0, bad[0] - first)] if bad else messages)
             except InputError as error:

@@ -53,6 +53,7 @@ class Earlier:
     def check_continued_by(self, model: Any, link: Link, settings: Settings) -> None:
         path, channel = self.path, self.provenance["channel"]
         now = model_settings(model) if isinstance(model, LearnedModel) else {"_target_": None}
+        now = {key: value for key, value in now.items() if value != "auto"}
         for key, before, _ in differences(model_settings(self.model), now):
             raise InputError(f"{path} has model.{key}={before}; resume cannot change that")
         for key in "optimizer", "dine_steps":

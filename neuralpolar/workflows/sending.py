@@ -2,24 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.checks import InputError, one_of
+from neuralpolar.checks import InputError, flag, one_of
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.files import PathLike, existing_file, new_file
 from neuralpolar.formats.framing import Framing
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
+from neuralpolar.recordings.constellations import bits_of
 from neuralpolar.recordings.link import as_link
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.tensors import as_bits
+from neuralpolar.workflows.reception import schedule_for
 from neuralpolar.workflows.task import Task
 
 BITS_AT_ONCE = 2**20
@@ -38,6 +41,8 @@ class Transfer:
         k: The message bits in each, which a file's CRC makes fewer than the code's.
         bytes: A file's size.
         bad_frames: Those that could not be decoded, counted from 0.
+        symbols: With a preamble, the length of the series.
+        overhead: The share of that which is not the frames'.
     """
 
     content: str
@@ -46,12 +51,16 @@ class Transfer:
     k: int | None = None
     bytes: int | None = None
     bad_frames: tuple[int, ...] = ()
+    symbols: int | None = None
+    overhead: float | None = None
 
     def __repr__(self) -> str:
         what = self.content if self.bytes is None else f"{self.bytes} bytes"
         data = "" if self.k is None else f", {self.k} of them data"
         bad = f"; {len(self.bad_frames)} bad" * bool(self.bad_frames)
-        return f"{what} in {self.frames} frame(s) of {self.length} bits{data}{bad}"
+        series = f"; {self.symbols} symbols, {self.overhead or 0:.1%} of them preamble and pilots"
+        frames = f"{self.frames} frame(s) of {self.length} bits"
+        return f"{what} in {frames}{data}{series * bool(self.symbols)}{bad}"
 
 
 def encode_file(
@@ -60,6 +69,8 @@ def encode_file(
     target: PathLike,
     *,
     content: str = "auto",
+    preamble: bool = False,
+    model: Any = None,
     seed: int = 0,
     device: Any = "auto",
     overwrite: bool = False,
@@ -73,6 +84,9 @@ def encode_file(
         source: Any file, which is sent with its length and checksums; or rows of `k` bits.
         target: Its suffix chooses the format, such as .npy, .mat, .csv or .u8.
         content: "file" or "messages". By default .npy, .npz, .mat, .csv and .tsv hold messages.
+        preamble: Write one series of the link's own points, with a preamble and pilots, for a
+            waveform generator. If the link's x was recorded as bits, each row is a symbol's bits.
+        model: For that: the model that was trained on a recording of the link.
         overwrite: Whether an existing `target` may be replaced.
         seed: As for `train`, like `device` and `progress`.
         **array: Which array of the source: `key`, `columns`, `dtype` and `transpose`, as for the
@@ -93,6 +107,7 @@ def encode_file(
     task, file = Task(seed, device, progress=progress), existing_file(source, "source")
     path, step = new_file(target, overwrite, file), max(1, BITS_AT_ONCE // check_code(code).length)
     generator, size = task.generator(Purpose.SET_UP), None
+    link = schedule_for(model) if flag("preamble", preamble) else None
     batches: Iterator[tuple[Any, Any]]
     with ExitStack() as stack:
         if holds_messages(content, file):
@@ -107,13 +122,32 @@ def encode_file(
             framing, size = Framing(code), file.stat().st_size
             code, frames = framing.code, framing.frames(size)
             batches = framing.messages(stack.enter_context(file.open("rb")), size, step)
-        done, write = 0, stack.enter_context(array_writer(path, "x"))
-        with task.progress("encoding") as show:
+        write = stack.enter_context(array_writer(path, "x"))
+        show = stack.enter_context(task.progress("encoding"))
+
+        def words(done: int = 0) -> Iterator[np.ndarray]:
             for messages, frozen in batches:
                 bits = as_bits("source", messages).to(task.device)
-                write(code.encode(bits, frozen, generator=generator).cpu().numpy())
+                yield code.encode(bits, frozen, generator=generator).cpu().numpy()
                 show(done := done + len(messages), frames)
-    return Transfer("messages" if size is None else "file", frames, code.length, code.k, size)
+
+        count = 0
+        for piece in link[1].labels(words(), frames) if link else words():
+            write(_as_sent(piece, link[0].alphabet, link[1].width) if link else piece)
+            count += len(piece)
+    done = Transfer("messages" if size is None else "file", frames, code.length, code.k, size)
+    if not link:
+        return done
+    return replace(
+        done, symbols=count, overhead=1 - frames * link[1].symbols_in(code.length) / count
+    )
+
+
+def _as_sent(labels: np.ndarray, alphabet: np.ndarray, width: int) -> np.ndarray:
+    """In the form that x had in the model's recording."""
+    rows = alphabet[np.arange(len(alphabet)), labels] if alphabet.size else bits_of(labels, width)
+    rows = rows if alphabet.imag.any() else rows.real
+    return rows[:, 0] if rows.shape[1] == 1 else rows
 
 
 def transmit_file(

@@ -21,8 +21,8 @@ from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTraining
 from neuralpolar.training.fit import fit
-from neuralpolar.training.module import calibrate
 from neuralpolar.training.settings import Settings
+from neuralpolar.training.start import calibrate
 from neuralpolar.workflows.task import Task
 
 TEST_LENGTH = 1024

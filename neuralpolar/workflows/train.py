@@ -22,18 +22,21 @@ from neuralpolar.files import PathLike
 from neuralpolar.formats.model_file import check_storable, save
 from neuralpolar.models import MINE, NSC, Model
 from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.lining import NO_SIGNAL
 from neuralpolar.recordings.link import Link, as_link, title
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.fit import check_devices, clear_curves, fit, split_options
+from neuralpolar.training.least_squares import ROWS_FOR_A_LABEL
 from neuralpolar.training.losses import check_teachable
-from neuralpolar.training.module import DecoderTraining, calibrate, suited
+from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
+from neuralpolar.training.start import conventional, layout_for, make_ready, suited
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
 from neuralpolar.workflows.resuming import Earlier
 from neuralpolar.workflows.task import CHECKPOINT, Task, resumed_folder
 
-MODEL = "model.safetensors"
+MODEL, PICTURE = "model.safetensors", "link.png"
 _STAGES = _INPUT_STAGE, _DINE_STAGE = "input.ckpt", "dine.ckpt"
 _SMOOTHING = 0.02
 # Stands in the provenance for a teacher that came as an object.
@@ -53,6 +56,9 @@ class Run(Rate):
         train_seconds: The time for all stages.
         history: The step and the rate of each validation.
         estimates: For "mine" and "dine": `mine_rate` or `dine_rate`, and its `_se`.
+        baseline: The conventional receiver as a model: a least-squares equaliser with a metric for
+            each point. None for a shaped input, for deletions, or if no such equaliser helps.
+        baseline_rate: Its rate on the same samples.
     """
 
     model: Any
@@ -61,13 +67,30 @@ class Run(Rate):
     train_seconds: float
     history: tuple[tuple[int, float], ...]
     estimates: dict[str, float]
+    baseline: Any
+    baseline_rate: float | None
+
+    @property
+    def bits_per_symbol_rate(self) -> float:
+        """The information rate in bits a symbol."""
+        return self.model.layout.bits_per_symbol * self.information_rate
 
     def __repr__(self) -> str:
-        return (
-            f"{Entrant.of(self.model).label}: {self.steps} steps; the weights of step "
-            f"{self.best_step} did best; {self.train_seconds:.0f} s in all\n"
+        bits = self.model.layout.bits_per_symbol
+        best = f"the weights of step {self.best_step} did best"
+        best = best if self.best_step else "none beat the equaliser, which is kept"
+        lines = [
+            f"{Entrant.of(self.model).label}: {self.steps} steps; {best}; "
+            f"{self.train_seconds:.0f} s in all",
             f"information rate {super().__repr__()}"
-        )
+            + f", {self.bits_per_symbol_rate:.3f} bits a symbol" * (bits > 1),
+        ]
+        if (plain := self.baseline_rate) is not None:
+            lines.append(
+                f"least-squares equaliser {plain:.4f} bits per use"
+                + f", {bits * plain:.3f} bits a symbol" * (bits > 1)
+            )
+        return "\n".join(lines)
 
 
 def train(
@@ -127,12 +150,13 @@ def train(
         if model is None and earlier:
             model = partial(type(earlier.model), **earlier.model.options)
         make = preset(model or "nsc").make if isinstance(model, str | None) else model
-        learner = _made(task, link, make)
+        like = earlier.model if earlier else tutor and tutor.model
+        learner = _made(task, link, make, like)
         name = model if isinstance(model, str) else preset_name(learner)
         settings = Settings(**preset(name).settings | stored.get("trainer", {}) | own)
         if earlier:
             earlier.check_continued_by(learner, link, settings)
-        _prepare(task, learner, link, settings, tutor)
+        settings = _prepare(task, learner, link, settings, tutor, like)
         search = None
         if wanted:
             default = LearnedInput("dine" if settings.dine_steps else "decoder", None, _SMOOTHING)
@@ -153,8 +177,8 @@ def train(
         seconds = 0.0
         if search:
             link = link.with_input(search.run(task.path(_INPUT_STAGE)))
-            learner, seconds = _made(task, link, make), search.seconds
-            _prepare(task, learner, link, settings, tutor)
+            learner, seconds = _made(task, link, make, like), search.seconds
+            _prepare(task, learner, link, settings, tutor, like)
         learner.provenance = {"release": __version__, **link.provenance(), **recorded}
         learner.provenance["seed"] = task.seed
         if settings.dine_steps:
@@ -183,14 +207,16 @@ def _input(
     return link.with_input(given), wanted
 
 
-def _made(task: Task, link: Link, make: Any) -> Any:
-    layout = link.parts.training.layout(task.generator(Purpose.SET_UP))
+def _made(task: Task, link: Link, make: Any, like: Any) -> Any:
+    layout = layout_for(link, make, like, task.generator(Purpose.SET_UP))
     if callable(make) and not isinstance(make, Model):
         make = make(layout=layout, process=link.process)
     return suited(make, layout, link.process)
 
 
-def _prepare(task: Task, model: Any, link: Link, settings: Settings, tutor: Entrant | None) -> None:
+def _prepare(
+    task: Task, model: Any, link: Link, settings: Settings, tutor: Entrant | None, like: Any
+) -> Settings:
     check_devices(settings, task.device)
     if task.out:
         check_storable(model)
@@ -200,7 +226,7 @@ def _prepare(task: Task, model: Any, link: Link, settings: Settings, tutor: Entr
         raise InputError(
             "DINE embeds one output at a time for an nsc; use model=dine, with window=0"
         )
-    calibrate(model.to(task.device), link.parts, settings.n, task.generator(Purpose.SET_UP))
+    return make_ready(model.to(task.device), link, settings, task.seed, like)
 
 
 def _claim(task: Task, restarted: Path | None, earlier: Earlier | None) -> None:
@@ -210,13 +236,15 @@ def _claim(task: Task, restarted: Path | None, earlier: Earlier | None) -> None:
     task.start([MODEL, CHECKPOINT, *_STAGES], continues := bool(restarted or is_home))
     if not continues:
         clear_curves(task.out)
-        task.remove(CHECKPOINT, *_STAGES)
+        task.remove(CHECKPOINT, PICTURE, *_STAGES)
 
 
 def _learn_embedding(task: Task, model: NSC, link: Link, settings: Settings) -> float:
     dine, own = DirectedInformation(model.reader), stages.settings_for("dine", settings.dine_steps)
     checkpoint = task.path(_DINE_STAGE)
-    seconds = stages.train_estimator(task, "dine", dine, link.parts, own, None, checkpoint)
+    seconds = stages.train_estimator(
+        task, "dine", dine, link.lined_up_for(model), own, None, checkpoint
+    )
     model.zero_grad()
     _estimate(task, "dine", dine, model, link, settings)
     return seconds
@@ -225,7 +253,7 @@ def _learn_embedding(task: Task, model: NSC, link: Link, settings: Settings) -> 
 def _estimate(
     task: Task, name: str, estimator: Estimator, model: Any, link: Link, settings: Settings
 ) -> None:
-    rate = stages.held_out(task, estimator, link.parts, settings.test_frames)
+    rate = stages.held_out(task, estimator, link.lined_up_for(model), settings.test_frames)
     model.provenance |= {
         f"{name}_rate": rate.information_rate,
         f"{name}_rate_se": rate.information_rate_se,
@@ -260,12 +288,25 @@ def _finished(task: Task, training: DecoderTraining, link: Link, steps: int) -> 
     course = {"train_seconds": training.seconds, "steps": steps, "best_step": training.best["step"]}
     if isinstance(model, MINE):
         _estimate(task, "mine", MutualInformation(model), model, link, settings)
-    rate = stages.held_out(task, DecoderRate(model), link.parts, settings.test_frames)
+    rate, baseline = _measured(task, model, link, settings), conventional(model, link, task.seed)
+    plain = baseline and _measured(task, baseline, link, settings).information_rate
+    if (
+        isinstance(link.channel, Capture)
+        and not rate.information_rate > 2 * rate.information_rate_se
+    ):
+        raise InputError(_why_nothing(link.channel, rate))
     estimates = {k: v for k, v in model.provenance.items() if k.startswith(("mine_", "dine_"))}
     result = rate.reported() | course | stages.input_report(model.process) | estimates
+    bits = model.layout.bits_per_symbol
+    result |= {"baseline_rate": plain, "bits_per_symbol_rate": bits * rate.information_rate}
+    result["baseline_bits_per_symbol_rate"] = plain and bits * plain
     if isinstance(link.channel, Capture):
         result["capture_reading"] = link.channel.reading
     _store(task, model, result)
+    if task.out and isinstance(link.channel, Capture):
+        from neuralpolar.evaluation.link_plot import plot_link  # Matplotlib loads slowly
+
+        plot_link(link.channel, model, baseline, task.out / PICTURE)
     task.remove(*_STAGES)
     if rate.information_rate < 3 * rate.information_rate_se:
         warnings.warn(
@@ -273,7 +314,29 @@ def _finished(task: Task, training: DecoderTraining, link: Link, steps: int) -> 
             stacklevel=3,
         )
     history = tuple(training.history.items())
-    return Run(**vars(rate), model=model, **course, history=history, estimates=estimates)
+    found: dict[str, Any] = {"history": history, "estimates": estimates, "baseline_rate": plain}
+    return Run(**vars(rate), model=model, **course, **found, baseline=baseline)
+
+
+def _measured(task: Task, model: Model, link: Link, settings: Settings) -> Rate:
+    walked, parts = link.seen_by(model)
+    return stages.held_out(task, DecoderRate(walked), parts, settings.test_frames)
+
+
+def _why_nothing(capture: Capture, rate: Rate) -> str:
+    lined = capture.lined_up
+    count, labels = len(lined.rows("training")), 2**lined.sent.width
+    if count < ROWS_FOR_A_LABEL * max(labels, 64):
+        cause = f"its {count} training symbols are too short for this constellation of {labels}"
+    elif lined.front_end is None:
+        cause = NO_SIGNAL
+    else:
+        cause = (
+            "the signal was found in the training part but is lost in the test part, where only "
+            "the receiver's own decisions follow it; the carrier may be too far off or too "
+            "unsteady for this noise, or x may not belong to y there"
+        )
+    return f"no model was written, since the rate on the recording is {rate}: {cause}"
 
 
 def _store(task: Task, model: Any, result: dict[str, Any]) -> None:

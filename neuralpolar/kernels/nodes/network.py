@@ -7,7 +7,7 @@ import numpy as np
 
 from neuralpolar.kernels import ONE
 from neuralpolar.kernels.jit import inline, routine
-from neuralpolar.kernels.nodes.llr import against
+from neuralpolar.kernels.nodes.llr import against, check_llr
 from neuralpolar.kernels.vectors.functions import (
     Pointer,
     exp_minus,
@@ -20,9 +20,14 @@ from neuralpolar.kernels.vectors.memory import at
 from neuralpolar.kernels.vectors.simd import fma, sqrt
 from neuralpolar.kernels.vectors.strips import STRIP, add_products, splat_each, store_each
 
+_box_plus = inline(check_llr)
+
 
 class NetworkNodes(NamedTuple):
-    """`room` vectors hold any layer. The weights of F come first, then G's and H's."""
+    """`room` vectors hold any layer. The weights of F come first, then G's and H's.
+
+    An embedding is `features` numbers for the networks and then, if `width` is more, a logit.
+    """
 
     width: int
     exact: bool
@@ -32,6 +37,8 @@ class NetworkNodes(NamedTuple):
     bit_weights: int
     decision_weights: int
     epsilon: float
+    features: int
+    faintest: float
 
 
 def room_for(width: int, hidden: int) -> int:
@@ -79,10 +86,10 @@ def _perceptron(
 @inline
 def _normalise(nodes: NetworkNodes, values: Pointer, embedding: Pointer) -> None:
     power = full(0)
-    for i in range(nodes.width):
+    for i in range(nodes.features):
         power = fma(values[i], values[i], power)
-    scale = 1 / sqrt(fma(power, 1 / nodes.width, nodes.epsilon))
-    for i in range(nodes.width):
+    scale = 1 / sqrt(fma(power, 1 / nodes.features, nodes.epsilon))
+    for i in range(nodes.features):
         embedding[i] = values[i] * scale
 
 
@@ -93,32 +100,44 @@ def prepare_network(nodes: NetworkNodes, items: Pointer, count: int) -> bool:
 def check_network(
     nodes: NetworkNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
 ) -> None:
-    (weights, inputs), width = tools, nodes.width
+    (weights, inputs), width, size = tools, nodes.width, nodes.features
     for item in range(half):
-        for i in range(width):
-            inputs[i] = parent[item * width + i]
-            inputs[width + i] = parent[(half + item) * width + i]
-        outputs = _perceptron(nodes, weights, inputs, 2 * width, nodes.layers, width)
+        left, right = at(parent, item * width), at(parent, (half + item) * width)
+        for i in range(size):
+            inputs[i], inputs[size + i] = left[i], right[i]
+        outputs = _perceptron(nodes, weights, inputs, 2 * size, nodes.layers, size)
         _normalise(nodes, outputs, at(child, item * width))
+        if size < width:
+            inputs[0], inputs[1] = left[size], right[size]
+            _box_plus(nodes, tools, inputs, at(child, item * width + size), ONE)
 
 
 def bit_network(
     nodes: NetworkNodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
 ) -> None:
-    weights, inputs, width = at(tools[0], nodes.bit_weights), tools[1], nodes.width
+    weights, inputs = at(tools[0], nodes.bit_weights), tools[1]
+    width, size = nodes.width, nodes.features
     for item in range(half):
-        for i in range(width):
-            left = parent[item * width + i]
-            inputs[i] = against(left, bits[item]) if 2 * i < width else left
-            inputs[width + i] = parent[(half + item) * width + i]
-        inputs[2 * width] = against(full(1), bits[item])
-        outputs = _perceptron(nodes, weights, inputs, 2 * width + 1, nodes.layers, width)
+        left, right = at(parent, item * width), at(parent, (half + item) * width)
+        for i in range(size):
+            inputs[i] = against(left[i], bits[item]) if 2 * i < size else left[i]
+            inputs[size + i] = right[i]
+        inputs[2 * size] = against(full(1), bits[item])
+        outputs = _perceptron(nodes, weights, inputs, 2 * size + 1, nodes.layers, size)
         _normalise(nodes, outputs, at(child, item * width))
+        if size < width:
+            child[item * width + size] = right[size] + against(left[size], bits[item])
 
 
 def logits_network(nodes: NetworkNodes, tools: Pointer, items: Pointer, count: int) -> None:
     weights, inputs = at(tools[0], nodes.decision_weights), tools[1]
+    width, size = nodes.width, nodes.features
     for item in range(count):
-        for i in range(nodes.width):
-            inputs[i] = items[item * nodes.width + i]
-        items[item] = _perceptron(nodes, weights, inputs, nodes.width, ONE, ONE)[0]
+        for i in range(size):
+            inputs[i] = items[item * width + i]
+        outputs = _perceptron(nodes, weights, inputs, size, ONE, ONE + width - size)
+        logit = outputs[0]
+        if size < width:
+            trust = 2 / (1 + exp_minus(maximum(minimum(outputs[1], 30), -30)))
+            logit = fma(trust, items[item * width + size], logit)
+        items[item] = logit

@@ -1,0 +1,112 @@
+"""A logit for each sent bit, for any other decoder."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.decoding.posteriors import Logits
+from neuralpolar.models.base import (
+    Model,
+    check_model,
+    check_values,
+    checked_outputs,
+    device_of,
+    frames_at_once,
+)
+from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.recordings.capture import Capture
+from neuralpolar.tensors import as_tensor
+
+# A longer series is taken in pieces, which overlap by far more than any window or equaliser.
+_PIECE, _OVERLAP = 2**14, 2**11
+
+
+def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
+    """The logit of each sent bit, log P(1) / P(0), given y and no code.
+
+    Use it to put a model in front of a decoder of your own, such as one for an LDPC code. A trellis
+    runs the BCJR algorithm. The result is differentiable in y.
+
+    Args:
+        model: Any model.
+        y: Outputs ``[..., symbols]`` of any length, in the form that the model takes. Or a
+            `Capture`, which goes through the model's front end.
+        n: The bits that were sent. Only a channel that deletes or inserts needs it.
+
+    Returns:
+        Logits ``[..., bits]``. For a `Capture` there is one for each bit of x, and it is 0 where
+        the recording lacks that symbol.
+
+    Examples:
+        >>> model = npl.models.analytic(npl.channels.AWGN(noise_var=0.5))
+        >>> npl.equalise(model, [1.0, -0.5, 0.25]).tolist()
+        [-4.0, 2.0, -1.0]
+    """
+    check_model(model)
+    if isinstance(y, Capture):
+        return _of_capture(model, y)
+    layout = model.layout
+    if n is None and layout.variable_length:
+        raise InputError("y does not tell how many bits this channel was sent; give n")
+    if n is None:
+        y = as_tensor("y", y)
+        n = layout.bits_per_symbol * y.shape[max(-y.ndim, -1 - len(layout.shape))] if y.ndim else 1
+    outputs, batch = checked_outputs(model, y, n := whole_number("n", n, 1))
+    check_values(model, outputs.detach())
+    logits = outputs.real.new_empty(len(outputs), n, dtype=torch.float32)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and outputs.requires_grad):
+        for part in model.parts(outputs, n, None):
+            pieces = part.y.split(frames_at_once(part.model, n, outputs.device))
+            is_whole = layout.variable_length or outputs.shape[1] <= _PIECE
+            found = [(_logits if is_whole else _in_pieces)(part.model, own) for own in pieces]
+            logits[part.rows] = torch.cat(found)[:, :n].float()
+    logits = logits.view(*batch, n)
+    return logits.as_subclass(Logits) if logits.requires_grad else logits
+
+
+def _of_capture(model: Model, capture: Capture) -> Tensor:
+    lined = capture.lined_up_for(model)
+    found = equalise(model, as_tensor("y", lined.y).to(device_of(model))).view(len(lined.y), -1)
+    heard, count = np.flatnonzero(lined.is_heard), len(lined.pattern.labels)
+    places, firsts = np.unique(lined.numbers[heard] % count, return_index=True)
+    logits = found.new_zeros(count, found.shape[1])
+    logits[torch.from_numpy(places)] = found[torch.from_numpy(heard[firsts])]
+    return logits[torch.arange(len(lined.sent.labels)) % count].flatten()
+
+
+def _in_pieces(model: Model, y: Tensor) -> Tensor:
+    bits, found = model.layout.bits_per_symbol, []
+    for start in range(0, y.shape[1], _PIECE):
+        first = max(0, start - _OVERLAP)
+        logits = _logits(model, y[:, first : start + _PIECE + _OVERLAP])
+        found.append(logits[:, (start - first) * bits :][:, : _PIECE * bits])
+    return torch.cat(found, 1)
+
+
+def _logits(model: Model, y: Tensor) -> Tensor:
+    if not isinstance(model, TrellisModel):
+        return model.soft_decision(model.embed(y))
+    sections = model.embed(y, wide=True)
+    before, after = _messages(sections.sum(2))
+    weights = torch.einsum("fni,fnbij,fnj->fnb", before, sections, after).clamp(min=1e-300).log()
+    return weights[..., 1] - weights[..., 0]
+
+
+def _messages(steps: Tensor) -> tuple[Tensor, Tensor]:
+    """The state's weights before and after each of the matrices ``[frames, n, S, S]``.
+
+    Those of the joined pairs give them, so the work is a few large products and not n small ones.
+    """
+    frames, n, size, _ = steps.shape
+    if n == 1:
+        return (uniform := steps.new_ones(frames, 1, size)), uniform
+    filler = torch.eye(size, dtype=steps.dtype, device=steps.device).expand(frames, n % 2, -1, -1)
+    left, right = torch.cat([steps, filler], 1).unflatten(1, (-1, 2)).unbind(2)
+    pairs = left @ right
+    before, after = _messages((pairs / pairs.sum((2, 3), keepdim=True)).clamp(min=1e-150))
+    befores = torch.stack([before, (before[:, :, None] @ left)[:, :, 0]], 2).flatten(1, 2)[:, :n]
+    afters = torch.stack([(right @ after[..., None])[..., 0], after], 2).flatten(1, 2)[:, :n]
+    return befores / befores.sum(2, keepdim=True), afters / afters.sum(2, keepdim=True)

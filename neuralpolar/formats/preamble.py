@@ -1,0 +1,91 @@
+"""Frames as one series of symbols, with a preamble and pilots. docs/files.md gives the format.
+
+Symbols are labels here: a stream's bits as a binary number, the first bit highest.
+"""
+
+import hashlib
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from neuralpolar.checks import InputError
+
+VERSION = 1
+PREAMBLE, HEADER, SEGMENT, PILOT, TAIL = 768, 256, 1024, 32, 64
+START, DATA = PREAMBLE + HEADER, SEGMENT - PILOT
+_FIELDS = struct.Struct(">BI")
+_HEADER_BITS = 64
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What is sent when, on a link with `streams` streams of `width` bits."""
+
+    streams: int
+    width: int
+
+    def known(self, name: str, count: int) -> np.ndarray:
+        """``[count, streams]``: pseudo-random labels that both ends can make."""
+        content = hashlib.shake_128(f"NPP {name}".encode()).digest(count * self.streams)
+        return np.frombuffer(content, np.uint8).reshape(count, -1) >> 8 - self.width
+
+    def preamble(self) -> np.ndarray:
+        return self.known("preamble", PREAMBLE)
+
+    def pilot(self, segment: int) -> np.ndarray:
+        return self.known(f"pilot {segment}", PILOT)
+
+    def header_choices(self) -> np.ndarray:
+        """``[2, symbols, streams]``: what stands for 0 and for 1. They differ in the first bit."""
+        zeros = self.known("header", HEADER)
+        return np.stack([zeros, zeros ^ 1 << self.width - 1])
+
+    def symbols_in(self, length: int) -> int:
+        """A frame starts on a symbol, so its last one may have bits to spare."""
+        return -(-length // (self.streams * self.width))
+
+    def labels(self, batches: Iterable[np.ndarray], frames: int) -> Iterator[np.ndarray]:
+        """The whole series, a piece at a time, for codewords ``[frames, length]``."""
+        if frames >= 2**32:
+            raise InputError(f"{frames} frames are too many for one series; split the file")
+        bits = np.unpackbits(np.frombuffer(_sealed(_FIELDS.pack(VERSION, frames)), np.uint8))
+        header = self.header_choices()[np.resize(bits, HEADER), np.arange(HEADER)]
+        yield np.concatenate([self.preamble(), header])
+        waiting, segment = header[:0], 0
+        for words in batches:
+            spare = -words.shape[1] % (self.streams * self.width)
+            filled = np.pad(words, ((0, 0), (0, spare)), "wrap").astype(bool)
+            octets = np.packbits(filled.reshape(-1, self.streams, self.width), axis=2)
+            waiting = np.concatenate([waiting, octets[..., 0] >> 8 - self.width])
+            while len(waiting) >= DATA:
+                yield np.concatenate([waiting[:DATA], self.pilot(segment)])
+                waiting, segment = waiting[DATA:], segment + 1
+        if len(waiting):
+            filler = self.known("filler", DATA)[len(waiting) :]
+            yield np.concatenate([waiting, filler, self.pilot(segment)])
+        yield self.known("tail", TAIL)
+
+
+def place_of(data: np.ndarray) -> np.ndarray:
+    """Where the frames' symbols with these numbers lie in the series."""
+    return START + data + data // DATA * PILOT
+
+
+def frames_in(logits: np.ndarray) -> int | None:
+    """From a logit for each symbol of the header. None if it is damaged."""
+    content = np.packbits(logits.reshape(-1, _HEADER_BITS).sum(0) > 0).tobytes()
+    if content != _sealed(content[: _FIELDS.size]):
+        return None
+    version, frames = _FIELDS.unpack_from(content)
+    if version > VERSION:
+        raise InputError(
+            f"it has preamble version {version}, but this release reads up to version {VERSION}; "
+            "upgrade neuralpolar"
+        )
+    return int(frames)
+
+
+def _sealed(fields: bytes) -> bytes:
+    return fields + hashlib.sha256(fields).digest()[: _HEADER_BITS // 8 - len(fields)]

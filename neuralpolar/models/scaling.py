@@ -1,0 +1,50 @@
+"""Bringing channel outputs of any unit and offset to zero mean and unit variance."""
+
+import torch
+from torch import Tensor, nn
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import InputError
+
+# Standard deviations beyond which an output counts as no larger. It keeps infinities out.
+_LARGEST_INPUT = 30.0
+
+
+class Scaled(nn.Module):
+    """A module that reads outputs of the form `layout`."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        if layout.variable_length:
+            raise InputError("this channel's outputs vary in length; use model=neural_drift")
+        self.layout = layout
+        # Double precision copes with any unit, and with a small signal on a large offset.
+        self.register_buffer("mean", torch.zeros(layout.real_values, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(layout.real_values, dtype=torch.float64))
+
+    @property
+    def is_calibrated(self) -> bool:
+        return bool(self.mean.any() or (self.scale != 1).any())
+
+    def calibrate(self, y: Tensor) -> None:
+        """Take the offset and scale of the outputs from a sample of them."""
+        values = self._real(y).flatten(0, 1)
+        values = values[values.isfinite().all(1)]
+        if len(values) < 2:
+            raise InputError("the channel's outputs are not finite")
+        # Clipping the extremes keeps a few spikes from setting the scale.
+        ordered, spikes = values.sort(0).values, len(values) // 1000
+        spread, mean = torch.std_mean(values.clamp(ordered[spikes], ordered[-1 - spikes]), 0)
+        self.mean.copy_(mean)
+        self.scale.copy_(torch.where(spread > 0, spread, 1))
+
+    def scaled(self, y: Tensor) -> Tensor:
+        """``[frames, symbols, real values]``."""
+        return ((self._real(y) - self.mean) / self.scale).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+
+    def _real(self, y: Tensor) -> Tensor:
+        values = torch.view_as_real(y.resolve_conj()) if y.is_complex() else y
+        return values.double().reshape(*y.shape[:2], self.layout.real_values)

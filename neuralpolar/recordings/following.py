@@ -1,0 +1,136 @@
+"""Following a recording from end to end. x checks and steers that in the training part alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neuralpolar.recordings.acquisition import Template
+from neuralpolar.recordings.front_end import BLOCK, FrontEnd, Lock, Tracks, advance, agrees, settle
+from neuralpolar.recordings.pattern import Pattern
+from neuralpolar.recordings.series import Series
+
+_FARTHEST_JUMP = 2**17
+
+
+@dataclass(frozen=True)
+class Course:
+    """The tracks of the symbols from number `first` on, and which of them were followed."""
+
+    first: int
+    tracks: Tracks
+    is_followed: np.ndarray
+    period: float
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.first + np.arange(len(self.tracks))
+
+    def slope(self, track: np.ndarray) -> float:
+        """A track's change from symbol to symbol, whatever jumps it makes here and there."""
+        span = max(1, min(len(track) // 8, BLOCK // 2))
+        is_usable = self.is_followed[span:] & self.is_followed[:-span]
+        steps = (track[span:] - track[:-span])[is_usable][:: max(1, len(track) // 2**16)] / span
+        if not len(steps):
+            return 0.0
+        strays = np.abs(steps - np.median(steps))
+        return float(steps[strays <= 4 * np.quantile(strays, 0.75)].mean())
+
+
+class Follower:
+    """One pass over the symbols from `first` to `stop`.
+
+    Args:
+        is_aided: Whether x takes the place of decisions in the training part. That serves to fit
+            the front end. Without it, that part comes out just as the others do.
+    """
+
+    def __init__(
+        self,
+        front: FrontEnd,
+        series: Series,
+        pattern: Pattern,
+        first: int,
+        stop: int,
+        is_aided: bool,
+    ) -> None:
+        self.front, self.series, self.pattern, self.is_aided = front, series, pattern, is_aided
+        self.first, self.stop, self.preamble = first, stop, pattern.preamble
+        self.is_followed = np.zeros(stop - first, bool)
+
+    def run(self, start: Lock) -> Course:
+        lock, failures = replace(start), 0
+        self.tracks = lock.tracks(self.stop - self.first, self.first - lock.k)
+        self.tracks.z = np.zeros((len(self.tracks), len(self.front.points)), np.complex64)
+        if burst := self.pattern.burst:
+            lag = lock.time - lock.k % burst * lock.period - lock.k // burst * self.pattern.row
+            lock.move(self.first - self.first % -burst)
+        else:
+            self._back(lock, self.first)
+        while lock.k < self.stop and (burst or lock.time < len(self.series)):
+            if burst and lock.k % burst == 0:
+                self._start_burst(lock, lock.k // burst * self.pattern.row + lag)
+            count = min(BLOCK, self.stop - lock.k, burst - lock.k % burst if burst else BLOCK)
+            failures = 0 if self._step(lock, count, 1) else failures + 1
+            is_due = failures and (failures % 16 == 0 or failures & (failures - 1) == 0)
+            if is_due and not burst and (found := self._found_again(lock)):
+                self.is_followed[found.k - self.first :] = False
+                self._back(found, max(self.first, lock.k - failures * BLOCK))
+                lock, failures = found, 0
+        times = self.tracks.times
+        is_inside = (times > -0.5) & (times + lock.period < len(self.series) + 0.5)
+        if len(inside := np.flatnonzero(is_inside)) > BLOCK:
+            # The silence beyond the recording must not count as a fade within it.
+            for end in inside[: BLOCK // 4], inside[-BLOCK // 4 :]:
+                if not self.tracks.is_faded[end].all():
+                    self.is_followed[end] |= self.tracks.is_faded[end]
+                    self.tracks.is_faded[end] = False
+        return Course(self.first, self.tracks, self.is_followed & is_inside, lock.period)
+
+    def _known(self, start: int, count: int) -> np.ndarray:
+        return self.pattern.known(self.front.points, start, count)
+
+    def _step(self, lock: Lock, count: int, way: int) -> bool:
+        """Whether nothing speaks against the block."""
+        start = lock.k - count * (way < 0)
+        known, rows = (
+            self._known(start, count),
+            slice(start - self.first, start - self.first + count),
+        )
+        guide = known if self.is_aided else np.full_like(known, np.nan)
+        self.tracks[rows] = tracks = advance(self.front, self.series, lock, guide, way)
+        is_heard, is_open = ~tracks.is_faded, ~np.isnan(known[:, 0])
+        is_right = agrees(self.front, tracks.z[is_heard], known[is_heard])
+        self.is_followed[rows] = is_heard & (is_right | ~is_open)
+        return is_right
+
+    def _back(self, start: Lock, first: int) -> None:
+        lock = replace(start)
+        while lock.k > first and lock.time > 0:
+            self._step(lock, min(BLOCK, lock.k - first), -1)
+
+    def _start_burst(self, lock: Lock, time: float) -> None:
+        lock.time, points = time, self.front.points
+        known = points[np.arange(len(points)), self.preamble]
+        if (
+            self.is_aided
+            and not np.isnan(own := self._known(lock.k, min(64, self.pattern.burst))).any()
+        ):
+            known = own
+        if len(known):
+            slack, gain = self.pattern.row / lock.period - self.pattern.burst, lock.gain
+            settle(self.front, self.series, lock, known, 1 + max(0, round(slack)))
+            # So few symbols tell the gain only roughly.
+            is_alike = abs(lock.gain / gain - 1) < 3 * (self.front.noise.min() / len(known)) ** 0.5
+            lock.gain = gain if is_alike else lock.gain
+            lock.covariance = self.front.noise.min() / len(known), 0, lock.covariance[2]
+
+    def _found_again(self, lock: Lock) -> Lock | None:
+        """After samples were lost or gained, or a cycle slipped."""
+        first = lock.k - 16 * BLOCK
+        span = min(_FARTHEST_JUMP, len(self.pattern.labels))
+        hit = Template(self._known(first, span), first).find(self.series, lock.time, lock.period)
+        if hit is None or not self.first <= hit.lock.k < self.stop:
+            return None
+        found = replace(lock, k=hit.lock.k, time=hit.lock.time, covariance=hit.lock.covariance)
+        share = settle(self.front, self.series, found, self._known(found.k, BLOCK // 2))
+        return found if share > 0.6 / (1 + self.front.noise.mean()) else None

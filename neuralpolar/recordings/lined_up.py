@@ -1,0 +1,147 @@
+"""A recording with one row a symbol, and what was found on the way there."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from neuralpolar.channels.sources import Layout, Parts
+from neuralpolar.recordings.constellations import Labelling, bits_of
+from neuralpolar.recordings.following import Course
+from neuralpolar.recordings.front_end import FrontEnd
+from neuralpolar.recordings.pattern import Pattern
+from neuralpolar.recordings.recording import PARTS, Recording
+from neuralpolar.tensors import as_tensor
+
+_MOST_CHECKED_BITS = 2**20
+
+
+@dataclass(frozen=True)
+class LinedUp:
+    """Row i of `y` belongs to symbol number ``pattern.first + i``.
+
+    Attributes:
+        is_heard: False for the symbols that are left out, such as those of a dropout.
+        course: The front end's tracks, if it found the signal.
+    """
+
+    sent: Labelling
+    pattern: Pattern
+    y: np.ndarray
+    is_heard: np.ndarray
+    delays: list[int]
+    front_end: FrontEnd | None = None
+    course: Course | None = None
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.pattern.first + np.arange(len(self.y))
+
+    @property
+    def bits(self) -> np.ndarray:
+        return bits_of(
+            self.pattern.labels[self.numbers % len(self.pattern.labels)], self.sent.width
+        )
+
+    @property
+    def layout(self) -> Layout:
+        bits = self.sent.width * self.pattern.labels.shape[1]
+        return Layout(bits, self.y.shape[1:], np.iscomplexobj(self.y))
+
+    @property
+    def spans(self) -> dict[str, tuple[int, int]]:
+        """Counted from the first symbol that the recording holds."""
+        first = 0 if self.pattern.is_looped else self.pattern.first
+        return {name: (a - first, b - first) for name, (a, b) in self.pattern.spans.items()}
+
+    def rows(self, part: str) -> np.ndarray:
+        """Those that count. A preamble is known to the receiver, so it does not."""
+        pattern, numbers = self.pattern, self.numbers
+        is_news = numbers % (pattern.burst or 1) >= len(pattern.preamble)
+        return np.flatnonzero(self.is_heard & pattern.is_in(part, numbers) & is_news)
+
+    @torch.no_grad()
+    def parts(self, equaliser: Any = None) -> Parts:
+        """An equaliser sees the whole series, so that no block lacks its neighbours."""
+        x, y, layout, sources = torch.from_numpy(self.bits), as_tensor("y", self.y), self.layout, []
+        if equaliser:
+            y = equaliser(y[None].to(equaliser.taps.device))[0].cpu()
+            layout = Layout(layout.bits_per_symbol, (y.shape[1],))
+        for name in PARTS:
+            rows: Any = self.rows(name)
+            if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+                rows = slice(rows[0], rows[-1] + 1)  # a slice needs no copy
+            sources.append(Recording(name, x[rows], y[rows], layout))
+        return Parts(*sources)
+
+    def distinct_bits(self) -> np.ndarray:
+        """The start of x, without what is known to repeat."""
+        pattern, bits = self.pattern, self.layout.bits_per_symbol
+        labels = pattern.labels[0 if pattern.is_looped else pattern.first :][
+            : _MOST_CHECKED_BITS // bits
+        ]
+        is_news = np.arange(len(labels)) % (pattern.burst or 1) >= len(pattern.preamble)
+        return bits_of(labels[is_news], self.sent.width)
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        front, pattern, points = self.front_end, self.pattern, self.sent.points
+        is_tracked, heard = bool(front and front.is_tracked), np.flatnonzero(self.is_heard)
+        period = front.period if front else (self.y.shape[1:] or (1,))[0]
+        # What lies before the first symbol that was heard, or after the last, is no loss in a loop.
+        count = int(heard[-1] - heard[0] + 1) if pattern.is_looped and len(heard) else len(self.y)
+        found = {
+            "symbols": count,
+            "bits_per_symbol": self.layout.bits_per_symbol,
+            "streams": pattern.labels.shape[1],
+            "samples_per_symbol": period,
+            "delay": self.delays[-1],
+            "equally_good_delays": self.delays[:-1],
+            "points": None if points is None else [[p.real, p.imag] for p in points.tolist()],
+            "merged_within": self.sent.merged,
+            "tracked": is_tracked,
+            "loops": count / len(pattern.labels) if pattern.is_looped else None,
+            "bursts": len(pattern.labels) // pattern.burst if pattern.burst else None,
+            "preamble": len(pattern.preamble),
+            "left_out": 1 - len(heard) / count,
+        } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
+        if front and self.course and is_tracked:
+            nominal = nominal_period(period)
+            found["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
+            if front.has_carrier:
+                found["carrier"] = self.course.slope(self.course.tracks.phases) / (2 * np.pi)
+                found["phase_noise"] = front.wander**0.5
+        return found
+
+    def findings(self) -> Iterator[str]:
+        found = self.reading
+        labels = ", with Gray labels" if found["points"] and found["bits_per_symbol"] > 1 else ""
+        streams = f" in {found['streams']} streams" * (found["streams"] > 1)
+        yield (
+            f"{found['symbols']} symbols of {found['bits_per_symbol']} bit(s){streams}{labels}, "
+            f"{found['samples_per_symbol']:.6g} sample(s) each"
+        )
+        yield f"corrected a delay of {found['delay']} sample(s)" if found["delay"] else "no delay"
+        yield from (f"{other} fits as well" for other in found["equally_good_delays"])
+        notes = {
+            "merged_within": "merged levels of x that lie within {:.2g} of their mean",
+            "clock_ppm": "the symbol clock is off by {:+.0f} ppm",
+            "carrier": "the carrier is off by {:.3g} cycles a symbol",
+            "phase_noise": "its phase is followed for steps of {:.2g} rad",
+            "loops": "x is looped {:.1f} times, and split by position in it",
+            "bursts": "{} bursts",
+            "preamble": "their first {} symbols are a preamble, and do not count",
+            "left_out": "{:.2%} of the symbols are left out, where the signal is lost",
+        }
+        least = {"clock_ppm": 0.5, "carrier": 1e-7, "phase_noise": 2e-4, "left_out": 5e-5}
+        for key, note in notes.items():
+            if abs(found[key] or 0) > least.get(key, 0):
+                yield note.format(found[key])
+
+
+def nominal_period(period: float) -> float | None:
+    """The simple fraction within 500 ppm, if there is one."""
+    near = (round(period * parts) / parts for parts in (1, 2, 3, 4, 5, 8, 10))
+    return next((own for own in near if abs(own / period - 1) < 5e-4), None)

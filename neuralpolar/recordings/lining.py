@@ -1,0 +1,208 @@
+"""Lining y up with x: through a front end if that helps, and otherwise as it was recorded."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.readers.arrays import Array
+from neuralpolar.recordings.alignment import find_delays
+from neuralpolar.recordings.constellations import Labelling
+from neuralpolar.recordings.following import Course
+from neuralpolar.recordings.front_end import FrontEnd, Lock, resampled
+from neuralpolar.recordings.lined_up import LinedUp
+from neuralpolar.recordings.pattern import Pattern
+from neuralpolar.recordings.recording import spans
+from neuralpolar.recordings.series import Series
+from neuralpolar.recordings.synchronisation import (
+    Found,
+    Given,
+    fitted,
+    locate,
+    matched,
+    synchronised,
+)
+
+_FEWEST_SYMBOLS = 500
+# Tracking must lower the equaliser's error by this share, or y is taken as it is.
+_WORTHWHILE = 0.02
+NO_SIGNAL = (
+    "x and y have no common signal that can be found. Check the choice of variables and columns. "
+    "The search also fails if the carrier is too far off, by more than about a fifth of the symbol "
+    "rate, or if there are more than 64 samples a symbol"
+)
+
+
+@dataclass
+class Lining:
+    """`delay` and `group`, the bits per symbol, are None unless the user gave them."""
+
+    sent: Labelling
+    y: np.ndarray
+    given: Given
+    delay: int | None
+    group: int | None
+
+    def __post_init__(self) -> None:
+        self.series, self.as_given = Series(Array.of(self.y)), self.sent
+        self.found: Found | None = None
+
+    def best(self, track: bool | None) -> LinedUp:
+        if track is False or not self._locate():
+            return self.plain(is_blind=track is not False)
+        assert self.found
+        if not (result := synchronised(self.sent, self.series, self.found, self.given)):
+            return self.plain(is_blind=True)
+        front, course = result
+        return (None if track else self._untracked(front, course)) or self._tracked(front, course)
+
+    def through(self, front: FrontEnd, own: LinedUp) -> LinedUp:
+        """As a model that was trained on another recording of the link expects it."""
+        if not (self.found or self._locate()):
+            return self.plain()
+        assert self.found
+        form = self.series.columns, self.found.pattern.labels.shape[1], 2**self.sent.width
+        if form != (*front.taps.shape[2:], front.points.shape[1]):
+            raise InputError(
+                "the model was trained on a link with other columns or another constellation"
+            )
+        course = matched(front, self.series, self.found)
+        if not front.is_tracked and not own.reading["tracked"] and course.is_followed.any():
+            tracks = course.tracks[course.is_followed]
+            lags = tracks.times - course.numbers[course.is_followed] * front.period
+            changes = lags - own.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
+            if max(np.median(np.abs(change)) for change in changes) < 0.05:
+                return own  # discrete outputs must stay as they are
+        return self._tracked(front, course, is_own=False)
+
+    def plain(self, is_blind: bool = False) -> LinedUp:
+        """At a whole number of samples a symbol, which the lengths tell unless it is given."""
+        sent, y, samples = (
+            self._grouped(self._likely_group()),
+            self.y,
+            self.given.samples_per_symbol,
+        )
+        count = len(sent.labels)
+        if is_blind and samples and samples % 1:
+            raise InputError(NO_SIGNAL)
+        samples = whole_number("samples_per_symbol", samples or max(1, round(len(y) / count)), 1)
+        delays = self._delays(sent, samples)
+        if not delays and len(y) != count * samples:
+            raise InputError(
+                f"x has {count} rows and y has {len(y)}. {NO_SIGNAL}; to go on without it, give "
+                "both one row a symbol, or set delay and samples_per_symbol"
+            )
+        if not delays:
+            warnings.warn(f"y follows x at no delay: {NO_SIGNAL}", stacklevel=4)
+        lag = whole_number("delay", (delays := delays or [0])[-1], 1 - count * samples, len(y) - 1)
+        first, stop = max(0, -(lag // samples)), min(count, (len(y) - lag) // samples)
+        if stop <= first:
+            raise InputError(f"delay={lag} leaves no whole symbol")
+        pattern = Pattern(sent.labels, self.given.split, first, stop)
+        rows = self._rows(lag + first * samples, stop - first, samples)
+        return LinedUp(sent, pattern, rows, np.ones(len(rows), bool), delays)
+
+    def _likely_group(self) -> int:
+        bits = self.as_given.width * self.as_given.labels.shape[1]
+        is_flat = bits == 1 and self.given.samples_per_symbol is None
+        return self.group or (
+            max(1, round(len(self.as_given.labels) / len(self.y))) if is_flat else bits
+        )
+
+    def _grouped(self, group: int) -> Labelling:
+        sent = self.as_given
+        if group == sent.width * sent.labels.shape[1]:
+            return sent
+        bits = sent.bits.ravel()
+        whole_number("bits_per_symbol", group, 1, len(bits))
+        return Labelling.of_bits(bits[: len(bits) // group * group].reshape(-1, group))
+
+    def _locate(self) -> bool:
+        """A single column of bits may hold several for each symbol."""
+        sent, likely = self.as_given, self._likely_group()
+        is_flat = (
+            sent.width * sent.labels.shape[1] == 1 and not sent.alphabet.size and not self.group
+        )
+        groups = list(dict.fromkeys([likely, *[1, 2, 4, 6, 3, 8] * is_flat]))
+        for group, is_thorough in [(own, False) for own in groups[: len(groups) * is_flat]] + [
+            (likely, True)
+        ]:
+            if len((sent := self._grouped(group)).labels) >= _FEWEST_SYMBOLS and (
+                found := locate(sent, self.series, self.given, is_thorough)
+            ):
+                self.sent, self.found = sent, found
+                return True
+        return False
+
+    def _delays(self, sent: Labelling, samples: int) -> list[int]:
+        if self.delay is not None:
+            return [self.delay]
+        training = spans(self.given.split, len(sent.labels))["training"][1]
+        return find_delays(
+            replace(sent, labels=sent.labels[: max(1, min(training, 2**15))]).bits, self.y, samples
+        )
+
+    def _rows(self, start: int, count: int, samples: int) -> np.ndarray:
+        rows = self.y[start : start + count * samples]
+        return rows.reshape(count, -1) if samples > 1 else rows
+
+    def _untracked(self, front: FrontEnd, course: Course) -> LinedUp | None:
+        """The samples as they are, if the training part shows that they do as well."""
+        assert self.found
+        pattern, samples = self.found.pattern, round(front.period)
+        if abs(front.period / samples - 1) > 2e-5 or pattern.row != pattern.burst * samples:
+            return None
+        hit = self.found.hit.lock
+        found = round(hit.time - hit.k * samples - (samples - 1) / 2)
+        is_near = [abs(own - found) <= 8 * samples for own in self._delays(self.sent, samples)]
+        delays = (
+            self._delays(self.sent, samples)
+            if self.delay is not None or (is_near and all(is_near))
+            else [found]
+        )
+        first = max(pattern.first, -(delays[-1] // samples))
+        stop = min(pattern.stop, (len(self.y) - delays[-1]) // samples)
+        if stop <= first:
+            raise InputError(f"delay={delays[-1]} leaves no whole symbol")
+        rows = slice(first - course.first, stop - course.first)
+        lock = Lock(first, delays[-1] + first * samples, samples)
+        still = Course(first, lock.tracks(stop - first), course.is_followed[rows], samples)
+        reach = [max(front.reach, -(-abs(delays[-1] - found) // samples) + 2)]
+        plain = fitted(
+            replace(front, outputs=samples), self.series, pattern, still.tracks, still, reach
+        )
+        tracked = fitted(front, self.series, pattern, course.tracks, course, reach)
+        if not plain or not tracked or np.log(plain.noise / tracked.noise).mean() > _WORTHWHILE:
+            return None
+        is_heard = ~course.tracks.is_faded[rows]
+        plain = replace(plain, period=samples, is_tracked=False)
+        y = self._rows(round(lock.time), stop - first, samples)
+        return LinedUp(
+            self.sent, replace(pattern, first=first, stop=stop), y, is_heard, delays, plain, still
+        )
+
+    def _tracked(self, front: FrontEnd, course: Course, is_own: bool = True) -> LinedUp:
+        assert self.found
+        heard = int(course.is_followed.argmax())
+        delay = round(course.tracks.times[heard] - (course.first + heard) * front.period)
+        if is_own and self.delay not in (None, delay):  # the user's choice moves the whole grid
+            course.tracks.times += self.delay - delay
+            reach = [front.reach + abs(round((self.delay - delay) / front.period))]
+            delay = self.delay
+            front = (
+                fitted(front, self.series, self.found.pattern, course.tracks, course, reach)
+                or front
+            )
+        samples = resampled(self.series, course.tracks, course.period, front.outputs)
+        y = for_model(front, samples, self.series.is_paired)
+        return LinedUp(self.sent, self.found.pattern, y, course.is_followed, [delay], front, course)
+
+
+def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarray:
+    """From ``[symbols, outputs, columns]`` to the form that a flawless recording would have."""
+    samples = samples + front.offset.astype(np.complex64)
+    if is_paired:
+        samples = np.stack([samples.real, samples.imag], axis=-1)
+    rows = (samples if front.has_carrier else samples.real).reshape(len(samples), -1)
+    return rows[:, 0] if rows.shape[1] == 1 else rows

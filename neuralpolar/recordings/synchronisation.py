@@ -1,0 +1,258 @@
+"""Fitting a front end to the training part of a recording."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import solve
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from neuralpolar.recordings.acquisition import STRETCH, Hit, Template, search
+from neuralpolar.recordings.constellations import Labelling
+from neuralpolar.recordings.following import Course, Follower
+from neuralpolar.recordings.front_end import BLOCK, FrontEnd, Lock, Tracks, resampled, settle
+from neuralpolar.recordings.pattern import Pattern, period_of
+from neuralpolar.recordings.recording import spans
+from neuralpolar.recordings.series import Series
+
+_SEARCHED = 2**17
+_FITTED = 2**15
+_REACHES = (2, 6, 16, 40, 96)
+_MOST_TAPS = 800
+# The variance of the carrier's phase step: until it is measured, and at the least.
+_FIRST_WANDER, _LEAST_WANDER = 1e-4, 1e-8
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the user has set. None leaves it to be found."""
+
+    split: Sequence[float]
+    samples_per_symbol: float | None = None
+    carrier: float | None = None
+    phase_noise: float | None = None
+    looped: bool | None = None
+    bursts: int = 0
+
+
+@dataclass(frozen=True)
+class Found:
+    """Where x lies in y."""
+
+    hit: Hit
+    pattern: Pattern
+
+
+def locate(sent: Labelling, series: Series, given: Given, is_thorough: bool) -> Found | None:
+    labels, rows = sent.labels, given.bursts
+    if not rows and given.looped is not False:
+        labels = labels[: period_of(labels, spans(given.split, len(labels))["training"][1])]
+    training = spans(given.split, len(labels))["training"][1]
+    period, hit = given.samples_per_symbol, None
+    for count in dict.fromkeys([min(training, _SEARCHED), *[len(labels)] * is_thorough]):
+        # All of x is searched only if the recording starts deep within it.
+        hit = hit or search(
+            series, sent.sources(labels[:count]), period, is_thorough and count <= _SEARCHED
+        )
+    if hit is None:
+        return None
+    lock, (onset, end) = hit.lock, map(int, series.active())
+    if given.carrier is not None:
+        lock.frequency = 2 * np.pi * given.carrier
+    if rows:
+        burst, row = len(labels) // rows, len(series) // rows
+        return Found(hit, Pattern(labels, given.split, 0, len(labels), False, burst, row))
+
+    def number_at(time: float) -> int:
+        return lock.k + round((time - lock.time) / lock.period)
+
+    is_looped = len(labels) < len(sent.labels) or given.looped
+    if is_looped is None:
+        template = Template(sent.sources(labels[: min(training, _SEARCHED)]))
+        starts = np.linspace(onset, end - STRETCH * lock.period, 24)
+        outside = (own for own in starts if not -STRETCH < number_at(own) < len(labels))
+        is_looped = any(template.find(series, own, lock.period) for own in outside)
+    # The clock is not yet known well, so the ends of the recording are no more than near.
+    slack = round(1e-3 * len(series) / lock.period) * (lock.period != 1) + BLOCK * (onset > 0)
+    first, stop = number_at(onset) - slack, number_at(end) + slack
+    if not is_looped:
+        first, stop = max(first, 0), min(stop, len(labels))
+    return Found(hit, Pattern(labels, given.split, first, stop, bool(is_looped)))
+
+
+def synchronised(
+    sent: Labelling, series: Series, found: Found, given: Given
+) -> tuple[FrontEnd, Course] | None:
+    """None if the match does not hold up."""
+    pattern, lock = found.pattern, replace(found.hit.lock)
+    series.centre(*series.active())
+    front = _first_guess(sent, series, found, lock)
+
+    for count, reaches in (
+        (_FITTED // 8, _REACHES[:1]),
+        (_FITTED // 4, _REACHES[:3]),
+        (_FITTED, _REACHES),
+    ):
+        course = _aided(front, series, pattern, lock, count)
+        if not (
+            better := fitted(front, series, pattern, course.tracks, course, reaches, sent.is_shaped)
+        ):
+            return None
+        front = better
+        _carry_over(front, series, pattern, lock, course)
+        if series.is_complex and count > _FITTED // 8:
+            step = given.phase_noise
+            front = replace(
+                front, wander=_wander(front, pattern, course) if step is None else step**2
+            )
+    front = replace(front, period=float(lock.period))
+    # The model gets the samples in the recording's own unit and phase, as they are at the lock.
+    turns = lock.gain * np.exp([-1j * lock.phase, 1j * lock.phase])
+    front, lock.gain, lock.phase = replace(front, taps=(front.taps.T * turns).T), 1, 0
+    return front, Follower(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
+
+
+def _aided(front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count: int) -> Course:
+    """`count` symbols around the lock, with x in the place of decisions."""
+    burst = pattern.burst
+    first = lock.k - lock.k % burst if burst else max(pattern.first, lock.k - count // 2)
+    return Follower(front, series, pattern, first, min(first + count, pattern.stop), True).run(lock)
+
+
+def _carry_over(
+    front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, course: Course
+) -> None:
+    """Give the lock what a pass has shown, so that the next one starts settled."""
+    lock.period, lock.blocks = course.slope(course.tracks.times) or lock.period, 4
+    lock.frequency, lock.covariance = course.slope(course.tracks.phases), (1e-3, 0, 1e-8)
+    count = min(BLOCK, pattern.burst - lock.k % pattern.burst if pattern.burst else BLOCK)
+    settle(front, series, lock, pattern.known(front.points, lock.k, count), 0)
+
+
+def _wander(front: FrontEnd, pattern: Pattern, course: Course) -> float:
+    """From second differences of the phase's means, over blocks long enough to show it in noise."""
+    known = pattern.known(front.points, course.first, len(course.tracks))
+    errors = (course.tracks.z * known.conj()).imag @ (1 / front.noise) / (1 / front.noise).sum()
+    phases = np.where(course.is_followed, course.tracks.phases + errors, np.nan)
+    if pattern.burst:  # each has a phase of its own
+        phases[course.numbers % pattern.burst == 0] = np.nan
+    is_gap, found = np.isnan(phases), front.wander
+    noise = np.nansum(np.diff(phases).clip(-1, 1) ** 2) / (2 * np.sum(~is_gap) + 1)
+    for size in 4, 16, 64, 256:
+        means = uniform_filter1d(np.nan_to_num(phases), size)
+        bends = means[2 * size :] - 2 * means[size:-size] + means[: -2 * size]
+        bends = bends[~maximum_filter1d(is_gap, 3 * size + 1)[size:-size]]
+        if len(bends) < 12 * size:
+            break
+        excess = (np.median(np.abs(bends)) / 0.6745) ** 2 - 6 * noise / size
+        found = excess / size
+        if excess > 6 * noise / size:
+            break
+    return float(max(found, _LEAST_WANDER))
+
+
+def matched(front: FrontEnd, series: Series, found: Found) -> Course:
+    """Follow another recording of the link, so that it comes out as the first one did."""
+    pattern, lock = found.pattern, replace(found.hit.lock)
+    settle(front, series, lock, pattern.known(front.points, lock.k, BLOCK), front.reach + 1)
+    _carry_over(front, series, pattern, lock, _aided(front, series, pattern, lock, _FITTED // 4))
+    return Follower(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
+
+
+def fitted(
+    front: FrontEnd,
+    series: Series,
+    pattern: Pattern,
+    tracks: Tracks,
+    course: Course,
+    reaches: Sequence[int],
+    is_shaped: bool = True,
+) -> FrontEnd | None:
+    """With the least-squares equaliser for these tracks, and the points that it gives."""
+    rows = np.flatnonzero(course.is_followed & pattern.is_in("training", course.numbers))
+    width = front.step * series.columns
+    usable = [own for own in reaches if (2 * own + 1) * width <= min(_MOST_TAPS, len(rows) / 8)]
+    if not usable:
+        return None
+    # Of a long recording a few stretches will do, but they must span its training part.
+    rows = rows[np.arange(len(rows)) // 1024 % -(-len(rows) // _FITTED) == 0]
+    most, labels = usable[-1], pattern.labels[(course.first + rows) % len(pattern.labels)]
+    is_fitted = np.bincount(rows + most, minlength=len(tracks) + 2 * most) > 0
+    around = np.flatnonzero(maximum_filter1d(is_fitted, 2 * most + 1)) - most
+    samples = resampled(series, tracks[around.clip(0, len(tracks) - 1)], course.period, front.step)
+    sizes = np.abs(samples)
+    samples /= np.maximum(1, sizes / (5 * np.quantile(sizes, 0.9) + 1e-30))
+    windows = sliding_window_view(samples.ravel(), (2 * most + 1) * width)[::width]
+    windows = windows[np.searchsorted(around, rows) - most]
+    scale = 1 / (windows[:, most * width : (most + 1) * width].std() + 1e-30)
+    windows, streams, points = windows * scale, np.arange(labels.shape[1]), front.points
+    size, ridge = windows.shape[1], 1e-5 * len(rows)
+    gram = (windows.conj().T @ windows).astype(complex) + ridge * np.eye(size)
+    if front.has_carrier:
+        twisted = windows.T @ windows
+        gram = np.block([[gram, twisted.conj()], [twisted, gram.conj()]])
+
+    def solution(reach: int, halves: int) -> tuple[float, np.ndarray, np.ndarray]:
+        own = np.arange((most - reach) * width, (most + reach + 1) * width)
+        both = np.r_[own, own + size][: halves * len(own)]
+        taps = np.zeros((2, len(own), len(streams)), np.complex64)
+        found = solve(gram[np.ix_(both, both)], cross[both], assume_a="her")
+        taps[:halves] = found.reshape(halves, len(own), -1)
+        seen = windows[:, own[0] : own[-1] + 1]
+        z = seen @ taps[0] + (seen @ taps[1].conj()).conj()
+        cost = np.log(np.mean(np.abs(z - sent) ** 2, 0) + 1e-6).mean() + 3 * len(both) / len(rows)
+        return cost + 0.01 * np.log1p(reach) + 0.05 * halves, taps, z
+
+    for _ in range(2 if is_shaped else 3):
+        points = points if is_shaped else _unflattened(points)
+        sent = points[streams, labels].astype(np.complex64)
+        cross = np.vstack([(sent.conj().T @ windows).conj().T, windows.T @ sent])
+        # For points on a line the conjugates would cancel what shows the phase.
+        is_plane = front.has_carrier and np.abs(np.mean(points**2, 1)).max() < 0.9
+        trials = product(usable, (1, 2)[: 1 + is_plane])
+        _, taps, z = min((solution(*own) for own in trials), key=lambda own: own[0])
+        gains = (z * sent.conj()).sum(0) / (np.abs(sent) ** 2).sum(0)
+        heard = np.stack(
+            [_means(*pair, points.shape[1]) for pair in zip(labels.T, z.T, strict=True)]
+        )
+        is_told = not is_shaped or len(rows) > 100 * points.shape[1]
+        points = np.where(np.isnan(heard) | (not is_told), gains[:, None] * points, heard)
+        sizes = np.sqrt(np.mean(np.abs(points) ** 2, 1)) + 1e-30
+        points, taps, z = points / sizes[:, None], taps / sizes, z / sizes
+    noise = np.mean(np.minimum(np.abs(z - points[streams, labels]) ** 2, 1e3), 0).clip(min=1e-6)
+    taps = scale * taps.reshape(2, -1, series.columns, len(streams))
+    return replace(front, taps=taps, points=points, noise=noise) if noise.min() < 30 else None
+
+
+def _unflattened(points: np.ndarray) -> np.ndarray:
+    """Points that were learned from one bit may be squashed across it, if I and Q are unlike."""
+    turns = np.exp(-0.5j * np.angle(np.mean(points**2, 1, keepdims=True)))
+    along, across = (points * turns).real, (points * turns).imag
+    ratios = across.std(1, keepdims=True) / (along.std(1, keepdims=True) + 1e-30)
+    return (along + 1j * across / np.where((ratios > 0.08) & (ratios < 0.4), ratios, 1)) / turns
+
+
+def _means(labels: np.ndarray, z: np.ndarray, count: int) -> np.ndarray:
+    sums = np.bincount(labels, z.real, count) + 1j * np.bincount(labels, z.imag, count)
+    counts = np.bincount(labels, minlength=count)
+    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+
+
+def _first_guess(sent: Labelling, series: Series, found: Found, lock: Lock) -> FrontEnd:
+    """One tap, from the column that matched. The lock is settled on it."""
+    hit, step = found.hit, 1 + int(lock.period != 1)
+    points, stream = sent.first_points(hit.source)
+    taps, noise = (
+        np.zeros((2, step, series.columns, len(points)), complex),
+        np.full(len(points), 1e6),
+    )
+    taps[int(hit.is_mirrored), 0, hit.column, stream], noise[stream] = 1, 1
+    wander, offset = _FIRST_WANDER * series.is_complex, series.offset
+    front = FrontEnd(
+        lock.period, step, sent.alphabet, points, taps, noise, wander, offset, series.is_complex
+    )
+    share = settle(front, series, lock, found.pattern.known(points, lock.k, BLOCK // 2))
+    noise[stream] = max(1 / max(share, 0.02) - 1, 0.01)
+    return front

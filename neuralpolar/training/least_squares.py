@@ -1,0 +1,183 @@
+"""Fitting the conventional receiver to samples, in closed form.
+
+The taps are the directions in a window of outputs that correlate best with the labels. For a linear
+channel that is the least-squares equaliser, and it needs no constellation.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.decoding.sweep import against
+from neuralpolar.models.equaliser import LARGEST_SAMPLE, MOST_AXES, MOST_REACH, Equaliser
+from neuralpolar.models.scaling import Scaled
+
+MOST_ROWS = 2**16
+ROWS_FOR_A_LABEL = 8
+_MOST_TAPS = 1100
+_REACHES = (0, 1, 2, 3, 5, 8, 12, 20, 32, 48, 72, 104, 160, MOST_REACH)
+_WINDOWS = (2, 4, 8)
+# A tap must win this many times what it would by chance.
+_PRICE = 2.5
+_LEAST_NOISE = 1e-4
+_TAILS = (2.0, 4.0, 10.0, 30.0, 300.0)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An equaliser, and the `window` that holds most of its gain."""
+
+    equaliser: Equaliser
+    window: int
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """For each stream, taps ``[features, axes]`` and points ``[labels, axes]``."""
+
+    cost: float
+    taps: list[Tensor]
+    points: list[Tensor]
+
+
+class _Moments:
+    """Those of the windows of `reach` symbols on each side of the rows, and of their labels."""
+
+    def __init__(self, values: Tensor, rows: Tensor, labels: Tensor, count: int, reach: int):
+        self.reach, self.size, self.rows = reach, values.shape[1], len(rows)
+        windows = pad(values, (0, 0, reach, reach)).unfold(0, 2 * reach + 1, 1).mT
+        features = windows[0].numel()
+        gram = values.new_zeros(features, features, dtype=torch.float64)
+        sums = gram.new_zeros(labels.shape[1], count, features)
+        for own, sent in zip(rows.split(2048), labels.split(2048), strict=True):
+            seen = windows[own].flatten(1)
+            gram += seen.T @ seen
+            for stream, column in zip(sums, sent.T, strict=True):
+                stream.index_add_(0, column, seen.double())
+        self.shares = torch.stack([own.bincount(minlength=count) for own in labels.T]) / len(rows)
+        self.mean = sums[0].sum(0) / len(rows)
+        self.gram = gram / len(rows) - self.mean.outer(self.mean)
+        self.gram.diagonal().add_(1e-5)
+        self.means = sums / (len(rows) * self.shares[..., None]).clamp(min=1)
+
+    def span(self, before: int, after: int) -> slice:
+        return slice((self.reach - before) * self.size, (self.reach + after + 1) * self.size)
+
+    def solve(self, before: int, after: int) -> _Solution:
+        own, cost, taps, points = self.span(before, after), 0.0, [], []
+        root = torch.linalg.cholesky(self.gram[own, own])
+        for means, shares in zip(self.means[..., own], self.shares, strict=True):
+            cross = (means - self.mean[own]) * shares.sqrt()[:, None]
+            whitened = torch.linalg.solve_triangular(root, cross.T, upper=False)
+            axes, sizes, _ = torch.linalg.svd(whitened, full_matrices=False)
+            noise = (1 - sizes[:MOST_AXES] ** 2).clamp(min=_LEAST_NOISE)
+            chance = (len(root) + len(means)) / self.rows
+            costs = noise.log() + _PRICE * chance
+            kept = int((costs < -10 / self.rows).sum())
+            # The noise on other samples is larger than on those that were fitted.
+            spread = (noise[:kept] * (1 + 2 * chance)).sqrt()
+            found = torch.linalg.solve_triangular(root.T, axes[:, :kept], upper=True) / spread
+            taps.append(found)
+            points.append(torch.where(shares[:, None] > 0, means, self.mean[own]) @ found)
+            cost += float(costs[:kept].sum()) + 1e-3 * len(root) ** 0.25
+        return _Solution(cost, taps, points)
+
+
+@torch.no_grad()
+def fit_equaliser(
+    layout: Layout, y: Tensor, rows: Tensor, bits: Tensor, width: int, reach: int = MOST_REACH
+) -> Fit | None:
+    """None if there are too few samples, or if no linear equaliser shows anything.
+
+    Args:
+        y: A series of outputs, ``[symbols, ...]``.
+        rows: Those of its symbols that may be used.
+        bits: What was sent at those, ``[rows, bits per symbol]``.
+        width: The bits in each stream.
+        reach: The most symbols that the taps may cover on either side.
+    """
+    if len(rows) < ROWS_FOR_A_LABEL * max(2**width, 16):
+        return None
+    y, rows, bits = _thinned(y, rows, bits, reach)
+    weights = 2 ** torch.arange(width - 1, -1, -1, device=y.device)
+    labels = (bits.long().unflatten(1, (-1, width)) * weights).sum(2)
+    (scaling := Scaled(layout).to(y.device)).calibrate(y[None, rows])
+    values = scaling.scaled(y[None])[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).float()
+    basis = _strongest(values[rows], max(8, 4 * labels.shape[1]))
+    most = (min(_MOST_TAPS, len(rows) // 8) // basis.shape[1] - 1) // 2
+    reaches = [own for own in _REACHES if own <= max(0, min(reach, most))]
+    moments = _Moments(values @ basis, rows, labels, 2**width, reaches[-1])
+    after = min(reaches, key=lambda own: moments.solve(own, own).cost)
+    before = min(reaches, key=lambda own: moments.solve(own, after).cost)
+    after = min(reaches, key=lambda own: moments.solve(before, own).cost)
+    best = moments.solve(before, after)
+    if not (axes := max(own.shape[1] for own in best.taps)):
+        return None
+
+    equaliser = Equaliser(layout, width, axes, before, after).to(y.device)
+    taps, points = (
+        torch.stack([pad(own, (0, axes - own.shape[1])) for own in found])
+        for found in (best.taps, best.points)
+    )
+    by_lag = taps.mT.flatten(0, 1).unflatten(1, (-1, basis.shape[1])).float()
+    equaliser.load_state_dict(scaling.state_dict(), strict=False)
+    equaliser.taps.copy_((by_lag @ basis.T).mT)
+    equaliser.points.copy_(points)
+    _measure_ends(equaliser, moments, taps)
+    _choose_metric(equaliser, y, rows, bits)
+    costs = (moments.solve(min(own, before), min(own, after)).cost for own in _WINDOWS)
+    is_enough = [cost - best.cost < 0.05 * len(best.taps) * axes for cost in costs]
+    return Fit(equaliser, _WINDOWS[[*is_enough[:-1], True].index(True)])
+
+
+def _thinned(y: Tensor, rows: Tensor, bits: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A few stretches that span the rows will do, with the outputs around them."""
+    numbers = torch.arange(len(rows), device=y.device)
+    is_kept = numbers // 2048 % -(-len(rows) // MOST_ROWS) == 0
+    rows, edges = rows[is_kept], torch.zeros(len(y) + 1, dtype=torch.int32, device=y.device)
+    for shift, step in (-reach, 1), (reach + 1, -1):
+        edges.index_add_(0, (rows + shift).clamp(0, len(y)), edges.new_full(rows.shape, step))
+    (around,) = edges.cumsum_(0)[:-1].nonzero(as_tuple=True)
+    return y[around], torch.searchsorted(around, rows), bits[is_kept]
+
+
+def _strongest(values: Tensor, count: int) -> Tensor:
+    """``[values, count]``: many samples a symbol repeat each other, and would use up the taps."""
+    if values.shape[1] <= count:
+        return torch.eye(values.shape[1], device=values.device)
+    return torch.linalg.eigh(values.T @ values).eigenvectors[:, -count:]
+
+
+def _measure_ends(equaliser: Equaliser, moments: _Moments, taps: Tensor) -> None:
+    span, size = moments.span(equaliser.before, equaliser.after), moments.size
+    lags = (-1, size)
+    for stream, own in enumerate(taps):
+        terms = (moments.gram[span, span] * (own @ own.T)).unflatten(1, lags).unflatten(0, lags)
+        terms = terms.sum((1, 3)) / equaliser.axes
+        ends = (terms, equaliser.before), (terms.flip(0, 1), equaliser.after)
+        for missing, (ordered, reach) in zip(equaliser.missing[:, stream], ends, strict=True):
+            missing[:reach] = ordered.cumsum(0).cumsum(1).diagonal()[:reach].flip(0).clamp(min=0)
+
+
+def _choose_metric(equaliser: Equaliser, y: Tensor, rows: Tensor, bits: Tensor) -> None:
+    """Take the tails and the scale that give each stream its highest rate."""
+    equaliser.tails.fill_(_TAILS[-1])
+    equaliser.spreads.fill_(1)
+    sample = slice(None, None, -(-len(rows) * 2**equaliser.width // 2**19))
+    shown, sent = equaliser(y[None])[:, rows[sample]], bits[sample]
+    trials = torch.tensor(list(product(_TAILS, (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0))))
+    losses = []
+    for tails, spread in trials.tolist():
+        equaliser.tails.fill_(tails)
+        equaliser.spreads.fill_(spread)
+        nats = softplus(against(equaliser.logits(shown).view(sent.shape), sent))
+        # Where no error shows, nothing speaks for less noise than was measured.
+        doubt = 4 * (1 - spread) / len(sent)
+        losses.append(nats.mean(0).view(equaliser.streams, -1).sum(1) + doubt)
+    best = trials[torch.stack(losses).argmin(0).cpu()]
+    equaliser.tails.copy_(best[:, 0])
+    equaliser.spreads.copy_(best[:, 1])

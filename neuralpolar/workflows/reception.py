@@ -1,0 +1,233 @@
+"""Finding the frames in a raw recording, by its preamble and pilots. It reads a piece at a time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+
+from neuralpolar.checks import InputError
+from neuralpolar.formats.preamble import (
+    DATA,
+    HEADER,
+    PILOT,
+    PREAMBLE,
+    SEGMENT,
+    START,
+    Schedule,
+    frames_in,
+    place_of,
+)
+from neuralpolar.models.equaliser import MOST_REACH
+from neuralpolar.readers.arrays import Array
+from neuralpolar.recordings.acquisition import STRETCH, Template, likely_periods, stretches
+from neuralpolar.recordings.front_end import (
+    BLOCK,
+    FrontEnd,
+    Lock,
+    Tracks,
+    advance,
+    agrees,
+    equalised,
+    resampled,
+    settle,
+)
+from neuralpolar.recordings.lining import for_model
+from neuralpolar.recordings.series import Series
+from neuralpolar.tensors import as_tensor
+
+# The segments that a recorder may have dropped at once.
+_FARTHEST_JUMP = 256
+
+
+def schedule_for(model: Any) -> tuple[FrontEnd, Schedule]:
+    if (front := getattr(model, "front_end", None)) is None:
+        raise InputError(
+            "preamble=true needs a model that was trained on a recording of the link, in which "
+            "the signal was found; give it as checkpoint=FILE, or in Python as model="
+        )
+    streams, labels = front.points.shape
+    return front, Schedule(streams, labels.bit_length() - 1)
+
+
+class Reception:
+    """Frames must be asked for in order, though the latest may be asked for again.
+
+    A segment is the symbols from one pilot's end to the next one's. If that pilot is not where and
+    as it should be, the segment is also followed backwards from where the pilot turns up.
+
+    Attributes:
+        count: The frames that were sent, or None if the header is damaged.
+        doubtful: The segments at whose end the signal had to be found again.
+        lost: Those among them that hold no signal.
+    """
+
+    def __init__(self, received: Array, model: Any, length: int) -> None:
+        self.model, (self.front, self.schedule) = model, schedule_for(model)
+        self.symbols, columns = self.schedule.symbols_in(length), self.front.taps.shape[2]
+        self.series = series = Series(received)
+        if (series.columns, series.is_complex) != (columns, self.front.has_carrier):
+            kind = "complex" if self.front.has_carrier else "real"
+            raise InputError(
+                f"it holds {received}, but the model was trained on {columns} column(s) of {kind} "
+                "samples, with time running down the rows"
+            )
+        self.lock = lock = self._preamble()
+        known = self._points(self.schedule.preamble())
+        self._measure_clock(lock)
+        unknown = np.full((HEADER, known.shape[1]), np.nan)
+        first = lock.tracks(lock.k, -lock.k)
+        head = advance(self.front, series, lock, np.concatenate([known[lock.k :], unknown]))
+        zero, one = np.abs(head.z[-HEADER:] - self._points(self.schedule.header_choices())) ** 2
+        self.count = frames_in(((zero - one) / self.front.noise).sum(1).clip(-20, 20))
+        room = (len(series) - lock.time) / lock.period * DATA / SEGMENT
+        self.frames = max(1, int(room / self.symbols)) if self.count is None else self.count
+        self.last = (self.frames * self.symbols - 1) // DATA
+        self._forwards = {-1: Tracks.joined([_plain(first), _plain(head)])}
+        self._backwards: dict[int, Tracks] = {}
+        self._next, self.has_ended = 0, False
+        self.doubtful, self.lost = set[int](), set[int]()
+        self._found: tuple[int, Lock] | None = None
+
+    def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
+        """What the model takes for those frames, behind its equaliser if it has one."""
+        places = place_of(np.arange(start * self.symbols, stop * self.symbols))
+        low, high = places[0] - MOST_REACH, places[-1] + MOST_REACH
+        segments = range((low - START) // SEGMENT, (high - START) // SEGMENT + 1)
+        while self._next <= segments[-1]:
+            self._follow()
+        for kept in self._forwards, self._backwards:
+            for segment in [own for own in kept if own < segments[0]]:
+                del kept[segment]
+        chosen = self._forwards | (self._backwards if backwards else {})
+        tracks = Tracks.joined([chosen[own] for own in segments])
+        samples = resampled(self.series, tracks, self.lock.period, self.front.outputs)
+        is_paired = self.front.has_carrier and not self.model.layout.is_complex
+        y = for_model(self.front, samples, is_paired)
+        if equaliser := self.model.equaliser:
+            with torch.no_grad():
+                y = equaliser(as_tensor("y", y[None]).to(equaliser.taps.device))[0].cpu().numpy()
+        rows = y[places - START - segments[0] * SEGMENT]
+        return rows.reshape(stop - start, self.symbols, *y.shape[1:])
+
+    def touch(self, start: int, stop: int, chosen: set[int]) -> Any:
+        """Whether each of those frames has symbols in one of the chosen segments."""
+        segments = np.arange(start * self.symbols, stop * self.symbols) // DATA
+        return np.isin(segments, list(chosen)).reshape(stop - start, -1).any(1)
+
+    def _points(self, labels: np.ndarray) -> np.ndarray:
+        return self.front.points[np.arange(self.schedule.streams), labels]
+
+    def _pilot(self, segment: int) -> np.ndarray:
+        return self._points(self.schedule.pilot(segment))
+
+    def _preamble(self) -> Lock:
+        front, series, known = self.front, self.series, self._points(self.schedule.preamble())
+        template, (onset, end) = Template(known), series.active()
+        series.centre(onset, end)
+
+        def trials() -> Any:
+            yield from ((own, front.period) for own in stretches(series, front.period, STRETCH))
+            for period in likely_periods(series, onset, end):  # another sample rate
+                yield from ((max(0, onset + i * BLOCK * period), period) for i in (0, -3, -6))
+
+        for start, period in trials():
+            if hit := template.find(series, start, period):
+                whole = template.find(series, max(0, hit.lock.move(0).time), period, PREAMBLE)
+                lock = (whole or hit).lock
+                lock.move(min(max(lock.k, 0), PREAMBLE - BLOCK))
+                share = settle(front, series, lock, known[lock.k :][:BLOCK], front.reach + 1)
+                if self._is_match(share):
+                    return lock
+        raise InputError(
+            "no preamble was found in it. It must be a recording of what encode preamble=true "
+            "wrote, from its start, over the link that the model was trained on"
+        )
+
+    def _measure_clock(self, lock: Lock) -> None:
+        """By the first pilots, since decisions would fail before they had pulled it in."""
+        origin = replace(lock).move(lock.k + BLOCK // 2)
+        for segment, leeway in ((0, 2), (1, 0.3), (3, 0.3), (7, 0.3))[: 4 * (self.front.step - 1)]:
+            expected = replace(origin).move(START + segment * SEGMENT + DATA)
+            found = self._settled(replace(expected), segment)
+            if found and abs(found.time - expected.time) < leeway * origin.period:
+                origin.period += (found.time - expected.time) / (found.k - origin.k)
+                lock.time, lock.period, lock.blocks = (
+                    replace(origin).move(lock.k).time,
+                    origin.period,
+                    4,
+                )
+
+    def _is_match(self, share: float) -> bool:
+        return share > 0.6 / (1 + self.front.noise.mean())
+
+    def _advance(self, lock: Lock, way: int = 1) -> Tracks:
+        unknown = np.full((SEGMENT, self.schedule.streams), np.nan)
+        return advance(self.front, self.series, lock, unknown, way)
+
+    def _follow(self) -> None:
+        """Add the next segment's tracks."""
+        segment, self._next = self._next, self._next + 1
+        if not self._found and not self.has_ended:
+            before = replace(self.lock)
+            tracks = self._advance(self.lock)
+            self._forwards[segment] = _plain(tracks)
+            if segment > self.last or agrees(self.front, tracks.z[DATA:], self._pilot(segment)):
+                return
+            self._found = self._found_again(before, segment)
+            self.has_ended = not self._found
+        self.doubtful.add(segment)
+        if self._found and self._found[0] == segment:
+            self.lock, self._found = self._found[1].move(START + self._next * SEGMENT), None
+            self._backwards[segment] = _plain(self._advance(replace(self.lock), -1))
+            self._forwards.setdefault(segment, self._backwards[segment])
+        if segment not in self._forwards:
+            self.lost.add(segment)
+            self._forwards[segment] = self.lock.tracks(SEGMENT)
+            self.lock.move(self.lock.k + SEGMENT)
+
+    def _found_again(self, before: Lock, first: int) -> tuple[int, Lock] | None:
+        """The first pilot after a slip or a dropout, and a lock on its start."""
+        if lock := self._settled(replace(before).move(before.k + DATA), first):
+            return first, lock
+        window = replace(before)
+        while window.time < len(self.series):
+            passed = (window.k - before.k) // SEGMENT
+            # If the signal faded, time went on. If the recorder stalled or dropped, it did not.
+            ahead = {*range(_FARTHEST_JUMP), *range(max(0, passed - 2), passed + 2)}
+            segments = [first + own for own in sorted(ahead) if first + own <= self.last]
+            segment, shift = self._best_pilot(window, segments)
+            place, time = START + segment * SEGMENT + DATA, window.time + shift * window.period
+            if lock := self._settled(replace(before, k=place, time=time), segment):
+                trial = replace(lock).move(place + PILOT)
+                z = self._advance(trial).z[DATA:]
+                if segment == self.last or agrees(self.front, z, self._pilot(segment + 1)):
+                    return segment, lock
+            window.move(window.k + DATA)
+        return None
+
+    def _best_pilot(self, window: Lock, segments: list[int]) -> tuple[int, float]:
+        """Which of these matches best within a segment's time, and after how many symbols."""
+        direct, image = equalised(self.front, self.series, window, SEGMENT)[:, 1:]
+        is_mirrored = np.abs(image).sum() > np.abs(direct).sum()
+        seen = sliding_window_view(image if is_mirrored else direct, PILOT, axis=1)
+        seen = seen.swapaxes(2, 3).reshape(2, DATA + 1, -1)
+        pilots = np.stack([self._pilot(own).ravel() for own in segments])
+        powers = (np.abs(seen) ** 2).sum(2, keepdims=True) * (np.abs(pilots) ** 2).sum(1)
+        shares = np.abs(seen @ pilots.T.conj()) ** 2 / (powers + 1e-30)
+        half, shift, best = np.unravel_index(shares.argmax(), shares.shape)
+        return segments[best], float(shift + half / self.front.step)
+
+    def _settled(self, lock: Lock, segment: int) -> Lock | None:
+        gain, noise = lock.gain, self.front.noise.min() / PILOT
+        if not self._is_match(settle(self.front, self.series, lock, self._pilot(segment), 2)):
+            return None
+        # So few symbols tell the gain only roughly.
+        lock.gain = gain if abs(lock.gain / gain - 1) < 3 * noise**0.5 else lock.gain
+        lock.covariance = noise, 0, lock.covariance[2]
+        return lock
+
+
+def _plain(tracks: Tracks) -> Tracks:
+    return replace(tracks, z=np.zeros(0))
