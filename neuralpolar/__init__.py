@@ -33,11 +33,12 @@ if TYPE_CHECKING:
     from neuralpolar.workflows.capacity import Capacity, capacity
     from neuralpolar.workflows.compare import compare
     from neuralpolar.workflows.design import design_code, design_report
+    from neuralpolar.workflows.outcome import Run
     from neuralpolar.workflows.receiving import DamagedError, decode_file
     from neuralpolar.workflows.sending import Transfer, encode_file, transmit_file
     from neuralpolar.workflows.shards import merge
     from neuralpolar.workflows.simulate import simulate
-    from neuralpolar.workflows.train import Run, train
+    from neuralpolar.workflows.train import train
 
 __version__ = "0.1.0"
 
@@ -103,7 +104,7 @@ _HOMES = {
     "Layout": "channels.sources",
     "LearnedInput": "estimators.inputs",
     "PolarCode": "codes.polar",
-    "Run": "workflows.train",
+    "Run": "workflows.outcome",
     "ShapedCode": "decoding.shaped_code",
     "Splitting": "codes.splitting",
     "Transfer": "workflows.sending",

@@ -4,7 +4,7 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,9 @@ from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.seeds import borrowed_globals
 from neuralpolar.tensors import as_tensor, random_bits
+
+# A length that symbols of 1 to 10, 12, 14 or 16 bits all fill.
+_DIVISIBLE = 5040
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ class Simulation(Source):
     """Uniform bits, or those of an input process, sent through any callable x -> y.
 
     A callable that is no `Channel` gets float32 bits ``[frames, n]``, and the generator if it has a
-    parameter of that name.
+    parameter of that name. If a symbol's bits do not divide n, as with 64-QAM, it gets a few more.
     """
 
     def __init__(
@@ -137,12 +140,14 @@ class Simulation(Source):
         self.channel, self.process, self.wrapping = channel, process, wrapping
         self.symmetric = isinstance(channel, Channel) and channel.symmetric
         self._takes_generator = _takes_generator(channel)
+        self._group = 0  # the bits in a symbol, once a length has failed
 
     def layout(self, generator: torch.Generator) -> Layout:
         if getattr(self.channel, "variable_length", False):
             return Layout(variable_length=True)
         n = 64
         y = self.draw(2, n, generator).y
+        n += -n % max(self._group, 1)
         if n % y.shape[1]:
             raise InputError(
                 f"the channel returned shape {list(y.shape)} for x of shape [2, {n}]; expected "
@@ -170,6 +175,18 @@ class Simulation(Source):
     def send(self, x: Tensor, generator: torch.Generator) -> Tensor:
         if isinstance(self.channel, Channel):
             return self.channel.transmit(x, generator)
+        if not self._group:
+            with suppress(InputError):
+                if x.shape[1] % (y := self._called(x, generator)).shape[1] == 0:
+                    return y
+            self._group = 1
+            with suppress(InputError):
+                symbols = self._called(x.new_zeros(2, _DIVISIBLE), generator).shape[1]
+                self._group = 1 if _DIVISIBLE % symbols else _DIVISIBLE // symbols
+        spare = torch.arange(-x.shape[1] % self._group, device=x.device) % x.shape[1]
+        return self._called(torch.cat([x, x[:, spare]], 1), generator)
+
+    def _called(self, x: Tensor, generator: torch.Generator) -> Tensor:
         options = {"generator": generator} if self._takes_generator else {}
         try:
             with torch.no_grad():

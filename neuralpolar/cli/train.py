@@ -11,8 +11,9 @@ from neuralpolar.cli.targets import create
 from neuralpolar.formats.model_file import load
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.training.settings import Settings
+from neuralpolar.workflows.outcome import MODEL
 from neuralpolar.workflows.resuming import Earlier
-from neuralpolar.workflows.train import MODEL, train
+from neuralpolar.workflows.train import train
 
 
 def run(job: Job) -> None:

@@ -1,6 +1,5 @@
 """The public decoder."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -132,13 +131,3 @@ class Decoder(nn.Module):
         super().__setattr__(name, value)
         if name in ("code", "model"):
             self._plans: dict[tuple[Any, ...], Any] = {}
-
-
-def with_model(decoder: Decoder, model: Model) -> Decoder:
-    """The decoder, or a copy that walks another model."""
-    if model is decoder.model:
-        return decoder
-    twin = copy.copy(decoder)
-    twin._modules = dict(decoder._modules)
-    twin.model = model
-    return twin

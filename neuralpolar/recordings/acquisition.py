@@ -129,7 +129,7 @@ def _periods_by_bandwidth(series: Series, onset: int, end: int) -> list[float]:
     """A signal without excess bandwidth has no line, so every period near its width is tried."""
     rows = series.raw(onset, min(end, onset + 2**17))[:, 0] - series.offset[0]
     spectrum = (np.abs(fft(rows[: len(rows) // 256 * 256].reshape(-1, 256))) ** 2).sum(0)
-    signal = (spectrum - np.quantile(spectrum, 0.1)).clip(min=0) + 1e-3 * spectrum.mean() + 1e-300
+    signal = (spectrum - np.quantile(spectrum, 0.1)).clip(min=0) + 1e-3 * spectrum.mean() + 1e-100
     guess = 256 * (signal**2).sum() / signal.sum() ** 2
     low, high = max(1.02, guess / 2.5), min(MOST_SAMPLES, 1.4 * guess)
     return np.exp(np.arange(np.log(low), np.log(high), 0.6 / BLOCK)).tolist()

@@ -129,6 +129,10 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
         if len(found) & (len(found) - 1) == 0 and 2 <= len(found) <= _MOST_POINTS:
             if width and len(found) != 2**width and share == _MERGERS[0]:
                 continue
+            # A stray value must not pass for a level, with all the others merged beside it.
+            is_merged = len(real) + len(imaginary) < sum(len(_firsts(v, scale, 0)) for v in levels)
+            if is_merged and counts.min() < max(4, counts.mean() / 50):
+                continue
             column, row = np.divmod(found, len(imaginary) + 1)
             order = _by_label(real[column - 1] + 1j * imaginary[row - 1])
             points = (np.bincount(numbers, parts[0]) + 1j * np.bincount(numbers, parts[1])) / counts

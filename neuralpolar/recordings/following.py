@@ -5,7 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neuralpolar.recordings.acquisition import Template
-from neuralpolar.recordings.front_end import BLOCK, FrontEnd, Lock, Tracks, advance, agrees, settle
+from neuralpolar.recordings.front_end import (
+    BLOCK,
+    FrontEnd,
+    Lock,
+    Tracks,
+    advance,
+    agrees,
+    liveliness,
+    settle,
+)
 from neuralpolar.recordings.pattern import Pattern
 from neuralpolar.recordings.series import Series
 
@@ -80,8 +89,9 @@ class Follower:
         is_inside = (times > -0.5) & (times + lock.period < len(self.series) + 0.5)
         if len(inside := np.flatnonzero(is_inside)) > BLOCK:
             # The silence beyond the recording must not count as a fade within it.
-            for end in inside[: BLOCK // 4], inside[-BLOCK // 4 :]:
-                if not self.tracks.is_faded[end].all():
+            for end in inside[:BLOCK], inside[::-1][:BLOCK]:
+                if liveliness(self.front, self.tracks.z[end[: BLOCK // 4]]).mean() > 1:
+                    end = end[np.logical_and.accumulate(self.tracks.is_faded[end])]
                     self.is_followed[end] |= self.tracks.is_faded[end]
                     self.tracks.is_faded[end] = False
         return Course(self.first, self.tracks, self.is_followed & is_inside, lock.period)

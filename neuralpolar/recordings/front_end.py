@@ -213,14 +213,17 @@ def _block(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way: 
     return tracks
 
 
-def _faded(front: FrontEnd, z: np.ndarray) -> np.ndarray:
-    """Stretches in which the best stream varies hardly more than its noise does."""
+def liveliness(front: FrontEnd, z: np.ndarray) -> np.ndarray:
+    """How much the best stream changes at each symbol. Without a signal its mean is below one."""
     best = int(front.noise.argmin())
-    noise = front.noise[best]
-    if (size := int(64 * (1 + noise) ** 2)) > len(z):
-        return np.zeros(len(z), bool)
     changes = np.abs(np.diff(z[:, best], prepend=z[1, best])) ** 2 / 2
-    is_weak = uniform_filter1d(changes, size) < 0.6 * noise + 0.15
+    return changes / (0.6 * front.noise[best] + 0.15)
+
+
+def _faded(front: FrontEnd, z: np.ndarray) -> np.ndarray:
+    if (size := int(64 * (1 + front.noise.min()) ** 2)) > len(z):
+        return np.zeros(len(z), bool)
+    is_weak = uniform_filter1d(liveliness(front, z), size) < 1
     is_weak[: size // 2] = is_weak[size // 2]
     is_weak[-size // 2 :] = is_weak[-size // 2]
     return maximum_filter1d(is_weak, size + 1)

@@ -120,6 +120,8 @@ class Lining:
 
     def _locate(self) -> bool:
         """A single column of bits may hold several for each symbol."""
+        if (self.y == self.y[0]).all():
+            return False
         sent, likely = self.as_given, self._likely_group()
         is_flat = (
             sent.width * sent.labels.shape[1] == 1 and not sent.alphabet.size and not self.group
@@ -128,9 +130,9 @@ class Lining:
         for group, is_thorough in [(own, False) for own in groups[: len(groups) * is_flat]] + [
             (likely, True)
         ]:
-            if len((sent := self._grouped(group)).labels) >= _FEWEST_SYMBOLS and (
-                found := locate(sent, self.series, self.given, is_thorough)
-            ):
+            if self.as_given.labels.size * self.as_given.width < group * _FEWEST_SYMBOLS:
+                continue
+            if found := locate(sent := self._grouped(group), self.series, self.given, is_thorough):
                 self.sent, self.found = sent, found
                 return True
         return False

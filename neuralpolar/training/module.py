@@ -13,9 +13,10 @@ from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Parts, Source
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.evaluation.information_rate import information_rate
+from neuralpolar.evaluation.information_rate import Rate, cross_entropy, information_rate
 from neuralpolar.formats import model_file
-from neuralpolar.models.base import Model, check_model, device_of
+from neuralpolar.models.base import Model, check_model, device_of, frames_at_once
+from neuralpolar.models.equaliser import Equalised
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.recordings.link import as_link
 from neuralpolar.seeds import Purpose, stream
@@ -26,8 +27,8 @@ from neuralpolar.training.soap import Soap
 from neuralpolar.training.start import layout_for, make_ready, suited
 
 _LOG_EVERY = 20
-# A smaller gain over the conventional receiver may be chance: in bits, and as a share of its doubt.
-_LEAST_GAIN, _LEAST_SHARE = 1e-3, 0.02
+# Behind an equaliser a rate may creep towards one for ever, by less than this.
+_LEAST_GAIN = 1e-5
 
 
 class Training(LightningModule):
@@ -113,10 +114,11 @@ class Training(LightningModule):
         settings, source = self.settings, self.parts.design
         generator = stream(self.seed, Purpose.VALIDATION, self.device)
         with source.seeded_by(generator):
-            rate = self.validate(source, source.longest_block(settings.validation_n), generator)
-        rate = self.trainer.strategy.broadcast(rate)  # all ranks must stop together
+            trial = source, source.longest_block(settings.validation_n), generator
+            found = self.validate(*trial), self._least_gain(*trial)
+        rate, margin = self.trainer.strategy.broadcast(found)  # all ranks must stop together
         self.history[self.global_step] = rate
-        if rate > self.best["rate"] + self._least_gain() or not self.keeps_best:
+        if rate > self.best["rate"] + margin or not self.keeps_best:
             weights = copy.deepcopy(self.model.state_dict())
             self.best = {"rate": rate, "step": self.global_step, "weights": weights}
         self.trainer.should_stop |= self._is_over()
@@ -132,12 +134,9 @@ class Training(LightningModule):
         self.best, self.history = checkpoint[KEY]["best"], checkpoint[KEY].get("history", {})
         self.earlier_seconds, self._start = checkpoint[KEY]["seconds"], time.perf_counter()
 
-    def _least_gain(self) -> float:
-        """What weights must gain to count as better. Only an equaliser is validated at step 0."""
-        if 0 not in self.history or self.best["weights"] is None:
-            return 0
-        doubt = 1 - self.best["rate"]
-        return 1e-5 + (0 if self.best["step"] else min(_LEAST_GAIN, _LEAST_SHARE * doubt))
+    def _least_gain(self, source: Source, n: int, generator: torch.Generator) -> float:
+        """What new weights must gain over the best so far, to count as better."""
+        return 0
 
     def _is_over(self) -> bool:
         """Fresh samples cannot be overfitted, so only a recording stops early."""
@@ -242,6 +241,21 @@ class DecoderTraining(Training):
         rate = information_rate(model, source, n, frames, generator).information_rate
         self._record({"validation/information_rate": rate})
         return rate
+
+    @torch.no_grad()
+    def _least_gain(self, source: Source, n: int, generator: torch.Generator) -> float:
+        """The equaliser stays until it is beaten by two standard errors."""
+        if not (equaliser := getattr(self.model, "equaliser", None)) or not self.history:
+            return 0
+        if self.best["step"]:
+            return _LEAST_GAIN
+        model, plain = map(self._walked, (self.model, Equalised(equaliser, None, {})))
+        size = frames_at_once(model, n, self.device)
+        batches = source.batches(self.settings.validation_frames, n, size, generator)
+        gains = torch.cat(
+            [cross_entropy(plain, own) - cross_entropy(model, own) for own in batches]
+        )
+        return _LEAST_GAIN + 2 * Rate.of(gains, n).information_rate_se
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -83,7 +83,9 @@ def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) ->
         )
     if isinstance(model, LearnedModel) and not model.reader.is_calibrated:
         y = parts.training.draw(max(2, _CALIBRATION_BITS // n), n, generator).y
-        model.reader.calibrate(model.equaliser.shown_of(y) if model.equaliser else y)
+        model.reader.calibrate(
+            model.equaliser.shown_of(model.equaliser(y)) if model.equaliser else y
+        )
 
 
 def conventional(model: Model, link: Link, seed: int) -> Equalised | None:

@@ -15,6 +15,7 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoded, Decoder
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.formats.framing import Assembly, Framing
+from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
@@ -86,8 +87,12 @@ def decode_file(
     if list_size is None and decoder.list_size > 1:
         list_size = decoder.list_size
 
-    equaliser = getattr(model, "equaliser", None) if preamble else None
-    walked = equaliser.passed_over(model) if equaliser else model
+    if not preamble and (front := getattr(model, "front_end", None)) and front.is_tracked:
+        warnings.warn(
+            "the model was trained behind a front end that follows the clock and the carrier; "
+            "without preamble=true, the source must already be free of their offsets",
+            stacklevel=2,
+        )
 
     def decoder_for(own: PolarCode) -> Decoder:
         """With a long CRC, a list costs time only on the frames that need it."""
@@ -104,6 +109,10 @@ def decode_file(
                 frames, spare = as_frames(received, model.layout, code.length, skip)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
+        walked, equaliser = model, getattr(model, "equaliser", None)
+        if equaliser and (reception or len(frames) + skip < len(received)):
+            walked = equaliser.passed_over(model)
+            frames = frames if reception else _equalised(frames, equaliser)
         batches = _batches(task, frames, reception, code.length, show)
         is_file, plain = (
             not holds_messages(content, path),
@@ -119,6 +128,20 @@ def decode_file(
         if reception and reception.count is None:
             raise InputError(f"{source}: its header is damaged, so the frames cannot be counted")
         return _messages(decoder_for(code), batches, len(frames), path)
+
+
+def _equalised(frames: Array, equaliser: Equaliser) -> Array:
+    """Frames that follow each other in one series, each with its neighbours under the taps."""
+    margin = -(-max(equaliser.before, equaliser.after) // frames.shape[1])
+
+    @torch.no_grad()
+    def read(start: int, stop: int) -> np.ndarray:
+        first = max(0, start - margin)
+        y = as_tensor("y", frames.read(first, min(stop + margin, len(frames))))
+        rows = equaliser(y.flatten(0, 1)[None].to(equaliser.taps.device))[0]
+        return rows.unflatten(0, y.shape[:2])[start - first : stop - first].cpu().numpy()
+
+    return Array(frames.shape[:1], frames.dtype, read)
 
 
 def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:

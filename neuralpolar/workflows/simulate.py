@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from neuralpolar.checks import InputError, flag, whole_number
-from neuralpolar.decoding.decoder import Decoder, with_model
+from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.evaluation.comparison import ErrorRate, wrapping_report
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.formats.code_file import digest
@@ -104,7 +104,10 @@ def measure(
     """`keep` is given the counts so far after each batch."""
     model, parts = link.seen_by(decoder.model)
     code, source = decoder.code, parts.test.shard(effort.shard, effort.shards)
-    decoder = with_model(decoder, model)
+    if model is not decoder.model:
+        decoder = Decoder(
+            code, model, decoder.list_size, decoder.backend, adaptive=decoder.adaptive
+        )
     most, enough = (
         -(-own // effort.shards) for own in (effort.max_frames, effort.min_frame_errors)
     )

@@ -67,9 +67,10 @@ def test_ten_kills_leave_whole_files_and_the_run_ends_as_if_there_were_none(cli)
 
 
 def test_a_resumed_run_validates_at_the_same_steps_and_so_stops_at_the_same_one(cli, monkeypatch):
-    np.savez("noise.npz", x=bits(3000), y=np.random.default_rng(0).normal(size=3000))
+    x = bits(3000).numpy()
+    np.savez("short.npz", x=x, y=np.random.default_rng(0).normal(2 * x))
     line = (
-        "train channel=capture channel.path=noise.npz model=neural_trellis "
+        "train channel=capture channel.path=short.npz model=neural_trellis "
         "trainer.steps=500 trainer.validate_every=5 trainer.patience=4"
     )
     whole = cli(f"{line} out=whole").result("whole")
@@ -85,7 +86,7 @@ def test_a_resumed_run_validates_at_the_same_steps_and_so_stops_at_the_same_one(
     assert cli(f"{line} out=cut").status == cli("train resume=cut").status == 130
     resumed = cli("train resume=cut").result("cut")
     assert resumed | {"train_seconds": 0} == whole | {"train_seconds": 0}
-    assert validated_steps("cut") == list(range(5, whole["steps"] + 1, 5))
+    assert validated_steps("cut") == list(range(0, whole["steps"] + 1, 5))
 
 
 def test_a_finished_run_trains_on_with_the_same_validations(cli):

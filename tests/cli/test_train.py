@@ -81,21 +81,30 @@ def test_a_users_function_is_a_channel_but_no_file_can_name_it(cli):
     assert cli(f"{design} {channel}").result("b")["k"] == 4
 
 
-def test_a_capture_of_noise_stops_early_and_claims_no_rate(cli):
-    np.savez("noise.npz", x=bits(3000), y=1e-9 * np.random.default_rng(0).normal(size=(3000, 2)))
-    line = "train channel=capture channel.path=noise.npz model=neural_trellis"
-    run = cli(f"{line} trainer.validate_every=20 out=a")
-    result = run.result("a")
-    assert "y follows x at no delay" in run.err and "finds no information" in run.err
+def test_a_capture_of_noise_gives_no_model_and_no_code(cli):
+    x, noise = bits(3000).numpy(), np.random.default_rng(0).normal(size=(3000, 2))
+    np.savez("noise.npz", x=x, y=1e-9 * noise)
+    line = "train channel=capture model=neural_trellis trainer.validate_every=20"
+    run = cli(f"{line} channel.path=noise.npz out=a")
+    assert run.status == 1 and "no common signal" in run.err.splitlines()[-1]
+    assert not Path("a/model.safetensors").exists()
+    noisy = "channel=capture channel.path=noise.npz"
+    npl.save(npl.models.NeuralTrellis(layout=npl.Layout(shape=(2,))), "m.safetensors")
     for command in "design", "compare":
-        refusal = cli(f"{command} checkpoint=a/model.safetensors code.n=64 code.k=8 out=b")
+        refusal = cli(f"{command} checkpoint=m.safetensors {noisy} code.n=64 code.k=8 out=b")
         assert refusal.status == 1 and "y carries no information on x" in refusal.err
     assert not Path("b/code.json").exists()
-    assert cli("train resume=a").result("a")["steps"] == result["steps"]
-    assert result["steps"] < 400
-    assert result["information_rate"] == pytest.approx(0, abs=0.02)
+
+
+def test_a_short_capture_stops_early_and_guards_what_it_has_seen(cli):
+    x = bits(3000).numpy()
+    np.savez("short.npz", x=x, y=np.random.default_rng(0).normal(2 * x, 0.5**0.5))
+    line = "train channel=capture channel.path=short.npz model=neural_trellis"
+    result = cli(f"{line} trainer.validate_every=20 out=a").result("a")
+    assert cli("train resume=a").result("a")["steps"] == result["steps"] < 400
+    assert result["information_rate"] == pytest.approx(0.7216, abs=0.08)
     assert result["information_rate_n"] == 128
-    leak = "channel=capture channel.path=noise.npz channel.split=[0.1,0.1,0.8]"
+    leak = "channel=capture channel.path=short.npz channel.split=[0.1,0.1,0.8]"
     assert "has seen" in cli(f"compare checkpoint=a/model.safetensors code.n=64 {leak}").err
 
 

@@ -90,10 +90,12 @@ def test_the_radio_link_reads_alike_from_matlab_from_text_and_with_a_delay(tmp_p
     np.savez(tmp_path / "a.npz", x=table[:, 1], y=np.concatenate([table[-37:, 0], table[:, 0]]))
     for path, options, delay in [
         (original, {"key": "dataToSave", "x": 1, "y": 0}, 0),
+        (original, {}, 0),
         (tmp_path / "a.csv", {}, 0),
         (tmp_path / "a.npz", {}, 37),
     ]:
-        capture = npl.Capture.read(path, delay="auto", **options)
+        assert npl.Capture.read(path, **options).reading["delay"] == delay
+        capture = npl.Capture.read(path, track=False, **options)
         x, y = whole(capture)
         assert capture.reading["delay"] == delay
         assert (x == expected["x"]).all()

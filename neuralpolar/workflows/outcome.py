@@ -1,0 +1,149 @@
+"""The end of a training run: measuring the model, and storing and reporting it."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from neuralpolar.checks import InputError
+from neuralpolar.display import LOG
+from neuralpolar.estimators.base import Estimator
+from neuralpolar.estimators.decoder import DecoderRate
+from neuralpolar.estimators.mine import MutualInformation
+from neuralpolar.evaluation.information_rate import Rate
+from neuralpolar.formats.model_file import save
+from neuralpolar.models import MINE, Model
+from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.lining import NO_SIGNAL
+from neuralpolar.recordings.link import Link
+from neuralpolar.training.least_squares import ROWS_FOR_A_LABEL
+from neuralpolar.training.module import DecoderTraining
+from neuralpolar.training.settings import Settings
+from neuralpolar.training.start import conventional
+from neuralpolar.workflows import stages
+from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.task import Task
+
+MODEL, PICTURE = "model.safetensors", "link.png"
+
+
+@dataclass(frozen=True, repr=False)
+class Run(Rate):
+    """What `train` made.
+
+    Attributes:
+        model: With the weights that did best in validation.
+        information_rate (float): The bits per bit sent that it achieves on unseen samples.
+        information_rate_se (float): Its standard error.
+        steps: The steps taken, those of a resumed run included.
+        best_step: The step whose weights the model has.
+        train_seconds: The time for all stages.
+        history: The step and the rate of each validation.
+        estimates: For "mine" and "dine": `mine_rate` or `dine_rate`, and its `_se`.
+        baseline: The conventional receiver as a model: a least-squares equaliser with a metric for
+            each point. None for a shaped input, for deletions, or if no such equaliser helps.
+        baseline_rate: Its rate on the same samples.
+    """
+
+    model: Any
+    steps: int
+    best_step: int
+    train_seconds: float
+    history: tuple[tuple[int, float], ...]
+    estimates: dict[str, float]
+    baseline: Any
+    baseline_rate: float | None
+
+    @property
+    def bits_per_symbol_rate(self) -> float:
+        """The information rate in bits a symbol."""
+        return self.model.layout.bits_per_symbol * self.information_rate
+
+    def __repr__(self) -> str:
+        bits = self.model.layout.bits_per_symbol
+        best = f"the weights of step {self.best_step} did best"
+        best = best if self.best_step else "none beat the equaliser, which is kept"
+        lines = [
+            f"{Entrant.of(self.model).label}: {self.steps} steps; {best}; "
+            f"{self.train_seconds:.0f} s in all",
+            f"information rate {super().__repr__()}"
+            + f", {self.bits_per_symbol_rate:.3f} bits a symbol" * (bits > 1),
+        ]
+        if (plain := self.baseline_rate) is not None:
+            lines.append(
+                f"least-squares equaliser {plain:.4f} bits per use"
+                + f", {bits * plain:.3f} bits a symbol" * (bits > 1)
+            )
+        return "\n".join(lines)
+
+
+def estimate(
+    task: Task, name: str, estimator: Estimator, model: Any, link: Link, settings: Settings
+) -> None:
+    rate = stages.held_out(task, estimator, link.lined_up_for(model), settings.test_frames)
+    model.provenance |= {
+        f"{name}_rate": rate.information_rate,
+        f"{name}_rate_se": rate.information_rate_se,
+    }
+    LOG.info("%s estimate %s", name.upper(), rate)
+
+
+def finished(task: Task, training: DecoderTraining, link: Link, steps: int) -> Run:
+    model, settings = training.model, training.settings
+    course = {"train_seconds": training.seconds, "steps": steps, "best_step": training.best["step"]}
+    if isinstance(model, MINE):
+        estimate(task, "mine", MutualInformation(model), model, link, settings)
+    rate, baseline = _measured(task, model, link, settings), conventional(model, link, task.seed)
+    plain = baseline and _measured(task, baseline, link, settings).information_rate
+    if (
+        isinstance(link.channel, Capture)
+        and not rate.information_rate > 2 * rate.information_rate_se
+    ):
+        raise InputError(_why_nothing(link.channel, rate))
+    estimates = {k: v for k, v in model.provenance.items() if k.startswith(("mine_", "dine_"))}
+    result = rate.reported() | course | stages.input_report(model.process) | estimates
+    bits = model.layout.bits_per_symbol
+    result |= {"baseline_rate": plain, "bits_per_symbol_rate": bits * rate.information_rate}
+    result["baseline_bits_per_symbol_rate"] = plain and bits * plain
+    if isinstance(link.channel, Capture):
+        result["capture_reading"] = link.channel.reading
+    store(task, model, result)
+    if task.out and isinstance(link.channel, Capture):
+        from neuralpolar.evaluation.link_plot import plot_link  # Matplotlib loads slowly
+
+        plot_link(link.channel, model, baseline, task.out / PICTURE)
+    if rate.information_rate < 3 * rate.information_rate_se:
+        warnings.warn(
+            "the model finds no information on x in y; check the channel, or train for longer",
+            stacklevel=3,
+        )
+    history = tuple(training.history.items())
+    found: dict[str, Any] = {"history": history, "estimates": estimates, "baseline_rate": plain}
+    return Run(**vars(rate), model=model, **course, **found, baseline=baseline)
+
+
+def _measured(task: Task, model: Model, link: Link, settings: Settings) -> Rate:
+    walked, parts = link.seen_by(model)
+    return stages.held_out(task, DecoderRate(walked), parts, settings.test_frames)
+
+
+def _why_nothing(capture: Capture, rate: Rate) -> str:
+    lined = capture.lined_up
+    count, labels = len(lined.rows("training")), 2**lined.sent.width
+    if count < ROWS_FOR_A_LABEL * max(labels, 64):
+        cause = f"its {count} training symbols are too short for this constellation of {labels}"
+    elif lined.front_end is None:
+        cause = NO_SIGNAL
+    else:
+        cause = (
+            "the signal was found in the training part but is lost in the test part, where only "
+            "the receiver's own decisions follow it; the carrier may be too far off or too "
+            "unsteady for this noise, or x may not belong to y there"
+        )
+    return f"no model was written, since the rate on the recording is {rate}: {cause}"
+
+
+def store(task: Task, model: Any, result: dict[str, Any]) -> None:
+    model.provenance |= result
+    if task.out:
+        save(model, task.out / MODEL)
+        task.report(result)
