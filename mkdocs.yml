@@ -44,6 +44,7 @@ nav:
   - How to:
       - commands.md
       - channels.md
+      - recordings.md
       - data.md
       - models.md
       - clusters.md

@@ -1,11 +1,10 @@
 """Train both models with default settings on three seeds, and measure them against the limits.
 
-usage: python experiments/learned_rates.py [CAPTURE.npz]
+usage: python experiments/learned_rates.py
 
 It takes about half an hour and rewrites learned_rates.csv.
 """
 
-import sys
 from pathlib import Path
 
 import torch
@@ -53,6 +52,5 @@ def measure(kind, name, channel, seed):
 
 
 if __name__ == "__main__":
-    captures = [("neural_trellis", "capture", npl.Capture.read(path)) for path in sys.argv[1:2]]
-    rows = [measure(*run, seed) for run in RUNS + captures for seed in SEEDS]
+    rows = [measure(*run, seed) for run in RUNS for seed in SEEDS]
     write_csv(Path(__file__).with_suffix(".csv"), rows)

@@ -34,8 +34,9 @@ def follow(page, cli):
 
 def test_from_a_capture_to_a_decoder(cli):
     follow("walkthrough.md", cli)
-    reading = json.loads(Path("link/result.json").read_text())["capture_reading"]
-    assert (reading["delay"], reading["samples_per_symbol"]) == (25, 2)
+    result = json.loads(Path("link/result.json").read_text())
+    assert result["capture_reading"]["samples_per_symbol"] == pytest.approx(2.5, rel=1e-5)
+    assert result["information_rate"] > result["baseline_rate"]
     assert Path("back.json").read_bytes() == Path("code/code.json").read_bytes()
 
 

@@ -1,6 +1,7 @@
 """Files of every format version must keep opening. Never rewrite a fixture; add one."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -62,3 +63,20 @@ def test_version_1_compressed_files(name, backend, tmp_path):
     folder, back = FIXTURES / "compressed-v1", tmp_path / "back"
     npl.compression.decompress_file(folder / f"{name}.nplz", back, folder / "side", backend=backend)
     assert back.read_bytes() == (folder / "content").read_bytes()[: 9 if name == "stored" else None]
+
+
+def test_version_2_model_and_version_1_preamble(tmp_path):
+    """A link with a carrier and a clock, and a recording of a file that crossed it."""
+    folder = FIXTURES / "link-v2"
+    model, code = npl.load(folder / "model.safetensors"), npl.load_code(folder / "code.json")
+    npl.decode_file(npl.Decoder(code, model), folder / "rx.cf32", tmp_path / "a", preamble=True)
+    assert (tmp_path / "a").read_bytes() == b"polar"
+    npl.encode_file(code, tmp_path / "a", tmp_path / "tx.npy", preamble=True, model=model)
+    assert (np.load(tmp_path / "tx.npy") == np.load(folder / "tx.npz")["x"]).all()
+
+
+def test_version_2_checkpoint(cli):
+    folder = FIXTURES / "link-v2"
+    shutil.copy(folder / "link.npz", "link.npz")
+    result = cli(f"train resume={folder}/last.ckpt trainer.steps=12 out=a").result("a")
+    assert result["steps"] == 12 and result["information_rate"] > 0.95
