@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, first_line
 
@@ -16,6 +17,30 @@ BIT = torch.int8
 BACKENDS = ("auto", "torch")
 _BULK = 2**18
 _FLOATS_IN_A_TILE = 2**17
+
+
+class KeepsPrecision(nn.Module):
+    """A module whose own buffers stay as they are under ``.half()`` and ``.bfloat16()``.
+
+    They hold laws and scales, such as 1e-9, which 16 bits would turn into zero.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        before = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, *args, **kwargs)
+        for name, now in self.named_buffers(recurse=False):
+            if now.dtype in (torch.float16, torch.bfloat16):
+                self._buffers[name] = before[name].to(now.device)
+        return self
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """Decoding multiplies probabilities and counts bits, which 16 bits cannot do."""
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def as_tensor(name: str, values: Any) -> Tensor:

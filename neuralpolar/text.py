@@ -29,6 +29,10 @@ def open_text(file: Path) -> TextIO:
     return file.open(encoding=encoding, errors="replace")
 
 
+def as_text(content: bytes) -> str:
+    return content.decode(_encoding(content[:_HEAD]), "replace")
+
+
 def is_text(file: Path) -> bool:
     with open_text(file) as stream:
         head = stream.read(_HEAD)

@@ -26,7 +26,9 @@ def test_the_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"npl": npl, "np": np, "torch": torch, "Path": Path}
     done = doctest.testmod(
-        import_module(name), extraglobs=names, optionflags=doctest.NORMALIZE_WHITESPACE
+        import_module(name),
+        extraglobs=names,
+        optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS,
     )
     assert done.attempted and not done.failed
 

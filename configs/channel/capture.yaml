@@ -16,4 +16,5 @@ looped: null # whether x was sent over and over
 bursts: null # whether each row of x and y is a burst
 track: null # whether to follow the clock, the carrier and the gain; false takes y as it is
 symbols: null # use only this many symbols of x
+packed: null # x is bytes of eight bits: big if the highest comes first, little, or false
 split: [0.6, 0.2, 0.2] # consecutive training, design and test parts

@@ -1,6 +1,7 @@
 path: ??? # a code.json, an AFF3CT .pc order, or another tool's file with the keys below
 format: null # info_indices, frozen_indices, info_mask, frozen_mask, best_first or worst_first
 index_base: null # for indices: 0, or 1 as in MATLAB
+index_order: null # bit_reversed or reversed, if the file numbers the bits of u thus
 column: null # the column or variable, if the file has several
 n: null # the block length, for indices
 k: null # the message bits, for an order

@@ -7,10 +7,10 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from neuralpolar.checks import InputError
-from neuralpolar.tensors import as_bits
+from neuralpolar.tensors import KeepsPrecision, as_bits
 
 # The log weight of a branch that cannot be taken. Being finite, it never makes NaN.
 IMPOSSIBLE = -1e37
@@ -18,7 +18,7 @@ IMPOSSIBLE = -1e37
 PADDING = -1
 
 
-class Channel(nn.Module):
+class Channel(KeepsPrecision):
     """A binary-input channel. Each block starts in a uniform state that the decoder does not know.
 
     A subclass implements `transmit`. With `logits` it gains the `sc` decoder, and with `states`
@@ -105,8 +105,20 @@ def plain_values(values: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def uniform_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
-    return torch.rand(x.shape, generator=generator, device=x.device, dtype=torch.float32)
+def precision_for(probabilities: Any) -> torch.dtype:
+    """Single-precision uniforms are 6e-8 apart, so they serve only if no event is rare."""
+    table = torch.as_tensor(probabilities, dtype=torch.float64, device="cpu")
+    rarest = torch.minimum(table, 1 - table)
+    return torch.float64 if ((rarest > 0) & (rarest < 1e-3)).any() else torch.float32
+
+
+def uniform_like(x: Tensor, generator: torch.Generator | None, dtype: torch.dtype) -> Tensor:
+    return torch.rand(x.shape, generator=generator, device=x.device, dtype=dtype)
+
+
+def happens(p: float, x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """True with probability `p`, at each place of x."""
+    return uniform_like(x, generator, precision_for(p)) < p
 
 
 def look_up(table: Tensor, y: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import Channel, log_ratio, look_up, uniform_like
+from neuralpolar.channels.base import Channel, log_ratio, look_up, precision_for, uniform_like
 from neuralpolar.checks import InputError, probability
 from neuralpolar.tensors import as_tensor, random_bits
 
@@ -35,14 +35,15 @@ class FiniteState(Channel):
         self.register_buffer("logit_table", log_ratio(marginal), persistent=False)
 
         cumulative = joint.flatten(2).cumsum(-1).transpose(0, 1)
-        thresholds = (cumulative / cumulative[..., -1:]).float().contiguous()
+        thresholds = (cumulative / cumulative[..., -1:]).contiguous()
         self.register_buffer("thresholds", thresholds, persistent=False)
+        self.precision = precision_for(joint)
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         # One draw a step fixes the outcome (y, s') from every state at once, so the steps can be
         # composed in parallel.
-        draws = uniform_like(x, generator).flatten().expand(2, self.states, -1).contiguous()
-        by_input = torch.searchsorted(self.thresholds.to(x.device), draws, right=True)
+        draws = uniform_like(x, generator, self.precision).flatten().expand(2, self.states, -1)
+        by_input = torch.searchsorted(self.thresholds.to(draws), draws.contiguous(), right=True)
         outcomes = torch.where(x.flatten().bool(), by_input[1], by_input[0])
         outcomes = outcomes.T.reshape(*x.shape, self.states)
         first = torch.randint(self.states, (*x.shape[:-1], 1), generator=generator, device=x.device)

@@ -19,8 +19,9 @@ def _noisy_bpsk(
 ) -> Tensor:
     """level (1 - 2 x) plus white noise."""
     if not is_bulk(x):
-        noise = torch.randn(x.shape, generator=generator, device=x.device, dtype=torch.float32)
-        return noise.mul_(variance**0.5).add_(_bpsk(x), alpha=level)
+        # In single precision PyTorch's noise ends at 5.8 standard deviations.
+        noise = torch.randn(x.shape, generator=generator, device=x.device, dtype=torch.float64)
+        return noise.float().mul_(variance**0.5).add_(_bpsk(x), alpha=level)
     from neuralpolar.kernels.standalone.noise import (
         send,  # PyTorch's noise takes longer than decoding it
     )

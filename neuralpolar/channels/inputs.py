@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.base import precision_for
 from neuralpolar.channels.finite_state import check_rows, long_run_law, state_sequence
 from neuralpolar.checks import InputError, real_number
-from neuralpolar.tensors import BIT, as_tensor
+from neuralpolar.tensors import BIT, as_tensor, is_readable
 
 MAX_STATES = 16
 _RAREST = 1e-6
@@ -127,10 +128,13 @@ def sample_bits(section: Tensor, frames: int, n: int, generator: torch.Generator
 def sample_outcomes(section: Tensor, frames: int, n: int, generator: torch.Generator) -> Tensor:
     """``[frames, n]`` from a section ``[outcome, state, next state]`` and a uniform first state."""
     states, device = section.shape[1], section.device
-    cumulative = section.transpose(0, 1).flatten(1).cumsum(1)
-    thresholds = (cumulative / cumulative[:, -1:]).float()
+    dtype = precision_for(section.detach()) if is_readable(section) else torch.float32
+    cumulative = (
+        section.transpose(0, 1).flatten(1).to(torch.promote_types(section.dtype, dtype)).cumsum(1)
+    )
+    thresholds = (cumulative / cumulative[:, -1:]).to(dtype)
     # One draw a step fixes the bit and the next state from every state at once.
-    draws = torch.rand(frames * n, generator=generator, device=device, dtype=torch.float32)
+    draws = torch.rand(frames * n, generator=generator, device=device, dtype=dtype)
     outcomes = torch.searchsorted(thresholds, draws.expand(states, -1).contiguous(), right=True)
     outcomes = outcomes.T.reshape(frames, n, states)
     first = torch.randint(states, (frames, 1), generator=generator, device=device)

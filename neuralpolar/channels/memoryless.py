@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import Channel, log_ratio, look_up, uniform_like
+from neuralpolar.channels.base import (
+    Channel,
+    happens,
+    log_ratio,
+    look_up,
+    precision_for,
+    uniform_like,
+)
 from neuralpolar.checks import probability
 
 ERASURE = 2
@@ -36,7 +43,7 @@ class BSC(DiscreteMemoryless):
         self.p = p
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        return (x ^ (uniform_like(x, generator) < self.p)).float()
+        return (x ^ happens(self.p, x, generator)).float()
 
 
 class AsymmetricErasure(DiscreteMemoryless):
@@ -49,9 +56,9 @@ class AsymmetricErasure(DiscreteMemoryless):
         self.symmetric = p0 == p1
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        sent = x.float()
-        erased = uniform_like(x, generator) < self.p0 * (1 - sent) + self.p1 * sent
-        return sent.masked_fill_(erased, ERASURE)
+        draws = uniform_like(x, generator, precision_for([self.p0, self.p1]))
+        erased = torch.where(x.bool(), draws < self.p1, draws < self.p0)
+        return x.float().masked_fill(erased, ERASURE)
 
 
 class BEC(AsymmetricErasure):

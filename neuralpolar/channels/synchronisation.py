@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from neuralpolar.channels.base import PADDING, Channel, uniform_like
+from neuralpolar.channels.base import PADDING, Channel, happens
 from neuralpolar.checks import probability
 from neuralpolar.tensors import random_bits
 
@@ -30,11 +30,11 @@ class InsertionDeletion(Channel):
         self.substitution = probability("substitution", substitution)
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        survives = uniform_like(x, generator) >= self.deletion
+        survives = ~happens(self.deletion, x, generator)
         if self.substitution:
-            x = x ^ (uniform_like(x, generator) < self.substitution)
+            x = x ^ happens(self.substitution, x, generator)
         if self.insertion:
-            is_added = uniform_like(x, generator) < self.insertion
+            is_added = happens(self.insertion, x, generator)
             survives = torch.stack([is_added, survives], dim=-1).flatten(-2)
             x = torch.stack([random_bits(x.shape, generator, x.device), x], dim=-1).flatten(-2)
         # What is lost goes to a spare first place.
@@ -44,7 +44,7 @@ class InsertionDeletion(Channel):
     def log_edges(self, y: Tensor) -> Tensor:
         is_match = pad(y, (0, 2), value=PADDING)[..., None] == torch.arange(2, device=y.device)
         flip, kept, plain = self.substitution, 1 - self.deletion, 1 - self.insertion
-        arrives = kept * (flip + (1 - 2 * flip) * is_match.to(y.dtype))
+        arrives = kept * (flip * (~is_match).to(y.dtype) + (1 - flip) * is_match.to(y.dtype))
         here, after = arrives[..., :-1, :], arrives[..., 1:, :]
         weights = [
             torch.full_like(here, plain * self.deletion),

@@ -18,7 +18,7 @@ from neuralpolar.readers.index_file import FORMATS, import_code
 
 _DEFAULTS = {"n": 1024, "order": "bit_reversed", "systematic": False}
 _FORM = "crc", "order", "systematic"
-_IMPORT_KEYS = "format", "n", "k", "index_base", "column", "frozen_seed", *_FORM
+_IMPORT_KEYS = "format", "n", "k", "index_base", "index_order", "column", "frozen_seed", *_FORM
 _NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_column_weight"}
 _SIZES = ("k", "rate", "target_fer")
 
@@ -33,12 +33,16 @@ def given_code(config: dict[str, Any]) -> PolarCode:
     path = str(config["path"])
     with keys_of("code", config):
         if is_imported(config):
-            given = {key: config[key] for key in _IMPORT_KEYS if config[key] is not None}
+            given = {key: config[key] for key in _IMPORT_KEYS if config.get(key) is not None}
             code = import_code(path, **given)
         else:
             if Path(path).suffix.lower() in (".txt", ".csv", ".tsv", ".mat", ".npy"):
                 raise InputError(f"format is needed to say what {path} holds: {', '.join(FORMATS)}")
             code = load_code(path)
+            if config["order"] not in (None, code.order) and type(code) is PolarCode:
+                form: dict[str, Any] = {"systematic": code.systematic, "wrapping": code.wrapping}
+                own = code.info_set, config["order"], code.crc, code.frozen_seed
+                code = PolarCode(code.n, *own, **form)
         wrapping, *others = _wrappings(config, code.n)
         if wrapping and is_imported(config) and not others:
             order, seed = config["order"] or "bit_reversed", code.frozen_seed
@@ -46,7 +50,9 @@ def given_code(config: dict[str, Any]) -> PolarCode:
             code = PolarCode(code.n, code.info_set, order, code.crc, seed, **options)
         elif others or wrapping not in (None, code.wrapping):
             raise InputError(f"path fixes the code; leave out the keys of {wrapping}")
-        wanted = config | {"crc": as_crc(config["crc"])}
+        wanted = config | {
+            "crc": config["crc"] and (code.crc if is_imported(config) else as_crc(config["crc"]))
+        }
     for key in "n", "k", "rate", "target_fer", "crc", "order", "frozen_seed", "systematic":
         if wanted.get(key) is not None and wanted[key] != getattr(code, key, None):
             raise InputError(f"code.path fixes the code; leave out code.{key}={config[key]}")
@@ -62,7 +68,7 @@ def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]
     if not sizes:
         config.update(default_size)
     config |= {key: value for key, value in _DEFAULTS.items() if config[key] is None}
-    for key in "format", "index_base", "column", "frozen_seed":
+    for key in "format", "index_base", "index_order", "column", "frozen_seed":
         if config.get(key) is not None:
             raise InputError(f"code.{key} describes a file; add code.path=FILE")
 

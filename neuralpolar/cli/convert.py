@@ -16,7 +16,7 @@ def run(job: Job) -> None:
     code = None
     if is_imported(given) and (format in ORDERINGS or target.suffix.lower() == ".pc"):
         with keys_of("code", given):
-            options = (given[key] for key in ("format", "n", "index_base", "column"))
+            options = (given[key] for key in ("format", "n", "index_base", "column", "index_order"))
             found = read_indices(str(given["path"]), *options)
         result = {"n": found.n}
     else:

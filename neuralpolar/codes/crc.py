@@ -1,6 +1,7 @@
 """Cyclic redundancy checks as matrices over GF(2)."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.tensors import BIT, as_bits
+from neuralpolar.tensors import BIT, as_bits, without_autocast
 
 # 3GPP TS 38.212, section 5.1, and IEEE 802.3.
 NAMED_POLYNOMIALS = {
@@ -21,6 +22,22 @@ NAMED_POLYNOMIALS = {
     "crc24c": 0x1B2B117,
     "crc32": 0x104C11DB7,
 }
+# Common CRCs by length, as catalogues print them: without the leading term.
+_CATALOGUED = {
+    6: (0x21,),
+    7: (0x09,),
+    8: (0x07, 0x1D, 0x2F, 0x31, 0x39, 0x49),
+    10: (0x233,),
+    11: (0x385, 0x621),
+    12: (0x80F,),
+    15: (0x4599,),
+    16: (0x0589, 0x1021, 0x1DCF, 0x3D65, 0x5935, 0x755B),
+    24: (0x00065B, 0x328B63, 0x5D6DCB),
+    32: (0x000000AF, 0x04C11DB7, 0x1EDC6F41, 0x741B8CD7),
+    64: (0x42F0E1EBA9EA3693,),
+}
+# Whole polynomials of 7 and 15 check bits, whose digits happen to fill bytes.
+_WHOLE = (0x89, 0xC599)
 
 
 @dataclass(frozen=True)
@@ -31,6 +48,8 @@ class CRC:
 
     Args:
         polynomial: The coefficients as an integer, *with* the leading term: D^3 + D + 1 is 0b1011.
+        length: The number of check bits. With it, the leading term may be left out, as catalogues
+            do. In a setting, write both as in "0x1021/16".
 
     Examples:
         >>> npl.CRC(0b1011).checksum([1, 0, 0, 0]).tolist()
@@ -38,26 +57,43 @@ class CRC:
     """
 
     polynomial: int
+    length: int = field(default=0, repr=False)
 
     def __post_init__(self) -> None:
-        polynomial = whole_number("crc", self.polynomial, 3, 2**65 - 1)
+        polynomial = whole_number("crc", self.polynomial, 1 if self.length else 3, 2**65 - 1)
+        length = whole_number("the CRC's length", self.length, 0, 64)
+        if length and polynomial >> length > 1:
+            raise InputError(f"crc={polynomial:#x} has more than {length} check bits")
         if polynomial % 2 == 0:
             raise InputError(
                 f"crc={polynomial:#x} has no constant term; give every coefficient, "
                 "as in 0x11021 for D^16 + D^12 + D^5 + 1"
             )
-        object.__setattr__(self, "polynomial", polynomial)
-
-    @property
-    def length(self) -> int:
-        return self.polynomial.bit_length() - 1
+        if not length:
+            length = polynomial.bit_length() - 1
+            _warn_if_cut_short(polynomial, length)
+        object.__setattr__(self, "polynomial", polynomial | 1 << length)
+        object.__setattr__(self, "length", length)
 
     def checksum(self, message: Any) -> Tensor:
         """Map bits ``[..., k]`` to their check bits ``[..., length]``."""
         bits = as_bits("message", message)
         matrix = _matrix(self, bits.shape[-1], bits.device)
-        with torch.autocast("cuda", enabled=False), torch.autocast("cpu", enabled=False):
+        with without_autocast():
             return (bits.float() @ matrix).remainder(2).to(BIT)  # float32 counts exactly to 2^24
+
+
+def _warn_if_cut_short(polynomial: int, length: int) -> None:
+    meant = next((own for own, known in _CATALOGUED.items() if polynomial in known), None)
+    if length % 8 == 7 and polynomial not in _WHOLE:
+        meant = length + 1
+    if meant and polynomial not in NAMED_POLYNOMIALS.values():
+        warnings.warn(
+            f"crc={polynomial:#x} gives {length} check bits, since its top bit is taken for the "
+            f"leading term. Catalogues print a CRC of {meant} bits thus. State the length, as in "
+            f"{polynomial:#x}/{meant} or {polynomial:#x}/{length}",
+            stacklevel=4,
+        )
 
 
 def remainders(crc: CRC, k: int) -> list[int]:
@@ -72,20 +108,23 @@ def remainders(crc: CRC, k: int) -> list[int]:
 
 
 def as_crc(value: CRC | str | int | None) -> CRC | None:
-    """Accept a `CRC`, a name such as "crc11", or a polynomial as an integer or in hexadecimal."""
+    """Accept a `CRC`, a name such as "crc11", or a polynomial as an integer or in hexadecimal.
+
+    A length may follow the polynomial, as in "0x1021/16".
+    """
     if value is None or isinstance(value, CRC):
         return value
     if not isinstance(value, str):
         return CRC(value)
-    name = value.lower().replace("-", "")
+    name, _, bits = value.lower().replace("-", "").partition("/")
     try:
-        polynomial = NAMED_POLYNOMIALS.get(name) or int(name, 0)
+        polynomial, length = NAMED_POLYNOMIALS.get(name) or int(name, 0), int(bits or 0)
     except ValueError:
         raise InputError(
             f"crc={value!r} is unknown; use {', '.join(NAMED_POLYNOMIALS)} "
             "or a polynomial such as 0x11021"
         ) from None
-    return CRC(polynomial)
+    return CRC(polynomial, length)
 
 
 @lru_cache(maxsize=16)

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.polar import PolarCode, check_code
+from neuralpolar.decoding.conventions import warn_if_not_soft
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.tensor_path import TensorDecoder
 from neuralpolar.models.base import Model, check_model, checked_outputs
 from neuralpolar.models.drift import DriftModel
-from neuralpolar.tensors import BACKENDS, BIT, is_compilable
+from neuralpolar.tensors import BACKENDS, BIT, is_compilable, without_autocast
 
 MAX_LIST_SIZE = 2**16
 
@@ -47,6 +48,8 @@ class Decoder(nn.Module):
         >>> decoder([2.0, -1.0, 0.5, 0.5]).tolist()
         [1]
     """
+
+    has_seen_outputs = False
 
     def __init__(
         self,
@@ -84,10 +87,14 @@ class Decoder(nn.Module):
         return self.checked(y, frozen).message
 
     @torch.no_grad()
+    @without_autocast()
     def checked(self, y: Any, frozen: Any = None) -> Decoded:
         """As a call of the decoder, but it also tells which frames are known to be wrong."""
         outputs, batch = checked_outputs(self.model, y, self.code.length)
         outputs = outputs.detach()
+        if not self.has_seen_outputs:
+            self.has_seen_outputs = outputs.numel() >= 64
+            warn_if_not_soft(self.model, outputs)
         values = self.code.placement(outputs.device).frozen_rows(frozen, batch)
         size = 1 if self.adaptive and not outputs.is_meta else self.list_size
         messages, passed = self._decode(outputs, values, size)

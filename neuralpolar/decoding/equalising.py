@@ -18,12 +18,13 @@ from neuralpolar.models.base import (
 )
 from neuralpolar.models.trellis import TrellisModel
 from neuralpolar.recordings.capture import Capture
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import as_tensor, without_autocast
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11
 
 
+@without_autocast()
 def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
     """The logit of each sent bit, log P(1) / P(0), given y and no code.
 

@@ -18,7 +18,7 @@ from neuralpolar.models.base import (
     checked_outputs,
     frames_at_once,
 )
-from neuralpolar.tensors import as_bits
+from neuralpolar.tensors import as_bits, without_autocast
 
 
 class Logits(Tensor):
@@ -48,6 +48,7 @@ def checked_pairs(
     return bits.to(outputs.device).reshape(-1, n), outputs, batch
 
 
+@without_autocast()
 def posteriors(
     model: Model, x: Any, y: Any, order: str = "bit_reversed", *, wrapping: Wrapping | None = None
 ) -> Tensor:

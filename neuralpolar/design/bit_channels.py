@@ -15,6 +15,7 @@ from neuralpolar.codes.wrapping import Wrapping, sent_length
 from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.models.base import Model, checked_outputs, frames_at_once
+from neuralpolar.tensors import without_autocast
 
 _WORDS_AT_ONCE = 256
 
@@ -69,6 +70,7 @@ def _genie(
 
 
 @torch.no_grad()
+@without_autocast()
 def measure_bit_channels(
     model: Model,
     source: Source,

@@ -21,6 +21,7 @@ from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
 
 _ERRORS_IN_A_TRIAL = 200
+_FEWEST_ERRORS = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +35,7 @@ class Design:
         ranking: The indices of u, best first.
         prior: For a shaped code, the bit channels without y.
         trial: The errors of this code, if several were tried.
+        check: Its errors on further frames, which had no part in choosing it.
     """
 
     code: PolarCode
@@ -42,6 +44,17 @@ class Design:
     prior: BitChannels | None = None
     trial: ErrorCount | None = None
     list_size: int = 1
+    check: ErrorCount | None = None
+
+    @property
+    def fer_interval(self) -> tuple[float, float]:
+        """The 95 % interval of the frame error rate, from decoding frames with the code."""
+        return self.check.fer_interval if self.check else (0.0, 1.0)
+
+    @property
+    def is_extrapolated(self) -> bool:
+        """Whether too few of those failed to bear `predicted_fer` out."""
+        return not self.check or self.check.frame_errors < _FEWEST_ERRORS
 
     @property
     def information(self) -> np.ndarray:
@@ -57,11 +70,12 @@ class Design:
     @property
     def forecast(self) -> str:
         decoding = "without a list" if self.list_size == 1 else f"with a list of {self.list_size}"
-        if self.trial:
-            return (
-                f"{self.trial.frame_errors} errors in {self.trial.frames} trial frames {decoding}"
-            )
-        return f"predicted FER {self.predicted_fer:.2g} {decoding}"
+        text = f"predicted FER {self.predicted_fer:.2g} {decoding}"
+        text += " (extrapolated)" * self.is_extrapolated
+        if self.check:
+            counts = f"{self.check.frame_errors} errors in {self.check.frames} frames"
+            text += "; {} put it between {:.2g} and {:.2g}".format(counts, *self.fer_interval)
+        return text
 
     def __repr__(self) -> str:
         code = self.code
@@ -146,6 +160,20 @@ def search(
         trial = count_errors(decoder, source, generator, frames, 2 * _ERRORS_IN_A_TRIAL)
         designs.append(replace(found, trial=trial))
     return sorted(designs, key=lambda found: (found.predicted_fer, found.code.length))
+
+
+def checked(
+    found: Design, model: Model, source: Source, frames: int | None, generator: torch.Generator
+) -> Design:
+    """With errors that are counted, since a prediction from single bits can be off severalfold."""
+    frames = frames or default_frames(model, found.code.n)
+    is_cheap = not model.has_memory and model.width == 1 and found.list_size == 1
+    frames = 8 * frames if is_cheap else -(-frames // min(found.list_size, 4))
+    decoder = Decoder(found.code, model, found.list_size)
+    if not source.frames_available(found.code.n):
+        return found
+    count = count_errors(decoder, source, generator, frames, _ERRORS_IN_A_TRIAL // 4, True)
+    return replace(found, check=count)
 
 
 def _size_for_target(

@@ -29,5 +29,5 @@ def plot_polarisation(design: Design, path: Path) -> None:
     figure.legend(
         *by_index.get_legend_handles_labels(), markerscale=3, loc="outside lower left", ncols=2
     )
-    figure.suptitle(f"N = {code.n}, K = {code.k}, {design.forecast}")
+    figure.suptitle(f"N = {code.n}, K = {code.k}, {design.forecast}", fontsize=9)
     save_figure(figure, path)

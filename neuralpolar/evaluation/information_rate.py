@@ -14,6 +14,7 @@ from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import TrellisModel, log_probability
+from neuralpolar.tensors import without_autocast
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +70,7 @@ def cross_entropy(model: Model, samples: Samples) -> Tensor:
 
 
 @torch.no_grad()
+@without_autocast()
 def information_rate(
     model: Model, source: Source, n: int, frames: int, generator: torch.Generator
 ) -> Rate:

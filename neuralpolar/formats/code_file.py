@@ -3,10 +3,12 @@
 import dataclasses
 import hashlib
 import json
+import warnings
 from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, one_of
+from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
@@ -78,6 +80,9 @@ def load_code(path: PathLike) -> PolarCode:
         given = {field: content[field] for field in fields}
         given["systematic"] = content.get("systematic", False)
         given["wrapping"] = _wrapping(content.get("wrapping"))
+        with warnings.catch_warnings():  # here a polynomial always has its leading term
+            warnings.simplefilter("ignore")
+            given["crc"] = as_crc(given["crc"])
         code = _shaped(**given) if is_shaped else PolarCode(**given)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None

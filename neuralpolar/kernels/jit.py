@@ -3,12 +3,15 @@
 import hashlib
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 from numba.extending import overload
+
+from neuralpolar.kernels.cache import CachedKernel
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _INTERNAL: Any = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -41,12 +44,14 @@ def by_type(kinds: tuple[type, ...], *versions: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use, and cache it on disk if any place is writable."""
-    # Numba's cache notices changes to this function's file alone. The name covers all the others.
+    # The name covers every source file, so no version of one serves another.
     function.__qualname__ += f"_{_SOURCES}"
-    try:
-        return numba.njit(**_OPTIONS, cache=True)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    compiled = CachedKernel(function, targetoptions={**_OPTIONS, "nopython": True})
+    with suppress(RuntimeError):
+        compiled.enable_caching()
+    return compiled
 
 
 class _WouldCompile(BaseException):

@@ -131,10 +131,12 @@ class Perceptron(nn.Module):
         last.weight[rows], last.bias[rows] = 0, 0
 
     def _apply_to(self, values: Tensor) -> Tensor:
+        """Weights of 16 bits round within the network alone."""
         *hidden, last = self.layers
+        values = values.to(dtype := cast(nn.Linear, last).weight.dtype)
         for layer in hidden:
             values = nn.functional.silu(layer(values), inplace=not torch.is_grad_enabled())
-        return last(values)
+        return last(values).float() if dtype.itemsize == 2 else last(values)
 
 
 class Reader(Scaled):

@@ -1,16 +1,17 @@
 """Bringing channel outputs of any unit and offset to zero mean and unit variance."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
+from neuralpolar.tensors import KeepsPrecision
 
 # Standard deviations beyond which an output counts as no larger. It keeps infinities out.
 _LARGEST_INPUT = 30.0
 
 
-class Scaled(nn.Module):
+class Scaled(KeepsPrecision):
     """A module that reads outputs of the form `layout`."""
 
     mean: Tensor

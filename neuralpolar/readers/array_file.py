@@ -12,7 +12,7 @@ import numpy as np
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.files import PathLike, existing_file
-from neuralpolar.readers import matlab_file, numpy_file, raw_file
+from neuralpolar.readers import matlab_file, numpy_file, raw_file, sigmf_file
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.table_file import Table
 from neuralpolar.text import is_text
@@ -119,7 +119,7 @@ class ArrayFile:
             return table.array(
                 [self._position(option, i, table.headings, table.width) for i in items]
             )
-        if table.names[:1] == [""]:  # the row numbers of pandas and R
+        if table.names[:1] in ([""], ["Unnamed: 0"]):  # the row numbers of pandas and R
             numeric = [column for column in numeric if column]
         array = _oriented(table.array(numeric), is_series)
         return self._columns(option, items, array) if items else array
@@ -164,14 +164,20 @@ def _open(file: Path, stack: ExitStack, dtype: str | None) -> dict[str, Array] |
     suffix = file.suffix.lower()
     with file.open("rb") as stream:
         head = stream.read(520)
-    if suffix in raw_file.SIGMF_SUFFIXES:
-        return raw_file.sigmf_variables(file, stack)
+    if suffix in sigmf_file.PAIR:
+        return sigmf_file.recording_variables(file, stack)
     if not head:
         raise InputError("it is empty")
     if dtype := dtype or raw_file.SUFFIXES.get(suffix):
         return raw_file.raw_variables(file, stack, dtype)
     if head.startswith(b"\x93NUMPY"):
         return numpy_file.npy_variables(file, stack)
+    if dtype := raw_file.INTEGER_SUFFIXES.get(suffix):
+        return raw_file.raw_variables(file, stack, dtype)
+    if file.name.lower().endswith(sigmf_file.ARCHIVES) or head[257:262] == b"ustar":
+        return sigmf_file.archive_variables(file, stack)
+    if head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:12] == b"WAVE":
+        return raw_file.wav_variables(file)
     if head.startswith(b"PK\x03\x04") or suffix == ".npz":
         return numpy_file.npz_variables(file, stack)
     if b"\x89HDF" in (head[:4], head[512:516]):

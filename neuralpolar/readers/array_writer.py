@@ -13,7 +13,7 @@ import numpy as np
 
 from neuralpolar.checks import InputError
 from neuralpolar.files import atomic_file
-from neuralpolar.readers import raw_file
+from neuralpolar.readers import raw_file, sigmf_file
 
 Write = Callable[[np.ndarray], object]
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
@@ -27,8 +27,9 @@ def array_writer(path: Path, name: str) -> Iterator[Write]:
     `name` is the variable's, in formats that have one.
     """
     suffix = path.suffix.lower()
-    if suffix in raw_file.SIGMF_SUFFIXES:
-        raise InputError(f"{path}: SigMF is only read; write .cf32, which holds the same samples")
+    if suffix in (*sigmf_file.PAIR, ".sigmf", ".wav", *raw_file.INTEGER_SUFFIXES):
+        kind = "SigMF" if "sigmf" in suffix else suffix
+        raise InputError(f"{path}: {kind} is only read; write .cf32, which holds the same samples")
     with atomic_file(path) as stream:
         if suffix in _SEPARATORS:
             yield lambda rows: stream.write(_as_text(rows, _SEPARATORS[suffix]))

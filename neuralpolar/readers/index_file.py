@@ -1,6 +1,7 @@
 """Codes as other tools keep them: index lists, masks, and reliability orders such as AFF3CT's."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.partial_order import INDEX_ORDERS, likely_mistake, reindexed
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.files import PathLike, existing_file, read_text, write_atomically
 from neuralpolar.readers.array_file import open_arrays
@@ -52,8 +54,11 @@ def import_code(
     crc: CRC | str | int | None = None,
     frozen_seed: int | None = None,
     systematic: bool = False,
+    index_order: str = "natural",
 ) -> PolarCode:
     """Read another tool's code from text, .npy, .npz or .mat.
+
+    It warns if the polar partial order shows that the file means something else.
 
     Args:
         path: The file.
@@ -63,19 +68,22 @@ def import_code(
         k: The message bits, for an order.
         index_base: For a list of indices: 0, or 1 as in MATLAB.
         column: The column or variable, if there are several.
-        order: As for `PolarCode`, like the arguments after it.
+        order: As for `PolarCode`, like `crc`, `frozen_seed` and `systematic`.
+        index_order: "bit_reversed" or "reversed", if the file numbers the bits of u thus.
 
     Examples:
         >>> _ = Path("frozen.txt").write_text("1 2 3 5")
         >>> npl.import_code("frozen.txt", "frozen_indices", n=8, index_base=1).info_set
         (3, 5, 6, 7)
     """
-    found = read_indices(path, format, n, index_base, column)
-    info_set = found.info_set(k, as_crc(crc))
+    found = read_indices(path, format, n, index_base, column, index_order)
+    info_set = found.info_set(k, crc := as_crc(crc))
     return PolarCode(found.n, info_set, order, crc, frozen_seed, systematic=systematic)
 
 
-def read_indices(path: PathLike, format: Any, n: Any, index_base: Any, column: Any) -> Indices:
+def read_indices(
+    path: PathLike, format: Any, n: Any, index_base: Any, column: Any, index_order: Any = None
+) -> Indices:
     file = existing_file(path, "code")
     is_aff3ct = file.suffix.lower() == ".pc"
     format = _checked_format(format, is_aff3ct, f"say what {file} holds")
@@ -87,11 +95,53 @@ def read_indices(path: PathLike, format: Any, n: Any, index_base: Any, column: A
         )
     if n is None and format.endswith("indices"):
         raise InputError(f"n is needed: the indices in {file} do not tell the block length")
-    values = _aff3ct_order(file) if is_aff3ct else _numbers(file, column)
+    values = _aff3ct_order(file) if is_aff3ct else _numbers(file, column, format)
+    index_order = one_of("index_order", index_order or "natural", INDEX_ORDERS)
     try:
-        return _interpreted(values, format, n, base)
+        found = _interpreted(_without_heading(values, format, base), format, n, base)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
+    values = reindexed(found.n, index_order)[found.values].tolist()
+    if advice := _advice(Indices(found.n, values, found.is_ranking), format, base, index_order):
+        warnings.warn(f"{file} breaks the polar partial order. {advice}", stacklevel=3)
+    if found.is_ranking:
+        return Indices(n or found.n, [own for own in values if own < (n or found.n)], True)
+    return Indices(found.n, sorted(values), False)
+
+
+def _advice(found: Indices, format: str, base: int | None, index_order: str) -> str | None:
+    sizes = [found.n * own // 8 for own in range(1, 8)] if found.is_ranking else [found.n]
+    masks = [np.bincount(found.values[:size], minlength=found.n) > 0 for size in sizes]
+    is_listed = format.endswith("indices") and index_order == "natural"
+    if not (mistake := likely_mistake(masks, (0, 1 if base else -1)[: 1 + is_listed])):
+        return None
+    is_swapped, is_reversed, shift = mistake
+    opposite = FORMATS[FORMATS.index(format) ^ 1]
+    keys = [f"format={opposite}"] * is_swapped + [f"index_base={int(not base)}"] * bool(shift)
+    keys += [f"index_order={INDEX_ORDERS[index_order != 'bit_reversed']}"] * is_reversed
+    advice = f"It fits with {' and '.join(keys)}"
+    if is_reversed and index_order == "natural":
+        return f"{advice}; order=bit_reversed then gives that tool's codewords"
+    if is_swapped and not is_reversed:
+        mirrored = INDEX_ORDERS[2 * (index_order == "natural")]
+        return f"{advice}, or with index_order={mirrored} if it counts from the other end"
+    return advice
+
+
+def _without_heading(values: list[int], format: str, base: int | None) -> list[int]:
+    """pandas puts a 0 above a column that has no name."""
+    if values[:1] != [0] or (count := len(values) - 1) < 2:
+        return values
+    if not format.endswith("indices"):
+        return values[1:] if count & (count - 1) == 0 else values
+    # Index 0 is the worst of all, so it is no information bit unless index 1 is one too.
+    if format == "info_indices" and base == 0 and not {0, 1} & set(values[1:]):
+        warnings.warn(
+            "the indices start with 0, the worst bit of all; if that is the heading that pandas "
+            "writes, remove it or give the column a name",
+            stacklevel=4,
+        )
+    return values[1:] if 0 in values[1:] else values
 
 
 def write_indices(path: Path, found: Indices, format: Any, index_base: Any) -> None:
@@ -140,8 +190,7 @@ def _interpreted(values: list[int], format: str, n: int | None, base: int | None
     if format in ORDERINGS:
         if n and n > length:
             raise InputError(f"it orders {length} bits, fewer than n={n}")
-        ranked = indices if format == "best_first" else indices[::-1]
-        return Indices(n or length, [index for index in ranked if index < (n or length)], True)
+        return Indices(length, indices if format == "best_first" else indices[::-1], True)
     free = indices if format == "info_indices" else set(range(length)) - set(indices)
     return Indices(length, sorted(free), False)
 
@@ -171,8 +220,8 @@ def _aff3ct_order(file: Path) -> list[int]:
     return [int(word[:12]) for word in words[3:]]
 
 
-def _numbers(file: Path, column: Any) -> list[int]:
-    if column is None and is_text(file) and (listed := _listed(file)):
+def _numbers(file: Path, column: Any, format: str) -> list[int]:
+    if column is None and is_text(file) and (listed := _listed(file, format != "info_indices")):
         return listed
     with open_arrays(file, "code") as arrays:
         array = arrays.choose("column", column, is_series=True)
@@ -184,14 +233,18 @@ def _numbers(file: Path, column: Any) -> list[int]:
     return [int(value) for value in values.tolist()]
 
 
-def _listed(file: Path) -> list[int] | None:
+def _listed(file: Path, starts_low: bool) -> list[int] | None:
     """Whole numbers that run on from line to line, as in source code. None if it is a table."""
-    found: list[int] = []
+    lines: list[list[int]] = []
     for line in read_text(file, "code").splitlines():
         text = _BRACKETS.sub(" ", re.sub(r"(#|%|//).*", "", line)).rstrip(" \t,;").lstrip()
         cells = re.split(r"\s*[,;\t]\s*|\s+", text) if text else []
         numbers = [parse_number(cell) for cell in cells]
         if not all(isinstance(number, float) and number.is_integer() for number in numbers):
             return None
-        found += [int(number.real) for number in numbers if number is not None]
-    return found
+        lines += [[int(own.real) for own in numbers if own is not None]] * bool(numbers)
+    if len(lines) == 2 and len(lines[1]) > 2 and lines[0] == list(range(len(lines[1]))):
+        # pandas' heading above a row, unless this is a list that starts with the worst bits.
+        is_heading = min(lines[1]) < len(lines[1]) or not starts_low
+        return lines[1] if is_heading else lines[0] + lines[1]
+    return [number for line in lines for number in line]

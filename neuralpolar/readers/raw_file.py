@@ -1,15 +1,17 @@
-"""Reading bare samples, as GNU Radio writes them, and SigMF recordings."""
+"""Reading bare samples, as GNU Radio and radio receivers write them, and WAV files."""
 
-import json
+import io
 import re
+import warnings
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
-from neuralpolar.checks import InputError, one_of, whole_number
+from neuralpolar.checks import InputError, one_of
 from neuralpolar.readers.arrays import Array
-from neuralpolar.text import open_text
 
 # The names that `dtype` takes, as SigMF datatypes.
 DTYPES = {
@@ -22,47 +24,82 @@ DTYPES = {
     "uint8": "ru8",
     "complex_int16": "ci16_le",
     "complex_int8": "ci8",
+    "complex_uint16": "cu16_le",
+    "complex_uint8": "cu8",
 }
 SUFFIXES = {
     **dict.fromkeys((".cf32", ".fc32", ".cfile", ".c64", ".complex64"), "complex64"),
     ".f32": "float32",
     ".u8": "uint8",
 }
-SIGMF_SUFFIXES = (".sigmf-meta", ".sigmf-data")
+# These are only read, since writing them would need a scale.
+INTEGER_SUFFIXES = {
+    **dict.fromkeys((".cs16", ".sc16", ".ci16"), "complex_int16"),
+    **dict.fromkeys((".cs8", ".sc8", ".ci8"), "complex_int8"),
+    ".cu16": "complex_uint16",
+    ".cu8": "complex_uint8",
+}
+# Unsigned values up to here are bits or symbol numbers, and not samples around a middle.
+_LARGEST_SYMBOL = 63
+
+
+@dataclass(frozen=True)
+class SampleType:
+    """A SigMF datatype, for `channels` that take turns."""
+
+    number: np.dtype
+    is_complex: bool
+    channels: int
+
+    @classmethod
+    def of(cls, datatype: str, channels: int = 1) -> "SampleType":
+        parts = re.fullmatch(r"([cr])(f32|f64|[iu]8|[iu]16|[iu]32)(_[lb]e)?", datatype)
+        if not parts or channels > 2**12:
+            raise InputError(f"the datatype {datatype[:40]!r} in {channels} channel(s) is unknown")
+        order = ">" if parts[3] == "_be" else "<"
+        number = np.dtype(f"{order}{parts[2][0]}{int(parts[2][1:]) // 8}")
+        return cls(number, parts[1] == "c", channels)
+
+    @property
+    def size(self) -> int:
+        return self.channels * (1 + self.is_complex) * self.number.itemsize
+
+    def samples(self, stream: IO[bytes], offset: int, size: int, centre: bool = True) -> Array:
+        count, rest = divmod(size, self.size)
+        if rest:
+            raise InputError("it is truncated, or of another type: its last sample is incomplete")
+        row = (self.channels,) * (self.channels > 1) + (2,) * self.is_complex
+        array = Array.at(stream, offset, (count, *row), self.number)
+        if self.number.kind == "u" and (self.is_complex or (centre and _is_signal(array))):
+            middle = np.iinfo(self.number).max / 2
+            array = array.mapped(lambda rows: rows - middle)
+        if self.is_complex:
+            array = array.mapped(lambda pairs: pairs[..., 0] + 1j * pairs[..., 1])
+        return array
+
+
+def _is_signal(array: Array) -> bool:
+    return bool(array.read(0, min(len(array), 256)).max(initial=0) > _LARGEST_SYMBOL)
 
 
 def raw_variables(file: Path, stack: ExitStack, dtype: str) -> dict[str, Array]:
-    return _samples(file, stack, DTYPES[one_of("dtype", dtype, DTYPES)], 1)
+    """Real bytes stay as they are, since they may be packed bits."""
+    kind = SampleType.of(DTYPES[one_of("dtype", dtype, DTYPES)])
+    stream = stack.enter_context(file.open("rb"))
+    return {"samples": kind.samples(stream, 0, file.stat().st_size, centre=False)}
 
 
-def sigmf_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
-    meta, data = (file.with_suffix(suffix) for suffix in SIGMF_SUFFIXES)
-    for needed in meta, data:
-        if not needed.is_file():
-            raise InputError(f"a SigMF recording also needs {needed}")
-    with open_text(meta) as stream:
-        description = json.load(stream)
-    fields = description.get("global") if isinstance(description, dict) else None
-    if not isinstance(fields, dict) or "core:datatype" not in fields:
-        raise InputError(f"{meta.name} has no global core:datatype")
-    segments = description.get("captures") or []
-    if fields.get("core:trailing_bytes") or any(s.get("core:header_bytes") for s in segments):
-        raise InputError("its samples are mixed with headers; save them as a conforming dataset")
-    channels = whole_number("core:num_channels", fields.get("core:num_channels", 1), 1)
-    return _samples(data, stack, str(fields["core:datatype"]), channels)
+def wav_variables(file: Path) -> dict[str, Array]:
+    """A column for each channel."""
+    from scipy.io import wavfile
 
-
-def _samples(file: Path, stack: ExitStack, datatype: str, channels: int) -> dict[str, Array]:
-    parts = re.fullmatch(r"([cr])(f32|f64|[iu]8|[iu]16|[iu]32)(_[lb]e)?", datatype)
-    if not parts:
-        raise InputError(f"the datatype {datatype!r} is unknown")
-    order, is_complex = ">" if parts[3] == "_be" else "<", parts[1] == "c"
-    number = np.dtype(f"{order}{parts[2][0]}{int(parts[2][1:]) // 8}")
-    row = (channels,) * (channels > 1) + (2,) * is_complex
-    count, rest = divmod(file.stat().st_size, channels * (1 + is_complex) * number.itemsize)
-    if rest:
-        raise InputError(f"it is truncated, or not {datatype}: its last sample is incomplete")
-    array = Array.at(stack.enter_context(file.open("rb")), 0, (count, *row), number)
-    if is_complex and count:
-        array = array.mapped(lambda pairs: pairs[..., 0] + 1j * pairs[..., 1])
-    return {"samples": array}
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always")
+        try:
+            samples = wavfile.read(file, mmap=True)[1]
+        except (ValueError, OverflowError):  # 24 bits, or a length that a recorder never filled in
+            samples = wavfile.read(io.BytesIO(file.read_bytes()))[1]
+    if any("EOF" in str(note.message) for note in notes):
+        warnings.warn(f"{file} is shorter than its header says", stacklevel=2)
+    array = Array.of(samples).mapped(np.array)
+    return {"samples": array.mapped(lambda rows: rows - 128.0) if samples.dtype == "u1" else array}

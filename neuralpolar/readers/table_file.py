@@ -42,6 +42,8 @@ class Table:
         with open_text(file) as stream:
             lines = stream.readlines(_SAMPLE_CHARACTERS)[:_SAMPLE_LINES]
         self.separator = _separator(lines)
+        self._numbering, self._has_index = 0, False
+        self._numbering, self._has_index = _numbering(list(self._rows(lines)))
         rows = list(self._rows(lines))
         typical = [cells for _, cells in rows if _count_numbers(cells)]
         if not typical:
@@ -120,8 +122,8 @@ class Table:
         for line, cells in rows:
             while cells and not cells[-1]:
                 cells.pop()
-            if cells:
-                yield line, cells
+            if cells and line > self._numbering:
+                yield line, cells[self._has_index :] or [""]
 
     def _is_heading(self, cells: list[str]) -> bool:
         return len(cells) >= self.width and not _count_numbers(cells)
@@ -146,6 +148,20 @@ class Table:
                 break
             start -= 1
         return start
+
+
+def _numbering(rows: list[Row]) -> tuple[int, bool]:
+    """The line that only numbers the columns, as from pandas, and whether rows are numbered."""
+    if len(rows) < 2:
+        return 0, False
+    (line, cells), below = rows[0], [own for _, own in rows[1:]]
+    names = cells[(has_index := cells[0] in ("", "Unnamed: 0")) :]
+    if names != list(map(str, range(len(names)))) or below[0] == cells:
+        return 0, False
+    # 0 and 0,1 could be values, but not if all the others are written with a decimal point.
+    are_floats = not any(re.fullmatch(r"-?\d+", cell) for own in below for cell in own)
+    is_indexed = has_index and all(own[0].isdecimal() for own in below)
+    return (line, has_index) if is_indexed or len(names) > 2 or are_floats else (0, False)
 
 
 def _count_numbers(cells: Sequence[str]) -> int:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.base import plain_values
-from neuralpolar.checks import InputError, flag, real_number, whole_number
+from neuralpolar.channels.sources import Parts
+from neuralpolar.checks import InputError, flag, one_of, real_number, whole_number
 from neuralpolar.files import PathLike
 from neuralpolar.readers.array_file import WIDEST, ArrayFile, open_arrays
 from neuralpolar.recordings.constellations import label
@@ -20,6 +21,7 @@ from neuralpolar.recordings.synchronisation import Given
 from neuralpolar.tensors import as_tensor
 
 SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
+_BIT_ORDERS = "big", "little"
 # The `_target_` of a capture that came from arrays, and of one that came from a file.
 FROM_ARRAYS, FROM_FILE = "neuralpolar.Capture", "neuralpolar.Capture.read"
 
@@ -43,6 +45,8 @@ class Capture:
         bursts: Whether each row of x and y is a burst.
         track: Whether to follow the clock, the carrier and the gain. False takes y as it is.
         symbols: Use only this many symbols of x.
+        packed: If x is bytes of eight bits: "big" if the highest comes first, or else "little".
+            False takes them for symbol numbers.
 
     Attributes:
         reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`,
@@ -71,11 +75,11 @@ class Capture:
         bursts: bool | None = None,
         track: bool | None = None,
         symbols: int | None = None,
+        packed: str | bool | None = None,
     ) -> None:
         sent, received, rows = in_time_order(x, y, _maybe(flag, "bursts", bursts))
         if symbols is not None and rows:
             raise InputError("symbols is for one long recording; of bursts, give fewer rows")
-        sent = sent[: _maybe(whole_number, "symbols", symbols, 1)]
         received = received if received.dtype.kind in "fc" else received.astype(float)
         if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
             raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
@@ -89,10 +93,14 @@ class Capture:
         )
         lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
         group = _maybe(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
-        self._lining = Lining(label(sent, group), received, given, lag, group)
+        count = _maybe(whole_number, "symbols", symbols, 1)
+        self._lining, self._packing = _unpacked(
+            sent, packed, lambda own: Lining(label(own[:count], group), received, given, lag, group)
+        )
         self.lined_up = self._lining.best(_maybe(flag, "track", track))
         self.series = self._lining.series
         self._linings: dict[Any, LinedUp] = {}
+        self._parts: dict[Any, Parts] = {}
         self.parts, self.reading = self.lined_up.parts(), self.lined_up.reading
         self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
         own = {"delay": self.reading["delay"], "split": split}
@@ -109,12 +117,22 @@ class Capture:
         front, own = getattr(model, "front_end", None), self.lined_up.front_end
         if front not in self._linings:
             if front is None:
-                found = self._lining.plain() if own and own.is_tracked else self.lined_up
+                points = self.lined_up.sent.alphabet, self._lining.as_given.alphabet
+                is_changed = own and (own.is_tracked or not np.array_equal(*points))
+                found = self._lining.plain() if is_changed else self.lined_up
             else:
                 is_own = own is not None and own.is_like(front)
                 found = self.lined_up if is_own else self._lining.through(front, self.lined_up)
             self._linings = {front: found}
         return self._linings[front]
+
+    def parts_for(self, model: Any) -> Parts:
+        """Also behind its equaliser, if it has one. It is no part of the stable interface."""
+        key = getattr(model, "front_end", None), getattr(model, "equaliser", None)
+        if key not in self._parts:
+            self._parts.clear()
+            self._parts[key] = self.lined_up_for(model).parts(key[1])
+        return self._parts[key]
 
     @classmethod
     def read(
@@ -163,10 +181,32 @@ class Capture:
         return capture
 
     def __str__(self) -> str:
-        return "; ".join(self.lined_up.findings())
+        first = "highest" if self._packing == "big" else "lowest"
+        packing = [f"x is packed in bytes, the {first} bit first"] * bool(self._packing)
+        return "; ".join([*self.lined_up.findings(), *packing])
 
     def __repr__(self) -> str:
         return f"Capture({self})"
+
+
+def _unpacked(
+    sent: np.ndarray, packed: Any, lining: Callable[[np.ndarray], Lining]
+) -> tuple[Lining, str | None]:
+    """Bytes with many values are packed bits, in whichever order matches y."""
+
+    def unpacked(order: Any) -> tuple[Lining, str]:
+        return lining(np.unpackbits(sent.astype(np.uint8), bitorder=order)), order
+
+    if packed not in (None, False):
+        if sent.ndim > 1 or sent.dtype.kind == "c" or (sent != sent.astype(np.uint8)).any():
+            raise InputError("packed needs x as one series of bytes, from 0 to 255")
+        return unpacked(one_of("packed", "big" if packed is True else packed, _BIT_ORDERS))
+    if packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63:  # noqa: SIM102
+        if len(np.unique(sent[: 2**16])) > 16:
+            best = max(map(unpacked, _BIT_ORDERS), key=lambda own: own[0].match())
+            if best[0].sent.width < 8 or len(np.unique(sent)) < 256:  # or each is one symbol
+                return best
+    return lining(sent), None
 
 
 def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:

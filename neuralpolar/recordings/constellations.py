@@ -57,6 +57,12 @@ class Labelling:
         )
         return count == 2 or (self.points is not None and not is_numbers)
 
+    def reordered(self, orders: np.ndarray) -> "Labelling":
+        """With the label ``orders[stream, i]`` renamed to i."""
+        streams = np.arange(len(orders))
+        labels = np.argsort(orders).astype(np.int16)[streams, self.labels]
+        return replace(self, labels=labels, alphabet=self.alphabet[streams[:, None], orders])
+
     def first_points(self, source: int) -> tuple[np.ndarray, int]:
         """What y should follow, ``[streams, labels]``, and the stream of a column of `sources`."""
         streams = self.labels.shape[1]
@@ -173,6 +179,30 @@ def _by_label(points: np.ndarray) -> np.ndarray:
         around = np.argsort((np.angle(points) + 1e-2) % (2 * np.pi))
         return around[_gray_places(len(points))]
     return _by_halves(points - points.mean())
+
+
+def gray_order(heard: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """The order of labels in which the points that are heard close together share the most bits.
+
+    Symbol numbers do not tell which are neighbours. The candidates are the order as it is, the
+    numbers' own bits, and Gray labels along a line, around a circle and on a rectangle.
+    """
+    count, points = len(heard), heard - heard.mean()
+    along = (points * np.exp(-0.5j * np.angle(np.sum(points**2)))).real
+    orders = [np.arange(count), np.argsort(numbers.real)]
+    orders += [np.argsort(own)[_gray_places(count)] for own in (along, np.angle(points))]
+    side = 1 << (count.bit_length() - 1) // 2
+    for turn in 1, 1j:
+        upright = turn * points * np.exp(-0.25j * np.angle(-np.sum(points**4)))
+        grid = np.argsort(upright.real).reshape(-1, side)
+        grid = np.take_along_axis(grid, np.argsort(upright.imag[grid], axis=1), axis=1)
+        orders.append(grid[_gray_places(len(grid))][:, _gray_places(side)].ravel())
+    distances = np.abs(points[:, None] - points) ** 2
+    closeness = np.exp(-2 * distances / (np.median(np.sort(distances)[:, 1]) + 1e-30))
+    bits = bits_of(np.arange(count), count.bit_length() - 1)
+    differing = (bits[:, None] != bits).sum(2)
+    costs = np.array([(closeness[np.ix_(own, own)] * differing).sum() for own in orders])
+    return orders[int(np.argmax(costs < 1.02 * costs.min() + 1e-30))]
 
 
 def _gray_places(count: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from neuralpolar.recordings.following import Course
 from neuralpolar.recordings.front_end import FrontEnd
 from neuralpolar.recordings.pattern import Pattern
 from neuralpolar.recordings.recording import PARTS, Recording
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import as_tensor, without_autocast
 
 _MOST_CHECKED_BITS = 2**20
 
@@ -63,6 +63,7 @@ class LinedUp:
         return np.flatnonzero(self.is_heard & pattern.is_in(part, numbers) & is_news)
 
     @torch.no_grad()
+    @without_autocast()
     def parts(self, equaliser: Any = None) -> Parts:
         """An equaliser sees the whole series, so that no block lacks its neighbours."""
         x, y, layout, sources = torch.from_numpy(self.bits), as_tensor("y", self.y), self.layout, []

@@ -8,7 +8,7 @@ import numpy as np
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.readers.arrays import Array
 from neuralpolar.recordings.alignment import find_delays
-from neuralpolar.recordings.constellations import Labelling
+from neuralpolar.recordings.constellations import Labelling, gray_order
 from neuralpolar.recordings.following import Course
 from neuralpolar.recordings.front_end import FrontEnd, Lock, resampled
 from neuralpolar.recordings.lined_up import LinedUp
@@ -49,13 +49,24 @@ class Lining:
         self.found: Found | None = None
 
     def best(self, track: bool | None) -> LinedUp:
-        if track is False or not self._locate():
+        if track is False or not (self.found or self._locate()):
             return self.plain(is_blind=track is not False)
         assert self.found
         if not (result := synchronised(self.sent, self.series, self.found, self.given)):
             return self.plain(is_blind=True)
         front, course = result
+        if self.sent.alphabet.size and not self.sent.is_shaped:
+            orders = np.stack([*map(gray_order, front.points, front.alphabet)])
+            points = np.take_along_axis(front.points, orders, 1)
+            self._relabel(orders)
+            front = replace(front, points=points, alphabet=self.sent.alphabet)
         return (None if track else self._untracked(front, course)) or self._tracked(front, course)
+
+    def match(self) -> tuple[int, float]:
+        """How well x is found in y. One bit of a large group would match in any order."""
+        return (
+            (-self.sent.width, self.found.hit.score) if self._locate() and self.found else (-99, 0)
+        )
 
     def through(self, front: FrontEnd, own: LinedUp) -> LinedUp:
         """As a model that was trained on another recording of the link expects it."""
@@ -67,13 +78,17 @@ class Lining:
             raise InputError(
                 "the model was trained on a link with other columns or another constellation"
             )
+        if self.sent.alphabet.shape == front.alphabet.shape != (0,) and not self.sent.is_shaped:
+            ranks = np.argsort(np.argsort(front.alphabet.real))
+            self._relabel(np.take_along_axis(np.argsort(self.sent.alphabet.real), ranks, 1))
         course = matched(front, self.series, self.found)
         if not front.is_tracked and not own.reading["tracked"] and course.is_followed.any():
             tracks = course.tracks[course.is_followed]
             lags = tracks.times - course.numbers[course.is_followed] * front.period
             changes = lags - own.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
             if max(np.median(np.abs(change)) for change in changes) < 0.05:
-                return own  # discrete outputs must stay as they are
+                labels = self.found.pattern.labels  # discrete outputs must stay as they are
+                return replace(own, sent=self.sent, pattern=replace(own.pattern, labels=labels))
         return self._tracked(front, course, is_own=False)
 
     def plain(self, is_blind: bool = False) -> LinedUp:
@@ -102,6 +117,12 @@ class Lining:
         pattern = Pattern(sent.labels, self.given.split, first, stop)
         rows = self._rows(lag + first * samples, stop - first, samples)
         return LinedUp(sent, pattern, rows, np.ones(len(rows), bool), delays)
+
+    def _relabel(self, orders: np.ndarray) -> None:
+        assert self.found
+        self.sent, pattern = self.sent.reordered(orders), self.found.pattern
+        labels = self.sent.labels[: len(pattern.labels)]
+        self.found = replace(self.found, pattern=replace(pattern, labels=labels))
 
     def _likely_group(self) -> int:
         bits = self.as_given.width * self.as_given.labels.shape[1]

@@ -39,15 +39,17 @@ class Link:
 
     def lined_up_for(self, model: Any) -> Parts:
         """The samples behind the model's own front end."""
-        is_capture = isinstance(self.channel, Capture)
-        return self.channel.lined_up_for(model).parts() if is_capture else self.parts
+        if not isinstance(self.channel, Capture):
+            return self.parts
+        lined = self.channel.lined_up_for(model)
+        return self.parts if lined is self.channel.lined_up else lined.parts()
 
     def seen_by(self, model: Any) -> tuple[Any, Parts]:
         """The model to walk, and its samples. A recording is equalised before it is cut up."""
         equaliser = getattr(model, "equaliser", None)
         if not equaliser or not isinstance(self.channel, Capture):
             return model, self.lined_up_for(model)
-        return equaliser.passed_over(model), self.channel.lined_up_for(model).parts(equaliser)
+        return equaliser.passed_over(model), self.channel.parts_for(model)
 
     def check_simulated(self) -> None:
         if isinstance(self.channel, Capture):

@@ -15,6 +15,7 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.decoding.sweep import against
 from neuralpolar.models.equaliser import LARGEST_SAMPLE, MOST_AXES, MOST_REACH, Equaliser
 from neuralpolar.models.scaling import Scaled
+from neuralpolar.tensors import without_autocast
 
 MOST_ROWS = 2**16
 ROWS_FOR_A_LABEL = 8
@@ -88,6 +89,7 @@ class _Moments:
 
 
 @torch.no_grad()
+@without_autocast()
 def fit_equaliser(
     layout: Layout, y: Tensor, rows: Tensor, bits: Tensor, width: int, reach: int = MOST_REACH
 ) -> Fit | None:

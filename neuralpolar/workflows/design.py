@@ -11,7 +11,7 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.design.designer import Design, search
+from neuralpolar.design.designer import Design, checked, search
 from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG, table
 from neuralpolar.evaluation.comparison import wrapping_report
@@ -78,7 +78,7 @@ def design_code(
         >>> npl.design_code(npl.models.analytic(channel), channel, n=8, k=4).info_set
         (3, 5, 6, 7)
     """
-    return design_report(**locals()).code
+    return _report(**locals(), is_checked=False).code
 
 
 def design_report(
@@ -104,8 +104,26 @@ def design_report(
     Examples:
         >>> channel = npl.channels.BEC(0.5)
         >>> npl.design_report(npl.models.analytic(channel), channel, 8, 1, method="erasure")
-        N = 8, K = 1, rate 0.1250: predicted FER 0.002 without a list
+        N = 8, K = 1, rate 0.1250: predicted FER 0.002 without a list; ... put it between ...
     """
+    given = {"seed": seed, "generator": generator, "out": out, "overwrite": overwrite}
+    return _report(model, channel, n, k, progress=progress, is_checked=True, **given, **options)
+
+
+def _report(
+    model: Model,
+    channel: Any,
+    n: int,
+    k: int | None,
+    *,
+    seed: Any,
+    generator: Any,
+    progress: bool,
+    is_checked: bool,
+    out: Any = None,
+    overwrite: Any = False,
+    **options: Any,
+) -> Design:
     check_model(model)
     if seed is not None and generator is not None:
         raise InputError("give only one of seed and generator")
@@ -116,7 +134,7 @@ def design_report(
     if seed is None:
         generator = generator or torch.Generator(task.device).manual_seed(0)
     link = as_link(channel).with_input(model.process)
-    return designed(task, Entrant.of(model), link, wanted, generator)
+    return designed(task, Entrant.of(model), link, wanted, generator, is_checked)
 
 
 def designed(
@@ -125,6 +143,7 @@ def designed(
     link: Link,
     wanted: list[Request],
     generator: torch.Generator | None = None,
+    is_checked: bool = True,
 ) -> Design:
     """The best design among those wanted, with its files."""
     link.parts.design.wrapped(wanted[0].wrapping)
@@ -133,6 +152,10 @@ def designed(
     task.start(PRODUCTS)
     with task.progress("designing") as show:
         best, *others = designs(task, entrant, link, wanted, show, generator)
+    if is_checked:
+        (model, parts), draws = link.seen_by(entrant.model), task.generator(Purpose.DESIGN, 1)
+        with parts.design.seeded_by(draws):
+            best = checked(best, model, parts.design, wanted[0].frames, draws)
     if not task.out:
         return best
     from neuralpolar.design.plot import plot_polarisation  # Matplotlib loads slowly
@@ -144,6 +167,7 @@ def designed(
     plot_polarisation(best, task.out / PLOT)
     result = {"decoder": entrant.decoder, "n": code.n, "k": code.k, "rate": code.rate}
     result |= {"predicted_fer": best.predicted_fer, "design_frames": best.bit_channels.frames}
+    result |= {"predicted_fer_interval": best.fer_interval, "extrapolated": best.is_extrapolated}
     result |= {"information_rate": float(best.information.mean())}
     if others:
         result["search"] = tried = [

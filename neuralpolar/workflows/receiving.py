@@ -12,6 +12,7 @@ import torch
 
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.conventions import other_convention
 from neuralpolar.decoding.decoder import Decoded, Decoder
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.formats.framing import Assembly, Framing
@@ -20,7 +21,7 @@ from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.recordings.capture import RECEIVED
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import as_tensor, without_autocast
 from neuralpolar.workflows import sending
 from neuralpolar.workflows.reception import Reception
 from neuralpolar.workflows.sending import Transfer, holds_messages, opened
@@ -30,6 +31,7 @@ _FIRST_BATCH = 32
 _LIST_SIZE = 32
 _TRUSTED_CRC = 16
 _MOST_RANGES = 20
+_ANOTHER = "; is this the right code and model?"
 # The range of a batch's frames, and what decodes them with a decoder and frozen values.
 Batches = Iterator[tuple[int, int, Callable[[Decoder, Any], Decoded]]]
 
@@ -119,14 +121,19 @@ def decode_file(
             Decoder(code, walked, 1, decoder.backend),
         )
         if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
-            framing = Framing(code)
-            return _file(
-                decoder_for(framing.code), framing, batches, len(frames), most, source, path
-            )
+            framed = decoder_for((framing := Framing(code)).code)
+            try:
+                return _file(framed, framing, batches, len(frames), most, source, path)
+            except DamagedError as error:
+                if not reception and (advice := _advice(task, framed, frames, framing)):
+                    error.args = (f"{error}".removesuffix(_ANOTHER) + f"; {advice}",)
+                raise
         if spare:
             raise InputError(f"{source} has {spare} value(s) beyond its last whole frame")
         if reception and reception.count is None:
             raise InputError(f"{source}: its header is damaged, so the frames cannot be counted")
+        if not reception and (advice := _advice(task, plain, frames, None)):
+            warnings.warn(f"{source}: {advice}", stacklevel=2)
         return _messages(decoder_for(code), batches, len(frames), path)
 
 
@@ -135,6 +142,7 @@ def _equalised(frames: Array, equaliser: Equaliser) -> Array:
     margin = -(-max(equaliser.before, equaliser.after) // frames.shape[1])
 
     @torch.no_grad()
+    @without_autocast()
     def read(start: int, stop: int) -> np.ndarray:
         first = max(0, start - margin)
         y = as_tensor("y", frames.read(first, min(stop + margin, len(frames))))
@@ -142,6 +150,12 @@ def _equalised(frames: Array, equaliser: Equaliser) -> Array:
         return rows.unflatten(0, y.shape[:2])[start - first : stop - first].cpu().numpy()
 
     return Array(frames.shape[:1], frames.dtype, read)
+
+
+def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None) -> str | None:
+    count = min(len(frames), _FIRST_BATCH, max(1, 2**16 // decoder.code.n))
+    y = as_tensor("y", frames.read(0, count)).to(task.device)
+    return other_convention(decoder, y, framing.keys(0, count)[1] if framing else None)
 
 
 def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
@@ -235,7 +249,7 @@ def _file(
             return replace(transfer, bytes=assembly.size)
         if bad:
             rest = f"; stopped after frame {done - 1}" * (done < min(needed, count))
-            other = "; is this the right code and model?" * (len(bad) == done)
+            other = _ANOTHER * (len(bad) == done)
             cause = f"{_named(bad)} could not be decoded{rest}{other}"
         elif done == count and (needed > done or assembly.size is None):
             cause = f"it ends after {done} frames, before the file does"

@@ -35,7 +35,7 @@ from neuralpolar.recordings.front_end import (
 )
 from neuralpolar.recordings.lining import for_model
 from neuralpolar.recordings.series import Series
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import as_tensor, without_autocast
 
 # The segments that a recorder may have dropped at once.
 _FARTHEST_JUMP = 256
@@ -106,7 +106,7 @@ class Reception:
         is_paired = self.front.has_carrier and not self.model.layout.is_complex
         y = for_model(self.front, samples, is_paired)
         if equaliser := self.model.equaliser:
-            with torch.no_grad():
+            with torch.no_grad(), without_autocast():
                 y = equaliser(as_tensor("y", y[None]).to(equaliser.taps.device))[0].cpu().numpy()
         rows = y[places - START - segments[0] * SEGMENT]
         return rows.reshape(stop - start, self.symbols, *y.shape[1:])

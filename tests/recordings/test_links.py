@@ -155,3 +155,26 @@ def test_the_command_reports_and_draws_the_link_and_its_model_suits_another_reco
     assert other.result("b")["information_rate"] > 0.98
     resumed = cli("train resume=a trainer.steps=10").result("a")
     assert resumed["steps"] == 10 and resumed["baseline_rate"] == result["baseline_rate"]
+
+
+@pytest.mark.parametrize("levels", [4, 16])
+def test_symbol_numbers_in_any_order_get_gray_labels(levels):
+    link = SimulatedLink(levels, True, 6 * np.log2(levels) + 2)
+    points, numbers = np.unique(x := link.symbols(30_000), return_inverse=True)
+    by_gray = np.argsort(np.arange(levels) ^ np.arange(levels) >> 1).argsort()
+    numbers = (by_gray[numbers // levels] * levels + by_gray[numbers % levels]).astype(np.uint8)
+    run = start(capture := npl.Capture(numbers, link(x)))
+    assert capture.reading["bits_per_symbol"] == np.log2(len(points))
+    assert run.information_rate == pytest.approx(told(link, x), abs=0.004)
+    other = npl.Capture(numbers[::-1], 2 * link(x[::-1], seed=1))
+    assert npl.capacity(other, model=run.model).information_rate > run.information_rate - 0.01
+
+
+@pytest.mark.parametrize("order", ["big", "little"])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_packed_bytes_are_unpacked_in_the_order_that_matches(order, is_complex):
+    link = SimulatedLink(2, is_complex, 12)
+    x = link.symbols(8000)
+    sent = (np.column_stack([x.real, x.imag])[:, : 1 + is_complex] < 0).astype(np.int8)
+    capture = npl.Capture(np.packbits(sent, bitorder=order), link(x))
+    assert (capture.parts.training.x.numpy() == sent[:4800]).all() and "packed" in str(capture)

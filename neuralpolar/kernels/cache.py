@@ -1,0 +1,65 @@
+"""Compiled kernels on disk, safe for any number of jobs at once.
+
+Numba's own cache numbers a function's versions through a shared index, so two jobs can give one
+number to different code. Here each version has a file that is named after it, is written whole or
+not at all, and carries a checksum. That needs no locks, which shared file systems often lack.
+"""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.registry import CPUDispatcher
+from numba.core.serialize import dumps
+
+from neuralpolar.files import write_atomically
+
+_DIGEST_BYTES = 32
+
+
+class Entries:
+    """The versions of one function. A damaged one counts as missing, and so is built again."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self.folder, self.name = folder, name
+
+    def load(self, key: Any) -> Any:
+        with suppress(OSError):
+            content = (path := self._path(key)).read_bytes()
+            if content[:_DIGEST_BYTES] == _digest(path, content[_DIGEST_BYTES:]):
+                return pickle.loads(content[_DIGEST_BYTES:])
+        return None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        content, path = dumps(compiled), self._path(key)
+        with suppress(OSError):  # a full disk costs only the time to compile again
+            write_atomically(path, _digest(path, content) + content)
+
+    def flush(self) -> None:
+        for path in self.folder.glob(f"{self.name}.*.kernel"):
+            path.unlink(missing_ok=True)
+
+    def _path(self, key: Any) -> Path:
+        """The key holds the argument types and the processor."""
+        version = hashlib.sha256(repr((key, numba.__version__)).encode()).hexdigest()[:24]
+        return self.folder / f"{self.name}.{version}.kernel"
+
+
+def _digest(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+class _Cache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = Entries(Path(self.cache_path), self._impl.filename_base)
+
+
+class CachedKernel(CPUDispatcher):
+    def enable_caching(self) -> None:
+        self._cache = _Cache(self.py_func)
