@@ -2,11 +2,12 @@
 
 On any memoryless channel, an index becomes more reliable if one of its zeros becomes a one, or if a
 one moves to a higher place. See "A Partial Order for the Synthesized Channels of a Polar Code" by
-Schürch. Designs for other channels break that order here and there, but a misread set breaks it far
-more often than the set that was meant.
+Schürch. The weights of "Beta-Expansion: A Theoretical Framework for Fast and Recursive Construction
+of Polar Codes" by He and others extend that order to all indices. Designs stray from it here and
+there, but a misread set strays much further than the set that was meant.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -34,19 +35,30 @@ def breaches(is_free: np.ndarray) -> int:
     return count
 
 
+def shortfall(is_free: np.ndarray) -> float:
+    """By how much the set weighs less than the heaviest one of its size."""
+    weights = np.zeros(1)
+    while len(weights) < len(is_free):
+        weights = np.r_[weights, weights + len(weights) ** 0.25]
+    return float(np.sort(weights)[::-1][: is_free.sum()].sum() - weights[is_free].sum())
+
+
 def likely_mistake(
-    masks: Sequence[np.ndarray], shifts: Sequence[int] = (0,)
+    masks: Sequence[np.ndarray], shifts: Sequence[int], may_be_reversed: bool
 ) -> tuple[bool, bool, int] | None:
     """Whether these sets should be complemented or bit-reversed, and by how much shifted."""
 
-    def trials() -> Iterator[tuple[int, int, tuple[bool, bool, int]]]:
-        for mistake in product((False, True), (False, True), shifts):
-            is_swapped, is_reversed, shift = mistake
-            order = reindexed(len(masks[0]), INDEX_ORDERS[is_reversed])
-            count = sum(breaches(np.roll(own, shift)[order] ^ is_swapped) for own in masks)
-            yield count, sum(map(bool, mistake)), mistake
+    def mended(is_swapped: bool, is_reversed: bool, shift: int) -> list[np.ndarray]:
+        order = reindexed(len(masks[0]), INDEX_ORDERS[is_reversed])
+        return [np.roll(own, shift)[order] ^ is_swapped for own in masks]
 
-    found = list(trials())
-    given = next(count for count, changes, _ in found if not changes)
-    least, _, mistake = min(found)
-    return mistake if given >= 2 + 2.5 * least else None
+    trials = product((False, True), (False, True)[: 1 + may_be_reversed], shifts)
+    misfits = {own: np.mean([*map(shortfall, mended(*own))]) for own in trials}
+    best = min(misfits, key=lambda own: (round(misfits[own], 6), sum(map(bool, own))))
+    given, least = misfits[False, False, 0], misfits[best]
+    if best != (False, True, 0):
+        # A shaped code leaves out the best bits too, so its complement may fit somewhat better.
+        return best if given > 3.5 + (4 if best[0] else 1.25) * least else None
+    # Memory makes the first stages count for less, which leans the same way.
+    fewer = sum(map(breaches, masks)) - sum(map(breaches, mended(*best)))
+    return best if given > 3 + 2.5 * least and fewer > len(masks) else None

@@ -54,7 +54,7 @@ def import_code(
     crc: CRC | str | int | None = None,
     frozen_seed: int | None = None,
     systematic: bool = False,
-    index_order: str = "natural",
+    index_order: str | None = None,
 ) -> PolarCode:
     """Read another tool's code from text, .npy, .npz or .mat.
 
@@ -70,6 +70,7 @@ def import_code(
         column: The column or variable, if there are several.
         order: As for `PolarCode`, like `crc`, `frozen_seed` and `systematic`.
         index_order: "bit_reversed" or "reversed", if the file numbers the bits of u thus.
+            "natural" states that it does not.
 
     Examples:
         >>> _ = Path("frozen.txt").write_text("1 2 3 5")
@@ -96,12 +97,12 @@ def read_indices(
     if n is None and format.endswith("indices"):
         raise InputError(f"n is needed: the indices in {file} do not tell the block length")
     values = _aff3ct_order(file) if is_aff3ct else _numbers(file, column, format)
-    index_order = one_of("index_order", index_order or "natural", INDEX_ORDERS)
+    index_order = index_order and one_of("index_order", index_order, INDEX_ORDERS)
     try:
         found = _interpreted(_without_heading(values, format, base), format, n, base)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    values = reindexed(found.n, index_order)[found.values].tolist()
+    values = reindexed(found.n, index_order or "natural")[found.values].tolist()
     if advice := _advice(Indices(found.n, values, found.is_ranking), format, base, index_order):
         warnings.warn(f"{file} breaks the polar partial order. {advice}", stacklevel=3)
     if found.is_ranking:
@@ -109,21 +110,25 @@ def read_indices(
     return Indices(found.n, sorted(values), False)
 
 
-def _advice(found: Indices, format: str, base: int | None, index_order: str) -> str | None:
+def _advice(found: Indices, format: str, base: int | None, index_order: Any) -> str | None:
     sizes = [found.n * own // 8 for own in range(1, 8)] if found.is_ranking else [found.n]
     masks = [np.bincount(found.values[:size], minlength=found.n) > 0 for size in sizes]
-    is_listed = format.endswith("indices") and index_order == "natural"
-    if not (mistake := likely_mistake(masks, (0, 1 if base else -1)[: 1 + is_listed])):
+    is_natural = index_order in (None, "natural")
+    shifts = (0, 1 if base else -1)[: 1 + (format.endswith("indices") and is_natural)]
+    if not (mistake := likely_mistake(masks, shifts, index_order != "natural")):
         return None
     is_swapped, is_reversed, shift = mistake
     opposite = FORMATS[FORMATS.index(format) ^ 1]
     keys = [f"format={opposite}"] * is_swapped + [f"index_base={int(not base)}"] * bool(shift)
     keys += [f"index_order={INDEX_ORDERS[index_order != 'bit_reversed']}"] * is_reversed
     advice = f"It fits with {' and '.join(keys)}"
-    if is_reversed and index_order == "natural":
-        return f"{advice}; order=bit_reversed then gives that tool's codewords"
+    if is_reversed and is_natural:
+        return (
+            f"{advice}, and order=bit_reversed then gives that tool's codewords. If it is a design "
+            "for bursts of errors, which looks the same, set index_order=natural"
+        )
     if is_swapped and not is_reversed:
-        mirrored = INDEX_ORDERS[2 * (index_order == "natural")]
+        mirrored = INDEX_ORDERS[2 * is_natural]
         return f"{advice}, or with index_order={mirrored} if it counts from the other end"
     return advice
 

@@ -92,6 +92,13 @@ def test_outside_orders_and_sets_draw_no_warning(tmp_path):
         assert not imported(tmp_path / "a.txt", np.load(path).ravel(), "info_mask")[1]
 
 
+def test_a_design_for_bursts_is_taken_once_its_order_is_stated(tmp_path):
+    channel = npl.channels.GilbertElliott()
+    code = npl.design_code(npl.models.analytic(channel), channel, 128, 48, frames=2000)
+    keys = {"n": 128, "index_base": 0, "index_order": "natural"}
+    assert imported(tmp_path / "a", code.info_set, "info_indices", **keys) == (code.info_set, "")
+
+
 @pytest.mark.long
 def test_shaped_deletion_and_sparse_designs_draw_no_warning(tmp_path):
     ising, deletion, bec = npl.channels.Ising(), npl.channels.Deletion(0.02), npl.channels.BEC()

@@ -132,6 +132,7 @@ def test_x_as_people_store_it(form):
     assert start(capture).information_rate > 0.98
 
 
+@LONG
 @pytest.mark.filterwarnings("ignore:y follows x at no delay")
 def test_outside_the_ranges_the_cause_is_named():
     x = RADIO.symbols(3000)
