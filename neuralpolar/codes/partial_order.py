@@ -1,10 +1,9 @@
 """Telling another tool's conventions from an information set.
 
 On any memoryless channel, an index becomes more reliable if one of its zeros becomes a one, or if a
-one moves to a higher place. See "A Partial Order for the Synthesized Channels of a Polar Code" by
-Schürch. The weights of "Beta-Expansion: A Theoretical Framework for Fast and Recursive Construction
-of Polar Codes" by He and others extend that order to all indices. Designs stray from it here and
-there, but a misread set strays much further than the set that was meant.
+one moves to a higher place. The weights of "Beta-Expansion: A Theoretical Framework for Fast and
+Recursive Construction of Polar Codes" by He and others extend that order to all indices. Designs
+stray from it here and there, but a misread set strays much further than the set that was meant.
 """
 
 from collections.abc import Sequence
@@ -56,9 +55,12 @@ def likely_mistake(
     misfits = {own: np.mean([*map(shortfall, mended(*own))]) for own in trials}
     best = min(misfits, key=lambda own: (round(misfits[own], 6), sum(map(bool, own))))
     given, least = misfits[False, False, 0], misfits[best]
-    if best != (False, True, 0):
-        # A shaped code leaves out the best bits too, so its complement may fit somewhat better.
-        return best if given > 3.5 + (4 if best[0] else 1.25) * least else None
-    # Memory makes the first stages count for less, which leans the same way.
-    fewer = sum(map(breaches, masks)) - sum(map(breaches, mended(*best)))
-    return best if given > 3 + 2.5 * least and fewer > len(masks) else None
+    before, after = (sum(map(breaches, own)) for own in (masks, mended(*best)))
+    # A shaped code leaves out the best bits too, so its complement or shift may fit a bit better.
+    if best[0]:
+        is_plain = given > 3.5 + 4 * least
+    elif best[2]:
+        is_plain = given > 3.5 + 1.25 * least and after < 0.62 * before
+    else:  # memory makes the first stages count for less, which leans the same way
+        is_plain = given > 3 + 2.5 * least and before - after > len(masks)
+    return best if is_plain else None

@@ -1,5 +1,6 @@
 """Reading .npy and .npz files. Arrays of objects, which are pickles, are never opened."""
 
+import io
 import zipfile
 from contextlib import ExitStack
 from operator import itemgetter
@@ -10,6 +11,8 @@ from numpy.lib import format as npy
 
 from neuralpolar.checks import InputError
 from neuralpolar.readers.arrays import MOST_INFLATION, Array, check_claim
+
+_LONGEST_HEADER = 2**14
 
 
 def npy_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
@@ -33,12 +36,15 @@ def npz_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
 
 def _variables(name: str, stream: IO[bytes], size: int) -> dict[str, Array]:
     """The array, or one for each field of a structured array."""
-    is_first_version = npy.read_magic(stream) == (1, 0)
+    head = io.BytesIO(
+        stream.read(_LONGEST_HEADER)
+    )  # NumPy would allocate any length that it claims
+    is_first_version = npy.read_magic(head) == (1, 0)
     header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, by_columns, dtype = header(stream)
+    shape, by_columns, dtype = header(head)
     if dtype.hasobject:
         return {}
-    offset, shape = stream.tell(), shape or (1,)
+    offset, shape = head.tell(), shape or (1,)
     check_claim(name, shape, dtype.itemsize, size - offset)
     if by_columns:
         array = Array.at(stream, offset, shape[::-1], dtype).transposed()

@@ -70,3 +70,13 @@ def test_frozen_values_are_zeros_only_where_that_is_safe():
 def test_impossible_requests_name_their_cause(options, cause):
     with pytest.raises(npl.InputError, match=cause):
         npl.design_code(npl.models.analytic(BEC), BEC, 16, frames=100, **options)
+
+
+def test_a_prediction_comes_with_an_interval_that_holds_the_exact_fer(cli):
+    """A repetition code of four bits fails on the BSC if three flip, and half the time if two do."""
+    for p, is_extrapolated in (0.1, False), (1e-4, True):
+        exact = p**4 + 4 * p**3 * (1 - p) + 3 * p**2 * (1 - p) ** 2
+        run = cli(f"design channel=bsc channel.p={p} code.n=4 code.k=1 out={p}")
+        low, high = (result := run.result(str(p)))["predicted_fer_interval"]
+        assert low <= exact <= high < max(2 * exact, 1e-5)
+        assert result["extrapolated"] == ("extrapolated" in run.out) == is_extrapolated
