@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import islice
+from itertools import dropwhile, islice
 from pathlib import Path
 from tempfile import TemporaryFile
 
@@ -152,15 +152,19 @@ class Table:
 
 def _numbering(rows: list[Row]) -> tuple[int, bool]:
     """The line that only numbers the columns, as from pandas, and whether rows are numbered."""
+    width = len(rows[-1][1]) if rows else 0
+    rows = list(dropwhile(lambda row: len(row[1]) < width or not _count_numbers(row[1]), rows))
     if len(rows) < 2:
         return 0, False
     (line, cells), below = rows[0], [own for _, own in rows[1:]]
     names = cells[(has_index := cells[0] in ("", "Unnamed: 0")) :]
-    if names != list(map(str, range(len(names)))) or below[0] == cells:
+    numbers = [parse_number(cell, "," in cell) for cell in names]
+    if numbers != list(range(len(names))) or below[0] == cells:
         return 0, False
     # 0 and 0,1 could be values, but not if all the others are written with a decimal point.
-    are_floats = not any(re.fullmatch(r"-?\d+", cell) for own in below for cell in own)
-    is_indexed = has_index and all(own[0].isdecimal() for own in below)
+    is_whole = any(re.fullmatch(r"-?\d+", cell) for own in below for cell in own)
+    are_floats = "".join(names).isdecimal() and not is_whole
+    is_indexed = has_index and all(_count_numbers(own[:1]) for own in below)
     return (line, has_index) if is_indexed or len(names) > 2 or are_floats else (0, False)
 
 

@@ -73,7 +73,7 @@ def test_impossible_requests_name_their_cause(options, cause):
 
 
 def test_a_prediction_comes_with_an_interval_that_holds_the_exact_fer(cli):
-    """A repetition code of four bits fails on the BSC if three flip, and half the time if two do."""
+    """A repetition code of four bits fails if three flip, and half the time if two do."""
     for p, is_extrapolated in (0.1, False), (1e-4, True):
         exact = p**4 + 4 * p**3 * (1 - p) + 3 * p**2 * (1 - p) ** 2
         run = cli(f"design channel=bsc channel.p={p} code.n=4 code.k=1 out={p}")

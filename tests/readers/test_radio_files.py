@@ -115,12 +115,14 @@ def test_an_archive_is_read_in_place(kind, tmp_path):
 
 @pytest.mark.parametrize("width", [1, 2, 8])
 @pytest.mark.parametrize("index", [None, "", "Unnamed: 0"])
-@pytest.mark.parametrize("end", ["\n", "\r\n"])
-def test_what_pandas_writes(width, index, end, tmp_path):
+@pytest.mark.parametrize(
+    ("title", "end"), [("", "\n"), ("sep=,\r\n", "\r\n"), ("Results\n\n", "\n")]
+)
+def test_what_pandas_writes(width, index, title, end, tmp_path):
     values = np.random.default_rng(0).normal(size=(12, width)).round(1)
     rows = [[index, *range(width)], *([i, *row] for i, row in enumerate(values))]
     text = "".join(",".join(map(str, row[index is None :])) + end for row in rows)
-    (tmp_path / "a.csv").write_bytes(text.encode())
+    (tmp_path / "a.csv").write_bytes((title + text).encode())
     assert np.array_equal(read(tmp_path / "a.csv"), values.squeeze())
 
 
