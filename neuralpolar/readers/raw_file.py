@@ -97,7 +97,7 @@ def wav_variables(file: Path) -> dict[str, Array]:
         warnings.simplefilter("always")
         try:
             samples = wavfile.read(file, mmap=True)[1]
-        except (ValueError, OverflowError):  # 24 bits, or a length that a recorder never filled in
+        except (ValueError, OverflowError, MemoryError):  # 24 bits, or lengths beyond the file
             samples = wavfile.read(io.BytesIO(file.read_bytes()))[1]
     if any("EOF" in str(note.message) for note in notes):
         warnings.warn(f"{file} is shorter than its header says", stacklevel=2)
