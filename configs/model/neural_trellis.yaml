@@ -7,7 +7,7 @@ model:
   hidden: 64
   layers: 2
 trainer:
-  steps: 4000
+  steps: auto # 4000, or 2000 behind an equaliser with several bits a symbol
   batch_size: auto
   n: auto
   optimizer: adam

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.base import LinearLogits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import ORDERS, reorder
 from neuralpolar.models.base import Model
@@ -17,8 +18,9 @@ _LOOKED_AT = 2**12
 
 def warn_if_not_soft(model: Model, y: Tensor) -> None:
     """Bits and probabilities all have one sign, so as soft values they decode to one word."""
-    takes_soft = type(model) is LLR and model.alphabet_size is None and y.numel() >= 16
-    if not takes_soft or not is_readable(y) or torch.compiler.is_compiling():
+    if type(model) is not LLR or not isinstance(model.channel, LinearLogits | None):
+        return
+    if y.numel() < 16 or not is_readable(y) or torch.compiler.is_compiling():
         return
     values = y[: -(-_LOOKED_AT // y.shape[1])].float()
     low, high = (float(own) for own in values.aminmax())

@@ -1,5 +1,6 @@
 """The interface between the tree walks and the arithmetic."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -90,6 +91,12 @@ class Model(nn.Module, ABC):
 
     def shortcuts(self, list_size: int) -> frozenset[Shortcut]:
         return frozenset()
+
+    def twin(self, **modules: nn.Module) -> Any:
+        """A model that shares all with this one, but for these submodules."""
+        twin = copy.copy(self)
+        twin._modules = {**self._modules, **modules}
+        return twin
 
     def check_wrapping(self, wrapping: Wrapping) -> None:
         """Refuse a code that sends more than its polar word, unless `parts` can undo that."""

@@ -144,8 +144,8 @@ class Equaliser(Scaled):
 
         A recording is equalised whole and cut afterwards, so that no block lacks its neighbours.
         """
-        twin, own = copy.copy(model), copy.copy(self)
-        own.is_passed_over, twin._modules = True, {**model._modules, "equaliser": own}
+        twin = model.twin(equaliser=(own := copy.copy(self)))
+        own.is_passed_over = True
         twin.layout = Layout(self.layout.bits_per_symbol, (self.shown.real_values + self.streams,))
         return twin
 

@@ -1,6 +1,5 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
-import copy
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, ClassVar, cast
@@ -91,9 +90,7 @@ class LearnedModel(Model):
 
     def prior(self) -> "LearnedModel":
         """The model of P(u_i | earlier bits): the same F, G and H on the constant embedding."""
-        twin = copy.copy(self)
-        twin._modules = {**self._modules, "reader": self.input_reader}
-        return twin
+        return self.twin(reader=self.input_reader)
 
 
 class Constant(nn.Module):

@@ -20,7 +20,7 @@ _COOL_DOWN = 0.6
 class Settings:
     """The `trainer` config group, which explains each field."""
 
-    steps: int
+    steps: Any
     batch_size: Any
     n: Any
     optimizer: str
@@ -36,7 +36,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in "steps", "batch_size", "validate_every", "patience":
-            if getattr(self, name) != "auto" or name in ("steps", "patience"):
+            if getattr(self, name) != "auto" or name == "patience":
                 setattr(self, name, whole_number(name, getattr(self, name), 1))
         for name in "validation_frames", "test_frames":
             setattr(self, name, whole_number(name, getattr(self, name), 2))

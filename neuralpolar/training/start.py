@@ -63,14 +63,8 @@ def make_ready(model: Model, link: Link, settings: Settings, seed: int, like: An
             model.front_end = own if like is None else getattr(like, "front_end", None)
         _start(model, link, settings, seed, like)
     walked, parts = link.seen_by(model)
-    n, batch = _block_length(model, parts, settings.n), settings.batch_size
-    if batch == "auto":
-        batch = 32 if isinstance(model, NeuralTrellis) else 16
-        batch = max(4, min(batch, 64 * batch // n)) if settings.n == "auto" else batch
-    if (every := settings.validate_every) == "auto":  # a small correction is soon overfitted
-        every = 200 if getattr(model, "equaliser", None) else 500
-    settings = replace(settings, n=n, batch_size=batch, validate_every=every)
-    calibrate(walked, parts, n, stream(seed, Purpose.SET_UP, device_of(model)))
+    settings = _resolved(settings, model, _block_length(model, parts, settings.n))
+    calibrate(walked, parts, settings.n, stream(seed, Purpose.SET_UP, device_of(model)))
     return settings
 
 
@@ -126,6 +120,20 @@ def _fitted(model: Model, link: Link, seed: int) -> Fit | None:
     chosen = torch.arange(MOST_ROWS, device=device).view(-1, count)[:, edge:-edge].flatten()
     bits = drawn.x.reshape(-1, group)[chosen]
     return fit_equaliser(layout, drawn.y.flatten(0, 1), chosen, bits, stream_width(group), edge)
+
+
+def _resolved(settings: Settings, model: Model, n: int) -> Settings:
+    """A correction to an equaliser is learned soon, and soon overfitted."""
+    is_started = getattr(model, "equaliser", None) is not None
+    batch = 32 if isinstance(model, NeuralTrellis) else 16
+    chosen: dict[str, Any] = {
+        "steps": 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000,
+        "batch_size": max(4, min(batch, 64 * batch // n)) if settings.n == "auto" else batch,
+        "validate_every": 200 if is_started else 500,
+    }
+    return replace(
+        settings, n=n, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"}
+    )
 
 
 def _block_length(model: Model, parts: Parts, given: int | str) -> int:
