@@ -82,8 +82,8 @@ class Training(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.settings.optimizer == "soap":
             return Soap(self.model.parameters(), self.settings.learning_rate)
-        # Lightning cannot clip the scaled gradients of float16 for a fused optimiser.
-        is_fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
+        # In mixed precision Lightning refuses to clip the gradients of a fused optimiser.
+        is_fused = "mixed" not in self.trainer.precision
         return torch.optim.Adam(
             self.model.parameters(), self.settings.learning_rate, fused=is_fused
         )

@@ -132,7 +132,7 @@ def _why_nothing(capture: Capture, rate: Rate) -> str:
     if count < ROWS_FOR_A_LABEL * max(labels, 64):
         cause = f"its {count} training symbols are too short for this constellation of {labels}"
     elif lined.front_end is None:
-        cause = NO_SIGNAL
+        cause = f"{NO_SIGNAL}. With track=false there is no search"
     else:
         cause = (
             "the signal was found in the training part but is lost in the test part, where only "

@@ -56,3 +56,9 @@ def test_decoding_holds(name, way):
         assert npl.Decoder(code, model, 2).checked(y).passed.sum() >= 56
         assert npl.equalise(model, y, 64).isfinite().all()
         assert not npl.posteriors(model, code.encode(plain, generator=seeded()), y).isnan().any()
+
+
+@pytest.mark.parametrize("name", ["neural_trellis", "nsc"])
+def test_training_in_mixed_precision(name):
+    model = trained(name, steps=20, equaliser=True, precision="bf16-mixed")
+    assert model.provenance["information_rate"] == pytest.approx(0.7216, abs=0.04)
