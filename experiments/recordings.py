@@ -4,7 +4,7 @@ usage: python experiments/recordings.py [RECORDING ...]
 
 The links are simulated, and any recordings that are named come after them. Each link's two
 receivers get codes of one size, and their FERs come from a second, longer recording. It takes about
-a quarter of an hour and rewrites recordings.csv.
+five minutes and rewrites recordings.csv.
 """
 
 import sys
