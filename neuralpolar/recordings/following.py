@@ -12,8 +12,10 @@ from neuralpolar.recordings.front_end import (
     Tracks,
     advance,
     agrees,
+    is_match,
     liveliness,
     settle,
+    settle_briefly,
 )
 from neuralpolar.recordings.pattern import Pattern
 from neuralpolar.recordings.series import Series
@@ -127,12 +129,8 @@ class Follower:
         ):
             known = own
         if len(known):
-            slack, gain = self.pattern.row / lock.period - self.pattern.burst, lock.gain
-            settle(self.front, self.series, lock, known, 1 + max(0, round(slack)))
-            # So few symbols tell the gain only roughly.
-            is_alike = abs(lock.gain / gain - 1) < 3 * (self.front.noise.min() / len(known)) ** 0.5
-            lock.gain = gain if is_alike else lock.gain
-            lock.covariance = self.front.noise.min() / len(known), 0, lock.covariance[2]
+            slack = self.pattern.row / lock.period - self.pattern.burst
+            settle_briefly(self.front, self.series, lock, known, 1 + max(0, round(slack)))
 
     def _found_again(self, lock: Lock) -> Lock | None:
         """After samples were lost or gained, or a cycle slipped."""
@@ -143,4 +141,4 @@ class Follower:
             return None
         found = replace(lock, k=hit.lock.k, time=hit.lock.time, covariance=hit.lock.covariance)
         share = settle(self.front, self.series, found, self._known(found.k, BLOCK // 2))
-        return found if share > 0.6 / (1 + self.front.noise.mean()) else None
+        return found if is_match(self.front, share) else None

@@ -275,3 +275,19 @@ def settle(
         turn = np.angle(match) if front.has_carrier else np.pi * (match.real < 0)
         lock.phase, lock.gain = lock.phase + float(turn), lock.gain / abs(match)
     return float(share)
+
+
+def settle_briefly(
+    front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, spread: int
+) -> float:
+    """`settle` on a pilot or a burst's preamble. So few symbols tell the gain only roughly."""
+    gain, noise = lock.gain, front.noise.min() / len(known)
+    share = settle(front, series, lock, known, spread)
+    lock.gain = gain if abs(lock.gain / gain - 1) < 3 * noise**0.5 else lock.gain
+    lock.covariance = noise, 0, lock.covariance[2]
+    return share
+
+
+def is_match(front: FrontEnd, share: float) -> bool:
+    """Whether a share that `settle` returned shows the known symbols."""
+    return bool(share > 0.6 / (1 + front.noise.mean()))

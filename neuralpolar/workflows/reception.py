@@ -30,8 +30,10 @@ from neuralpolar.recordings.front_end import (
     advance,
     agrees,
     equalised,
+    is_match,
     resampled,
     settle,
+    settle_briefly,
 )
 from neuralpolar.recordings.lining import for_model
 from neuralpolar.recordings.series import Series
@@ -138,7 +140,7 @@ class Reception:
                 lock = (whole or hit).lock
                 lock.move(min(max(lock.k, 0), PREAMBLE - BLOCK))
                 share = settle(front, series, lock, known[lock.k :][:BLOCK], front.reach + 1)
-                if self._is_match(share):
+                if is_match(front, share):
                     return lock
         raise InputError(
             "no preamble was found in it. It must be a recording of what encode preamble=true "
@@ -158,9 +160,6 @@ class Reception:
                     origin.period,
                     4,
                 )
-
-    def _is_match(self, share: float) -> bool:
-        return share > 0.6 / (1 + self.front.noise.mean())
 
     def _advance(self, lock: Lock, way: int = 1) -> Tracks:
         unknown = np.full((SEGMENT, self.schedule.streams), np.nan)
@@ -220,13 +219,8 @@ class Reception:
         return segments[best], float(shift + half / self.front.step)
 
     def _settled(self, lock: Lock, segment: int) -> Lock | None:
-        gain, noise = lock.gain, self.front.noise.min() / PILOT
-        if not self._is_match(settle(self.front, self.series, lock, self._pilot(segment), 2)):
-            return None
-        # So few symbols tell the gain only roughly.
-        lock.gain = gain if abs(lock.gain / gain - 1) < 3 * noise**0.5 else lock.gain
-        lock.covariance = noise, 0, lock.covariance[2]
-        return lock
+        share = settle_briefly(self.front, self.series, lock, self._pilot(segment), 2)
+        return lock if is_match(self.front, share) else None
 
 
 def _plain(tracks: Tracks) -> Tracks:
