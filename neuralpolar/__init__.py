@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from neuralpolar.codes.polar import PolarCode
     from neuralpolar.codes.splitting import Splitting
     from neuralpolar.decoding.decoder import Decoder
-    from neuralpolar.decoding.equalising import equalise
+    from neuralpolar.decoding.equalising import Equalising, equalise
     from neuralpolar.decoding.posteriors import posteriors
     from neuralpolar.decoding.shaped_code import ShapedCode
     from neuralpolar.design.designer import Design
@@ -51,6 +51,7 @@ __all__ = [
     "Decoder",
     "DecoderTraining",
     "Design",
+    "Equalising",
     "ErrorRate",
     "GuardBands",
     "InputError",
@@ -115,6 +116,7 @@ _HOMES = {
     "design_report": "workflows.design",
     "encode_file": "workflows.sending",
     "equalise": "decoding.equalising",
+    "Equalising": "decoding.equalising",
     "import_code": "readers.index_file",
     "load": "formats.model_file",
     "load_code": "formats.code_file",

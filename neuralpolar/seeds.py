@@ -17,6 +17,7 @@ class Purpose(IntEnum):
     VALIDATION = 2
     DESIGN = 3
     TEST = 4
+    SIZING = 5
 
 
 def stream(seed: int, purpose: Purpose, device: torch.device, *place: int) -> torch.Generator:

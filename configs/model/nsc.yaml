@@ -7,9 +7,10 @@ model:
   layers: 2
   window: auto # output symbols that E sees on each side: 4, or what the equaliser suggests
 trainer:
-  steps: 5000
+  steps: auto # 5000, or 1500 behind a least-squares trellis
   batch_size: auto
   n: auto
   optimizer: soap
   learning_rate: 0.006
-  validate_every: auto # 500, or 200 behind an equaliser
+  validate_every: auto # 500, or 200 behind least squares
+  tutor: true

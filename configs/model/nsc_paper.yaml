@@ -10,3 +10,4 @@ model:
   window: 0
 trainer:
   equaliser: false
+  tutor: false

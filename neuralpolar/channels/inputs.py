@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralpolar.channels.base import precision_for
 from neuralpolar.channels.finite_state import check_rows, long_run_law, state_sequence
-from neuralpolar.checks import InputError, real_number
+from neuralpolar.checks import InputError, real_number, whole_number
 from neuralpolar.tensors import BIT, as_tensor, is_readable
 
 MAX_STATES = 16
@@ -16,17 +16,20 @@ _RAREST = 1e-6
 
 
 class InputProcess:
-    """Bits from a hidden Markov chain. Each block starts in a uniform state that nobody knows.
+    """Bits from a hidden Markov chain.
 
     Args:
-        table: P(bit, next state | state), indexed ``[state][bit][next state]``.
+        table: P(bit, next state | state), indexed ``[state][bit][next state]``. If its zeros forbid
+            some words, a designed code never sends those.
+        start: The state in which each block starts, as a periodic chain needs. By default it is a
+            uniform one that nobody knows.
 
     Examples:
         >>> InputProcess.bernoulli(0.25)
         InputProcess([[[0.75], [0.25]]])
     """
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: Any, start: int | None = None) -> None:
         given = as_tensor("table", table)
         states = len(given) if given.ndim else 0
         if (
@@ -42,6 +45,7 @@ class InputProcess:
         check_rows("table", self._table.flatten(1))
         if states == 1 and not self._table.all():
             raise InputError("table has only one value of the bit, which carries nothing")
+        self._start = None if start is None else whole_number("start", start, 0, states - 1)
 
     @classmethod
     def bernoulli(cls, p: float) -> "InputProcess":
@@ -64,6 +68,22 @@ class InputProcess:
         return len(self._table)
 
     @property
+    def start(self) -> int | None:
+        return self._start
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether some word has probability zero."""
+        leads = self._table > 0
+        seen: set[tuple[int, ...]] = set()
+        found = {tuple(range(self.states)) if self.start is None else (self.start,)}
+        while found and () not in found:
+            seen |= found
+            after = (leads[list(own), bit].any(0) for own in found for bit in (0, 1))
+            found = {tuple(own.nonzero()[:, 0].tolist()) for own in after} - seen
+        return bool(found)
+
+    @property
     def share_of_ones(self) -> float:
         """P(bit = 1) in the long run."""
         zero, one = self.section()
@@ -80,28 +100,43 @@ class InputProcess:
         return self._table.transpose(0, 1).clone(memory_format=torch.contiguous_format)
 
     def sections(self, block: int | None) -> Tensor:
-        """The sections of a block after which the state is uniform again, or the single one."""
+        """The sections of a block after which the chain starts afresh, or the single one."""
         sections = self.section().repeat(block or 1, 1, 1, 1)
-        if block:  # Python sums in one order on every machine
+        if block and self.start is not None:
+            sections[0] = self.section()[:, self.start, None]
+        elif block:  # Python sums in one order on every machine
             ends = [[math.fsum(row) / self.states for row in rows] for rows in sections[0].tolist()]
             sections[-1] = torch.tensor(ends, dtype=torch.float64)[..., None]
         return sections
 
+    def law(self, n: int) -> Tensor:
+        """One section for all of `n` bits if that will do, and otherwise one for each."""
+        return self.sections(None if self.start is None else n)
+
+    def draw(self, frames: int, n: int, generator: torch.Generator) -> Tensor:
+        """int8 bits ``[frames, n]``."""
+        section = self.section().to(generator.device)
+        return sample_outcomes(section, frames, n, generator, self.start).to(BIT)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, InputProcess) and self.table == other.table
+        return isinstance(other, InputProcess) and (self.table, self.start) == (
+            other.table,
+            other.start,
+        )
 
     def __hash__(self) -> int:
         return hash(tuple(self._table.flatten().tolist()))
 
     def __repr__(self) -> str:
-        return f"InputProcess({self.table})"
+        start = "" if self.start is None else f", start={self.start}"
+        return f"InputProcess({self.table}{start})"
 
     def __str__(self) -> str:
         if self.states == 1:
             return f"independent input bits with P(1) = {self.share_of_ones:.4g}"
         return (
-            f"a {self.states}-state input with P(1) = {self.share_of_ones:.3g} and flip rate "
-            f"{self.flip_rate:.3g}"
+            f"a {'constrained ' * self.is_constrained}{self.states}-state input with "
+            f"P(1) = {self.share_of_ones:.3g} and flip rate {self.flip_rate:.3g}"
         )
 
 
@@ -116,17 +151,21 @@ def input_states(process: Any) -> int:
     return process.states if check_process(process) else 1
 
 
+def input_settings(process: InputProcess | None) -> dict[str, Any]:
+    """In the form of the `input` config group."""
+    if process is None:
+        return {"process": "uniform"}
+    return {"process": "markov", "flip": None, "table": process.table, "start": process.start}
+
+
 def describe(process: InputProcess | None) -> str:
     return str(process or "uniform input")
 
 
-def sample_bits(section: Tensor, frames: int, n: int, generator: torch.Generator) -> Tensor:
-    """int8 bits ``[frames, n]`` from the process with this section."""
-    return sample_outcomes(section, frames, n, generator).to(BIT)
-
-
-def sample_outcomes(section: Tensor, frames: int, n: int, generator: torch.Generator) -> Tensor:
-    """``[frames, n]`` from a section ``[outcome, state, next state]`` and a uniform first state."""
+def sample_outcomes(
+    section: Tensor, frames: int, n: int, generator: torch.Generator, start: int | None = None
+) -> Tensor:
+    """``[frames, n]`` from a section ``[outcome, state, next state]``. `start` is as above."""
     states, device = section.shape[1], section.device
     dtype = precision_for(section.detach()) if is_readable(section) else torch.float32
     cumulative = (
@@ -138,5 +177,5 @@ def sample_outcomes(section: Tensor, frames: int, n: int, generator: torch.Gener
     outcomes = torch.searchsorted(thresholds, draws.expand(states, -1).contiguous(), right=True)
     outcomes = outcomes.T.reshape(frames, n, states)
     first = torch.randint(states, (frames, 1), generator=generator, device=device)
-    visited = state_sequence(outcomes % states, first)
+    visited = state_sequence(outcomes % states, first if start is None else first.fill_(start))
     return outcomes.gather(2, visited[..., None])[..., 0] // states

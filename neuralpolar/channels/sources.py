@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import Channel
-from neuralpolar.channels.inputs import InputProcess, sample_bits
+from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping, input_block
@@ -62,7 +62,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Samples:
-    """Inputs ``[frames, n]`` and their outputs. `law` is the section of x's process, if any."""
+    """Inputs ``[frames, n]`` and their outputs. `law` has the sections of x's process."""
 
     x: Tensor
     y: Tensor
@@ -159,9 +159,8 @@ class Simulation(Source):
         if self.process is None:
             x, law = random_bits((frames, n), generator, generator.device), None
         else:
-            law = self.process.section().to(generator.device)
-            block = input_block(self.wrapping, n)
-            x = sample_bits(law, frames * n // block, block, generator).reshape(frames, n)
+            law, block = self.process.law(n).to(generator.device), input_block(self.wrapping, n)
+            x = self.process.draw(frames * n // block, block, generator).reshape(frames, n)
         sent = self.wrapping.wrap(x, generator) if self.wrapping else x
         return Samples(x, self.send(sent, generator), law)
 

@@ -27,7 +27,7 @@ def run(job: Job) -> None:
     decoders = ["exact", *learned]
     if config["decoders"] is not None:
         names = as_list("decoders", config["decoders"])
-        decoders = [own for name in names for own in named(name, learned)]
+        decoders = [own for name in names for own in named(name, learned, names)]
     options = job.keys(*_DECODING, *_EFFORT)
     options.update(process=fixed_input(job), resume=job.resume)
     compare(open_sweep(config["channel"]), decoders, code=code, **options, **job.common())

@@ -1,6 +1,6 @@
 """The `input` group: the law of the bits that are sent."""
 
-from neuralpolar.channels.inputs import InputProcess, describe
+from neuralpolar.channels.inputs import InputProcess, describe, input_settings
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.cli.job import Job, keys_of
 from neuralpolar.estimators.inputs import LearnedInput
@@ -11,13 +11,15 @@ _KEYS = {
     "markov": {"flip", "table"},
     "learned": {"estimator", "states", "smoothing", "steps"},
 }
+# Stored settings may lack these.
+_OPTIONAL = {"markov": {"start"}, "learned": {"n", "rate"}}
 
 
 def given_input(job: Job) -> InputProcess | LearnedInput | None:
     """None if it is uniform."""
     config = dict(job.config["input"])
     kind = one_of("input.process", config.pop("process", None), _KEYS)
-    if stray := sorted(set(config) ^ _KEYS[kind]):
+    if stray := sorted((set(config) - _OPTIONAL.get(kind, set())) ^ _KEYS[kind]):
         raise InputError(f"key input.{stray[0]} is unknown or missing for input={kind}")
     with keys_of("input", config):
         if kind == "uniform":
@@ -25,20 +27,20 @@ def given_input(job: Job) -> InputProcess | LearnedInput | None:
         if kind != "markov":
             return LearnedInput(**config) if kind == "learned" else InputProcess.bernoulli(**config)
         if config["table"] is None:
-            return InputProcess.markov(config["flip"])
-        if job.was_given("input.flip"):
+            config["table"] = InputProcess.markov(config["flip"]).table
+        elif job.was_given("input.flip"):
             raise InputError("flip and table both set the chain; give only one")
-        return InputProcess(config["table"])
+        return InputProcess(config["table"], config.get("start"))
 
 
 def adopt_process(job: Job, name: str, process: InputProcess | None) -> None:
     """A stored model or code brings its own input. The user may only repeat it."""
     given = given_input(job)
-    is_repeated = process is not None if isinstance(given, LearnedInput) else given == process
+    is_repeated = given.may_find(process) if isinstance(given, LearnedInput) else given == process
     if job.was_given("input") and not is_repeated:
         raise InputError(f"{name} is made for {describe(process)}; leave out input=")
-    if process and process != given:
-        job.config["input"] = {"process": "markov", "flip": None, "table": process.table}
+    if process != given:
+        job.config["input"] = input_settings(process)
 
 
 def fixed_input(job: Job) -> InputProcess | None:

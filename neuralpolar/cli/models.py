@@ -1,5 +1,6 @@
 """The keys `checkpoint` and `decoder`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from neuralpolar.checks import InputError, as_list, one_of
@@ -8,11 +9,12 @@ from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.models import LLR
 from neuralpolar.recordings.link import Link
-from neuralpolar.workflows.entrants import EXACT, NO_DECODER, Entrant, applicable, exact
+from neuralpolar.workflows.entrants import NAMED, NO_DECODER, Entrant, applicable, exact
 
-DECODERS = (*EXACT, "neural")
+DECODERS = (*NAMED, "neural")
 
 
 def checkpoints(job: Job) -> list[Any]:
@@ -26,8 +28,10 @@ def checkpoints(job: Job) -> list[Any]:
     return found
 
 
-def named(name: Any, learned: list[Entrant]) -> list[Any]:
-    """What a decoder's name stands for."""
+def named(name: Any, learned: list[Entrant], beside: Sequence[Any] = ()) -> list[Any]:
+    """What a decoder's name stands for. A checkpoint that is not itself compared can equalise."""
+    if name == "equalised" and learned and "neural" not in beside:
+        return [Entrant.of(Equalising(own.model)) for own in learned]
     if one_of("decoder", name, DECODERS) == "neural" and not learned:
         raise InputError("decoder neural needs a learned model; add checkpoint=FILE")
     return learned if name == "neural" else [name]
@@ -56,8 +60,8 @@ def decoder_for(job: Job, code: PolarCode) -> Decoder | None:
         model = LLR(config["check_node"], None, process, positive_means=config["positive_means"])
     elif job.was_given("positive_means"):
         raise InputError("positive_means is for decoder=llr")
-    elif name == "neural" or (name is None and path is not None):
-        model = named("neural", [] if path is None else [Entrant.of(str(path))])[0].model
+    elif name == "neural" or (name in (None, "equalised") and path is not None):
+        model = named(name or "neural", [] if path is None else [Entrant.of(str(path))])[0].model
     elif not config.get("channel"):
         raise InputError(f"decoder {name} needs the channel's law; add channel=NAME")
     else:

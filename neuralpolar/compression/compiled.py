@@ -36,7 +36,13 @@ class Workshop:
     def _arguments(self, model: SymbolModel, words: np.ndarray, side: np.ndarray) -> list[Any]:
         n = words.shape[1]
         plan = every_leaf(n), bit_reversal(n, torch.device("cpu")).numpy()
-        return [strict_table(model), plan, self._room, words, np.ascontiguousarray(side)]
+        return [
+            strict_table(model, model.sections),
+            plan,
+            self._room,
+            words,
+            np.ascontiguousarray(side),
+        ]
 
 
 def completed(model: SymbolModel, u: Tensor, side: Tensor, is_sent: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ _MOST_MASSES = 256
 class SymbolModel(StrictTrellis):
     """Its y is the side information. Symbols are int8."""
 
+    sections: Tensor
+
     def __init__(self, source: SymbolSource) -> None:
         super().__init__(check_source(source).states, prime("the number of symbols", source.q))
         sections = source.table.permute(2, 1, 0, 3)

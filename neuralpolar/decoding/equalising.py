@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.decoding.posteriors import Logits
@@ -16,9 +16,10 @@ from neuralpolar.models.base import (
     device_of,
     frames_at_once,
 )
+from neuralpolar.models.llr import LLR
 from neuralpolar.models.trellis import TrellisModel
 from neuralpolar.recordings.capture import Capture
-from neuralpolar.tensors import as_tensor, without_autocast
+from neuralpolar.tensors import as_tensor, is_compilable, without_autocast
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11
@@ -68,6 +69,42 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
     return logits.as_subclass(Logits) if logits.requires_grad else logits
 
 
+class Equalising(LLR):
+    """The usual way to deal with memory: `equalise` first, then decode as if there were none.
+
+    Args:
+        model: Gives the logits.
+        check_node: "exact" or "minsum".
+
+    Examples:
+        >>> model = npl.Equalising(npl.load("ising-trellis"))
+        >>> round(npl.capacity(npl.channels.Ising(), model=model).information_rate, 2)
+        0.36
+    """
+
+    def __init__(self, model: Model, check_node: str = "exact") -> None:
+        super().__init__(check_node)
+        check_model(model)
+        if model.layout.variable_length or model.process:
+            raise InputError("equalising needs uniform input, and one output for each symbol sent")
+        self.inner, self.layout, self.alphabet_size = model, model.layout, model.alphabet_size
+        self.width = model.width
+        for name in "provenance", "front_end":
+            if hasattr(model, name):
+                setattr(self, name, getattr(model, name))
+
+    @property
+    def equaliser(self) -> Any:
+        return getattr(self.inner, "equaliser", None)
+
+    def twin(self, **modules: nn.Module) -> Any:
+        return super().twin(inner=self.inner.twin(**modules))
+
+    def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
+        logits = _logits(self.inner, y, wide)
+        return logits.double() if wide else logits.float()
+
+
 def _of_capture(model: Model, capture: Capture) -> Tensor:
     lined = capture.lined_up_for(model)
     found = equalise(model, as_tensor("y", lined.y).to(device_of(model))).view(len(lined.y), -1)
@@ -87,10 +124,15 @@ def _in_pieces(model: Model, y: Tensor) -> Tensor:
     return torch.cat(found, 1)
 
 
-def _logits(model: Model, y: Tensor) -> Tensor:
+def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
     if not isinstance(model, TrellisModel):
         return model.soft_decision(model.embed(y))
-    sections = model.embed(y, wide=True)
+    sections = model.embed(y, wide)
+    if is_compilable(sections) and not sections.requires_grad:
+        from neuralpolar.kernels.standalone.marginals import bit_logits  # Numba loads slowly
+
+        return torch.from_numpy(bit_logits(sections.contiguous().numpy()))
+    sections = sections.double()
     before, after = _messages(sections.sum(2))
     weights = torch.einsum("fni,fnbij,fnj->fnb", before, sections, after).clamp(min=1e-300).log()
     return weights[..., 1] - weights[..., 0]

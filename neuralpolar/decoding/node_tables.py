@@ -1,7 +1,7 @@
 """Models in the form that the compiled kernels take."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -47,18 +47,19 @@ def node_table(model: Model) -> NodeTable | None:
     if isinstance(model, trellis.TrellisModel) and _behaves_as(model, trellis.TrellisModel):
         return _trellis_table(model) if model.states <= trellis.COMPILED_STATES else None
     if isinstance(model, nsc.NSC) and _behaves_as(model, nsc.NSC):
-        return _network_table(model) if model.width <= _MOST_HIDDEN_UNITS else None
+        widest = max(model.options["embedding"], model.check.hidden)
+        return _network_table(model) if widest <= _MOST_HIDDEN_UNITS else None
     return None
 
 
-def strict_table(model: StrictTrellis) -> tuple[PriorNodes, np.ndarray]:
+def strict_table(model: StrictTrellis, sections: Tensor) -> tuple[PriorNodes, np.ndarray]:
     """The nodes, and the sections from which the root is made."""
     nodes = PriorNodes(model.width, model.states, trellis.FLOOR[torch.float32])
-    return nodes, model.sections.numpy().reshape(-1, model.width)
+    return nodes, sections.numpy().reshape(-1, model.width)
 
 
 def prior_table(prior: Prior, thresholds: np.ndarray) -> tuple[PriorNodes, np.ndarray, np.ndarray]:
-    return *strict_table(prior), thresholds
+    return *strict_table(prior, prior.sections_for(len(thresholds))), thresholds
 
 
 def _behaves_as(model: Model, kind: type) -> bool:
@@ -79,9 +80,18 @@ def _llr_table(model: llr.LLR) -> NodeTable:
 
 
 def _trellis_table(model: trellis.TrellisModel) -> NodeTable:
-    floor = trellis.FLOOR[torch.float32]
-    nodes = TrellisNodes(2 * model.states**2, True, model.states, floor, IMPOSSIBLE)
+    if not model.has_memory:
+
+        def logits(y: Tensor) -> Tensor:
+            return model.log_sections(y, torch.float32).clamp(min=IMPOSSIBLE).flatten(2).diff()
+
+        return replace(_llr_table(llr.LLR()), inputs=logits)
+    nodes = _trellis_nodes(model.states)
     return NodeTable(nodes, lambda y: model.log_sections(y, torch.float32), _NO_WEIGHTS)
+
+
+def _trellis_nodes(states: int) -> TrellisNodes:
+    return TrellisNodes(2 * states**2, True, states, trellis.FLOOR[torch.float32], IMPOSSIBLE)
 
 
 def _network_table(model: nsc.NSC) -> NodeTable:
@@ -89,9 +99,11 @@ def _network_table(model: nsc.NSC) -> NodeTable:
     width, hidden, layers = (int(model.options[key]) for key in ("embedding", "hidden", "layers"))
     room = room_for(width, hidden)
     offsets = len(check), len(check) + len(bit)
-    sizes = width + bool(model.equaliser), True, hidden, layers, room
-    nodes = NetworkNodes(*sizes, *offsets, nsc.EPSILON, width, llr.FAINTEST)
-    return NodeTable(nodes, model.embed, np.concatenate([check, bit, decision]), 2 * room)
+    carried, states = getattr(model.exact, "width", 0), getattr(model.exact, "states", 0)
+    sizes = width + carried, True, hidden, layers, room
+    nodes = NetworkNodes(*sizes, *offsets, nsc.EPSILON, width, llr.FAINTEST, _trellis_nodes(states))
+    weights = np.concatenate([check, bit, decision])
+    return NodeTable(nodes, model.embed, weights, 2 * max(room, carried))
 
 
 def _packed(network: Perceptron) -> np.ndarray:

@@ -9,7 +9,7 @@ from neuralpolar.codes.transform import transform
 from neuralpolar.decoding.schedule import Node
 from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep
 from neuralpolar.decoding.walk import Decision, chain, follow
-from neuralpolar.kernels import SUREST_PRIOR
+from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY, SUREST_PRIOR
 from neuralpolar.models.base import Model, Shortcut
 from neuralpolar.models.prior import Prior
 from neuralpolar.tensors import BIT
@@ -156,8 +156,10 @@ class Shaper:
         return None
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
-        flips = self.prior.odds(embeddings) > self.thresholds[node.start]
-        return Decision(self.u[node.start] ^ flips)
+        odds, bits = self.prior.odds(embeddings), self.u[node.start]
+        if self.thresholds[node.start] == GIVES_WAY:
+            return Decision(bits & (odds > 1 / CERTAIN_ODDS) | (odds > CERTAIN_ODDS))
+        return Decision(bits ^ (odds > self.thresholds[node.start]))
 
 
 class ShapedPaths(BestPaths):

@@ -5,6 +5,7 @@ is a successive walk, which is why this is not in `codes`.
 """
 
 import hashlib
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess, check_process
-from neuralpolar.checks import InputError, one_of, whole_number
+from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode, checked_indices
 from neuralpolar.codes.splitting import Splitting
@@ -22,11 +23,16 @@ from neuralpolar.decoding.policies import Shaper
 from neuralpolar.decoding.schedule import whole_tree
 from neuralpolar.decoding.sweep import leaves, root_embeddings, sweep_block
 from neuralpolar.decoding.walk import walk
+from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
-from neuralpolar.tensors import BACKENDS, as_bits, is_compilable
+from neuralpolar.tensors import BACKENDS, as_bits, is_compilable, is_readable
 
 SHAPINGS = ("shared", "most_likely")
+
+
+class LostMessageWarning(UserWarning):
+    """A hard constraint has overruled a message bit."""
 
 
 class ShapedCode(PolarCode):
@@ -43,6 +49,8 @@ class ShapedCode(PolarCode):
         shaping_set: The indices of the shaping bits; by default all outside `info_set`. Any
             others are frozen to pseudo-random values.
         wrapping: `GuardBands`, if any. Their blocks are then independent draws of the process.
+        strict: Never send a word that the process forbids. A frozen or message bit then gives way
+            where the bits before it leave no choice, and `encode` warns if that spoils a message.
 
     Examples:
         >>> code = npl.ShapedCode(8, [7], npl.InputProcess.bernoulli(0.1), shaping="most_likely")
@@ -61,6 +69,7 @@ class ShapedCode(PolarCode):
         shaping: str = "shared",
         shaping_set: Any = None,
         wrapping: Wrapping | None = None,
+        strict: bool = False,
     ) -> None:
         seed = whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
         super().__init__(n, info_set, crc=crc, frozen_seed=seed, wrapping=wrapping)
@@ -79,7 +88,17 @@ class ShapedCode(PolarCode):
         # A bit is flipped where the prior's odds are above its threshold.
         odds = _random_odds(seed, self.n) if shaping == "shared" else np.ones(self.n)
         is_shaped = np.isin(np.arange(self.n), self._shaping_set)
-        self.thresholds = np.where(is_shaped, odds, np.inf).astype(np.float32)
+        thresholds = np.where(is_shaped, odds, np.inf)
+        self._strict = flag("strict", strict)
+        if strict:
+            thresholds[~is_shaped & (super()._frozen_bits() == 1)] = 0
+            thresholds = thresholds.clip(1 / CERTAIN_ODDS, CERTAIN_ODDS)
+            thresholds[list(self.info_set)] = GIVES_WAY
+        self.thresholds = thresholds.astype(np.float32)
+
+    @property
+    def strict(self) -> bool:
+        return self._strict
 
     @property
     def process(self) -> InputProcess:
@@ -106,7 +125,18 @@ class ShapedCode(PolarCode):
         Every `backend` and device gives the same codewords.
         """
         one_of("backend", backend, BACKENDS)
-        return self._wrapped(self.unwrapped(message, frozen, backend), generator)
+        x = self.unwrapped(message, frozen, backend)
+        if self.strict and is_readable(x) and (lost := self._lost(x, self._word(message, frozen))):
+            warnings.warn(
+                f"{lost} message(s) have no word that the input allows, and will arrive wrong",
+                LostMessageWarning,
+                stacklevel=2,
+            )
+        return self._wrapped(x, generator)
+
+    def _lost(self, x: Tensor, plain: Tensor) -> int:
+        changes = (x != plain).reshape(-1, self.n).to(torch.int8)
+        return int(transform(reorder(changes.T, self.order))[list(self.info_set)].any(0).sum())
 
     def unwrapped(self, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
         """`encode`, without the guard bands."""
@@ -143,12 +173,13 @@ class ShapedCode(PolarCode):
         return super()._frozen_bits() * np.isinf(self.thresholds)
 
     def _identity(self) -> tuple[Any, ...]:
-        return *super()._identity(), self.process, self.shaping, self.shaping_set
+        return *super()._identity(), self.process, self.shaping, self.shaping_set, self.strict
 
     def __repr__(self) -> str:
         return (
             f"ShapedCode(n={self.n}, k={self.k}, process={self.process!r}, crc={self.crc}, "
             f"frozen_seed={self.frozen_seed}, shaping={self.shaping!r}"
+            + ", strict=True" * self.strict
             + (f", wrapping={self.wrapping!r})" if self.wrapping else ")")
         )
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import torch
 
-from neuralpolar.channels.inputs import InputProcess, sample_bits
+from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.codes.wrapping import input_block
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.design.bit_channels import BitChannels
@@ -52,7 +52,7 @@ def shaped_code(
 
     Too few would leave them nearer uniform than the process, and too many would overshoot it.
     """
-    n, seed, section = len(prior.log_error), generator.initial_seed(), process.section()
+    n, seed, strict = len(prior.log_error), generator.initial_seed(), process.is_constrained
     rest = np.setdiff1d(np.arange(n), info_set)
     rest = rest[np.argsort(-prior.information[rest], kind="stable")]
 
@@ -66,19 +66,20 @@ def shaped_code(
             shaping=request.shaping,
             shaping_set=rest[:count],
             wrapping=request.wrapping,
+            strict=strict,
         )
 
     if request.shaping == "shared":
         return code(len(rest))
-    frames, section = max(16, _BITS_FOR_ENTROPY // n), section.to(generator.device)
-    block = input_block(request.wrapping, n)
-    typical = log_prior(section, sample_bits(section, frames * n // block, block, generator)).mean()
+    frames, block = max(16, _BITS_FOR_ENTROPY // n), input_block(request.wrapping, n)
+    law = process.law(block).to(generator.device)
+    typical = log_prior(law, process.draw(frames * n // block, block, generator)).mean()
     messages = random_bits((frames, code(0).k), generator, generator.device)
 
     @cache
     def excess(count: int) -> float:
         blocks = code(count).unwrapped(messages).reshape(-1, block)
-        return float(log_prior(section, blocks).mean() - typical)
+        return float(log_prior(law, blocks).mean() - typical)
 
     # The excess first rises with the count and then wanders, so a grid brackets its first zero.
     below, grid = 0, [len(rest) * step // 8 for step in range(9)]

@@ -13,6 +13,7 @@ from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import restart
 from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.shaped_code import LostMessageWarning
 from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
 from neuralpolar.design.request import Request
@@ -135,7 +136,10 @@ def design(
             advance(len(trials), len(codes))
         decoder = Decoder(code, model, request.list_size)
         generator.set_state(state)  # the same noise for all makes the comparison sharper
-        trials[code] = count_errors(decoder, source, generator, -(-frames // 4), _ERRORS_IN_A_TRIAL)
+        with warnings.catch_warnings():  # lost messages are counted among the errors
+            warnings.simplefilter("ignore", LostMessageWarning)
+            count = count_errors(decoder, source, generator, -(-frames // 4), _ERRORS_IN_A_TRIAL)
+        trials[code] = count
     best = min(trials, key=lambda code: trials[code].fer)
     return Design(best, measured, ranking, prior, trials[best], request.list_size)
 

@@ -7,10 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from neuralpolar.channels.inputs import MAX_STATES, InputProcess, sample_bits
+from neuralpolar.channels.inputs import MAX_STATES, InputProcess, sample_outcomes
 from neuralpolar.channels.sources import Samples, Simulation
-from neuralpolar.checks import one_of, real_number, whole_number
+from neuralpolar.checks import (
+    InputError,
+    block_length,
+    one_of,
+    positive_number,
+    real_number,
+    whole_number,
+)
 from neuralpolar.models.prior import log_prior
+from neuralpolar.tensors import BIT
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,9 @@ class LearnedInput:
         states: Of the hidden Markov chain; by default 4, or 1 for "mine".
         smoothing: The share of its steps that are uniform; 0.02 for `train` and 0 for `capacity`.
         steps: Of the search; by default they depend on the estimator.
+        n: With `rate`: look for the input with the lowest error rate for a code of this length,
+            in place of the one with the highest information rate.
+        rate: That code's message bits per bit sent.
 
     Examples:
         >>> search = npl.LearnedInput(states=1, steps=20)
@@ -33,6 +44,8 @@ class LearnedInput:
     states: int | None = None
     smoothing: float | None = None
     steps: int | None = None
+    n: int | None = None
+    rate: float | None = None
 
     def __post_init__(self) -> None:
         checks: dict[str, Any] = {
@@ -40,9 +53,16 @@ class LearnedInput:
             "states": partial(whole_number, low=1, high=MAX_STATES),
             "smoothing": partial(real_number, low=0, high=0.5),
             "steps": partial(whole_number, low=1),
+            "n": block_length,
+            "rate": partial(positive_number, high=1),
         }
+        if (self.n is None) != (self.rate is None):
+            raise InputError("n and rate describe the code together; give both or neither")
         for name, value in vars(self).items():
             vars(self)[name] = None if value is None else checks[name](name, value)
+
+    def may_find(self, process: InputProcess | None) -> bool:
+        return process is not None or self.n is not None
 
 
 class InputPolicy(nn.Module):
@@ -72,7 +92,7 @@ class InputPolicy(nn.Module):
     @torch.no_grad()
     def draw(self, channel: Simulation, frames: int, n: int, generator: torch.Generator) -> Samples:
         section = self.table().transpose(0, 1)
-        x = sample_bits(section, frames, n, generator)
+        x = sample_outcomes(section, frames, n, generator).to(BIT)
         return Samples(x, channel.send(x, generator), section)
 
     def loss(self, samples: Samples, information: Tensor) -> Tensor:

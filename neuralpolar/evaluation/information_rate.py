@@ -58,7 +58,7 @@ def cross_entropy(model: Model, samples: Samples) -> Tensor:
     n = samples.x.shape[1]
     if isinstance(model, DriftModel):
         nats = -model.log_posterior(samples.x, samples.y)
-    elif isinstance(model, TrellisModel):
+    elif isinstance(model, TrellisModel) and model.has_memory:
         nats = -log_probability(model.embed(samples.y)[:, :n], samples.x)
     elif not model.has_memory:  # by the chain rule, the leaves' sum is that of the inputs
         logits = model.soft_decision(model.embed(samples.y)[:, :n])

@@ -16,7 +16,7 @@ from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.files import PathLike, check_format, existing_file, read_json, write_atomically
 
-VERSION = 2
+VERSION = 3
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")
 _SHAPING_FIELDS = ("process", "shaping", "shaping_set")
 _WRAPPINGS = {kind.kind: kind for kind in (GuardBands, Splitting)}
@@ -51,12 +51,14 @@ def _text(code: PolarCode) -> str:
         }
     # A release that would overlook these must refuse the file.
     if code.systematic:
-        content |= {"version": VERSION, "systematic": True}
+        content |= {"version": 2, "systematic": True}
     if code.wrapping:
         content |= {
-            "version": VERSION,
+            "version": 2,
             "wrapping": {"kind": code.wrapping.kind, **vars(code.wrapping)},
         }
+    if isinstance(code, ShapedCode) and (code.strict or code.process.start is not None):
+        content |= {"version": 3, "strict": code.strict, "start": code.process.start}
     lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in content.items())
     return f"{{\n{lines}\n}}\n"
 
@@ -83,7 +85,8 @@ def load_code(path: PathLike) -> PolarCode:
         with warnings.catch_warnings():  # here a polynomial always has its leading term
             warnings.simplefilter("ignore")
             given["crc"] = as_crc(given["crc"])
-        code = _shaped(**given) if is_shaped else PolarCode(**given)
+        later = {"strict": content.get("strict", False), "start": content.get("start")}
+        code = _shaped(**given, **later) if is_shaped else PolarCode(**given)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     if code.k != content["k"]:
@@ -101,8 +104,8 @@ def _wrapping(stored: Any) -> Wrapping | None:
     return kind(**fields)
 
 
-def _shaped(order: Any, process: Any, systematic: Any = False, **others: Any) -> ShapedCode:
+def _shaped(order: Any, process: Any, start: Any, systematic: Any, **others: Any) -> ShapedCode:
     if systematic:
         raise InputError("a shaped code cannot be systematic")
     one_of("order", order, ["bit_reversed"])
-    return ShapedCode(process=InputProcess(process), **others)
+    return ShapedCode(process=InputProcess(process, start), **others)

@@ -17,24 +17,30 @@ from neuralpolar.files import PathLike, check_format, existing_file, write_atomi
 from neuralpolar.formats.shipped import shipped_models
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
+from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.front_end import FrontEnd
 
-VERSION = 2
+VERSION = 3
 
 
 def describe(model: LearnedModel) -> dict[str, Any]:
     """Plain values from which `build` makes the same architecture."""
     added = {
         "equaliser": model.equaliser and model.equaliser.options,
+        "shortener": model.shortener and model.shortener.options,
         "front_end": model.front_end and model.front_end.described(),
     }
+    start = (
+        {} if not model.process or model.process.start is None else {"start": model.process.start}
+    )
     return {
-        # Without what version 2 adds, earlier releases can read it too.
-        "version": VERSION if any(added.values()) else 1,
+        # The lowest version that holds the model, so that earlier releases can read it too.
+        "version": 3 if added["shortener"] or start else 2 if any(added.values()) else 1,
         "architecture": model.architecture,
         "options": model.options,
         "layout": {**asdict(model.layout), "shape": list(model.layout.shape)},
         "process": model.process.table if model.process else None,
+        **start,
         **{key: value for key, value in added.items() if value},
     }
 
@@ -56,13 +62,16 @@ def build(description: dict[str, Any]) -> LearnedModel:
     model = kind(**description["options"], layout=layout, process=stored_process(description))
     if description.get("equaliser"):
         model.start_from(Equaliser(layout, **description["equaliser"]), model.reader.window)
+    if description.get("shortener"):
+        model.start_behind(Shortener(layout, **description["shortener"]))
     if description.get("front_end"):
         model.front_end = FrontEnd.from_description(description["front_end"])
     return model
 
 
 def stored_process(description: dict[str, Any]) -> InputProcess | None:
-    return None if description.get("process") is None else InputProcess(description["process"])
+    table = description.get("process")
+    return None if table is None else InputProcess(table, description.get("start"))
 
 
 def check_storable(model: Any) -> None:

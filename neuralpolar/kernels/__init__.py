@@ -14,3 +14,7 @@ ONE: Any = np.intp(1)
 # A shaped code's decoder takes at most this logit out of a posterior, on either path. Posteriors
 # saturate, so a surer prior could outweigh one that the channel has made certain.
 SUREST_PRIOR = 15.0
+# Odds beyond these count as a hard constraint. A bit with the threshold `GIVES_WAY` obeys one, and
+# otherwise keeps its value.
+CERTAIN_ODDS = 2.0**30
+GIVES_WAY = -1.0

@@ -56,6 +56,8 @@ class DriftModel(Sections):
 
     def __init__(self, reach: int, process: InputProcess | None, tolerance: float) -> None:
         super().__init__(input_states(process), process)
+        if process and process.start is not None:
+            raise InputError("a channel that deletes or inserts needs an input without a start")
         self.reach, self.tolerance = reach, real_number("tolerance", tolerance, 0, 0.5)
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """Models built from a channel's known law."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -35,18 +35,20 @@ class Trellis(TrellisModel):
 class JointTrellis(TrellisModel):
     """The trellis whose state is that of a channel's model and that of an input process."""
 
-    def __init__(self, inner: Trellis | LLR, process: InputProcess) -> None:
+    def __init__(self, inner: TrellisModel | LLR, process: InputProcess) -> None:
         super().__init__(getattr(inner, "states", 1) * process.states)
         self.inner, self.process, self.alphabet_size = inner, process, inner.alphabet_size
-        self.log_section = process.section().log().clamp(min=IMPOSSIBLE)
+        self.layout = inner.layout
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        if isinstance(self.inner, Trellis):
+        if isinstance(self.inner, TrellisModel):
             own = self.inner.log_sections(y, dtype)
         else:
             logits = self.inner.logits(y, dtype == torch.float64)
             own = logsigmoid(torch.stack([-logits, logits], dim=-1))[..., None, None]
-        joint = own[..., None, :, None] + self.log_section.to(own)[:, None, :, None, :]
+        assert self.process
+        law = self.process.law(own.shape[1]).log().clamp(min=IMPOSSIBLE)
+        joint = own[..., None, :, None] + law.to(own)[:, :, None, :, None, :]
         return joint.flatten(-2).flatten(-3, -2)
 
 
@@ -74,11 +76,12 @@ class _InputTrellis(TrellisModel):
 def prior_of(model: Model, block: int | None = None) -> Model:
     """What a model with an input process knows of u without y: learned if it can be, else exact.
 
-    The process starts afresh after every `block` bits.
+    Hard constraints need the exact one. The process starts afresh after every `block` bits.
     """
     assert model.process is not None
-    if isinstance(model, LearnedModel) and hasattr(model, "input_reader"):
-        return model.prior()
+    is_learned = isinstance(model, LearnedModel) and hasattr(model, "input_reader")
+    if is_learned and not model.process.is_constrained:
+        return cast(LearnedModel, model).prior()
     return _InputTrellis(Prior(model.process, block), model.layout)
 
 

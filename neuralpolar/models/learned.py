@@ -13,15 +13,25 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.base import Model
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.scaling import Scaled
+from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.front_end import FrontEnd
 from neuralpolar.tensors import in_tiles
 
 MAX_WIDTH = 2**14
 MAX_LAYERS = 16
 MAX_WINDOW = 2**10
+# Spare states keep training out of local optima.
+_FIRST_SIZES = {"states": 8, "window": 4, "hidden": 64, "layers": 2}
 
 # A file can name only a class that the program has already imported, never code of its own.
 ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
+
+
+def sizes_of(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with the size that training starts from in place of each "auto"."""
+    return {
+        key: _FIRST_SIZES.get(key, own) if own == "auto" else own for key, own in options.items()
+    }
 
 
 class LearnedModel(Model):
@@ -54,6 +64,25 @@ class LearnedModel(Model):
         """The conventional receiver whose logits the network corrects, if it started from one."""
         return cast(Equaliser | None, self._modules.get("equaliser"))
 
+    @property
+    def shortener(self) -> Shortener | None:
+        """The least-squares trellis whose decisions the network reads, if it started from one."""
+        return cast(Shortener | None, self._modules.get("shortener"))
+
+    def start_behind(self, shortener: Shortener) -> None:
+        """Become that trellis, with a new network whose corrections are zero."""
+        self._modules.pop("equaliser", None)
+        self._modules["shortener"] = shortener
+        self.reader = Reader(shortener.shown, self.options, self.options.get("embedding", 2))
+        self.to(shortener.moments.device)
+        self.width = max(self.width, shortener.width)
+
+    def calibrate(self, y: Tensor) -> None:
+        """Take the offset and scale of the network's inputs from a sample of outputs."""
+        if self.equaliser:
+            y = self.equaliser.shown_of(self.equaliser(y))
+        self.reader.calibrate(self.shortener(y)[2] if self.shortener else y)
+
     def start_from(self, equaliser: Equaliser, window: int) -> None:
         """Become that receiver, with a new network whose corrections are zero.
 
@@ -62,9 +91,7 @@ class LearnedModel(Model):
         options, bits = self.options, self.layout.bits_per_symbol
         options["window"] = window if options["window"] == "auto" else options["window"]
         features = self.reader.features + -(-equaliser.corrections // bits)
-        reader = Reader(
-            equaliser.shown, options["window"], options["hidden"], options["layers"], features
-        )
+        reader = Reader(equaliser.shown, options, features)
         self._modules["equaliser"] = equaliser
         self.reader = reader.to(equaliser.taps.device)
         self.reader.network.silence(lambda outputs: self._split(outputs.view(1, bits, -1))[1])
@@ -139,11 +166,10 @@ class Perceptron(nn.Module):
 class Reader(Scaled):
     """Map the output symbols within `window` steps of each bit to `features` numbers."""
 
-    def __init__(
-        self, layout: Layout, window: int | str, hidden: int, layers: int, features: int
-    ) -> None:
+    def __init__(self, layout: Layout, options: dict[str, Any], features: int) -> None:
         super().__init__(layout)
-        self.window = whole_number("window", 4 if window == "auto" else window, 0, MAX_WINDOW)
+        window, hidden, layers = (sizes_of(options)[key] for key in ("window", "hidden", "layers"))
+        self.window = whole_number("window", window, 0, MAX_WINDOW)
         self.features = features
         inputs = (2 * self.window + 1) * (layout.real_values + 1)
         self.network = Perceptron(inputs, hidden, layers, layout.bits_per_symbol * features)

@@ -34,7 +34,7 @@ class MINE(LLR, LearnedModel):
         self.options = {"window": window, "hidden": hidden, "layers": layers}
         self.provenance = {}
         self.layout = layout
-        self.reader = Reader(layout, window, hidden, layers, 2)
+        self.reader = Reader(layout, self.options, 2)
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         zero, one = self.reader(y).unbind(-1)

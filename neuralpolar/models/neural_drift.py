@@ -48,7 +48,7 @@ class NeuralDrift(DriftModel, LearnedModel):
             )
         self.options = {"reach": reach, "window": window, "hidden": hidden, "layers": layers}
         self.provenance = {}
-        self.reader = Reader(Layout(), window, hidden, layers, 2 * (self.reach + 1))
+        self.reader = Reader(Layout(), self.options, 2 * (self.reach + 1))
 
     def log_edges(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         # A word's end must look the same however much padding follows it.

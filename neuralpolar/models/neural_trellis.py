@@ -6,8 +6,11 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
+from neuralpolar.models.base import Shortcut
 from neuralpolar.models.equaliser import Equaliser
-from neuralpolar.models.learned import LearnedModel, Reader
+from neuralpolar.models.learned import LearnedModel, Reader, sizes_of
+from neuralpolar.models.llr import LLR
+from neuralpolar.models.shortener import Shortener
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel
 
 # The log weight by which a started model's states favour the last bits sent.
@@ -17,9 +20,11 @@ _SHIFT = 4.0
 class NeuralTrellis(TrellisModel, LearnedModel):
     """Only E is learned. F, G and H are exact, so a model trained on short blocks suits any length.
 
+    `train` chooses each size that is "auto", and then returns a new model of those sizes.
+
     Args:
-        states: The number of latent states. Spare ones keep training out of local optima.
-        window: E sees this many output symbols on each side. With "auto", training chooses.
+        states: The number of latent states. With one, the model decodes as logits do.
+        window: E sees this many output symbols on each side.
         hidden: The units in each hidden layer of E.
         layers: The number of hidden layers.
         layout: The form of the channel's outputs.
@@ -30,21 +35,23 @@ class NeuralTrellis(TrellisModel, LearnedModel):
 
     def __init__(
         self,
-        states: int = 8,
+        states: int | str = 8,
         window: int | str = 4,
-        hidden: int = 64,
-        layers: int = 2,
+        hidden: int | str = 64,
+        layers: int | str = 2,
         *,
         layout: Layout = Layout(),  # noqa: B008
         process: InputProcess | None = None,
     ) -> None:
-        super().__init__(whole_number("states", states, 1, MAX_STATES))
-        self.options = {"states": states, "window": window, "hidden": hidden, "layers": layers}
+        options = {"states": states, "window": window, "hidden": hidden, "layers": layers}
+        sizes = sizes_of(options)
+        super().__init__(whole_number("states", sizes["states"], 1, MAX_STATES))
+        self.options, self.has_memory = options, self.states > 1
         self.provenance = {}
         self.layout = layout
-        self.reader = Reader(layout, window, hidden, layers, 2 * self.states**2)
+        self.reader = Reader(layout, options, 2 * self.states**2)
         self._shape_for(process)
-        self.width = max(self.width, int(hidden))
+        self.width = max(self.width, self.reader.network.hidden)
 
     @torch.no_grad()
     def start_from(self, equaliser: Equaliser, window: int) -> None:
@@ -56,7 +63,23 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         *_, bias = self.reader.network.parameters()
         bias.view(self.layout.bits_per_symbol, -1)[:, : shifts.numel()] = shifts.flatten()
 
+    def start_behind(self, shortener: Shortener) -> None:
+        whole_number("states", shortener.states, self.states, self.states)
+        super().start_behind(shortener)
+        self.reader.network.silence()
+
+    def shortcuts(self, list_size: int) -> frozenset[Shortcut]:
+        return frozenset() if self.has_memory else LLR().shortcuts(list_size)
+
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        if self.shortener:
+            # The network says how far to trust each section, and which way to lean.
+            sections, levels, shown = self.shortener(y)
+            trust, lean = self.reader(shown).to(dtype)[..., None, None].chunk(2, 2)
+            lean = lean * levels.to(dtype)[..., None, None, None]
+            return torch.addcmul(
+                torch.cat([lean, -lean], 2), sections.to(dtype), 2 * trust.sigmoid()
+            )
         features, logits = self._read(y)
         sections = features.to(dtype).unflatten(-1, (2, self.states, self.states))
         if logits is None:

@@ -4,25 +4,30 @@ See "Data-Driven Neural Polar Codes for Unknown Channels With and Without Memory
 Huleihel, Pfister and Permuter.
 """
 
+from collections.abc import Sequence
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
+from neuralpolar.models.base import Model
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import MAX_WIDTH, LearnedModel, Perceptron, Reader
 from neuralpolar.models.llr import LLR
+from neuralpolar.models.shortener import Shortener
+from neuralpolar.models.trellis import TrellisModel
 
 EPSILON = 1e-6
-_EXACT = LLR()
 
 
 class NSC(LearnedModel):
     """E, F, G and H are small networks, so the cost does not grow with the channel's memory.
 
-    If it starts from an equaliser, each embedding ends in one more number: the logit of the
-    classical decoder. H then learns how far to trust that, and what to add.
+    If it starts from least squares, each embedding ends in the logit of the classical decoder, or
+    in a section of up to 16 states. H then learns how far to trust that, and what to add.
 
     Args:
         embedding: The numbers in one embedding, d in the paper.
@@ -50,7 +55,7 @@ class NSC(LearnedModel):
         self.options = {"embedding": size, "hidden": hidden, "layers": layers, "window": window}
         self.provenance = {}
         self.layout = layout
-        self.reader = Reader(layout, window, hidden, layers, size)
+        self.reader = Reader(layout, self.options, size)
         self._shape_for(process)
         self.check = Perceptron(2 * size, hidden, layers, size)
         self.bit = Perceptron(2 * size + 1, hidden, layers, size)
@@ -59,17 +64,33 @@ class NSC(LearnedModel):
 
     def start_from(self, equaliser: Equaliser, window: int) -> None:
         super().start_from(equaliser, window)
+        self._carry(LLR())
+
+    def start_behind(self, shortener: Shortener) -> None:
+        super().start_behind(shortener)
+        self._carry(FlatSections(shortener.states))
+
+    def _carry(self, exact: Model) -> None:
+        self._modules["exact"] = exact
         self.decision = Perceptron(self.options["embedding"], self.options["hidden"], 1, 2)
-        self.decision.to(equaliser.taps.device).silence()
+        self.decision.to(self.reader.mean.device).silence()
+
+    @property
+    def exact(self) -> Model | None:
+        """The arithmetic of the numbers that follow the features, if the model has a start."""
+        return cast(Model | None, self._modules.get("exact"))
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
+        if self.shortener and self.exact:
+            sections, _, shown = self.shortener(y)
+            return _joined(self.reader(shown), self.exact.embed(sections))
         features, logits = self._read(y)
         return _joined(features, None if logits is None else logits[..., None])
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         (left, a), (right, b) = self._parts(left), self._parts(right)
-        logits = _EXACT.check_node(a, b) if self.equaliser else None
-        return _joined(self.check(torch.cat([left, right], dim=-1)), logits)
+        carried = self.exact.check_node(a, b) if self.exact else None
+        return _joined(self.check(torch.cat([left, right], dim=-1)), carried)
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         (left, a), (right, b) = self._parts(left), self._parts(right)
@@ -78,24 +99,51 @@ class NSC(LearnedModel):
         sign = (1 - 2 * bit).to(left.dtype)[..., None]
         odd, even = left.chunk(2, dim=-1)
         features = self.bit(torch.cat([odd * sign, even, right, sign], dim=-1))
-        return _joined(features, b + sign * a if self.equaliser else None)
+        return _joined(features, self.exact.bit_node(a, b, bit[..., None]) if self.exact else None)
 
     def soft_decision(self, embedding: Tensor) -> Tensor:
-        features, logits = self._parts(embedding)
+        features, carried = self._parts(embedding)
         outputs = self.decision(features)
-        if not self.equaliser:
+        if not self.exact:
             return outputs[..., 0]
-        return outputs[..., 0] + 2 * outputs[..., 1].sigmoid() * logits[..., 0]
+        logits = self.exact.soft_decision(carried)[..., 0]
+        return outputs[..., 0] + 2 * outputs[..., 1].sigmoid() * logits
 
-    def _parts(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.equaliser:
+    def _parts(self, embedding: Tensor) -> Sequence[Tensor]:
+        if not self.exact:
             return embedding, embedding
-        return embedding[..., :-1], embedding[..., -1:]
+        return embedding.split([embedding.shape[-1] - self.exact.width, self.exact.width], -1)
 
 
-def _joined(features: Tensor, logits: Tensor | None) -> Tensor:
+class FlatSections(TrellisModel):
+    """Trellis arithmetic on one axis. Unless it `follows_y`, no gradient passes through it."""
+
+    def __init__(self, states: int, follows_y: bool = True) -> None:
+        super().__init__(states)
+        self.follows_y = follows_y
+
+    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        return y.to(dtype)
+
+    def embed(self, y: Tensor, wide: bool = False) -> Tensor:
+        return super().embed(y, y.dtype == torch.float64).flatten(-3)
+
+    def check_node(self, left: Tensor, right: Tensor) -> Tensor:
+        return super().check_node(self._shaped(left), self._shaped(right)).flatten(-3)
+
+    def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
+        return super().bit_node(self._shaped(left), self._shaped(right), bit[..., 0]).flatten(-3)
+
+    def soft_decision(self, embedding: Tensor) -> Tensor:
+        return super().soft_decision(self._shaped(embedding))[..., None]
+
+    def _shaped(self, flat: Tensor) -> Tensor:
+        return (flat if self.follows_y else flat.detach()).unflatten(-1, (2, self.states, -1))
+
+
+def _joined(features: Tensor, carried: Tensor | None) -> Tensor:
     features = normalised(features)
-    return features if logits is None else torch.cat([features, logits.to(features.dtype)], -1)
+    return features if carried is None else torch.cat([features, carried.to(features.dtype)], -1)
 
 
 def normalised(embeddings: Tensor) -> Tensor:

@@ -9,25 +9,32 @@ from neuralpolar.models.strict import StrictTrellis
 from neuralpolar.models.trellis import FLOOR, log_probability
 
 
-def log_prior(section: Tensor, x: Tensor) -> Tensor:
-    """The natural log of P(x) for bits ``[frames, n]``, under the process with this section."""
-    steps = section.float().clamp(min=FLOOR[torch.float32])
+def log_prior(law: Tensor, x: Tensor) -> Tensor:
+    """The natural log of P(x) for bits ``[frames, n]``, under the process with this `law`."""
+    steps = law.float().clamp(min=FLOOR[torch.float32])
     return log_probability(steps.expand(*x.shape, -1, -1, -1), x)
 
 
 class Prior(StrictTrellis):
     """The trellis of an input process, on which encoder and decoder draw the same shaping bits.
 
-    The process starts afresh after every `block` bits, if that is given.
+    The process starts afresh after every `block` bits, if that is given, and otherwise once a word.
     """
 
     def __init__(self, process: InputProcess, block: int | None = None) -> None:
         super().__init__(process.states)
-        self.sections = process.sections(block).float().clamp(min=FLOOR[torch.float32])
+        self.process, self.block = process, block
+
+    def sections_for(self, n: int) -> Tensor:
+        """Those that repeat along a word of n bits."""
+        assert self.process
+        sections = self.process.sections(self.block) if self.block else self.process.law(n)
+        return sections.float().clamp(min=FLOOR[torch.float32])
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         """Only the shape of `y`, ``[frames, n]``, matters."""
-        blocks = self.sections.to(y.device).repeat(y.shape[1] // len(self.sections), 1, 1, 1)
+        sections = self.sections_for(y.shape[1]).to(y.device)
+        blocks = sections.repeat(y.shape[1] // len(sections), 1, 1, 1)
         return blocks.expand(*y.shape, -1, -1, -1)
 
     def odds(self, embedding: Tensor) -> Tensor:
@@ -71,4 +78,4 @@ class Paired(Model):
     def _parts(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
         own, prior = embedding.tensor_split([-self.prior.width], dim=-1)
         own = own.reshape(*own.shape[:-1], *self._shape).to(self._dtype)
-        return own, prior.float().unflatten(-1, self.prior.sections.shape[1:])
+        return own, prior.float().unflatten(-1, (2, self.prior.states, -1))

@@ -17,8 +17,6 @@ from neuralpolar.models.trellis import FLOOR, TrellisModel, states_first, states
 class StrictTrellis(TrellisModel):
     """Sections are ``[..., symbol, start state, end state]``, scaled so that the largest is one."""
 
-    sections: Tensor
-
     def __init__(self, states: int, q: int = 2) -> None:
         super().__init__(states)
         self.q, self.width = q, q * states**2

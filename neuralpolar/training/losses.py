@@ -18,6 +18,7 @@ from neuralpolar.models.base import Model
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.mine import MINE
+from neuralpolar.models.nsc import NSC, FlatSections
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
 
 
@@ -56,6 +57,8 @@ def batch_loss(model: Model, samples: Samples, teacher: Model | None = None) -> 
     """`training_loss` for samples that need no checks."""
     if isinstance(model, MINE):
         return MutualInformation(model).score(samples, None).loss
+    if isinstance(model, NSC) and model.shortener and not samples.y.requires_grad:
+        model = model.twin(exact=FlatSections(model.shortener.states, follows_y=False))
     loss = _decoder_loss(model, samples, teacher)
     if isinstance(model, LearnedModel) and hasattr(model, "input_reader"):
         return loss + _decoder_loss(model.prior(), samples, None)

@@ -13,7 +13,12 @@ from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Parts, Source
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.evaluation.information_rate import Rate, cross_entropy, information_rate
+from neuralpolar.evaluation.information_rate import (
+    Rate,
+    cross_entropy,
+    information_rate,
+    input_entropy,
+)
 from neuralpolar.formats import model_file
 from neuralpolar.models.base import Model, check_model, device_of, frames_at_once
 from neuralpolar.models.equaliser import Equalised
@@ -24,7 +29,7 @@ from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
 from neuralpolar.training.losses import batch_loss
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
-from neuralpolar.training.start import layout_for, make_ready, suited
+from neuralpolar.training.start import layout_for, make_ready, starts_from_least_squares, suited
 
 _LOG_EVERY = 20
 # Behind an equaliser a rate may creep towards one for ever, by less than this.
@@ -220,13 +225,14 @@ class DecoderTraining(Training):
             walked, parts = model, link.lined_up_for(model)
         super().__init__(model, parts, checked, seed)
         self._teacher = (teacher,)  # in a tuple, it stays out of the checkpoint
+        self.teacher_rate = math.inf
         self._is_equalised = walked is not model
 
     def on_train_start(self) -> None:
         super().on_train_start()
         if teacher := self._teacher[0]:
             teacher.to(self.device)
-        if not self.history and getattr(self.model, "equaliser", None):
+        if not self.history and starts_from_least_squares(self.model):
             self._judge()
 
     def _walked(self, model: Any) -> Any:
@@ -234,7 +240,28 @@ class DecoderTraining(Training):
 
     def loss(self, generator: torch.Generator) -> Tensor:
         samples = self.parts.training.draw(self.settings.batch_size, self.settings.n, generator)
-        return batch_loss(self._walked(self.model), samples, self._walked(*self._teacher))
+        early = (rate for step, rate in self.history.items() if 2 * step <= self.last_step)
+        teacher = (
+            None
+            if any(rate > self.teacher_rate for rate in early)
+            else self._walked(*self._teacher)
+        )
+        return batch_loss(self._walked(self.model), samples, teacher)
+
+    @torch.no_grad()
+    def leave_teacher_at(self, share: float) -> None:
+        """Go on with hard bits if the model has this share of its teacher's rate by half time."""
+        source, teacher, device = self.parts.design, self._teacher[0], device_of(self.model)
+        assert teacher
+        n, frames = (
+            source.longest_block(self.settings.validation_n),
+            self.settings.validation_frames,
+        )
+        with source.seeded_by(generator := stream(self.seed, Purpose.VALIDATION, device)):
+            # In the model's own batches, so that both are measured on the same samples.
+            batches = source.batches(frames, n, frames_at_once(self.model, n, device), generator)
+            rates = [input_entropy(own) - cross_entropy(teacher, own) for own in batches]
+        self.teacher_rate = share * torch.cat(rates).mean().item()
 
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
         frames, model = self.settings.validation_frames, self._walked(self.model)

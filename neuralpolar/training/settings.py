@@ -10,6 +10,7 @@ import yaml
 from neuralpolar import models
 from neuralpolar.checks import block_length, flag, one_of, positive_number, whole_number
 from neuralpolar.formats.shipped import data_folder
+from neuralpolar.models.trellis import MAX_STATES
 
 OPTIMIZERS = ("adam", "soap")
 _WARM_UP = 0.03
@@ -33,6 +34,8 @@ class Settings:
     dine_steps: int = 0
     devices: int = 1
     equaliser: bool | str = "auto"
+    max_states: int = 64
+    tutor: bool = False
 
     def __post_init__(self) -> None:
         for name in "steps", "batch_size", "validate_every", "patience":
@@ -41,6 +44,8 @@ class Settings:
         for name in "validation_frames", "test_frames":
             setattr(self, name, whole_number(name, getattr(self, name), 2))
         self.dine_steps = whole_number("dine_steps", self.dine_steps)
+        self.max_states = whole_number("max_states", self.max_states, 1, MAX_STATES)
+        self.tutor = flag("tutor", self.tutor)
         self.devices = whole_number("devices", self.devices, 1, 256)
         self.n = self.n if self.n == "auto" else block_length("n", self.n)
         if self.equaliser != "auto":

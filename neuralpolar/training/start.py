@@ -13,7 +13,7 @@ from neuralpolar.checks import InputError
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.base import Model, check_model, device_of
 from neuralpolar.models.equaliser import MOST_REACH, Equalised
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.learned import LearnedModel, sizes_of
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.constellations import stream_width
 from neuralpolar.recordings.link import Link
@@ -76,10 +76,7 @@ def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) ->
             f"the capture is too short: its design and test parts each need two blocks of {n} bits"
         )
     if isinstance(model, LearnedModel) and not model.reader.is_calibrated:
-        y = parts.training.draw(max(2, _CALIBRATION_BITS // n), n, generator).y
-        model.reader.calibrate(
-            model.equaliser.shown_of(model.equaliser(y)) if model.equaliser else y
-        )
+        model.calibrate(parts.training.draw(max(2, _CALIBRATION_BITS // n), n, generator).y)
 
 
 def conventional(model: Model, link: Link, seed: int) -> Equalised | None:
@@ -90,18 +87,23 @@ def conventional(model: Model, link: Link, seed: int) -> Equalised | None:
     return equaliser and Equalised(equaliser, getattr(model, "front_end", None), link.provenance())
 
 
+def starts_from_least_squares(model: Model) -> bool:
+    return isinstance(model, LearnedModel) and bool(model.equaliser or model.shortener)
+
+
 def _start(model: LearnedModel, link: Link, settings: Settings, seed: int, like: Any) -> None:
     is_able = type(model) in (NSC, NeuralTrellis) and not (model.process or settings.dine_steps)
     if settings.equaliser is True and not is_able:
         raise InputError("trainer.equaliser=true needs nsc or neural_trellis, and uniform input")
     is_useful = isinstance(link.channel, Capture) or model.layout.bits_per_symbol > 1
     is_wanted = is_able and (is_useful if settings.equaliser == "auto" else settings.equaliser)
-    if is_wanted and getattr(like, "equaliser", None):
+    if isinstance(model, NSC) and isinstance(like, NSC) and like.shortener and is_able:
+        model.start_behind(copy.deepcopy(like.shortener))
+    elif is_wanted and getattr(like, "equaliser", None):
         model.start_from(copy.deepcopy(like.equaliser), like.reader.window)
     elif is_wanted and like is None and (fit := _fitted(model, link, seed)):
         model.start_from(fit.equaliser, max(fit.window, 4 // model.layout.bits_per_symbol))
-    if "window" in model.options:
-        model.options["window"] = model.reader.window
+    model.options.update(sizes_of(model.options))
 
 
 def _fitted(model: Model, link: Link, seed: int) -> Fit | None:
@@ -123,11 +125,14 @@ def _fitted(model: Model, link: Link, seed: int) -> Fit | None:
 
 
 def _resolved(settings: Settings, model: Model, n: int) -> Settings:
-    """A correction to an equaliser is learned soon, and soon overfitted."""
-    is_started = getattr(model, "equaliser", None) is not None
+    """A correction to least squares is learned soon, and soon overfitted."""
+    is_started = starts_from_least_squares(model)
+    steps = 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000
+    if isinstance(model, NSC):
+        steps = 1500 if model.shortener else 5000
     batch = 32 if isinstance(model, NeuralTrellis) else 16
     chosen: dict[str, Any] = {
-        "steps": 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000,
+        "steps": steps,
         "batch_size": max(4, min(batch, 64 * batch // n)) if settings.n == "auto" else batch,
         "validate_every": 200 if is_started else 500,
     }

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from neuralpolar.channels.inputs import InputProcess, describe, input_states
+from neuralpolar.channels.inputs import InputProcess, describe, input_settings, input_states
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.estimators.base import Estimator
 from neuralpolar.estimators.decoder import DecoderRate
@@ -103,9 +103,7 @@ def capacity(
     settings = None if name == "exact" else stages.settings_for(name, steps)
     with seeded_globals(task.generator(Purpose.SET_UP)):
         ready, search = _ready(task, name, link, entrant), None
-        task.describe(
-            channel=link.config, input=stages.input_settings(link.process), estimator=name
-        )
+        task.describe(channel=link.config, input=input_settings(link.process), estimator=name)
         if wanted:
             default = LearnedInput("decoder" if name == "exact" else name, None, 0, steps)
             search = stages.InputSearch(task, link, wanted, default, name == "mine")
@@ -115,7 +113,8 @@ def capacity(
             clear_curves(task.out)
         if search:
             link = link.with_input(search.run())
-            ready = search.estimator if search.name == name else _ready(task, name, link, None)
+            is_trained = search.name == name and wanted and wanted.n is None
+            ready = search.estimator if is_trained else _ready(task, name, link, None)
         parts = link.parts
         if entrant and ready and not search:
             walked, parts = link.seen_by(entrant.model)

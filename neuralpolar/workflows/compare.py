@@ -18,7 +18,7 @@ from neuralpolar.models.drift import TOLERANCE
 from neuralpolar.recordings.link import Link, as_link, varying_key
 from neuralpolar.tensors import BACKENDS
 from neuralpolar.workflows.design import designs
-from neuralpolar.workflows.entrants import EXACT, NO_DECODER, Entrant, applicable, exact
+from neuralpolar.workflows.entrants import NAMED, NO_DECODER, Entrant, applicable, exact
 from neuralpolar.workflows.shards import PRODUCTS, read_comparison, write_comparison
 from neuralpolar.workflows.simulate import Effort, measure
 from neuralpolar.workflows.task import RESULT, Task, resumed_folder, stored_settings
@@ -84,6 +84,8 @@ def compare(
         channel: A simulator, any callable x -> y, or a `Capture`. A list of them is a sweep.
         decoders: A list, or a dictionary by label, of models, model files, shipped models' names,
             "sc", "segmented" and "sct". "exact" means each of those three that applies.
+            "equalised" is "sc" on the BCJR logits of the channel's trellis or, if it has none, of
+            the first model.
         n: The block length, or a list of them. By default 1024.
         k: The message bits, or a list of them.
         rate: In place of `k`. By default 0.25.
@@ -190,7 +192,7 @@ def _named(decoders: Any) -> list[tuple[str | None, str | Entrant]]:
     given = (
         list(decoders.values()) if isinstance(decoders, Mapping) else as_list("decoders", decoders)
     )
-    found = [own if own in (*EXACT, "exact") else Entrant.of(own) for own in given]
+    found = [own if own in (*NAMED, "exact") else Entrant.of(own) for own in given]
     if isinstance(decoders, Mapping):
         return list(zip(map(str, decoders), found, strict=True))
     labels = [own.label for own in found if isinstance(own, Entrant)]
@@ -209,10 +211,11 @@ def _cases(
     every = applicable(link, code.wrapping)
     if not (chosen := [(a, b) for a, own in named for b in (every if own == "exact" else [own])]):
         raise InputError(NO_DECODER)
+    learned = [own for _, own in chosen if isinstance(own, Entrant)]
+    for found in learned:
+        found.check_fits(task, link)
     for label, own in chosen:
-        if isinstance(own, Entrant):
-            own.check_fits(task, link)
-        entrant = own if isinstance(own, Entrant) else exact(own, link, *arithmetic)
+        entrant = own if isinstance(own, Entrant) else exact(own, link, *arithmetic, learned)
         model = entrant.model.to(task.device)
         if isinstance(code, Request):
             code.check_suits(model)

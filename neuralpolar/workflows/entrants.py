@@ -1,6 +1,8 @@
 """The decoders that workflows know by name, and whether a model suits a channel."""
 
+import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +10,7 @@ from neuralpolar.channels import Channel, Deletion
 from neuralpolar.channels.inputs import input_states
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.formats.model_file import load
 from neuralpolar.models import Model, Segmented, analytic, memoryless
 from neuralpolar.models.base import check_model
@@ -18,6 +21,7 @@ from neuralpolar.seeds import Purpose
 from neuralpolar.workflows.task import Task
 
 EXACT = ("sc", "segmented", "sct")
+NAMED = (*EXACT, "equalised")
 NO_DECODER = "this channel has no exact decoder; train a model on it and add checkpoint=FILE"
 
 
@@ -37,6 +41,8 @@ class Entrant:
             return model
         name = str(model) if isinstance(model, str | os.PathLike) else None
         check_model(model := load(model) if name else model)
+        if isinstance(model, Equalising):
+            return cls(model, "equalised", "equalised", "the model")
         learned = getattr(model, "architecture", None)
         label = learned or type(model).__name__
         return cls(model, "neural" if learned else "model", label, name or "the model")
@@ -70,10 +76,19 @@ def applicable(link: Link, wrapping: Wrapping | None) -> list[str]:
     return [name for name in EXACT if applies[name]]
 
 
-def exact(name: str, link: Link, check_node: str, tolerance: float) -> Entrant:
+def exact(
+    name: str, link: Link, check_node: str, tolerance: float, learned: Sequence[Entrant] = ()
+) -> Entrant:
+    """A decoder of `NAMED`. "equalised" takes the first learned model if there is no exact one."""
     one_of("check_node", check_node, CHECK_NODES)
+    model: Model
     try:
-        if name == "sct":
+        if name == "equalised":
+            states = link.channel.states if isinstance(link.channel, Channel) else None
+            is_exact = not learned or (states or math.inf) <= MAX_STATES
+            inner = analytic(link.channel, link.process) if is_exact else learned[0].model
+            model = Equalising(inner, check_node)
+        elif name == "sct":
             model = analytic(link.channel, link.process, tolerance=tolerance)
         elif name == "sc":
             model = memoryless(link.channel, check_node, link.process)

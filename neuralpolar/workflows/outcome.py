@@ -87,8 +87,8 @@ def estimate(
     LOG.info("%s estimate %s", name.upper(), rate)
 
 
-def finished(task: Task, training: DecoderTraining, link: Link, steps: int) -> Run:
-    model, settings = training.model, training.settings
+def finished(task: Task, model: Any, training: DecoderTraining, link: Link, steps: int) -> Run:
+    settings = training.settings
     course = {"train_seconds": training.seconds, "steps": steps, "best_step": training.best["step"]}
     if isinstance(model, MINE):
         estimate(task, "mine", MutualInformation(model), model, link, settings)

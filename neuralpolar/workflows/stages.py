@@ -1,13 +1,16 @@
 """The stages that `train` and `capacity` share: training an estimator, and finding an input."""
 
 import dataclasses
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuralpolar.channels.inputs import InputProcess, check_process
+from neuralpolar.channels.inputs import InputProcess, check_process, describe
 from neuralpolar.channels.sources import Parts
 from neuralpolar.checks import InputError, whole_number
+from neuralpolar.design import input_choice
+from neuralpolar.design.request import requests
 from neuralpolar.display import LOG
 from neuralpolar.estimators.base import Estimator
 from neuralpolar.estimators.decoder import DecoderRate
@@ -22,11 +25,14 @@ from neuralpolar.seeds import Purpose
 from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTraining
 from neuralpolar.training.fit import fit
 from neuralpolar.training.settings import Settings
-from neuralpolar.training.start import calibrate
+from neuralpolar.training.sizing import quick_trellis
+from neuralpolar.training.start import calibrate, make_ready
 from neuralpolar.workflows.task import Task
 
 TEST_LENGTH = 1024
 _DEFAULT_STATES = 4
+# Those of the model that judges inputs, which walks their product with the input's.
+_CHANNEL_STATES = 4
 
 
 def split_input(process: Any) -> tuple[InputProcess | None, LearnedInput | None]:
@@ -36,18 +42,12 @@ def split_input(process: Any) -> tuple[InputProcess | None, LearnedInput | None]
     return check_process(process), None
 
 
-def input_settings(process: InputProcess | None) -> dict[str, Any]:
-    """In the form of the `input` config group."""
-    if process is None:
-        return {"process": "uniform"}
-    return {"process": "markov", "flip": None, "table": process.table}
-
-
 def input_report(process: InputProcess | None) -> dict[str, Any]:
     return {
         "input_share_of_ones": process.share_of_ones if process else 0.5,
         "input_flip_rate": process.flip_rate if process else 0.5,
         "input_table": process.table if process else None,
+        "input_start": process.start if process else None,
     }
 
 
@@ -122,6 +122,11 @@ class InputSearch:
         own["states"] = states = own["states"] or (1 if memoryless else _DEFAULT_STATES)
         if memoryless and states > 1:
             raise InputError(f"an input with states={states} does not suit MINE; use 1")
+        self.layout = link.parts.training.layout(task.generator(Purpose.SET_UP))
+        if own["n"] and self.layout.variable_length:
+            raise InputError(
+                "input.n and input.rate need a channel that neither deletes nor inserts"
+            )
         self.config, self.settings = (
             {"process": "learned", **own},
             settings_for(self.name, own["steps"]),
@@ -131,8 +136,29 @@ class InputSearch:
         )
         self.estimator = new_estimator(task, self.name, link.parts, max(8, states))
 
-    def run(self, checkpoint: Path | None = None) -> InputProcess:
+    def run(self, checkpoint: Path | None = None) -> InputProcess | None:
         learners = self.estimator, self.link.parts, self.settings, self.policy
         self.seconds = train_estimator(self.task, self.name, *learners, checkpoint)
-        LOG.info("found %s", process := self.policy.process())
+        process: InputProcess | None = self.policy.process()
+        if self.config["n"]:
+            begun = time.perf_counter()
+            process = self._for_size(self.policy.process())
+            self.seconds += time.perf_counter() - begun
+        LOG.info("found %s", describe(process))
         return process
+
+    def _for_size(self, richest: InputProcess) -> InputProcess | None:
+        task, link, own = self.task, self.link, self.config
+        LOG.info("trying inputs for N = %s at rate %g", own["n"], own["rate"])
+        like = NeuralTrellis(layout=self.layout).to(task.device)
+        make_ready(like, link, self.settings, task.seed, None)
+        model = quick_trellis(like, link, self.settings, task.seed, _CHANNEL_STATES)
+        inputs = [
+            found for found in input_choice.candidates(richest) if found.states <= own["states"]
+        ]
+        (request,), generator = (
+            requests(own["n"], None, own["rate"]),
+            task.generator(Purpose.SIZING),
+        )
+        with task.progress("trying inputs") as show, link.parts.design.seeded_by(generator):
+            return input_choice.best_input(model, link.channel, inputs, request, generator, show)

@@ -1,13 +1,14 @@
 """Learning a decoder from samples."""
 
 import os
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from neuralpolar import __version__
-from neuralpolar.channels.inputs import InputProcess, describe
+from neuralpolar.channels.inputs import InputProcess, describe, input_settings
 from neuralpolar.checks import InputError
 from neuralpolar.display import LOG
 from neuralpolar.estimators.dine import DirectedInformation
@@ -15,12 +16,14 @@ from neuralpolar.estimators.inputs import LearnedInput
 from neuralpolar.files import PathLike
 from neuralpolar.formats.model_file import check_storable
 from neuralpolar.models import MINE, NSC, Model
+from neuralpolar.models.learned import LearnedModel
 from neuralpolar.recordings.link import Link, as_link, title
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.fit import check_devices, clear_curves, fit, split_options
 from neuralpolar.training.losses import check_teachable
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
+from neuralpolar.training.sizing import TOLERANCE, free_sizes, sized, tutor_for
 from neuralpolar.training.start import layout_for, make_ready, suited
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
@@ -97,14 +100,16 @@ def train(
         settings = Settings(**preset(name).settings | stored.get("trainer", {}) | own)
         if earlier:
             earlier.check_continued_by(learner, link, settings)
-        settings = _prepare(task, learner, link, settings, tutor, like)
+        free = stored.get("sized", []) if earlier else free_sizes(learner)
+        is_new = isinstance(learner, LearnedModel) and not (earlier or learner.reader.is_calibrated)
+        asked, settings = settings, _prepare(task, learner, link, settings, tutor, like)
         search = None
         if wanted:
             default = LearnedInput("dine" if settings.dine_steps else "decoder", None, _SMOOTHING)
             search = stages.InputSearch(task, link, wanted, default, isinstance(learner, MINE))
         recorded = {
             "model": model_settings(learner),
-            "input": search.config if search else stages.input_settings(link.process),
+            "input": search.config if search else input_settings(link.process),
             "trainer": vars(settings).copy(),
             "teacher": str(teacher)
             if isinstance(teacher, str | os.PathLike)
@@ -121,15 +126,27 @@ def train(
             learner, seconds = _made(task, link, make, like), search.seconds
             _prepare(task, learner, link, settings, tutor, like)
         learner.provenance = {"release": __version__, **link.provenance(), **recorded}
-        learner.provenance["seed"] = task.seed
+        learner.provenance |= {"seed": task.seed, **({"sized": free} if free else {})}
         if settings.dine_steps:
             seconds += 0 if earlier else _learn_embedding(task, learner, link, settings)
             learner.reader.requires_grad_(False)
-        mentor = tutor.model if tutor else None
+        begun = time.perf_counter()
+        mentor = tutor.model if tutor else tutor_for(learner, link, settings, task.seed)
+        if (
+            not tutor
+            and is_new
+            and (start := getattr(mentor, "shortener", None))
+            and start.states > 1
+        ):
+            learner.start_behind(start)
+            settings, mentor = make_ready(learner, link, asked, task.seed, None), None
+            learner.provenance["trainer"] = vars(settings).copy()
         training = DecoderTraining(learner, link, seed=task.seed, teacher=mentor, **vars(settings))
-        training.earlier_seconds = seconds
+        if mentor and not tutor:
+            training.leave_teacher_at(1 - TOLERANCE)
+        training.earlier_seconds = seconds + time.perf_counter() - begun
         steps = _fit(task, training, link, earlier, lightning)
-        run = finished(task, training, link, steps)
+        run = finished(task, _sized(task, training, link, free), training, link, steps)
     task.remove(*_STAGES)
     return run
 
@@ -142,7 +159,7 @@ def _input(
     bound = {str(earlier.path): earlier.process} if earlier else {}
     bound |= {tutor.name: tutor.model.process} if tutor else {}
     for name, own in bound.items():
-        if process is not None and not (own is not None if wanted else given == own):
+        if process is not None and not (wanted.may_find(own) if wanted else given == own):
             raise InputError(f"{name} is made for {describe(own)}; leave out process=")
         given, wanted = own, None
     if process is None and not bound and isinstance(model, Model):
@@ -191,6 +208,15 @@ def _learn_embedding(task: Task, model: NSC, link: Link, settings: Settings) -> 
     model.zero_grad()
     estimate(task, "dine", dine, model, link, settings)
     return seconds
+
+
+def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -> Any:
+    if not free:
+        return training.model
+    with task.progress("sizing the trellis"):
+        model = sized(training.model, free, link, training.settings, task.seed)
+    model.provenance = training.model.provenance
+    return model
 
 
 def _fit(

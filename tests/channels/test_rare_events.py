@@ -7,7 +7,7 @@ from scipy.stats import norm
 from support import seeded
 
 import neuralpolar as npl
-from neuralpolar.channels.inputs import sample_bits
+from neuralpolar.channels.inputs import sample_outcomes
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import kernel
 from neuralpolar.kernels.standalone import noise
@@ -22,7 +22,7 @@ EVENTS = {
     "insertion": lambda: npl.channels.InsertionDeletion(P, 0, 0)(ONES)[:, 1] != -1,
     "burst": lambda: npl.channels.GilbertElliott(0.5, 0.5, P, P)(ONES) == 0,
     "input": lambda: (
-        sample_bits(torch.tensor([1 - P, P], dtype=torch.float64).view(2, 1, 1), 1, 1, seeded())
+        sample_outcomes(torch.tensor([1 - P, P], dtype=torch.float64).view(2, 1, 1), 1, 1, seeded())
         == 1
     ),
 }

@@ -8,6 +8,12 @@ import numpy as np
 from neuralpolar.kernels import ONE
 from neuralpolar.kernels.jit import inline, routine
 from neuralpolar.kernels.nodes.llr import against, check_llr
+from neuralpolar.kernels.nodes.trellis import (
+    TrellisNodes,
+    bit_trellis,
+    check_trellis,
+    logits_trellis,
+)
 from neuralpolar.kernels.vectors.functions import (
     Pointer,
     exp_minus,
@@ -21,12 +27,14 @@ from neuralpolar.kernels.vectors.simd import fma, sqrt
 from neuralpolar.kernels.vectors.strips import STRIP, add_products, splat_each, store_each
 
 _box_plus = inline(check_llr)
+_join, _join_known, _weigh = routine(check_trellis), routine(bit_trellis), routine(logits_trellis)
 
 
 class NetworkNodes(NamedTuple):
     """`room` vectors hold any layer. The weights of F come first, then G's and H's.
 
-    An embedding is `features` numbers for the networks and then, if `width` is more, a logit.
+    An embedding is `features` numbers for the networks. If `width` is more, a logit follows, or a
+    section of `trellis`.
     """
 
     width: int
@@ -39,6 +47,7 @@ class NetworkNodes(NamedTuple):
     epsilon: float
     features: int
     faintest: float
+    trellis: TrellisNodes
 
 
 def room_for(width: int, hidden: int) -> int:
@@ -93,6 +102,12 @@ def _normalise(nodes: NetworkNodes, values: Pointer, embedding: Pointer) -> None
         embedding[i] = values[i] * scale
 
 
+@inline
+def _side_by_side(left: Pointer, right: Pointer, count: int, pair: Pointer) -> None:
+    for i in range(count):
+        pair[i], pair[count + i] = left[i], right[i]
+
+
 def prepare_network(nodes: NetworkNodes, items: Pointer, count: int) -> bool:
     return is_free_of_nan(items, count * nodes.width)
 
@@ -103,13 +118,14 @@ def check_network(
     (weights, inputs), width, size = tools, nodes.width, nodes.features
     for item in range(half):
         left, right = at(parent, item * width), at(parent, (half + item) * width)
-        for i in range(size):
-            inputs[i], inputs[size + i] = left[i], right[i]
+        _side_by_side(left, right, size, inputs)
         outputs = _perceptron(nodes, weights, inputs, 2 * size, nodes.layers, size)
         _normalise(nodes, outputs, at(child, item * width))
-        if size < width:
-            inputs[0], inputs[1] = left[size], right[size]
+        _side_by_side(at(left, size), at(right, size), width - size, inputs)
+        if width - size == 1:
             _box_plus(nodes, tools, inputs, at(child, item * width + size), ONE)
+        elif size < width:
+            _join(nodes.trellis, tools, inputs, at(child, item * width + size), ONE)
 
 
 def bit_network(
@@ -125,8 +141,12 @@ def bit_network(
         inputs[2 * size] = against(full(1), bits[item])
         outputs = _perceptron(nodes, weights, inputs, 2 * size + 1, nodes.layers, size)
         _normalise(nodes, outputs, at(child, item * width))
-        if size < width:
-            child[item * width + size] = right[size] + against(left[size], bits[item])
+        carried = at(child, item * width + size)
+        if width - size == 1:
+            carried[0] = right[size] + against(left[size], bits[item])
+        elif size < width:
+            _side_by_side(at(left, size), at(right, size), width - size, inputs)
+            _join_known(nodes.trellis, tools, inputs, at(bits, item), carried, ONE)
 
 
 def logits_network(nodes: NetworkNodes, tools: Pointer, items: Pointer, count: int) -> None:
@@ -135,8 +155,10 @@ def logits_network(nodes: NetworkNodes, tools: Pointer, items: Pointer, count: i
     for item in range(count):
         for i in range(size):
             inputs[i] = items[item * width + i]
-        outputs = _perceptron(nodes, weights, inputs, size, ONE, ONE + width - size)
+        outputs = _perceptron(nodes, weights, inputs, size, ONE, ONE + (size < width))
         logit = outputs[0]
+        if width - size > 1:
+            _weigh(nodes.trellis, tools, at(items, item * width + size), ONE)
         if size < width:
             trust = 2 / (1 + exp_minus(maximum(minimum(outputs[1], 30), -30)))
             logit = fma(trust, items[item * width + size], logit)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.kernels import LANES, SUREST_PRIOR
+from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY, LANES, SUREST_PRIOR
 from neuralpolar.kernels.jit import routine
 from neuralpolar.kernels.nodes.llr import against
 from neuralpolar.kernels.nodes.trellis import PriorNodes, bit_prior, check_prior, odds_prior
@@ -54,7 +54,11 @@ def fill_root(items: Pointer, count: int, sections: np.ndarray) -> None:
 
 
 def shape(policy: Shaper, step: int, odds: Pointer, bits: Pointer, start: int, size: int) -> None:
-    bits[0] = bits[0] ^ mask_to_bits(odds[0] > policy.thresholds[start])
+    if policy.thresholds[start] == GIVES_WAY:
+        is_allowed, is_forced = odds[0] > 1 / CERTAIN_ODDS, odds[0] > CERTAIN_ODDS
+        bits[0] = bits[0] & mask_to_bits(is_allowed) | mask_to_bits(is_forced)
+    else:
+        bits[0] = bits[0] ^ mask_to_bits(odds[0] > policy.thresholds[start])
 
 
 def follow_first_child(

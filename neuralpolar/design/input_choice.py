@@ -1,0 +1,133 @@
+"""Choosing the input with which a code of a given size has the fewest errors.
+
+The input with the highest information rate rarely is that one. A short shaped code has too few bits
+that are both reliable given y and unpredictable without it.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import torch
+
+from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.sources import Simulation
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.shaped_code import LostMessageWarning
+from neuralpolar.design.designer import Design, design
+from neuralpolar.design.request import Request
+from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
+from neuralpolar.evaluation.information_rate import information_rate
+from neuralpolar.models.base import Model
+from neuralpolar.models.exact import JointTrellis
+from neuralpolar.models.trellis import TrellisModel
+
+_SMOOTHINGS = (0.0, 0.1, 0.3, 0.6)
+_RARE_STEP = 0.03
+_RARE_WORD = 0.02
+_FORBIDDEN = ("11", "00", "010 101", "000 111", "010", "101", "000", "111")
+# The bits that rate an input, design for it, and try that design.
+_BITS_TO_RATE, _BITS_TO_DESIGN, _BITS_TO_TRY = 2**16, 2**20, 2**22
+_ERRORS = 200
+_FINALISTS = 3
+# The final model is trained afterwards, so an input must beat the uniform one by a margin.
+_MARGIN = 0.8
+
+
+def candidates(richest: InputProcess) -> Iterator[InputProcess]:
+    """Chains between `richest` and the uniform input, constrained chains, and periodic ones."""
+    table = np.array(richest.table)
+    for share in _SMOOTHINGS:
+        yield InputProcess(table + share * (1 / table[0].size - table))
+    kept = table * (table > _RARE_STEP)
+    if richest.states > 1:
+        yield InputProcess(kept / kept.sum((1, 2), keepdims=True))
+    yield from (without(patterns.split()) for patterns in _FORBIDDEN)
+    for words in (*combinations(range(4), 2), *combinations(range(4), 3)):
+        is_used = np.isin(np.arange(4), words)
+        yield of_pairs(is_used)
+        if len(words) == 2:
+            yield of_pairs(is_used + _RARE_WORD)
+
+
+def without(patterns: Sequence[str]) -> InputProcess:
+    """The chain of most entropy that avoids these patterns, which have one length."""
+    states = ["".join(bits) for bits in product("01", repeat=len(patterns[0]) - 1)]
+    allowed = np.zeros((len(states), 2, len(states)))
+    for (number, state), bit in product(enumerate(states), "01"):
+        allowed[number, int(bit), states.index(state[1:] + bit)] = state + bit not in patterns
+    weighted = allowed * np.linalg.matrix_power(allowed.sum(1) / 2, 256).sum(1)
+    return InputProcess(weighted / weighted.sum((1, 2), keepdims=True))
+
+
+def of_pairs(weights: np.ndarray) -> InputProcess:
+    """Independent pairs of bits, with these weights on 00, 01, 10 and 11."""
+    pairs, table = weights.reshape(2, 2) / weights.sum(), np.zeros((3, 2, 3))
+    for bit, own in enumerate(pairs):
+        table[0, bit, 1 + bit] = own.sum()
+        table[1 + bit, :, 0] = own / own.sum() if own.any() else 0.5
+    return InputProcess(table, start=0)
+
+
+@dataclass(frozen=True)
+class _Entry:
+    model: Model
+    source: Simulation
+    design: Design
+
+    @property
+    def bound(self) -> float:
+        """What speaks against the code where no error shows: its bits' errors, and their bias."""
+        found, bits = self.design, list(self.design.code.info_set)
+        bias = found.prior.information[bits].clip(0).sum() if found.prior else 0
+        return float(np.exp(found.bit_channels.log_error[bits]).sum() + bias)
+
+
+def best_input(
+    model: TrellisModel,
+    channel: Any,
+    inputs: Sequence[InputProcess],
+    request: Request,
+    generator: torch.Generator,
+    advance: Callable[[int, int], None],
+) -> InputProcess | None:
+    """None, the uniform input, unless one of `inputs` does clearly better.
+
+    Args:
+        model: One for uniform input. It tells the likelihood of every word, so it serves them all.
+    """
+    n, rate = request.n, request.rate or 0
+    request = replace(request, frames=max(64, _BITS_TO_DESIGN // max(n, 128)))
+
+    def entered(own: Model) -> _Entry:
+        source = Simulation(channel, own.process)
+        return _Entry(own, source, design(own, source, request, generator))
+
+    def carries(own: Model) -> bool:
+        source = Simulation(channel, own.process)
+        found = information_rate(own, source, 256, _BITS_TO_RATE // 256, generator)
+        return found.information_rate + 3 * found.information_rate_se > 0.98 * rate
+
+    def tried(entry: _Entry) -> ErrorCount:
+        decoder, frames = Decoder(entry.design.code, entry.model), max(256, _BITS_TO_TRY // n)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LostMessageWarning)
+            return count_errors(decoder, entry.source, generator, frames, _ERRORS, True)
+
+    entries = []
+    for done, process in enumerate(inputs):
+        advance(done, len(inputs))
+        if carries(joint := JointTrellis(model, process)):
+            entries.append(entered(joint))
+    entries.sort(key=lambda own: (own.design.predicted_fer, own.bound))
+    finals = [(tried(own), own) for own in entries[:_FINALISTS]]
+    if not finals:
+        return None
+    count, best = min(finals, key=lambda own: (own[0].fer, own[1].bound))
+    plain = tried(uniform := entered(model))
+    is_better = count.fer_interval[1] < _MARGIN * plain.fer_interval[0]
+    is_safer = not count.frame_errors and best.bound < 0.1 * uniform.bound
+    return best.model.process if is_better or is_safer else None

@@ -1,0 +1,232 @@
+"""The least-squares trellis: a closed-form posterior of the sent bits, for long linear memory.
+
+Each bit is regressed on the outputs around it and on the bits before it, which is known as channel
+shortening. The squared residual is the edge metric of a *register*: a trellis whose state is the
+last `depth` bits. Older bits enter through each state's own estimate of them.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv1d, pad
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import whole_number
+from neuralpolar.models.equaliser import LARGEST_SAMPLE
+from neuralpolar.models.scaling import Scaled
+from neuralpolar.tensors import without_autocast
+
+MOST_DEPTH = 8
+MOST_REACH = 48
+# No edge is less likely than this, so a wild sample costs a few bits.
+_LEAST_LIKELIHOOD = 1e-7
+# The square of this is still a normal number.
+_FLOOR = 1e-18
+
+
+@dataclass(frozen=True)
+class Chain:
+    """P(x | y) as a Markov chain on the register, whose highest bit is the latest.
+
+    Attributes:
+        states: ``[n, state, frames]``, the probability of each state before each bit.
+        bits: ``[n, 2, state, frames]``, the probability of the bit in that state.
+    """
+
+    states: Tensor
+    bits: Tensor
+
+    @property
+    def edges(self) -> Tensor:
+        return self.states[:, None] * self.bits
+
+    def lumped(self, count: int) -> Tensor:
+        """Sections ``[frames, n, 2, count, count]`` of a chain with fewer states.
+
+        Given y, few of the register's states are likely at any one time. Those stay apart, and the
+        others share a quarter of the places, by their latest bits. So no word becomes impossible.
+        """
+        n, size, frames = self.states.shape
+        numbers = torch.arange(size, device=self.states.device)
+        shared = size if count == size else max(1, count // 4)
+        places = (numbers * shared // size).repeat(frames, n, 1)
+        if count < size:
+            likeliest = self.states.permute(2, 0, 1).contiguous().topk(count - shared, sorted=False)
+            own = numbers[shared:count].expand(frames, n, -1)
+            places = places.scatter_(2, likeliest.indices, own)
+        following = places.roll(-1, 1).unflatten(2, (2, -1, 1))
+        cells = places.unflatten(2, (1, -1, 2)) * count + following
+        edges = self.edges.permute(3, 0, 1, 2)
+        sums = edges.new_zeros(frames, n, 2, count**2).scatter_add_(3, cells.flatten(3), edges)
+        sections = sums.unflatten(3, (count, count))
+        given = sections / sections.sum((2, 4), keepdim=True).clamp(min=_FLOOR**2)
+        # Nothing is known of the state that a block starts in, so its first section says it.
+        return torch.cat([sections[:, :1], given[:, 1:]], 1).clamp(min=_FLOOR)
+
+    def doubts(self) -> tuple[Tensor, Tensor]:
+        """The likelier value of each bit, ``[frames, n]``, and how those decisions may be wrong.
+
+        The second, ``[frames, n, 2 * depth + 1]``, has the logit of an error, and then that logit
+        given that each of the bits before is right, and given that it is wrong.
+        """
+        edges, size = self.edges, self.states.shape[1]
+        depth, zero, one = size.bit_length() - 1, *edges.sum(2).unbind(1)
+        lags = torch.arange(depth - 1, -1, -1, device=edges.device)[:, None]
+        held = torch.arange(size, device=edges.device) >> lags & 1
+        joint = (torch.cat([1 - held, held]).to(edges.dtype) @ edges).log()
+        decided = one > zero
+        given = (joint[:, 1] - joint[:, 0]).unflatten(1, (2, depth))
+        earlier = pad(decided, (0, 0, depth, 0)).unfold(0, depth, 1)[:-1].flip(2).mT
+        given = torch.where(earlier[:, None], given.flip(1), given).flatten(1, 2)
+        logits = torch.cat([(one.log() - zero.log())[:, None], given], 1)
+        return decided.T, torch.where(decided[:, None], -logits, logits).permute(2, 0, 1)
+
+
+class Shortener(Scaled):
+    """Map outputs to trellis sections, and to what a network is shown of them.
+
+    Args:
+        layout: The form of the channel's outputs.
+        before: The earlier symbols that the taps cover.
+        after: The later ones.
+        history: The earlier bits that they cover.
+        depth: How many of those the register holds.
+        states: Those of the sections, into which the register's are lumped.
+
+    Attributes:
+        moments: The mean products of the regressors: a constant, the outputs by time, the `history`
+            bits before a symbol, and its own bits. Taps for a block's ends follow from them too.
+    """
+
+    moments: Tensor
+
+    def __init__(
+        self, layout: Layout, before: int, after: int, history: int, depth: int, states: int
+    ) -> None:
+        super().__init__(layout)
+        self.before, self.after = (whole_number("reach", n, 0, MOST_REACH) for n in (before, after))
+        self.history = whole_number("history", history, 1, MOST_REACH)
+        self.depth = whole_number("depth", depth, 1, min(history, MOST_DEPTH))
+        self.states = whole_number("states", states, 1, 2**depth)
+        size = 1 + (before + after + 1) * layout.real_values + history + layout.bits_per_symbol
+        self.register_buffer("moments", torch.zeros(size, size, dtype=torch.float64))
+        self._solved: dict[Any, tuple[Tensor, ...]] = {}
+
+    @property
+    def options(self) -> dict[str, int]:
+        names = "before", "after", "history", "depth", "states"
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def width(self) -> int:
+        """Roughly the floats held for each bit."""
+        return 2 * max(2**self.depth, self.states**2)
+
+    @property
+    def shown(self) -> Layout:
+        """What a network gets for each symbol: its samples, and its bits' decisions and doubts."""
+        bits = self.layout.bits_per_symbol
+        return Layout(bits, (self.layout.real_values + bits * (2 * self.depth + 2),))
+
+    @without_autocast()
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sections' logs, the level (+1 or -1) decided for each bit, and what is `shown`."""
+        decided, doubts = (chain := self._chain(y)).doubts()
+        levels = 1 - 2 * decided.to(doubts.dtype)
+        own = torch.cat([levels[..., None], (doubts / 4).asinh()], 2).reshape(*y.shape[:2], -1)
+        shown = torch.cat([self.scaled(y).to(own.dtype), own], 2)
+        return chain.lumped(self.states).log(), levels, shown
+
+    def resized(self, depth: int, states: int) -> "Shortener":
+        other = Shortener(self.layout, self.before, self.after, self.history, depth, states)
+        other.to(self.moments.device).load_state_dict(self.state_dict())
+        return other
+
+    def _chain(self, y: Tensor) -> Chain:
+        centres, feedback, noise = self._regressed(y)
+        likelihoods, forward = _forward(centres, feedback, noise, self.depth)
+        later, backward = torch.ones_like(forward[0]).unflatten(0, (2, -1, 1)), []
+        for own in reversed(likelihoods.unflatten(2, (-1, 2)).unbind()):
+            backward.append(weights := own * later)
+            later = _scaled(weights.sum(0).flatten(0, 1)).unflatten(0, (2, -1, 1))
+        weights = torch.stack(backward[::-1]).flatten(2, 3)
+        totals = weights.sum(1, keepdim=True)
+        states = _scaled(forward * _scaled(totals[:, 0], 1), 1)
+        return Chain(states, (weights / totals).clamp(min=_FLOOR))
+
+    def _regressed(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each bit: what the outputs predict of it, the taps on earlier bits, and the noise."""
+        count, head = y.shape[1], max(self.before, self.history)
+        times = torch.arange(count, device=y.device)
+        # All symbols far from both ends have the same taps.
+        spare = max(0, count - (head + 1 + self.after))
+        kinds = times - (times - head).clamp(0, spare)
+        dtype = torch.promote_types(y.real.dtype, torch.float32)
+        offsets, taps, feedback, noise = (own.to(dtype) for own in self._taps(count - spare))
+        values = self.scaled(y).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).to(dtype).mT
+        values = pad(values, (self.before, self.after))
+        ends = times[: count - spare] + spare * (times[: count - spare] > head)
+        windows = values.unfold(2, taps.shape[-1], 1)[:, :, ends]
+        centres = conv1d(values, taps[min(head, count - 1)]).permute(2, 1, 0).contiguous()
+        centres[ends] = torch.einsum("fvtw,tbvw->tbf", windows, taps)
+        centres = centres + offsets[kinds, :, None]
+        return centres.flatten(0, 1), feedback[kinds].flatten(0, 1), noise[kinds].flatten()
+
+    @torch.inference_mode(False)
+    def _taps(self, count: int) -> tuple[Tensor, ...]:
+        """Regress each bit of a block of `count` symbols on what that block holds."""
+        moments, bits = self.moments, self.layout.bits_per_symbol
+        if (key := (count, moments.device)) in self._solved:
+            return self._solved[key]
+        times, own = (torch.arange(n, device=moments.device) for n in (count, bits))
+        seen = times[:, None] + torch.arange(-self.before, self.after + 1, device=moments.device)
+        is_seen = ((seen >= 0) & (seen < count)).repeat_interleave(self.layout.real_values, 1)
+        sent = torch.arange(-self.history, bits, device=moments.device)
+        ages = own[:, None] - sent
+        is_known = (ages > 0) & (ages <= self.history) & (bits * times[:, None, None] + sent >= 0)
+        used = pad(torch.cat([is_seen[:, None].expand(-1, bits, -1), is_known], 2), (1, 0), value=1)
+        systems = moments * (used[..., None] & used[..., None, :]) + (~used).diag_embed()
+        wanted = moments[-bits:] * used
+        found = torch.linalg.solve_ex(systems, wanted).result
+        offsets, taps, feedback = found.split([1, is_seen.shape[1], len(sent)], 2)
+        places = (own[:, None] + sent[: self.history].neg() - 1).expand(count, -1, -1)
+        taps = taps.unflatten(2, (-1, self.layout.real_values)).mT
+        noise = (1 - (found * wanted).sum(2)).clamp(min=1e-6)
+        self._solved[key] = offsets[..., 0], taps, feedback.gather(2, places), noise
+        return self._solved[key]
+
+
+def _forward(centres: Tensor, feedback: Tensor, noise: Tensor, depth: int) -> tuple[Tensor, Tensor]:
+    """The likelihoods ``[n, 2, state, frames]``, and the forward weights ``[n, state, frames]``."""
+    size, frames, device = 1 << depth, centres.shape[1], centres.device
+    lags = torch.arange(depth - 1, -1, -1, device=device)[:, None]
+    held = (1 - 2 * (torch.arange(size, device=device) >> lags & 1)).to(centres.dtype)
+    levels, scales = held[0, :: size // 2, None], (2 * noise).rsqrt()[:, None, None, None]
+    predicted = (feedback[:, None, :depth] @ held - levels)[..., None] + centres[:, None, None]
+    residuals, tails = predicted * scales, feedback[:, depth:] * scales[:, 0, 0]
+    # The mean level of each older bit, given the state.
+    older = centres.new_zeros(tails.shape[1], size, frames) if tails.shape[1] else None
+    likelihoods = list((residuals if tails.shape[1] else _likelihood(residuals)).unbind())
+    forward = [centres.new_ones(size, frames)]
+    for time, own in enumerate(likelihoods):
+        if older is not None:
+            own = likelihoods[time] = _likelihood(own + torch.tensordot(tails[time], older, 1))
+        dropping_zero, dropping_one = (own * forward[-1]).unflatten(1, (-1, 2)).unbind(2)
+        total = dropping_zero + dropping_one
+        forward.append(_scaled(total.flatten(0, 1)))
+        if older is not None:
+            share = dropping_one / total
+            after_zero, after_one = older[:-1].unflatten(1, (1, -1, 2)).unbind(3)
+            kept = after_zero.lerp(after_one, share)
+            older = torch.cat([torch.rsub(share, 1, alpha=2)[None], kept]).flatten(1, 2)
+    return torch.stack(likelihoods), torch.stack(forward[:-1])
+
+
+def _likelihood(residuals: Tensor) -> Tensor:
+    return residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
+
+
+def _scaled(weights: Tensor, axis: int = 0) -> Tensor:
+    return (weights / weights.sum(axis, keepdim=True)).clamp(min=_FLOOR)

@@ -1,0 +1,279 @@
+"""Choosing the sizes of a `NeuralTrellis` from samples."""
+
+import copy
+from collections.abc import Collection, Iterator
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import nn
+
+from neuralpolar.channels.sources import Samples
+from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
+from neuralpolar.models.base import Model, device_of, frames_at_once
+from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.neural_trellis import NeuralTrellis
+from neuralpolar.models.nsc import NSC
+from neuralpolar.models.shortener import Shortener
+from neuralpolar.models.trellis import COMPILED_STATES
+from neuralpolar.recordings.link import Link
+from neuralpolar.seeds import Purpose, seeded_globals, stream
+from neuralpolar.tensors import without_autocast
+from neuralpolar.training.losses import batch_loss
+from neuralpolar.training.settings import Settings, preset
+from neuralpolar.training.shortening import fit_shortener
+from neuralpolar.training.start import calibrate, make_ready
+
+# The share of the best rate that a smaller model may lose.
+TOLERANCE = 0.003
+# A trial ends at half time if it is still this share short of the goal.
+_HOPELESS = 0.02
+_NETWORKS = (
+    {"window": 0, "hidden": 8, "layers": 1},
+    {"window": 1, "hidden": 16, "layers": 1},
+    {"window": 2, "hidden": 32, "layers": 2},
+)
+# Beyond this, a search would take minutes.
+_MOST_STATES = 32
+_TRIAL_STEPS, _QUICK_STEPS = 500, 1000
+
+
+def free_sizes(model: Model) -> list[str]:
+    """The options of a new trellis that its user left open."""
+    options = model.options if isinstance(model, NeuralTrellis) else {}
+    return [key for key, size in options.items() if size == "auto"]
+
+
+def sized(
+    trained: NeuralTrellis, free: Collection[str], link: Link, settings: Settings, seed: int
+) -> NeuralTrellis:
+    """The model to keep in place of one that was trained at the first sizes."""
+    model = Sizer(trained, free, link, settings, seed).smallest()
+    calibrate(
+        model, link.lined_up_for(model), settings.n, stream(seed, Purpose.SET_UP, device_of(model))
+    )
+    return model
+
+
+def quick_trellis(
+    like: LearnedModel, link: Link, settings: Settings, seed: int, max_states: int
+) -> NeuralTrellis:
+    """A trellis for the link that `like` is ready for, in seconds. Least squares wins a tie."""
+    shared = "validation_n", "validation_frames", "equaliser"
+    own = preset(NeuralTrellis.architecture).settings | {key: vars(settings)[key] for key in shared}
+    own |= {"steps": min(_QUICK_STEPS, settings.steps), "max_states": max_states}
+    with seeded_globals(stream(seed, Purpose.SIZING, device := device_of(like))):
+        first = NeuralTrellis(layout=like.layout, process=like.process).to(device)
+        quick = make_ready(first, link, Settings(**own), seed, like)
+    sizer = Sizer(first, list(first.options), link, quick, seed, is_quick=True)
+    if not first.equaliser:
+        sizer.trained(first, quick.steps)
+    return sizer.smallest()
+
+
+def tutor_for(model: Model, link: Link, settings: Settings, seed: int) -> NeuralTrellis | None:
+    """A trellis for an `NSC` to learn from, or to start from if it has a `shortener`."""
+    if type(model) is not NSC or model.shortener or not settings.tutor or settings.dine_steps:
+        return None
+    found = quick_trellis(model, link, settings, seed, COMPILED_STATES)
+    return None if model.equaliser and not (found.shortener and found.states > 1) else found
+
+
+class Sizer:
+    """Trains trellises beside a first one, and compares them all on the same validation blocks.
+
+    Args:
+        first: A calibrated model. The others have its layout and input, and its equaliser or a
+            least-squares trellis.
+        free: The options in which they may differ from it.
+        settings: With no "auto" left in them.
+        is_quick: Whether to train no more models than it must.
+    """
+
+    def __init__(
+        self,
+        first: NeuralTrellis,
+        free: Collection[str],
+        link: Link,
+        settings: Settings,
+        seed: int,
+        is_quick: bool = False,
+    ) -> None:
+        self.first, self.free, self.link, self.settings = first, free, link, settings
+        self.seed, self.device, self.is_quick = seed, device_of(first), is_quick
+        self.steps = min(_TRIAL_STEPS, settings.steps)
+        self.counts = [first.states]
+        if "states" in free:
+            self.counts = [2**power for power in range(settings.max_states.bit_length())]
+        self._blocks: dict[bool, Samples] = {}
+        self._rates: dict[NeuralTrellis, float] = {}
+        self._by_depth: dict[tuple[int, int], NeuralTrellis] = {}
+        self._made = 0
+
+    def smallest(self) -> NeuralTrellis:
+        """The fewest states, and then the smallest E, within `TOLERANCE` of the best rate."""
+        first, most = self.first, self.counts[-1]
+        if first.states > most:
+            first = self.trained(self.latent(most), min(4 * self.steps, self.settings.steps))
+        depth = self.shortener.depth if self.shortener else 0
+        deepest = self._shortened(min(most, 2**depth, _MOST_STATES), depth)
+        best = max(first, deepest or first, key=self.rate)
+        goal = self._less(best, TOLERANCE)
+        latents = self.rate(first) >= self._less(best, 2 * TOLERANCE)
+        if self.is_quick and deepest and self.rate(deepest) >= goal:
+            latents = False
+        for states in self.counts:
+            trials = self._latents(states, first, goal) if latents else ()
+            for model in chain(trials, self._registers(states, depth, goal)):
+                if self.rate(model) >= goal:
+                    return (
+                        self._grown(model) if model is self.first and not self.is_quick else model
+                    )
+        return best
+
+    def _latents(self, states: int, first: NeuralTrellis, goal: float) -> Iterator[NeuralTrellis]:
+        """Models of that many states, the cheapest first."""
+        every = [self._sizes(states, own) for own in (*_NETWORKS, {}) if states <= first.states]
+        for sizes in {tuple(own.values()): own for own in every}.values():
+            is_first = sizes == first.options
+            yield first if is_first else self.trained(self.latent(states, sizes), self.steps, goal)
+
+    def _registers(self, states: int, deepest: int, goal: float) -> Iterator[NeuralTrellis]:
+        """Likewise. A register with no more states may beat what is lumped from a deeper one."""
+        depths = range(max(1, (states - 1).bit_length()), deepest + 1)
+        if depths and (top := self._shortened(states, deepest)):
+            for depth in depths[:-1] if self.rate(top) >= goal else depths[:-1][:1]:
+                yield self._shortened(states, depth)
+            yield top
+
+    def _grown(self, model: NeuralTrellis) -> NeuralTrellis:
+        """Double the states while that pays."""
+        while 2 * model.states <= min(self.counts[-1], _MOST_STATES):
+            larger = self.trained(self._split(model), self.steps)
+            if self.rate(model) >= self._less(larger, TOLERANCE):
+                break
+            model = larger
+        return model
+
+    def _less(self, model: NeuralTrellis, share: float) -> float:
+        return self.rate(model) - share * abs(self.rate(model))
+
+    def _sizes(self, states: int, wanted: dict[str, int]) -> dict[str, Any]:
+        own = self.first.options
+        chosen = {key: min(size, own[key]) for key, size in wanted.items() if key in self.free}
+        return own | chosen | {"states": states}
+
+    def latent(self, states: int, sizes: dict[str, Any] | None = None) -> NeuralTrellis:
+        """A new model. If its E is as large as the first one's, it takes the hidden layers."""
+        first, sizes = self.first, sizes or self._sizes(states, {})
+        model = self._new(sizes, equaliser=copy.deepcopy(first.equaliser))
+        if sizes == self._sizes(states, {}):
+            model.reader.network.layers[:-1].load_state_dict(
+                first.reader.network.layers[:-1].state_dict()
+            )
+        model.reader.mean.copy_(first.reader.mean)
+        model.reader.scale.copy_(first.reader.scale)
+        return model
+
+    @torch.no_grad()
+    def _split(self, model: NeuralTrellis) -> NeuralTrellis:
+        """The same posteriors but for a little noise, with two states in place of each."""
+        size, bits = model.states, model.layout.bits_per_symbol
+        larger = self.latent(2 * size)
+        halves = torch.arange(2 * size, device=self.device) % size
+        cells = torch.arange(model.reader.features, device=self.device)
+        sections = cells[: 2 * size**2].view(2, size, size)[:, halves][:, :, halves].flatten()
+        rows = torch.cat([sections, cells[2 * size**2 :]])
+        for wide, own in zip(larger.parameters(), model.parameters(), strict=True):
+            if wide.shape == own.shape:
+                wide.copy_(own)
+            else:
+                by_bit = own.unflatten(0, (-1 if len(own) == len(cells) else bits, len(cells)))
+                wide.copy_(by_bit[:, rows].flatten(0, 1))
+                wide.add_(
+                    torch.randn(wide.shape, generator=self._stream(), device=self.device) / 50
+                )
+        return larger
+
+    @cached_property
+    def shortener(self) -> Shortener | None:
+        first = self.first
+        if first.process or self.settings.equaliser is False or type(first) is not NeuralTrellis:
+            return None
+        source, frames = self.link.lined_up_for(first).training, max(16, self.steps)
+        return fit_shortener(first.layout, source, frames, self._stream())
+
+    def _shortened(self, states: int, depth: int) -> Any:
+        if not self.shortener:
+            return None
+        if (states, depth) not in self._by_depth:
+            shortener = self.shortener.resized(depth, states)
+            model = self._new(self._sizes(states, _NETWORKS[0]), shortener=shortener)
+            self._by_depth[states, depth] = model
+        return self._by_depth[states, depth]
+
+    def _new(self, sizes: dict[str, Any], equaliser: Any = None, shortener: Any = None) -> Any:
+        first = self.first
+        with seeded_globals(self._stream()):
+            model = type(first)(**sizes, layout=first.layout, process=first.process)
+            if equaliser:
+                model.start_from(equaliser, sizes["window"])
+            if shortener:
+                model.start_behind(shortener)
+        model.front_end = first.front_end
+        return model.to(self.device).eval()
+
+    def _stream(self) -> torch.Generator:
+        self._made += 1
+        return stream(self.seed, Purpose.SIZING, self.device, self._made)
+
+    def trained(self, model: NeuralTrellis, steps: int, goal: float | None = None) -> Any:
+        """The model after those steps, or as it was if that is better or reaches the goal."""
+        before = copy.deepcopy(model) if model.equaliser else None
+        if before and goal is not None and self.rate(before) >= goal:
+            return before
+        settings, generator = self.settings, self._stream()
+        walked, parts = self.link.seen_by(model)
+        # A narrow network bears longer steps.
+        gain = min(2.5, (self.first.reader.network.hidden / model.reader.network.hidden) ** 0.5)
+        optimiser = torch.optim.Adam(model.parameters(), fused=True)
+        with parts.training.seeded_by(generator), torch.enable_grad():
+            for step in range(steps):
+                if goal and step == steps // 2 and self._rate(model) < goal * (1 - _HOPELESS):
+                    break
+                optimiser.param_groups[0]["lr"] = gain * settings.learning_rate_at(step, steps)
+                optimiser.zero_grad()
+                samples = parts.training.draw(settings.batch_size, settings.n, generator)
+                batch_loss(walked, samples).backward()
+                nn.utils.clip_grad_norm_(model.parameters(), 1)
+                optimiser.step()
+        model.zero_grad()
+        return max(before, model, key=self.rate) if before else model
+
+    def rate(self, model: NeuralTrellis) -> float:
+        if model not in self._rates:
+            self._rates[model] = self._rate(model)
+        return self._rates[model]
+
+    @torch.no_grad()
+    @without_autocast()
+    def _rate(self, model: NeuralTrellis) -> float:
+        """On the validation blocks, less what a model's prior misses of its input."""
+        walked, parts = self.link.seen_by(model)
+        if (is_equalised := walked is not model) not in self._blocks:
+            source, frames = parts.design, self.settings.validation_frames
+            n = source.longest_block(self.settings.validation_n)
+            with source.seeded_by(generator := stream(self.seed, Purpose.VALIDATION, self.device)):
+                self._blocks[is_equalised] = next(source.batches(frames, n, frames, generator))
+        samples = self._blocks[is_equalised]
+        entropy = torch.as_tensor(input_entropy(samples)).mean().item()
+        missed = _doubt(walked.prior(), samples) - entropy if model.process else 0
+        rate = entropy - _doubt(walked, samples) - missed
+        return rate if rate == rate else -torch.inf
+
+
+def _doubt(model: Model, samples: Samples) -> float:
+    step = frames_at_once(model, samples.x.shape[1], samples.x.device)
+    pairs = zip(samples.x.split(step), samples.y.split(step), strict=True)
+    return torch.cat([cross_entropy(model, Samples(*pair)) for pair in pairs]).mean().item()
