@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cache
+from itertools import product
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ from neuralpolar.tensors import random_bits
 _WEIGHT_BONUSES = (0.5, 0.0, 1.0, 2.0)
 # The error probability that one bit of lost entropy is worth.
 _BIAS_PRICES = (1e-4, 0.002, 0.02, 0.1, 0.5)
+# The standard deviations by which codewords are likelier under the process than its own words.
+_SURPLUSES = (0.7, 0.0)
 _BITS_FOR_ENTROPY = 2**16
 
 
@@ -30,20 +33,36 @@ def list_rankings(measured: BitChannels) -> Iterator[np.ndarray]:
         yield np.argsort(measured.log_error - bonus * doublings, kind="stable")
 
 
-def shaped_rankings(measured: BitChannels, prior: BitChannels) -> Iterator[np.ndarray]:
+def shaped_codes(
+    measured: BitChannels,
+    prior: BitChannels,
+    size: int,
+    process: InputProcess,
+    request: Request,
+    generator: torch.Generator,
+) -> Iterator[ShapedCode]:
     """A message bit must be reliable given y, and unpredictable without it.
 
     Part of a predictable bit's reliability comes from the prior, which a message does not obey. It
     also moves the codeword away from the process, which harms all other bits.
+
+    The first half of u says which pairs of neighbours differ. A message there makes patterns that a
+    process with memory avoids, however well each of its bits was measured. So some codes have none.
     """
-    from_channel = np.exp(measured.log_error - prior.log_error) / 2
-    for price in _BIAS_PRICES:
-        yield np.argsort(from_channel + price * prior.information.clip(0, 1), kind="stable")
+    from_channel, n = np.exp(measured.log_error - prior.log_error) / 2, len(prior.log_error)
+    trials = [(0, price, 0.0) for price in _BIAS_PRICES]
+    if process.states > 1 and size <= n // 2:
+        trials += product([n // 2], _BIAS_PRICES[:2], _SURPLUSES)
+    for first, price, surplus in trials:
+        costs = from_channel + price * prior.information.clip(0, 1)
+        info_set = first + np.argsort(costs[first:], kind="stable")[:size]
+        yield _shaped_code(info_set, prior, surplus, process, request, generator)
 
 
-def shaped_code(
+def _shaped_code(
     info_set: np.ndarray,
     prior: BitChannels,
+    surplus: float,
     process: InputProcess,
     request: Request,
     generator: torch.Generator,
@@ -73,7 +92,8 @@ def shaped_code(
         return code(len(rest))
     frames, block = max(16, _BITS_FOR_ENTROPY // n), input_block(request.wrapping, n)
     law = process.law(block).to(generator.device)
-    typical = log_prior(law, process.draw(frames * n // block, block, generator)).mean()
+    drawn = log_prior(law, process.draw(frames * n // block, block, generator))
+    typical = drawn.mean() + surplus * drawn.std()
     messages = random_bits((frames, code(0).k), generator, generator.device)
 
     @cache

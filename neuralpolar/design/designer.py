@@ -119,11 +119,8 @@ def design(
     codes: Sequence[PolarCode]
     if model.process:
         prior = measure(prior_of(model, restart(wrapping, n)))
-        shaped = [
-            candidates.shaped_code(ranked[:size], prior, model.process, request, generator)
-            for ranked in candidates.shaped_rankings(measured, prior)
-        ]
-        codes = candidates.faithful(shaped, generator)
+        shaped = candidates.shaped_codes(measured, prior, size, model.process, request, generator)
+        codes = candidates.faithful(list(shaped), generator)
     elif request.list_size > 1:
         codes = [plain(ranked) for ranked in candidates.list_rankings(measured)]
     else:

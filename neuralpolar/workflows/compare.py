@@ -215,7 +215,9 @@ def _cases(
     for found in learned:
         found.check_fits(task, link)
     for label, own in chosen:
-        entrant = own if isinstance(own, Entrant) else exact(own, link, *arithmetic, learned)
+        entrant = (
+            own if isinstance(own, Entrant) else exact(own, link, *arithmetic, learned=learned)
+        )
         model = entrant.model.to(task.device)
         if isinstance(code, Request):
             code.check_suits(model)

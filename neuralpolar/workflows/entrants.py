@@ -77,7 +77,7 @@ def applicable(link: Link, wrapping: Wrapping | None) -> list[str]:
 
 
 def exact(
-    name: str, link: Link, check_node: str, tolerance: float, learned: Sequence[Entrant] = ()
+    name: str, link: Link, check_node: str, tolerance: float, *, learned: Sequence[Entrant] = ()
 ) -> Entrant:
     """A decoder of `NAMED`. "equalised" takes the first learned model if there is no exact one."""
     one_of("check_node", check_node, CHECK_NODES)
