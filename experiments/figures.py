@@ -6,8 +6,11 @@ Memory" by Aharoni, Huleihel, Pfister and Permuter, whose code rate is 1/4.
 
 import argparse
 import csv
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
+import torch
 from matplotlib.figure import Figure
 
 import neuralpolar as npl
@@ -32,6 +35,14 @@ def write_csv(path, rows):
             writer.writerows(rows)
 
     replace_with(path, write)
+
+
+def in_parallel(function, cases):
+    """``function(*case)`` for each case, in as many processes of one thread as there are cores."""
+    with ProcessPoolExecutor(
+        mp_context=get_context("spawn"), initializer=torch.set_num_threads, initargs=(1,)
+    ) as pool:
+        return list(pool.map(function, *zip(*cases, strict=True)))
 
 
 class Experiment:

@@ -2,25 +2,26 @@
 
 usage: python experiments/learned_rates.py
 
-It takes about half an hour and rewrites learned_rates.csv.
+It takes about twenty minutes on two cores, and rewrites learned_rates.csv.
 """
 
+from itertools import product
 from pathlib import Path
 
 import torch
-from figures import write_csv
+from figures import in_parallel, write_csv
 
 import neuralpolar as npl
 
 SEEDS = 0, 1, 2
 ISING = npl.channels.Ising()
-RUNS = [
-    ("nsc", "ising", ISING),
-    ("neural_trellis", "ising", ISING),
-    ("neural_trellis", "trapdoor", npl.channels.Trapdoor()),
-    ("neural_trellis", "isi", npl.channels.ISI()),
-    ("neural_trellis", "ma_noise", npl.channels.MANoise()),
-]
+# Each with its limit.
+CHANNELS = {
+    "ising": (ISING, 0.4504),
+    "trapdoor": (npl.channels.Trapdoor(), 0.4987),
+    "isi": (npl.channels.ISI(), 0.877),
+    "ma_noise": (npl.channels.MANoise(), 0.834),
+}
 
 
 def ising_fer(model):
@@ -31,15 +32,20 @@ def ising_fer(model):
     return npl.simulate(decoder, ISING, coset=True, generator=generator, **limits).fer
 
 
-def measure(kind, name, channel, seed):
-    model = npl.train(channel, kind, seed=seed).model
+def measure(kind, name, seed):
+    channel, limit = CHANNELS[name]
+    run = npl.train(channel, kind, seed=seed, progress=False)
+    model = run.model
     row = {
         "model": kind,
         "channel": name,
         "seed": seed,
-        "train_seconds": round(model.provenance["train_seconds"]),
-        "rate_1024": round(model.provenance["information_rate"], 4),
-        "standard_error": round(model.provenance["information_rate_se"], 4),
+        "train_seconds": round(run.train_seconds),
+        "rate_1024": round(run.information_rate, 4),
+        "standard_error": round(run.information_rate_se, 4),
+        "share_of_limit": round(run.information_rate / limit, 4),
+        "states": model.shortener.states if model.shortener else model.options.get("states"),
+        "least_squares": bool(model.shortener),
         "rate_8192": None,
         "fer_over_sct": None,
     }
@@ -52,5 +58,5 @@ def measure(kind, name, channel, seed):
 
 
 if __name__ == "__main__":
-    rows = [measure(*run, seed) for run in RUNS for seed in SEEDS]
+    rows = in_parallel(measure, product(["neural_trellis", "nsc"], CHANNELS, SEEDS))
     write_csv(Path(__file__).with_suffix(".csv"), rows)

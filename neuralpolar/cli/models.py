@@ -12,9 +12,9 @@ from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.models import LLR
 from neuralpolar.recordings.link import Link
-from neuralpolar.workflows.entrants import NAMED, NO_DECODER, Entrant, applicable, exact
+from neuralpolar.workflows.entrants import EXACT, NO_DECODER, Entrant, applicable, exact
 
-DECODERS = (*NAMED, "neural")
+DECODERS = (*EXACT, "neural", "equalised")
 
 
 def checkpoints(job: Job) -> list[Any]:

@@ -127,7 +127,5 @@ def best_input(
     if not finals:
         return None
     count, best = min(finals, key=lambda own: (own[0].fer, own[1].bound))
-    plain = tried(uniform := entered(model))
-    is_better = count.fer_interval[1] < _MARGIN * plain.fer_interval[0]
-    is_safer = not count.frame_errors and best.bound < 0.1 * uniform.bound
-    return best.model.process if is_better or is_safer else None
+    is_better = count.fer_interval[1] < _MARGIN * tried(entered(model)).fer_interval[0]
+    return best.model.process if is_better else None

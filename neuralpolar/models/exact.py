@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from neuralpolar.channels.base import IMPOSSIBLE, Channel
+from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
@@ -17,7 +17,7 @@ from neuralpolar.models.deletion import WholeWord
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.prior import Prior
-from neuralpolar.models.trellis import MAX_STATES, TrellisModel
+from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
 
 
 class Trellis(TrellisModel):
@@ -47,9 +47,7 @@ class JointTrellis(TrellisModel):
             logits = self.inner.logits(y, dtype == torch.float64)
             own = logsigmoid(torch.stack([-logits, logits], dim=-1))[..., None, None]
         assert self.process
-        law = self.process.law(own.shape[1]).log().clamp(min=IMPOSSIBLE)
-        joint = own[..., None, :, None] + law.to(own)[:, :, None, :, None, :]
-        return joint.flatten(-2).flatten(-3, -2)
+        return with_input(own, self.process)
 
 
 class _InputTrellis(TrellisModel):

@@ -27,11 +27,10 @@ _FIRST_SIZES = {"states": 8, "window": 4, "hidden": 64, "layers": 2}
 ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
 
 
-def sizes_of(options: dict[str, Any]) -> dict[str, Any]:
+def sizes_of(options: dict[str, Any], process: InputProcess | None = None) -> dict[str, Any]:
     """The options, with the size that training starts from in place of each "auto"."""
-    return {
-        key: _FIRST_SIZES.get(key, own) if own == "auto" else own for key, own in options.items()
-    }
+    first = _FIRST_SIZES | ({"states": 4} if process and process.start is not None else {})
+    return {key: first.get(key, own) if own == "auto" else own for key, own in options.items()}
 
 
 class LearnedModel(Model):
@@ -117,6 +116,8 @@ class LearnedModel(Model):
 
     def prior(self) -> "LearnedModel":
         """The model of P(u_i | earlier bits): the same F, G and H on the constant embedding."""
+        if not hasattr(self, "input_reader"):
+            raise InputError("this model has learned no prior")
         return self.twin(reader=self.input_reader)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.inputs import InputProcess, check_process, input_states
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.models.base import Shortcut
@@ -11,7 +11,7 @@ from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel, Reader, sizes_of
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.shortener import Shortener
-from neuralpolar.models.trellis import MAX_STATES, TrellisModel
+from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
 
 # The log weight by which a started model's states favour the last bits sent.
 _SHIFT = 4.0
@@ -28,7 +28,8 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         hidden: The units in each hidden layer of E.
         layers: The number of hidden layers.
         layout: The form of the channel's outputs.
-        process: The input, if it is not uniform.
+        process: The input, if it is not uniform. No network can tell the phase of a long block, so
+            if it has a `start`, its own trellis is walked beside the latent one.
     """
 
     architecture = "neural_trellis"
@@ -44,13 +45,18 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         process: InputProcess | None = None,
     ) -> None:
         options = {"states": states, "window": window, "hidden": hidden, "layers": layers}
-        sizes = sizes_of(options)
-        super().__init__(whole_number("states", sizes["states"], 1, MAX_STATES))
-        self.options, self.has_memory = options, self.states > 1
+        is_known = getattr(check_process(process), "start", None) is not None
+        factor = input_states(process) if is_known else 1
+        latent = whole_number(
+            "states", sizes_of(options, process)["states"], 1, MAX_STATES // factor
+        )
+        super().__init__(latent * factor)
+        self.options, self.latent, self.has_memory = options, latent, self.states > 1
         self.provenance = {}
         self.layout = layout
-        self.reader = Reader(layout, options, 2 * self.states**2)
-        self._shape_for(process)
+        self.reader = Reader(layout, options, 2 * latent**2)
+        self._shape_for(None if is_known else process)
+        self.process = process
         self.width = max(self.width, self.reader.network.hidden)
 
     @torch.no_grad()
@@ -81,7 +87,9 @@ class NeuralTrellis(TrellisModel, LearnedModel):
                 torch.cat([lean, -lean], 2), sections.to(dtype), 2 * trust.sigmoid()
             )
         features, logits = self._read(y)
-        sections = features.to(dtype).unflatten(-1, (2, self.states, self.states))
+        sections = features.to(dtype).unflatten(-1, (2, self.latent, self.latent))
+        if self.process and self.process.start is not None:
+            return with_input(sections, self.process)
         if logits is None:
             return sections
         return sections + (torch.stack([-logits, logits], -1) / 2).to(dtype)[..., None, None]

@@ -16,7 +16,7 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.models.equaliser import LARGEST_SAMPLE
 from neuralpolar.models.scaling import Scaled
-from neuralpolar.tensors import without_autocast
+from neuralpolar.tensors import is_compilable, without_autocast
 
 MOST_DEPTH = 8
 MOST_REACH = 48
@@ -38,32 +38,28 @@ class Chain:
     states: Tensor
     bits: Tensor
 
-    @property
-    def edges(self) -> Tensor:
-        return self.states[:, None] * self.bits
-
     def lumped(self, count: int) -> Tensor:
-        """Sections ``[frames, n, 2, count, count]`` of a chain with fewer states.
+        """Log sections ``[frames, n, 2, count, count]`` of a chain with fewer states.
 
         Given y, few of the register's states are likely at any one time. Those stay apart, and the
         others share a quarter of the places, by their latest bits. So no word becomes impossible.
         """
-        n, size, frames = self.states.shape
+        frames, n, size = (states := self.states.permute(2, 0, 1).contiguous()).shape
         numbers = torch.arange(size, device=self.states.device)
         shared = size if count == size else max(1, count // 4)
         places = (numbers * shared // size).repeat(frames, n, 1)
         if count < size:
-            likeliest = self.states.permute(2, 0, 1).contiguous().topk(count - shared, sorted=False)
+            likeliest = states.topk(count - shared, sorted=False)
             own = numbers[shared:count].expand(frames, n, -1)
             places = places.scatter_(2, likeliest.indices, own)
-        following = places.roll(-1, 1).unflatten(2, (2, -1, 1))
-        cells = places.unflatten(2, (1, -1, 2)) * count + following
-        edges = self.edges.permute(3, 0, 1, 2)
-        sums = edges.new_zeros(frames, n, 2, count**2).scatter_add_(3, cells.flatten(3), edges)
-        sections = sums.unflatten(3, (count, count))
-        given = sections / sections.sum((2, 4), keepdim=True).clamp(min=_FLOOR**2)
+        masses = self.states.new_zeros(frames, n, count).scatter_add_(2, places, states)
         # Nothing is known of the state that a block starts in, so its first section says it.
-        return torch.cat([sections[:, :1], given[:, 1:]], 1).clamp(min=_FLOOR)
+        masses[:, 0] = 1
+        edges = self.bits.permute(3, 0, 1, 2) * (states / masses.gather(2, places))[:, :, None]
+        following = places.roll(-1, 1).unflatten(2, (2, -1, 1))
+        cells = (places.unflatten(2, (1, -1, 2)) * count + following).flatten(3)
+        sums = edges.new_full((frames, n, 2, count**2), _FLOOR).scatter_add_(3, cells, edges)
+        return sums.log_().unflatten(3, (count, count))
 
     def doubts(self) -> tuple[Tensor, Tensor]:
         """The likelier value of each bit, ``[frames, n]``, and how those decisions may be wrong.
@@ -71,10 +67,9 @@ class Chain:
         The second, ``[frames, n, 2 * depth + 1]``, has the logit of an error, and then that logit
         given that each of the bits before is right, and given that it is wrong.
         """
-        edges, size = self.edges, self.states.shape[1]
+        edges, size = self.states[:, None] * self.bits, self.states.shape[1]
         depth, zero, one = size.bit_length() - 1, *edges.sum(2).unbind(1)
-        lags = torch.arange(depth - 1, -1, -1, device=edges.device)[:, None]
-        held = torch.arange(size, device=edges.device) >> lags & 1
+        held = _held(depth, edges.device)
         joint = (torch.cat([1 - held, held]).to(edges.dtype) @ edges).log()
         decided = one > zero
         given = (joint[:, 1] - joint[:, 0]).unflatten(1, (2, depth))
@@ -137,7 +132,11 @@ class Shortener(Scaled):
         levels = 1 - 2 * decided.to(doubts.dtype)
         own = torch.cat([levels[..., None], (doubts / 4).asinh()], 2).reshape(*y.shape[:2], -1)
         shown = torch.cat([self.scaled(y).to(own.dtype), own], 2)
-        return chain.lumped(self.states).log(), levels, shown
+        return chain.lumped(self.states), levels, shown
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._solved = {}
 
     def resized(self, depth: int, states: int) -> "Shortener":
         other = Shortener(self.layout, self.before, self.after, self.history, depth, states)
@@ -146,15 +145,15 @@ class Shortener(Scaled):
 
     def _chain(self, y: Tensor) -> Chain:
         centres, feedback, noise = self._regressed(y)
-        likelihoods, forward = _forward(centres, feedback, noise, self.depth)
-        later, backward = torch.ones_like(forward[0]).unflatten(0, (2, -1, 1)), []
-        for own in reversed(likelihoods.unflatten(2, (-1, 2)).unbind()):
-            backward.append(weights := own * later)
-            later = _scaled(weights.sum(0).flatten(0, 1)).unflatten(0, (2, -1, 1))
-        weights = torch.stack(backward[::-1]).flatten(2, 3)
-        totals = weights.sum(1, keepdim=True)
-        states = _scaled(forward * _scaled(totals[:, 0], 1), 1)
-        return Chain(states, (weights / totals).clamp(min=_FLOOR))
+        levels = 1 - 2 * _held(self.depth, y.device).to(noise.dtype)
+        heads, tails = feedback[:, : self.depth] @ levels, feedback[:, self.depth :]
+        given = centres, heads, tails, (2 * noise).rsqrt()
+        if not is_compilable(y) or centres.requires_grad or centres.dtype != torch.float32:
+            return _search(*given)
+        from neuralpolar.kernels.standalone.register import search  # Numba loads slowly
+
+        found = search([own.numpy() for own in given], _LEAST_LIKELIHOOD, _FLOOR)
+        return Chain(*map(torch.from_numpy, found))
 
     def _regressed(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each bit: what the outputs predict of it, the taps on earlier bits, and the noise."""
@@ -198,34 +197,42 @@ class Shortener(Scaled):
         return self._solved[key]
 
 
-def _forward(centres: Tensor, feedback: Tensor, noise: Tensor, depth: int) -> tuple[Tensor, Tensor]:
-    """The likelihoods ``[n, 2, state, frames]``, and the forward weights ``[n, state, frames]``."""
-    size, frames, device = 1 << depth, centres.shape[1], centres.device
-    lags = torch.arange(depth - 1, -1, -1, device=device)[:, None]
-    held = (1 - 2 * (torch.arange(size, device=device) >> lags & 1)).to(centres.dtype)
-    levels, scales = held[0, :: size // 2, None], (2 * noise).rsqrt()[:, None, None, None]
-    predicted = (feedback[:, None, :depth] @ held - levels)[..., None] + centres[:, None, None]
-    residuals, tails = predicted * scales, feedback[:, depth:] * scales[:, 0, 0]
-    # The mean level of each older bit, given the state.
-    older = centres.new_zeros(tails.shape[1], size, frames) if tails.shape[1] else None
-    likelihoods = list((residuals if tails.shape[1] else _likelihood(residuals)).unbind())
-    forward = [centres.new_ones(size, frames)]
-    for time, own in enumerate(likelihoods):
-        if older is not None:
-            own = likelihoods[time] = _likelihood(own + torch.tensordot(tails[time], older, 1))
+def _search(centres: Tensor, heads: Tensor, tails: Tensor, scales: Tensor) -> Chain:
+    """The forward-backward algorithm.
+
+    Args:
+        centres: ``[n, frames]``, what the outputs predict of each bit's level.
+        heads: ``[n, state]``, what the register adds to that.
+        tails: ``[n, lags]``, the taps on older bits.
+        scales: ``[n]``, which give the residuals a variance of one half.
+    """
+    size, frames = heads.shape[1], centres.shape[1]
+    levels = 1 - 2 * torch.arange(2, device=centres.device)[:, None, None]
+    older = centres.new_zeros(tails.shape[1], size, frames)  # their mean levels, given the state
+    likelihoods, forward = [], [centres.new_ones(size, frames)]
+    for centre, head, tail, scale in zip(centres, heads, tails, scales, strict=True):
+        residuals = (centre + head[:, None] + torch.tensordot(tail, older, 1) - levels) * scale
+        own = residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
+        likelihoods.append(own.unflatten(1, (-1, 2)))
         dropping_zero, dropping_one = (own * forward[-1]).unflatten(1, (-1, 2)).unbind(2)
-        total = dropping_zero + dropping_one
-        forward.append(_scaled(total.flatten(0, 1)))
-        if older is not None:
-            share = dropping_one / total
-            after_zero, after_one = older[:-1].unflatten(1, (1, -1, 2)).unbind(3)
-            kept = after_zero.lerp(after_one, share)
-            older = torch.cat([torch.rsub(share, 1, alpha=2)[None], kept]).flatten(1, 2)
-    return torch.stack(likelihoods), torch.stack(forward[:-1])
+        forward.append(_scaled((total := dropping_zero + dropping_one).flatten(0, 1)))
+        if len(older):
+            share, pairs = dropping_one / total, older[:-1].unflatten(1, (1, size // 2, 2))
+            kept = pairs[:, :, :, 0].lerp(pairs[:, :, :, 1], share)
+            older = torch.cat([1 - 2 * share[None], kept]).flatten(1, 2)
+    later, backward = forward[0], []
+    for own in reversed(likelihoods):
+        backward.append((own * later.unflatten(0, (2, -1, 1))).flatten(1, 2))
+        later = _scaled(backward[-1].sum(0))
+    totals = (weights := torch.stack(backward[::-1])).sum(1)
+    states = _scaled(torch.stack(forward[:-1]) * _scaled(totals, 1), 1)
+    return Chain(states, (weights / totals[:, None]).clamp(min=_FLOOR))
 
 
-def _likelihood(residuals: Tensor) -> Tensor:
-    return residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
+def _held(depth: int, device: torch.device) -> Tensor:
+    """``[lag, state]``: the bits in each state of the register, the latest first."""
+    places = torch.arange(depth - 1, -1, -1, device=device)[:, None]
+    return torch.arange(1 << depth, device=device) >> places & 1
 
 
 def _scaled(weights: Tensor, axis: int = 0) -> Tensor:

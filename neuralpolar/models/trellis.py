@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE
+from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.models.base import Model
 
 MAX_STATES = 256
@@ -64,6 +65,13 @@ class TrellisModel(Model):
     def soft_decision(self, embedding: Tensor) -> Tensor:
         totals = embedding.sum((-2, -1)).log()
         return totals[..., 1] - totals[..., 0]
+
+
+def with_input(log_sections: Tensor, process: InputProcess) -> Tensor:
+    """The log sections whose state is that of a channel and that of its input."""
+    law = process.law(log_sections.shape[1]).log().clamp(min=IMPOSSIBLE).to(log_sections)
+    joint = log_sections[..., None, :, None] + law[:, :, None, :, None, :]
+    return joint.flatten(-2).flatten(-3, -2)
 
 
 def states_first(sections: Tensor) -> Tensor:

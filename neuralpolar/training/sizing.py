@@ -29,6 +29,8 @@ from neuralpolar.training.start import calibrate, make_ready
 TOLERANCE = 0.003
 # A trial ends at half time if it is still this share short of the goal.
 _HOPELESS = 0.02
+# Below this rate, chance alone would set the sizes.
+_LEAST_RATE = 0.005
 _NETWORKS = (
     {"window": 0, "hidden": 8, "layers": 1},
     {"window": 1, "hidden": 16, "layers": 1},
@@ -64,7 +66,7 @@ def quick_trellis(
     own = preset(NeuralTrellis.architecture).settings | {key: vars(settings)[key] for key in shared}
     own |= {"steps": min(_QUICK_STEPS, settings.steps), "max_states": max_states}
     with seeded_globals(stream(seed, Purpose.SIZING, device := device_of(like))):
-        first = NeuralTrellis(layout=like.layout, process=like.process).to(device)
+        first = NeuralTrellis("auto", layout=like.layout, process=like.process).to(device)
         quick = make_ready(first, link, Settings(**own), seed, like)
     sizer = Sizer(first, list(first.options), link, quick, seed, is_quick=True)
     if not first.equaliser:
@@ -103,7 +105,7 @@ class Sizer:
         self.first, self.free, self.link, self.settings = first, free, link, settings
         self.seed, self.device, self.is_quick = seed, device_of(first), is_quick
         self.steps = min(_TRIAL_STEPS, settings.steps)
-        self.counts = [first.states]
+        self.counts = [first.latent]
         if "states" in free:
             self.counts = [2**power for power in range(settings.max_states.bit_length())]
         self._blocks: dict[bool, Samples] = {}
@@ -114,11 +116,14 @@ class Sizer:
     def smallest(self) -> NeuralTrellis:
         """The fewest states, and then the smallest E, within `TOLERANCE` of the best rate."""
         first, most = self.first, self.counts[-1]
-        if first.states > most:
-            first = self.trained(self.latent(most), min(4 * self.steps, self.settings.steps))
+        if first.latent > most:
+            first = self.trained(self._latent(most), min(4 * self.steps, self.settings.steps))
         depth = self.shortener.depth if self.shortener else 0
-        deepest = self._shortened(min(most, 2**depth, _MOST_STATES), depth)
+        fitting = min(most, 2**depth, _MOST_STATES) if "states" in self.free else most
+        deepest = self._shortened(fitting, depth)
         best = max(first, deepest or first, key=self.rate)
+        if self.rate(best) < _LEAST_RATE:
+            return best
         goal = self._less(best, TOLERANCE)
         latents = self.rate(first) >= self._less(best, 2 * TOLERANCE)
         if self.is_quick and deepest and self.rate(deepest) >= goal:
@@ -134,10 +139,10 @@ class Sizer:
 
     def _latents(self, states: int, first: NeuralTrellis, goal: float) -> Iterator[NeuralTrellis]:
         """Models of that many states, the cheapest first."""
-        every = [self._sizes(states, own) for own in (*_NETWORKS, {}) if states <= first.states]
+        every = [self._sizes(states, own) for own in (*_NETWORKS, {}) if states <= first.latent]
         for sizes in {tuple(own.values()): own for own in every}.values():
             is_first = sizes == first.options
-            yield first if is_first else self.trained(self.latent(states, sizes), self.steps, goal)
+            yield first if is_first else self.trained(self._latent(states, sizes), self.steps, goal)
 
     def _registers(self, states: int, deepest: int, goal: float) -> Iterator[NeuralTrellis]:
         """Likewise. A register with no more states may beat what is lumped from a deeper one."""
@@ -149,7 +154,7 @@ class Sizer:
 
     def _grown(self, model: NeuralTrellis) -> NeuralTrellis:
         """Double the states while that pays."""
-        while 2 * model.states <= min(self.counts[-1], _MOST_STATES):
+        while 2 * model.latent <= min(self.counts[-1], _MOST_STATES):
             larger = self.trained(self._split(model), self.steps)
             if self.rate(model) >= self._less(larger, TOLERANCE):
                 break
@@ -157,14 +162,14 @@ class Sizer:
         return model
 
     def _less(self, model: NeuralTrellis, share: float) -> float:
-        return self.rate(model) - share * abs(self.rate(model))
+        return self.rate(model) * (1 - share)
 
     def _sizes(self, states: int, wanted: dict[str, int]) -> dict[str, Any]:
         own = self.first.options
         chosen = {key: min(size, own[key]) for key, size in wanted.items() if key in self.free}
         return own | chosen | {"states": states}
 
-    def latent(self, states: int, sizes: dict[str, Any] | None = None) -> NeuralTrellis:
+    def _latent(self, states: int, sizes: dict[str, Any] | None = None) -> NeuralTrellis:
         """A new model. If its E is as large as the first one's, it takes the hidden layers."""
         first, sizes = self.first, sizes or self._sizes(states, {})
         model = self._new(sizes, equaliser=copy.deepcopy(first.equaliser))
@@ -179,8 +184,8 @@ class Sizer:
     @torch.no_grad()
     def _split(self, model: NeuralTrellis) -> NeuralTrellis:
         """The same posteriors but for a little noise, with two states in place of each."""
-        size, bits = model.states, model.layout.bits_per_symbol
-        larger = self.latent(2 * size)
+        size, bits = model.latent, model.layout.bits_per_symbol
+        larger = self._latent(2 * size)
         halves = torch.arange(2 * size, device=self.device) % size
         cells = torch.arange(model.reader.features, device=self.device)
         sections = cells[: 2 * size**2].view(2, size, size)[:, halves][:, :, halves].flatten()
@@ -205,7 +210,7 @@ class Sizer:
         return fit_shortener(first.layout, source, frames, self._stream())
 
     def _shortened(self, states: int, depth: int) -> Any:
-        if not self.shortener:
+        if not self.shortener or states > 2**depth:
             return None
         if (states, depth) not in self._by_depth:
             shortener = self.shortener.resized(depth, states)
@@ -268,7 +273,7 @@ class Sizer:
                 self._blocks[is_equalised] = next(source.batches(frames, n, frames, generator))
         samples = self._blocks[is_equalised]
         entropy = torch.as_tensor(input_entropy(samples)).mean().item()
-        missed = _doubt(walked.prior(), samples) - entropy if model.process else 0
+        missed = _doubt(walked.prior(), samples) - entropy if hasattr(model, "input_reader") else 0
         rate = entropy - _doubt(walked, samples) - missed
         return rate if rate == rate else -torch.inf
 

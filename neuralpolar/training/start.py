@@ -97,13 +97,14 @@ def _start(model: LearnedModel, link: Link, settings: Settings, seed: int, like:
         raise InputError("trainer.equaliser=true needs nsc or neural_trellis, and uniform input")
     is_useful = isinstance(link.channel, Capture) or model.layout.bits_per_symbol > 1
     is_wanted = is_able and (is_useful if settings.equaliser == "auto" else settings.equaliser)
-    if isinstance(model, NSC) and isinstance(like, NSC) and like.shortener and is_able:
+    is_alike = isinstance(model, NSC) and isinstance(like, NSC)
+    if is_able and is_alike and like.shortener and settings.equaliser:
         model.start_behind(copy.deepcopy(like.shortener))
     elif is_wanted and getattr(like, "equaliser", None):
         model.start_from(copy.deepcopy(like.equaliser), like.reader.window)
     elif is_wanted and like is None and (fit := _fitted(model, link, seed)):
         model.start_from(fit.equaliser, max(fit.window, 4 // model.layout.bits_per_symbol))
-    model.options.update(sizes_of(model.options))
+    model.options.update(sizes_of(model.options, model.process))
 
 
 def _fitted(model: Model, link: Link, seed: int) -> Fit | None:

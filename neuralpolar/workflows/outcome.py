@@ -12,15 +12,18 @@ from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.formats.model_file import save
 from neuralpolar.models import MINE, Model
+from neuralpolar.models.learned import LearnedModel
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.lining import NO_SIGNAL
 from neuralpolar.recordings.link import Link
+from neuralpolar.seeds import Purpose
 from neuralpolar.training.least_squares import ROWS_FOR_A_LABEL
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.start import conventional
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.speed import frames_per_second
 from neuralpolar.workflows.task import Task
 
 MODEL, PICTURE = "model.safetensors", "link.png"
@@ -42,6 +45,8 @@ class Run(Rate):
         baseline: The conventional receiver as a model: a least-squares equaliser with a metric for
             each point. None for a shaped input, for deletions, or if no such equaliser helps.
         baseline_rate: Its rate on the same samples.
+        frames_per_second: For a trellis whose sizes were chosen: how fast it decodes a (1024, 512)
+            code here, without a list. A short recording has shorter blocks.
     """
 
     model: Any
@@ -52,6 +57,7 @@ class Run(Rate):
     estimates: dict[str, float]
     baseline: Any
     baseline_rate: float | None
+    frames_per_second: float | None = None
 
     @property
     def bits_per_symbol_rate(self) -> float:
@@ -68,6 +74,14 @@ class Run(Rate):
             f"information rate {super().__repr__()}"
             + f", {self.bits_per_symbol_rate:.3f} bits a symbol" * (bits > 1),
         ]
+        if start := self.model.shortener if isinstance(self.model, LearnedModel) else None:
+            lines.append(
+                f"it starts from a least-squares trellis over the last {start.depth} bits, "
+                f"and keeps {start.states} state(s)"
+            )
+        if self.frames_per_second:
+            sizes = ", ".join(f"{key}={size}" for key, size in self.model.options.items())
+            lines.append(f"chose {sizes}; it decodes {self.frames_per_second:,.0f} frames a second")
         if (plain := self.baseline_rate) is not None:
             lines.append(
                 f"least-squares equaliser {plain:.4f} bits per use"
@@ -106,7 +120,10 @@ def finished(task: Task, model: Any, training: DecoderTraining, link: Link, step
     result["baseline_bits_per_symbol_rate"] = plain and bits * plain
     if isinstance(link.channel, Capture):
         result["capture_reading"] = link.channel.reading
-    store(task, model, result)
+    speed = _speed(task, model, link) if "sized" in model.provenance else None
+    store(
+        task, model, result, {"sizes": model.options, "frames_per_second": speed} if speed else {}
+    )
     if task.out and isinstance(link.channel, Capture):
         from neuralpolar.evaluation.link_plot import plot_link  # Matplotlib loads slowly
 
@@ -118,12 +135,19 @@ def finished(task: Task, model: Any, training: DecoderTraining, link: Link, step
         )
     history = tuple(training.history.items())
     found: dict[str, Any] = {"history": history, "estimates": estimates, "baseline_rate": plain}
-    return Run(**vars(rate), model=model, **course, **found, baseline=baseline)
+    return Run(
+        **vars(rate), model=model, **course, **found, baseline=baseline, frames_per_second=speed
+    )
 
 
 def _measured(task: Task, model: Model, link: Link, settings: Settings) -> Rate:
     walked, parts = link.seen_by(model)
     return stages.held_out(task, DecoderRate(walked), parts, settings.test_frames)
+
+
+def _speed(task: Task, model: Model, link: Link) -> float:
+    source, generator = link.lined_up_for(model).design, task.generator(Purpose.SET_UP)
+    return frames_per_second(model, source, source.longest_block(stages.TEST_LENGTH), generator)
 
 
 def _why_nothing(capture: Capture, rate: Rate) -> str:
@@ -142,8 +166,9 @@ def _why_nothing(capture: Capture, rate: Rate) -> str:
     return f"no model was written, since the rate on the recording is {rate}: {cause}"
 
 
-def store(task: Task, model: Any, result: dict[str, Any]) -> None:
+def store(task: Task, model: Any, result: dict[str, Any], asides: Any = None) -> None:
+    """`asides` are reported, but not kept in the model."""
     model.provenance |= result
     if task.out:
         save(model, task.out / MODEL)
-        task.report(result)
+        task.report(result | (asides or {}))
