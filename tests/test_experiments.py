@@ -16,6 +16,7 @@ INDEX = list(csv.DictReader((ROOT / "checkpoints" / "index.csv").read_text().spl
 FIGURES = [path.stem for path in sorted((ROOT / "experiments").glob("*.png"))]
 # From separate programs: the limit at N = 1024, with uniform inputs.
 LIMITS = {"awgn": 0.7216, "ising": 0.4504, "trapdoor": 0.4987, "isi": 0.877, "ma-noise": 0.834}
+LIMITS["isi6"] = 0.871
 
 
 @pytest.mark.parametrize("name", FIGURES)

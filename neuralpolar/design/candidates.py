@@ -70,8 +70,10 @@ def _shaped_code(
     """For "most_likely", shape as many of the most predictable bits as give words that are typical.
 
     Too few would leave them nearer uniform than the process, and too many would overshoot it.
+    Under a hard constraint all are drawn, or else a message bit would often have no choice.
     """
     n, seed, strict = len(prior.log_error), generator.initial_seed(), process.is_constrained
+    shaping = "shared" if strict else request.shaping
     rest = np.setdiff1d(np.arange(n), info_set)
     rest = rest[np.argsort(-prior.information[rest], kind="stable")]
 
@@ -82,13 +84,13 @@ def _shaped_code(
             process,
             crc=request.crc,
             frozen_seed=seed,
-            shaping=request.shaping,
+            shaping=shaping,
             shaping_set=rest[:count],
             wrapping=request.wrapping,
             strict=strict,
         )
 
-    if request.shaping == "shared":
+    if shaping == "shared":
         return code(len(rest))
     frames, block = max(16, _BITS_FOR_ENTROPY // n), input_block(request.wrapping, n)
     law = process.law(block).to(generator.device)

@@ -23,6 +23,7 @@ from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.evaluation.information_rate import information_rate
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import JointTrellis
+from neuralpolar.models.llr import LLR
 from neuralpolar.models.trellis import TrellisModel
 
 _SMOOTHINGS = (0.0, 0.1, 0.3, 0.6)
@@ -87,7 +88,7 @@ class _Entry:
 
 
 def best_input(
-    model: TrellisModel,
+    model: TrellisModel | LLR,
     channel: Any,
     inputs: Sequence[InputProcess],
     request: Request,

@@ -64,7 +64,7 @@ def design_code(
         frames: The number of blocks to simulate.
         generator: Draws them, on its device. By default it has seed 0, on the model's device.
         list_size: The list to design for. Several codes are then tried with it.
-        shaping: For a shaped code: "most_likely" or "shared".
+        shaping: For a shaped code: "most_likely" or "shared". A constrained input gets "shared".
         method: "monte_carlo"; "gaussian", "erasure" or "density_evolution", which compute from
             the channel's law; or "reed_muller", which takes the heaviest rows.
         systematic: Whether the message appears in the codeword.

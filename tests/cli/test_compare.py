@@ -48,3 +48,21 @@ def test_results_are_replaced_only_on_request(cli):
     assert "overwrite=true" in cli(f"{line} code.k=3").err
     assert npl.load_code("a/code.json").k == 2
     assert cli(f"{line} code.k=3 overwrite=true").result("a")["k"] == 3
+
+
+def test_equalising_first_lies_between_ignoring_the_memory_and_the_trellis(cli):
+    line = "compare channel=isi code.n=128 code.k=84 code.design_frames=1000 max_frames=2000"
+    rows = cli(f"{line} decoders=[sc,equalised,sct] out=a").result("a")["results"]
+    assert [row["decoder"] for row in rows] == ["sc", "equalised", "sct"]
+    ignoring, equalised, exact = (row["fer"] for row in rows)
+    assert ignoring > 2 * equalised > 4 * exact
+    (row,) = cli(f"{line} decoders=[equalised] checkpoint=isi-trellis out=b").result("b")["results"]
+    assert equalised != row["fer"] == pytest.approx(equalised, rel=0.4)
+
+
+def test_a_channel_without_a_trellis_is_equalised_by_the_learned_model(cli):
+    line = "compare code.n=32 code.k=20 code.design_frames=500 max_frames=500"
+    assert "train a model" in cli(f"{line} channel=ma_noise decoders=[equalised]").err
+    run = cli(f"{line} checkpoint=ma-noise-nsc decoders=[sc,equalised,neural] out=a")
+    ignoring, equalised, _ = (row["fer"] for row in run.result("a")["results"])
+    assert equalised < 0.75 * ignoring
