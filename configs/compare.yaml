@@ -40,7 +40,8 @@ hydra:
                             channel is the default
         input=NAME          for exact decoders: bernoulli or markov gives shaped codes
         decoders=[NAME]     of sc (ignores memory), segmented (deletions, block by block), sct
-                            (exact trellis) and neural; by default all that apply
+                            (exact trellis) and neural; by default all of those that apply.
+                            equalised is sc on the logits of a BCJR equaliser
         check_node=exact    exact or minsum, for sc
         tolerance=1e-5      for sct with deletions: the FER that speed may cost; 0 is exact
         list_size=1       * the paths kept; add code.crc=crc11 to choose among them

@@ -24,7 +24,8 @@ hydra:
         checkpoint=FILE     a learned model, or a shipped one such as ising-nsc; its channel is
                             the default
         input=NAME          for exact decoders: bernoulli or markov gives a shaped code
-        decoder=NAME        neural, sct, segmented or sc; by default the first of these that applies
+        decoder=NAME        neural, sct, segmented or sc; by default the first of these that applies.
+                            Or equalised, which is sc on the logits of a BCJR equaliser
         check_node=exact    exact or minsum, for sc
         code.n=1024         the block length
         code.k=K            or code.rate=R, or code.target_fer=P (by default 0.01)

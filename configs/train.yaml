@@ -23,8 +23,10 @@ hydra:
         channel=NAME        a simulator, or channel=capture channel.path=FILE
         model=NAME          nsc, nsc_paper, neural_trellis, mine or dine; neural_drift if the
                             channel deletes or inserts
-        input=NAME          uniform, bernoulli or markov; learned looks for the best one
+        input=NAME          uniform, bernoulli or markov; learned looks for the best one, and with
+                            input.n=N input.rate=R for the best at that size of code
         trainer.steps=N     train for longer or shorter
+        trainer.max_states=N  cap a neural_trellis, which otherwise sizes itself
         teacher=FILE        learn from another model's posteriors instead of hard bits
         trainer.devices=N   train on several GPUs or CPU processes
         resume=DIR          continue that run, with its settings; or name its last.ckpt

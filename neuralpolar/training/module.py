@@ -181,6 +181,7 @@ class DecoderTraining(Training):
 
     It draws its own batches, logs "train/loss" and "validation/information_rate", and ends with the
     weights that validated best. An epoch is the `validate_every` steps between two validations.
+    Unlike `train`, it neither sizes a trellis nor finds a teacher.
 
     Args:
         model: A model with weights. An untrained one is fitted to the channel as in `train`.

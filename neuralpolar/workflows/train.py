@@ -58,9 +58,11 @@ def train(
         model: "nsc" (the default), "neural_trellis", "neural_drift", "mine", "dine" or "nsc_paper".
             Or a model, which is trained in place; an untrained one that does not fit the channel's
             outputs is built again to fit. Or a class or function that takes `layout` and `process`.
+            A trellis with sizes that are "auto" is replaced, so take the result from `Run.model`.
         process: The input: None for uniform bits, an `InputProcess`, or "learned" or a
             `LearnedInput` to look for the best one first.
-        teacher: A model, or its file, whose posteriors replace the hard bits as targets.
+        teacher: A model, or its file, whose posteriors replace the hard bits as targets. By default
+            an "nsc" gets a trellis that is trained on the spot.
         seed: Fixes every random draw, as the command's `seed` does. By default it is 0.
         device: "auto", "cpu", "cuda" or "cuda:N".
         out: A folder for the model, its checkpoint and its curves. Without it nothing is written.
