@@ -10,6 +10,7 @@ checkpoint: null
 decoders: null
 check_node: exact
 tolerance: 1.0e-5
+iterations: 20
 list_size: 1
 adaptive: false
 backend: auto
@@ -41,17 +42,20 @@ hydra:
         input=NAME          for exact decoders: bernoulli or markov gives shaped codes
         decoders=[NAME]     of sc (ignores memory), segmented (deletions, block by block), sct
                             (exact trellis) and neural; by default all of those that apply.
-                            equalised is sc on the logits of a BCJR equaliser
+                            equalised is sc on the logits of a BCJR equaliser, and bp is
+                            belief propagation, for up to iterations=20 rounds
         check_node=exact    exact or minsum, for sc
         tolerance=1e-5      for sct with deletions: the FER that speed may cost; 0 is exact
         list_size=1       * the paths kept; add code.crc=crc11 to choose among them
         adaptive=true       grow the list only for frames that fail a CRC of 16 bits or more
         backend=auto        or torch, for tensor operations in place of the CPU kernels
-        code.n=1024       * the block length
+        code.n=1024       * the block length, any number
         code.k=K          * one for each length; or code.rate=R (by default 0.25), or
                             code.target_fer=P
         code.guard_n0=4   * guard bands, for deletions; code.guard_xi sets their length
         code.max_column_weight=W  * a sparse generator, with code.scheme=drs, adrs or kernel
+        code.convolution=0o133  a PAC code
+        code=nr             a 5G code, with code.k, code.n, code.link and code.rnti
         code.path=FILE      one code for every decoder; `convert --help` has the formats
         min_frame_errors=N  a point ends at this many errors,
         max_frames=N        or at this many frames

@@ -27,9 +27,10 @@ hydra:
         decoder=NAME        neural, sct, segmented or sc; by default the first of these that applies.
                             Or equalised, which is sc on the logits of a BCJR equaliser
         check_node=exact    exact or minsum, for sc
-        code.n=1024         the block length
+        code.n=1024         the block length, any number
         code.k=K            or code.rate=R, or code.target_fer=P (by default 0.01)
         code.crc=NAME       such as crc11; its bits come on top of K
+        code.convolution=0o133  a PAC code
         code.list_size=L    design for decoding with this list
         code.method=NAME    monte_carlo, gaussian (AWGN), erasure (BEC), density_evolution
                             (memoryless channels) or reed_muller

@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from neuralpolar.codes.crc import CRC
     from neuralpolar.codes.guard_bands import GuardBands
     from neuralpolar.codes.kernel import Kernel
+    from neuralpolar.codes.nr import NRCode
     from neuralpolar.codes.polar import PolarCode
     from neuralpolar.codes.splitting import Splitting
+    from neuralpolar.decoding.belief_propagation import BeliefPropagation
     from neuralpolar.decoding.decoder import Decoder
     from neuralpolar.decoding.equalising import Equalising, equalise
     from neuralpolar.decoding.posteriors import posteriors
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from neuralpolar.design.designer import Design
     from neuralpolar.estimators.inputs import LearnedInput
     from neuralpolar.evaluation.comparison import Comparison, ErrorRate
+    from neuralpolar.evaluation.limits import normal_approximation
     from neuralpolar.evaluation.plots import plot_error_rates
     from neuralpolar.formats.code_file import load_code, save_code
     from neuralpolar.formats.model_file import load, save
@@ -44,6 +47,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CRC",
+    "BeliefPropagation",
     "Capacity",
     "Capture",
     "Comparison",
@@ -59,6 +63,7 @@ __all__ = [
     "Kernel",
     "Layout",
     "LearnedInput",
+    "NRCode",
     "PolarCode",
     "Run",
     "ShapedCode",
@@ -78,6 +83,7 @@ __all__ = [
     "load_code",
     "merge",
     "models",
+    "normal_approximation",
     "plot_error_rates",
     "posteriors",
     "save",
@@ -89,6 +95,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "BeliefPropagation": "decoding.belief_propagation",
     "CRC": "codes.crc",
     "Capacity": "workflows.capacity",
     "Capture": "recordings.capture",
@@ -104,6 +111,7 @@ _HOMES = {
     "Kernel": "codes.kernel",
     "Layout": "channels.sources",
     "LearnedInput": "estimators.inputs",
+    "NRCode": "codes.nr",
     "PolarCode": "codes.polar",
     "Run": "workflows.outcome",
     "ShapedCode": "decoding.shaped_code",
@@ -121,6 +129,7 @@ _HOMES = {
     "load": "formats.model_file",
     "load_code": "formats.code_file",
     "merge": "workflows.shards",
+    "normal_approximation": "evaluation.limits",
     "plot_error_rates": "evaluation.plots",
     "posteriors": "decoding.posteriors",
     "save": "formats.model_file",

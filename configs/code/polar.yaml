@@ -1,10 +1,12 @@
-n: null # the block length, a power of two; by default 1024
+n: null # the block length; by default 1024
 k: null # the message bits, without the CRC; give one of k, rate and target_fer
 rate: null # k / n, rounded to a whole k
 target_fer: null # as many bits as keep the frame error rate under SC below this
 crc: null # crc6, crc11, crc16, crc24a, crc24b, crc24c, crc32, or a polynomial such as 0x11021
 order: null # bit_reversed by default; or natural, for memoryless decoders only
 systematic: null # true puts the message in the codeword
+matching: null # for a length that is no power of two: shorten, puncture or repeat; by default the best
+convolution: null # for a PAC code, such as 0o133
 method: monte_carlo # or gaussian, erasure, density_evolution or reed_muller
 list_size: 1 # the list to design for; several codes are then tried with it
 shaping: most_likely # or shared: how a code for a non-uniform input picks its shaping bits

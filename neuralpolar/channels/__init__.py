@@ -1,9 +1,10 @@
-"""Batched channel simulators. Each maps bits ``[..., n]`` to float32 outputs."""
+"""Batched channel simulators. Each maps bits ``[..., n]`` to real or complex outputs."""
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.finite_state import FiniteState, GilbertElliott, Ising, Trapdoor
 from neuralpolar.channels.gaussian import AWGN, ISI, MANoise
 from neuralpolar.channels.memoryless import BEC, BSC, AsymmetricErasure
+from neuralpolar.channels.modulated import PAM, PSK, QAM, Rayleigh
 from neuralpolar.channels.synchronisation import Deletion, InsertionDeletion
 
 __all__ = [
@@ -11,6 +12,9 @@ __all__ = [
     "BEC",
     "BSC",
     "ISI",
+    "PAM",
+    "PSK",
+    "QAM",
     "AsymmetricErasure",
     "Channel",
     "Deletion",
@@ -19,5 +23,6 @@ __all__ = [
     "InsertionDeletion",
     "Ising",
     "MANoise",
+    "Rayleigh",
     "Trapdoor",
 ]

@@ -55,6 +55,10 @@ class Channel(KeepsPrecision):
         """Send bits ``[..., n]``. The generator must be on their device."""
         return self.transmit(as_bits("x", x), generator)
 
+    @property
+    def has_logits(self) -> bool:
+        return type(self).logits is not Channel.logits
+
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         """Map checked int8 bits ``[..., n]`` to outputs ``[..., n]``."""
         raise NotImplementedError
@@ -103,6 +107,11 @@ def plain_values(values: dict[str, Any]) -> dict[str, Any]:
             if len(text := json.dumps(value, default=simplified)) < 2**20 and text != "{}":
                 found[key] = json.loads(text)
     return found
+
+
+def with_precision(y: Tensor, dtype: torch.dtype) -> Tensor:
+    """Real or complex outputs, whose parts have that type."""
+    return y.to(dtype.to_complex() if y.is_complex() else dtype)
 
 
 def precision_for(probabilities: Any) -> torch.dtype:

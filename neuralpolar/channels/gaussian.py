@@ -7,10 +7,10 @@ from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE, Channel, LinearLogits
 from neuralpolar.checks import InputError, positive_number, real_number, whole_number
-from neuralpolar.tensors import as_tensor, is_bulk, random_bits
+from neuralpolar.tensors import BIT, as_tensor, is_bulk, random_bits
 
 # Beyond this an output is certain anyway, and its square would overflow.
-_LARGEST_OUTPUT = 1e9
+LARGEST_OUTPUT = 1e9
 _MOST_INTERFERENCE_LEVELS = 64
 
 
@@ -29,6 +29,26 @@ def _noisy_bpsk(
     key = torch.randint(2**32, (2,), generator=generator, device=x.device).numpy()
     y = send(x.reshape(-1).numpy(), key, level, variance**0.5)
     return torch.from_numpy(y).view(x.shape)
+
+
+def white_noise(
+    shape: tuple[int, ...], variance: float, generator: torch.Generator | None, device: torch.device
+) -> Tensor:
+    return _noisy_bpsk(torch.zeros(shape, dtype=BIT, device=device), 0, variance, generator)
+
+
+def noise_variance(
+    noise_var: float | None, ebn0_db: float | None, rate: float | None, bits: int
+) -> float:
+    """For outputs of unit power, of which a complex one or two real ones carry `bits` bits."""
+    if ebn0_db is not None:
+        if noise_var is not None:
+            raise InputError("noise_var and ebn0_db both set the noise; give only one")
+        if rate is None:
+            raise InputError("ebn0_db needs the code rate; set the channel's rate, as in 0.5")
+        ebn0 = 10 ** (real_number("ebn0_db", ebn0_db, -100, 100) / 10)
+        noise_var = 1 / (bits * positive_number("rate", rate, 1) * ebn0)
+    return _checked_variance(0.5 if noise_var is None else noise_var)
 
 
 def _bpsk(x: Tensor) -> Tensor:
@@ -58,14 +78,7 @@ class AWGN(LinearLogits):
         rate: float | None = None,
     ) -> None:
         super().__init__()
-        if ebn0_db is not None:
-            if noise_var is not None:
-                raise InputError("noise_var and ebn0_db both set the noise; give only one")
-            if rate is None:
-                raise InputError("ebn0_db needs the code rate; set the channel's rate, as in 0.5")
-            ebn0 = 10 ** (real_number("ebn0_db", ebn0_db, -100, 100) / 10)
-            noise_var = 1 / (2 * positive_number("rate", rate, 1) * ebn0)
-        self.noise_var = _checked_variance(0.5 if noise_var is None else noise_var)
+        self.noise_var = noise_variance(noise_var, ebn0_db, rate, 2)
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         return _noisy_bpsk(x, 1, self.noise_var, generator)
@@ -87,7 +100,7 @@ class MANoise(LinearLogits):
         self.noise_var = _checked_variance(noise_var)
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        z = _noisy_bpsk(x.new_zeros(*x.shape[:-1], x.shape[-1] + 1), 0, self.noise_var, generator)
+        z = white_noise((*x.shape[:-1], x.shape[-1] + 1), self.noise_var, generator, x.device)
         return _bpsk(x) + z[..., 1:] + self.alpha * z[..., :-1]
 
     @property
@@ -157,10 +170,10 @@ class ISI(Channel):
         slopes, offsets = (means / self.noise_var)[..., None], means.square()[..., None] / -2
         offsets = (offsets / self.noise_var).masked_fill(unreachable, IMPOSSIBLE)
         lines = torch.stack([slopes.masked_fill(unreachable, 0), offsets]).flatten(1)
-        outputs = y.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
+        outputs = y.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT)
         points = torch.stack([outputs, torch.ones_like(outputs)], dim=-1)
         return (points @ lines).unflatten(-1, offsets.shape)
 
     def _log_density(self, y: Tensor, means: Tensor) -> Tensor:
-        error = y.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT) - means
+        error = y.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT) - means
         return error.square() / (-2 * self.noise_var)

@@ -145,6 +145,8 @@ class Simulation(Source):
     def layout(self, generator: torch.Generator) -> Layout:
         if getattr(self.channel, "variable_length", False):
             return Layout(variable_length=True)
+        if isinstance(stated := getattr(self.channel, "layout", None), Layout):
+            return stated
         n = 64
         y = self.draw(2, n, generator).y
         n += -n % max(self._group, 1)
@@ -212,6 +214,11 @@ class Parts:
     training: Source
     design: Source
     test: Source
+
+
+def layout_of(channel: Channel | None) -> Layout:
+    """That of a simulator with a known law: one real value a bit, unless it has a `layout`."""
+    return getattr(channel, "layout", Layout())
 
 
 def check_memoryless(channel: Any, wrapping: Wrapping | None) -> None:

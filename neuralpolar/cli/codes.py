@@ -8,7 +8,9 @@ from typing import Any
 from neuralpolar.checks import InputError, as_list, whole_number
 from neuralpolar.cli.job import keys_of
 from neuralpolar.codes.crc import as_crc
+from neuralpolar.codes.dependence import checked_convolution
 from neuralpolar.codes.guard_bands import candidates
+from neuralpolar.codes.nr import BROADCAST_LENGTH, NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
@@ -17,19 +19,37 @@ from neuralpolar.formats.code_file import load_code
 from neuralpolar.readers.index_file import FORMATS, import_code
 
 _DEFAULTS = {"n": 1024, "order": "bit_reversed", "systematic": False}
-_FORM = "crc", "order", "systematic"
+_FORM = "crc", "order", "systematic", "convolution"
 _IMPORT_KEYS = "format", "n", "k", "index_base", "index_order", "column", "frozen_seed", *_FORM
 _NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_column_weight"}
+_NR_KEYS = "link", "k", "n", "length", "rnti"
 _SIZES = ("k", "rate", "target_fer")
 
 
 def is_imported(config: dict[str, Any]) -> bool:
     """Whether `code.path` is another tool's file."""
-    return config["format"] is not None or str(config["path"]).lower().endswith(".pc")
+    return config.get("format") is not None or str(config.get("path")).lower().endswith(".pc")
+
+
+def is_given(config: dict[str, Any]) -> bool:
+    """Whether the code needs no design."""
+    return "link" in config or config.get("path") is not None
+
+
+def _nr_code(config: dict[str, Any]) -> NRCode:
+    if stray := [key for key, own in config.items() if key not in _NR_KEYS and own is not None]:
+        raise InputError(f"the standard fixes a 5G code; leave out code.{stray[0]}")
+    lengths = [config[key] for key in ("n", "length") if config[key] is not None]
+    if len(lengths) > 1 or not (lengths or config["link"] == "broadcast"):
+        raise InputError("code=nr needs the bits that are sent, in one of code.n and code.length")
+    with keys_of("code", config):
+        return NRCode(config["k"], [*lengths, BROADCAST_LENGTH][0], config["link"], config["rnti"])
 
 
 def given_code(config: dict[str, Any]) -> PolarCode:
-    """The code in `code.path`. Any other key must agree with it."""
+    """A 5G code, or that in `code.path`. Any other key must agree with it."""
+    if "link" in config:
+        return _nr_code(config)
     path = str(config["path"])
     with keys_of("code", config):
         if is_imported(config):
@@ -40,28 +60,33 @@ def given_code(config: dict[str, Any]) -> PolarCode:
                 raise InputError(f"format is needed to say what {path} holds: {', '.join(FORMATS)}")
             code = load_code(path)
             if config["order"] not in (None, code.order) and type(code) is PolarCode:
-                form: dict[str, Any] = {"systematic": code.systematic, "wrapping": code.wrapping}
-                own = code.info_set, config["order"], code.crc, code.frozen_seed
-                code = PolarCode(code.n, *own, **form)
+                code = _changed(code, order=config["order"])
         wrapping, *others = _wrappings(config, code.n)
         if wrapping and is_imported(config) and not others:
-            order, seed = config["order"] or "bit_reversed", code.frozen_seed
-            options: dict[str, Any] = {"systematic": code.systematic, "wrapping": wrapping}
-            code = PolarCode(code.n, code.info_set, order, code.crc, seed, **options)
+            code = _changed(code, order=config["order"] or "bit_reversed", wrapping=wrapping)
         elif others or wrapping not in (None, code.wrapping):
             raise InputError(f"path fixes the code; leave out the keys of {wrapping}")
         wanted = config | {
-            "crc": config["crc"] and (code.crc if is_imported(config) else as_crc(config["crc"]))
+            "crc": config["crc"] and (code.crc if is_imported(config) else as_crc(config["crc"])),
+            "convolution": checked_convolution(config.get("convolution")),
         }
-    for key in "n", "k", "rate", "target_fer", "crc", "order", "frozen_seed", "systematic":
+    for key in "n", *_SIZES, *_FORM, "frozen_seed", "matching":
         if wanted.get(key) is not None and wanted[key] != getattr(code, key, None):
             raise InputError(f"code.path fixes the code; leave out code.{key}={config[key]}")
     config["order"] = code.order
     return code
 
 
+def _changed(code: PolarCode, **changes: Any) -> PolarCode:
+    kept = "n", "info_set", "frozen_seed", "wrapping", "matching", *_FORM
+    return PolarCode(**{key: getattr(code, key) for key in kept} | changes)
+
+
 def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]:
     """One request for each length and wrapping. `default_size` applies if no size is given."""
+    if "link" in config:
+        raise InputError("the standard fixes a 5G code, so it needs no design; convert saves it")
+    config |= {key: config.get(key) for key in ("matching", "convolution")}  # older runs lack them
     sizes = [key for key in _SIZES if config[key] is not None]
     if len(sizes) > 1:
         raise InputError(f"code.{sizes[0]} and code.{sizes[1]} both set the size; give only one")
@@ -76,7 +101,8 @@ def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]
         frames = config["design_frames"]
         frames = None if frames is None else whole_number("design_frames", frames, 1)
         options = {
-            key: config[key] for key in ("n", *_SIZES, *_FORM, "list_size", "shaping", "method")
+            key: config[key]
+            for key in ("n", *_SIZES, *_FORM, "matching", "list_size", "shaping", "method")
         }
         return requests(**options, frames=frames, wrapping=partial(_wrappings, config))
 

@@ -12,7 +12,7 @@ from neuralpolar.readers.index_file import ORDERINGS, Indices, read_indices, wri
 
 def run(job: Job) -> None:
     given, format = job.config["code"], job.config["format"]
-    _, target = job.files(given["path"])
+    _, target = job.files(given.get("path"))
     code = None
     if is_imported(given) and (format in ORDERINGS or target.suffix.lower() == ".pc"):
         with keys_of("code", given):
@@ -21,7 +21,10 @@ def run(job: Job) -> None:
         result = {"n": found.n}
     else:
         code = given_code(given)
-        found, result = Indices(code.n, list(code.info_set), False), {"n": code.n, "k": code.k}
+        found, result = (
+            Indices(code.mother_length, list(code.info_set), False),
+            {"n": code.n, "k": code.k},
+        )
     is_own = target.suffix.lower() == ".json"
     if is_own and format is not None:
         raise InputError("a .json target holds the whole code; leave out format=")
@@ -30,7 +33,7 @@ def run(job: Job) -> None:
         save_code(code, target)
     else:
         write_indices(target, found, format, job.config["index_base"])
-        if code and code != PolarCode(code.n, code.info_set, "natural"):
+        if code and code != PolarCode(found.n, code.info_set, "natural"):
             warnings.warn(
                 "the target holds only the information set. Other tools assume natural order, "
                 f"frozen zeros and no CRC, but this is {code}",

@@ -20,7 +20,7 @@ _KEYS = (
 
 
 def run(job: Job) -> None:
-    source, target = job.files(job.config["code"]["path"], job.config["checkpoint"])
+    source, target = job.files(job.config["code"].get("path"), job.config["checkpoint"])
     if (decoder := decoder_for(job, given_code(job.config["code"]))) is None:
         raise InputError(
             "say what to decode with: checkpoint=FILE, channel=NAME, or decoder=llr for soft values"

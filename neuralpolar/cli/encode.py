@@ -7,7 +7,7 @@ from neuralpolar.workflows.sending import encode_file
 
 
 def run(job: Job) -> None:
-    source, target = job.files(job.config["code"]["path"], job.config["checkpoint"])
+    source, target = job.files(job.config["code"].get("path"), job.config["checkpoint"])
     decoder = decoder_for(job, code := given_code(job.config["code"]))
     options = job.keys("content", "preamble", "seed", "device", "overwrite", *ARRAY_KEYS)
     done = encode_file(code, source, target, model=decoder and decoder.model, **options)

@@ -7,14 +7,16 @@ from neuralpolar.checks import InputError, as_list, one_of
 from neuralpolar.cli.channels import adopt_channel, open_link
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
+from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.models import LLR
 from neuralpolar.recordings.link import Link
 from neuralpolar.workflows.entrants import EXACT, NO_DECODER, Entrant, applicable, exact
 
-DECODERS = (*EXACT, "neural", "equalised")
+DECODERS = (*EXACT, "neural", "equalised", "bp")
 
 
 def checkpoints(job: Job) -> list[Any]:
@@ -68,7 +70,13 @@ def decoder_for(job: Job, code: PolarCode) -> Decoder | None:
         link = open_link(config["channel"], code.rate).with_input(process)
         model = one_entrant(job, link, []).model
     try:
+        if isinstance(code, NRCode) and model.has_memory and name != "sct":
+            model = Equalising(model)
+        if name == "bp":
+            return BeliefPropagation(code, model)
         return Decoder(code, model, 1, config.get("backend", "auto"))
     except InputError as error:
         who = path if hasattr(model, "architecture") else "the decoder"
-        raise InputError(f"{config['code']['path']} does not fit {who}: {error}") from None
+        raise InputError(
+            f"{config['code'].get('path') or code} does not fit {who}: {error}"
+        ) from None

@@ -1,10 +1,13 @@
 """Generator matrices, built column by column so that they are never dense."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy import sparse
 
 from neuralpolar.checks import InputError
+from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import channel_positions
 from neuralpolar.codes.wrapping import Wrapping
 
@@ -31,3 +34,18 @@ def generator_matrix(n: int, order: str, wrapping: Wrapping | None) -> sparse.cs
         rows = np.concatenate([rows, rows[doubled] | bit])
         columns = np.concatenate([columns, columns[doubled]])
     return sparse.csr_array((np.ones(len(rows), np.int8), (rows, columns)), (n, len(carried)))
+
+
+def of_free_bits(
+    rows: sparse.csr_array, info_set: Sequence[int], dependence: Dependence | None
+) -> sparse.csr_array:
+    """The rows of a code's free bits, each with those of the later bits that depend on it."""
+    if not dependence:
+        return rows[list(info_set)]
+    if len(info_set) * rows.shape[0] > _MOST_ONES:
+        raise InputError("this code is too long for its generator to be exported")
+    v = torch.arange(rows.shape[0])[:, None] == torch.tensor(info_set)
+    sums = sparse.csr_array(dependence.run(v.to(torch.int8))[0].T.numpy()) @ rows
+    sums.data &= 1
+    sums.eliminate_zeros()
+    return sums

@@ -9,20 +9,30 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError
 from neuralpolar.codes.crc import CRC
+from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import transform, transform_frames, transposed
 from neuralpolar.tensors import as_bits
 
 
 @dataclass(frozen=True)
 class Placement:
-    """A code's indices on one device. `frozen` is one row: its own frozen values and CRC mask."""
+    """A code's indices on one device.
+
+    Attributes:
+        info_set: The index for each bit of the message, and then of its CRC.
+        unused: Those that rate matching leaves out of both u and x.
+        frozen: One row: the code's own frozen values and CRC mask.
+        on_channel: The index in natural order of each sent bit.
+    """
 
     info_set: Tensor
     frozen_set: Tensor
+    unused: Tensor
     frozen: Tensor
     on_channel: Tensor
     crc: CRC | None
     systematic: bool
+    dependence: Dependence | None
 
     def frozen_rows(self, frozen: Any, batch: torch.Size) -> Tensor:
         """Frozen values and CRC mask as ``[frames, n - k]``, or as one row if they are shared."""
@@ -41,17 +51,41 @@ class Placement:
 
     def place_frozen(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """From `frozen_rows`: u ``[n, frames]`` with zeros in the free bits, and the CRC mask."""
-        u, count = rows.new_zeros(len(self.on_channel), len(rows)), len(self.frozen_set)
+        count = len(self.frozen_set)
+        u = rows.new_zeros(count + len(self.info_set) + len(self.unused), len(rows))
         return u.index_copy_(0, self.frozen_set, rows[:, :count].T), rows[:, count:]
 
+    def codeword(self, free: Tensor, rows: Tensor, wanted: Tensor) -> Tensor:
+        """The `wanted` bits of the codeword, from the free bits of u and from `frozen_rows`."""
+        if not self.dependence:
+            sources = [(free, self.info_set), (rows, self.frozen_set), *self._zeros(free)]
+            return transform_frames(sources, [wanted])[0]
+        v = self.place_frozen(rows)[0].expand(-1, len(free)).index_copy(0, self.info_set, free.T)
+        return transposed(transform(self.dependence.run(v.contiguous())[0])[wanted])
+
     def in_codeword(self, free: Tensor, rows: Tensor) -> Tensor:
-        """The codeword's bits at `info_set`, from those of u and from `frozen_rows`."""
-        sources = [(free, self.info_set), (rows, self.frozen_set)]
-        return transform_frames(sources, [self.info_set])[0]
+        """Those at `info_set`, which a systematic code's message fills."""
+        return self.codeword(free, rows, self.info_set)
+
+    def free_and_frozen(self, x: Tensor) -> list[Tensor]:
+        """The reverse of `codeword`, for any sent bits ``[frames, n]``."""
+        sources, wanted = [(x, self.on_channel), *self._zeros(x)], [self.info_set, self.frozen_set]
+        if not self.dependence:
+            return transform_frames(sources, wanted)
+        every = torch.arange(len(self.dependence.table), device=x.device)
+        v = self._unconvolved(transposed(transform_frames(sources, [every])[0]))
+        return [transposed(v[indices]) for indices in wanted]
 
     def unpack(self, words: Tensor) -> tuple[Tensor, Tensor]:
         """From codewords ``[n, frames]`` in natural order: the messages, and each CRC's error."""
-        payload = (words if self.systematic else transform(words)).index_select(0, self.info_set)
-        k = len(words) - self.frozen.shape[1]
+        holder = words if self.systematic else self._unconvolved(transform(words))
+        payload = holder.index_select(0, self.info_set)
+        k = len(payload) - (self.crc.length if self.crc else 0)
         message, check = transposed(payload[:k]), payload[k:].T
         return message, (check ^ self.crc.checksum(message) if self.crc else check)
+
+    def _unconvolved(self, u: Tensor) -> Tensor:
+        return self.dependence.run(u, is_inverse=True)[0] if self.dependence else u
+
+    def _zeros(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(like.new_zeros(1, len(self.unused)), self.unused)] if len(self.unused) else []

@@ -4,22 +4,20 @@ import copy
 import hashlib
 import itertools
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
+from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.dependence import Dependence, checked_convolution
+from neuralpolar.codes.matching import Matching, checked_length, matching_for, mother_length
 from neuralpolar.codes.placement import Placement
 from neuralpolar.codes.splitting import Splitting
-from neuralpolar.codes.transform import (
-    ORDERS,
-    channel_positions,
-    transform_frames,
-)
+from neuralpolar.codes.transform import ORDERS, channel_positions
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.tensors import BIT, as_bits, as_tensor
 
@@ -31,7 +29,7 @@ class PolarCode:
     """A polar code of length `n`.
 
     Args:
-        n: The length, a power of two.
+        n: The length. Unless it is a power of two, it needs a `matching`.
         info_set: The indices of u, counted from 0, that are not frozen. In ascending order they
             hold the message and then its CRC.
         order: "bit_reversed" is x = u B_N F^(kron log2 n), which a channel with memory needs.
@@ -42,10 +40,16 @@ class PolarCode:
         systematic: Whether the message and its CRC appear in the codeword instead of in u: at the
             indices `info_set` in natural order, or at their bit reversals.
         wrapping: `GuardBands` or `Splitting`, which turn n bits into the `length` that are sent.
+        matching: "shorten", "puncture" or "repeat": which bits of a code of `mother_length` are
+            left out. `info_set` counts the bits of that code's u, and must avoid the same indices.
+        convolution: For a PAC code: u is the message and the frozen values, convolved with this
+            polynomial. Its highest bit is the tap without delay.
 
     Examples:
         >>> PolarCode(n=4, info_set=[1, 3], order="natural").encode([1, 0]).tolist()
         [1, 1, 0, 0]
+        >>> PolarCode(n=3, info_set=[1, 2], matching="shorten").encode([1, 1]).tolist()
+        [0, 1, 1]
     """
 
     def __init__(
@@ -58,9 +62,11 @@ class PolarCode:
         *,
         systematic: bool = False,
         wrapping: Wrapping | None = None,
+        matching: str | None = None,
+        convolution: int | str | None = None,
     ) -> None:
-        self._n = block_length("n", n)
-        self._info_set = checked_indices("info_set", info_set, self._n)
+        self._n, self._matching = checked_length("n", n, matching)
+        self._info_set = checked_indices("info_set", info_set, mother_length(self._n))
         self._order = one_of("order", order, ORDERS)
         self._crc = as_crc(crc)
         self._frozen_seed = (
@@ -70,6 +76,14 @@ class PolarCode:
         self._wrapping = check_wrapping(wrapping, self._n, self._order)
         if systematic and isinstance(wrapping, Splitting):
             raise InputError("systematic=true would make the generator dense again; leave it out")
+        self._convolution = checked_convolution(convolution)
+        if systematic and self._convolution:
+            raise InputError("systematic=true does not go with a convolution; leave one out")
+        self._matched = matching_for(self._n, self._matching, self._order)
+        if stray := set(self._info_set) & set(self._unused.tolist()):
+            raise InputError(
+                f"info_set holds {min(stray)}, which matching={matching} leaves out at n={n}"
+            )
         self._placements: dict[torch.device, Placement] = {}
         if self.k < 0:
             raise InputError(
@@ -106,6 +120,24 @@ class PolarCode:
         return self._wrapping
 
     @property
+    def matching(self) -> str | None:
+        return self._matching
+
+    @property
+    def convolution(self) -> int | None:
+        return self._convolution
+
+    @property
+    def mother_length(self) -> int:
+        """The number of bits in u, a power of two."""
+        return self._matched.size if self._matched else self.n
+
+    @property
+    def matched(self) -> Matching | None:
+        """For the decoders, like `placement`."""
+        return self._matched
+
+    @property
     def length(self) -> int:
         """The channel uses of one codeword."""
         return sent_length(self.wrapping, self.n)
@@ -134,9 +166,11 @@ class PolarCode:
 
     def generator_matrix(self) -> "csr_array":
         """A sparse matrix with one row for each of `info_set`: what that bit of u adds to x."""
-        from neuralpolar.codes.generator import generator_matrix  # SciPy loads slowly
+        from neuralpolar.codes.generator import generator_matrix, of_free_bits  # SciPy loads slowly
 
-        return generator_matrix(self.n, self.order, self.wrapping)[list(self.info_set)]
+        rows = generator_matrix(self.mother_length, self.order, self.wrapping)
+        rows = rows[:, self._matched.places] if self._matched else rows
+        return of_free_bits(rows, self.info_set, self._dependence())
 
     def _wrapped(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         if self.wrapping is None:
@@ -155,9 +189,7 @@ class PolarCode:
             bits = torch.cat([bits, self.crc.checksum(bits) ^ rows[:, count:]], dim=1)
         if self.systematic:
             bits = self._free_bits_for(bits, rows)
-        (x,) = transform_frames(
-            [(bits, placement.info_set), (rows, placement.frozen_set)], [placement.on_channel]
-        )
+        x = placement.codeword(bits, rows, placement.on_channel)
         return x.reshape(*batch, self.n).to(given.dtype)
 
     def split(self, x: Any) -> tuple[Tensor, Tensor]:
@@ -169,10 +201,7 @@ class PolarCode:
         bits = as_bits("x", x, self.n)
         batch = bits.shape[:-1]
         placement = self.placement(bits.device)
-        message, frozen = transform_frames(
-            [(bits.reshape(-1, self.n), placement.on_channel)],
-            [placement.info_set, placement.frozen_set],
-        )
+        message, frozen = placement.free_and_frozen(bits.reshape(-1, self.n))
         if self.systematic:
             message = placement.in_codeword(message, frozen)
         if self.crc:
@@ -215,28 +244,48 @@ class PolarCode:
     def placement(self, device: torch.device) -> Placement:
         """For the decoders. It is no part of the stable interface."""
         if device not in self._placements:
-            frozen_set = np.setdiff1d(np.arange(self.n), self.info_set)
-            frozen = np.zeros(self.n - self.k, np.int8)
-            frozen[: len(frozen_set)] = self._frozen_bits()[frozen_set]
+            size, unused = self.mother_length, self._unused
+            frozen_set = np.setdiff1d(np.arange(size), [*self.info_set, *unused])
+            frozen = np.concatenate([self._frozen_bits()[frozen_set], self._crc_mask()])
+            on_channel = channel_positions(size, self.order, device)
+            indices = partial(torch.tensor, dtype=torch.long, device=device)
             self._placements[device] = Placement(
-                torch.tensor(self.info_set, dtype=torch.long, device=device),
-                torch.tensor(frozen_set, dtype=torch.long, device=device),
+                indices(self._payload()),
+                indices(frozen_set),
+                indices(unused),
                 torch.tensor(frozen, dtype=BIT, device=device)[None],
-                channel_positions(self.n, self.order, device),
+                on_channel[self._matched.places_on(device)] if self._matched else on_channel,
                 self.crc,
                 self.systematic,
+                self._dependence(),
             )
         return self._placements[device]
 
+    @property
+    def _unused(self) -> np.ndarray:
+        return self._matched.absent if self._matched else np.zeros(0, int)
+
+    def _payload(self) -> tuple[int, ...]:
+        return self.info_set
+
+    def _crc_mask(self) -> np.ndarray:
+        return np.zeros(self.crc.length if self.crc else 0, np.uint8)
+
+    def _dependence(self) -> Dependence | None:
+        if not self.convolution:
+            return None
+        return Dependence.of_convolution(self.mother_length, self.convolution, self._unused)
+
     def _frozen_bits(self) -> np.ndarray:
         """For each u_i, its value if frozen. SHAKE-256 is the same in every release."""
+        size = self.mother_length
         if self.frozen_seed is None:
-            return np.zeros(self.n, np.uint8)
-        digest = hashlib.shake_256(self.frozen_seed.to_bytes(8, "big")).digest((self.n + 7) // 8)
-        return np.unpackbits(np.frombuffer(digest, np.uint8))[: self.n]
+            return np.zeros(size, np.uint8)
+        digest = hashlib.shake_256(self.frozen_seed.to_bytes(8, "big")).digest((size + 7) // 8)
+        return np.unpackbits(np.frombuffer(digest, np.uint8))[:size]
 
     def _identity(self) -> tuple[Any, ...]:
-        form = self.order, self.systematic, self.wrapping
+        form = self.order, self.systematic, self.wrapping, self.matching, self.convolution
         return self.n, self.info_set, self.crc, self.frozen_seed, *form
 
     def __eq__(self, other: object) -> bool:
@@ -249,6 +298,8 @@ class PolarCode:
         return (
             f"PolarCode(n={self.n}, k={self.k}, order={self.order!r}, crc={self.crc}, "
             f"frozen_seed={self.frozen_seed}{', systematic=True' * self.systematic}"
+            + (f", matching={self.matching!r}" if self.matching else "")
+            + (f", convolution={self.convolution:#o}" if self.convolution else "")
             + (f", wrapping={self.wrapping!r})" if self.wrapping else ")")
         )
 

@@ -65,6 +65,8 @@ def check_wrapping(wrapping: Any, n: int, order: str = "bit_reversed") -> Wrappi
         return None
     if not isinstance(wrapping, Wrapping):
         raise InputError(f"wrapping={wrapping!r} is neither GuardBands nor Splitting")
+    if n & (n - 1):
+        raise InputError(f"n={n} is not a power of two, which a code with {wrapping} needs")
     if order != "bit_reversed":
         raise InputError(f"order={order!r} does not go with {wrapping}; use bit_reversed")
     if wrapping.length(n) > MAX_SENT:

@@ -89,21 +89,21 @@ class CompiledDecoder(_Runner):
     """The kernels' plan for one code, model and list size."""
 
     def __init__(self, code: PolarCode, model: Model, list_size: int, width: int) -> None:
-        super().__init__(model, width, code.n, code.order, list_size)
+        super().__init__(model, width, n := code.mother_length, code.order, list_size)
         self.code, self.list_size, self.is_used = code, list_size, False
         self.prior = None
         if isinstance(code, ShapedCode):
             self.prior = prior_table(code.prior, code.thresholds)
-            steps = flat_program(whole_tree(code.n, code.info_set))
+            steps = flat_program(whole_tree(n, code.info_set))
         else:
             # Frozen bits tell paths apart once there are several.
-            skip_below = code.info_set[0] if list_size > 1 and code.info_set else code.n
+            skip_below = code.info_set[0] if list_size > 1 and code.info_set else n
             tree = build_tree(code, model.shortcuts(list_size))
             steps = flat_program(tree, skip_below, model.has_memory)
         self.uses_paths = list_size > 1 or self.prior is not None
 
         placement = code.placement(_CPU)
-        mask_rows = code.n + np.arange(len(code.info_set) - code.k)
+        mask_rows = n + np.arange(len(code.info_set) - code.k)
         frozen_rows = np.concatenate([placement.frozen_set.numpy(), mask_rows]) * self.blocks
         message_rows = np.concatenate([placement.info_set.numpy(), mask_rows]) * self.blocks
         # What each of those rows adds to the syndrome: the message, its CRC and the CRC's mask.
@@ -111,11 +111,10 @@ class CompiledDecoder(_Runner):
         added = [*remainders(code.crc, code.k), *own, *own] if code.crc else []
         syndromes = np.array(added, np.uint64).view(np.int64)
         if code.systematic and code.crc:
-            message_rows = np.concatenate(
-                [message_rows, frozen_rows[: code.n - len(code.info_set)]]
-            )
+            message_rows = np.concatenate([message_rows, frozen_rows[: len(placement.frozen_set)]])
             syndromes = _through_the_codeword(code, syndromes)
-        self.plan = code.n, steps, self.input_rows, frozen_rows, message_rows, syndromes
+        table = placement.dependence.table if placement.dependence else np.empty((0, 2), np.int32)
+        self.plan = n, steps, self.input_rows, frozen_rows, message_rows, syndromes, table
 
     def is_worthwhile(self, table: NodeTable, y: Tensor, frozen: Tensor) -> bool:
         """False for a network's first batch, if the tensor path would finish before the compiler.
@@ -142,14 +141,18 @@ class CompiledDecoder(_Runner):
                 return walk.decode_list(*arguments, self.group, self.list_size, self.prior)
             return walk.decode(*arguments)
 
-        self.run(table, y, self._list_room if self.uses_paths else tuple, task)
+        self.run(table, y, self._room, task)
         found = torch.from_numpy(messages)
         if code.systematic:
             found = code.placement(_CPU).in_codeword(found, frozen)[:, : code.k].contiguous()
         return found, torch.from_numpy(passed)
 
-    def _list_room(self) -> tuple[np.ndarray, ...]:
+    def _room(self) -> tuple[np.ndarray, ...]:
+        registers = workspace(self.blocks, np.int32)
+        if not self.uses_paths:
+            return (registers,)
         return (
+            registers,
             workspace(paths.NUMBER_ROWS * self.blocks, np.float32),
             workspace((paths.LEVEL_ROWS + self.n.bit_length()) * self.blocks, np.int32),
             workspace(self.blocks, np.int8),
@@ -173,14 +176,7 @@ class CompiledGenie(_Runner):
     ) -> None:
         super().__init__(model, table.nodes.width, n, order, 1)
         self.table, self.limit = table, limit
-        self.plan = (
-            n,
-            every_leaf(n, wrapping),
-            self.input_rows,
-            self.positions,
-            self.positions,
-            self.positions,
-        )
+        self.plan = n, every_leaf(n, wrapping), self.input_rows, self.positions
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         """As `sweep.genie_sums`."""
@@ -198,7 +194,7 @@ class CompiledGenie(_Runner):
 def _through_the_codeword(code: PolarCode, syndromes: np.ndarray) -> np.ndarray:
     """A systematic code's CRC covers bits of x, so every bit of u adds to the syndrome."""
     placement, size = code.placement(_CPU), len(code.info_set)
-    by_index = torch.zeros(code.n, dtype=torch.long)
+    by_index = torch.zeros(code.mother_length, dtype=torch.long)
     by_index[placement.info_set] = torch.from_numpy(syndromes[:size])
     by_index = transform(by_index.flip(0)).flip(0)  # the transposed transform
     free, frozen = by_index[placement.info_set].numpy(), by_index[placement.frozen_set].numpy()

@@ -44,10 +44,12 @@ def other_convention(decoder: Any, y: Tensor, frozen: Any = None) -> str | None:
     Only a CRC shows the sign, since the inverse of a codeword is mostly a codeword too.
     """
     code, model = decoder.code, decoder.model
-    if type(model) is not LLR or type(code) is not PolarCode or code.wrapping or not code.k:
+    if type(model) is not LLR or type(code) is not PolarCode or not code.k:
         return None
-    plain, logits = type(decoder)(code, LLR(), backend="torch"), model.embed(y)
-    plain.has_seen_outputs = True
+    if code.wrapping or code.matching:
+        return None
+    plain, logits = decoder.like(code, LLR(), 1, False), model.embed(y)
+    plain.has_seen_outputs, plain.backend = True, "torch"
 
     def tried(values: Tensor) -> tuple[int, int]:
         """The frames that pass the CRC, and the signs that the decoded words contradict."""

@@ -1,19 +1,26 @@
 """The public decoder."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
+from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.decoding.conventions import warn_if_not_soft
+from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.decoding.soft import Soft, bit_logits
 from neuralpolar.decoding.tensor_path import TensorDecoder
-from neuralpolar.models.base import Model, check_model, checked_outputs
+from neuralpolar.models.base import Model, check_model, check_values, checked_outputs
 from neuralpolar.models.drift import DriftModel
+from neuralpolar.models.llr import LLR
+from neuralpolar.models.matched import check_matchable, matched
 from neuralpolar.tensors import BACKENDS, BIT, is_compilable, without_autocast
 
 MAX_LIST_SIZE = 2**16
@@ -61,6 +68,8 @@ class Decoder(nn.Module):
         adaptive: bool = False,
     ) -> None:
         super().__init__()
+        if isinstance(code, NRCode) and getattr(model, "has_memory", False):
+            raise InputError("a 5G code parts neighbours in time; decode it with Equalising(model)")
         check_model(model, check_code(code).order, code.wrapping)
         process = code.process if isinstance(code, ShapedCode) else None
         if process != model.process:
@@ -68,6 +77,7 @@ class Decoder(nn.Module):
                 f"the code is for {describe(process)}, but the model is for "
                 f"{describe(model.process)}; design the code with this model"
             )
+        check_matchable(model, code.n)
         self.code = code
         self.model = model
         self.list_size = whole_number("list_size", list_size, 1, MAX_LIST_SIZE)
@@ -90,12 +100,11 @@ class Decoder(nn.Module):
     @without_autocast()
     def checked(self, y: Any, frozen: Any = None) -> Decoded:
         """As a call of the decoder, but it also tells which frames are known to be wrong."""
-        outputs, batch = checked_outputs(self.model, y, self.code.length)
-        outputs = outputs.detach()
-        if not self.has_seen_outputs:
-            self.has_seen_outputs = outputs.numel() >= 64
-            warn_if_not_soft(self.model, outputs)
-        values = self.code.placement(outputs.device).frozen_rows(frozen, batch)
+        outputs, values, batch = self._prepared(y, frozen)
+        if isinstance(code := self.code, NRCode):
+            inner, segments = self._of_segments(code, outputs)
+            found = inner.checked(segments)
+            return Decoded(*_joined(code, found.message, found.passed, batch))
         size = 1 if self.adaptive and not outputs.is_meta else self.list_size
         messages, passed = self._decode(outputs, values, size)
         while size < self.list_size and not passed.all():
@@ -106,8 +115,106 @@ class Decoder(nn.Module):
                 messages[rows], passed[rows] = self._decode(outputs[rows], own, size)
         return Decoded(messages.view(*batch, self.code.k), passed.view(batch))
 
+    @torch.no_grad()
+    @without_autocast()
+    def soft(self, y: Any, frozen: Any = None) -> Soft:
+        """As `checked`, with the probability that each message is right and the sent bits' logits.
+
+        Both come from the list and from the weight of the paths that it dropped, so a longer list
+        makes them sharper. It always takes the tensor path and the whole list.
+
+        Examples:
+            >>> decoder = npl.Decoder(npl.PolarCode(2, [1]), npl.models.LLR(), list_size=2)
+            >>> found = decoder.soft([3.0, -1.0])
+            >>> found.logits.tolist(), round(found.confidence.item(), 2)
+            ([2.0, 2.0], 0.88)
+        """
+        return self._soft(*self._prepared(y, frozen))
+
+    def like(
+        self,
+        code: PolarCode,
+        model: Model,
+        list_size: int | None = None,
+        adaptive: bool | None = None,
+    ) -> "Decoder":
+        """One of this kind for another code and model. It is no part of the stable interface."""
+        adaptive = self.adaptive if adaptive is None else adaptive
+        size = self.list_size if list_size is None else list_size
+        return Decoder(code, model, size, self.backend, adaptive=adaptive)
+
+    def _prepared(
+        self, y: Any, frozen: Any, keeps_gradient: bool = False
+    ) -> tuple[Tensor, Tensor, torch.Size]:
+        """The outputs and the frozen values in rows, and the batch shape."""
+        outputs, batch = checked_outputs(self.model, y, self.code.length)
+        if not self.has_seen_outputs:
+            self.has_seen_outputs = outputs.numel() >= 64
+            warn_if_not_soft(self.model, outputs.detach())
+        if isinstance(self.code, NRCode):
+            self.code.refuse_frozen(frozen)
+        values = self.code.placement(outputs.device).frozen_rows(frozen, batch)
+        return outputs if keeps_gradient else outputs.detach(), values, batch
+
+    def _of_segments(self, code: NRCode, y: Tensor) -> tuple[Any, Tensor]:
+        """The decoder of a segment, and its logits ``[frames, segments, n]``."""
+        check_values(model := self.model, y.detach())
+        inner = self._plan(self._for_segment, self.list_size, self.backend, self.adaptive)
+        logits = model.soft_decision(model.embed(y))[:, : code.segments * code.segment.n]
+        return inner, logits.unflatten(1, (code.segments, -1))
+
+    def _for_segment(self, code: NRCode, *_: Any) -> "Decoder":
+        rule = "exact" if getattr(self.model, "exact", True) else "minsum"
+        inner = self.like(code.segment, LLR(rule))
+        inner.has_seen_outputs = True
+        return inner
+
+    def _matched(self) -> Model:
+        return self._plan(_walked, self.model) if self.code.matched else self.model
+
+    def _soft(self, y: Tensor, frozen: Tensor, batch: torch.Size) -> Soft:
+        if isinstance(code := self.code, NRCode):
+            inner, segments = self._of_segments(code, y)
+            found = inner.soft(segments)
+            message, passed = _joined(code, found.message, found.passed, batch)
+            confidence = found.confidence.prod(1) * passed.flatten()
+            logits = pad(
+                found.logits.flatten(1), (0, code.length % code.segments), value=-torch.inf
+            )
+        else:
+            message, passed, confidence, logits = self._soft_rows(y, frozen)
+        rows = message.view(*batch, code.k), passed.view(batch), confidence.view(batch)
+        return Soft(*rows, logits.reshape(*batch, code.length))
+
+    def _soft_rows(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, ...]:
+        code, model, wrapping = self.code, self._matched(), self.code.wrapping
+        if getattr(wrapping, "has_noise", False):
+            raise InputError("soft output cannot tell the noise bits of scheme=adrs; use drs")
+        messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
+        passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
+        confidence = torch.empty(len(y), device=y.device)
+        logits = (
+            equalise(self.model, y, code.length) if len(y) else confidence.new_empty(0, code.length)
+        )
+        for part in model.parts(y, code.n, wrapping):
+            plan = self._plan(TensorDecoder, part.model, self.list_size, True)
+            numbers = torch.arange(len(y), device=y.device)[part.rows]
+            for own, values in plan.slices(part.y, frozen if len(frozen) == 1 else frozen[numbers]):
+                found, rows = plan.listed(part.y[own], values), numbers[own]
+                messages[rows], passed[rows] = found.message, found.passed
+                total = found.weights.logsumexp(1).logaddexp(found.rest)
+                best = found.weights.gather(1, found.best[:, None])[:, 0]
+                confidence[rows] = (best - total).exp().nan_to_num()
+                words = found.words
+                if wrapping:
+                    words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
+                logits[rows] = bit_logits(words, found.weights, found.rest, logits[rows])
+        if isinstance(model, DriftModel):
+            passed &= model.explains(y, code.encode(messages, frozen))
+        return messages, passed, confidence * passed, logits
+
     def _decode(self, y: Tensor, frozen: Tensor, list_size: int) -> tuple[Tensor, Tensor]:
-        code, model = self.code, self.model
+        code, model = self.code, self._matched()
         if not code.wrapping and not model.layout.variable_length:
             return self._walk(model, y, frozen, list_size)
         messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
@@ -123,13 +230,13 @@ class Decoder(nn.Module):
         if self.backend == "auto" and is_compilable(y):
             from neuralpolar.decoding import compiled  # Numba loads slowly, so only when needed
 
-            if table := compiled.kernel_table(model, self.code.n, size):
+            if table := compiled.kernel_table(model, self.code.mother_length, size):
                 kernel = self._plan(compiled.CompiledDecoder, model, size, table.nodes.width)
                 if kernel.is_worthwhile(table, y, frozen):
                     return kernel(table, y, frozen)
         return self._plan(TensorDecoder, model, size)(y, frozen)
 
-    def _plan(self, kind: type, *options: Any) -> Any:
+    def _plan(self, kind: Callable[..., Any], *options: Any) -> Any:
         if (key := (kind, *options)) not in self._plans:
             self._plans[key] = kind(self.code, *options)
         return self._plans[key]
@@ -138,3 +245,15 @@ class Decoder(nn.Module):
         super().__setattr__(name, value)
         if name in ("code", "model"):
             self._plans: dict[tuple[Any, ...], Any] = {}
+
+
+def _walked(code: PolarCode, model: Model) -> Model:
+    return matched(model, code.matched)
+
+
+def _joined(
+    code: NRCode, messages: Tensor, passed: Tensor, batch: torch.Size
+) -> tuple[Tensor, Tensor]:
+    """From those of the segments. A filler bit before the message must be zero."""
+    filler, message = messages.flatten(1).tensor_split([-code.k], 1)
+    return message.reshape(*batch, code.k), (passed.all(1) & (filler == 0).all(1)).view(batch)

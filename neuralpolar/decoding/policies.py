@@ -1,10 +1,11 @@
-"""Leaf policies: one greedy path or a list of the best, and their forms for shaped codes."""
+"""Leaf policies: one greedy path or a list of the best, and their forms for other codes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import transform
 from neuralpolar.decoding.schedule import Node
 from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep
@@ -22,6 +23,9 @@ class Greedy:
         model: Gives the logits.
         frozen: u ``[n, frames]`` or ``[n, 1]``, with the frozen values and zeros elsewhere.
         frames: The number of frames.
+
+    Attributes:
+        convolved: Gives a node's frozen values on each path, from its start and the shared ones.
     """
 
     def __init__(self, model: Model, frozen: Tensor, frames: int) -> None:
@@ -29,6 +33,7 @@ class Greedy:
         self.frozen = frozen
         self.frames = frames
         self.paths = 1
+        self.convolved: Callable[[int, Tensor], Tensor] | None = None
 
     def known(self, node: Node) -> Decision | None:
         return Decision(self._frozen_word(node)) if node.is_frozen else None
@@ -48,10 +53,13 @@ class Greedy:
 
     def _frozen_word(self, node: Node) -> Tensor:
         """The node's codeword when its free bits are zero, on every path."""
-        return self._on_every_path(transform(self.frozen[node.start : node.start + node.size]))
+        values = self.frozen[node.start : node.start + node.size]
+        if self.convolved:
+            return transform(self.convolved(node.start, self._on_every_path(values)))
+        return self._on_every_path(transform(values))
 
     def _parity_error(self, node: Node, bits: Tensor) -> Tensor:
-        wanted = self._on_every_path(self.frozen[node.start : node.start + 1])[0]
+        wanted = self._frozen_word(Node(node.start, 1))[0]
         return (bits.sum(0, dtype=BIT) ^ wanted) & 1
 
     def _on_every_path(self, values: Tensor) -> Tensor:
@@ -63,17 +71,28 @@ class BestPaths(Greedy):
 
     Path p of frame f is column ``f * paths + p``. The list starts with one path and doubles at each
     fork until it is full, so every shape follows from the code alone.
+
+    Given `soft.fork_shares`, it sums the weight of what it drops. `dropped` is the log of that.
     """
 
-    def __init__(self, model: Model, frozen: Tensor, frames: int, list_size: int) -> None:
+    def __init__(
+        self,
+        model: Model,
+        frozen: Tensor,
+        frames: int,
+        list_size: int,
+        shares: Sequence[float] | None = None,
+    ) -> None:
         super().__init__(model, frozen, frames)
+        self.shares, self.forks = shares, 0
+        self.dropped = torch.full((frames,), -torch.inf, device=frozen.device)
         self.list_size = list_size
         self.costs = torch.zeros(frames, dtype=torch.float32, device=frozen.device)
         self._frame = torch.arange(frames, device=frozen.device)[:, None]
 
     def known(self, node: Node) -> Decision | None:
         # Frozen bits tell paths apart, so they can be skipped only while there is a single one.
-        return super().known(node) if self.paths == 1 else None
+        return None if self.forks else super().known(node)
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
         model = self.model
@@ -137,13 +156,37 @@ class BestPaths(Greedy):
         self.paths = min(2 * before, self.list_size)
         # Costs relative to the best path keep small differences within float32's precision.
         stay = self.costs.view(self.frames, before)
-        stay = stay - stay.amin(1, keepdim=True)
+        stay = stay - (least := stay.amin(1, keepdim=True))
         candidates = torch.cat([stay, stay + extra.view_as(stay)], dim=1)
         costs, chosen = candidates.topk(self.paths, largest=False, sorted=False)
-        self.costs = costs.flatten()
+        if self.shares is not None:
+            lost = candidates.neg().scatter_(1, chosen, -torch.inf).logsumexp(1)
+            self.dropped = (self.dropped + least[:, 0]).logaddexp(lost + self.shares[self.forks])
+        self.costs, self.forks = costs.flatten(), self.forks + 1
         flipped = chosen >= before
         origin = chosen + before * (self._frame - flipped.long())
         return origin.flatten(), flipped.view(BIT).flatten()
+
+
+class Dependent:
+    """Another policy, for a code in which u is not v. Each path keeps the code's register."""
+
+    def __init__(self, policy: Greedy, dependence: Dependence) -> None:
+        self.policy, self.dependence = policy, dependence
+        self.register = torch.zeros(policy.frames, dtype=torch.int32, device=policy.frozen.device)
+        policy.convolved = lambda start, v: dependence.run(v, False, start, self.register)[0]
+
+    def known(self, node: Node) -> Decision | None:
+        decision = self.policy.known(node)
+        return decision and self._noted(node, decision)
+
+    def decide(self, node: Node, embeddings: Tensor) -> Decision:
+        return self._noted(node, self.policy.decide(node, embeddings))
+
+    def _noted(self, node: Node, decision: Decision) -> Decision:
+        register = follow(self.register[None], decision.origin)[0]
+        self.register = self.dependence.run(transform(decision.bits), True, node.start, register)[1]
+        return decision
 
 
 class Shaper:
@@ -170,9 +213,15 @@ class ShapedPaths(BestPaths):
     """
 
     def __init__(
-        self, model: Model, frozen: Tensor, frames: int, size: int, thresholds: Sequence[float]
+        self,
+        model: Model,
+        frozen: Tensor,
+        frames: int,
+        size: int,
+        shares: Sequence[float] | None,
+        thresholds: Sequence[float],
     ) -> None:
-        super().__init__(model, frozen, frames, size)
+        super().__init__(model, frozen, frames, size, shares)
         self.thresholds = thresholds
 
     def known(self, node: Node) -> None:
@@ -186,7 +235,7 @@ class ShapedPaths(BestPaths):
         else:
             bits = _hard(logits - prior)
         self.costs = self.costs + (cost(against(logits, bits)) - cost(against(prior, bits)))[0]
-        if node.is_frozen or self.list_size == 1:
+        if node.is_frozen or (self.list_size == 1 and self.shares is None):
             return Decision(bits)
         origin, flipped = self._fork((logits - prior).abs()[0])
         return Decision(follow(bits, origin) ^ flipped, origin)

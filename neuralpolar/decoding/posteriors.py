@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from neuralpolar.checks import InputError, block_length, one_of
+from neuralpolar.checks import InputError, one_of
+from neuralpolar.codes.matching import checked_length, matching_for
 from neuralpolar.codes.transform import ORDERS
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.decoding.sweep import leaves, sweep_block
@@ -18,6 +19,7 @@ from neuralpolar.models.base import (
     checked_outputs,
     frames_at_once,
 )
+from neuralpolar.models.matched import matched
 from neuralpolar.tensors import as_bits, without_autocast
 
 
@@ -35,11 +37,16 @@ class Logits(Tensor):
 
 
 def checked_pairs(
-    model: Model, x: Any, y: Any, order: str = "bit_reversed", wrapping: Wrapping | None = None
+    model: Model,
+    x: Any,
+    y: Any,
+    order: str = "bit_reversed",
+    wrapping: Wrapping | None = None,
+    matching: str | None = None,
 ) -> tuple[Tensor, Tensor, torch.Size]:
     """Sent bits and their outputs, one frame a row, and the batch shape."""
     bits = as_bits("x", x)
-    n = block_length("the length of x, n", bits.shape[-1])
+    n, _ = checked_length("the length of x, n", bits.shape[-1], matching)
     check_model(model, one_of("order", order, ORDERS), check_wrapping(wrapping, n, order))
     outputs, batch = checked_outputs(model, y, sent_length(wrapping, n))
     if batch != bits.shape[:-1]:
@@ -50,7 +57,13 @@ def checked_pairs(
 
 @without_autocast()
 def posteriors(
-    model: Model, x: Any, y: Any, order: str = "bit_reversed", *, wrapping: Wrapping | None = None
+    model: Model,
+    x: Any,
+    y: Any,
+    order: str = "bit_reversed",
+    *,
+    wrapping: Wrapping | None = None,
+    matching: str | None = None,
 ) -> Tensor:
     """The logit of each u_i, given y and the true bits before it.
 
@@ -63,9 +76,10 @@ def posteriors(
         y: Their outputs.
         order: The bit order that relates x to u.
         wrapping: The code's, if it has one. `x` is then the word before it.
+        matching: The code's, if n is no power of two. Punctured bits count as zeros.
 
     Returns:
-        Logits ``[..., n]``: float32, or up to float64 if y is.
+        Logits ``[..., n]``, or as many as the mother code has: float32, or up to float64 if y is.
 
     Examples:
         >>> y = torch.tensor([1.0, 2.0], requires_grad=True)
@@ -74,7 +88,9 @@ def posteriors(
         >>> y.grad.tolist()
         [1.0, 1.0]
     """
-    rows, outputs, batch = checked_pairs(model, x, y, order, wrapping)
+    rows, outputs, batch = checked_pairs(model, x, y, order, wrapping, matching)
+    if pattern := matching_for(*checked_length("n", rows.shape[1], matching), order):
+        model, rows = matched(model, pattern), pattern.filled(rows)
     n = rows.shape[1]
 
     def swept(walked: Model, bits: Tensor, received: Tensor) -> Tensor:

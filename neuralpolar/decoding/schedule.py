@@ -30,7 +30,7 @@ class Node:
 
 
 def build_tree(code: PolarCode, shortcuts: frozenset[Shortcut]) -> Node:
-    is_free = np.zeros(code.n, int)
+    is_free = np.zeros(code.mother_length, int)
     is_free[list(code.info_set)] = 1
     free_before = [0, *is_free.cumsum().tolist()]
 
@@ -53,7 +53,7 @@ def build_tree(code: PolarCode, shortcuts: frozenset[Shortcut]) -> Node:
                 return Node(start, size, shortcut=shortcut)
         return Node(start, size, children=(build(start, half), build(start + half, half)))
 
-    return build(0, code.n)
+    return build(0, code.mother_length)
 
 
 def whole_tree(n: int, info_set: Collection[int] = ()) -> Node:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess, check_process
-from neuralpolar.checks import InputError, flag, one_of, whole_number
+from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode, checked_indices
 from neuralpolar.codes.splitting import Splitting
@@ -72,7 +72,9 @@ class ShapedCode(PolarCode):
         strict: bool = False,
     ) -> None:
         seed = whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
-        super().__init__(n, info_set, crc=crc, frozen_seed=seed, wrapping=wrapping)
+        super().__init__(
+            block_length("n", n), info_set, crc=crc, frozen_seed=seed, wrapping=wrapping
+        )
         if isinstance(wrapping, Splitting):
             raise InputError("max_column_weight needs uniform input: a shaped code is not linear")
         if check_process(process) is None:

@@ -1,62 +1,108 @@
 """Decoding with tensor operations, on any device. This path defines the results."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.policies import BestPaths, Greedy, ShapedPaths
+from neuralpolar.decoding.policies import BestPaths, Dependent, Greedy, ShapedPaths
 from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.decoding.soft import fork_shares
 from neuralpolar.decoding.sweep import root_embeddings
 from neuralpolar.decoding.walk import walk
-from neuralpolar.models.base import Model, check_values, frames_at_once
+from neuralpolar.models.base import Model, Shortcut, check_values, frames_at_once
 from neuralpolar.models.prior import Paired
 from neuralpolar.tensors import BIT
 
 
-class TensorDecoder:
-    """The pruned tree for one code, model and list size."""
+@dataclass(frozen=True)
+class Listed:
+    """The end of a list's walk.
 
-    def __init__(self, code: PolarCode, model: Model, list_size: int) -> None:
+    Attributes:
+        message: The best path's, like `passed`, its CRC's verdict.
+        best: ``[frames]``, its number.
+        words: ``[frames, paths, n]``, the bits that each path would have sent.
+        weights: ``[frames, paths]``, logs. A path that fails the CRC has no weight.
+        rest: ``[frames]``, the log weight of the codewords that were dropped.
+    """
+
+    message: Tensor
+    passed: Tensor
+    best: Tensor
+    words: Tensor
+    weights: Tensor
+    rest: Tensor
+
+
+class TensorDecoder:
+    """The pruned tree for one code, model and list size. A soft one forks at every free bit."""
+
+    def __init__(
+        self, code: PolarCode, model: Model, list_size: int, is_soft: bool = False
+    ) -> None:
         self.code, self.model, self.walked, self.list_size = code, model, model, list_size
+        self.shares = fork_shares(code) if is_soft else None
         if isinstance(code, ShapedCode):
             self.tree, self.walked = whole_tree(code.n, code.info_set), Paired(model, code.prior)
         else:
-            self.tree = build_tree(code, model.shortcuts(list_size))
+            allowed = {Shortcut.REPETITION} if is_soft else set(Shortcut)
+            self.tree = build_tree(code, model.shortcuts(list_size) & allowed)
 
     def __call__(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""
-        code = self.code
-        messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
+        messages = torch.empty(len(y), self.code.k, dtype=BIT, device=y.device)
         passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
-        step = frames_at_once(self.walked, code.n, y.device, self.list_size)
-        place = code.placement(y.device).place_frozen
         with torch.inference_mode():
-            for start in range(0, len(y), step):
-                rows = slice(start, start + step)
-                check_values(self.model, y[rows])
-                own = frozen if len(frozen) == 1 else frozen[rows]
-                messages[rows], passed[rows] = self._decode(y[rows], *place(own))
+            for rows, own in self.slices(y, frozen):
+                policy, _, found, fails = self._walk(y[rows], own)
+                messages[rows], passed[rows], _ = _chosen(policy, found, fails)
         return messages, passed
 
-    def _decode(self, y: Tensor, frozen: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    def slices(self, y: Tensor, frozen: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """As many frames as fit at once, and their frozen values."""
+        step = frames_at_once(self.walked, self.code.mother_length, y.device, self.list_size)
+        for start in range(0, len(y), step):
+            rows = slice(start, start + step)
+            yield rows, frozen if len(frozen) == 1 else frozen[rows]
+
+    def listed(self, y: Tensor, frozen: Tensor) -> Listed:
+        policy, words, messages, fails = self._walk(y, frozen)
+        assert isinstance(policy, BestPaths)
+        sent = words[self.code.placement(y.device).on_channel].T.unflatten(0, fails.shape)
+        weights = policy.costs.view_as(fails).neg().masked_fill(fails, -torch.inf)
+        return Listed(*_chosen(policy, messages, fails), sent, weights, policy.dropped)
+
+    def _walk(self, y: Tensor, rows: Tensor) -> tuple[Greedy, Tensor, Tensor, Tensor]:
+        """Each path's codeword and message, and ``[frames, paths]``: whether it fails the CRC."""
+        check_values(self.model, y)
         code, model, frames = self.code, self.walked, len(y)
-        embeddings = root_embeddings(model, y, code.n, code.order)
+        placement = code.placement(y.device)
+        frozen, mask = placement.place_frozen(rows)
+        policy: Greedy
         if isinstance(code, ShapedCode):
             thresholds = code.thresholds.tolist()
-            policy: BestPaths = ShapedPaths(model, frozen, frames, self.list_size, thresholds)
-        elif self.list_size > 1:
-            policy = BestPaths(model, frozen, frames, self.list_size)
+            policy = ShapedPaths(model, frozen, frames, self.list_size, self.shares, thresholds)
+        elif self.list_size > 1 or self.shares is not None:
+            policy = BestPaths(model, frozen, frames, self.list_size, self.shares)
         else:
-            words = walk(model, Greedy(model, frozen, frames), self.tree, embeddings).bits
-            messages, syndromes = code.placement(y.device).unpack(words)
-            return messages, (syndromes == mask).all(1)
+            policy = Greedy(model, frozen, frames)
+        leaves = Dependent(policy, placement.dependence) if placement.dependence else policy
+        embeddings = root_embeddings(model, y, code.mother_length, code.order)
+        words = walk(model, leaves, self.tree, embeddings).bits
+        messages, syndromes = placement.unpack(words)
+        fails = (syndromes.unflatten(0, (frames, policy.paths)) != mask[:, None]).any(2)
+        return policy, words, messages, fails
 
-        words = walk(model, policy, self.tree, embeddings).bits
-        messages, syndromes = code.placement(y.device).unpack(words)
-        paths = (frames, policy.paths)
-        fails = (syndromes.unflatten(0, paths) != mask[:, None]).any(2)
-        all_fail = fails.all(1, keepdim=True)
-        best = policy.costs.view(paths).masked_fill(fails & ~all_fail, torch.inf).argmin(1)
-        chosen = messages.unflatten(0, paths)[torch.arange(frames, device=y.device), best]
-        return chosen, ~all_fail[:, 0]
+
+def _chosen(policy: Greedy, messages: Tensor, fails: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The message of the best path that passes, if any does; whether one does; and that path."""
+    all_fail = fails.all(1, keepdim=True)
+    if not isinstance(policy, BestPaths):
+        return messages, ~all_fail[:, 0], torch.zeros_like(all_fail[:, 0], dtype=torch.long)
+    best = policy.costs.view_as(fails).masked_fill(fails & ~all_fail, torch.inf).argmin(1)
+    frames = torch.arange(len(fails), device=fails.device)
+    return messages.unflatten(0, fails.shape)[frames, best], ~all_fail[:, 0], best

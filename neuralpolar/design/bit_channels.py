@@ -11,10 +11,12 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Source
 from neuralpolar.checks import InputError
+from neuralpolar.codes.matching import Matching
 from neuralpolar.codes.wrapping import Wrapping, sent_length
 from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.models.base import Model, checked_outputs, frames_at_once
+from neuralpolar.models.matched import matched
 from neuralpolar.tensors import without_autocast
 
 _WORDS_AT_ONCE = 256
@@ -37,6 +39,12 @@ class BitChannels:
     def best_first(self) -> np.ndarray:
         """Indices by reliability. A tie goes to the later bit, which is decided with more known."""
         return np.lexsort((-np.arange(len(self.log_error)), self.log_error))
+
+    def without(self, unused: np.ndarray) -> "BitChannels":
+        """Those bits carry nothing, even if they are known."""
+        is_unused = np.isin(np.arange(len(self.log_error)), unused)
+        log_error = np.where(is_unused, -math.log(2), self.log_error)
+        return BitChannels(log_error, np.where(is_unused, 0, self.information), self.frames)
 
     def frame_error_rates(self, ranking: np.ndarray) -> np.ndarray:
         """The FER under SC of the first 0, 1, ..., n bits, if their errors were independent."""
@@ -80,16 +88,20 @@ def measure_bit_channels(
     generator: torch.Generator,
     advance: Callable[[int, int], None] | None = None,
     wrapping: Wrapping | None = None,
+    matching: Matching | None = None,
 ) -> BitChannels:
+    """With a `matching`, those of the mother code."""
     device, source = generator.device, source.wrapped(wrapping)
-    genie = cache(lambda walked: _genie(walked, n, order, wrapping, device))
+    model, size = matched(model, matching), matching.size if matching else n
+    genie = cache(lambda walked: _genie(walked, size, order, wrapping, device))
     step, draws = (_WORDS_AT_ONCE, 1) if model.layout.variable_length else genie(model)[1:]
-    totals = torch.zeros(3, n, dtype=torch.float64, device=device)
+    totals = torch.zeros(3, size, dtype=torch.float64, device=device)
     for done in range(0, frames, step * draws):
         starts = range(done, frames, step)[:draws]
         drawn = [source.draw(min(step, frames - start), n, generator) for start in starts]
         x, y = torch.cat([s.x for s in drawn]), torch.cat([s.y for s in drawn])
         y, _ = checked_outputs(model, y, sent_length(wrapping, n))
+        x = matching.filled(x) if matching else x
         for part in model.parts(y, n, wrapping):
             totals += genie(part.model)[0](x[part.rows], part.y)
         if advance:
@@ -97,7 +109,7 @@ def measure_bit_channels(
     errors, expected_errors, nats = totals.cpu().numpy()
     if np.isnan(nats).any():
         raise InputError("the model gives NaN on this channel's outputs")
-    if errors[-1] > frames / 2 + 4 * frames**0.5:
+    if errors[matching.carriers.max() if matching else -1] > frames / 2 + 4 * frames**0.5:
         raise InputError(
             "the model does worse than guessing on this channel; use one that was made for it "
             "(LLR() alone takes logits, log P(1)/P(0), not raw outputs)"

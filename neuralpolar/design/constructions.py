@@ -1,5 +1,6 @@
 """Bit channels that follow from a formula, and the Reed-Muller rule."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -9,12 +10,13 @@ import torch
 from neuralpolar.channels import AWGN, BSC, AsymmetricErasure
 from neuralpolar.channels.memoryless import DiscreteMemoryless
 from neuralpolar.checks import InputError
+from neuralpolar.codes.matching import Matching
 from neuralpolar.codes.splitting import Splitting, unjoined_positions
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.design.bit_channels import BitChannels
 from neuralpolar.design.densities import evolve
 
-_TINY = 1e-300
+_TINY, _KNOWN = 1e-300, 1e30
 
 
 def reed_muller(n: int) -> np.ndarray:
@@ -22,7 +24,9 @@ def reed_muller(n: int) -> np.ndarray:
     return np.array(sorted(range(n), key=lambda index: (-index.bit_count(), -index)))
 
 
-def erasure_recursion(channel: Any, n: int, wrapping: Wrapping | None = None) -> BitChannels:
+def erasure_recursion(
+    channel: Any, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+) -> BitChannels:
     """Exact for an erasure channel. Others count as the one with their Bhattacharyya parameter."""
     if isinstance(channel, AsymmetricErasure) and channel.symmetric:
         log_z = np.log(max(channel.p0, _TINY))
@@ -32,24 +36,35 @@ def erasure_recursion(channel: Any, n: int, wrapping: Wrapping | None = None) ->
         log_z = -0.5 / channel.noise_var
     else:
         raise InputError("method=erasure needs channel=bec, bsc or awgn; use monte_carlo")
-    sureness = np.array([-log_z])
-    if isinstance(wrapping, Splitting) and not wrapping.has_noise:
-        sureness = _with_splits(-log_z, n, wrapping)
-    while len(sureness) < n:
-        sureness = _interleaved(_of_either(sureness, sureness), 2 * sureness)
+    is_split = isinstance(wrapping, Splitting) and not wrapping.has_noise
+    sureness = _evolved(-log_z, _of_either, n, wrapping if is_split else None, matching)
     return BitChannels(-sureness - np.log(2), -np.expm1(-sureness), 0)
 
 
-def _with_splits(sureness: float, n: int, splitting: Splitting) -> np.ndarray:
-    """The recursion for every position of every node, since splits make them differ."""
-    nodes = sureness * np.bincount(splitting.carriers(n)[0], minlength=n)[None]
-    while (size := nodes.shape[1]) > 1:
-        left, right = np.split(nodes, 2, axis=1)
-        worse, better = _of_either(left, right), left + right
-        if (zeros := splitting.unjoined(size)) is not None:
+def _evolved(
+    value: float,
+    check_node: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    n: int,
+    splitting: Wrapping | None,
+    matching: Matching | None,
+) -> np.ndarray:
+    """The leaves' values of a measure that adds up at a bit node.
+
+    Without splits or absent bits, one position stands for all those of a node.
+    """
+    nodes, size = np.array([[value]]), matching.size if matching else n
+    if splitting:
+        nodes = value * np.bincount(splitting.carriers(n)[0], minlength=n)[None]
+    elif matching:
+        nodes = np.full((1, size), _KNOWN * matching.is_shortened)
+        nodes[0, matching.carriers] = value
+    while size > 1:
+        left, right = np.split(nodes, 2, axis=1) if nodes.shape[1] > 1 else (nodes, nodes)
+        worse, better = check_node(left, right), left + right
+        if splitting and (zeros := splitting.unjoined(size)) is not None:
             apart = unjoined_positions(size // 2, zeros, torch.device("cpu")).numpy()
             worse[:, apart], better[:, apart] = left[:, apart], right[:, apart]
-        nodes = _interleaved(worse, better).reshape(-1, size // 2)
+        nodes, size = np.stack([worse, better], axis=1).reshape(-1, left.shape[1]), size // 2
     return nodes[:, 0]
 
 
@@ -61,7 +76,9 @@ def check_plain(method: str, wrapping: Wrapping | None) -> None:
         )
 
 
-def gaussian_approximation(channel: Any, n: int, wrapping: Wrapping | None = None) -> BitChannels:
+def gaussian_approximation(
+    channel: Any, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+) -> BitChannels:
     """Take every LLR for Gaussian, with a variance of twice its mean, and follow the means.
 
     See "Efficient Design and Decoding of Polar Codes" by Trifonov. The function phi is tabulated
@@ -73,19 +90,24 @@ def gaussian_approximation(channel: Any, n: int, wrapping: Wrapping | None = Non
         raise InputError("method=gaussian needs channel=awgn; use monte_carlo")
     check_plain("gaussian", wrapping)
     log_means, log_sureness, information = _tables()
-    means = np.array([2 / channel.noise_var])
-    while len(means) < n:
-        sureness = _extended(means, log_means, log_sureness)
-        worse = _of_either(sureness, sureness)
-        means = _interleaved(_extended(worse, log_sureness, log_means), 2 * means)
+
+    def check_node(*means: np.ndarray) -> np.ndarray:
+        sureness = (_extended(own, log_means, log_sureness) for own in means)
+        return _extended(_of_either(*sureness), log_sureness, log_means)
+
+    means = _evolved(2 / channel.noise_var, check_node, n, None, matching).clip(min=_TINY)
     log_error = log_ndtr(-np.sqrt(means / 2))
     return BitChannels(log_error, np.interp(np.log(means), log_means, information), 0)
 
 
-def density_evolution(channel: Any, n: int, wrapping: Wrapping | None = None) -> BitChannels:
+def density_evolution(
+    channel: Any, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+) -> BitChannels:
     """A channel with uniform input is a source x with side information y."""
     from scipy.special import ndtr
 
+    if matching:
+        raise InputError(f"method=density_evolution needs a power of two, not n={n}; use another")
     if isinstance(channel, DiscreteMemoryless):
         likelihoods = np.array(channel.likelihoods).T
     elif isinstance(channel, AWGN):
@@ -106,10 +128,6 @@ def _of_either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     both = np.expm1(-low) * np.expm1(-high)
     sure = low - np.log1p(np.exp(low - high) * -np.expm1(-low))
     return np.where(both < 0.25, -np.log1p(-np.minimum(both, 0.25)), sure)
-
-
-def _interleaved(worse: np.ndarray, better: np.ndarray) -> np.ndarray:
-    return np.stack([worse, better], axis=1).ravel()
 
 
 def _extended(values: np.ndarray, log_x: np.ndarray, log_y: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import torch
 
 from neuralpolar.channels.sources import Source
 from neuralpolar.checks import InputError
+from neuralpolar.codes.matching import MATCHINGS, matching_for, mother_length
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import restart
 from neuralpolar.decoding.decoder import Decoder
@@ -23,6 +24,7 @@ from neuralpolar.models.exact import prior_of
 
 _ERRORS_IN_A_TRIAL = 200
 _FEWEST_ERRORS = 5
+_FORM = "systematic", "wrapping", "matching", "convolution"
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,6 +83,7 @@ class Design:
     def __repr__(self) -> str:
         code = self.code
         sent = f" ({code.wrapping}: {code.length} bits are sent)" if code.wrapping else ""
+        sent += f" (matching={code.matching}, from {code.mother_length})" * bool(code.matching)
         return f"N = {code.n}, K = {code.k}, rate {code.rate:.4f}{sent}: {self.forecast}"
 
 
@@ -93,27 +96,50 @@ def design(
 ) -> Design:
     """`design_code`, with the measurements behind the code."""
     request.check_suits(model)
+    if request.matching or request.n == mother_length(request.n):
+        return _design(model, source, request, generator, advance)
+    state, found = generator.get_state(), []
+    for kind in MATCHINGS:
+        generator.set_state(state)
+        found.append(_design(model, source, replace(request, matching=kind), generator, advance))
+    return min(found, key=lambda own: (-own.code.k, own.predicted_fer))
+
+
+def _design(
+    model: Model,
+    source: Source,
+    request: Request,
+    generator: torch.Generator,
+    advance: Callable[[int, int], None] | None,
+) -> Design:
     n, crc, order, wrapping = request.n, request.crc, request.order, request.wrapping
+    matching = matching_for(n, request.matching, order)
+    unused = matching.absent if matching else np.zeros(0, int)
     frames = request.frames or default_frames(model, n)
     size = (request.k or 0) + (crc.length if crc else 0)
 
     def measure(walked: Model) -> BitChannels:
-        return measure_bit_channels(walked, source, n, order, frames, generator, advance, wrapping)
+        given = source, n, order, frames, generator, advance, wrapping, matching
+        return measure_bit_channels(walked, *given)
+
+    def usable_first(ranked: np.ndarray) -> np.ndarray:
+        return ranked[np.isin(ranked, unused).argsort(kind="stable")]
 
     if computed := constructions.COMPUTED.get(request.method):
-        measured = computed(getattr(source.wrapped(wrapping), "channel", None), n, wrapping)
+        channel = getattr(source.wrapped(wrapping), "channel", None)
+        measured = computed(channel, n, wrapping, matching).without(unused)
     else:
-        measured = measure(model)
+        measured = measure(model).without(unused)
     is_by_weight = request.method == "reed_muller"
-    ranking = constructions.reed_muller(n) if is_by_weight else measured.best_first()
+    ranking = constructions.reed_muller(n + len(unused)) if is_by_weight else measured.best_first()
+    ranking = usable_first(ranking)
     if request.target_fer is not None:
-        size = _size_for_target(measured, ranking, request.target_fer, size, source)
+        size = _size_for_target(measured, ranking[:n], request.target_fer, size, source)
 
     def plain(ranked: np.ndarray) -> PolarCode:
         seed = None if source.symmetric else generator.initial_seed()
-        return PolarCode(
-            n, ranked[:size], order, crc, seed, systematic=request.systematic, wrapping=wrapping
-        )
+        form = {key: getattr(request, key) for key in _FORM}
+        return PolarCode(n, usable_first(ranked)[:size], order, crc, seed, **form)
 
     prior = None
     codes: Sequence[PolarCode]

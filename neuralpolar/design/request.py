@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from neuralpolar.checks import (
+    MAX_LENGTH,
     InputError,
     as_list,
-    block_length,
     flag,
     one_of,
     positive_number,
@@ -15,6 +15,7 @@ from neuralpolar.checks import (
     whole_number,
 )
 from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.matching import MATCHINGS
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import ORDERS
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
@@ -22,6 +23,7 @@ from neuralpolar.decoding.decoder import MAX_LIST_SIZE
 from neuralpolar.decoding.shaped_code import SHAPINGS
 from neuralpolar.design import constructions
 from neuralpolar.models.base import Model, check_model
+from neuralpolar.models.matched import check_matchable
 
 METHODS = ("monte_carlo", "reed_muller", *constructions.COMPUTED)
 
@@ -41,6 +43,8 @@ class Request:
     method: str
     systematic: bool
     wrapping: Wrapping | None
+    matching: str | None
+    convolution: int | None
 
     @property
     def length(self) -> int:
@@ -64,14 +68,18 @@ class Request:
         method: Any = "monte_carlo",
         systematic: Any = False,
         wrapping: Any = None,
+        matching: Any = None,
+        convolution: Any = None,
     ) -> "Request":
-        n, crc = block_length("n", n), as_crc(crc)
+        n, crc = _length(n), as_crc(crc)
         if (k is None) == (target_fer is None):
             raise InputError("give exactly one of k and target_fer")
         check_bits = crc.length if crc else 0
         if whole_number("k", k or 0) + check_bits > n:
             extra = f" plus {check_bits} CRC bits" if crc else ""
             raise InputError(f"k={k or 0}{extra} is more than the block length {n} can carry")
+        form = {"systematic": systematic, "wrapping": wrapping, "convolution": convolution}
+        empty = PolarCode(n, [], order, **form, matching=matching or MATCHINGS[0])
         return cls(
             n,
             None if k is None else whole_number("k", k),
@@ -83,11 +91,21 @@ class Request:
             one_of("shaping", shaping, SHAPINGS),
             one_of("method", method, METHODS),
             flag("systematic", systematic),
-            PolarCode(n, [], order, systematic=systematic, wrapping=wrapping).wrapping,
+            empty.wrapping,
+            matching if empty.matching else None,
+            empty.convolution,
         )
+
+    def empty(self) -> PolarCode:
+        """A code of this form, without a message."""
+        form = {"wrapping": self.wrapping, "matching": self.matching or MATCHINGS[0]}
+        return PolarCode(self.n, [], self.order, **form, convolution=self.convolution)
 
     def check_suits(self, model: Model) -> None:
         check_model(model, self.order, self.wrapping)
+        check_matchable(model, self.n)
+        if model.process and self.convolution:
+            raise InputError("a shaped code cannot have a convolution; use input=uniform")
         if model.process and self.order == "natural":
             raise InputError("a shaped code has order='bit_reversed', not 'natural'")
         if model.process and (self.systematic or self.method != "monte_carlo"):
@@ -108,7 +126,7 @@ def requests(
         raise InputError(f"{min(stray)} is not an argument of this function or of design_code")
     if rate is not None and k is not None:
         raise InputError("give only one of k and rate")
-    lengths = [block_length("n", own) for own in as_list("n", n)]
+    lengths = list(map(_length, as_list("n", n)))
     ks = [own if own is None else whole_number("k", own) for own in as_list("k", k)]
     count = max(len(lengths), len(ks))
     if {len(lengths), len(ks)} - {1, count}:
@@ -123,11 +141,15 @@ def requests(
     return found
 
 
+def _length(n: Any) -> int:
+    return whole_number("n", n, 1, MAX_LENGTH)
+
+
 def _message_sizes(n: Any, k: Any, rate: Any, wrappings: Sequence[Any]) -> dict[Any, Any]:
     """k for each wrapping; or what `rate` gives, leaving out any that sends too much for it."""
     if rate is None:
         return dict.fromkeys(wrappings, k)
-    n, rate = block_length("n", n), probability("rate", rate)
+    n, rate = _length(n), probability("rate", rate)
     sizes = {own: round(rate * sent_length(check_wrapping(own, n), n)) for own in wrappings}
     if min(sizes.values()) > n:
         raise InputError(

@@ -34,7 +34,7 @@ class ErrorRate(ErrorCount):
         ber (float): The share of message bits that were wrong.
         frames (int): With `frame_errors` and `bit_errors`, the counts behind those.
         seconds (float): The time that decoding alone took.
-        decoder: "sc", "segmented", "sct", "neural", or "model" for one of your own.
+        decoder: "sc", "segmented", "sct", "equalised", "bp", "neural", or "model" for your own.
         label: Its name in tables and plots.
         n: The block length; `k` is the number of message bits.
         list_size: The paths kept.

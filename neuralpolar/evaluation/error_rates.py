@@ -10,6 +10,7 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 from neuralpolar.channels.sources import Simulation, Source
+from neuralpolar.codes.nr import NRCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.tensors import now, random_bits
@@ -62,17 +63,20 @@ def count_errors(
     """Decode until there are enough errors, `max_frames` frames, or no more recorded frames.
 
     By default this is the coset method: any word is a codeword for some frozen values, and the
-    decoder is given those. With `own_frozen_values` or a shaped code, a simulated channel is sent
-    the code's own codewords instead.
+    decoder is given those. With `own_frozen_values` or a shaped or 5G code, a simulated channel
+    is sent the code's own codewords instead.
     """
     code = decoder.code
     source = source.wrapped(code.wrapping)
     source.check_length(code.n)
     limit = int(min(max_frames, source.frames_available(code.n)))
-    count = ErrorCount(code.k)
+    count, is_encoded = (
+        ErrorCount(code.k),
+        own_frozen_values or isinstance(code, ShapedCode | NRCode),
+    )
     while count.frames < limit and count.frame_errors < min_frame_errors:
         frames = min(_next_batch(count, min_frame_errors, code.length), limit - count.frames)
-        if (own_frozen_values or isinstance(code, ShapedCode)) and isinstance(source, Simulation):
+        if is_encoded and isinstance(source, Simulation):
             message, frozen = random_bits((frames, code.k), generator, generator.device), None
             y = source.send(code.encode(message, generator=generator), generator)
         else:

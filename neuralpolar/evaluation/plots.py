@@ -1,8 +1,10 @@
 """Plots of error rates."""
 
 import io
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cache
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -11,8 +13,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neuralpolar.checks import InputError, one_of
+from neuralpolar.checks import InputError, flag, one_of
 from neuralpolar.evaluation.comparison import ErrorRate
+from neuralpolar.evaluation.limits import limit_for
 from neuralpolar.files import PathLike, write_atomically
 from neuralpolar.recordings.link import title, varying_key
 
@@ -39,6 +42,7 @@ def plot_error_rates(
     ax: Axes | None = None,
     *,
     metric: str = "fer",
+    limit: bool = False,
     out: PathLike | None = None,
 ) -> Axes:
     """Draw error rates against whichever varies first: the channel, N, K or the list size.
@@ -49,6 +53,7 @@ def plot_error_rates(
         rows: What `compare` returned, or one or more results of `simulate`.
         ax: The axes to draw on. By default pyplot makes a figure.
         metric: "fer" or "ber".
+        limit: Whether to add the `normal_approximation` to the FER, where the channel has one.
         out: A file for the figure, in the format of its suffix.
 
     Examples:
@@ -78,6 +83,8 @@ def plot_error_rates(
     if not is_fer and not any(row.bit_errors for row in points):
         ax.set_ylim(1e-6, 1)
         ax.text(0.5, 0.5, "no errors", ha="center", transform=ax.transAxes)
+    if flag("limit", limit) and is_fer:
+        _draw_limits(ax, curves.values())
     name = "frame error rate (95 % interval)" if is_fer else "bit error rate"
     scale = "log" if axis in ("N", "L") else "linear"
     ax.set(xscale=scale, yscale="log", xlabel=_AXES.get(axis, axis), ylabel=name)
@@ -90,11 +97,28 @@ def plot_error_rates(
     return ax
 
 
+def _draw_limits(ax: Axes, curves: Iterable[list[Any]]) -> None:
+    """One line for each family of codes. A limit far below the points would squeeze them."""
+    found = cache(lambda channel, n, k: limit_for(json.loads(channel), n, k))
+    lines = {
+        tuple(sorted((x, found(json.dumps(row.channel), row.n, row.k) or 0) for x, row in curve))
+        for curve in curves
+        if not any(row.extras for _, row in curve)
+    }
+    ax.set_yscale("log")
+    bottom, label = ax.get_ylim()[0], "normal approximation"
+    for line in sorted(lines):
+        if shown := [(x, rate) for x, rate in line if rate]:
+            ax.plot(*zip(*shown, strict=True), "k:", marker="_", label=label)
+            ax.set_ylim(max(min(bottom, ax.dataLim.minposy / 2), bottom / 1000), None, auto=None)
+            label = ""
+
+
 def plot_both_rates(rows: Iterable[ErrorRate], heading: str, path: Path) -> None:
     figure = Figure(figsize=(9.5, 4), layout="constrained")
     frame_axes, bit_axes = figure.subplots(1, 2, sharex=True)
     plot_error_rates(rows, bit_axes, metric="ber").legend().remove()
-    plot_error_rates(rows, frame_axes)
+    plot_error_rates(rows, frame_axes, limit=True)
     figure.suptitle(heading, parse_math=False)
     save_figure(figure, path)
 

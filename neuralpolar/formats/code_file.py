@@ -10,15 +10,17 @@ from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.guard_bands import GuardBands
+from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.files import PathLike, check_format, existing_file, read_json, write_atomically
 
-VERSION = 3
+VERSION = 4
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")
 _SHAPING_FIELDS = ("process", "shaping", "shaping_set")
+_NR_FIELDS = ("link", "k", "length", "rnti")
 _WRAPPINGS = {kind.kind: kind for kind in (GuardBands, Splitting)}
 
 
@@ -33,8 +35,15 @@ def digest(code: PolarCode) -> str:
 
 
 def _text(code: PolarCode) -> str:
+    content = {"format": "neuralpolar-code", **_content(code)}
+    lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in content.items())
+    return f"{{\n{lines}\n}}\n"
+
+
+def _content(code: PolarCode) -> dict[str, Any]:
+    if isinstance(code, NRCode):
+        return {"version": 4} | {field: getattr(code, field) for field in _NR_FIELDS}
     content: dict[str, Any] = {
-        "format": "neuralpolar-code",
         "version": 1,
         "n": code.n,
         "k": code.k,
@@ -59,8 +68,10 @@ def _text(code: PolarCode) -> str:
         }
     if isinstance(code, ShapedCode) and (code.strict or code.process.start is not None):
         content |= {"version": 3, "strict": code.strict, "start": code.process.start}
-    lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in content.items())
-    return f"{{\n{lines}\n}}\n"
+    if code.matching or code.convolution:
+        polynomial = code.convolution and oct(code.convolution)
+        content |= {"version": 4, "matching": code.matching, "convolution": polynomial}
+    return content
 
 
 def load_code(path: PathLike) -> PolarCode:
@@ -75,18 +86,24 @@ def load_code(path: PathLike) -> PolarCode:
     content = read_json(file, "code")
     check_format(file, content, "code", VERSION)
     is_shaped = any(field in content for field in _SHAPING_FIELDS)
-    fields = _FIELDS + _SHAPING_FIELDS if is_shaped else _FIELDS
+    fields: tuple[str, ...] = _FIELDS + _SHAPING_FIELDS if is_shaped else _FIELDS
+    fields = _NR_FIELDS if "link" in content else fields
     if missing := [field for field in (*fields, "k") if field not in content]:
         raise InputError(f"{file} lacks {', '.join(missing)}")
     try:
         given = {field: content[field] for field in fields}
+        if "link" in content:
+            return NRCode(**given)
         given["systematic"] = content.get("systematic", False)
         given["wrapping"] = _wrapping(content.get("wrapping"))
         with warnings.catch_warnings():  # here a polynomial always has its leading term
             warnings.simplefilter("ignore")
             given["crc"] = as_crc(given["crc"])
         later = {"strict": content.get("strict", False), "start": content.get("start")}
-        code = _shaped(**given, **later) if is_shaped else PolarCode(**given)
+        plain = {key: content.get(key) for key in ("matching", "convolution")}
+        if is_shaped and any(plain.values()):
+            raise InputError("a shaped code has no matching or convolution")
+        code = _shaped(**given, **later) if is_shaped else PolarCode(**given, **plain)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     if code.k != content["k"]:

@@ -13,6 +13,7 @@ import torch
 
 from neuralpolar.checks import InputError
 from neuralpolar.codes.crc import as_crc
+from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 
 VERSION = 1
@@ -24,31 +25,38 @@ _CHECKS = ((128, "crc32"), (48, "crc16"), (16, "crc6"))
 
 
 class Framing:
-    """`code` is the given one, but with a longer CRC if its own is short for its size."""
+    """`code` is the given one, but with a longer CRC if its own is short for its size.
+
+    A 5G code stays as the standard has it.
+    """
 
     def __init__(self, code: PolarCode) -> None:
         crc = as_crc(next((name for size, name in _CHECKS if len(code.info_set) >= size), None))
         is_longer = crc is not None and crc.length > (code.crc.length if code.crc else 0)
-        self.code = code.with_crc(crc) if crc and is_longer else code
-        self.check_bits = len(code.info_set) - self.code.k
+        self.code = (
+            code.with_crc(crc) if crc and is_longer and not isinstance(code, NRCode) else code
+        )
+        self.check_bits = self.code.crc.length if self.code.crc else 0
         if not self.code.k:
             raise InputError("the code has no message bits")
 
     def frames(self, size: int) -> int:
         return -(-8 * (_HEADER.size + size + _DIGEST_BYTES) // self.code.k)
 
-    def keys(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def keys(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Pseudo-random bits to add to each frame's message, and its frozen values.
 
         The former make any file look uniform, as the design assumed. The latter end in a mask for
         the CRC, which a frame in the wrong place fails.
         """
-        code, size = self.code, len(self.code.info_set)
+        code, size = self.code, self.code.k + self.check_bits
         digests = b"".join(
             hashlib.shake_128(_MAGIC + number.to_bytes(8, "big")).digest(-(-size // 8))
             for number in range(first, first + count)
         )
         bits = np.unpackbits(np.frombuffer(digests, np.uint8).reshape(count, -1), axis=1)
+        if isinstance(code, NRCode):
+            return bits[:, : code.k].view(np.int8), None
         frozen = code.placement(torch.device("cpu")).frozen.numpy().repeat(count, axis=0)
         frozen[:, code.n - size :] = bits[:, code.k : size]
         return bits[:, : code.k].view(np.int8), frozen

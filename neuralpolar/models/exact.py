@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from neuralpolar.channels.base import Channel
+from neuralpolar.channels.base import Channel, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.sources import Layout, layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.models.base import Model, Part
@@ -25,11 +25,11 @@ class Trellis(TrellisModel):
 
     def __init__(self, channel: Channel, states: int) -> None:
         super().__init__(states)
-        self.channel = channel
+        self.channel, self.layout = channel, layout_of(channel)
         self.alphabet_size = channel.alphabet_size
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.channel.log_sections(y.to(dtype))
+        return self.channel.log_sections(with_precision(y, dtype))
 
 
 class JointTrellis(TrellisModel):
@@ -119,6 +119,8 @@ def memoryless(
     """The best model that ignores the channel's memory: it reads each output as one logit."""
     if _known(channel).variable_length:
         raise InputError("the outputs of this channel do not line up with its inputs; use sct")
+    if not channel.has_logits:
+        raise InputError(f"this {type(channel).__name__} has no known logits; train a model on it")
     if input_states(process) > 1 and process:
         if check_node != "exact":
             raise InputError(f"check_node={check_node!r} does not apply to an input with memory")

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuralpolar.channels.base import Channel
+from neuralpolar.channels.base import Channel, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.channels.sources import check_memoryless
+from neuralpolar.channels.sources import check_memoryless, layout_of
 from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
@@ -55,7 +55,7 @@ class LLR(Model):
             raise InputError("positive_means=0 is for LLRs, not for a channel's outputs")
         self.process = process
         self.exact = one_of("check_node", check_node, CHECK_NODES) == "exact"
-        self.channel = channel
+        self.channel, self.layout = channel, layout_of(channel)
         self.alphabet_size = None if channel is None else channel.alphabet_size
 
     def logits(self, y: Tensor, wide: bool = False) -> Tensor:
@@ -67,7 +67,7 @@ class LLR(Model):
         return logits + math.log(one / zero)
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
-        y = y.double() if wide else y.float()
+        y = with_precision(y, torch.float64 if wide else torch.float32)
         if self.channel is None:
             return y if self.positive_means else -y
         return self.channel.logits(y)

@@ -1,4 +1,4 @@
-"""Codes as other tools keep them: index lists, masks, and reliability orders such as AFF3CT's."""
+"""Codes as other tools keep them: index lists, masks, scores, and orders such as AFF3CT's."""
 
 import re
 import warnings
@@ -19,7 +19,8 @@ from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.text import is_text, parse_number
 
 ORDERINGS = ("best_first", "worst_first")
-FORMATS = ("info_indices", "frozen_indices", "info_mask", "frozen_mask", *ORDERINGS)
+_SCORES = ("high_is_best", "low_is_best")
+FORMATS = ("info_indices", "frozen_indices", "info_mask", "frozen_mask", *ORDERINGS, *_SCORES)
 _BRACKETS = re.compile(r"^\s*[\w.]+\s*=\s*(?=[\[{(])|[\[\]{}()]|\.\.\.\s*$")
 
 
@@ -55,6 +56,7 @@ def import_code(
     frozen_seed: int | None = None,
     systematic: bool = False,
     index_order: str | None = None,
+    convolution: int | str | None = None,
 ) -> PolarCode:
     """Read another tool's code from text, .npy, .npz or .mat.
 
@@ -63,12 +65,13 @@ def import_code(
     Args:
         path: The file.
         format: What it holds: "info_indices", "frozen_indices", "info_mask" (1 marks information),
-            "frozen_mask", "best_first" or "worst_first". An AFF3CT .pc file needs none.
+            "frozen_mask", "best_first" or "worst_first"; or a score for each bit, "high_is_best"
+            or "low_is_best". An AFF3CT .pc file needs none.
         n: The length, for a list of indices. Below an order's own, it keeps the lower indices.
         k: The message bits, for an order.
         index_base: For a list of indices: 0, or 1 as in MATLAB.
         column: The column or variable, if there are several.
-        order: As for `PolarCode`, like `crc`, `frozen_seed` and `systematic`.
+        order: As for `PolarCode`, like `crc`, `frozen_seed`, `systematic` and `convolution`.
         index_order: "bit_reversed" or "reversed", if the file numbers the bits of u thus.
             "natural" states that it does not.
 
@@ -79,7 +82,8 @@ def import_code(
     """
     found = read_indices(path, format, n, index_base, column, index_order)
     info_set = found.info_set(k, crc := as_crc(crc))
-    return PolarCode(found.n, info_set, order, crc, frozen_seed, systematic=systematic)
+    form: dict[str, Any] = {"systematic": systematic, "convolution": convolution}
+    return PolarCode(found.n, info_set, order, crc, frozen_seed, **form)
 
 
 def read_indices(
@@ -96,10 +100,14 @@ def read_indices(
         )
     if n is None and format.endswith("indices"):
         raise InputError(f"n is needed: the indices in {file} do not tell the block length")
-    values = _aff3ct_order(file) if is_aff3ct else _numbers(file, column, format)
+    values: list[Any] = _aff3ct_order(file) if is_aff3ct else _numbers(file, column, format)
     index_order = index_order and one_of("index_order", index_order, INDEX_ORDERS)
     try:
-        found = _interpreted(_without_heading(values, format, base), format, n, base)
+        values = _without_heading(values, format, base)
+        if format in _SCORES:
+            found = _interpreted(_ranked(values, format), "best_first", n, 0)
+        else:
+            found = _interpreted(values, format, n, base)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     values = reindexed(found.n, index_order or "natural")[found.values].tolist()
@@ -108,6 +116,12 @@ def read_indices(
     if found.is_ranking:
         return Indices(n or found.n, [own for own in values if own < (n or found.n)], True)
     return Indices(found.n, sorted(values), False)
+
+
+def _ranked(scores: list[float], format: str) -> list[int]:
+    """A tie, as between scores that have saturated, goes to the heavier row and then the later."""
+    sign = 1 if format == "high_is_best" else -1
+    return sorted(range(len(scores)), key=lambda i: (sign * scores[i], i.bit_count(), i))[::-1]
 
 
 def _advice(found: Indices, format: str, base: int | None, index_order: Any) -> str | None:
@@ -152,6 +166,8 @@ def _without_heading(values: list[int], format: str, base: int | None) -> list[i
 def write_indices(path: Path, found: Indices, format: Any, index_base: Any) -> None:
     is_aff3ct = path.suffix.lower() == ".pc"
     format = _checked_format(format, is_aff3ct, f"say what to write in {path}")
+    if format in _SCORES:
+        raise InputError(f"format={format} is only read; write best_first or worst_first")
     if format in ORDERINGS and not found.is_ranking:
         raise InputError("a code has no reliability order; take the reliability.pc of its design")
     if is_aff3ct:
@@ -225,29 +241,37 @@ def _aff3ct_order(file: Path) -> list[int]:
     return [int(word[:12]) for word in words[3:]]
 
 
-def _numbers(file: Path, column: Any, format: str) -> list[int]:
-    if column is None and is_text(file) and (listed := _listed(file, format != "info_indices")):
+def _numbers(file: Path, column: Any, format: str) -> list[Any]:
+    if column is None and is_text(file) and (listed := _listed(file, format)):
         return listed
     with open_arrays(file, "code") as arrays:
         array = arrays.choose("column", column, is_series=True)
         if len(array.shape) > 1:
             raise InputError(f"{file}: {arrays.contents()}; choose one with column=")
         values = array.whole()
+    if format in _SCORES:
+        if np.iscomplexobj(values) or np.isnan(values).any():
+            raise InputError(f"{file} holds NaN or complex numbers, which are no scores")
+        return values.astype(float).tolist()
     if np.iscomplexobj(values) or not (np.isfinite(values) & (values == values.round())).all():
         raise InputError(f"{file} holds numbers that are not whole, so they are no indices")
     return [int(value) for value in values.tolist()]
 
 
-def _listed(file: Path, starts_low: bool) -> list[int] | None:
-    """Whole numbers that run on from line to line, as in source code. None if it is a table."""
-    lines: list[list[int]] = []
+def _listed(file: Path, format: str) -> list[Any] | None:
+    """Numbers that run on from line to line, as in source code. None if it is a table."""
+    lines: list[list[Any]] = []
+    is_scores, starts_low = format in _SCORES, format != "info_indices"
     for line in read_text(file, "code").splitlines():
         text = _BRACKETS.sub(" ", re.sub(r"(#|%|//).*", "", line)).rstrip(" \t,;").lstrip()
         cells = re.split(r"\s*[,;\t]\s*|\s+", text) if text else []
         numbers = [parse_number(cell) for cell in cells]
-        if not all(isinstance(number, float) and number.is_integer() for number in numbers):
+        reals = [own for own in numbers if isinstance(own, float) and own == own]
+        if len(reals) < len(numbers) or not (is_scores or all(map(float.is_integer, reals))):
             return None
-        lines += [[int(own.real) for own in numbers if own is not None]] * bool(numbers)
+        lines += [reals if is_scores else list(map(int, reals))] * bool(reals)
+    if is_scores and not re.search(r"[\[{(]", read_text(file, "code")):
+        return None  # bare rows may be columns, or have decimal commas
     if len(lines) == 2 and len(lines[1]) > 2 and lines[0] == list(range(len(lines[1]))):
         # pandas' heading above a row, unless this is a list that starts with the worst bits.
         is_heading = min(lines[1]) < len(lines[1]) or not starts_low

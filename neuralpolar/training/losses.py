@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from neuralpolar.channels.sources import Samples
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, block_length
 from neuralpolar.codes.transform import reorder
 from neuralpolar.decoding.posteriors import checked_pairs
 from neuralpolar.decoding.sweep import sweep_block
@@ -20,6 +20,7 @@ from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.mine import MINE
 from neuralpolar.models.nsc import NSC, FlatSections
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
+from neuralpolar.tensors import as_bits
 
 
 def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) -> Tensor:
@@ -45,6 +46,7 @@ def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) ->
     """
     if teacher is not None:
         check_teachable(model)
+    block_length("the length of x, n", as_bits("x", x).shape[-1])
     return batch_loss(model, Samples(*checked_pairs(model, x, y)[:2]), teacher)
 
 

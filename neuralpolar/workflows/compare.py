@@ -7,8 +7,11 @@ from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, as_list, flag, one_of, whole_number
+from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode, check_code
+from neuralpolar.decoding.belief_propagation import ITERATIONS, BeliefPropagation
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
+from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.comparison import Comparison, ErrorRate
@@ -66,6 +69,7 @@ def compare(
     backend: str = "auto",
     check_node: str = "exact",
     tolerance: float = TOLERANCE,
+    iterations: int = ITERATIONS,
     max_frames: int = 100_000,
     min_frame_errors: int = 100,
     shard: int = 0,
@@ -85,7 +89,7 @@ def compare(
         decoders: A list, or a dictionary by label, of models, model files, shipped models' names,
             "sc", "segmented" and "sct". "exact" means each of those three that applies.
             "equalised" is "sc" on the BCJR logits of the channel's trellis or, if it has none, of
-            the first model.
+            the first model. "bp" is `BeliefPropagation` on the logits of "sc", without a list.
         n: The block length, or a list of them. By default 1024.
         k: The message bits, or a list of them.
         rate: In place of `k`. By default 0.25.
@@ -95,6 +99,7 @@ def compare(
         adaptive: As for `Decoder`, like `backend`.
         check_node: For "sc": "exact" or "minsum".
         tolerance: For "sct" on deletions: the FER that speed may cost.
+        iterations: For "bp": the most rounds.
         max_frames: As for `simulate`, like `min_frame_errors`, `shard` and `shards`.
         out: A folder for the table and the plot, in which each point is kept as soon as it ends.
         resume: The folder of a comparison with the same arguments, whose finished points are kept.
@@ -118,6 +123,7 @@ def compare(
         "backend": one_of("backend", backend, BACKENDS),
         "adaptive": flag("adaptive", adaptive),
     }
+    iterations = whole_number("iterations", iterations, 1)
     codes, named = _codes(code, n, k, rate, design), _named(decoders)
     if adaptive and not all(own.crc for own in codes):
         raise InputError("adaptive=true needs a CRC; add code.crc=crc16 or a longer one")
@@ -133,6 +139,7 @@ def compare(
     ]
     shown = cases[0].link.config | ({sweep.key: None} if sweep.key else {})
     own = {"check_node": check_node, "tolerance": tolerance, "list_size": sizes, **options}
+    own |= {"iterations": iterations} if "bp" in [name for _, name in named] else {}
     task.describe(
         resume=None, channel=shown, cases=list(map(_account, cases)), **own, **vars(effort)
     )
@@ -153,23 +160,31 @@ def compare(
 
     try:
         with task.progress("comparing") as show:
-            for number, case in enumerate(cases):
+            before = 0
+            for case in cases:
                 entrant, link, made = case.entrant, case.link, case.code
-                for size in sizes[len(found) - number * len(sizes) :]:
+                lists = [1] if entrant.decoder == "bp" else sizes
+                for size in lists[len(found) - before :]:
                     if isinstance(made, Request):
                         made = designs(task, entrant, link, [made], show)[0].code
-                    decoder, draws = (
-                        Decoder(made, entrant.model, size, **options),
-                        effort.generator(task),
-                    )
-                    is_coset = isinstance(case.code, Request)
+                    decoder = _decoder(made, entrant, size, iterations, **options)
+                    draws, is_coset = effort.generator(task), isinstance(case.code, Request)
                     row = measure(decoder, entrant, link, effort, draws, is_coset, show, keep)
                     found = replace(found, rows=(*found, row), unfinished=None)
                     write_comparison(task, found, is_final=False)
+                before += len(lists)
     finally:
         if found or found.unfinished:
             write_comparison(task, found)
     return found
+
+
+def _decoder(
+    code: PolarCode, entrant: Entrant, size: int = 1, iterations: int = 1, **options: Any
+) -> Decoder:
+    if entrant.decoder == "bp":
+        return BeliefPropagation(code, entrant.model, iterations)
+    return Decoder(code, entrant.model, size, **options)
 
 
 def _codes(code: Any, n: Any, k: Any, rate: Any, design: dict[str, Any]) -> list[Any]:
@@ -209,6 +224,8 @@ def _cases(
     """Everything is checked before the first simulation."""
     link.parts.test.shard(effort.shard, effort.shards).wrapped(code.wrapping).check_length(code.n)
     every = applicable(link, code.wrapping)
+    if isinstance(code, NRCode):  # it parts neighbours in time
+        every = ["equalised" if own == "sct" else own for own in every]
     if not (chosen := [(a, b) for a, own in named for b in (every if own == "exact" else [own])]):
         raise InputError(NO_DECODER)
     learned = [own for _, own in chosen if isinstance(own, Entrant)]
@@ -218,11 +235,13 @@ def _cases(
         entrant = (
             own if isinstance(own, Entrant) else exact(own, link, *arithmetic, learned=learned)
         )
+        if isinstance(code, NRCode) and entrant.model.has_memory and entrant.decoder != "sct":
+            entrant = replace(entrant, model=Equalising(entrant.model))
         model = entrant.model.to(task.device)
         if isinstance(code, Request):
             code.check_suits(model)
-        else:
-            Decoder(code, model)
+        if entrant.decoder == "bp" or not isinstance(code, Request):
+            _decoder(code.empty() if isinstance(code, Request) else code, entrant)
         yield _Case(
             replace(entrant, label=label or entrant.label), link.with_input(model.process), code
         )

@@ -47,6 +47,8 @@ def design_code(
     rate: float | None = None,
     seed: int | None = None,
     progress: bool = True,
+    matching: str | None = None,
+    convolution: int | str | None = None,
 ) -> PolarCode:
     """Design the code that suits `model` on `channel`, from samples of the channel.
 
@@ -56,7 +58,7 @@ def design_code(
     Args:
         model: The model that will decode.
         channel: A simulator, any callable x -> y, or a `Capture`, which gives its design part.
-        n: The block length.
+        n: The block length. It need not be a power of two.
         k: The number of message bits.
         target_fer: In place of `k`: take as many bits as keep the FER under SC below this.
         crc: A CRC, whose bits come on top of `k`.
@@ -72,6 +74,8 @@ def design_code(
         rate: In place of `k`: message bits per channel use, where a wrapping's extra bits count.
         seed: In place of `generator`: gives the code of the command ``design`` with this seed.
         progress: Whether to show a bar in a terminal or a notebook.
+        matching: As for `PolarCode`. By default all three are tried, and the best one wins.
+        convolution: For a PAC code, as for `PolarCode`.
 
     Examples:
         >>> channel = npl.channels.BEC(0.5)
@@ -163,12 +167,14 @@ def designed(
     _check_informative(best, link)
     code = best.code
     save_code(code, task.out / CODE)
-    write_indices(task.out / ORDER, Indices(code.n, best.ranking.tolist(), True), None, None)
+    ranking = Indices(code.mother_length, best.ranking.tolist(), True)
+    write_indices(task.out / ORDER, ranking, None, None)
     plot_polarisation(best, task.out / PLOT)
     result = {"decoder": entrant.decoder, "n": code.n, "k": code.k, "rate": code.rate}
     result |= {"predicted_fer": best.predicted_fer, "design_frames": best.bit_channels.frames}
     result |= {"predicted_fer_interval": best.fer_interval, "extrapolated": best.is_extrapolated}
-    result |= {"information_rate": float(best.information.mean())}
+    result |= {"information_rate": float(best.information.sum() / code.n)}
+    result |= {"matching": code.matching} if code.matching else {}
     if others:
         result["search"] = tried = [
             wrapping_report(own.code, link.channel) | {"k": own.code.k, "fer": own.predicted_fer}

@@ -21,7 +21,7 @@ from neuralpolar.seeds import Purpose
 from neuralpolar.workflows.task import Task
 
 EXACT = ("sc", "segmented", "sct")
-NAMED = (*EXACT, "equalised")
+NAMED = (*EXACT, "equalised", "bp")
 NO_DECODER = "this channel has no exact decoder; train a model on it and add checkpoint=FILE"
 
 
@@ -69,7 +69,7 @@ def applicable(link: Link, wrapping: Wrapping | None) -> list[str]:
         return []
     has_edges = type(channel).log_edges is not Channel.log_edges
     applies = {
-        "sc": type(channel).logits is not Channel.logits,
+        "sc": channel.has_logits,
         "segmented": isinstance(channel, Deletion) and wrapping is not None,
         "sct": has_edges or 1 < (channel.states or 0) <= MAX_STATES // input_states(link.process),
     }
@@ -90,7 +90,7 @@ def exact(
             model = Equalising(inner, check_node)
         elif name == "sct":
             model = analytic(link.channel, link.process, tolerance=tolerance)
-        elif name == "sc":
+        elif name in ("sc", "bp"):
             model = memoryless(link.channel, check_node, link.process)
         else:
             model = Segmented(link.channel, link.process)

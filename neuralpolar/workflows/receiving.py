@@ -100,7 +100,7 @@ def decode_file(
         """With a long CRC, a list costs time only on the frames that need it."""
         is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
         size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
-        return Decoder(own, walked, size, decoder.backend, adaptive=is_adaptive)
+        return decoder.like(own, walked, size, is_adaptive)
 
     with opened(source, RECEIVED, **array) as received, task.progress("decoding") as show:
         try:
@@ -118,7 +118,7 @@ def decode_file(
         batches = _batches(task, frames, reception, code.length, show)
         is_file, plain = (
             not holds_messages(content, path),
-            Decoder(code, walked, 1, decoder.backend),
+            decoder.like(code, walked, 1, False),
         )
         if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
             framed = decoder_for((framing := Framing(code)).code)
@@ -163,7 +163,7 @@ def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
     if not plain.code.k or (framing := Framing(plain.code)).check_bits < 32:
         return False
     y = as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))).to(task.device)
-    decoder = Decoder(framing.code, plain.model, 1, plain.backend)
+    decoder = plain.like(framing.code, plain.model)
     return bool(decoder.checked(y, framing.keys(0, len(y))[1]).passed.any())
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.evaluation.comparison import ErrorRate, wrapping_report
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
@@ -60,7 +61,7 @@ def simulate(
         max_frames: Stop at this many frames, or when the recording has no more.
         min_frame_errors: Stop with the batch that reaches this many errors.
         coset: Send random words and tell the decoder their frozen values, which gives the mean
-            over all frozen values. A recording is always measured thus, and a shaped code never.
+            over all frozen values. A recording is always measured thus, a shaped or 5G code never.
         label: The name in tables and plots; by default the model's.
         seed: Gives the counts of the command ``compare code.path=...`` with this seed.
         generator: Draws the frames, in place of `seed`.
@@ -81,6 +82,8 @@ def simulate(
         seed, generator.device if generator else device_of(decoder.model), progress=progress
     )
     effort, entrant = Effort(max_frames, min_frame_errors, shard, shards), Entrant.of(decoder.model)
+    if isinstance(decoder, BeliefPropagation):
+        entrant = replace(entrant, decoder="bp", label="bp")
     link = as_link(channel).with_input(decoder.model.process)
     entrant.check_fits(task, link)
     entrant, draws = (
@@ -105,9 +108,7 @@ def measure(
     model, parts = link.seen_by(decoder.model)
     code, source = decoder.code, parts.test.shard(effort.shard, effort.shards)
     if model is not decoder.model:
-        decoder = Decoder(
-            code, model, decoder.list_size, decoder.backend, adaptive=decoder.adaptive
-        )
+        decoder = decoder.like(code, model)
     most, enough = (
         -(-own // effort.shards) for own in (effort.max_frames, effort.min_frame_errors)
     )

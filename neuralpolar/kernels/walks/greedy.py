@@ -15,11 +15,13 @@ from neuralpolar.kernels.vectors.functions import (
 from neuralpolar.kernels.vectors.memory import at
 from neuralpolar.kernels.vectors.rows import transform
 from neuralpolar.kernels.vectors.simd import mask_to_bits, where
-from neuralpolar.kernels.walks import program
+from neuralpolar.kernels.walks import dependence, program
+from neuralpolar.kernels.walks.dependence import Registers
 
 
 class Greedy(NamedTuple):
     blocks: int
+    registers: Registers
 
 
 class Genie(NamedTuple):
@@ -37,6 +39,8 @@ class Genie(NamedTuple):
 def decide_greedily(
     policy: Greedy, step: int, logits: Pointer, bits: Pointer, start: int, size: int
 ) -> None:
+    if policy.registers.is_used:
+        dependence.before(policy.registers, bits, start, size)
     if step == program.FREE:
         for i in range(size):
             bits[i] = mask_to_bits(logits[i] > 0)
@@ -56,6 +60,8 @@ def decide_greedily(
                 balance = balance + against(logits[i], bits[i])
             for i in range(size):
                 bits[i] = bits[i] ^ mask_to_bits(balance > 0)
+    if policy.registers.is_used:
+        dependence.after(policy.registers, bits, start, size)
 
 
 def record(policy: Genie, step: int, logits: Pointer, bits: Pointer, start: int, size: int) -> None:

@@ -20,7 +20,8 @@ from neuralpolar.kernels.vectors.memory import at, keys, lanes
 from neuralpolar.kernels.vectors.permutation import permute
 from neuralpolar.kernels.vectors.rows import transform
 from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, mask_to_bits, where
-from neuralpolar.kernels.walks import program
+from neuralpolar.kernels.walks import dependence, program
+from neuralpolar.kernels.walks.dependence import Registers
 
 _INFINITY = 0x7F800000
 
@@ -41,6 +42,7 @@ class Paths(NamedTuple):
     numbers: Pointer
     origins: Pointer
     spare_bits: Pointer
+    registers: Registers
 
 
 @inline
@@ -232,11 +234,18 @@ def decide_for_list(
 ) -> None:
     for block in range(paths.blocks):
         _origins(paths, _SUBTREE)[block] = lane_numbers() + block * LANES
+    registers = paths.registers
+    if registers.is_used:
+        dependence.before(registers, bits, start, size)
     if size > 1 and (step == program.FREE or step == program.PARITY):
         _flip_weakest(paths, step == program.PARITY, logits, bits, size)
-        return
-    transform(bits, size, paths.blocks)
-    if step == program.FROZEN:
-        _charge(paths, logits, bits, size)
-    elif step != program.KNOWN:
-        _repetition(paths, logits, bits, size)
+    else:
+        transform(bits, size, paths.blocks)
+        if step == program.FROZEN:
+            _charge(paths, logits, bits, size)
+        elif step != program.KNOWN:
+            _repetition(paths, logits, bits, size)
+    if registers.is_used:
+        origin, spare = _origins(paths, _SUBTREE), _origins(paths, _CHAINED)
+        _follow(origin, paths.blocks, registers.slots, ONE, ONE, spare)
+        dependence.after(registers, bits, start, size)

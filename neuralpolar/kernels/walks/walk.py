@@ -15,8 +15,9 @@ from neuralpolar.kernels.vectors.functions import Pointer, full
 from neuralpolar.kernels.vectors.memory import at, lanes, pointer, vectors
 from neuralpolar.kernels.vectors.rows import add_second_half, collect, spread, transform
 from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, splat, where
-from neuralpolar.kernels.walks import greedy, program, shaping
+from neuralpolar.kernels.walks import dependence, greedy, program, shaping
 from neuralpolar.kernels.walks import paths as listed
+from neuralpolar.kernels.walks.dependence import Registers
 from neuralpolar.kernels.walks.greedy import Genie, Greedy
 from neuralpolar.kernels.walks.paths import Paths
 from neuralpolar.kernels.walks.range_coder import Oracle, consult
@@ -126,18 +127,23 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
     `decoding.compiled` describes `plan` and `room`. `arrays` holds the inputs to E's last step, the
     frozen values, and space for the messages and for whether each passes its CRC.
     """
-    n, steps, input_rows, frozen_rows, message_rows, remainders = plan
+    n, steps, input_rows, frozen_rows, message_rows, remainders, table = plan
     inputs, frozen, messages, passed = arrays
     items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
-    k = messages.shape[1]
+    k, registers = (
+        messages.shape[1],
+        Registers(len(table) > 0, ONE, pointer(table), vectors(room[3])),
+    )
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
         if not _load(nodes, frames, count, n, items, pointer(input_rows), ONE):
             return False
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), ONE)
-        walk(nodes, Greedy(ONE), tools, pointer(steps), len(steps), items, bits)
+        dependence.empty(registers)
+        walk(nodes, Greedy(ONE, registers), tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, ONE)
+        dependence.undo(registers, bits, n)
         collect(bits, pointer(message_rows), at(pointer(messages), first * k), count, k)
         syndromes = _syndromes(bits, pointer(message_rows), pointer(remainders), len(remainders))
         for frame in range(count):
@@ -160,14 +166,14 @@ def decode_list(
 
     `prior` is None, or a shaped code's nodes, root sections and thresholds.
     """
-    n, steps, input_rows, frozen_rows, message_rows, remainders = plan
+    n, steps, input_rows, frozen_rows, message_rows, remainders, table = plan
     inputs, frozen, messages, passed = arrays
     items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
     blocks, together = (group + LANES - 1) // LANES, max(1, LANES // group)
     exact = nodes.exact or prior is not None
-    paths = Paths(
-        blocks, group, list_size, exact, vectors(room[3]), vectors(room[4]), vectors(room[5])
-    )
+    registers = Registers(len(table) > 0, blocks, pointer(table), vectors(room[3]))
+    own = vectors(room[4]), vectors(room[5]), vectors(room[6])
+    paths = Paths(blocks, group, list_size, exact, own[0], own[1], own[2], registers)
     costs, rows = lanes(paths.numbers), pointer(message_rows)
     for first in range(0, len(inputs), together):
         count = min(together, len(inputs) - first)
@@ -177,13 +183,15 @@ def decode_list(
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), group)
         for lane in range(blocks * LANES):
             costs[lane] = np.inf if lane % group else 0
+        dependence.empty(registers)
         if prior is None:
             walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
         else:
-            shaping.fill_root(vectors(room[6]), n * blocks, prior[1])
-            shaped = ShapedPaths(blocks, paths, prior[0], vectors(room[6]), pointer(prior[2]))
+            shaping.fill_root(vectors(room[7]), n * blocks, prior[1])
+            shaped = ShapedPaths(blocks, paths, prior[0], vectors(room[7]), pointer(prior[2]))
             walk(nodes, shaped, tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, blocks)
+        dependence.undo(registers, bits, n)
 
         syndromes = splat(np.int64(0))
         for frame in range(count):
@@ -207,7 +215,7 @@ def measure(
     nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any, limit: float
 ) -> bool:
     """Add the `Genie` sums for inputs and their sent bits to ``totals[n, 3]``."""
-    n, steps, input_rows, sent_rows, _, _ = plan
+    n, steps, input_rows, sent_rows = plan
     inputs, sent, totals = arrays
     items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
     sums = vectors(room[3])

@@ -1,0 +1,6 @@
+# Gray PAM of unit power in white Gaussian noise. With neither noise_var nor ebn0_db, the variance is 0.1.
+_target_: neuralpolar.channels.PAM
+order: 4
+noise_var: null
+ebn0_db: null
+rate: null # as for awgn

@@ -1,0 +1,6 @@
+# Gray PSK of unit power in white Gaussian noise. With neither noise_var nor ebn0_db, the variance is 0.1.
+_target_: neuralpolar.channels.PSK
+order: 8
+noise_var: null
+ebn0_db: null
+rate: null # as for awgn

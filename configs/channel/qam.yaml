@@ -1,0 +1,6 @@
+# Gray QAM of unit power in white Gaussian noise. With neither noise_var nor ebn0_db, the variance is 0.1.
+_target_: neuralpolar.channels.QAM
+order: 16
+noise_var: null
+ebn0_db: null
+rate: null # as for awgn

@@ -1,0 +1,252 @@
+"""Gray constellations of unit mean power, in Gaussian noise and under Rayleigh fading."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from neuralpolar.channels.base import IMPOSSIBLE, Channel
+from neuralpolar.channels.gaussian import LARGEST_OUTPUT, noise_variance, white_noise
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import InputError, flag, one_of, positive_number, whole_number
+from neuralpolar.tensors import random_bits
+
+# For each kind: its axes, whose bits are independent given y, and its largest order.
+_KINDS = {"pam": (1, 64), "psk": (1, 64), "qam": (2, 4096)}
+_RAYS = 32
+
+
+class _Modulated(Channel):
+    """Consecutive bits share a symbol, the first bit highest. Random ones fill up the last symbol.
+
+    A symbol's bits are not independent given y, so the exact decoder is a trellis whose state holds
+    the earlier bits on the same axis.
+    """
+
+    levels: Tensor
+
+    def __init__(
+        self,
+        kind: str,
+        order: int,
+        noise_var: float | None,
+        ebn0_db: float | None,
+        rate: float | None,
+        is_complex: bool = True,
+    ) -> None:
+        super().__init__()
+        axes, most = _KINDS[kind]
+        orders = [2**bits for bits in range(axes, most.bit_length(), axes)]
+        if (order := whole_number("order", order)) not in orders:
+            raise InputError(f"order={order} is no size of {kind.upper()}; use one of {orders}")
+        self.order, bits = order, order.bit_length() - 1
+        self.axes = 2 if (kind, order) == ("psk", 4) else axes
+        self.depth = bits // self.axes
+        self.layout = Layout(bits, (), is_complex)
+        self.noise_var = noise_variance(noise_var, ebn0_db, rate, bits * (1 if is_complex else 2))
+        self.states, self.symmetric = 2 ** (self.depth - 1), self.depth == 1
+
+        places = torch.arange(2**self.depth)
+        places = (places ^ places >> 1).argsort().double()
+        if kind == "psk" and self.axes == 1:
+            angles = 2 * math.pi * places / order
+            levels = torch.stack([angles.cos(), angles.sin()], 1)
+        else:
+            line = places.mean() - places
+            levels = torch.stack([line / (self.axes * line.square().mean()).sqrt(), 0 * line], 1)
+        self.register_buffer("levels", levels, persistent=False)
+
+    @property
+    def points(self) -> Tensor:
+        """The point for each label."""
+        line = torch.view_as_complex(self.levels)
+        points = line if self.axes == 1 else (line[:, None] + 1j * line).flatten()
+        return points if self.layout.is_complex else points.real
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        return self._noisy(self._symbols(x, generator), generator)
+
+    def logits(self, y: Tensor) -> Tensor:
+        weights = self._log_likelihoods(y)
+        sides = [self._by_bit(weights, bit).logsumexp((-3, -1)) for bit in range(self.depth)]
+        return torch.stack(sides, -2).diff().flatten(-4)
+
+    def log_sections(self, y: Tensor) -> Tensor:
+        """Each bit's law given y and the bits before it, so a block may end within a symbol."""
+        weights, states = self._log_likelihoods(y), torch.arange(self.states or 1, device=y.device)
+        given = [
+            self._by_bit(weights, bit).logsumexp(-1).log_softmax(-1)[..., states % 2**bit, :]
+            for bit in range(self.depth)
+        ]
+        following = (2 * states + torch.arange(2, device=y.device)[:, None]) % len(states)
+        edges = torch.stack(given, -3).flatten(-5, -3).mT[..., None]
+        return torch.where(one_hot(following, len(states)).bool(), edges, IMPOSSIBLE)
+
+    def _symbols(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        bits = self.layout.bits_per_symbol
+        filler = random_bits((*x.shape[:-1], -x.shape[-1] % bits), generator, x.device)
+        groups = torch.cat([x, filler], -1).unflatten(-1, (-1, bits)).int()
+        labels = (groups << torch.arange(bits - 1, -1, -1, device=x.device)).sum(-1)
+        points = self.points
+        return points.to(x.device, torch.cfloat if points.is_complex() else torch.float32)[labels]
+
+    def _noisy(self, clean: Tensor, generator: torch.Generator | None) -> Tensor:
+        if clean.is_complex():
+            return clean + _complex_noise(clean.shape, self.noise_var, generator, clean.device)
+        return clean + white_noise(clean.shape, self.noise_var, generator, clean.device)
+
+    def _matched(self, y: Tensor) -> tuple[Tensor, Tensor | float]:
+        """y times the gain's conjugate, and the gain's power."""
+        return y, 1.0
+
+    def _log_likelihoods(self, y: Tensor) -> Tensor:
+        """``[..., symbols, axes, labels]``, without the terms that all labels share."""
+        z, power = self._matched(y)
+        parts = (
+            torch.view_as_real(z) if z.is_complex() else torch.stack([z, torch.zeros_like(z)], -1)
+        )
+        parts, levels = parts.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT), self.levels.to(parts)
+        along = (
+            parts[..., None, :] @ levels.T if self.axes == 1 else parts[..., None] * levels[:, 0]
+        )
+        variance = self.noise_var / (2 if z.is_complex() else 1)
+        return (along - power * levels.square().sum(1) / 2) / variance
+
+    def _by_bit(self, weights: Tensor, bit: int) -> Tensor:
+        """The labels as ``[earlier bits, this bit, later bits]``."""
+        return weights.unflatten(-1, (2**bit, 2, -1))
+
+
+class PAM(_Modulated):
+    """Equally spaced real levels with Gray labels, in white Gaussian noise. Label 0 is the highest.
+
+    Args:
+        order: The number of levels, up to 64.
+        noise_var: The noise's power; the levels' own is 1. By default 0.1.
+        ebn0_db: In its place: the energy per message bit over the noise density, in dB.
+        rate: Message bits per bit sent, which Eb/N0 refers to.
+    """
+
+    def __init__(
+        self,
+        order: int = 4,
+        noise_var: float | None = None,
+        ebn0_db: float | None = None,
+        rate: float | None = None,
+    ) -> None:
+        super().__init__("pam", order, _default(noise_var, ebn0_db), ebn0_db, rate, False)
+
+
+class PSK(_Modulated):
+    """Gray points on the unit circle, anticlockwise from 1. `order` 4 is the same as `QAM`'s.
+
+    The arguments are as for `PAM`. `noise_var` counts both parts of the complex noise.
+    """
+
+    def __init__(
+        self,
+        order: int = 8,
+        noise_var: float | None = None,
+        ebn0_db: float | None = None,
+        rate: float | None = None,
+    ) -> None:
+        super().__init__("psk", order, _default(noise_var, ebn0_db), ebn0_db, rate)
+
+
+class QAM(_Modulated):
+    """Square QAM: the first half of a symbol's bits are `PAM` in phase, the rest in quadrature.
+
+    The arguments are as for `PSK`, with `order` up to 4096.
+
+    Examples:
+        >>> npl.channels.QAM(16)(torch.zeros(3, 64)).shape
+        torch.Size([3, 16])
+    """
+
+    def __init__(
+        self,
+        order: int = 16,
+        noise_var: float | None = None,
+        ebn0_db: float | None = None,
+        rate: float | None = None,
+    ) -> None:
+        super().__init__("qam", order, _default(noise_var, ebn0_db), ebn0_db, rate)
+
+
+class Rayleigh(_Modulated):
+    """Flat fading: each symbol is multiplied by a complex Gaussian gain of mean power 1.
+
+    Args:
+        modulation: "pam", "psk" or "qam".
+        order: As for that channel, like `noise_var`, `ebn0_db` and `rate`.
+        block: The symbols that share a gain, counted from the start of a frame.
+        doppler: In its place: the Doppler spread times the symbol time. Gains t symbols apart then
+            have Clarke's correlation, J0(2 pi doppler t).
+        known: Whether the receiver knows the gain. y is then ``[..., symbols, 2]``: the received
+            value and the gain. If it does not, there is no exact decoder.
+    """
+
+    def __init__(
+        self,
+        modulation: str = "psk",
+        order: int = 4,
+        noise_var: float | None = None,
+        ebn0_db: float | None = None,
+        rate: float | None = None,
+        block: int = 1,
+        doppler: float | None = None,
+        known: bool = True,
+    ) -> None:
+        kind = one_of("modulation", modulation, _KINDS)
+        super().__init__(kind, order, _default(noise_var, ebn0_db), ebn0_db, rate)
+        self.block, self.known = whole_number("block", block, 1), flag("known", known)
+        self.doppler = None if doppler is None else positive_number("doppler", doppler, 0.5)
+        if self.doppler and self.block > 1:
+            raise InputError("block and doppler both set how fast the gain changes; give only one")
+        self.symmetric &= known and self.block == 1 and not self.doppler
+        self.layout = Layout(self.layout.bits_per_symbol, (2,) * known, True)
+        self.states = self.states if known else None
+
+    @property
+    def has_logits(self) -> bool:
+        return self.known
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        symbols = self._symbols(x, generator)
+        gains = self._gains(symbols.shape, generator, x.device)
+        y = self._noisy(gains * symbols, generator)
+        return torch.stack([y, gains], -1) if self.known else y
+
+    def _gains(
+        self, shape: torch.Size, generator: torch.Generator | None, device: torch.device
+    ) -> Tensor:
+        *batch, count = shape
+        times = torch.arange(count, device=device)
+        if not self.doppler:
+            gains = _complex_noise((*batch, -(-count // self.block)), 1, generator, device)
+            return gains[..., times // self.block]
+        # Each ray comes from a random angle within its own share of the half circle.
+        strengths = _complex_noise((_RAYS, *batch, 1), 1 / _RAYS, generator, device)
+        offsets = torch.rand((_RAYS, *batch, 1), generator=generator, device=device)
+        gains = strengths.new_zeros(shape)
+        for ray, (strength, offset) in enumerate(zip(strengths, offsets, strict=True)):
+            phases = 2 * math.pi * self.doppler * (math.pi * (ray + offset) / _RAYS).cos() * times
+            gains.addcmul_(strength, torch.complex(phases.cos(), phases.sin()))
+        return gains
+
+    def _matched(self, y: Tensor) -> tuple[Tensor, Tensor | float]:
+        if not self.known:
+            raise InputError("with an unknown gain there is no exact decoder; train a model")
+        received, gains = y.unbind(-1)
+        return received * gains.conj(), gains.abs().square()[..., None, None]
+
+
+def _default(noise_var: float | None, ebn0_db: float | None) -> float | None:
+    return 0.1 if noise_var is None and ebn0_db is None else noise_var
+
+
+def _complex_noise(
+    shape: tuple[int, ...], variance: float, generator: torch.Generator | None, device: torch.device
+) -> Tensor:
+    return torch.view_as_complex(white_noise((*shape, 2), variance / 2, generator, device))

@@ -1,0 +1,95 @@
+"""Rate matching: a code of any length, as some of the bits of a longer one.
+
+See "Strong Polarization for Shortened and Punctured Polar Codes" by Shuval and Tal, which leaves
+out the same bits. In bit-reversed order the others then stay neighbours in time.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import MAX_LENGTH, InputError, block_length, one_of, whole_number
+from neuralpolar.codes.transform import channel_positions
+
+MATCHINGS = ("shorten", "puncture", "repeat")
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True, eq=False)
+class Matching:
+    """Which bits of the mother code are sent. The bits of u at the same indices are not used.
+
+    Attributes:
+        size: The mother code's length.
+        order: Its bit order.
+        places: For each sent bit, its place in the mother code's word. One may come several times.
+        is_shortened: Whether the other bits are known to be zero. If not, nothing is known of them.
+    """
+
+    size: int
+    order: str
+    places: np.ndarray
+    is_shortened: bool
+
+    @cached_property
+    def carriers(self) -> np.ndarray:
+        """`places` in natural order."""
+        return channel_positions(self.size, self.order, _CPU).numpy()[self.places]
+
+    @cached_property
+    def absent(self) -> np.ndarray:
+        """The indices that are not sent, in natural order."""
+        return np.setdiff1d(np.arange(self.size), self.carriers)
+
+    @lru_cache(maxsize=32)  # noqa: B019
+    def places_on(self, device: torch.device) -> Tensor:
+        with torch.inference_mode(False):  # the cached tensor also serves gradients
+            return torch.tensor(self.places, device=device)
+
+    def filled(self, values: Tensor, filler: Tensor | float = 0) -> Tensor:
+        """From ``[frames, sent, ...]`` to ``[frames, size, ...]``. A bit's repeats add up."""
+        places = self.places_on(values.device)
+        blank = values.new_empty(self.size, *values.shape[2:])
+        blank[:] = filler
+        blank = blank.index_fill_(0, places, 0).expand(len(values), *blank.shape)
+        return blank.index_add(1, places, values[:, : len(places)])
+
+
+def mother_length(n: int) -> int:
+    return 1 << (n - 1).bit_length()
+
+
+def checked_length(name: str, n: Any, matching: Any) -> tuple[int, str | None]:
+    """The length, and the kind of matching that it needs."""
+    if matching is None:
+        length = whole_number(name, n, 1, MAX_LENGTH)
+        try:
+            return block_length(name, length), None
+        except InputError as error:
+            raise InputError(f"{error}, or give matching={', '.join(MATCHINGS)}") from None
+    length, kind = whole_number(name, n, 1, MAX_LENGTH), one_of("matching", matching, MATCHINGS)
+    return length, None if length == mother_length(length) else kind
+
+
+@lru_cache(maxsize=32)
+def matching_for(n: int, kind: str | None, order: str) -> Matching | None:
+    """In time, "shorten" drops the last bits, and "puncture" the first.
+
+    "repeat" drops one bit from each of the first pairs. A pair's XOR follows from the first half of
+    u. So where that half is frozen, a code of half the length is sent, and its last bits twice.
+    """
+    if kind is None:
+        return None
+    times = np.arange(size := mother_length(n))
+    is_sent = {
+        "shorten": times < n,
+        "puncture": times >= size - n,
+        "repeat": (times % 2 == 1) | (times >= 2 * (size - n)),
+    }[kind]
+    if order == "natural":
+        is_sent = is_sent[channel_positions(size, "bit_reversed", _CPU).numpy()]
+    return Matching(size, order, np.flatnonzero(is_sent), kind == "shorten")

@@ -1,0 +1,149 @@
+"""Belief propagation on the transform's whole graph.
+
+See "A Performance Comparison of Polar Codes and Reed-Muller Codes" by Arıkan. It is no walk: each
+round passes logits through all log N stages, from u to x and back.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.codes.nr import NRCode
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.transform import transform
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.posteriors import Logits
+from neuralpolar.decoding.soft import Soft
+from neuralpolar.decoding.sweep import root_embeddings
+from neuralpolar.models.base import Model, check_values, frames_at_once
+from neuralpolar.models.llr import CERTAIN, LLR
+from neuralpolar.tensors import BIT, is_readable, without_autocast
+
+ITERATIONS = 20
+
+
+class BeliefPropagation(Decoder):
+    """A `Decoder` that iterates, for models without memory. Its logits are differentiable in y.
+
+    Args:
+        code: The code, with no shaping, wrapping or dependent frozen bits.
+        model: Gives the logits and the check node; by default y holds logits.
+        iterations: The most rounds.
+        early_stopping: End for a frame once its decisions on u encode to those on x.
+
+    Examples:
+        >>> y = torch.tensor([2.0, -1.0, 0.5, 0.5], requires_grad=True)
+        >>> logits = npl.BeliefPropagation(npl.PolarCode(4, [3])).message_logits(y)
+        >>> logits.sum().backward()
+        >>> logits.tolist(), y.grad.tolist()
+        ([2.0], [1.0, 1.0, 1.0, 1.0])
+    """
+
+    def __init__(
+        self,
+        code: PolarCode,
+        model: Model | None = None,
+        iterations: int = ITERATIONS,
+        early_stopping: bool = True,
+    ) -> None:
+        super().__init__(code, LLR() if model is None else model)
+        if self.model.has_memory:
+            raise InputError("bp takes one logit for each bit; give it Equalising(model)")
+        if self.model.process or code.wrapping or code.placement(torch.device("cpu")).dependence:
+            raise InputError(
+                "bp needs a code with no shaping, wrapping, convolution or parity-check bits"
+            )
+        self.iterations = whole_number("iterations", iterations, 1, 10_000)
+        self.early_stopping = flag("early_stopping", early_stopping)
+
+    def like(self, code: PolarCode, model: Model, *_: Any, **__: Any) -> "BeliefPropagation":
+        return BeliefPropagation(code, model, self.iterations, self.early_stopping)
+
+    @without_autocast()
+    def message_logits(self, y: Any, frozen: Any = None) -> Tensor:
+        """``[..., k]``: log P(1) / P(0) of each message bit."""
+        outputs, values, batch = self._prepared(y, frozen, keeps_gradient=True)
+        if isinstance(code := self.code, NRCode):
+            inner, segments = self._of_segments(code, outputs)
+            logits = inner.message_logits(segments).flatten(1)[:, -code.k :]
+        else:
+            logits = self._beliefs(self._matched(), outputs, values)[0][:, : code.k]
+        return _plottable(logits.reshape(*batch, code.k))
+
+    @without_autocast()
+    def soft(self, y: Any, frozen: Any = None) -> Soft:
+        """As `Decoder.soft`. The graph's cycles make the logits and the confidence too sure."""
+        outputs, values, batch = self._prepared(y, frozen, keeps_gradient=True)
+        found = self._soft(outputs, values, batch)
+        return Soft(found.message, found.passed, found.confidence, _plottable(found.logits))
+
+    def _soft_rows(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, ...]:
+        payload, sent = self._beliefs(self._matched(), y, frozen)
+        message, passed = self._decided(payload, frozen)
+        return message, passed, payload.detach().abs().sigmoid().prod(1) * passed, sent
+
+    def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        return self._decided(self._beliefs(model, y, frozen)[0], frozen)
+
+    def _decided(self, payload: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        bits, crc, k = (payload > 0).to(BIT), self.code.crc, self.code.k
+        errors = bits[:, k:] ^ crc.checksum(bits[:, :k]) ^ frozen[:, -crc.length :] if crc else None
+        return bits[:, :k].contiguous(), (bits[:, :0] if errors is None else errors).sum(1) == 0
+
+    def _beliefs(self, model: Model, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        """The logits of the message and its CRC, and those of the sent bits."""
+        code, size = self.code, self.code.mother_length
+        placement, found = code.placement(y.device), []
+        rule = model if isinstance(model, LLR) else LLR()
+        step = frames_at_once(rule, 8 * size * size.bit_length(), y.device)
+        for rows, own in zip(y.split(step), frozen.expand(len(y), -1).split(step), strict=True):
+            check_values(model, rows.detach())
+            wide = rows.dtype in (torch.float64, torch.complex128)
+            channel = model.soft_decision(root_embeddings(model, rows, size, code.order, wide))
+            known = (2 * placement.place_frozen(own)[0] - 1).to(channel.dtype) * CERTAIN
+            u, x = self._propagated(rule, known.index_fill(0, placement.info_set, 0), channel)
+            found.append(
+                ((x if code.systematic else u)[placement.info_set], x[placement.on_channel])
+            )
+        payload, sent = (torch.cat(column, 1).T for column in zip(*found, strict=True))
+        return payload, sent
+
+    def _propagated(self, rule: LLR, known: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
+        """From what is known of u and of x, each ``[n, frames]``, to the beliefs about them."""
+        stages = len(channel).bit_length() - 1
+        inward = [torch.zeros_like(channel)] * stages + [channel]
+        beliefs = channel.new_zeros(2, *channel.shape)
+        active = torch.arange(channel.shape[1], device=channel.device)
+        for remaining in reversed(range(self.iterations)):
+            outward = [known]
+            for stage in range(stages):
+                outward.append(_through(rule, stage, outward[stage], inward[stage + 1]))
+            for stage in reversed(range(stages)):
+                inward[stage] = _through(rule, stage, inward[stage + 1], outward[stage])
+            if remaining and not (self.early_stopping and is_readable(channel)):
+                continue
+            now = torch.stack([inward[0] + known, inward[-1] + outward[-1]])
+            beliefs = beliefs.index_copy(2, active, now)
+            if remaining:
+                u, x = (now > 0).to(BIT)
+                if not len(going := (transform(u) != x).any(0).nonzero()[:, 0]):
+                    break
+                if len(going) < len(active):
+                    active, known = active[going], known.index_select(1, going)
+                    inward = [logits.index_select(1, going) for logits in inward]
+        return beliefs[0], beliefs[1]
+
+
+def _through(rule: LLR, stage: int, coming: Tensor, opposite: Tensor) -> Tensor:
+    """Pass logits through one stage. It is its own inverse, so one rule serves both ways."""
+    (upper, lower), (far_upper, far_lower) = (
+        logits.unflatten(0, (-1, 2, 1 << stage)).unbind(1) for logits in (coming, opposite)
+    )
+    pair = rule.check_node(upper, lower + far_lower), rule.check_node(upper, far_upper) + lower
+    return torch.stack(pair, 1).flatten(0, 2)
+
+
+def _plottable(logits: Tensor) -> Tensor:
+    return logits.as_subclass(Logits) if logits.requires_grad else logits
