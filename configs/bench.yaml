@@ -2,8 +2,8 @@ defaults:
   - common
   - _self_
 
-parts: [decoders, simulation, nsc, complexity, lengths, batches, lists, deletion, sparse,
-  compression, source_design]
+parts: [decoders, simulation, nsc, complexity, lengths, batches, lists, families, deletion,
+  sparse, compression, source_design]
 threads: null
 quick: false
 compile_seconds: 600

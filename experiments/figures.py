@@ -109,7 +109,7 @@ def _draw(axes, title, rows, x, y, settings):
     for number, curve in enumerate(dict.fromkeys(row["curve"] for row in rows)):
         seen = [row for row in rows if row["curve"] == curve and (row[y] or not is_log)]
         style = {"marker": MARKERS[number % len(MARKERS)], "mfc": "none"}
-        if curve.split()[0] == "entropy":
+        if curve.split()[0] in ("entropy", "normal"):
             style = {"ls": ":"}
         axes.plot([row[x] for row in seen], [row[y] for row in seen], label=curve, **style)
     if not any(row[y] for row in rows):

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.formats.code_file import load_code, save_code
 
@@ -26,11 +27,32 @@ def decoder(code: PolarCode, list_size: int, device: torch.device) -> Callable[[
     """For a code in natural order with zeros frozen. It takes the same logits as `models.LLR`."""
     from sionna.phy.fec.polar import PolarSCDecoder, PolarSCLDecoder
 
-    frozen = np.setdiff1d(np.arange(code.n), code.info_set)
-    where = "cpu" if device.type == "cpu" else f"cuda:{device.index or 0}"
+    frozen, where = _frozen(code), _name(device)
     if list_size == 1:
         return PolarSCDecoder(frozen, code.n, device=where)
     return PolarSCLDecoder(frozen, code.n, list_size, device=where)
+
+
+def bp_decoder(code: PolarCode, rounds: int, device: torch.device) -> Callable[[Tensor], Tensor]:
+    from sionna.phy.fec.polar import PolarBPDecoder
+
+    return PolarBPDecoder(_frozen(code), code.n, rounds, device=_name(device))
+
+
+def nr_decoder(code: NRCode, list_size: int, device: torch.device) -> Callable[[Tensor], Tensor]:
+    """For an uplink code of one segment, without parity-check bits."""
+    from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
+
+    encoder = Polar5GEncoder(code.k, code.length, device=_name(device))
+    return Polar5GDecoder(encoder, "SCL", list_size, device=_name(device))
+
+
+def _frozen(code: PolarCode) -> np.ndarray:
+    return np.setdiff1d(np.arange(code.n), code.info_set)
+
+
+def _name(device: torch.device) -> str:
+    return "cpu" if device.type == "cpu" else f"cuda:{device.index or 0}"
 
 
 def compiled_speed(

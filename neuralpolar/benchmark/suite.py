@@ -6,7 +6,16 @@ from typing import Any
 
 import torch
 
-from neuralpolar.benchmark import decoders, networks, plots, scaling, sionna_peer, sources, wrapped
+from neuralpolar.benchmark import (
+    decoders,
+    families,
+    networks,
+    plots,
+    scaling,
+    sionna_peer,
+    sources,
+    wrapped,
+)
 from neuralpolar.benchmark.timing import Bench, hardware
 from neuralpolar.checks import as_list, flag, one_of, real_number, whole_number
 from neuralpolar.display import LOG, table
@@ -25,6 +34,7 @@ _TITLES = {
     "lengths": "Time per frame over N log2 N",
     "batches": "Working memory of exact SC",
     "lists": "Long lists at N = 1024",
+    "families": "PAC and 5G codes and belief propagation on AWGN, each above its peer",
     "deletion": "The deletion channel at K = N / 2, with guard bands n0 = 4, xi = 0.1",
     "sparse": "Exact SC with a sparse generator, at K = N / 2 on AWGN",
     "compression": "Files through `compress` and `decompress`, beside zlib and lzma",
@@ -81,6 +91,7 @@ def _parts(bench: Bench, quick: bool, limit: float) -> dict[str, Callable[[], An
         "lengths": lambda: scaling.by_length(bench, range(10, 12 if quick else 17), 128 * frames),
         "batches": lambda: scaling.by_batch(bench, frames // 4),
         "lists": lambda: scaling.long_lists(bench, 4 if quick else 256),
+        "families": lambda: families.family_speeds(bench, quick),
         "deletion": lambda: wrapped.deletion_speeds(bench, quick),
         "sparse": lambda: wrapped.sparse_speeds(bench, quick),
         "compression": lambda: sources.file_speeds(bench, quick),

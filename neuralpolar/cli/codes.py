@@ -22,7 +22,6 @@ _DEFAULTS = {"n": 1024, "order": "bit_reversed", "systematic": False}
 _FORM = "crc", "order", "systematic", "convolution"
 _IMPORT_KEYS = "format", "n", "k", "index_base", "index_order", "column", "frozen_seed", *_FORM
 _NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_column_weight"}
-_NR_KEYS = "link", "k", "n", "length", "rnti"
 _SIZES = ("k", "rate", "target_fer")
 
 
@@ -37,8 +36,8 @@ def is_given(config: dict[str, Any]) -> bool:
 
 
 def _nr_code(config: dict[str, Any]) -> NRCode:
-    if stray := [key for key, own in config.items() if key not in _NR_KEYS and own is not None]:
-        raise InputError(f"the standard fixes a 5G code; leave out code.{stray[0]}")
+    if config.get("path") is not None:
+        raise InputError("code=nr and code.path both give the code; leave one out")
     lengths = [config[key] for key in ("n", "length") if config[key] is not None]
     if len(lengths) > 1 or not (lengths or config["link"] == "broadcast"):
         raise InputError("code=nr needs the bits that are sent, in one of code.n and code.length")

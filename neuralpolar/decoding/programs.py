@@ -39,6 +39,11 @@ def flat_program(tree: Node, skip_below: int = 0, to_leaves: bool = False) -> np
     return np.array(list(_flatten(tree, skip_below, to_leaves)), np.int32)
 
 
+def _is_all_frozen(node: Node) -> bool:
+    """Under a wrapping, such a node may still have children."""
+    return all(map(_is_all_frozen, node.children)) if node.children else node.is_frozen
+
+
 def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int, int, int]]:
     """The program for a subtree. Frozen nodes before `skip_below` get no embeddings.
 
@@ -46,7 +51,7 @@ def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int
     """
 
     def is_skipped(child: Node) -> bool:
-        return child.is_frozen and child.start < skip_below
+        return child.start < skip_below and _is_all_frozen(child)
 
     place, half = (node.size.bit_length() - 1, node.start), node.size // 2
     if is_skipped(node):

@@ -98,7 +98,10 @@ class Request:
 
     def empty(self) -> PolarCode:
         """A code of this form, without a message."""
-        form = {"wrapping": self.wrapping, "matching": self.matching or MATCHINGS[0]}
+        form: dict[str, Any] = {
+            "wrapping": self.wrapping,
+            "matching": self.matching or MATCHINGS[0],
+        }
         return PolarCode(self.n, [], self.order, **form, convolution=self.convolution)
 
     def check_suits(self, model: Model) -> None:

@@ -118,7 +118,7 @@ def read_indices(
     return Indices(found.n, sorted(values), False)
 
 
-def _ranked(scores: list[float], format: str) -> list[int]:
+def _ranked(scores: Sequence[float], format: str) -> list[int]:
     """A tie, as between scores that have saturated, goes to the heavier row and then the later."""
     sign = 1 if format == "high_is_best" else -1
     return sorted(range(len(scores)), key=lambda i: (sign * scores[i], i.bit_count(), i))[::-1]
@@ -266,7 +266,7 @@ def _listed(file: Path, format: str) -> list[Any] | None:
         text = _BRACKETS.sub(" ", re.sub(r"(#|%|//).*", "", line)).rstrip(" \t,;").lstrip()
         cells = re.split(r"\s*[,;\t]\s*|\s+", text) if text else []
         numbers = [parse_number(cell) for cell in cells]
-        reals = [own for own in numbers if isinstance(own, float) and own == own]
+        reals: list[Any] = [own for own in numbers if isinstance(own, float) and own == own]
         if len(reals) < len(numbers) or not (is_scores or all(map(float.is_integer, reals))):
             return None
         lines += [reals if is_scores else list(map(int, reals))] * bool(reals)

@@ -169,3 +169,12 @@ def test_bad_settings_are_named():
     ]:
         with pytest.raises(npl.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("size", [2, 4, 32])
+def test_a_list_keeps_frames_apart_behind_a_split_node_that_is_all_frozen(size):
+    code = npl.PolarCode(16, [11, 13, 14, 15], wrapping=npl.Splitting(4))
+    message = bits(20, 4)
+    assert (
+        npl.Decoder(code, npl.models.LLR(), size)(2.0 * code.encode(message) - 1) == message
+    ).all()

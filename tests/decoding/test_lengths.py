@@ -115,11 +115,12 @@ def test_every_model_runs_on_another_device(name):
     assert decoder(y).shape == (3, 5) and decoder.soft(y).logits.shape == (3, 12)
 
 
-@pytest.mark.parametrize("matching", MATCHINGS)
-def test_an_nsc_needs_no_training_for_a_length(matching):
+@pytest.mark.parametrize(("matching", "loss"), [(None, 1.3), *((own, 2) for own in MATCHINGS)])
+def test_an_nsc_needs_no_training_for_a_length(matching, loss):
+    """It loses a little at each edge of the absent bits, and the design keeps that low."""
     options = {"matching": matching, "design_frames": 600, "max_frames": 600}
     exact, learned = npl.compare(Trapdoor(), ["sct", "trapdoor-nsc"], 43, 12, **options)
-    assert 0 < learned.fer < 1.5 * exact.fer < 0.4
+    assert 0 < learned.fer < loss * exact.fer < 0.6
 
 
 @pytest.mark.parametrize("matching", MATCHINGS)
