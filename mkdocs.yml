@@ -43,6 +43,8 @@ nav:
       - notebooks/own_training_loop.ipynb
   - How to:
       - commands.md
+      - codes.md
+      - soft.md
       - channels.md
       - recordings.md
       - data.md

@@ -103,3 +103,9 @@ def test_links_lead_somewhere():
             if anchor:
                 titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
                 assert anchor in {re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in titles}
+
+
+@pytest.mark.long
+def test_the_examples_of_other_codes_and_of_soft_output(cli):
+    assert follow("codes.md", cli)["errors"].fer == pytest.approx(0.0166, rel=0.4)
+    assert follow("soft.md", cli)["y"].grad.any()

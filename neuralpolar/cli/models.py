@@ -7,7 +7,6 @@ from neuralpolar.checks import InputError, as_list, one_of
 from neuralpolar.cli.channels import adopt_channel, open_link
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
-from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
@@ -70,8 +69,6 @@ def decoder_for(job: Job, code: PolarCode) -> Decoder | None:
         link = open_link(config["channel"], code.rate).with_input(process)
         model = one_entrant(job, link, []).model
     try:
-        if isinstance(code, NRCode) and model.has_memory and name != "sct":
-            model = Equalising(model)
         if name == "bp":
             return BeliefPropagation(code, model)
         return Decoder(code, model, 1, config.get("backend", "auto"))

@@ -65,8 +65,9 @@ class _Segment(PolarCode):
 class NRCode(_Segment):
     """A polar code of 5G NR, from the message to the bits that are scrambled and modulated.
 
-    Any model without memory decodes it, and `Decoder.checked` gives the CRC's verdict. With two
-    segments, `info_set`, `crc` and `mother_length` describe each one.
+    `Decoder.checked` gives the CRC's verdict. The interleavers part neighbours in time, so a model
+    with memory is only used to `equalise`. With two segments, `info_set`, `crc` and
+    `mother_length` describe each one.
 
     Args:
         k: The message bits, A in the standard: 12 to 1706 for the uplink, 12 to 140 for the

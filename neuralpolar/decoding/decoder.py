@@ -17,7 +17,7 @@ from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.soft import Soft, bit_logits
 from neuralpolar.decoding.tensor_path import TensorDecoder
-from neuralpolar.models.base import Model, check_model, check_values, checked_outputs
+from neuralpolar.models.base import Model, check_model, checked_outputs
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
@@ -68,16 +68,16 @@ class Decoder(nn.Module):
         adaptive: bool = False,
     ) -> None:
         super().__init__()
-        if isinstance(code, NRCode) and getattr(model, "has_memory", False):
-            raise InputError("a 5G code parts neighbours in time; decode it with Equalising(model)")
-        check_model(model, check_code(code).order, code.wrapping)
+        is_walked = not isinstance(check_code(code), NRCode)  # or else it only gives logits
+        check_model(model, code.order if is_walked else "bit_reversed", code.wrapping)
         process = code.process if isinstance(code, ShapedCode) else None
         if process != model.process:
             raise InputError(
                 f"the code is for {describe(process)}, but the model is for "
                 f"{describe(model.process)}; design the code with this model"
             )
-        check_matchable(model, code.n)
+        if is_walked:
+            check_matchable(model, code.n)
         self.code = code
         self.model = model
         self.list_size = whole_number("list_size", list_size, 1, MAX_LIST_SIZE)
@@ -158,9 +158,8 @@ class Decoder(nn.Module):
 
     def _of_segments(self, code: NRCode, y: Tensor) -> tuple[Any, Tensor]:
         """The decoder of a segment, and its logits ``[frames, segments, n]``."""
-        check_values(model := self.model, y.detach())
         inner = self._plan(self._for_segment, self.list_size, self.backend, self.adaptive)
-        logits = model.soft_decision(model.embed(y))[:, : code.segments * code.segment.n]
+        logits = equalise(self.model, y, code.length)[:, : code.segments * code.segment.n]
         return inner, logits.unflatten(1, (code.segments, -1))
 
     def _for_segment(self, code: NRCode, *_: Any) -> "Decoder":
@@ -193,9 +192,7 @@ class Decoder(nn.Module):
         messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
         passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
         confidence = torch.empty(len(y), device=y.device)
-        logits = (
-            equalise(self.model, y, code.length) if len(y) else confidence.new_empty(0, code.length)
-        )
+        logits = equalise(self.model, y, code.length)
         for part in model.parts(y, code.n, wrapping):
             plan = self._plan(TensorDecoder, part.model, self.list_size, True)
             numbers = torch.arange(len(y), device=y.device)[part.rows]

@@ -59,6 +59,8 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
     outputs, batch = checked_outputs(model, y, n := whole_number("n", n, 1))
     check_values(model, outputs.detach())
     logits = outputs.real.new_empty(len(outputs), n, dtype=torch.float32)
+    if not len(outputs):
+        return logits.view(*batch, n)
     with torch.set_grad_enabled(torch.is_grad_enabled() and outputs.requires_grad):
         for part in model.parts(outputs, n, None):
             pieces = part.y.split(frames_at_once(part.model, n, outputs.device))

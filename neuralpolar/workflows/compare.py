@@ -11,7 +11,6 @@ from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.decoding.belief_propagation import ITERATIONS, BeliefPropagation
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
-from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.comparison import Comparison, ErrorRate
@@ -224,7 +223,7 @@ def _cases(
     """Everything is checked before the first simulation."""
     link.parts.test.shard(effort.shard, effort.shards).wrapped(code.wrapping).check_length(code.n)
     every = applicable(link, code.wrapping)
-    if isinstance(code, NRCode):  # it parts neighbours in time
+    if isinstance(code, NRCode):  # with it, the trellis can only equalise
         every = ["equalised" if own == "sct" else own for own in every]
     if not (chosen := [(a, b) for a, own in named for b in (every if own == "exact" else [own])]):
         raise InputError(NO_DECODER)
@@ -235,8 +234,6 @@ def _cases(
         entrant = (
             own if isinstance(own, Entrant) else exact(own, link, *arithmetic, learned=learned)
         )
-        if isinstance(code, NRCode) and entrant.model.has_memory and entrant.decoder != "sct":
-            entrant = replace(entrant, model=Equalising(entrant.model))
         model = entrant.model.to(task.device)
         if isinstance(code, Request):
             code.check_suits(model)

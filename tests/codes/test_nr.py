@@ -83,8 +83,6 @@ def test_the_downlink_crc_covers_leading_ones_and_the_rnti():
 
 def test_a_channel_with_memory_is_equalised_first():
     code, channel = npl.NRCode(40, 120), ISI()
-    with pytest.raises(npl.InputError, match="Equalising"):
-        npl.Decoder(code, npl.models.analytic(channel))
     rows = npl.compare(channel, ["exact", "isi-trellis"], code=code, max_frames=200)
     assert [row.label for row in rows] == ["sc", "equalised", "neural_trellis"]
     assert rows[0].fer > 0.2 and max(rows[1].fer, rows[2].fer) < 0.05
