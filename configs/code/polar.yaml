@@ -5,7 +5,7 @@ target_fer: null # as many bits as keep the frame error rate under SC below this
 crc: null # crc6, crc11, crc16, crc24a, crc24b, crc24c, crc32, or a polynomial such as 0x11021
 order: null # bit_reversed by default; or natural, for memoryless decoders only
 systematic: null # true puts the message in the codeword
-matching: null # for a length that is no power of two: shorten, puncture or repeat; by default the best
+matching: null # if n is no power of two: shorten, puncture, shorten_spread, repeat, or else the best
 convolution: null # for a PAC code, such as 0o133
 method: monte_carlo # or gaussian, erasure, density_evolution or reed_muller
 list_size: 1 # the list to design for; several codes are then tried with it

@@ -1,7 +1,7 @@
 """Rate matching: a code of any length, as some of the bits of a longer one.
 
-See "Strong Polarization for Shortened and Punctured Polar Codes" by Shuval and Tal, which leaves
-out the same bits. In bit-reversed order the others then stay neighbours in time.
+The bits that remain are sent in their order, so neighbours in the tree stay neighbours in time. See
+"Strong Polarization for Shortened and Punctured Polar Codes" by Shuval and Tal.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from torch import Tensor
 from neuralpolar.checks import MAX_LENGTH, InputError, block_length, one_of, whole_number
 from neuralpolar.codes.transform import channel_positions
 
-MATCHINGS = ("shorten", "puncture", "repeat")
+MATCHINGS = ("shorten", "puncture", "shorten_spread", "repeat")
 _CPU = torch.device("cpu")
 
 
@@ -77,19 +77,15 @@ def checked_length(name: str, n: Any, matching: Any) -> tuple[int, str | None]:
 
 @lru_cache(maxsize=32)
 def matching_for(n: int, kind: str | None, order: str) -> Matching | None:
-    """In time, "shorten" drops the last bits, and "puncture" the first.
+    """Drop the last or the first bits, in time or in natural order.
 
-    "repeat" drops one bit from each of the first pairs. A pair's XOR follows from the first half of
-    u. So where that half is frozen, a code of half the length is sent, and its last bits twice.
+    The first ones in natural order are one bit from each of some pairs, whose XOR follows from the
+    first half of u. Where that is frozen, a code of half the length is sent, and some bits twice.
     """
     if kind is None:
         return None
-    times = np.arange(size := mother_length(n))
-    is_sent = {
-        "shorten": times < n,
-        "puncture": times >= size - n,
-        "repeat": (times % 2 == 1) | (times >= 2 * (size - n)),
-    }[kind]
-    if order == "natural":
-        is_sent = is_sent[channel_positions(size, "bit_reversed", _CPU).numpy()]
-    return Matching(size, order, np.flatnonzero(is_sent), kind == "shorten")
+    size, is_shortened = mother_length(n), kind.startswith("shorten")
+    is_alike = (kind in ("shorten", "puncture")) == (order == "bit_reversed")
+    ranks = channel_positions(size, "natural" if is_alike else "bit_reversed", _CPU).numpy()
+    is_sent = ranks < n if is_shortened else ranks >= size - n
+    return Matching(size, order, np.flatnonzero(is_sent), is_shortened)

@@ -40,8 +40,9 @@ class PolarCode:
         systematic: Whether the message and its CRC appear in the codeword instead of in u: at the
             indices `info_set` in natural order, or at their bit reversals.
         wrapping: `GuardBands` or `Splitting`, which turn n bits into the `length` that are sent.
-        matching: "shorten", "puncture" or "repeat": which bits of a code of `mother_length` are
-            left out. `info_set` counts the bits of that code's u, and must avoid the same indices.
+        matching: "shorten", "puncture", "shorten_spread" or "repeat": which bits of a code of
+            `mother_length` are left out. `info_set` counts the bits of that code's u, and must
+            avoid the same indices.
         convolution: For a PAC code: u is the message and the frozen values, convolved with this
             polynomial. Its highest bit is the tap without delay.
 

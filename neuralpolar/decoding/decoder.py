@@ -24,6 +24,8 @@ from neuralpolar.models.matched import check_matchable, matched
 from neuralpolar.tensors import BACKENDS, BIT, is_compilable, without_autocast
 
 MAX_LIST_SIZE = 2**16
+# With fewer paths, near codewords are missed, and the confidence is several times too sure.
+_SOFT_LIST = 8
 
 
 @dataclass(frozen=True)
@@ -105,14 +107,7 @@ class Decoder(nn.Module):
             inner, segments = self._of_segments(code, outputs)
             found = inner.checked(segments)
             return Decoded(*_joined(code, found.message, found.passed, batch))
-        size = 1 if self.adaptive and not outputs.is_meta else self.list_size
-        messages, passed = self._decode(outputs, values, size)
-        while size < self.list_size and not passed.all():
-            size = min(2 * size, self.list_size)
-            # In slices, so that the copies of the failed frames stay small.
-            for rows in (~passed).nonzero()[:, 0].split(max(1, 2**22 // self.code.length)):
-                own = values if len(values) == 1 else values[rows]
-                messages[rows], passed[rows] = self._decode(outputs[rows], own, size)
+        messages, passed = self._adapted(outputs, values)
         return Decoded(messages.view(*batch, self.code.k), passed.view(batch))
 
     @torch.no_grad()
@@ -120,8 +115,11 @@ class Decoder(nn.Module):
     def soft(self, y: Any, frozen: Any = None) -> Soft:
         """As `checked`, with the probability that each message is right and the sent bits' logits.
 
-        Both come from the list and from the weight of the paths that it dropped, so a longer list
-        makes them sharper. It always takes the tensor path and the whole list.
+        Both come from a list of at least eight paths, and from the weight of the paths that it
+        dropped. That list takes the tensor path.
+
+        Returns:
+            `message` and `passed`; `confidence` ``[...]``; and `logits` ``[..., length]``.
 
         Examples:
             >>> decoder = npl.Decoder(npl.PolarCode(2, [1]), npl.models.LLR(), list_size=2)
@@ -189,26 +187,34 @@ class Decoder(nn.Module):
         code, model, wrapping = self.code, self._matched(), self.code.wrapping
         if getattr(wrapping, "has_noise", False):
             raise InputError("soft output cannot tell the noise bits of scheme=adrs; use drs")
-        messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
-        passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
-        confidence = torch.empty(len(y), device=y.device)
+        messages, passed = self._adapted(y, frozen)
+        confidence, size = torch.empty(len(y), device=y.device), max(self.list_size, _SOFT_LIST)
         logits = equalise(self.model, y, code.length)
         for part in model.parts(y, code.n, wrapping):
-            plan = self._plan(TensorDecoder, part.model, self.list_size, True)
+            plan = self._plan(TensorDecoder, part.model, size, True)
             numbers = torch.arange(len(y), device=y.device)[part.rows]
             for own, values in plan.slices(part.y, frozen if len(frozen) == 1 else frozen[numbers]):
                 found, rows = plan.listed(part.y[own], values), numbers[own]
-                messages[rows], passed[rows] = found.message, found.passed
                 total = found.weights.logsumexp(1).logaddexp(found.rest)
-                best = found.weights.gather(1, found.best[:, None])[:, 0]
-                confidence[rows] = (best - total).exp().nan_to_num()
+                is_chosen = (found.messages == messages[rows, None]).all(2)
+                shares = (found.weights - total[:, None]).exp().nan_to_num()
+                confidence[rows] = (shares * is_chosen).sum(1)
                 words = found.words
                 if wrapping:
                     words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
                 logits[rows] = bit_logits(words, found.weights, found.rest, logits[rows])
-        if isinstance(model, DriftModel):
-            passed &= model.explains(y, code.encode(messages, frozen))
         return messages, passed, confidence * passed, logits
+
+    def _adapted(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        size = 1 if self.adaptive and not y.is_meta else self.list_size
+        messages, passed = self._decode(y, frozen, size)
+        while size < self.list_size and not passed.all():
+            size = min(2 * size, self.list_size)
+            # In slices, so that the copies of the failed frames stay small.
+            for rows in (~passed).nonzero()[:, 0].split(max(1, 2**22 // self.code.length)):
+                own = frozen if len(frozen) == 1 else frozen[rows]
+                messages[rows], passed[rows] = self._decode(y[rows], own, size)
+        return messages, passed
 
     def _decode(self, y: Tensor, frozen: Tensor, list_size: int) -> tuple[Tensor, Tensor]:
         code, model = self.code, self._matched()

@@ -235,7 +235,7 @@ class ShapedPaths(BestPaths):
         else:
             bits = _hard(logits - prior)
         self.costs = self.costs + (cost(against(logits, bits)) - cost(against(prior, bits)))[0]
-        if node.is_frozen or (self.list_size == 1 and self.shares is None):
+        if node.is_frozen or self.list_size == 1:
             return Decision(bits)
         origin, flipped = self._fork((logits - prior).abs()[0])
         return Decision(follow(bits, origin) ^ flipped, origin)

@@ -23,16 +23,13 @@ class Listed:
     """The end of a list's walk.
 
     Attributes:
-        message: The best path's, like `passed`, its CRC's verdict.
-        best: ``[frames]``, its number.
+        messages: ``[frames, paths, k]``.
         words: ``[frames, paths, n]``, the bits that each path would have sent.
         weights: ``[frames, paths]``, logs. A path that fails the CRC has no weight.
         rest: ``[frames]``, the log weight of the codewords that were dropped.
     """
 
-    message: Tensor
-    passed: Tensor
-    best: Tensor
+    messages: Tensor
     words: Tensor
     weights: Tensor
     rest: Tensor
@@ -59,7 +56,7 @@ class TensorDecoder:
         with torch.inference_mode():
             for rows, own in self.slices(y, frozen):
                 policy, _, found, fails = self._walk(y[rows], own)
-                messages[rows], passed[rows], _ = _chosen(policy, found, fails)
+                messages[rows], passed[rows] = _chosen(policy, found, fails)
         return messages, passed
 
     def slices(self, y: Tensor, frozen: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -74,7 +71,7 @@ class TensorDecoder:
         assert isinstance(policy, BestPaths)
         sent = words[self.code.placement(y.device).on_channel].T.unflatten(0, fails.shape)
         weights = policy.costs.view_as(fails).neg().masked_fill(fails, -torch.inf)
-        return Listed(*_chosen(policy, messages, fails), sent, weights, policy.dropped)
+        return Listed(messages.unflatten(0, fails.shape), sent, weights, policy.dropped)
 
     def _walk(self, y: Tensor, rows: Tensor) -> tuple[Greedy, Tensor, Tensor, Tensor]:
         """Each path's codeword and message, and ``[frames, paths]``: whether it fails the CRC."""
@@ -86,7 +83,7 @@ class TensorDecoder:
         if isinstance(code, ShapedCode):
             thresholds = code.thresholds.tolist()
             policy = ShapedPaths(model, frozen, frames, self.list_size, self.shares, thresholds)
-        elif self.list_size > 1 or self.shares is not None:
+        elif self.list_size > 1:
             policy = BestPaths(model, frozen, frames, self.list_size, self.shares)
         else:
             policy = Greedy(model, frozen, frames)
@@ -98,11 +95,11 @@ class TensorDecoder:
         return policy, words, messages, fails
 
 
-def _chosen(policy: Greedy, messages: Tensor, fails: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The message of the best path that passes, if any does; whether one does; and that path."""
+def _chosen(policy: Greedy, messages: Tensor, fails: Tensor) -> tuple[Tensor, Tensor]:
+    """The message of the best path that passes, if any does, and whether one does."""
     all_fail = fails.all(1, keepdim=True)
     if not isinstance(policy, BestPaths):
-        return messages, ~all_fail[:, 0], torch.zeros_like(all_fail[:, 0], dtype=torch.long)
+        return messages, ~all_fail[:, 0]
     best = policy.costs.view_as(fails).masked_fill(fails & ~all_fail, torch.inf).argmin(1)
     frames = torch.arange(len(fails), device=fails.device)
-    return messages.unflatten(0, fails.shape)[frames, best], ~all_fail[:, 0], best
+    return messages.unflatten(0, fails.shape)[frames, best], ~all_fail[:, 0]

@@ -101,7 +101,12 @@ def _draw_limits(ax: Axes, curves: Iterable[list[Any]]) -> None:
     """One line for each family of codes. A limit far below the points would squeeze them."""
     found = cache(lambda channel, n, k: limit_for(json.loads(channel), n, k))
     lines = {
-        tuple(sorted((x, found(json.dumps(row.channel), row.n, row.k) or 0) for x, row in curve))
+        tuple(
+            sorted(
+                (x, found(json.dumps(row.channel, default=str), row.n, row.k) or 0)
+                for x, row in curve
+            )
+        )
         for curve in curves
         if not any(row.extras for _, row in curve)
     }

@@ -74,7 +74,7 @@ def design_code(
         rate: In place of `k`: message bits per channel use, where a wrapping's extra bits count.
         seed: In place of `generator`: gives the code of the command ``design`` with this seed.
         progress: Whether to show a bar in a terminal or a notebook.
-        matching: As for `PolarCode`. By default all three are tried, and the best one wins.
+        matching: As for `PolarCode`. By default all are tried, and the best one wins.
         convolution: For a PAC code, as for `PolarCode`.
 
     Examples:

@@ -71,7 +71,7 @@ def test_a_recording_tests_any_length():
         ("design code=nr code.k=50 code.n=100", "needs no design"),
         ("compare channel=awgn code.convolution=0o133 decoders=[bp]", "bp needs"),
         ("design checkpoint=ising-shaped code.n=100 code.k=20", "use 64 or 128"),
-        ("design code.n=100 code.matching=cut", "shorten, puncture, repeat"),
+        ("design code.n=100 code.matching=cut", "shorten, puncture"),
     ],
 )
 def test_mistakes_are_named(cli, line, cause):

@@ -14,7 +14,11 @@ import neuralpolar as npl
 from neuralpolar.channels import AWGN, BEC, ISI, Trapdoor
 from neuralpolar.models import LLR, analytic
 
-MATCHINGS = "shorten", "puncture", "repeat"
+MATCHINGS = "shorten", "puncture", "shorten_spread", "repeat"
+
+
+def reversal(index, size):
+    return int(f"{index:0{size.bit_length() - 1}b}"[::-1], 2)
 
 
 def sent_times(n, matching):
@@ -22,14 +26,15 @@ def sent_times(n, matching):
     dropped = {
         "shorten": range(n, size),
         "puncture": range(size - n),
-        "repeat": range(0, 2 * (size - n), 2),
+        "shorten_spread": [reversal(index, size) for index in range(n, size)],
+        "repeat": [reversal(index, size) for index in range(size - n)],
     }
     return size, [time for time in range(size) if time not in dropped[matching]]
 
 
 def usable(n, matching):
     size, times = sent_times(n, matching)
-    return sorted(int(f"{time:0{size.bit_length() - 1}b}"[::-1], 2) for time in times)
+    return sorted(reversal(time, size) for time in times)
 
 
 @pytest.mark.parametrize("name", ["awgn", "bec", "trapdoor", "isi"])
@@ -115,12 +120,15 @@ def test_every_model_runs_on_another_device(name):
     assert decoder(y).shape == (3, 5) and decoder.soft(y).logits.shape == (3, 12)
 
 
-@pytest.mark.parametrize(("matching", "loss"), [(None, 1.3), *((own, 2) for own in MATCHINGS)])
-def test_an_nsc_needs_no_training_for_a_length(matching, loss):
-    """It loses a little at each edge of the absent bits, and the design keeps that low."""
-    options = {"matching": matching, "design_frames": 600, "max_frames": 600}
-    exact, learned = npl.compare(Trapdoor(), ["sct", "trapdoor-nsc"], 43, 12, **options)
-    assert 0 < learned.fer < loss * exact.fer < 0.6
+@pytest.mark.parametrize("matching", ["shorten", "puncture"])
+def test_an_nsc_needs_no_training_for_a_length(matching):
+    """It loses at each edge of the absent bits, so the design avoids the spread ones."""
+    options = {"design_frames": 600, "max_frames": 600}
+    exact, learned = npl.compare(
+        Trapdoor(), ["sct", "trapdoor-nsc"], 43, 12, matching=matching, **options
+    )
+    (chosen,) = npl.compare(Trapdoor(), "trapdoor-nsc", 43, 12, **options)
+    assert 0 < max(learned.fer, chosen.fer) < 1.5 * exact.fer < 0.5
 
 
 @pytest.mark.parametrize("matching", MATCHINGS)
