@@ -47,6 +47,6 @@ if __name__ == "__main__":
     sizes = [("ising", 0.4), ("ising", 0.5), ("trapdoor", 0.35), ("trapdoor", 0.45)]
     sizes.append(("erasure", 0.33))
     cases = [(name, kind, 1024, rate) for kind in ("learned", "uniform") for name, rate in sizes]
-    cases += [("ising", "repetition", 1024, 0.5), ("ising", "richest", 2**16, 0.505)]
-    cases += [("ising", share, 2**16, 0.505) for share in (0.02, 0.1)]
+    cases += [("ising", "repetition", 1024, 0.5), ("ising", "richest", 2**14, 0.505)]
+    cases += [("ising", share, 2**15, 0.505) for share in (0.02, 0.1)]
     write_csv(Path(__file__).with_suffix(".csv"), in_parallel(measure, cases))
