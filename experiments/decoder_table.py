@@ -2,7 +2,7 @@
 
 usage: python experiments/decoder_table.py
 
-It rewrites decoder_table.csv. Run it on an idle machine.
+It takes a quarter of an hour, and rewrites decoder_table.csv. Leave it a core of its own.
 """
 
 from pathlib import Path
