@@ -32,6 +32,7 @@ def follow(page, cli):
     return names
 
 
+@pytest.mark.long
 def test_from_a_capture_to_a_decoder(cli):
     follow("walkthrough.md", cli)
     result = json.loads(Path("link/result.json").read_text())
@@ -84,6 +85,7 @@ def test_a_notebook_is_stored_with_its_plots_and_runs(path, tmp_path):
     assert len(shown("image/png")) == plots >= 2
 
 
+@pytest.mark.long
 def test_the_sparse_example(cli):
     assert follow("sparse.md", cli)["matrix"].sum(0).max() <= 64
 

@@ -85,7 +85,8 @@ def test_a_resumed_run_validates_at_the_same_steps_and_so_stops_at_the_same_one(
     monkeypatch.setattr(module, "batch_loss", interrupted_twice)
     assert cli(f"{line} out=cut").status == cli("train resume=cut").status == 130
     resumed = cli("train resume=cut").result("cut")
-    assert resumed | {"train_seconds": 0} == whole | {"train_seconds": 0}
+    clocked = {"train_seconds": 0, "frames_per_second": 0}
+    assert resumed | clocked == whole | clocked
     assert validated_steps("cut") == list(range(0, whole["steps"] + 1, 5))
 
 

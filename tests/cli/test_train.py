@@ -31,6 +31,7 @@ def test_a_learned_trellis_nears_the_limit_and_decodes_like_the_exact_one(cli):
     assert fer["neural"] < 1.2 * fer["sct"] < fer["sc"]
 
 
+@pytest.mark.long
 def test_nsc_learns_the_channels_memory(cli):
     result = cli(f"train trainer.steps=300 trainer.n=64 {QUICK} out=a").result("a")
     assert result["information_rate"] > 0.35  # without memory the limit is 0.1887
@@ -81,6 +82,7 @@ def test_a_users_function_is_a_channel_but_no_file_can_name_it(cli):
     assert cli(f"{design} {channel}").result("b")["k"] == 4
 
 
+@pytest.mark.long
 def test_a_capture_of_noise_gives_no_model_and_no_code(cli):
     x, noise = bits(3000).numpy(), np.random.default_rng(0).normal(size=(3000, 2))
     np.savez("noise.npz", x=x, y=1e-9 * noise)
