@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,22 @@ def seeded(seed=0, device="cpu"):
 
 def bits(*shape, seed=0):
     return torch.randint(2, shape, generator=seeded(seed))
+
+
+def peak_memory(job):
+    """The most bytes that Python and NumPy hold for a job, as the lower of two runs.
+
+    Now and then Python rebuilds its table of interned strings, which takes megabytes, once.
+    """
+    peaks = []
+    for _ in range(2):
+        tracemalloc.start()
+        try:
+            job()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    return min(peaks)
 
 
 def outside_data(name):

@@ -1,13 +1,12 @@
 """encode, transmit and decode."""
 
 import json
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from support import FIXTURES, bits
+from support import FIXTURES, bits, peak_memory
 
 import neuralpolar as npl
 
@@ -109,16 +108,17 @@ def test_messages_pass_through_text_and_matlab_files(cli, code):
 def test_memory_does_not_grow_with_the_file(cli, code, monkeypatch):
     """NumPy and Python report their memory to tracemalloc, and all file content passes them."""
     monkeypatch.setattr("neuralpolar.workflows.sending.BITS_AT_ONCE", 2**16)
-    coding, peaks = f"code.path=code.json {AGAIN}", []
-    for size in 10, 10_000, 100_000:
+    coding = f"code.path=code.json {AGAIN}"
+
+    def send(size):
         Path("file").write_bytes(bytes(size))
-        tracemalloc.start() if size > 10 else None
         cli(f"encode source=file target=x.npy {coding}").result("run")
         cli(f"transmit channel=bec channel.p=0.1 source=x.npy target=y.npy {AGAIN}").result("run")
         cli(f"decode channel=bec source=y.npy target=back {coding}").result("run")
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] - peaks[1] < Path("x.npy").stat().st_size / 2
+
+    send(10)
+    small, large = peak_memory(lambda: send(10_000)), peak_memory(lambda: send(100_000))
+    assert large - small < Path("x.npy").stat().st_size / 2
 
 
 @pytest.mark.parametrize(

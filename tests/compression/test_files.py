@@ -1,7 +1,6 @@
 """Compressed files: exact, or refused."""
 
 import json
-import tracemalloc
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,7 +9,7 @@ import pytest
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
-from support import seeded
+from support import peak_memory, seeded
 
 import neuralpolar as npl
 from neuralpolar.compression import SymbolSource, compress_file, decompress_file
@@ -74,14 +73,13 @@ def test_sizes_are_near_the_entropy_and_do_not_depend_on_the_threads():
 
 
 def test_ten_times_the_file_needs_the_same_memory(tmp_path):
-    def peak(size):
-        (tmp_path / "a").write_bytes(skewed(size))
-        tracemalloc.start()
+    def there_and_back():
         compress_file(tmp_path / "a", tmp_path / "b")
         decompress_file(tmp_path / "b", tmp_path / "c")
-        found = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return found
+
+    def peak(size):
+        (tmp_path / "a").write_bytes(skewed(size))
+        return peak_memory(there_and_back)
 
     least = 2 * torch.get_num_threads() * CHUNK
     round_trip(skewed(999))
