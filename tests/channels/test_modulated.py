@@ -65,6 +65,7 @@ def test_how_the_gain_varies():
     assert correlation(block=5) == pytest.approx(1.0 * (np.arange(64) < 5), abs=0.05)
 
 
+@pytest.mark.long
 def test_the_trellis_beats_separate_logits_on_qam(cli):
     line = "compare channel=qam channel.order=64 channel.ebn0_db=7 code.n=100 code.rate=0.5"
     rows = cli(f"{line} code.design_frames=500 max_frames=1500 out=a").result("a")["results"]

@@ -105,6 +105,7 @@ def test_messages_pass_through_text_and_matlab_files(cli, code):
         assert (np.load("back.npz")["messages"] == messages).all()
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_file(cli, code, monkeypatch):
     """NumPy and Python report their memory to tracemalloc, and all file content passes them."""
     monkeypatch.setattr("neuralpolar.workflows.sending.BITS_AT_ONCE", 2**16)

@@ -38,6 +38,7 @@ def checkpoint_with(path, **changes):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.long
 def test_each_is_refused_by_name_within_2_gb(cli):
     code, huge = (FIXTURES / "code-v1.json").read_text(), {"hidden": 2**14, "layers": 16}
     Path("cut.json").write_text(code[:-20])

@@ -13,6 +13,7 @@ QUICK = "trainer.test_frames=32 trainer.validation_frames=4"
 TINY = f"{QUICK} model.hidden=8 trainer.n=8 trainer.steps=30 trainer.validate_every=10"
 
 
+@pytest.mark.long
 def test_a_learned_trellis_nears_the_limit_and_decodes_like_the_exact_one(cli):
     run = cli("train model=neural_trellis trainer.steps=500 trainer.test_frames=200 out=a")
     result = run.result("a")
@@ -37,6 +38,7 @@ def test_nsc_learns_the_channels_memory(cli):
     assert result["information_rate"] > 0.35  # without memory the limit is 0.1887
 
 
+@pytest.mark.long
 def test_the_papers_size_learns_from_a_teacher(cli):
     cli(f"train model=neural_trellis trainer.steps=150 {QUICK} out=a").result("a")
     line = f"train model=nsc_paper teacher=a/model.safetensors trainer.steps=200 {QUICK} out=b"

@@ -36,6 +36,7 @@ def test_the_whole_word_decoder_beats_the_segmented_one(cli):
 
 
 @pytest.mark.parametrize("channel", ["deletion", "insertion_deletion"])
+@pytest.mark.long
 def test_a_drift_model_learns_from_samples(cli, channel):
     short = "trainer.steps=120 trainer.n=16 trainer.validation_frames=2 trainer.test_frames=2"
     cli(f"train channel={channel} model=neural_drift {short} out=m").result("m")

@@ -59,6 +59,7 @@ def test_aff3cts_erasure_curve(p, errors, frames):
     )
 
 
+@pytest.mark.long
 def test_density_evolution_is_exact_on_erasures_and_predicts_the_fer_on_awgn():
     erasures = npl.channels.BEC(0.3)
     found, exact = density_evolution(erasures, 64), erasure_recursion(erasures, 64)

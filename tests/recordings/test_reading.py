@@ -83,6 +83,7 @@ def test_one_column_of_bits_is_grouped_into_symbols(tmp_path):
     assert (whole(npl.Capture.read(tmp_path / "a.npz", delay="auto"))[0] == x).all()
 
 
+@pytest.mark.long
 def test_the_radio_link_reads_alike_from_matlab_from_text_and_with_a_delay(tmp_path):
     original, expected = outside_data("arof/10km_16QAM_28_3.mat"), outside_data("arof/capture.npz")
     expected, table = np.load(expected), loadmat(original)["dataToSave"]

@@ -45,6 +45,7 @@ def test_long_memory_is_learned_in_a_few_steps(model):
     assert run.model.shortener.states <= 16
 
 
+@pytest.mark.long
 def test_given_sizes_and_a_cap_are_obeyed():
     train = partial(npl.train, ISI(4), steps=20, **QUICK)
     for cap in 1, 3:
@@ -65,6 +66,7 @@ def test_an_nsc_behind_least_squares_resumes(cli):
     assert result["steps"] == 12 and result["information_rate"] > 0.86  # the limit is 0.881
 
 
+@pytest.mark.long
 def test_a_recording_with_echoes_gets_the_trellis_and_carries_a_file(tmp_path):
     def record(levels):
         return np.convolve(levels, [1, 0.9, 0.8]) + rng.normal(0, 0.6, len(levels) + 2)
