@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ BIT = torch.int8
 BACKENDS = ("auto", "torch")
 _BULK = 2**18
 _FLOATS_IN_A_TILE = 2**17
+_WITH_KERNELS = ContextVar("with_kernels", default=False)
 
 
 class KeepsPrecision(nn.Module):
@@ -70,6 +72,20 @@ def is_compilable(values: Tensor) -> bool:
 def is_bulk(values: Tensor) -> bool:
     """Whether there are also enough of them to repay loading a kernel for a simple job."""
     return is_compilable(values) and values.numel() >= _BULK
+
+
+@contextmanager
+def with_kernels() -> Iterator[None]:
+    """Let a model's own parts take kernels, which have no hooks and no second derivative."""
+    token = _WITH_KERNELS.set(True)
+    try:
+        yield
+    finally:
+        _WITH_KERNELS.reset(token)
+
+
+def may_use_kernel(values: Tensor) -> bool:
+    return is_compilable(values) and _WITH_KERNELS.get() and values.numel() > 0
 
 
 def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:

@@ -18,17 +18,20 @@ from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import is_ready
+from neuralpolar.kernels.nodes import octets
+from neuralpolar.kernels.nodes.llr import LLRNodes
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.memory import workspace
-from neuralpolar.kernels.walks import paths, walk
-from neuralpolar.models.base import Model, check_values
-from neuralpolar.tensors import BIT
+from neuralpolar.kernels.walks import paths, program, walk
+from neuralpolar.models.base import Model, Shortcut, check_values
+from neuralpolar.tensors import BIT, with_kernels
 
 _FLOATS_IN_A_CHUNK = 2**22
 # The lanes times embedding floats that repay starting a thread.
 _WORK_FOR_A_THREAD = 2**18
 # The positions that a network decodes on the tensor path in less time than compiling takes.
 _SHORT_JOB = 2**20
+_LONGEST_CRC = 64
 _CPU = torch.device("cpu")
 
 
@@ -42,12 +45,12 @@ class _Runner:
     """A program, and the rows of the kernel's workspace that each input and output belongs to."""
 
     def __init__(self, model: Model, width: int, n: int, order: str, list_size: int) -> None:
-        self.model, self.n, self.width = model, n, width
+        self.model, self.n, self.width, self.in_octets = model, n, width, False
         # A frame takes a power of two of lanes, or whole vectors.
         self.blocks = -(-list_size // LANES)
         self.group = min(1 << (list_size - 1).bit_length(), self.blocks * LANES)
         self.positions = channel_positions(n, order, _CPU).numpy()
-        self.input_rows = (self.positions[:, None] * self.blocks * width + np.arange(width)).ravel()
+        self.input_rows = (self.positions[:, None] * width + np.arange(width)).ravel()
 
     def run(
         self,
@@ -58,31 +61,39 @@ class _Runner:
     ) -> None:
         """Call ``task(thread, room, inputs, frames)`` for all of `y`, a bounded chunk at a time."""
         n, threads, together = self.n, torch.get_num_threads(), max(1, LANES // self.group)
+        together *= self.blocks if self.in_octets else 1
         unit = together * max(1, _WORK_FOR_A_THREAD // (n * self.model.width * LANES * self.blocks))
         chunk = (
             unit * threads * max(1, _FLOATS_IN_A_CHUNK // (n * self.model.width * unit * threads))
         )
+        if table.inputs is Tensor.float and y.dtype == torch.float32 and y.is_contiguous():
+            chunk = max(chunk, len(y))  # nothing is copied
         rooms: dict[int, tuple[np.ndarray, ...]] = {}
 
         def share(thread: int, start: int, stop: int) -> bool:
             if thread not in rooms:
-                rooms[thread] = (
-                    workspace(2 * n * self.blocks * self.width, np.float32),
-                    workspace((n + 64) * self.blocks, np.int8),  # with the longest CRC's mask
-                    workspace(table.scratch, np.float32),
-                    *extra_room(),
-                )
+                rooms[thread] = *self._common_room(table), *extra_room()
             return task(thread, rooms[thread], inputs[start:stop], slice(done + start, done + stop))
 
         for done in range(0, len(y), chunk):
             outputs = y if len(y) <= chunk else y[done : done + chunk]
             if self.model.alphabet_size is not None:
                 check_values(self.model, outputs)
-            inputs = table.inputs(outputs).numpy(force=True)[:, :n]
+            with with_kernels():
+                inputs = table.inputs(outputs).numpy(force=True)[:, :n]
             inputs = np.ascontiguousarray(inputs, np.float32).reshape(len(inputs), n * self.width)
             if not all(in_threads(share, len(inputs), unit)):
                 check_values(self.model, outputs)
                 raise InputError("the model gives NaN on these outputs")
+
+    def _common_room(self, table: NodeTable) -> tuple[np.ndarray, ...]:
+        """For the embeddings, the bits with the longest CRC's mask, and the nodes' own use."""
+        n, blocks = self.n, self.blocks
+        if self.in_octets:
+            return workspace((2 * n + _LONGEST_CRC) * blocks, np.int8), np.empty(n, np.int64)
+        items = workspace(n * (blocks + 1) * self.width, np.float32)
+        bits = workspace((n + _LONGEST_CRC) * blocks, np.int8)
+        return items, bits, workspace(table.scratch, np.float32)
 
 
 class CompiledDecoder(_Runner):
@@ -91,18 +102,23 @@ class CompiledDecoder(_Runner):
     def __init__(self, code: PolarCode, model: Model, list_size: int, width: int) -> None:
         super().__init__(model, width, n := code.mother_length, code.order, list_size)
         self.code, self.list_size, self.is_used = code, list_size, False
-        self.prior = None
+        self.prior, self.first_free = None, code.info_set[0] if code.info_set else n
+        self.uses_paths = list_size > 1 or isinstance(code, ShapedCode)
+        placement, shortcuts = code.placement(_CPU), model.shortcuts(list_size)
+        is_plain = not self.uses_paths and not placement.dependence and n >= LANES
+        if is_plain and getattr(model, "is_rounded", False):
+            self.in_octets, self.blocks = True, octets.BLOCKS
+            shortcuts |= {Shortcut.REPETITION}
         if isinstance(code, ShapedCode):
             self.prior = prior_table(code.prior, code.thresholds)
             steps = flat_program(whole_tree(n, code.info_set))
         else:
             # Frozen bits tell paths apart once there are several.
-            skip_below = code.info_set[0] if list_size > 1 and code.info_set else n
-            tree = build_tree(code, model.shortcuts(list_size))
-            steps = flat_program(tree, skip_below, model.has_memory)
-        self.uses_paths = list_size > 1 or self.prior is not None
+            skip_below = self.first_free if list_size > 1 else n
+            steps = flat_program(build_tree(code, shortcuts), skip_below, model.has_memory)
+        if self.in_octets:  # it keeps u as it goes, so nothing needs the last codewords
+            steps = steps[: np.flatnonzero(steps[:, 0] != program.COMBINE)[-1] + 1]
 
-        placement = code.placement(_CPU)
         mask_rows = n + np.arange(len(code.info_set) - code.k)
         frozen_rows = np.concatenate([placement.frozen_set.numpy(), mask_rows]) * self.blocks
         message_rows = np.concatenate([placement.info_set.numpy(), mask_rows]) * self.blocks
@@ -138,7 +154,11 @@ class CompiledDecoder(_Runner):
             arrays = inputs, own, messages[frames], passed[frames]
             arguments = table.nodes, table.weights, self.plan, room, arrays
             if self.uses_paths:
-                return walk.decode_list(*arguments, self.group, self.list_size, self.prior)
+                sizes = self.group, self.list_size, self.first_free
+                return walk.decode_list(*arguments, *sizes, self.prior)
+            if isinstance(nodes := table.nodes, LLRNodes) and self.in_octets:
+                bytewise = octets.OctetNodes(octets.BLOCKS, nodes.gain, nodes.certain)
+                return walk.decode_octets(bytewise, self.plan, room, arrays)
             return walk.decode(*arguments)
 
         self.run(table, y, self._room, task)
@@ -148,17 +168,21 @@ class CompiledDecoder(_Runner):
         return found, torch.from_numpy(passed)
 
     def _room(self) -> tuple[np.ndarray, ...]:
+        if self.in_octets:
+            return (np.zeros(self.n + _LONGEST_CRC, np.int64),)
         registers = workspace(self.blocks, np.int32)
         if not self.uses_paths:
             return (registers,)
+        n, blocks, prior = self.n, self.blocks, self.prior[0].width if self.prior else 0
         return (
             registers,
-            workspace(paths.NUMBER_ROWS * self.blocks, np.float32),
-            workspace((paths.LEVEL_ROWS + self.n.bit_length()) * self.blocks, np.int32),
-            workspace(self.blocks, np.int8),
+            workspace(paths.NUMBER_ROWS * blocks, np.float32),
+            workspace((paths.LEVEL_ROWS + n.bit_length()) * blocks, np.int32),
             workspace(
-                2 * self.n * self.blocks * (self.prior[0].width if self.prior else 0), np.float32
+                blocks + (n * max(blocks, self.width, prior) if blocks > 1 else 1), np.float32
             ),
+            workspace(n + blocks, np.int8),
+            workspace(n * (blocks + 1) * prior, np.float32),
         )
 
 

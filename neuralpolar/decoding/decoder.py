@@ -161,7 +161,7 @@ class Decoder(nn.Module):
         return inner, logits.unflatten(1, (code.segments, -1))
 
     def _for_segment(self, code: NRCode, *_: Any) -> "Decoder":
-        rule = "exact" if getattr(self.model, "exact", True) else "minsum"
+        rule = self.model.rule if isinstance(self.model, LLR) else "exact"
         inner = self.like(code.segment, LLR(rule))
         inner.has_seen_outputs = True
         return inner

@@ -1,6 +1,6 @@
 """Models in the form that the compiled kernels take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -9,18 +9,17 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE, LinearLogits
+from neuralpolar.kernels import COMPILED_STATES, COMPILED_UNITS
 from neuralpolar.kernels.nodes.dispatch import Nodes
 from neuralpolar.kernels.nodes.llr import LLRNodes
 from neuralpolar.kernels.nodes.network import NetworkNodes, packed, room_for
 from neuralpolar.kernels.nodes.trellis import PriorNodes, TrellisNodes
 from neuralpolar.models import llr, nsc, trellis
 from neuralpolar.models.base import Model
-from neuralpolar.models.learned import Perceptron
+from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.models.prior import Prior
 from neuralpolar.models.strict import StrictTrellis
 
-# With larger matrices, PyTorch's own products are the faster.
-_MOST_HIDDEN_UNITS = 256
 _NO_WEIGHTS = np.empty(0, np.float32)
 _FUNCTIONS = ("embed", "check_node", "bit_node", "soft_decision", "cost")
 
@@ -45,10 +44,10 @@ def node_table(model: Model) -> NodeTable | None:
     if isinstance(model, llr.LLR) and _behaves_as(model, llr.LLR):
         return _llr_table(model)
     if isinstance(model, trellis.TrellisModel) and _behaves_as(model, trellis.TrellisModel):
-        return _trellis_table(model) if model.states <= trellis.COMPILED_STATES else None
+        return _trellis_table(model) if model.states <= COMPILED_STATES else None
     if isinstance(model, nsc.NSC) and _behaves_as(model, nsc.NSC):
         widest = max(model.options["embedding"], model.check.hidden)
-        return _network_table(model) if widest <= _MOST_HIDDEN_UNITS else None
+        return _network_table(model) if widest <= COMPILED_UNITS else None
     return None
 
 
@@ -62,12 +61,16 @@ def prior_table(prior: Prior, thresholds: np.ndarray) -> tuple[PriorNodes, np.nd
     return *strict_table(prior, prior.sections_for(len(thresholds))), thresholds
 
 
-def _behaves_as(model: Model, kind: type) -> bool:
+def _behaves_as(model: Model, kind: type, functions: Sequence[str] = _FUNCTIONS) -> bool:
     """Whether neither a subclass nor the instance replaces any of the arithmetic."""
     return all(
         getattr(type(model), name) is getattr(kind, name) and name not in vars(model)
-        for name in _FUNCTIONS
+        for name in functions
     )
+
+
+def _reads_as_given(model: llr.LLR) -> bool:
+    return _behaves_as(model, llr.LLR, ("logits", "channel_logits"))
 
 
 def _llr_table(model: llr.LLR) -> NodeTable:
@@ -76,7 +79,10 @@ def _llr_table(model: llr.LLR) -> NodeTable:
     is_linear = isinstance(channel, LinearLogits) and type(channel).logits is LinearLogits.logits
     if is_linear and model.process is None:
         gain, inputs = cast(LinearLogits, channel).gain, Tensor.float
-    return NodeTable(LLRNodes(1, model.exact, gain, llr.CERTAIN, llr.FAINTEST), inputs, _NO_WEIGHTS)
+    elif channel is None and model.process is None and _reads_as_given(model):
+        gain, inputs = 2.0 * model.positive_means - 1, Tensor.float
+    nodes = LLRNodes(1, model.exact, gain, model.surest, llr.FAINTEST, model.is_rounded)
+    return NodeTable(nodes, inputs, _NO_WEIGHTS)
 
 
 def _trellis_table(model: trellis.TrellisModel) -> NodeTable:
@@ -86,12 +92,13 @@ def _trellis_table(model: trellis.TrellisModel) -> NodeTable:
             return model.log_sections(y, torch.float32).clamp(min=IMPOSSIBLE).flatten(2).diff()
 
         return replace(_llr_table(llr.LLR()), inputs=logits)
-    nodes = _trellis_nodes(model.states)
+    nodes = _trellis_nodes(model.states, sums_ends=model.states > 2)
     return NodeTable(nodes, lambda y: model.log_sections(y, torch.float32), _NO_WEIGHTS)
 
 
-def _trellis_nodes(states: int) -> TrellisNodes:
-    return TrellisNodes(2 * states**2, True, states, trellis.FLOOR[torch.float32], IMPOSSIBLE)
+def _trellis_nodes(states: int, sums_ends: bool = False) -> TrellisNodes:
+    floor = trellis.FLOOR[torch.float32]
+    return TrellisNodes(2 * states**2, True, states, floor, IMPOSSIBLE, sums_ends)
 
 
 def _network_table(model: nsc.NSC) -> NodeTable:

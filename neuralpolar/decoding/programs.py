@@ -44,7 +44,7 @@ def _is_all_frozen(node: Node) -> bool:
     return all(map(_is_all_frozen, node.children)) if node.children else node.is_frozen
 
 
-def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int, int, int]]:
+def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int, ...]]:
     """The program for a subtree. Frozen nodes before `skip_below` get no embeddings.
 
     With `to_leaves`, the other frozen nodes are decided bit by bit.
@@ -53,7 +53,7 @@ def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int
     def is_skipped(child: Node) -> bool:
         return child.start < skip_below and _is_all_frozen(child)
 
-    place, half = (node.size.bit_length() - 1, node.start), node.size // 2
+    place, half = (node.size.bit_length() - 1, node.start, node.unjoined or 0), node.size // 2
     if is_skipped(node):
         yield program.KNOWN, *place
     elif node.children or (node.is_frozen and to_leaves and half):
@@ -62,7 +62,7 @@ def _flatten(node: Node, skip_below: int, to_leaves: bool) -> Iterator[tuple[int
             if not is_skipped(child):
                 yield step, *place
                 if node.unjoined is not None:
-                    yield keep, place[0], node.unjoined
+                    yield keep, *place
             yield from _flatten(child, skip_below, to_leaves)
         yield program.COMBINE, *place
     else:

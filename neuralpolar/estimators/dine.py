@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Samples
 from neuralpolar.estimators.base import Variational, exponential
-from neuralpolar.models.learned import Perceptron, Reader
+from neuralpolar.models.learned import Reader
 from neuralpolar.models.nsc import normalised
+from neuralpolar.models.perceptron import Perceptron
 
 _HIDDEN = 48
 _REFERENCES = 4

@@ -18,3 +18,9 @@ SUREST_PRIOR = 15.0
 # otherwise keeps its value.
 CERTAIN_ODDS = 2.0**30
 GIVES_WAY = -1.0
+# With larger matrices, PyTorch's own products are faster than the kernels.
+COMPILED_STATES = 16
+COMPILED_UNITS = 256
+# 8-bit min-sum counts a logit in these steps, up to 127 of them.
+STEPS_IN_A_LOGIT = 8
+MOST_STEPS = 127

@@ -12,9 +12,11 @@ from numba.core import event
 from numba.extending import overload
 
 from neuralpolar.kernels.cache import CachedKernel
+from neuralpolar.kernels.linking import RoutineCompiler
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _INTERNAL: Any = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL["pipeline_class"] = RoutineCompiler
 _SOURCES = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:12]

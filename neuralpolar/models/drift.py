@@ -19,11 +19,12 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, real_number
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.wrapping import Wrapping, input_block
+from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import Part, check_values
 from neuralpolar.models.drift_band import Band, step_laws
 from neuralpolar.models.drift_grid import Grid, drift_range, is_possible
 from neuralpolar.models.prior import log_prior
-from neuralpolar.models.trellis import COMPILED_STATES, MAX_STATES, TrellisModel
+from neuralpolar.models.trellis import MAX_STATES, TrellisModel
 
 TOLERANCE = 1e-5
 _FLOATS_AT_ONCE = 2**23

@@ -1,7 +1,5 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
-from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, ClassVar, cast
 
 import torch
@@ -12,13 +10,11 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.base import Model
 from neuralpolar.models.equaliser import Equaliser
+from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.models.scaling import Scaled
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.front_end import FrontEnd
-from neuralpolar.tensors import in_tiles
 
-MAX_WIDTH = 2**14
-MAX_LAYERS = 16
 MAX_WINDOW = 2**10
 # Spare states keep training out of local optima.
 _FIRST_SIZES = {"states": 8, "window": 4, "hidden": 64, "layers": 2}
@@ -131,37 +127,6 @@ class Constant(nn.Module):
 
     def forward(self, y: Tensor) -> Tensor:
         return self.features.expand(len(y), y.shape[1] * self.bits_per_symbol, -1)
-
-
-class Perceptron(nn.Module):
-    """A network with `layers` hidden layers, applied along the last axis."""
-
-    def __init__(self, inputs: int, hidden: int, layers: int, outputs: int) -> None:
-        super().__init__()
-        self.hidden = hidden = whole_number("hidden", hidden, 1, MAX_WIDTH)
-        sizes = [inputs, *[hidden] * whole_number("layers", layers, 1, MAX_LAYERS), outputs]
-        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        rows = inputs.flatten(0, -2)
-        return in_tiles(self._apply_to, len(rows) * self.hidden, rows).unflatten(
-            0, inputs.shape[:-1]
-        )
-
-    @torch.no_grad()
-    def silence(self, chosen: Callable[[Tensor], Tensor] = lambda outputs: outputs) -> None:
-        """Make the outputs zero, or those that `chosen` picks out of them."""
-        last = cast(nn.Linear, self.layers[-1])
-        rows = chosen(torch.arange(last.out_features, device=last.bias.device)).flatten()
-        last.weight[rows], last.bias[rows] = 0, 0
-
-    def _apply_to(self, values: Tensor) -> Tensor:
-        """Weights of 16 bits round within the network alone."""
-        *hidden, last = self.layers
-        values = values.to(dtype := cast(nn.Linear, last).weight.dtype)
-        for layer in hidden:
-            values = nn.functional.silu(layer(values), inplace=not torch.is_grad_enabled())
-        return last(values).float() if dtype.itemsize == 2 else last(values)
 
 
 class Reader(Scaled):

@@ -14,9 +14,10 @@ from neuralpolar.channels.sources import check_memoryless, layout_of
 from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
 from neuralpolar.models.base import Model, Part, Shortcut, check_values, frames_at_once
 
-CHECK_NODES = ("exact", "minsum")
+CHECK_NODES = ("exact", "minsum", "minsum8")
 
 # Stands in for infinity, so that contradictory certainties cancel instead of giving NaN. A sum of
 # 2^40 of them is still finite.
@@ -30,7 +31,9 @@ class LLR(Model):
     """Successive cancellation on logits, log P(1) / P(0).
 
     Args:
-        check_node: "exact" (box-plus) or "minsum". Min-sum also uses the max-log path metric.
+        check_node: "exact" (box-plus), "minsum", or "minsum8", which is min-sum in 8-bit integers:
+            it rounds logits to eighths, and saturates at 127 of those. Min-sum also uses the
+            max-log path metric.
         channel: Turns outputs into logits. Without it, y must hold the logits themselves.
         process: Independent input bits with a bias, whose logit is added to the channel's.
         positive_means: The bit that a positive y favours. 0 takes LLRs, log P(0) / P(1), as AFF3CT
@@ -38,6 +41,7 @@ class LLR(Model):
     """
 
     has_memory = False
+    is_rounded = False
 
     def __init__(
         self,
@@ -55,8 +59,18 @@ class LLR(Model):
             raise InputError("positive_means=0 is for LLRs, not for a channel's outputs")
         self.process = process
         self.exact = one_of("check_node", check_node, CHECK_NODES) == "exact"
+        self.is_rounded = check_node == "minsum8"
         self.channel, self.layout = channel, layout_of(channel)
         self.alphabet_size = None if channel is None else channel.alphabet_size
+
+    @property
+    def rule(self) -> str:
+        """The constructor's `check_node`."""
+        return "exact" if self.exact else "minsum8" if self.is_rounded else "minsum"
+
+    @property
+    def surest(self) -> float:
+        return MOST_STEPS / STEPS_IN_A_LOGIT if self.is_rounded else CERTAIN
 
     def logits(self, y: Tensor, wide: bool = False) -> Tensor:
         """The posterior logit of each input bit, which may be infinite."""
@@ -73,7 +87,11 @@ class LLR(Model):
         return self.channel.logits(y)
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
-        return self.logits(y, wide).clamp(-CERTAIN, CERTAIN)
+        logits = self.logits(y, wide).clamp(-self.surest, self.surest)
+        if not self.is_rounded:
+            return logits
+        rounded = (logits.detach() * STEPS_IN_A_LOGIT).round_().div_(STEPS_IN_A_LOGIT)
+        return rounded + (logits - logits.detach()) if logits.requires_grad else rounded
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         if self.exact and torch.is_grad_enabled() and (left.requires_grad or right.requires_grad):
@@ -89,7 +107,8 @@ class LLR(Model):
         return min_sum.clamp_(max=magnitude).clamp_(min=magnitude.neg_())
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
-        return torch.addcmul(right, left, torch.rsub(bit, 1, alpha=2).to(left.dtype))
+        total = torch.addcmul(right, left, torch.rsub(bit, 1, alpha=2).to(left.dtype))
+        return total.clamp(-self.surest, self.surest) if self.is_rounded else total
 
     def soft_decision(self, embedding: Tensor) -> Tensor:
         return embedding
@@ -101,7 +120,8 @@ class LLR(Model):
         if self.exact and list_size == 1:
             # The best word of a parity node is what min-sum SC finds, but not always exact SC.
             return frozenset({Shortcut.FREE, Shortcut.REPETITION})
-        return frozenset(Shortcut)
+        # A repetition node's sum would not fit in 8 bits.
+        return frozenset(Shortcut) - ({Shortcut.REPETITION} if self.is_rounded else set())
 
     def check_wrapping(self, wrapping: Wrapping) -> None:
         if self.process or not isinstance(wrapping, Splitting):
@@ -119,15 +139,15 @@ class LLR(Model):
         for rows in (slice(start, start + step) for start in range(0, len(y), step)):
             check_values(self, y[rows])
             logits = wrapping.fold(self.embed(y[rows], wide)[:, :length], n, self.check_node)
-            yield Part(rows, _of_logits(self.exact), logits)
+            yield Part(rows, _of_logits(self.rule), logits)
 
     def extra_repr(self) -> str:
-        return f"check_node={'exact' if self.exact else 'minsum'}"
+        return f"check_node={self.rule}"
 
 
 @cache
-def _of_logits(exact: bool) -> LLR:
-    return LLR("exact" if exact else "minsum")
+def _of_logits(rule: str) -> LLR:
+    return LLR(rule)
 
 
 def _box_plus(low: Tensor, minus_high: Tensor) -> Tensor:

@@ -15,8 +15,9 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.models.base import Model
 from neuralpolar.models.equaliser import Equaliser
-from neuralpolar.models.learned import MAX_WIDTH, LearnedModel, Perceptron, Reader
+from neuralpolar.models.learned import LearnedModel, Reader
 from neuralpolar.models.llr import LLR
+from neuralpolar.models.perceptron import MAX_WIDTH, Perceptron
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.models.trellis import TrellisModel
 

@@ -12,10 +12,9 @@ from torch import Tensor
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.models.base import Model
+from neuralpolar.tensors import may_use_kernel
 
 MAX_STATES = 256
-# With larger matrices, PyTorch's own products are faster than the kernels.
-COMPILED_STATES = 16
 # Up to here, arithmetic along the frames is faster than a batch of tiny matrix products.
 _FEW_STATES = 4
 
@@ -106,6 +105,10 @@ class Messages:
 @torch.no_grad()
 def forward_algorithm(steps: Tensor) -> Messages:
     """Pass a uniform state through matrices ``[n, chains, start state, end state]``."""
+    if may_use_kernel(steps) and steps.dtype == torch.float32:
+        from neuralpolar.kernels.standalone.marginals import forward_pass  # Numba loads slowly
+
+        return Messages(*map(torch.from_numpy, forward_pass(steps.detach().contiguous().numpy())))
     n, chains, size, _ = steps.shape
     states = steps.new_full((n + 1, chains, 1, size), 1 / size)
     scales = steps.new_empty(n, chains, 1, 1)

@@ -10,6 +10,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from neuralpolar.channels.sources import Samples
 from neuralpolar.checks import InputError, block_length
 from neuralpolar.codes.transform import reorder
+from neuralpolar.decoding.compiled_sweep import every_depth
 from neuralpolar.decoding.posteriors import checked_pairs
 from neuralpolar.decoding.sweep import sweep_block
 from neuralpolar.estimators.mine import MutualInformation
@@ -75,11 +76,12 @@ def _decoder_loss(model: Model, samples: Samples, teacher: Model | None) -> Tens
     is_trellis = isinstance(model, TrellisModel)
     if (is_trellis or not model.has_memory) and teacher is None:
         return cross_entropy(model, samples).mean()
-    depths = list(sweep_block(model, samples.x, samples.y))
-    targets = [d.bits for d in depths] if teacher is None else soft_targets(teacher, samples)
-    scored = slice(-1 if is_trellis else 0, None)
-    logits = model.soft_decision(torch.cat([d.embeddings.flatten(0, 1) for d in depths[scored]]))
-    wanted = torch.cat([target.flatten(0, 1) for target in targets[scored]]).to(logits.dtype)
+    depths, scored = every_depth(model, samples.x, samples.y), slice(-1 if is_trellis else 0, None)
+    targets = depths.bits
+    if teacher is not None:
+        targets = torch.stack([own.flatten(0, 1) for own in soft_targets(teacher, samples)])
+    logits = model.soft_decision(depths.embeddings[scored] if is_trellis else depths.embeddings)
+    wanted = targets[scored].to(logits.dtype)
     return binary_cross_entropy_with_logits(logits, wanted) / math.log(2)
 
 

@@ -26,10 +26,10 @@ from neuralpolar.models.learned import LearnedModel
 from neuralpolar.recordings.link import as_link
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
-from neuralpolar.training.losses import batch_loss
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
 from neuralpolar.training.start import layout_for, make_ready, starts_from_least_squares, suited
+from neuralpolar.training.tiles import step_loss
 
 _LOG_EVERY = 20
 # Behind an equaliser a rate may creep towards one for ever, by less than this.
@@ -247,7 +247,7 @@ class DecoderTraining(Training):
             if any(rate > self.teacher_rate for rate in early)
             else self._walked(*self._teacher)
         )
-        return batch_loss(self._walked(self.model), samples, teacher)
+        return step_loss(self._walked(self.model), samples, teacher)
 
     @torch.no_grad()
     def leave_teacher_at(self, share: float) -> None:

@@ -11,19 +11,19 @@ from torch import nn
 
 from neuralpolar.channels.sources import Samples
 from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
+from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import Model, device_of, frames_at_once
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.neural_trellis import NeuralTrellis
 from neuralpolar.models.nsc import NSC
 from neuralpolar.models.shortener import Shortener
-from neuralpolar.models.trellis import COMPILED_STATES
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, seeded_globals, stream
 from neuralpolar.tensors import without_autocast
-from neuralpolar.training.losses import batch_loss
 from neuralpolar.training.settings import Settings, preset
 from neuralpolar.training.shortening import fit_shortener
 from neuralpolar.training.start import calibrate, make_ready
+from neuralpolar.training.tiles import step_loss
 
 # The share of the best rate that a smaller model may lose.
 TOLERANCE = 0.003
@@ -250,7 +250,7 @@ class Sizer:
                 optimiser.param_groups[0]["lr"] = gain * settings.learning_rate_at(step, steps)
                 optimiser.zero_grad()
                 samples = parts.training.draw(settings.batch_size, settings.n, generator)
-                batch_loss(walked, samples).backward()
+                step_loss(walked, samples).backward()
                 nn.utils.clip_grad_norm_(model.parameters(), 1)
                 optimiser.step()
         model.zero_grad()

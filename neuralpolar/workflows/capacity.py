@@ -15,6 +15,7 @@ from neuralpolar.models import MINE, Model, analytic
 from neuralpolar.recordings.link import Link, as_link, title
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.fit import clear_curves
+from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
 from neuralpolar.workflows.task import Task
@@ -101,7 +102,7 @@ def capacity(
     if name == "mine" and input_states(link.process) > 1:
         raise InputError("estimator=mine needs independent input bits; use dine or decoder")
     settings = None if name == "exact" else stages.settings_for(name, steps)
-    with seeded_globals(task.generator(Purpose.SET_UP)):
+    with seeded_globals(task.generator(Purpose.SET_UP)), training_mode():
         ready, search = _ready(task, name, link, entrant), None
         task.describe(channel=link.config, input=input_settings(link.process), estimator=name)
         if wanted:

@@ -21,6 +21,7 @@ from neuralpolar.training.least_squares import ROWS_FOR_A_LABEL
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.start import conventional
+from neuralpolar.training.tiles import all_threads
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
 from neuralpolar.workflows.speed import frames_per_second
@@ -147,7 +148,8 @@ def _measured(task: Task, model: Model, link: Link, settings: Settings) -> Rate:
 
 def _speed(task: Task, model: Model, link: Link) -> float:
     source, generator = link.lined_up_for(model).design, task.generator(Purpose.SET_UP)
-    return frames_per_second(model, source, source.longest_block(stages.TEST_LENGTH), generator)
+    with all_threads():
+        return frames_per_second(model, source, source.longest_block(stages.TEST_LENGTH), generator)
 
 
 def _why_nothing(capture: Capture, rate: Rate) -> str:

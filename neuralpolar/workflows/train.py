@@ -25,6 +25,7 @@ from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
 from neuralpolar.training.sizing import TOLERANCE, free_sizes, sized, tutor_for
 from neuralpolar.training.start import layout_for, make_ready, suited
+from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
 from neuralpolar.workflows.outcome import MODEL, PICTURE, Run, estimate, finished, store
@@ -89,7 +90,7 @@ def train(
         raise InputError("this run had a teacher; give it again as teacher=")
     tutor = None if teacher is None else Entrant.of(teacher)
 
-    with seeded_globals(task.generator(Purpose.SET_UP)):
+    with seeded_globals(task.generator(Purpose.SET_UP)), training_mode():
         link, wanted = _input(as_link(channel), process, model, earlier, tutor)
         if tutor:
             tutor.check_fits(task, link)

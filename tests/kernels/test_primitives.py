@@ -88,7 +88,7 @@ def test_the_compiled_check_node_is_accurate_at_every_size():
     sizes = np.geomspace(1e-7, 14, 64).astype(np.float32)
     pair = np.stack(np.meshgrid(sizes, np.concatenate([sizes, -sizes]))).reshape(2, -1)
     expected = -2 * np.arctanh(np.tanh(pair.astype(float) / 2).prod(0))
-    box_plus(LLRNodes(1, True, 1.0, 1e20, 1e-18), workspace(3, np.float32), pair)
+    box_plus(LLRNodes(1, True, 1.0, 1e20, 1e-18, False), workspace(3, np.float32), pair)
     assert pair[0] == pytest.approx(expected, rel=2e-4, abs=0)
 
 

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neuralpolar.kernels import STEPS_IN_A_LOGIT
 from neuralpolar.kernels.jit import inline
 from neuralpolar.kernels.vectors.functions import (
     SIGN,
     Floats,
     Pointer,
     absolute,
+    clamped,
     exp_minus,
     fitted,
     maximum,
@@ -26,16 +28,21 @@ from neuralpolar.kernels.vectors.simd import (
     where,
 )
 
+# Adding this rounds a logit to a step, and leaves the count of steps in the lowest byte.
+ROUNDER = 1.5 * 2**23 / STEPS_IN_A_LOGIT
 # -2 atanh(z) / z as a polynomial in z^2.
 _MINUS_TWO_ATANH = fitted(lambda s: -2 * np.arctanh(np.sqrt(s)) / np.sqrt(s), 0, 1 / 9, 3)
 
 
 class LLRNodes(NamedTuple):
+    """If `is_rounded`, they are those of 8-bit min-sum, in floats."""
+
     width: int
     exact: bool
     gain: float
     certain: float
     faintest: float
+    is_rounded: bool
 
 
 @inline
@@ -54,7 +61,9 @@ def prepare_llr(nodes: LLRNodes, items: Pointer, count: int) -> bool:
     broken = items[0] != items[0]
     for i in range(count):
         broken = broken | (items[i] != items[i])
-        items[i] = maximum(minimum(items[i] * nodes.gain, nodes.certain), -nodes.certain)
+        items[i] = clamped(items[i] * nodes.gain, nodes.certain)
+        if nodes.is_rounded:
+            items[i] = items[i] + ROUNDER - ROUNDER
     return not any_lane(broken)
 
 
@@ -89,6 +98,8 @@ def bit_llr(
 ) -> None:
     for i in range(half):
         child[i] = parent[half + i] + against(parent[i], bits[i])
+    for i in range(half if nodes.is_rounded else 0):
+        child[i] = clamped(child[i], nodes.certain)
 
 
 def logits_llr(nodes: LLRNodes, tools: Pointer, items: Pointer, count: int) -> None:

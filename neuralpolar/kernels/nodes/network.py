@@ -16,11 +16,9 @@ from neuralpolar.kernels.nodes.trellis import (
 )
 from neuralpolar.kernels.vectors.functions import (
     Pointer,
-    exp_minus,
     full,
     is_free_of_nan,
-    maximum,
-    minimum,
+    one_over_sigmoid,
 )
 from neuralpolar.kernels.vectors.memory import at
 from neuralpolar.kernels.vectors.simd import fma, sqrt
@@ -68,12 +66,12 @@ def packed(layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
 def _linear(weights: Pointer, inputs: Pointer, count: int, outputs: Pointer, size: int) -> Pointer:
     """Apply one layer, and return the weights of the next."""
     for strip in range(0, size, STRIP):
-        totals = splat_each(weights)
+        totals = splat_each(weights, 1)
         for i in range(count):
             weights = at(weights, STRIP)
-            totals = add_products(totals, inputs[i], weights)
+            totals = add_products(totals, inputs[i], weights, 1)
         weights = at(weights, STRIP)
-        store_each(at(outputs, strip), totals)
+        store_each(at(outputs, strip), 1, totals)
     return weights
 
 
@@ -87,7 +85,7 @@ def _perceptron(
         weights = _linear(weights, values, count, spare, nodes.hidden)
         values, spare, count = spare, values, nodes.hidden
         for i in range(count):
-            values[i] = values[i] / (1 + exp_minus(maximum(minimum(values[i], 30), -30)))
+            values[i] = values[i] / one_over_sigmoid(values[i])
     _linear(weights, values, count, spare, size)
     return spare
 
@@ -160,6 +158,6 @@ def logits_network(nodes: NetworkNodes, tools: Pointer, items: Pointer, count: i
         if width - size > 1:
             _weigh(nodes.trellis, tools, at(items, item * width + size), ONE)
         if size < width:
-            trust = 2 / (1 + exp_minus(maximum(minimum(outputs[1], 30), -30)))
+            trust = 2 / one_over_sigmoid(outputs[1])
             logit = fma(trust, items[item * width + size], logit)
         items[item] = logit

@@ -52,3 +52,24 @@ def bit_logits(sections: np.ndarray) -> np.ndarray:
 
     in_threads(task, len(sections), max(1, _FLOATS_FOR_A_THREAD // math.prod(sections.shape[1:])))
     return logits
+
+
+@kernel
+def forward_pass(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`models.trellis.forward_algorithm`, in single precision."""
+    n, chains, size, _ = steps.shape
+    states, logs = np.zeros((n + 1, chains, size), np.float32), np.zeros(chains)
+    states[0] = 1 / size
+    for time in range(n):
+        for chain in range(chains):
+            total = np.float32(0)
+            for start in range(size):
+                weight = states[time, chain, start]
+                for end in range(size):
+                    states[time + 1, chain, end] += weight * steps[time, chain, start, end]
+            for end in range(size):
+                total += states[time + 1, chain, end]
+            for end in range(size):
+                states[time + 1, chain, end] /= total
+            logs[chain] += np.log(total)
+    return states, logs.astype(np.float32)

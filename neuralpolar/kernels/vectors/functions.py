@@ -69,6 +69,11 @@ def absolute(x: Floats) -> Floats:
 
 
 @inline
+def clamped(x: Floats, limit: float) -> Floats:
+    return maximum(minimum(x, limit), -limit)
+
+
+@inline
 def is_free_of_nan(values: Pointer, count: int) -> bool:
     broken = values[0] != values[0]
     for i in range(count):
@@ -122,3 +127,8 @@ def log(x: Floats) -> Floats:
 @inline
 def softplus(x: Floats) -> Floats:
     return maximum(x, 0) + log1p(exp_minus(minimum(absolute(x), 60)))
+
+
+@inline
+def one_over_sigmoid(x: Floats) -> Floats:
+    return 1 + exp_minus(clamped(x, 30))

@@ -1,20 +1,23 @@
 """Pointers for kernels. Unlike array slices they cost nothing to make or pass."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.vectors.simd import Vector, intrinsic, shuffle
 
 _ALIGNMENT = 128
+_INDEX = ir.IntType(32)
 
 
-def workspace(count: int, dtype: Any) -> np.ndarray:
-    """An uninitialised array in which `vectors` finds room for `count` vectors."""
-    return np.empty(count * LANES + _ALIGNMENT, dtype)
+def workspace(count: int, dtype: Any, make: Any = np.empty) -> np.ndarray:
+    """An array in which `vectors` finds room for `count` vectors."""
+    return make(count * LANES + _ALIGNMENT, dtype)
 
 
 def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
@@ -40,6 +43,18 @@ def vectors(_: Any, array: Any) -> Any:
     return types.CPointer(Vector(array.dtype))(array), lower
 
 
+@intrinsic
+def on_stack(_: Any, count: Any) -> Any:
+    """Room for a constant `count` of float vectors, until the caller returns."""
+
+    def lower(context: Any, builder: Any, *_: Any) -> Any:
+        vector = context.get_value_type(Vector(types.float32))
+        return cgutils.alloca_once(builder, vector, count.literal_value)
+
+    is_constant = isinstance(count, types.IntegerLiteral)
+    return (types.CPointer(Vector(types.float32))(count), lower) if is_constant else None
+
+
 def _recast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
@@ -60,6 +75,12 @@ def keys(_: Any, start: Any) -> Any:
 def fours(_: Any, start: Any) -> Any:
     """A pointer to vectors of bytes, as a pointer to four of them at a time."""
     return types.CPointer(Vector(types.int32))(start), _recast
+
+
+@intrinsic
+def octets(_: Any, start: Any) -> Any:
+    """Likewise, as vectors of 64 bytes."""
+    return types.CPointer(Vector(types.int8, 4 * LANES))(start), _recast
 
 
 @intrinsic
@@ -86,6 +107,21 @@ def store(_: Any, start: Any, value: Any) -> Any:
     return types.none(start, value), lower
 
 
+@intrinsic
+def fetch_once(_: Any, start: Any) -> Any:
+    """Ask for what is at a pointer, which need not be valid, without letting it fill the cache."""
+
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        given = builder.bitcast(arguments[0], cgutils.voidptr_t), _INDEX(0), _INDEX(0), _INDEX(1)
+        kind = ir.FunctionType(ir.VoidType(), [own.type for own in given])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given
+        )
+        return context.get_dummy_value()
+
+    return types.none(start), lower
+
+
 def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
     """Four rounds of interleaving transpose 16 vectors."""
     half = LANES // 2
@@ -93,6 +129,26 @@ def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
     for _ in range(LANES.bit_length() - 1):
         tile = [shuffle(builder, tile[i], tile[i + half], z) for i in range(half) for z in zips]
     return tile
+
+
+def _transposed_by_fours(builder: Any, rows: list[Any]) -> Iterator[Any]:
+    """For 32-bit numbers. Loads of four do the half of the work that shuffles are slow at."""
+    four = ir.VectorType(rows[0].type.pointee.element, 4).as_pointer()
+
+    def gathered(row: int, column: int) -> Any:
+        places = [builder.gep(builder.bitcast(own, four), [_INDEX(column)]) for own in rows[row::4]]
+        a, b, c, d = (builder.load(place, align=1) for place in places)
+        halves = (shuffle(builder, *pair, list(range(8))) for pair in ((a, b), (c, d)))
+        return shuffle(builder, next(halves), next(halves), list(range(LANES)))
+
+    zips = [
+        [i // 4 * 4 + side + i % 4 // 2 + i % 2 * LANES for i in range(LANES)] for side in (0, 2)
+    ]
+    for column in range(4):
+        tile = [gathered(row, column) for row in range(4)]
+        for _ in range(2):
+            tile = [shuffle(builder, tile[i], tile[i + 2], z) for i in range(2) for z in zips]
+        yield from tile
 
 
 def _tile_copier(inwards: bool) -> Any:
@@ -105,7 +161,11 @@ def _tile_copier(inwards: bool) -> Any:
             ]
             inner = [builder.gep(base, [builder.load(builder.gep(numbers, [i]))]) for i in counts]
             sources, targets = (outer, inner) if inwards else (inner, outer)
-            tile = _transposed(builder, [builder.load(source, align=1) for source in sources])
+            tile: Iterable[Any]
+            if frames.dtype.bitwidth == 32:
+                tile = _transposed_by_fours(builder, sources)
+            else:
+                tile = _transposed(builder, [builder.load(source, align=1) for source in sources])
             for value, target in zip(tile, targets, strict=True):
                 builder.store(value, target, align=1)
             return context.get_dummy_value()

@@ -22,16 +22,16 @@ _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, scalar: Any) -> None:
-        self.scalar = scalar
-        super().__init__(f"Vector({scalar})")
+    def __init__(self, scalar: Any, count: int = LANES) -> None:
+        self.scalar, self.count = scalar, count
+        super().__init__(f"Vector({scalar}, {count})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
         lane = manager.lookup(kind.scalar).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(lane, LANES))
+        super().__init__(manager, kind, ir.VectorType(lane, kind.count))
 
 
 def cpu_features(context: Any) -> list[str]:
@@ -53,7 +53,7 @@ def widen(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) ->
     first = builder.insert_element(
         blank, context.cast(builder, value, given, wanted.scalar), _INDEX(0)
     )
-    return shuffle(builder, first, blank, [0] * LANES)
+    return shuffle(builder, first, blank, [0] * wanted.count)
 
 
 def _common(*kinds: Any) -> Vector | None:
@@ -73,7 +73,7 @@ def _define(function: Callable[..., Any], on_floats: str, on_integers: str) -> N
 
     def result(left: Any, right: Any) -> Any:
         kind = _common(left, right)
-        return kind and (Vector(types.boolean) if compares else kind)
+        return kind and (Vector(types.boolean, kind.count) if compares else kind)
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left, right = _operands(context, builder, signature.args, arguments)
@@ -146,6 +146,28 @@ def any_lane(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def to_word(_: Any, mask: Any) -> Any:
+    """64 lanes as the bits of an integer."""
+    return types.int64(mask), lambda _, builder, __, args: builder.bitcast(args[0], ir.IntType(64))
+
+
+@intrinsic
+def to_mask(_: Any, word: Any) -> Any:
+    kind = Vector(types.boolean, 64)
+    return kind(types.int64), lambda c, b, _, args: b.bitcast(args[0], c.get_value_type(kind))
+
+
+@intrinsic
+def least_lane(_: Any, integers: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_INDEX, [arguments[0].type])
+        name = "llvm.vector.reduce.smin.v16i32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return types.int32(integers), lower
+
+
+@intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c."""
 
@@ -173,6 +195,13 @@ def rotated(_: Any, x: Any, turn: Any) -> Any:
 
 
 @intrinsic
+def saturated_sum(_: Any, a: Any, b: Any) -> Any:
+    """Of bytes."""
+    name = f"llvm.sadd.sat.v{a.count}i8"
+    return a(a, b), lambda _, builder, __, arguments: llvm_function(builder, name, *arguments)
+
+
+@intrinsic
 def negated(_: Any, x: Any) -> Any:
     return x(x), lambda _, builder, __, arguments: builder.fneg(arguments[0])
 
@@ -183,7 +212,7 @@ def _conversion(instruction: str, scalar: Any) -> Any:
             kind = context.get_value_type(signature.return_type)
             return getattr(builder, instruction)(arguments[0], kind)
 
-        return Vector(scalar)(x), lower
+        return Vector(scalar, x.count)(x), lower
 
     typer.__name__ = f"{instruction}_{scalar}"
     return intrinsic(typer)

@@ -6,6 +6,7 @@ from neuralpolar.kernels.nodes.llr import against
 from neuralpolar.kernels.vectors.functions import (
     Pointer,
     absolute,
+    clamped,
     exp_minus,
     full,
     log1p,
@@ -13,7 +14,7 @@ from neuralpolar.kernels.vectors.functions import (
     minimum,
 )
 from neuralpolar.kernels.vectors.memory import at
-from neuralpolar.kernels.vectors.rows import transform
+from neuralpolar.kernels.vectors.rows import add_second_half, transform
 from neuralpolar.kernels.vectors.simd import mask_to_bits, where
 from neuralpolar.kernels.walks import dependence, program
 from neuralpolar.kernels.walks.dependence import Registers
@@ -65,7 +66,7 @@ def decide_greedily(
 
 
 def record(policy: Genie, step: int, logits: Pointer, bits: Pointer, start: int, size: int) -> None:
-    doubt = maximum(minimum(against(logits[0], bits[0]), policy.limit), -policy.limit)
+    doubt = clamped(against(logits[0], bits[0]), policy.limit)
     odds = exp_minus(absolute(doubt))
     totals, weight = at(policy.totals, 3 * start), policy.weight
     totals[0] = totals[0] + where(doubt == 0, weight * 0.5, where(doubt > 0, weight, 0))
@@ -73,5 +74,5 @@ def record(policy: Genie, step: int, logits: Pointer, bits: Pointer, start: int,
     totals[2] = totals[2] + weight * (maximum(doubt, 0) + log1p(odds))
 
 
-def stay(policy: Greedy | Genie, level: int, rows: Pointer, size: int, width: int) -> None:
-    """With one path there is nothing to follow."""
+def combine(policy: Greedy | Genie, level: int, bits: Pointer, half: int) -> None:
+    add_second_half(bits, half)

@@ -16,14 +16,16 @@ from neuralpolar.kernels.vectors.functions import (
     minimum,
     softplus,
 )
-from neuralpolar.kernels.vectors.memory import at, keys, lanes
+from neuralpolar.kernels.vectors.memory import at, keys, lanes, load
 from neuralpolar.kernels.vectors.permutation import permute
-from neuralpolar.kernels.vectors.rows import transform
-from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, mask_to_bits, where
+from neuralpolar.kernels.vectors.rows import add_second_half, transform
+from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, least_lane, mask_to_bits, where
 from neuralpolar.kernels.walks import dependence, program
 from neuralpolar.kernels.walks.dependence import Registers
 
 _INFINITY = 0x7F800000
+# Up to here, shuffling every block is faster than moving single lanes.
+_FEW_BLOCKS = 4
 
 # Rows of `Paths.numbers`. The last four describe each path's weakest bits within one node.
 COSTS, _EXTRA, _SPARE, _MARGIN, _PLACE, _PARITY_MARGIN, _PARITY_PLACE = range(7)
@@ -33,14 +35,19 @@ _FORK, _SUBTREE, _CHAINED, LEVEL_ROWS = range(4)
 
 
 class Paths(NamedTuple):
-    """A path that is not yet in use has an infinite cost. A row is `blocks` vectors."""
+    """A path that is not yet in use has an infinite cost. A row is `blocks` vectors.
+
+    `first_free` is the index of the first free bit.
+    """
 
     blocks: int
     group: int
     list_size: int
     exact: bool
+    first_free: int
     numbers: Pointer
     origins: Pointer
+    spare: Pointer
     spare_bits: Pointer
     registers: Registers
 
@@ -55,52 +62,85 @@ def _origins(paths: Paths, row: int) -> Pointer:
     return at(paths.origins, row * paths.blocks)
 
 
+@inline
+def latest_origins(paths: Paths) -> Pointer:
+    return _origins(paths, _SUBTREE)
+
+
 @routine
-def _follow(
-    origin: Pointer, blocks: int, rows: Pointer, size: int, width: int, spare: Pointer
-) -> None:
+def _follow(origin: Pointer, blocks: int, rows: Pointer, size: int, spare: Pointer) -> None:
     """Give each lane of `size` positions the values of its origin."""
     moved = False
     for block in range(blocks):
         moved |= any_lane(origin[block] != lane_numbers() + block * LANES)
     if moved and blocks == 1:
         sources = origin[0] & (LANES - 1)
-        for i in range(size * width):
+        for i in range(size):
             rows[i] = permute(rows[i], sources)
     elif moved:
         for position in range(size):
-            for i in range(width):
-                row = at(rows, position * blocks * width + i)
-                for block in range(blocks):
-                    spare[block] = row[block * width]
-                for block in range(blocks):
-                    sources, homes = origin[block] & (LANES - 1), origin[block] >> 4
-                    value = permute(spare[0], sources)
-                    for home in range(1, blocks):
-                        value = where(homes == home, permute(spare[home], sources), value)
-                    row[block * width] = value
+            row = at(rows, position * blocks)
+            for block in range(blocks):
+                spare[block] = row[block]
+            if blocks > _FEW_BLOCKS:
+                for lane in range(blocks * LANES):
+                    lanes(row)[lane] = lanes(spare)[lanes(origin)[lane]]
+                continue
+            for block in range(blocks):
+                sources, homes = origin[block] & (LANES - 1), origin[block] >> 4
+                value = permute(spare[0], sources)
+                for home in range(1, blocks):
+                    value = where(homes == home, permute(spare[home], sources), value)
+                row[block] = value
 
 
 @inline
 def _chain(paths: Paths, earlier: Pointer, later: Pointer) -> None:
     """Make the latest subtree's origins those of `earlier` followed by `later`."""
     chained = _origins(paths, _CHAINED)
-    _follow(later, paths.blocks, earlier, ONE, ONE, chained)
+    _follow(later, paths.blocks, earlier, ONE, chained)
     for block in range(paths.blocks):
         _origins(paths, _SUBTREE)[block] = earlier[block]
 
 
-def follow_first_child(paths: Paths, level: int, items: Pointer, size: int, width: int) -> None:
+@inline
+def note_first_child(paths: Paths, level: int, items: Pointer, rows: int) -> None:
+    """Keep its origins for later, and follow them in these rows of a single block."""
     latest = _origins(paths, _SUBTREE)
-    _follow(latest, paths.blocks, items, size, width, _numbers(paths, _SPARE))
+    _follow(latest, ONE, items, rows, _numbers(paths, _SPARE))
     for block in range(paths.blocks):
         _origins(paths, LEVEL_ROWS + level)[block] = latest[block]
 
 
-def follow_second_child(paths: Paths, level: int, bits: Pointer, size: int, width: int) -> None:
+def combine_paths(paths: Paths, level: int, bits: Pointer, half: int) -> None:
     latest = _origins(paths, _SUBTREE)
-    _follow(latest, paths.blocks, bits, size, width, paths.spare_bits)
+    _follow(latest, paths.blocks, bits, half, paths.spare_bits)
     _chain(paths, _origins(paths, LEVEL_ROWS + level), latest)
+    add_second_half(bits, half * paths.blocks)
+
+
+@inline
+def _extremes(stay: Pointer, flip: Pointer, size: int) -> tuple[int, int]:
+    """The first of the highest in `stay`, and the first of the lowest in `flip`."""
+    worst = best = rest = 0
+    if size > 2 * LANES:  # each lane's own come first
+        highs, lows, rest = load(stay), load(flip), size - size % LANES
+        worsts = bests = lane_numbers()
+        for first in range(LANES, rest, LANES):
+            high, low, numbers = (
+                load(at(stay, first)),
+                load(at(flip, first)),
+                lane_numbers() + first,
+            )
+            worsts, highs = where(high > highs, numbers, worsts), maximum(high, highs)
+            bests, lows = where(low < lows, numbers, bests), minimum(low, lows)
+        worst = least_lane(where(highs == 0 - least_lane(0 - highs), worsts, size))
+        best = least_lane(where(lows == least_lane(lows), bests, size))
+    highest, lowest = stay[worst], flip[best]
+    for lane in range(rest, size):
+        worst, highest = (lane, stay[lane]) if stay[lane] > highest else (worst, highest)
+        best, lowest = (lane, flip[lane]) if flip[lane] < lowest else (best, lowest)
+    return worst, best
 
 
 @routine
@@ -116,17 +156,15 @@ def _fork(paths: Paths) -> bool:
         flips[block] = flips[block] + costs[block]
         origin[block] = lane_numbers() + block * LANES
     # Floats that are not negative sort as integers do, and those compare faster.
-    stay, flip = keys(costs), keys(flips)
+    stay, flip, size = keys(costs), keys(flips), paths.list_size
     for first in range(0, paths.blocks * LANES, paths.group):
         while True:
-            worst = best = first
-            highest, lowest = stay[first], flip[first]
-            for lane in range(first + 1, first + paths.list_size):
-                worst, highest = (lane, stay[lane]) if stay[lane] > highest else (worst, highest)
-                best, lowest = (lane, flip[lane]) if flip[lane] < lowest else (best, lowest)
-            if lowest >= highest:
+            worst, best = _extremes(at(stay, first), at(flip, first), size)
+            worst, best = first + worst, first + best
+            if flip[best] >= stay[worst]:
                 break
-            stay[worst], flip[best], lanes(origin)[worst], changed = lowest, _INFINITY, best, True
+            stay[worst], lanes(origin)[worst], changed = flip[best], best, True
+            flip[best] = _INFINITY
     if changed:
         _chain(paths, _origins(paths, _SUBTREE), origin)
     return changed
@@ -158,7 +196,7 @@ def _repetition(paths: Paths, logits: Pointer, bits: Pointer, size: int) -> None
         _numbers(paths, _EXTRA)[block] = absolute(balance)
     _charge(paths, logits, bits, size)
     if _fork(paths):
-        _follow(origin, blocks, bits, size, ONE, paths.spare_bits)
+        _follow(origin, blocks, bits, size, paths.spare_bits)
         for block in range(blocks):
             flipped = mask_to_bits(origin[block] != lane_numbers() + block * LANES)
             for position in range(size):
@@ -218,9 +256,9 @@ def _flip_weakest(
             extra[block] = margin[block] + parity_margin[block]
         if not _fork(paths):
             return  # stronger bits would cost still more
-        _follow(origin, blocks, logits, size, ONE, spare)
-        _follow(origin, blocks, place, np.intp(3), ONE, spare)
-        _follow(origin, blocks, bits, size, ONE, paths.spare_bits)
+        _follow(origin, blocks, logits, size, spare)
+        _follow(origin, blocks, place, np.intp(3), spare)
+        _follow(origin, blocks, bits, size, paths.spare_bits)
         for block in range(blocks):
             flipped = origin[block] != lane_numbers() + block * LANES
             _flip(paths, bits, size, block, where(flipped, place[block], -1))
@@ -247,5 +285,5 @@ def decide_for_list(
             _repetition(paths, logits, bits, size)
     if registers.is_used:
         origin, spare = _origins(paths, _SUBTREE), _origins(paths, _CHAINED)
-        _follow(origin, paths.blocks, registers.slots, ONE, ONE, spare)
+        _follow(origin, paths.blocks, registers.slots, ONE, spare)
         dependence.after(registers, bits, start, size)

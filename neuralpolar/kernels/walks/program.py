@@ -1,4 +1,4 @@
-"""The steps of a flattened walk. A program has one row a step: (step, level, start).
+"""The steps of a flattened walk. A program has one row a step: (step, level, start, zeros).
 
 The step acts on the node over u[start : start + 2^level].
 """
@@ -12,6 +12,6 @@ FREE = 5
 REPETITION = 6
 PARITY = 7
 # After CHECK or BIT: the child takes one half's embeddings as they are, at the positions that have
-# at least `start` zero bits.
+# at least `zeros` zero bits.
 KEEP_FIRST = 8
 KEEP_SECOND = 9

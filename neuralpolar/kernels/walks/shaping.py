@@ -1,31 +1,31 @@
 """The policies of a shaped code: `policies.Shaper` and `policies.ShapedPaths`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY, LANES, SUREST_PRIOR
 from neuralpolar.kernels.jit import routine
+from neuralpolar.kernels.nodes.dispatch import Nodes
 from neuralpolar.kernels.nodes.llr import against
-from neuralpolar.kernels.nodes.trellis import PriorNodes, bit_prior, check_prior, odds_prior
+from neuralpolar.kernels.nodes.trellis import PriorNodes
 from neuralpolar.kernels.vectors.functions import (
     Pointer,
     absolute,
+    clamped,
     full,
     log,
-    maximum,
-    minimum,
     softplus,
 )
 from neuralpolar.kernels.vectors.memory import at, lanes
 from neuralpolar.kernels.vectors.simd import mask_to_bits
+from neuralpolar.kernels.walks import descent, program
 from neuralpolar.kernels.walks import paths as listed
-from neuralpolar.kernels.walks import program
+from neuralpolar.kernels.walks.descent import Step
 from neuralpolar.kernels.walks.paths import Paths
 
-_check, _bit, _to_odds = routine(check_prior), routine(bit_prior), routine(odds_prior)
-_decide = routine(listed.decide_for_list)
-_first, _second = routine(listed.follow_first_child), routine(listed.follow_second_child)
+_decide, _combine = routine(listed.decide_for_list), routine(listed.combine_paths)
+_descend, _logits = routine(descent.descend_paths), routine(descent.logits_of_paths)
 
 
 class Shaper(NamedTuple):
@@ -44,13 +44,13 @@ class ShapedPaths(NamedTuple):
 
 
 @routine
-def fill_root(items: Pointer, count: int, sections: np.ndarray) -> None:
+def fill_root(root: Pointer, count: int, sections: np.ndarray) -> None:
     """Each section fills an even share: natural order sorts bits by their place in a block."""
     kinds, width = sections.shape
     for item in range(count):
         kind = item * kinds // count
         for i in range(width):
-            items[(count + item) * width + i] = full(sections[kind, i])
+            root[item * width + i] = full(sections[kind, i])
 
 
 def shape(policy: Shaper, step: int, odds: Pointer, bits: Pointer, start: int, size: int) -> None:
@@ -61,31 +61,21 @@ def shape(policy: Shaper, step: int, odds: Pointer, bits: Pointer, start: int, s
         bits[0] = bits[0] ^ mask_to_bits(odds[0] > policy.thresholds[start])
 
 
-def follow_first_child(
-    policy: ShapedPaths, level: int, items: Pointer, size: int, width: int
+def combine_shaped(policy: ShapedPaths, level: int, bits: Pointer, half: int) -> None:
+    _combine(policy.paths, level, bits, half)
+
+
+def descend_both(
+    policy: ShapedPaths, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
 ) -> None:
-    _first(policy.paths, level, items, size, width)
+    _descend(policy.paths, nodes, tools, step, items, bits)
+    _descend(policy.paths, policy.prior, tools, step, policy.items, bits)
 
 
-def follow_second_child(
-    policy: ShapedPaths, level: int, bits: Pointer, size: int, width: int
-) -> None:
-    _second(policy.paths, level, bits, size, width)
-
-
-def descend_prior(policy: ShapedPaths, step: int, level: int, bits: Pointer) -> None:
-    prior, size = policy.prior, 1 << level
-    half = (size >> 1) * policy.blocks
-    own, child = at(policy.items, 2 * half * prior.width), at(policy.items, half * prior.width)
-    if step == program.CHECK:
-        _check(prior, own, own, child, half)
-    else:
-        _first(policy.paths, level, own, size, prior.width)
-        _bit(prior, own, own, bits, child, half)
-
-
-def walk_alone(policy: Shaper, step: int, level: int, bits: Pointer) -> None:
-    """Other policies carry no prior."""
+def logits_of_model(
+    policy: ShapedPaths, nodes: Nodes, tools: Any, step: Step, items: Pointer
+) -> Pointer:
+    return _logits(policy.paths, nodes, tools, step, items)
 
 
 def decide_for_shaped_list(
@@ -93,10 +83,10 @@ def decide_for_shaped_list(
 ) -> None:
     """Take the prior out of the costs, and leave the rest to the plain list."""
     paths, blocks = policy.paths, policy.blocks
-    odds, costs = at(policy.items, blocks * policy.prior.width), paths.numbers
-    _to_odds(policy.prior, odds, odds, blocks)
+    odds, costs = at(paths.spare, blocks), paths.numbers
+    descent.logits_into(paths, policy.prior, odds, start, size, policy.items, odds)
     for block in range(blocks):
-        prior = maximum(minimum(log(odds[block]), SUREST_PRIOR), -SUREST_PRIOR)
+        prior = clamped(log(odds[block]), SUREST_PRIOR)
         if step == program.FROZEN:
             bits[block] = bits[block] ^ mask_to_bits(odds[block] > policy.thresholds[start])
             costs[block] = costs[block] - softplus(against(prior, bits[block]))

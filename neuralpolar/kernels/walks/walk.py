@@ -1,7 +1,7 @@
 """The successive walk as a loop over a flat program, and its entry points.
 
-It repeats `decoding.walk`, because compiled code cannot call tensor models. The embeddings of level
-l start at item 2^l * blocks. `bits` starts as u with the frozen values, and ends as the codeword.
+It repeats `decoding.walk`, because compiled code cannot call tensor models. `bits` starts as u with
+the frozen values, and ends as the codeword.
 """
 
 from typing import Any
@@ -10,74 +10,65 @@ import numpy as np
 
 from neuralpolar.kernels import LANES, ONE
 from neuralpolar.kernels.jit import by_type, kernel, routine
-from neuralpolar.kernels.nodes.dispatch import Nodes, bit_node, check_node, prepare, to_logits
+from neuralpolar.kernels.nodes.dispatch import Nodes, close, prepare
+from neuralpolar.kernels.nodes.octets import BLOCKS, OctetNodes, fill_root
 from neuralpolar.kernels.vectors.functions import Pointer, full
-from neuralpolar.kernels.vectors.memory import at, lanes, pointer, vectors
-from neuralpolar.kernels.vectors.rows import add_second_half, collect, spread, transform
-from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, splat, where
-from neuralpolar.kernels.walks import dependence, greedy, program, shaping
+from neuralpolar.kernels.vectors.memory import at, lanes, octets, pointer, vectors
+from neuralpolar.kernels.vectors.rows import collect, spread, transform
+from neuralpolar.kernels.vectors.simd import (
+    any_lane,
+    lane_numbers,
+    mask_to_bits,
+    splat,
+    to_mask,
+    to_word,
+    where,
+)
+from neuralpolar.kernels.walks import dependence, descent, greedy, program, shaping
 from neuralpolar.kernels.walks import paths as listed
 from neuralpolar.kernels.walks.dependence import Registers
 from neuralpolar.kernels.walks.greedy import Genie, Greedy
+from neuralpolar.kernels.walks.greedy_octets import GreedyOctets, combine_words, decide_octets
 from neuralpolar.kernels.walks.paths import Paths
 from neuralpolar.kernels.walks.range_coder import Oracle, consult
 from neuralpolar.kernels.walks.shaping import ShapedPaths, Shaper
 
-_POLICIES = Greedy, Genie, Shaper, Oracle, Paths, ShapedPaths
+_POLICIES = Greedy, Genie, Shaper, Oracle, GreedyOctets, Paths, ShapedPaths
 _decide = by_type(
     _POLICIES,
     greedy.decide_greedily,
     greedy.record,
     shaping.shape,
     consult,
+    decide_octets,
     listed.decide_for_list,
     shaping.decide_for_shaped_list,
 )
-_STAY = [greedy.stay] * 4
-_after_first = by_type(_POLICIES, *_STAY, listed.follow_first_child, shaping.follow_first_child)
-_after_second = by_type(_POLICIES, *_STAY, listed.follow_second_child, shaping.follow_second_child)
-_descend = by_type(_POLICIES, *[shaping.walk_alone] * 5, shaping.descend_prior)
-
-
-@routine
-def _keep(kept: Pointer, child: Pointer, level: int, zeros: int, width: int) -> None:
-    for position in range(1 << level):
-        found, ones = level, position
-        while ones:
-            found, ones = found - 1, ones & (ones - 1)
-        if found >= zeros:
-            for i in range(position * width, (position + 1) * width):
-                child[i] = kept[i]
+_descend = by_type(
+    _POLICIES, *[descent.descend_alone] * 5, descent.descend_paths, shaping.descend_both
+)
+_logits = by_type(
+    _POLICIES, *[descent.logits_alone] * 5, descent.logits_of_paths, shaping.logits_of_model
+)
+_combine = by_type(
+    _POLICIES, *[greedy.combine] * 4, combine_words, listed.combine_paths, shaping.combine_shaped
+)
 
 
 @routine
 def walk(
     nodes: Nodes, policy: Any, tools: Any, steps: Pointer, count: int, items: Pointer, word: Pointer
 ) -> None:
-    blocks, width = policy.blocks, nodes.width
-    for number in range(count):
-        step, level, start = steps[3 * number], steps[3 * number + 1], steps[3 * number + 2]
-        size = 1 << level
-        half = (size >> 1) * blocks
-        own, child = at(items, size * blocks * width), at(items, half * width)
-        bits = at(word, start * blocks)
-        if step == program.CHECK:
-            check_node(nodes, tools, own, child, half)
-            _descend(policy, step, level, bits)
-        elif step == program.BIT:
-            _after_first(policy, level, own, size, width)
-            bit_node(nodes, tools, own, bits, child, half)
-            _descend(policy, step, level, bits)
-        elif step == program.COMBINE:
-            _after_second(policy, level, bits, size >> 1, ONE)
-            add_second_half(bits, half)
-        elif step >= program.KEEP_FIRST:
-            kept = at(own, (step - program.KEEP_FIRST) * half * width)
-            _keep(kept, child, level - 1, start, blocks * width)
+    for row in range(0, 4 * count, 4):
+        kind, level, start, _ = step = steps[row], steps[row + 1], steps[row + 2], steps[row + 3]
+        size, bits = 1 << level, at(word, start * policy.blocks)
+        if kind == program.COMBINE:
+            _combine(policy, level, bits, size >> 1)
+        elif kind <= program.BIT or kind >= program.KEEP_FIRST:
+            _descend(policy, nodes, tools, step, items, bits)
         else:
-            if step != program.KNOWN:
-                to_logits(nodes, tools, own, size * blocks)
-            _decide(policy, step, own, bits, start, size)
+            logits = items if kind == program.KNOWN else _logits(policy, nodes, tools, step, items)
+            _decide(policy, kind, logits, bits, start, size)
 
 
 @routine
@@ -85,18 +76,19 @@ def _load(
     nodes: Nodes, frames: Pointer, count: int, n: int, items: Pointer, index: Pointer, group: int
 ) -> bool:
     """Make the root's embeddings. Return whether the frames are free of NaN."""
-    blocks, width = (group + LANES - 1) // LANES, nodes.width
-    root = at(items, n * blocks * width)
+    width, own = nodes.width, min(group, LANES)
+    root = at(items, n * ((group + LANES - 1) // LANES) * width)
     if width == 1:
-        spread(frames, n, count, n, root, index, group, width)
-        return prepare(nodes, root, n * blocks)
+        spread(frames, n, count, n, root, index, own, width)
+        return prepare(nodes, root, n)
     # A few positions at a time, so that wide embeddings are still in the cache.
     slab = min(n, LANES if width < 4 else 4) * width
     for first in range(0, n * width, slab):
-        spread(at(frames, first), n * width, count, slab, root, at(index, first), group, width)
+        spread(at(frames, first), n * width, count, slab, root, at(index, first), own, width)
         for column in range(first, first + slab, width):
-            if not prepare(nodes, at(root, index[column]), blocks):
+            if not prepare(nodes, at(root, index[column]), ONE):
                 return False
+    close(nodes, root, n)
     return True
 
 
@@ -104,10 +96,17 @@ def _load(
 def _freeze(
     frozen: np.ndarray, first: int, count: int, n: int, bits: Pointer, index: Pointer, group: int
 ) -> None:
-    """Put the frozen values in u, and the CRC mask just after it."""
-    shared, columns = len(frozen) == 1, frozen.shape[1]
     for i in range(n * ((group + LANES - 1) // LANES)):
         bits[i] = splat(np.int8(0))
+    _place(frozen, first, count, bits, index, group)
+
+
+@routine
+def _place(
+    frozen: np.ndarray, first: int, count: int, bits: Pointer, index: Pointer, group: int
+) -> None:
+    """Put the frozen values in u, and the CRC mask just after it."""
+    shared, columns = len(frozen) == 1, frozen.shape[1]
     values = at(pointer(frozen), 0 if shared else first * columns)
     spread(values, columns, 1 if shared else count, columns, bits, index, group, ONE)
 
@@ -120,6 +119,16 @@ def _syndromes(bits: Pointer, rows: Pointer, remainders: Pointer, count: int) ->
     return total
 
 
+@routine
+def _deliver(u: Pointer, plan: Any, arrays: Any, first: int, count: int) -> None:
+    (rows, remainders), (messages, passed) = plan[4:6], arrays[2:]
+    k = messages.shape[1]
+    collect(u, pointer(rows), at(pointer(messages), first * k), count, k)
+    syndromes = _syndromes(u, pointer(rows), pointer(remainders), len(remainders))
+    for frame in range(count):
+        passed[first + frame] = any_lane((syndromes == 0) & (lane_numbers() == frame))
+
+
 @kernel
 def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any) -> bool:
     """Decode without a list. Return False at the first NaN.
@@ -127,13 +136,9 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
     `decoding.compiled` describes `plan` and `room`. `arrays` holds the inputs to E's last step, the
     frozen values, and space for the messages and for whether each passes its CRC.
     """
-    n, steps, input_rows, frozen_rows, message_rows, remainders, table = plan
-    inputs, frozen, messages, passed = arrays
+    (n, steps, input_rows, frozen_rows), table, (inputs, frozen) = plan[:4], plan[6], arrays[:2]
     items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
-    k, registers = (
-        messages.shape[1],
-        Registers(len(table) > 0, ONE, pointer(table), vectors(room[3])),
-    )
+    registers = Registers(len(table) > 0, ONE, pointer(table), vectors(room[3]))
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
@@ -144,10 +149,33 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
         walk(nodes, Greedy(ONE, registers), tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, ONE)
         dependence.undo(registers, bits, n)
-        collect(bits, pointer(message_rows), at(pointer(messages), first * k), count, k)
-        syndromes = _syndromes(bits, pointer(message_rows), pointer(remainders), len(remainders))
-        for frame in range(count):
-            passed[first + frame] = any_lane((syndromes == 0) & (lane_numbers() == frame))
+        _deliver(bits, plan, arrays, first, count)
+    return True
+
+
+@kernel
+def decode_octets(nodes: OctetNodes, plan: Any, room: Any, arrays: Any) -> bool:
+    """`decode` in 8 bits, for a code without dependent bits."""
+    (n, steps, input_rows, frozen_rows, message_rows), (inputs, frozen) = plan[:5], arrays[:2]
+    # All that lies before the root is spare outside the walk, and holds u as bytes.
+    spare, bits, u = vectors(room[0]), pointer(room[1]), pointer(room[2])
+    items = at(spare, (len(room[2]) - n) * BLOCKS)
+    for first in range(0, len(inputs), BLOCKS * LANES):
+        count = min(BLOCKS * LANES, len(inputs) - first)
+        if len(frozen) > 1 or first == 0:
+            for done in range(0, count, LANES):
+                own, rows = at(spare, done // LANES), pointer(frozen_rows)
+                _place(frozen, first + done, min(LANES, count - done), own, rows, ONE)
+            for row in frozen_rows:
+                u[row // BLOCKS] = to_word(octets(at(spare, row))[0] != 0)
+        frames, root = at(pointer(inputs), first * n), at(items, n * BLOCKS)
+        if not fill_root(nodes, frames, count, n, root, pointer(input_rows), spare):
+            return False
+        walk(nodes, GreedyOctets(ONE, u), spare, pointer(steps), len(steps), items, bits)
+        for row in message_rows:
+            octets(at(spare, row))[0] = mask_to_bits(to_mask(u[row // BLOCKS]))
+        for done in range(0, count, LANES):
+            _deliver(at(spare, done // LANES), plan, arrays, first + done, min(LANES, count - done))
     return True
 
 
@@ -160,6 +188,7 @@ def decode_list(
     arrays: Any,
     group: int,
     list_size: int,
+    first_free: int,
     prior: Any,
 ) -> bool:
     """`decode` with a list, whose paths take `group` lanes.
@@ -172,8 +201,8 @@ def decode_list(
     blocks, together = (group + LANES - 1) // LANES, max(1, LANES // group)
     exact = nodes.exact or prior is not None
     registers = Registers(len(table) > 0, blocks, pointer(table), vectors(room[3]))
-    own = vectors(room[4]), vectors(room[5]), vectors(room[6])
-    paths = Paths(blocks, group, list_size, exact, own[0], own[1], own[2], registers)
+    own = vectors(room[4]), vectors(room[5]), vectors(room[6]), vectors(room[7])
+    paths = Paths(blocks, group, list_size, exact, first_free, *own, registers)
     costs, rows = lanes(paths.numbers), pointer(message_rows)
     for first in range(0, len(inputs), together):
         count = min(together, len(inputs) - first)
@@ -187,8 +216,8 @@ def decode_list(
         if prior is None:
             walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
         else:
-            shaping.fill_root(vectors(room[7]), n * blocks, prior[1])
-            shaped = ShapedPaths(blocks, paths, prior[0], vectors(room[7]), pointer(prior[2]))
+            shaped = ShapedPaths(blocks, paths, prior[0], vectors(room[8]), pointer(prior[2]))
+            shaping.fill_root(at(shaped.items, n * blocks * prior[0].width), n, prior[1])
             walk(nodes, shaped, tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, blocks)
         dependence.undo(registers, bits, n)
@@ -243,7 +272,7 @@ def shape(prior: Any, plan: Any, room: Any, u: np.ndarray, words: np.ndarray) ->
     items, bits = vectors(room[0]), vectors(room[1])
     for first in range(0, len(u), LANES):
         count = min(LANES, len(u) - first)
-        shaping.fill_root(items, n, sections)
+        shaping.fill_root(at(items, n * nodes.width), n, sections)
         spread(at(pointer(u), first * n), n, count, n, bits, pointer(rows), ONE, ONE)
         walk(
             nodes, Shaper(ONE, pointer(thresholds)), items, pointer(steps), len(steps), items, bits

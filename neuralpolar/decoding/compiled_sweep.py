@@ -1,0 +1,56 @@
+"""The sweep of an `NSC` on the compiled kernels, for training."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from neuralpolar.codes.transform import reorder
+from neuralpolar.decoding.sweep import Depth, root_embeddings, sweep, sweep_block
+from neuralpolar.models.base import Model
+from neuralpolar.models.nsc import EPSILON, NSC
+
+
+def every_depth(model: Model, x: Tensor, y: Tensor) -> Depth:
+    """Those of `sweep_block` in one piece, ``[depths, n, frames, ...]``."""
+    if type(model) is not NSC or not model.bit.has_kernel_for(x.new_ones(1, dtype=torch.float32)):
+        return _stacked(sweep_block(model, x, y))
+    root, bits = root_embeddings(model, y, x.shape[1]), [reorder(x.T, "bit_reversed")]
+    while (nodes := 2 ** (len(bits) - 1)) < len(root):
+        bits.append(bits[-1].clone())
+        halves = bits[-1].view(nodes, 2, -1)
+        halves[:, 0].bitwise_xor_(halves[:, 1])
+    size, every = model.options["embedding"], torch.stack(bits)
+    weights = model.check.flat_weights(), model.bit.flat_weights()
+    found = _Swept.apply(root[..., :size], *weights, (model.check.sizes, model.bit.sizes), every)
+    if model.exact:
+        carried = _stacked(sweep(model.exact, root[..., size:], bits[0][..., None]))
+        found = torch.cat([found, carried.embeddings], -1)
+    return Depth(found, every)
+
+
+def _stacked(depths: Any) -> Depth:
+    pairs = [(own.embeddings.flatten(0, 1), own.bits.flatten(0, 1)) for own in depths]
+    return Depth(*map(torch.stack, zip(*pairs, strict=True)))
+
+
+class _Swept(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, root: Tensor, check: Tensor, bit: Tensor, sizes: Any, bits: Tensor
+    ) -> Tensor:
+        from neuralpolar.kernels.standalone import network_sweep  # Numba loads slowly
+
+        networks = (sizes[0], check.detach().numpy()), (sizes[1], bit.detach().numpy())
+        depths, tape = network_sweep.forward(networks, root.detach().numpy(), bits.numpy(), EPSILON)
+        context.kept = networks, depths, tape
+        return torch.from_numpy(depths)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
+        from neuralpolar.kernels.standalone import network_sweep
+
+        found = network_sweep.backward(*context.kept, wanted.numpy())
+        return *map(torch.from_numpy, found), None, None

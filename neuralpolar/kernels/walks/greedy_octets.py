@@ -1,0 +1,88 @@
+"""The leaf policy of 8-bit min-sum."""
+
+from typing import NamedTuple
+
+from neuralpolar.kernels.jit import inline
+from neuralpolar.kernels.nodes.octets import signed_sum
+from neuralpolar.kernels.vectors.functions import Floats, Pointer, maximum, minimum
+from neuralpolar.kernels.vectors.memory import at, octets
+from neuralpolar.kernels.vectors.simd import to_word
+from neuralpolar.kernels.walks import program
+
+
+class GreedyOctets(NamedTuple):
+    """`u` has the frozen values, and gets the free ones."""
+
+    blocks: int
+    u: Pointer
+
+
+@inline
+def _size(logit: Floats) -> Floats:
+    return maximum(logit, 0 - logit)
+
+
+def combine_words(policy: GreedyOctets, level: int, bits: Pointer, half: int) -> None:
+    for i in range(half):
+        bits[i] ^= bits[half + i]
+
+
+@inline
+def _transform(bits: Pointer, size: int) -> None:
+    if size == 2:
+        bits[0] ^= bits[1]
+    for i in range(0, size - 3, 4):
+        a, b, c, d = bits[i], bits[i + 1], bits[i + 2], bits[i + 3]
+        bits[i], bits[i + 1], bits[i + 2] = a ^ b ^ c ^ d, b ^ d, c ^ d
+    half = 4
+    while half < size:
+        for start in range(0, size, 2 * half):
+            for i in range(start, start + half, 4):
+                low, high = at(bits, i), at(bits, i + half)
+                low[0], low[1], low[2], low[3] = (
+                    low[0] ^ high[0],
+                    low[1] ^ high[1],
+                    low[2] ^ high[2],
+                    low[3] ^ high[3],
+                )
+        half *= 2
+
+
+@inline
+def _repeated(logits: Pointer, bits: Pointer, size: int) -> int:
+    """The sums go in the order of the bit nodes that they replace, and so saturate alike."""
+    half = size >> 1
+    while half:
+        word = at(bits, size - 2 * half)
+        for i in range(half):
+            logits[i] = signed_sum(logits[i], logits[half + i], word[i] ^ word[half + i])
+        half >>= 1
+    return to_word(logits[0] > 0)
+
+
+def decide_octets(
+    policy: GreedyOctets, step: int, items: Pointer, bits: Pointer, start: int, size: int
+) -> None:
+    logits, u = octets(items), at(policy.u, start)
+    if step == program.FREE:
+        for i in range(size):
+            bits[i] = u[i] = to_word(logits[i] > 0)
+    elif step == program.PARITY:
+        error, least = u[0], _size(logits[0])
+        for i in range(size):
+            bits[i] = to_word(logits[i] > 0)
+            error, least = error ^ bits[i], minimum(_size(logits[i]), least)
+        for i in range(size):  # the first of the weakest takes the error
+            flip = error & to_word(_size(logits[i]) == least)
+            bits[i] = u[i] = bits[i] ^ flip
+            error ^= flip
+    else:
+        if step == program.REPETITION:
+            u[size - 1] = 0
+        for i in range(size):
+            bits[i] = u[i]
+    _transform(u if step == program.FREE or step == program.PARITY else bits, size)
+    if step == program.REPETITION:
+        u[size - 1] = flip = _repeated(logits, bits, size)
+        for i in range(size):
+            bits[i] ^= flip

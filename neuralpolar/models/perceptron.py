@@ -1,0 +1,85 @@
+"""The small network from which the learned models are built."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+from torch.nn.utils import parameters_to_vector
+
+from neuralpolar.checks import whole_number
+from neuralpolar.kernels import COMPILED_UNITS
+from neuralpolar.tensors import in_tiles, may_use_kernel
+
+MAX_WIDTH = 2**14
+MAX_LAYERS = 16
+_MOST_VALUES = 2 * COMPILED_UNITS + 1
+
+
+class Perceptron(nn.Module):
+    """A network with `layers` hidden layers, applied along the last axis."""
+
+    def __init__(self, inputs: int, hidden: int, layers: int, outputs: int) -> None:
+        super().__init__()
+        self.hidden = hidden = whole_number("hidden", hidden, 1, MAX_WIDTH)
+        sizes = [inputs, *[hidden] * whole_number("layers", layers, 1, MAX_LAYERS), outputs]
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
+        self.sizes = np.array(sizes, np.intp)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        rows = inputs.flatten(0, -2)
+        if self.has_kernel_for(rows):
+            weights = self.flat_weights()
+            keeps = torch.is_grad_enabled() and (rows.requires_grad or weights.requires_grad)
+            return _Compiled.apply(rows, weights, self.sizes, keeps).view(*inputs.shape[:-1], -1)
+        return in_tiles(self._apply_to, len(rows) * self.hidden, rows).unflatten(
+            0, inputs.shape[:-1]
+        )
+
+    @torch.no_grad()
+    def silence(self, chosen: Callable[[Tensor], Tensor] = lambda outputs: outputs) -> None:
+        """Make the outputs zero, or those that `chosen` picks out of them."""
+        last = cast(nn.Linear, self.layers[-1])
+        rows = chosen(torch.arange(last.out_features, device=last.bias.device)).flatten()
+        last.weight[rows], last.bias[rows] = 0, 0
+
+    def flat_weights(self) -> Tensor:
+        return parameters_to_vector(self.parameters())
+
+    def has_kernel_for(self, inputs: Tensor) -> bool:
+        if not may_use_kernel(inputs) or torch.is_autocast_enabled("cpu"):
+            return False
+        is_single = inputs.dtype == self.layers[0].weight.dtype == torch.float32
+        return is_single and self.sizes.max() <= _MOST_VALUES and self.hidden <= COMPILED_UNITS
+
+    def _apply_to(self, values: Tensor) -> Tensor:
+        """Weights of 16 bits round within the network alone."""
+        *hidden, last = self.layers
+        values = values.to(dtype := cast(nn.Linear, last).weight.dtype)
+        for layer in hidden:
+            values = nn.functional.silu(layer(values), inplace=not torch.is_grad_enabled())
+        return last(values).float() if dtype.itemsize == 2 else last(values)
+
+
+class _Compiled(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, rows: Tensor, weights: Tensor, sizes: Any, keeps: bool) -> Tensor:
+        from neuralpolar.kernels.standalone import perceptron  # Numba loads slowly
+
+        x, context.network = rows.detach().contiguous(), (sizes, weights.detach().numpy())
+        y, sums = perceptron.forward(*context.network, x.numpy(), keeps)
+        context.save_for_backward(x, torch.from_numpy(sums))
+        return torch.from_numpy(y)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
+        from neuralpolar.kernels.standalone import perceptron
+
+        kept, follows = [own.numpy() for own in context.saved_tensors], context.needs_input_grad[0]
+        found = perceptron.backward(*context.network, kept, wanted.contiguous().numpy(), follows)
+        of_rows, of_weights = map(torch.from_numpy, found)
+        return of_rows if follows else None, of_weights, None, None

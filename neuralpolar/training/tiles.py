@@ -1,0 +1,107 @@
+"""How training uses the CPU.
+
+A step is hundreds of small operations. PyTorch's threads gain little on those, and beside a busy
+process they wait for each other at every one. So each operation gets one thread. A large step is
+cut into tiles of frames that stay in the cache, and threads take whole tiles. The tiles follow from
+the step's size alone, so the result does not depend on the number of threads.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.sources import Samples
+from neuralpolar.models import NSC, Model, NeuralTrellis
+from neuralpolar.tensors import with_kernels
+from neuralpolar.training.losses import batch_loss
+
+# With fewer multiplications in a tile, Python would take most of its time.
+_PRODUCTS_IN_A_TILE = 2**29
+_THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    if (before := torch.get_num_threads()) != count:
+        torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        if before != count:
+            torch.set_num_threads(before)
+
+
+@contextmanager
+def training_mode() -> Iterator[None]:
+    """One thread for each operation, and kernels wherever there are some."""
+    token = _THREADS.set(_THREADS.get() or torch.get_num_threads())
+    try:
+        with _threads(1), with_kernels():
+            yield
+    finally:
+        _THREADS.reset(token)
+
+
+def all_threads() -> AbstractContextManager[None]:
+    """Those from before `training_mode`."""
+    return _threads(_THREADS.get() or torch.get_num_threads())
+
+
+def step_loss(model: Model, samples: Samples, teacher: Model | None = None) -> Tensor:
+    """`batch_loss`, in tiles if the step is large."""
+    weights = [own for own in model.parameters() if own.requires_grad]
+    with training_mode():
+        if (count := _tile_count(model, samples)) < 2 or not torch.is_grad_enabled():
+            return batch_loss(model, samples, teacher)
+        pairs = zip(samples.x.tensor_split(count), samples.y.tensor_split(count), strict=True)
+        tiles = [Samples(x, y, samples.law) for x, y in pairs]
+        measure = partial(_measured, model, teacher, weights, len(samples.x))
+        return _Summed.apply(measure, tiles, *weights)
+
+
+def _tile_count(model: Model, samples: Samples) -> int:
+    """Only our own models are known to treat their frames apart."""
+    is_plain = samples.y.is_cpu and not (
+        samples.y.requires_grad or torch.is_autocast_enabled("cpu")
+    )
+    if type(model) not in (NSC, NeuralTrellis) or not is_plain:
+        return 1
+    frames, n = samples.x.shape
+    products = frames * n * sum(own.numel() for own in model.parameters())
+    return min(
+        frames, products * (n.bit_length() if type(model) is NSC else 1) // _PRODUCTS_IN_A_TILE
+    )
+
+
+def _measured(
+    model: Model, teacher: Model | None, weights: list[Tensor], frames: int, tile: Samples
+) -> list[Any]:
+    """The tile's share of the loss, and of each gradient."""
+    with torch.enable_grad(), with_kernels():
+        loss = batch_loss(model, tile, teacher) * (len(tile.x) / frames)
+        return [loss.detach(), *torch.autograd.grad(loss, weights, materialize_grads=True)]
+
+
+class _Summed(torch.autograd.Function):
+    """A loss whose gradient is found as it is computed, so that no tile's values are kept."""
+
+    @staticmethod
+    def forward(
+        context: Any, measure: Callable[[Samples], list[Tensor]], tiles: list[Samples], *_: Tensor
+    ) -> Tensor:
+        with ThreadPoolExecutor(min(_THREADS.get() or 1, len(tiles))) as pool:
+            total, *others = pool.map(measure, tiles)
+        for other in others:
+            total = list(map(torch.add, total, other))
+        loss, *context.gradients = total
+        return loss
+
+    @staticmethod
+    def backward(context: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *(scale * own for own in context.gradients)
