@@ -1,0 +1,157 @@
+"""What differs between devices: their names, their memory, their precision and their clocks."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import InputError
+
+_Result = TypeVar("_Result")
+CPU = torch.device("cpu")
+# For a device that does not tell.
+_ASSUMED_BYTES = 2**32
+_NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+
+
+class NoRoomError(InputError):
+    """Even one frame is too large for the device."""
+
+
+def as_device(name: Any) -> torch.device:
+    """Besides the CPU, any accelerator that PyTorch has found."""
+    name = str(name) if isinstance(name, torch.device) else name
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cpu":
+        return CPU
+    kind, _, index = str(name).partition(":")
+    module = getattr(torch, kind, None) if kind != "cpu" else None
+    is_known = hasattr(module, "device_count") and kind != "accelerator"
+    if not is_known or not (name == kind or index.isdecimal()):
+        raise InputError(f"device={name!r} is unknown; use auto, cpu, cuda, cuda:N or mps")
+    if int(index or 0) >= (found := device_count(torch.device(kind))):
+        raise InputError(
+            f"device={name}, but PyTorch finds {found or 'no'} {kind.upper()} GPU(s); use device=cpu"
+        )
+    return torch.device(name)
+
+
+def device_count(device: torch.device) -> int:
+    return _module(device).device_count()
+
+
+def _module(device: torch.device) -> Any:
+    return getattr(torch, device.type, None)
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """float64, unless the device lacks it, as Apple's do."""
+    try:
+        return torch.float64 if device == CPU else torch.empty(0, device=device).double().dtype
+    except TypeError:
+        return torch.float32
+
+
+def precision(wide: bool, like: Tensor) -> torch.dtype:
+    return widest(like.device) if wide else torch.float32
+
+
+def with_doubles(device: torch.device) -> torch.device:
+    """Where to do work that needs float64: on the device if it can, and otherwise on the host."""
+    return device if widest(device) == torch.float64 else CPU
+
+
+def moved(values: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Values on a device, in a precision that it has. The host does not wait for the copy."""
+    dtype = dtype or values.dtype
+    if dtype in _NARROWER and widest(device) != torch.float64:
+        dtype = _NARROWER[dtype]
+    if not values.is_cpu:
+        return values.to(device).to(dtype)
+    # Metal may read the source after the call has returned.
+    return values.to(dtype).to(device, non_blocking=device.type != "mps")
+
+
+def free_bytes(device: torch.device) -> int:
+    """What a GPU can still give, with what PyTorch holds there for later use."""
+    module = _module(device)
+    if hasattr(module, "mem_get_info"):
+        spare = module.memory_reserved(device) - module.memory_allocated(device)
+        return module.mem_get_info(device)[0] + spare
+    if hasattr(module, "recommended_max_memory"):  # the host shares it, so leave it half
+        return max(0, module.recommended_max_memory() // 2 - module.current_allocated_memory())
+    return _ASSUMED_BYTES
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    is_told = isinstance(error, RuntimeError) and "out of memory" in str(error)
+    return is_told or isinstance(error, torch.OutOfMemoryError | NoRoomError)
+
+
+class Batches:
+    """A batch size, which is halved for good whenever the device runs out of memory."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def first(self, count: int, job: Callable[[int], _Result]) -> tuple[int, _Result]:
+        """Call `job` with as many of `count` frames as fit. Return that number and its result."""
+        while True:
+            count = min(count, self.size)
+            try:
+                return count, job(count)
+            except (RuntimeError, NoRoomError) as error:
+                if not is_out_of_memory(error):
+                    raise
+            # Outside the handler, whose traceback holds on to the failed try's tensors.
+            if count <= 1:
+                raise NoRoomError(
+                    "the device is out of memory for a single frame; use a smaller model, list or "
+                    "block length, or device=cpu"
+                )
+            self.size = count // 2
+
+    def map(self, total: int, job: Callable[[slice], _Result]) -> Iterator[_Result]:
+        """The results of `job` for slices that cover `total` frames in order."""
+        done = 0
+
+        def from_here(count: int) -> _Result:
+            return job(slice(done, done + count))
+
+        while done < total:
+            count, result = self.first(total - done, from_here)
+            yield result
+            done += count
+
+
+def now(device: torch.device) -> float:
+    """The time in seconds, once the device has finished its work."""
+    if device.type == "mps":
+        torch.mps.synchronize()
+    elif device.type not in ("cpu", "meta"):
+        _module(device).synchronize(device)
+    return time.perf_counter()
+
+
+class Stopwatch:
+    """Times the work that is queued within it. Read `seconds` once the host has waited for that."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self._marks = device, list[Any]()
+
+    def _mark(self, *_: Any) -> None:
+        if hasattr(module := _module(self.device), "current_stream") and self.device != CPU:
+            self._marks.append(module.Event(enable_timing=True))
+            self._marks[-1].record(module.current_stream(self.device))
+        else:
+            self._marks.append(now(self.device))
+
+    __enter__ = __exit__ = _mark
+
+    @property
+    def seconds(self) -> float:
+        start, stop = self._marks
+        return stop - start if isinstance(start, float) else start.elapsed_time(stop) / 1e3
