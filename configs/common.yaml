@@ -25,7 +25,7 @@ hydra:
         out=DIR             where results go; under --multirun, DIR/0, DIR/1, ...
         overwrite=true      replace the results in an existing DIR
         seed=0              fixes every random draw
-        device=auto         auto, cpu, cuda or cuda:N
+        device=auto         auto, cpu, cuda, cuda:N or mps
         imports=[MODULE]    modules to import first, which define models of your own
 
       Choose from a group with GROUP=NAME, and set its keys with GROUP.KEY=VALUE.

@@ -44,7 +44,7 @@ hydra:
                             (exact trellis) and neural; by default all of those that apply.
                             equalised is sc on the logits of a BCJR equaliser, and bp is
                             belief propagation, for up to iterations=20 rounds
-        check_node=exact    exact or minsum, for sc
+        check_node=exact    exact, minsum or the 8-bit minsum8, for sc
         tolerance=1e-5      for sct with deletions: the FER that speed may cost; 0 is exact
         list_size=1       * the paths kept; add code.crc=crc11 to choose among them
         adaptive=true       grow the list only for frames that fail a CRC of 16 bits or more

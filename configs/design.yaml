@@ -26,7 +26,7 @@ hydra:
         input=NAME          for exact decoders: bernoulli or markov gives a shaped code
         decoder=NAME        neural, sct, segmented or sc; by default the first of these that applies.
                             Or equalised, which is sc on the logits of a BCJR equaliser
-        check_node=exact    exact or minsum, for sc
+        check_node=exact    exact, minsum or the 8-bit minsum8, for sc
         code.n=1024         the block length, any number
         code.k=K            or code.rate=R, or code.target_fer=P (by default 0.01)
         code.crc=NAME       such as crc11; its bits come on top of K

@@ -29,5 +29,6 @@ hydra:
         trainer.max_states=N  cap a neural_trellis, which otherwise sizes itself
         teacher=FILE        learn from another model's posteriors instead of hard bits
         trainer.devices=N   train on several GPUs or CPU processes
+        trainer.num_nodes=N train on several machines, under Slurm's srun
         resume=DIR          continue that run, with its settings; or name its last.ckpt
         resume=true         continue the run in out=, or start it if there is none

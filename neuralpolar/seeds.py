@@ -38,7 +38,9 @@ def seed_globals(generator: torch.Generator) -> None:
 def seeded_globals(generator: torch.Generator) -> Iterator[None]:
     """`seed_globals` for a while. The caller's own random streams go on as if nothing had been."""
     states = np.random.get_state(), random.getstate()
-    with torch.random.fork_rng(devices=[generator.device] * (generator.device.type == "cuda")):
+    kind = generator.device.type if generator.device.type in ("mps", "xpu") else "cuda"
+    devices = [generator.device] * (generator.device.type == kind)
+    with torch.random.fork_rng(devices, device_type=kind):
         seed_globals(generator)
         try:
             yield
@@ -50,3 +52,9 @@ def seeded_globals(generator: torch.Generator) -> Iterator[None]:
 def borrowed_globals(generator: torch.Generator) -> AbstractContextManager[None]:
     """`seeded_globals`, with a stream that is apart from the generator's own."""
     return seeded_globals(stream(generator.initial_seed(), Purpose.SET_UP, generator.device))
+
+
+def offspring(generator: torch.Generator, device: torch.device) -> torch.Generator:
+    """A generator on another device, seeded by a draw from this one."""
+    seed = torch.randint(2**31 - 1, (), generator=generator, device=generator.device)
+    return torch.Generator(device).manual_seed(int(seed))

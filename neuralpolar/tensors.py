@@ -1,7 +1,6 @@
 """Users' arrays as checked tensors."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -12,24 +11,37 @@ import torch
 from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, first_line
+from neuralpolar.devices import widest
 
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
 BIT = torch.int8
 BACKENDS = ("auto", "torch")
 _BULK = 2**18
 _FLOATS_IN_A_TILE = 2**17
+_UNCHECKED = ContextVar("unchecked", default=False)
 _WITH_KERNELS = ContextVar("with_kernels", default=False)
 
 
 class KeepsPrecision(nn.Module):
     """A module whose own buffers stay as they are under ``.half()`` and ``.bfloat16()``.
 
-    They hold laws and scales, such as 1e-9, which 16 bits would turn into zero.
+    They hold laws and scales, such as 1e-9, which 16 bits would turn into zero. Those in
+    float64 stay on the host if the device lacks it.
     """
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         before = dict(self.named_buffers(recurse=False))
+        wide = {name: own for name, own in before.items() if own.dtype == torch.float64}
+        if (
+            wide
+            and widest(fn(torch.empty(0, device=next(iter(wide.values())).device)).device)
+            != torch.float64
+        ):
+            self._buffers.update(dict.fromkeys(wide))
         super()._apply(fn, *args, **kwargs)
+        self._buffers.update(
+            {name: own.cpu() for name, own in wide.items() if self._buffers[name] is None}
+        )
         for name, now in self.named_buffers(recurse=False):
             if now.dtype in (torch.float16, torch.bfloat16):
                 self._buffers[name] = before[name].to(now.device)
@@ -62,6 +74,20 @@ def as_tensor(name: str, values: Any) -> Tensor:
 def is_readable(values: Tensor) -> bool:
     """Whether the host may look at the values: not on `meta`, nor during CUDA graph capture."""
     return not values.is_meta and not (values.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
+@contextmanager
+def unchecked_on_devices() -> Iterator[None]:
+    """Leave out the checks of values that would make the host wait. The caller makes up for it."""
+    token = _UNCHECKED.set(True)
+    try:
+        yield
+    finally:
+        _UNCHECKED.reset(token)
+
+
+def is_checked(values: Tensor) -> bool:
+    return values.is_cpu or (is_readable(values) and not _UNCHECKED.get())
 
 
 def is_compilable(values: Tensor) -> bool:
@@ -97,7 +123,7 @@ def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
     if tensor.is_complex():
         raise InputError(f"{name} is complex; bits must be 0 or 1")
     bits = tensor.to(BIT)
-    if tensor.dtype != torch.bool and tensor.numel() and is_readable(tensor):
+    if tensor.dtype != torch.bool and tensor.numel() and is_checked(tensor):
         highest = bits.view(torch.uint8).amax()  # a negative number wraps around
         if highest > 1 or (bits is not tensor and not bits.to(tensor.dtype).equal(tensor)):
             stray = tensor[(tensor != 0) & (tensor != 1)][0].item()
@@ -133,23 +159,3 @@ def random_bits(
     words = torch.empty(-(-count // 64), dtype=torch.long, device=device)
     octets = words.random_(-(2**63), None, generator=generator).numpy().view(np.uint8)
     return torch.from_numpy(np.unpackbits(octets, count=count).view(np.int8)).view(shape)
-
-
-def now(device: torch.device) -> float:
-    """The time in seconds, once the device has finished its work."""
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()
-
-
-def as_device(name: Any) -> torch.device:
-    name = str(name) if isinstance(name, torch.device) else name
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    kind, _, index = str(name).partition(":")
-    if name != "cpu" and not (kind == "cuda" and (name == kind or index.isdecimal())):
-        raise InputError(f"device={name!r} is unknown; use auto, cpu, cuda or cuda:N")
-    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
-        found = torch.cuda.device_count() or "no"
-        raise InputError(f"device={name}, but PyTorch finds {found} CUDA GPU(s); use device=cpu")
-    return torch.device(name)

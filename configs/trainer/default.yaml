@@ -11,6 +11,7 @@ patience: 5 # on a capture, stop after this many validations without a gain
 test_frames: 512 # blocks of 1024 bits behind the reported information rate
 dine_steps: 0 # steps that learn E inside DINE, after which it is frozen; model=dine sets it
 devices: 1 # GPUs, or CPU processes, that train together through DDP
+num_nodes: 1 # machines with that many each, on which Slurm's srun has started this command
 equaliser: auto # start from least squares; auto does so on captures and with several bits a symbol
 max_states: 64 # the most that a neural_trellis with model.states=auto may end with
 tutor: false # whether an nsc without a teacher gets a quickly trained trellis for one

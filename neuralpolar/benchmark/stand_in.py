@@ -6,17 +6,20 @@ out. It uses PyTorch's one slot for a backend, for good, so give it a process of
 
 import time
 import weakref
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree, backend_registration
+from torch.utils import backend_registration
 
 NAME = "standin"
 _aten = torch.ops.aten
-_FACTORIES = "empty empty_strided zeros ones full arange eye linspace scalar_tensor rand randn randint"
+_FACTORIES = (
+    "empty empty_strided zeros ones full arange eye linspace scalar_tensor rand randn randint"
+)
 # The host needs their result, or its shape.
 _WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "_unique2"}
 _WAITING |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd"}
@@ -115,15 +118,26 @@ class Remote(Tensor):
     def __new__(cls: Any, held: Tensor) -> Any:
         BACKEND.hold(held)
         form = held.shape, held.stride(), held.storage_offset()
-        with torch.inference_mode(held.is_inference()):
-            remote = Tensor._make_wrapper_subclass(cls, *form, dtype=held.dtype, device=f"{NAME}:0")
+        is_usual = held.is_inference() == torch.is_inference_mode_enabled()
+        with nullcontext() if is_usual else torch.inference_mode(held.is_inference()):
+            device = torch.device(NAME, 0)
+            remote = Tensor._make_wrapper_subclass(cls, *form, dtype=held.dtype, device=device)
         remote.held = held
         return remote
 
     @classmethod
     def __torch_dispatch__(cls, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        found = operation.decompose(*args, **kwargs or {})
-        return _run(operation, *args, **kwargs or {}) if found is NotImplemented else found
+        if _is_composite(operation):  # autograd takes these apart, but not in inference mode
+            return operation.decompose(*args, **kwargs or {})
+        return _run(operation, *args, **kwargs or {})
+
+    def __tensor_flatten__(self) -> Any:
+        """With these two, a module that is moved here keeps its parameter objects."""
+        return ["held"], None
+
+    @staticmethod
+    def __tensor_unflatten__(inner: Any, *_: Any) -> "Remote":
+        return Remote(inner["held"])
 
     def numpy(self, *, force: bool = False) -> Any:
         if not force:
@@ -140,10 +154,15 @@ class Remote(Tensor):
         return f"Remote({self.held!r})"
 
 
-_HostGenerator = torch.Generator
+_HostGenerator: Any = torch.Generator
+# An operation gets a plain copy of its generator, with the same address.
+_GENERATORS: Any = weakref.WeakValueDictionary()
 
 
 class _RemoteGenerator(torch.Generator):
+    def __init__(self) -> None:
+        _GENERATORS[self._cdata] = self  # type: ignore[attr-defined]
+
     @property
     def device(self) -> torch.device:  # type: ignore[override]
         return torch.device(NAME, 0)
@@ -159,41 +178,61 @@ class _Generators(type):
         return isinstance(instance, _HostGenerator)
 
 
+@cache
+def _is_composite(operation: Any) -> bool:
+    if operation is _aten._has_compatible_shallow_copy_type.default:
+        return False
+    return operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+
+
 def _run(operation: Any, *args: Any, **kwargs: Any) -> Any:
     name = operation.overloadpacket.__name__
+    if name == "_has_compatible_shallow_copy_type":
+        return False
     if name == "_conj":  # the wrapper could not keep a lazy conjugate's flag
-        operation = _aten.conj_physical.default
-    given, structure = _pytree.tree_flatten((args, kwargs))
+        with torch.inference_mode(args[0].is_inference()):
+            return Remote(args[0].held.conj_physical())
+    if operation.is_view:
+        return _each(Remote, operation(args[0].held, *args[1:], **kwargs))
+    given = _leaves([*args, *kwargs.values()])
     tensors = [own for own in given if isinstance(own, Tensor)]
     is_remote = (kwargs.get("device") or tensors[0].device).type == NAME
     _check(name, given, is_remote)
-    args, kwargs = _pytree.tree_unflatten(list(map(_on_the_host, given)), structure)
-    found = operation(*args, **kwargs)
+    options = {key: _each(_held, own) for key, own in kwargs.items()}
+    found = operation(
+        *_each(_held, args), **options | {"device": "cpu"} if "device" in options else options
+    )
 
-    same = {id(_on_the_host(own)): own for own in tensors}
-    made = [own for own in _pytree.tree_leaves(found) if isinstance(own, Tensor)]
-    places = {isinstance(own, Remote) for own in tensors if own.ndim} | {is_remote}
-    if name in ("copy_", "_to_copy") and (len(places) > 1 or not isinstance(tensors[-1], Remote)):
+    if name in ("copy_", "_to_copy") and not (
+        is_remote and all(isinstance(own, Remote) for own in tensors)
+    ):
         BACKEND.counts.waits += not (kwargs.get("non_blocking") or args[2:] == (True,))
-    elif not (operation.is_view or "empty" in name or name == "_unsafe_view"):
+    elif "empty" not in name and name != "_unsafe_view":
+        made = [own for own in _leaves([found]) if isinstance(own, Tensor)]
         _count(name, [own.held for own in tensors if isinstance(own, Remote)], made)
-
-    def result(own: Tensor) -> Tensor:
-        if id(own) in same and operation._schema.is_mutable:
-            return same[id(own)]
-        return Remote(own) if is_remote else own
-
-    return _pytree.tree_map_only(Tensor, result, found)
+    if operation._schema.is_mutable:
+        same = {id(_held(own)): own for own in tensors}
+        return _each(lambda own: same[id(own)] if id(own) in same else Remote(own), found)
+    return _each(Remote, found) if is_remote else found
 
 
-def _on_the_host(value: Any) -> Any:
-    if isinstance(value, torch.device):
-        return torch.device("cpu")
-    return value.held if isinstance(value, Remote) else value
+def _held(values: Tensor) -> Tensor:
+    return values.held if isinstance(values, Remote) else values
+
+
+def _leaves(values: list[Any]) -> list[Any]:
+    return [leaf for own in values for leaf in (own if isinstance(own, list | tuple) else [own])]
+
+
+def _each(change: Any, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(_each(change, own) for own in value)
+    return change(value) if isinstance(value, Tensor) else value
 
 
 def _check(name: str, given: list[Any], is_remote: bool) -> None:
-    if any(type(own) is _HostGenerator for own in given) and is_remote:
+    addresses = (own._cdata for own in given if isinstance(own, _HostGenerator))
+    if any(own not in _GENERATORS for own in addresses) and is_remote:
         raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
     tensors = [own for own in given if isinstance(own, Tensor)]
     if name in _INDEXING:  # the host's indices may pick from the device's values
@@ -224,11 +263,17 @@ def _count(name: str, read: list[Tensor], made: list[Tensor]) -> None:
     BACKEND.counts.bytes += sum(map(size, [*read, *made]))
 
 
+def _gru_cell(given: Tensor, own: Tensor, state: Tensor, *biases: Tensor) -> tuple[Tensor, Tensor]:
+    """PyTorch expects this of every device but the CPU."""
+    size, given, own = state.shape[1], given + biases[0], own + biases[1]
+    reset, update = (given + own)[:, : 2 * size].sigmoid().chunk(2, 1)
+    return (given[:, 2 * size :] + reset * own[:, 2 * size :]).tanh().lerp(state, update), reset
+
+
 @cache
 def install() -> Any:
     """Make `device="standin"` work in this process. Keep the result alive."""
     backend_registration._setup_privateuseone_for_python_backend(NAME, BACKEND)
-    torch.__future__.set_swap_module_params_on_conversion(True)
     vars(torch)["Generator"] = _Generators("Generator", (), {})
     library = torch.library.Library("aten", "IMPL")
     for packet in (getattr(_aten, name) for name in _FACTORIES.split()):
@@ -240,4 +285,5 @@ def install() -> Any:
         return _run(_aten.copy_.default, target, source, non_blocking)
 
     library.impl("_copy_from", copy_from, "PrivateUse1")
+    library.impl("_thnn_fused_gru_cell", _gru_cell, "AutogradPrivateUse1")
     return library

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralpolar.tensors import now
+from neuralpolar.devices import now
 
 
 @dataclass(frozen=True)

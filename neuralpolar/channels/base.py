@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.placing import Placing
 from neuralpolar.checks import InputError
+from neuralpolar.devices import moved
 from neuralpolar.tensors import KeepsPrecision, as_bits
 
 # The log weight of a branch that cannot be taken. Being finite, it never makes NaN.
@@ -53,7 +55,7 @@ class Channel(KeepsPrecision):
 
     def forward(self, x: Any, generator: torch.Generator | None = None) -> Tensor:
         """Send bits ``[..., n]``. The generator must be on their device."""
-        return self.transmit(as_bits("x", x), generator)
+        return Placing(self)(self.transmit, as_bits("x", x), generator)
 
     @property
     def has_logits(self) -> bool:
@@ -132,7 +134,9 @@ def happens(p: float, x: Tensor, generator: torch.Generator | None) -> Tensor:
 
 def look_up(table: Tensor, y: Tensor) -> Tensor:
     """The rows of `table` for discrete outputs `y`, in the precision of `y`."""
-    rows = table.to(y).reshape(len(table), -1).index_select(0, y.int().flatten())
+    # On a GPU, y may be checked only later, and a stray index would end the process.
+    numbers = y.int().flatten() if y.is_cpu else y.int().flatten().clamp(0, len(table) - 1)
+    rows = moved(table, y.device, y.dtype).reshape(len(table), -1).index_select(0, numbers)
     return rows.view(*y.shape, *table.shape[1:])
 
 

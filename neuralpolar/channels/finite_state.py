@@ -7,6 +7,7 @@ from torch import Tensor
 
 from neuralpolar.channels.base import Channel, log_ratio, look_up, precision_for, uniform_like
 from neuralpolar.checks import InputError, probability
+from neuralpolar.devices import moved
 from neuralpolar.tensors import as_tensor, random_bits
 
 
@@ -43,7 +44,8 @@ class FiniteState(Channel):
         # One draw a step fixes the outcome (y, s') from every state at once, so the steps can be
         # composed in parallel.
         draws = uniform_like(x, generator, self.precision).flatten().expand(2, self.states, -1)
-        by_input = torch.searchsorted(self.thresholds.to(draws), draws.contiguous(), right=True)
+        thresholds = moved(self.thresholds, x.device, draws.dtype)
+        by_input = torch.searchsorted(thresholds, draws.contiguous(), right=True)
         outcomes = torch.where(x.flatten().bool(), by_input[1], by_input[0])
         outcomes = outcomes.T.reshape(*x.shape, self.states)
         first = torch.randint(self.states, (*x.shape[:-1], 1), generator=generator, device=x.device)

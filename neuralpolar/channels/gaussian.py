@@ -1,12 +1,14 @@
 """BPSK in Gaussian noise. A 0 is sent as +1 and a 1 as -1."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE, Channel, LinearLogits
 from neuralpolar.checks import InputError, positive_number, real_number, whole_number
+from neuralpolar.devices import moved
 from neuralpolar.tensors import BIT, as_tensor, is_bulk, random_bits
 
 # Beyond this an output is certain anyway, and its square would overflow.
@@ -14,14 +16,25 @@ LARGEST_OUTPUT = 1e9
 _MOST_INTERFERENCE_LEVELS = 64
 
 
+def _normal_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """In single precision PyTorch's own noise ends at 5.8 standard deviations."""
+    if x.is_cpu:
+        return torch.randn(x.shape, generator=generator, dtype=torch.float64).float()
+    # GPUs are slow at float64, or lack it. A second draw refines the radii's uniform numbers.
+    draw = partial(torch.rand, -(-x.numel() // 2), generator=generator, device=x.device)
+    radii = draw().add_(draw(), alpha=2**-24).clamp_(2**-48, 1).log_().mul_(-2).sqrt_()
+    angles = draw().mul_(2 * torch.pi)
+    return (
+        torch.stack([angles.cos(), angles.sin_()]).mul_(radii).flatten()[: x.numel()].view(x.shape)
+    )
+
+
 def _noisy_bpsk(
     x: Tensor, level: float, variance: float, generator: torch.Generator | None
 ) -> Tensor:
     """level (1 - 2 x) plus white noise."""
     if not is_bulk(x):
-        # In single precision PyTorch's noise ends at 5.8 standard deviations.
-        noise = torch.randn(x.shape, generator=generator, device=x.device, dtype=torch.float64)
-        return noise.float().mul_(variance**0.5).add_(_bpsk(x), alpha=level)
+        return _normal_like(x, generator).mul_(variance**0.5).add_(_bpsk(x), alpha=level)
     from neuralpolar.kernels.standalone.noise import (
         send,  # PyTorch's noise takes longer than decoding it
     )
@@ -151,7 +164,7 @@ class ISI(Channel):
         return y
 
     def logits(self, y: Tensor) -> Tensor:
-        levels = self.interference.to(y)
+        levels = moved(self.interference, y.device, y.dtype)
         zero, one = (
             self._log_density(y[..., None], levels + sign * self.taps[0]).logsumexp(-1)
             for sign in (1, -1)

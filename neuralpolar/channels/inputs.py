@@ -9,7 +9,9 @@ from torch import Tensor
 from neuralpolar.channels.base import precision_for
 from neuralpolar.channels.finite_state import check_rows, long_run_law, state_sequence
 from neuralpolar.checks import InputError, real_number, whole_number
-from neuralpolar.tensors import BIT, as_tensor, is_readable
+from neuralpolar.devices import moved, widest
+from neuralpolar.seeds import offspring
+from neuralpolar.tensors import BIT, as_tensor
 
 MAX_STATES = 16
 _RAREST = 1e-6
@@ -115,8 +117,7 @@ class InputProcess:
 
     def draw(self, frames: int, n: int, generator: torch.Generator) -> Tensor:
         """int8 bits ``[frames, n]``."""
-        section = self.section().to(generator.device)
-        return sample_outcomes(section, frames, n, generator, self.start).to(BIT)
+        return sample_outcomes(self.section(), frames, n, generator, self.start).to(BIT)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, InputProcess) and (self.table, self.start) == (
@@ -166,12 +167,15 @@ def sample_outcomes(
     section: Tensor, frames: int, n: int, generator: torch.Generator, start: int | None = None
 ) -> Tensor:
     """``[frames, n]`` from a section ``[outcome, state, next state]``. `start` is as above."""
-    states, device = section.shape[1], section.device
-    dtype = precision_for(section.detach()) if is_readable(section) else torch.float32
+    states, device = section.shape[1], generator.device
+    dtype = precision_for(section.detach()) if section.is_cpu else torch.float32
+    if dtype == torch.float64 != widest(device):
+        host = offspring(generator, section.device)
+        return sample_outcomes(section, frames, n, host, start).to(device)
     cumulative = (
         section.transpose(0, 1).flatten(1).to(torch.promote_types(section.dtype, dtype)).cumsum(1)
     )
-    thresholds = (cumulative / cumulative[:, -1:]).to(dtype)
+    thresholds = moved(cumulative / cumulative[:, -1:], device, dtype)
     # One draw a step fixes the bit and the next state from every state at once.
     draws = torch.rand(frames * n, generator=generator, device=device, dtype=dtype)
     outcomes = torch.searchsorted(thresholds, draws.expand(states, -1).contiguous(), right=True)

@@ -10,6 +10,7 @@ from neuralpolar.channels.base import IMPOSSIBLE, Channel
 from neuralpolar.channels.gaussian import LARGEST_OUTPUT, noise_variance, white_noise
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, flag, one_of, positive_number, whole_number
+from neuralpolar.devices import moved
 from neuralpolar.tensors import random_bits
 
 # For each kind: its axes, whose bits are independent given y, and its largest order.
@@ -89,7 +90,9 @@ class _Modulated(Channel):
         groups = torch.cat([x, filler], -1).unflatten(-1, (-1, bits)).int()
         labels = (groups << torch.arange(bits - 1, -1, -1, device=x.device)).sum(-1)
         points = self.points
-        return points.to(x.device, torch.cfloat if points.is_complex() else torch.float32)[labels]
+        return moved(points, x.device, torch.cfloat if points.is_complex() else torch.float32)[
+            labels
+        ]
 
     def _noisy(self, clean: Tensor, generator: torch.Generator | None) -> Tensor:
         if clean.is_complex():
@@ -106,7 +109,10 @@ class _Modulated(Channel):
         parts = (
             torch.view_as_real(z) if z.is_complex() else torch.stack([z, torch.zeros_like(z)], -1)
         )
-        parts, levels = parts.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT), self.levels.to(parts)
+        parts, levels = (
+            parts.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT),
+            moved(self.levels, y.device, parts.dtype),
+        )
         along = (
             parts[..., None, :] @ levels.T if self.axes == 1 else parts[..., None] * levels[:, 0]
         )

@@ -3,7 +3,7 @@
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +13,13 @@ from torch import Tensor
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.placing import Placing, is_built_in
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping, input_block
+from neuralpolar.devices import Batches, is_out_of_memory, moved
 from neuralpolar.seeds import borrowed_globals
-from neuralpolar.tensors import as_tensor, random_bits
+from neuralpolar.tensors import is_checked, random_bits
 
 # A length that symbols of 1 to 10, 12, 14 or 16 bits all fill.
 _DIVISIBLE = 5040
@@ -113,13 +115,25 @@ class Source(ABC):
         """Blocks number `first` onwards, which share no symbol with any other number."""
         return self.draw(frames, n, generator)
 
-    def batches(
-        self, frames: int, n: int, batch_size: int, generator: torch.Generator
-    ) -> Iterator[Samples]:
-        """Up to `frames` distinct blocks."""
+    def measured(
+        self,
+        measure: Callable[[Samples], Tensor],
+        frames: int,
+        n: int,
+        batch_size: int,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """The values ``[..., frames]`` that `measure` gives for up to `frames` distinct blocks."""
+
+        def job(rows: slice) -> Tensor:
+            return measure(self.distinct(rows.start, rows.stop - rows.start, n, generator))
+
         total = int(min(frames, self.frames_available(n)))
-        for first in range(0, total, batch_size):
-            yield self.distinct(first, min(batch_size, total - first), n, generator)
+        return torch.cat(list(Batches(batch_size).map(total, job)), -1)
+
+    def some(self, frames: int, n: int, generator: torch.Generator) -> Samples:
+        """Up to `frames` distinct blocks."""
+        return self.distinct(0, int(min(frames, self.frames_available(n))), n, generator)
 
 
 class Simulation(Source):
@@ -140,6 +154,7 @@ class Simulation(Source):
         self.channel, self.process, self.wrapping = channel, process, wrapping
         self.symmetric = isinstance(channel, Channel) and channel.symmetric
         self._takes_generator = _takes_generator(channel)
+        self._placed = Placing(channel)
         self._group = 0  # the bits in a symbol, once a length has failed
 
     def layout(self, generator: torch.Generator) -> Layout:
@@ -161,7 +176,7 @@ class Simulation(Source):
         if self.process is None:
             x, law = random_bits((frames, n), generator, generator.device), None
         else:
-            law, block = self.process.law(n).to(generator.device), input_block(self.wrapping, n)
+            law, block = moved(self.process.law(n), generator.device), input_block(self.wrapping, n)
             x = self.process.draw(frames * n // block, block, generator).reshape(frames, n)
         sent = self.wrapping.wrap(x, generator) if self.wrapping else x
         return Samples(x, self.send(sent, generator), law)
@@ -171,11 +186,11 @@ class Simulation(Source):
         return Simulation(self.channel, self.process, wrapping)
 
     def seeded_by(self, generator: torch.Generator) -> AbstractContextManager[None]:
-        return nullcontext() if isinstance(self.channel, Channel) else borrowed_globals(generator)
+        return nullcontext() if is_built_in(self.channel) else borrowed_globals(generator)
 
     def send(self, x: Tensor, generator: torch.Generator) -> Tensor:
         if isinstance(self.channel, Channel):
-            return self.channel.transmit(x, generator)
+            return self._placed(self.channel.transmit, x, generator)
         if not self._group:
             with suppress(InputError):
                 if x.shape[1] % (y := self._called(x, generator)).shape[1] == 0:
@@ -187,22 +202,27 @@ class Simulation(Source):
         spare = torch.arange(-x.shape[1] % self._group, device=x.device) % x.shape[1]
         return self._called(torch.cat([x, x[:, spare]], 1), generator)
 
-    def _called(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        options = {"generator": generator} if self._takes_generator else {}
+    @torch.no_grad()
+    def _tried(self, x: Tensor, generator: torch.Generator) -> Any:
         try:
-            with torch.no_grad():
-                sent = self.channel(x.float(), **options)
+            return self.channel(
+                x.float(), **{"generator": generator} if self._takes_generator else {}
+            )
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             raise InputError(
                 f"the channel raised {type(error).__name__}: {first_line(error)}"
             ) from error
-        y = as_tensor("the channel's output", sent).to(x.device)
+
+    def _called(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        y = self._placed(self._tried, x, generator)
         if y.ndim not in (2, 3) or len(y) != len(x) or 0 in y.shape[1:]:
             raise InputError(
                 f"the channel returned shape {list(y.shape)} for x of shape {list(x.shape)}; "
                 "expected [frames, symbols] or [frames, symbols, D]"
             )
-        if y.isnan().any():
+        if is_checked(y) and y.isnan().any():
             raise InputError("the channel returned NaN")
         return y
 

@@ -10,6 +10,7 @@ from neuralpolar.cli.resume import take_checkpoint, take_up
 from neuralpolar.cli.targets import create
 from neuralpolar.formats.model_file import load
 from neuralpolar.models.learned import LearnedModel
+from neuralpolar.training.parallel import slurm_rank
 from neuralpolar.training.settings import Settings
 from neuralpolar.workflows.outcome import MODEL
 from neuralpolar.workflows.resuming import Earlier
@@ -23,6 +24,7 @@ def run(job: Job) -> None:
     else:
         take_up(job)
     link = open_link(config["channel"])
+    config["trainer"].setdefault("num_nodes", 1)
     if unknown := sorted(set(config["trainer"]) ^ set(Settings.__annotations__)):
         raise InputError(f"key trainer.{unknown[0]} is unknown or missing")
     with keys_of("trainer", config["trainer"]):
@@ -36,6 +38,9 @@ def run(job: Job) -> None:
         return made
 
     options = {"process": given_input(job), "teacher": teacher, "resume": job.resume, **settings}
+    if (rank := slurm_rank(settings["devices"], settings["num_nodes"])) and rank.overall:
+        train(link, model, **options, **job.common())
+        return
     try:
         print(train(link, model, **options, **job.common()))
     except KeyboardInterrupt:

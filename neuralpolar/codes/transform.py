@@ -32,7 +32,7 @@ def channel_positions(n: int, order: str, device: torch.device) -> Tensor:
 
 def reorder(values: Tensor, order: str) -> Tensor:
     """Move ``[n, ...]`` from the order on the channel to natural order, or back."""
-    if values.ndim == 2 and values.T.is_contiguous():
+    if values.is_cpu and values.ndim == 2 and values.T.is_contiguous():
         values = transposed(values.T)
     if order == "natural":
         return values.contiguous()

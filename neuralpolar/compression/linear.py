@@ -24,6 +24,7 @@ from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
 from neuralpolar.decoding.sweep import root_embeddings
 from neuralpolar.decoding.walk import walk
 from neuralpolar.design.densities import MASSES
+from neuralpolar.devices import moved, widest, with_doubles
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.tensors import BACKENDS, as_tensor
 
@@ -59,6 +60,10 @@ class _LinearCode:
         told[:, self._sent] = sent.reshape(len(side), len(self._sent)).to(torch.int8)
         return told, side, shape
 
+    def _for_lists(self, values: Tensor) -> Tensor:
+        """A list's scores must round as on every other device, which needs float64."""
+        return values.to(with_doubles(values.device)) if self.list_size > 1 else values
+
     def _tiles(self, rows: Tensor) -> list[slice]:
         step = frames_at_once(self._model, self.n, rows.device, self.list_size)
         return [slice(first, first + step) for first in range(0, len(rows), step)]
@@ -69,6 +74,12 @@ class _LinearCode:
         return reorder(words.bits, "bit_reversed").T.unflatten(0, (len(side), -1))
 
     def _decoded(self, told: Tensor, side: Tensor, path: Tensor | None = None) -> Tensor:
+        device = told.device
+        told, side, path = (
+            self._for_lists(told),
+            self._for_lists(side),
+            path if path is None else self._for_lists(path),
+        )
         x = torch.empty_like(told)
         for rows in self._tiles(told):
             if self.list_size == 1:
@@ -80,7 +91,7 @@ class _LinearCode:
             if int(best.max()) >= words.shape[1]:
                 raise InputError(f"path {int(best.max())} is not in this code's list")
             x[rows] = words[torch.arange(len(words)), best]
-        return x
+        return x.to(device)
 
 
 class SyndromeCode(_LinearCode):
@@ -184,7 +195,7 @@ class OracleCode(_LinearCode):
 
     def compress(self, x: Any, side: Any = None) -> OracleWords:
         symbols = self.source.checked("x", x, self.n)
-        batch, rows = symbols.shape[:-1], symbols.reshape(-1, self.n)
+        batch, rows = symbols.shape[:-1], self._for_lists(symbols.reshape(-1, self.n))
         side = self.source.checked_side(side, symbols.shape, rows.device).reshape(-1, self.n)
         u, is_sent = self._transformed(rows), self._is_sent.to(rows.device)[:, None]
         told, path = u.masked_fill(~is_sent, UNTOLD), rows.new_zeros(len(rows), dtype=torch.long)
@@ -198,13 +209,14 @@ class OracleCode(_LinearCode):
                 told[:, own] = torch.where(guesses == u[:, own], told[:, own], u[:, own])
         frame, index = ((told != UNTOLD) & ~is_sent).T.nonzero().T
         symbol_bits, mistakes = math.log2(self.source.q), frame.bincount(minlength=len(rows))
-        bits = mistakes.double() * (math.log2(self.n) + symbol_bits) + math.log2(self.list_size)
-        return OracleWords(
+        bits = mistakes.to(widest(rows.device)) * (math.log2(self.n) + symbol_bits)
+        found = (
             u[self._sent].T.reshape(*batch, len(self._sent)),
             torch.stack([frame, index, u[index, frame].long()], dim=1),
             path.view(batch),
-            (bits + len(self._sent) * symbol_bits).view(batch),
+            (bits + math.log2(self.list_size) + len(self._sent) * symbol_bits).view(batch),
         )
+        return OracleWords(*(moved(own, symbols.device) for own in found))
 
     def decompress(self, words: OracleWords, side: Any = None) -> Tensor:
         """x, exactly."""

@@ -9,6 +9,7 @@ from neuralpolar.compression.source import SymbolSource, check_source
 from neuralpolar.decoding.sweep import leaves, sweep_block
 from neuralpolar.design.densities import evolve
 from neuralpolar.design.error_estimates import log_error_probabilities
+from neuralpolar.devices import with_doubles
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.strict import StrictTrellis
 from neuralpolar.models.trellis import FLOOR
@@ -50,7 +51,8 @@ def leaf_errors(
     step = frames_at_once(model, n, generator.device)
     for first in range(0, frames, step):
         _, weights = model.leaves(*source.sample(min(step, frames - first), n, generator))
-        pmfs = weights.double() / weights.double().sum(2, keepdim=True)
+        pmfs = weights.to(with_doubles(weights.device)).double()
+        pmfs = pmfs / pmfs.sum(2, keepdim=True)
         expected += pmfs.scatter(2, pmfs.argmax(2, keepdim=True), 0).sum((1, 2)).cpu().numpy()
     if source.q == 2:
         return np.exp(log_error_probabilities(expected, expected, frames))

@@ -91,7 +91,7 @@ class SymbolSource:
         """x and y, both ``[frames, n]``, on the generator's device."""
         frames, n = whole_number("frames", frames), whole_number("n", n)
         generator = generator or torch.default_generator
-        section = self.table.flatten(1, 2).transpose(0, 1).to(generator.device)
+        section = self.table.flatten(1, 2).transpose(0, 1)
         outcomes = sample_outcomes(section, frames, n, generator)
         return outcomes // self.sides, outcomes % self.sides
 

@@ -52,5 +52,6 @@ class _Swept(torch.autograd.Function):
     def backward(context: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
         from neuralpolar.kernels.standalone import network_sweep
 
-        found = network_sweep.backward(*context.kept, wanted.numpy())
+        networks, depths, tape = context.kept
+        found = network_sweep.backward(networks, depths, tape, wanted.numpy())
         return *map(torch.from_numpy, found), None, None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.soft import Soft, bit_logits
 from neuralpolar.decoding.tensor_path import TensorDecoder
-from neuralpolar.models.base import Model, check_model, checked_outputs
+from neuralpolar.models.base import Model, Part, check_model, checked_outputs
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
@@ -189,20 +190,26 @@ class Decoder(nn.Module):
             raise InputError("soft output cannot tell the noise bits of scheme=adrs; use drs")
         messages, passed = self._adapted(y, frozen)
         confidence, size = torch.empty(len(y), device=y.device), max(self.list_size, _SOFT_LIST)
-        logits = equalise(self.model, y, code.length)
+        logits, numbers = (
+            equalise(self.model, y, code.length),
+            torch.arange(len(y), device=y.device),
+        )
+
+        def weigh(plan: TensorDecoder, part: Part, own: slice, values: Tensor) -> None:
+            found, rows = plan.listed(part.y[own], values), numbers[part.rows][own]
+            total = found.weights.logsumexp(1).logaddexp(found.rest)
+            is_chosen = (found.messages == messages[rows, None]).all(2)
+            shares = (found.weights - total[:, None]).exp().nan_to_num()
+            confidence[rows] = (shares * is_chosen).sum(1)
+            words = found.words
+            if wrapping:
+                words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
+            logits[rows] = bit_logits(words, found.weights, found.rest, logits[rows])
+
         for part in model.parts(y, code.n, wrapping):
             plan = self._plan(TensorDecoder, part.model, size, True)
-            numbers = torch.arange(len(y), device=y.device)[part.rows]
-            for own, values in plan.slices(part.y, frozen if len(frozen) == 1 else frozen[numbers]):
-                found, rows = plan.listed(part.y[own], values), numbers[own]
-                total = found.weights.logsumexp(1).logaddexp(found.rest)
-                is_chosen = (found.messages == messages[rows, None]).all(2)
-                shares = (found.weights - total[:, None]).exp().nan_to_num()
-                confidence[rows] = (shares * is_chosen).sum(1)
-                words = found.words
-                if wrapping:
-                    words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
-                logits[rows] = bit_logits(words, found.weights, found.rest, logits[rows])
+            values = frozen if len(frozen) == 1 else frozen[part.rows]
+            plan.in_slices(part.y, values, partial(weigh, plan, part))
         return messages, passed, confidence * passed, logits
 
     def _adapted(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:

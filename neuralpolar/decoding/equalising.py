@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.decoding.posteriors import Logits
+from neuralpolar.devices import moved, precision, with_doubles
 from neuralpolar.models.base import (
     Model,
     check_model,
@@ -17,7 +18,7 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.models.llr import LLR
-from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.models.trellis import TrellisModel, states_before
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.tensors import as_tensor, is_compilable, without_autocast
 
@@ -76,7 +77,7 @@ class Equalising(LLR):
 
     Args:
         model: Gives the logits.
-        check_node: "exact" or "minsum".
+        check_node: As for `models.LLR`.
 
     Examples:
         >>> model = npl.Equalising(npl.load("ising-trellis"))
@@ -104,12 +105,12 @@ class Equalising(LLR):
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         logits = _logits(self.inner, y, wide)
-        return logits.double() if wide else logits.float()
+        return logits.to(precision(wide, y))
 
 
 def _of_capture(model: Model, capture: Capture) -> Tensor:
     lined = capture.lined_up_for(model)
-    found = equalise(model, as_tensor("y", lined.y).to(device_of(model))).view(len(lined.y), -1)
+    found = equalise(model, moved(as_tensor("y", lined.y), device_of(model))).view(len(lined.y), -1)
     heard, count = np.flatnonzero(lined.is_heard), len(lined.pattern.labels)
     places, firsts = np.unique(lined.numbers[heard] % count, return_index=True)
     logits = found.new_zeros(count, found.shape[1])
@@ -134,24 +135,8 @@ def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
         from neuralpolar.kernels.standalone.marginals import bit_logits  # Numba loads slowly
 
         return torch.from_numpy(bit_logits(sections.contiguous().numpy()))
-    sections = sections.double()
-    before, after = _messages(sections.sum(2))
-    weights = torch.einsum("fni,fnbij,fnj->fnb", before, sections, after).clamp(min=1e-300).log()
-    return weights[..., 1] - weights[..., 0]
-
-
-def _messages(steps: Tensor) -> tuple[Tensor, Tensor]:
-    """The state's weights before and after each of the matrices ``[frames, n, S, S]``.
-
-    Those of the joined pairs give them, so the work is a few large products and not n small ones.
-    """
-    frames, n, size, _ = steps.shape
-    if n == 1:
-        return (uniform := steps.new_ones(frames, 1, size)), uniform
-    filler = torch.eye(size, dtype=steps.dtype, device=steps.device).expand(frames, n % 2, -1, -1)
-    left, right = torch.cat([steps, filler], 1).unflatten(1, (-1, 2)).unbind(2)
-    pairs = left @ right
-    before, after = _messages((pairs / pairs.sum((2, 3), keepdim=True)).clamp(min=1e-150))
-    befores = torch.stack([before, (before[:, :, None] @ left)[:, :, 0]], 2).flatten(1, 2)[:, :n]
-    afters = torch.stack([(right @ after[..., None])[..., 0], after], 2).flatten(1, 2)[:, :n]
-    return befores / befores.sum(2, keepdim=True), afters / afters.sum(2, keepdim=True)
+    sections = sections.to(with_doubles(y.device)).double()
+    steps = sections.sum(2).transpose(0, 1)
+    before, after = states_before(steps), states_before(steps.flip(0).mT).flip(0)
+    weights = torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after).clamp(min=1e-300).log()
+    return moved(weights[..., 1] - weights[..., 0], y.device)

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import transform
-from neuralpolar.decoding.schedule import Node
+from neuralpolar.decoding.schedule import Node, whole_tree
 from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep
-from neuralpolar.decoding.walk import Decision, chain, follow
+from neuralpolar.decoding.walk import Decision, chain, follow, walk
 from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY, SUREST_PRIOR
 from neuralpolar.models.base import Model, Shortcut
-from neuralpolar.models.prior import Prior
+from neuralpolar.models.prior import Paired, Prior
 from neuralpolar.tensors import BIT
 
 
@@ -195,8 +195,9 @@ class Shaper:
     def __init__(self, prior: Prior, u: Tensor, thresholds: Sequence[float]) -> None:
         self.prior, self.u, self.thresholds = prior, u, thresholds
 
-    def known(self, node: Node) -> None:
-        return None
+    def known(self, node: Node) -> Decision | None:
+        own = slice(node.start, node.start + node.size)
+        return Decision(transform(self.u[own])) if min(self.thresholds[own]) == torch.inf else None
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
         odds, bits = self.prior.odds(embeddings), self.u[node.start]
@@ -212,9 +213,11 @@ class ShapedPaths(BestPaths):
     for its posterior less its prior, which is its likelihood.
     """
 
+    model: Paired
+
     def __init__(
         self,
-        model: Model,
+        model: Paired,
         frozen: Tensor,
         frames: int,
         size: int,
@@ -223,17 +226,28 @@ class ShapedPaths(BestPaths):
     ) -> None:
         super().__init__(model, frozen, frames, size, shares)
         self.thresholds = thresholds
+        self._shaper = Shaper(model.prior, frozen.expand(-1, frames), thresholds)
 
-    def known(self, node: Node) -> None:
-        return None
+    def known(self, node: Node) -> Decision | None:
+        return self._shaper.known(node) if node.is_frozen and self._is_alone else None
+
+    @property
+    def _is_alone(self) -> bool:
+        """A single path's cost matters only to soft output."""
+        return self.list_size == 1 and self.shares is None
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
+        if node.is_frozen and self._is_alone:  # the prior alone decides these bits
+            tree, own = whole_tree(node.size, start=node.start), self.model.prior_part(embeddings)
+            return walk(self.model.prior, self._shaper, tree, own)
         logits, odds = self.model.soft_decision(embeddings).unbind(-1)
         prior, cost = odds.log().clamp_(-SUREST_PRIOR, SUREST_PRIOR), self.model.cost
         if node.is_frozen:
             bits = self._frozen_word(node) ^ (odds > self.thresholds[node.start])
         else:
             bits = _hard(logits - prior)
+            if self._is_alone:
+                return Decision(bits)
         self.costs = self.costs + (cost(against(logits, bits)) - cost(against(prior, bits)))[0]
         if node.is_frozen or self.list_size == 1:
             return Decision(bits)

@@ -56,7 +56,7 @@ def build_tree(code: PolarCode, shortcuts: frozenset[Shortcut]) -> Node:
     return build(0, code.mother_length)
 
 
-def whole_tree(n: int, info_set: Collection[int] = ()) -> Node:
+def whole_tree(n: int, info_set: Collection[int] = (), start: int = 0) -> Node:
     """The tree down to single bits, for walks in which every leaf needs its embeddings."""
     free = set(info_set)
 
@@ -66,4 +66,4 @@ def whole_tree(n: int, info_set: Collection[int] = ()) -> Node:
         half = size // 2
         return Node(start, size, children=(build(start, half), build(start + half, half)))
 
-    return build(0, n)
+    return build(start, n)

@@ -23,10 +23,11 @@ from neuralpolar.decoding.policies import Shaper
 from neuralpolar.decoding.schedule import whole_tree
 from neuralpolar.decoding.sweep import leaves, root_embeddings, sweep_block
 from neuralpolar.decoding.walk import walk
+from neuralpolar.devices import Batches, moved
 from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
-from neuralpolar.tensors import BACKENDS, as_bits, is_compilable, is_readable
+from neuralpolar.tensors import BACKENDS, as_bits, is_checked, is_compilable
 
 SHAPINGS = ("shared", "most_likely")
 
@@ -128,7 +129,7 @@ class ShapedCode(PolarCode):
         """
         one_of("backend", backend, BACKENDS)
         x = self.unwrapped(message, frozen, backend)
-        if self.strict and is_readable(x) and (lost := self._lost(x, self._word(message, frozen))):
+        if self.strict and is_checked(x) and (lost := self._lost(x, self._word(message, frozen))):
             warnings.warn(
                 f"{lost} message(s) have no word that the input allows, and will arrive wrong",
                 LostMessageWarning,
@@ -151,7 +152,7 @@ class ShapedCode(PolarCode):
         message, frozen = super().split(bits)
         words = bits.reshape(-1, self.n)
         last = leaves(sweep_block(self.prior, words, words))
-        thresholds = torch.from_numpy(self.thresholds).to(words.device)
+        thresholds = moved(torch.from_numpy(self.thresholds), words.device)
         flips = thresholds < self.prior.odds(last.embeddings)[:, 0].T
         flips = flips[:, self.placement(words.device).frozen_set]
         frozen.view(len(words), self.n - self.k)[:, : flips.shape[1]] ^= flips
@@ -163,8 +164,10 @@ class ShapedCode(PolarCode):
 
             if programs.fits(self.n, self.prior.width):
                 return compiled_shaping.shaped_words(self.prior, self.thresholds, transposed(u))
-        step = frames_at_once(self.prior, self.n, u.device)
-        return torch.cat([self._shaped_words(part) for part in u.split(step, dim=1)])
+        batches = Batches(frames_at_once(self.prior, self.n, u.device))
+        return torch.cat(
+            [u.T[:0], *batches.map(u.shape[1], lambda own: self._shaped_words(u[:, own]))]
+        )
 
     def _shaped_words(self, u: Tensor) -> Tensor:
         policy = Shaper(self.prior, u, self.thresholds.tolist())

@@ -18,6 +18,7 @@ from neuralpolar.models.base import (
 
 # Logits beyond this add nothing to a sum, and would only make subnormal numbers.
 NEGLIGIBLE = 60.0
+_FLOATS_IN_THE_CACHE, _FEWEST_FRAMES = 2**18, 16
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,16 @@ def root_embeddings(
 
     Under bit reversal those pairs are neighbours in time, the earlier one on the left.
     """
-    return reorder(model.embed(y, wide)[:, :n].transpose(0, 1), order)
+    step = max(_FEWEST_FRAMES, _FLOATS_IN_THE_CACHE // (n * model.width))
+    if not y.is_cpu or len(y) < 2 * step or torch.is_grad_enabled():
+        return reorder(model.embed(y, wide)[:, :n].transpose(0, 1), order)
+    root = None
+    for start in range(0, len(y), step):
+        tile = reorder(model.embed(y[start : start + step], wide)[:, :n].transpose(0, 1), order)
+        root = tile.new_empty(n, len(y), *tile.shape[2:]) if root is None else root
+        root[:, start : start + step] = tile
+    assert root is not None
+    return root
 
 
 def sweep(

@@ -1,6 +1,6 @@
 """Decoding with tensor operations, on any device. This path defines the results."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +13,7 @@ from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.soft import fork_shares
 from neuralpolar.decoding.sweep import root_embeddings
 from neuralpolar.decoding.walk import walk
+from neuralpolar.devices import Batches
 from neuralpolar.models.base import Model, Shortcut, check_values, frames_at_once
 from neuralpolar.models.prior import Paired
 from neuralpolar.tensors import BIT
@@ -42,9 +43,13 @@ class TensorDecoder:
         self, code: PolarCode, model: Model, list_size: int, is_soft: bool = False
     ) -> None:
         self.code, self.model, self.walked, self.list_size = code, model, model, list_size
+        self.most_frames = 2**62  # until the device has run out of memory
         self.shares = fork_shares(code) if is_soft else None
         if isinstance(code, ShapedCode):
-            self.tree, self.walked = whole_tree(code.n, code.info_set), Paired(model, code.prior)
+            self.walked, is_alone = Paired(model, code.prior), list_size == 1 and not is_soft
+            self.tree = (
+                build_tree(code, frozenset()) if is_alone else whole_tree(code.n, code.info_set)
+            )
         else:
             allowed = {Shortcut.REPETITION} if is_soft else set(Shortcut)
             self.tree = build_tree(code, model.shortcuts(list_size) & allowed)
@@ -53,18 +58,26 @@ class TensorDecoder:
         """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""
         messages = torch.empty(len(y), self.code.k, dtype=BIT, device=y.device)
         passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
+
+        def decode(rows: slice, own: Tensor) -> None:
+            policy, _, found, fails = self._walk(y[rows], own)
+            messages[rows], passed[rows] = _chosen(policy, found, fails)
+
         with torch.inference_mode():
-            for rows, own in self.slices(y, frozen):
-                policy, _, found, fails = self._walk(y[rows], own)
-                messages[rows], passed[rows] = _chosen(policy, found, fails)
+            self.in_slices(y, frozen, decode)
         return messages, passed
 
-    def slices(self, y: Tensor, frozen: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """As many frames as fit at once, and their frozen values."""
-        step = frames_at_once(self.walked, self.code.mother_length, y.device, self.list_size)
-        for start in range(0, len(y), step):
-            rows = slice(start, start + step)
-            yield rows, frozen if len(frozen) == 1 else frozen[rows]
+    def in_slices(self, y: Tensor, frozen: Tensor, job: Callable[[slice, Tensor], None]) -> None:
+        """Give `job` as many frames as fit at once, and their frozen values."""
+        size = frames_at_once(self.walked, self.code.mother_length, y.device, self.list_size)
+        if y.is_cpu:  # at 32 MB, every allocation gets fresh pages from the system
+            size -= size // 8
+        even = -(-len(y) // max(1, -(-len(y) // size)))
+        batches = Batches(min(even, self.most_frames))
+        for _ in batches.map(
+            len(y), lambda rows: job(rows, frozen if len(frozen) == 1 else frozen[rows])
+        ):
+            self.most_frames = batches.size if batches.size < even else self.most_frames
 
     def listed(self, y: Tensor, frozen: Tensor) -> Listed:
         policy, words, messages, fails = self._walk(y, frozen)
@@ -80,7 +93,7 @@ class TensorDecoder:
         placement = code.placement(y.device)
         frozen, mask = placement.place_frozen(rows)
         policy: Greedy
-        if isinstance(code, ShapedCode):
+        if isinstance(code, ShapedCode) and isinstance(model, Paired):
             thresholds = code.thresholds.tolist()
             policy = ShapedPaths(model, frozen, frames, self.list_size, self.shares, thresholds)
         elif self.list_size > 1:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, partial, reduce
 
 import numpy as np
 import torch
@@ -15,11 +15,13 @@ from neuralpolar.codes.matching import Matching
 from neuralpolar.codes.wrapping import Wrapping, sent_length
 from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.design.error_estimates import log_error_probabilities
-from neuralpolar.models.base import Model, checked_outputs, frames_at_once
+from neuralpolar.devices import CPU, Batches
+from neuralpolar.models.base import Model, check_values, checked_outputs, frames_at_once, is_suspect
 from neuralpolar.models.matched import matched
-from neuralpolar.tensors import without_autocast
+from neuralpolar.tensors import unchecked_on_devices, without_autocast
 
 _WORDS_AT_ONCE = 256
+_BITS_IN_A_DRAW = 2**21
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def _genie(
 ) -> tuple[Callable[[Tensor, Tensor], Tensor], int, int]:
     """`genie_sums`, compiled if it can be; the frames in a draw; and the draws to give it at once.
 
-    The draws do not depend on the number of threads, so neither does the design.
+    The draws do not depend on the number of threads or the free memory, so neither does the design.
     """
     if device.type == "cpu":
         from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
@@ -73,8 +75,19 @@ def _genie(
             genie = CompiledGenie(model, table, n, order, NEGLIGIBLE, wrapping)
             step = 16 * max(1, 2**17 // (sent_length(wrapping, n) * model.width))
             return genie, step, torch.get_num_threads()
-    sums = partial(genie_sums, model, order=order, wrapping=wrapping)
-    return sums, frames_at_once(model, 8 * n, device), 1
+    sums, step = (
+        partial(genie_sums, model, order=order, wrapping=wrapping),
+        frames_at_once(model, 8 * n, CPU),
+    )
+    if device.type == "cpu":
+        return sums, step, 1
+    batches = Batches(frames_at_once(model, 2 * sent_length(wrapping, n), device, besides=4))
+
+    def in_batches(x: Tensor, y: Tensor) -> Tensor:
+        return reduce(torch.add, batches.map(len(x), lambda rows: sums(x[rows], y[rows])))
+
+    step = max(1, _BITS_IN_A_DRAW // n)
+    return in_batches, step, max(1, batches.size // step)
 
 
 @torch.no_grad()
@@ -95,18 +108,32 @@ def measure_bit_channels(
     model, size = matched(model, matching), matching.size if matching else n
     genie = cache(lambda walked: _genie(walked, size, order, wrapping, device))
     step, draws = (_WORDS_AT_ONCE, 1) if model.layout.variable_length else genie(model)[1:]
-    totals = torch.zeros(3, size, dtype=torch.float64, device=device)
-    for done in range(0, frames, step * draws):
-        starts = range(done, frames, step)[:draws]
-        drawn = [source.draw(min(step, frames - start), n, generator) for start in starts]
-        x, y = torch.cat([s.x for s in drawn]), torch.cat([s.y for s in drawn])
-        y, _ = checked_outputs(model, y, sent_length(wrapping, n))
-        x = matching.filled(x) if matching else x
-        for part in model.parts(y, n, wrapping):
-            totals += genie(part.model)[0](x[part.rows], part.y)
+
+    def sums_of(numbers: slice) -> Tensor:
+        starts, state = range(0, frames, step)[numbers], generator.get_state()
+        try:
+            drawn = [source.draw(min(step, frames - start), n, generator) for start in starts]
+            x, y = torch.cat([s.x for s in drawn]), torch.cat([s.y for s in drawn])
+            del drawn
+            y, _ = checked_outputs(model, y, sent_length(wrapping, n))
+            x = matching.filled(x) if matching else x
+            with unchecked_on_devices():
+                found = [
+                    genie(own.model)[0](x[own.rows], own.y) for own in model.parts(y, n, wrapping)
+                ]
+            total = reduce(torch.add, found)
+            total = torch.cat([total.flatten(), is_suspect(model, y)[None]]).cpu().double()
+        except BaseException:
+            generator.set_state(state)  # a smaller batch then draws the same frames
+            raise
+        if total[-1]:
+            check_values(model, y)
         if advance:
-            advance(done + len(y), frames)
-    errors, expected_errors, nats = totals.cpu().numpy()
+            advance(starts[0] + len(y), frames)
+        return total[:-1].view(3, size)
+
+    totals = Batches(draws).map(-(-frames // step), sums_of)
+    errors, expected_errors, nats = reduce(torch.add, totals).numpy()
     if np.isnan(nats).any():
         raise InputError("the model gives NaN on this channel's outputs")
     if errors[matching.carriers.max() if matching else -1] > frames / 2 + 4 * frames**0.5:

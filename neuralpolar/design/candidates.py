@@ -93,7 +93,7 @@ def _shaped_code(
     if shaping == "shared":
         return code(len(rest))
     frames, block = max(16, _BITS_FOR_ENTROPY // n), input_block(request.wrapping, n)
-    law = process.law(block).to(generator.device)
+    law = process.law(block)
     drawn = log_prior(law, process.draw(frames * n // block, block, generator))
     typical = drawn.mean() + surplus * drawn.std()
     messages = random_bits((frames, code(0).k), generator, generator.device)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -53,9 +54,10 @@ class Variational(Estimator):
 
     @torch.no_grad()
     def rate(self, source: Source, n: int, frames: int, generator: torch.Generator) -> Rate:
-        batches = source.batches(frames, n, max(1, _BITS_AT_ONCE // n), generator)
-        moments = torch.cat([self.moments(samples, generator) for samples in batches], dim=2)
-        joint, reference = moments.double().unbind(1)
+        measure, size = partial(self.moments, generator=generator), max(1, _BITS_AT_ONCE // n)
+        joint, reference = (
+            source.measured(measure, frames, n, size, generator).cpu().double().unbind(1)
+        )
         # To first order in each frame's share, so that the frames give a standard error.
         scale = reference.mean(1, keepdim=True)
         return Rate.of(self._combined(joint - scale.log() - reference / scale + 1), n)

@@ -87,7 +87,7 @@ class InputPolicy(nn.Module):
         return (rows + self.smoothing * (1 / rows.shape[1] - rows)).unflatten(1, (2, -1))
 
     def process(self) -> InputProcess:
-        return InputProcess(self.table().double().clamp(min=1e-7).round(decimals=7))
+        return InputProcess(self.table().cpu().double().clamp(min=1e-7).round(decimals=7))
 
     @torch.no_grad()
     def draw(self, channel: Simulation, frames: int, n: int, generator: torch.Generator) -> Samples:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,11 +14,16 @@ from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.tensors import now, random_bits
+from neuralpolar.devices import Batches, Stopwatch
+from neuralpolar.models.base import check_values, frames_at_once, is_suspect
+from neuralpolar.models.prior import Paired
+from neuralpolar.tensors import random_bits, unchecked_on_devices
 
 _Count = TypeVar("_Count", bound="ErrorCount")
 _FIRST_BATCH = 64
 _MOST_BITS_IN_A_BATCH = 2**22
+# For y, x, the message and the frozen values.
+_FLOATS_OF_SAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -66,45 +72,70 @@ def count_errors(
     decoder is given those. With `own_frozen_values` or a shaped or 5G code, a simulated channel
     is sent the code's own codewords instead.
     """
-    code = decoder.code
+    code, device = decoder.code, generator.device
     source = source.wrapped(code.wrapping)
     source.check_length(code.n)
-    limit = int(min(max_frames, source.frames_available(code.n)))
-    count, is_encoded = (
-        ErrorCount(code.k),
-        own_frozen_values or isinstance(code, ShapedCode | NRCode),
-    )
+    limit, count = int(min(max_frames, source.frames_available(code.n))), ErrorCount(code.k)
+    batches = Batches(largest_batch(decoder, device))
+    # A small batch takes a GPU as long as a large one.
+    first = _FIRST_BATCH if device.type == "cpu" else max(_FIRST_BATCH, batches.size // 16)
     while count.frames < limit and count.frame_errors < min_frame_errors:
-        frames = min(_next_batch(count, min_frame_errors, code.length), limit - count.frames)
-        if is_encoded and isinstance(source, Simulation):
-            message, frozen = random_bits((frames, code.k), generator, generator.device), None
-            y = source.send(code.encode(message, generator=generator), generator)
-        else:
-            samples = source.distinct(count.frames, frames, code.n, generator)
-            (message, frozen), y = code.split(samples.x), samples.y
-
-        for _ in range(0 if count.frames else 2):  # planning and compiling are no part of the speed
-            decoder(y[:1], None if frozen is None else frozen[:1])
-        start = now(generator.device)
-        decoded = decoder(y, frozen)
-        seconds = now(generator.device) - start
-        count += ErrorCount(code.k, frames, *_errors(decoded, message), seconds)
+        frames = min(max(first, _next_batch(count, min_frame_errors)), limit - count.frames)
+        job = partial(count_batch, decoder, source, generator, own_frozen_values, count.frames)
+        count += batches.first(frames, job)[1]
         if advance:
             advance(count)
     return count
 
 
-def _errors(decoded: Tensor, sent: Tensor) -> tuple[int, int]:
-    """The wrong frames and the wrong bits."""
+def largest_batch(decoder: Decoder, device: torch.device) -> int:
+    code, model = decoder.code, decoder.model
+    if device.type == "cpu":
+        return max(1, _MOST_BITS_IN_A_BATCH // code.length)
+    walked = Paired(model, code.prior) if isinstance(code, ShapedCode) else model
+    paths, n = 1 if decoder.adaptive else decoder.list_size, max(code.length, code.mother_length)
+    return frames_at_once(walked, n, device, paths, _FLOATS_OF_SAMPLES)
+
+
+@unchecked_on_devices()
+def count_batch(
+    decoder: Decoder,
+    source: Source,
+    generator: torch.Generator,
+    own_frozen_values: bool,
+    first: int,
+    frames: int,
+) -> ErrorCount:
+    """The errors in the frames from number `first` on."""
+    code, device = decoder.code, generator.device
+    is_encoded = own_frozen_values or isinstance(code, ShapedCode | NRCode)
+    if is_encoded and isinstance(source, Simulation):
+        message, frozen = random_bits((frames, code.k), generator, device), None
+        y = source.send(code.encode(message, generator=generator), generator)
+    else:
+        samples = source.distinct(first, frames, code.n, generator)
+        (message, frozen), y = code.split(samples.x), samples.y
+    for _ in range(0 if first else 2):  # planning and compiling are no part of the speed
+        decoder(y[:1], None if frozen is None else frozen[:1])
+    with (clock := Stopwatch(device)):
+        decoded = decoder(y, frozen)
+    return ErrorCount(code.k, frames, *_errors(decoder, y, decoded, message), clock.seconds)
+
+
+def _errors(decoder: Decoder, y: Tensor, decoded: Tensor, sent: Tensor) -> tuple[int, int]:
+    """The wrong frames and the wrong bits. On a GPU, the host waits only here, and checks y."""
     if decoded.is_cpu:  # NumPy counts several times faster
         wrong = decoded.numpy() != sent.numpy()
         return int(np.count_nonzero(wrong.any(1))), int(np.count_nonzero(wrong))
     counts = (decoded != sent).sum(1)
-    return int(counts.count_nonzero()), int(counts.sum())
+    found = (counts > 0).sum(), counts.sum(), is_suspect(decoder.model, y).long()
+    frames, bits, needs_a_look = torch.stack(found).tolist()
+    if needs_a_look:
+        check_values(decoder.model, y.cpu())
+    return frames, bits
 
 
-def _next_batch(count: ErrorCount, min_frame_errors: int, n: int) -> int:
+def _next_batch(count: ErrorCount, min_frame_errors: int) -> int:
     """Grow the batches, but not far past what the missing errors should take."""
     needed = (min_frame_errors - count.frame_errors) * count.frames // max(count.frame_errors, 1)
-    size = max(_FIRST_BATCH, min(3 * count.frames, needed))
-    return min(size, max(1, _MOST_BITS_IN_A_BATCH // n))
+    return min(3 * count.frames, needed)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,7 +30,7 @@ class Rate:
     @classmethod
     def of(cls, values: Tensor, n: int) -> "Rate":
         """The mean of one value a block."""
-        values = values.double()
+        values = values.cpu().double()
         return cls(values.mean().item(), values.std().item() / len(values) ** 0.5, n, len(values))
 
     def reported(self) -> dict[str, Any]:
@@ -69,11 +70,15 @@ def cross_entropy(model: Model, samples: Samples) -> Tensor:
     return nats / (n * math.log(2))
 
 
+def frame_rates(model: Model, samples: Samples) -> Tensor:
+    return input_entropy(samples) - cross_entropy(model, samples)
+
+
 @torch.no_grad()
 @without_autocast()
 def information_rate(
     model: Model, source: Source, n: int, frames: int, generator: torch.Generator
 ) -> Rate:
     """The input's entropy less the leaves' cross-entropy, on two to `frames` distinct blocks."""
-    batches = source.batches(frames, n, frames_at_once(model, n, generator.device), generator)
-    return Rate.of(torch.cat([input_entropy(s) - cross_entropy(model, s) for s in batches]), n)
+    size = frames_at_once(model, n, generator.device)
+    return Rate.of(source.measured(partial(frame_rates, model), frames, n, size, generator), n)

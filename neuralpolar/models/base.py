@@ -18,7 +18,12 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.tensors import as_tensor, is_readable
+from neuralpolar.devices import CPU, free_bytes
+from neuralpolar.tensors import as_tensor, is_checked
+
+# At its peak, a walk holds about this many times the root's embeddings.
+_COPIES = 3
+_SHARE_OF_MEMORY = 0.85
 
 
 class Shortcut(Enum):
@@ -57,6 +62,11 @@ class Model(nn.Module, ABC):
     alphabet_size: int | None = None
     width: int = 1
     process: InputProcess | None = None
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # It shows where a model without weights has been moved to.
+        self.register_buffer("_whereabouts", torch.empty(0, device=CPU), persistent=False)
 
     @abstractmethod
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
@@ -145,7 +155,7 @@ def as_words(name: str, values: Any) -> Tensor:
 
 def check_values(model: Model, y: Tensor) -> None:
     """Refuse NaN, and outputs that the model's channel does not have."""
-    if not is_readable(y):
+    if not is_checked(y):
         return
     # A sum is far quicker than a mask, and only infinities of both signs raise a false alarm.
     if y.sum().isnan() and y.isnan().any():
@@ -165,6 +175,14 @@ def check_values(model: Model, y: Tensor) -> None:
             )
 
 
+def is_suspect(model: Model, y: Tensor) -> Tensor:
+    """On y's device: whether `check_values` may have something to refuse."""
+    if model.alphabet_size is None:
+        return y.sum().isnan()
+    lowest = PADDING if model.layout.variable_length else 0
+    return (y.float().round().clamp_(lowest, model.alphabet_size - 1) != y).any()
+
+
 def check_model(model: Any, order: str = "bit_reversed", wrapping: Wrapping | None = None) -> None:
     if not isinstance(model, Model):
         raise InputError(
@@ -180,12 +198,23 @@ def check_model(model: Any, order: str = "bit_reversed", wrapping: Wrapping | No
         )
 
 
-def frames_at_once(model: Model, n: int, device: torch.device, paths: int = 1) -> int:
-    """How many frames to walk together so that memory stays bounded."""
-    # A long code has more nodes, each with a fixed cost that enough frames must share.
-    floats = max(2**23, min(512 * n, 2**25)) if device.type == "cpu" else 2**27
-    return max(1, floats // (n * paths * model.width))
+def frames_at_once(
+    model: Model, n: int, device: torch.device, paths: int = 1, besides: int = 0
+) -> int:
+    """How many frames to walk together: on a GPU, as many as its free memory holds.
+
+    `besides` counts the floats that the caller is yet to take there for each position.
+    """
+    if device.type == "cpu":
+        # A long code has more nodes, each with a fixed cost that enough frames must share.
+        return max(1, max(2**23, min(512 * n, 2**25)) // (n * paths * model.width))
+    floats = _COPIES * paths * (model.width + 1) + besides
+    count = max(1, int(_SHARE_OF_MEMORY * free_bytes(device)) // (4 * n * floats))
+    spare = max(0, count.bit_length() - 3)  # so that small changes in the memory change nothing
+    return count >> spare << spare
 
 
-def device_of(model: Model) -> torch.device:
-    return next(iter([*model.parameters(), *model.buffers()]), torch.empty(0)).device
+def device_of(model: nn.Module) -> torch.device:
+    """Some buffers stay on the host, so any other device counts."""
+    devices = (own.device for own in (*model.parameters(), *model.buffers()))
+    return next((own for own in devices if own != CPU), CPU)

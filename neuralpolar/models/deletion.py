@@ -12,6 +12,7 @@ from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.synchronisation import Deletion
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping, input_block
+from neuralpolar.devices import precision
 from neuralpolar.models.base import Part, check_values
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.drift_band import Band
@@ -54,7 +55,7 @@ class Segmented(WholeWord):
         for first in range(0, len(y), count):
             rows = torch.arange(first, min(first + count, len(y)), device=y.device)
             words, lengths = _trimmed_blocks(y[rows], n // block, block)
-            edges = self.log_edges(words, torch.float64 if wide else torch.float32)
+            edges = self.log_edges(words, precision(wide, y))
             # Before the first 1 and after the last, a 0 vanishes whether it is deleted or not.
             every = torch.arange(len(words), device=y.device)
             edges[:, 0, 0, 0] = edges[every, lengths.clamp(max=block), 0, 0] = 0

@@ -19,6 +19,7 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, real_number
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.wrapping import Wrapping, input_block
+from neuralpolar.devices import precision
 from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import Part, check_values
 from neuralpolar.models.drift_band import Band, step_laws
@@ -75,7 +76,7 @@ class DriftModel(Sections):
         """Frames with bands of about the same width go together."""
         positions = wrapping.positions(n) if isinstance(wrapping, GuardBands) else np.arange(n)
         steps, block = int(positions[-1]) + 1, input_block(wrapping, n)
-        for rows, grid in self._grids(y, steps, torch.float64 if wide else torch.float32):
+        for rows, grid in self._grids(y, steps, precision(wide, y)):
             band = Band(grid, self.process, positions, block, self.tolerance)
             widths, order = band.widths.sort(descending=True, stable=True)
             while len(order):
@@ -100,7 +101,7 @@ class DriftModel(Sections):
             weights = grid.weights(step_laws(self.process, grid.edges), [0] * n)
             given_x = _total(grid, grid.known_weights(x[rows]), 1)
             values.append(given_x - _total(grid, iter(weights), self.states))
-        section = (self.process or InputProcess.bernoulli(0.5)).section().to(x.device)
+        section = (self.process or InputProcess.bernoulli(0.5)).section()
         return torch.cat(values) + log_prior(section, x)
 
     def _grids(self, y: Tensor, steps: int, dtype: torch.dtype) -> Iterator[tuple[Tensor, Grid]]:

@@ -10,6 +10,7 @@ from torch.nn.functional import conv1d, pad
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
+from neuralpolar.devices import precision
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.scaling import Scaled
@@ -160,4 +161,4 @@ class Equalised(LLR):
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         logits = self.equaliser.logits(self.equaliser(y))
-        return logits.double() if wide else logits.float()
+        return logits.to(precision(wide, y))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, device_of
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.models.scaling import Scaled
@@ -66,10 +66,11 @@ class LearnedModel(Model):
 
     def start_behind(self, shortener: Shortener) -> None:
         """Become that trellis, with a new network whose corrections are zero."""
+        device = device_of(self)
         self._modules.pop("equaliser", None)
-        self._modules["shortener"] = shortener
+        self._modules["shortener"] = shortener.to(device)
         self.reader = Reader(shortener.shown, self.options, self.options.get("embedding", 2))
-        self.to(shortener.moments.device)
+        self.reader.to(device)
         self.width = max(self.width, shortener.width)
 
     def calibrate(self, y: Tensor) -> None:
@@ -87,7 +88,7 @@ class LearnedModel(Model):
         options["window"] = window if options["window"] == "auto" else options["window"]
         features = self.reader.features + -(-equaliser.corrections // bits)
         reader = Reader(equaliser.shown, options, features)
-        self._modules["equaliser"] = equaliser
+        self._modules["equaliser"] = equaliser.to(device_of(self))
         self.reader = reader.to(equaliser.taps.device)
         self.reader.network.silence(lambda outputs: self._split(outputs.view(1, bits, -1))[1])
 

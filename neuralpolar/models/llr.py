@@ -14,6 +14,7 @@ from neuralpolar.channels.sources import check_memoryless, layout_of
 from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.devices import precision
 from neuralpolar.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
 from neuralpolar.models.base import Model, Part, Shortcut, check_values, frames_at_once
 
@@ -81,7 +82,7 @@ class LLR(Model):
         return logits + math.log(one / zero)
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
-        y = with_precision(y, torch.float64 if wide else torch.float32)
+        y = with_precision(y, precision(wide, y))
         if self.channel is None:
             return y if self.positive_means else -y
         return self.channel.logits(y)

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
+from neuralpolar.devices import precision
 from neuralpolar.models.learned import LearnedModel, Reader
 from neuralpolar.models.llr import LLR
 
@@ -38,4 +39,4 @@ class MINE(LLR, LearnedModel):
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         zero, one = self.reader(y).unbind(-1)
-        return (one - zero).double() if wide else (one - zero).float()
+        return (one - zero).to(precision(wide, y))

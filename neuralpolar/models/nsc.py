@@ -13,7 +13,7 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, device_of
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel, Reader
 from neuralpolar.models.llr import LLR
@@ -74,7 +74,7 @@ class NSC(LearnedModel):
     def _carry(self, exact: Model) -> None:
         self._modules["exact"] = exact
         self.decision = Perceptron(self.options["embedding"], self.options["hidden"], 1, 2)
-        self.decision.to(self.reader.mean.device).silence()
+        self.decision.to(device_of(self)).silence()
 
     @property
     def exact(self) -> Model | None:

@@ -70,7 +70,7 @@ class _Compiled(torch.autograd.Function):
         from neuralpolar.kernels.standalone import perceptron  # Numba loads slowly
 
         x, context.network = rows.detach().contiguous(), (sizes, weights.detach().numpy())
-        y, sums = perceptron.forward(*context.network, x.numpy(), keeps)
+        y, sums = perceptron.forward(context.network, x.numpy(), keeps)
         context.save_for_backward(x, torch.from_numpy(sums))
         return torch.from_numpy(y)
 
@@ -80,6 +80,6 @@ class _Compiled(torch.autograd.Function):
         from neuralpolar.kernels.standalone import perceptron
 
         kept, follows = [own.numpy() for own in context.saved_tensors], context.needs_input_grad[0]
-        found = perceptron.backward(*context.network, kept, wanted.contiguous().numpy(), follows)
+        found = perceptron.backward(context.network, kept, wanted.contiguous().numpy(), follows)
         of_rows, of_weights = map(torch.from_numpy, found)
         return of_rows if follows else None, of_weights, None, None

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.devices import moved
 from neuralpolar.models.base import Model
 from neuralpolar.models.strict import StrictTrellis
 from neuralpolar.models.trellis import FLOOR, log_probability
@@ -11,7 +12,7 @@ from neuralpolar.models.trellis import FLOOR, log_probability
 
 def log_prior(law: Tensor, x: Tensor) -> Tensor:
     """The natural log of P(x) for bits ``[frames, n]``, under the process with this `law`."""
-    steps = law.float().clamp(min=FLOOR[torch.float32])
+    steps = moved(law, x.device, torch.float32).clamp(min=FLOOR[torch.float32])
     return log_probability(steps.expand(*x.shape, -1, -1, -1), x)
 
 
@@ -33,7 +34,7 @@ class Prior(StrictTrellis):
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         """Only the shape of `y`, ``[frames, n]``, matters."""
-        sections = self.sections_for(y.shape[1]).to(y.device)
+        sections = moved(self.sections_for(y.shape[1]), y.device)
         blocks = sections.repeat(y.shape[1] // len(sections), 1, 1, 1)
         return blocks.expand(*y.shape, -1, -1, -1)
 
@@ -71,6 +72,9 @@ class Paired(Model):
     def soft_decision(self, embedding: Tensor) -> Tensor:
         own, prior = self._parts(embedding)
         return torch.stack([self.model.soft_decision(own).float(), self.prior.odds(prior)], dim=-1)
+
+    def prior_part(self, embedding: Tensor) -> Tensor:
+        return self._parts(embedding)[1]
 
     def _joined(self, own: Tensor, prior: Tensor) -> Tensor:
         return torch.cat([own.reshape(*prior.shape[:-3], -1), prior.flatten(-3)], dim=-1)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
+from neuralpolar.devices import moved, widest
 from neuralpolar.tensors import KeepsPrecision
 
 # Standard deviations beyond which an output counts as no larger. It keeps infinities out.
@@ -44,8 +45,9 @@ class Scaled(KeepsPrecision):
 
     def scaled(self, y: Tensor) -> Tensor:
         """``[frames, symbols, real values]``."""
-        return ((self._real(y) - self.mean) / self.scale).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        mean, scale = moved(self.mean, y.device), moved(self.scale, y.device)
+        return ((self._real(y) - mean) / scale).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
 
     def _real(self, y: Tensor) -> Tensor:
         values = torch.view_as_real(y.resolve_conj()) if y.is_complex() else y
-        return values.double().reshape(*y.shape[:2], self.layout.real_values)
+        return values.to(widest(y.device)).reshape(*y.shape[:2], self.layout.real_values)

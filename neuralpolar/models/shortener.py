@@ -14,6 +14,7 @@ from torch.nn.functional import conv1d, pad
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
+from neuralpolar.devices import moved
 from neuralpolar.models.equaliser import LARGEST_SAMPLE
 from neuralpolar.models.scaling import Scaled
 from neuralpolar.tensors import is_compilable, without_autocast
@@ -163,7 +164,9 @@ class Shortener(Scaled):
         spare = max(0, count - (head + 1 + self.after))
         kinds = times - (times - head).clamp(0, spare)
         dtype = torch.promote_types(y.real.dtype, torch.float32)
-        offsets, taps, feedback, noise = (own.to(dtype) for own in self._taps(count - spare))
+        offsets, taps, feedback, noise = (
+            moved(own, y.device, dtype) for own in self._taps(count - spare)
+        )
         values = self.scaled(y).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).to(dtype).mT
         values = pad(values, (self.before, self.after))
         ends = times[: count - spare] + spare * (times[: count - spare] > head)

@@ -13,6 +13,9 @@ from torch import Tensor
 
 from neuralpolar.models.trellis import FLOOR, TrellisModel, states_first, states_last
 
+# The positions times the states.
+_FEW_TERMS = 64
+
 
 class StrictTrellis(TrellisModel):
     """Sections are ``[..., symbol, start state, end state]``, scaled so that the largest is one."""
@@ -26,13 +29,17 @@ class StrictTrellis(TrellisModel):
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         left, right = states_first(left), states_first(right)
-        terms = (_products(left[own, None], right.roll(own, 0)) for own in range(self.q))
+        rolled = [right, *(right.roll(own, 0) for own in range(1, self.q))]
+        terms = map(_products, left.split(1), rolled)
         return _rescaled(reduce(Tensor.add_, terms))
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         left = states_first(left)
-        symbols = torch.arange(self.q, device=bit.device).view(-1, *[1] * (left.ndim - 1))
-        aligned = left.gather(0, ((bit - symbols) % self.q).expand_as(left))
+        if self.q == 2:
+            aligned = torch.where(bit.bool(), left.flip(0), left)
+        else:
+            symbols = torch.arange(self.q, device=bit.device).view(-1, *[1] * (left.ndim - 1))
+            aligned = left.gather(0, ((bit - symbols) % self.q).expand_as(left))
         return _rescaled(_products(aligned, states_first(right)))
 
     def weights(self, embedding: Tensor) -> Tensor:
@@ -40,10 +47,10 @@ class StrictTrellis(TrellisModel):
         return total(total(embedding))
 
     def sum_of(self, left: Tensor, right: Tensor) -> Tensor:
-        return (left + right) % self.q
+        return left ^ right if self.q == 2 else (left + right) % self.q
 
     def left_of(self, total: Tensor, right: Tensor) -> Tensor:
-        return (total - right) % self.q
+        return total ^ right if self.q == 2 else (total - right) % self.q
 
 
 def total(values: Tensor) -> Tensor:
@@ -53,6 +60,8 @@ def total(values: Tensor) -> Tensor:
 
 def _products(left: Tensor, right: Tensor) -> Tensor:
     """As in `trellis`, but without `addcmul`, which some devices round only once."""
+    if not left.is_cpu and left.shape[3:-1].numel() * left.shape[1] <= _FEW_TERMS:  # fewer launches
+        return reduce(torch.add, (left[:, :, :, None] * right[:, None]).unbind(2))
     found = left[:, :, :1] * right[:, :1]
     for middle in range(1, left.shape[1]):
         found += left[:, :, middle, None] * right[:, None, middle]

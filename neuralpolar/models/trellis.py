@@ -11,6 +11,8 @@ from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.devices import moved, precision
+from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import Model
 from neuralpolar.tensors import may_use_kernel
 
@@ -37,17 +39,17 @@ class TrellisModel(Model):
         """Log weights ``[frames, bits, bit, start state, end state]``, at any offset."""
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
-        weights = self.log_sections(y, torch.float64 if wide else torch.float32)
+        weights = self.log_sections(y, precision(wide, y))
         # The clamp makes an output that no branch can cause equally likely on all of them.
-        flat = weights.flatten(-3).clamp(min=IMPOSSIBLE).softmax(-1)
-        return flat.clamp(min=FLOOR[flat.dtype]).view(weights.shape)
+        shape, weights = weights.shape, weights.flatten(-3).clamp(min=IMPOSSIBLE)
+        weights = weights.softmax(-1)
+        return weights.clamp(min=FLOOR[weights.dtype]).view(shape)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         """Join two adjacent sections, keeping only the XOR of their bits."""
         if self.states <= _FEW_STATES:
-            left, right = states_first(left), states_first(right)
-            same, differ = (_products(left, other).sum(0) for other in (right, right.flip(0)))
-            return _rescaled(states_last(torch.stack([same, differ])))
+            (zero, one), right = states_first(left).split(1), states_first(right)
+            return _rescaled(states_last(_products(one, right.flip(0), _products(zero, right))))
         by_right_bit = torch.cat([left, left.flip(-3)], dim=-1)
         joined = by_right_bit.flatten(-3, -2) @ right.flatten(-3, -2)
         return _rescaled(joined.view(left.shape))
@@ -55,8 +57,8 @@ class TrellisModel(Model):
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         """Join two adjacent sections whose XOR is known, keeping the right one's bit."""
         if self.states <= _FEW_STATES:
-            left, right, differ = states_first(left), states_first(right), bit.to(left.dtype)
-            aligned = torch.addcmul(left * (1 - differ), left.flip(0), differ)
+            left, right = states_first(left), states_first(right)
+            aligned = left.lerp(left.flip(0), bit.to(left.dtype))  # exact at both ends
             return _rescaled(states_last(_products(aligned, right)))
         aligned = torch.where(bit.bool()[..., None, None, None], left.flip(-3), left)
         return _rescaled(aligned @ right)
@@ -68,30 +70,35 @@ class TrellisModel(Model):
 
 def with_input(log_sections: Tensor, process: InputProcess) -> Tensor:
     """The log sections whose state is that of a channel and that of its input."""
-    law = process.law(log_sections.shape[1]).log().clamp(min=IMPOSSIBLE).to(log_sections)
+    law = process.law(log_sections.shape[1]).log().clamp(min=IMPOSSIBLE)
+    law = moved(law, log_sections.device, log_sections.dtype)
     joint = log_sections[..., None, :, None] + law[:, :, None, :, None, :]
     return joint.flatten(-2).flatten(-3, -2)
 
 
 def states_first(sections: Tensor) -> Tensor:
-    return sections.movedim((-3, -2, -1), (0, 1, 2)).contiguous()
+    """With the frames next to each other in memory, as the node functions leave them."""
+    turned = sections.movedim((-3, -2, -1), (0, 1, 2))
+    return turned if turned.stride(-1) == 1 else turned.contiguous()
 
 
 def states_last(sections: Tensor) -> Tensor:
     return sections.movedim((0, 1, 2), (-3, -2, -1))
 
 
-def _products(left: Tensor, right: Tensor) -> Tensor:
-    """Each bit's matrix product, for ``[bit, start state, end state, ...]``."""
-    total = left[:, :, :1] * right[:, :1]
-    for middle in range(1, left.shape[1]):
-        total.addcmul_(left[:, :, middle, None], right[:, None, middle])
+def _products(left: Tensor, right: Tensor, total: Tensor | None = None) -> Tensor:
+    """Each bit's matrix product, for ``[bit, start state, end state, ...]``, added to `total`."""
+    for column, row in zip(left.split(1, 2), right.split(1, 1), strict=True):
+        total = column * row if total is None else total.addcmul_(column, row)
+    assert total is not None
     return total
 
 
 def _rescaled(sections: Tensor) -> Tensor:
-    total = sections.sum((-3, -2, -1), keepdim=True)
-    return (sections / total).clamp(min=FLOOR[sections.dtype])
+    total, floor = sections.sum((-3, -2, -1), keepdim=True), FLOOR[sections.dtype]
+    if sections.requires_grad:
+        return (sections / total).clamp(min=floor)
+    return sections.div_(total).clamp_(min=floor)
 
 
 @dataclass(frozen=True)
@@ -102,6 +109,22 @@ class Messages:
     log_total: Tensor
 
 
+def states_before(steps: Tensor) -> Tensor:
+    """The forward algorithm's distribution before each step, in a few large products.
+
+    Those before the joined pairs of steps give it.
+    """
+    n, chains, size, _ = steps.shape
+    if n == 1:
+        return steps.new_full((1, chains, size), 1 / size)
+    left = steps[0::2]
+    right = torch.cat([steps[1::2], steps[:1]]) if n % 2 else steps[1::2]  # a filler, never used
+    pairs = left @ right
+    even = states_before((pairs / pairs.sum((2, 3), keepdim=True)).clamp(min=FLOOR[steps.dtype]))
+    odd = (even[:, :, None] @ left)[:, :, 0]
+    return torch.stack([even, odd / odd.sum(2, keepdim=True)], 1).flatten(0, 1)[:n]
+
+
 @torch.no_grad()
 def forward_algorithm(steps: Tensor) -> Messages:
     """Pass a uniform state through matrices ``[n, chains, start state, end state]``."""
@@ -110,6 +133,11 @@ def forward_algorithm(steps: Tensor) -> Messages:
 
         return Messages(*map(torch.from_numpy, forward_pass(steps.detach().contiguous().numpy())))
     n, chains, size, _ = steps.shape
+    if not steps.is_cpu and size <= COMPILED_STATES:  # a GPU would wait for each small step
+        before = states_before(steps)
+        after = (before[:, :, None] @ steps)[:, :, 0]
+        totals = after.sum(2, keepdim=True)
+        return Messages(torch.cat([before[:1], after / totals]), totals.log().sum((0, 2)))
     states = steps.new_full((n + 1, chains, 1, size), 1 / size)
     scales = steps.new_empty(n, chains, 1, 1)
     views = states.unbind()

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.sources import Layout, Parts
+from neuralpolar.devices import moved
 from neuralpolar.recordings.constellations import Labelling, bits_of
 from neuralpolar.recordings.following import Course
 from neuralpolar.recordings.front_end import FrontEnd
@@ -68,7 +69,7 @@ class LinedUp:
         """An equaliser sees the whole series, so that no block lacks its neighbours."""
         x, y, layout, sources = torch.from_numpy(self.bits), as_tensor("y", self.y), self.layout, []
         if equaliser:
-            y = equaliser(y[None].to(equaliser.taps.device))[0].cpu()
+            y = equaliser(moved(y[None], equaliser.taps.device))[0].cpu()
             layout = Layout(layout.bits_per_symbol, (y.shape[1],))
         for name in PARTS:
             rows: Any = self.rows(name)

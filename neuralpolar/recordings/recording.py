@@ -7,6 +7,7 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Layout, Samples, Source
 from neuralpolar.checks import InputError, positive_number
+from neuralpolar.devices import moved
 
 PARTS = ("training", "design", "test")
 
@@ -51,7 +52,7 @@ class Recording(Source):
         return self._layout.block_shape(n)[0]
 
     def _blocks(self, starts: Tensor, n: int) -> Samples:
-        self.x, self.y = self.x.to(starts.device), self.y.to(starts.device)
+        self.x, self.y = self.x.to(starts.device), moved(self.y, starts.device)
         times = starts[:, None] + torch.arange(self._symbols(n), device=starts.device)
         return Samples(self.x[times].flatten(1)[:, :n], self.y[times])
 

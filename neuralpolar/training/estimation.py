@@ -63,7 +63,7 @@ class EstimatorTraining(Training):
         if self.policy and isinstance(source, Simulation):
             source = Simulation(source.channel, self.policy.process())
         frames = self.settings.validation_frames
-        samples = next(source.batches(frames, n, frames, generator))
+        samples = source.some(frames, n, generator)
         score = self.estimator.score(samples, generator)
         self._record({"validation/information_rate": score.information.mean().item()})
         return -score.loss.item()  # an estimate that is no bound may rise as it gets worse

@@ -16,14 +16,14 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.multiprocessing.spawn import ProcessException
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.training.checkpoint_file import SafeCheckpointIO, read_checkpoint
 from neuralpolar.training.module import DecoderTraining, Training
-from neuralpolar.training.parallel import DataParallel, explained
+from neuralpolar.training.parallel import DataParallel, explained, placement
 from neuralpolar.training.settings import Settings
+from neuralpolar.training.tiles import given_threads
 
 LOGS = "tensorboard"
 _CHATTY = ("lightning.pytorch", "lightning.fabric", "torch.multiprocessing.spawn")
@@ -39,12 +39,6 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
             + ", ".join(Settings.__annotations__)
         )
     return own, {key: value for key, value in options.items() if key not in own}
-
-
-def check_devices(settings: Settings, device: torch.device) -> None:
-    found = torch.cuda.device_count() - (device.index or 0)
-    if device.type == "cuda" and settings.devices > found:
-        raise InputError(f"trainer.devices={settings.devices}, but there are {found} GPU(s)")
 
 
 def fit(
@@ -65,7 +59,10 @@ def fit(
         resume: A checkpoint to continue from.
         lightning: Arguments for the `Trainer`. Callbacks, loggers and plugins join ours.
     """
-    count, first = training.settings.devices, device.index or 0
+    count, (place, environment) = training.settings.devices, placement(training.settings, device)
+    is_started = environment.creates_processes_externally and isinstance(
+        place["strategy"], DataParallel
+    )
     if resume:
         read_checkpoint(resume)
 
@@ -75,10 +72,11 @@ def fit(
 
     with _without_advice(), ExitStack() as stack:
         root = out
-        if count > 1 and not out:  # the other processes leave their state only in a checkpoint
+        # Our own processes leave their state only in a checkpoint. Slurm's must all save or none.
+        if (count > 1 or is_started) and not out:
             root = Path(stack.enter_context(TemporaryDirectory()))
             checkpoint = root / "shared.ckpt"
-        reports = _Reports(progress, checkpoint, max(1, torch.get_num_threads() // count))
+        reports = _Reports(progress, checkpoint, max(1, given_threads() // count))
         stack.callback(reports.close)
         if threading.current_thread() is threading.main_thread():
             # After a Ctrl-C Lightning ignores the next ones, which a notebook would go on doing.
@@ -88,15 +86,13 @@ def fit(
         if isinstance(lightning.get("logger"), bool) and not lightning.pop("logger"):
             curves = []
         arguments: dict[str, Any] = {
-            "accelerator": device.type,
-            "devices": count if device.type == "cpu" else list(range(first, first + count)),
-            "strategy": "auto" if count == 1 else DataParallel(),
+            **place,
             "max_steps": training.settings.steps,
             "max_epochs": -1,
             "gradient_clip_val": 1.0,
             "logger": joined("logger", *curves) or False,
             "callbacks": joined("callbacks", reports),
-            "plugins": joined("plugins", SafeCheckpointIO(), LightningEnvironment()),
+            "plugins": joined("plugins", SafeCheckpointIO(), environment),
             "default_root_dir": root,
             "enable_model_summary": False,
         }
@@ -116,8 +112,9 @@ def fit(
                 raise
             raise InputError(f"{resume} is damaged: {first_line(error)}") from error
         steps, left = trainer.global_step, None
-        if count > 1 and (left := checkpoint if checkpoint and checkpoint.exists() else resume):
-            steps = read_checkpoint(left)["global_step"]
+        if count > 1 and not is_started:
+            left = checkpoint if checkpoint and checkpoint.exists() else resume
+            steps = read_checkpoint(left)["global_step"] if left else steps
         training.restore_best(left)
     training.model.to(device).eval()
     return steps

@@ -13,6 +13,7 @@ from neuralpolar.codes.transform import reorder
 from neuralpolar.decoding.compiled_sweep import every_depth
 from neuralpolar.decoding.posteriors import checked_pairs
 from neuralpolar.decoding.sweep import sweep_block
+from neuralpolar.devices import widest
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.models.base import Model
@@ -101,6 +102,6 @@ def soft_targets(teacher: Model, samples: Samples) -> list[Tensor]:
         span = 2**level
         start = reorder(before[:-1:span], "bit_reversed")[:, :, None, :, None]
         end = reorder(after[span::span], "bit_reversed")[:, :, None, None, :]
-        weights = (depth.embeddings.double() * start * end).sum((-2, -1))
+        weights = (depth.embeddings.to(widest(steps.device)) * start * end).sum((-2, -1))
         targets.append((weights[..., 1] / weights.sum(-1)).float())
     return targets

@@ -4,6 +4,7 @@ import copy
 import math
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,13 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from neuralpolar.channels.sources import Parts, Source
+from neuralpolar.channels.sources import Parts, Samples, Source
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.evaluation.information_rate import (
     Rate,
     cross_entropy,
+    frame_rates,
     information_rate,
-    input_entropy,
 )
 from neuralpolar.formats import model_file
 from neuralpolar.models.base import Model, check_model, device_of, frames_at_once
@@ -260,9 +261,9 @@ class DecoderTraining(Training):
         )
         with source.seeded_by(generator := stream(self.seed, Purpose.VALIDATION, device)):
             # In the model's own batches, so that both are measured on the same samples.
-            batches = source.batches(frames, n, frames_at_once(self.model, n, device), generator)
-            rates = [input_entropy(own) - cross_entropy(teacher, own) for own in batches]
-        self.teacher_rate = share * torch.cat(rates).mean().item()
+            size = frames_at_once(self.model, n, device)
+            rates = source.measured(partial(frame_rates, teacher), frames, n, size, generator)
+        self.teacher_rate = share * rates.mean().item()
 
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
         frames, model = self.settings.validation_frames, self._walked(self.model)
@@ -279,10 +280,11 @@ class DecoderTraining(Training):
             return _LEAST_GAIN
         model, plain = map(self._walked, (self.model, Equalised(equaliser, None, {})))
         size = frames_at_once(model, n, self.device)
-        batches = source.batches(self.settings.validation_frames, n, size, generator)
-        gains = torch.cat(
-            [cross_entropy(plain, own) - cross_entropy(model, own) for own in batches]
-        )
+
+        def gain(samples: Samples) -> Tensor:
+            return cross_entropy(plain, samples) - cross_entropy(model, samples)
+
+        gains = source.measured(gain, self.settings.validation_frames, n, size, generator)
         return _LEAST_GAIN + 2 * Rate.of(gains, n).information_rate_se
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,25 +1,79 @@
-"""Training in several processes on one machine."""
+"""Training on any device, and in several processes: our own on one machine, or those of Slurm."""
 
 import atexit
 import gc
 import os
 import signal
 import sys
+from dataclasses import dataclass
+from typing import Any
 
 import torch
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch.multiprocessing.spawn import ProcessException, ProcessExitedException
 
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.devices import device_count
+from neuralpolar.training.settings import Settings
+
+
+@dataclass(frozen=True)
+class Rank:
+    """A task's number among all that `srun` has started, and among those on its node."""
+
+    overall: int
+    local: int
+
+
+def slurm_rank(devices: Any, num_nodes: Any) -> Rank | None:
+    """None unless Slurm has started the processes that are to train together."""
+    devices, nodes = whole_number("devices", devices, 1), whole_number("num_nodes", num_nodes, 1)
+    if nodes == 1 and (devices == 1 or os.environ.get("SLURM_STEP_NUM_TASKS") != str(devices)):
+        return None
+    tasks = os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS")
+    if tasks != str(devices * nodes) or not {"SLURM_PROCID", "SLURM_LOCALID"} <= set(os.environ):
+        raise InputError(
+            f"num_nodes={nodes} with devices={devices} needs {devices * nodes} Slurm tasks, but "
+            f"there are {tasks or 'none'}; start it with srun --nodes={nodes} "
+            f"--ntasks-per-node={devices}"
+        )
+    return Rank(int(os.environ["SLURM_PROCID"]), int(os.environ["SLURM_LOCALID"]))
+
+
+def placement(settings: Settings, device: torch.device) -> tuple[dict[str, Any], Any]:
+    """The `Trainer`'s arguments that say where it runs, and its environment."""
+    count, rank = settings.devices, slurm_rank(settings.devices, settings.num_nodes)
+    first = (device.index or 0) - (rank.local if rank else 0)
+    if device.type != "cpu" and first + count > (found := device_count(device)):
+        raise InputError(f"trainer.devices={count}, but there are {found - first} GPU(s)")
+    arguments: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": list(range(first, first + count)) if device.type == "cuda" else count,
+        "num_nodes": settings.num_nodes,
+        "strategy": DataParallel(bool(rank)) if rank or count > 1 else "auto",
+    }
+    if device.type not in ("cpu", "cuda", "mps"):
+        arguments |= {"accelerator": _AnyAccelerator(), "strategy": SingleDeviceStrategy(device)}
+    return arguments, SLURMEnvironment(auto_requeue=False) if rank else LightningEnvironment()
+
+
+class _AnyAccelerator(CPUAccelerator):
+    """For a device that PyTorch knows and Lightning does not."""
+
+    def setup_device(self, device: torch.device) -> None:
+        pass
 
 
 class DataParallel(DDPStrategy):
-    """Only the training runs in new processes, so the rest of a command happens once."""
+    """Without Slurm, only the training runs in new processes, so the rest happens once."""
 
-    def __init__(self) -> None:
-        if sys.platform == "linux":
+    def __init__(self, is_started: bool) -> None:
+        if sys.platform == "linux" and not is_started:
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # they are all on this machine
-        super().__init__(start_method="spawn", static_graph=True)  # it allows unused weights
+        # A static graph allows unused weights.
+        super().__init__(start_method="popen" if is_started else "spawn", static_graph=True)
 
     def setup_distributed(self) -> None:
         super().setup_distributed()

@@ -36,6 +36,7 @@ class Settings:
     equaliser: bool | str = "auto"
     max_states: int = 64
     tutor: bool = False
+    num_nodes: int = 1
 
     def __post_init__(self) -> None:
         for name in "steps", "batch_size", "validate_every", "patience":
@@ -47,6 +48,7 @@ class Settings:
         self.max_states = whole_number("max_states", self.max_states, 1, MAX_STATES)
         self.tutor = flag("tutor", self.tutor)
         self.devices = whole_number("devices", self.devices, 1, 256)
+        self.num_nodes = whole_number("num_nodes", self.num_nodes, 1)
         self.n = self.n if self.n == "auto" else block_length("n", self.n)
         if self.equaliser != "auto":
             self.equaliser = flag("equaliser", self.equaliser)

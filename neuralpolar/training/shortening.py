@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from neuralpolar.channels.sources import Layout, Source
+from neuralpolar.devices import with_doubles
 from neuralpolar.models.equaliser import LARGEST_SAMPLE
 from neuralpolar.models.scaling import Scaled
 from neuralpolar.models.shortener import MOST_DEPTH, MOST_REACH, Shortener
@@ -40,9 +41,10 @@ def fit_shortener(
         return None
     with source.seeded_by(generator):
         drawn = source.draw(math.ceil(min(frames, 2 * available / count)), count * bits, generator)
-    (scaling := Scaled(layout).to(drawn.y.device)).calibrate(drawn.y[:32])
-    values = scaling.scaled(drawn.y).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
-    moments = _moments(values, 1 - 2 * drawn.x.double(), reach, bits)
+    x, y = (own.to(with_doubles(own.device)) for own in (drawn.x, drawn.y))
+    (scaling := Scaled(layout).to(y.device)).calibrate(y[:32])
+    values = scaling.scaled(y).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
+    moments = _moments(values, 1 - 2 * x.double(), reach, bits)
     price = _PRICE + _PRICE_OF_CHANCE / min(available, len(values) * (count - 2 * reach))
 
     def part(before: int, after: int, history: int) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from neuralpolar.channels.sources import Samples
+from neuralpolar.devices import Batches
 from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
 from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import Model, device_of, frames_at_once
@@ -270,7 +271,7 @@ class Sizer:
             source, frames = parts.design, self.settings.validation_frames
             n = source.longest_block(self.settings.validation_n)
             with source.seeded_by(generator := stream(self.seed, Purpose.VALIDATION, self.device)):
-                self._blocks[is_equalised] = next(source.batches(frames, n, frames, generator))
+                self._blocks[is_equalised] = source.some(frames, n, generator)
         samples = self._blocks[is_equalised]
         entropy = torch.as_tensor(input_entropy(samples)).mean().item()
         missed = _doubt(walked.prior(), samples) - entropy if hasattr(model, "input_reader") else 0
@@ -279,6 +280,7 @@ class Sizer:
 
 
 def _doubt(model: Model, samples: Samples) -> float:
-    step = frames_at_once(model, samples.x.shape[1], samples.x.device)
-    pairs = zip(samples.x.split(step), samples.y.split(step), strict=True)
-    return torch.cat([cross_entropy(model, Samples(*pair)) for pair in pairs]).mean().item()
+    x, y = samples.x, samples.y
+    batches = Batches(frames_at_once(model, x.shape[1], x.device))
+    found = batches.map(len(x), lambda rows: cross_entropy(model, Samples(x[rows], y[rows])))
+    return torch.cat(list(found)).mean().item()

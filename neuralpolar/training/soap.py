@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralpolar.devices import moved, with_doubles
+
 _MOMENTUM = 0.9
 _MEMORY = 0.99
 _REFRESH_EVERY = 20
@@ -51,4 +53,5 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
 
 def _eigenvectors(covariance: Tensor) -> Tensor:
     # A diverged run is reported by its loss, not by a failure here.
-    return torch.linalg.eigh(covariance.double().nan_to_num(0, 0, 0))[1].to(covariance.dtype)
+    wide = covariance.to(with_doubles(covariance.device)).double().nan_to_num(0, 0, 0)
+    return moved(torch.linalg.eigh(wide)[1], covariance.device, covariance.dtype)

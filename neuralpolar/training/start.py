@@ -10,6 +10,7 @@ import torch
 from neuralpolar.channels.inputs import InputProcess, describe
 from neuralpolar.channels.sources import Layout, Parts
 from neuralpolar.checks import InputError
+from neuralpolar.devices import with_doubles
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.base import Model, check_model, device_of
 from neuralpolar.models.equaliser import MOST_REACH, Equalised
@@ -108,9 +109,15 @@ def _start(model: LearnedModel, link: Link, settings: Settings, seed: int, like:
 
 
 def _fitted(model: Model, link: Link, seed: int) -> Fit | None:
-    layout, device = model.layout, device_of(model)
-    if model.process or layout.variable_length:
+    if model.process or model.layout.variable_length:
         return None
+    if fit := _fit_on(with_doubles(device_of(model)), model, link, seed):
+        fit.equaliser.to(device_of(model))
+    return fit
+
+
+def _fit_on(device: torch.device, model: Model, link: Link, seed: int) -> Fit | None:
+    layout = model.layout
     if isinstance(link.channel, Capture):
         lined = link.channel.lined_up_for(model)
         rows = lined.rows("training")

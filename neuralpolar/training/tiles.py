@@ -6,7 +6,7 @@ cut into tiles of frames that stay in the cache, and threads take whole tiles. T
 the step's size alone, so the result does not depend on the number of threads.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -26,6 +26,11 @@ _PRODUCTS_IN_A_TILE = 2**29
 _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
+def given_threads() -> int:
+    """Those from before `training_mode`."""
+    return _THREADS.get() or torch.get_num_threads()
+
+
 @contextmanager
 def _threads(count: int) -> Iterator[None]:
     if (before := torch.get_num_threads()) != count:
@@ -40,7 +45,7 @@ def _threads(count: int) -> Iterator[None]:
 @contextmanager
 def training_mode() -> Iterator[None]:
     """One thread for each operation, and kernels wherever there are some."""
-    token = _THREADS.set(_THREADS.get() or torch.get_num_threads())
+    token = _THREADS.set(given_threads())
     try:
         with _threads(1), with_kernels():
             yield
@@ -49,8 +54,7 @@ def training_mode() -> Iterator[None]:
 
 
 def all_threads() -> AbstractContextManager[None]:
-    """Those from before `training_mode`."""
-    return _threads(_THREADS.get() or torch.get_num_threads())
+    return _threads(given_threads())
 
 
 def step_loss(model: Model, samples: Samples, teacher: Model | None = None) -> Tensor:
@@ -80,7 +84,7 @@ def _tile_count(model: Model, samples: Samples) -> int:
 
 
 def _measured(
-    model: Model, teacher: Model | None, weights: list[Tensor], frames: int, tile: Samples
+    model: Model, teacher: Model | None, weights: Sequence[Tensor], frames: int, tile: Samples
 ) -> list[Any]:
     """The tile's share of the loss, and of each gradient."""
     with torch.enable_grad(), with_kernels():
@@ -95,7 +99,7 @@ class _Summed(torch.autograd.Function):
     def forward(
         context: Any, measure: Callable[[Samples], list[Tensor]], tiles: list[Samples], *_: Tensor
     ) -> Tensor:
-        with ThreadPoolExecutor(min(_THREADS.get() or 1, len(tiles))) as pool:
+        with ThreadPoolExecutor(min(given_threads(), len(tiles))) as pool:
             total, *others = pool.map(measure, tiles)
         for other in others:
             total = list(map(torch.add, total, other))

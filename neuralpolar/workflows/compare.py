@@ -96,7 +96,7 @@ def compare(
         process: The input for the exact decoders. By default that of the first model or code.
         list_size: The paths kept, or a list of such sizes.
         adaptive: As for `Decoder`, like `backend`.
-        check_node: For "sc": "exact" or "minsum".
+        check_node: For "sc": "exact", "minsum", or "minsum8" for 8-bit integers.
         tolerance: For "sct" on deletions: the FER that speed may cost.
         iterations: For "bp": the most rounds.
         max_frames: As for `simulate`, like `min_frame_errors`, `shard` and `shards`.
@@ -249,6 +249,6 @@ def _account(case: _Case) -> str:
     model, code = case.entrant.model, case.code
     summary = hashlib.sha256(repr((case.link.provenance(), model.process, model)).encode())
     for weights in model.state_dict().values():
-        summary.update(weights.double().numpy(force=True).tobytes())
+        summary.update(weights.cpu().double().numpy(force=True).tobytes())
     summary.update((digest(code) if isinstance(code, PolarCode) else repr(code)).encode())
     return f"{case.entrant.label}, N = {code.n}: {summary.hexdigest()[:8]}"

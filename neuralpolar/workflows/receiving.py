@@ -14,26 +14,29 @@ from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.conventions import other_convention
 from neuralpolar.decoding.decoder import Decoded, Decoder
+from neuralpolar.devices import Batches, moved
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.formats.framing import Assembly, Framing
+from neuralpolar.models.base import check_values, frames_at_once
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.recordings.capture import RECEIVED
-from neuralpolar.tensors import as_tensor, without_autocast
+from neuralpolar.tensors import as_tensor, unchecked_on_devices, without_autocast
 from neuralpolar.workflows import sending
 from neuralpolar.workflows.reception import Reception
 from neuralpolar.workflows.sending import Transfer, holds_messages, opened
 from neuralpolar.workflows.task import Task
 
 _FIRST_BATCH = 32
+_MOST_BITS_ON_THE_HOST = 2**27
 _LIST_SIZE = 32
 _TRUSTED_CRC = 16
 _MOST_RANGES = 20
 _ANOTHER = "; is this the right code and model?"
 # The range of a batch's frames, and what decodes them with a decoder and frozen values.
-Batches = Iterator[tuple[int, int, Callable[[Decoder, Any], Decoded]]]
+Stretches = Iterator[tuple[int, int, Callable[[Decoder, Any], Decoded]]]
 
 
 class DamagedError(InputError):
@@ -115,7 +118,7 @@ def decode_file(
         if equaliser and (reception or len(frames) + skip < len(received)):
             walked = equaliser.passed_over(model)
             frames = frames if reception else _equalised(frames, equaliser)
-        batches = _batches(task, frames, reception, code.length, show)
+        batches = _batches(task, frames, reception, decoder, show)
         is_file, plain = (
             not holds_messages(content, path),
             decoder.like(code, walked, 1, False),
@@ -146,7 +149,7 @@ def _equalised(frames: Array, equaliser: Equaliser) -> Array:
     def read(start: int, stop: int) -> np.ndarray:
         first = max(0, start - margin)
         y = as_tensor("y", frames.read(first, min(stop + margin, len(frames))))
-        rows = equaliser(y.flatten(0, 1)[None].to(equaliser.taps.device))[0]
+        rows = equaliser(moved(y.flatten(0, 1)[None], equaliser.taps.device))[0]
         return rows.unflatten(0, y.shape[:2])[start - first : stop - first].cpu().numpy()
 
     return Array(frames.shape[:1], frames.dtype, read)
@@ -154,7 +157,7 @@ def _equalised(frames: Array, equaliser: Equaliser) -> Array:
 
 def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None) -> str | None:
     count = min(len(frames), _FIRST_BATCH, max(1, 2**16 // decoder.code.n))
-    y = as_tensor("y", frames.read(0, count)).to(task.device)
+    y = moved(as_tensor("y", frames.read(0, count)), task.device)
     return other_convention(decoder, y, framing.keys(0, count)[1] if framing else None)
 
 
@@ -162,26 +165,50 @@ def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
     """A file may have been sent under a name like an array's. Its CRCs tell."""
     if not plain.code.k or (framing := Framing(plain.code)).check_bits < 32:
         return False
-    y = as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))).to(task.device)
+    y = moved(as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))), task.device)
     decoder = plain.like(framing.code, plain.model)
     return bool(decoder.checked(y, framing.keys(0, len(y))[1]).passed.any())
 
 
 def _batches(
-    task: Task, frames: Array, reception: Reception | None, n: int, show: Callable[..., None]
-) -> Batches:
+    task: Task,
+    frames: Array,
+    reception: Reception | None,
+    plain: Decoder,
+    show: Callable[..., None],
+) -> Stretches:
     """They start small, so that hopeless input shows soon."""
-    first, most = 0, max(1, sending.BITS_AT_ONCE // n)
+    first, n = 0, plain.code.length
+    most, growth = max(1, sending.BITS_AT_ONCE // n), 1
+    if task.device.type != "cpu":
+        fitting = frames_at_once(plain.model, n, task.device, besides=2)
+        most, growth = max(1, min(fitting, _MOST_BITS_ON_THE_HOST // n)), 15
 
     def decode(decoder: Decoder, frozen: Any) -> Decoded:
         if reception:
             return _from_both_ends(task, reception, range(first, stop), decoder, frozen)
-        return decoder.checked(as_tensor("y", frames.read(first, stop)).to(task.device), frozen)
+        return _decoded(task, decoder, as_tensor("y", frames.read(first, stop)), frozen)
 
     while first < len(frames):
-        stop = min(first + min(first + _FIRST_BATCH, most), len(frames))
+        stop = min(first + min(growth * first + _FIRST_BATCH, most), len(frames))
         yield first, stop, decode
         show(first := stop, len(frames))
+
+
+def _decoded(task: Task, decoder: Decoder, y: torch.Tensor, frozen: Any) -> Decoded:
+    """From the host and back to it, where the results come in one copy."""
+
+    def job(rows: slice) -> torch.Tensor:
+        own = None if frozen is None else moved(as_tensor("frozen", frozen[rows]), task.device)
+        with unchecked_on_devices():
+            found = decoder.checked(moved(y[rows], task.device), own)
+        return torch.cat([found.message, found.passed[:, None]], 1).cpu()
+
+    if task.device.type == "cpu":
+        return decoder.checked(y, frozen)
+    check_values(decoder.model, y)
+    found = torch.cat(list(Batches(len(y)).map(len(y), job)))
+    return Decoded(found[:, :-1], found[:, -1].bool())
 
 
 def _from_both_ends(
@@ -195,13 +222,13 @@ def _from_both_ends(
     for backwards in False, True:
         if (rows := is_there & ~passed & (is_doubtful | (not backwards))).any():
             own = as_tensor("y", (reception.read(*span, True) if backwards else y)[rows])
-            found = decoder.checked(own.to(task.device), None if frozen is None else frozen[rows])
+            found = _decoded(task, decoder, own, None if frozen is None else frozen[rows])
             messages[rows], passed[rows] = found.message.cpu().numpy(), found.passed.cpu().numpy()
     passed &= ~is_doubtful | bool(decoder.code.crc)
     return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))
 
 
-def _messages(decoder: Decoder, batches: Batches, count: int, target: Path) -> Transfer:
+def _messages(decoder: Decoder, batches: Stretches, count: int, target: Path) -> Transfer:
     bad: list[int] = []
     with array_writer(target, "messages") as write:
         for first, _, decode in batches:
@@ -216,7 +243,7 @@ def _messages(decoder: Decoder, batches: Batches, count: int, target: Path) -> T
 def _file(
     decoder: Decoder,
     framing: Framing,
-    batches: Batches,
+    batches: Stretches,
     count: int,
     most: int,
     source: PathLike,

@@ -8,6 +8,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 from neuralpolar.checks import InputError
+from neuralpolar.devices import moved
 from neuralpolar.formats.preamble import (
     DATA,
     HEADER,
@@ -109,7 +110,11 @@ class Reception:
         y = for_model(self.front, samples, is_paired)
         if equaliser := self.model.equaliser:
             with torch.no_grad(), without_autocast():
-                y = equaliser(as_tensor("y", y[None]).to(equaliser.taps.device))[0].cpu().numpy()
+                y = (
+                    equaliser(moved(as_tensor("y", y[None]), equaliser.taps.device))[0]
+                    .cpu()
+                    .numpy()
+                )
         rows = y[places - START - segments[0] * SEGMENT]
         return rows.reshape(stop - start, self.symbols, *y.shape[1:])
 

@@ -1,7 +1,9 @@
 """What every workflow has: a seed, a device, and perhaps a folder for its results."""
 
+import copy
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,10 +14,10 @@ import yaml
 
 from neuralpolar import display
 from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.devices import as_device
 from neuralpolar.files import PathLike, read_text, write_atomically, write_json
 from neuralpolar.recordings.link import upgraded
 from neuralpolar.seeds import Purpose, stream
-from neuralpolar.tensors import as_device
 
 RESULT, CONFIG, CHECKPOINT = "result.json", "config.yaml", "last.ckpt"
 # These say where and how a run goes, not what it computes. They are never taken from a file.
@@ -50,9 +52,27 @@ class Task:
     ) -> None:
         self.seed, self.device = whole_number("seed", seed, 0, 2**32 - 1), as_device(device)
         self.out = None if out is None else Path(out).expanduser()
-        self.overwrite = flag("overwrite", overwrite)
+        self.overwrite, self.is_silent = flag("overwrite", overwrite), False
         self.progress = partial(display.progress, is_wanted=flag("progress", progress))
         self.settings = out.settings if isinstance(out, Recorded) else {}
+
+    def of_rank(self, overall: int, local: int) -> "Task":
+        """For one of several processes that do the same. Only the first writes and shows."""
+        own = copy.copy(self)
+        if self.device.type == "cuda":
+            own.device = as_device(f"cuda:{(self.device.index or 0) + local}")
+        if overall:
+            own.out, own.is_silent = None, True
+            own.progress = partial(display.progress, is_wanted=False)
+        return own
+
+    @contextmanager
+    def logging(self) -> Iterator[None]:
+        before, display.LOG.disabled = display.LOG.disabled, display.LOG.disabled or self.is_silent
+        try:
+            yield
+        finally:
+            display.LOG.disabled = before
 
     def generator(self, purpose: Purpose, *place: int) -> torch.Generator:
         return stream(self.seed, purpose, self.device, *place)

@@ -19,9 +19,10 @@ from neuralpolar.models import MINE, NSC, Model
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.recordings.link import Link, as_link, title
 from neuralpolar.seeds import Purpose, seeded_globals
-from neuralpolar.training.fit import check_devices, clear_curves, fit, split_options
+from neuralpolar.training.fit import clear_curves, fit, split_options
 from neuralpolar.training.losses import check_teachable
 from neuralpolar.training.module import DecoderTraining
+from neuralpolar.training.parallel import placement, slurm_rank
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
 from neuralpolar.training.sizing import TOLERANCE, free_sizes, sized, tutor_for
 from neuralpolar.training.start import layout_for, make_ready, suited
@@ -65,15 +66,16 @@ def train(
         teacher: A model, or its file, whose posteriors replace the hard bits as targets. By default
             an "nsc" gets a trellis that is trained on the spot.
         seed: Fixes every random draw, as the command's `seed` does. By default it is 0.
-        device: "auto", "cpu", "cuda" or "cuda:N".
+        device: "auto", "cpu", "cuda", "cuda:N" or "mps".
         out: A folder for the model, its checkpoint and its curves. Without it nothing is written.
         overwrite: Whether results that are already in `out` may be replaced.
         resume: The folder or checkpoint of a run to continue, whose settings fill in what you
             leave out. True continues the run in `out`, or starts it if there is none.
         progress: Whether to show a bar in a terminal or a notebook.
         **options: The `trainer` keys of the command, such as `steps`, `batch_size`, `n`,
-            `learning_rate` and `devices`. Any other goes to the Lightning `Trainer` that trains the
-            decoder, such as `callbacks`, `logger`, `max_time` or `accumulate_grad_batches`.
+            `learning_rate`, `devices` and `num_nodes`. Any other goes to the Lightning `Trainer`
+            that trains the decoder,
+            such as `callbacks`, `logger`, `max_time` or `accumulate_grad_batches`.
 
     Examples:
         >>> run = npl.train(npl.channels.BSC(0.1), "mine", steps=100)
@@ -86,11 +88,15 @@ def train(
     out = out or restarted or (earlier.path.parent if earlier else None)
     task = Task(stored.get("seed", 0) if seed is None else seed, device, out, overwrite, progress)
     own, lightning = split_options(options)
+    sizes = {"devices": 1, "num_nodes": 1} | stored.get("trainer", {}) | own
+    if rank := slurm_rank(sizes["devices"], sizes["num_nodes"]):
+        task = task.of_rank(rank.overall, rank.local)
+        restarted = restarted if task.out else None
     if teacher is None and (teacher := stored.get("teacher")) == _UNNAMED:
         raise InputError("this run had a teacher; give it again as teacher=")
     tutor = None if teacher is None else Entrant.of(teacher)
 
-    with seeded_globals(task.generator(Purpose.SET_UP)), training_mode():
+    with seeded_globals(task.generator(Purpose.SET_UP)), training_mode(), task.logging():
         link, wanted = _input(as_link(channel), process, model, earlier, tutor)
         if tutor:
             tutor.check_fits(task, link)
@@ -180,7 +186,7 @@ def _made(task: Task, link: Link, make: Any, like: Any) -> Any:
 def _prepare(
     task: Task, model: Any, link: Link, settings: Settings, tutor: Entrant | None, like: Any
 ) -> Settings:
-    check_devices(settings, task.device)
+    placement(settings, task.device)
     if task.out:
         check_storable(model)
     if tutor:
@@ -194,7 +200,7 @@ def _prepare(
 
 def _claim(task: Task, restarted: Path | None, earlier: Earlier | None) -> None:
     if restarted:
-        task.check_unchanged("trainer.devices")
+        task.check_unchanged("trainer.devices", "trainer.num_nodes")
     is_home = earlier and task.out and earlier.path.resolve().parent == task.out.resolve()
     task.start([MODEL, CHECKPOINT, *_STAGES], continues := bool(restarted or is_home))
     if not continues:
@@ -225,7 +231,8 @@ def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -
 def _fit(
     task: Task, training: DecoderTraining, link: Link, earlier: Earlier | None, lightning: Any
 ) -> int:
-    model, count, checkpoint = training.model, training.settings.devices, task.path(CHECKPOINT)
+    model, checkpoint = training.model, task.path(CHECKPOINT)
+    count = training.settings.devices * training.settings.num_nodes
     where = f"{count} processes on {task.device}" if count > 1 else task.device
     LOG.info("training %s on %s (%s)", Entrant.of(model).label, title(link.config), where)
     bar, resume = partial(task.progress, "training"), earlier.path if earlier else None

@@ -25,7 +25,7 @@ def test_parts_are_consecutive_and_blocks_stay_aligned():
 
 def test_test_frames_never_share_a_symbol():
     test = Capture(bits(1000, 3), np.arange(1000), delay=0).parts.test
-    times = torch.cat([batch.y for batch in test.batches(10**6, 16, 7, seeded())])
+    times = test.measured(lambda batch: batch.y.T, 10**6, 16, 7, seeded()).T
     assert times.shape == (200 // 6, 6)
     assert len(times.unique()) == times.numel()
 

@@ -81,7 +81,7 @@ def forward(networks: Any, root: np.ndarray, bits: np.ndarray, epsilon: float) -
         for child, network in enumerate(networks):
             half = rows.shape[1] >> depth
             x = _pairs(rows[depth - 1], bits[depth].ravel(), half, child)
-            y, sums = perceptron.forward(*network, x, True)
+            y, sums = perceptron.forward(network, x, True)
             scales = _normalise(y, half, epsilon, rows[depth, child * half :])
             tape.append((depth, child, half, (x, sums), scales))
     return depths, tape
@@ -95,7 +95,7 @@ def backward(networks: Any, depths: np.ndarray, tape: Any, wanted: np.ndarray) -
     for depth, child, half, kept, scales in reversed(tape):
         own = depth, slice(child * half, None)
         of_y = _back_to_network(of_rows[own], rows[own], scales, half)
-        of_x, of_weights = perceptron.backward(*networks[child], kept, of_y, True)
+        of_x, of_weights = perceptron.backward(networks[child], kept, of_y, True)
         _back_to_parents(of_x, kept[0], half, of_rows[depth - 1])
         totals[child] += of_weights
     return [of_rows[0].reshape(depths.shape[1:]), *totals]

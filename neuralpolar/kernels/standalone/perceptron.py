@@ -1,7 +1,7 @@
 """`models.Perceptron` and its gradient, on a few rows at a time, so that all stays in the cache.
 
-`sizes` has the inputs and then each layer's outputs. `weights` is each layer's matrix and biases,
-end to end. Here a row is a few vectors, padded with zeros.
+A network is (sizes, weights): its inputs and then each layer's outputs, and each layer's matrix and
+biases, end to end. Here a row is a few vectors, padded with zeros.
 """
 
 from typing import Any
@@ -164,10 +164,9 @@ def _room(sizes: np.ndarray, tables: int, tiles: int) -> tuple[np.ndarray, ...]:
     return tuple(workspace(count, np.float32, np.zeros) for count in counts)
 
 
-def forward(
-    sizes: np.ndarray, weights: np.ndarray, x: np.ndarray, keeps: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def forward(network: Any, x: np.ndarray, keeps: bool) -> tuple[np.ndarray, np.ndarray]:
     """The outputs, and what `backward` needs if it `keeps` that. Only otherwise it uses threads."""
+    sizes, weights = network
     y, hidden = np.empty((len(x), sizes[-1]), np.float32), sum(-(-n // LANES) for n in sizes[1:-1])
 
     def share(_: int, start: int, stop: int) -> np.ndarray:
@@ -181,10 +180,10 @@ def forward(
 
 
 def backward(
-    sizes: np.ndarray, weights: np.ndarray, kept: Any, wanted: np.ndarray, follows_x: bool
+    network: Any, kept: Any, wanted: np.ndarray, follows_x: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """From x, its sums and the gradient of y: those of x and of the weights."""
-    (x, sums), layers = kept, len(sizes) - 1
+    (sizes, weights), (x, sums), layers = network, kept, len(network[0]) - 1
     found = np.empty((follows_x * len(x), x.shape[1]), np.float32), np.empty_like(weights)
     room = *_room(sizes, 2 * layers, 3 + 2 * layers), sums
     _backward(sizes, weights, room, (x, wanted, *found))
