@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+GPU_PARTS := decoders,simulation,learned,nsc,lists,families
 
-.PHONY: install demo test test-long lint docs notebooks
+.PHONY: install demo test test-long test-device gpu-check lint docs notebooks
 
 install: $(INSTALLED)
 
@@ -12,9 +13,12 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
 	touch $@
 
+# Each training takes one core, so the two go side by side.
 demo: $(INSTALLED)
-	$(BIN)/neuralpolar train model=nsc trainer.steps=3000 out=runs/demo/nsc overwrite=true
-	$(BIN)/neuralpolar train model=neural_trellis trainer.steps=1000 out=runs/demo/neural_trellis overwrite=true
+	mkdir -p runs/demo
+	$(BIN)/neuralpolar train model=neural_trellis trainer.steps=1000 out=runs/demo/neural_trellis overwrite=true > runs/demo/neural_trellis.log 2>&1 & \
+	$(BIN)/neuralpolar train model=nsc trainer.steps=2000 out=runs/demo/nsc overwrite=true; \
+	first=$$?; wait $$!; second=$$?; cat runs/demo/neural_trellis.log; test $$first$$second = 00
 	$(BIN)/neuralpolar compare experiment=demo out=runs/demo/compare overwrite=true
 
 test: $(INSTALLED)
@@ -22,6 +26,18 @@ test: $(INSTALLED)
 
 test-long: $(INSTALLED)
 	$(PYTEST) -m long
+
+test-device: $(INSTALLED)
+	$(PYTEST) tests/on_device
+
+# For a machine with a GPU. DEVICE=mps takes Apple's.
+gpu-check: export DEVICE ?= cuda
+gpu-check: $(INSTALLED)
+	$(BIN)/python -c "import sys, neuralpolar.devices as d; sys.tracebacklimit = 0; d.as_device('$(DEVICE)')"
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
+	$(BIN)/pytest tests/decoding/test_devices.py tests/on_device; tests=$$?; \
+	$(BIN)/neuralpolar bench device=$(DEVICE) "parts=[$(GPU_PARTS)]" out=runs/gpu-check overwrite=true && \
+	echo "the tables are in runs/gpu-check/tables.md" && exit $$tests
 
 docs: $(INSTALLED)
 	$(BIN)/mkdocs build --strict

@@ -2,8 +2,9 @@ defaults:
   - common
   - _self_
 
-parts: [decoders, simulation, nsc, complexity, lengths, batches, lists, families, deletion,
-  sparse, compression, source_design]
+parts: [decoders, rounding, simulation, learned, recording, nsc, threads, complexity, lengths, batches,
+  lists, families, deletion, sparse, compression, source_design, paper_gpu]
+recording: null
 threads: null
 quick: false
 compile_seconds: 600
@@ -15,11 +16,12 @@ hydra:
     header: |-
       neuralpolar bench threads=2
 
-      Measure decoding and compression, beside Sionna if it is installed. Writes speed.png and
-      complexity.png. It takes several minutes and needs an idle machine.
+      Measure decoding and compression, beside Sionna if it is installed. Writes tables.md,
+      speed.png and complexity.png. It takes about twenty minutes and needs an idle machine.
 
         parts=[NAME]        what to measure; sionna_compiled, which tries torch.compile on Sionna,
                             runs only if it is named
+        recording=FILE      a capture, on which to time a learned decoder too
         compile_seconds=N   how long sionna_compiled waits for each decoder
         threads=N           by default, PyTorch's choice
         quick=true          tiny batches, only to check that everything runs

@@ -33,9 +33,8 @@ def as_device(name: Any) -> torch.device:
     if not is_known or not (name == kind or index.isdecimal()):
         raise InputError(f"device={name!r} is unknown; use auto, cpu, cuda, cuda:N or mps")
     if int(index or 0) >= (found := device_count(torch.device(kind))):
-        raise InputError(
-            f"device={name}, but PyTorch finds {found or 'no'} {kind.upper()} GPU(s); use device=cpu"
-        )
+        some = f"{found or 'no'} {kind.upper()} GPU(s)"
+        raise InputError(f"device={name}, but PyTorch finds {some}; use device=cpu")
     return torch.device(name)
 
 

@@ -41,6 +41,16 @@ def progress(description: str, is_wanted: bool = True) -> Iterator[Callable[...,
         yield lambda done, total, note="": bar.update(task, completed=done, total=total, note=note)
 
 
+@contextmanager
+def silenced(is_wanted: bool = True) -> Iterator[None]:
+    """Without the notes of `LOG`."""
+    before, LOG.disabled = LOG.disabled, LOG.disabled or is_wanted
+    try:
+        yield
+    finally:
+        LOG.disabled = before
+
+
 def _in_notebook(description: str) -> Iterator[Callable[..., None]]:
     """One line that is drawn again. Work that ends at once leaves none."""
     handle, start = sys.modules["IPython.display"].DisplayHandle(), time.monotonic()

@@ -1,6 +1,5 @@
 """Users' arrays as checked tensors."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -16,7 +15,7 @@ from neuralpolar.devices import widest
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
 BIT = torch.int8
 BACKENDS = ("auto", "torch")
-_BULK = 2**18
+BULK = 2**18
 _FLOATS_IN_A_TILE = 2**17
 _UNCHECKED = ContextVar("unchecked", default=False)
 _WITH_KERNELS = ContextVar("with_kernels", default=False)
@@ -78,7 +77,10 @@ def is_readable(values: Tensor) -> bool:
 
 @contextmanager
 def unchecked_on_devices() -> Iterator[None]:
-    """Leave out the checks of values that would make the host wait. The caller makes up for it."""
+    """Leave out the checks of values that would make the host wait, and those of bits.
+
+    The caller's bits are its own, and it checks the other values once the work is done.
+    """
     token = _UNCHECKED.set(True)
     try:
         yield
@@ -97,7 +99,7 @@ def is_compilable(values: Tensor) -> bool:
 
 def is_bulk(values: Tensor) -> bool:
     """Whether there are also enough of them to repay loading a kernel for a simple job."""
-    return is_compilable(values) and values.numel() >= _BULK
+    return is_compilable(values) and values.numel() >= BULK
 
 
 @contextmanager
@@ -123,7 +125,12 @@ def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
     if tensor.is_complex():
         raise InputError(f"{name} is complex; bits must be 0 or 1")
     bits = tensor.to(BIT)
-    if tensor.dtype != torch.bool and tensor.numel() and is_checked(tensor):
+    if (
+        tensor.dtype != torch.bool
+        and tensor.numel()
+        and is_readable(tensor)
+        and not _UNCHECKED.get()
+    ):
         highest = bits.view(torch.uint8).amax()  # a negative number wraps around
         if highest > 1 or (bits is not tensor and not bits.to(tensor.dtype).equal(tensor)):
             stray = tensor[(tensor != 0) & (tensor != 1)][0].item()
@@ -148,14 +155,3 @@ def in_tiles(function: Callable[..., Tensor], floats: int, *parts: Tensor) -> Te
         whole[start : start + step] = tile
     assert whole is not None
     return whole
-
-
-def random_bits(
-    shape: tuple[int, ...], generator: torch.Generator | None, device: torch.device
-) -> Tensor:
-    count = math.prod(shape)
-    if device.type != "cpu" or count < _BULK:
-        return torch.randint(2, shape, generator=generator, device=device, dtype=BIT)
-    words = torch.empty(-(-count // 64), dtype=torch.long, device=device)
-    octets = words.random_(-(2**63), None, generator=generator).numpy().view(np.uint8)
-    return torch.from_numpy(np.unpackbits(octets, count=count).view(np.int8)).view(shape)

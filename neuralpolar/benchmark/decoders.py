@@ -11,15 +11,16 @@ from neuralpolar.benchmark import sionna_peer
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, ISI
 from neuralpolar.channels.sources import Simulation
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.models import LLR, analytic, memoryless
-from neuralpolar.tensors import random_bits
 from neuralpolar.workflows.design import design_code
 
 N, K, EBN0_DB = 1024, 512, 2.0
 _SC_BATCHES, _LIST_BATCHES = (1024, 4096, 16384, 65536), (64, 256, 1024, 4096)
+_RULES = {"minsum8": "8-bit min-sum", "minsum": "min-sum", "exact": "exact"}
 # Once a call takes this many seconds, a larger batch is tried only after a clear gain.
 _LONGEST_CALL = 5.0
 _PEERS = {"sc": "Sionna SC", "list": "Sionna list 8", "one": "Sionna SC, one frame"}
@@ -72,23 +73,25 @@ def decoder_speeds(bench: Bench, most_frames: int) -> list[dict[str, Any]]:
 def _cases(bench: Bench, most_frames: int) -> list[Case]:
     generator, device = bench.generator, bench.device
     code, awgn = awgn_code(bench), AWGN(ebn0_db=EBN0_DB, rate=K / N)
-    messages = random_bits((min(most_frames, _SC_BATCHES[-1]), K), generator, device)
+    messages = random_bits((most_frames, K), generator, device)
     logits = awgn.logits(awgn(code.encode(messages), generator))
     batches = {"sc": _SC_BATCHES, "list": _LIST_BATCHES, "one": (1,)}
 
     def case(name: str, decode: Callable[[Tensor], Tensor], peer: str, y: Tensor = logits) -> Case:
-        sizes = tuple(sorted({min(size, len(y)) for size in batches[peer]}))
+        sizes = tuple(
+            sorted({min(bench.frames(size) if size > 1 else 1, len(y)) for size in batches[peer]})
+        )
         return Case(name, decode, messages, y, sizes, peer)
 
     path, cases = "compiled" if device.type == "cpu" else "tensor", []
     for label, size, peer in ("SC", 1, "sc"), ("list 8", 8, "list"):
-        for node, name in ("minsum", "min-sum"), ("exact", "exact"):
+        for node, name in list(_RULES.items())[size > 1 :]:
             cases.append(case(f"{path} {label}, {name}", Decoder(code, LLR(node), size), peer))
         if device.type == "cpu":
             cases.append(case(f"tensor {label}, exact", Decoder(code, LLR(), size, "torch"), peer))
     isi = ISI(memory=1, noise_var=0.9)
     isi_code = design_code(analytic(isi), isi, N, K, generator=generator)
-    y = isi(isi_code.encode(messages[: _SC_BATCHES[-2]]), generator)
+    y = isi(isi_code.encode(messages[: max(32, most_frames // 4)]), generator)
     cases.append(case(f"{path} 2-state trellis", Decoder(isi_code, analytic(isi)), "sc", y))
     cases.append(case(f"{path} SC, exact, one frame", Decoder(code, LLR()), "one"))
     if sionna_peer.is_installed():
@@ -114,22 +117,29 @@ def _error_rate(case: Case) -> dict[str, Any]:
     return {"fer": wrong.float().mean().item(), "fer_frames": len(y)}
 
 
-def simulation_speed(bench: Bench, most_frames: int) -> dict[str, float]:
-    """All that `compare` does for a point (source, encoder, channel, count), and the design."""
+def simulation_speeds(bench: Bench, most_frames: int) -> list[dict[str, Any]]:
+    """All that `compare` does for a point: source, encoder, channel, decoder and count."""
     bench.show("the simulation loop")
     channel, generator = AWGN(ebn0_db=EBN0_DB, rate=K / N), bench.generator
-    model, frames = memoryless(channel, "minsum"), min(4 * most_frames, 2**18)
-    design = partial(design_code, model, channel, N, K, generator=generator)
-    code = design()
-    loop = partial(
-        count_errors, Decoder(code, model), Simulation(channel), generator, frames, 2**62
+    code, frames = (
+        design_code(analytic(channel), channel, N, K, generator=generator),
+        4 * most_frames,
     )
-    sent = code.encode(random_bits((min(most_frames, 2**14), K), generator, bench.device))
-    bare = partial(Decoder(code, LLR("minsum")), channel.logits(channel(sent, generator)))
-    loop_seconds, bare_seconds, design_seconds = bench.race([loop, bare, design])
-    return {
-        "frames_per_second": frames / loop_seconds,
-        "bare_frames_per_second": len(sent) / bare_seconds,
-        "share_of_bare": frames / loop_seconds / (len(sent) / bare_seconds),
-        "design_seconds": design_seconds,
-    }
+    rules = "minsum", "minsum8"
+    decoders = [Decoder(code, memoryless(channel, rule)) for rule in rules]
+    sent = code.encode(random_bits((max(32, most_frames // 4), K), generator, bench.device))
+    jobs: list[Any] = [partial(decoders[0], channel(sent, generator))]
+    jobs += [
+        partial(count_errors, own, Simulation(channel), generator, frames, 2**62)
+        for own in decoders
+    ]
+    bare, *loops = bench.race(jobs)
+    return [
+        {
+            "check_node": rule,
+            "frames_per_second": frames / seconds,
+            "bare_float32_decoder": len(sent) / bare,
+            "share_of_bare": frames / seconds / (len(sent) / bare),
+        }
+        for rule, seconds in zip(rules, loops, strict=True)
+    ]

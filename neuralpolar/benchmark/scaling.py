@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from neuralpolar.benchmark.timing import Bench
-from neuralpolar.channels import AWGN, ISI, Channel
+from neuralpolar.channels import AWGN, ISI, Channel, Ising
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.models import LLR, NSC, Model, NeuralTrellis, analytic
-from neuralpolar.tensors import random_bits
+from neuralpolar.formats.model_file import load
+from neuralpolar.models import LLR, NSC, Model, analytic, memoryless
 from neuralpolar.workflows.design import design_code
 
 N = 1024
@@ -88,19 +89,21 @@ def by_batch(bench: Bench, frames: int) -> list[dict[str, Any]]:
 
 
 def long_lists(bench: Bench, list_size: int) -> list[dict[str, Any]]:
-    code, isi, rows = _code(bench, N), ISI(memory=1), []
-    models: dict[str, Model] = {
-        "minsum": LLR("minsum"),
-        "exact": LLR(),
-        "trellis": analytic(isi),
-        "neural_trellis": NeuralTrellis(),
-        "nsc": NSC(),
+    """Each with a code of rate 0.4 that is designed for it."""
+    awgn, ising, rows = AWGN(ebn0_db=1, rate=0.4), Ising(), []
+    cases: dict[str, tuple[Channel, Model]] = {
+        "min-sum on AWGN": (awgn, memoryless(awgn, "minsum")),
+        "exact on AWGN": (awgn, analytic(awgn)),
+        "sct on Ising": (ising, analytic(ising)),
+        **{name: (ising, load(name)) for name in ("ising-trellis", "ising-shaped", "ising-nsc")},
     }
-    frames = torch.get_num_threads()
-    for name, model in models.items():
+    for name, (channel, model) in cases.items():
         bench.show(f"list {list_size} with {name}")
-        y = _outputs(bench, isi, code, frames) if model.has_memory else _logits(bench, code, frames)
-        decoder = Decoder(code, model.to(bench.device), list_size)
-        (seconds,) = _seconds_per_frame(bench, [(decoder, y)])
+        frames = bench.frames(torch.get_num_threads() * (1 if isinstance(model, NSC) else 4))
+        code = design_code(
+            model.to(bench.device), channel, N, 410, frames=4 * list_size, generator=bench.generator
+        )
+        pair = Decoder(code, model, list_size), _outputs(bench, channel, code, frames)
+        (seconds,) = _seconds_per_frame(bench, [pair])
         rows.append({"model": name, "list_size": list_size, "frames_per_second": 1 / seconds})
     return rows

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from importlib.metadata import packages_distributions
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -21,6 +22,10 @@ from neuralpolar.formats.code_file import load_code, save_code
 
 def is_installed() -> bool:
     return find_spec("sionna") is not None
+
+
+def distributions() -> list[str]:
+    return packages_distributions().get("sionna", [])[:1]
 
 
 def decoder(code: PolarCode, list_size: int, device: torch.device) -> Callable[[Tensor], Tensor]:

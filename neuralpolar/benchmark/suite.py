@@ -9,26 +9,38 @@ import torch
 from neuralpolar.benchmark import (
     decoders,
     families,
+    learned,
     networks,
+    paper_gpu,
     plots,
+    rounding,
     scaling,
     sionna_peer,
     sources,
+    training,
     wrapped,
 )
 from neuralpolar.benchmark.timing import Bench, hardware
 from neuralpolar.checks import as_list, flag, one_of, real_number, whole_number
 from neuralpolar.display import LOG, table
+from neuralpolar.files import existing_file, write_atomically
 from neuralpolar.seeds import Purpose
 from neuralpolar.workflows.task import Task
 
+TABLES = "tables.md"
 _PLOTS = {
     "decoders": ("speed.png", plots.plot_speeds),
     "complexity": ("complexity.png", plots.plot_complexity),
 }
 _TITLES = {
     "decoders": "A (1024, 512) code: AWGN at Eb/N0 = 2 dB, or ISI for the trellis",
-    "simulation": "The loop behind `compare`, with min-sum SC on AWGN",
+    "rounding": "8-bit min-sum against float32, on AWGN",
+    "simulation": "The loop behind `compare`, with SC on AWGN",
+    "learned": "The default neural_trellis beside sct, at N = 1024",
+    "recording": "The default neural_trellis on a recording, at N = 1024 and rate 0.9",
+    "threads": "Training on the CPU, against its time on one thread",
+    "paper_gpu": "A model, not a measurement: a batch of `compare` at N = 1024 on a GPU with "
+    "16 GB, 1 TB/s and 5 microseconds a launch",
     "nsc": "nsc at N = 1024; its authors' code does 248 frames and 104 blocks a second on 2 cores",
     "complexity": "Time per frame on ISI channels, N = 1024",
     "lengths": "Time per frame over N log2 N",
@@ -44,35 +56,43 @@ _TITLES = {
 
 
 def bench(
-    task: Task, parts: Any, quick: bool, compile_seconds: float, threads: Any
+    task: Task, parts: Any, quick: bool, compile_seconds: float, threads: Any, recording: Any = None
 ) -> dict[str, Any]:
     wanted = [one_of("parts", name, _TITLES) for name in as_list("parts", parts)]
-    pace = (0.0, 1) if flag("quick", quick) else (0.5, 3)
+    pace = (0.0, 1) if flag("quick", quick) else (0.4, 5)
     limit = real_number("compile_seconds", compile_seconds, 1)
     if threads is not None:
         torch.set_num_threads(whole_number("threads", threads, 1, 1024))
-    task.start([name for name, _ in _PLOTS.values()])
+    path = None if recording is None else str(existing_file(str(recording), "recording"))
+    task.start([TABLES, *(name for name, _ in _PLOTS.values())])
 
     LOG.info(machine := hardware(task.device))
     result: dict[str, Any] = {
         "hardware": machine,
-        "versions": {p: version(p) for p in ("torch", "numba")},
+        "versions": {p: version(p) for p in ("torch", "numba", *sionna_peer.distributions())},
     }
     if not sionna_peer.is_installed():
         LOG.info("Sionna is not installed; the extra `bench` adds it for comparison")
+    pages = [", ".join([machine, *(" ".join(own) for own in result["versions"].items())])]
     for name in wanted:
         with task.progress("measuring") as show, torch.no_grad():
             timer = Bench(task.generator(Purpose.TEST), *pace, lambda note: show(0, None, note))
-            result[name] = _parts(timer, quick, limit)[name]()
+            result[name] = _parts(timer, quick, limit, path)[name]()
         task.report(result)
-        _show(name, result[name])
+        if rows := _as_text(result[name]):
+            LOG.info("\n%s", table(_TITLES[name], rows))
+            pages.append(f"{_TITLES[name]}\n\n{_markdown(rows)}")
+        if task.out:
+            write_atomically(task.out / TABLES, "\n\n".join(pages) + "\n")
         if name in _PLOTS and task.out:
             _PLOTS[name][1](result[name], machine, task.out / _PLOTS[name][0])
     return result
 
 
-def _parts(bench: Bench, quick: bool, limit: float) -> dict[str, Callable[[], Any]]:
-    frames = 32 if quick else 2**16
+def _parts(
+    bench: Bench, quick: bool, limit: float, path: str | None
+) -> dict[str, Callable[[], Any]]:
+    frames = 32 if quick else 2**16 if bench.device.type == "cpu" else 2**18
 
     def sionna_compiled() -> list[dict[str, Any]]:
         if not sionna_peer.is_installed():
@@ -85,8 +105,15 @@ def _parts(bench: Bench, quick: bool, limit: float) -> dict[str, Callable[[], An
 
     return {
         "decoders": lambda: decoders.decoder_speeds(bench, frames),
-        "simulation": lambda: decoders.simulation_speed(bench, frames),
-        "nsc": lambda: networks.nsc_speed(bench),
+        "simulation": lambda: decoders.simulation_speeds(bench, frames),
+        "rounding": lambda: rounding.losses(bench, 2**15 if quick else 2**30),
+        "learned": lambda: learned.trellis_speeds(bench, quick),
+        "recording": lambda: learned.recording_speed(bench, path, quick) if path else [],
+        "threads": lambda: (
+            training.training_times(bench, quick) if bench.device.type == "cpu" else []
+        ),
+        "paper_gpu": lambda: paper_gpu.modelled_costs(16 if quick else 1024),
+        "nsc": lambda: networks.nsc_speed(bench, quick),
         "complexity": lambda: scaling.by_memory(bench, range(1, 3 if quick else 7)),
         "lengths": lambda: scaling.by_length(bench, range(10, 12 if quick else 17), 128 * frames),
         "batches": lambda: scaling.by_batch(bench, frames // 4),
@@ -100,17 +127,21 @@ def _parts(bench: Bench, quick: bool, limit: float) -> dict[str, Callable[[], An
     }
 
 
-def _show(name: str, result: dict[str, Any] | list[dict[str, Any]]) -> None:
+def _as_text(result: dict[str, Any] | list[dict[str, Any]]) -> list[dict[str, str]]:
     def text(value: Any) -> str:
         if isinstance(value, float):
             return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        return "" if value is None else str(value)
+        return "" if value is None else f"{value:,}" if type(value) is int else str(value)
 
     if isinstance(result, dict):
         result = [
             {"figure": key.replace("_", " "), "value": value} for key, value in result.items()
         ]
     keys = dict.fromkeys(key for row in result for key in row)
-    rows = [{key.replace("_", " "): text(row.get(key)) for key in keys} for row in result]
-    if rows:
-        LOG.info("\n%s", table(_TITLES[name], rows))
+    return [{key.replace("_", " "): text(row.get(key)) for key in keys} for row in result]
+
+
+def _markdown(rows: list[dict[str, str]]) -> str:
+    rule = ["---", *["--:"] * (len(rows[0]) - 1)]
+    lines = [list(rows[0]), rule, *(list(row.values()) for row in rows)]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)

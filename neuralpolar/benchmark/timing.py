@@ -37,6 +37,10 @@ class Bench:
     def device(self) -> torch.device:
         return self.generator.device
 
+    def frames(self, on_a_cpu: int) -> int:
+        """A GPU needs larger batches."""
+        return on_a_cpu if self.device.type == "cpu" else 16 * on_a_cpu
+
     def time(self, job: Callable[[], Any]) -> float:
         start = now(self.device)
         job()
@@ -62,6 +66,8 @@ class Bench:
             before = torch.cuda.memory_allocated(self.device)
             result = job()
             return (torch.cuda.max_memory_allocated(self.device) - before - result.nbytes) / 1e6
+        if self.device.type != "cpu":
+            return None
         try:
             ctypes.CDLL("libc.so.6").malloc_trim(0)  # or the job would reuse pages unnoticed
             Path("/proc/self/clear_refs").write_text("5")
@@ -79,6 +85,8 @@ def _peak_resident_bytes() -> int:
 def hardware(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
+    if device.type != "cpu":
+        return device.type
     name = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
         name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]

@@ -5,13 +5,13 @@ from typing import Any
 
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, Deletion
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.models import Segmented, analytic
 from neuralpolar.models.drift import TOLERANCE
-from neuralpolar.tensors import random_bits
 from neuralpolar.workflows.design import design_code
 
 

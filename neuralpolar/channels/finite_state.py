@@ -7,8 +7,9 @@ from torch import Tensor
 
 from neuralpolar.channels.base import Channel, log_ratio, look_up, precision_for, uniform_like
 from neuralpolar.checks import InputError, probability
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.devices import moved
-from neuralpolar.tensors import as_tensor, random_bits
+from neuralpolar.tensors import as_tensor
 
 
 class FiniteState(Channel):

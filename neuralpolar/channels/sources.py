@@ -15,11 +15,12 @@ from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.placing import Placing, is_built_in
 from neuralpolar.checks import InputError, first_line
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.devices import Batches, is_out_of_memory, moved
 from neuralpolar.seeds import borrowed_globals
-from neuralpolar.tensors import is_checked, random_bits
+from neuralpolar.tensors import is_checked
 
 # A length that symbols of 1 to 10, 12, 14 or 16 bits all fill.
 _DIVISIBLE = 5040

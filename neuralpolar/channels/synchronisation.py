@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from neuralpolar.channels.base import PADDING, Channel, happens
 from neuralpolar.checks import probability
-from neuralpolar.tensors import random_bits
+from neuralpolar.codes.bits import random_bits
 
 
 class InsertionDeletion(Channel):

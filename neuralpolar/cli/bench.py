@@ -5,5 +5,5 @@ from neuralpolar.cli.job import Job
 
 
 def run(job: Job) -> None:
-    bench(job.task(), **job.keys("parts", "quick", "compile_seconds", "threads"))
+    bench(job.task(), **job.keys("parts", "quick", "compile_seconds", "threads", "recording"))
     print(f"\nwrote {job.out}")

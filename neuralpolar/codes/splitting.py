@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError, one_of, whole_number
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.transform import bit_reversal, reorder, transposed
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.tensors import random_bits
 
 SCHEMES = ("drs", "adrs", "kernel")
 NOISES = ("random", "frozen")

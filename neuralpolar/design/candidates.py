@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.wrapping import input_block
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.design.bit_channels import BitChannels
 from neuralpolar.design.request import Request
 from neuralpolar.models.prior import log_prior
-from neuralpolar.tensors import random_bits
 
 # Each list starts with the value to keep if the trials see no errors.
 # Nats of reliability that a doubling of a bit's row weight is worth.

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
-import numpy as np
 import torch
 from scipy.special import betaincinv
 from torch import Tensor
 
 from neuralpolar.channels.sources import Simulation, Source
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.devices import Batches, Stopwatch
 from neuralpolar.models.base import check_values, frames_at_once, is_suspect
 from neuralpolar.models.prior import Paired
-from neuralpolar.tensors import random_bits, unchecked_on_devices
+from neuralpolar.tensors import is_bulk, unchecked_on_devices
 
 _Count = TypeVar("_Count", bound="ErrorCount")
 _FIRST_BATCH = 64
@@ -124,9 +124,10 @@ def count_batch(
 
 def _errors(decoder: Decoder, y: Tensor, decoded: Tensor, sent: Tensor) -> tuple[int, int]:
     """The wrong frames and the wrong bits. On a GPU, the host waits only here, and checks y."""
-    if decoded.is_cpu:  # NumPy counts several times faster
-        wrong = decoded.numpy() != sent.numpy()
-        return int(np.count_nonzero(wrong.any(1))), int(np.count_nonzero(wrong))
+    if is_bulk(sent):
+        from neuralpolar.kernels.standalone.coding import differences  # Numba loads slowly
+
+        return differences(decoded.contiguous().numpy(), sent.contiguous().numpy())
     counts = (decoded != sent).sum(1)
     found = (counts > 0).sum(), counts.sum(), is_suspect(decoder.model, y).long()
     frames, bits, needs_a_look = torch.stack(found).tolist()

@@ -14,6 +14,7 @@ from neuralpolar.devices import precision
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.scaling import Scaled
+from neuralpolar.tensors import may_use_kernel
 
 _Model = TypeVar("_Model", bound=Model)
 MOST_REACH = 256
@@ -106,8 +107,8 @@ class Equaliser(Scaled):
         times, most = torch.arange(start, stop, device=y.device), self.missing.shape[-1] - 1
         ends = times.clamp(max=most), (y.shape[1] - 1 - times).clamp(max=most)
         added = (self.missing[0][:, ends[0]] + self.missing[1][:, ends[1]]).T.expand(z.shape[:3])
-        shares = self.likelihoods(z, self.spreads + added)
-        decided = torch.einsum("...sl,sla->...sa", shares, self.points) / shares.sum(-1, True)
+        sums = self.weighed(z, self.spreads + added, pad(self.points, (0, 1), value=1))
+        decided = sums[..., :-1] / sums[..., -1:]
         own = values[:, start - first : stop - first]
         return torch.cat([own, z.flatten(2), (z - decided).flatten(2), added], dim=2)
 
@@ -126,7 +127,27 @@ class Equaliser(Scaled):
         )
         logs = torch.log1p(distances / (self.tails * spreads)[..., None])
         logs = (logs * (-(self.tails[:, None] + self.axes) / 2)).clamp(min=-50)
-        return logs.exp() + _LEAST_LIKELIHOOD * math.exp(-self.axes)
+        return logs.exp() + self._least_likelihood
+
+    def weighed(self, z: Tensor, spreads: Tensor, table: Tensor) -> Tensor:
+        """The sum of each stream's rows ``[streams, labels, ...]``, weighted by `likelihoods`."""
+        is_plain = z.dtype == spreads.dtype == self.points.dtype == torch.float32
+        if not (may_use_kernel(z) and is_plain) or z.requires_grad or spreads.requires_grad:
+            return torch.einsum("...sl,slo->...so", self.likelihoods(z, spreads), table)
+        from neuralpolar.kernels.standalone.metrics import weigh  # Numba loads slowly
+
+        def of_stream(*own: Tensor) -> Tensor:
+            rows, scales, points, weights, tail = (part.contiguous().numpy() for part in own)
+            metric = points, weights, (tail.item() + self.axes) / 2, self._least_likelihood
+            return torch.from_numpy(weigh(metric, rows, scales))
+
+        given = z.flatten(0, -3).unbind(1), (self.tails * spreads).flatten(0, -2).unbind(1)
+        found = list(map(of_stream, *given, self.points, table, self.tails))
+        return torch.stack(found, 1).view(*z.shape[:-1], -1)
+
+    @property
+    def _least_likelihood(self) -> float:
+        return _LEAST_LIKELIHOOD * math.exp(-self.axes)
 
     def logits(self, rows: Tensor, corrections: Tensor | None = None) -> Tensor:
         """``[frames, bits]``, from what `forward` gives."""
@@ -136,9 +157,8 @@ class Equaliser(Scaled):
             z, spreads = z + own[..., 1:], spreads * own[..., 0].clamp(-12, 12).exp()
         labels = torch.arange(2**self.width, device=rows.device)[:, None]
         ones = labels >> torch.arange(self.width - 1, -1, -1, device=rows.device) & 1
-        shares = self.likelihoods(z, spreads)
-        one, zero = (shares @ torch.cat([ones, 1 - ones], 1).to(shares.dtype)).chunk(2, -1)
-        return (one.log() - zero.log()).flatten(1)
+        table = torch.cat([ones, 1 - ones], 1).to(z.dtype).expand(self.streams, -1, -1)
+        return torch.div(*self.weighed(z, spreads, table).chunk(2, -1)).log().flatten(1)
 
     def passed_over(self, model: _Model) -> _Model:
         """A twin of the model that takes for y what `forward` gives.

@@ -32,7 +32,7 @@ def given_threads() -> int:
 
 
 @contextmanager
-def _threads(count: int) -> Iterator[None]:
+def using_threads(count: int) -> Iterator[None]:
     if (before := torch.get_num_threads()) != count:
         torch.set_num_threads(count)
     try:
@@ -47,14 +47,14 @@ def training_mode() -> Iterator[None]:
     """One thread for each operation, and kernels wherever there are some."""
     token = _THREADS.set(given_threads())
     try:
-        with _threads(1), with_kernels():
+        with using_threads(1), with_kernels():
             yield
     finally:
         _THREADS.reset(token)
 
 
 def all_threads() -> AbstractContextManager[None]:
-    return _threads(given_threads())
+    return using_threads(given_threads())
 
 
 def step_loss(model: Model, samples: Samples, teacher: Model | None = None) -> Tensor:

@@ -23,7 +23,7 @@ from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.recordings.capture import RECEIVED
-from neuralpolar.tensors import as_tensor, unchecked_on_devices, without_autocast
+from neuralpolar.tensors import as_tensor, unchecked_on_devices, with_kernels, without_autocast
 from neuralpolar.workflows import sending
 from neuralpolar.workflows.reception import Reception
 from neuralpolar.workflows.sending import Transfer, holds_messages, opened
@@ -146,6 +146,7 @@ def _equalised(frames: Array, equaliser: Equaliser) -> Array:
 
     @torch.no_grad()
     @without_autocast()
+    @with_kernels()
     def read(start: int, stop: int) -> np.ndarray:
         first = max(0, start - margin)
         y = as_tensor("y", frames.read(first, min(stop + margin, len(frames))))

@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -52,7 +51,7 @@ class Task:
     ) -> None:
         self.seed, self.device = whole_number("seed", seed, 0, 2**32 - 1), as_device(device)
         self.out = None if out is None else Path(out).expanduser()
-        self.overwrite, self.is_silent = flag("overwrite", overwrite), False
+        self.overwrite = flag("overwrite", overwrite)
         self.progress = partial(display.progress, is_wanted=flag("progress", progress))
         self.settings = out.settings if isinstance(out, Recorded) else {}
 
@@ -62,17 +61,9 @@ class Task:
         if self.device.type == "cuda":
             own.device = as_device(f"cuda:{(self.device.index or 0) + local}")
         if overall:
-            own.out, own.is_silent = None, True
+            own.out = None
             own.progress = partial(display.progress, is_wanted=False)
         return own
-
-    @contextmanager
-    def logging(self) -> Iterator[None]:
-        before, display.LOG.disabled = display.LOG.disabled, display.LOG.disabled or self.is_silent
-        try:
-            yield
-        finally:
-            display.LOG.disabled = before
 
     def generator(self, purpose: Purpose, *place: int) -> torch.Generator:
         return stream(self.seed, purpose, self.device, *place)

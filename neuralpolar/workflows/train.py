@@ -10,7 +10,7 @@ from typing import Any
 from neuralpolar import __version__
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
 from neuralpolar.checks import InputError
-from neuralpolar.display import LOG
+from neuralpolar.display import LOG, silenced
 from neuralpolar.estimators.dine import DirectedInformation
 from neuralpolar.estimators.inputs import LearnedInput
 from neuralpolar.files import PathLike
@@ -96,7 +96,11 @@ def train(
         raise InputError("this run had a teacher; give it again as teacher=")
     tutor = None if teacher is None else Entrant.of(teacher)
 
-    with seeded_globals(task.generator(Purpose.SET_UP)), training_mode(), task.logging():
+    with (
+        seeded_globals(task.generator(Purpose.SET_UP)),
+        training_mode(),
+        silenced(bool(rank and rank.overall)),
+    ):
         link, wanted = _input(as_link(channel), process, model, earlier, tutor)
         if tutor:
             tutor.check_fits(task, link)

@@ -7,7 +7,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import neuralpolar as npl
-from neuralpolar.benchmark.networks import operations
+from neuralpolar.benchmark.networks import operations, training_operations
 
 
 def test_the_operation_count_equals_pytorchs():
@@ -15,6 +15,13 @@ def test_the_operation_count_equals_pytorchs():
     with FlopCounterMode(display=False) as counter:
         npl.Decoder(code, model, backend="torch")(torch.zeros(32))
     assert operations(model, code) == counter.get_total_flops()
+
+
+def test_that_of_training_does_too():
+    model, x = npl.models.NSC(), torch.zeros(16)
+    with FlopCounterMode(display=False) as counter:
+        npl.training_loss(model, x, x).backward()
+    assert training_operations(model, 16) == counter.get_total_flops()
 
 
 @pytest.mark.long
@@ -29,4 +36,6 @@ def test_a_quick_run_reports_every_part(cli, monkeypatch):
     assert [row["times_plain"] for row in result["sparse"] if row["code"] == "plain"] == [1, 1]
     sizes = {(row["file"], row["coder"]): row["bits_per_byte"] for row in result["compression"]}
     assert sizes["random, with side", "neuralpolar"] < 8 < sizes["random, with side", "zlib"]
+    assert {row["waits"] for row in result["paper_gpu"]} == {1}
+    assert "| compiled SC, 8-bit min-sum |" in Path("a/tables.md").read_text()
     assert Path("a/speed.png").exists() and Path("a/complexity.png").exists()

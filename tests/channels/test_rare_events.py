@@ -47,12 +47,12 @@ def test_a_rare_event_takes_its_share_of_the_uniforms(name, monkeypatch):
 def test_the_kernels_noise_has_its_tails_beyond_seven_deviations():
     @kernel
     def first_of(a, b, out):
-        store(pointer(out), noise._gaussians(load(pointer(a)), load(pointer(b)))[0])
+        store(pointer(out), noise._squared_radius(load(pointer(a)), load(pointer(b))))
 
     steps, out = 2 ** np.arange(LANES, dtype=np.int32) % 2**12, np.empty(LANES, np.float32)
     first_of(np.zeros(LANES, np.int32), steps, out)
-    np.testing.assert_allclose(np.exp(-(out.astype(float) ** 2) / 2), (steps + 0.5) / 2**43, 1e-3)
-    assert norm.sf(out.max()) < 1e-14
+    np.testing.assert_allclose(np.exp(-out.astype(float) / 2), (steps + 0.5) / 2**43, 1e-3)
+    assert norm.sf(out.max() ** 0.5) < 1e-14
 
 
 def test_the_tensor_paths_noise_is_drawn_in_double_precision():

@@ -15,6 +15,9 @@ from neuralpolar.channels.sources import Simulation
 from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
 from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.evaluation.error_rates import count_errors
+from neuralpolar.recordings.link import as_link
+from neuralpolar.tensors import with_kernels
+from neuralpolar.training.start import conventional
 
 
 def random_model(name, random):
@@ -166,3 +169,31 @@ def test_a_used_decoder_follows_its_weights_and_can_be_copied():
     for weights in model.decision.layers[-1].parameters():
         weights.data.neg_()
     assert decoder(y).equal(1 - before)
+
+
+@pytest.mark.parametrize("list_size", [24, 48, 100])
+@pytest.mark.parametrize("kind", ["sparse", "pac", "shaped", "trellis"])
+def test_lists_of_several_blocks_decide_alike(kind, list_size):
+    channel = npl.channels.ISI(2, 3) if kind in ("shaped", "trellis") else npl.channels.AWGN(2)
+    free, process = range(21, 64, 2), npl.InputProcess.markov(0.3) if kind == "shaped" else None
+    options = {"sparse": {"wrapping": npl.Splitting(8)}, "pac": {"convolution": 0o133}}
+    code = npl.PolarCode(64, free, crc="crc6", frozen_seed=1, **options.get(kind, {}))
+    code = npl.ShapedCode(64, free, process, crc="crc6") if process else code
+    y, model = (
+        channel(code.encode(bits(40, code.k)), seeded()),
+        npl.models.analytic(channel, process),
+    )
+    ours, theirs = (npl.Decoder(code, model, list_size, own)(y) for own in ("auto", "torch"))
+    assert ours.equal(theirs)
+    assert (ours != npl.Decoder(code, model, 16)(y)).any()  # so the later blocks matter
+
+
+@pytest.mark.parametrize("channel", [npl.channels.QAM(16, 0.05), npl.channels.PAM(8, 0.01)])
+def test_the_compiled_equaliser_gives_the_same_logits(channel):
+    model = conventional(npl.models.NSC(layout=channel.layout), as_link(channel), 0)
+    y = channel(bits(7, 300), seeded())
+    y[1, 9], y[2, 50] = 1e20, torch.nan
+    expected = model.equaliser(y), model.logits(y)
+    with with_kernels():
+        found = model.equaliser(y), model.logits(y)
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, equal_nan=True)

@@ -41,7 +41,7 @@ def test_bulk_noise_is_white_and_gaussian_into_its_tails():
     edges = np.array([-np.inf, *np.linspace(-4.5, 4.5, 91), np.inf])
     counts = np.histogram(z, edges)[0]
     assert stats.chisquare(counts, len(z) * np.diff(stats.norm.cdf(edges))).pvalue > 1e-3
-    for lag in 1, 16, 32, 64, 2**22:
+    for lag in 1, 16, 32, 64, 2048, 2**22:
         for series in z, (z**2 - 1) / 2**0.5:
             assert abs(np.mean(series[lag:] * series[:-lag])) < 4 / (len(z) - lag) ** 0.5
 
@@ -124,3 +124,29 @@ def test_a_read_only_install_on_other_processors(tmp_path):
     avx2 = "+avx2" if torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512") else ""
     assert [cache_hits(tmp_path / "home", avx2) for _ in range(2)] == [0, 1]
     assert cache_hits(blocked, "") == 0
+
+
+def test_xoshiro_follows_its_definition():
+    """Against plain integers, in which the state's words change one after another."""
+
+    @numba.njit
+    def words(seeds, out):
+        own = pointer(seeds)
+        state = load(own), load(at(own, 16)), load(at(own, 32)), load(at(own, 48))
+        for i in range(len(out)):
+            word, state = noise.xoshiro(state)
+            store(pointer(out[i]), word)
+
+    def turned(value, by):
+        return (value << by | value % 2**32 >> 32 - by) % 2**32
+
+    words(np.repeat(np.int32([1, 2, 3, 4]), 16), out := np.empty((50, 16), np.int32))
+    s, expected = [1, 2, 3, 4], []
+    for _ in out:
+        expected.append((turned(s[0] + s[3], 7) + s[0]) % 2**32)
+        shifted = (s[1] << 9) % 2**32
+        for target, source in (2, 0), (3, 1), (1, 2), (0, 3):
+            s[target] ^= s[source]
+        s[2], s[3] = s[2] ^ shifted, turned(s[3], 11)
+    assert out.view(np.uint32)[:, 5].tolist() == expected
+    assert expected[:3] == [641, 1573767, 3222811527]  # as its authors' code gives

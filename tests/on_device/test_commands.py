@@ -101,9 +101,8 @@ def test_training_resuming_and_decoding(cli, device, keys):
 
 def test_a_model_learns(cli, device):
     sizes = "model.states=2 model.window=0 model.hidden=8 model.layers=1 trainer.test_frames=32"
-    run = cli(
-        f"train model=neural_trellis {sizes} trainer.steps=120 trainer.learning_rate=0.05 trainer.n=16 trainer.batch_size=128 trainer.validation_n=64 device={device} out=a"
-    )
+    steps = "trainer.steps=120 trainer.learning_rate=0.05 trainer.n=16 trainer.batch_size=128"
+    run = cli(f"train model=neural_trellis {sizes} {steps} device={device} out=a")
     assert run.result("a")["information_rate"] > 0.42  # of 0.4504; without memory, 0.19
 
 
@@ -134,10 +133,10 @@ def test_a_recording_from_training_to_a_file(cli, device):
     link = SimulatedLink(4, True, 20, (1, 0.3j), samples=2, ppm=40)
     np.savez("link.npz", x=(x := link.symbols(12_000)), y=link(x).astype(complex))
     Path("file").write_bytes(content := bytes(range(200)))
-    model = "checkpoint=0/model.safetensors"
+    model, capture = "checkpoint=0/model.safetensors", "channel=capture channel.path=link.npz"
     for number, line in enumerate(
         [
-            f"train channel=capture channel.path=link.npz model=neural_trellis trainer.steps=2 {BRIEF}",
+            f"train {capture} model=neural_trellis trainer.steps=2 {BRIEF}",
             f"design {model} code.n=128 code.k=80 code.design_frames=300",
             f"compare {model} code.path=1/code.json",
             f"encode {model} code.path=1/code.json preamble=true source=file target=x.npy",
@@ -153,9 +152,7 @@ def test_a_recording_from_training_to_a_file(cli, device):
 
 def test_shards_merge(cli, device):
     for shard in 0, 1:
-        cli(
-            f"compare channel=bsc {SMALL} {FEW} shard={shard} shards=2 device={device} out=s/{shard}"
-        )
+        cli(f"compare {SMALL} {FEW} shard={shard} shards=2 device={device} out=s/{shard}")
     assert cli(f"merge source=s device={device} out=a").result("a")["results"][0]["frames"] == 300
 
 

@@ -1,4 +1,4 @@
-"""The polar transform between arrays that hold one frame a row."""
+"""Bits in bulk, one frame a row: unpacking them, the polar transform, and counting errors."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from neuralpolar.kernels.vectors.memory import at, pointer, vectors, workspace
 from neuralpolar.kernels.vectors.rows import collect, spread, transform
 
 _BITS_FOR_A_THREAD = 2**20
+_BITS_OF_A_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)).view(np.int64)
 
 
 @kernel
@@ -42,3 +43,41 @@ def recode(
 
     in_threads(task, frames, LANES * max(1, _BITS_FOR_A_THREAD // (LANES * n)))
     return [values for values, _ in targets]
+
+
+@kernel
+def _differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
+    frames = bits = 0
+    for frame in range(len(sent)):
+        wrong, own, other = np.int32(0), decoded[frame], sent[frame]
+        for i in range(len(own)):
+            wrong = np.int32(wrong + (own[i] ^ other[i]))
+        frames, bits = frames + int(wrong > 0), bits + int(wrong)
+    return frames, bits
+
+
+def differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
+    """The rows and the bits in which they differ."""
+    found = in_threads(
+        lambda _, start, stop: _differences(decoded[start:stop], sent[start:stop]),
+        len(sent),
+        max(1, _BITS_FOR_A_THREAD // sent.shape[1]),
+    )
+    return sum(frames for frames, _ in found), sum(bits for _, bits in found)
+
+
+@kernel
+def _look_up(table: np.ndarray, octets: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(octets)):
+        out[i] = table[octets[i]]
+
+
+def unpacked(octets: np.ndarray) -> np.ndarray:
+    """As `np.unpackbits`."""
+    out = np.empty(len(octets), np.int64)
+    in_threads(
+        lambda _, start, stop: _look_up(_BITS_OF_A_BYTE, octets[start:stop], out[start:stop]),
+        len(octets),
+        _BITS_FOR_A_THREAD // 8,
+    )
+    return out.view(np.int8)

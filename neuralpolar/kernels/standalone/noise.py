@@ -1,7 +1,9 @@
 """Gaussian noise from a counter, so that the result does not depend on the number of threads.
 
-The generator is Threefry-2x32 with 20 rounds, from "Parallel Random Numbers: As Easy as 1, 2, 3" by
-Salmon, Moraes, Dror and Shaw. The Box-Muller method then reaches 7.8 standard deviations.
+Each run of samples has its own generators, xoshiro128++ from "Scrambled Linear Pseudorandom Number
+Generators" by Blackman and Vigna. Their states are the run's number under Threefry-2x32 with 20
+rounds, from "Parallel Random Numbers: As Easy as 1, 2, 3" by Salmon, Moraes, Dror and Shaw. The
+Box-Muller method then reaches 7.8 standard deviations.
 """
 
 import numpy as np
@@ -10,7 +12,7 @@ from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import inline, kernel
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.functions import SIGN, Floats, fitted, log, maximum, polynomial
-from neuralpolar.kernels.vectors.memory import at, load, pointer, store
+from neuralpolar.kernels.vectors.memory import at, load, on_stack, pointer, store
 from neuralpolar.kernels.vectors.simd import (
     bits_to_integers,
     fma,
@@ -23,7 +25,7 @@ from neuralpolar.kernels.vectors.simd import (
     view_as_integers,
 )
 
-_STRIDE = 4 * LANES
+_STRIDE, _RUN = 2 * LANES, 128 * LANES
 # cos(a) and sin(a) / a as polynomials in a^2, up to a quarter turn.
 _COSINE = fitted(lambda s: np.cos(np.sqrt(s)), 0, np.pi**2 / 4, 4)
 _SINE = fitted(lambda s: np.sin(np.sqrt(s)) / np.sqrt(s), 0, np.pi**2 / 4, 4)
@@ -45,13 +47,25 @@ def threefry(a: Floats, b: Floats, first_key: int, second_key: int) -> tuple[Flo
 
 
 @inline
-def _gaussians(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+def xoshiro(state: tuple) -> tuple[Floats, tuple]:
+    """A word in each lane, and the next state."""
+    a, b, c, d = state
+    word, c, d = rotated(a + d, 7) + a, c ^ a, d ^ b
+    return word, (a ^ d, b ^ c, c ^ b << 9, rotated(d, 11))
+
+
+@inline
+def _squared_radius(a: Floats, b: Floats) -> Floats:
     """The top bit of each word gives a sign. Of the others, 43 give a radius and 19 an angle."""
     uniform = fma(to_floats(a & ~SIGN), 2.0**-31, fma(to_floats(b & 0xFFF), 2.0**-43, 2.0**-44))
-    radius = sqrt(maximum(-2 * log(uniform), 0))
+    return maximum(-2 * log(uniform), 0)
+
+
+@inline
+def _directions(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     angle = to_floats(b & ~SIGN) * (np.pi / 2**32)
     square = angle * angle
-    first, second = radius * polynomial(square, _COSINE), radius * angle * polynomial(square, _SINE)
+    first, second = polynomial(square, _COSINE), angle * polynomial(square, _SINE)
     return (
         view_as_floats(view_as_integers(first) ^ (a & SIGN)),
         view_as_floats(view_as_integers(second) ^ (b & SIGN)),
@@ -62,17 +76,28 @@ def _gaussians(a: Floats, b: Floats) -> tuple[Floats, Floats]:
 def _send(
     bits: np.ndarray, out: np.ndarray, start: int, key: np.ndarray, level: float, deviation: float
 ) -> None:
-    """`start`, the first sample's number, and the length are multiples of the stride."""
-    for first in range(0, len(out), _STRIDE):
-        counter = start + first
+    """`start`, the first sample's number, is that of a run. The length is whole strides."""
+    words, squares = on_stack(128), on_stack(64)
+    for first in range(0, len(out), _RUN):
+        counter, count = start + first, min(_RUN, len(out) - first) // LANES
         low, high = lane_numbers() + counter, splat(np.int32(counter >> 32))
-        a, b = threefry(low, high, key[0], key[1])
-        c, d = threefry(low + LANES, high, key[0], key[1])
-        noise = _gaussians(a, b) + _gaussians(c, d)
-        for i in range(4):
-            sent = to_floats(bits_to_integers(load(at(pointer(bits), first + i * LANES))))
-            symbols = fma(sent, -2 * level, level)
-            store(at(pointer(out), first + i * LANES), fma(noise[i], deviation, symbols))
+        state = threefry(low, high, key[0], key[1]) + threefry(low + LANES, high, key[0], key[1])
+        # Short loops overlap their iterations better than one long one.
+        for i in range(count):
+            word, state = xoshiro(state)
+            words[i] = view_as_floats(word)
+        for i in range(0, count, 2):
+            a, b = view_as_integers(words[i]), view_as_integers(words[i + 1])
+            squares[i >> 1] = _squared_radius(a, b)
+        for i in range(0, count, 2):
+            pair = _directions(view_as_integers(words[i]), view_as_integers(words[i + 1]))
+            words[i], words[i + 1] = pair
+        for i in range(0, count, 2):
+            radius = sqrt(squares[i >> 1]) * deviation
+            for own in range(i, i + 2):
+                sent = to_floats(bits_to_integers(load(at(pointer(bits), first + own * LANES))))
+                symbols = fma(sent, -2 * level, level)
+                store(at(pointer(out), first + own * LANES), fma(words[own], radius, symbols))
 
 
 def send(bits: np.ndarray, key: np.ndarray, level: float, deviation: float) -> np.ndarray:
@@ -84,5 +109,5 @@ def send(bits: np.ndarray, key: np.ndarray, level: float, deviation: float) -> n
     def task(_: int, start: int, stop: int) -> None:
         _send(padded[start:stop], out[start:stop], start, key, float(level), deviation)
 
-    in_threads(task, len(out), 2**12 * _STRIDE)
+    in_threads(task, len(out), 2**7 * _RUN)
     return out[:count]
