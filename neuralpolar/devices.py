@@ -1,7 +1,9 @@
-"""What differs between devices: their names, their memory, their precision and their clocks."""
+"""What differs between devices: their names, their memory, their precision, threads and clocks."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -124,6 +126,25 @@ class Batches:
             count, result = self.first(total - done, from_here)
             yield result
             done += count
+
+
+@contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    if (before := torch.get_num_threads()) != count:
+        torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        if before != count:
+            torch.set_num_threads(before)
+
+
+def side_by_side(
+    job: Callable[[Any], _Result], items: Sequence[Any], threads: int
+) -> list[_Result]:
+    """Each item gets one CPU thread, so no thread waits for another until the end."""
+    with using_threads(1), ThreadPoolExecutor(min(threads, len(items))) as pool:
+        return list(pool.map(job, items))
 
 
 def now(device: torch.device) -> float:

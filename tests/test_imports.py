@@ -67,6 +67,17 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) > set(MODULES)
 
 
+OUTSIDE_NAMES = {"_make", "_replace", "_C"}  # of named tuples, and PyTorch's library
+# PyTorch has no public way to add a device from Python.
+DEVICE_HOOKS = {
+    "_disabled_torch_function_impl",
+    "_has_compatible_shallow_copy_type",
+    "_make_wrapper_subclass",
+    "_schema",
+    "_setup_privateuseone_for_python_backend",
+}
+
+
 def test_no_module_uses_anothers_private_names():
     """A subclass may use its base's, through `self`."""
     for file in MODULES.values():
@@ -77,6 +88,4 @@ def test_no_module_uses_anothers_private_names():
         ]
         own = {node.attr for node in used if ast.unparse(node.value) in ("self", "super()")}
         foreign = {node.attr for node in used if not node.attr.endswith("__")} - own
-        assert foreign <= {"_make", "_replace", "_C"}, (
-            file
-        )  # of named tuples, and PyTorch's library
+        assert foreign <= OUTSIDE_NAMES | (DEVICE_HOOKS if file.stem == "stand_in" else set()), file

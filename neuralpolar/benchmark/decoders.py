@@ -19,7 +19,7 @@ from neuralpolar.models import LLR, analytic, memoryless
 from neuralpolar.workflows.design import design_code
 
 N, K, EBN0_DB = 1024, 512, 2.0
-_SC_BATCHES, _LIST_BATCHES = (1024, 4096, 16384, 65536), (64, 256, 1024, 4096)
+_SC_BATCHES, _LIST_BATCHES = (1024, 2048, 4096, 8192, 16384, 65536), (64, 256, 1024, 4096)
 _RULES = {"minsum8": "8-bit min-sum", "minsum": "min-sum", "exact": "exact"}
 # Once a call takes this many seconds, a larger batch is tried only after a clear gain.
 _LONGEST_CALL = 5.0
@@ -123,12 +123,19 @@ def simulation_speeds(bench: Bench, most_frames: int) -> list[dict[str, Any]]:
     channel, generator = AWGN(ebn0_db=EBN0_DB, rate=K / N), bench.generator
     code, frames = (
         design_code(analytic(channel), channel, N, K, generator=generator),
-        4 * most_frames,
+        2 * most_frames,
     )
     rules = "minsum", "minsum8"
     decoders = [Decoder(code, memoryless(channel, rule)) for rule in rules]
     sent = code.encode(random_bits((max(32, most_frames // 4), K), generator, bench.device))
-    jobs: list[Any] = [partial(decoders[0], channel(sent, generator))]
+    y, calls = channel(sent, generator), frames // len(sent)
+
+    def decode() -> None:
+        """As many frames as the loop, since a shorter job would find quieter moments."""
+        for _ in range(calls):
+            decoders[0](y)
+
+    jobs: list[Any] = [decode]
     jobs += [
         partial(count_errors, own, Simulation(channel), generator, frames, 2**62)
         for own in decoders
@@ -138,8 +145,8 @@ def simulation_speeds(bench: Bench, most_frames: int) -> list[dict[str, Any]]:
         {
             "check_node": rule,
             "frames_per_second": frames / seconds,
-            "bare_float32_decoder": len(sent) / bare,
-            "share_of_bare": frames / seconds / (len(sent) / bare),
+            "bare_float32_decoder": frames / bare,
+            "share_of_bare": bare / seconds,
         }
         for rule, seconds in zip(rules, loops, strict=True)
     ]

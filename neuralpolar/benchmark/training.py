@@ -13,9 +13,9 @@ import torch
 
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import Ising
+from neuralpolar.devices import using_threads
 from neuralpolar.display import silenced
 from neuralpolar.models import NSC, NeuralTrellis
-from neuralpolar.training.tiles import using_threads
 from neuralpolar.workflows.train import train
 
 _BRIEF: dict[str, Any] = {

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,9 +41,12 @@ def _noisy_bpsk(
         send,  # PyTorch's noise takes longer than decoding it
     )
 
-    key = torch.randint(2**32, (2,), generator=generator, device=x.device).numpy()
-    y = send(x.reshape(-1).numpy(), key, level, variance**0.5)
+    y = send(x.reshape(-1).numpy(), noise_key(generator), level, variance**0.5)
     return torch.from_numpy(y).view(x.shape)
+
+
+def noise_key(generator: torch.Generator | None) -> np.ndarray:
+    return torch.randint(2**32, (2,), generator=generator, device="cpu").numpy()
 
 
 def white_noise(

@@ -17,6 +17,9 @@ def random_bits(
         return torch.randint(2, shape, generator=generator, device=device, dtype=BIT)
     from neuralpolar.kernels.standalone.coding import unpacked  # Numba loads slowly
 
-    words = torch.empty(-(-count // 64), dtype=torch.long, device=device)
-    octets = words.random_(-(2**63), None, generator=generator).numpy().view(np.uint8)
-    return torch.from_numpy(unpacked(octets)[:count]).view(shape)
+    return torch.from_numpy(unpacked(random_octets(count, generator))[:count]).view(shape)
+
+
+def random_octets(bits: int, generator: torch.Generator | None) -> np.ndarray:
+    words = torch.empty(-(-bits // 64), dtype=torch.long, device="cpu")
+    return words.random_(-(2**63), None, generator=generator).numpy().view(np.uint8)

@@ -151,21 +151,27 @@ class CompiledDecoder(_Runner):
 
         def task(thread: int, room: Any, inputs: np.ndarray, frames: slice) -> bool:
             own = values if len(values) == 1 else values[frames]
-            arrays = inputs, own, messages[frames], passed[frames]
-            arguments = table.nodes, table.weights, self.plan, room, arrays
-            if self.uses_paths:
-                sizes = self.group, self.list_size, self.first_free
-                return walk.decode_list(*arguments, *sizes, self.prior)
-            if isinstance(nodes := table.nodes, LLRNodes) and self.in_octets:
-                bytewise = octets.OctetNodes(octets.BLOCKS, nodes.gain, nodes.certain)
-                return walk.decode_octets(bytewise, self.plan, room, arrays)
-            return walk.decode(*arguments)
+            return self.decode_into(table, room, (inputs, own, messages[frames], passed[frames]))
 
         self.run(table, y, self._room, task)
         found = torch.from_numpy(messages)
         if code.systematic:
             found = code.placement(_CPU).in_codeword(found, frozen)[:, : code.k].contiguous()
         return found, torch.from_numpy(passed)
+
+    def decode_into(self, table: NodeTable, room: Any, arrays: Any) -> bool:
+        """On this thread. `arrays` is as for `walk.decode`."""
+        arguments = table.nodes, table.weights, self.plan, room, arrays
+        if self.uses_paths:
+            sizes = self.group, self.list_size, self.first_free
+            return walk.decode_list(*arguments, *sizes, self.prior)
+        if isinstance(nodes := table.nodes, LLRNodes) and self.in_octets:
+            bytewise = octets.OctetNodes(octets.BLOCKS, nodes.gain, nodes.certain)
+            return walk.decode_octets(bytewise, self.plan, room, arrays)
+        return walk.decode(*arguments)
+
+    def room(self, table: NodeTable) -> tuple[np.ndarray, ...]:
+        return *self._common_room(table), *self._room()
 
     def _room(self) -> tuple[np.ndarray, ...]:
         if self.in_octets:

@@ -237,14 +237,19 @@ class Decoder(nn.Module):
         return messages, passed
 
     def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        if self.backend == "auto" and is_compilable(y):
+        kernel, table = self.compiled(model, size) if is_compilable(y) else (None, None)
+        if kernel and kernel.is_worthwhile(table, y, frozen):
+            return kernel(table, y, frozen)
+        return self._plan(TensorDecoder, model, size)(y, frozen)
+
+    def compiled(self, model: Model, size: int) -> tuple[Any, Any]:
+        """The CPU's kernel and its table, or None twice. It is no part of the stable interface."""
+        if self.backend == "auto":
             from neuralpolar.decoding import compiled  # Numba loads slowly, so only when needed
 
             if table := compiled.kernel_table(model, self.code.mother_length, size):
-                kernel = self._plan(compiled.CompiledDecoder, model, size, table.nodes.width)
-                if kernel.is_worthwhile(table, y, frozen):
-                    return kernel(table, y, frozen)
-        return self._plan(TensorDecoder, model, size)(y, frozen)
+                return self._plan(compiled.CompiledDecoder, model, size, table.nodes.width), table
+        return None, None
 
     def _plan(self, kind: Callable[..., Any], *options: Any) -> Any:
         if (key := (kind, *options)) not in self._plans:

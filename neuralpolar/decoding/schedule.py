@@ -46,7 +46,7 @@ def build_tree(code: PolarCode, shortcuts: frozenset[Shortcut]) -> Node:
         fits = {
             Shortcut.FREE: free == size,
             Shortcut.REPETITION: free == 1 and is_free[start + size - 1],
-            Shortcut.PARITY: free == size - 1 and not is_free[start],
+            Shortcut.PARITY: 1 < free == size - 1 and not is_free[start],
         }
         for shortcut, fit in fits.items():
             if fit and (size == 1 or shortcut in shortcuts):

@@ -3,25 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from scipy.special import betaincinv
 from torch import Tensor
 
+from neuralpolar.channels.gaussian import AWGN
 from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.nr import NRCode
+from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.devices import Batches, Stopwatch
 from neuralpolar.models.base import check_values, frames_at_once, is_suspect
+from neuralpolar.models.llr import LLR
 from neuralpolar.models.prior import Paired
-from neuralpolar.tensors import is_bulk, unchecked_on_devices
+from neuralpolar.tensors import BULK, is_bulk, unchecked_on_devices
 
 _Count = TypeVar("_Count", bound="ErrorCount")
 _FIRST_BATCH = 64
-_MOST_BITS_IN_A_BATCH = 2**22
+_MOST_BITS_IN_A_BATCH, _MOST_FUSED_BITS = 2**22, 2**26
 # For y, x, the message and the frozen values.
 _FLOATS_OF_SAMPLES = 3
 
@@ -79,10 +82,15 @@ def count_errors(
     batches = Batches(largest_batch(decoder, device))
     # A small batch takes a GPU as long as a large one.
     first = _FIRST_BATCH if device.type == "cpu" else max(_FIRST_BATCH, batches.size // 16)
+    fused = None if own_frozen_values else _fused(decoder, source, device)
     while count.frames < limit and count.frame_errors < min_frame_errors:
         frames = min(max(first, _next_batch(count, min_frame_errors)), limit - count.frames)
-        job = partial(count_batch, decoder, source, generator, own_frozen_values, count.frames)
-        count += batches.first(frames, job)[1]
+        if fused and count.frames and frames * code.n >= BULK:
+            frames = min(frames, max(1, _MOST_FUSED_BITS // code.n))
+            count += ErrorCount(code.k, frames, *fused(generator, frames))
+        else:
+            job = partial(count_batch, decoder, source, generator, own_frozen_values, count.frames)
+            count += batches.first(frames, job)[1]
         if advance:
             advance(count)
     return count
@@ -120,6 +128,29 @@ def count_batch(
     with (clock := Stopwatch(device)):
         decoded = decoder(y, frozen)
     return ErrorCount(code.k, frames, *_errors(decoder, y, decoded, message), clock.seconds)
+
+
+def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[..., Any] | None:
+    """`compiled_trials.trials`, if this is SC for a plain code on AWGN."""
+    code, model = decoder.code, decoder.model
+    extras = (
+        code.crc,
+        code.systematic,
+        code.convolution,
+        code.wrapping,
+        code.matched,
+        source.process,
+    )
+    kinds = type(decoder), type(code), type(model), type(getattr(source, "channel", None))
+    if any(extras) or kinds != (Decoder, PolarCode, LLR, AWGN) or decoder.list_size > 1:
+        return None
+    if device.type != "cpu" or code.n < 32 or not 0 < code.k < code.n:
+        return None
+    from neuralpolar.evaluation.compiled_trials import trials  # Numba loads slowly
+
+    kernel, table = decoder.compiled(model, 1)
+    is_direct = kernel and table.inputs is Tensor.float
+    return partial(trials, kernel, table, cast(Simulation, source).channel) if is_direct else None
 
 
 def _errors(decoder: Decoder, y: Tensor, decoded: Tensor, sent: Tensor) -> tuple[int, int]:

@@ -7,7 +7,6 @@ the step's size alone, so the result does not depend on the number of threads.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -17,6 +16,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.sources import Samples
+from neuralpolar.devices import side_by_side, using_threads
 from neuralpolar.models import NSC, Model, NeuralTrellis
 from neuralpolar.tensors import with_kernels
 from neuralpolar.training.losses import batch_loss
@@ -29,17 +29,6 @@ _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
 def given_threads() -> int:
     """Those from before `training_mode`."""
     return _THREADS.get() or torch.get_num_threads()
-
-
-@contextmanager
-def using_threads(count: int) -> Iterator[None]:
-    if (before := torch.get_num_threads()) != count:
-        torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        if before != count:
-            torch.set_num_threads(before)
 
 
 @contextmanager
@@ -99,8 +88,7 @@ class _Summed(torch.autograd.Function):
     def forward(
         context: Any, measure: Callable[[Samples], list[Tensor]], tiles: list[Samples], *_: Tensor
     ) -> Tensor:
-        with ThreadPoolExecutor(min(given_threads(), len(tiles))) as pool:
-            total, *others = pool.map(measure, tiles)
+        total, *others = side_by_side(measure, tiles, given_threads())
         for other in others:
             total = list(map(torch.add, total, other))
         loss, *context.gradients = total

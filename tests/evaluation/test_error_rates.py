@@ -4,6 +4,8 @@ from support import bits, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
+from neuralpolar.devices import using_threads
+from neuralpolar.evaluation import compiled_trials, error_rates
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.recordings.capture import Capture
 
@@ -36,3 +38,24 @@ def test_a_capture_is_decoded_once_by_the_coset_method():
     count = count_errors(REPETITION, test, seeded(), 10**6, 10**6)
     assert count.frames == 10_000
     assert count.fer == pytest.approx(REPETITION_FER, abs=0.012)
+
+
+@pytest.mark.parametrize("rule", ["exact", "minsum", "minsum8"])
+@pytest.mark.parametrize(("n", "frames", "threads"), [(32, 70_001, 1), (512, 5003, 3)])
+def test_the_fused_loop_counts_the_same_errors(rule, n, frames, threads, monkeypatch):
+    channel, calls, trials = npl.channels.AWGN(0.7), [], compiled_trials.trials
+    model = npl.models.memoryless(channel, rule)
+    decoder = npl.Decoder(npl.design_code(model, channel, n, n // 2, frames=500), model)
+
+    def counts():
+        found = npl.simulate(
+            decoder, channel, coset=True, max_frames=frames, min_frame_errors=2**30
+        )
+        return found.frames, found.frame_errors, found.bit_errors
+
+    monkeypatch.setattr(error_rates, "_MOST_FUSED_BITS", error_rates._MOST_BITS_IN_A_BATCH)
+    monkeypatch.setattr(compiled_trials, "trials", lambda *own: calls.append(1) or trials(*own))
+    with using_threads(threads):
+        fused = counts()
+    monkeypatch.setattr(error_rates, "_fused", lambda *_: None)
+    assert calls and fused == counts() and fused[1] > 100

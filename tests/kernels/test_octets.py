@@ -48,7 +48,7 @@ def test_both_paths_decide_alike(seed, n, frames, kind):
         "sparse": {"wrapping": npl.Splitting(4)},
     }.get(kind, {})
     if n == 27:
-        code = npl.PolarCode(27, range(3, 20), matching="shorten", order="natural")
+        code = npl.design_code(npl.models.analytic(channel), channel, 27, 12, frames=100)
     else:
         free = np.flatnonzero(random.random(n) < random.random() * np.linspace(0.5, 2, n))
         options = options if len(free) > 6 else {}

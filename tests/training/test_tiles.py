@@ -6,6 +6,7 @@ from support import seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
+from neuralpolar.devices import using_threads
 from neuralpolar.training import tiles
 from neuralpolar.training.losses import batch_loss
 
@@ -22,7 +23,7 @@ def test_tiles_give_the_whole_steps_gradient_on_any_number_of_threads(kind, proc
     monkeypatch.setattr(tiles, "_tile_count", lambda *_: 3)
     found = []
     for count in 1, 2:
-        with tiles.using_threads(count):
+        with using_threads(count):
             found.append(results(tiles.step_loss(model, samples)))
     assert all(map(torch.equal, *found))
     torch.testing.assert_close(found[0], results(batch_loss(model, samples)), rtol=1e-3, atol=1e-5)
@@ -37,7 +38,7 @@ def test_training_takes_one_thread_and_gives_the_others_back():
             raise KeyboardInterrupt
         return x
 
-    with tiles.using_threads(2), pytest.raises(KeyboardInterrupt):
+    with using_threads(2), pytest.raises(KeyboardInterrupt):
         try:
             npl.train(channel, "mine", steps=2, batch_size=5)
         finally:

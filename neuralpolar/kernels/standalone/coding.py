@@ -15,7 +15,9 @@ _BITS_OF_A_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)).view(np.int64)
 
 
 @kernel
-def _recode(n: int, room: np.ndarray, sources: Any, targets: Any, start: int, stop: int) -> None:
+def recode_into(
+    n: int, room: np.ndarray, sources: Any, targets: Any, start: int, stop: int
+) -> None:
     bits = vectors(room)
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
@@ -39,14 +41,14 @@ def recode(
     targets = tuple((np.empty((frames, len(rows)), np.int8), rows) for rows in wanted)
 
     def task(_: int, start: int, stop: int) -> None:
-        _recode(n, workspace(n, np.int8), given, targets, start, stop)
+        recode_into(n, workspace(n, np.int8), given, targets, start, stop)
 
     in_threads(task, frames, LANES * max(1, _BITS_FOR_A_THREAD // (LANES * n)))
     return [values for values, _ in targets]
 
 
 @kernel
-def _differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
+def count_differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
     frames = bits = 0
     for frame in range(len(sent)):
         wrong, own, other = np.int32(0), decoded[frame], sent[frame]
@@ -59,7 +61,7 @@ def _differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
 def differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
     """The rows and the bits in which they differ."""
     found = in_threads(
-        lambda _, start, stop: _differences(decoded[start:stop], sent[start:stop]),
+        lambda _, start, stop: count_differences(decoded[start:stop], sent[start:stop]),
         len(sent),
         max(1, _BITS_FOR_A_THREAD // sent.shape[1]),
     )
@@ -67,16 +69,17 @@ def differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
 
 
 @kernel
-def _look_up(table: np.ndarray, octets: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(octets)):
-        out[i] = table[octets[i]]
+def unpack_into(octets: np.ndarray, out: np.ndarray) -> None:
+    """Each number of `out` holds eight bits."""
+    for i in range(len(out)):
+        out[i] = _BITS_OF_A_BYTE[octets[i]]
 
 
 def unpacked(octets: np.ndarray) -> np.ndarray:
     """As `np.unpackbits`."""
     out = np.empty(len(octets), np.int64)
     in_threads(
-        lambda _, start, stop: _look_up(_BITS_OF_A_BYTE, octets[start:stop], out[start:stop]),
+        lambda _, start, stop: unpack_into(octets[start:stop], out[start:stop]),
         len(octets),
         _BITS_FOR_A_THREAD // 8,
     )

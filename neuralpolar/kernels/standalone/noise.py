@@ -12,7 +12,7 @@ from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import inline, kernel
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.functions import SIGN, Floats, fitted, log, maximum, polynomial
-from neuralpolar.kernels.vectors.memory import at, load, on_stack, pointer, store
+from neuralpolar.kernels.vectors.memory import at, fetch, load, on_stack, pointer, store
 from neuralpolar.kernels.vectors.simd import (
     bits_to_integers,
     fma,
@@ -73,7 +73,7 @@ def _directions(a: Floats, b: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _send(
+def send_into(
     bits: np.ndarray, out: np.ndarray, start: int, key: np.ndarray, level: float, deviation: float
 ) -> None:
     """`start`, the first sample's number, is that of a run. The length is whole strides."""
@@ -89,6 +89,9 @@ def _send(
         for i in range(0, count, 2):
             a, b = view_as_integers(words[i]), view_as_integers(words[i + 1])
             squares[i >> 1] = _squared_radius(a, b)
+            fetch(at(pointer(out), first + i * LANES))
+            fetch(at(pointer(out), first + (i + 1) * LANES))
+            fetch(at(pointer(bits), first + i * LANES))
         for i in range(0, count, 2):
             pair = _directions(view_as_integers(words[i]), view_as_integers(words[i + 1]))
             words[i], words[i + 1] = pair
@@ -107,7 +110,7 @@ def send(bits: np.ndarray, key: np.ndarray, level: float, deviation: float) -> n
     out = np.empty(len(padded), np.float32)
 
     def task(_: int, start: int, stop: int) -> None:
-        _send(padded[start:stop], out[start:stop], start, key, float(level), deviation)
+        send_into(padded[start:stop], out[start:stop], start, key, float(level), deviation)
 
     in_threads(task, len(out), 2**7 * _RUN)
     return out[:count]

@@ -107,19 +107,23 @@ def store(_: Any, start: Any, value: Any) -> Any:
     return types.none(start, value), lower
 
 
-@intrinsic
-def fetch_once(_: Any, start: Any) -> Any:
-    """Ask for what is at a pointer, which need not be valid, without letting it fill the cache."""
+def _prefetcher(locality: int) -> Any:
+    def typer(_: Any, start: Any) -> Any:
+        def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            given = builder.bitcast(arguments[0], cgutils.voidptr_t), *map(_INDEX, (0, locality, 1))
+            kind = ir.FunctionType(ir.VoidType(), [own.type for own in given])
+            name = "llvm.prefetch.p0"
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+            return context.get_dummy_value()
 
-    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        given = builder.bitcast(arguments[0], cgutils.voidptr_t), _INDEX(0), _INDEX(0), _INDEX(1)
-        kind = ir.FunctionType(ir.VoidType(), [own.type for own in given])
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given
-        )
-        return context.get_dummy_value()
+        return types.none(start), lower
 
-    return types.none(start), lower
+    typer.__name__ = f"fetch_{locality}"
+    return intrinsic(typer)
+
+
+# Ask for what is at a pointer, which need not be valid: to keep it, or to read it only once.
+fetch, fetch_once = _prefetcher(3), _prefetcher(0)
 
 
 def _transposed(builder: Any, tile: list[Any]) -> list[Any]:

@@ -3,8 +3,15 @@
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import inline, routine
 from neuralpolar.kernels.vectors.functions import Pointer
-from neuralpolar.kernels.vectors.memory import at, fours, lanes, tile_in, tile_out
+from neuralpolar.kernels.vectors.memory import at, fetch, fours, lanes, tile_in, tile_out
 from neuralpolar.kernels.vectors.simd import lane_numbers, splat, where
+
+
+@inline
+def _fetch_ahead(frames: Pointer, stride: int, column: int) -> None:
+    """A tile's share of the next 16 frames, if they are bytes. Tiles are too thin to draw them."""
+    for line in range(4):
+        fetch(at(frames, LANES * (stride + column) + 64 * line))
 
 
 @routine
@@ -25,6 +32,7 @@ def spread(
     if count == LANES and columns >= LANES:
         for tile in range(0, columns, LANES):
             column = min(tile, columns - LANES)
+            _fetch_ahead(frames, stride, tile)
             tile_in(at(frames, column), stride, rows, at(index, column))
         return
     for column in range(columns):
@@ -49,6 +57,7 @@ def collect(rows: Pointer, index: Pointer, frames: Pointer, count: int, columns:
     if count == LANES and columns >= LANES:
         for tile in range(0, columns, LANES):
             column = min(tile, columns - LANES)
+            _fetch_ahead(frames, columns, tile)
             tile_out(at(frames, column), columns, rows, at(index, column))
         return
     for frame in range(count):
