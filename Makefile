@@ -13,12 +13,14 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
 	touch $@
 
-# Each training takes one core, so the two go side by side.
+# A training takes one core. The other trains the trellis and tries it, which compiles its kernels.
 demo: $(INSTALLED)
 	mkdir -p runs/demo
-	$(BIN)/neuralpolar train model=neural_trellis trainer.steps=1000 out=runs/demo/neural_trellis overwrite=true > runs/demo/neural_trellis.log 2>&1 & \
-	$(BIN)/neuralpolar train model=nsc trainer.steps=2000 out=runs/demo/nsc overwrite=true; \
-	first=$$?; wait $$!; second=$$?; cat runs/demo/neural_trellis.log; test $$first$$second = 00
+	($(BIN)/neuralpolar train model=neural_trellis trainer.steps=1000 out=runs/demo/neural_trellis overwrite=true && \
+	OMP_NUM_THREADS=1 $(BIN)/neuralpolar compare experiment=demo checkpoint=runs/demo/neural_trellis/model.safetensors \
+		code.n=512 max_frames=1000 out=runs/demo/trial overwrite=true > /dev/null) > runs/demo/trellis.log 2>&1 & \
+	$(BIN)/neuralpolar train model=nsc trainer.steps=1500 out=runs/demo/nsc overwrite=true; \
+	first=$$?; wait $$!; second=$$?; cat runs/demo/trellis.log; test $$first$$second = 00
 	$(BIN)/neuralpolar compare experiment=demo out=runs/demo/compare overwrite=true
 
 test: $(INSTALLED)

@@ -2,8 +2,8 @@ defaults:
   - common
   - _self_
 
-parts: [decoders, rounding, simulation, learned, recording, nsc, threads, complexity, lengths, batches,
-  lists, families, deletion, sparse, compression, source_design, paper_gpu]
+parts: [decoders, octets, rounding, simulation, learned, recording, nsc, threads, complexity,
+  lengths, batches, lists, families, deletion, sparse, compression, source_design, paper_gpu]
 recording: null
 threads: null
 quick: false

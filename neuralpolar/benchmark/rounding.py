@@ -1,16 +1,21 @@
-"""What 8-bit min-sum loses against float32."""
+"""What 8-bit min-sum loses and gains against float32."""
 
 import math
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
+from neuralpolar.benchmark.decoders import awgn_code
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN
 from neuralpolar.channels.sources import Simulation
+from neuralpolar.codes.bits import random_bits
 from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.devices import using_threads
 from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.models import analytic, memoryless
+from neuralpolar.models import LLR, analytic, memoryless
 from neuralpolar.workflows.design import design_code
 
 # N, K and Eb/N0 in dB.
@@ -40,5 +45,22 @@ def losses(bench: Bench, bits: int) -> list[dict[str, Any]]:
                 "fer_in_8_bits": rounded,
                 "loss_db": loss,
             }
+        )
+    return rows
+
+
+def speeds(bench: Bench, frames: int) -> list[dict[str, Any]]:
+    """Both take the same float32 logits, each at the better of two batch sizes."""
+    channel, code, rows = AWGN(ebn0_db=2, rate=0.5), awgn_code(bench), []
+    messages = random_bits((4 * frames, code.k), bench.generator, bench.device)
+    y, sizes = channel.logits(channel(code.encode(messages), bench.generator)), (frames, 4 * frames)
+    jobs = [
+        partial(Decoder(code, LLR(rule)), y[:n]) for rule in ("minsum", "minsum8") for n in sizes
+    ]
+    for threads in sorted({1, torch.get_num_threads()}):
+        with using_threads(threads):
+            plain, rounded = (sizes / np.reshape(bench.race(jobs), (2, 2))).max(1).tolist()
+        rows.append(
+            {"threads": threads, "float32": plain, "8_bits": rounded, "ratio": rounded / plain}
         )
     return rows

@@ -34,6 +34,7 @@ _PLOTS = {
 }
 _TITLES = {
     "decoders": "A (1024, 512) code: AWGN at Eb/N0 = 2 dB, or ISI for the trellis",
+    "octets": "Min-sum SC of the (1024, 512) code, in frames a second",
     "rounding": "8-bit min-sum against float32, on AWGN",
     "simulation": "The loop behind `compare`, with SC on AWGN",
     "learned": "The default neural_trellis beside sct, at N = 1024",
@@ -106,6 +107,7 @@ def _parts(
     return {
         "decoders": lambda: decoders.decoder_speeds(bench, frames),
         "simulation": lambda: decoders.simulation_speeds(bench, frames),
+        "octets": lambda: rounding.speeds(bench, max(8, frames // 16)),
         "rounding": lambda: rounding.losses(bench, 2**15 if quick else 2**30),
         "learned": lambda: learned.trellis_speeds(bench, quick),
         "recording": lambda: learned.recording_speed(bench, path, quick) if path else [],

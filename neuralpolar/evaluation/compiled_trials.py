@@ -38,7 +38,9 @@ def trials(
 
     def share(_: int, start: int, stop: int) -> tuple[Any, ...]:
         rooms, found = (kernel.room(table), workspace(n, np.int8)), []
-        buffers: list[Any] = [np.empty((step, size), np.int8) for size in (n, code.k, n - code.k, code.k)]
+        buffers: list[Any] = [
+            np.empty((step, size), np.int8) for size in (n, code.k, n - code.k, code.k)
+        ]
         buffers += [np.empty((step, n), np.float32), np.empty(step, bool)]
         for first in range(start, stop, step):
             count = min(step, stop - first)
