@@ -50,6 +50,7 @@ nav:
       - data.md
       - models.md
       - clusters.md
+      - gpus.md
       - shaping.md
       - deletion.md
       - compression.md
