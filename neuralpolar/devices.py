@@ -79,6 +79,8 @@ def moved(values: Tensor, device: torch.device, dtype: torch.dtype | None = None
 def free_bytes(device: torch.device) -> int:
     """What a GPU can still give, with what PyTorch holds there for later use."""
     module = _module(device)
+    if device.type == "cuda" and module.is_current_stream_capturing():  # a graph forbids asking
+        return _ASSUMED_BYTES
     if hasattr(module, "mem_get_info"):
         spare = module.memory_reserved(device) - module.memory_allocated(device)
         return module.mem_get_info(device)[0] + spare

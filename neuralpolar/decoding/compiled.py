@@ -175,7 +175,8 @@ class CompiledDecoder(_Runner):
 
     def _room(self) -> tuple[np.ndarray, ...]:
         if self.in_octets:
-            return (np.zeros(self.n + _LONGEST_CRC, np.int64),)
+            rows = self.n + _LONGEST_CRC
+            return np.zeros(rows, np.int64), np.empty(rows, np.int64), np.empty(rows, np.int8)
         registers = workspace(self.blocks, np.int32)
         if not self.uses_paths:
             return (registers,)

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
-from torch.nn.utils import parameters_to_vector
 
 from neuralpolar.checks import whole_number
 from neuralpolar.kernels import COMPILED_UNITS
@@ -27,7 +26,6 @@ class Perceptron(nn.Module):
         self.hidden = hidden = whole_number("hidden", hidden, 1, MAX_WIDTH)
         sizes = [inputs, *[hidden] * whole_number("layers", layers, 1, MAX_LAYERS), outputs]
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
-        self.sizes = np.array(sizes, np.intp)
 
     def forward(self, inputs: Tensor) -> Tensor:
         rows = inputs.flatten(0, -2)
@@ -47,7 +45,13 @@ class Perceptron(nn.Module):
         last.weight[rows], last.bias[rows] = 0, 0
 
     def flat_weights(self) -> Tensor:
-        return parameters_to_vector(self.parameters())
+        layers = cast(list[nn.Linear], self.layers)
+        return torch.cat([own for layer in layers for own in (layer.weight.flatten(), layer.bias)])
+
+    @property
+    def sizes(self) -> np.ndarray:
+        layers = cast(list[nn.Linear], list(self.layers))
+        return np.array([layers[0].in_features, *(own.out_features for own in layers)], np.intp)
 
     def has_kernel_for(self, inputs: Tensor) -> bool:
         if not may_use_kernel(inputs) or torch.is_autocast_enabled("cpu"):

@@ -1,12 +1,15 @@
 """The leaf policy of 8-bit min-sum."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from neuralpolar.kernels.jit import inline
-from neuralpolar.kernels.nodes.octets import signed_sum
+import numpy as np
+
+from neuralpolar.kernels import LANES
+from neuralpolar.kernels.jit import inline, routine
+from neuralpolar.kernels.nodes.octets import BLOCKS, signed_sum
 from neuralpolar.kernels.vectors.functions import Floats, Pointer, maximum, minimum
-from neuralpolar.kernels.vectors.memory import at, octets
-from neuralpolar.kernels.vectors.simd import to_word
+from neuralpolar.kernels.vectors.memory import at, load, octets, pointer, store
+from neuralpolar.kernels.vectors.simd import mask_to_bits, to_word
 from neuralpolar.kernels.walks import program
 
 
@@ -86,3 +89,32 @@ def decide_octets(
         u[size - 1] = flip = _repeated(logits, bits, size)
         for i in range(size):
             bits[i] ^= flip
+
+
+@routine
+def deliver(u: Pointer, plan: Any, arrays: Any, first: int, count: int, spare: Any) -> None:
+    """Hand out the messages of `count` frames, and whether each passes its CRC."""
+    (rows, remainders), (messages, passed) = plan[4:6], arrays[2:]
+    k, words = messages.shape[1], pointer(spare[0])
+    for i in range(len(rows)):
+        words[i] = u[rows[i] // BLOCKS]
+    for group in range(0, count, 8):
+        plane = pointer(spare[1])
+        for i in range(k):
+            plane[i] = words[i] >> group
+        for frame in range(group, min(group + 8, count)):
+            message, mask = at(pointer(messages), (first + frame) * k), np.int8(1 << frame - group)
+            for i in range(0, k - LANES + 1, LANES):
+                store(at(message, i), mask_to_bits(load(at(plane, i)) & mask != 0))
+            for i in range(k - k % LANES, k):
+                message[i] = plane[i] & mask != 0
+    failed, used = 0, 0
+    for remainder in remainders:
+        used |= remainder
+    for power in range(64):
+        check = 0
+        for i in range(len(remainders) if used >> power & 1 else 0):
+            check ^= words[i] & -(remainders[i] >> power & 1)
+        failed |= check
+    for frame in range(count):
+        passed[first + frame] = not failed >> frame & 1

@@ -18,9 +18,7 @@ from neuralpolar.kernels.vectors.rows import collect, spread, transform
 from neuralpolar.kernels.vectors.simd import (
     any_lane,
     lane_numbers,
-    mask_to_bits,
     splat,
-    to_mask,
     to_word,
     where,
 )
@@ -28,7 +26,12 @@ from neuralpolar.kernels.walks import dependence, descent, greedy, program, shap
 from neuralpolar.kernels.walks import paths as listed
 from neuralpolar.kernels.walks.dependence import Registers
 from neuralpolar.kernels.walks.greedy import Genie, Greedy
-from neuralpolar.kernels.walks.greedy_octets import GreedyOctets, combine_words, decide_octets
+from neuralpolar.kernels.walks.greedy_octets import (
+    GreedyOctets,
+    combine_words,
+    decide_octets,
+    deliver,
+)
 from neuralpolar.kernels.walks.paths import Paths
 from neuralpolar.kernels.walks.range_coder import Oracle, consult
 from neuralpolar.kernels.walks.shaping import ShapedPaths, Shaper
@@ -156,8 +159,8 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
 @kernel
 def decode_octets(nodes: OctetNodes, plan: Any, room: Any, arrays: Any) -> bool:
     """`decode` in 8 bits, for a code without dependent bits."""
-    (n, steps, input_rows, frozen_rows, message_rows), (inputs, frozen) = plan[:5], arrays[:2]
-    # All that lies before the root is spare outside the walk, and holds u as bytes.
+    (n, steps, input_rows, frozen_rows), (inputs, frozen) = plan[:4], arrays[:2]
+    # All that lies before the root is spare outside the walk, and takes the frozen values as bytes.
     spare, bits, u = vectors(room[0]), pointer(room[1]), pointer(room[2])
     items = at(spare, (len(room[2]) - n) * BLOCKS)
     for first in range(0, len(inputs), BLOCKS * LANES):
@@ -172,10 +175,7 @@ def decode_octets(nodes: OctetNodes, plan: Any, room: Any, arrays: Any) -> bool:
         if not fill_root(nodes, frames, count, n, root, pointer(input_rows), spare):
             return False
         walk(nodes, GreedyOctets(ONE, u), spare, pointer(steps), len(steps), items, bits)
-        for row in message_rows:
-            octets(at(spare, row))[0] = mask_to_bits(to_mask(u[row // BLOCKS]))
-        for done in range(0, count, LANES):
-            _deliver(at(spare, done // LANES), plan, arrays, first + done, min(LANES, count - done))
+        deliver(u, plan, arrays, first, count, room[3:])
     return True
 
 
