@@ -13,9 +13,10 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import channel_positions, transform
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
-from neuralpolar.decoding.programs import every_leaf, fits, flat_program
+from neuralpolar.decoding.programs import every_leaf, fits, flat_program, with_double_steps
 from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.devices import using_threads
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import is_ready
 from neuralpolar.kernels.nodes import octets
@@ -118,6 +119,7 @@ class CompiledDecoder(_Runner):
             steps = flat_program(build_tree(code, shortcuts), skip_below, model.has_memory)
         if self.in_octets:  # it keeps u as it goes, so nothing needs the last codewords
             steps = steps[: np.flatnonzero(steps[:, 0] != program.COMBINE)[-1] + 1]
+            steps = with_double_steps(steps)
 
         mask_rows = n + np.arange(len(code.info_set) - code.k)
         frozen_rows = np.concatenate([placement.frozen_set.numpy(), mask_rows]) * self.blocks
@@ -140,7 +142,8 @@ class CompiledDecoder(_Runner):
         was_used, self.is_used = self.is_used, True
         if was_used or not table.weights.size or len(y) * self.n * self.list_size > _SHORT_JOB:
             return True
-        return is_ready(lambda: self(table, y[:1], frozen[:1]))
+        with using_threads(1):  # another thread would go on compiling
+            return is_ready(lambda: self(table, y[:1], frozen[:1]))
 
     def __call__(self, table: NodeTable, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""

@@ -19,6 +19,7 @@ _STEPS = {
     None: program.FROZEN,
 }
 _DESCENTS = (program.CHECK, program.KEEP_FIRST), (program.BIT, program.KEEP_SECOND)
+_DOUBLED = {program.CHECK: program.CHECK_TWICE, program.BIT: program.BIT_AND_CHECK}
 # Sixteen lanes of a long code with a large trellis would take more floats than this. The tensor
 # path can hold a single frame.
 _MOST_FLOATS = 2**27
@@ -37,6 +38,16 @@ def every_leaf(n: int, wrapping: Wrapping | None = None) -> np.ndarray:
 
 def flat_program(tree: Node, skip_below: int = 0, to_leaves: bool = False) -> np.ndarray:
     return np.array(list(_flatten(tree, skip_below, to_leaves)), np.int32)
+
+
+def with_double_steps(steps: np.ndarray) -> np.ndarray:
+    found: list[list[int]] = []
+    for row in steps.tolist():
+        if row[0] == program.CHECK and found and found[-1][0] in _DOUBLED:
+            found[-1][0] = _DOUBLED[found[-1][0]]
+        else:
+            found.append(row)
+    return np.array(found, np.int32)
 
 
 def _is_all_frozen(node: Node) -> bool:

@@ -76,6 +76,11 @@ def fill_root(
 
 
 @inline
+def min_sum(left: Floats, right: Floats) -> Floats:
+    return minimum(maximum(left, right), 0 - minimum(left, right))
+
+
+@inline
 def signed_sum(left: Floats, right: Floats, bits: int) -> Floats:
     return maximum(saturated_sum(right, where(to_mask(bits), 0 - left, left)), -MOST_STEPS)
 
@@ -85,8 +90,7 @@ def check_octets(
 ) -> None:
     pairs, joined = octets(parent), octets(child)
     for i in range(half):
-        left, right = pairs[i], pairs[half + i]
-        joined[i] = minimum(maximum(left, right), 0 - minimum(left, right))
+        joined[i] = min_sum(pairs[i], pairs[half + i])
 
 
 def bit_octets(

@@ -6,23 +6,46 @@ import numpy as np
 
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import inline, routine
-from neuralpolar.kernels.nodes.octets import BLOCKS, signed_sum
+from neuralpolar.kernels.nodes.octets import BLOCKS, min_sum, signed_sum
 from neuralpolar.kernels.vectors.functions import Floats, Pointer, maximum, minimum
 from neuralpolar.kernels.vectors.memory import at, load, octets, pointer, store
 from neuralpolar.kernels.vectors.simd import mask_to_bits, to_word
 from neuralpolar.kernels.walks import program
+from neuralpolar.kernels.walks.descent import Step, descend_alone
 
 
 class GreedyOctets(NamedTuple):
-    """`u` has the frozen values, and gets the free ones."""
+    """`u` has the frozen values, and gets the free ones. `has_zeros` says that those are all 0."""
 
     blocks: int
     u: Pointer
+    has_zeros: bool
 
 
 @inline
 def _size(logit: Floats) -> Floats:
     return maximum(logit, 0 - logit)
+
+
+_descend_once = inline(descend_alone)
+
+
+def descend_octets(
+    policy: GreedyOctets, nodes: Any, tools: Any, step: Step, items: Pointer, bits: Pointer
+) -> None:
+    if step[0] < program.CHECK_TWICE:
+        _descend_once(policy, nodes, tools, step, items, bits)
+        return
+    size = 1 << step[1] >> 2
+    own, child, first = at(octets(items), 4 * size), at(octets(items), 2 * size), octets(items)
+    for i in range(size):
+        j = size + i
+        if step[0] == program.CHECK_TWICE:
+            left, right = min_sum(own[i], own[2 * size + i]), min_sum(own[j], own[2 * size + j])
+        else:
+            left = signed_sum(own[i], own[2 * size + i], bits[i])
+            right = signed_sum(own[j], own[2 * size + j], bits[j])
+        child[i], child[j], first[j] = left, right, min_sum(left, right)
 
 
 def combine_words(policy: GreedyOctets, level: int, bits: Pointer, half: int) -> None:
@@ -84,7 +107,9 @@ def decide_octets(
             u[size - 1] = 0
         for i in range(size):
             bits[i] = u[i]
-    _transform(u if step == program.FREE or step == program.PARITY else bits, size)
+    is_decided = step == program.FREE or step == program.PARITY
+    if is_decided or not policy.has_zeros:
+        _transform(u if is_decided else bits, size)
     if step == program.REPETITION:
         u[size - 1] = flip = _repeated(logits, bits, size)
         for i in range(size):

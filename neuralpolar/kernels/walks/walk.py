@@ -31,6 +31,7 @@ from neuralpolar.kernels.walks.greedy_octets import (
     combine_words,
     decide_octets,
     deliver,
+    descend_octets,
 )
 from neuralpolar.kernels.walks.paths import Paths
 from neuralpolar.kernels.walks.range_coder import Oracle, consult
@@ -48,7 +49,11 @@ _decide = by_type(
     shaping.decide_for_shaped_list,
 )
 _descend = by_type(
-    _POLICIES, *[descent.descend_alone] * 5, descent.descend_paths, shaping.descend_both
+    _POLICIES,
+    *[descent.descend_alone] * 4,
+    descend_octets,
+    descent.descend_paths,
+    shaping.descend_both,
 )
 _logits = by_type(
     _POLICIES, *[descent.logits_alone] * 5, descent.logits_of_paths, shaping.logits_of_model
@@ -163,6 +168,7 @@ def decode_octets(nodes: OctetNodes, plan: Any, room: Any, arrays: Any) -> bool:
     # All that lies before the root is spare outside the walk, and takes the frozen values as bytes.
     spare, bits, u = vectors(room[0]), pointer(room[1]), pointer(room[2])
     items = at(spare, (len(room[2]) - n) * BLOCKS)
+    policy = GreedyOctets(ONE, u, len(frozen) == 1 and not frozen.any())
     for first in range(0, len(inputs), BLOCKS * LANES):
         count = min(BLOCKS * LANES, len(inputs) - first)
         if len(frozen) > 1 or first == 0:
@@ -174,7 +180,7 @@ def decode_octets(nodes: OctetNodes, plan: Any, room: Any, arrays: Any) -> bool:
         frames, root = at(pointer(inputs), first * n), at(items, n * BLOCKS)
         if not fill_root(nodes, frames, count, n, root, pointer(input_rows), spare):
             return False
-        walk(nodes, GreedyOctets(ONE, u), spare, pointer(steps), len(steps), items, bits)
+        walk(nodes, policy, spare, pointer(steps), len(steps), items, bits)
         deliver(u, plan, arrays, first, count, room[3:])
     return True
 
