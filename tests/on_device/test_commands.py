@@ -156,13 +156,13 @@ def test_shards_merge(cli, device):
     assert cli(f"merge source=s device={device} out=a").result("a")["results"][0]["frames"] == 300
 
 
-@pytest.mark.parametrize("keys", ["", "law=gilbert_elliott", "scheme=syndrome side=side"])
+@pytest.mark.parametrize("keys", ["", "law=gilbert_elliott", "scheme=syndrome"])
 def test_compression_gives_the_same_bytes(cli, device, keys):
     content = np.packbits(np.random.default_rng(0).random(800) < 0.03).tobytes()
     Path("file").write_bytes(content), Path("side").write_bytes(content[:-1] + b"1")
     for own in device, "cpu":
         cli(f"compress {keys} source=file target={own}.z device={own} out={own}").result(own)
     assert Path(f"{device}.z").read_bytes() == Path("cpu.z").read_bytes()
-    side = "side=side" * ("side" in keys)
+    side = "side=side" * ("syndrome" in keys)
     cli(f"decompress {side} source=cpu.z target=back device={device} out=a").result("a")
     assert Path("back").read_bytes() == content
