@@ -114,7 +114,7 @@ def _parts(
         "threads": lambda: (
             training.training_times(bench, quick) if bench.device.type == "cpu" else []
         ),
-        "paper_gpu": lambda: paper_gpu.modelled_costs(16 if quick else 1024),
+        "paper_gpu": lambda: paper_gpu.modelled_costs(32 if quick else 1024),
         "nsc": lambda: networks.nsc_speed(bench, quick),
         "complexity": lambda: scaling.by_memory(bench, range(1, 3 if quick else 7)),
         "lengths": lambda: scaling.by_length(bench, range(10, 12 if quick else 17), 128 * frames),
