@@ -16,7 +16,7 @@ from neuralpolar.devices import widest
 BIT = torch.int8
 BACKENDS = ("auto", "torch")
 BULK = 2**18
-_FLOATS_IN_A_TILE = 2**17
+_FLOATS_IN_A_TILE = 2**18
 _UNCHECKED = ContextVar("unchecked", default=False)
 _WITH_KERNELS = ContextVar("with_kernels", default=False)
 

@@ -8,11 +8,12 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import channel_shuffle
 
-from neuralpolar.tensors import is_bulk
+from neuralpolar.tensors import is_bulk, is_compilable
 
 ORDERS = ("bit_reversed", "natural")
-_NUMBERS_IN_A_TILE = 2**17
+_ROWS_IN_A_TILE, _NUMBERS_AT_ONCE = 64, 2**19
 
 
 @lru_cache(maxsize=64)
@@ -40,11 +41,25 @@ def reorder(values: Tensor, order: str) -> Tensor:
 
 
 def transposed(matrix: Tensor) -> Tensor:
-    """A contiguous transpose. On the CPU, tiles are several times faster than one large copy."""
-    rows = max(16, _NUMBERS_IN_A_TILE // max(matrix.shape[1], 1))
-    if not matrix.is_cpu or len(matrix) < 2 * rows:
+    """A contiguous transpose.
+
+    On the CPU, a plain copy moves one number at a time. PyTorch's only vectorised transpose is
+    that of `channel_shuffle`, for float32 pixels, so each tile of rows goes in as one pixel.
+    """
+    tiles, columns = len(matrix) // _ROWS_IN_A_TILE, matrix.shape[1]
+    is_plain = matrix.dtype in (torch.float32, torch.int8) and not matrix.requires_grad
+    if not (is_plain and is_compilable(matrix) and tiles > 1 and columns >= _ROWS_IN_A_TILE):
         return matrix.T.contiguous()
-    return torch.cat([tile.T.contiguous() for tile in matrix.split(rows)], dim=1)
+    whole, result = tiles * _ROWS_IN_A_TILE, matrix.new_empty(columns, len(matrix))
+    step = _ROWS_IN_A_TILE * max(2, _NUMBERS_AT_ONCE // (_ROWS_IN_A_TILE * columns))
+    for start in range(0, whole, step):
+        rows = slice(start, min(start + step, whole))
+        image = matrix[rows].float().reshape(1, -1, 1, _ROWS_IN_A_TILE * columns)
+        image = channel_shuffle(image.permute(0, 3, 1, 2), _ROWS_IN_A_TILE).permute(0, 2, 3, 1)
+        turned = image.reshape(-1, columns, _ROWS_IN_A_TILE).transpose(0, 1)
+        result[:, rows].view_as(turned).copy_(turned)
+    result[:, whole:] = matrix[whole:].T
+    return result
 
 
 def transform(bits: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import softplus, softshrink
 
 from neuralpolar.channels.base import Channel, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
@@ -104,8 +104,9 @@ class LLR(Model):
         min_sum = torch.minimum(most, minus_least)
         if not self.exact:
             return min_sum
-        magnitude = _box_plus(min_sum.abs(), most.clamp_(min=minus_least).neg_())
-        return min_sum.clamp_(max=magnitude).clamp_(min=magnitude.neg_())
+        high = most.clamp_(min=minus_least)
+        magnitude = _box_plus(torch.abs(min_sum, out=minus_least), high)
+        return min_sum.clamp_(torch.neg(magnitude, out=high), magnitude)
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         total = torch.addcmul(right, left, torch.rsub(bit, 1, alpha=2).to(left.dtype))
@@ -151,14 +152,14 @@ def _of_logits(rule: str) -> LLR:
     return LLR(rule)
 
 
-def _box_plus(low: Tensor, minus_high: Tensor) -> Tensor:
+def _box_plus(low: Tensor, high: Tensor) -> Tensor:
     """2 atanh(tanh(low / 2) tanh(high / 2)), with a small relative error at every size.
 
-    It overwrites its arguments.
+    It is log(1 + a b / (a + b + 2)) for a = e^low - 1 and b = e^high - 1, arranged so that b may
+    overflow. It overwrites its arguments.
     """
-    divisor = (low + minus_high).clamp_(min=-40).exp_().add_(1)
-    # Past 40 the result grows one for one with `low`, to the last bit of a double.
-    capped = low.clamp(max=40)
-    excess = low.sub_(capped)
-    ratio = capped.expm1_().mul_(minus_high.expm1_()).div_(divisor).neg_()
+    # Past 40, what both have in common adds to the result, to the last bit of a double.
+    excess = softshrink(low, 40)
+    a, b = low.sub_(excess).expm1_(), high.sub_(excess).expm1_()
+    ratio = a.div_(torch.div(a + 2, b, out=b).add_(1))
     return ratio.log1p_().add_(excess).clamp_(min=FAINTEST)
