@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE, Channel, LinearLogits
 from neuralpolar.checks import InputError, positive_number, real_number, whole_number
-from neuralpolar.codes.bits import random_bits
+from neuralpolar.codes.bits import random_bits, random_key
 from neuralpolar.devices import moved
 from neuralpolar.tensors import BIT, as_tensor, is_bulk
 
@@ -41,12 +41,8 @@ def _noisy_bpsk(
         send,  # PyTorch's noise takes longer than decoding it
     )
 
-    y = send(x.reshape(-1).numpy(), noise_key(generator), level, variance**0.5)
+    y = send(x.reshape(-1).numpy(), random_key(generator), level, variance**0.5)
     return torch.from_numpy(y).view(x.shape)
-
-
-def noise_key(generator: torch.Generator | None) -> np.ndarray:
-    return torch.randint(2**32, (2,), generator=generator, device="cpu").numpy()
 
 
 def white_noise(

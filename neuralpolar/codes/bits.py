@@ -15,11 +15,11 @@ def random_bits(
     count = math.prod(shape)
     if device.type != "cpu" or count < BULK:
         return torch.randint(2, shape, generator=generator, device=device, dtype=BIT)
-    from neuralpolar.kernels.standalone.coding import unpacked  # Numba loads slowly
+    from neuralpolar.kernels.standalone.noise import bits  # Numba loads slowly
 
-    return torch.from_numpy(unpacked(random_octets(count, generator))[:count]).view(shape)
+    return torch.from_numpy(bits(count, random_key(generator))).view(shape)
 
 
-def random_octets(bits: int, generator: torch.Generator | None) -> np.ndarray:
-    words = torch.empty(-(-bits // 64), dtype=torch.long, device="cpu")
-    return words.random_(-(2**63), None, generator=generator).numpy().view(np.uint8)
+def random_key(generator: torch.Generator | None) -> np.ndarray:
+    """What the kernels that draw bits or noise start from."""
+    return torch.randint(2**32, (2,), generator=generator, device="cpu").numpy()

@@ -13,18 +13,20 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import channel_positions, transform
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
-from neuralpolar.decoding.programs import every_leaf, fits, flat_program, with_double_steps
+from neuralpolar.decoding.programs import every_leaf, fits, flat_program, is_bit_by_bit, with_double_steps
 from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.devices import using_threads
+from neuralpolar.devices import CPU, using_threads
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import is_ready
 from neuralpolar.kernels.nodes import octets
 from neuralpolar.kernels.nodes.llr import LLRNodes
+from neuralpolar.kernels.nodes.trellis import TrellisNodes
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.memory import workspace
-from neuralpolar.kernels.walks import paths, program, walk
+from neuralpolar.kernels.walks import descent, paths, program, sharing, walk
 from neuralpolar.models.base import Model, Shortcut, check_values
+from neuralpolar.models.nsc import NSC
 from neuralpolar.tensors import BIT, with_kernels
 
 _FLOATS_IN_A_CHUNK = 2**22
@@ -32,14 +34,21 @@ _FLOATS_IN_A_CHUNK = 2**22
 _WORK_FOR_A_THREAD = 2**18
 # The positions that a network decodes on the tensor path in less time than compiling takes.
 _SHORT_JOB = 2**20
+_LIST_FOR_SHARING = 4
 _LONGEST_CRC = 64
-_CPU = torch.device("cpu")
 
 
 def kernel_table(model: Model, n: int, list_size: int = 1) -> NodeTable | None:
     """The model's table, if the kernels should run it."""
     table, prior = node_table(model), 2 * model.process.states**2 if model.process else 0
     return table if table and (list_size >= LANES or fits(n, table.nodes.width + prior)) else None
+
+
+def _repays_sharing(model: Model, width: int, list_size: int) -> bool:
+    """Whether F and G cost more than finding the paths that would get the same from them."""
+    if isinstance(model, NSC):
+        return list_size >= _LIST_FOR_SHARING
+    return list_size >= _LIST_FOR_SHARING and width > LANES and width * list_size >= 2 * LANES**2
 
 
 class _Runner:
@@ -50,15 +59,11 @@ class _Runner:
         # A frame takes a power of two of lanes, or whole vectors.
         self.blocks = -(-list_size // LANES)
         self.group = min(1 << (list_size - 1).bit_length(), self.blocks * LANES)
-        self.positions = channel_positions(n, order, _CPU).numpy()
+        self.positions = channel_positions(n, order, CPU).numpy()
         self.input_rows = (self.positions[:, None] * width + np.arange(width)).ravel()
 
     def run(
-        self,
-        table: NodeTable,
-        y: Tensor,
-        extra_room: Callable[[], tuple[np.ndarray, ...]],
-        task: Callable[[int, Any, np.ndarray, slice], bool],
+        self, table: NodeTable, y: Tensor, task: Callable[[int, Any, np.ndarray, slice], bool]
     ) -> None:
         """Call ``task(thread, room, inputs, frames)`` for all of `y`, a bounded chunk at a time."""
         n, threads, together = self.n, torch.get_num_threads(), max(1, LANES // self.group)
@@ -69,11 +74,11 @@ class _Runner:
         )
         if table.inputs is Tensor.float and y.dtype == torch.float32 and y.is_contiguous():
             chunk = max(chunk, len(y))  # nothing is copied
-        rooms: dict[int, tuple[np.ndarray, ...]] = {}
+        rooms: dict[int, tuple[Any, ...]] = {}
 
         def share(thread: int, start: int, stop: int) -> bool:
             if thread not in rooms:
-                rooms[thread] = *self._common_room(table), *extra_room()
+                rooms[thread] = self.room(table)
             return task(thread, rooms[thread], inputs[start:stop], slice(done + start, done + stop))
 
         for done in range(0, len(y), chunk):
@@ -87,7 +92,7 @@ class _Runner:
                 check_values(self.model, outputs)
                 raise InputError("the model gives NaN on these outputs")
 
-    def _common_room(self, table: NodeTable) -> tuple[np.ndarray, ...]:
+    def room(self, table: NodeTable) -> tuple[Any, ...]:
         """For the embeddings, the bits with the longest CRC's mask, and the nodes' own use."""
         n, blocks = self.n, self.blocks
         if self.in_octets:
@@ -105,7 +110,7 @@ class CompiledDecoder(_Runner):
         self.code, self.list_size, self.is_used = code, list_size, False
         self.prior, self.first_free = None, code.info_set[0] if code.info_set else n
         self.uses_paths = list_size > 1 or isinstance(code, ShapedCode)
-        placement, shortcuts = code.placement(_CPU), model.shortcuts(list_size)
+        placement, shortcuts = code.placement(CPU), model.shortcuts(list_size)
         is_plain = not self.uses_paths and not placement.dependence and n >= LANES
         if is_plain and getattr(model, "is_rounded", False):
             self.in_octets, self.blocks = True, octets.BLOCKS
@@ -120,6 +125,8 @@ class CompiledDecoder(_Runner):
         if self.in_octets:  # it keeps u as it goes, so nothing needs the last codewords
             steps = steps[: np.flatnonzero(steps[:, 0] != program.COMBINE)[-1] + 1]
             steps = with_double_steps(steps)
+        self.prior_width = self.prior[0].width if self.prior else 0
+        self.shares = n >= LANES and _repays_sharing(model, width, list_size) and is_bit_by_bit(steps)
 
         mask_rows = n + np.arange(len(code.info_set) - code.k)
         frozen_rows = np.concatenate([placement.frozen_set.numpy(), mask_rows]) * self.blocks
@@ -156,43 +163,48 @@ class CompiledDecoder(_Runner):
             own = values if len(values) == 1 else values[frames]
             return self.decode_into(table, room, (inputs, own, messages[frames], passed[frames]))
 
-        self.run(table, y, self._room, task)
+        self.run(table, y, task)
         found = torch.from_numpy(messages)
         if code.systematic:
-            found = code.placement(_CPU).in_codeword(found, frozen)[:, : code.k].contiguous()
+            found = code.placement(CPU).in_codeword(found, frozen)[:, : code.k].contiguous()
         return found, torch.from_numpy(passed)
 
     def decode_into(self, table: NodeTable, room: Any, arrays: Any) -> bool:
         """On this thread. `arrays` is as for `walk.decode`."""
-        arguments = table.nodes, table.weights, self.plan, room, arrays
+        nodes = table.nodes
+        if self.shares and isinstance(nodes, TrellisNodes):  # a node's ends and middle get mixed
+            nodes = nodes._replace(sums_ends=False)
         if self.uses_paths:
+            arguments = nodes, table.weights, self.plan, room[:-1], arrays
             sizes = self.group, self.list_size, self.first_free
-            return walk.decode_list(*arguments, *sizes, self.prior)
-        if isinstance(nodes := table.nodes, LLRNodes) and self.in_octets:
+            return walk.decode_list(*arguments, *sizes, self.prior, room[-1])
+        if isinstance(nodes, LLRNodes) and self.in_octets:
             bytewise = octets.OctetNodes(octets.BLOCKS, nodes.gain, nodes.certain)
             return walk.decode_octets(bytewise, self.plan, room, arrays)
-        return walk.decode(*arguments)
+        return walk.decode(nodes, table.weights, self.plan, room, arrays)
 
-    def room(self, table: NodeTable) -> tuple[np.ndarray, ...]:
-        return *self._common_room(table), *self._room()
+    def room(self, table: NodeTable) -> tuple[Any, ...]:
+        return *super().room(table), *self._room()
 
-    def _room(self) -> tuple[np.ndarray, ...]:
+    def _room(self) -> tuple[Any, ...]:
         if self.in_octets:
             rows = self.n + _LONGEST_CRC
             return np.zeros(rows, np.int64), np.empty(rows, np.int64), np.empty(rows, np.int8)
         registers = workspace(self.blocks, np.int32)
         if not self.uses_paths:
             return (registers,)
-        n, blocks, prior = self.n, self.blocks, self.prior[0].width if self.prior else 0
+        n, blocks, prior = self.n, self.blocks, self.prior_width
+        widest = max(self.width, prior)
         return (
             registers,
             workspace(paths.NUMBER_ROWS * blocks, np.float32),
             workspace((paths.LEVEL_ROWS + n.bit_length()) * blocks, np.int32),
             workspace(
-                blocks + (n * max(blocks, self.width, prior) if blocks > 1 else 1), np.float32
+                blocks + (n * max(blocks, widest) if blocks > 1 else 1), np.float32
             ),
             workspace(n + blocks, np.int8),
             workspace(n * (blocks + 1) * prior, np.float32),
+            sharing.tables_for(n, blocks, widest) if self.shares else descent.Apart(blocks),
         )
 
 
@@ -221,13 +233,16 @@ class CompiledGenie(_Runner):
             arrays = inputs, sent[frames], totals[thread]
             return walk.measure(table.nodes, table.weights, self.plan, room, arrays, self.limit)
 
-        self.run(table, y, lambda: (workspace(3 * self.n, np.float32),), task)
+        self.run(table, y, task)
         return torch.from_numpy(totals.sum(0).T)
+
+    def room(self, table: NodeTable) -> tuple[Any, ...]:
+        return *super().room(table), workspace(3 * self.n, np.float32)
 
 
 def _through_the_codeword(code: PolarCode, syndromes: np.ndarray) -> np.ndarray:
     """A systematic code's CRC covers bits of x, so every bit of u adds to the syndrome."""
-    placement, size = code.placement(_CPU), len(code.info_set)
+    placement, size = code.placement(CPU), len(code.info_set)
     by_index = torch.zeros(code.mother_length, dtype=torch.long)
     by_index[placement.info_set] = torch.from_numpy(syndromes[:size])
     by_index = transform(by_index.flip(0)).flip(0)  # the transposed transform

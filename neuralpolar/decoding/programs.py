@@ -40,6 +40,11 @@ def flat_program(tree: Node, skip_below: int = 0, to_leaves: bool = False) -> np
     return np.array(list(_flatten(tree, skip_below, to_leaves)), np.int32)
 
 
+def is_bit_by_bit(steps: np.ndarray) -> bool:
+    """Whether every node joins all its positions, and every decision is of a single bit."""
+    return not steps[steps[:, 0] > program.KNOWN, 1].any()
+
+
 def with_double_steps(steps: np.ndarray) -> np.ndarray:
     found: list[list[int]] = []
     for row in steps.tolist():

@@ -131,7 +131,7 @@ def count_batch(
 
 
 def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[..., Any] | None:
-    """`compiled_trials.trials`, if this is SC for a plain code on AWGN."""
+    """`compiled_trials.Trials`, if this is SC for a plain code on AWGN."""
     code, model = decoder.code, decoder.model
     extras = (
         code.crc,
@@ -146,11 +146,11 @@ def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[.
         return None
     if device.type != "cpu" or code.n < 32 or not 0 < code.k < code.n:
         return None
-    from neuralpolar.evaluation.compiled_trials import trials  # Numba loads slowly
+    from neuralpolar.evaluation.compiled_trials import Trials  # Numba loads slowly
 
     kernel, table = decoder.compiled(model, 1)
     is_direct = kernel and table.inputs is Tensor.float
-    return partial(trials, kernel, table, cast(Simulation, source).channel) if is_direct else None
+    return Trials(kernel, table, cast(Any, source).channel.noise_var) if is_direct else None
 
 
 def _errors(decoder: Decoder, y: Tensor, decoded: Tensor, sent: Tensor) -> tuple[int, int]:

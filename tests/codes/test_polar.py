@@ -4,9 +4,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import bits
+from support import bits, seeded
 
 import neuralpolar as npl
+from neuralpolar.codes.transform import transposed
 
 
 @st.composite
@@ -70,3 +71,11 @@ def test_arrays_of_any_type_and_stride_encode_alike(dtype):
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(npl.InputError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("dtype", [torch.int8, torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(128, 64), (200, 77), (9000, 130), (130, 9000), (3, 500)])
+def test_a_transpose_in_tiles_is_the_transpose(shape, dtype):
+    matrix = torch.randint(-128, 128, (shape[0], shape[1] + 1), generator=seeded()).to(dtype)
+    for own in matrix[:, 1:], matrix[:, 1:].contiguous(), matrix[:1, 1:].expand(shape):
+        assert transposed(own).equal(own.T) and transposed(own).is_contiguous()

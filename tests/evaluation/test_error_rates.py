@@ -43,7 +43,7 @@ def test_a_capture_is_decoded_once_by_the_coset_method():
 @pytest.mark.parametrize("rule", ["exact", "minsum", "minsum8"])
 @pytest.mark.parametrize(("n", "frames", "threads"), [(32, 70_001, 1), (512, 5003, 3)])
 def test_the_fused_loop_counts_the_same_errors(rule, n, frames, threads, monkeypatch):
-    channel, calls, trials = npl.channels.AWGN(0.7), [], compiled_trials.trials
+    channel, calls, trials = npl.channels.AWGN(0.7), [], compiled_trials.Trials.__call__
     model = npl.models.memoryless(channel, rule)
     decoder = npl.Decoder(npl.design_code(model, channel, n, n // 2, frames=500), model)
 
@@ -54,7 +54,7 @@ def test_the_fused_loop_counts_the_same_errors(rule, n, frames, threads, monkeyp
         return found.frames, found.frame_errors, found.bit_errors
 
     monkeypatch.setattr(error_rates, "_MOST_FUSED_BITS", error_rates._MOST_BITS_IN_A_BATCH)
-    monkeypatch.setattr(compiled_trials, "trials", lambda *own: calls.append(1) or trials(*own))
+    monkeypatch.setattr(compiled_trials.Trials, "__call__", lambda *own: calls.append(1) or trials(*own))
     with using_threads(threads):
         fused = counts()
     monkeypatch.setattr(error_rates, "_fused", lambda *_: None)

@@ -197,3 +197,23 @@ def test_the_compiled_equaliser_gives_the_same_logits(channel):
     with with_kernels():
         found = model.equaliser(y), model.logits(y)
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, equal_nan=True)
+
+
+@pytest.mark.parametrize(("list_size", "frames"), [(4, 37), (6, 5), (16, 9), (40, 6), (256, 3)])
+@pytest.mark.parametrize("kind", ["plain", "pac", "shaped", "nsc"])
+def test_paths_that_share_their_embeddings_decide_alike(kind, list_size, frames):
+    channel, free = npl.channels.ISI(2 if kind == "shaped" else 3, 4), range(37, 128, 2)
+    process = npl.InputProcess.markov(0.3) if kind == "shaped" else None
+    code = npl.PolarCode(128, free, crc="crc6", convolution=0o133 if kind == "pac" else None)
+    if process:
+        code = npl.ShapedCode(128, free, process, crc="crc6")
+    model = npl.models.analytic(channel, process)
+    model = random_model("nsc", np.random.default_rng(1)) if kind == "nsc" else model
+    y = channel(code.encode(bits(frames, code.k)), seeded())
+    decoder = npl.Decoder(code, model, list_size)
+    decoder(y[:0])  # past a network's first batch
+    assert decoder.compiled(model, list_size)[0].shares
+    assert decoder(y).equal(npl.Decoder(code, model, list_size, "torch")(y))
+    y[-1, 77] = torch.nan
+    with pytest.raises(npl.InputError, match="NaN"):
+        decoder(y)

@@ -46,6 +46,19 @@ def test_bulk_noise_is_white_and_gaussian_into_its_tails():
             assert abs(np.mean(series[lag:] * series[:-lag])) < 4 / (len(z) - lag) ** 0.5
 
 
+def test_bulk_bits_are_fair_and_independent_whatever_the_threads():
+    with using_threads(3):
+        found = noise.bits(2**22 - 5, np.array([1, 2]))
+    with using_threads(1):
+        assert (noise.bits(2**22, np.array([1, 2]))[:-5] == found).all()
+    assert np.unique(found).tolist() == [0, 1]
+    spectrum = np.fft.rfft(1 - 2.0 * found, 2**22)
+    correlations = np.fft.irfft(np.abs(spectrum) ** 2)[1:] / len(found) ** 0.5
+    # In standard deviations, of which the largest of two million is near 5.2.
+    assert abs(spectrum[0]) / len(found) ** 0.5 < 4
+    assert np.abs(np.delete(correlations, 2**21 - 1)).max() < 6
+
+
 def test_bulk_noise_depends_neither_on_the_threads_nor_on_their_source(monkeypatch):
     def noise_with(count):
         monkeypatch.setattr(torch, "get_num_threads", lambda: count)

@@ -1,4 +1,4 @@
-"""Bits in bulk, one frame a row: unpacking them, the polar transform, and counting errors."""
+"""Bits in bulk, one frame a row: the polar transform, and counting errors."""
 
 from typing import Any
 
@@ -11,7 +11,6 @@ from neuralpolar.kernels.vectors.memory import at, pointer, vectors, workspace
 from neuralpolar.kernels.vectors.rows import collect, spread, transform
 
 _BITS_FOR_A_THREAD = 2**20
-_BITS_OF_A_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)).view(np.int64)
 
 
 @kernel
@@ -66,21 +65,3 @@ def differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
         max(1, _BITS_FOR_A_THREAD // sent.shape[1]),
     )
     return sum(frames for frames, _ in found), sum(bits for _, bits in found)
-
-
-@kernel
-def unpack_into(octets: np.ndarray, out: np.ndarray) -> None:
-    """Each number of `out` holds eight bits."""
-    for i in range(len(out)):
-        out[i] = _BITS_OF_A_BYTE[octets[i]]
-
-
-def unpacked(octets: np.ndarray) -> np.ndarray:
-    """As `np.unpackbits`."""
-    out = np.empty(len(octets), np.int64)
-    in_threads(
-        lambda _, start, stop: unpack_into(octets[start:stop], out[start:stop]),
-        len(octets),
-        _BITS_FOR_A_THREAD // 8,
-    )
-    return out.view(np.int8)

@@ -1,9 +1,9 @@
-"""Gaussian noise from a counter, so that the result does not depend on the number of threads.
+"""Noise and bits from a counter, so that the result does not depend on the number of threads.
 
-Each run of samples has its own generators, xoshiro128++ from "Scrambled Linear Pseudorandom Number
+Each run of Gaussian samples has its own generators, xoshiro128++ from "Scrambled Linear Pseudorandom Number
 Generators" by Blackman and Vigna. Their states are the run's number under Threefry-2x32 with 20
 rounds, from "Parallel Random Numbers: As Easy as 1, 2, 3" by Salmon, Moraes, Dror and Shaw. The
-Box-Muller method then reaches 7.8 standard deviations.
+Box-Muller method then reaches 7.8 standard deviations. Bits are Threefry's own words.
 """
 
 import numpy as np
@@ -26,6 +26,7 @@ from neuralpolar.kernels.vectors.simd import (
 )
 
 _STRIDE, _RUN = 2 * LANES, 128 * LANES
+_BITS_AT_ONCE, _LOWEST_OF_EACH_BYTE = 64 * LANES, 0x01010101
 # cos(a) and sin(a) / a as polynomials in a^2, up to a quarter turn.
 _COSINE = fitted(lambda s: np.cos(np.sqrt(s)), 0, np.pi**2 / 4, 4)
 _SINE = fitted(lambda s: np.sin(np.sqrt(s)) / np.sqrt(s), 0, np.pi**2 / 4, 4)
@@ -113,4 +114,27 @@ def send(bits: np.ndarray, key: np.ndarray, level: float, deviation: float) -> n
         send_into(padded[start:stop], out[start:stop], start, key, float(level), deviation)
 
     in_threads(task, len(out), 2**7 * _RUN)
+    return out[:count]
+
+
+@kernel
+def bits_into(out: np.ndarray, start: int, key: np.ndarray) -> None:
+    """`out` is int32, with four bits in each. It starts and ends at a multiple of 1024 bits."""
+    for first in range(0, len(out), _BITS_AT_ONCE // 4):
+        counter = start + 4 * first
+        words = threefry(lane_numbers() + counter, splat(np.int32(counter >> 32)), key[0], key[1])
+        for half in range(2):
+            for shift in range(8):
+                place = at(pointer(out), first + (8 * half + shift) * LANES)
+                store(place, words[half] >> shift & _LOWEST_OF_EACH_BYTE)
+
+
+def bits(count: int, key: np.ndarray) -> np.ndarray:
+    """Uniform bits as int8."""
+    out = np.empty(count + -count % _BITS_AT_ONCE, np.int8)
+
+    def task(_: int, start: int, stop: int) -> None:
+        bits_into(out[start:stop].view(np.int32), start, key)
+
+    in_threads(task, len(out), 2**10 * _BITS_AT_ONCE)
     return out[:count]

@@ -159,10 +159,12 @@ def _tile_copier(inwards: bool) -> Any:
     def typer(_: Any, frames: Any, stride: Any, rows: Any, index: Any) -> Any:
         def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
             first, step, base, numbers = arguments
-            counts = [step.type(i) for i in range(LANES)]
-            outer = [
-                _unaligned(builder, builder.gep(first, [builder.mul(step, i)])) for i in counts
-            ]
+            counts = [context.get_constant(types.intp, i) for i in range(LANES)]
+            offsets = (
+                builder.load(builder.gep(step, [i])) if is_listed else builder.mul(step, i)
+                for i in counts
+            )
+            outer = [_unaligned(builder, builder.gep(first, [offset])) for offset in offsets]
             inner = [builder.gep(base, [builder.load(builder.gep(numbers, [i]))]) for i in counts]
             sources, targets = (outer, inner) if inwards else (inner, outer)
             tile: Iterable[Any]
@@ -174,13 +176,14 @@ def _tile_copier(inwards: bool) -> Any:
                 builder.store(value, target, align=1)
             return context.get_dummy_value()
 
-        return types.none(frames, types.intp, rows, index), lower
+        is_listed = isinstance(stride, types.CPointer)
+        return types.none(frames, stride if is_listed else types.intp, rows, index), lower
 
     typer.__name__ = "tile_in" if inwards else "tile_out"
     return intrinsic(typer)
 
 
 # Copy 16 numbers from each of 16 frames, `stride` apart, to the vectors rows[index[0]] to
-# rows[index[15]], one frame a lane; and back.
+# rows[index[15]], one frame a lane; and back. `stride` may also point to 16 offsets.
 tile_in = _tile_copier(inwards=True)
 tile_out = _tile_copier(inwards=False)

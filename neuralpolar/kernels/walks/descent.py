@@ -1,26 +1,67 @@
 """How a walk moves embeddings down the tree: for one path a frame, and for a list.
 
-The embeddings of level l start at item 2^l * blocks. A list keeps each block's together. Until its
-first free bit all paths are alike, so only the first block is computed, and later ones read that.
+The embeddings of level l start at item 2^l * blocks. Wide ones may be shared between paths; see
+`sharing`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from neuralpolar.kernels import LANES
-from neuralpolar.kernels.jit import inline, routine
-from neuralpolar.kernels.nodes.dispatch import Nodes, bit_node, check_node, to_logits
-from neuralpolar.kernels.vectors.functions import Pointer
+import numpy as np
+
+from neuralpolar.kernels import LANES, ONE
+from neuralpolar.kernels.jit import by_type, inline, routine
+from neuralpolar.kernels.nodes.dispatch import Nodes, bit_node, check_node, close, prepare, to_logits
+from neuralpolar.kernels.vectors.functions import Pointer, full
 from neuralpolar.kernels.vectors.memory import at, keys, lanes
 from neuralpolar.kernels.vectors.permutation import permute
+from neuralpolar.kernels.vectors.rows import spread
 from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, where
-from neuralpolar.kernels.walks import program
+from neuralpolar.kernels.walks import program, sharing
 from neuralpolar.kernels.walks.paths import Paths, latest_origins, note_first_child
+from neuralpolar.kernels.walks.program import Step
 
-# A row of the program: the step, the level, the start and the zeros.
-Step = tuple[int, int, int, int]
-# Up to here, shuffling every block is faster than moving single lanes.
-_FEW_BLOCKS = 2
 _ROWS_IN_THE_CACHE = 64
+
+
+class Apart(NamedTuple):
+    """Each path has its embeddings in its own lane, and each block's lie together.
+
+    Until the first free bit all paths are alike, so only the first block is computed, and later
+    ones read that.
+    """
+
+    blocks: int
+
+
+@routine
+def load_root(
+    nodes: Nodes, frames: Pointer, count: int, n: int, items: Pointer, index: Pointer, group: int
+) -> bool:
+    """Make the root's embeddings. Return whether the frames are free of NaN."""
+    width, own = nodes.width, min(group, LANES)
+    root = at(items, n * ((group + LANES - 1) // LANES) * width)
+    if width == 1:
+        spread(frames, n, count, n, root, index, own, width)
+        return prepare(nodes, root, n)
+    # A few positions at a time, so that wide embeddings are still in the cache.
+    slab = min(n, LANES if width < 4 else 4) * width
+    for first in range(0, n * width, slab):
+        spread(at(frames, first), n * width, count, slab, root, at(index, first), own, width)
+        for column in range(first, first + slab, width):
+            if not prepare(nodes, at(root, index[column]), ONE):
+                return False
+    close(nodes, root, n)
+    return True
+
+
+@routine
+def repeat_sections(root: Pointer, count: int, sections: np.ndarray) -> None:
+    """Each section fills an even share: natural order sorts bits by their place in a block."""
+    kinds, width = sections.shape
+    for item in range(count):
+        kind = item * kinds // count
+        for i in range(width):
+            root[item * width + i] = full(sections[kind, i])
 
 
 @routine
@@ -61,7 +102,7 @@ def _followed(paths: Paths, items: Pointer, block: int, rows: int) -> Pointer:
     origins, spare, own = at(latest_origins(paths), block), paths.spare, at(items, block * rows)
     if not any_lane(origins[0] != lane_numbers() + block * LANES):
         return own
-    if paths.blocks <= _FEW_BLOCKS:
+    if paths.blocks == 2:  # shuffling both is faster than moving single lanes
         sources, is_first = origins[0] & (LANES - 1), origins[0] < LANES
         for i in range(rows):
             spare[i] = where(
@@ -88,8 +129,8 @@ def _of_block(paths: Paths, bits: Pointer, block: int, count: int) -> Pointer:
     return paths.spare_bits
 
 
-def descend_paths(
-    paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
+def _descend_apart(
+    _: Apart, paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
 ) -> None:
     kind, level, start, zeros = step
     blocks, half = paths.blocks, 1 << level >> 1
@@ -112,21 +153,54 @@ def descend_paths(
             _keep(at(parent, is_second * rows), child, level - 1, zeros, nodes.width)
 
 
-@routine
-def logits_into(
-    paths: Paths, nodes: Nodes, tools: Any, start: int, size: int, items: Pointer, logits: Pointer
-) -> None:
-    """In the order of the bits: a position's blocks are together."""
-    blocks, is_shared = paths.blocks, start <= paths.first_free
+def _logits_apart(
+    _: Apart, paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, logits: Pointer
+) -> Pointer:
+    """In the order of the bits: a position's blocks are together. One block's stay in place."""
+    blocks, size, is_shared = paths.blocks, 1 << step[1], step[2] <= paths.first_free
     for block in range(blocks):
         own = at(items, size * nodes.width * (blocks + (0 if is_shared else block)))
         if block == 0 or not is_shared:
             to_logits(nodes, tools, own, size)
+        if blocks == 1:
+            return own
         for position in range(size):
             logits[position * blocks + block] = own[position]
+    return logits
+
+
+def _leave(_: Apart, paths: Paths, step: Step, bits: Pointer) -> None:
+    pass
+
+
+def _as_it_is(apart: Apart) -> Apart:
+    return apart
+
+
+def _fill_apart(_: Apart, paths: Paths, nodes: Nodes, batch: Any, items: Pointer) -> bool:
+    frames, count, n, index = batch
+    return load_root(nodes, frames, count, n, items, index, paths.group)
+
+
+def _fill_prior_apart(_: Apart, paths: Paths, n: int, items: Pointer, sections: np.ndarray) -> None:
+    repeat_sections(at(items, n * paths.blocks * sections.shape[1]), n, sections)
+
+
+_KINDS = Apart, sharing.Shared
+opened = by_type((Apart, sharing.Tables), _as_it_is, sharing.opened)
+fill_root = by_type(_KINDS, _fill_apart, sharing.fill_root)
+fill_prior = by_type(_KINDS, _fill_prior_apart, sharing.fill_prior)
+regroup = by_type(_KINDS, _leave, sharing.regroup)
+descend = by_type(_KINDS, _descend_apart, sharing.descend)
+logits_into = by_type(_KINDS, _logits_apart, sharing.logits_into)
+
+
+def descend_paths(
+    paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
+) -> None:
+    regroup(paths.embeddings, paths, step, bits)
+    descend(paths.embeddings, paths, nodes, tools, step, items, bits)
 
 
 def logits_of_paths(paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer) -> Pointer:
-    logits = at(items, nodes.width << step[1]) if paths.blocks == 1 else paths.spare
-    logits_into(paths, nodes, tools, step[2], 1 << step[1], items, logits)
-    return logits
+    return logits_into(paths.embeddings, paths, nodes, tools, step, items, paths.spare)

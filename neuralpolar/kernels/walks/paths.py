@@ -1,6 +1,6 @@
 """The list policy. A frame's paths lie in `group` neighbouring lanes of `blocks` vectors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,8 @@ _FORK, _SUBTREE, _CHAINED, LEVEL_ROWS = range(4)
 class Paths(NamedTuple):
     """A path that is not yet in use has an infinite cost. A row is `blocks` vectors.
 
-    `first_free` is the index of the first free bit.
+    `first_free` is the index of the first free bit. `embeddings` says how those are kept: it is
+    `descent.Apart` or `sharing.Shared`.
     """
 
     blocks: int
@@ -50,6 +51,7 @@ class Paths(NamedTuple):
     spare: Pointer
     spare_bits: Pointer
     registers: Registers
+    embeddings: Any
 
 
 @inline

@@ -3,6 +3,8 @@
 The step acts on the node over u[start : start + 2^level].
 """
 
+Step = tuple[int, int, int, int]
+
 CHECK = 0  # compute the first child's embeddings
 BIT = 1  # compute the second child's
 COMBINE = 2  # join the children's codewords

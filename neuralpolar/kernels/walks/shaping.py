@@ -13,7 +13,6 @@ from neuralpolar.kernels.vectors.functions import (
     Pointer,
     absolute,
     clamped,
-    full,
     log,
     softplus,
 )
@@ -21,8 +20,8 @@ from neuralpolar.kernels.vectors.memory import at, lanes
 from neuralpolar.kernels.vectors.simd import mask_to_bits
 from neuralpolar.kernels.walks import descent, program
 from neuralpolar.kernels.walks import paths as listed
-from neuralpolar.kernels.walks.descent import Step
 from neuralpolar.kernels.walks.paths import Paths
+from neuralpolar.kernels.walks.program import Step
 
 _decide, _combine = routine(listed.decide_for_list), routine(listed.combine_paths)
 _descend, _logits = routine(descent.descend_paths), routine(descent.logits_of_paths)
@@ -43,16 +42,6 @@ class ShapedPaths(NamedTuple):
     thresholds: Pointer
 
 
-@routine
-def fill_root(root: Pointer, count: int, sections: np.ndarray) -> None:
-    """Each section fills an even share: natural order sorts bits by their place in a block."""
-    kinds, width = sections.shape
-    for item in range(count):
-        kind = item * kinds // count
-        for i in range(width):
-            root[item * width + i] = full(sections[kind, i])
-
-
 def shape(policy: Shaper, step: int, odds: Pointer, bits: Pointer, start: int, size: int) -> None:
     if policy.thresholds[start] == GIVES_WAY:
         is_allowed, is_forced = odds[0] > 1 / CERTAIN_ODDS, odds[0] > CERTAIN_ODDS
@@ -69,7 +58,8 @@ def descend_both(
     policy: ShapedPaths, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
 ) -> None:
     _descend(policy.paths, nodes, tools, step, items, bits)
-    _descend(policy.paths, policy.prior, tools, step, policy.items, bits)
+    paths = policy.paths
+    descent.descend(paths.embeddings, paths, policy.prior, tools, step, policy.items, bits)
 
 
 def logits_of_model(
@@ -83,8 +73,8 @@ def decide_for_shaped_list(
 ) -> None:
     """Take the prior out of the costs, and leave the rest to the plain list."""
     paths, blocks = policy.paths, policy.blocks
-    odds, costs = at(paths.spare, blocks), paths.numbers
-    descent.logits_into(paths, policy.prior, odds, start, size, policy.items, odds)
+    room, costs, leaf = at(paths.spare, blocks), paths.numbers, (step, 0 * size, start, 0 * size)
+    odds = descent.logits_into(paths.embeddings, paths, policy.prior, room, leaf, policy.items, room)
     for block in range(blocks):
         prior = clamped(log(odds[block]), SUREST_PRIOR)
         if step == program.FROZEN:

@@ -10,7 +10,7 @@ import numpy as np
 
 from neuralpolar.kernels import LANES, ONE
 from neuralpolar.kernels.jit import by_type, kernel, routine
-from neuralpolar.kernels.nodes.dispatch import Nodes, close, prepare
+from neuralpolar.kernels.nodes.dispatch import Nodes
 from neuralpolar.kernels.nodes.octets import BLOCKS, OctetNodes, fill_root
 from neuralpolar.kernels.vectors.functions import Pointer, full
 from neuralpolar.kernels.vectors.memory import at, lanes, octets, pointer, vectors
@@ -80,27 +80,6 @@ def walk(
 
 
 @routine
-def _load(
-    nodes: Nodes, frames: Pointer, count: int, n: int, items: Pointer, index: Pointer, group: int
-) -> bool:
-    """Make the root's embeddings. Return whether the frames are free of NaN."""
-    width, own = nodes.width, min(group, LANES)
-    root = at(items, n * ((group + LANES - 1) // LANES) * width)
-    if width == 1:
-        spread(frames, n, count, n, root, index, own, width)
-        return prepare(nodes, root, n)
-    # A few positions at a time, so that wide embeddings are still in the cache.
-    slab = min(n, LANES if width < 4 else 4) * width
-    for first in range(0, n * width, slab):
-        spread(at(frames, first), n * width, count, slab, root, at(index, first), own, width)
-        for column in range(first, first + slab, width):
-            if not prepare(nodes, at(root, index[column]), ONE):
-                return False
-    close(nodes, root, n)
-    return True
-
-
-@routine
 def _freeze(
     frozen: np.ndarray, first: int, count: int, n: int, bits: Pointer, index: Pointer, group: int
 ) -> None:
@@ -150,7 +129,7 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        if not _load(nodes, frames, count, n, items, pointer(input_rows), ONE):
+        if not descent.load_root(nodes, frames, count, n, items, pointer(input_rows), ONE):
             return False
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), ONE)
         dependence.empty(registers)
@@ -196,10 +175,12 @@ def decode_list(
     list_size: int,
     first_free: int,
     prior: Any,
+    keeping: Any,
 ) -> bool:
     """`decode` with a list, whose paths take `group` lanes.
 
-    `prior` is None, or a shaped code's nodes, root sections and thresholds.
+    `prior` is None, or a shaped code's nodes, root sections and thresholds. `keeping` is
+    `descent.Apart` or `sharing.Tables`.
     """
     n, steps, input_rows, frozen_rows, message_rows, remainders, table = plan
     inputs, frozen, messages, passed = arrays
@@ -208,12 +189,13 @@ def decode_list(
     exact = nodes.exact or prior is not None
     registers = Registers(len(table) > 0, blocks, pointer(table), vectors(room[3]))
     own = vectors(room[4]), vectors(room[5]), vectors(room[6]), vectors(room[7])
-    paths = Paths(blocks, group, list_size, exact, first_free, *own, registers)
+    kept = descent.opened(keeping)
+    paths = Paths(blocks, group, list_size, exact, first_free, *own, registers, kept)
     costs, rows = lanes(paths.numbers), pointer(message_rows)
     for first in range(0, len(inputs), together):
         count = min(together, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        if not _load(nodes, frames, count, n, items, pointer(input_rows), group):
+        if not descent.fill_root(kept, paths, nodes, (frames, count, n, pointer(input_rows)), items):
             return False
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), group)
         for lane in range(blocks * LANES):
@@ -223,7 +205,7 @@ def decode_list(
             walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
         else:
             shaped = ShapedPaths(blocks, paths, prior[0], vectors(room[8]), pointer(prior[2]))
-            shaping.fill_root(at(shaped.items, n * blocks * prior[0].width), n, prior[1])
+            descent.fill_prior(kept, paths, n, shaped.items, prior[1])
             walk(nodes, shaped, tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, blocks)
         dependence.undo(registers, bits, n)
@@ -259,7 +241,7 @@ def measure(
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        if not _load(nodes, frames, count, n, items, pointer(input_rows), ONE):
+        if not descent.load_root(nodes, frames, count, n, items, pointer(input_rows), ONE):
             return False
         spread(at(pointer(sent), first * n), n, count, n, bits, pointer(sent_rows), ONE, ONE)
         transform(bits, n, ONE)
@@ -278,7 +260,7 @@ def shape(prior: Any, plan: Any, room: Any, u: np.ndarray, words: np.ndarray) ->
     items, bits = vectors(room[0]), vectors(room[1])
     for first in range(0, len(u), LANES):
         count = min(LANES, len(u) - first)
-        shaping.fill_root(at(items, n * nodes.width), n, sections)
+        descent.repeat_sections(at(items, n * nodes.width), n, sections)
         spread(at(pointer(u), first * n), n, count, n, bits, pointer(rows), ONE, ONE)
         walk(
             nodes, Shaper(ONE, pointer(thresholds)), items, pointer(steps), len(steps), items, bits
