@@ -13,7 +13,13 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import channel_positions, transform
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
-from neuralpolar.decoding.programs import every_leaf, fits, flat_program, is_bit_by_bit, with_double_steps
+from neuralpolar.decoding.programs import (
+    every_leaf,
+    fits,
+    flat_program,
+    is_bit_by_bit,
+    with_double_steps,
+)
 from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.devices import CPU, using_threads
@@ -126,7 +132,9 @@ class CompiledDecoder(_Runner):
             steps = steps[: np.flatnonzero(steps[:, 0] != program.COMBINE)[-1] + 1]
             steps = with_double_steps(steps)
         self.prior_width = self.prior[0].width if self.prior else 0
-        self.shares = n >= LANES and _repays_sharing(model, width, list_size) and is_bit_by_bit(steps)
+        self.shares = (
+            n >= LANES and _repays_sharing(model, width, list_size) and is_bit_by_bit(steps)
+        )
 
         mask_rows = n + np.arange(len(code.info_set) - code.k)
         frozen_rows = np.concatenate([placement.frozen_set.numpy(), mask_rows]) * self.blocks
@@ -199,9 +207,7 @@ class CompiledDecoder(_Runner):
             registers,
             workspace(paths.NUMBER_ROWS * blocks, np.float32),
             workspace((paths.LEVEL_ROWS + n.bit_length()) * blocks, np.int32),
-            workspace(
-                blocks + (n * max(blocks, widest) if blocks > 1 else 1), np.float32
-            ),
+            workspace(blocks + (n * max(blocks, widest) if blocks > 1 else 1), np.float32),
             workspace(n + blocks, np.int8),
             workspace(n * (blocks + 1) * prior, np.float32),
             sharing.tables_for(n, blocks, widest) if self.shares else descent.Apart(blocks),

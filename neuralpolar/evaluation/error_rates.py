@@ -85,7 +85,7 @@ def count_errors(
     fused = None if own_frozen_values else _fused(decoder, source, device)
     while count.frames < limit and count.frame_errors < min_frame_errors:
         frames = min(max(first, _next_batch(count, min_frame_errors)), limit - count.frames)
-        if fused and count.frames and frames * code.n >= BULK:
+        if fused and count.frames and (count.frames + frames) * code.n >= BULK:
             frames = min(frames, max(1, _MOST_FUSED_BITS // code.n))
             count += ErrorCount(code.k, frames, *fused(generator, frames))
         else:
@@ -133,14 +133,7 @@ def count_batch(
 def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[..., Any] | None:
     """`compiled_trials.Trials`, if this is SC for a plain code on AWGN."""
     code, model = decoder.code, decoder.model
-    extras = (
-        code.crc,
-        code.systematic,
-        code.convolution,
-        code.wrapping,
-        code.matched,
-        source.process,
-    )
+    extras = code.systematic, code.wrapping, code.matched, source.process
     kinds = type(decoder), type(code), type(model), type(getattr(source, "channel", None))
     if any(extras) or kinds != (Decoder, PolarCode, LLR, AWGN) or decoder.list_size > 1:
         return None

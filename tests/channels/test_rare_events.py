@@ -47,7 +47,9 @@ def test_a_rare_event_takes_its_share_of_the_uniforms(name, monkeypatch):
 def test_the_kernels_noise_has_its_tails_beyond_seven_deviations():
     @kernel
     def first_of(a, b, out):
-        store(pointer(out), noise._squared_radius(load(pointer(a)), load(pointer(b))))
+        store(
+            pointer(out), noise._squared_radius(noise._uniform(load(pointer(a)), load(pointer(b))))
+        )
 
     steps, out = 2 ** np.arange(LANES, dtype=np.int32) % 2**12, np.empty(LANES, np.float32)
     first_of(np.zeros(LANES, np.int32), steps, out)

@@ -1,10 +1,12 @@
 import pytest
+import torch
 from scipy.stats import binomtest
 from support import bits, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.devices import using_threads
+from neuralpolar.codes.bits import random_bits
+from neuralpolar.devices import CPU, using_threads
 from neuralpolar.evaluation import compiled_trials, error_rates
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.recordings.capture import Capture
@@ -41,21 +43,42 @@ def test_a_capture_is_decoded_once_by_the_coset_method():
 
 
 @pytest.mark.parametrize("rule", ["exact", "minsum", "minsum8"])
-@pytest.mark.parametrize(("n", "frames", "threads"), [(32, 70_001, 1), (512, 5003, 3)])
-def test_the_fused_loop_counts_the_same_errors(rule, n, frames, threads, monkeypatch):
-    channel, calls, trials = npl.channels.AWGN(0.7), [], compiled_trials.Trials.__call__
+@pytest.mark.parametrize(
+    ("n", "frames", "threads", "options"),
+    [(32, 70_001, 1, {}), (512, 5003, 3, {"crc": "crc6"}), (64, 9000, 2, {"convolution": 0o133})],
+)
+def test_the_fused_loop_counts_what_the_parts_do(rule, n, frames, threads, options):
+    channel = npl.channels.AWGN(0.7)
     model = npl.models.memoryless(channel, rule)
-    decoder = npl.Decoder(npl.design_code(model, channel, n, n // 2, frames=500), model)
-
-    def counts():
-        found = npl.simulate(
-            decoder, channel, coset=True, max_frames=frames, min_frame_errors=2**30
-        )
-        return found.frames, found.frame_errors, found.bit_errors
-
-    monkeypatch.setattr(error_rates, "_MOST_FUSED_BITS", error_rates._MOST_BITS_IN_A_BATCH)
-    monkeypatch.setattr(compiled_trials.Trials, "__call__", lambda *own: calls.append(1) or trials(*own))
+    free = npl.design_code(model, channel, n, n // 2, frames=500).info_set
+    decoder = npl.Decoder(code := npl.PolarCode(n, free, **options), model)
+    trials = compiled_trials.Trials(*decoder.compiled(model, 1), 0.7)
     with using_threads(threads):
-        fused = counts()
+        fused = trials(seeded(), frames)[:2]
+    words = random_bits((trials.step, n), generator := seeded(), CPU)
+    x = words[torch.arange(frames) % len(words)]
+    message, frozen = code.split(x)
+    wrong = (decoder(channel(x, generator), frozen) != message).sum(1)
+    assert fused == ((wrong > 0).sum(), wrong.sum()) and fused[0] > 100
+
+
+@pytest.mark.parametrize("rule", ["minsum", "minsum8"])
+@pytest.mark.parametrize("noise_var", [0.7, 30])
+def test_repeating_words_leaves_the_error_rate_as_it_is(rule, noise_var, monkeypatch):
+    """Within four standard errors. In strong noise, many 8-bit logits tie."""
+    channel, calls, trials = npl.channels.AWGN(noise_var), [], compiled_trials.Trials.__call__
+    model = npl.models.memoryless(channel, rule)
+    code = npl.design_code(model, channel, 256, 128 if noise_var < 1 else 2, frames=500)
+
+    def fer():
+        return count_errors(
+            npl.Decoder(code, model), Simulation(channel), seeded(), 10**5, 10**6
+        ).fer
+
+    monkeypatch.setattr(
+        compiled_trials.Trials, "__call__", lambda *a: calls.append(1) or trials(*a)
+    )
+    fused = fer()
     monkeypatch.setattr(error_rates, "_fused", lambda *_: None)
-    assert calls and fused == counts() and fused[1] > 100
+    assert abs(fused - fer()) < 4 * (2 * fused * (1 - fused) / 10**5) ** 0.5
+    assert calls and fused > 0.01

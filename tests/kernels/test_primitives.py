@@ -12,6 +12,7 @@ from scipy import stats
 from support import ROOT, bits, seeded
 
 import neuralpolar as npl
+from neuralpolar.devices import using_threads
 from neuralpolar.kernels import threads
 from neuralpolar.kernels.nodes.dispatch import check_node
 from neuralpolar.kernels.nodes.llr import LLRNodes

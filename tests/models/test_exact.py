@@ -66,9 +66,13 @@ def test_a_model_with_memory_refuses_natural_order():
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 5e-7), (torch.float64, 1e-14)])
 def test_the_exact_check_node_is_accurate_where_exponentials_overflow(dtype, tolerance):
-    sizes = torch.tensor([0, 2, 39, 40, 41, 87, 89, 90, 709, 711, 1e5, 1e9, 1.1e9, 1e20], dtype=dtype)
+    sizes = torch.tensor(
+        [0, 2, 39, 40, 41, 87, 89, 90, 709, 711, 1e5, 1e9, 1.1e9, 1e20], dtype=dtype
+    )
     a, b = torch.cartesian_prod(torch.cat([sizes, -sizes]), torch.cat([sizes, -sizes])).T
-    expected = a.double().logaddexp(b.double()) - (a.double() + b).logaddexp(torch.zeros(1).double())
+    expected = a.double().logaddexp(b.double()) - (a.double() + b).logaddexp(
+        torch.zeros(1).double()
+    )
     # The reference cancels if the two are far apart, and then the smaller one is the answer.
     is_apart = (a.abs() - b.abs()).abs() > 50
     expected[is_apart] = (-(a * b).sign() * a.abs().minimum(b.abs())).double()[is_apart]

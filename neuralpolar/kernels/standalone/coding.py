@@ -14,7 +14,7 @@ _BITS_FOR_A_THREAD = 2**20
 
 
 @kernel
-def recode_into(
+def _recode_into(
     n: int, room: np.ndarray, sources: Any, targets: Any, start: int, stop: int
 ) -> None:
     bits = vectors(room)
@@ -40,7 +40,7 @@ def recode(
     targets = tuple((np.empty((frames, len(rows)), np.int8), rows) for rows in wanted)
 
     def task(_: int, start: int, stop: int) -> None:
-        recode_into(n, workspace(n, np.int8), given, targets, start, stop)
+        _recode_into(n, workspace(n, np.int8), given, targets, start, stop)
 
     in_threads(task, frames, LANES * max(1, _BITS_FOR_A_THREAD // (LANES * n)))
     return [values for values, _ in targets]

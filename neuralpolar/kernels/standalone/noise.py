@@ -1,9 +1,10 @@
 """Noise and bits from a counter, so that the result does not depend on the number of threads.
 
-Each run of Gaussian samples has its own generators, xoshiro128++ from "Scrambled Linear Pseudorandom Number
-Generators" by Blackman and Vigna. Their states are the run's number under Threefry-2x32 with 20
-rounds, from "Parallel Random Numbers: As Easy as 1, 2, 3" by Salmon, Moraes, Dror and Shaw. The
-Box-Muller method then reaches 7.8 standard deviations. Bits are Threefry's own words.
+Each run of Gaussian samples has its own generators, xoshiro128++ from "Scrambled Linear
+Pseudorandom Number Generators" by Blackman and Vigna. Their states are the run's number under
+Threefry-2x32 with 20 rounds, from "Parallel Random Numbers: As Easy as 1, 2, 3" by Salmon, Moraes,
+Dror and Shaw. The Box-Muller method then reaches 7.8 standard deviations. Bits are Threefry's own
+words.
 """
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.jit import inline, kernel
 from neuralpolar.kernels.threads import in_threads
-from neuralpolar.kernels.vectors.functions import SIGN, Floats, fitted, log, maximum, polynomial
-from neuralpolar.kernels.vectors.memory import at, fetch, load, on_stack, pointer, store
+from neuralpolar.kernels.vectors.functions import SIGN, SQRT_HALF, Floats, fitted, polynomial
+from neuralpolar.kernels.vectors.memory import at, load, on_stack, pointer, store
 from neuralpolar.kernels.vectors.simd import (
     bits_to_integers,
     fma,
@@ -27,6 +28,7 @@ from neuralpolar.kernels.vectors.simd import (
 
 _STRIDE, _RUN = 2 * LANES, 128 * LANES
 _BITS_AT_ONCE, _LOWEST_OF_EACH_BYTE = 64 * LANES, 0x01010101
+_MINUS_TWO_LOG1P = fitted(lambda x: -2 * np.log1p(x) / x, -0.293, 0.415, 6)
 # cos(a) and sin(a) / a as polynomials in a^2, up to a quarter turn.
 _COSINE = fitted(lambda s: np.cos(np.sqrt(s)), 0, np.pi**2 / 4, 4)
 _SINE = fitted(lambda s: np.sin(np.sqrt(s)) / np.sqrt(s), 0, np.pi**2 / 4, 4)
@@ -56,21 +58,25 @@ def xoshiro(state: tuple) -> tuple[Floats, tuple]:
 
 
 @inline
-def _squared_radius(a: Floats, b: Floats) -> Floats:
-    """The top bit of each word gives a sign. Of the others, 43 give a radius and 19 an angle."""
-    uniform = fma(to_floats(a & ~SIGN), 2.0**-31, fma(to_floats(b & 0xFFF), 2.0**-43, 2.0**-44))
-    return maximum(-2 * log(uniform), 0)
+def _uniform(a: Floats, b: Floats) -> Floats:
+    """Of the two words, 43 bits give a radius, 20 an angle in half a turn, and one the half."""
+    return fma(to_floats(a & ~SIGN), 2.0**-31, fma(to_floats(b & 0xFFF), 2.0**-43, 2.0**-44))
 
 
 @inline
-def _directions(a: Floats, b: Floats) -> tuple[Floats, Floats]:
-    angle = to_floats(b & ~SIGN) * (np.pi / 2**32)
+def _squared_radius(uniform: Floats) -> Floats:
+    """-2 log(uniform), in fewer steps than with `functions.log`. It is never negative."""
+    bits = view_as_integers(uniform)
+    power = (bits - SQRT_HALF) & -(2**23)
+    rest = view_as_floats(bits - power) - 1
+    return fma(rest, polynomial(rest, _MINUS_TWO_LOG1P), to_floats(power) * (-np.log(4) / 2**23))
+
+
+@inline
+def _directions(b: Floats) -> tuple[Floats, Floats]:
+    angle = to_floats(b) * (np.pi / 2**32)
     square = angle * angle
-    first, second = polynomial(square, _COSINE), angle * polynomial(square, _SINE)
-    return (
-        view_as_floats(view_as_integers(first) ^ (a & SIGN)),
-        view_as_floats(view_as_integers(second) ^ (b & SIGN)),
-    )
+    return polynomial(square, _COSINE), angle * polynomial(square, _SINE)
 
 
 @kernel
@@ -78,26 +84,28 @@ def send_into(
     bits: np.ndarray, out: np.ndarray, start: int, key: np.ndarray, level: float, deviation: float
 ) -> None:
     """`start`, the first sample's number, is that of a run. The length is whole strides."""
-    words, squares = on_stack(128), on_stack(64)
+    words, radii = on_stack(128), on_stack(64)
     for first in range(0, len(out), _RUN):
         counter, count = start + first, min(_RUN, len(out) - first) // LANES
         low, high = lane_numbers() + counter, splat(np.int32(counter >> 32))
         state = threefry(low, high, key[0], key[1]) + threefry(low + LANES, high, key[0], key[1])
         # Short loops overlap their iterations better than one long one.
-        for i in range(count):
-            word, state = xoshiro(state)
-            words[i] = view_as_floats(word)
         for i in range(0, count, 2):
-            a, b = view_as_integers(words[i]), view_as_integers(words[i + 1])
-            squares[i >> 1] = _squared_radius(a, b)
-            fetch(at(pointer(out), first + i * LANES))
-            fetch(at(pointer(out), first + (i + 1) * LANES))
-            fetch(at(pointer(bits), first + i * LANES))
+            a, state = xoshiro(state)
+            b, state = xoshiro(state)
+            radii[i >> 1], words[i], words[i + 1] = (
+                _uniform(a, b),
+                view_as_floats(a),
+                view_as_floats(b),
+            )
+        for i in range(count >> 1):
+            radii[i] = _squared_radius(radii[i])
         for i in range(0, count, 2):
-            pair = _directions(view_as_integers(words[i]), view_as_integers(words[i + 1]))
-            words[i], words[i + 1] = pair
+            radius = view_as_integers(sqrt(radii[i >> 1]) * deviation)
+            radii[i >> 1] = view_as_floats(radius ^ view_as_integers(words[i]) & SIGN)
+            words[i], words[i + 1] = _directions(view_as_integers(words[i + 1]))
         for i in range(0, count, 2):
-            radius = sqrt(squares[i >> 1]) * deviation
+            radius = radii[i >> 1]
             for own in range(i, i + 2):
                 sent = to_floats(bits_to_integers(load(at(pointer(bits), first + own * LANES))))
                 symbols = fma(sent, -2 * level, level)

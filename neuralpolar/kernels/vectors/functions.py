@@ -25,7 +25,7 @@ Pointer = Any
 SIGN = -(2**31)
 _LN2 = math.log(2)
 _ONE = 0x3F800000
-_SQRT_HALF = 0x3F3504F3
+SQRT_HALF = 0x3F3504F3
 # Adding this rounds to a whole number, and leaves it in the low bits with the exponent's bias.
 _ROUNDER = 1.5 * 2**23 + 127
 
@@ -106,7 +106,7 @@ def one_minus_exp_minus(x: Floats) -> Floats:
 @inline
 def _exponent(x: Floats) -> tuple[Floats, Floats]:
     """The power of two nearest to x: its exponent and its reciprocal."""
-    power = (view_as_integers(x) - _SQRT_HALF) & -(2**23)
+    power = (view_as_integers(x) - SQRT_HALF) & -(2**23)
     return to_floats(power >> 23), view_as_floats(_ONE - power)
 
 

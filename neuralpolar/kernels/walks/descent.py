@@ -10,7 +10,14 @@ import numpy as np
 
 from neuralpolar.kernels import LANES, ONE
 from neuralpolar.kernels.jit import by_type, inline, routine
-from neuralpolar.kernels.nodes.dispatch import Nodes, bit_node, check_node, close, prepare, to_logits
+from neuralpolar.kernels.nodes.dispatch import (
+    Nodes,
+    bit_node,
+    check_node,
+    close,
+    prepare,
+    to_logits,
+)
 from neuralpolar.kernels.vectors.functions import Pointer, full
 from neuralpolar.kernels.vectors.memory import at, keys, lanes
 from neuralpolar.kernels.vectors.permutation import permute

@@ -11,7 +11,8 @@ from neuralpolar.kernels.vectors.functions import Floats, Pointer, maximum, mini
 from neuralpolar.kernels.vectors.memory import at, load, octets, pointer, store
 from neuralpolar.kernels.vectors.simd import mask_to_bits, to_word
 from neuralpolar.kernels.walks import program
-from neuralpolar.kernels.walks.descent import Step, descend_alone
+from neuralpolar.kernels.walks.descent import descend_alone
+from neuralpolar.kernels.walks.program import Step
 
 
 class GreedyOctets(NamedTuple):

@@ -74,7 +74,9 @@ def decide_for_shaped_list(
     """Take the prior out of the costs, and leave the rest to the plain list."""
     paths, blocks = policy.paths, policy.blocks
     room, costs, leaf = at(paths.spare, blocks), paths.numbers, (step, 0 * size, start, 0 * size)
-    odds = descent.logits_into(paths.embeddings, paths, policy.prior, room, leaf, policy.items, room)
+    odds = descent.logits_into(
+        paths.embeddings, paths, policy.prior, room, leaf, policy.items, room
+    )
     for block in range(blocks):
         prior = clamped(log(odds[block]), SUREST_PRIOR)
         if step == program.FROZEN:

@@ -195,7 +195,9 @@ def decode_list(
     for first in range(0, len(inputs), together):
         count = min(together, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        if not descent.fill_root(kept, paths, nodes, (frames, count, n, pointer(input_rows)), items):
+        if not descent.fill_root(
+            kept, paths, nodes, (frames, count, n, pointer(input_rows)), items
+        ):
             return False
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), group)
         for lane in range(blocks * LANES):
