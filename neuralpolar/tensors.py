@@ -76,16 +76,22 @@ def is_readable(values: Tensor) -> bool:
 
 
 @contextmanager
-def unchecked_on_devices() -> Iterator[None]:
-    """Leave out the checks of values that would make the host wait, and those of bits.
-
-    The caller's bits are its own, and it checks the other values once the work is done.
-    """
-    token = _UNCHECKED.set(True)
+def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _UNCHECKED.reset(token)
+        variable.reset(token)
+
+
+@contextmanager
+def checked_by_caller() -> Iterator[None]:
+    """Leave out the checks of bits, and those of other values that would make the host wait.
+
+    The caller's bits are its own, and it checks the other values once the work is done.
+    """
+    with holding(_UNCHECKED, True):
+        yield
 
 
 def is_checked(values: Tensor) -> bool:
@@ -105,11 +111,8 @@ def is_bulk(values: Tensor) -> bool:
 @contextmanager
 def with_kernels() -> Iterator[None]:
     """Let a model's own parts take kernels, which have no hooks and no second derivative."""
-    token = _WITH_KERNELS.set(True)
-    try:
+    with holding(_WITH_KERNELS, True):
         yield
-    finally:
-        _WITH_KERNELS.reset(token)
 
 
 def may_use_kernel(values: Tensor) -> bool:

@@ -225,16 +225,11 @@ class ShapedPaths(BestPaths):
         thresholds: Sequence[float],
     ) -> None:
         super().__init__(model, frozen, frames, size, shares)
-        self.thresholds = thresholds
+        self.thresholds, self._is_alone = thresholds, is_single(size, shares)
         self._shaper = Shaper(model.prior, frozen.expand(-1, frames), thresholds)
 
     def known(self, node: Node) -> Decision | None:
         return self._shaper.known(node) if node.is_frozen and self._is_alone else None
-
-    @property
-    def _is_alone(self) -> bool:
-        """A single path's cost matters only to soft output."""
-        return self.list_size == 1 and self.shares is None
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
         if node.is_frozen and self._is_alone:  # the prior alone decides these bits
@@ -253,6 +248,11 @@ class ShapedPaths(BestPaths):
             return Decision(bits)
         origin, flipped = self._fork((logits - prior).abs()[0])
         return Decision(follow(bits, origin) ^ flipped, origin)
+
+
+def is_single(list_size: int, shares: Sequence[float] | None) -> bool:
+    """Whether no cost is needed. A single path's matters only to soft output."""
+    return list_size == 1 and shares is None
 
 
 def _hard(logits: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.policies import BestPaths, Dependent, Greedy, ShapedPaths
+from neuralpolar.decoding.policies import BestPaths, Dependent, Greedy, ShapedPaths, is_single
 from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.soft import fork_shares
@@ -46,7 +46,7 @@ class TensorDecoder:
         self.most_frames = 2**62  # until the device has run out of memory
         self.shares = fork_shares(code) if is_soft else None
         if isinstance(code, ShapedCode):
-            self.walked, is_alone = Paired(model, code.prior), list_size == 1 and not is_soft
+            self.walked, is_alone = Paired(model, code.prior), is_single(list_size, self.shares)
             self.tree = (
                 build_tree(code, frozenset()) if is_alone else whole_tree(code.n, code.info_set)
             )

@@ -18,7 +18,7 @@ from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.devices import CPU, Batches
 from neuralpolar.models.base import Model, check_values, checked_outputs, frames_at_once, is_suspect
 from neuralpolar.models.matched import matched
-from neuralpolar.tensors import unchecked_on_devices, without_autocast
+from neuralpolar.tensors import checked_by_caller, without_autocast
 
 _WORDS_AT_ONCE = 256
 _BITS_IN_A_DRAW = 2**21
@@ -117,7 +117,7 @@ def measure_bit_channels(
             del drawn
             y, _ = checked_outputs(model, y, sent_length(wrapping, n))
             x = matching.filled(x) if matching else x
-            with unchecked_on_devices():
+            with checked_by_caller():
                 found = [
                     genie(own.model)[0](x[own.rows], own.y) for own in model.parts(y, n, wrapping)
                 ]

@@ -57,4 +57,5 @@ class Trials:
         begun = time.perf_counter()
         self.kernel.decode_into(self.table, room, (y, frozen, decoded, passed))
         seconds = time.perf_counter() - begun
-        return *coding.count_differences(decoded, message), seconds
+        wrong_frames, wrong_bits = coding.count_differences(decoded, message)
+        return wrong_frames, wrong_bits, seconds

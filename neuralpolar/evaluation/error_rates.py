@@ -20,7 +20,7 @@ from neuralpolar.devices import Batches, Stopwatch
 from neuralpolar.models.base import check_values, frames_at_once, is_suspect
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.prior import Paired
-from neuralpolar.tensors import BULK, is_bulk, unchecked_on_devices
+from neuralpolar.tensors import BULK, checked_by_caller, is_bulk
 
 _Count = TypeVar("_Count", bound="ErrorCount")
 _FIRST_BATCH = 64
@@ -105,7 +105,7 @@ def largest_batch(decoder: Decoder, device: torch.device) -> int:
     return frames_at_once(walked, n, device, paths, _FLOATS_OF_SAMPLES)
 
 
-@unchecked_on_devices()
+@checked_by_caller()
 def count_batch(
     decoder: Decoder,
     source: Source,

@@ -60,9 +60,7 @@ def fit(
         lightning: Arguments for the `Trainer`. Callbacks, loggers and plugins join ours.
     """
     count, (place, environment) = training.settings.devices, placement(training.settings, device)
-    is_started = environment.creates_processes_externally and isinstance(
-        place["strategy"], DataParallel
-    )
+    is_started = isinstance(strategy := place["strategy"], DataParallel) and strategy.is_started
     if resume:
         read_checkpoint(resume)
 

@@ -74,6 +74,7 @@ class DataParallel(DDPStrategy):
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # they are all on this machine
         # A static graph allows unused weights.
         super().__init__(start_method="popen" if is_started else "spawn", static_graph=True)
+        self.is_started = is_started
 
     def setup_distributed(self) -> None:
         super().setup_distributed()

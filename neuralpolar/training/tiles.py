@@ -18,7 +18,7 @@ from torch import Tensor
 from neuralpolar.channels.sources import Samples
 from neuralpolar.devices import side_by_side, using_threads
 from neuralpolar.models import NSC, Model, NeuralTrellis
-from neuralpolar.tensors import with_kernels
+from neuralpolar.tensors import holding, with_kernels
 from neuralpolar.training.losses import batch_loss
 
 # With fewer multiplications in a tile, Python would take most of its time.
@@ -34,12 +34,8 @@ def given_threads() -> int:
 @contextmanager
 def training_mode() -> Iterator[None]:
     """One thread for each operation, and kernels wherever there are some."""
-    token = _THREADS.set(given_threads())
-    try:
-        with using_threads(1), with_kernels():
-            yield
-    finally:
-        _THREADS.reset(token)
+    with holding(_THREADS, given_threads()), using_threads(1), with_kernels():
+        yield
 
 
 def all_threads() -> AbstractContextManager[None]:

@@ -23,7 +23,7 @@ from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.recordings.capture import RECEIVED
-from neuralpolar.tensors import as_tensor, unchecked_on_devices, with_kernels, without_autocast
+from neuralpolar.tensors import as_tensor, checked_by_caller, with_kernels, without_autocast
 from neuralpolar.workflows import sending
 from neuralpolar.workflows.reception import Reception
 from neuralpolar.workflows.sending import Transfer, holds_messages, opened
@@ -201,7 +201,7 @@ def _decoded(task: Task, decoder: Decoder, y: torch.Tensor, frozen: Any) -> Deco
 
     def job(rows: slice) -> torch.Tensor:
         own = None if frozen is None else moved(as_tensor("frozen", frozen[rows]), task.device)
-        with unchecked_on_devices():
+        with checked_by_caller():
             found = decoder.checked(moved(y[rows], task.device), own)
         return torch.cat([found.message, found.passed[:, None]], 1).cpu()
 

@@ -74,8 +74,8 @@ def train(
         progress: Whether to show a bar in a terminal or a notebook.
         **options: The `trainer` keys of the command, such as `steps`, `batch_size`, `n`,
             `learning_rate`, `devices` and `num_nodes`. Any other goes to the Lightning `Trainer`
-            that trains the decoder,
-            such as `callbacks`, `logger`, `max_time` or `accumulate_grad_batches`.
+            that trains the decoder, such as `callbacks`, `logger`, `max_time` or
+            `accumulate_grad_batches`.
 
     Examples:
         >>> run = npl.train(npl.channels.BSC(0.1), "mine", steps=100)

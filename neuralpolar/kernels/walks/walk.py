@@ -106,16 +106,6 @@ def _syndromes(bits: Pointer, rows: Pointer, remainders: Pointer, count: int) ->
     return total
 
 
-@routine
-def _deliver(u: Pointer, plan: Any, arrays: Any, first: int, count: int) -> None:
-    (rows, remainders), (messages, passed) = plan[4:6], arrays[2:]
-    k = messages.shape[1]
-    collect(u, pointer(rows), at(pointer(messages), first * k), count, k)
-    syndromes = _syndromes(u, pointer(rows), pointer(remainders), len(remainders))
-    for frame in range(count):
-        passed[first + frame] = any_lane((syndromes == 0) & (lane_numbers() == frame))
-
-
 @kernel
 def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any) -> bool:
     """Decode without a list. Return False at the first NaN.
@@ -123,7 +113,8 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
     `decoding.compiled` describes `plan` and `room`. `arrays` holds the inputs to E's last step, the
     frozen values, and space for the messages and for whether each passes its CRC.
     """
-    (n, steps, input_rows, frozen_rows), table, (inputs, frozen) = plan[:4], plan[6], arrays[:2]
+    n, steps, input_rows, frozen_rows, rows, remainders, table = plan
+    (inputs, frozen, messages, passed), k = arrays, arrays[2].shape[1]
     items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
     registers = Registers(len(table) > 0, ONE, pointer(table), vectors(room[3]))
     for first in range(0, len(inputs), LANES):
@@ -136,7 +127,10 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
         walk(nodes, Greedy(ONE, registers), tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, ONE)
         dependence.undo(registers, bits, n)
-        _deliver(bits, plan, arrays, first, count)
+        collect(bits, pointer(rows), at(pointer(messages), first * k), count, k)
+        syndromes = _syndromes(bits, pointer(rows), pointer(remainders), len(remainders))
+        for frame in range(count):
+            passed[first + frame] = any_lane((syndromes == 0) & (lane_numbers() == frame))
     return True
 
 
