@@ -115,10 +115,16 @@ def synchronised(
 
 
 def _aided(front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count: int) -> Course:
-    """`count` symbols around the lock, with x in the place of decisions."""
+    """`count` symbols around the lock, with x in the place of decisions.
+
+    Only those of the training part count as followed. Elsewhere a slip would go unseen.
+    """
     burst = pattern.burst
     first = lock.k - lock.k % burst if burst else max(pattern.first, lock.k - count // 2)
-    return Follower(front, series, pattern, first, min(first + count, pattern.stop), True).run(lock)
+    stop = min(first + count, pattern.stop)
+    course = Follower(front, series, pattern, first, stop, True).run(lock)
+    is_checked = pattern.is_in("training", course.numbers)
+    return replace(course, is_followed=course.is_followed & is_checked)
 
 
 def _carry_over(
@@ -126,7 +132,8 @@ def _carry_over(
 ) -> None:
     """Give the lock what a pass has shown, so that the next one starts settled."""
     lock.period, lock.blocks = course.slope(course.tracks.times) or lock.period, 4
-    lock.frequency, lock.covariance = course.slope(course.tracks.phases), (1e-3, 0, 1e-8)
+    lock.frequency = course.slope(course.tracks.phases) or lock.frequency
+    lock.covariance = 1e-3, 0, 1e-8
     count = min(BLOCK, pattern.burst - lock.k % pattern.burst if pattern.burst else BLOCK)
     settle(front, series, lock, pattern.known(front.points, lock.k, count), 0)
 

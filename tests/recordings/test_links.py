@@ -95,6 +95,15 @@ def test_a_looped_pattern_is_split_by_position():
     assert start(capture).information_rate > 0.93
 
 
+@pytest.mark.parametrize("seed", range(0, 8, 2))
+def test_a_loop_that_is_first_heard_outside_its_training_part_gives_a_true_clock(seed):
+    link = SimulatedLink(snr_db=15, samples=2, ppm=30)
+    x = link.symbols(6000, seed)
+    capture = npl.Capture(x, link(np.resize(np.roll(x, 2345), 20_000), seed))
+    assert capture.reading["clock_ppm"] == pytest.approx(30, abs=10)
+    assert capture.lined_up.front_end.noise[0] < 1.4 * 10**-1.5
+
+
 def test_bursts_have_phases_of_their_own_and_their_preamble_does_not_count():
     link = SimulatedLink(2, True, 12)
     x = link.symbols(40 * 400).reshape(40, 400)
