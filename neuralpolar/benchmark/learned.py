@@ -1,8 +1,10 @@
 """Learned trellises, trained here with default settings, beside the exact ones."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from neuralpolar.benchmark.timing import Bench
@@ -13,6 +15,10 @@ from neuralpolar.devices import moved
 from neuralpolar.display import silenced
 from neuralpolar.models import analytic
 from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.front_end import Lock, advance, resampled
+from neuralpolar.recordings.lined_up import LinedUp
+from neuralpolar.recordings.lining import for_model
+from neuralpolar.recordings.series import Series
 from neuralpolar.tensors import as_tensor
 from neuralpolar.workflows.design import design_code
 from neuralpolar.workflows.train import train
@@ -55,15 +61,38 @@ def trellis_speeds(bench: Bench, quick: bool) -> list[dict[str, Any]]:
     return rows
 
 
-def recording_speed(bench: Bench, path: str, quick: bool) -> dict[str, Any]:
-    """From samples, one row a frame, through the equaliser and E to message bits."""
+def recording_speed(bench: Bench, path: str, quick: bool) -> list[dict[str, Any]]:
+    """From samples to message bits: those of one row a symbol, and the raw ones if they differ."""
     bench.show("training on the recording")
     model = _trained(bench, capture := Capture.read(path), quick)
     code = design_code(model, capture, N, round(_LINK_RATE * N), generator=bench.generator)
+    lined, decoder = capture.lined_up_for(model), Decoder(code, model)
     symbols = model.layout.block_shape(N)[0]
-    series = moved(as_tensor("y", capture.lined_up_for(model).y), bench.device)
-    y = series[: len(series) // symbols * symbols].unflatten(0, (-1, symbols))
-    y = y[torch.arange(32 if quick else bench.frames(4096), device=y.device) % len(y)]
-    (job := partial(Decoder(code, model), y))()
-    speed = len(y) * code.k / bench.race([job])[0]
-    return {"states": model.states, "message_megabits_per_second": speed / 1e6}
+    frames = len(lined.y) // symbols
+    passes = 1 if quick else -(-bench.frames(4096) // frames)
+
+    def decode(rows: Callable[[], np.ndarray]) -> torch.Tensor:
+        y = np.concatenate([rows()[: frames * symbols] for _ in range(passes)])
+        return decoder(moved(as_tensor("y", y), bench.device).unflatten(0, (-1, symbols)))
+
+    jobs = {"lined up": partial(decode, lambda: lined.y)}
+    if lined.front_end and lined.front_end.is_tracked:
+        jobs["raw"] = partial(decode, partial(_followed, capture.series, lined))
+    for job in jobs.values():
+        job()
+    bits = passes * frames * code.k
+    return [
+        {"samples": name, "states": model.states, "message_megabits_per_second": bits / own / 1e6}
+        for name, own in zip(jobs, bench.race(list(jobs.values())), strict=True)
+    ]
+
+
+def _followed(series: Series, lined: LinedUp) -> np.ndarray:
+    """The model's input again, by the front end's own decisions from the first symbol on."""
+    assert lined.front_end and lined.course
+    front, first = lined.front_end, lined.course.tracks[:1]
+    tracked = first.times, first.phases, first.frequencies, first.gains
+    time, phase, frequency, gain = (float(own[0]) for own in tracked)
+    lock = Lock(0, time, lined.course.period, phase, frequency, gain, blocks=4)
+    tracks = advance(front, series, lock, np.full((len(lined.y), len(front.noise)), np.nan))
+    return for_model(front, resampled(series, tracks, lock.period, front.outputs), series.is_paired)

@@ -1,19 +1,18 @@
 """The front end: it follows a signal's clock, carrier and gain, and resamples it on them."""
 
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from neuralpolar.checks import InputError, flag, real_number, whole_number
 from neuralpolar.recordings.series import Series
 
 BLOCK = 256
-_LOOK_AHEAD = 96
-# The slope of a difference across one symbol, over that of the pulse.
-_SLOPE = 1.27
+# A kernel follows this many symbols at once, in which the clock strays by less than the slack.
+_SYMBOLS_AT_ONCE, _SLACK = 16 * BLOCK, 64
 _ARRAYS = ("alphabet", "points", "taps", "noise", "offset")
 
 
@@ -55,6 +54,14 @@ class FrontEnd:
     def reach(self) -> int:
         return self.taps.shape[1] // self.step // 2
 
+    @cached_property
+    def _for_kernels(self) -> Any:
+        kernels, taps = _kernels(), np.ascontiguousarray(self.taps, np.complex64)
+        arrays = taps, kernels.in_vectors(self.points), np.array(self.noise, float)
+        return kernels.Receiver(
+            *arrays, float(self.wander), bool(self.has_carrier), self.step, BLOCK
+        )
+
     def is_like(self, other: "FrontEnd") -> bool:
         """Whether they differ by no more than two machines' fits to one recording do."""
         forms = [(own.taps.shape, own.outputs, own.is_tracked) for own in (self, other)]
@@ -64,7 +71,8 @@ class FrontEnd:
 
     def described(self) -> dict[str, Any]:
         arrays = {name: np.asarray(getattr(self, name), complex) for name in _ARRAYS}
-        return vars(self) | {k: np.stack([v.real, v.imag]).tolist() for k, v in arrays.items()}
+        plain = {own.name: getattr(self, own.name) for own in fields(self)}
+        return plain | {k: np.stack([v.real, v.imag]).tolist() for k, v in arrays.items()}
 
     @classmethod
     def from_description(cls, stored: dict[str, Any]) -> "FrontEnd":
@@ -143,9 +151,12 @@ def resampled(series: Series, tracks: Tracks, period: float, count: int) -> np.n
     within, pieces = np.arange(count) / count, []
     for start in range(0, len(tracks), 2**15):
         own = tracks[start : start + 2**15]
-        turns = np.exp(-1j * (own.phases[:, None] + own.frequencies[:, None] * within))
+        phases = own.phases[:, None] + own.frequencies[:, None] * within
+        # Within one turn, single precision is enough, and many times as fast.
+        phases = (phases - 2 * np.pi * np.rint(phases / (2 * np.pi))).astype(np.float32)
+        turns = (np.cos(phases) - 1j * np.sin(phases)) * own.gains[:, None].astype(np.float32)
         samples = series.at(own.times[:, None] + period * within, period / count)
-        pieces.append(samples * (own.gains[:, None] * turns).astype(np.complex64)[..., None])
+        pieces.append(samples * turns[..., None])
     return np.concatenate(pieces)
 
 
@@ -153,13 +164,9 @@ def equalised(
     front: FrontEnd, series: Series, lock: Lock, count: int, first: int = 0
 ) -> np.ndarray:
     """``[2, 3, count, streams]``: z's two parts, half a symbol early, on time and as much late."""
-    step, tracks = front.step, lock.tracks(count + 2 * front.reach + 2, first - front.reach - 1)
-    samples = resampled(series, tracks, lock.period, step).reshape(len(tracks) * step, -1)
-    windows = sliding_window_view(samples.ravel(), front.taps[0, ..., 0].size)[:: samples.shape[1]]
-    direct, image = front.taps.reshape(2, -1, front.taps.shape[-1]).astype(np.complex64)
-    windows = np.ascontiguousarray(windows[step - 1 : (count + 1) * step + 1])
-    z = np.stack([windows @ direct, (windows @ image.conj()).conj()])
-    return np.stack([z[:, shift::step][:, :count] for shift in range(3)], 1).astype(complex)
+    *given, _ = _in_reach(front, series, lock, first, first + count)
+    z = _kernels().around(*given, int(first), int(count))
+    return np.stack([z[:, shift :: front.step][:, :count] for shift in range(3)], 1)
 
 
 def advance(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way: int = 1) -> Tracks:
@@ -167,66 +174,42 @@ def advance(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way:
 
     `known` is ``[symbols, streams]``. Where it is NaN, the front end goes by its own decisions.
     """
-    size = BLOCK if lock.blocks > 3 else BLOCK // 2
-    starts = range(0, len(known), size)[::way]
-    return Tracks.joined(
-        [_block(front, series, lock, known[i : i + size], way) for i in starts][::way]
-    )
-
-
-def _block(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way: int) -> Tracks:
-    from neuralpolar.kernels.standalone.tracking import follow_phase  # Numba loads slowly
-
-    kept, count = len(known), len(known) + _LOOK_AHEAD
-    direct, image = equalised(front, series, lock, count, min(0, way * count))[:, :, ::way]
-    is_faded = _faded(front, z := direct[1] + image[1])
-    guide = np.full(z.shape, np.nan, complex)
-    guide[:kept] = known[::way]
-    state = np.array([0, 0, *lock.covariance]) * front.has_carrier
-    wander = np.array([front.wander, 1e-5 * front.wander + 1e-14]) * front.has_carrier
-    seen = np.where(is_faded[:, None], np.nan, direct[1]), image[1].copy()
-    spreads = front.noise * (2 - front.has_carrier)
-    phases, means, energies = follow_phase(*seen, guide, front.points, spreads, wander, state, kept)
-    turns = np.exp(-1j * phases)[:, None]
-    early, z, late = (direct * turns + image * turns.conj())[:, :kept]
-    slope, means = late - early, means[:kept]
-
-    tracks = lock.tracks(kept, min(0, way * kept))
-    tracks.phases += phases[:kept][::way]
-    tracks.is_faded, tracks.z = is_faded[:kept][::way], z[::way].astype(np.complex64)
-    lock.move(lock.k + way * kept)
-    lock.phase, lock.frequency = lock.phase + state[0], lock.frequency + way * state[1]
-    lock.covariance = tuple(state[2:])
-    weights = (energies[:kept] > 0) / front.noise
-    if (used := np.count_nonzero(weights) / weights.size * kept / BLOCK) > 0.2:
-        # The loops start fast, and settle to a pace at which noise hardly moves them.
-        lock.blocks += 1
-        pace = max(2 / (lock.blocks + 2), 0.2 * used)
-        heard, due = ((weights * own).sum() for own in ((z * means.conj()).real, energies[:kept]))
-        lock.gain /= 1 + pace / 2 * np.clip(heard / due - 1, -0.5, 0.5)
-        if front.step > 1:
-            error = weights * ((means - z / (1 + front.noise)) * slope.conj()).real
-            power = _SLOPE * (weights * np.abs(slope) ** 2 / (1 + front.noise)).sum()
-            shift = lock.period * np.clip(error.sum() / (power + 1e-30), -0.3, 0.3)
-            lock.time += min(1, 1.5 * pace) * shift
-            lock.period += way * (lock.blocks > 1) * pace**2 / 2 * shift / max(kept, BLOCK // 2)
+    size, known = BLOCK if lock.blocks > 3 else BLOCK // 2, np.array(known, complex, order="C")
+    columns = (np.empty(len(known), kind) for kind in (float, float, np.float32, np.float32, bool))
+    tracks = Tracks(*[*columns, np.empty(known.shape, np.complex64)])
+    for first in range(0, len(known), _SYMBOLS_AT_ONCE)[::way]:
+        own = tracks[rows := slice(first, first + _SYMBOLS_AT_ONCE)]
+        span = sorted([0, way * (len(own) + _kernels().LOOK_AHEAD)])
+        *given, start = _in_reach(front, series, lock, span[0] - _SLACK, span[1] + _SLACK)
+        _kernels().follow(*given, known[rows], tuple(vars(own).values()), way, size)
+        time, lock.period, lock.phase, lock.frequency, lock.gain, blocks, *rest = given[3].tolist()
+        lock.k, lock.time = lock.k + way * len(own), time + start
+        lock.blocks, lock.covariance = int(blocks), tuple(rest)
+        own.times += start
     return tracks
+
+
+def _kernels() -> Any:
+    from neuralpolar.kernels.standalone import tracking  # Numba loads slowly
+
+    return tracking
+
+
+def _in_reach(
+    front: FrontEnd, series: Series, lock: Lock, first: int, stop: int
+) -> tuple[Any, ...]:
+    """What the kernels need for those symbols past the lock, and the time that they count from."""
+    times = (
+        lock.time + own * lock.period for own in (first - front.reach - 1, stop + front.reach + 1)
+    )
+    signal, table, start = series.piece(next(times), next(times), lock.period / front.step)
+    numbers = lock.time - start, lock.period, lock.phase, lock.frequency, lock.gain, lock.blocks
+    return front._for_kernels, signal, table, np.array([*numbers, *lock.covariance]), start
 
 
 def liveliness(front: FrontEnd, z: np.ndarray) -> np.ndarray:
     """How much the best stream changes at each symbol. Without a signal its mean is below one."""
-    best = int(front.noise.argmin())
-    changes = np.abs(np.diff(z[:, best], prepend=z[1, best])) ** 2 / 2
-    return changes / (0.6 * front.noise[best] + 0.15)
-
-
-def _faded(front: FrontEnd, z: np.ndarray) -> np.ndarray:
-    if (size := int(64 * (1 + front.noise.min()) ** 2)) > len(z):
-        return np.zeros(len(z), bool)
-    is_weak = uniform_filter1d(liveliness(front, z), size) < 1
-    is_weak[: size // 2] = is_weak[size // 2]
-    is_weak[-size // 2 :] = is_weak[-size // 2]
-    return maximum_filter1d(is_weak, size + 1)
+    return _kernels().liveliness(front._for_kernels.noise, np.array(z, complex, order="C"))
 
 
 def agrees(front: FrontEnd, z: np.ndarray, known: np.ndarray) -> bool:

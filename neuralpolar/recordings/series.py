@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from neuralpolar.kernels import LANES
 from neuralpolar.readers.arrays import Array
 
 _FRACTIONS = 1024
@@ -31,7 +32,7 @@ class Series:
 
     def raw(self, start: int, stop: int) -> np.ndarray:
         """The rows in that range which exist. It reads ahead, since some files seek back slowly."""
-        start, stop = np.clip([start, max(start, stop)], 0, len(self)).tolist()
+        start, stop = (min(max(0, int(own)), len(self)) for own in (start, max(start, stop)))
         if start < stop and not self._first <= start < stop <= self._first + len(self._rows):
             self._first = max(0, start - _BUFFER // 4)
             rows = self.array.read(self._first, min(len(self), stop + _BUFFER))
@@ -50,15 +51,24 @@ class Series:
 
     def at(self, times: np.ndarray, spacing: float) -> np.ndarray:
         """``[*times.shape, columns]``, without what samples `spacing` apart could not hold."""
-        from neuralpolar.kernels.standalone.tracking import interpolate  # Numba loads slowly
+        from neuralpolar.kernels.standalone.resampling import interpolate  # Numba loads slowly
 
-        table = _table(max(1.0, round(spacing, 1)))
-        margin = table.shape[1]
+        margin = _table(_stretch(spacing)).shape[1]
         flat = np.clip(times.ravel(), -margin, len(self) + margin)
-        start, stop = int(flat.min()) - margin, int(flat.max()) + margin
-        piece, rows = np.zeros((stop - start, self.columns), np.complex64), self.raw(start, stop)
-        piece[max(0, -start) :][: len(rows)] = rows - self.offset
-        return interpolate(piece, flat - start, table).reshape(*times.shape, -1)
+        signal, table, start = self.piece(flat.min(), flat.max(), spacing)
+        return interpolate(signal, flat - start, table).reshape(*times.shape, -1)
+
+    def piece(
+        self, first: float, last: float, spacing: float
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """The signal and the table with which kernels read those times, and the signal's start."""
+        table = _table(_stretch(spacing))
+        start, stop = int(first) - table.shape[1], int(last) + table.shape[1]
+        signal = np.zeros((self.columns, 2, stop - start), np.float32)
+        rows = (self.raw(start, stop) - self.offset).T
+        own = signal[:, :, max(0, -start) :][:, :, : rows.shape[1]]
+        own[:, 0], own[:, 1] = rows.real, rows.imag
+        return signal, table, start
 
     def active(self) -> tuple[int, int]:
         """The span outside which the recording is plainly idle."""
@@ -75,10 +85,15 @@ class Series:
         )
 
 
+def _stretch(spacing: float) -> float:
+    return max(1.0, round(float(spacing), 1))
+
+
 @lru_cache(maxsize=16)
 def _table(stretch: float) -> np.ndarray:
     """A windowed sinc for each fraction of a sample. Unstretched, it gives whole times exactly."""
     half = int(np.ceil(12 * stretch))
     t = (np.arange(1 - half, half + 1) - np.linspace(0, 1, _FRACTIONS + 1)[:, None]) / stretch
     window = np.i0(7 * np.sqrt((1 - (t / 12) ** 2).clip(min=0))) / np.i0(7)
-    return (np.sinc(t) * window / stretch).astype(np.float32)
+    spare = -half % (LANES // 2)
+    return np.pad(np.sinc(t) * window / stretch, ((0, 0), (spare, spare))).astype(np.float32)

@@ -168,6 +168,20 @@ def least_lane(_: Any, integers: Any) -> Any:
 
 
 @intrinsic
+def sum_of_lanes(_: Any, floats: Any) -> Any:
+    """By halves, so that the order is the same on every CPU."""
+
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        total, size = arguments[0], LANES
+        while size := size // 2:
+            halves = (list(range(start, start + size)) for start in (0, size))
+            total = builder.fadd(*(shuffle(builder, total, total, half) for half in halves))
+        return builder.extract_element(total, _INDEX(0))
+
+    return types.float32(floats), lower
+
+
+@intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c."""
 
