@@ -100,7 +100,7 @@ class Equaliser(Scaled):
 
     def _piece(self, y: Tensor, start: int, stop: int) -> Tensor:
         first, last = max(0, start - self.before), min(y.shape[1], stop + self.after)
-        values = self.scaled(y[:, first:last]).to(self.taps.dtype)
+        values = self.scaled(y[:, first:last], self.taps.dtype)
         margins = self.before - (start - first), self.after - (last - stop)
         tamed = values.clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).mT
         z = conv1d(pad(tamed, margins), self.taps).mT.unflatten(2, (self.streams, self.axes))
@@ -143,7 +143,7 @@ class Equaliser(Scaled):
 
         given = z.flatten(0, -3).unbind(1), (self.tails * spreads).flatten(0, -2).unbind(1)
         found = list(map(of_stream, *given, self.points, table, self.tails))
-        return torch.stack(found, 1).view(*z.shape[:-1], -1)
+        return (torch.stack(found, 1) if found[1:] else found[0]).view(*z.shape[:-1], -1)
 
     @property
     def _least_likelihood(self) -> float:

@@ -143,7 +143,7 @@ class Reader(Scaled):
 
     def forward(self, y: Tensor) -> Tensor:
         """Map ``[frames, symbols, ...]`` to ``[frames, bits, features]``."""
-        values = self.scaled(y).to(next(self.parameters()).dtype)
+        values = self.scaled(y, next(self.parameters()).dtype)
         # The extra value marks the positions beyond the ends of the block.
         marked = nn.functional.pad(values, (0, 1), value=-1)
         padded = nn.functional.pad(marked, (0, 0, self.window, self.window))

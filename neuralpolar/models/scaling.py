@@ -6,7 +6,7 @@ from torch import Tensor
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.devices import moved, widest
-from neuralpolar.tensors import KeepsPrecision
+from neuralpolar.tensors import KeepsPrecision, is_bulk, may_use_kernel
 
 # Standard deviations beyond which an output counts as no larger. It keeps infinities out.
 _LARGEST_INPUT = 30.0
@@ -33,7 +33,7 @@ class Scaled(KeepsPrecision):
 
     def calibrate(self, y: Tensor) -> None:
         """Take the offset and scale of the outputs from a sample of them."""
-        values = self._real(y).flatten(0, 1)
+        values = self._real(y).to(widest(y.device)).flatten(0, 1)
         values = values[values.isfinite().all(1)]
         if len(values) < 2:
             raise InputError("the channel's outputs are not finite")
@@ -43,11 +43,20 @@ class Scaled(KeepsPrecision):
         self.mean.copy_(mean)
         self.scale.copy_(torch.where(spread > 0, spread, 1))
 
-    def scaled(self, y: Tensor) -> Tensor:
-        """``[frames, symbols, real values]``."""
+    def scaled(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        """``[frames, symbols, real values]``, rounded to `dtype` only at the end."""
         mean, scale = moved(self.mean, y.device), moved(self.scale, y.device)
-        return ((self._real(y) - mean) / scale).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        values = self._real(y)
+        is_plain = dtype == torch.float32 and values.dtype in (dtype, torch.float64)
+        if is_plain and may_use_kernel(values) and is_bulk(values) and not values.requires_grad:
+            from neuralpolar.kernels.standalone.scaling import scaled  # Numba loads slowly
+
+            moments = mean.double().numpy(), scale.double().numpy()
+            rows = scaled(values.flatten(0, 1).numpy(force=True), moments, _LARGEST_INPUT)
+            return torch.from_numpy(rows).view(values.shape)
+        wide = (values.to(widest(y.device)) - mean) / scale
+        return wide.clamp(-_LARGEST_INPUT, _LARGEST_INPUT).to(dtype)
 
     def _real(self, y: Tensor) -> Tensor:
         values = torch.view_as_real(y.resolve_conj()) if y.is_complex() else y
-        return values.to(widest(y.device)).reshape(*y.shape[:2], self.layout.real_values)
+        return values.reshape(*y.shape[:2], self.layout.real_values)

@@ -132,7 +132,7 @@ class Shortener(Scaled):
         decided, doubts = (chain := self._chain(y)).doubts()
         levels = 1 - 2 * decided.to(doubts.dtype)
         own = torch.cat([levels[..., None], (doubts / 4).asinh()], 2).reshape(*y.shape[:2], -1)
-        shown = torch.cat([self.scaled(y).to(own.dtype), own], 2)
+        shown = torch.cat([self.scaled(y, own.dtype), own], 2)
         return chain.lumped(self.states), levels, shown
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
@@ -167,7 +167,7 @@ class Shortener(Scaled):
         offsets, taps, feedback, noise = (
             moved(own, y.device, dtype) for own in self._taps(count - spare)
         )
-        values = self.scaled(y).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).to(dtype).mT
+        values = self.scaled(y, dtype).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).mT
         values = pad(values, (self.before, self.after))
         ends = times[: count - spare] + spare * (times[: count - spare] > head)
         windows = values.unfold(2, taps.shape[-1], 1)[:, :, ends]

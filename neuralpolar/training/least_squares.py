@@ -108,7 +108,7 @@ def fit_equaliser(
     weights = 2 ** torch.arange(width - 1, -1, -1, device=y.device)
     labels = (bits.long().unflatten(1, (-1, width)) * weights).sum(2)
     (scaling := Scaled(layout).to(y.device)).calibrate(y[None, rows])
-    values = scaling.scaled(y[None])[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).float()
+    values = scaling.scaled(y[None], torch.float32)[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
     basis = _strongest(values[rows], max(8, 4 * labels.shape[1]))
     most = (min(_MOST_TAPS, len(rows) // 8) // basis.shape[1] - 1) // 2
     reaches = [own for own in _REACHES if own <= max(0, min(reach, most))]

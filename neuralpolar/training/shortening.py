@@ -43,7 +43,7 @@ def fit_shortener(
         drawn = source.draw(math.ceil(min(frames, 2 * available / count)), count * bits, generator)
     x, y = (own.to(with_doubles(own.device)) for own in (drawn.x, drawn.y))
     (scaling := Scaled(layout).to(y.device)).calibrate(y[:32])
-    values = scaling.scaled(y).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
+    values = scaling.scaled(y, torch.float64).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
     moments = _moments(values, 1 - 2 * x.double(), reach, bits)
     price = _PRICE + _PRICE_OF_CHANCE / min(available, len(values) * (count - 2 * reach))
 

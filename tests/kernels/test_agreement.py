@@ -15,6 +15,7 @@ from neuralpolar.channels.sources import Simulation
 from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
 from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.evaluation.error_rates import count_errors
+from neuralpolar.models.scaling import Scaled
 from neuralpolar.recordings.link import as_link
 from neuralpolar.tensors import with_kernels
 from neuralpolar.training.start import conventional
@@ -197,6 +198,17 @@ def test_the_compiled_equaliser_gives_the_same_logits(channel):
     with with_kernels():
         found = model.equaliser(y), model.logits(y)
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+def test_the_compiled_scaling_rounds_as_the_tensor_path_does(dtype):
+    y = (1e4 + 0.1 * torch.randn(300, 512, 3, dtype=dtype, generator=seeded()))[..., 1:]
+    (scaling := Scaled(npl.Layout(1, (2,), dtype.is_complex))).calibrate(y)
+    y[1, 9], y[2, 50], y[3, 0] = 1e20, torch.nan, -torch.inf
+    with with_kernels():
+        found = scaling.scaled(y, torch.float32)
+    expected = scaling.scaled(y, torch.float32)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize(("list_size", "frames"), [(4, 37), (6, 5), (16, 9), (40, 6), (256, 3)])
