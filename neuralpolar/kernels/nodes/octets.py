@@ -5,12 +5,20 @@ An item is `BLOCKS` vectors of 16 bytes, and its bits are one 64-bit word.
 
 from typing import NamedTuple
 
-from neuralpolar.kernels import LANES, MOST_STEPS, ONE, STEPS_IN_A_LOGIT
+from neuralpolar.kernels import LANES, MOST_STEPS, STEPS_IN_A_LOGIT
 from neuralpolar.kernels.jit import inline, routine
 from neuralpolar.kernels.nodes.llr import ROUNDER
 from neuralpolar.kernels.vectors.functions import Floats, Pointer, full, maximum, minimum
-from neuralpolar.kernels.vectors.memory import at, fetch_once, fours, keys, load, octets, store
-from neuralpolar.kernels.vectors.rows import spread
+from neuralpolar.kernels.vectors.memory import (
+    at,
+    fetch_once,
+    fours,
+    keys,
+    load,
+    octets,
+    store,
+    strip_in,
+)
 from neuralpolar.kernels.vectors.simd import (
     any_lane,
     saturated_sum,
@@ -71,7 +79,11 @@ def fill_root(
             seen = seen | ((a | b) | (c | d))
             word = ((a | b << 8) & 0xFFFF) | (c << 16 | d << 24)
             store(at(words, column), word ^ 0x80808080)
-    spread(keys(spare), stride, LANES * ONE, n, fours(root), index, ONE, ONE)
+    # Sixteen neighbours, bit-reversed, would all fall into one set of the cache.
+    for start in range(0, n // 4, 4):
+        for quarter in range(4):
+            column = start + quarter * (n // 4)
+            strip_in(at(keys(spare), column), stride, fours(root), at(index, column))
     return not any_lane(seen & _EXPONENT == _EXPONENT)
 
 

@@ -1,6 +1,7 @@
 """Pointers for kernels. Unlike array slices they cost nothing to make or pass."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -135,12 +136,12 @@ def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
     return tile
 
 
-def _transposed_by_fours(builder: Any, rows: list[Any]) -> Iterator[Any]:
-    """For 32-bit numbers. Loads of four do the half of the work that shuffles are slow at."""
-    four = ir.VectorType(rows[0].type.pointee.element, 4).as_pointer()
+def _transposed_by_fours(builder: Any, rows: list[Any], column: Any) -> list[Any]:
+    """The four 32-bit numbers from `column` on. Loads do the work that shuffles are slow at."""
+    four = ir.VectorType(rows[0].type.pointee, 4).as_pointer()
 
-    def gathered(row: int, column: int) -> Any:
-        places = [builder.gep(builder.bitcast(own, four), [_INDEX(column)]) for own in rows[row::4]]
+    def gathered(row: int) -> Any:
+        places = [builder.bitcast(builder.gep(own, [column]), four) for own in rows[row::4]]
         a, b, c, d = (builder.load(place, align=1) for place in places)
         halves = (shuffle(builder, *pair, list(range(8))) for pair in ((a, b), (c, d)))
         return shuffle(builder, next(halves), next(halves), list(range(LANES)))
@@ -148,11 +149,26 @@ def _transposed_by_fours(builder: Any, rows: list[Any]) -> Iterator[Any]:
     zips = [
         [i // 4 * 4 + side + i % 4 // 2 + i % 2 * LANES for i in range(LANES)] for side in (0, 2)
     ]
-    for column in range(4):
-        tile = [gathered(row, column) for row in range(4)]
-        for _ in range(2):
-            tile = [shuffle(builder, tile[i], tile[i + 2], z) for i in range(2) for z in zips]
-        yield from tile
+    tile = [gathered(row) for row in range(4)]
+    for _ in range(2):
+        tile = [shuffle(builder, tile[i], tile[i + 2], z) for i in range(2) for z in zips]
+    return tile
+
+
+@intrinsic
+def strip_in(_: Any, frames: Any, stride: Any, rows: Any, index: Any) -> Any:
+    """`tile_in` for only four 32-bit numbers of each frame."""
+
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        first, step, base, numbers = arguments
+        counts = [context.get_constant(types.intp, i) for i in range(LANES)]
+        outer = [builder.gep(first, [builder.mul(step, i)]) for i in counts]
+        for i, value in enumerate(_transposed_by_fours(builder, outer, counts[0])):
+            row = builder.load(builder.gep(numbers, [counts[i]]))
+            builder.store(value, builder.gep(base, [row]), align=1)
+        return context.get_dummy_value()
+
+    return types.none(frames, types.intp, rows, index), lower
 
 
 def _tile_copier(inwards: bool) -> Any:
@@ -169,7 +185,9 @@ def _tile_copier(inwards: bool) -> Any:
             sources, targets = (outer, inner) if inwards else (inner, outer)
             tile: Iterable[Any]
             if frames.dtype.bitwidth == 32:
-                tile = _transposed_by_fours(builder, sources)
+                starts = [builder.bitcast(own, first.type) for own in sources]
+                strips = (_transposed_by_fours(builder, starts, i) for i in counts[::4])
+                tile = chain.from_iterable(strips)
             else:
                 tile = _transposed(builder, [builder.load(source, align=1) for source in sources])
             for value, target in zip(tile, targets, strict=True):
