@@ -55,7 +55,7 @@ class FrontEnd:
         return self.taps.shape[1] // self.step // 2
 
     @cached_property
-    def _for_kernels(self) -> Any:
+    def for_kernels(self) -> Any:
         kernels, taps = _kernels(), np.ascontiguousarray(self.taps, np.complex64)
         arrays = taps, kernels.in_vectors(self.points), np.array(self.noise, float)
         return kernels.Receiver(
@@ -204,12 +204,12 @@ def _in_reach(
     )
     signal, table, start = series.piece(next(times), next(times), lock.period / front.step)
     numbers = lock.time - start, lock.period, lock.phase, lock.frequency, lock.gain, lock.blocks
-    return front._for_kernels, signal, table, np.array([*numbers, *lock.covariance]), start
+    return front.for_kernels, signal, table, np.array([*numbers, *lock.covariance]), start
 
 
 def liveliness(front: FrontEnd, z: np.ndarray) -> np.ndarray:
     """How much the best stream changes at each symbol. Without a signal its mean is below one."""
-    return _kernels().liveliness(front._for_kernels.noise, np.array(z, complex, order="C"))
+    return _kernels().liveliness(front.for_kernels.noise, np.array(z, complex, order="C"))
 
 
 def agrees(front: FrontEnd, z: np.ndarray, known: np.ndarray) -> bool:
