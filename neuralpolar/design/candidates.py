@@ -23,6 +23,8 @@ _WEIGHT_BONUSES = (0.5, 0.0, 1.0, 2.0)
 _BIAS_PRICES = (1e-4, 0.002, 0.02, 0.1, 0.5)
 # The standard deviations by which codewords are likelier under the process than its own words.
 _SURPLUSES = (0.7, 0.0)
+# Shared draws are the same in every word, so they shift its statistics. This many are tried.
+_SHARED_DRAWS = 4
 _BITS_FOR_ENTROPY = 2**16
 
 
@@ -53,14 +55,18 @@ def shaped_codes(
     trials = [(0, price, 0.0) for price in _BIAS_PRICES]
     if process.states > 1 and size <= n // 2:
         trials += product([n // 2], _BIAS_PRICES[:2], _SURPLUSES)
+    is_shared = process.is_constrained or request.shaping == "shared"
     for first, price, surplus in trials:
         costs = from_channel + price * prior.information.clip(0, 1)
         info_set = first + np.argsort(costs[first:], kind="stable")[:size]
-        yield _shaped_code(info_set, prior, surplus, process, request, generator)
+        for draw in range(_SHARED_DRAWS if is_shared and price in _BIAS_PRICES[:2] else 1):
+            seed = (generator.initial_seed() + draw) % 2**64
+            yield _shaped_code(info_set, seed, prior, surplus, process, request, generator)
 
 
 def _shaped_code(
     info_set: np.ndarray,
+    seed: int,
     prior: BitChannels,
     surplus: float,
     process: InputProcess,
@@ -72,7 +78,7 @@ def _shaped_code(
     Too few would leave them nearer uniform than the process, and too many would overshoot it.
     Under a hard constraint all are drawn, or else a message bit would often have no choice.
     """
-    n, seed, strict = len(prior.log_error), generator.initial_seed(), process.is_constrained
+    n, strict = len(prior.log_error), process.is_constrained
     shaping = "shared" if strict else request.shaping
     rest = np.setdiff1d(np.arange(n), info_set)
     rest = rest[np.argsort(-prior.information[rest], kind="stable")]
@@ -126,6 +132,6 @@ def faithful(codes: list[ShapedCode], generator: torch.Generator) -> list[Shaped
         ones, flips = float(x.mean()), float(x.diff().abs().mean())
         return max(abs(ones - code.process.share_of_ones), abs(flips - code.process.flip_rate))
 
-    drifts = {code: drift(code) for code in codes}
+    drifts = {code: drift(code) for code in dict.fromkeys(codes)}
     close = [code for code in codes if drifts[code] <= 0.5 / code.n**0.5]
     return close or [min(codes, key=drifts.__getitem__)]

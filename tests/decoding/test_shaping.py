@@ -142,6 +142,17 @@ def test_a_designed_code_sends_the_target_process(kind, name, k, shaping):
     assert (decoded != message).any(1).float().mean() < 0.05
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(6))
+def test_shared_shaping_gives_a_good_code_from_any_seed(seed):
+    channel = oracles.LAWS["ising"][0]
+    model = npl.models.analytic(channel, PROCESSES["markov"])
+    code = npl.design_code(model, channel, 1024, 320, frames=1000, shaping="shared", seed=seed)
+    message = bits(1000, 320)
+    decoded = npl.Decoder(code, model)(channel(code.encode(message), generator=seeded()))
+    assert (decoded != message).any(1).float().mean() < 0.04
+
+
 @pytest.mark.parametrize("shaping", ["shared", "most_likely"])
 def test_another_process_recovers_every_message_from_a_noiseless_channel(shaping, tmp_path):
     process = npl.load("ising-shaped").process
