@@ -217,7 +217,7 @@ def agrees(front: FrontEnd, z: np.ndarray, known: np.ndarray) -> bool:
     is_known = ~np.isnan(known)
     if is_known.any(1).sum() < 16:
         return True
-    weights, sent = is_known / front.noise, np.nan_to_num(known)
+    weights, sent = is_known / front.noise, np.where(is_known, known, 0)
     energy = (weights * np.abs(sent) ** 2).sum()
     match, error = (weights * z * sent.conj()).sum() / energy, energy**-0.5
     return bool(match.real > min(0.5, 1 - 3 * error) and abs(match.imag) < 0.15 + 3 * error)
