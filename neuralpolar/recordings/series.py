@@ -8,6 +8,8 @@ from neuralpolar.kernels import LANES
 from neuralpolar.readers.arrays import Array
 
 _FRACTIONS = 1024
+# A larger sample counts as missing, since the filters work in float32.
+_LARGEST = np.float64(1e36)
 _BUFFER = 2**20
 _BLOCKS = 4096
 
@@ -37,7 +39,7 @@ class Series:
             self._first = max(0, start - _BUFFER // 4)
             rows = self.array.read(self._first, min(len(self), stop + _BUFFER))
             rows = rows @ np.array([1, 1j]) if self.is_paired else rows
-            self._rows = rows.reshape(len(rows), -1)
+            self._rows = np.where(np.abs(rows) < _LARGEST, rows, np.nan).reshape(len(rows), -1)
         rows = (
             self._rows[start - self._first : stop - self._first] if start < stop else self._rows[:0]
         )

@@ -7,7 +7,7 @@ fraction of a sample, in whole vectors, with the time at their middle.
 import numpy as np
 
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.jit import inline, kernel
+from neuralpolar.kernels.jit import inline, kernel, routine
 from neuralpolar.kernels.vectors.functions import full
 from neuralpolar.kernels.vectors.memory import at, lanes, load, on_stack, pointer
 from neuralpolar.kernels.vectors.simd import fma, sum_of_lanes
@@ -38,7 +38,7 @@ def interpolate(signal: np.ndarray, times: np.ndarray, table: np.ndarray) -> np.
     return out
 
 
-@kernel
+@routine
 def filtered(
     signal: np.ndarray, table: np.ndarray, taps: np.ndarray, grid: tuple, count: int
 ) -> np.ndarray:
