@@ -2,7 +2,7 @@
 
 usage: python experiments/learned_rates.py
 
-It takes about half an hour on two cores, and rewrites learned_rates.csv.
+It takes about a quarter of an hour on two cores, and rewrites learned_rates.csv.
 """
 
 from itertools import product
