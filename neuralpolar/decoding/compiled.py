@@ -52,9 +52,8 @@ def kernel_table(model: Model, n: int, list_size: int = 1) -> NodeTable | None:
 
 def _repays_sharing(model: Model, width: int, list_size: int) -> bool:
     """Whether F and G cost more than finding the paths that would get the same from them."""
-    if isinstance(model, NSC):
-        return list_size >= _LIST_FOR_SHARING
-    return list_size >= _LIST_FOR_SHARING and width > LANES and width * list_size >= 2 * LANES**2
+    is_wide = width > LANES and width * list_size >= 2 * LANES**2
+    return list_size >= _LIST_FOR_SHARING and (isinstance(model, NSC) or is_wide)
 
 
 class _Runner:

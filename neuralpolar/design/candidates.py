@@ -55,13 +55,18 @@ def shaped_codes(
     trials = [(0, price, 0.0) for price in _BIAS_PRICES]
     if process.states > 1 and size <= n // 2:
         trials += product([n // 2], _BIAS_PRICES[:2], _SURPLUSES)
-    is_shared = process.is_constrained or request.shaping == "shared"
+    is_shared = _shaping(process, request) == "shared"
     for first, price, surplus in trials:
         costs = from_channel + price * prior.information.clip(0, 1)
         info_set = first + np.argsort(costs[first:], kind="stable")[:size]
         for draw in range(_SHARED_DRAWS if is_shared and price in _BIAS_PRICES[:2] else 1):
             seed = (generator.initial_seed() + draw) % 2**64
             yield _shaped_code(info_set, seed, prior, surplus, process, request, generator)
+
+
+def _shaping(process: InputProcess, request: Request) -> str:
+    """Under a hard constraint bits are drawn, or a message bit would often have no choice."""
+    return "shared" if process.is_constrained else request.shaping
 
 
 def _shaped_code(
@@ -76,10 +81,8 @@ def _shaped_code(
     """For "most_likely", shape as many of the most predictable bits as give words that are typical.
 
     Too few would leave them nearer uniform than the process, and too many would overshoot it.
-    Under a hard constraint all are drawn, or else a message bit would often have no choice.
     """
-    n, strict = len(prior.log_error), process.is_constrained
-    shaping = "shared" if strict else request.shaping
+    n, shaping = len(prior.log_error), _shaping(process, request)
     rest = np.setdiff1d(np.arange(n), info_set)
     rest = rest[np.argsort(-prior.information[rest], kind="stable")]
 
@@ -93,7 +96,7 @@ def _shaped_code(
             shaping=shaping,
             shaping_set=rest[:count],
             wrapping=request.wrapping,
-            strict=strict,
+            strict=process.is_constrained,
         )
 
     if shaping == "shared":

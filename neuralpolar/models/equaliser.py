@@ -10,11 +10,11 @@ from torch.nn.functional import conv1d, pad
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.devices import precision
+from neuralpolar.devices import moved, precision
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.scaling import Scaled
-from neuralpolar.tensors import may_use_kernel
+from neuralpolar.tensors import may_use_kernel, with_kernels, without_autocast
 
 _Model = TypeVar("_Model", bound=Model)
 MOST_REACH = 256
@@ -97,6 +97,13 @@ class Equaliser(Scaled):
         for start in range(0, count, step):
             rows[:, start : start + step] = self._piece(y, start, min(start + step, count))
         return rows
+
+    @torch.no_grad()
+    @without_autocast()
+    @with_kernels()
+    def of_series(self, y: Tensor) -> Tensor:
+        """`forward` for one series ``[symbols, ...]``, from the host and back to it."""
+        return self(moved(y[None], self.taps.device))[0].cpu()
 
     def _piece(self, y: Tensor, start: int, stop: int) -> Tensor:
         first, last = max(0, start - self.before), min(y.shape[1], stop + self.after)

@@ -175,14 +175,16 @@ def advance(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way:
     `known` is ``[symbols, streams]``. Where it is NaN, the front end goes by its own decisions.
     """
     size, known = BLOCK if lock.blocks > 3 else BLOCK // 2, np.array(known, complex, order="C")
-    columns = (np.empty(len(known), kind) for kind in (float, float, np.float32, np.float32, bool))
-    tracks = Tracks(*[*columns, np.empty(known.shape, np.complex64)])
+    times, phases = np.empty((2, len(known)))
+    frequencies, gains = np.empty((2, len(known)), np.float32)
+    is_faded, z = np.empty(len(known), bool), np.empty(known.shape, np.complex64)
+    tracks = Tracks(times, phases, frequencies, gains, is_faded, z)
     for first in range(0, len(known), _SYMBOLS_AT_ONCE)[::way]:
         own = tracks[rows := slice(first, first + _SYMBOLS_AT_ONCE)]
         span = sorted([0, way * (len(own) + _kernels().LOOK_AHEAD)])
-        *given, start = _in_reach(front, series, lock, span[0] - _SLACK, span[1] + _SLACK)
-        _kernels().follow(*given, known[rows], tuple(vars(own).values()), way, size)
-        time, lock.period, lock.phase, lock.frequency, lock.gain, blocks, *rest = given[3].tolist()
+        *given, numbers, start = _in_reach(front, series, lock, span[0] - _SLACK, span[1] + _SLACK)
+        _kernels().follow(*given, numbers, known[rows], tuple(vars(own).values()), way, size)
+        time, lock.period, lock.phase, lock.frequency, lock.gain, blocks, *rest = numbers.tolist()
         lock.k, lock.time = lock.k + way * len(own), time + start
         lock.blocks, lock.covariance = int(blocks), tuple(rest)
         own.times += start
@@ -199,10 +201,9 @@ def _in_reach(
     front: FrontEnd, series: Series, lock: Lock, first: int, stop: int
 ) -> tuple[Any, ...]:
     """What the kernels need for those symbols past the lock, and the time that they count from."""
-    times = (
-        lock.time + own * lock.period for own in (first - front.reach - 1, stop + front.reach + 1)
-    )
-    signal, table, start = series.piece(next(times), next(times), lock.period / front.step)
+    earliest = lock.time + (first - front.reach - 1) * lock.period
+    latest = lock.time + (stop + front.reach + 1) * lock.period
+    signal, table, start = series.piece(earliest, latest, lock.period / front.step)
     numbers = lock.time - start, lock.period, lock.phase, lock.frequency, lock.gain, lock.blocks
     return front.for_kernels, signal, table, np.array([*numbers, *lock.covariance]), start
 

@@ -23,7 +23,7 @@ from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.recordings.capture import RECEIVED
-from neuralpolar.tensors import as_tensor, checked_by_caller, with_kernels, without_autocast
+from neuralpolar.tensors import as_tensor, checked_by_caller
 from neuralpolar.workflows import sending
 from neuralpolar.workflows.reception import Reception
 from neuralpolar.workflows.sending import Transfer, holds_messages, opened
@@ -144,14 +144,11 @@ def _equalised(frames: Array, equaliser: Equaliser) -> Array:
     """Frames that follow each other in one series, each with its neighbours under the taps."""
     margin = -(-max(equaliser.before, equaliser.after) // frames.shape[1])
 
-    @torch.no_grad()
-    @without_autocast()
-    @with_kernels()
     def read(start: int, stop: int) -> np.ndarray:
         first = max(0, start - margin)
         y = as_tensor("y", frames.read(first, min(stop + margin, len(frames))))
-        rows = equaliser(moved(y.flatten(0, 1)[None], equaliser.taps.device))[0]
-        return rows.unflatten(0, y.shape[:2])[start - first : stop - first].cpu().numpy()
+        rows = equaliser.of_series(y.flatten(0, 1))
+        return rows.unflatten(0, y.shape[:2])[start - first : stop - first].numpy()
 
     return Array(frames.shape[:1], frames.dtype, read)
 

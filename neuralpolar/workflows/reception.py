@@ -4,11 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 from neuralpolar.checks import InputError
-from neuralpolar.devices import moved
 from neuralpolar.formats.preamble import (
     DATA,
     HEADER,
@@ -38,7 +36,7 @@ from neuralpolar.recordings.front_end import (
 )
 from neuralpolar.recordings.lining import for_model
 from neuralpolar.recordings.series import Series
-from neuralpolar.tensors import as_tensor, with_kernels, without_autocast
+from neuralpolar.tensors import as_tensor
 
 # The segments that a recorder may have dropped at once.
 _FARTHEST_JUMP = 256
@@ -109,9 +107,7 @@ class Reception:
         is_paired = self.front.has_carrier and not self.model.layout.is_complex
         y = for_model(self.front, samples, is_paired)
         if equaliser := self.model.equaliser:
-            with torch.no_grad(), without_autocast(), with_kernels():
-                series = moved(as_tensor("y", y[None]), equaliser.taps.device)
-                y = equaliser(series)[0].cpu().numpy()
+            y = equaliser.of_series(as_tensor("y", y)).numpy()
         rows = y[places - START - segments[0] * SEGMENT]
         return rows.reshape(stop - start, self.symbols, *y.shape[1:])
 

@@ -73,8 +73,9 @@ def opened(tables: Tables) -> Shared:
 
 
 @inline
-def _level(items: Pointer, paths: Paths, level: int, width: int) -> Pointer:
-    return lanes(at(items, (paths.blocks << level) * width))
+def _level(items: Pointer, paths: Paths, size: int, width: int) -> Pointer:
+    """The embeddings of the node with `size` positions."""
+    return lanes(at(items, size * paths.blocks * width))
 
 
 @routine
@@ -88,7 +89,7 @@ def _gather(shared: Shared, values: Pointer, offsets: Pointer, width: int, item:
 def fill_root(shared: Shared, paths: Paths, nodes: Nodes, batch: Any, items: Pointer) -> bool:
     """Number the root's embeddings in the order of the input. Return whether it is free of NaN."""
     (frames, count, n, index), width, size = batch, nodes.width, paths.blocks * LANES
-    root = lanes(at(items, n * paths.blocks * width))
+    root = _level(items, paths, n, width)
     for i in range(count * n * width):
         root[i] = frames[i]
     for lane in range(LANES):
@@ -109,7 +110,7 @@ def fill_root(shared: Shared, paths: Paths, nodes: Nodes, batch: Any, items: Poi
 def fill_prior(shared: Shared, paths: Paths, n: int, items: Pointer, sections: np.ndarray) -> None:
     """As `descent.repeat_sections`, under the numbers of the model's root."""
     (kinds, width), size = sections.shape, paths.blocks * LANES
-    root = lanes(at(items, n * paths.blocks * width))
+    root = _level(items, paths, n, width)
     for position in range(n):
         for path in range(0, size, paths.group):
             own = at(root, shared.numbers[(n + position) * size + path] * width)
@@ -152,8 +153,8 @@ def descend(
     shared: Shared, paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, _: Pointer
 ) -> None:
     """Compute the embeddings that `regroup` has found."""
-    width, count, level = nodes.width, shared.recipes[0], step[1]
-    parent, child = _level(items, paths, level, width), _level(items, paths, level - 1, width)
+    width, count, size = nodes.width, shared.recipes[0], 1 << step[1]
+    parent, child = _level(items, paths, size, width), _level(items, paths, size >> 1, width)
     pair, joined, offsets = shared.stage, at(shared.stage, 2 * width), shared.offsets
     for first in range(0, count, LANES):
         for lane in range(LANES):
@@ -167,7 +168,7 @@ def descend(
             check_node(nodes, tools, pair, joined, ONE)
         else:
             bit_node(nodes, tools, pair, paths.spare_bits, joined, ONE)
-        if level == 1:
+        if size == 2:
             to_logits(nodes, tools, joined, ONE)
             store(at(child, first), joined[0])
         else:
@@ -177,7 +178,7 @@ def descend(
 def logits_into(
     shared: Shared, paths: Paths, nodes: Nodes, _: Any, __: Step, items: Pointer, logits: Pointer
 ) -> Pointer:
-    size, found = paths.blocks * LANES, _level(items, paths, 0, nodes.width)
+    size, found = paths.blocks * LANES, _level(items, paths, ONE, nodes.width)
     for path in range(size):
         lanes(logits)[path] = found[shared.numbers[size + path]]
     return logits
