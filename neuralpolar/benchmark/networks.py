@@ -14,8 +14,8 @@ from neuralpolar.channels import Ising
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.decoding.schedule import Node, build_tree
 from neuralpolar.models import NSC, analytic
+from neuralpolar.program.tree import Node, pruned_tree
 from neuralpolar.training.soap import Soap
 from neuralpolar.training.tiles import step_loss, training_mode
 from neuralpolar.workflows.design import design_code
@@ -82,7 +82,7 @@ def operations(model: NSC, code: PolarCode) -> int:
         first, second = node.children
         return making * node.size + subtree(first, check) + subtree(second, bit)
 
-    return subtree(build_tree(code, frozenset()), _cost(model.reader))
+    return subtree(pruned_tree(code.n, code.info_set), _cost(model.reader))
 
 
 def training_operations(model: NSC, n: int) -> int:

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.tensor.sweep import root_embeddings
+from neuralpolar.backends.tensor.walk import Decision, walk
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.codes.transform import reorder
 from neuralpolar.compression.model import SymbolModel
 from neuralpolar.compression.source import SymbolSource, check_source
-from neuralpolar.decoding.schedule import Node, whole_tree
-from neuralpolar.decoding.sweep import root_embeddings
-from neuralpolar.decoding.walk import Decision, walk
+from neuralpolar.program.tree import Node, whole_tree
 from neuralpolar.tensors import BACKENDS
 
 if TYPE_CHECKING:

@@ -137,7 +137,7 @@ class ColumnCode:
     ) -> np.ndarray:
         """Decode a subtree's word ``[size, frames]`` from its pmfs ``[q, size, frames]``.
 
-        This is a walk of its own because a node has k children, where `decoding.walk` has two.
+        This is a walk of its own because a node has k children, where a polar one has two.
         """
         if sent.all():
             return self.kernel.transform(u.T).T

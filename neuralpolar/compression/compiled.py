@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.numba.node_tables import strict_table
 from neuralpolar.codes.transform import bit_reversal
 from neuralpolar.compression.model import SymbolModel
-from neuralpolar.decoding.node_tables import strict_table
-from neuralpolar.decoding.programs import every_leaf
 from neuralpolar.kernels import LANES
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.memory import workspace
 from neuralpolar.kernels.walks import sources
 from neuralpolar.kernels.walks.range_coder import RangeCoder
+from neuralpolar.program.steps import every_leaf
 
 
 class Workshop:

@@ -13,19 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.tensor.sweep import root_embeddings
+from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
-from neuralpolar.codes.polar import PolarCode, checked_indices
+from neuralpolar.codes.polar import checked_indices
 from neuralpolar.codes.transform import reorder, transform_modulo
 from neuralpolar.compression.model import SymbolModel, leaf_errors
 from neuralpolar.compression.policies import UNTOLD, Likeliest, LikeliestPaths
 from neuralpolar.compression.source import SymbolSource
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE
-from neuralpolar.decoding.schedule import Node, build_tree, whole_tree
-from neuralpolar.decoding.sweep import root_embeddings
-from neuralpolar.decoding.walk import walk
 from neuralpolar.design.densities import MASSES
 from neuralpolar.devices import moved, widest, with_doubles
 from neuralpolar.models.base import frames_at_once
+from neuralpolar.program.tree import Node, pruned_tree, whole_tree
 from neuralpolar.tensors import BACKENDS, as_tensor
 
 
@@ -45,7 +45,7 @@ class _LinearCode:
         free = (~self._is_sent).nonzero()[:, 0].tolist()
         if self.list_size > 1:
             return whole_tree(self.n, free)
-        return build_tree(PolarCode(self.n, free), frozenset())
+        return pruned_tree(self.n, free)
 
     def _transformed(self, x: Tensor) -> Tensor:
         """From ``[frames, n]`` to u ``[n, frames]``."""

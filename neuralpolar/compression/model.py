@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.tensor.sweep import leaves, sweep_block
 from neuralpolar.checks import block_length, prime, whole_number
 from neuralpolar.compression.source import SymbolSource, check_source
-from neuralpolar.decoding.sweep import leaves, sweep_block
 from neuralpolar.design.densities import evolve
 from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.devices import with_doubles

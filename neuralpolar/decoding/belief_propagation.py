@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
@@ -16,7 +17,6 @@ from neuralpolar.codes.transform import transform
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.posteriors import Logits
 from neuralpolar.decoding.soft import Soft
-from neuralpolar.decoding.sweep import root_embeddings
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.llr import CERTAIN, LLR
 from neuralpolar.tensors import BIT, is_readable, without_autocast

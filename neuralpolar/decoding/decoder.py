@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.nr import NRCode
@@ -17,7 +18,6 @@ from neuralpolar.decoding.conventions import warn_if_not_soft
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.soft import Soft, bit_logits
-from neuralpolar.decoding.tensor_path import TensorDecoder
 from neuralpolar.models.base import Model, Part, check_model, checked_outputs
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
@@ -245,7 +245,9 @@ class Decoder(nn.Module):
     def compiled(self, model: Model, size: int) -> tuple[Any, Any]:
         """The CPU's kernel and its table, or None twice. It is no part of the stable interface."""
         if self.backend == "auto":
-            from neuralpolar.decoding import compiled  # Numba loads slowly, so only when needed
+            from neuralpolar.backends.numba import (
+                decoder as compiled,  # Numba loads slowly, so only when needed
+            )
 
             if table := compiled.kernel_table(model, self.code.mother_length, size):
                 return self._plan(compiled.CompiledDecoder, model, size, table.nodes.width), table

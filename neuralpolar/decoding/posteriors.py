@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from neuralpolar.backends.tensor.sweep import leaves, sweep_block
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.codes.matching import checked_length, matching_for
 from neuralpolar.codes.transform import ORDERS
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
-from neuralpolar.decoding.sweep import leaves, sweep_block
 from neuralpolar.models.base import (
     Model,
     check_model,

@@ -12,6 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.tensor.policies import Shaper
+from neuralpolar.backends.tensor.sweep import leaves, root_embeddings, sweep_block
+from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC
@@ -19,14 +22,11 @@ from neuralpolar.codes.polar import PolarCode, checked_indices
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import reorder, transform, transposed
 from neuralpolar.codes.wrapping import Wrapping, restart
-from neuralpolar.decoding.policies import Shaper
-from neuralpolar.decoding.schedule import whole_tree
-from neuralpolar.decoding.sweep import leaves, root_embeddings, sweep_block
-from neuralpolar.decoding.walk import walk
 from neuralpolar.devices import Batches, moved
 from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
+from neuralpolar.program.tree import whole_tree
 from neuralpolar.tensors import BACKENDS, as_bits, is_checked, is_compilable
 
 SHAPINGS = ("shared", "most_likely")
@@ -160,10 +160,10 @@ class ShapedCode(PolarCode):
 
     def _codewords(self, u: Tensor, backend: str) -> Tensor:
         if backend == "auto" and is_compilable(u):
-            from neuralpolar.decoding import compiled_shaping, programs  # Numba loads slowly
+            from neuralpolar.backends.numba import decoder, shaping  # Numba loads slowly
 
-            if programs.fits(self.n, self.prior.width):
-                return compiled_shaping.shaped_words(self.prior, self.thresholds, transposed(u))
+            if decoder.fits(self.n, self.prior.width):
+                return shaping.shaped_words(self.prior, self.thresholds, transposed(u))
         batches = Batches(frames_at_once(self.prior, self.n, u.device))
         return torch.cat(
             [u.T[:0], *batches.map(u.shape[1], lambda own: self._shaped_words(u[:, own]))]

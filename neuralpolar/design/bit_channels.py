@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.tensor.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.channels.sources import Source
 from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
 from neuralpolar.codes.wrapping import Wrapping, sent_length
-from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.devices import CPU, Batches
 from neuralpolar.models.base import Model, check_values, checked_outputs, frames_at_once, is_suspect
@@ -69,7 +69,7 @@ def _genie(
     The draws do not depend on the number of threads or the free memory, so neither does the design.
     """
     if device.type == "cpu":
-        from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
+        from neuralpolar.backends.numba.decoder import CompiledGenie, kernel_table
 
         if table := kernel_table(model, n):
             genie = CompiledGenie(model, table, n, order, NEGLIGIBLE, wrapping)

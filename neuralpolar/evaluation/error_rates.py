@@ -139,7 +139,7 @@ def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[.
         return None
     if device.type != "cpu" or code.n < 32 or not 0 < code.k < code.n:
         return None
-    from neuralpolar.evaluation.compiled_trials import Trials  # Numba loads slowly
+    from neuralpolar.backends.numba.trials import Trials  # Numba loads slowly
 
     kernel, table = decoder.compiled(model, 1)
     is_direct = kernel and table.inputs is Tensor.float

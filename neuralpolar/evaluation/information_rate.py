@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from neuralpolar.backends.tensor.sweep import against, leaf_logits_against, sweep_block
 from neuralpolar.channels.sources import Samples, Source
-from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep_block
 from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.prior import log_prior

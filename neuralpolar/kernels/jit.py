@@ -13,13 +13,13 @@ from numba.extending import overload
 
 from neuralpolar.kernels.cache import CachedKernel
 from neuralpolar.kernels.linking import RoutineCompiler
+from neuralpolar.program import ops
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _INTERNAL: Any = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _INTERNAL["pipeline_class"] = RoutineCompiler
-_SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-).hexdigest()[:12]
+_FILES = [*sorted(Path(__file__).parent.rglob("*.py")), Path(ops.__file__)]
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:12]
 
 
 def routine(function: Callable[..., Any]) -> Any:

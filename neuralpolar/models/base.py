@@ -5,7 +5,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import Any
 
 import torch
@@ -19,19 +18,14 @@ from neuralpolar.checks import InputError
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import CPU, free_bytes
+from neuralpolar.program.tree import SpecialNode
 from neuralpolar.tensors import as_tensor, is_checked
 
 # At its peak, a walk holds about this many times the root's embeddings.
 _COPIES = 3
 _SHARE_OF_MEMORY = 0.85
-
-
-class Shortcut(Enum):
-    """A kind of subtree that a model may decide from its input logits, without descending."""
-
-    FREE = auto()  # no bit is frozen: rate 1
-    REPETITION = auto()  # only the last bit is free
-    PARITY = auto()  # only the first bit is frozen
+# The name under which subclasses import the values of `Model.shortcuts`.
+Shortcut = SpecialNode
 
 
 @dataclass(frozen=True)
@@ -99,7 +93,7 @@ class Model(nn.Module, ABC):
         """What a path pays, in nats, for a decision with the logit `against` it."""
         return nn.functional.softplus(against)
 
-    def shortcuts(self, list_size: int) -> frozenset[Shortcut]:
+    def shortcuts(self, list_size: int) -> frozenset[SpecialNode]:
         return frozenset()
 
     def twin(self, **modules: nn.Module) -> Any:

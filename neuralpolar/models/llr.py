@@ -16,7 +16,8 @@ from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import precision
 from neuralpolar.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
-from neuralpolar.models.base import Model, Part, Shortcut, check_values, frames_at_once
+from neuralpolar.models.base import Model, Part, check_values, frames_at_once
+from neuralpolar.program.tree import SpecialNode
 
 CHECK_NODES = ("exact", "minsum", "minsum8")
 
@@ -118,12 +119,12 @@ class LLR(Model):
     def cost(self, against: Tensor) -> Tensor:
         return super().cost(against) if self.exact else against.relu()
 
-    def shortcuts(self, list_size: int) -> frozenset[Shortcut]:
+    def shortcuts(self, list_size: int) -> frozenset[SpecialNode]:
         if self.exact and list_size == 1:
             # The best word of a parity node is what min-sum SC finds, but not always exact SC.
-            return frozenset({Shortcut.FREE, Shortcut.REPETITION})
+            return frozenset({SpecialNode.FREE, SpecialNode.REPETITION})
         # A repetition node's sum would not fit in 8 bits.
-        return frozenset(Shortcut) - ({Shortcut.REPETITION} if self.is_rounded else set())
+        return frozenset(SpecialNode) - ({SpecialNode.REPETITION} if self.is_rounded else set())
 
     def check_wrapping(self, wrapping: Wrapping) -> None:
         if self.process or not isinstance(wrapping, Splitting):

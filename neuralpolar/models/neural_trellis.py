@@ -6,12 +6,12 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess, check_process, input_states
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
-from neuralpolar.models.base import Shortcut
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel, Reader, sizes_of
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
+from neuralpolar.program.tree import SpecialNode
 
 # The log weight by which a started model's states favour the last bits sent.
 _SHIFT = 4.0
@@ -74,7 +74,7 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         super().start_behind(shortener)
         self.reader.network.silence()
 
-    def shortcuts(self, list_size: int) -> frozenset[Shortcut]:
+    def shortcuts(self, list_size: int) -> frozenset[SpecialNode]:
         return frozenset() if self.has_memory else LLR().shortcuts(list_size)
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from neuralpolar.backends.tensor.sweep import against
 from neuralpolar.channels.sources import Layout
-from neuralpolar.decoding.sweep import against
 from neuralpolar.models.equaliser import LARGEST_SAMPLE, MOST_AXES, MOST_REACH, Equaliser
 from neuralpolar.models.scaling import Scaled
 from neuralpolar.tensors import without_autocast

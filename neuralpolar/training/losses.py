@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from neuralpolar.backends.numba.sweep import every_depth
+from neuralpolar.backends.tensor.sweep import sweep_block
 from neuralpolar.channels.sources import Samples
 from neuralpolar.checks import InputError, block_length
 from neuralpolar.codes.transform import reorder
-from neuralpolar.decoding.compiled_sweep import every_depth
 from neuralpolar.decoding.posteriors import checked_pairs
-from neuralpolar.decoding.sweep import sweep_block
 from neuralpolar.devices import widest
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import cross_entropy

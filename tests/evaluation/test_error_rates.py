@@ -4,10 +4,11 @@ from scipy.stats import binomtest
 from support import bits, seeded
 
 import neuralpolar as npl
+from neuralpolar.backends.numba.trials import Trials
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.codes.bits import random_bits
 from neuralpolar.devices import CPU, using_threads
-from neuralpolar.evaluation import compiled_trials, error_rates
+from neuralpolar.evaluation import error_rates
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.recordings.capture import Capture
 
@@ -52,7 +53,7 @@ def test_the_fused_loop_counts_what_the_parts_do(rule, n, frames, threads, optio
     model = npl.models.memoryless(channel, rule)
     free = npl.design_code(model, channel, n, n // 2, frames=500).info_set
     decoder = npl.Decoder(code := npl.PolarCode(n, free, **options), model)
-    trials = compiled_trials.Trials(*decoder.compiled(model, 1), 0.7)
+    trials = Trials(*decoder.compiled(model, 1), 0.7)
     with using_threads(threads):
         fused = trials(seeded(), frames)[:2]
     words = random_bits((trials.step, n), generator := seeded(), CPU)
@@ -66,7 +67,7 @@ def test_the_fused_loop_counts_what_the_parts_do(rule, n, frames, threads, optio
 @pytest.mark.parametrize("noise_var", [0.7, 30])
 def test_repeating_words_leaves_the_error_rate_as_it_is(rule, noise_var, monkeypatch):
     """Within four standard errors. In strong noise, many 8-bit logits tie."""
-    channel, calls, trials = npl.channels.AWGN(noise_var), [], compiled_trials.Trials.__call__
+    channel, calls, trials = npl.channels.AWGN(noise_var), [], Trials.__call__
     model = npl.models.memoryless(channel, rule)
     code = npl.design_code(model, channel, 256, 128 if noise_var < 1 else 2, frames=500)
 
@@ -75,9 +76,7 @@ def test_repeating_words_leaves_the_error_rate_as_it_is(rule, noise_var, monkeyp
             npl.Decoder(code, model), Simulation(channel), seeded(), 10**5, 10**6
         ).fer
 
-    monkeypatch.setattr(
-        compiled_trials.Trials, "__call__", lambda *a: calls.append(1) or trials(*a)
-    )
+    monkeypatch.setattr(Trials, "__call__", lambda *a: calls.append(1) or trials(*a))
     fused = fer()
     monkeypatch.setattr(error_rates, "_fused", lambda *_: None)
     assert abs(fused - fer()) < 4 * (2 * fused * (1 - fused) / 10**5) ** 0.5

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from support import MODELS, bits, seeded
 
 import neuralpolar as npl
+from neuralpolar.backends.numba.decoder import CompiledGenie, kernel_table
+from neuralpolar.backends.tensor.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.decoding.compiled import CompiledGenie, kernel_table
-from neuralpolar.decoding.sweep import NEGLIGIBLE, genie_sums
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.models.scaling import Scaled
 from neuralpolar.recordings.link import as_link

@@ -3,8 +3,8 @@ import torch
 from support import MODELS, seeded
 
 import neuralpolar as npl
+from neuralpolar.backends.tensor.sweep import sweep_block
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.decoding.sweep import sweep_block
 from neuralpolar.training.losses import batch_loss, soft_targets
 from neuralpolar.training.soap import Soap
 

@@ -23,9 +23,10 @@ from neuralpolar.kernels.vectors.memory import at, keys, lanes
 from neuralpolar.kernels.vectors.permutation import permute
 from neuralpolar.kernels.vectors.rows import spread
 from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, where
-from neuralpolar.kernels.walks import program, sharing
+from neuralpolar.kernels.walks import sharing
 from neuralpolar.kernels.walks.paths import Paths, latest_origins, note_first_child
-from neuralpolar.kernels.walks.program import Step
+from neuralpolar.program import ops
+from neuralpolar.program.ops import Step
 
 _ROWS_IN_THE_CACHE = 64
 
@@ -88,12 +89,12 @@ def descend_alone(
     (kind, level, _, zeros), width = step, nodes.width
     half = 1 << level >> 1
     own, child = at(items, 2 * half * width), at(items, half * width)
-    if kind == program.CHECK:
+    if kind == ops.CHECK:
         check_node(nodes, tools, own, child, half)
-    elif kind == program.BIT:
+    elif kind == ops.BIT:
         bit_node(nodes, tools, own, bits, child, half)
     else:
-        _keep(at(own, (kind - program.KEEP_FIRST) * half * width), child, level - 1, zeros, width)
+        _keep(at(own, (kind - ops.KEEP_FIRST) * half * width), child, level - 1, zeros, width)
 
 
 def logits_alone(policy: Any, nodes: Nodes, tools: Any, step: Step, items: Pointer) -> Pointer:
@@ -143,17 +144,17 @@ def _descend_apart(
     blocks, half = paths.blocks, 1 << level >> 1
     rows = half * nodes.width
     own, children = at(items, 2 * rows * blocks), at(items, rows * blocks)
-    is_second = kind == program.BIT or kind == program.KEEP_SECOND
+    is_second = kind == ops.BIT or kind == ops.KEEP_SECOND
     is_shared = start <= paths.first_free
-    if kind == program.BIT:
+    if kind == ops.BIT:
         note_first_child(paths, level, own, 0 if is_shared or blocks > 1 else 2 * rows)
     for block in range(1 if start + is_second * half <= paths.first_free else blocks):
         parent, child = at(own, 0 if is_shared else 2 * rows * block), at(children, rows * block)
         if is_second and blocks > 1 and not is_shared:
             parent = _followed(paths, own, block, 2 * rows)
-        if kind == program.CHECK:
+        if kind == ops.CHECK:
             check_node(nodes, tools, parent, child, half)
-        elif kind == program.BIT:
+        elif kind == ops.BIT:
             column = bits if blocks == 1 else _of_block(paths, bits, block, half)
             bit_node(nodes, tools, parent, column, child, half)
         else:

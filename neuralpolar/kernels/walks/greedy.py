@@ -16,8 +16,9 @@ from neuralpolar.kernels.vectors.functions import (
 from neuralpolar.kernels.vectors.memory import at
 from neuralpolar.kernels.vectors.rows import add_second_half, transform
 from neuralpolar.kernels.vectors.simd import mask_to_bits, where
-from neuralpolar.kernels.walks import dependence, program
+from neuralpolar.kernels.walks import dependence
 from neuralpolar.kernels.walks.dependence import Registers
+from neuralpolar.program import ops
 
 
 class Greedy(NamedTuple):
@@ -42,10 +43,10 @@ def decide_greedily(
 ) -> None:
     if policy.registers.is_used:
         dependence.before(policy.registers, bits, start, size)
-    if step == program.FREE:
+    if step == ops.FREE:
         for i in range(size):
             bits[i] = mask_to_bits(logits[i] > 0)
-    elif step == program.PARITY:
+    elif step == ops.PARITY:
         error, least, weakest = bits[0], absolute(logits[0]), full(0)
         for i in range(size):
             bits[i] = mask_to_bits(logits[i] > 0)
@@ -55,7 +56,7 @@ def decide_greedily(
             bits[i] = bits[i] ^ (error & mask_to_bits(weakest == i))
     else:
         transform(bits, size, policy.blocks)
-        if step == program.REPETITION:
+        if step == ops.REPETITION:
             balance = full(0)
             for i in range(size):
                 balance = balance + against(logits[i], bits[i])

@@ -10,9 +10,9 @@ from neuralpolar.kernels.nodes.octets import BLOCKS, min_sum, signed_sum
 from neuralpolar.kernels.vectors.functions import Floats, Pointer, maximum, minimum
 from neuralpolar.kernels.vectors.memory import at, load, octets, pointer, store
 from neuralpolar.kernels.vectors.simd import mask_to_bits, to_word
-from neuralpolar.kernels.walks import program
 from neuralpolar.kernels.walks.descent import descend_alone
-from neuralpolar.kernels.walks.program import Step
+from neuralpolar.program import ops
+from neuralpolar.program.ops import Step
 
 
 class GreedyOctets(NamedTuple):
@@ -34,14 +34,14 @@ _descend_once = inline(descend_alone)
 def descend_octets(
     policy: GreedyOctets, nodes: Any, tools: Any, step: Step, items: Pointer, bits: Pointer
 ) -> None:
-    if step[0] < program.CHECK_TWICE:
+    if step[0] < ops.CHECK_TWICE:
         _descend_once(policy, nodes, tools, step, items, bits)
         return
     size = 1 << step[1] >> 2
     own, child, first = at(octets(items), 4 * size), at(octets(items), 2 * size), octets(items)
     for i in range(size):
         j = size + i
-        if step[0] == program.CHECK_TWICE:
+        if step[0] == ops.CHECK_TWICE:
             left, right = min_sum(own[i], own[2 * size + i]), min_sum(own[j], own[2 * size + j])
         else:
             left = signed_sum(own[i], own[2 * size + i], bits[i])
@@ -91,10 +91,10 @@ def decide_octets(
     policy: GreedyOctets, step: int, items: Pointer, bits: Pointer, start: int, size: int
 ) -> None:
     logits, u = octets(items), at(policy.u, start)
-    if step == program.FREE:
+    if step == ops.FREE:
         for i in range(size):
             bits[i] = u[i] = to_word(logits[i] > 0)
-    elif step == program.PARITY:
+    elif step == ops.PARITY:
         error, least = u[0], _size(logits[0])
         for i in range(size):
             bits[i] = to_word(logits[i] > 0)
@@ -104,14 +104,14 @@ def decide_octets(
             bits[i] = u[i] = bits[i] ^ flip
             error ^= flip
     else:
-        if step == program.REPETITION:
+        if step == ops.REPETITION:
             u[size - 1] = 0
         for i in range(size):
             bits[i] = u[i]
-    is_decided = step == program.FREE or step == program.PARITY
+    is_decided = step == ops.FREE or step == ops.PARITY
     if is_decided or not policy.has_zeros:
         _transform(u if is_decided else bits, size)
-    if step == program.REPETITION:
+    if step == ops.REPETITION:
         u[size - 1] = flip = _repeated(logits, bits, size)
         for i in range(size):
             bits[i] ^= flip

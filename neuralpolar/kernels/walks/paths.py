@@ -20,8 +20,9 @@ from neuralpolar.kernels.vectors.memory import at, keys, lanes, load
 from neuralpolar.kernels.vectors.permutation import permute
 from neuralpolar.kernels.vectors.rows import add_second_half, transform
 from neuralpolar.kernels.vectors.simd import any_lane, lane_numbers, least_lane, mask_to_bits, where
-from neuralpolar.kernels.walks import dependence, program
+from neuralpolar.kernels.walks import dependence
 from neuralpolar.kernels.walks.dependence import Registers
+from neuralpolar.program import ops
 
 _INFINITY = 0x7F800000
 # Up to here, shuffling every block is faster than moving single lanes.
@@ -277,13 +278,13 @@ def decide_for_list(
     registers = paths.registers
     if registers.is_used:
         dependence.before(registers, bits, start, size)
-    if size > 1 and (step == program.FREE or step == program.PARITY):
-        _flip_weakest(paths, step == program.PARITY, logits, bits, size)
+    if size > 1 and (step == ops.FREE or step == ops.PARITY):
+        _flip_weakest(paths, step == ops.PARITY, logits, bits, size)
     else:
         transform(bits, size, paths.blocks)
-        if step == program.FROZEN:
+        if step == ops.FROZEN:
             _charge(paths, logits, bits, size)
-        elif step != program.KNOWN:
+        elif step != ops.KNOWN:
             _repetition(paths, logits, bits, size)
     if registers.is_used:
         origin, spare = _origins(paths, _SUBTREE), _origins(paths, _CHAINED)

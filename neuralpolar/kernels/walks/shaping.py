@@ -18,10 +18,11 @@ from neuralpolar.kernels.vectors.functions import (
 )
 from neuralpolar.kernels.vectors.memory import at, lanes
 from neuralpolar.kernels.vectors.simd import mask_to_bits
-from neuralpolar.kernels.walks import descent, program
+from neuralpolar.kernels.walks import descent
 from neuralpolar.kernels.walks import paths as listed
 from neuralpolar.kernels.walks.paths import Paths
-from neuralpolar.kernels.walks.program import Step
+from neuralpolar.program import ops
+from neuralpolar.program.ops import Step
 
 _decide, _combine = routine(listed.decide_for_list), routine(listed.combine_paths)
 _descend, _logits = routine(descent.descend_paths), routine(descent.logits_of_paths)
@@ -79,7 +80,7 @@ def decide_for_shaped_list(
     )
     for block in range(blocks):
         prior = clamped(log(odds[block]), SUREST_PRIOR)
-        if step == program.FROZEN:
+        if step == ops.FROZEN:
             bits[block] = bits[block] ^ mask_to_bits(odds[block] > policy.thresholds[start])
             costs[block] = costs[block] - softplus(against(prior, bits[block]))
         else:
@@ -87,7 +88,7 @@ def decide_for_shaped_list(
             own = softplus(against(logits[block], bit)) - softplus(against(prior, bit))
             costs[block] = costs[block] + own - softplus(0 - absolute(ratio))
             logits[block] = ratio
-    if step == program.FREE:  # a fork needs costs that are not negative
+    if step == ops.FREE:  # a fork needs costs that are not negative
         for first in range(0, blocks * LANES, paths.group):
             frame, least = at(lanes(costs), first), np.float32(np.inf)
             for lane in range(paths.list_size):

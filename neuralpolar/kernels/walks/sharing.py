@@ -26,9 +26,9 @@ from neuralpolar.kernels.vectors.memory import (
     workspace,
 )
 from neuralpolar.kernels.vectors.rows import collect
-from neuralpolar.kernels.walks import program
 from neuralpolar.kernels.walks.paths import Paths, latest_origins, note_first_child
-from neuralpolar.kernels.walks.program import Step
+from neuralpolar.program import ops
+from neuralpolar.program.ops import Step
 
 # 2^64 over the golden ratio, which scatters the keys of a hash table.
 _SCATTER = 0x9E3779B97F4A7C15 - 2**64
@@ -121,7 +121,7 @@ def fill_prior(shared: Shared, paths: Paths, n: int, items: Pointer, sections: n
 def regroup(shared: Shared, paths: Paths, step: Step, bits: Pointer) -> None:
     """Find the child's distinct embeddings, and each path's."""
     kind, level, start, _ = step
-    size, half, is_second = paths.blocks * LANES, 1 << level >> 1, kind == program.BIT
+    size, half, is_second = paths.blocks * LANES, 1 << level >> 1, kind == ops.BIT
     if is_second:
         note_first_child(paths, level, paths.spare, 0 * ONE)
     alike = paths.group if start + is_second * half <= paths.first_free else 1
@@ -164,7 +164,7 @@ def descend(
             lanes(paths.spare_bits)[lane] = recipe & 1
         _gather(shared, parent, offsets, width, pair)
         _gather(shared, parent, at(offsets, LANES), width, at(pair, width))
-        if step[0] == program.CHECK:
+        if step[0] == ops.CHECK:
             check_node(nodes, tools, pair, joined, ONE)
         else:
             bit_node(nodes, tools, pair, paths.spare_bits, joined, ONE)

@@ -1,6 +1,6 @@
 """The successive walk as a loop over a flat program, and its entry points.
 
-It repeats `decoding.walk`, because compiled code cannot call tensor models. `bits` starts as u with
+It repeats the tensor walk, because compiled code cannot call tensor models. `bits` starts as u with
 the frozen values, and ends as the codeword.
 """
 
@@ -22,7 +22,7 @@ from neuralpolar.kernels.vectors.simd import (
     to_word,
     where,
 )
-from neuralpolar.kernels.walks import dependence, descent, greedy, program, shaping
+from neuralpolar.kernels.walks import dependence, descent, greedy, shaping
 from neuralpolar.kernels.walks import paths as listed
 from neuralpolar.kernels.walks.dependence import Registers
 from neuralpolar.kernels.walks.greedy import Genie, Greedy
@@ -36,6 +36,7 @@ from neuralpolar.kernels.walks.greedy_octets import (
 from neuralpolar.kernels.walks.paths import Paths
 from neuralpolar.kernels.walks.range_coder import Oracle, consult
 from neuralpolar.kernels.walks.shaping import ShapedPaths, Shaper
+from neuralpolar.program import ops
 
 _POLICIES = Greedy, Genie, Shaper, Oracle, GreedyOctets, Paths, ShapedPaths
 _decide = by_type(
@@ -70,12 +71,12 @@ def walk(
     for row in range(0, 4 * count, 4):
         kind, level, start, _ = step = steps[row], steps[row + 1], steps[row + 2], steps[row + 3]
         size, bits = 1 << level, at(word, start * policy.blocks)
-        if kind == program.COMBINE:
+        if kind == ops.COMBINE:
             _combine(policy, level, bits, size >> 1)
-        elif kind <= program.BIT or kind >= program.KEEP_FIRST:
+        elif kind <= ops.BIT or kind >= ops.KEEP_FIRST:
             _descend(policy, nodes, tools, step, items, bits)
         else:
-            logits = items if kind == program.KNOWN else _logits(policy, nodes, tools, step, items)
+            logits = items if kind == ops.KNOWN else _logits(policy, nodes, tools, step, items)
             _decide(policy, kind, logits, bits, start, size)
 
 
@@ -110,7 +111,7 @@ def _syndromes(bits: Pointer, rows: Pointer, remainders: Pointer, count: int) ->
 def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any) -> bool:
     """Decode without a list. Return False at the first NaN.
 
-    `decoding.compiled` describes `plan` and `room`. `arrays` holds the inputs to E's last step, the
+    `backends.numba` describes `plan` and `room`. `arrays` holds the inputs to E's last step, the
     frozen values, and space for the messages and for whether each passes its CRC.
     """
     n, steps, input_rows, frozen_rows, rows, remainders, table = plan

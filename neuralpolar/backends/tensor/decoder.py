@@ -6,16 +6,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.tensor.policies import (
+    BestPaths,
+    Dependent,
+    Greedy,
+    ShapedPaths,
+    is_single,
+)
+from neuralpolar.backends.tensor.sweep import root_embeddings
+from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.policies import BestPaths, Dependent, Greedy, ShapedPaths, is_single
-from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.soft import fork_shares
-from neuralpolar.decoding.sweep import root_embeddings
-from neuralpolar.decoding.walk import walk
 from neuralpolar.devices import Batches
-from neuralpolar.models.base import Model, Shortcut, check_values, frames_at_once
+from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.prior import Paired
+from neuralpolar.program.tree import SpecialNode, pruned_tree, whole_tree
 from neuralpolar.tensors import BIT
 
 
@@ -47,12 +53,14 @@ class TensorDecoder:
         self.shares = fork_shares(code) if is_soft else None
         if isinstance(code, ShapedCode):
             self.walked, is_alone = Paired(model, code.prior), is_single(list_size, self.shares)
-            self.tree = (
-                build_tree(code, frozenset()) if is_alone else whole_tree(code.n, code.info_set)
-            )
+            self.tree = (pruned_tree if is_alone else whole_tree)(code.n, code.info_set)
         else:
-            allowed = {Shortcut.REPETITION} if is_soft else set(Shortcut)
-            self.tree = build_tree(code, model.shortcuts(list_size) & allowed)
+            allowed = {SpecialNode.REPETITION} if is_soft else set(SpecialNode)
+            special, unjoined = (
+                model.shortcuts(list_size) & allowed,
+                code.wrapping and code.wrapping.unjoined,
+            )
+            self.tree = pruned_tree(code.mother_length, code.info_set, special, unjoined)
 
     def __call__(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from neuralpolar.backends.tensor.sweep import Depth, root_embeddings, sweep, sweep_block
 from neuralpolar.codes.transform import reorder
-from neuralpolar.decoding.sweep import Depth, root_embeddings, sweep, sweep_block
 from neuralpolar.models.base import Model
 from neuralpolar.models.nsc import EPSILON, NSC
 

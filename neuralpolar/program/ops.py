@@ -1,4 +1,4 @@
-"""The steps of a flattened walk. A program has one row a step: (step, level, start, zeros).
+"""The operations of a flattened walk. A program has one row a step: (step, level, start, zeros).
 
 The step acts on the node over u[start : start + 2^level].
 """

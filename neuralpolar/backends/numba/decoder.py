@@ -7,20 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.numba.node_tables import NodeTable, node_table, prior_table
 from neuralpolar.checks import InputError
 from neuralpolar.codes.crc import remainders
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import channel_positions, transform
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.decoding.node_tables import NodeTable, node_table, prior_table
-from neuralpolar.decoding.programs import (
-    every_leaf,
-    fits,
-    flat_program,
-    is_bit_by_bit,
-    with_double_steps,
-)
-from neuralpolar.decoding.schedule import build_tree, whole_tree
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.devices import CPU, using_threads
 from neuralpolar.kernels import LANES
@@ -30,9 +22,12 @@ from neuralpolar.kernels.nodes.llr import LLRNodes
 from neuralpolar.kernels.nodes.trellis import TrellisNodes
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.memory import workspace
-from neuralpolar.kernels.walks import descent, paths, program, sharing, walk
-from neuralpolar.models.base import Model, Shortcut, check_values
+from neuralpolar.kernels.walks import descent, paths, sharing, walk
+from neuralpolar.models.base import Model, check_values
 from neuralpolar.models.nsc import NSC
+from neuralpolar.program import ops
+from neuralpolar.program.steps import every_leaf, flattened
+from neuralpolar.program.tree import SpecialNode, pruned_tree, whole_tree
 from neuralpolar.tensors import BIT, with_kernels
 
 _FLOATS_IN_A_CHUNK = 2**22
@@ -42,6 +37,14 @@ _WORK_FOR_A_THREAD = 2**18
 _SHORT_JOB = 2**20
 _LIST_FOR_SHARING = 4
 _LONGEST_CRC = 64
+# Sixteen lanes of a long code with a large trellis would take more floats than this. The tensor
+# path can hold a single frame.
+_MOST_FLOATS = 2**27
+_DOUBLED = {ops.CHECK: ops.CHECK_TWICE, ops.BIT: ops.BIT_AND_CHECK}
+
+
+def fits(n: int, width: int) -> bool:
+    return 2 * n * width * LANES <= _MOST_FLOATS
 
 
 def kernel_table(model: Model, n: int, list_size: int = 1) -> NodeTable | None:
@@ -119,20 +122,24 @@ class CompiledDecoder(_Runner):
         is_plain = not self.uses_paths and not placement.dependence and n >= LANES
         if is_plain and getattr(model, "is_rounded", False):
             self.in_octets, self.blocks = True, octets.BLOCKS
-            shortcuts |= {Shortcut.REPETITION}
+            shortcuts |= {SpecialNode.REPETITION}
         if isinstance(code, ShapedCode):
             self.prior = prior_table(code.prior, code.thresholds)
-            steps = flat_program(whole_tree(n, code.info_set))
+            steps = flattened(whole_tree(n, code.info_set))
         else:
             # Frozen bits tell paths apart once there are several.
             skip_below = self.first_free if list_size > 1 else n
-            steps = flat_program(build_tree(code, shortcuts), skip_below, model.has_memory)
+            steps = flattened(
+                pruned_tree(n, code.info_set, shortcuts, code.wrapping and code.wrapping.unjoined),
+                skip_below,
+                model.has_memory,
+            )
         if self.in_octets:  # it keeps u as it goes, so nothing needs the last codewords
-            steps = steps[: np.flatnonzero(steps[:, 0] != program.COMBINE)[-1] + 1]
-            steps = with_double_steps(steps)
+            steps = steps[: np.flatnonzero(steps[:, 0] != ops.COMBINE)[-1] + 1]
+            steps = _with_double_steps(steps)
         self.prior_width = self.prior[0].width if self.prior else 0
         self.shares = (
-            n >= LANES and _repays_sharing(model, width, list_size) and is_bit_by_bit(steps)
+            n >= LANES and _repays_sharing(model, width, list_size) and _is_bit_by_bit(steps)
         )
 
         mask_rows = n + np.arange(len(code.info_set) - code.k)
@@ -227,7 +234,12 @@ class CompiledGenie(_Runner):
     ) -> None:
         super().__init__(model, table.nodes.width, n, order, 1)
         self.table, self.limit = table, limit
-        self.plan = n, every_leaf(n, wrapping), self.input_rows, self.positions
+        self.plan = (
+            n,
+            every_leaf(n, wrapping and wrapping.unjoined),
+            self.input_rows,
+            self.positions,
+        )
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         """As `sweep.genie_sums`."""
@@ -243,6 +255,21 @@ class CompiledGenie(_Runner):
 
     def room(self, table: NodeTable) -> tuple[Any, ...]:
         return *super().room(table), workspace(3 * self.n, np.float32)
+
+
+def _is_bit_by_bit(steps: np.ndarray) -> bool:
+    """Whether every node joins all its positions, and every decision is of a single bit."""
+    return not steps[steps[:, 0] > ops.KNOWN, 1].any()
+
+
+def _with_double_steps(steps: np.ndarray) -> np.ndarray:
+    rows: list[list[int]] = []
+    for row in steps.tolist():
+        if row[0] == ops.CHECK and rows and rows[-1][0] in _DOUBLED:
+            rows[-1][0] = _DOUBLED[rows[-1][0]]
+        else:
+            rows.append(row)
+    return np.array(rows, np.int32)
 
 
 def _through_the_codeword(code: PolarCode, syndromes: np.ndarray) -> np.ndarray:

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from neuralpolar.backends.numba.decoder import CompiledDecoder
+from neuralpolar.backends.numba.node_tables import NodeTable
 from neuralpolar.codes.bits import random_bits, random_key
-from neuralpolar.decoding.compiled import CompiledDecoder
-from neuralpolar.decoding.node_tables import NodeTable
 from neuralpolar.devices import CPU
 from neuralpolar.kernels.standalone import coding, noise
 from neuralpolar.kernels.threads import in_threads

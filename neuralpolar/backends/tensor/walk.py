@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from neuralpolar.codes.splitting import keep_unjoined
-from neuralpolar.decoding.schedule import Node
 from neuralpolar.models.base import Model
+from neuralpolar.program.tree import Node
 from neuralpolar.tensors import in_tiles
 
 

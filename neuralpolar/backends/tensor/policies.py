@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.tensor.sweep import against, leaf_logits_against, sweep
+from neuralpolar.backends.tensor.walk import Decision, chain, follow, walk
 from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import transform
-from neuralpolar.decoding.schedule import Node, whole_tree
-from neuralpolar.decoding.sweep import against, leaf_logits_against, sweep
-from neuralpolar.decoding.walk import Decision, chain, follow, walk
 from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY, SUREST_PRIOR
-from neuralpolar.models.base import Model, Shortcut
+from neuralpolar.models.base import Model
 from neuralpolar.models.prior import Paired, Prior
+from neuralpolar.program.tree import Node, SpecialNode, whole_tree
 from neuralpolar.tensors import BIT
 
 
@@ -42,11 +42,11 @@ class Greedy:
         if node.is_frozen:
             return Decision(self._frozen_word(node))
         logits = self.model.soft_decision(embeddings)
-        if node.shortcut is Shortcut.REPETITION:
+        if node.special is SpecialNode.REPETITION:
             word = self._frozen_word(node)
             return Decision(word ^ _hard(against(logits, word).sum(0)))
         bits = _hard(logits)
-        if node.shortcut is Shortcut.PARITY:
+        if node.special is SpecialNode.PARITY:
             weakest = logits.abs().min(0, keepdim=True).indices
             bits.scatter_(0, weakest, bits.gather(0, weakest) ^ self._parity_error(node, bits))
         return Decision(bits)
@@ -106,7 +106,7 @@ class BestPaths(Greedy):
             return Decision(word)
 
         logits = model.soft_decision(embeddings)
-        if node.shortcut is Shortcut.REPETITION:
+        if node.special is SpecialNode.REPETITION:
             word = self._frozen_word(node)
             doubts = against(logits, word)
             balance = doubts.sum(0)
@@ -129,7 +129,7 @@ class BestPaths(Greedy):
         node spends one more bit, its weakest, on keeping the parity right. See "Fast and Flexible
         Successive-Cancellation List Decoders for Polar Codes" by Hashemi, Condo and Gross.
         """
-        has_parity = node.shortcut is Shortcut.PARITY
+        has_parity = node.special is SpecialNode.PARITY
         count = min(node.size, self.list_size - 1 + has_parity)
         margins, positions = margins.topk(count, dim=0, largest=False)
         flips = torch.zeros_like(positions, dtype=BIT)

@@ -1,0 +1,1 @@
+"""The walks on the CPU kernels."""
