@@ -15,6 +15,10 @@ _Result = TypeVar("_Result")
 CPU = torch.device("cpu")
 # For a device that does not tell.
 _ASSUMED_BYTES = 2**32
+_SHARE_OF_MEMORY, _MOST_WORKING_BYTES = 0.4, 2**34
+_BITS_IN_A_DRAW, _MOST_BITS_IN_A_BATCH = 2**21, 2**28
+# A bit's samples take about a quarter of this, which leaves the rest to the decoder.
+_BYTES_FOR_A_BIT = 48
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
@@ -87,6 +91,23 @@ def free_bytes(device: torch.device) -> int:
     if hasattr(module, "recommended_max_memory"):  # the host shares it, so leave it half
         return max(0, module.recommended_max_memory() // 2 - module.current_allocated_memory())
     return _ASSUMED_BYTES
+
+
+def working_bytes(device: torch.device) -> int:
+    """What one job may take of a GPU. More would gain little, and the card may be shared."""
+    return min(int(_SHARE_OF_MEMORY * free_bytes(device)), _MOST_WORKING_BYTES)
+
+
+def frames_in_a_draw(n: int) -> int:
+    """A GPU's random numbers depend on how many are drawn at once, so that is fixed."""
+    return max(1, _BITS_IN_A_DRAW // n)
+
+
+def frames_in_a_batch(n: int, device: torch.device) -> int:
+    """The frames whose samples a GPU holds at once: a draw, doubled as often as fits."""
+    bits = min(_MOST_BITS_IN_A_BATCH, working_bytes(device) // _BYTES_FOR_A_BIT)
+    draw = frames_in_a_draw(n)
+    return draw << max(0, (bits // (n * draw)).bit_length() - 1)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -1,7 +1,7 @@
 """Users' arrays as checked tensors."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -14,11 +14,11 @@ from neuralpolar.devices import widest
 
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
 BIT = torch.int8
-BACKENDS = ("auto", "torch")
 BULK = 2**18
 _FLOATS_IN_A_TILE = 2**18
 _UNCHECKED = ContextVar("unchecked", default=False)
 _WITH_KERNELS = ContextVar("with_kernels", default=False)
+_KERNELS_ALLOWED = ContextVar("kernels_allowed", default=True)
 
 
 class KeepsPrecision(nn.Module):
@@ -100,7 +100,12 @@ def is_checked(values: Tensor) -> bool:
 
 def is_compilable(values: Tensor) -> bool:
     """Whether the compiled kernels can take the values."""
-    return values.is_cpu and not torch.compiler.is_compiling()
+    return values.is_cpu and not torch.compiler.is_compiling() and _KERNELS_ALLOWED.get()
+
+
+def kernels_allowed(are_allowed: bool) -> AbstractContextManager[None]:
+    """With False, a model's parts and the encoder keep to tensor operations, as the walk does."""
+    return nullcontext() if are_allowed else holding(_KERNELS_ALLOWED, False)
 
 
 def is_bulk(values: Tensor) -> bool:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError
-from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import transform, transform_frames, transposed
 from neuralpolar.tensors import as_bits
@@ -30,8 +29,6 @@ class Placement:
     unused: Tensor
     frozen: Tensor
     on_channel: Tensor
-    crc: CRC | None
-    systematic: bool
     dependence: Dependence | None
 
     def frozen_rows(self, frozen: Any, batch: torch.Size) -> Tensor:
@@ -73,19 +70,8 @@ class Placement:
         if not self.dependence:
             return transform_frames(sources, wanted)
         every = torch.arange(len(self.dependence.table), device=x.device)
-        v = self._unconvolved(transposed(transform_frames(sources, [every])[0]))
+        v = self.dependence.run(transposed(transform_frames(sources, [every])[0]), True)[0]
         return [transposed(v[indices]) for indices in wanted]
-
-    def unpack(self, words: Tensor) -> tuple[Tensor, Tensor]:
-        """From codewords ``[n, frames]`` in natural order: the messages, and each CRC's error."""
-        holder = words if self.systematic else self._unconvolved(transform(words))
-        payload = holder.index_select(0, self.info_set)
-        k = len(payload) - (self.crc.length if self.crc else 0)
-        message, check = transposed(payload[:k]), payload[k:].T
-        return message, (check ^ self.crc.checksum(message) if self.crc else check)
-
-    def _unconvolved(self, u: Tensor) -> Tensor:
-        return self.dependence.run(u, is_inverse=True)[0] if self.dependence else u
 
     def _zeros(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
         return [(like.new_zeros(1, len(self.unused)), self.unused)] if len(self.unused) else []

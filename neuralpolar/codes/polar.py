@@ -256,8 +256,6 @@ class PolarCode:
                 indices(unused),
                 torch.tensor(frozen, dtype=BIT, device=device)[None],
                 on_channel[self._matched.places_on(device)] if self._matched else on_channel,
-                self.crc,
-                self.systematic,
                 self._dependence(),
             )
         return self._placements[device]

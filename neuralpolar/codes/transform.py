@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import channel_shuffle
 
-from neuralpolar.tensors import is_bulk, is_compilable
+from neuralpolar.tensors import is_bulk
 
 ORDERS = ("bit_reversed", "natural")
 _ROWS_IN_A_TILE, _NUMBERS_AT_ONCE = 64, 2**19
@@ -48,7 +48,8 @@ def transposed(matrix: Tensor) -> Tensor:
     """
     tiles, columns = len(matrix) // _ROWS_IN_A_TILE, matrix.shape[1]
     is_plain = matrix.dtype in (torch.float32, torch.int8) and not matrix.requires_grad
-    if not (is_plain and is_compilable(matrix) and tiles > 1 and columns >= _ROWS_IN_A_TILE):
+    is_eager = matrix.is_cpu and not torch.compiler.is_compiling()
+    if not (is_plain and is_eager and tiles > 1 and columns >= _ROWS_IN_A_TILE):
         return matrix.T.contiguous()
     whole, result = tiles * _ROWS_IN_A_TILE, matrix.new_empty(columns, len(matrix))
     step = _ROWS_IN_A_TILE * max(2, _NUMBERS_AT_ONCE // (_ROWS_IN_A_TILE * columns))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.choice import STRICT_BACKENDS
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.backends.tensor.walk import Decision, walk
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
@@ -16,7 +17,6 @@ from neuralpolar.codes.transform import reorder
 from neuralpolar.compression.model import SymbolModel
 from neuralpolar.compression.source import SymbolSource, check_source
 from neuralpolar.program.tree import Node, whole_tree
-from neuralpolar.tensors import BACKENDS
 
 if TYPE_CHECKING:
     from neuralpolar.kernels.walks.range_coder import RangeCoder
@@ -44,7 +44,10 @@ class CodedOracle:
         self, source: SymbolSource, n: int = 1024, backend: str = "auto", device: Any = "cpu"
     ) -> None:
         self.source, self.n = check_source(source), block_length("n", n)
-        self.backend, self.device = one_of("backend", backend, BACKENDS), torch.device(device)
+        self.backend, self.device = (
+            one_of("backend", backend, STRICT_BACKENDS),
+            torch.device(device),
+        )
         self._models = [SymbolModel(level) for level in source.levels()]
 
     def compress(self, x: Any, side: Any = None) -> bytes:

@@ -13,13 +13,13 @@ from typing import IO, Any, TypeVar
 import numpy as np
 import torch
 
+from neuralpolar.backends.choice import STRICT_BACKENDS
 from neuralpolar.checks import InputError, first_line, one_of, positive_number, real_number
 from neuralpolar.compression import schemes
 from neuralpolar.compression.schemes import CHUNK, Scheme, scheme_for
 from neuralpolar.compression.source import SymbolSource, check_source
 from neuralpolar.files import PathLike, atomic_file, existing_file
 from neuralpolar.formats.container import DIGEST_BYTES, Header, Reader, Record
-from neuralpolar.tensors import BACKENDS
 
 SCHEMES = ("oracle", "syndrome")
 Advance = Callable[[int, int], None]
@@ -58,7 +58,7 @@ def compress_file(
         target_fer: For "syndrome", the predicted chance that the whole file fails at that share.
         advance: Is called with the bytes done, and their total.
     """
-    file, backend = existing_file(source, "source"), one_of("backend", backend, BACKENDS)
+    file, backend = existing_file(source, "source"), one_of("backend", backend, STRICT_BACKENDS)
     flip, target_fer = (
         real_number("flip", flip, 0, 0.5),
         positive_number("target_fer", target_fer, 1),
@@ -97,7 +97,7 @@ def decompress_file(
     Args:
         side: The similar file, for a container of the scheme "syndrome". Others ignore it.
     """
-    file, backend = existing_file(source, "source"), one_of("backend", backend, BACKENDS)
+    file, backend = existing_file(source, "source"), one_of("backend", backend, STRICT_BACKENDS)
     with ExitStack() as stack:
         reader = Reader(file, stack.enter_context(file.open("rb")))
         size, settings = reader.header.size, reader.header.settings

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.choice import STRICT_BACKENDS
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
@@ -26,7 +27,7 @@ from neuralpolar.design.densities import MASSES
 from neuralpolar.devices import moved, widest, with_doubles
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.program.tree import Node, pruned_tree, whole_tree
-from neuralpolar.tensors import BACKENDS, as_tensor
+from neuralpolar.tensors import as_tensor
 
 
 class _LinearCode:
@@ -145,7 +146,7 @@ class SyndromeCode(_LinearCode):
 
     def decompress(self, syndrome: Any, side: Any = None, backend: str = "auto") -> Tensor:
         """The decoder's guess of x, which is the same with backend "auto" and "torch"."""
-        is_plain = one_of("backend", backend, BACKENDS) == "auto" and self.list_size == 1
+        is_plain = one_of("backend", backend, STRICT_BACKENDS) == "auto" and self.list_size == 1
         if is_plain and self.source.q == 2 and as_tensor("syndrome", syndrome).is_cpu:
             from neuralpolar.compression.compiled import completed
 

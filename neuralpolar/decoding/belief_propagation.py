@@ -85,6 +85,7 @@ class BeliefPropagation(Decoder):
         return message, passed, payload.detach().abs().sigmoid().prod(1) * passed, sent
 
     def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        self.backends_used.add("torch")
         return self._decided(self._beliefs(model, y, frozen)[0], frozen)
 
     def _decided(self, payload: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """The public decoder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from neuralpolar.backends import choice
+from neuralpolar.backends.interface import Executable, Policy, Shaping, decoding_program
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
@@ -17,12 +19,15 @@ from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.decoding.conventions import warn_if_not_soft
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.decoding.soft import Soft, bit_logits
+from neuralpolar.decoding.soft import Soft, bit_logits, fork_shares
+from neuralpolar.devices import CPU
 from neuralpolar.models.base import Model, Part, check_model, checked_outputs
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
-from neuralpolar.tensors import BACKENDS, BIT, is_compilable, without_autocast
+from neuralpolar.models.nodes import NodeSpec
+from neuralpolar.program.tree import SpecialNode
+from neuralpolar.tensors import BIT, kernels_allowed, without_autocast
 
 MAX_LIST_SIZE = 2**16
 # With fewer paths, near codewords are missed, and the confidence is several times too sure.
@@ -49,9 +54,14 @@ class Decoder(nn.Module):
         code: The code.
         model: An exact or learned model.
         list_size: The number of paths kept.
-        backend: "auto" takes compiled kernels on the CPU. "torch" takes tensor operations anywhere.
+        backend: "numba" takes compiled kernels on the CPU, "cuda" takes them on an NVIDIA GPU, and
+            "torch" takes tensor operations anywhere. "auto" takes the device's kernels if they can
+            do the job. A named back end raises an error if it cannot.
         adaptive: Start with one path, and double the list only for frames that fail the CRC. Every
             try may pass a wrong word, so it suits CRCs of 16 bits or more.
+
+    Attributes:
+        backends_used: The names of the back ends that have decoded for it so far.
 
     Examples:
         >>> decoder = npl.Decoder(npl.PolarCode(4, [3]), npl.models.LLR())  # a repetition code
@@ -84,7 +94,8 @@ class Decoder(nn.Module):
         self.code = code
         self.model = model
         self.list_size = whole_number("list_size", list_size, 1, MAX_LIST_SIZE)
-        self.backend = one_of("backend", backend, BACKENDS)
+        self.backend = one_of("backend", backend, choice.BACKENDS)
+        self.backends_used: set[str] = set()
         self.adaptive = flag("adaptive", adaptive)
         if adaptive and not code.crc:
             raise InputError("adaptive decoding needs a code with a CRC, such as crc16")
@@ -104,11 +115,12 @@ class Decoder(nn.Module):
     def checked(self, y: Any, frozen: Any = None) -> Decoded:
         """As a call of the decoder, but it also tells which frames are known to be wrong."""
         outputs, values, batch = self._prepared(y, frozen)
-        if isinstance(code := self.code, NRCode):
-            inner, segments = self._of_segments(code, outputs)
-            found = inner.checked(segments)
-            return Decoded(*_joined(code, found.message, found.passed, batch))
-        messages, passed = self._adapted(outputs, values)
+        with kernels_allowed(self.backend != "torch"):
+            if isinstance(code := self.code, NRCode):
+                inner, segments = self._of_segments(code, outputs)
+                found = inner.checked(segments)
+                return Decoded(*_joined(code, found.message, found.passed, batch))
+            messages, passed = self._adapted(outputs, values)
         return Decoded(messages.view(*batch, self.code.k), passed.view(batch))
 
     @torch.no_grad()
@@ -128,7 +140,8 @@ class Decoder(nn.Module):
             >>> found.logits.tolist(), round(found.confidence.item(), 2)
             ([2.0, 2.0], 0.88)
         """
-        return self._soft(*self._prepared(y, frozen))
+        with kernels_allowed(self.backend != "torch"):
+            return self._soft(*self._prepared(y, frozen))
 
     def like(
         self,
@@ -164,7 +177,7 @@ class Decoder(nn.Module):
     def _for_segment(self, code: NRCode, *_: Any) -> "Decoder":
         rule = self.model.rule if isinstance(self.model, LLR) else "exact"
         inner = self.like(code.segment, LLR(rule))
-        inner.has_seen_outputs = True
+        inner.has_seen_outputs, inner.backends_used = True, self.backends_used
         return inner
 
     def _matched(self) -> Model:
@@ -201,13 +214,13 @@ class Decoder(nn.Module):
             is_chosen = (found.messages == messages[rows, None]).all(2)
             shares = (found.weights - total[:, None]).exp().nan_to_num()
             confidence[rows] = (shares * is_chosen).sum(1)
-            words = found.words
+            words = found.words[..., code.placement(y.device).on_channel]
             if wrapping:
                 words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
             logits[rows] = bit_logits(words, found.weights, found.rest, logits[rows])
 
         for part in model.parts(y, code.n, wrapping):
-            plan = self._plan(TensorDecoder, part.model, size, True)
+            plan = self._plan(_weighing, part.model, size, y.device)
             values = frozen if len(frozen) == 1 else frozen[part.rows]
             plan.in_slices(part.y, values, partial(weigh, plan, part))
         return messages, passed, confidence * passed, logits
@@ -237,21 +250,16 @@ class Decoder(nn.Module):
         return messages, passed
 
     def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        kernel, table = self.compiled(model, size) if is_compilable(y) else (None, None)
-        if kernel and kernel.is_worthwhile(table, y, frozen):
-            return kernel(table, y, frozen)
-        return self._plan(TensorDecoder, model, size)(y, frozen)
+        executable = self.compiled(model, size, y.device)
+        self.backends_used.add(executable.backend)
+        return executable(y, frozen)
 
-    def compiled(self, model: Model, size: int) -> tuple[Any, Any]:
-        """The CPU's kernel and its table, or None twice. It is no part of the stable interface."""
-        if self.backend == "auto":
-            from neuralpolar.backends.numba import (
-                decoder as compiled,  # Numba loads slowly, so only when needed
-            )
-
-            if table := compiled.kernel_table(model, self.code.mother_length, size):
-                return self._plan(compiled.CompiledDecoder, model, size, table.nodes.width), table
-        return None, None
+    def compiled(self, model: Model, size: int, device: torch.device = CPU) -> Executable:
+        """What walks this model with this list size. It is no part of the stable interface."""
+        # A tracer can follow only tensor operations.
+        is_traced = self.backend == "auto" and torch.compiler.is_compiling()
+        name, spec = ("torch", None) if is_traced else (self.backend, model.node_spec())
+        return self._plan(_executable, name, model, spec, size, device)
 
     def _plan(self, kind: Callable[..., Any], *options: Any) -> Any:
         if (key := (kind, *options)) not in self._plans:
@@ -262,6 +270,30 @@ class Decoder(nn.Module):
         super().__setattr__(name, value)
         if name in ("code", "model"):
             self._plans: dict[tuple[Any, ...], Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled programs belong to their process and their weights."""
+        return super().__getstate__() | {"_plans": {}}
+
+
+def _policy(code: PolarCode, list_size: int) -> Policy:
+    shaping = Shaping(code.prior, code.thresholds) if isinstance(code, ShapedCode) else None
+    return Policy(list_size, shaping)
+
+
+def _executable(
+    code: PolarCode, name: str, model: Model, _: NodeSpec | None, size: int, device: torch.device
+) -> Executable:
+    """The spec is an argument so that a model whose form changes is compiled again."""
+    policy = _policy(code, size)
+    return choice.executable(name, decoding_program(code, model, policy), model, policy, device)
+
+
+def _weighing(code: PolarCode, model: Model, size: int, device: torch.device) -> TensorDecoder:
+    """A list that forks at every free bit."""
+    program = decoding_program(code, model, policy := _policy(code, size))
+    program = replace(program, special=program.special & {SpecialNode.REPETITION})
+    return TensorDecoder(program, model, policy, device, fork_shares(code))
 
 
 def _walked(code: PolarCode, model: Model) -> Model:

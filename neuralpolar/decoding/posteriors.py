@@ -91,10 +91,10 @@ def posteriors(
     rows, outputs, batch = checked_pairs(model, x, y, order, wrapping, matching)
     if pattern := matching_for(*checked_length("n", rows.shape[1], matching), order):
         model, rows = matched(model, pattern), pattern.filled(rows)
-    n = rows.shape[1]
+    n, unjoined = rows.shape[1], wrapping.unjoined if wrapping else None
 
     def swept(walked: Model, bits: Tensor, received: Tensor) -> Tensor:
-        last = leaves(sweep_block(walked, bits, received, order, True, wrapping))
+        last = leaves(sweep_block(walked, bits, received, order, True, unjoined))
         return walked.soft_decision(last.embeddings)[:, 0].T
 
     logits = torch.empty_like(rows, dtype=torch.promote_types(outputs.real.dtype, torch.float32))

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.choice import STRICT_BACKENDS
 from neuralpolar.backends.tensor.policies import Shaper
 from neuralpolar.backends.tensor.sweep import leaves, root_embeddings, sweep_block
 from neuralpolar.backends.tensor.walk import walk
@@ -27,7 +28,7 @@ from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
 from neuralpolar.program.tree import whole_tree
-from neuralpolar.tensors import BACKENDS, as_bits, is_checked, is_compilable
+from neuralpolar.tensors import as_bits, is_checked, is_compilable
 
 SHAPINGS = ("shared", "most_likely")
 
@@ -127,7 +128,7 @@ class ShapedCode(PolarCode):
 
         Every `backend` and device gives the same codewords.
         """
-        one_of("backend", backend, BACKENDS)
+        one_of("backend", backend, STRICT_BACKENDS)
         x = self.unwrapped(message, frozen, backend)
         if self.strict and is_checked(x) and (lost := self._lost(x, self._word(message, frozen))):
             warnings.warn(

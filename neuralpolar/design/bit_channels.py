@@ -3,25 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import cache, reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.backends.tensor.sweep import NEGLIGIBLE, genie_sums
+from neuralpolar.backends import choice
+from neuralpolar.backends.interface import Genie, genie_program
 from neuralpolar.channels.sources import Source
 from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
 from neuralpolar.codes.wrapping import Wrapping, sent_length
 from neuralpolar.design.error_estimates import log_error_probabilities
-from neuralpolar.devices import CPU, Batches
+from neuralpolar.devices import CPU, Batches, frames_in_a_batch, frames_in_a_draw
 from neuralpolar.models.base import Model, check_values, checked_outputs, frames_at_once, is_suspect
 from neuralpolar.models.matched import matched
 from neuralpolar.tensors import checked_by_caller, without_autocast
 
 _WORDS_AT_ONCE = 256
-_BITS_IN_A_DRAW = 2**21
 
 
 @dataclass(frozen=True)
@@ -61,33 +61,17 @@ def default_frames(model: Model, n: int) -> int:
     return min(max(2**26 // (n * model.width), 2**22 // n, 256), 100_000)
 
 
-def _genie(
-    model: Model, n: int, order: str, wrapping: Wrapping | None, device: torch.device
-) -> tuple[Callable[[Tensor, Tensor], Tensor], int, int]:
-    """`genie_sums`, compiled if it can be; the frames in a draw; and the draws to give it at once.
+def _draws(genie: Genie, model: Model, n: int, sent: int, device: torch.device) -> tuple[int, int]:
+    """The frames in a draw, and the draws to give the genie at once.
 
     The draws do not depend on the number of threads or the free memory, so neither does the design.
     """
+    if genie.backend == "numba":
+        return 16 * max(1, 2**17 // (sent * model.width)), torch.get_num_threads()
     if device.type == "cpu":
-        from neuralpolar.backends.numba.decoder import CompiledGenie, kernel_table
-
-        if table := kernel_table(model, n):
-            genie = CompiledGenie(model, table, n, order, NEGLIGIBLE, wrapping)
-            step = 16 * max(1, 2**17 // (sent_length(wrapping, n) * model.width))
-            return genie, step, torch.get_num_threads()
-    sums, step = (
-        partial(genie_sums, model, order=order, wrapping=wrapping),
-        frames_at_once(model, 8 * n, CPU),
-    )
-    if device.type == "cpu":
-        return sums, step, 1
-    batches = Batches(frames_at_once(model, 2 * sent_length(wrapping, n), device, besides=4))
-
-    def in_batches(x: Tensor, y: Tensor) -> Tensor:
-        return reduce(torch.add, batches.map(len(x), lambda rows: sums(x[rows], y[rows])))
-
-    step = max(1, _BITS_IN_A_DRAW // n)
-    return in_batches, step, max(1, batches.size // step)
+        return frames_at_once(model, 8 * n, CPU), 1
+    step = frames_in_a_draw(n)
+    return step, max(1, frames_in_a_batch(sent, device) // step)
 
 
 @torch.no_grad()
@@ -106,8 +90,11 @@ def measure_bit_channels(
     """With a `matching`, those of the mother code."""
     device, source = generator.device, source.wrapped(wrapping)
     model, size = matched(model, matching), matching.size if matching else n
-    genie = cache(lambda walked: _genie(walked, size, order, wrapping, device))
-    step, draws = (_WORDS_AT_ONCE, 1) if model.layout.variable_length else genie(model)[1:]
+    program = genie_program(size, order, wrapping)
+    genie = cache(lambda walked: choice.genie("auto", program, walked, device))
+    step, draws = _WORDS_AT_ONCE, 1
+    if not model.layout.variable_length:
+        step, draws = _draws(genie(model), model, size, sent_length(wrapping, size), device)
 
     def sums_of(numbers: slice) -> Tensor:
         starts, state = range(0, frames, step)[numbers], generator.get_state()
@@ -119,7 +106,7 @@ def measure_bit_channels(
             x = matching.filled(x) if matching else x
             with checked_by_caller():
                 found = [
-                    genie(own.model)[0](x[own.rows], own.y) for own in model.parts(y, n, wrapping)
+                    genie(own.model)(x[own.rows], own.y) for own in model.parts(y, n, wrapping)
                 ]
             total = reduce(torch.add, found)
             total = torch.cat([total.flatten(), is_suspect(model, y)[None]]).cpu().double()

@@ -19,6 +19,7 @@ from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.devices import Batches, Stopwatch
 from neuralpolar.models.base import check_values, frames_at_once, is_suspect
 from neuralpolar.models.llr import LLR
+from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.models.prior import Paired
 from neuralpolar.tensors import BULK, checked_by_caller, is_bulk
 
@@ -131,7 +132,7 @@ def count_batch(
 
 
 def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[..., Any] | None:
-    """`compiled_trials.Trials`, if this is SC for a plain code on AWGN."""
+    """`Trials`, if this is SC for a plain code on AWGN."""
     code, model = decoder.code, decoder.model
     extras = code.systematic, code.wrapping, code.matched, source.process
     kinds = type(decoder), type(code), type(model), type(getattr(source, "channel", None))
@@ -139,11 +140,12 @@ def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[.
         return None
     if device.type != "cpu" or code.n < 32 or not 0 < code.k < code.n:
         return None
+    kernel, spec = decoder.compiled(model, 1), model.node_spec()
+    if kernel.backend != "numba" or not (isinstance(spec, LogitNodes) and spec.reads_outputs):
+        return None
     from neuralpolar.backends.numba.trials import Trials  # Numba loads slowly
 
-    kernel, table = decoder.compiled(model, 1)
-    is_direct = kernel and table.inputs is Tensor.float
-    return Trials(kernel, table, cast(Any, source).channel.noise_var) if is_direct else None
+    return Trials(cast(Any, kernel), code, cast(Any, source).channel.noise_var)
 
 
 def _errors(decoder: Decoder, y: Tensor, decoded: Tensor, sent: Tensor) -> tuple[int, int]:

@@ -1,14 +1,12 @@
 """Compiling and caching."""
 
 import hashlib
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
 from numba.extending import overload
 
 from neuralpolar.kernels.cache import CachedKernel
@@ -54,29 +52,3 @@ def kernel(function: Callable[..., Any]) -> Any:
     with suppress(RuntimeError):
         compiled.enable_caching()
     return compiled
-
-
-class _WouldCompile(BaseException):
-    pass
-
-
-class _StopCompiling(event.Listener):
-    def __init__(self) -> None:
-        self.thread = threading.get_ident()
-
-    def on_start(self, _: Any) -> None:
-        if threading.get_ident() == self.thread:
-            raise _WouldCompile
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
-def is_ready(call: Callable[[], Any]) -> bool:
-    """Whether the kernels behind a call are in memory or on disk. If so, the call is made."""
-    try:
-        with event.install_listener("numba:compile", _StopCompiling()):
-            call()
-    except _WouldCompile:
-        return False
-    return True

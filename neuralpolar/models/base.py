@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +17,14 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.devices import CPU, free_bytes
+from neuralpolar.devices import CPU, working_bytes
+from neuralpolar.models.nodes import NodeSpec
 from neuralpolar.program.tree import SpecialNode
 from neuralpolar.tensors import as_tensor, is_checked
 
 # At its peak, a walk holds about this many times the root's embeddings.
 _COPIES = 3
-_SHARE_OF_MEMORY = 0.85
+_FUNCTIONS = ("embed", "check_node", "bit_node", "soft_decision", "cost")
 # The name under which subclasses import the values of `Model.shortcuts`.
 Shortcut = SpecialNode
 
@@ -96,6 +97,10 @@ class Model(nn.Module, ABC):
     def shortcuts(self, list_size: int) -> frozenset[SpecialNode]:
         return frozenset()
 
+    def node_spec(self) -> NodeSpec | None:
+        """The arithmetic as kernels take it, or None if only the tensor path can do it."""
+        return None
+
     def twin(self, **modules: nn.Module) -> Any:
         """A model that shares all with this one, but for these submodules."""
         twin = copy.copy(self)
@@ -115,6 +120,14 @@ class Model(nn.Module, ABC):
     ) -> Iterator[Part]:
         """Bring outputs that do not line up with the word's n bits into a form that does."""
         yield Part(slice(None), self, y)
+
+
+def behaves_as(model: Model, kind: type, functions: Sequence[str] = _FUNCTIONS) -> bool:
+    """Whether neither a subclass nor the instance replaces any of that kind's arithmetic."""
+    return all(
+        getattr(type(model), name) is getattr(kind, name) and name not in vars(model)
+        for name in functions
+    )
 
 
 def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
@@ -195,7 +208,7 @@ def check_model(model: Any, order: str = "bit_reversed", wrapping: Wrapping | No
 def frames_at_once(
     model: Model, n: int, device: torch.device, paths: int = 1, besides: int = 0
 ) -> int:
-    """How many frames to walk together: on a GPU, as many as its free memory holds.
+    """How many frames to walk together: on a GPU, as many as `working_bytes` holds.
 
     `besides` counts the floats that the caller is yet to take there for each position.
     """
@@ -203,7 +216,7 @@ def frames_at_once(
         # A long code has more nodes, each with a fixed cost that enough frames must share.
         return max(1, max(2**23, min(512 * n, 2**25)) // (n * paths * model.width))
     floats = _COPIES * paths * (model.width + 1) + besides
-    count = max(1, int(_SHARE_OF_MEMORY * free_bytes(device)) // (4 * n * floats))
+    count = max(1, working_bytes(device) // (4 * n * floats))
     spare = max(0, count.bit_length() - 3)  # so that small changes in the memory change nothing
     return count >> spare << spare
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus, softshrink
 
-from neuralpolar.channels.base import Channel, with_precision
+from neuralpolar.channels.base import Channel, LinearLogits, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.channels.sources import check_memoryless, layout_of
 from neuralpolar.checks import InputError, one_of, whole_number
@@ -16,7 +16,8 @@ from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import precision
 from neuralpolar.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
-from neuralpolar.models.base import Model, Part, check_values, frames_at_once
+from neuralpolar.models.base import Model, Part, behaves_as, check_values, frames_at_once
+from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.program.tree import SpecialNode
 
 CHECK_NODES = ("exact", "minsum", "minsum8")
@@ -24,6 +25,7 @@ CHECK_NODES = ("exact", "minsum", "minsum8")
 # Stands in for infinity, so that contradictory certainties cancel instead of giving NaN. A sum of
 # 2^40 of them is still finite.
 CERTAIN = 1e20
+SUREST_ROUNDED = MOST_STEPS / STEPS_IN_A_LOGIT
 # A check node keeps a magnitude above this unless an input is smaller, so that a sign survives
 # any number of them.
 FAINTEST = 1e-18
@@ -72,7 +74,7 @@ class LLR(Model):
 
     @property
     def surest(self) -> float:
-        return MOST_STEPS / STEPS_IN_A_LOGIT if self.is_rounded else CERTAIN
+        return SUREST_ROUNDED if self.is_rounded else CERTAIN
 
     def logits(self, y: Tensor, wide: bool = False) -> Tensor:
         """The posterior logit of each input bit, which may be infinite."""
@@ -125,6 +127,16 @@ class LLR(Model):
             return frozenset({SpecialNode.FREE, SpecialNode.REPETITION})
         # A repetition node's sum would not fit in 8 bits.
         return frozenset(SpecialNode) - ({SpecialNode.REPETITION} if self.is_rounded else set())
+
+    def node_spec(self) -> LogitNodes | None:
+        if not behaves_as(self, LLR):
+            return None
+        if self.process is None and behaves_as(self, LLR, ("logits", "channel_logits")):
+            if (channel := self.channel) is None:
+                return LogitNodes(gain=2.0 * self.positive_means - 1, rule=self.rule)
+            if isinstance(channel, LinearLogits) and type(channel).logits is LinearLogits.logits:
+                return LogitNodes(gain=channel.gain, rule=self.rule)
+        return LogitNodes(self.logits, rule=self.rule)
 
     def check_wrapping(self, wrapping: Wrapping) -> None:
         if self.process or not isinstance(wrapping, Splitting):

@@ -13,10 +13,11 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
-from neuralpolar.models.base import Model, device_of
+from neuralpolar.models.base import Model, behaves_as, device_of
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel, Reader
 from neuralpolar.models.llr import LLR
+from neuralpolar.models.nodes import LogitNodes, NetworkNodes, TrellisNodes
 from neuralpolar.models.perceptron import MAX_WIDTH, Perceptron
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.models.trellis import TrellisModel
@@ -82,11 +83,19 @@ class NSC(LearnedModel):
         return cast(Model | None, self._modules.get("exact"))
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
+        features, carried = self._inputs(y)
+        if carried is None or not self.exact:
+            return _joined(features, None)
+        return _joined(
+            features, self.exact.embed(carried) if self.shortener else carried[..., None]
+        )
+
+    def _inputs(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The network's features, and the start's logits or log sections."""
         if self.shortener and self.exact:
             sections, _, shown = self.shortener(y)
-            return _joined(self.reader(shown), self.exact.embed(sections))
-        features, logits = self._read(y)
-        return _joined(features, None if logits is None else logits[..., None])
+            return self.reader(shown), sections
+        return self._read(y)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         (left, a), (right, b) = self._parts(left), self._parts(right)
@@ -109,6 +118,14 @@ class NSC(LearnedModel):
             return outputs[..., 0]
         logits = self.exact.soft_decision(carried)[..., 0]
         return outputs[..., 0] + 2 * outputs[..., 1].sigmoid() * logits
+
+    def node_spec(self) -> NetworkNodes | None:
+        if not behaves_as(self, NSC):
+            return None
+        carried: LogitNodes | TrellisNodes | None = None
+        if self.exact:
+            carried = TrellisNodes(self.shortener.states) if self.shortener else LogitNodes()
+        return NetworkNodes(self._inputs, self.embed, self.check, self.bit, self.decision, carried)
 
     def _parts(self, embedding: Tensor) -> Sequence[Tensor]:
         if not self.exact:

@@ -13,7 +13,8 @@ from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.devices import moved, precision
 from neuralpolar.kernels import COMPILED_STATES
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, behaves_as
+from neuralpolar.models.nodes import LogitNodes, TrellisNodes
 from neuralpolar.tensors import may_use_kernel
 
 MAX_STATES = 256
@@ -66,6 +67,19 @@ class TrellisModel(Model):
     def soft_decision(self, embedding: Tensor) -> Tensor:
         totals = embedding.sum((-2, -1)).log()
         return totals[..., 1] - totals[..., 0]
+
+    def node_spec(self) -> LogitNodes | TrellisNodes | None:
+        if not behaves_as(self, TrellisModel):
+            return None
+        if self.has_memory:
+            return TrellisNodes(self.states, self._single_sections)
+        return LogitNodes(self._logits_of_one_state)
+
+    def _single_sections(self, y: Tensor) -> Tensor:
+        return self.log_sections(y, torch.float32)
+
+    def _logits_of_one_state(self, y: Tensor) -> Tensor:
+        return self._single_sections(y).clamp(min=IMPOSSIBLE).flatten(2).diff()[..., 0]
 
 
 def with_input(log_sections: Tensor, process: InputProcess) -> Tensor:

@@ -1,6 +1,6 @@
 """A tree as the flat list of steps that a kernel runs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -12,8 +12,8 @@ _DESCENTS = (ops.CHECK, ops.KEEP_FIRST), (ops.BIT, ops.KEEP_SECOND)
 
 
 @lru_cache(maxsize=8)
-def every_leaf(n: int, unjoined: Callable[[int], int | None] | None = None) -> np.ndarray:
-    return flattened(pruned_tree(n, (), (), unjoined), to_leaves=True)
+def every_leaf(n: int) -> np.ndarray:
+    return flattened(pruned_tree(n, ()), to_leaves=True)
 
 
 def flattened(tree: Node, skip_below: int = 0, to_leaves: bool = False) -> np.ndarray:

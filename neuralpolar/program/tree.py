@@ -8,6 +8,9 @@ import numpy as np
 
 from neuralpolar.program import ops
 
+# `Wrapping.unjoined`.
+Unjoined = Callable[[int], int | None]
+
 
 class SpecialNode(Enum):
     """A kind of subtree that a model may decide from its input logits, without descending."""
@@ -41,7 +44,7 @@ def pruned_tree(
     n: int,
     info_set: Collection[int],
     special: Collection[SpecialNode] = (),
-    unjoined: Callable[[int], int | None] | None = None,
+    unjoined: Unjoined | None = None,
 ) -> Node:
     """The tree that ends at frozen nodes, and at special ones of the given kinds."""
     is_free = np.zeros(n, int)

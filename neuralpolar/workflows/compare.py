@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from neuralpolar.backends.choice import BACKENDS, check_device
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, as_list, flag, one_of, whole_number
 from neuralpolar.codes.nr import NRCode
@@ -18,7 +19,6 @@ from neuralpolar.files import PathLike
 from neuralpolar.formats.code_file import digest
 from neuralpolar.models.drift import TOLERANCE
 from neuralpolar.recordings.link import Link, as_link, varying_key
-from neuralpolar.tensors import BACKENDS
 from neuralpolar.workflows.design import designs
 from neuralpolar.workflows.entrants import NAMED, NO_DECODER, Entrant, applicable, exact
 from neuralpolar.workflows.shards import PRODUCTS, read_comparison, write_comparison
@@ -122,6 +122,7 @@ def compare(
         "backend": one_of("backend", backend, BACKENDS),
         "adaptive": flag("adaptive", adaptive),
     }
+    check_device(backend, task.device)
     iterations = whole_number("iterations", iterations, 1)
     codes, named = _codes(code, n, k, rate, design), _named(decoders)
     if adaptive and not all(own.crc for own in codes):

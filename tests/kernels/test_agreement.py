@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from support import MODELS, bits, seeded
 
 import neuralpolar as npl
-from neuralpolar.backends.numba.decoder import CompiledGenie, kernel_table
-from neuralpolar.backends.tensor.sweep import NEGLIGIBLE, genie_sums
+from neuralpolar.backends import choice
+from neuralpolar.backends.interface import genie_program
+from neuralpolar.backends.tensor.sweep import genie_sums
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.models.scaling import Scaled
@@ -61,7 +62,6 @@ def test_both_paths_decide_alike(name, seed, n, list_size, frames):
     y = channel(code.encode(bits(frames, code.k, seed=seed), frozen), generator=seeded(seed))
 
     decoder = npl.Decoder(code, model, list_size)
-    decoder(y[:0], None if frozen is None or frozen.ndim == 2 else frozen)  # past any first batch
     compiled, tensor = decoder(y, frozen), npl.Decoder(code, model, list_size, "torch")(y, frozen)
     # A frame may differ only by a near-tie: between the two results, or at a bit of one of them.
     for frame in (compiled != tensor).any(1).nonzero()[:, 0]:
@@ -77,7 +77,7 @@ def test_the_compiled_genie_equals_the_sweep(name, n, frames):
     model, x = random_model(name, np.random.default_rng(1)), bits(frames, n)
     y = getattr(model, "channel", npl.channels.AWGN(0.7))(x, generator=seeded())
     with torch.no_grad():
-        found = CompiledGenie(model, kernel_table(model, n), n, "bit_reversed", NEGLIGIBLE)(x, y)
+        found = choice.genie("numba", genie_program(n, "bit_reversed"), model, x.device)(x, y)
         expected = genie_sums(model, x, y, "bit_reversed").double()
     torch.testing.assert_close(found[1:], expected[1:], rtol=2e-3, atol=1e-6)
     assert (found[0] - expected[0]).abs().mean() < 0.02 * frames  # near-ties go either way
@@ -148,7 +148,7 @@ def test_list_256_at_length_1024(name):
     y = channel(code.encode(messages[77]), generator=seeded())
     decoder = npl.Decoder(code, model, 256)
     best = cost(model, code, messages, None, y.expand(256, -1)).min()
-    for found in decoder(y), decoder(y), npl.Decoder(code, model, 256, "torch")(y):
+    for found in decoder(y), npl.Decoder(code, model, 256, "torch")(y):
         assert cost(model, code, found, None, y) < best + 0.01
 
 
@@ -163,7 +163,6 @@ def test_a_subclass_with_its_own_arithmetic_is_not_replaced_by_a_kernel():
 def test_a_used_decoder_follows_its_weights_and_can_be_copied():
     model, y = random_model("nsc", np.random.default_rng(0)), torch.randn(20, 8, generator=seeded())
     decoder = npl.Decoder(npl.PolarCode(8, [7]), model)
-    decoder(y)
     before = decoder(y)
     for twin in copy.deepcopy(decoder), pickle.loads(pickle.dumps(decoder)):
         assert twin(y).equal(before)
@@ -223,8 +222,7 @@ def test_paths_that_share_their_embeddings_decide_alike(kind, list_size, frames)
     model = random_model("nsc", np.random.default_rng(1)) if kind == "nsc" else model
     y = channel(code.encode(bits(frames, code.k)), seeded())
     decoder = npl.Decoder(code, model, list_size)
-    decoder(y[:0])  # past a network's first batch
-    assert decoder.compiled(model, list_size)[0].shares
+    assert decoder.compiled(model, list_size).shares
     assert decoder(y).equal(npl.Decoder(code, model, list_size, "torch")(y))
     y[-1, 77] = torch.nan
     with pytest.raises(npl.InputError, match="NaN"):

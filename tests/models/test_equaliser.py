@@ -48,7 +48,6 @@ def test_a_started_model_is_stored_whole_and_decodes_alike_on_both_paths(started
         for weights in model.parameters():
             weights += 0.05 * torch.randn(weights.shape, generator=seeded())
     compiled = npl.Decoder(code, model, 4)
-    compiled(y[:1])  # a network's first batch may take the tensor path
     assert (compiled(y) == npl.Decoder(code, model, 4, "torch")(y)).all(1).float().mean() > 0.98
     assert npl.Decoder(code, model.to("meta"))(y.to("meta")).shape == (300, 52)
 

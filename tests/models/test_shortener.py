@@ -105,7 +105,6 @@ def test_models_behind_it_decode_alike_on_both_paths_and_from_a_file(shortener, 
     for size in 1, 4:
         tensor = npl.Decoder(code, model, size, "torch")(y)
         compiled = npl.Decoder(code, npl.load(tmp_path / "model.safetensors"), size)
-        compiled(y[:1])  # a network's first batch does not wait for the compiler
         assert compiled(y).equal(tensor)
         assert (tensor == message).all(1).float().mean() > 0.3
     on_meta = npl.Decoder(code, copy.deepcopy(model).to("meta"))

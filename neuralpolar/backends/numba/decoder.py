@@ -1,40 +1,36 @@
 """Running the walk on the compiled kernels: their plans, their memory and their threads."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.interface import Policy, UnsupportedError
 from neuralpolar.backends.numba.node_tables import NodeTable, node_table, prior_table
+from neuralpolar.backends.tensor.sweep import NEGLIGIBLE
 from neuralpolar.checks import InputError
-from neuralpolar.codes.crc import remainders
-from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.transform import channel_positions, transform
-from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.devices import CPU, using_threads
+from neuralpolar.codes.transform import transform, transform_frames
 from neuralpolar.kernels import LANES
-from neuralpolar.kernels.jit import is_ready
 from neuralpolar.kernels.nodes import octets
+from neuralpolar.kernels.nodes.dispatch import Nodes
 from neuralpolar.kernels.nodes.llr import LLRNodes
+from neuralpolar.kernels.nodes.network import NetworkNodes
 from neuralpolar.kernels.nodes.trellis import TrellisNodes
 from neuralpolar.kernels.threads import in_threads
 from neuralpolar.kernels.vectors.memory import workspace
 from neuralpolar.kernels.walks import descent, paths, sharing, walk
 from neuralpolar.models.base import Model, check_values
-from neuralpolar.models.nsc import NSC
 from neuralpolar.program import ops
-from neuralpolar.program.steps import every_leaf, flattened
-from neuralpolar.program.tree import SpecialNode, pruned_tree, whole_tree
+from neuralpolar.program.program import Program
+from neuralpolar.program.tree import SpecialNode
 from neuralpolar.tensors import BIT, with_kernels
 
 _FLOATS_IN_A_CHUNK = 2**22
 # The lanes times embedding floats that repay starting a thread.
 _WORK_FOR_A_THREAD = 2**18
-# The positions that a network decodes on the tensor path in less time than compiling takes.
-_SHORT_JOB = 2**20
 _LIST_FOR_SHARING = 4
 _LONGEST_CRC = 64
 # Sixteen lanes of a long code with a large trellis would take more floats than this. The tensor
@@ -47,32 +43,36 @@ def fits(n: int, width: int) -> bool:
     return 2 * n * width * LANES <= _MOST_FLOATS
 
 
-def kernel_table(model: Model, n: int, list_size: int = 1) -> NodeTable | None:
-    """The model's table, if the kernels should run it."""
-    table, prior = node_table(model), 2 * model.process.states**2 if model.process else 0
-    return table if table and (list_size >= LANES or fits(n, table.nodes.width + prior)) else None
+def _table_for(model: Model, n: int, policy: Policy) -> NodeTable:
+    if (spec := model.node_spec()) is None:
+        raise UnsupportedError(f"{type(model).__name__} has arithmetic of its own")
+    prior = policy.shaping.prior.width if policy.shaping else 0
+    if policy.list_size < LANES and not fits(n, spec.width + prior):
+        raise UnsupportedError(f"{LANES} frames of length {n} would take too much memory")
+    return node_table(spec)
 
 
-def _repays_sharing(model: Model, width: int, list_size: int) -> bool:
+def _repays_sharing(nodes: Nodes, list_size: int) -> bool:
     """Whether F and G cost more than finding the paths that would get the same from them."""
-    is_wide = width > LANES and width * list_size >= 2 * LANES**2
-    return list_size >= _LIST_FOR_SHARING and (isinstance(model, NSC) or is_wide)
+    is_wide = nodes.width > LANES and nodes.width * list_size >= 2 * LANES**2
+    return list_size >= _LIST_FOR_SHARING and (isinstance(nodes, NetworkNodes) or is_wide)
 
 
 class _Runner:
     """A program, and the rows of the kernel's workspace that each input and output belongs to."""
 
-    def __init__(self, model: Model, width: int, n: int, order: str, list_size: int) -> None:
-        self.model, self.n, self.width, self.in_octets = model, n, width, False
+    backend = "numba"
+
+    def __init__(self, program: Program, model: Model, policy: Policy) -> None:
+        self.program, self.model, self.n, self.in_octets = program, model, program.n, False
+        self.table, list_size = _table_for(model, program.n, policy), policy.list_size
+        self.width = width = self.table.nodes.width
         # A frame takes a power of two of lanes, or whole vectors.
         self.blocks = -(-list_size // LANES)
         self.group = min(1 << (list_size - 1).bit_length(), self.blocks * LANES)
-        self.positions = channel_positions(n, order, CPU).numpy()
-        self.input_rows = (self.positions[:, None] * width + np.arange(width)).ravel()
+        self.input_rows = (program.input_order[:, None] * width + np.arange(width)).ravel()
 
-    def run(
-        self, table: NodeTable, y: Tensor, task: Callable[[int, Any, np.ndarray, slice], bool]
-    ) -> None:
+    def run(self, y: Tensor, task: Callable[[int, Any, np.ndarray, slice], bool]) -> None:
         """Call ``task(thread, room, inputs, frames)`` for all of `y`, a bounded chunk at a time."""
         n, threads, together = self.n, torch.get_num_threads(), max(1, LANES // self.group)
         together *= self.blocks if self.in_octets else 1
@@ -80,13 +80,13 @@ class _Runner:
         chunk = (
             unit * threads * max(1, _FLOATS_IN_A_CHUNK // (n * self.model.width * unit * threads))
         )
-        if table.inputs is Tensor.float and y.dtype == torch.float32 and y.is_contiguous():
+        if self.table.inputs is Tensor.float and y.dtype == torch.float32 and y.is_contiguous():
             chunk = max(chunk, len(y))  # nothing is copied
         rooms: dict[int, tuple[Any, ...]] = {}
 
         def share(thread: int, start: int, stop: int) -> bool:
             if thread not in rooms:
-                rooms[thread] = self.room(table)
+                rooms[thread] = self.room()
             return task(thread, rooms[thread], inputs[start:stop], slice(done + start, done + stop))
 
         for done in range(0, len(y), chunk):
@@ -94,111 +94,88 @@ class _Runner:
             if self.model.alphabet_size is not None:
                 check_values(self.model, outputs)
             with with_kernels():
-                inputs = table.inputs(outputs).numpy(force=True)[:, :n]
+                inputs = self.table.inputs(outputs).numpy(force=True)[:, :n]
             inputs = np.ascontiguousarray(inputs, np.float32).reshape(len(inputs), n * self.width)
             if not all(in_threads(share, len(inputs), unit)):
                 check_values(self.model, outputs)
                 raise InputError("the model gives NaN on these outputs")
 
-    def room(self, table: NodeTable) -> tuple[Any, ...]:
+    def room(self) -> tuple[Any, ...]:
         """For the embeddings, the bits with the longest CRC's mask, and the nodes' own use."""
         n, blocks = self.n, self.blocks
         if self.in_octets:
             return workspace((2 * n + _LONGEST_CRC) * blocks, np.int8), np.empty(n, np.int64)
         items = workspace(n * (blocks + 1) * self.width, np.float32)
         bits = workspace((n + _LONGEST_CRC) * blocks, np.int8)
-        return items, bits, workspace(table.scratch, np.float32)
+        return items, bits, workspace(self.table.scratch, np.float32)
 
 
-class CompiledDecoder(_Runner):
-    """The kernels' plan for one code, model and list size."""
+class NumbaDecoder(_Runner):
+    """An `Executable`."""
 
-    def __init__(self, code: PolarCode, model: Model, list_size: int, width: int) -> None:
-        super().__init__(model, width, n := code.mother_length, code.order, list_size)
-        self.code, self.list_size, self.is_used = code, list_size, False
-        self.prior, self.first_free = None, code.info_set[0] if code.info_set else n
-        self.uses_paths = list_size > 1 or isinstance(code, ShapedCode)
-        placement, shortcuts = code.placement(CPU), model.shortcuts(list_size)
-        is_plain = not self.uses_paths and not placement.dependence and n >= LANES
-        if is_plain and getattr(model, "is_rounded", False):
-            self.in_octets, self.blocks = True, octets.BLOCKS
-            shortcuts |= {SpecialNode.REPETITION}
-        if isinstance(code, ShapedCode):
-            self.prior = prior_table(code.prior, code.thresholds)
-            steps = flattened(whole_tree(n, code.info_set))
-        else:
-            # Frozen bits tell paths apart once there are several.
-            skip_below = self.first_free if list_size > 1 else n
-            steps = flattened(
-                pruned_tree(n, code.info_set, shortcuts, code.wrapping and code.wrapping.unjoined),
-                skip_below,
-                model.has_memory,
-            )
-        if self.in_octets:  # it keeps u as it goes, so nothing needs the last codewords
-            steps = steps[: np.flatnonzero(steps[:, 0] != ops.COMBINE)[-1] + 1]
-            steps = _with_double_steps(steps)
+    def __init__(self, program: Program, model: Model, policy: Policy, _: torch.device) -> None:
+        super().__init__(program, model, policy)
+        n, nodes, shaping = self.n, self.table.nodes, policy.shaping
+        self.list_size, self.first_free = policy.list_size, int(program.info_rows.min(initial=n))
+        self.uses_paths = self.list_size > 1 or shaping is not None
+        self.prior = prior_table(shaping.prior, shaping.thresholds) if shaping else None
         self.prior_width = self.prior[0].width if self.prior else 0
+        is_plain = not self.uses_paths and not len(program.dependence) and n >= LANES
+        if is_plain and isinstance(nodes, LLRNodes) and nodes.is_rounded:
+            self.in_octets, self.blocks = True, octets.BLOCKS
+            steps = replace(program, special=program.special | {SpecialNode.REPETITION}).steps
+            # It keeps u as it goes, so nothing needs the last codewords.
+            steps = _with_double_steps(steps[: np.flatnonzero(steps[:, 0] != ops.COMBINE)[-1] + 1])
+        else:
+            steps = program.steps
         self.shares = (
-            n >= LANES and _repays_sharing(model, width, list_size) and _is_bit_by_bit(steps)
+            n >= LANES and _repays_sharing(nodes, self.list_size) and _is_bit_by_bit(steps)
         )
 
-        mask_rows = n + np.arange(len(code.info_set) - code.k)
-        frozen_rows = np.concatenate([placement.frozen_set.numpy(), mask_rows]) * self.blocks
-        message_rows = np.concatenate([placement.info_set.numpy(), mask_rows]) * self.blocks
+        mask_rows = n + np.arange(program.crc_length)
+        frozen_rows = np.concatenate([program.frozen_rows, mask_rows]) * self.blocks
+        message_rows = np.concatenate([program.info_rows, mask_rows]) * self.blocks
         # What each of those rows adds to the syndrome: the message, its CRC and the CRC's mask.
-        own = [1 << power for power in reversed(range(len(mask_rows)))]
-        added = [*remainders(code.crc, code.k), *own, *own] if code.crc else []
-        syndromes = np.array(added, np.uint64).view(np.int64)
-        if code.systematic and code.crc:
-            message_rows = np.concatenate([message_rows, frozen_rows[: len(placement.frozen_set)]])
-            syndromes = _through_the_codeword(code, syndromes)
-        table = placement.dependence.table if placement.dependence else np.empty((0, 2), np.int32)
-        self.plan = n, steps, self.input_rows, frozen_rows, message_rows, syndromes, table
+        masks = program.crc_masks.view(np.int64)
+        syndromes = np.concatenate([masks, masks[program.k :]])
+        if program.systematic and program.crc_length:
+            message_rows = np.concatenate([message_rows, program.frozen_rows * self.blocks])
+            syndromes = _through_the_codeword(program, syndromes)
+        rows = self.input_rows, frozen_rows, message_rows
+        self.plan = n, steps, *rows, syndromes, program.dependence
 
-    def is_worthwhile(self, table: NodeTable, y: Tensor, frozen: Tensor) -> bool:
-        """False for a network's first batch, if the tensor path would finish before the compiler.
-
-        Other models always wait: their exact ties would make results depend on the cache.
-        """
-        was_used, self.is_used = self.is_used, True
-        if was_used or not table.weights.size or len(y) * self.n * self.list_size > _SHORT_JOB:
-            return True
-        with using_threads(1):  # another thread would go on compiling
-            return is_ready(lambda: self(table, y[:1], frozen[:1]))
-
-    def __call__(self, table: NodeTable, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""
-        code = self.code
-        columns = len(code.info_set) if code.systematic else code.k
+    def __call__(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        program, weights = self.program, self.table.weights()
+        columns = len(program.info_rows) if program.systematic else program.k
         messages, passed = np.empty((len(y), columns), np.int8), np.empty(len(y), bool)
         values = np.ascontiguousarray(frozen.numpy())
 
         def task(thread: int, room: Any, inputs: np.ndarray, frames: slice) -> bool:
             own = values if len(values) == 1 else values[frames]
-            return self.decode_into(table, room, (inputs, own, messages[frames], passed[frames]))
+            return self.decode_into(weights, room, (inputs, own, messages[frames], passed[frames]))
 
-        self.run(table, y, task)
-        found = torch.from_numpy(messages)
-        if code.systematic:
-            found = code.placement(CPU).in_codeword(found, frozen)[:, : code.k].contiguous()
-        return found, torch.from_numpy(passed)
+        self.run(y, task)
+        decided = torch.from_numpy(messages)
+        if program.systematic:
+            decided = _in_codeword(program, decided, frozen)
+        return decided, torch.from_numpy(passed)
 
-    def decode_into(self, table: NodeTable, room: Any, arrays: Any) -> bool:
+    def decode_into(self, weights: np.ndarray, room: Any, arrays: Any) -> bool:
         """On this thread. `arrays` is as for `walk.decode`."""
-        nodes = table.nodes
+        nodes = self.table.nodes
         if self.shares and isinstance(nodes, TrellisNodes):  # a node's ends and middle get mixed
             nodes = nodes._replace(sums_ends=False)
         if self.uses_paths:
-            arguments = nodes, table.weights, self.plan, room[:-1], arrays
+            arguments = nodes, weights, self.plan, room[:-1], arrays
             sizes = self.group, self.list_size, self.first_free
             return walk.decode_list(*arguments, *sizes, self.prior, room[-1])
         if isinstance(nodes, LLRNodes) and self.in_octets:
             bytewise = octets.OctetNodes(octets.BLOCKS, nodes.gain, nodes.certain)
             return walk.decode_octets(bytewise, self.plan, room, arrays)
-        return walk.decode(nodes, table.weights, self.plan, room, arrays)
+        return walk.decode(nodes, weights, self.plan, room, arrays)
 
-    def room(self, table: NodeTable) -> tuple[Any, ...]:
-        return *super().room(table), *self._room()
+    def room(self) -> tuple[Any, ...]:
+        return *super().room(), *self._room()
 
     def _room(self) -> tuple[Any, ...]:
         if self.in_octets:
@@ -220,41 +197,33 @@ class CompiledDecoder(_Runner):
         )
 
 
-class CompiledGenie(_Runner):
-    """The walk with every bit known, which measures the bit channels."""
+class NumbaGenie(_Runner):
+    """A `Genie`."""
 
-    def __init__(
-        self,
-        model: Model,
-        table: NodeTable,
-        n: int,
-        order: str,
-        limit: float,
-        wrapping: Wrapping | None = None,
-    ) -> None:
-        super().__init__(model, table.nodes.width, n, order, 1)
-        self.table, self.limit = table, limit
-        self.plan = (
-            n,
-            every_leaf(n, wrapping and wrapping.unjoined),
-            self.input_rows,
-            self.positions,
-        )
+    def __init__(self, program: Program, model: Model, _: torch.device) -> None:
+        super().__init__(program, model, Policy())
+        self.plan = program.n, program.steps, self.input_rows, program.input_order
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        """As `sweep.genie_sums`."""
-        table, sent = self.table, x.to(BIT).contiguous().numpy()
+        nodes, weights, sent = (
+            self.table.nodes,
+            self.table.weights(),
+            x.to(BIT).contiguous().numpy(),
+        )
         totals = np.zeros((torch.get_num_threads(), self.n, 3))
 
         def task(thread: int, room: Any, inputs: np.ndarray, frames: slice) -> bool:
             arrays = inputs, sent[frames], totals[thread]
-            return walk.measure(table.nodes, table.weights, self.plan, room, arrays, self.limit)
+            return walk.measure(nodes, weights, self.plan, room, arrays, NEGLIGIBLE)
 
-        self.run(table, y, task)
+        self.run(y, task)
         return torch.from_numpy(totals.sum(0).T)
 
-    def room(self, table: NodeTable) -> tuple[Any, ...]:
-        return *super().room(table), workspace(3 * self.n, np.float32)
+    def room(self) -> tuple[Any, ...]:
+        return *super().room(), workspace(3 * self.n, np.float32)
+
+
+executable, genie = NumbaDecoder, NumbaGenie
 
 
 def _is_bit_by_bit(steps: np.ndarray) -> bool:
@@ -272,11 +241,19 @@ def _with_double_steps(steps: np.ndarray) -> np.ndarray:
     return np.array(rows, np.int32)
 
 
-def _through_the_codeword(code: PolarCode, syndromes: np.ndarray) -> np.ndarray:
+def _in_codeword(program: Program, free: Tensor, frozen: Tensor) -> Tensor:
+    """A systematic code's message, from the free bits of u."""
+    unused = np.setdiff1d(np.arange(program.n), [*program.info_rows, *program.frozen_rows])
+    rows = list(map(torch.from_numpy, (program.info_rows, program.frozen_rows, unused)))
+    sources = list(zip((free, frozen, free.new_zeros(1, len(unused))), rows, strict=True))
+    return transform_frames(sources, [rows[0][: program.k]])[0]
+
+
+def _through_the_codeword(program: Program, syndromes: np.ndarray) -> np.ndarray:
     """A systematic code's CRC covers bits of x, so every bit of u adds to the syndrome."""
-    placement, size = code.placement(CPU), len(code.info_set)
-    by_index = torch.zeros(code.mother_length, dtype=torch.long)
-    by_index[placement.info_set] = torch.from_numpy(syndromes[:size])
-    by_index = transform(by_index.flip(0)).flip(0)  # the transposed transform
-    free, frozen = by_index[placement.info_set].numpy(), by_index[placement.frozen_set].numpy()
-    return np.concatenate([free, syndromes[size:], frozen])
+    size, by_row = len(program.info_rows), np.zeros(program.n, np.int64)
+    by_row[program.info_rows] = syndromes[:size]
+    by_row = transform(torch.from_numpy(by_row).flip(0)).flip(0).numpy()  # the transposed transform
+    return np.concatenate(
+        [by_row[program.info_rows], syndromes[size:], by_row[program.frozen_rows]]
+    )

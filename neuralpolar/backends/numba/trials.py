@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuralpolar.backends.numba.decoder import CompiledDecoder
-from neuralpolar.backends.numba.node_tables import NodeTable
+from neuralpolar.backends.numba.decoder import NumbaDecoder
 from neuralpolar.codes.bits import random_bits, random_key
+from neuralpolar.codes.polar import PolarCode
 from neuralpolar.devices import CPU
 from neuralpolar.kernels.standalone import coding, noise
 from neuralpolar.kernels.threads import in_threads
@@ -26,22 +26,22 @@ _BITS_IN_A_TILE, _FEWEST_FRAMES = 2**18, 64
 class Trials:
     """It keeps each thread's arrays between batches, since fresh ones cost page faults."""
 
-    def __init__(self, kernel: CompiledDecoder, table: NodeTable, noise_var: float) -> None:
-        self.kernel, self.table, self.deviation = kernel, table, noise_var**0.5
+    def __init__(self, kernel: NumbaDecoder, code: PolarCode, noise_var: float) -> None:
+        self.kernel, self.code, self.deviation = kernel, code, noise_var**0.5
         self.step = max(_FEWEST_FRAMES, _BITS_IN_A_TILE // kernel.n)
         self.rooms: dict[int, tuple[Any, ...]] = {}
 
     def __call__(self, generator: torch.Generator, frames: int) -> tuple[int, int, float]:
         """The wrong frames, the wrong bits, and the seconds that decoding took."""
         x, key = random_bits((self.step, self.kernel.n), generator, CPU), random_key(generator)
-        words = [own.contiguous().numpy() for own in (x, *self.kernel.code.split(x))]
+        words = [own.contiguous().numpy() for own in (x, *self.code.split(x))]
         tiles = range(0, frames, self.step)
         waiting = deque([*tiles, *[None] * torch.get_num_threads()])
 
         def share(thread: int, *_: int) -> np.ndarray:
             if thread not in self.rooms:
                 results = np.empty_like(words[1]), np.empty(self.step, bool)
-                self.rooms[thread] = self.kernel.room(self.table), np.empty(x.shape, "f4"), *results
+                self.rooms[thread] = self.kernel.room(), np.empty(x.shape, "f4"), *results
             (room, *arrays), found = self.rooms[thread], [(0, 0, 0.0)]
             while (first := waiting.popleft()) is not None:  # a slower core takes fewer tiles
                 own = [array[: frames - first] for array in (*words, *arrays)]
@@ -55,7 +55,7 @@ class Trials:
         x, message, frozen, y, decoded, passed = arrays
         noise.send_into(x.ravel(), y.ravel(), first * self.kernel.n, key, 1.0, self.deviation)
         begun = time.perf_counter()
-        self.kernel.decode_into(self.table, room, (y, frozen, decoded, passed))
+        self.kernel.decode_into(self.kernel.table.weights(), room, (y, frozen, decoded, passed))
         seconds = time.perf_counter() - begun
         wrong_frames, wrong_bits = coding.count_differences(decoded, message)
         return wrong_frames, wrong_bits, seconds

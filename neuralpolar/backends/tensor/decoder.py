@@ -1,11 +1,13 @@
 """Decoding with tensor operations, on any device. This path defines the results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.interface import Policy
 from neuralpolar.backends.tensor.policies import (
     BestPaths,
     Dependent,
@@ -13,15 +15,15 @@ from neuralpolar.backends.tensor.policies import (
     ShapedPaths,
     is_single,
 )
-from neuralpolar.backends.tensor.sweep import root_embeddings
+from neuralpolar.backends.tensor.sweep import genie_sums, root_embeddings
 from neuralpolar.backends.tensor.walk import walk
-from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.decoding.soft import fork_shares
-from neuralpolar.devices import Batches
+from neuralpolar.codes.dependence import Dependence
+from neuralpolar.codes.transform import transform, transposed
+from neuralpolar.devices import Batches, moved
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.prior import Paired
-from neuralpolar.program.tree import SpecialNode, pruned_tree, whole_tree
+from neuralpolar.program.program import Program
+from neuralpolar.program.tree import whole_tree
 from neuralpolar.tensors import BIT
 
 
@@ -31,7 +33,7 @@ class Listed:
 
     Attributes:
         messages: ``[frames, paths, k]``.
-        words: ``[frames, paths, n]``, the bits that each path would have sent.
+        words: ``[frames, paths, n]``, each path's codeword in natural order.
         weights: ``[frames, paths]``, logs. A path that fails the CRC has no weight.
         rest: ``[frames]``, the log weight of the codewords that were dropped.
     """
@@ -43,33 +45,38 @@ class Listed:
 
 
 class TensorDecoder:
-    """The pruned tree for one code, model and list size. A soft one forks at every free bit."""
+    """An `Executable`. With the `shares` of `soft.fork_shares`, it also weighs what it drops."""
+
+    backend = "torch"
 
     def __init__(
-        self, code: PolarCode, model: Model, list_size: int, is_soft: bool = False
+        self,
+        program: Program,
+        model: Model,
+        policy: Policy,
+        device: torch.device,
+        shares: Sequence[float] | None = None,
     ) -> None:
-        self.code, self.model, self.walked, self.list_size = code, model, model, list_size
+        self.program, self.model, self.policy, self.shares = program, model, policy, shares
+        self.walked = Paired(model, policy.shaping.prior) if policy.shaping else model
+        needs_leaves = policy.shaping and not is_single(policy.list_size, shares)
+        self.tree = (
+            whole_tree(program.n, program.info_rows.tolist()) if needs_leaves else program.tree
+        )
+        self.dependence = Dependence(program.dependence) if len(program.dependence) else None
+        self.info_rows, self.frozen_rows, self.checks = (
+            moved(torch.from_numpy(rows), device)
+            for rows in (program.info_rows, program.frozen_rows, program.parity_checks.astype("f4"))
+        )
         self.most_frames = 2**62  # until the device has run out of memory
-        self.shares = fork_shares(code) if is_soft else None
-        if isinstance(code, ShapedCode):
-            self.walked, is_alone = Paired(model, code.prior), is_single(list_size, self.shares)
-            self.tree = (pruned_tree if is_alone else whole_tree)(code.n, code.info_set)
-        else:
-            allowed = {SpecialNode.REPETITION} if is_soft else set(SpecialNode)
-            special, unjoined = (
-                model.shortcuts(list_size) & allowed,
-                code.wrapping and code.wrapping.unjoined,
-            )
-            self.tree = pruned_tree(code.mother_length, code.info_set, special, unjoined)
 
     def __call__(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""
-        messages = torch.empty(len(y), self.code.k, dtype=BIT, device=y.device)
+        messages = torch.empty(len(y), self.program.k, dtype=BIT, device=y.device)
         passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
 
-        def decode(rows: slice, own: Tensor) -> None:
-            policy, _, found, fails = self._walk(y[rows], own)
-            messages[rows], passed[rows] = _chosen(policy, found, fails)
+        def decode(rows: slice, values: Tensor) -> None:
+            paths, _, candidates, fails = self._walk(y[rows], values)
+            messages[rows], passed[rows] = _chosen(paths, candidates, fails)
 
         with torch.inference_mode():
             self.in_slices(y, frozen, decode)
@@ -77,7 +84,7 @@ class TensorDecoder:
 
     def in_slices(self, y: Tensor, frozen: Tensor, job: Callable[[slice, Tensor], None]) -> None:
         """Give `job` as many frames as fit at once, and their frozen values."""
-        size = frames_at_once(self.walked, self.code.mother_length, y.device, self.list_size)
+        size = frames_at_once(self.walked, self.program.n, y.device, self.policy.list_size)
         if y.is_cpu:  # at 32 MB, every allocation gets fresh pages from the system
             size -= size // 8
         even = -(-len(y) // max(1, -(-len(y) // size)))
@@ -88,39 +95,70 @@ class TensorDecoder:
             self.most_frames = batches.size if batches.size < even else self.most_frames
 
     def listed(self, y: Tensor, frozen: Tensor) -> Listed:
-        policy, words, messages, fails = self._walk(y, frozen)
-        assert isinstance(policy, BestPaths)
-        sent = words[self.code.placement(y.device).on_channel].T.unflatten(0, fails.shape)
-        weights = policy.costs.view_as(fails).neg().masked_fill(fails, -torch.inf)
-        return Listed(messages.unflatten(0, fails.shape), sent, weights, policy.dropped)
+        paths, words, messages, fails = self._walk(y, frozen)
+        assert isinstance(paths, BestPaths)
+        weights = paths.costs.view_as(fails).neg().masked_fill(fails, -torch.inf)
+        by_frame = messages.unflatten(0, fails.shape), words.T.unflatten(0, fails.shape)
+        return Listed(*by_frame, weights, paths.dropped)
 
-    def _walk(self, y: Tensor, rows: Tensor) -> tuple[Greedy, Tensor, Tensor, Tensor]:
+    def _walk(self, y: Tensor, values: Tensor) -> tuple[Greedy, Tensor, Tensor, Tensor]:
         """Each path's codeword and message, and ``[frames, paths]``: whether it fails the CRC."""
         check_values(self.model, y)
-        code, model, frames = self.code, self.walked, len(y)
-        placement = code.placement(y.device)
-        frozen, mask = placement.place_frozen(rows)
-        policy: Greedy
-        if isinstance(code, ShapedCode) and isinstance(model, Paired):
-            thresholds = code.thresholds.tolist()
-            policy = ShapedPaths(model, frozen, frames, self.list_size, self.shares, thresholds)
-        elif self.list_size > 1:
-            policy = BestPaths(model, frozen, frames, self.list_size, self.shares)
+        program, model, frames, size = self.program, self.walked, len(y), self.policy.list_size
+        count = len(self.frozen_rows)
+        u = values.new_zeros(program.n, len(values))
+        u.index_copy_(0, self.frozen_rows, values[:, :count].T)
+        paths: Greedy
+        if (shaping := self.policy.shaping) and isinstance(model, Paired):
+            paths = ShapedPaths(model, u, frames, size, self.shares, shaping.thresholds.tolist())
+        elif size > 1:
+            paths = BestPaths(model, u, frames, size, self.shares)
         else:
-            policy = Greedy(model, frozen, frames)
-        leaves = Dependent(policy, placement.dependence) if placement.dependence else policy
-        embeddings = root_embeddings(model, y, code.mother_length, code.order)
-        words = walk(model, leaves, self.tree, embeddings).bits
-        messages, syndromes = placement.unpack(words)
-        fails = (syndromes.unflatten(0, (frames, policy.paths)) != mask[:, None]).any(2)
-        return policy, words, messages, fails
+            paths = Greedy(model, u, frames)
+        leaves = Dependent(paths, self.dependence) if self.dependence else paths
+        words = walk(model, leaves, self.tree, root_embeddings(model, y, program.n, program.order))
+        messages, syndromes = self._unpacked(words.bits)
+        fails = (syndromes.unflatten(0, (frames, paths.paths)) != values[:, None, count:]).any(2)
+        return paths, words.bits, messages, fails
+
+    def _unpacked(self, words: Tensor) -> tuple[Tensor, Tensor]:
+        """From codewords ``[n, columns]``: the messages, and the syndromes of their CRCs."""
+        bits = words if self.program.systematic else transform(words)
+        if self.dependence:
+            bits = self.dependence.run(bits, is_inverse=True)[0]
+        payload = transposed(bits.index_select(0, self.info_rows))
+        if not self.program.crc_length:
+            return payload, payload[:, :0]
+        return payload[:, : self.program.k], (payload.float() @ self.checks.T).remainder(2)
 
 
-def _chosen(policy: Greedy, messages: Tensor, fails: Tensor) -> tuple[Tensor, Tensor]:
+class TensorGenie:
+    """A `Genie` that sweeps."""
+
+    backend = "torch"
+
+    def __init__(self, program: Program, model: Model, device: torch.device) -> None:
+        self.program, self.model = program, model
+        size = frames_at_once(model, 2 * program.n, device, besides=4)
+        self.batches = Batches(2**62 if device.type == "cpu" else size)
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        def sums(rows: slice) -> Tensor:
+            return genie_sums(
+                self.model, x[rows], y[rows], self.program.order, self.program.unjoined
+            )
+
+        return reduce(torch.add, self.batches.map(len(x), sums))
+
+
+executable, genie = TensorDecoder, TensorGenie
+
+
+def _chosen(paths: Greedy, messages: Tensor, fails: Tensor) -> tuple[Tensor, Tensor]:
     """The message of the best path that passes, if any does, and whether one does."""
     all_fail = fails.all(1, keepdim=True)
-    if not isinstance(policy, BestPaths):
+    if not isinstance(paths, BestPaths):
         return messages, ~all_fail[:, 0]
-    best = policy.costs.view_as(fails).masked_fill(fails & ~all_fail, torch.inf).argmin(1)
+    best = paths.costs.view_as(fails).masked_fill(fails & ~all_fail, torch.inf).argmin(1)
     frames = torch.arange(len(fails), device=fails.device)
     return messages.unflatten(0, fails.shape)[frames, best], ~all_fail[:, 0]

@@ -10,11 +10,11 @@ from torch.nn.functional import softplus
 
 from neuralpolar.codes.splitting import keep_unjoined
 from neuralpolar.codes.transform import reorder
-from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.models.base import (
     Model,
     check_values,
 )
+from neuralpolar.program.tree import Unjoined
 
 # Logits beyond this add nothing to a sum, and would only make subnormal numbers.
 NEGLIGIBLE = 60.0
@@ -49,7 +49,7 @@ def root_embeddings(
 
 
 def sweep(
-    model: Model, embeddings: Tensor, bits: Tensor, wrapping: Wrapping | None = None
+    model: Model, embeddings: Tensor, bits: Tensor, unjoined: Unjoined | None = None
 ) -> Iterator[Depth]:
     """Yield every depth below a node with the given bits ``[n, frames]``, the node itself first."""
     depth = Depth(embeddings[None], bits[None])
@@ -58,7 +58,7 @@ def sweep(
         left, right = depth.embeddings.chunk(2, dim=1)
         left_bits, right_bits = depth.bits.chunk(2, dim=1)
         xor = model.sum_of(left_bits, right_bits)
-        zeros = wrapping.unjoined(depth.bits.shape[1]) if wrapping else None
+        zeros = unjoined(depth.bits.shape[1]) if unjoined else None
         children = (
             keep_unjoined(model.check_node(left, right), left, 1, zeros),
             keep_unjoined(model.bit_node(left, right, xor), right, 1, zeros),
@@ -76,11 +76,11 @@ def sweep_block(
     y: Tensor,
     order: str = "bit_reversed",
     wide: bool = False,
-    wrapping: Wrapping | None = None,
+    unjoined: Unjoined | None = None,
 ) -> Iterator[Depth]:
     """`sweep` from inputs ``[frames, n]`` and their outputs."""
     embeddings = root_embeddings(model, y, x.shape[1], order, wide)
-    return sweep(model, embeddings, reorder(x.T, order), wrapping)
+    return sweep(model, embeddings, reorder(x.T, order), unjoined)
 
 
 def leaves(depths: Iterator[Depth]) -> Depth:
@@ -99,11 +99,15 @@ def leaf_logits_against(model: Model, depths: Iterator[Depth]) -> Tensor:
 
 
 def genie_sums(
-    model: Model, x: Tensor, y: Tensor, order: str, wrapping: Wrapping | None = None
+    model: Model, x: Tensor, y: Tensor, order: str, unjoined: Unjoined | None = None
 ) -> Tensor:
-    """``[3, n]``: each leaf's wrong decisions, their expected number, and its cross-entropy."""
+    """What a `Genie` gives."""
     check_values(model, y)
-    doubts = leaf_logits_against(model, sweep_block(model, x, y, order, False, wrapping))
+    return leaf_sums(leaf_logits_against(model, sweep_block(model, x, y, order, False, unjoined)))
+
+
+def leaf_sums(doubts: Tensor) -> Tensor:
+    """The same, from the logits ``[n, frames]`` against the true bits."""
     doubts = doubts.clamp(-NEGLIGIBLE, NEGLIGIBLE)
-    wrong = (doubts.sign().sum(1) + len(x)) / 2  # a tie is half an error
+    wrong = (doubts.sign().sum(1) + doubts.shape[1]) / 2  # a tie is half an error
     return torch.stack([wrong, doubts.abs().neg_().sigmoid_().sum(1), softplus(doubts).sum(1)])

@@ -26,7 +26,7 @@ class Decision:
     origin: Tensor | None = None
 
 
-class Policy(Protocol):
+class LeafPolicy(Protocol):
     """What happens at the ends of the pruned tree."""
 
     def known(self, node: Node) -> Decision | None:
@@ -36,7 +36,7 @@ class Policy(Protocol):
         """Decide a node without children."""
 
 
-def walk(model: Model, policy: Policy, node: Node, embeddings: Tensor) -> Decision:
+def walk(model: Model, policy: LeafPolicy, node: Node, embeddings: Tensor) -> Decision:
     """Decode a subtree from its embeddings ``[positions, paths, ...]``.
 
     A fork only records where each path came from. A node follows those indices once, when it next

@@ -1,0 +1,96 @@
+"""What every back end takes and gives."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.codes.crc import remainders
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.transform import channel_positions
+from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.devices import CPU
+from neuralpolar.models.base import Model
+from neuralpolar.models.prior import Prior
+from neuralpolar.program.program import Program
+
+
+class UnsupportedError(Exception):
+    """A back end cannot do this job. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shaping:
+    """A shaping bit is flipped where the prior's odds are above its threshold."""
+
+    prior: Prior
+    thresholds: np.ndarray
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How the ends of the tree are decided."""
+
+    list_size: int = 1
+    shaping: Shaping | None = None
+
+
+class Executable(Protocol):
+    """A program that is compiled for one model, policy and device."""
+
+    backend: str
+
+    def __call__(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        """The messages, and whether each passes its CRC. `frozen` has a row a frame, or one row."""
+
+
+class Genie(Protocol):
+    """The walk with every bit known, which measures the bit channels."""
+
+    backend: str
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        """``[3, n]``: each leaf's wrong decisions, their expected number, and its cross-entropy."""
+
+
+class Backend(Protocol):
+    """The module `decoder` of each back end. Both functions may raise `UnsupportedError`."""
+
+    def executable(
+        self, program: Program, model: Model, policy: Policy, device: torch.device
+    ) -> Executable: ...
+
+    def genie(self, program: Program, model: Model, device: torch.device) -> Genie: ...
+
+
+def code_program(code: PolarCode) -> Program:
+    """With a walk to every leaf."""
+    placement, crc = code.placement(CPU), code.crc
+    info_rows = placement.info_set.numpy()
+    program = genie_program(code.mother_length, code.order, code.wrapping)
+    program = replace(program, info_rows=info_rows, frozen_rows=placement.frozen_set.numpy())
+    if crc:
+        check_bits = [1 << power for power in reversed(range(crc.length))]
+        masks = np.array([*remainders(crc, len(info_rows) - crc.length), *check_bits], np.uint64)
+        program = replace(program, crc_length=crc.length, crc_masks=masks)
+    if placement.dependence:
+        program = replace(program, dependence=placement.dependence.table)
+    return replace(program, systematic=code.systematic)
+
+
+def decoding_program(code: PolarCode, model: Model, policy: Policy) -> Program:
+    """Pruned as far as the model and the policy allow."""
+    program = code_program(code)
+    if policy.shaping:  # the prior decides frozen bits too
+        return program
+    # Frozen bits tell paths apart once there are several.
+    skip_below = min(code.info_set, default=program.n) if policy.list_size > 1 else program.n
+    special = model.shortcuts(policy.list_size)
+    return replace(program, special=special, skip_below=skip_below, to_leaves=model.has_memory)
+
+
+def genie_program(n: int, order: str, wrapping: Wrapping | None = None) -> Program:
+    positions, rows = channel_positions(n, order, CPU).numpy(), np.arange(n)
+    return Program(positions, rows[:0], rows, unjoined=wrapping.unjoined if wrapping else None)
