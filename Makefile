@@ -2,9 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
-GPU_PARTS := decoders,simulation,learned,nsc,lists,families
+GPU_PARTS := backends,simulation
 
-.PHONY: install demo test test-long test-device gpu-check lint docs notebooks
+.PHONY: install demo test test-long test-device test-auto gpu-check lint docs notebooks
 
 install: $(INSTALLED)
 
@@ -32,12 +32,16 @@ test-long: $(INSTALLED)
 test-device: $(INSTALLED)
 	$(PYTEST) tests/on_device
 
+# The quick tests as they go beside a GPU: `device=auto` takes the stand-in.
+test-auto: $(INSTALLED)
+	AUTO_DEVICE=standin $(PYTEST) -m "not long"
+
 # For a machine with a GPU. DEVICE=mps takes Apple's.
 gpu-check: export DEVICE ?= cuda
 gpu-check: $(INSTALLED)
 	$(BIN)/python -c "import sys, neuralpolar.devices as d; sys.tracebacklimit = 0; d.as_device('$(DEVICE)')"
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
-	$(BIN)/pytest tests/decoding/test_devices.py tests/on_device; tests=$$?; \
+	$(PYTEST) -m "not long" -k "not numba" tests/backends tests/decoding/test_devices.py tests/on_device; tests=$$?; \
 	$(BIN)/neuralpolar bench device=$(DEVICE) "parts=[$(GPU_PARTS)]" out=runs/gpu-check overwrite=true && \
 	echo "the tables are in runs/gpu-check/tables.md" && exit $$tests
 

@@ -2,8 +2,8 @@ defaults:
   - common
   - _self_
 
-parts: [decoders, octets, rounding, simulation, learned, recording, nsc, threads, complexity,
-  lengths, batches, lists, families, deletion, sparse, compression, source_design, paper_gpu]
+parts: [decoders, backends, octets, rounding, simulation, learned, recording, nsc, threads,
+  complexity, lengths, batches, lists, families, deletion, sparse, compression, source_design]
 recording: null
 threads: null
 quick: false

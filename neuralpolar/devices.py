@@ -1,6 +1,7 @@
 """What differs between devices: their names, their memory, their precision, threads and clocks."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -26,11 +27,15 @@ class NoRoomError(InputError):
     """Even one frame is too large for the device."""
 
 
+def default_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
 def as_device(name: Any) -> torch.device:
     """Besides the CPU, any accelerator that PyTorch has found."""
     name = str(name) if isinstance(name, torch.device) else name
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = default_device()
     if name == "cpu":
         return CPU
     kind, _, index = str(name).partition(":")
@@ -149,6 +154,9 @@ class Batches:
             count, result = self.first(total - done, from_here)
             yield result
             done += count
+
+    def run(self, total: int, job: Callable[[slice], None]) -> None:
+        deque(self.map(total, job), maxlen=0)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Reading and writing whole files safely."""
 
 import csv
+import hashlib
 import io
 import json
 import os
@@ -91,6 +92,24 @@ def _give_name(stream: IO[bytes], file: Path) -> None:
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     with atomic_file(path) as stream:
         stream.write(content.encode() if isinstance(content, str) else content)
+
+
+def write_checked(path: Path, content: bytes) -> None:
+    """An entry of a cache, with a checksum that also covers its name."""
+    write_atomically(path, _digest(path, content) + content)
+
+
+def read_checked(path: Path) -> bytes | None:
+    """What `write_checked` wrote, or None if that is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    return stored[32:] if stored[:32] == _digest(path, stored[32:]) else None
+
+
+def _digest(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
 
 
 def read_text(file: Path, kind: str) -> str:

@@ -54,6 +54,17 @@ def borrowed_globals(generator: torch.Generator) -> AbstractContextManager[None]
     return seeded_globals(stream(generator.initial_seed(), Purpose.SET_UP, generator.device))
 
 
+@contextmanager
+def undone_on_failure(generator: torch.Generator) -> Iterator[None]:
+    """If a batch runs out of memory, a smaller one then draws the same frames."""
+    state = generator.get_state()
+    try:
+        yield
+    except BaseException:
+        generator.set_state(state)
+        raise
+
+
 def offspring(generator: torch.Generator, device: torch.device) -> torch.Generator:
     """A generator on another device, seeded by a draw from this one."""
     seed = torch.randint(2**31 - 1, (), generator=generator, device=generator.device)

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, first_line
-from neuralpolar.devices import widest
+from neuralpolar.devices import CPU, moved, widest
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
 BIT = torch.int8
 BULK = 2**18
@@ -68,6 +70,46 @@ def as_tensor(name: str, values: Any) -> Tensor:
         raise InputError(f"{name} is not an array of numbers: it holds text or objects") from None
     except ValueError as error:
         raise InputError(f"{name} is not an array of numbers: {first_line(error)}") from None
+
+
+def origin(values: Any) -> torch.device:
+    """Where the caller holds an input, and so expects its results."""
+    first = values[0] if isinstance(values, list | tuple) and values else values
+    return first.device if isinstance(first, Tensor) else CPU
+
+
+def device_of(module: nn.Module) -> torch.device:
+    """Some buffers stay on the host, so any other device counts."""
+    for weights in module.parameters():
+        return weights.device
+    return next((buffer.device for buffer in module.buffers() if not buffer.is_cpu), CPU)
+
+
+def working_device(module: nn.Module, given: torch.device) -> torch.device:
+    """A module works where it is. One that is on the host and has no weights follows its input."""
+    home = device_of(module)
+    return given if home == CPU and (given == CPU or not module.state_dict()) else home
+
+
+def from_anywhere(method: _Method) -> _Method:
+    """Let a module's method take an array on any device, and give its tensors back there."""
+
+    @wraps(method)
+    def placed(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        if not args:  # the array is given by name
+            args = (kwargs.pop(method.__code__.co_varnames[1], None),)
+        first = as_tensor("y", args[0])
+        if (device := working_device(module, first.device)) == first.device:
+            return method(module, first, *args[1:], **kwargs)
+        given = (
+            moved(own, device) if isinstance(own, Tensor) else own for own in (first, *args[1:])
+        )
+        results = method(module, *given, **kwargs)
+        if isinstance(results, tuple):
+            return tuple(own.to(first.device) for own in results)
+        return None if results is None else results.to(first.device)
+
+    return cast(_Method, placed)
 
 
 def is_readable(values: Tensor) -> bool:

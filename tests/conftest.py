@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,15 @@ import pytest
 import torch
 from hypothesis import settings
 
+from neuralpolar import devices
 from neuralpolar.cli.main import main
+
+if os.environ.get("AUTO_DEVICE") == "standin":  # as on a machine with a GPU
+    import stand_in
+
+    stand_in.install()
+    stand_in.BACKEND.reset(2**32)
+    devices.default_device = lambda: stand_in.NAME
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -20,6 +20,20 @@ MODELS = {
 }
 
 
+def random_model(name, random):
+    """Each takes real outputs, so ties have probability zero."""
+    torch.manual_seed(int(random.integers(1000)))
+    if name in ("exact", "minsum"):
+        return npl.models.memoryless(npl.channels.AWGN(0.7), name)
+    if name == "trellis":
+        return npl.models.analytic(npl.channels.ISI(int(random.integers(1, 5)), 0.7))
+    sizes = [int(size) for size in random.integers([2, 1, 1], [7, 20, 4])]
+    model = npl.models.NSC(*sizes) if name == "nsc" else npl.models.NeuralTrellis(sizes[0])
+    for weights in model.parameters():  # fresh weights give logits that hardly depend on y
+        torch.nn.init.normal_(weights, std=2 / weights.shape[-1] ** 0.5)
+    return model
+
+
 def seeded(seed=0, device="cpu"):
     return torch.Generator(device).manual_seed(seed)
 

@@ -67,15 +67,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) > set(MODULES)
 
 
-OUTSIDE_NAMES = {"_make", "_replace", "_C"}  # of named tuples, and PyTorch's library
-# PyTorch has no public way to add a device from Python.
-DEVICE_HOOKS = {
-    "_disabled_torch_function_impl",
-    "_has_compatible_shallow_copy_type",
-    "_make_wrapper_subclass",
-    "_schema",
-    "_setup_privateuseone_for_python_backend",
-}
+OUTSIDE_NAMES = {"_make", "_replace"}  # of named tuples
 
 
 def test_no_module_uses_anothers_private_names():
@@ -88,4 +80,4 @@ def test_no_module_uses_anothers_private_names():
         ]
         own = {node.attr for node in used if ast.unparse(node.value) in ("self", "super()")}
         foreign = {node.attr for node in used if not node.attr.endswith("__")} - own
-        assert foreign <= OUTSIDE_NAMES | (DEVICE_HOOKS if file.stem == "stand_in" else set()), file
+        assert foreign <= OUTSIDE_NAMES, file

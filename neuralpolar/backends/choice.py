@@ -1,25 +1,35 @@
 """The one place where a back end is chosen. The choice follows from the job and the device."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
 
-from neuralpolar.backends.interface import Backend, Executable, Genie, Policy, UnsupportedError
+from neuralpolar.backends.interface import (
+    Backend,
+    Executable,
+    Genie,
+    Policy,
+    Sampler,
+    UnsupportedError,
+)
 from neuralpolar.checks import InputError
+from neuralpolar.codes.polar import PolarCode
 from neuralpolar.display import LOG
 from neuralpolar.models.base import Model
 from neuralpolar.program.program import Program
 
 _Compiled = TypeVar("_Compiled")
-_PACKAGES = {"torch": "tensor", "numba": "numba"}
+_PACKAGES = {"torch": "tensor", "numba": "numba", "cuda": "cuda"}
+_HOMES = {"numba": "cpu", "cuda": "cuda"}
 BACKENDS = ("auto", *_PACKAGES)
 # For the strict arithmetic of shaping and compression, whose kernels are for the CPU alone.
 STRICT_BACKENDS = ("auto", "torch")
 # The kernels for each kind of device. Every other kind takes the tensor path.
-NATIVE = {"cpu": "numba"}
+NATIVE = {"cpu": "numba", "cuda": "cuda"}
 
 
 def executable(
@@ -32,13 +42,35 @@ def genie(name: str, program: Program, model: Model, device: torch.device) -> Ge
     return _chosen(name, device, lambda backend: backend.genie(program, model, device))
 
 
+def sampler(
+    code: PolarCode, channel: Any, is_coset: bool, generator: torch.Generator
+) -> Sampler | None:
+    """A kernel for a plain code on a built-in channel, if the generator's device has one."""
+    if NATIVE.get(generator.device.type) == "cuda":
+        from neuralpolar.backends.cuda.sampler import CudaSampler
+
+        with suppress(UnsupportedError):
+            return CudaSampler(code, channel, is_coset, generator)
+    return None
+
+
+def device_for(name: str, given: torch.device) -> torch.device:
+    """Where a back end takes an input that is on the `given` device."""
+    if name in ("auto", "torch", NATIVE.get(given.type)):
+        return given
+    if name == "cuda" and not torch.cuda.is_available():
+        raise InputError(
+            "backend=cuda needs an NVIDIA GPU, and PyTorch finds none; use backend=auto"
+        )
+    return torch.empty(0, device=_HOMES[name]).device
+
+
 def check_device(name: str, device: torch.device) -> None:
     """Refuse a named back end that cannot run there."""
-    if name not in ("auto", "torch", NATIVE.get(device.type)):
-        home = "cpu" if name == "numba" else name
+    if (home := device_for(name, device).type) != device.type:
         raise InputError(
             f"backend={name} runs on the device {home}, but this model is on {device}; "
-            f"use device={home} or backend=auto"
+            f"use device={home}, move the model there, or use backend=auto"
         )
 
 
@@ -50,7 +82,7 @@ def _chosen(name: str, device: torch.device, build: Callable[[Backend], _Compile
     except UnsupportedError as reason:
         if name != "auto":
             raise InputError(f"backend={name} cannot be used: {reason}; use backend=auto") from None
-        if device.type != "cpu":  # there the tensor path is tens of times slower
+        if first == "cuda":  # a GPU that idles is a surprise
             _tell_once(str(reason))
     return build(_loaded("torch"))
 

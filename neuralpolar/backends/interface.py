@@ -55,6 +55,25 @@ class Genie(Protocol):
         """``[3, n]``: each leaf's wrong decisions, their expected number, and its cross-entropy."""
 
 
+@dataclass(frozen=True)
+class Frames:
+    """What was sent and received. Without `frozen`, the frozen values are the code's own."""
+
+    message: Tensor
+    frozen: Tensor | None
+    y: Tensor
+
+
+class Sampler(Protocol):
+    """All of a simulation but the decoder."""
+
+    def draw(self, first: int, frames: int) -> Frames:
+        """The frames from number `first` on."""
+
+    def errors(self, decoded: Tensor, sent: Tensor) -> Tensor:
+        """The numbers of wrong frames and of wrong bits."""
+
+
 class Backend(Protocol):
     """The module `decoder` of each back end. Both functions may raise `UnsupportedError`."""
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from neuralpolar.backends.choice import NATIVE
 from neuralpolar.benchmark import sionna_peer
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, ISI
@@ -83,11 +84,11 @@ def _cases(bench: Bench, most_frames: int) -> list[Case]:
         )
         return Case(name, decode, messages, y, sizes, peer)
 
-    path, cases = "compiled" if device.type == "cpu" else "tensor", []
+    path, cases = "compiled" if device.type in NATIVE else "tensor", []
     for label, size, peer in ("SC", 1, "sc"), ("list 8", 8, "list"):
         for node, name in list(_RULES.items())[size > 1 :]:
             cases.append(case(f"{path} {label}, {name}", Decoder(code, LLR(node), size), peer))
-        if device.type == "cpu":
+        if device.type in NATIVE:
             cases.append(case(f"tensor {label}, exact", Decoder(code, LLR(), size, "torch"), peer))
     isi = ISI(memory=1, noise_var=0.9)
     isi_code = design_code(analytic(isi), isi, N, K, generator=generator)
@@ -121,11 +122,8 @@ def simulation_speeds(bench: Bench, most_frames: int) -> list[dict[str, Any]]:
     """All that `compare` does for a point: source, encoder, channel, decoder and count."""
     bench.show("the simulation loop")
     channel, generator = AWGN(ebn0_db=EBN0_DB, rate=K / N), bench.generator
-    code, frames = (
-        design_code(analytic(channel), channel, N, K, generator=generator),
-        2 * most_frames,
-    )
-    rules = "minsum", "minsum8"
+    code = design_code(analytic(channel), channel, N, K, generator=generator)
+    frames, rules = bench.frames(2 * most_frames), ("minsum", "minsum8", "exact")
     decoders = [Decoder(code, memoryless(channel, rule)) for rule in rules]
     sent = code.encode(random_bits((max(32, most_frames // 4), K), generator, bench.device))
     y, calls = channel(sent, generator), frames // len(sent)

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from neuralpolar.benchmark import (
+    backends,
     decoders,
     families,
     learned,
     networks,
-    paper_gpu,
     plots,
     rounding,
     scaling,
@@ -34,14 +34,13 @@ _PLOTS = {
 }
 _TITLES = {
     "decoders": "A (1024, 512) code: AWGN at Eb/N0 = 2 dB, or ISI for the trellis",
+    "backends": "From y to the message, for a (1024, 512) code with a CRC and frozen values",
     "octets": "Min-sum SC of the (1024, 512) code, in frames a second",
     "rounding": "8-bit min-sum against float32, on AWGN",
     "simulation": "The loop behind `compare`, with SC on AWGN",
     "learned": "The default neural_trellis beside sct, at N = 1024",
     "recording": "The default neural_trellis on a recording, at N = 1024 and rate 0.9",
     "threads": "Training on the CPU, against its time on one thread",
-    "paper_gpu": "A model, not a measurement: a batch of `compare` at N = 1024 on a GPU with "
-    "16 GB, 1 TB/s and 5 microseconds a launch",
     "nsc": "nsc at N = 1024; its authors' code does 248 frames and 104 blocks a second on 2 cores",
     "complexity": "Time per frame on ISI channels, N = 1024",
     "lengths": "Time per frame over N log2 N",
@@ -59,7 +58,10 @@ _TITLES = {
 def bench(
     task: Task, parts: Any, quick: bool, compile_seconds: float, threads: Any, recording: Any = None
 ) -> dict[str, Any]:
-    wanted = [one_of("parts", name, _TITLES) for name in as_list("parts", parts)]
+    names = as_list("parts", parts)
+    if "paper_gpu" in names:  # older scripts still name it
+        LOG.info("paper_gpu has no table; parts=[backends] measures a GPU")
+    wanted = [one_of("parts", name, _TITLES) for name in names if name != "paper_gpu"]
     pace = (0.0, 1) if flag("quick", quick) else (0.4, 5)
     limit = real_number("compile_seconds", compile_seconds, 1)
     if threads is not None:
@@ -75,6 +77,7 @@ def bench(
     if not sionna_peer.is_installed():
         LOG.info("Sionna is not installed; the extra `bench` adds it for comparison")
     pages = [", ".join([machine, *(" ".join(own) for own in result["versions"].items())])]
+    task.report(result)
     for name in wanted:
         with task.progress("measuring") as show, torch.no_grad():
             timer = Bench(task.generator(Purpose.TEST), *pace, lambda note: show(0, None, note))
@@ -107,6 +110,7 @@ def _parts(
     return {
         "decoders": lambda: decoders.decoder_speeds(bench, frames),
         "simulation": lambda: decoders.simulation_speeds(bench, frames),
+        "backends": lambda: backends.backend_speeds(bench, quick),
         "octets": lambda: rounding.speeds(bench, max(8, frames // 16)),
         "rounding": lambda: rounding.losses(bench, 2**15 if quick else 2**30),
         "learned": lambda: learned.trellis_speeds(bench, quick),
@@ -114,7 +118,6 @@ def _parts(
         "threads": lambda: (
             training.training_times(bench, quick) if bench.device.type == "cpu" else []
         ),
-        "paper_gpu": lambda: paper_gpu.modelled_costs(32 if quick else 1024),
         "nsc": lambda: networks.nsc_speed(bench, quick),
         "complexity": lambda: scaling.by_memory(bench, range(1, 3 if quick else 7)),
         "lengths": lambda: scaling.by_length(bench, range(10, 12 if quick else 17), 128 * frames),

@@ -19,7 +19,7 @@ from neuralpolar.decoding.posteriors import Logits
 from neuralpolar.decoding.soft import Soft
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.llr import CERTAIN, LLR
-from neuralpolar.tensors import BIT, is_readable, without_autocast
+from neuralpolar.tensors import BIT, is_readable, origin, without_autocast
 
 ITERATIONS = 20
 
@@ -64,19 +64,19 @@ class BeliefPropagation(Decoder):
     @without_autocast()
     def message_logits(self, y: Any, frozen: Any = None) -> Tensor:
         """``[..., k]``: log P(1) / P(0) of each message bit."""
-        outputs, values, batch = self._prepared(y, frozen, keeps_gradient=True)
+        outputs, values, batch = self._placed(*self._prepared(y, frozen, keeps_gradient=True))
         if isinstance(code := self.code, NRCode):
             inner, segments = self._of_segments(code, outputs)
             logits = inner.message_logits(segments).flatten(1)[:, -code.k :]
         else:
             logits = self._beliefs(self._matched(), outputs, values)[0][:, : code.k]
-        return _plottable(logits.reshape(*batch, code.k))
+        return _plottable(logits.reshape(*batch, code.k).to(origin(y)))
 
     @without_autocast()
     def soft(self, y: Any, frozen: Any = None) -> Soft:
         """As `Decoder.soft`. The graph's cycles make the logits and the confidence too sure."""
-        outputs, values, batch = self._prepared(y, frozen, keeps_gradient=True)
-        found = self._soft(outputs, values, batch)
+        outputs, values, batch = self._placed(*self._prepared(y, frozen, keeps_gradient=True))
+        found = self._soft(outputs, values, batch, origin(y))
         return Soft(found.message, found.passed, found.confidence, _plottable(found.logits))
 
     def _soft_rows(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, ...]:

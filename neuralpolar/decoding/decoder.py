@@ -20,18 +20,27 @@ from neuralpolar.decoding.conventions import warn_if_not_soft
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.soft import Soft, bit_logits, fork_shares
-from neuralpolar.devices import CPU
-from neuralpolar.models.base import Model, Part, check_model, checked_outputs
+from neuralpolar.devices import CPU, Batches, moved
+from neuralpolar.models.base import Model, Part, check_model, output_rows
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
 from neuralpolar.models.nodes import NodeSpec
 from neuralpolar.program.tree import SpecialNode
-from neuralpolar.tensors import BIT, kernels_allowed, without_autocast
+from neuralpolar.tensors import (
+    BIT,
+    is_readable,
+    kernels_allowed,
+    origin,
+    without_autocast,
+    working_device,
+)
 
 MAX_LIST_SIZE = 2**16
 # With fewer paths, near codewords are missed, and the confidence is several times too sure.
 _SOFT_LIST = 8
+# The outputs that are copied at once: on the host, and to or on a GPU.
+_BITS_ON_THE_HOST, _BITS_ON_A_GPU = 2**22, 2**26
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,7 @@ class Decoder(nn.Module):
             try may pass a wrong word, so it suits CRCs of 16 bits or more.
 
     Attributes:
-        backends_used: The names of the back ends that have decoded for it so far.
+        backends_used: The names of the back ends that have decoded for it. `simulate` clears it.
 
     Examples:
         >>> decoder = npl.Decoder(npl.PolarCode(4, [3]), npl.models.LLR())  # a repetition code
@@ -116,11 +125,10 @@ class Decoder(nn.Module):
         """As a call of the decoder, but it also tells which frames are known to be wrong."""
         outputs, values, batch = self._prepared(y, frozen)
         with kernels_allowed(self.backend != "torch"):
-            if isinstance(code := self.code, NRCode):
-                inner, segments = self._of_segments(code, outputs)
-                found = inner.checked(segments)
-                return Decoded(*_joined(code, found.message, found.passed, batch))
-            messages, passed = self._adapted(outputs, values)
+            if (device := self._device(outputs)) == outputs.device:
+                messages, passed = self._checked(outputs, values)
+            else:
+                messages, passed = self._checked_on(device, outputs, values)
         return Decoded(messages.view(*batch, self.code.k), passed.view(batch))
 
     @torch.no_grad()
@@ -141,7 +149,7 @@ class Decoder(nn.Module):
             ([2.0, 2.0], 0.88)
         """
         with kernels_allowed(self.backend != "torch"):
-            return self._soft(*self._prepared(y, frozen))
+            return self._soft(*self._placed(*self._prepared(y, frozen)), origin(y))
 
     def like(
         self,
@@ -158,8 +166,8 @@ class Decoder(nn.Module):
     def _prepared(
         self, y: Any, frozen: Any, keeps_gradient: bool = False
     ) -> tuple[Tensor, Tensor, torch.Size]:
-        """The outputs and the frozen values in rows, and the batch shape."""
-        outputs, batch = checked_outputs(self.model, y, self.code.length)
+        """The outputs and the frozen values in rows, where y is, and the batch shape."""
+        outputs, batch = output_rows(self.model, y, self.code.length)
         if not self.has_seen_outputs:
             self.has_seen_outputs = outputs.numel() >= 64
             warn_if_not_soft(self.model, outputs.detach())
@@ -167,6 +175,34 @@ class Decoder(nn.Module):
             self.code.refuse_frozen(frozen)
         values = self.code.placement(outputs.device).frozen_rows(frozen, batch)
         return outputs if keeps_gradient else outputs.detach(), values, batch
+
+    def _device(self, y: Tensor) -> torch.device:
+        """That of the model. One without weights goes along with a named back end, or with y."""
+        return working_device(self.model, choice.device_for(self.backend, y.device))
+
+    def _placed(
+        self, y: Tensor, frozen: Tensor, batch: torch.Size
+    ) -> tuple[Tensor, Tensor, torch.Size]:
+        return moved(y, device := self._device(y)), moved(frozen, device), batch
+
+    def _checked(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        if not isinstance(code := self.code, NRCode):
+            return self._adapted(y, frozen)
+        inner, segments = self._of_segments(code, y)
+        found = inner.checked(segments)
+        return _joined(code, found.message, found.passed)
+
+    def _checked_on(self, device: torch.device, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs may be more than that device holds, so they go there a batch at a time."""
+        messages = torch.empty(len(y), self.code.k, dtype=BIT, device=y.device)
+        passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
+
+        def decode(rows: slice) -> None:
+            given = y[rows], frozen if len(frozen) == 1 else frozen[rows]
+            messages[rows], passed[rows] = self._checked(*(moved(own, device) for own in given))
+
+        Batches(max(1, _BITS_ON_A_GPU // self.code.length)).run(len(y), decode)
+        return messages, passed
 
     def _of_segments(self, code: NRCode, y: Tensor) -> tuple[Any, Tensor]:
         """The decoder of a segment, and its logits ``[frames, segments, n]``."""
@@ -183,19 +219,19 @@ class Decoder(nn.Module):
     def _matched(self) -> Model:
         return self._plan(_walked, self.model) if self.code.matched else self.model
 
-    def _soft(self, y: Tensor, frozen: Tensor, batch: torch.Size) -> Soft:
+    def _soft(self, y: Tensor, frozen: Tensor, batch: torch.Size, home: torch.device) -> Soft:
         if isinstance(code := self.code, NRCode):
             inner, segments = self._of_segments(code, y)
             found = inner.soft(segments)
-            message, passed = _joined(code, found.message, found.passed, batch)
-            confidence = found.confidence.prod(1) * passed.flatten()
+            message, passed = _joined(code, found.message, found.passed)
+            confidence = found.confidence.prod(1) * passed
             logits = pad(
                 found.logits.flatten(1), (0, code.length % code.segments), value=-torch.inf
             )
         else:
             message, passed, confidence, logits = self._soft_rows(y, frozen)
         rows = message.view(*batch, code.k), passed.view(batch), confidence.view(batch)
-        return Soft(*rows, logits.reshape(*batch, code.length))
+        return Soft(*(own.to(home) for own in (*rows, logits.reshape(*batch, code.length))))
 
     def _soft_rows(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, ...]:
         code, model, wrapping = self.code, self._matched(), self.code.wrapping
@@ -226,14 +262,23 @@ class Decoder(nn.Module):
         return messages, passed, confidence * passed, logits
 
     def _adapted(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        size = 1 if self.adaptive and not y.is_meta else self.list_size
-        messages, passed = self._decode(y, frozen, size)
-        while size < self.list_size and not passed.all():
-            size = min(2 * size, self.list_size)
-            # In slices, so that the copies of the failed frames stay small.
-            for rows in (~passed).nonzero()[:, 0].split(max(1, 2**22 // self.code.length)):
-                own = frozen if len(frozen) == 1 else frozen[rows]
-                messages[rows], passed[rows] = self._decode(y[rows], own, size)
+        if not self.adaptive:
+            return self._decode(y, frozen, self.list_size)
+        messages, passed = self._decode(y, frozen, 1)
+        step = max(1, (_BITS_ON_THE_HOST if y.is_cpu else _BITS_ON_A_GPU) // self.code.length)
+        for doublings in range(1, (self.list_size - 1).bit_length() + 1):
+            size = min(2**doublings, self.list_size)
+            if not is_readable(y):  # in a CUDA graph, no shape may depend on the values
+                again, passes = self._decode(y, frozen, size)
+                messages, passed = messages.where(passed[:, None], again), passed | passes
+            elif len(failed := (~passed).nonzero()[:, 0]):
+                for rows in failed.split(step):
+                    own = frozen if len(frozen) == 1 else frozen[rows]
+                    messages[rows], passed[rows] = self._decode(y[rows], own, size)
+            elif y.is_cpu or (size, y.device) in self._plans:
+                break
+            else:  # a graph may come next, in which nothing can be compiled
+                self._plans[size, y.device] = self._decode(y[:1], frozen[:1], size)
         return messages, passed
 
     def _decode(self, y: Tensor, frozen: Tensor, list_size: int) -> tuple[Tensor, Tensor]:
@@ -300,9 +345,7 @@ def _walked(code: PolarCode, model: Model) -> Model:
     return matched(model, code.matched)
 
 
-def _joined(
-    code: NRCode, messages: Tensor, passed: Tensor, batch: torch.Size
-) -> tuple[Tensor, Tensor]:
+def _joined(code: NRCode, messages: Tensor, passed: Tensor) -> tuple[Tensor, Tensor]:
     """From those of the segments. A filler bit before the message must be zero."""
     filler, message = messages.flatten(1).tensor_split([-code.k], 1)
-    return message.reshape(*batch, code.k), (passed.all(1) & (filler == 0).all(1)).view(batch)
+    return message.contiguous(), passed.all(1) & (filler == 0).all(1)

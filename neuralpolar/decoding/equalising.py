@@ -14,13 +14,12 @@ from neuralpolar.models.base import (
     check_model,
     check_values,
     checked_outputs,
-    device_of,
     frames_at_once,
 )
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.trellis import TrellisModel, states_before
 from neuralpolar.recordings.capture import Capture
-from neuralpolar.tensors import as_tensor, is_compilable, without_autocast
+from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11
@@ -61,14 +60,14 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
     check_values(model, outputs.detach())
     logits = outputs.real.new_empty(len(outputs), n, dtype=torch.float32)
     if not len(outputs):
-        return logits.view(*batch, n)
+        return logits.view(*batch, n).to(origin(y))
     with torch.set_grad_enabled(torch.is_grad_enabled() and outputs.requires_grad):
         for part in model.parts(outputs, n, None):
             pieces = part.y.split(frames_at_once(part.model, n, outputs.device))
             is_whole = layout.variable_length or outputs.shape[1] <= _PIECE
             found = [(_logits if is_whole else _in_pieces)(part.model, own) for own in pieces]
             logits[part.rows] = torch.cat(found)[:, :n].float()
-    logits = logits.view(*batch, n)
+    logits = logits.view(*batch, n).to(origin(y))
     return logits.as_subclass(Logits) if logits.requires_grad else logits
 
 
@@ -110,7 +109,7 @@ class Equalising(LLR):
 
 def _of_capture(model: Model, capture: Capture) -> Tensor:
     lined = capture.lined_up_for(model)
-    found = equalise(model, moved(as_tensor("y", lined.y), device_of(model))).view(len(lined.y), -1)
+    found = equalise(model, lined.y).view(len(lined.y), -1)
     heard, count = np.flatnonzero(lined.is_heard), len(lined.pattern.labels)
     places, firsts = np.unique(lined.numbers[heard] % count, return_index=True)
     logits = found.new_zeros(count, found.shape[1])

@@ -20,7 +20,7 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.models.matched import matched
-from neuralpolar.tensors import as_bits, without_autocast
+from neuralpolar.tensors import as_bits, origin, without_autocast
 
 
 class Logits(Tensor):
@@ -110,5 +110,5 @@ def posteriors(
             for pair in pairs
         ]
         logits[part.rows] = torch.cat(found).to(logits.dtype)
-    logits = logits.view(*batch, n)
+    logits = logits.view(*batch, n).to(origin(y))
     return logits.as_subclass(Logits) if logits.requires_grad else logits

@@ -165,7 +165,8 @@ class ShapedCode(PolarCode):
 
             if decoder.fits(self.n, self.prior.width):
                 return shaping.shaped_words(self.prior, self.thresholds, transposed(u))
-        batches = Batches(frames_at_once(self.prior, self.n, u.device))
+        # The strict products hold about twice the temporaries of the quick ones.
+        batches = Batches(frames_at_once(self.prior, 2 * self.n, u.device))
         return torch.cat(
             [u.T[:0], *batches.map(u.shape[1], lambda own: self._shaped_words(u[:, own]))]
         )

@@ -19,6 +19,7 @@ from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.devices import CPU, Batches, frames_in_a_batch, frames_in_a_draw
 from neuralpolar.models.base import Model, check_values, checked_outputs, frames_at_once, is_suspect
 from neuralpolar.models.matched import matched
+from neuralpolar.seeds import undone_on_failure
 from neuralpolar.tensors import checked_by_caller, without_autocast
 
 _WORDS_AT_ONCE = 256
@@ -97,8 +98,8 @@ def measure_bit_channels(
         step, draws = _draws(genie(model), model, size, sent_length(wrapping, size), device)
 
     def sums_of(numbers: slice) -> Tensor:
-        starts, state = range(0, frames, step)[numbers], generator.get_state()
-        try:
+        starts = range(0, frames, step)[numbers]
+        with undone_on_failure(generator):
             drawn = [source.draw(min(step, frames - start), n, generator) for start in starts]
             x, y = torch.cat([s.x for s in drawn]), torch.cat([s.y for s in drawn])
             del drawn
@@ -110,9 +111,6 @@ def measure_bit_channels(
                 ]
             total = reduce(torch.add, found)
             total = torch.cat([total.flatten(), is_suspect(model, y)[None]]).cpu().double()
-        except BaseException:
-            generator.set_state(state)  # a smaller batch then draws the same frames
-            raise
         if total[-1]:
             check_values(model, y)
         if advance:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from neuralpolar.channels import AWGN
@@ -41,6 +41,8 @@ class ErrorRate(ErrorCount):
         channel: The channel's parameters.
         digest: A few characters that tell one code from another.
         extras: With guard bands or a sparse generator: the bits sent, and the rates.
+        backend: What decoded the frames: "torch", "numba" or "cuda". Several are joined by "+".
+            It is empty for a result that was stored without one.
     """
 
     decoder: str
@@ -50,12 +52,17 @@ class ErrorRate(ErrorCount):
     channel: dict[str, Any]
     digest: str
     extras: dict[str, Any]
+    backend: str = field(default="", compare=False)
+
+    def __add__(self, other: ErrorCount) -> "ErrorRate":
+        names = f"{self.backend}+{getattr(other, 'backend', '')}".split("+")
+        return replace(super().__add__(other), backend="+".join(sorted(set(names) - {""})))
 
     def __repr__(self) -> str:
         return (
             f"{self.label}, N = {self.n}, K = {self.k}, L = {self.list_size}: FER {self.fer:.3g} "
             f"({self.frame_errors}/{self.frames}; 95 % interval {_interval(self)}), "
-            f"BER {self.ber:.2g}"
+            f"BER {self.ber:.2g}" + f", backend {self.backend}" * bool(self.backend)
         )
 
 
@@ -109,6 +116,7 @@ class Comparison(Sequence[ErrorRate]):
             "95 % interval": _interval(row),
             "BER": f"{row.ber:.2g}",
             "frames/s": f"{row.frames / row.seconds:,.0f}",
+            "backend": row.backend,
         }
 
 
@@ -119,7 +127,8 @@ def as_result(comparison: Comparison) -> dict[str, Any]:
     def plain(row: ErrorRate) -> dict[str, Any]:
         names = "decoder", "label", *_WHOLE, "fer", "ber", "fer_interval"
         found = {name: getattr(row, name) for name in names}
-        found |= {"frames_per_second": row.frames / row.seconds, **row.extras}
+        found |= {"frames_per_second": row.frames / row.seconds, "backend": row.backend}
+        found |= row.extras
         return found | (
             {f"channel.{key}" if key in found else key: row.channel[key]} if key else {}
         )
@@ -138,6 +147,7 @@ def from_result(result: Any, settings: dict[str, Any]) -> Comparison:
         own: dict[str, Any] = {name: whole_number(name, row[name]) for name in _WHOLE}
         own |= {name: row[name] for name in ("decoder", "label")}
         own["extras"] = {name: row[name] for name in _EXTRAS if name in row and "wrapping" in row}
+        own["backend"] = str(row.get("backend", ""))
         own["seconds"] = row["frames"] / row["frames_per_second"]
         rows.append(ErrorRate(**own, channel=settings["channel"] | swept, digest=digest))
     return Comparison(tuple(rows), key, settings)

@@ -1,33 +1,30 @@
 """Frame and bit error rates by simulation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar, cast
 
 import torch
 from scipy.special import betaincinv
-from torch import Tensor
 
+from neuralpolar.backends.interface import Sampler
 from neuralpolar.channels.gaussian import AWGN
-from neuralpolar.channels.sources import Simulation, Source
-from neuralpolar.codes.bits import random_bits
-from neuralpolar.codes.nr import NRCode
+from neuralpolar.channels.sources import Source
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.devices import Batches, Stopwatch
-from neuralpolar.models.base import check_values, frames_at_once, is_suspect
+from neuralpolar.devices import Batches, Stopwatch, frames_in_a_batch
+from neuralpolar.evaluation.sampling import sampler_for
+from neuralpolar.models.base import check_values, is_suspect
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes
-from neuralpolar.models.prior import Paired
-from neuralpolar.tensors import BULK, checked_by_caller, is_bulk
+from neuralpolar.seeds import undone_on_failure
+from neuralpolar.tensors import BULK, checked_by_caller
 
 _Count = TypeVar("_Count", bound="ErrorCount")
 _FIRST_BATCH = 64
 _MOST_BITS_IN_A_BATCH, _MOST_FUSED_BITS = 2**22, 2**26
-# For y, x, the message and the frozen values.
-_FLOATS_OF_SAMPLES = 3
+_FIRST_BITS_ON_A_GPU, _MOST_BITS_ON_A_GPU = 2**22, 2**31
 
 
 @dataclass(frozen=True)
@@ -80,55 +77,50 @@ def count_errors(
     source = source.wrapped(code.wrapping)
     source.check_length(code.n)
     limit, count = int(min(max_frames, source.frames_available(code.n))), ErrorCount(code.k)
-    batches = Batches(largest_batch(decoder, device))
-    # A small batch takes a GPU as long as a large one.
-    first = _FIRST_BATCH if device.type == "cpu" else max(_FIRST_BATCH, batches.size // 16)
+    # Nothing here depends on a GPU's memory. Only the parts in which it takes a batch do.
+    first, most = _FIRST_BATCH, max(1, _MOST_BITS_IN_A_BATCH // code.length)
+    batches = Batches(most)
+    if device.type != "cpu":  # a small batch takes it as long as a large one
+        first = max(first, _FIRST_BITS_ON_A_GPU // (code.length * decoder.list_size))
+        most = max(1, _MOST_BITS_ON_A_GPU // code.length)
+        batches = Batches(frames_in_a_batch(code.length, device))
+    sampler = sampler_for(code, source, generator, own_frozen_values)
     fused = None if own_frozen_values else _fused(decoder, source, device)
     while count.frames < limit and count.frame_errors < min_frame_errors:
         frames = min(max(first, _next_batch(count, min_frame_errors)), limit - count.frames)
+        parts: Iterable[ErrorCount]
         if fused and count.frames and (count.frames + frames) * code.n >= BULK:
             frames = min(frames, max(1, _MOST_FUSED_BITS // code.n))
-            count += ErrorCount(code.k, frames, *fused(generator, frames))
+            parts = [ErrorCount(code.k, frames, *fused(generator, frames))]
         else:
-            job = partial(count_batch, decoder, source, generator, own_frozen_values, count.frames)
-            count += batches.first(frames, job)[1]
-        if advance:
-            advance(count)
+            job = partial(_count_part, decoder, sampler, generator, count.frames)
+            parts = batches.map(min(frames, most), job)
+        for part in parts:
+            count += part
+            if advance:
+                advance(count)
     return count
 
 
-def largest_batch(decoder: Decoder, device: torch.device) -> int:
-    code, model = decoder.code, decoder.model
-    if device.type == "cpu":
-        return max(1, _MOST_BITS_IN_A_BATCH // code.length)
-    walked = Paired(model, code.prior) if isinstance(code, ShapedCode) else model
-    paths, n = 1 if decoder.adaptive else decoder.list_size, max(code.length, code.mother_length)
-    return frames_at_once(walked, n, device, paths, _FLOATS_OF_SAMPLES)
-
-
 @checked_by_caller()
-def count_batch(
-    decoder: Decoder,
-    source: Source,
-    generator: torch.Generator,
-    own_frozen_values: bool,
-    first: int,
-    frames: int,
+def _count_part(
+    decoder: Decoder, sampler: Sampler, generator: torch.Generator, done: int, rows: slice
 ) -> ErrorCount:
-    """The errors in the frames from number `first` on."""
-    code, device = decoder.code, generator.device
-    is_encoded = own_frozen_values or isinstance(code, ShapedCode | NRCode)
-    if is_encoded and isinstance(source, Simulation):
-        message, frozen = random_bits((frames, code.k), generator, device), None
-        y = source.send(code.encode(message, generator=generator), generator)
-    else:
-        samples = source.distinct(first, frames, code.n, generator)
-        (message, frozen), y = code.split(samples.x), samples.y
-    for _ in range(0 if first else 2):  # planning and compiling are no part of the speed
-        decoder(y[:1], None if frozen is None else frozen[:1])
-    with (clock := Stopwatch(device)):
-        decoded = decoder(y, frozen)
-    return ErrorCount(code.k, frames, *_errors(decoder, y, decoded, message), clock.seconds)
+    """The errors in some frames of the batch that starts at number `done`."""
+    first, frames = done + rows.start, rows.stop - rows.start
+    with undone_on_failure(generator):
+        sent = sampler.draw(first, frames)
+        for _ in range(0 if first else 2):  # planning and compiling are no part of the speed
+            decoder(sent.y[:1], None if sent.frozen is None else sent.frozen[:1])
+        with (clock := Stopwatch(generator.device)):
+            decoded = decoder(sent.y, sent.frozen)
+        errors = sampler.errors(decoded, sent.message)
+        if not sent.y.is_cpu:  # the host waits only here, and checks y
+            errors = torch.cat([errors, is_suspect(decoder.model, sent.y)[None]])
+    wrong_frames, wrong_bits, *is_doubtful = errors.tolist()
+    if any(is_doubtful):
+        check_values(decoder.model, sent.y.cpu())
+    return ErrorCount(decoder.code.k, frames, wrong_frames, wrong_bits, clock.seconds)
 
 
 def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[..., Any] | None:
@@ -146,20 +138,6 @@ def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[.
     from neuralpolar.backends.numba.trials import Trials  # Numba loads slowly
 
     return Trials(cast(Any, kernel), code, cast(Any, source).channel.noise_var)
-
-
-def _errors(decoder: Decoder, y: Tensor, decoded: Tensor, sent: Tensor) -> tuple[int, int]:
-    """The wrong frames and the wrong bits. On a GPU, the host waits only here, and checks y."""
-    if is_bulk(sent):
-        from neuralpolar.kernels.standalone.coding import differences  # Numba loads slowly
-
-        return differences(decoded.contiguous().numpy(), sent.contiguous().numpy())
-    counts = (decoded != sent).sum(1)
-    found = (counts > 0).sum(), counts.sum(), is_suspect(decoder.model, y).long()
-    frames, bits, needs_a_look = torch.stack(found).tolist()
-    if needs_a_look:
-        check_values(decoder.model, y.cpu())
-    return frames, bits
 
 
 def _next_batch(count: ErrorCount, min_frame_errors: int) -> int:

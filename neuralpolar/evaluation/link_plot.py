@@ -11,11 +11,10 @@ from matplotlib.figure import Figure
 from neuralpolar.channels.sources import Samples
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
-from neuralpolar.models.base import device_of
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.lined_up import LinedUp, nominal_period
 from neuralpolar.recordings.recording import PARTS
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import as_tensor, device_of
 
 _SHOWN = 4000
 _STRETCHES, _BLOCKS, _BLOCK_BITS = 60, 4, 512

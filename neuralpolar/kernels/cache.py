@@ -17,9 +17,7 @@ from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 
-from neuralpolar.files import write_atomically
-
-_DIGEST_BYTES = 32
+from neuralpolar.files import read_checked, write_checked
 
 
 class Entries:
@@ -29,16 +27,13 @@ class Entries:
         self.folder, self.name = folder, name
 
     def load(self, key: Any) -> Any:
-        with suppress(OSError):
-            content = (path := self._path(key)).read_bytes()
-            if content[:_DIGEST_BYTES] == _digest(path, content[_DIGEST_BYTES:]):
-                return pickle.loads(content[_DIGEST_BYTES:])
-        return None
+        content = read_checked(self._path(key))
+        return pickle.loads(content) if content else None
 
     def save(self, key: Any, compiled: Any) -> None:
         content, path = dumps(compiled), self._path(key)
         with suppress(OSError):  # a full disk costs only the time to compile again
-            write_atomically(path, _digest(path, content) + content)
+            write_checked(path, content)
 
     def flush(self) -> None:
         for path in self.folder.glob(f"{self.name}.*.kernel"):
@@ -48,10 +43,6 @@ class Entries:
         """The key holds the argument types and the processor."""
         version = hashlib.sha256(repr((key, numba.__version__)).encode()).hexdigest()[:24]
         return self.folder / f"{self.name}.{version}.kernel"
-
-
-def _digest(path: Path, content: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + content).digest()
 
 
 class _Cache(FunctionCache):

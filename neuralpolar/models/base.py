@@ -17,10 +17,10 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.devices import CPU, working_bytes
+from neuralpolar.devices import CPU, moved, working_bytes
 from neuralpolar.models.nodes import NodeSpec
 from neuralpolar.program.tree import SpecialNode
-from neuralpolar.tensors import as_tensor, is_checked
+from neuralpolar.tensors import as_tensor, is_checked, working_device
 
 # At its peak, a walk holds about this many times the root's embeddings.
 _COPIES = 3
@@ -131,6 +131,12 @@ def behaves_as(model: Model, kind: type, functions: Sequence[str] = _FUNCTIONS) 
 
 
 def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
+    """`output_rows`, on the device where the model works."""
+    y, batch = output_rows(model, values, n)
+    return moved(y, working_device(model, y.device)), batch
+
+
+def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
     """Check the form of outputs for `n` bits. Return them one frame a row, and the batch shape."""
     is_variable = model.layout.variable_length
     y = (as_words if is_variable else as_tensor)("y", values)
@@ -142,11 +148,6 @@ def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Si
         )
     if y.is_complex() != model.layout.is_complex:
         raise InputError(f"y has dtype {y.dtype}; this model expects {model.layout}")
-    weights = next(model.parameters(), y)
-    if weights.device != y.device:
-        raise InputError(
-            f"y is on {y.device} but the model is on {weights.device}; move one of them"
-        )
     batch = y.shape[: -len(block)]
     return y.reshape(math.prod(batch), *block), batch
 
@@ -219,9 +220,3 @@ def frames_at_once(
     count = max(1, working_bytes(device) // (4 * n * floats))
     spare = max(0, count.bit_length() - 3)  # so that small changes in the memory change nothing
     return count >> spare << spare
-
-
-def device_of(model: nn.Module) -> torch.device:
-    """Some buffers stay on the host, so any other device counts."""
-    devices = (own.device for own in (*model.parameters(), *model.buffers()))
-    return next((own for own in devices if own != CPU), CPU)

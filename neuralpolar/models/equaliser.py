@@ -14,7 +14,7 @@ from neuralpolar.devices import moved, precision
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.scaling import Scaled
-from neuralpolar.tensors import may_use_kernel, with_kernels, without_autocast
+from neuralpolar.tensors import from_anywhere, may_use_kernel, with_kernels, without_autocast
 
 _Model = TypeVar("_Model", bound=Model)
 MOST_REACH = 256
@@ -86,6 +86,7 @@ class Equaliser(Scaled):
         """The numbers for each symbol with which a network moves z and rescales the noise."""
         return self.streams * (self.axes + 1)
 
+    @from_anywhere
     def forward(self, y: Tensor) -> Tensor:
         """``[frames, symbols, values]``: what is `shown`, and then each stream's added noise."""
         if self.is_passed_over:
@@ -156,6 +157,7 @@ class Equaliser(Scaled):
     def _least_likelihood(self) -> float:
         return _LEAST_LIKELIHOOD * math.exp(-self.axes)
 
+    @from_anywhere
     def logits(self, rows: Tensor, corrections: Tensor | None = None) -> Tensor:
         """``[frames, bits]``, from what `forward` gives."""
         z, spreads = self.z(rows), self.spreads + rows[..., -self.streams :]

@@ -1,5 +1,8 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from typing import Any, ClassVar, cast
 
 import torch
@@ -8,16 +11,19 @@ from torch import Tensor, nn
 from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.models.base import Model, device_of
+from neuralpolar.models.base import Model
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.models.scaling import Scaled
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.front_end import FrontEnd
+from neuralpolar.tensors import device_of, from_anywhere, holding
 
 MAX_WINDOW = 2**10
 # Spare states keep training out of local optima.
 _FIRST_SIZES = {"states": 8, "window": 4, "hidden": 64, "layers": 2}
+_ReaderKernel = Callable[["Reader", Tensor], Tensor]
+_KERNEL: ContextVar[_ReaderKernel | None] = ContextVar("reader_kernel", default=None)
 
 # A file can name only a class that the program has already imported, never code of its own.
 ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
@@ -73,6 +79,7 @@ class LearnedModel(Model):
         self.reader.to(device)
         self.width = max(self.width, shortener.width)
 
+    @from_anywhere
     def calibrate(self, y: Tensor) -> None:
         """Take the offset and scale of the network's inputs from a sample of outputs."""
         if self.equaliser:
@@ -144,9 +151,19 @@ class Reader(Scaled):
     def forward(self, y: Tensor) -> Tensor:
         """Map ``[frames, symbols, ...]`` to ``[frames, bits, features]``."""
         values = self.scaled(y, next(self.parameters()).dtype)
+        kernel = None if torch.compiler.is_compiling() else _KERNEL.get()
+        outputs = kernel(self, values) if kernel else self.of_windows(values)
+        return outputs.unflatten(2, (-1, self.features)).flatten(1, 2)
+
+    def of_windows(self, values: Tensor) -> Tensor:
+        """The network's outputs for each symbol of scaled ``[frames, symbols, real values]``."""
         # The extra value marks the positions beyond the ends of the block.
         marked = nn.functional.pad(values, (0, 1), value=-1)
         padded = nn.functional.pad(marked, (0, 0, self.window, self.window))
         padded[..., -1] += 1
-        windows = padded.unfold(1, 2 * self.window + 1, 1).flatten(2)
-        return self.network(windows).unflatten(2, (-1, self.features)).flatten(1, 2)
+        return self.network(padded.unfold(1, 2 * self.window + 1, 1).flatten(2))
+
+
+def reading_with(kernel: _ReaderKernel) -> AbstractContextManager[None]:
+    """Within it, a back end's `kernel` takes the place of `Reader.of_windows`."""
+    return holding(_KERNEL, kernel)

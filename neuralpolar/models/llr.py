@@ -19,6 +19,7 @@ from neuralpolar.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
 from neuralpolar.models.base import Model, Part, behaves_as, check_values, frames_at_once
 from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.program.tree import SpecialNode
+from neuralpolar.tensors import from_anywhere
 
 CHECK_NODES = ("exact", "minsum", "minsum8")
 
@@ -76,6 +77,7 @@ class LLR(Model):
     def surest(self) -> float:
         return SUREST_ROUNDED if self.is_rounded else CERTAIN
 
+    @from_anywhere
     def logits(self, y: Tensor, wide: bool = False) -> Tensor:
         """The posterior logit of each input bit, which may be infinite."""
         logits = self.channel_logits(y, wide)
@@ -90,6 +92,7 @@ class LLR(Model):
             return y if self.positive_means else -y
         return self.channel.logits(y)
 
+    @from_anywhere
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         logits = self.logits(y, wide).clamp(-self.surest, self.surest)
         if not self.is_rounded:

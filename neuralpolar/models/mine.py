@@ -7,6 +7,7 @@ from neuralpolar.channels.sources import Layout
 from neuralpolar.devices import precision
 from neuralpolar.models.learned import LearnedModel, Reader
 from neuralpolar.models.llr import LLR
+from neuralpolar.tensors import from_anywhere
 
 
 class MINE(LLR, LearnedModel):
@@ -37,6 +38,7 @@ class MINE(LLR, LearnedModel):
         self.layout = layout
         self.reader = Reader(layout, self.options, 2)
 
+    @from_anywhere
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         zero, one = self.reader(y).unbind(-1)
         return (one - zero).to(precision(wide, y))

@@ -12,6 +12,7 @@ from neuralpolar.models.llr import LLR
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
 from neuralpolar.program.tree import SpecialNode
+from neuralpolar.tensors import from_anywhere
 
 # The log weight by which a started model's states favour the last bits sent.
 _SHIFT = 4.0
@@ -77,6 +78,7 @@ class NeuralTrellis(TrellisModel, LearnedModel):
     def shortcuts(self, list_size: int) -> frozenset[SpecialNode]:
         return frozenset() if self.has_memory else LLR().shortcuts(list_size)
 
+    @from_anywhere
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         if self.shortener:
             # The network says how far to trust each section, and which way to lean.

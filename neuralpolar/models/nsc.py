@@ -13,7 +13,7 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
-from neuralpolar.models.base import Model, behaves_as, device_of
+from neuralpolar.models.base import Model, behaves_as
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel, Reader
 from neuralpolar.models.llr import LLR
@@ -21,6 +21,7 @@ from neuralpolar.models.nodes import LogitNodes, NetworkNodes, TrellisNodes
 from neuralpolar.models.perceptron import MAX_WIDTH, Perceptron
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.tensors import device_of, from_anywhere
 
 EPSILON = 1e-6
 
@@ -82,6 +83,7 @@ class NSC(LearnedModel):
         """The arithmetic of the numbers that follow the features, if the model has a start."""
         return cast(Model | None, self._modules.get("exact"))
 
+    @from_anywhere
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         features, carried = self._inputs(y)
         if carried is None or not self.exact:

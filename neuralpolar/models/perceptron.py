@@ -28,6 +28,8 @@ class Perceptron(nn.Module):
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
 
     def forward(self, inputs: Tensor) -> Tensor:
+        if inputs.device != (device := cast(nn.Linear, self.layers[0]).weight.device):
+            return self.forward(inputs.to(device)).to(inputs.device)
         rows = inputs.flatten(0, -2)
         if self.has_kernel_for(rows):
             weights = self.flat_weights()

@@ -17,7 +17,7 @@ from neuralpolar.checks import whole_number
 from neuralpolar.devices import moved
 from neuralpolar.models.equaliser import LARGEST_SAMPLE
 from neuralpolar.models.scaling import Scaled
-from neuralpolar.tensors import is_compilable, without_autocast
+from neuralpolar.tensors import from_anywhere, is_compilable, without_autocast
 
 MOST_DEPTH = 8
 MOST_REACH = 48
@@ -127,6 +127,7 @@ class Shortener(Scaled):
         return Layout(bits, (self.layout.real_values + bits * (2 * self.depth + 2),))
 
     @without_autocast()
+    @from_anywhere
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The sections' logs, the level (+1 or -1) decided for each bit, and what is `shown`."""
         decided, doubts = (chain := self._chain(y)).doubts()

@@ -15,7 +15,7 @@ from neuralpolar.devices import moved, precision
 from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import Model, behaves_as
 from neuralpolar.models.nodes import LogitNodes, TrellisNodes
-from neuralpolar.tensors import may_use_kernel
+from neuralpolar.tensors import from_anywhere, may_use_kernel
 
 MAX_STATES = 256
 # Up to here, arithmetic along the frames is faster than a batch of tiny matrix products.
@@ -39,6 +39,7 @@ class TrellisModel(Model):
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         """Log weights ``[frames, bits, bit, start state, end state]``, at any offset."""
 
+    @from_anywhere
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         weights = self.log_sections(y, precision(wide, y))
         # The clamp makes an output that no branch can cause equally likely on all of them.

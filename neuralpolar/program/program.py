@@ -65,4 +65,5 @@ class Program:
     def parity_checks(self) -> np.ndarray:
         """`crc_masks` as bits ``[crc_length, info rows]``."""
         powers = np.arange(self.crc_length, dtype=np.uint64)[::-1, None]
-        return (self.crc_masks >> powers & np.uint64(1)).astype(bool)
+        bits = self.crc_masks >> powers & np.uint64(1)
+        return bits.astype(bool).reshape(self.crc_length, len(self.info_rows))

@@ -22,7 +22,7 @@ from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.mine import MINE
 from neuralpolar.models.nsc import NSC, FlatSections
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
-from neuralpolar.tensors import as_bits
+from neuralpolar.tensors import as_bits, origin
 
 
 def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) -> Tensor:
@@ -49,7 +49,7 @@ def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) ->
     if teacher is not None:
         check_teachable(model)
     block_length("the length of x, n", as_bits("x", x).shape[-1])
-    return batch_loss(model, Samples(*checked_pairs(model, x, y)[:2]), teacher)
+    return batch_loss(model, Samples(*checked_pairs(model, x, y)[:2]), teacher).to(origin(y))
 
 
 def check_teachable(model: Model) -> None:

@@ -21,11 +21,12 @@ from neuralpolar.evaluation.information_rate import (
     information_rate,
 )
 from neuralpolar.formats import model_file
-from neuralpolar.models.base import Model, check_model, device_of, frames_at_once
+from neuralpolar.models.base import Model, check_model, frames_at_once
 from neuralpolar.models.equaliser import Equalised
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.recordings.link import as_link
 from neuralpolar.seeds import Purpose, stream
+from neuralpolar.tensors import device_of
 from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap

@@ -13,14 +13,14 @@ from neuralpolar.channels.sources import Samples
 from neuralpolar.devices import Batches
 from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
 from neuralpolar.kernels import COMPILED_STATES
-from neuralpolar.models.base import Model, device_of, frames_at_once
+from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.neural_trellis import NeuralTrellis
 from neuralpolar.models.nsc import NSC
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, seeded_globals, stream
-from neuralpolar.tensors import without_autocast
+from neuralpolar.tensors import device_of, without_autocast
 from neuralpolar.training.settings import Settings, preset
 from neuralpolar.training.shortening import fit_shortener
 from neuralpolar.training.start import calibrate, make_ready

@@ -12,14 +12,14 @@ from neuralpolar.channels.sources import Layout, Parts
 from neuralpolar.checks import InputError
 from neuralpolar.devices import with_doubles
 from neuralpolar.models import NSC, NeuralTrellis
-from neuralpolar.models.base import Model, check_model, device_of
+from neuralpolar.models.base import Model, check_model
 from neuralpolar.models.equaliser import MOST_REACH, Equalised
 from neuralpolar.models.learned import LearnedModel, sizes_of
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.constellations import stream_width
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, stream
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import as_tensor, device_of
 from neuralpolar.training.least_squares import MOST_ROWS, Fit, fit_equaliser
 from neuralpolar.training.settings import Settings
 

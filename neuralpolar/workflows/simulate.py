@@ -6,15 +6,16 @@ from typing import Any
 
 import torch
 
+from neuralpolar.backends.choice import device_for
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.evaluation.comparison import ErrorRate, wrapping_report
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.formats.code_file import digest
-from neuralpolar.models.base import device_of
 from neuralpolar.recordings.link import Link, as_link
 from neuralpolar.seeds import Purpose
+from neuralpolar.tensors import device_of
 from neuralpolar.workflows.entrants import Entrant
 from neuralpolar.workflows.task import Task
 
@@ -78,9 +79,10 @@ def simulate(
     """
     if not isinstance(decoder, Decoder):
         raise InputError(f"decoder is a {type(decoder).__name__}; use Decoder(code, model)")
-    task = Task(
-        seed, generator.device if generator else device_of(decoder.model), progress=progress
+    device = (
+        generator.device if generator else device_for(decoder.backend, device_of(decoder.model))
     )
+    task = Task(seed, device, progress=progress)
     effort, entrant = Effort(max_frames, min_frame_errors, shard, shards), Entrant.of(decoder.model)
     if isinstance(decoder, BeliefPropagation):
         entrant = replace(entrant, decoder="bp", label="bp")
@@ -123,13 +125,17 @@ def measure(
         extras=wrapping_report(code, link.channel),
     )
 
+    def row(count: ErrorCount) -> ErrorRate:
+        return replace(empty + count, backend="+".join(sorted(decoder.backends_used)))
+
     def advance(count: ErrorCount) -> None:
         if keep:
-            keep(empty + count)
+            keep(row(count))
         note = (
             f"{entrant.label}, N = {code.n}: {count.frame_errors} errors in {count.frames} frames"
         )
         show(max(count.frames / most, count.frame_errors / enough), 1, note)
 
+    decoder.backends_used.clear()
     with source.seeded_by(generator):
-        return empty + count_errors(decoder, source, generator, most, enough, not coset, advance)
+        return row(count_errors(decoder, source, generator, most, enough, not coset, advance))

@@ -7,7 +7,7 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.design.constructions import reed_muller
-from neuralpolar.devices import now
+from neuralpolar.devices import frames_in_a_batch, now
 from neuralpolar.models.base import Model, frames_at_once
 
 _MOST_FRAMES, _FLOATS = 1024, 2**24
@@ -19,7 +19,10 @@ def frames_per_second(model: Model, source: Source, n: int, generator: torch.Gen
     code = ShapedCode(n, bits, model.process) if model.process else PolarCode(n, bits)
     frames = min(max(_FLOATS // (n * model.width), 16), _MOST_FRAMES)
     if generator.device.type != "cpu":
-        frames = max(1, frames_at_once(model, n, generator.device) // 4)
+        frames = max(
+            1,
+            min(frames_at_once(model, n, generator.device), frames_in_a_batch(n, generator.device)),
+        )
     decoder, y = Decoder(code, model), source.draw(frames, n, generator).y
     decoder(y[:1])  # planning and compiling are no part of the speed
     start = now(y.device)

@@ -24,6 +24,11 @@ def test_that_of_training_does_too():
     assert training_operations(model, 16) == counter.get_total_flops()
 
 
+def test_the_name_paper_gpu_is_still_taken(cli):
+    run = cli("bench parts=[paper_gpu] out=a")
+    assert "hardware" in run.result("a") and "parts=[backends]" in run.out
+
+
 @pytest.mark.long
 def test_a_quick_run_reports_every_part(cli, monkeypatch):
     monkeypatch.setattr("neuralpolar.benchmark.sionna_peer.is_installed", lambda: False)
@@ -36,6 +41,7 @@ def test_a_quick_run_reports_every_part(cli, monkeypatch):
     assert [row["times_plain"] for row in result["sparse"] if row["code"] == "plain"] == [1, 1]
     sizes = {(row["file"], row["coder"]): row["bits_per_byte"] for row in result["compression"]}
     assert sizes["random, with side", "neuralpolar"] < 8 < sizes["random, with side", "zlib"]
-    assert {row["waits"] for row in result["paper_gpu"]} == {1}
+    assert {row["backend"] for row in result["backends"]} == {"numba"}
+    assert max(row["differing"] for row in result["backends"]) < 0.2
     assert "| compiled SC, 8-bit min-sum |" in Path("a/tables.md").read_text()
     assert Path("a/speed.png").exists() and Path("a/complexity.png").exists()

@@ -1,5 +1,7 @@
 """The `meta` device has no values, so it exposes stray CPU tensors and host synchronisation."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from support import MODELS, bits, seeded
@@ -50,29 +52,45 @@ def test_shaped_codes_and_their_losses_on_other_devices(device):
 
 
 @needs_gpu
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("list_size", [1, 4])
-def test_cuda_agrees_with_the_cpu(name, list_size):
-    channel = npl.channels.ISI(memory=1)
-    exact = {"exact": npl.models.LLR(), "minsum": npl.models.LLR("minsum")}
-    model = {**exact, "trellis": npl.models.analytic(channel)}.get(name) or MODELS[name]()
-    y = channel(CODE.encode(bits(200, CODE.k)), generator=seeded())
-    decoder = npl.Decoder(CODE, model, list_size)
-    on_cpu = decoder(y)
-    assert (decoder.cuda()(y.cuda()).cpu() == on_cpu).all(1).float().mean() > 0.97
-
-
-@needs_gpu
-@pytest.mark.parametrize("list_size", [1, 4])
-def test_a_cuda_graph_captures_the_decoder(list_size):
-    decoder, y = npl.Decoder(CODE, npl.models.LLR(), list_size), torch.zeros(8, 32, device="cuda")
-    decoder(y)
+@pytest.mark.parametrize("backend", ["cuda", "torch"])
+@pytest.mark.parametrize("name", ["llr", "sct", "isi-trellis", "isi-nsc"])
+@pytest.mark.parametrize(("list_size", "adaptive"), [(1, False), (4, False), (4, True)])
+def test_a_cuda_graph_replays_the_cpus_decisions(backend, name, list_size, adaptive):
+    channel = npl.channels.ISI()
+    exact = {"llr": npl.models.memoryless(channel), "sct": npl.models.analytic(channel)}
+    model = exact.get(name) or npl.load(name)
+    received = channel(CODE.encode(bits(200, CODE.k)), generator=seeded())
+    expected = npl.Decoder(CODE, model, list_size, "torch", adaptive=adaptive)(received)
+    decoder = npl.Decoder(CODE, model.cuda(), list_size, backend, adaptive=adaptive)
+    decoder(y := torch.ones_like(received, device="cuda"))
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
         decoded = decoder(y)
-    y.normal_(generator=seeded(device="cuda"))
+    y.copy_(received)
     graph.replay()
-    assert decoded.equal(decoder(y))
+    assert (decoded.cpu() != expected).any(1).sum() < 2
+
+
+@needs_gpu
+def test_the_kernels_run_on_the_current_stream_of_any_thread():
+    decoder, y = npl.Decoder(CODE, npl.models.LLR(), 4, "cuda"), torch.randn(5000, 32)
+
+    def decode(scale):
+        with torch.cuda.stream(torch.cuda.Stream()):
+            return decoder(scale * y.cuda()).cpu()
+
+    expected = [decoder(scale * y) for scale in (1, -2)]
+    with ThreadPoolExecutor(2) as pool:
+        assert all(map(torch.equal, pool.map(decode, (1, -2)), expected))
+
+
+def test_an_adaptive_list_has_fixed_shapes_where_values_cannot_be_read(monkeypatch):
+    decoder = npl.Decoder(CODE, npl.models.LLR(), 6, adaptive=True)
+    expected = decoder.checked(y := torch.randn(200, 32, generator=seeded()))
+    monkeypatch.setattr("neuralpolar.decoding.decoder.is_readable", lambda _: False)
+    decoded = decoder.checked(y)
+    assert decoded.message.equal(expected.message) and decoded.passed.equal(expected.passed)
+    assert decoder(y.to("meta")).shape == expected.message.shape
 
 
 @needs_gpu

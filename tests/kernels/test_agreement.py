@@ -1,4 +1,4 @@
-"""The compiled kernels against the tensor path."""
+"""What is particular to the CPU's kernels. `tests/backends` holds all back ends to one standard."""
 
 import copy
 import pickle
@@ -8,32 +8,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import MODELS, bits, seeded
+from support import MODELS, bits, random_model, seeded
 
 import neuralpolar as npl
-from neuralpolar.backends import choice
-from neuralpolar.backends.interface import genie_program
-from neuralpolar.backends.tensor.sweep import genie_sums
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.models.scaling import Scaled
 from neuralpolar.recordings.link import as_link
 from neuralpolar.tensors import with_kernels
 from neuralpolar.training.start import conventional
-
-
-def random_model(name, random):
-    """Each takes real outputs, so ties have probability zero."""
-    torch.manual_seed(int(random.integers(1000)))
-    if name in ("exact", "minsum"):
-        return npl.models.memoryless(npl.channels.AWGN(0.7), name)
-    if name == "trellis":
-        return npl.models.analytic(npl.channels.ISI(int(random.integers(1, 5)), 0.7))
-    sizes = [int(size) for size in random.integers([2, 1, 1], [7, 20, 4])]
-    model = npl.models.NSC(*sizes) if name == "nsc" else npl.models.NeuralTrellis(sizes[0])
-    for weights in model.parameters():  # fresh weights give logits that hardly depend on y
-        torch.nn.init.normal_(weights, std=2 / weights.shape[-1] ** 0.5)
-    return model
 
 
 def cost(model, code, message, frozen, y):
@@ -69,18 +52,6 @@ def test_both_paths_decide_alike(name, seed, n, list_size, frames):
         costs = [cost(model, code, found[frame], own, y[frame]) for found in (compiled, tensor)]
         logits = npl.posteriors(model, code.encode(tensor[frame], own), y[frame], code.order)
         assert abs(costs[0] - costs[1]) < 1e-4 or logits[list(code.info_set)].abs().min() < 1e-4
-
-
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize(("n", "frames"), [(2, 3), (64, 37)])
-def test_the_compiled_genie_equals_the_sweep(name, n, frames):
-    model, x = random_model(name, np.random.default_rng(1)), bits(frames, n)
-    y = getattr(model, "channel", npl.channels.AWGN(0.7))(x, generator=seeded())
-    with torch.no_grad():
-        found = choice.genie("numba", genie_program(n, "bit_reversed"), model, x.device)(x, y)
-        expected = genie_sums(model, x, y, "bit_reversed").double()
-    torch.testing.assert_close(found[1:], expected[1:], rtol=2e-3, atol=1e-6)
-    assert (found[0] - expected[0]).abs().mean() < 0.02 * frames  # near-ties go either way
 
 
 @pytest.mark.parametrize("list_size", [1, 4])

@@ -4,8 +4,7 @@ import gc
 import os
 
 import pytest
-
-from neuralpolar.benchmark import stand_in
+import stand_in
 
 REAL = os.environ.get("DEVICE")
 if not REAL:

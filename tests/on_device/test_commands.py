@@ -108,7 +108,8 @@ def test_a_model_learns(cli, device):
 
 @pytest.mark.parametrize("estimator", ["exact", "decoder", "mine", "dine"])
 def test_capacity(cli, device, estimator):
-    run = cli(f"capacity estimator={estimator} steps=2 frames=2 device={device} out=a")
+    frames = 32 if estimator == "exact" else 2
+    run = cli(f"capacity estimator={estimator} steps=2 frames={frames} device={device} out=a")
     rate = run.result("a")["information_rate"]
     assert rate == pytest.approx(0.45, abs=0.04) if estimator == "exact" else abs(rate) < 1
 

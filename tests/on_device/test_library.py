@@ -1,14 +1,17 @@
 """Users' own channels, the functions without a command, and batches that fit the memory."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
+from host_cuda import as_a_gpu
 from support import MODELS, agrees, bits, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
+from neuralpolar.devices import frames_in_a_batch
 from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.models.base import frames_at_once
 
 CODE = npl.PolarCode(32, [7, 11, 13, 14, 15, 19, *range(21, 32)], crc="crc6", frozen_seed=1)
 AWGN = npl.channels.AWGN(0.5)
@@ -110,16 +113,20 @@ def test_a_source_code_is_exact_across_devices(device, list_size):
 
 @pytest.mark.parametrize("list_size", [1, 4])
 @pytest.mark.parametrize("name", [*MODELS, "ising-shaped", "isi"])
-def test_the_host_waits_once_a_batch_and_nothing_overflows(backend, name, list_size, monkeypatch):
+def test_the_host_waits_once_a_batch_and_most_memory_stays_free(
+    backend, name, list_size, monkeypatch
+):
     channel = npl.channels.ISI() if name == "isi" else npl.channels.Ising()
     model = MODELS[name]() if name in MODELS else None
     model = model or (npl.models.analytic(channel) if name == "isi" else npl.load(name))
     code = npl.ShapedCode(32, CODE.info_set, model.process) if model.process else CODE
     decoder = npl.Decoder(code, model, list_size).to("standin")
-    backend.reset(backend.held + 2**21)
+    backend.reset(backend.held + 2**22)
     marks = []
     source, generator = Simulation(channel), seeded(0, "standin")
-    size = frames_at_once(model, 32, generator.device, list_size)
+    monkeypatch.setattr("neuralpolar.devices._BITS_IN_A_DRAW", 2**12)
+    monkeypatch.setattr("neuralpolar.devices._MOST_BITS_IN_A_BATCH", 2**13)
+    size = frames_in_a_batch(32, generator.device)
     count_errors(
         decoder,
         source,
@@ -129,7 +136,7 @@ def test_the_host_waits_once_a_batch_and_nothing_overflows(backend, name, list_s
         advance=lambda _: marks.append(backend.counts.waits),
     )
     assert len(marks) > 2 and set(np.diff(marks)) == {1}
-    assert backend.counts.overflows == 0 and backend.counts.peak > backend.capacity - 2**21 * 0.8
+    assert backend.counts.overflows == 0 and backend.counts.peak < backend.capacity - 2**21
 
 
 def test_batches_are_halved_when_memory_runs_out(backend, tmp_path):
@@ -165,3 +172,66 @@ def test_a_design_does_not_depend_on_the_free_memory(backend):
         backend.reset(capacity)
         codes.append(npl.design_code(model, AWGN, 256, 100, frames=20_000))
     assert codes[0] == codes[1]
+
+
+@pytest.mark.parametrize("coset", [False, True])
+@pytest.mark.parametrize("has_kernels", [False, True])
+def test_nor_do_the_counts(backend, monkeypatch, coset, has_kernels):
+    """Not even if the memory runs out on the way."""
+    monkeypatch.setattr("neuralpolar.devices._BITS_IN_A_DRAW", 2**12)
+    monkeypatch.setattr("neuralpolar.evaluation.error_rates._FIRST_BITS_ON_A_GPU", 2**16)
+    decoder, counts = npl.Decoder(CODE, npl.models.analytic(AWGN)).to("standin"), set()
+    with as_a_gpu("standin") if has_kernels else nullcontext():
+        for free, hidden in (2**28, 0), (2**20, 0), (2**28, 2**28 - 2**18):
+            backend.reset(backend.held + free, hidden)
+            row = npl.simulate(decoder, AWGN, min_frame_errors=120, coset=coset)
+            counts.add((row.frames, row.frame_errors, row.bit_errors, row.backend))
+    ((frames, *_, name),) = counts
+    assert backend.counts.overflows and frames > 2**11 and (name == "cuda") == has_kernels
+
+
+@pytest.mark.parametrize("name", ["exact", "trellis", "nsc", "neural_trellis"])
+def test_the_kernels_take_the_devices_own_tensors_and_one_wait_a_batch(backend, name, monkeypatch):
+    monkeypatch.setattr("neuralpolar.evaluation.error_rates._FIRST_BITS_ON_A_GPU", 1)
+    channel, model, marks = npl.channels.Ising(), MODELS[name]().to("standin"), []
+    source, generator = Simulation(channel), seeded(0, "standin")
+    with as_a_gpu("standin") as card:
+        decoder = npl.Decoder(npl.design_code(model, channel, 8, 3, frames=40), model, 2)
+        assert "walk.cu" in card.launched
+        count_errors(
+            decoder,
+            source,
+            generator,
+            300,
+            300,
+            False,
+            lambda _: marks.append(backend.counts.waits),
+        )
+    assert len(marks) > 2 and set(np.diff(marks)) == {1} and decoder.backends_used == {"cuda"}
+
+
+@pytest.mark.parametrize(
+    "name", ["llr", "sct", "ising-nsc", "ising-trellis", "isi6-trellis", "awgn-nsc"]
+)
+@pytest.mark.parametrize("form", [np.asarray, torch.Tensor.tolist, torch.clone])
+def test_results_come_back_to_where_the_input_was(device, name, form):
+    channel, code = npl.channels.Ising(), npl.PolarCode(8, [5, 6, 7], frozen_seed=0)
+    exact = {"llr": npl.models.memoryless(channel), "sct": npl.models.analytic(channel)}
+    model, x = exact.get(name) or npl.load(name), code.encode(bits(4, 3))
+    y, frozen = channel(x, seeded()), code.split(x)[1]
+    jobs = [
+        lambda y: npl.Decoder(code, model, 8).soft(y, form(frozen)).logits.sigmoid(),
+        lambda y: npl.Decoder(npl.PolarCode(8, [7]), model)(y),
+        lambda y: npl.BeliefPropagation(code, npl.Equalising(model)).message_logits(y).sigmoid(),
+        lambda y: npl.equalise(model, y).sigmoid(),
+        lambda y: npl.posteriors(model, form(x), y).sigmoid(),
+        lambda y: npl.training_loss(model, form(x), y),
+        lambda y: model.soft_decision(model.check_node(*model.embed(y).chunk(2, 1))).sigmoid(),
+    ]
+    with torch.no_grad():
+        expected = [job(y) for job in jobs]
+        model.to(device)
+        for job, wanted in zip(jobs, expected, strict=True):
+            torch.testing.assert_close(job(form(y)), wanted, rtol=0, atol=2e-3, check_dtype=False)
+        model.cpu()
+        assert all(job(y.to(device)).device.type == device for job in jobs)

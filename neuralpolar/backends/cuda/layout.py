@@ -1,0 +1,176 @@
+"""Which kernel walks a program, and how its paths are spread over threads and memory."""
+
+from dataclasses import dataclass
+
+import torch
+
+from neuralpolar.backends.cuda.card import OLDEST_FOR_NETWORKS, WARPS
+from neuralpolar.backends.cuda.compiler import Variant
+from neuralpolar.backends.cuda.fragments import rounded_up
+from neuralpolar.backends.interface import Policy, UnsupportedError
+from neuralpolar.channels.base import IMPOSSIBLE
+from neuralpolar.kernels import STEPS_IN_A_LOGIT
+from neuralpolar.models import llr, nsc, trellis
+from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
+from neuralpolar.program import ops
+from neuralpolar.program.program import Program
+from neuralpolar.program.tree import Node
+
+MOST_PATHS, LONGEST, MOST_STATES, MOST_FEATURES, MOST_UNITS = 256, 2**16, 16, 64, 256
+# A thread's share of the shared memory for small nodes. It leaves room for 20 warps on a processor.
+_NEAR_BYTES, _MOST_NEAR_BYTES = 256, 2**15
+# A team takes fewer frames rather than more embeddings than this.
+_TEAM_BYTES = 2**21
+_OPERATIONS = ("CHECK", "BIT", "COMBINE", "KNOWN", "FROZEN", "FREE", "REPETITION", "PARITY")
+_ARITHMETIC: dict[str, int | float | str] = {
+    **{name: getattr(ops, name) for name in _OPERATIONS},
+    "CERTAIN": llr.CERTAIN,
+    "FAINTEST": llr.FAINTEST,
+    "SUREST_ROUNDED": llr.SUREST_ROUNDED,
+    "STEPS_IN_A_LOGIT": STEPS_IN_A_LOGIT,
+    "FLOOR": trellis.FLOOR[torch.float32],
+    "IMPOSSIBLE": IMPOSSIBLE,
+    "EPSILON": nsc.EPSILON,
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A kernel, of whose blocks each has `teams` teams.
+
+    Attributes:
+        frames: Those that a team walks at once.
+        workspace: The bytes of global memory that it needs. sc.cu needs none.
+    """
+
+    variant: Variant
+    teams: int
+    frames: int = 1
+    workspace: int = 0
+
+
+@dataclass(frozen=True)
+class _Nodes:
+    """One kind of node in walk.cu.
+
+    Attributes:
+        name: Its type, where NEAR stands for the bytes of shared memory that it may take.
+        item_bytes: The size of an embedding, in each of the stores that hold it.
+        slots: The paths that a team should have. More of them share the cost of each step, and
+            fewer keep longer nodes in shared memory.
+        lanes: The threads that share an embedding.
+    """
+
+    name: str
+    item_bytes: tuple[int, ...]
+    slots: int
+    lanes: int = 1
+
+
+def layout_for(
+    program: Program, spec: NodeSpec, policy: Policy, architecture: int, is_genie: bool = False
+) -> Layout:
+    _check_job(program, spec, policy)
+    n, size = program.n, policy.list_size
+    constants = _ARITHMETIC | code_constants(program) | {"IS_REVERSED": program.order != "natural"}
+    is_plain = size == 1 and not is_genie and not len(program.dependence) and 32 <= n <= 1024
+    if is_plain and isinstance(spec, LogitNodes):
+        constants |= {"THREADS": 32, "TEAMS": WARPS, "K": program.k, "RULE": spec.rule}
+        constants["TREE"] = f'"{_by_number(program.tree)}"'
+        return Layout(Variant("sc.cu", "decode", 32 * WARPS, constants), WARPS)
+
+    nodes, group = _nodes(spec, n, architecture), 1 << (size - 1).bit_length()
+    fitting = 1 << max(0, (_TEAM_BYTES // (n * sum(nodes.item_bytes))).bit_length() - 1)
+    slots = max(group, min(nodes.slots, fitting))
+    threads = min(max(32, slots * nodes.lanes), 256)
+    teams, columns = WARPS if threads == 32 else 1, slots + slots // group
+    stores = [n * columns * each for each in nodes.item_bytes] + [4 * -(-n // 32) * columns]
+    workspace = sum(rounded_up(store, 128) for store in stores)
+    constants |= {
+        "NODES": nodes.name,
+        "NEAR": min(_NEAR_BYTES * threads, _MOST_NEAR_BYTES),
+        "TOP": n.bit_length() - 1,
+        "LIST": size,
+        "GROUP": group,
+        "SLOTS": slots,
+        "THREADS": threads,
+        "TEAMS": teams,
+        "WORKSPACE": workspace,
+        "IS_GENIE": is_genie,
+    }
+    variant = Variant("walk.cu", "decode", threads * teams, constants)
+    return Layout(variant, teams, slots // group, workspace)
+
+
+def code_constants(program: Program) -> dict[str, int | float | str]:
+    return {
+        "N": program.n,
+        "CRC": program.crc_length,
+        "IS_SYSTEMATIC": program.systematic,
+        "IS_DEPENDENT": len(program.dependence) > 0,
+    }
+
+
+def tiles_for(inputs: int, hidden: int, pieces: int = 1) -> int:
+    """Two tiles of rows share each weight that is read, if the registers can hold both."""
+    return 2 if max(inputs, hidden) * pieces <= 64 else 1
+
+
+def _check_job(program: Program, spec: NodeSpec, policy: Policy) -> None:
+    kinds, levels = program.steps[:, 0], program.steps[:, 1]
+    has_special_nodes = levels[kinds > ops.KNOWN].any()
+    is_rounded = isinstance(spec, LogitNodes) and spec.rule == "minsum8"
+    lacks = {
+        "shaped codes": policy.shaping is not None,
+        "sparse generators": (kinds >= ops.KEEP_FIRST).any(),
+        f"lists of more than {MOST_PATHS}": policy.list_size > MOST_PATHS,
+        f"codes longer than {LONGEST}": program.n > LONGEST,
+        "lists in 8-bit min-sum": is_rounded and policy.list_size > 1,
+        "special nodes but those of logits": has_special_nodes and not isinstance(spec, LogitNodes),
+    }
+    for what, applies in lacks.items():
+        if applies:
+            raise UnsupportedError(f"the CUDA kernels take no {what}")
+
+
+def _nodes(spec: NodeSpec, n: int, architecture: int, near: str = "NEAR") -> _Nodes:
+    if isinstance(spec, LogitNodes):
+        return _Nodes(f"LogitNodes<{spec.rule}, {near}>", (4,), min(max(2, 2**13 // n), 32))
+    if isinstance(spec, TrellisNodes):
+        if spec.states > MOST_STATES:
+            raise UnsupportedError(f"the CUDA kernels take no more than {MOST_STATES} states")
+        side = max(2, 1 << (spec.states - 1).bit_length())
+        lanes, slots = 1 if side == 2 else side, max(1, 32 // side**2)
+        name = f"TrellisNodes<{spec.states}, {side}, {lanes}, {near}>"
+        return _Nodes(name, (8 * side**2,), slots, lanes)
+    return _network_nodes(spec, n, architecture)
+
+
+def _network_nodes(spec: NetworkNodes, n: int, architecture: int) -> _Nodes:
+    if architecture < OLDEST_FOR_NETWORKS:
+        raise UnsupportedError(f"this GPU is sm_{architecture}; nsc needs sm_{OLDEST_FOR_NETWORKS}")
+    if spec.features > MOST_FEATURES or spec.check.hidden > MOST_UNITS:
+        raise UnsupportedError(
+            f"the CUDA kernels take an embedding of up to {MOST_FEATURES}, and {MOST_UNITS} units"
+        )
+    carried = _Nodes("NothingCarried", (), 1)
+    if spec.carried:  # the weights take the shared memory
+        carried = _nodes(spec.carried, n, architecture, near="0")
+    width, hidden = rounded_up(spec.features), rounded_up(spec.check.hidden)
+    sizes = spec.features, width, hidden, spec.layers, tiles_for(2 * width, hidden)
+    name = f"NetworkNodes<{', '.join(map(str, sizes))}, {carried.name}>"
+    return _Nodes(name, (2 * width, *carried.item_bytes), 32, carried.lanes)
+
+
+def _by_number(tree: Node) -> str:
+    """The operation of each node as a digit. Node i has the children 2i and 2i + 1."""
+    digits = [ops.CHECK] * (2 * tree.size)
+
+    def enter(node: Node, number: int) -> None:
+        for side, child in enumerate(node.children or ()):
+            enter(child, 2 * number + side)
+        if not node.children:
+            digits[number] = node.special.value if node.special else ops.FROZEN
+
+    enter(tree, 1)
+    return "".join(map(str, digits))

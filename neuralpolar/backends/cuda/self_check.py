@@ -1,0 +1,94 @@
+"""A few frames on which a kernel must agree with the tensor path before it is trusted.
+
+They enter after E, as random numbers, so they have no ties whatever the user's outputs are like.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from neuralpolar.backends.interface import Policy
+from neuralpolar.backends.tensor.decoder import TensorDecoder
+from neuralpolar.backends.tensor.sweep import leaf_logits_against, sweep_block
+from neuralpolar.models.base import Model
+from neuralpolar.models.llr import LLR
+from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
+from neuralpolar.models.nsc import normalised
+from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.program.program import Program
+from neuralpolar.tensors import BIT, kernels_allowed
+
+_FRAMES, _MOST_FLOATS = 9, 2**24
+# Once rounding has turned one decision, the rest differ too. In noise, and after a thousand bits,
+# that happens to many frames. A fault shows from the start.
+_FIRST_BITS, _SHORT = 24, 1024
+
+
+class _Sections(TrellisModel):
+    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        return y
+
+
+@dataclass(frozen=True)
+class Probe:
+    """`inputs` for a kernel, and the `y` from which `model` makes the same embeddings."""
+
+    program: Program
+    inputs: list[Tensor]
+    frozen: Tensor
+    model: Model
+    y: Tensor
+    is_precise: bool
+
+    @torch.no_grad()
+    def is_decoded_as(self, messages: Tensor, passed: Tensor, policy: Policy) -> bool:
+        with kernels_allowed(False):
+            decoder = TensorDecoder(self.program, self.model, policy, self.y.device)
+            expected, verdicts = decoder(self.y, self.frozen)
+        differs = messages != expected
+        if self.is_precise and self.program.n <= _SHORT:
+            wrong = differs.any(1) | (passed != verdicts)
+        else:
+            first = self.program.info_rows[: self.program.k].argsort()[:_FIRST_BITS]
+            wrong = differs.cpu()[:, torch.from_numpy(first)].any(1)
+        return 2 * int(wrong.sum()) < len(wrong)
+
+    @torch.no_grad()
+    def is_swept_as(self, error_logits: Tensor) -> bool:
+        """For a genie, whose frozen values are x."""
+        depths = sweep_block(self.model, self.frozen, self.y, self.program.order)
+        expected = leaf_logits_against(self.model, depths)
+        is_near = (error_logits - expected).abs() <= 0.1 + 0.05 * expected.abs()
+        return bool(is_near.float().mean() > 0.9)
+
+
+def probe_for(program: Program, model: Model, spec: NodeSpec, device: torch.device) -> Probe:
+    generator = torch.Generator().manual_seed(0)
+    frames = max(1, min(_FRAMES, _MOST_FLOATS // (program.n * spec.width)))
+    shape = frames, len(program.frozen_rows) + program.crc_length
+    frozen = torch.randint(2, shape, generator=generator, dtype=BIT, device="cpu").to(device)
+
+    def noise(*axes: int) -> Tensor:
+        shape = frames, program.n, *axes
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
+
+    def exact(spec: LogitNodes | TrellisNodes) -> tuple[Model, Tensor]:
+        """The noise is strong, so that even the worst bit channels have a logit."""
+        if isinstance(spec, LogitNodes):
+            return LLR(spec.rule), 20 * noise()
+        sections = 2 * noise(2, spec.states, spec.states) + 10 * noise(2, 1, 1)
+        return _Sections(spec.states), sections
+
+    if not isinstance(spec, NetworkNodes):
+        reference, y = exact(spec)
+        return Probe(program, [y], frozen, reference, y, is_precise=True)
+    inputs = [noise(spec.features)]
+    y = normalised(inputs[0])
+    if spec.carried:
+        carrier, carried = exact(spec.carried)
+        inputs.append(carried)
+        y = torch.cat([y, carrier.embed(carried).reshape(frames, program.n, -1)], -1)
+    reference = model.twin()
+    reference.embed = lambda embeddings, wide=False: embeddings
+    return Probe(program, inputs, frozen, reference, y, is_precise=False)

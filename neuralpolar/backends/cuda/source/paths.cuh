@@ -1,0 +1,218 @@
+// The decisions of one path in a list of LIST, as the tensor path's policies take them.
+//
+// A frame has GROUP slots, a power of two. Those that hold no path have an infinite cost. A leaf
+// leaves its codeword in the path's own slot.
+#include "team.cuh"
+
+template <class Nodes> struct Path {
+    using Arithmetic = typename Nodes::Arithmetic;
+    // The lanes of one slot share the positions of a special node.
+    static constexpr int STRIDE = Nodes::HAS_SPECIAL_NODES && SLOTS < 32 ? SLOTS : 32, PARTS = 32 / STRIDE;
+
+    struct Fork {
+        bool has_happened, is_flipped;
+        int origin;
+    };
+
+    const Team& team;
+    const Nodes& nodes;
+    const uint2* dependence;
+    float cost = number() ? infinity() : 0;
+    unsigned pending = 0;  // the register of `Dependence`
+
+    DEVICE static float infinity() { return __uint_as_float(0x7f800000u); }
+    DEVICE static int number() { return threadIdx.x % GROUP; }
+    DEVICE static int part() { return lane_number() / STRIDE; }
+
+    // Each of these takes up to 32 bits of a node, from `position` on.
+    DEVICE unsigned get(Node node, int position) const {
+        return team.bits_from(team.slot(), position) & low_bits(node.size());
+    }
+
+    DEVICE void put(Node node, int position, unsigned bits) const {
+        if (!team.is_writer()) return;
+        unsigned& word = team.word(team.slot(), position);
+        word = (word & ~(low_bits(node.size()) << (position & 31))) | bits << (position & 31);
+    }
+
+    DEVICE void flip(int position, unsigned bits) const {
+        if (team.is_writer()) team.word(team.slot(), position) ^= bits << (position & 31);
+    }
+
+    // Those of u, if the free bits of v are zero.
+    DEVICE unsigned frozen_bits(Node node, int position, unsigned& state) const {
+        const unsigned word = team.frozen[(position >> 5) * FRAMES + team.slot() / GROUP];
+        const unsigned v = word >> (position & 31) & low_bits(node.size());
+        return IS_DEPENDENT ? convolved<false>(v, min(node.size(), 32), dependence + position, state) : v;
+    }
+
+    DEVICE void transform_if_long(Node node) const {
+        if (node.level > 5) transform<SLOTS>(&team.word(0, node.start), node.size() / 32);
+    }
+
+    DEVICE static unsigned transformed_if_short(Node node, unsigned bits) {
+        return node.level == 0 || node.level > 5 ? bits : transformed(bits);
+    }
+
+    DEVICE void freeze(Node node) const {
+        unsigned state = pending;
+        for (int position = node.start; position < node.start + node.size(); position += 32)
+            put(node, position, transformed_if_short(node, frozen_bits(node, position, state)));
+        transform_if_long(node);
+    }
+
+    // Take a decided node into the register.
+    DEVICE void note(Node node) {
+        synchronise();
+        transform_if_long(node);
+        for (int position = node.start; position < node.start + node.size(); position += 32) {
+            const unsigned u = transformed_if_short(node, get(node, position));
+            convolved<true>(u, min(node.size(), 32), dependence + position, pending);
+        }
+        transform_if_long(node);
+    }
+
+    // The first child was whole when the second began, so it lies with the owner of that level.
+    DEVICE void combine(Node node) const {
+        const int half = node.size() / 2;
+        if (node.level <= 5) {
+            if (team.is_writer()) flip(node.start, get({node.level - 1}, node.start + half));
+            return;
+        }
+        const int slot = team.slot(), owner = team.owner(slot, node.level - 1);
+        for (int base = 0; base < half; base += THREADS / SLOTS * 32) {
+            const int offset = base + team.thread() / SLOTS * 32, position = node.start + offset;
+            const unsigned sum = offset < half ? team.word(owner, position) ^ team.word(slot, position + half) : 0;
+            if constexpr (LIST > 1) synchronise();
+            if (offset < half) team.word(slot, position) = sum;
+        }
+    }
+
+    // Let each path stay, or flip at an extra cost, and keep the best. Ties go to those that stay.
+    DEVICE Fork fork(Node node, float extra) {
+        cost -= __uint_as_float(team.least_in_frame(__float_as_uint(cost)));
+        const unsigned stay = __float_as_uint(cost), flipped = __float_as_uint(cost + extra);
+        const unsigned worst = ~team.least_in_frame(number() < LIST ? ~stay : ~0u);
+        if (!team.any(flipped < worst)) return {};  // as for most bits
+        // The order of a frame's paths breaks ties, so it must not depend on the team's other frames.
+        const bool changes = FRAMES == 1 || team.least_in_frame(flipped) < worst;
+
+        Exchange& shared = team.shared;
+        const int first = team.slot() - number();
+        if (team.is_writer()) {
+            UNROLL for (int is_flipped = 0; is_flipped < 2; is_flipped++) {
+                const unsigned bits = is_flipped ? flipped : stay, candidate = is_flipped * GROUP + number();
+                shared.costs[2 * first + candidate] = __uint_as_float(bits);
+                shared.keys[2 * first + candidate] = (bits & -(2 * GROUP)) | candidate;
+            }
+        }
+        synchronise();
+        for (int i = team.thread(); i < 2 * SLOTS; i += THREADS) {
+            const int base = i & -(2 * GROUP);
+            const unsigned key = shared.keys[i];
+            int rank = 0;
+            _Pragma("unroll 4") for (int j = 0; j < GROUP / 2; j++) {
+                const uint4 others = reinterpret_cast<const uint4*>(shared.keys + base)[j];
+                rank += (others.x < key) + (others.y < key) + (others.z < key) + (others.w < key);
+            }
+            if (rank < GROUP) shared.values[base / 2 + rank] = i - base;
+        }
+        synchronise();
+        const int candidate = changes ? shared.values[team.slot()] : number(), origin = first + candidate % GROUP;
+        cost = number() < LIST ? shared.costs[2 * first + candidate] : infinity();
+        const Owners owners = shared.owners[origin];
+        for (int position = node.start; position < node.start + node.size(); position += 32) {
+            const unsigned word = team.word(origin, position);
+            synchronise();
+            if (team.is_writer()) team.word(team.slot(), position) = word;
+        }
+        if (team.is_writer()) shared.owners[team.slot()] = owners;
+        synchronise();
+        if constexpr (IS_DEPENDENT) pending = team.value_of(origin, pending);
+        return {true, candidate >= GROUP, origin};
+    }
+
+    // A frozen node, or one whose last bit is free.
+    template <class Logits> DEVICE void decide_repetition(Node node, Logits logits, bool is_free) {
+        freeze(node);
+        synchronise();
+        float paid = 0, balance = 0;
+        for (int i = part(); i < node.size(); i += PARTS) {
+            const float against = negated_if(logits[i], team.bits_from(team.slot(), node.start + i));
+            balance += against;
+            if constexpr (LIST > 1) paid += Arithmetic::cost(against);
+        }
+        bool is_flipped = false;
+        if (is_free) {
+            balance = across_lanes<STRIDE, 32>(balance, Sum());
+            is_flipped = balance > 0;
+        }
+        if (LIST > 1 && is_flipped) {  // not paid - balance, which a certain bit would swamp
+            paid = 0;
+            for (int i = part(); i < node.size(); i += PARTS)
+                paid += Arithmetic::cost(negated_if(logits[i], ~team.bits_from(team.slot(), node.start + i)));
+        }
+        if constexpr (LIST > 1) cost += across_lanes<STRIDE, 32>(paid, Sum());
+        if (!is_free) return;
+        synchronise();
+        if constexpr (LIST > 1) {
+            const Fork choice = fork(node, fabsf(balance));
+            if (choice.has_happened) is_flipped = team.value_of(choice.origin, is_flipped) ^ choice.is_flipped;
+        }
+        for (int position = node.start; is_flipped && position < node.start + node.size(); position += 32)
+            flip(position, low_bits(node.size()));
+    }
+
+    // The least key that is `floor` or more. A key is a magnitude, with the position in its last bits.
+    template <class Logits> DEVICE static unsigned weakest(Node node, Logits logits, unsigned floor) {
+        unsigned least = ~0u;
+        for (int i = part(); i < node.size(); i += PARTS)
+            least = min(least, ((__float_as_uint(logits[i]) & ~SIGN & -node.size()) | i) - floor);
+        return across_lanes<STRIDE, 32>(least, Least()) + floor;
+    }
+
+    // A node whose bits are all free, or all but the first. Forks take the weakest bits in turn, and
+    // a parity node keeps its parity with the very weakest.
+    template <class Logits> DEVICE void decide_free(Node node, Logits logits, bool has_parity) {
+        float paid = 0;
+        unsigned ones = 0;
+        for (int base = 0; base < node.size(); base += 32) {
+            unsigned bits = 0;
+            for (int i = part(); i < min(node.size(), 32); i += PARTS) {
+                bits |= unsigned(logits[base + i] > 0) << i;
+                if constexpr (LIST > 1) paid += Arithmetic::cost(-fabsf(logits[base + i]));
+            }
+            bits = across_lanes<STRIDE, 32>(bits, Xor());
+            put(node, node.start + base, bits);
+            ones ^= bits;
+        }
+        if constexpr (LIST > 1) cost += across_lanes<STRIDE, 32>(paid, Sum());
+
+        const unsigned places = node.size() - 1;
+        unsigned floor = 0, spare = 0;  // twice the place of the parity's bit, plus one if it is flipped
+        if (has_parity) {
+            unsigned state = pending;
+            const unsigned is_wrong = (__popc(ones) ^ frozen_bits({0}, node.start, state)) & 1;
+            const unsigned key = weakest(node, logits, 0);
+            flip(node.start + (key & places), is_wrong);
+            cost += is_wrong ? fabsf(logits[key & places]) : 0;
+            floor = key + 1, spare = 2 * (key & places) + is_wrong;
+        }
+        for (int rank = has_parity; rank < min(node.size(), LIST - 1 + has_parity); rank++) {
+            unsigned key = Nodes::HAS_SPECIAL_NODES ? weakest(node, logits, floor) : 0;
+            float extra = fabsf(logits[key & places]);
+            if (has_parity) extra = fmaxf(extra + negated_if(fabsf(logits[spare / 2]), spare), 0.f);
+            const Fork choice = fork(node, extra);
+            if (!choice.has_happened) break;  // the stronger bits cost more still
+            if constexpr (Nodes::HAS_SPECIAL_NODES) {
+                key = team.value_of(choice.origin, key), floor = key + 1;
+                logits = nodes.logits(team, node.level);
+            }
+            flip(node.start + (key & places), choice.is_flipped);
+            if (has_parity) {
+                spare = team.value_of(choice.origin, spare) ^ choice.is_flipped;
+                flip(node.start + spare / 2, choice.is_flipped);
+            }
+        }
+    }
+};

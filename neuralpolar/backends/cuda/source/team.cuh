@@ -1,0 +1,122 @@
+// A team of THREADS threads walks SLOTS paths: GROUP of them for each of its FRAMES frames.
+//
+// Thread t takes the decisions of slot t % SLOTS. Threads of the same slot agree on all of them, and
+// the first one writes. F and G are shared out among all threads, so a long node or a wide
+// embedding keeps the team busy even with one path.
+#include "bits.cuh"
+
+constexpr int FRAMES = SLOTS / GROUP;
+static_assert(SLOTS <= THREADS && SLOTS % GROUP == 0 && 1 << TOP == N && TOP <= 16, "");
+
+// The node over u[start : start + 2^level].
+struct Node {
+    int level, start;
+    DEVICE int size() const { return 1 << level; }
+};
+
+// A fork moves no embeddings. Instead a path notes, for each level, the slot that holds its own.
+struct alignas(16) Owners {
+    unsigned char at[16];
+};
+
+struct alignas(16) Exchange {
+    unsigned keys[2 * SLOTS < 4 ? 4 : 2 * SLOTS];
+    Owners owners[SLOTS];
+    float costs[2 * SLOTS], outputs[2 * SLOTS];
+    unsigned values[SLOTS];
+};
+
+struct Team {
+    Exchange& shared;
+    unsigned* codewords;  // [WORDS, SLOTS]: the partial sums
+    unsigned* frozen;     // [WORDS, FRAMES]: v, with zeros in the free bits
+    int64 first_frame, frames;
+
+    DEVICE static int thread() { return threadIdx.x % THREADS; }
+    DEVICE static int slot() { return threadIdx.x % SLOTS; }
+    DEVICE static bool is_writer() { return thread() < SLOTS; }
+
+    // A team that is short of frames repeats the last one.
+    DEVICE int64 frame(int number) const { return min(first_frame + number, frames - 1); }
+
+    // The root is [N, FRAMES] in natural order. This is the place of such an item in the inputs.
+    DEVICE int64 input_place(int item) const {
+        const unsigned position = item / FRAMES;
+        return frame(item % FRAMES) * N + (IS_REVERSED && TOP ? __brev(position) >> (32 - TOP) % 32 : position);
+    }
+
+    DEVICE unsigned& word(int slot, int position) const { return codewords[(position >> 5) * SLOTS + slot]; }
+    DEVICE unsigned bits_from(int slot, int position) const { return word(slot, position) >> (position & 31); }
+    DEVICE int owner(int slot, int level) const { return level == TOP ? slot / GROUP : shared.owners[slot].at[level]; }
+
+    DEVICE static bool any(bool value) {
+        if constexpr (SLOTS <= 32) return __any_sync(ALL_LANES, value);
+        else return __syncthreads_or(value);
+    }
+
+    DEVICE unsigned value_of(int other, unsigned value) const {
+        if constexpr (SLOTS <= 32) return __shfl_sync(ALL_LANES, value, other);
+        shared.values[slot()] = value;
+        synchronise();
+        value = shared.values[other];
+        synchronise();
+        return value;
+    }
+
+    DEVICE unsigned least_in_frame(unsigned value) const {
+        if constexpr (GROUP == 1) return value;
+        if constexpr (GROUP < SLOTS) return across_lanes<1, GROUP>(value, Least());
+        value = least_in_warp(value);
+        if constexpr (SLOTS > 32) value = least_in_warp(value_of(32 * lane_number() % SLOTS, value));
+        return value;
+    }
+};
+
+// The items of one node, for all paths.
+template <class Item> struct Rows {
+    Item* first;
+    int stride;
+    DEVICE Item& at(int position, int slot) const { return first[position * stride + slot]; }
+};
+
+// A node of size s lies at the rows from s to 2s. The first NEAR_ROWS are in shared memory.
+template <class Item, int NEAR_BYTES> struct Store {
+    static constexpr int NEAR_ROWS = NEAR_BYTES / (SLOTS * sizeof(Item)) < N ? NEAR_BYTES / (SLOTS * sizeof(Item)) : N;
+    static constexpr int64 BYTES = (int64(N) * (SLOTS + FRAMES) * sizeof(Item) + 127) / 128 * 128;
+    Item *far, *near;
+
+    DEVICE explicit Store(char* workspace) : far(reinterpret_cast<Item*>(workspace)), near(nullptr) {
+        if constexpr (NEAR_ROWS > 1) {
+            __shared__ Item items[TEAMS][NEAR_ROWS * SLOTS];
+            near = items[threadIdx.x / THREADS];
+        }
+    }
+
+    DEVICE static bool is_near(int level) { return 2 << level <= NEAR_ROWS; }
+    DEVICE Rows<Item> near_node(int level) const { return {near + (SLOTS << level), SLOTS}; }
+    DEVICE Rows<Item> node(int level) const {
+        return {(is_near(level) ? near : far) + (SLOTS << level), level == TOP ? FRAMES : SLOTS};
+    }
+
+    // The first call spells out that both nodes are near, for the quicker instructions.
+    template <class Nodes> DEVICE void descend(const Team& team, Node parent, bool is_second) const {
+        if (is_near(parent.level))
+            Nodes::join(team, parent, is_second, near_node(parent.level), near_node(parent.level - 1).first);
+        else Nodes::join(team, parent, is_second, node(parent.level), node(parent.level - 1).first);
+    }
+};
+
+// What E has made of y, and the networks. Each kind of node takes what it needs.
+struct Operands {
+    const float* inputs;
+    float gain;
+    const float* carried;
+    const uint2* weights;
+    const float* biases;
+};
+
+// Stands in for the logits of a node, where that is always a single bit.
+struct OneLogit {
+    float logit;
+    DEVICE float operator[](int) const { return logit; }
+};

@@ -1,0 +1,88 @@
+"""The frames of a simulation, or of a recording."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from neuralpolar.backends import choice
+from neuralpolar.backends.interface import Frames, Sampler
+from neuralpolar.channels.base import PADDING
+from neuralpolar.channels.sources import Simulation, Source
+from neuralpolar.codes.bits import random_bits
+from neuralpolar.codes.nr import NRCode
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.devices import CPU, frames_in_a_draw
+from neuralpolar.seeds import Purpose, offspring, stream
+from neuralpolar.tensors import is_bulk
+
+
+def sampler_for(
+    code: PolarCode, source: Source, generator: torch.Generator, own_frozen_values: bool
+) -> Sampler:
+    """The choice ignores the back end, so that a seed gives every decoder the same frames."""
+    if not isinstance(source, Simulation):
+        return _TensorSampler(code, source, generator, is_coset=True)
+    is_coset = not (own_frozen_values or isinstance(code, ShapedCode | NRCode))
+    has_parts = isinstance(code, ShapedCode) or getattr(code, "segments", 1) > 1
+    is_plain = not (has_parts or code.wrapping or source.process)
+    kernel = choice.sampler(code, source.channel, is_coset, generator) if is_plain else None
+    return kernel or _TensorSampler(code, source, generator, is_coset)
+
+
+class _TensorSampler:
+    """A `Sampler` for any code and source."""
+
+    def __init__(
+        self, code: PolarCode, source: Source, generator: torch.Generator, is_coset: bool
+    ) -> None:
+        self.code, self.source, self.generator, self.is_coset = code, source, generator, is_coset
+        self.is_on_host = generator.device.type == "cpu"
+        self.seed = 0 if self.is_on_host else offspring(generator, CPU).initial_seed()
+
+    def draw(self, first: int, frames: int) -> Frames:
+        """On a GPU, in draws of a fixed size. The encoder still takes all of them at once."""
+        code, source, generator = self.code, self.source, self.generator
+        step = frames if self.is_on_host else frames_in_a_draw(code.length)
+        sizes = {first + start: min(step, frames - start) for start in range(0, frames, step)}
+        if self.is_coset:
+            drawn = [source.distinct(*draw, code.n, generator) for draw in sizes.items()]
+            x, y = _joined([own.x for own in drawn]), _joined([own.y for own in drawn])
+            return Frames(*code.split(x), y)
+        assert isinstance(source, Simulation)
+        message = _joined([self._message(*draw) for draw in sizes.items()])
+        words: Iterable[Tensor]
+        if getattr(code.wrapping, "has_noise", False):
+            words = (code.encode(part, generator=generator) for part in message.split(step))
+        else:
+            words = code.encode(message).split(step)
+        return Frames(message, None, _joined([source.send(x, generator) for x in words]))
+
+    def _message(self, first: int, frames: int) -> Tensor:
+        generator, device = self.generator, self.generator.device
+        if not self.is_on_host:  # so that the noise does not depend on how many draws are joined
+            generator = stream(self.seed, Purpose.TEST, device, first)
+        return random_bits((frames, self.code.k), generator, device)
+
+    def errors(self, decoded: Tensor, sent: Tensor) -> Tensor:
+        if is_bulk(sent):
+            from neuralpolar.kernels.standalone.coding import differences  # Numba loads slowly
+
+            return torch.tensor(
+                differences(decoded.contiguous().numpy(), sent.contiguous().numpy())
+            )
+        counts = (decoded != sent).sum(1)
+        return torch.stack([(counts > 0).sum(), counts.sum()])
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    """Words of variable length may come in different widths."""
+    if len(parts) == 1:
+        return parts[0]
+    width = max(part.shape[1] for part in parts)
+    gaps = [width - part.shape[1] for part in parts]
+    pad = torch.nn.functional.pad
+    return torch.cat(
+        [pad(p, (0, gap), value=PADDING) if gap else p for p, gap in zip(parts, gaps, strict=True)]
+    )
