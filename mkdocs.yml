@@ -30,7 +30,7 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^(placement|matched|like|refuse_frozen)$", "!^unwrapped$", "!^(twin|start_from|lined_up_for|parts_for)$"]
+            filters: ["!^_", "!^(placement|matched|like|compiled|node_spec|refuse_frozen)$", "!^unwrapped$", "!^(twin|start_from|lined_up_for|parts_for)$"]
 nav:
   - index.md
   - Start:

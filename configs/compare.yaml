@@ -48,7 +48,7 @@ hydra:
         tolerance=1e-5      for sct with deletions: the FER that speed may cost; 0 is exact
         list_size=1       * the paths kept; add code.crc=crc11 to choose among them
         adaptive=true       grow the list only for frames that fail a CRC of 16 bits or more
-        backend=auto        or torch, for tensor operations in place of the CPU kernels
+        backend=auto        or cuda, numba or torch; a named back end never falls back
         code.n=1024       * the block length, any number
         code.k=K          * one for each length; or code.rate=R (by default 0.25), or
                             code.target_fer=P

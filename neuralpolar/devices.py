@@ -17,9 +17,9 @@ CPU = torch.device("cpu")
 # For a device that does not tell.
 _ASSUMED_BYTES = 2**32
 _SHARE_OF_MEMORY, _MOST_WORKING_BYTES = 0.4, 2**34
-_BITS_IN_A_DRAW, _MOST_BITS_IN_A_BATCH = 2**21, 2**28
-# A bit's samples take about a quarter of this, which leaves the rest to the decoder.
-_BYTES_FOR_A_BIT = 48
+_BITS_IN_A_DRAW, _MOST_BITS_IN_A_BATCH = 2**21, 2**29
+# A bit's samples take at most half of this, which leaves the rest to the decoder.
+_BYTES_FOR_A_BIT = 32
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 

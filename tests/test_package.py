@@ -56,6 +56,9 @@ def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout(tmp_path):
     assert run(sys.executable, "-c", where, cwd=tmp_path, PYTHONPATH=str(site)).startswith(
         str(site)
     )
+    source = "from neuralpolar.backends.cuda.sampler import COUNTER; print(COUNTER.text)"
+    assert "mma.sync" in run(sys.executable, "-c", source, cwd=tmp_path, PYTHONPATH=str(site))
+    assert len(list(site.rglob("source/*"))) == len(list((ROOT / "neuralpolar").rglob("source/*")))
     train = "train", "trainer.steps=2", "trainer.test_frames=2", "trainer.validation_frames=2"
     run(site / "bin" / "neuralpolar", *train, "out=a", cwd=tmp_path, PYTHONPATH=str(site))
     assert json.loads((tmp_path / "a" / "result.json").read_text())["steps"] == 2
@@ -75,4 +78,10 @@ def test_inference_imports_neither_lightning_nor_hydra(tmp_path):
     )
     loaded = set(run(sys.executable, "-c", program, cwd=tmp_path).split())
     assert "torch" in loaded
-    assert not loaded & {"lightning", "hydra", "omegaconf", "matplotlib"}
+    assert not loaded & {
+        "lightning",
+        "hydra",
+        "omegaconf",
+        "matplotlib",
+        "neuralpolar.backends.cuda",
+    }

@@ -62,6 +62,7 @@ class Frames:
     message: Tensor
     frozen: Tensor | None
     y: Tensor
+    may_hold_nan: bool = True
 
 
 class Sampler(Protocol):

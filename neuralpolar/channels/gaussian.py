@@ -184,6 +184,10 @@ class ISI(Channel):
         offsets = (offsets / self.noise_var).masked_fill(unreachable, IMPOSSIBLE)
         lines = torch.stack([slopes.masked_fill(unreachable, 0), offsets]).flatten(1)
         outputs = y.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT)
+        if not y.is_cpu:  # a GPU's matrix product is slow for two columns
+            return torch.addcmul(lines[1], outputs[..., None], lines[0]).unflatten(
+                -1, offsets.shape
+            )
         points = torch.stack([outputs, torch.ones_like(outputs)], dim=-1)
         return (points @ lines).unflatten(-1, offsets.shape)
 

@@ -115,7 +115,8 @@ def _count_part(
         with (clock := Stopwatch(generator.device)):
             decoded = decoder(sent.y, sent.frozen)
         errors = sampler.errors(decoded, sent.message)
-        if not sent.y.is_cpu:  # the host waits only here, and checks y
+        # On a GPU the host waits only for the counts, so the check of y comes with them.
+        if not sent.y.is_cpu and (sent.may_hold_nan or decoder.model.alphabet_size):
             errors = torch.cat([errors, is_suspect(decoder.model, sent.y)[None]])
     wrong_frames, wrong_bits, *is_doubtful = errors.tolist()
     if any(is_doubtful):

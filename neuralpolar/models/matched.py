@@ -1,6 +1,8 @@
 """A model for the mother code of a rate-matched one: it takes the outputs of the sent bits."""
 
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import CERTAIN, LLR
+from neuralpolar.models.nodes import NetworkNodes
 from neuralpolar.models.trellis import TrellisModel
 
 
@@ -83,6 +86,16 @@ class _Marked(Model):
 
     def cost(self, against: Tensor) -> Tensor:
         return self.model.cost(against)
+
+    def node_spec(self) -> NetworkNodes | None:
+        if not isinstance(spec := self.model.node_spec(), NetworkNodes):
+            return None
+        return replace(spec, inputs=self._inputs, embed=self.embed, matching=self.matching)
+
+    def _inputs(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        features, carried = cast(NetworkNodes, self.model.node_spec()).inputs(y)
+        filled = self.matching.filled
+        return filled(features), None if carried is None else filled(carried)
 
     def _own(self, embedding: Tensor) -> Tensor:
         return embedding[..., :-1].reshape(*embedding.shape[:-1], *self._shape)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from neuralpolar.codes.matching import Matching
 from neuralpolar.models.perceptron import Perceptron
 
 
@@ -48,6 +49,7 @@ class NetworkNodes:
         inputs: Gives the features before they are normalised, and the inputs of `carried`.
         embed: Gives the finished embeddings.
         carried: The exact arithmetic that runs beside the networks, if any.
+        matching: The bits that are absent, which the nodes pass over as in `models.matched`.
     """
 
     inputs: Callable[[Tensor], tuple[Tensor, Tensor | None]]
@@ -56,6 +58,7 @@ class NetworkNodes:
     bit: Perceptron
     decision: Perceptron
     carried: LogitNodes | TrellisNodes | None
+    matching: Matching | None = None
 
     @property
     def features(self) -> int:

@@ -22,8 +22,10 @@ from neuralpolar.backends.interface import (
     genie_program,
 )
 from neuralpolar.channels import AWGN, BSC, ISI, Ising, MANoise, Rayleigh
+from neuralpolar.codes.matching import matching_for
 from neuralpolar.design.constructions import reed_muller
 from neuralpolar.models import LLR, NSC, analytic
+from neuralpolar.models.matched import matched
 
 pytest.importorskip("cuda.bindings.nvrtc")
 
@@ -80,6 +82,9 @@ VARIANTS = {
     "nsc, largest": walk(lambda: NSC(64, 256, 3)),
     "nsc with a logit": walk(lambda: npl.load("awgn-nsc"), 8),
     "nsc with sections": walk(lambda: npl.load("isi6-nsc"), 8),
+    "nsc, shortened": walk(
+        lambda: matched(npl.load("isi6-nsc"), matching_for(1000, "shorten", "bit_reversed"))
+    ),
     "genie": genie(LLR),
     "genie, trellis": genie(lambda: analytic(ISI(2))),
     "nsc genie": genie(NSC),

@@ -140,6 +140,36 @@ def test_shipped_models(target, name, channel, list_size):
     assert check(target, code, npl.load(name), channel, list_size, frames=33 // list_size) > 0
 
 
+@pytest.mark.parametrize(
+    ("name", "matching", "list_size"),
+    [("isi-nsc", "shorten", 1), ("awgn-nsc", "repeat", 2), ("isi6-nsc", "puncture", 4)],
+)
+def test_nsc_at_any_length(cuda, name, matching, list_size):
+    channel = ISI(6 if "6" in name else 2, 1)
+    code = npl.design_code(analytic(NOISY), NOISY, 21, 16, matching=matching, frames=300)
+    assert check(cuda, code, npl.load(name), channel, list_size, frames=12) > 0
+
+
+def test_deletions(target):
+    channel, code = npl.channels.Deletion(0.05), polar(16, 5, crc=None)
+    y = channel(code.encode(bits(12, code.k)), seeded())
+    ours, theirs = both(target, code, analytic(channel), y, list_size=32)  # so that ties are moot
+    likelihoods = (
+        npl.posteriors(analytic(channel), code.encode(own.message), y) for own in (ours, theirs)
+    )
+    costs = [
+        LLR().cost(logits * (1 - 2 * polar(16, 16).split(code.encode(own.message))[0])).sum(1)
+        for logits, own in zip(likelihoods, (ours, theirs), strict=True)
+    ]
+    torch.testing.assert_close(*costs, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float64])
+def test_weights_in_another_precision(target, dtype):
+    model = npl.load("ising-nsc").to(dtype)
+    assert check(target, polar(32, 24, crc="crc6"), model, Ising(), most=1) > 0
+
+
 def scrambled(model):
     for weights in model.parameters():  # fresh weights give logits that hardly depend on y
         torch.nn.init.normal_(weights, std=1.5 / weights.shape[-1] ** 0.5)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,6 +47,10 @@ class _Walk(ABC):
         if is_genie:  # x takes the place of the frozen values
             columns = torch.from_numpy(program.input_order).to(device, torch.int32)
             self.tables.frozen_columns.copy_(columns)
+        self.absent = None
+        if isinstance(spec, NetworkNodes) and spec.matching:
+            rows = np.isin(np.arange(program.n), spec.matching.absent)
+            self.absent = torch.from_numpy(rows).to(device)
         # Beside 32-bit F and G, E must not round to 16 bits.
         self.reader = partial(read_windows, card, 1 if isinstance(spec, NetworkNodes) else 2)
 
@@ -102,7 +107,7 @@ class _Walk(ABC):
             spec = self.spec
             weights = packed_nodes(spec) if isinstance(spec, NetworkNodes) else (0, 0)
             arguments += [inputs[-1], *weights, tables.steps, len(tables.steps)]
-            arguments += [tables.dependence, workspace]
+            arguments += [tables.dependence, self.absent, workspace]
         self.kernel(blocks, *arguments)
 
     @property

@@ -86,6 +86,7 @@ def layout_for(
     teams, columns = WARPS if threads == 32 else 1, slots + slots // group
     stores = [n * columns * each for each in nodes.item_bytes] + [4 * -(-n // 32) * columns]
     workspace = sum(rounded_up(store, 128) for store in stores)
+    matching = spec.matching if isinstance(spec, NetworkNodes) else None
     constants |= {
         "NODES": nodes.name,
         "NEAR": min(_NEAR_BYTES * threads, _MOST_NEAR_BYTES),
@@ -97,6 +98,8 @@ def layout_for(
         "TEAMS": teams,
         "WORKSPACE": workspace,
         "IS_GENIE": is_genie,
+        "IS_MATCHED": matching is not None,
+        "ABSENT_LOGIT": -llr.CERTAIN if matching and matching.is_shortened else 0.0,
     }
     variant = Variant("walk.cu", "decode", threads * teams, constants)
     return Layout(variant, teams, slots // group, workspace)

@@ -77,7 +77,7 @@ class CudaSampler:
         y = message.new_empty(frames, *layout.block_shape(code.n), dtype=dtype)
         arrays = self.key, message, frozen, x, y
         kernel(-(-frames // self.warps), frames, first, *arrays, *self.operands)
-        return Frames(message, frozen, y)
+        return Frames(message, frozen, y, may_hold_nan=False)
 
     def _counted(self, kernel: Kernel, decoded: Tensor, sent: Tensor) -> Tensor:
         totals = torch.zeros(2, dtype=torch.long, device=self.device)

@@ -4,6 +4,7 @@ They enter after E, as random numbers, so they have no ties whatever the user's 
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.backends.tensor.sweep import leaf_logits_against, sweep_block
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
+from neuralpolar.models.matched import matched
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
 from neuralpolar.models.nsc import normalised
 from neuralpolar.models.trellis import TrellisModel
@@ -89,6 +91,8 @@ def probe_for(program: Program, model: Model, spec: NodeSpec, device: torch.devi
         carrier, carried = exact(spec.carried)
         inputs.append(carried)
         y = torch.cat([y, carrier.embed(carried).reshape(frames, program.n, -1)], -1)
-    reference = model.twin()
+    reference = (cast(Model, model.model) if spec.matching else model).twin()
     reference.embed = lambda embeddings, wide=False: embeddings
+    if spec.matching:
+        reference, y = matched(reference, spec.matching), y[:, spec.matching.places_on(device)]
     return Probe(program, inputs, frozen, reference, y, is_precise=False)

@@ -47,6 +47,8 @@ def node_table(spec: specs.NodeSpec) -> NodeTable:
             return NodeTable(LLRNodes(1, rule == "exact", gain, *limits, is_rounded), inputs)
         case specs.TrellisNodes(states, inputs) if states <= COMPILED_STATES:
             return NodeTable(_trellis_nodes(states, sums_ends=states > 2), inputs)
+        case specs.NetworkNodes() if spec.matching:
+            raise UnsupportedError("its kernel for nsc needs a length that is a power of two")
         case specs.NetworkNodes() if max(spec.features, spec.check.hidden) <= COMPILED_UNITS:
             return _network_table(spec)
     raise UnsupportedError(

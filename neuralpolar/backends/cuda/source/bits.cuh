@@ -23,10 +23,10 @@ DEVICE unsigned transformed(unsigned bits) {
 template <int COLUMNS> DEVICE void transform(unsigned* words, int count) {
     const int thread = threadIdx.x % THREADS, total = count * COLUMNS;
     synchronise();
-    for (int i = thread; i < total; i += THREADS) words[i] = transformed(words[i]);
-    for (int half = COLUMNS; half < total; half *= 2) {
+    ROLLED for (int i = thread; i < total; i += THREADS) words[i] = transformed(words[i]);
+    ROLLED for (int half = COLUMNS; half < total; half *= 2) {
         synchronise();
-        for (int pair = thread; pair < total / 2; pair += THREADS) {
+        ROLLED for (int pair = thread; pair < total / 2; pair += THREADS) {
             const int first = 2 * pair - (pair & (half - 1));
             words[first] ^= words[first + half];
         }

@@ -6,6 +6,7 @@ template <Rule RULE, int NEAR_BYTES> struct LogitNodes {
     using Arithmetic = Logit<RULE>;
     using Storage = Store<float, NEAR_BYTES>;
     static constexpr bool HAS_SPECIAL_NODES = true;
+    static constexpr int KNOWN_LEVELS = 6;
     static constexpr int64 BYTES = Storage::BYTES;
     // A path's threads take its positions in turn, and read several pairs before they use one.
     static constexpr int SPREAD = THREADS / SLOTS, BATCH = SPREAD <= 8 ? 4 : 1;
@@ -24,7 +25,7 @@ template <Rule RULE, int NEAR_BYTES> struct LogitNodes {
     // It tells whether this thread has seen a NaN.
     DEVICE bool embed(const Team& team) const {
         bool is_nan = false;
-        for (int item = team.thread(); item < N * FRAMES; item += THREADS) {
+        _Pragma("unroll 4") for (int item = team.thread(); item < N * FRAMES; item += THREADS) {
             const float logit = operands.gain * operands.inputs[team.input_place(item)];
             is_nan |= logit != logit;
             store.node(TOP).first[item] = Arithmetic::embedded(logit);
@@ -44,7 +45,9 @@ template <Rule RULE, int NEAR_BYTES> struct LogitNodes {
     template <int COUNT>
     DEVICE static void join_in(const Team& team, Node parent, bool is_second, Rows<float> from, float* to) {
         const int half = parent.size() / 2, slot = team.slot(), owner = team.owner(slot, parent.level);
-        _Pragma("unroll 1") for (int base = team.thread() / SLOTS; base < half; base += COUNT * SPREAD) {
+        ROLLED for (int done = 0; done < half; done += COUNT * SPREAD) {
+            const int base = done + team.thread() / SLOTS;
+            if (half < SPREAD && base >= half) return;
             float left[COUNT], right[COUNT];
             UNROLL for (int i = 0; i < COUNT; i++) {
                 left[i] = from.at(base + i * SPREAD, owner);
@@ -62,8 +65,8 @@ template <Rule RULE, int NEAR_BYTES> struct LogitNodes {
     }
 
     // Those of this thread's path.
-    DEVICE Column logits(const Team& team, int level) const {
-        const Rows<float> node = store.node(level);
-        return {node.first + team.owner(team.slot(), level), node.stride};
+    DEVICE Column logits(const Team& team, Node node) const {
+        const Rows<float> rows = store.node(node.level);
+        return {rows.first + team.owner(team.slot(), node.level), rows.stride};
     }
 };

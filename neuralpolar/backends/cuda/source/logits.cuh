@@ -4,6 +4,8 @@
 enum Rule { exact, minsum, minsum8 };
 
 template <Rule RULE> struct Logit {
+    static constexpr bool IS_EXACT = RULE == exact;
+
     DEVICE static float embedded(float logit) {
         const float surest = RULE == minsum8 ? SUREST_ROUNDED : CERTAIN;
         logit = fminf(fmaxf(logit, -surest), surest);
@@ -12,7 +14,7 @@ template <Rule RULE> struct Logit {
 
     DEVICE static float check_node(float left, float right) {
         float magnitude = fminf(fabsf(left), fabsf(right));
-        if constexpr (RULE == exact) magnitude = box_plus(magnitude, fmaxf(fabsf(left), fabsf(right)));
+        if constexpr (IS_EXACT) magnitude = box_plus(magnitude, fmaxf(fabsf(left), fabsf(right)));
         return copysignf(magnitude, -left * right);  // the sign is right even if the product overflows
     }
 
@@ -26,8 +28,11 @@ template <Rule RULE> struct Logit {
 
     // It is never negative, so the bits of costs sort as the costs do.
     DEVICE static float cost(float against) {
-        if constexpr (RULE != exact) return fmaxf(against, 0.f);
-        else return fmaxf(against, 0.f) + fabsf(__logf(1 + __expf(-fabsf(against))));
+        return IS_EXACT ? fmaxf(against, 0.f) + cost_of_the_likelier(against) : fmaxf(against, 0.f);
+    }
+
+    DEVICE static float cost_of_the_likelier(float logit) {
+        return IS_EXACT ? fabsf(__logf(1 + __expf(-fabsf(logit)))) : 0;
     }
 
     // The usual form has an absolute error of 1e-7, which would swamp the logits of bad bit

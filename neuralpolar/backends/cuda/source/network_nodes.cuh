@@ -2,6 +2,7 @@
 //
 // An embedding has FEATURES numbers, padded with zeros to WIDTH. They have unit mean square, so 16
 // bits can hold them. `Carried` is the exact arithmetic beside them, which stays in 32 bits.
+// If IS_MATCHED, `absent` marks the rows that were not sent. Their logit is ABSENT_LOGIT.
 #include "logits.cuh"
 #include "perceptron.cuh"
 #include "team.cuh"
@@ -11,7 +12,7 @@ struct NothingCarried {
     DEVICE NothingCarried(char*, Operands) {}
     DEVICE bool embed(const Team&) const { return false; }
     DEVICE void descend(const Team&, Node, bool) const {}
-    DEVICE OneLogit logits(const Team&, int) const { return {0}; }
+    DEVICE OneLogit logits(const Team&, Node) const { return {0}; }
 };
 
 template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carried> struct NetworkNodes {
@@ -24,6 +25,7 @@ template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carr
     using Arithmetic = Logit<exact>;
     using Storage = Store<Embedding, 0>;
     static constexpr bool HAS_SPECIAL_NODES = false;
+    static constexpr int KNOWN_LEVELS = 1;
     static constexpr int64 BYTES = Storage::BYTES + Carried::BYTES;
 
     Storage store;
@@ -31,14 +33,16 @@ template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carr
     const float* inputs;
     const uint2* weights;  // of F, G and H in turn
     const float* biases;
+    const bool* absent;
 
     DEVICE NetworkNodes(char* workspace, Operands operands)
         : store(workspace), carried(workspace + Storage::BYTES, Operands{operands.carried, 1}), inputs(operands.inputs),
-          weights(kept_near<2 * Joining::WEIGHTS + Deciding::WEIGHTS>(operands.weights)), biases(operands.biases) {}
+          weights(kept_near<2 * Joining::WEIGHTS + Deciding::WEIGHTS>(operands.weights)), biases(operands.biases),
+          absent(operands.absent) {}
 
     // Call work(item of this lane's first row) until `count` items are done. Its rows are 8 apart.
     template <class Work> DEVICE static void for_each(int count, Work work) {
-        _Pragma("unroll 1") for (int base = Team::thread() / 32 * 16 * TILES; base < count; base += THREADS / 2 * TILES)
+        ROLLED for (int base = Team::thread() / 32 * 16 * TILES; base < count; base += THREADS / 2 * TILES)
             work(base + lane_number() / 4);
     }
 
@@ -108,10 +112,16 @@ template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carr
                 store_normalised(values[row], store.node(parent.level - 1).first[min(item, count - 1)], item < count);
             }
         });
+        if constexpr (IS_MATCHED) {
+            synchronise();
+            store.pass_over(team, parent, is_second, absent);
+            if constexpr (Carried::BYTES > 0) carried.store.pass_over(team, parent, is_second, absent);
+        }
     }
 
-    DEVICE OneLogit logits(const Team& team, int) const {
-        const float exact_logit = carried.logits(team, 0)[0];
+    DEVICE OneLogit logits(const Team& team, Node leaf) const {
+        if (IS_MATCHED && absent[leaf.start]) return {ABSENT_LOGIT};
+        const float exact_logit = carried.logits(team, leaf)[0];
         const Deciding network = {weights + 2 * Joining::WEIGHTS, biases + 2 * Joining::BIASES};
         synchronise();
         for_each(SLOTS, [&](int first) {

@@ -26,13 +26,13 @@ template <class Nodes> struct Path {
 
     // Each of these takes up to 32 bits of a node, from `position` on.
     DEVICE unsigned get(Node node, int position) const {
-        return team.bits_from(team.slot(), position) & low_bits(node.size());
+        return team.bits_from(team.slot(), position) & low_bits(node.chunk);
     }
 
     DEVICE void put(Node node, int position, unsigned bits) const {
         if (!team.is_writer()) return;
         unsigned& word = team.word(team.slot(), position);
-        word = (word & ~(low_bits(node.size()) << (position & 31))) | bits << (position & 31);
+        word = (word & ~(low_bits(node.chunk) << (position & 31))) | bits << (position & 31);
     }
 
     DEVICE void flip(int position, unsigned bits) const {
@@ -42,8 +42,8 @@ template <class Nodes> struct Path {
     // Those of u, if the free bits of v are zero.
     DEVICE unsigned frozen_bits(Node node, int position, unsigned& state) const {
         const unsigned word = team.frozen[(position >> 5) * FRAMES + team.slot() / GROUP];
-        const unsigned v = word >> (position & 31) & low_bits(node.size());
-        return IS_DEPENDENT ? convolved<false>(v, min(node.size(), 32), dependence + position, state) : v;
+        const unsigned v = word >> (position & 31) & low_bits(node.chunk);
+        return IS_DEPENDENT ? convolved<false>(v, node.chunk, dependence + position, state) : v;
     }
 
     DEVICE void transform_if_long(Node node) const {
@@ -56,7 +56,7 @@ template <class Nodes> struct Path {
 
     DEVICE void freeze(Node node) const {
         unsigned state = pending;
-        for (int position = node.start; position < node.start + node.size(); position += 32)
+        ROLLED for (int position = node.start; position < node.end(); position += 32)
             put(node, position, transformed_if_short(node, frozen_bits(node, position, state)));
         transform_if_long(node);
     }
@@ -65,9 +65,9 @@ template <class Nodes> struct Path {
     DEVICE void note(Node node) {
         synchronise();
         transform_if_long(node);
-        for (int position = node.start; position < node.start + node.size(); position += 32) {
+        ROLLED for (int position = node.start; position < node.end(); position += 32) {
             const unsigned u = transformed_if_short(node, get(node, position));
-            convolved<true>(u, min(node.size(), 32), dependence + position, pending);
+            convolved<true>(u, node.chunk, dependence + position, pending);
         }
         transform_if_long(node);
     }
@@ -76,11 +76,11 @@ template <class Nodes> struct Path {
     DEVICE void combine(Node node) const {
         const int half = node.size() / 2;
         if (node.level <= 5) {
-            if (team.is_writer()) flip(node.start, get({node.level - 1}, node.start + half));
+            if (team.is_writer()) flip(node.start, team.bits_from(team.slot(), node.start + half) & low_bits(half));
             return;
         }
         const int slot = team.slot(), owner = team.owner(slot, node.level - 1);
-        for (int base = 0; base < half; base += THREADS / SLOTS * 32) {
+        ROLLED for (int base = 0; base < half; base += THREADS / SLOTS * 32) {
             const int offset = base + team.thread() / SLOTS * 32, position = node.start + offset;
             const unsigned sum = offset < half ? team.word(owner, position) ^ team.word(slot, position + half) : 0;
             if constexpr (LIST > 1) synchronise();
@@ -107,21 +107,21 @@ template <class Nodes> struct Path {
             }
         }
         synchronise();
-        for (int i = team.thread(); i < 2 * SLOTS; i += THREADS) {
-            const int base = i & -(2 * GROUP);
+        UNROLL for (int done = 0; done < 2 * SLOTS; done += THREADS) {
+            const int i = (done + team.thread()) % (2 * SLOTS), base = i & -(2 * GROUP);
             const unsigned key = shared.keys[i];
             int rank = 0;
             _Pragma("unroll 4") for (int j = 0; j < GROUP / 2; j++) {
                 const uint4 others = reinterpret_cast<const uint4*>(shared.keys + base)[j];
                 rank += (others.x < key) + (others.y < key) + (others.z < key) + (others.w < key);
             }
-            if (rank < GROUP) shared.values[base / 2 + rank] = i - base;
+            if (rank < GROUP && done + team.thread() < 2 * SLOTS) shared.values[base / 2 + rank] = i - base;
         }
         synchronise();
         const int candidate = changes ? shared.values[team.slot()] : number(), origin = first + candidate % GROUP;
         cost = number() < LIST ? shared.costs[2 * first + candidate] : infinity();
         const Owners owners = shared.owners[origin];
-        for (int position = node.start; position < node.start + node.size(); position += 32) {
+        ROLLED for (int position = node.start; position < node.end(); position += 32) {
             const unsigned word = team.word(origin, position);
             synchronise();
             if (team.is_writer()) team.word(team.slot(), position) = word;
@@ -132,42 +132,44 @@ template <class Nodes> struct Path {
         return {true, candidate >= GROUP, origin};
     }
 
+    // Call visit(place in the chunk, logit) for this lane's share of the chunk that starts at `base`.
+    template <class Logits, class Visit> DEVICE static void for_share(Node node, Logits logits, int base, Visit visit) {
+        UNROLL for (int done = 0; done < node.chunk; done += PARTS)
+            if (node.chunk >= PARTS || part() < node.chunk) visit(done + part(), logits[base + done + part()]);
+    }
+
     // A frozen node, or one whose last bit is free.
     template <class Logits> DEVICE void decide_repetition(Node node, Logits logits, bool is_free) {
         freeze(node);
         synchronise();
-        float paid = 0, balance = 0;
-        for (int i = part(); i < node.size(); i += PARTS) {
-            const float against = negated_if(logits[i], team.bits_from(team.slot(), node.start + i));
-            balance += against;
-            if constexpr (LIST > 1) paid += Arithmetic::cost(against);
+        float paid = 0, paid_if_flipped = 0, balance = 0;  // a certain bit would swamp paid - balance
+        ROLLED for (int base = 0; base < node.size(); base += 32) {
+            const unsigned bits = team.bits_from(team.slot(), node.start + base);
+            for_share(node, logits, base, [&](int place, float logit) {
+                const float against = negated_if(logit, bits >> place);
+                balance += against, paid += Arithmetic::cost(against), paid_if_flipped += Arithmetic::cost(-against);
+            });
         }
-        bool is_flipped = false;
-        if (is_free) {
-            balance = across_lanes<STRIDE, 32>(balance, Sum());
-            is_flipped = balance > 0;
-        }
-        if (LIST > 1 && is_flipped) {  // not paid - balance, which a certain bit would swamp
-            paid = 0;
-            for (int i = part(); i < node.size(); i += PARTS)
-                paid += Arithmetic::cost(negated_if(logits[i], ~team.bits_from(team.slot(), node.start + i)));
-        }
-        if constexpr (LIST > 1) cost += across_lanes<STRIDE, 32>(paid, Sum());
+        if (is_free) balance = across_lanes<STRIDE, 32>(balance, Sum());
+        bool is_flipped = is_free && balance > 0;
+        if constexpr (LIST > 1) cost += across_lanes<STRIDE, 32>(is_flipped ? paid_if_flipped : paid, Sum());
         if (!is_free) return;
         synchronise();
         if constexpr (LIST > 1) {
             const Fork choice = fork(node, fabsf(balance));
             if (choice.has_happened) is_flipped = team.value_of(choice.origin, is_flipped) ^ choice.is_flipped;
         }
-        for (int position = node.start; is_flipped && position < node.start + node.size(); position += 32)
-            flip(position, low_bits(node.size()));
+        ROLLED for (int position = node.start; is_flipped && position < node.end(); position += 32)
+            flip(position, low_bits(node.chunk));
     }
 
     // The least key that is `floor` or more. A key is a magnitude, with the position in its last bits.
     template <class Logits> DEVICE static unsigned weakest(Node node, Logits logits, unsigned floor) {
         unsigned least = ~0u;
-        for (int i = part(); i < node.size(); i += PARTS)
-            least = min(least, ((__float_as_uint(logits[i]) & ~SIGN & -node.size()) | i) - floor);
+        ROLLED for (int base = 0; base < node.size(); base += 32)
+            for_share(node, logits, base, [&](int place, float logit) {
+                least = min(least, ((__float_as_uint(logit) & ~SIGN & -node.size()) | (base + place)) - floor);
+            });
         return across_lanes<STRIDE, 32>(least, Least()) + floor;
     }
 
@@ -176,37 +178,36 @@ template <class Nodes> struct Path {
     template <class Logits> DEVICE void decide_free(Node node, Logits logits, bool has_parity) {
         float paid = 0;
         unsigned ones = 0;
-        for (int base = 0; base < node.size(); base += 32) {
+        ROLLED for (int base = 0; base < node.size(); base += 32) {
             unsigned bits = 0;
-            for (int i = part(); i < min(node.size(), 32); i += PARTS) {
-                bits |= unsigned(logits[base + i] > 0) << i;
-                if constexpr (LIST > 1) paid += Arithmetic::cost(-fabsf(logits[base + i]));
-            }
+            for_share(node, logits, base, [&](int place, float logit) {
+                bits |= unsigned(logit > 0) << place, paid += Arithmetic::cost_of_the_likelier(logit);
+            });
             bits = across_lanes<STRIDE, 32>(bits, Xor());
             put(node, node.start + base, bits);
             ones ^= bits;
         }
-        if constexpr (LIST > 1) cost += across_lanes<STRIDE, 32>(paid, Sum());
+        if constexpr (LIST > 1 && Arithmetic::IS_EXACT) cost += across_lanes<STRIDE, 32>(paid, Sum());
 
         const unsigned places = node.size() - 1;
         unsigned floor = 0, spare = 0;  // twice the place of the parity's bit, plus one if it is flipped
         if (has_parity) {
             unsigned state = pending;
-            const unsigned is_wrong = (__popc(ones) ^ frozen_bits({0}, node.start, state)) & 1;
+            const unsigned is_wrong = (__popc(ones) ^ frozen_bits({0, 0, 1}, node.start, state)) & 1;
             const unsigned key = weakest(node, logits, 0);
             flip(node.start + (key & places), is_wrong);
             cost += is_wrong ? fabsf(logits[key & places]) : 0;
             floor = key + 1, spare = 2 * (key & places) + is_wrong;
         }
-        for (int rank = has_parity; rank < min(node.size(), LIST - 1 + has_parity); rank++) {
-            unsigned key = Nodes::HAS_SPECIAL_NODES ? weakest(node, logits, floor) : 0;
+        ROLLED for (int rank = has_parity; rank < min(node.size(), LIST - 1 + has_parity); rank++) {
+            unsigned key = node.level ? weakest(node, logits, floor) : 0;
             float extra = fabsf(logits[key & places]);
             if (has_parity) extra = fmaxf(extra + negated_if(fabsf(logits[spare / 2]), spare), 0.f);
             const Fork choice = fork(node, extra);
             if (!choice.has_happened) break;  // the stronger bits cost more still
-            if constexpr (Nodes::HAS_SPECIAL_NODES) {
+            if (node.level) {
                 key = team.value_of(choice.origin, key), floor = key + 1;
-                logits = nodes.logits(team, node.level);
+                logits = nodes.logits(team, node);
             }
             flip(node.start + (key & places), choice.is_flipped);
             if (has_parity) {

@@ -43,7 +43,7 @@ template <int INPUTS, int HIDDEN, int LAYERS, int OUTPUTS, int TILES, int PIECES
     // The first layer has two sets of biases. Bit r of `choices` picks that of this lane's row r.
     DEVICE Hidden hidden(const Inputs& inputs, unsigned choices = 0) const {
         Hidden values = activated(inputs, weights, biases, choices);
-        _Pragma("unroll 1") for (int layer = 1; layer < LAYERS; layer++) {
+        ROLLED for (int layer = 1; layer < LAYERS; layer++) {
             const int before = PIECES * HIDDEN * (INPUTS + (layer - 1) * HIDDEN) / 4;
             values = activated(values, weights + before, biases + (layer + 1) * HIDDEN, 0);
         }

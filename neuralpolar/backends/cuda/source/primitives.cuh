@@ -5,6 +5,8 @@ using int64 = long long;
 using uint64 = unsigned long long;
 
 #define UNROLL _Pragma("unroll")
+// Most loops here are short, and an unrolled one would spend longer on its remainder.
+#define ROLLED _Pragma("unroll 1")
 
 #ifdef __CUDACC__
 #define DEVICE __device__ __forceinline__

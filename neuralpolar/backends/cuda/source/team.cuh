@@ -8,10 +8,11 @@
 constexpr int FRAMES = SLOTS / GROUP;
 static_assert(SLOTS <= THREADS && SLOTS % GROUP == 0 && 1 << TOP == N && TOP <= 16, "");
 
-// The node over u[start : start + 2^level].
+// The node over u[start : start + 2^level]. `chunk` is its size, or 32 if that is less.
 struct Node {
-    int level, start;
+    int level, start, chunk;
     DEVICE int size() const { return 1 << level; }
+    DEVICE int end() const { return start + size(); }
 };
 
 // A fork moves no embeddings. Instead a path notes, for each level, the slot that holds its own.
@@ -32,7 +33,7 @@ struct Team {
     unsigned* frozen;     // [WORDS, FRAMES]: v, with zeros in the free bits
     int64 first_frame, frames;
 
-    DEVICE static int thread() { return threadIdx.x % THREADS; }
+    DEVICE static unsigned thread() { return threadIdx.x % THREADS; }
     DEVICE static int slot() { return threadIdx.x % SLOTS; }
     DEVICE static bool is_writer() { return thread() < SLOTS; }
 
@@ -93,16 +94,26 @@ template <class Item, int NEAR_BYTES> struct Store {
     }
 
     DEVICE static bool is_near(int level) { return 2 << level <= NEAR_ROWS; }
-    DEVICE Rows<Item> near_node(int level) const { return {near + (SLOTS << level), SLOTS}; }
     DEVICE Rows<Item> node(int level) const {
         return {(is_near(level) ? near : far) + (SLOTS << level), level == TOP ? FRAMES : SLOTS};
     }
 
-    // The first call spells out that both nodes are near, for the quicker instructions.
+    // Each call tells the compiler the stride, and in which memory it reads.
     template <class Nodes> DEVICE void descend(const Team& team, Node parent, bool is_second) const {
-        if (is_near(parent.level))
-            Nodes::join(team, parent, is_second, near_node(parent.level), near_node(parent.level - 1).first);
-        else Nodes::join(team, parent, is_second, node(parent.level), node(parent.level - 1).first);
+        const int level = parent.level;
+        if (level == TOP) Nodes::join(team, {TOP, 0}, is_second, node(TOP), node(TOP ? TOP - 1 : 0).first);
+        else if (is_near(level)) Nodes::join(team, parent, is_second, {near + (SLOTS << level), SLOTS}, near + (SLOTS << level) / 2);
+        else Nodes::join(team, parent, is_second, {far + (SLOTS << level), SLOTS}, node(level - 1).first);
+    }
+
+    // After `descend`: beside a position that was not sent, the child takes the other one as it is.
+    DEVICE void pass_over(const Team& team, Node parent, bool is_second, const bool* absent) const {
+        const int half = parent.size() / 2, kept = is_second ? half : 0;
+        ROLLED for (int item = team.thread(); item < half * SLOTS; item += THREADS) {
+            const int position = item / SLOTS, owner = team.owner(item % SLOTS, parent.level);
+            if (absent[parent.start + half - kept + position])
+                node(parent.level - 1).first[item] = node(parent.level).at(kept + position, owner);
+        }
     }
 };
 
@@ -113,6 +124,7 @@ struct Operands {
     const float* carried;
     const uint2* weights;
     const float* biases;
+    const bool* absent;
 };
 
 // Stands in for the logits of a node, where that is always a single bit.

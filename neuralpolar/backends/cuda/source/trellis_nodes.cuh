@@ -14,6 +14,7 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
     using Arithmetic = Logit<exact>;
     using Storage = Store<Section, NEAR_BYTES>;
     static constexpr bool HAS_SPECIAL_NODES = false;
+    static constexpr int KNOWN_LEVELS = SIDE <= 4 ? 4 : 1;
     static constexpr int64 BYTES = Storage::BYTES;
 
     Storage store;
@@ -24,11 +25,11 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
     DEVICE static int first_row() { return threadIdx.x % LANES * ROWS; }
     DEVICE static bool is_real(int row, int end) { return first_row() + row < STATES && end < STATES; }
 
-    // Call work(item, is_inside) for each of `count` sections. A whole warp comes, for its shuffles.
+    // Call work(item, is_inside) for `count` sections, a power of two. All threads come, for the shuffles.
     template <class Work> DEVICE static void for_each(int count, Work work) {
-        _Pragma("unroll 1") for (int base = Team::thread() / 32 * (32 / LANES); base < count; base += THREADS / LANES) {
-            const int item = base + lane_number() / LANES;
-            work(min(item, count - 1), item < count);
+        ROLLED for (int base = 0; base < count; base += THREADS / LANES) {
+            const unsigned item = base + Team::thread() / LANES;
+            work(item & (count - 1), item < count);
         }
     }
 
@@ -52,7 +53,7 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
 
     DEVICE bool embed(const Team& team) const {
         bool is_nan = false;
-        for_each(N * FRAMES, [&](int item, bool is_inside) {
+        for_each(N * FRAMES, [&](unsigned item, bool is_inside) {
             const float* logs = inputs + team.input_place(item) * (2 * STATES * STATES) + first_row() * STATES;
             Share share;
             float most = IMPOSSIBLE;
@@ -79,7 +80,7 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
 
     DEVICE static void join(const Team& team, Node parent, bool is_second, Rows<Section> from, Section* to) {
         const int half = parent.size() / 2;
-        for_each(half * SLOTS, [&](int item, bool is_inside) {
+        for_each(half * SLOTS, [&](unsigned item, bool is_inside) {
             const int position = item / SLOTS, slot = item % SLOTS, owner = team.owner(slot, parent.level);
             const Section &left = from.at(position, owner), &right = from.at(position + half, owner);
             const int swap = is_second ? team.bits_from(slot, parent.start + position) & 1 : 0;
@@ -107,7 +108,7 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
         return result;
     }
 
-    DEVICE OneLogit logits(const Team& team, int) const {
+    DEVICE OneLogit logits(const Team& team, Node) const {
         for_each(SLOTS, [&](int slot, bool is_inside) {
             const Section& leaf = store.node(0).at(0, team.owner(slot, 0));
             Share share;

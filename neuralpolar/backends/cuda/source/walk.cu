@@ -20,7 +20,7 @@ DEVICE unsigned* packed_bits(char* workspace) {
 }
 
 DEVICE void read_frozen(const Team& team, const char* values, int64 stride, const int* columns) {
-    for (int item = team.thread() / 32; item < WORDS * FRAMES; item += THREADS / 32) {
+    _Pragma("unroll 4") for (int item = team.thread() / 32; item < WORDS * FRAMES; item += THREADS / 32) {
         const int row = item / FRAMES * 32 + lane_number(), column = row < N ? columns[row] : -1;
         const bool bit = column >= 0 && values[team.frame(item % FRAMES) * stride + column];
         const unsigned word = __ballot_sync(ALL_LANES, bit);
@@ -28,31 +28,64 @@ DEVICE void read_frozen(const Team& team, const char* values, int64 stride, cons
     }
 }
 
-// A step is its operation, plus 16 times its level, plus 512 times its start. `leaf` decides.
-template <class Leaf>
-DEVICE void walk(Path<Nodes>& path, const unsigned* steps, int count, Leaf leaf) {
-    const Team& team = path.team;
-    if (team.is_writer())
-        UNROLL for (int level = 0; level < 16; level++) team.shared.owners[team.slot()].at[level] = team.slot();
-    unsigned next = steps[0];
-    for (int i = 1; i <= count; i++) {
-        const int operation = next & 15;
-        const Node node = {int(next >> 4 & 31), int(next >> 9)};
-        next = steps[min(i, count - 1)];
-        synchronise();
-        if (operation == CHECK || operation == BIT) {
+struct Walk {
+    Path<Nodes> path;
+    float* error_logits;  // where a genie's thread reports, or null
+    bool is_nan;
+
+    DEVICE void decide(int operation, Node node) {
+        const auto logits = path.nodes.logits(path.team, node);
+        if constexpr (!Nodes::HAS_SPECIAL_NODES) is_nan |= logits[0] != logits[0];
+        if constexpr (IS_GENIE) {
+            const unsigned bit = path.frozen_bits(node, node.start, path.pending);
+            if (error_logits) error_logits[node.start] = negated_if(logits[0], bit);
+            path.put(node, node.start, bit);
+        } else if (operation == FROZEN || (node.level && operation == REPETITION)) {
+            path.decide_repetition(node, logits, node.level && operation == REPETITION);
+        } else {
+            path.decide_free(node, logits, node.level > 1 && operation == PARITY);
+        }
+    }
+
+    template <bool IS_A_BIT> DEVICE void take(int operation, Node node) {
+        const Team& team = path.team;
+        if (!IS_A_BIT && operation <= BIT) {
             path.nodes.descend(team, node, operation == BIT);
             if (LIST > 1 && team.is_writer()) team.shared.owners[team.slot()].at[node.level - 1] = team.slot();
-        } else if (operation == COMBINE) {
+        } else if (!IS_A_BIT && operation == COMBINE) {
             path.combine(node);
         } else {
             if (operation == KNOWN) path.freeze(node);
-            else leaf(operation, Node{Nodes::HAS_SPECIAL_NODES ? node.level : 0, node.start});
+            else if constexpr (IS_A_BIT || (Nodes::HAS_SPECIAL_NODES && !IS_GENIE)) decide(operation, node);
             if constexpr (IS_DEPENDENT) path.note(node);
         }
     }
-    synchronise();
-}
+
+    // Most steps are on small nodes. Each of the first KNOWN_LEVELS gets code of its own, in which
+    // the loops and the addresses are constants.
+    template <int LEVEL = 0> DEVICE void take_at(int operation, int level, int start) {
+        if constexpr (LEVEL < Nodes::KNOWN_LEVELS && LEVEL <= TOP) {
+            if (level == LEVEL) take<LEVEL == 0>(operation, {LEVEL, start, 1 << LEVEL});
+            else take_at<LEVEL + 1>(operation, level, start);
+        } else if constexpr (LEVEL <= TOP) {
+            take<false>(operation, {level, start, LEVEL >= 5 ? 32 : min(1 << level, 32)});
+        }
+    }
+
+    DEVICE void run(const unsigned* steps, int count) {
+        const Team& team = path.team;
+        if (team.is_writer())
+            UNROLL for (int level = 0; level < 16; level++) team.shared.owners[team.slot()].at[level] = team.slot();
+        unsigned next = steps[0];
+        ROLLED for (int i = 1; i <= count; i++) {
+            const unsigned step = next;
+            next = steps[min(i, count - 1)];
+            synchronise();
+            take_at(step & 15, step >> 4 & 31, step >> 9);
+        }
+        synchronise();
+    }
+};
 
 // Turn each path's codeword into the bits that hold its message.
 DEVICE void undo_encoding(const Team& team, const uint2* dependence) {
@@ -70,9 +103,9 @@ DEVICE void undo_encoding(const Team& team, const uint2* dependence) {
 DEVICE bool fails_crc(const Team& team, const unsigned* checks, const char* mask) {
     constexpr int STRIDE = SLOTS < 32 ? SLOTS : 32;
     unsigned wrong = 0;
-    for (int check = 0; check < CRC; check++) {
+    ROLLED for (int check = 0; check < CRC; check++) {
         unsigned sum = 0;
-        for (int i = lane_number() / STRIDE; i < WORDS; i += 32 / STRIDE)
+        _Pragma("unroll 4") for (int i = lane_number() / STRIDE; i < WORDS; i += 32 / STRIDE)
             sum ^= team.word(team.slot(), 32 * i) & checks[check * WORDS + i];
         wrong |= __popc(across_lanes<STRIDE, 32>(sum, Xor())) ^ mask[check];
     }
@@ -87,12 +120,12 @@ extern "C" __global__ void __launch_bounds__(THREADS * TEAMS) decode(
     int64 frozen_count, const int* __restrict__ info_rows, int64 k, const unsigned* __restrict__ checks,
     const float* __restrict__ inputs, uint64 gain, const float* __restrict__ carried,
     const uint2* __restrict__ weights, const float* __restrict__ biases, const unsigned* __restrict__ steps,
-    int64 step_count, const uint2* __restrict__ dependence, char* workspace
+    int64 step_count, const uint2* __restrict__ dependence, const bool* __restrict__ absent, char* workspace
 ) {
     __shared__ Exchange exchanges[TEAMS];
     const int64 number = int64(blockIdx.x) * TEAMS + (TEAMS > 1 ? warp_number() : 0);
     workspace += number * WORKSPACE;
-    const Nodes nodes(workspace, Operands{inputs, float_argument(gain), carried, weights, biases});
+    const Nodes nodes(workspace, Operands{inputs, float_argument(gain), carried, weights, biases, absent});
     unsigned* packed = packed_bits(workspace);
     Team team = {exchanges[threadIdx.x / THREADS], packed, packed + WORDS * SLOTS, number * FRAMES, frames};
     for (; team.first_frame < frames; team.first_frame += int64(gridDim.x) * TEAMS * FRAMES) {
@@ -100,36 +133,23 @@ extern "C" __global__ void __launch_bounds__(THREADS * TEAMS) decode(
         if (frozen_stride || team.first_frame == number * FRAMES) read_frozen(team, frozen, frozen_stride, frozen_columns);
         if constexpr (IS_GENIE) transform<FRAMES>(team.frozen, WORDS);
         if (N < 32 && team.is_writer()) team.word(team.slot(), 0) = 0;
-        bool is_nan = nodes.embed(team);
         const int64 frame = team.first_frame + team.slot() / GROUP;
         const bool reports = team.is_writer() && team.slot() % GROUP == 0 && frame < frames;
-
-        Path<Nodes> path = {team, nodes, dependence};
-        walk(path, steps, step_count, [&](int operation, Node node) {
-            const auto logits = nodes.logits(team, node.level);
-            if constexpr (!Nodes::HAS_SPECIAL_NODES) is_nan |= logits[0] != logits[0];
-            if constexpr (IS_GENIE) {
-                const unsigned bit = path.frozen_bits(node, node.start, path.pending);
-                if (reports) reinterpret_cast<float*>(messages)[frame * N + node.start] = negated_if(logits[0], bit);
-                path.put(node, node.start, bit);
-            } else if (operation == FROZEN || operation == REPETITION) {
-                path.decide_repetition(node, logits, Nodes::HAS_SPECIAL_NODES && operation == REPETITION);
-            } else {
-                path.decide_free(node, logits, Nodes::HAS_SPECIAL_NODES && operation == PARITY);
-            }
-        });
-        if (is_nan) *saw_nan = 1;
+        float* error_logits = IS_GENIE && reports ? reinterpret_cast<float*>(messages) + frame * N : nullptr;
+        Walk walk = {{team, nodes, dependence}, error_logits, nodes.embed(team)};
+        walk.run(steps, step_count);
+        if (walk.is_nan) *saw_nan = 1;
         if constexpr (IS_GENIE) continue;
 
         // The best path that passes wins, or else the best one.
         undo_encoding(team, dependence);
         const char* mask = frozen + team.frame(team.slot() / GROUP) * frozen_stride + frozen_count;
-        const unsigned failure = fails_crc(team, checks, mask) || !(path.cost < path.infinity()) ? SIGN : 0;
-        const unsigned key = failure | __float_as_uint(path.cost), best = team.least_in_frame(key);
+        const unsigned failure = fails_crc(team, checks, mask) || !(walk.path.cost < walk.path.infinity()) ? SIGN : 0;
+        const unsigned key = failure | __float_as_uint(walk.path.cost), best = team.least_in_frame(key);
         const unsigned winner = team.least_in_frame(key == best ? team.slot() : ~0u);
         if (reports) team.shared.values[team.slot() / GROUP] = winner, passed[frame] = best < SIGN;
         synchronise();
-        for (int i = 0; i < FRAMES && team.first_frame + i < frames; i++) {
+        ROLLED for (int i = 0; i < FRAMES && team.first_frame + i < frames; i++) {
             char* message = messages + (team.first_frame + i) * k;
             const int slot = team.shared.values[i];
             for (int j = team.thread(); j < k; j += THREADS) message[j] = team.bits_from(slot, info_rows[j]) & 1;
