@@ -1,7 +1,7 @@
 """The public decoder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,23 +10,22 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from neuralpolar.backends import choice
-from neuralpolar.backends.interface import Executable, Policy, Shaping, decoding_program
+from neuralpolar.backends.interface import Executable
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode, check_code
+from neuralpolar.decoding import plans
 from neuralpolar.decoding.conventions import warn_if_not_soft
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.decoding.soft import Soft, bit_logits, fork_shares
+from neuralpolar.decoding.soft import Soft, bit_logits
 from neuralpolar.devices import CPU, Batches, moved
 from neuralpolar.models.base import Model, Part, check_model, output_rows
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
-from neuralpolar.models.nodes import NodeSpec
-from neuralpolar.program.tree import SpecialNode
 from neuralpolar.tensors import (
     BIT,
     is_readable,
@@ -256,7 +255,7 @@ class Decoder(nn.Module):
             logits[rows] = bit_logits(words, found.weights, found.rest, logits[rows])
 
         for part in model.parts(y, code.n, wrapping):
-            plan = self._plan(_weighing, part.model, size, y.device)
+            plan = self._plan(plans.weighing_list, part.model, size, y.device)
             values = frozen if len(frozen) == 1 else frozen[part.rows]
             plan.in_slices(part.y, values, partial(weigh, plan, part))
         return messages, passed, confidence * passed, logits
@@ -304,7 +303,7 @@ class Decoder(nn.Module):
         # A tracer can follow only tensor operations.
         is_traced = self.backend == "auto" and torch.compiler.is_compiling()
         name, spec = ("torch", None) if is_traced else (self.backend, model.node_spec())
-        return self._plan(_executable, name, model, spec, size, device)
+        return self._plan(plans.executable, name, model, spec, size, device)
 
     def _plan(self, kind: Callable[..., Any], *options: Any) -> Any:
         if (key := (kind, *options)) not in self._plans:
@@ -319,26 +318,6 @@ class Decoder(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """Compiled programs belong to their process and their weights."""
         return super().__getstate__() | {"_plans": {}}
-
-
-def _policy(code: PolarCode, list_size: int) -> Policy:
-    shaping = Shaping(code.prior, code.thresholds) if isinstance(code, ShapedCode) else None
-    return Policy(list_size, shaping)
-
-
-def _executable(
-    code: PolarCode, name: str, model: Model, _: NodeSpec | None, size: int, device: torch.device
-) -> Executable:
-    """The spec is an argument so that a model whose form changes is compiled again."""
-    policy = _policy(code, size)
-    return choice.executable(name, decoding_program(code, model, policy), model, policy, device)
-
-
-def _weighing(code: PolarCode, model: Model, size: int, device: torch.device) -> TensorDecoder:
-    """A list that forks at every free bit."""
-    program = decoding_program(code, model, policy := _policy(code, size))
-    program = replace(program, special=program.special & {SpecialNode.REPETITION})
-    return TensorDecoder(program, model, policy, device, fork_shares(code))
 
 
 def _walked(code: PolarCode, model: Model) -> Model:

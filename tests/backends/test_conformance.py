@@ -151,17 +151,17 @@ def test_nsc_at_any_length(cuda, name, matching, list_size):
 
 
 def test_deletions(target):
-    channel, code = npl.channels.Deletion(0.05), polar(16, 5, crc=None)
-    y = channel(code.encode(bits(12, code.k)), seeded())
-    ours, theirs = both(target, code, analytic(channel), y, list_size=32)  # so that ties are moot
-    likelihoods = (
-        npl.posteriors(analytic(channel), code.encode(own.message), y) for own in (ours, theirs)
+    """The list holds every word, so only equally likely ones can differ."""
+    channel, code, plain = npl.channels.Deletion(0.05), polar(16, 5), npl.PolarCode(16, range(16))
+    model, y = analytic(channel), channel(code.encode(bits(12, code.k)), seeded())
+
+    def cost(decoded):
+        x = code.encode(decoded.message)
+        return model.cost(npl.posteriors(model, x, y) * (1 - 2 * plain.split(x)[0])).sum(1)
+
+    torch.testing.assert_close(
+        *map(cost, both(target, code, model, y, None, 32)), atol=1e-3, rtol=0
     )
-    costs = [
-        LLR().cost(logits * (1 - 2 * polar(16, 16).split(code.encode(own.message))[0])).sum(1)
-        for logits, own in zip(likelihoods, (ours, theirs), strict=True)
-    ]
-    torch.testing.assert_close(*costs, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float64])

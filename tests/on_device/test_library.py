@@ -235,3 +235,18 @@ def test_results_come_back_to_where_the_input_was(device, name, form):
             torch.testing.assert_close(job(form(y)), wanted, rtol=0, atol=2e-3, check_dtype=False)
         model.cpu()
         assert all(job(y.to(device)).device.type == device for job in jobs)
+
+
+@pytest.mark.parametrize("name", ["equalised", "isi-nsc"])
+def test_the_kernels_leave_most_memory_free(backend, name, monkeypatch):
+    monkeypatch.setattr("neuralpolar.backends.cuda.decoder._LITTLE_MEMORY", 0)
+    channel, code = npl.channels.ISI(3), npl.PolarCode(32, [31])
+    model = npl.load(name) if "nsc" in name else npl.Equalising(npl.models.analytic(channel))
+    y = channel(code.encode(bits(200, 1)), seeded())
+    expected, decoder = npl.Decoder(code, model, backend="torch")(y), npl.Decoder(code, model)
+    with as_a_gpu("standin") as card:
+        decoder.to("standin")(y[:1])
+        backend.reset(backend.held + 2**21)
+        card.launched.clear()
+        assert decoder(y).equal(expected) and len(card.launched) > ("nsc" in name)
+    assert backend.counts.overflows == 0 and backend.counts.peak < backend.capacity - 2**20

@@ -26,7 +26,7 @@ from neuralpolar.tensors import BIT, is_checked
 
 # Asking for the free memory takes longer than decoding a few frames, which need less than this.
 _LITTLE_MEMORY = 2**24
-# E's results and its temporaries, in floats for each of the first.
+# E's temporaries for each bit: some copies of the model's width, and a few floats more.
 _COPIES, _SPARE_FLOATS = 3, 8
 
 
@@ -68,24 +68,32 @@ class _Walk(ABC):
         model, spec, n = self.model, self.spec, self.program.n
         if model.alphabet_size is not None:
             check_values(model, y)
-        is_direct = isinstance(spec, LogitNodes) and spec.reads_outputs
-        size, frame_bytes = len(y), 4 * n * (_COPIES * spec.width + _SPARE_FLOATS)
-        if not (is_direct and y.dtype == torch.float32) and size * frame_bytes > _LITTLE_MEMORY:
-            size = max(1, working_bytes(y.device) // 2 // frame_bytes)
+        size = step = len(y)
+        is_direct = isinstance(spec, LogitNodes) and spec.reads_outputs and y.dtype == torch.float32
+        of_walk, of_e = 8 * n * spec.width, 4 * n * (_COPIES * model.width + _SPARE_FLOATS)
+        if not is_direct and size * (of_walk + of_e) > _LITTLE_MEMORY:
+            # The walk needs many frames to fill the card. E needs few, and takes more for each.
+            size, step = (max(1, working_bytes(y.device) // 2 // own) for own in (of_walk, of_e))
             wave = self.kernel.resident_blocks * self.layout.teams * self.layout.frames
             size -= size % wave if size > wave else 0
         saw_nan = torch.zeros(1, dtype=torch.int32, device=y.device)
 
         def tile(rows: slice) -> None:
-            with reading_with(self.reader):
-                parts = spec.inputs(y[rows])
-            parts = parts if isinstance(parts, tuple) else (parts, None)
-            job(rows, [_aligned(part[:, :n]) for part in parts if part is not None], saw_nan)
+            pieces = [self._inputs(outputs) for outputs in y[rows].split(step)]
+            inputs = [torch.cat(own) if own[1:] else own[0] for own in zip(*pieces, strict=True)]
+            del pieces
+            job(rows, inputs, saw_nan)
 
         Batches(size).run(len(y), tile)
         if is_checked(y) and saw_nan.item():
             check_values(model, y)
             raise InputError("the model gives NaN on these outputs")
+
+    def _inputs(self, y: Tensor) -> list[Tensor]:
+        with reading_with(self.reader):
+            parts = self.spec.inputs(y)
+        parts = parts if isinstance(parts, tuple) else (parts, None)
+        return [_aligned(part[:, : self.program.n]) for part in parts if part is not None]
 
     def _launch(
         self, inputs: list[Tensor], gain: float, frozen: Tensor, *results: Tensor | None

@@ -34,7 +34,7 @@ template <int COLUMNS> DEVICE void transform(unsigned* words, int count) {
     synchronise();
 }
 
-// Map up to 32 bits of v to u, or back, as `Dependence.run` does. `table` starts at their first row.
+// Map up to 32 bits of v to u, or back, as `Dependence.run` does. `table` starts at their row.
 template <bool IS_INVERSE>
 DEVICE unsigned convolved(unsigned given, int count, const uint2* table, unsigned& pending) {
     unsigned result = 0;

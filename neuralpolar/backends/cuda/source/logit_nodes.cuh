@@ -25,7 +25,7 @@ template <Rule RULE, int NEAR_BYTES> struct LogitNodes {
     // It tells whether this thread has seen a NaN.
     DEVICE bool embed(const Team& team) const {
         bool is_nan = false;
-        _Pragma("unroll 4") for (int item = team.thread(); item < N * FRAMES; item += THREADS) {
+        UNROLL_BY(4) for (int item = team.thread(); item < N * FRAMES; item += THREADS) {
             const float logit = operands.gain * operands.inputs[team.input_place(item)];
             is_nan |= logit != logit;
             store.node(TOP).first[item] = Arithmetic::embedded(logit);
@@ -37,14 +37,19 @@ template <Rule RULE, int NEAR_BYTES> struct LogitNodes {
         store.template descend<LogitNodes>(team, parent, is_second);
     }
 
-    DEVICE static void join(const Team& team, Node parent, bool is_second, Rows<float> from, float* to) {
+    DEVICE static void join(
+        const Team& team, Node parent, bool is_second, Rows<float> from, float* to
+    ) {
         if (parent.size() >= 2 * BATCH * SPREAD) join_in<BATCH>(team, parent, is_second, from, to);
         else join_in<1>(team, parent, is_second, from, to);
     }
 
     template <int COUNT>
-    DEVICE static void join_in(const Team& team, Node parent, bool is_second, Rows<float> from, float* to) {
-        const int half = parent.size() / 2, slot = team.slot(), owner = team.owner(slot, parent.level);
+    DEVICE static void join_in(
+        const Team& team, Node parent, bool is_second, Rows<float> from, float* to
+    ) {
+        const int half = parent.size() / 2, slot = team.slot(),
+                  owner = team.owner(slot, parent.level);
         ROLLED for (int done = 0; done < half; done += COUNT * SPREAD) {
             const int base = done + team.thread() / SLOTS;
             if (half < SPREAD && base >= half) return;
@@ -57,9 +62,11 @@ template <Rule RULE, int NEAR_BYTES> struct LogitNodes {
             if (is_second) {
                 const unsigned bits = team.bits_from(slot, parent.start + base);
                 UNROLL for (int i = 0; i < COUNT; i++)
-                    results[i * THREADS] = Arithmetic::bit_node(left[i], right[i], bits >> i * SPREAD);
+                    results[i * THREADS] =
+                        Arithmetic::bit_node(left[i], right[i], bits >> i * SPREAD);
             } else {
-                UNROLL for (int i = 0; i < COUNT; i++) results[i * THREADS] = Arithmetic::check_node(left[i], right[i]);
+                UNROLL for (int i = 0; i < COUNT; i++)
+                    results[i * THREADS] = Arithmetic::check_node(left[i], right[i]);
             }
         }
     }

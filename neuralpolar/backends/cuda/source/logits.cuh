@@ -15,7 +15,9 @@ template <Rule RULE> struct Logit {
     DEVICE static float check_node(float left, float right) {
         float magnitude = fminf(fabsf(left), fabsf(right));
         if constexpr (IS_EXACT) magnitude = box_plus(magnitude, fmaxf(fabsf(left), fabsf(right)));
-        return copysignf(magnitude, -left * right);  // the sign is right even if the product overflows
+        return copysignf(
+            magnitude, -left * right
+        );  // the sign is right even if the product overflows
     }
 
     DEVICE static float bit_node(float left, float right, unsigned bit) {
@@ -41,7 +43,8 @@ template <Rule RULE> struct Logit {
         const float small = 1.f / 32, of_sum = __expf(-low - high), of_gap = __expf(low - high);
         const bool is_small = low < small;
         const float of_high = 0.5f * (of_sum + of_gap);  // if low is small
-        const float ratio = __fdividef(1 + (is_small ? -of_high : of_sum), 1 + (is_small ? of_high : of_gap));
+        const float ratio =
+            __fdividef(1 + (is_small ? -of_high : of_sum), 1 + (is_small ? of_high : of_gap));
         const float slope = high < small ? 0.5f * high : ratio;
         return fminf(low, fmaxf(is_small ? low * slope : low + __logf(ratio), FAINTEST));
     }

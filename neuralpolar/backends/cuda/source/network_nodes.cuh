@@ -1,4 +1,4 @@
-// E's last step, F, G and H of `NSC`, for a team. Each warp takes 16 TILES pairs of embeddings at once.
+// E's last step, F, G and H of `NSC`, for a team. A warp takes TILES tiles of 16 rows at once.
 //
 // An embedding has FEATURES numbers, padded with zeros to WIDTH. They have unit mean square, so 16
 // bits can hold them. `Carried` is the exact arithmetic beside them, which stays in 32 bits.
@@ -15,10 +15,15 @@ struct NothingCarried {
     DEVICE OneLogit logits(const Team&, Node) const { return {0}; }
 };
 
-template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carried> struct NetworkNodes {
+template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carried>
+struct NetworkNodes {
     static constexpr int EIGHTHS = WIDTH / 8, ROWS = 2 * TILES;
-    struct alignas(8) Share { unsigned pairs[EIGHTHS]; };  // a lane's part of an embedding
-    struct Embedding { Share shares[4]; };
+    struct alignas(8) Share {
+        unsigned pairs[EIGHTHS];
+    };  // a lane's part of an embedding
+    struct Embedding {
+        Share shares[4];
+    };
 
     using Joining = Perceptron<2 * WIDTH, HIDDEN, LAYERS, WIDTH, TILES, 1>;
     using Deciding = Perceptron<WIDTH, HIDDEN, 1, 8, TILES, 1>;
@@ -36,30 +41,41 @@ template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carr
     const bool* absent;
 
     DEVICE NetworkNodes(char* workspace, Operands operands)
-        : store(workspace), carried(workspace + Storage::BYTES, Operands{operands.carried, 1}), inputs(operands.inputs),
-          weights(kept_near<2 * Joining::WEIGHTS + Deciding::WEIGHTS>(operands.weights)), biases(operands.biases),
+        : store(workspace),
+          carried(workspace + Storage::BYTES, Operands{operands.carried, 1}),
+          inputs(operands.inputs),
+          weights(kept_near<2 * Joining::WEIGHTS + Deciding::WEIGHTS>(operands.weights)),
+          biases(operands.biases),
           absent(operands.absent) {}
 
     // Call work(item of this lane's first row) until `count` items are done. Its rows are 8 apart.
     template <class Work> DEVICE static void for_each(int count, Work work) {
-        ROLLED for (int base = Team::thread() / 32 * 16 * TILES; base < count; base += THREADS / 2 * TILES)
+        ROLLED for (
+            int base = Team::thread() / 32 * 16 * TILES; base < count; base += THREADS / 2 * TILES
+        )
             work(base + lane_number() / 4);
     }
 
     // It returns the factor.
-    DEVICE static float store_normalised(const float (&values)[EIGHTHS][2], Embedding& embedding, bool is_inside) {
+    DEVICE static float store_normalised(
+        const float (&values)[EIGHTHS][2], Embedding& embedding, bool is_inside
+    ) {
         float square = 0;
-        UNROLL for (int i = 0; i < 2 * EIGHTHS; i++) square += values[i / 2][i % 2] * values[i / 2][i % 2];
+        UNROLL for (int i = 0; i < 2 * EIGHTHS; i++)
+            square += values[i / 2][i % 2] * values[i / 2][i % 2];
         const float factor = rsqrtf(across_lanes<1, 4>(square, Sum()) * (1.f / FEATURES) + EPSILON);
         Share share;
-        UNROLL for (int i = 0; i < EIGHTHS; i++) share.pairs[i] = half_pair(factor * values[i][0], factor * values[i][1]);
+        UNROLL for (int i = 0; i < EIGHTHS; i++)
+            share.pairs[i] = half_pair(factor * values[i][0], factor * values[i][1]);
         if (is_inside) embedding.shares[threadIdx.x % 4] = share;
         return factor;
     }
 
     // G negates the first half of the left embedding where the bit is 1.
     template <class Inputs>
-    DEVICE static void load(const Embedding& embedding, Inputs& inputs, int row, int offset, unsigned negates) {
+    DEVICE static void load(
+        const Embedding& embedding, Inputs& inputs, int row, int offset, unsigned negates
+    ) {
         const Share share = embedding.shares[threadIdx.x % 4];
         UNROLL for (int eighth = 0; eighth < EIGHTHS; eighth++) {
             const int beyond = (FEATURES + 1) / 2 - 8 * eighth - first_of_pair();
@@ -79,7 +95,10 @@ template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carr
                     const int feature = i / 2 * 8 + first_of_pair() + i % 2;
                     values[i / 2][i % 2] = feature < FEATURES ? features[feature] : 0;
                 }
-                is_nan |= !(store_normalised(values, store.node(TOP).first[item], item == first + 8 * row) > 0);
+                is_nan |=
+                    !(store_normalised(
+                          values, store.node(TOP).first[item], item == first + 8 * row
+                      ) > 0);
             }
         });
         return is_nan;
@@ -87,16 +106,20 @@ template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carr
 
     DEVICE void descend(const Team& team, Node parent, bool is_second) const {
         carried.descend(team, parent, is_second);
-        const Joining network = {weights + is_second * Joining::WEIGHTS, biases + is_second * Joining::BIASES};
+        const Joining network = {
+            weights + is_second * Joining::WEIGHTS, biases + is_second * Joining::BIASES
+        };
         const Rows<Embedding> from = store.node(parent.level);
         const int half = parent.size() / 2, count = half * SLOTS;
         for_each(count, [&](int first) {
             typename Joining::Inputs pairs;
             unsigned bits = 0;
             UNROLL for (int row = 0; row < ROWS; row++) {
-                const unsigned item = min(first + 8 * row, count - 1), position = item / SLOTS, slot = item % SLOTS;
+                const unsigned item = min(first + 8 * row, count - 1), position = item / SLOTS,
+                               slot = item % SLOTS;
                 const int owner = team.owner(slot, parent.level);
-                const unsigned bit = is_second ? team.bits_from(slot, parent.start + position) & 1 : 0;
+                const unsigned bit =
+                    is_second ? team.bits_from(slot, parent.start + position) & 1 : 0;
                 load(from.at(position, owner), pairs, row, 0, bit);
                 load(from.at(position + half, owner), pairs, row, EIGHTHS, 0);
                 bits |= bit << row;
@@ -105,17 +128,22 @@ template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carr
             float values[ROWS][EIGHTHS][2];
             UNROLL for (int eighth = 0; eighth < EIGHTHS; eighth++) {
                 Sums<TILES> sums = network.outputs(hidden, eighth);
-                UNROLL for (int i = 0; i < 2 * ROWS; i++) values[i / 2][eighth][i % 2] = sums.at(i / 2, i % 2);
+                UNROLL for (int i = 0; i < 2 * ROWS; i++)
+                    values[i / 2][eighth][i % 2] = sums.at(i / 2, i % 2);
             }
             UNROLL for (int row = 0; row < ROWS; row++) {
                 const int item = first + 8 * row;
-                store_normalised(values[row], store.node(parent.level - 1).first[min(item, count - 1)], item < count);
+                store_normalised(
+                    values[row], store.node(parent.level - 1).first[min(item, count - 1)],
+                    item < count
+                );
             }
         });
         if constexpr (IS_MATCHED) {
             synchronise();
             store.pass_over(team, parent, is_second, absent);
-            if constexpr (Carried::BYTES > 0) carried.store.pass_over(team, parent, is_second, absent);
+            if constexpr (Carried::BYTES > 0)
+                carried.store.pass_over(team, parent, is_second, absent);
         }
     }
 
@@ -127,11 +155,15 @@ template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carr
         for_each(SLOTS, [&](int first) {
             typename Deciding::Inputs leaves;
             UNROLL for (int row = 0; row < ROWS; row++)
-                load(store.node(0).at(0, team.owner(min(first + 8 * row, SLOTS - 1), 0)), leaves, row, 0, 0);
+                load(
+                    store.node(0).at(0, team.owner(min(first + 8 * row, SLOTS - 1), 0)), leaves,
+                    row, 0, 0
+                );
             Sums<TILES> sums = network.outputs(network.hidden(leaves), 0);
             UNROLL for (int i = 0; i < 2 * ROWS; i++) {
                 const int slot = first + i / 2 * 8;
-                if (slot < SLOTS && first_of_pair() == 0) team.shared.outputs[2 * slot + i % 2] = sums.at(i / 2, i % 2);
+                if (slot < SLOTS && first_of_pair() == 0)
+                    team.shared.outputs[2 * slot + i % 2] = sums.at(i / 2, i % 2);
             }
         });
         synchronise();

@@ -17,7 +17,8 @@ template <int WIDTH, int TILES, int PIECES> struct Activations {
     DEVICE void set(int row, int eighth, float first, float second) {
         const unsigned rounded = pair(row, eighth) = half_pair(first, second);
         if constexpr (PIECES == 2)
-            pair(row, eighth, 1) = half_pair(first - from_half(rounded), second - from_half(rounded >> 16));
+            pair(row, eighth, 1) =
+                half_pair(first - from_half(rounded), second - from_half(rounded >> 16));
     }
 };
 
@@ -29,10 +30,12 @@ template <int TILES> struct Sums {
 
 DEVICE int first_of_pair() { return threadIdx.x % 4 * 2; }
 
-template <int INPUTS, int HIDDEN, int LAYERS, int OUTPUTS, int TILES, int PIECES> struct Perceptron {
+template <int INPUTS, int HIDDEN, int LAYERS, int OUTPUTS, int TILES, int PIECES>
+struct Perceptron {
     using Inputs = Activations<INPUTS, TILES, PIECES>;
     using Hidden = Activations<HIDDEN, TILES, PIECES>;
-    static constexpr int ROWS = 2 * TILES, EIGHTHS = INPUTS / 8;  // a lane's, and those of the inputs
+    static constexpr int ROWS = 2 * TILES,
+                         EIGHTHS = INPUTS / 8;  // a lane's, and those of the inputs
     static constexpr int BEFORE_LAST = PIECES * HIDDEN * (INPUTS + (LAYERS - 1) * HIDDEN) / 4;
     static constexpr int WEIGHTS = BEFORE_LAST + PIECES * HIDDEN * OUTPUTS / 4;
     static constexpr int BIASES = (LAYERS + 1) * HIDDEN + OUTPUTS;
@@ -54,7 +57,8 @@ template <int INPUTS, int HIDDEN, int LAYERS, int OUTPUTS, int TILES, int PIECES
         return linear(values, weights + BEFORE_LAST, biases + (LAYERS + 1) * HIDDEN, 0, eighth);
     }
 
-    template <int WIDTH> DEVICE static Sums<TILES> linear(
+    template <int WIDTH>
+    DEVICE static Sums<TILES> linear(
         const Activations<WIDTH, TILES, PIECES>& values, const uint2* weights, const float* biases,
         unsigned choices, int eighth
     ) {
@@ -66,24 +70,33 @@ template <int INPUTS, int HIDDEN, int LAYERS, int OUTPUTS, int TILES, int PIECES
         }
         UNROLL for (int block = 0; block < WIDTH / 16; block++)
             UNROLL for (int piece = 0; piece < PIECES; piece++) {
-                const uint2 columns = weights[((eighth * (WIDTH / 16) + block) * PIECES + piece) * 32 + lane_number()];
+                const uint2 columns = weights
+                    [((eighth * (WIDTH / 16) + block) * PIECES + piece) * 32 + lane_number()];
                 UNROLL for (int i = 0; i < (PIECES - piece) * TILES; i++)
-                    multiply_add(sums.fragments[i % TILES], values.fragments[i / TILES][i % TILES][block], columns);
+                    multiply_add(
+                        sums.fragments[i % TILES], values.fragments[i / TILES][i % TILES][block],
+                        columns
+                    );
             }
         return sums;
     }
 
     // The weights of a hidden layer come halved, as `silu_of_doubled` wants them.
-    template <int WIDTH> DEVICE static Hidden activated(
-        const Activations<WIDTH, TILES, PIECES>& values, const uint2* weights, const float* biases, unsigned choices
+    template <int WIDTH>
+    DEVICE static Hidden activated(
+        const Activations<WIDTH, TILES, PIECES>& values, const uint2* weights, const float* biases,
+        unsigned choices
     ) {
         const auto silu = [](float half) { return __fdividef(2 * half, 1 + __expf(-2 * half)); };
         Hidden result;
         UNROLL for (int eighth = 0; eighth < HIDDEN / 8; eighth++) {
             Sums<TILES> sums = linear(values, weights, biases, choices, eighth);
             UNROLL for (int row = 0; row < 2 * TILES; row++) {
-                if constexpr (PIECES == 2) result.set(row, eighth, silu(sums.at(row, 0)), silu(sums.at(row, 1)));
-                else result.pair(row, eighth) = silu_of_doubled(half_pair(sums.at(row, 0), sums.at(row, 1)));
+                if constexpr (PIECES == 2)
+                    result.set(row, eighth, silu(sums.at(row, 0)), silu(sums.at(row, 1)));
+                else
+                    result.pair(row, eighth) =
+                        silu_of_doubled(half_pair(sums.at(row, 0), sums.at(row, 1)));
             }
         }
         return result;

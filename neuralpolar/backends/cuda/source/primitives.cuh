@@ -4,9 +4,11 @@ constexpr unsigned ALL_LANES = 0xffffffffu, SIGN = 0x80000000u;
 using int64 = long long;
 using uint64 = unsigned long long;
 
-#define UNROLL _Pragma("unroll")
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL PRAGMA(unroll)
+#define UNROLL_BY(count) PRAGMA(unroll count)
 // Most loops here are short, and an unrolled one would spend longer on its remainder.
-#define ROLLED _Pragma("unroll 1")
+#define ROLLED UNROLL_BY(1)
 
 #ifdef __CUDACC__
 #define DEVICE __device__ __forceinline__
@@ -43,8 +45,8 @@ DEVICE void multiply_add(float (&sums)[4], const unsigned (&rows)[4], uint2 colu
 
 DEVICE int lane_number() { return threadIdx.x % 32; }
 
-// The shuffle shows the compiler that the lanes agree, so that branches on it need no second version
-// of the code for a warp that has diverged.
+// The shuffle shows the compiler that the lanes agree, so that branches on it need no second
+// version of the code for a warp that has diverged.
 DEVICE int warp_number() { return __shfl_sync(ALL_LANES, threadIdx.x / 32, 0); }
 
 // Combine the values of the lanes whose numbers differ only in the bits from FIRST to below END.

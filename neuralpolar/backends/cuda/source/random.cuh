@@ -10,7 +10,10 @@ DEVICE uint4 philox(uint4 state, uint64 key) {
     unsigned low = unsigned(key), high = key >> 32;
     UNROLL for (int round = 0; round < 10; round++, low += 0x9e3779b9u, high += 0xbb67ae85u) {
         const uint64 first = uint64(state.x) * 0xd2511f53u, second = uint64(state.z) * 0xcd9e8d57u;
-        state = {unsigned(second >> 32) ^ state.y ^ low, unsigned(second), unsigned(first >> 32) ^ state.w ^ high, unsigned(first)};
+        state = {
+            unsigned(second >> 32) ^ state.y ^ low, unsigned(second),
+            unsigned(first >> 32) ^ state.w ^ high, unsigned(first)
+        };
     }
     return state;
 }

@@ -10,7 +10,8 @@ constexpr int SPAN = 2 * WINDOW + 1, ROWS = Network::ROWS;
 DEVICE float input(const float* here, int time, int symbols, int number) {
     const int value = number / SPAN, offset = number % SPAN - WINDOW;
     const bool is_inside = unsigned(time + offset) < unsigned(symbols);
-    return value < VALUES ? (is_inside ? here[offset * VALUES + value] : 0) : value == VALUES && !is_inside;
+    return value < VALUES ? (is_inside ? here[offset * VALUES + value] : 0)
+                          : value == VALUES && !is_inside;
 }
 
 // From [count, VALUES] to [count, FEATURES], where every `symbols` rows are a block.
@@ -29,16 +30,20 @@ extern "C" __global__ void __launch_bounds__(32 * TEAMS) read_windows(
             UNROLL for (int eighth = 0; eighth < Network::EIGHTHS; eighth++) {
                 const float* here = values + place * VALUES;
                 const int number = 8 * eighth + first_of_pair();
-                windows.set(row, eighth, input(here, time, symbols, number), input(here, time, symbols, number + 1));
+                windows.set(
+                    row, eighth, input(here, time, symbols, number),
+                    input(here, time, symbols, number + 1)
+                );
             }
         }
         const Network::Hidden hidden = network.hidden(windows);
-        _Pragma("unroll 2") for (int eighth = 0; 8 * eighth < FEATURES; eighth++) {
+        UNROLL_BY(2) for (int eighth = 0; 8 * eighth < FEATURES; eighth++) {
             Sums<ROWS / 2> sums = network.outputs(hidden, eighth);
             UNROLL for (int i = 0; i < 2 * ROWS; i++) {
                 const int64 place = first + i / 2 * 8;
                 const int number = 8 * eighth + first_of_pair() + i % 2;
-                if (place < count && number < FEATURES) outputs[place * FEATURES + number] = sums.at(i / 2, i % 2);
+                if (place < count && number < FEATURES)
+                    outputs[place * FEATURES + number] = sums.at(i / 2, i % 2);
             }
         }
     }

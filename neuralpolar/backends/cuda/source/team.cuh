@@ -1,7 +1,7 @@
 // A team of THREADS threads walks SLOTS paths: GROUP of them for each of its FRAMES frames.
 //
-// Thread t takes the decisions of slot t % SLOTS. Threads of the same slot agree on all of them, and
-// the first one writes. F and G are shared out among all threads, so a long node or a wide
+// Thread t takes the decisions of slot t % SLOTS. Threads of the same slot agree on all of them,
+// and the first one writes. F and G are shared out among all threads, so a long node or a wide
 // embedding keeps the team busy even with one path.
 #include "bits.cuh"
 
@@ -43,12 +43,19 @@ struct Team {
     // The root is [N, FRAMES] in natural order. This is the place of such an item in the inputs.
     DEVICE int64 input_place(int item) const {
         const unsigned position = item / FRAMES;
-        return frame(item % FRAMES) * N + (IS_REVERSED && TOP ? __brev(position) >> (32 - TOP) % 32 : position);
+        return frame(item % FRAMES) * N +
+               (IS_REVERSED && TOP ? __brev(position) >> (32 - TOP) % 32 : position);
     }
 
-    DEVICE unsigned& word(int slot, int position) const { return codewords[(position >> 5) * SLOTS + slot]; }
-    DEVICE unsigned bits_from(int slot, int position) const { return word(slot, position) >> (position & 31); }
-    DEVICE int owner(int slot, int level) const { return level == TOP ? slot / GROUP : shared.owners[slot].at[level]; }
+    DEVICE unsigned& word(int slot, int position) const {
+        return codewords[(position >> 5) * SLOTS + slot];
+    }
+    DEVICE unsigned bits_from(int slot, int position) const {
+        return word(slot, position) >> (position & 31);
+    }
+    DEVICE int owner(int slot, int level) const {
+        return level == TOP ? slot / GROUP : shared.owners[slot].at[level];
+    }
 
     DEVICE static bool any(bool value) {
         if constexpr (SLOTS <= 32) return __any_sync(ALL_LANES, value);
@@ -68,7 +75,8 @@ struct Team {
         if constexpr (GROUP == 1) return value;
         if constexpr (GROUP < SLOTS) return across_lanes<1, GROUP>(value, Least());
         value = least_in_warp(value);
-        if constexpr (SLOTS > 32) value = least_in_warp(value_of(32 * lane_number() % SLOTS, value));
+        if constexpr (SLOTS > 32)
+            value = least_in_warp(value_of(32 * lane_number() % SLOTS, value));
         return value;
     }
 };
@@ -82,11 +90,13 @@ template <class Item> struct Rows {
 
 // A node of size s lies at the rows from s to 2s. The first NEAR_ROWS are in shared memory.
 template <class Item, int NEAR_BYTES> struct Store {
-    static constexpr int NEAR_ROWS = NEAR_BYTES / (SLOTS * sizeof(Item)) < N ? NEAR_BYTES / (SLOTS * sizeof(Item)) : N;
+    static constexpr int NEAR_ROWS =
+        NEAR_BYTES / (SLOTS * sizeof(Item)) < N ? NEAR_BYTES / (SLOTS * sizeof(Item)) : N;
     static constexpr int64 BYTES = (int64(N) * (SLOTS + FRAMES) * sizeof(Item) + 127) / 128 * 128;
     Item *far, *near;
 
-    DEVICE explicit Store(char* workspace) : far(reinterpret_cast<Item*>(workspace)), near(nullptr) {
+    DEVICE explicit Store(char* workspace)
+        : far(reinterpret_cast<Item*>(workspace)), near(nullptr) {
         if constexpr (NEAR_ROWS > 1) {
             __shared__ Item items[TEAMS][NEAR_ROWS * SLOTS];
             near = items[threadIdx.x / THREADS];
@@ -99,11 +109,20 @@ template <class Item, int NEAR_BYTES> struct Store {
     }
 
     // Each call tells the compiler the stride, and in which memory it reads.
-    template <class Nodes> DEVICE void descend(const Team& team, Node parent, bool is_second) const {
+    template <class Nodes>
+    DEVICE void descend(const Team& team, Node parent, bool is_second) const {
         const int level = parent.level;
-        if (level == TOP) Nodes::join(team, {TOP, 0}, is_second, node(TOP), node(TOP ? TOP - 1 : 0).first);
-        else if (is_near(level)) Nodes::join(team, parent, is_second, {near + (SLOTS << level), SLOTS}, near + (SLOTS << level) / 2);
-        else Nodes::join(team, parent, is_second, {far + (SLOTS << level), SLOTS}, node(level - 1).first);
+        if (level == TOP)
+            Nodes::join(team, {TOP, 0}, is_second, node(TOP), node(TOP ? TOP - 1 : 0).first);
+        else if (is_near(level))
+            Nodes::join(
+                team, parent, is_second, {near + (SLOTS << level), SLOTS},
+                near + (SLOTS << level) / 2
+            );
+        else
+            Nodes::join(
+                team, parent, is_second, {far + (SLOTS << level), SLOTS}, node(level - 1).first
+            );
     }
 
     // After `descend`: beside a position that was not sent, the child takes the other one as it is.

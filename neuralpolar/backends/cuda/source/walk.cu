@@ -1,7 +1,7 @@
-// The successive walk of any program, for any nodes. All threads run the same steps, so none diverge.
+// The successive walk of any program, for any nodes. All threads run the same steps.
 //
-// The grid is no larger than the device holds at once. Each team keeps its own part of the workspace,
-// and takes frames until none are left.
+// The grid is no larger than the device holds at once. Each team keeps its own part of the
+// workspace, and takes frames until none are left.
 #include "logit_nodes.cuh"
 #include "network_nodes.cuh"
 #include "paths.cuh"
@@ -9,7 +9,9 @@
 
 using Nodes = NODES;
 constexpr int PACKED_WORDS = WORDS * (SLOTS + FRAMES);
-static_assert(WORKSPACE >= Nodes::BYTES + 4 * PACKED_WORDS && WORKSPACE % 128 == 0, "see layout.py");
+static_assert(
+    WORKSPACE >= Nodes::BYTES + 4 * PACKED_WORDS && WORKSPACE % 128 == 0, "see layout.py"
+);
 
 DEVICE unsigned* packed_bits(char* workspace) {
     if constexpr (PACKED_WORDS > 512) return reinterpret_cast<unsigned*>(workspace + Nodes::BYTES);
@@ -20,7 +22,7 @@ DEVICE unsigned* packed_bits(char* workspace) {
 }
 
 DEVICE void read_frozen(const Team& team, const char* values, int64 stride, const int* columns) {
-    _Pragma("unroll 4") for (int item = team.thread() / 32; item < WORDS * FRAMES; item += THREADS / 32) {
+    UNROLL_BY(4) for (int item = team.thread() / 32; item < WORDS * FRAMES; item += THREADS / 32) {
         const int row = item / FRAMES * 32 + lane_number(), column = row < N ? columns[row] : -1;
         const bool bit = column >= 0 && values[team.frame(item % FRAMES) * stride + column];
         const unsigned word = __ballot_sync(ALL_LANES, bit);
@@ -51,12 +53,14 @@ struct Walk {
         const Team& team = path.team;
         if (!IS_A_BIT && operation <= BIT) {
             path.nodes.descend(team, node, operation == BIT);
-            if (LIST > 1 && team.is_writer()) team.shared.owners[team.slot()].at[node.level - 1] = team.slot();
+            if (LIST > 1 && team.is_writer())
+                team.shared.owners[team.slot()].at[node.level - 1] = team.slot();
         } else if (!IS_A_BIT && operation == COMBINE) {
             path.combine(node);
         } else {
             if (operation == KNOWN) path.freeze(node);
-            else if constexpr (IS_A_BIT || (Nodes::HAS_SPECIAL_NODES && !IS_GENIE)) decide(operation, node);
+            else if constexpr (IS_A_BIT || (Nodes::HAS_SPECIAL_NODES && !IS_GENIE))
+                decide(operation, node);
             if constexpr (IS_DEPENDENT) path.note(node);
         }
     }
@@ -75,7 +79,8 @@ struct Walk {
     DEVICE void run(const unsigned* steps, int count) {
         const Team& team = path.team;
         if (team.is_writer())
-            UNROLL for (int level = 0; level < 16; level++) team.shared.owners[team.slot()].at[level] = team.slot();
+            UNROLL for (int level = 0; level < 16; level++)
+                team.shared.owners[team.slot()].at[level] = team.slot();
         unsigned next = steps[0];
         ROLLED for (int i = 1; i <= count; i++) {
             const unsigned step = next;
@@ -105,37 +110,44 @@ DEVICE bool fails_crc(const Team& team, const unsigned* checks, const char* mask
     unsigned wrong = 0;
     ROLLED for (int check = 0; check < CRC; check++) {
         unsigned sum = 0;
-        _Pragma("unroll 4") for (int i = lane_number() / STRIDE; i < WORDS; i += 32 / STRIDE)
+        UNROLL_BY(4) for (int i = lane_number() / STRIDE; i < WORDS; i += 32 / STRIDE)
             sum ^= team.word(team.slot(), 32 * i) & checks[check * WORDS + i];
         wrong |= __popc(across_lanes<STRIDE, 32>(sum, Xor())) ^ mask[check];
     }
     return wrong & 1;
 }
 
-// The first arguments are as for sc.cu. A genie takes x for the frozen values, and gives in place of
-// the messages the logit against each bit of u.
+// The first arguments are as for sc.cu. A genie takes x for the frozen values, and gives in place
+// of the messages the logit against each bit of u.
 extern "C" __global__ void __launch_bounds__(THREADS * TEAMS) decode(
     int64 frames, const char* __restrict__ frozen, int64 frozen_stride, char* __restrict__ messages,
     bool* __restrict__ passed, int* __restrict__ saw_nan, const int* __restrict__ frozen_columns,
-    int64 frozen_count, const int* __restrict__ info_rows, int64 k, const unsigned* __restrict__ checks,
-    const float* __restrict__ inputs, uint64 gain, const float* __restrict__ carried,
-    const uint2* __restrict__ weights, const float* __restrict__ biases, const unsigned* __restrict__ steps,
-    int64 step_count, const uint2* __restrict__ dependence, const bool* __restrict__ absent, char* workspace
+    int64 frozen_count, const int* __restrict__ info_rows, int64 k,
+    const unsigned* __restrict__ checks, const float* __restrict__ inputs, uint64 gain,
+    const float* __restrict__ carried, const uint2* __restrict__ weights,
+    const float* __restrict__ biases, const unsigned* __restrict__ steps, int64 step_count,
+    const uint2* __restrict__ dependence, const bool* __restrict__ absent, char* workspace
 ) {
     __shared__ Exchange exchanges[TEAMS];
     const int64 number = int64(blockIdx.x) * TEAMS + (TEAMS > 1 ? warp_number() : 0);
     workspace += number * WORKSPACE;
-    const Nodes nodes(workspace, Operands{inputs, float_argument(gain), carried, weights, biases, absent});
+    const Nodes nodes(
+        workspace, Operands{inputs, float_argument(gain), carried, weights, biases, absent}
+    );
     unsigned* packed = packed_bits(workspace);
-    Team team = {exchanges[threadIdx.x / THREADS], packed, packed + WORDS * SLOTS, number * FRAMES, frames};
+    Team team = {
+        exchanges[threadIdx.x / THREADS], packed, packed + WORDS * SLOTS, number * FRAMES, frames
+    };
     for (; team.first_frame < frames; team.first_frame += int64(gridDim.x) * TEAMS * FRAMES) {
         synchronise();
-        if (frozen_stride || team.first_frame == number * FRAMES) read_frozen(team, frozen, frozen_stride, frozen_columns);
+        if (frozen_stride || team.first_frame == number * FRAMES)
+            read_frozen(team, frozen, frozen_stride, frozen_columns);
         if constexpr (IS_GENIE) transform<FRAMES>(team.frozen, WORDS);
         if (N < 32 && team.is_writer()) team.word(team.slot(), 0) = 0;
         const int64 frame = team.first_frame + team.slot() / GROUP;
         const bool reports = team.is_writer() && team.slot() % GROUP == 0 && frame < frames;
-        float* error_logits = IS_GENIE && reports ? reinterpret_cast<float*>(messages) + frame * N : nullptr;
+        float* error_logits =
+            IS_GENIE && reports ? reinterpret_cast<float*>(messages) + frame * N : nullptr;
         Walk walk = {{team, nodes, dependence}, error_logits, nodes.embed(team)};
         walk.run(steps, step_count);
         if (walk.is_nan) *saw_nan = 1;
@@ -144,15 +156,18 @@ extern "C" __global__ void __launch_bounds__(THREADS * TEAMS) decode(
         // The best path that passes wins, or else the best one.
         undo_encoding(team, dependence);
         const char* mask = frozen + team.frame(team.slot() / GROUP) * frozen_stride + frozen_count;
-        const unsigned failure = fails_crc(team, checks, mask) || !(walk.path.cost < walk.path.infinity()) ? SIGN : 0;
-        const unsigned key = failure | __float_as_uint(walk.path.cost), best = team.least_in_frame(key);
+        const unsigned failure =
+            fails_crc(team, checks, mask) || !(walk.path.cost < walk.path.infinity()) ? SIGN : 0;
+        const unsigned key = failure | __float_as_uint(walk.path.cost),
+                       best = team.least_in_frame(key);
         const unsigned winner = team.least_in_frame(key == best ? team.slot() : ~0u);
         if (reports) team.shared.values[team.slot() / GROUP] = winner, passed[frame] = best < SIGN;
         synchronise();
         ROLLED for (int i = 0; i < FRAMES && team.first_frame + i < frames; i++) {
             char* message = messages + (team.first_frame + i) * k;
             const int slot = team.shared.values[i];
-            for (int j = team.thread(); j < k; j += THREADS) message[j] = team.bits_from(slot, info_rows[j]) & 1;
+            for (int j = team.thread(); j < k; j += THREADS)
+                message[j] = team.bits_from(slot, info_rows[j]) & 1;
         }
     }
 }
