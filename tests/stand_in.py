@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils import backend_registration
+from torch.utils._python_dispatch import return_and_correct_aliasing
 
 NAME = "standin"
 _aten = torch.ops.aten
@@ -82,6 +83,9 @@ class Backend:
     def synchronize(self, _: Any = None) -> None:
         self.counts.waits += 1
 
+    def get_amp_supported_dtype(self) -> list[torch.dtype]:
+        return [torch.float16, torch.bfloat16]
+
     def device_count(self) -> int:
         return 1
 
@@ -129,7 +133,10 @@ class Remote(Tensor):
     def __torch_dispatch__(cls, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         if _is_composite(operation):  # autograd takes these apart, but not in inference mode
             return operation.decompose(*args, **kwargs or {})
-        return _run(operation, *args, **kwargs or {})
+        result = _run(operation, *args, **kwargs or {})
+        if torch.Tag.inplace_view in operation.tags:  # the wrapper's shape must follow
+            return return_and_correct_aliasing(operation, args, kwargs or {}, result)
+        return result
 
     def __tensor_flatten__(self) -> Any:
         """With these two, a module that is moved here keeps its parameter objects."""
@@ -149,6 +156,9 @@ class Remote(Tensor):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.detach().cpu().__reduce_ex__(protocol)
+
+    def __format__(self, form: str) -> str:
+        return format(self.cpu(), form)
 
     def __repr__(self, **_: Any) -> str:  # type: ignore[override]
         return f"Remote({self.held!r})"

@@ -67,7 +67,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) > set(MODULES)
 
 
-OUTSIDE_NAMES = {"_make", "_replace"}  # of named tuples
+OUTSIDE_NAMES = {"_make", "_replace", "_C"}  # of named tuples, and PyTorch's library
 
 
 def test_no_module_uses_anothers_private_names():

@@ -6,8 +6,11 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
+import torch
+from host_cuda import as_a_gpu
 from support import FIXTURES, ROOT, outside_data
 
 
@@ -35,6 +38,16 @@ def test_the_readmes_program_on_the_measured_link(tmp_path):
     shutil.copy(outside_data("arof/capture.npz"), tmp_path / "link.npz")
     run(sys.executable, "-c", PROGRAM + CHECKS, cwd=tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"link.npz", "errors.png"}
+
+
+@pytest.mark.long
+def test_the_readmes_program_takes_the_cuda_kernels(tmp_path, monkeypatch):
+    shutil.copy(outside_data("arof/capture.npz"), tmp_path / "link.npz")
+    monkeypatch.chdir(tmp_path)
+    with nullcontext() if torch.cuda.is_available() else as_a_gpu():
+        exec(PROGRAM.replace("frames=1000", "frames=100"), names := {})
+    assert [(row.backend, row.frames) for row in names["rows"]] == [("cuda", 78)] * 3
+    assert names["rows"][0].fer < 0.1
 
 
 @pytest.mark.long

@@ -64,7 +64,7 @@ def simulate(
         coset: Send random words and tell the decoder their frozen values, which gives the mean
             over all frozen values. A recording is always measured thus, a shaped or 5G code never.
         label: The name in tables and plots; by default the model's.
-        seed: Gives the counts of the command ``compare code.path=...`` with this seed.
+        seed: Gives the counts of the command ``compare code.path=...`` on the same device.
         generator: Draws the frames, in place of `seed`.
         shard: Do only this share of the frames, counted from 0.
         shards: The number of shares. The results of different shards add up with ``+``.

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import torch
 
 import neuralpolar as npl
 from neuralpolar.backends.cuda import compiler
@@ -152,6 +153,7 @@ kernel(1000, 2**40, None, 1.0, values)
 
 
 @pytest.mark.long
+@pytest.mark.skipif(bool(torch.version.cuda), reason="this PyTorch needs the real driver")
 def test_the_calls_reach_the_driver_as_its_header_has_them(tmp_path):
     """Through the real cuda-bindings, to a library that prints them."""
     source = Path(__file__).parents[1] / "host_cuda" / "driver.cpp"

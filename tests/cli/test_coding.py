@@ -9,6 +9,7 @@ from scipy.io import loadmat
 from support import FIXTURES, bits, peak_memory
 
 import neuralpolar as npl
+from neuralpolar.devices import default_device
 
 AGAIN = "out=run overwrite=true"
 
@@ -60,11 +61,12 @@ def test_damage_is_named_and_nothing_is_written(cli, code):
     x = sent(cli, bytes(2000))
     noisy, swapped = x.copy(), x.copy()
     noisy[[0, 7, 8, 50]], swapped[[3, 4]] = bits(4, 512), x[[4, 3]]
+    last = 223 if default_device() == "cpu" else 543  # it stops with a batch
     for broken, cause in [
         (noisy, "frame(s) 0, 7-8, 50 "),
         (swapped, "frame(s) 3-4 "),
         (x[:-1], "ends after 94 frames"),
-        (bits(999, 512).numpy(), "stopped after frame 223; is this the right code"),
+        (bits(999, 512).numpy(), f"stopped after frame {last}; is this the right code"),
     ]:
         run = decoded(cli, broken)
         assert run.status == 1 and cause in run.err

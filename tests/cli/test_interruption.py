@@ -111,6 +111,7 @@ def test_compare_keeps_its_points_and_resumes_to_the_same_counts(cli, monkeypatc
         "compare channel=bsc channel.p=[0.05,0.1] code.n=16 code.design_frames=99 list_size=[1,2]"
     )
     line += " max_frames=500 min_frame_errors=500"
+    monkeypatch.setattr("neuralpolar.evaluation.error_rates._FIRST_BITS_ON_A_GPU", 1)
     whole = cli(f"{line} resume=true out=whole").result("whole")["results"]
     calls, count_errors = [], simulate.count_errors
 

@@ -8,6 +8,7 @@ import torch
 from support import bits
 
 import neuralpolar as npl
+from neuralpolar.devices import as_device
 
 TINY = {"steps": 12, "validate_every": 5, "validation_frames": 2, "test_frames": 4, "n": 16}
 KEYS = " ".join(f"trainer.{key}={value}" for key, value in TINY.items())
@@ -19,7 +20,8 @@ def counts(rows):
 
 
 def assert_same_weights(model, path):
-    torch.testing.assert_close(model.state_dict(), npl.load(path).state_dict(), atol=0, rtol=0)
+    weights = model.state_dict(), npl.load(path).state_dict()
+    torch.testing.assert_close(*weights, atol=0, rtol=0, check_device=False)
 
 
 @pytest.mark.parametrize(
@@ -64,15 +66,22 @@ def test_from_a_capture_to_its_error_counts(cli):
 
 def test_compare_and_simulate(cli):
     line = "compare channel=isi channel.noise_var=[0.5,1] checkpoint=isi-trellis code.n=[16,32]"
+    line += " max_frames=2000"
     result = cli(f"{line} code.rate=0.6 code.design_frames=300 list_size=[1,2] seed=5 out=a")
     channels = [npl.channels.ISI(noise_var=own) for own in (0.5, 1)]
-    options = {"rate": 0.6, "design_frames": 300, "list_size": [1, 2], "seed": 5}
+    options = {
+        "rate": 0.6,
+        "design_frames": 300,
+        "list_size": [1, 2],
+        "seed": 5,
+        "max_frames": 2000,
+    }
     rows = npl.compare(channels, ["exact", npl.load("isi-trellis")], [16, 32], **options)
     assert len(rows) == 24 and counts(rows) == counts(result.result("a")["results"])
 
-    model = npl.models.analytic(channels[0])
+    model = npl.models.analytic(channels[0]).to(as_device("auto"))  # where `compare` runs
     code = npl.design_code(model, channels[0], 16, rate=0.6, frames=300, seed=5)
-    alone = npl.simulate(npl.Decoder(code, model), channels[0], coset=True, seed=5)
+    alone = npl.simulate(npl.Decoder(code, model), channels[0], max_frames=2000, coset=True, seed=5)
     assert (alone.frames, alone.bit_errors) == (rows[2].frames, rows[2].bit_errors)
 
 
