@@ -124,9 +124,9 @@ class Model(nn.Module, ABC):
 
 def behaves_as(model: Model, kind: type, functions: Sequence[str] = _FUNCTIONS) -> bool:
     """Whether neither a subclass nor the instance replaces any of that kind's arithmetic."""
-    return all(
-        getattr(type(model), name) is getattr(kind, name) and name not in vars(model)
-        for name in functions
+    return vars(model).keys().isdisjoint(functions) and (
+        type(model) is kind
+        or all(getattr(type(model), name) is getattr(kind, name) for name in functions)
     )
 
 

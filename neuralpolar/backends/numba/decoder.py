@@ -1,6 +1,7 @@
 """Running the walk on the compiled kernels: their plans, their memory and their threads."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -80,7 +81,8 @@ class _Runner:
         chunk = (
             unit * threads * max(1, _FLOATS_IN_A_CHUNK // (n * self.model.width * unit * threads))
         )
-        if self.table.inputs is Tensor.float and y.dtype == torch.float32 and y.is_contiguous():
+        is_direct = self.table.inputs is Tensor.float and y.dtype == torch.float32
+        if is_direct and y.is_contiguous():
             chunk = max(chunk, len(y))  # nothing is copied
         rooms: dict[int, tuple[Any, ...]] = {}
 
@@ -93,7 +95,7 @@ class _Runner:
             outputs = y if len(y) <= chunk else y[done : done + chunk]
             if self.model.alphabet_size is not None:
                 check_values(self.model, outputs)
-            with with_kernels():
+            with nullcontext() if is_direct else with_kernels():
                 inputs = self.table.inputs(outputs).numpy(force=True)[:, :n]
             inputs = np.ascontiguousarray(inputs, np.float32).reshape(len(inputs), n * self.width)
             if not all(in_threads(share, len(inputs), unit)):
