@@ -21,8 +21,8 @@ hydra:
       TensorBoard logs, and measures the information rate on samples that it has not seen.
 
         channel=NAME        a simulator, or channel=capture channel.path=FILE
-        model=NAME          nsc, nsc_paper, neural_trellis, mine or dine; neural_drift if the
-                            channel deletes or inserts
+        model=NAME          nsc, nsc_paper, neural_trellis, mine or dine; nsc_large for a GPU;
+                            neural_drift if the channel deletes or inserts
         input=NAME          uniform, bernoulli or markov; learned looks for the best one, and with
                             input.n=N input.rate=R for the best at that size of code
         trainer.steps=N     train for longer or shorter

@@ -11,6 +11,8 @@ import pytest
 from nbclient import NotebookClient
 from support import ROOT
 
+from neuralpolar.backends.choice import NATIVE
+from neuralpolar.devices import as_device
 from neuralpolar.models.learned import ARCHITECTURES
 
 NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
@@ -43,10 +45,12 @@ def test_from_a_capture_to_a_decoder(cli):
 
 def test_adding_a_channel_and_a_model(cli):
     try:
-        follow("architecture.md", cli)
+        names = follow("architecture.md", cli)
     finally:
         ARCHITECTURES.pop("shift_trellis", None)
         sys.modules.pop("my_parts", None)
+    assert type(names["model"]) is names["Small"] and names["model"].h.in_features == 8
+    assert names["decoder"].backends_used == {NATIVE.get(as_device("auto").type, "torch")}
     exact, learned = json.loads(Path("both/result.json").read_text())["results"]
     assert learned["label"] == "shift_trellis"
     assert learned["fer_interval"][0] < exact["fer_interval"][1] < 0.5

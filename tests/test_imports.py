@@ -68,6 +68,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 OUTSIDE_NAMES = {"_make", "_replace", "_C"}  # of named tuples, and PyTorch's library
+OUTSIDE_NAMES |= {f"_foreach_{name}" for name in ("copy_", "mul", "mul_", "sub_")}  # documented
 
 
 def test_no_module_uses_anothers_private_names():

@@ -15,3 +15,4 @@ num_nodes: 1 # machines with that many each, on which Slurm's srun has started t
 equaliser: auto # start from least squares; auto does so on captures and with several bits a symbol
 max_states: 64 # the most that a neural_trellis with model.states=auto may end with
 tutor: false # whether an nsc without a teacher gets a quickly trained trellis for one
+mixed_precision: false # bfloat16 in the networks, on NVIDIA's GPUs from sm_80 on

@@ -46,11 +46,7 @@ class Channel(KeepsPrecision):
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Note the arguments, by which a model's file will tell what it was trained on."""
         channel = super().__new__(cls)
-        with suppress(TypeError):  # the constructor says what is wrong
-            given = inspect.signature(cls.__init__).bind(None, *args, **kwargs)
-            given.apply_defaults()
-            named = {k: v for k, v in given.arguments.items() if k not in ("self", "args")}
-            vars(channel)["_arguments"] = plain_values(named)
+        vars(channel)["_arguments"] = plain_values(named_arguments(cls, args, kwargs))
         return channel
 
     def forward(self, x: Any, generator: torch.Generator | None = None) -> Tensor:
@@ -90,6 +86,22 @@ class LinearLogits(Channel):
 
     def logits(self, y: Tensor) -> Tensor:
         return y * self.gain
+
+
+def named_arguments(kind: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Those of a call of the class, with its defaults."""
+    try:
+        given = inspect.signature(kind.__init__).bind(None, *args, **kwargs)
+    except TypeError:  # the constructor says what is wrong
+        return {}
+    given.apply_defaults()
+    named = dict(list(given.arguments.items())[1:])
+    for name, parameter in given.signature.parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            named |= named.pop(name)
+        elif parameter.kind is parameter.VAR_POSITIONAL and not named[name]:
+            del named[name]
+    return named
 
 
 def arguments_of(channel: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from neuralpolar.cli.channels import BUILT_IN, adopt_channel
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless
-from neuralpolar.models.learned import ARCHITECTURES
+from neuralpolar.models.architectures import storable_kinds
 from neuralpolar.recordings.link import upgraded
 from neuralpolar.training.settings import model_settings, model_target
 from neuralpolar.workflows.task import CONFIG, INCIDENTAL, resumed_folder, stored_settings
@@ -19,7 +19,7 @@ def take_up(job: Job) -> None:
         return
     job.out = resumed_folder(job.resume, job.out if job.was_given("out") else None) or job.out
     file = job.out / CONFIG
-    targets = {"channel": BUILT_IN, "model": set(map(model_target, ARCHITECTURES.values()))}
+    targets = {"channel": BUILT_IN, "model": set(map(model_target, storable_kinds()))}
     for key, value in (stored_settings(job.out) or {}).items():
         if key not in job.config:
             raise InputError(f"{job.out} holds the run of another command, or of a function")
@@ -35,6 +35,7 @@ def take_up(job: Job) -> None:
 
 def take_checkpoint(job: Job, earlier: Any) -> None:
     model, provenance = model_settings(earlier.model), earlier.provenance
+    check_harmless(str(earlier.path), "model", model, [model["_target_"]])
     if (
         not job.was_given("model", exactly=True)
         or model["_target_"] == job.config["model"]["_target_"]

@@ -1,5 +1,6 @@
 """`neuralpolar train`."""
 
+from pkgutil import resolve_name
 from typing import Any
 
 from neuralpolar.checks import InputError
@@ -7,9 +8,10 @@ from neuralpolar.cli.channels import open_link
 from neuralpolar.cli.inputs import adopt_process, given_input
 from neuralpolar.cli.job import Job, keys_of
 from neuralpolar.cli.resume import take_checkpoint, take_up
-from neuralpolar.cli.targets import create
+from neuralpolar.cli.targets import create, parameters
 from neuralpolar.formats.model_file import load
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.architectures import accepted
+from neuralpolar.models.base import Model
 from neuralpolar.training.parallel import slurm_rank
 from neuralpolar.training.settings import Settings
 from neuralpolar.workflows.outcome import MODEL
@@ -24,7 +26,8 @@ def run(job: Job) -> None:
     else:
         take_up(job)
     link = open_link(config["channel"])
-    config["trainer"].setdefault("num_nodes", 1)
+    for key in "num_nodes", "mixed_precision":  # a trainer file of the user's may be older
+        config["trainer"].setdefault(key, getattr(Settings, key))
     if unknown := sorted(set(config["trainer"]) ^ set(Settings.__annotations__)):
         raise InputError(f"key trainer.{unknown[0]} is unknown or missing")
     with keys_of("trainer", config["trainer"]):
@@ -33,7 +36,9 @@ def run(job: Job) -> None:
         adopt_process(job, teacher := str(teacher), load(teacher).process)
 
     def model(**fit: Any) -> Any:
-        if not isinstance(made := create("model", config["model"], **fit), LearnedModel):
+        parameters("model", config["model"])
+        taken = accepted(resolve_name(config["model"]["_target_"]), **fit)
+        if not isinstance(made := create("model", config["model"], **taken), Model):
             raise InputError(f"model._target_={config['model']['_target_']} is no learned model")
         return made
 

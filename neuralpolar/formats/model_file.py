@@ -9,26 +9,39 @@ from typing import Any
 import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
+from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, first_line, flag, whole_number
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 from neuralpolar.formats.shipped import shipped_models
+from neuralpolar.models.architectures import (
+    accepted,
+    architecture_of,
+    check_storable,
+    kind_named,
+    options_of,
+)
+from neuralpolar.models.base import Model, is_users
 from neuralpolar.models.equaliser import Equaliser
-from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
+from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.front_end import FrontEnd
 
 VERSION = 3
 
 
-def describe(model: LearnedModel) -> dict[str, Any]:
-    """Plain values from which `build` makes the same architecture."""
+def describe(model: Model) -> dict[str, Any]:
+    """Plain values from which `restored` makes the same architecture."""
+    equaliser, shortener = (
+        (model.equaliser, model.shortener) if isinstance(model, LearnedModel) else (None, None)
+    )
+    front_end = getattr(model, "front_end", None)
     added = {
-        "equaliser": model.equaliser and model.equaliser.options,
-        "shortener": model.shortener and model.shortener.options,
-        "front_end": model.front_end and model.front_end.described(),
+        "equaliser": equaliser and equaliser.options,
+        "shortener": shortener and shortener.options,
+        "front_end": front_end and front_end.described(),
     }
     start = (
         {} if not model.process or model.process.start is None else {"start": model.process.start}
@@ -36,8 +49,8 @@ def describe(model: LearnedModel) -> dict[str, Any]:
     return {
         # The lowest version that holds the model, so that earlier releases can read it too.
         "version": 3 if added["shortener"] or start else 2 if any(added.values()) else 1,
-        "architecture": model.architecture,
-        "options": model.options,
+        "architecture": architecture_of(type(model)),
+        "options": options_of(model),
         "layout": {**asdict(model.layout), "shape": list(model.layout.shape)},
         "process": model.process.table if model.process else None,
         **start,
@@ -45,13 +58,27 @@ def describe(model: LearnedModel) -> dict[str, Any]:
     }
 
 
-def build(description: dict[str, Any]) -> LearnedModel:
-    kind = ARCHITECTURES.get(description["architecture"])
-    if kind is None:
-        raise InputError(
-            f"architecture={description['architecture']!r} is unknown; a class of your own must "
-            "be imported first, as by imports=[MODULE]"
-        )
+def restored(description: dict[str, Any], weights: dict[str, Tensor]) -> Any:
+    """Nothing is allocated on the description's word: the weights must first be found to fit it."""
+    kind = kind_named(str(description["architecture"]))
+    try:
+        with torch.device("meta"):
+            model = _built(kind, description)
+    except (NotImplementedError, RuntimeError):
+        if not is_users(kind):  # a user's constructor may need values
+            raise
+    else:
+        dtypes = {name: value.dtype for name, value in model.state_dict().items()}
+        typed = {name: value.to(dtypes.get(name)) for name, value in weights.items()}
+        model.load_state_dict(typed, assign=True)
+    if is_users(kind):  # it may hold tensors that are not among its weights
+        with torch.random.fork_rng([]):
+            model = _built(kind, description)
+        model.load_state_dict(weights)
+    return model
+
+
+def _built(kind: type[Model], description: dict[str, Any]) -> Any:
     given = description["layout"]
     layout = Layout(
         whole_number("bits_per_symbol", given["bits_per_symbol"], 1),
@@ -59,7 +86,8 @@ def build(description: dict[str, Any]) -> LearnedModel:
         flag("is_complex", given["is_complex"]),
         flag("variable_length", given.get("variable_length", False)),
     )
-    model = kind(**description["options"], layout=layout, process=stored_process(description))
+    fitting = accepted(kind, layout, stored_process(description))
+    model: Any = kind(**description["options"], **fitting)
     if description.get("equaliser"):
         model.start_from(Equaliser(layout, **description["equaliser"]), model.reader.window)
     if description.get("shortener"):
@@ -74,26 +102,36 @@ def stored_process(description: dict[str, Any]) -> InputProcess | None:
     return None if table is None else InputProcess(table, description.get("start"))
 
 
-def check_storable(model: Any) -> None:
-    if type(model) not in ARCHITECTURES.values():
-        raise InputError(
-            f"a {type(model).__name__} cannot be saved; files hold {', '.join(ARCHITECTURES)}"
-        )
-
-
-def save(model: LearnedModel, path: PathLike) -> None:
-    """Write a learned model, with all that `load` needs to rebuild it."""
+def check_restorable(model: Any) -> None:
+    """Refuse a model whose file would not open."""
     check_storable(model)
+    try:
+        restored(json.loads(json.dumps(describe(model))), model.state_dict())
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"this {type(model).__name__} cannot be saved, since its constructor does not make it "
+            f"again: {_gist(error)}; set its parts in the constructor of a subclass"
+        ) from None
+
+
+def save(model: Model, path: PathLike) -> None:
+    """Write a learned model, or one of your own class, with all that `load` needs to rebuild it."""
+    check_restorable(model)
     header = {
         "format": "neuralpolar-model",
         **describe(model),
-        "provenance": model.provenance,
+        "provenance": getattr(model, "provenance", {}),
     }
-    weights = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
+    # Copies, since the format refuses weights that share memory.
+    weights = {name: value.cpu().contiguous().clone() for name, value in model.state_dict().items()}
     write_atomically(path, safetensors.torch.save(weights, {"neuralpolar": json.dumps(header)}))
 
 
-def load(path: PathLike, device: torch.device | str = "cpu") -> LearnedModel:
+def _gist(error: Exception) -> str:
+    return " ".join(str(error).split())[:200]
+
+
+def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
     """Read a model file, or a shipped model such as "ising-nsc". No code in the file is run.
 
     Examples:
@@ -114,16 +152,10 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> LearnedModel:
         ) from None
     check_format(file, header, "model", VERSION)
     try:
-        # Nothing is allocated on the header's word: the weights themselves become the parameters.
-        with torch.device("meta"):
-            model = build(header)
-        dtypes = {name: value.dtype for name, value in model.state_dict().items()}
-        weights = {name: value.to(dtypes.get(name)) for name, value in weights.items()}
-        model.load_state_dict(weights, assign=True)
+        model = restored(header, weights)
         model.provenance = dict(header["provenance"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        detail = " ".join(str(error).split())[:200]
-        raise InputError(f"model file {file} is damaged or foreign: {detail}") from None
+        raise InputError(f"model file {file} is damaged or foreign: {_gist(error)}") from None
     if not all(value.isfinite().all() for value in weights.values()):
         raise InputError(f"model file {file} is damaged: it holds NaN or infinite weights")
     return model.to(device).eval()

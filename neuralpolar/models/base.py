@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from neuralpolar.channels.base import PADDING
+from neuralpolar.channels.base import PADDING, named_arguments
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
@@ -24,7 +24,7 @@ from neuralpolar.tensors import as_tensor, is_checked, working_device
 
 # At its peak, a walk holds about this many times the root's embeddings.
 _COPIES = 3
-_FUNCTIONS = ("embed", "check_node", "bit_node", "soft_decision", "cost")
+NODE_FUNCTIONS = ("check_node", "bit_node", "soft_decision", "cost")
 # The name under which subclasses import the values of `Model.shortcuts`.
 Shortcut = SpecialNode
 
@@ -57,6 +57,13 @@ class Model(nn.Module, ABC):
     alphabet_size: int | None = None
     width: int = 1
     process: InputProcess | None = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Note the arguments of a user's class, with which its file will make it again."""
+        model = super().__new__(cls)
+        if is_users(cls):
+            vars(model)["_arguments"] = named_arguments(cls, args, kwargs)
+        return model
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -122,7 +129,11 @@ class Model(nn.Module, ABC):
         yield Part(slice(None), self, y)
 
 
-def behaves_as(model: Model, kind: type, functions: Sequence[str] = _FUNCTIONS) -> bool:
+def is_users(kind: type) -> bool:
+    return not kind.__module__.startswith("neuralpolar.")
+
+
+def behaves_as(model: Model, kind: type, functions: Sequence[str]) -> bool:
     """Whether neither a subclass nor the instance replaces any of that kind's arithmetic."""
     return vars(model).keys().isdisjoint(functions) and (
         type(model) is kind

@@ -16,7 +16,7 @@ from neuralpolar.devices import precision
 from neuralpolar.models.base import Part, check_values
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.drift_band import Band
-from neuralpolar.models.drift_grid import Grid
+from neuralpolar.models.drift_grid import Grid, drift_range
 
 
 class WholeWord(DriftModel):
@@ -59,7 +59,10 @@ class Segmented(WholeWord):
             # Before the first 1 and after the last, a 0 vanishes whether it is deleted or not.
             every = torch.arange(len(words), device=y.device)
             edges[:, 0, 0, 0] = edges[every, lengths.clamp(max=block), 0, 0] = 0
-            band = Band(Grid(edges, lengths, block, True), self.process, np.arange(block), block, 0)
+            grid = Grid(
+                edges, lengths, block, drift_range(lengths, block, edges.shape[-1] - 1, True)
+            )
+            band = Band(grid, self.process, np.arange(block), block, 0)
             self._frames_at_once(width := int(band.widths.max()), n)
             sections = band.log_sections(every, width)
             yield self._part(rows, sections.view(len(rows), n, *sections.shape[2:]))

@@ -26,6 +26,7 @@ from neuralpolar.models.drift_band import Band, step_laws
 from neuralpolar.models.drift_grid import Grid, drift_range, is_possible
 from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel
+from neuralpolar.tensors import is_checked
 
 TOLERANCE = 1e-5
 _FLOATS_AT_ONCE = 2**23
@@ -97,23 +98,29 @@ class DriftModel(Sections):
     def log_posterior(self, x: Tensor, y: Tensor) -> Tensor:
         """log P(x | y) for words without guard bands: minus the leaves' cross-entropies."""
         n, values = x.shape[1], []
-        for rows, grid in self._grids(y, n, torch.float32):
+        for rows, grid in self._grids(y, n, torch.float32, is_blind=not is_checked(y)):
             weights = grid.weights(step_laws(self.process, grid.edges), [0] * n)
             given_x = _total(grid, grid.known_weights(x[rows]), 1)
             values.append(given_x - _total(grid, iter(weights), self.states))
         section = (self.process or InputProcess.bernoulli(0.5)).section()
         return torch.cat(values) + log_prior(section, x)
 
-    def _grids(self, y: Tensor, steps: int, dtype: torch.dtype) -> Iterator[tuple[Tensor, Grid]]:
+    def _grids(
+        self, y: Tensor, steps: int, dtype: torch.dtype, is_blind: bool = False
+    ) -> Iterator[tuple[Tensor, Grid]]:
+        """Blind ones hold every drift, so that the host need not wait for the words' lengths."""
         if not len(y):
             return
         check_values(self, y)
         lengths, is_exact = (y != PADDING).sum(1), not self.tolerance
-        low, high = drift_range(lengths, steps, self.reach, is_exact)
+        most = self.reach * steps
+        widest = (-steps, most - steps) if is_blind else None
+        low, high = widest or drift_range(lengths, steps, self.reach, is_exact)
         count = max(1, _FLOATS_AT_ONCE // (steps * max(high - low + 1, 32) * self.states))
-        y = y[:, : min(int(lengths.max()), self.reach * steps)]
+        y = y[:, : most if is_blind else min(int(lengths.max()), most)]
         for rows in torch.arange(len(y), device=y.device).split(count):
-            yield rows, Grid(self.log_edges(y[rows], dtype), lengths[rows], steps, is_exact)
+            drifts = widest or drift_range(lengths[rows], steps, self.reach, is_exact)
+            yield rows, Grid(self.log_edges(y[rows], dtype), lengths[rows], steps, drifts)
 
     def _frames_at_once(self, width: int, steps: int) -> int:
         states = width * self.states

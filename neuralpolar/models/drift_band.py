@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.devices import moved
 from neuralpolar.models.drift_grid import NEVER, Grid, is_possible
 from neuralpolar.tensors import is_bulk
 
@@ -16,7 +17,7 @@ def step_laws(process: InputProcess | None, like: Tensor) -> Tensor:
     """The input's log sections within a block, at a block's last bit, and in a guard band."""
     inside, end = (process or InputProcess.bernoulli(0.5)).sections(2)
     guard = torch.stack([torch.eye(len(end[0])), torch.zeros_like(end[0])])
-    return torch.stack([inside, end, guard]).log().clamp(min=NEVER).to(like)
+    return moved(torch.stack([inside, end, guard]).log().clamp(min=NEVER), like.device, like.dtype)
 
 
 class Band:

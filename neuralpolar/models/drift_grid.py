@@ -38,15 +38,15 @@ class Grid:
         edges: ``[frames, outputs read so far, bit, outputs read now]``.
         lengths: The outputs in each frame.
         steps: The bits that were sent.
-        is_exact: Whether to keep even the drifts beyond `_MARGIN`.
+        drifts: The lowest and the highest.
 
     Attributes:
         edges: ``[steps + drifts, bit, outputs read now, frames]``. Step t has its rows from t on.
     """
 
-    def __init__(self, edges: Tensor, lengths: Tensor, steps: int, is_exact: bool) -> None:
+    def __init__(self, edges: Tensor, lengths: Tensor, steps: int, drifts: tuple[int, int]) -> None:
         self.steps, self.reach = steps, edges.shape[-1] - 1
-        low, high = drift_range(lengths, steps, self.reach, is_exact)
+        low, high = drifts
         self.drifts = high - low + 1
         rows = edges.clamp(min=NEVER).movedim(0, -1)
         self.edges = _padded(rows, -low, steps + high + 1 - len(rows)).contiguous()

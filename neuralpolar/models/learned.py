@@ -25,7 +25,6 @@ _FIRST_SIZES = {"states": 8, "window": 4, "hidden": 64, "layers": 2}
 _ReaderKernel = Callable[["Reader", Tensor], Tensor]
 _KERNEL: ContextVar[_ReaderKernel | None] = ContextVar("reader_kernel", default=None)
 
-# A file can name only a class that the program has already imported, never code of its own.
 ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
 
 
@@ -123,6 +122,16 @@ class LearnedModel(Model):
         if not hasattr(self, "input_reader"):
             raise InputError("this model has learned no prior")
         return self.twin(reader=self.input_reader)
+
+
+def is_trained(model: Model) -> bool:
+    """Whether `train` has seen it, or at least its `Reader` has been given a scale."""
+    reader = getattr(model, "reader", None)
+    return (
+        reader.is_calibrated
+        if isinstance(reader, Reader)
+        else bool(getattr(model, "provenance", None))
+    )
 
 
 class Constant(nn.Module):

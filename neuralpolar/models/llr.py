@@ -16,7 +16,14 @@ from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import precision
 from neuralpolar.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
-from neuralpolar.models.base import Model, Part, behaves_as, check_values, frames_at_once
+from neuralpolar.models.base import (
+    NODE_FUNCTIONS,
+    Model,
+    Part,
+    behaves_as,
+    check_values,
+    frames_at_once,
+)
 from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.program.tree import SpecialNode
 from neuralpolar.tensors import from_anywhere
@@ -132,8 +139,10 @@ class LLR(Model):
         return frozenset(SpecialNode) - ({SpecialNode.REPETITION} if self.is_rounded else set())
 
     def node_spec(self) -> LogitNodes | None:
-        if not behaves_as(self, LLR):
+        if not behaves_as(self, LLR, NODE_FUNCTIONS):
             return None
+        if not behaves_as(self, LLR, ["embed"]):
+            return None if self.is_rounded else LogitNodes(self.embed, rule=self.rule)
         if self.process is None and behaves_as(self, LLR, ("logits", "channel_logits")):
             if (channel := self.channel) is None:
                 return LogitNodes(gain=2.0 * self.positive_means - 1, rule=self.rule)

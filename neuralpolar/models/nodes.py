@@ -50,6 +50,7 @@ class NetworkNodes:
         embed: Gives the finished embeddings.
         carried: The exact arithmetic that runs beside the networks, if any.
         matching: The bits that are absent, which the nodes pass over as in `models.matched`.
+        normalises: False if `inputs` gives the embeddings themselves, from an E of the user's.
     """
 
     inputs: Callable[[Tensor], tuple[Tensor, Tensor | None]]
@@ -59,6 +60,7 @@ class NetworkNodes:
     decision: Perceptron
     carried: LogitNodes | TrellisNodes | None
     matching: Matching | None = None
+    normalises: bool = True
 
     @property
     def features(self) -> int:

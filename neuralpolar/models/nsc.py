@@ -13,7 +13,7 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
-from neuralpolar.models.base import Model, behaves_as
+from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel, Reader
 from neuralpolar.models.llr import LLR
@@ -122,12 +122,19 @@ class NSC(LearnedModel):
         return outputs[..., 0] + 2 * outputs[..., 1].sigmoid() * logits
 
     def node_spec(self) -> NetworkNodes | None:
-        if not behaves_as(self, NSC):
+        if not behaves_as(self, NSC, NODE_FUNCTIONS):
             return None
+        networks = self.check, self.bit, self.decision
+        if not behaves_as(self, NSC, ["embed"]):
+            own = NetworkNodes(self._embedded, self.embed, *networks, None, normalises=False)
+            return None if self.exact else own
         carried: LogitNodes | TrellisNodes | None = None
         if self.exact:
             carried = TrellisNodes(self.shortener.states) if self.shortener else LogitNodes()
-        return NetworkNodes(self._inputs, self.embed, self.check, self.bit, self.decision, carried)
+        return NetworkNodes(self._inputs, self.embed, *networks, carried)
+
+    def _embedded(self, y: Tensor) -> tuple[Tensor, None]:
+        return self.embed(y), None
 
     def _parts(self, embedding: Tensor) -> Sequence[Tensor]:
         if not self.exact:

@@ -13,7 +13,7 @@ from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.devices import moved, precision
 from neuralpolar.kernels import COMPILED_STATES
-from neuralpolar.models.base import Model, behaves_as
+from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.nodes import LogitNodes, TrellisNodes
 from neuralpolar.tensors import from_anywhere, may_use_kernel
 
@@ -70,14 +70,16 @@ class TrellisModel(Model):
         return totals[..., 1] - totals[..., 0]
 
     def node_spec(self) -> LogitNodes | TrellisNodes | None:
-        if not behaves_as(self, TrellisModel):
+        if not behaves_as(self, TrellisModel, NODE_FUNCTIONS):
             return None
         if self.has_memory:
             return TrellisNodes(self.states, self._single_sections)
         return LogitNodes(self._logits_of_one_state)
 
     def _single_sections(self, y: Tensor) -> Tensor:
-        return self.log_sections(y, torch.float32)
+        if behaves_as(self, TrellisModel, ["embed"]):
+            return self.log_sections(y, torch.float32)
+        return self.embed(y).float().log()
 
     def _logits_of_one_state(self, y: Tensor) -> Tensor:
         return self._single_sections(y).clamp(min=IMPOSSIBLE).flatten(2).diff()[..., 0]

@@ -8,8 +8,10 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from time import perf_counter
 from typing import Any
 
 import torch
@@ -19,6 +21,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.multiprocessing.spawn import ProcessException
 
 from neuralpolar.checks import InputError, first_line
+from neuralpolar.display import LOG
 from neuralpolar.training.checkpoint_file import SafeCheckpointIO, read_checkpoint
 from neuralpolar.training.module import DecoderTraining, Training
 from neuralpolar.training.parallel import DataParallel, explained, placement
@@ -27,6 +30,7 @@ from neuralpolar.training.tiles import given_threads
 
 LOGS = "tensorboard"
 _CHATTY = ("lightning.pytorch", "lightning.fabric", "torch.multiprocessing.spawn")
+_LONG_HOURS = 0.25
 Progress = Callable[[], AbstractContextManager[Callable[..., None]]]
 
 
@@ -131,6 +135,7 @@ class _Reports(Checkpoint):
         self.progress, self.checkpoint, self.threads = progress, checkpoint, threads
         self.has_started = False
         self.show: Callable[..., None] | None = None
+        self.times: dict[int, float] | None = {}
         self._open = ExitStack()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -146,11 +151,26 @@ class _Reports(Checkpoint):
             self.show = self._open.enter_context(self.progress())
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        self._forecast(trainer, pl_module)
         rate = pl_module.best["rate"]
         is_known = isinstance(pl_module, DecoderTraining) and math.isfinite(rate)
         if self.show:
             note = f"validation rate {rate:.4f}" if is_known else ""
             self.show(trainer.global_step, pl_module.last_step, note)
+
+    def _forecast(self, trainer: Trainer, training: Training) -> None:
+        """From the second and third steps, since the first one compiles."""
+        if self.times is None or training.device.type != "cpu" or not trainer.is_global_zero:
+            return
+        self.times[trainer.global_step] = perf_counter()
+        if len(self.times) == 3:
+            each = min(later - earlier for earlier, later in pairwise(self.times.values()))
+            self.times, hours = None, each * (training.last_step - trainer.global_step) / 3600
+            if hours > _LONG_HOURS:
+                LOG.warning(
+                    "this will take about %s on the CPU; use a GPU, or fewer trainer.steps",
+                    f"{hours:.1f} hours" if hours > 2 else f"{60 * hours:.0f} minutes",
+                )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.checkpoint:

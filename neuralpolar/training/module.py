@@ -4,7 +4,7 @@ import copy
 import math
 import time
 from collections.abc import Iterator
-from functools import partial
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +17,22 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.evaluation.information_rate import (
     Rate,
     cross_entropy,
-    frame_rates,
     information_rate,
 )
 from neuralpolar.formats import model_file
+from neuralpolar.models.architectures import check_storable
 from neuralpolar.models.base import Model, check_model, frames_at_once
 from neuralpolar.models.equaliser import Equalised
-from neuralpolar.models.learned import LearnedModel
 from neuralpolar.recordings.link import as_link
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
 from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
+from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
-from neuralpolar.training.start import layout_for, make_ready, starts_from_least_squares, suited
-from neuralpolar.training.tiles import step_loss
+from neuralpolar.training.start import Start, layout_for, starts_from_least_squares, suited
+from neuralpolar.training.step import Step
+from neuralpolar.training.teaching import Taught
 
 _LOG_EVERY = 20
 # Behind an equaliser a rate may creep towards one for ever, by less than this.
@@ -54,6 +55,7 @@ class Training(LightningModule):
         self.best: dict[str, Any] = {"rate": -math.inf, "step": 0, "weights": None}
         self.history: dict[int, float] = {}
         self.earlier_seconds = 0.0
+        self._place: tuple[int, ...] = (0,)
         self._start = time.perf_counter()
 
     @property
@@ -106,8 +108,8 @@ class Training(LightningModule):
         learning_rate = self.settings.learning_rate_at(step, self.last_step)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = learning_rate
-        place = step, self.global_rank, *([batch] if batch else [])
-        generator = stream(self.seed, Purpose.TRAINING, self.device, *place)
+        self._place = self.global_rank, *([batch] if batch else [])
+        generator = stream(self.seed, Purpose.TRAINING, self.device, step, *self._place)
         with self.parts.training.seeded_by(generator):
             loss = self.loss(generator)
         if step % _LOG_EVERY == 0 and not batch:
@@ -120,9 +122,11 @@ class Training(LightningModule):
     def _judge(self) -> None:
         settings, source = self.settings, self.parts.design
         generator = stream(self.seed, Purpose.VALIDATION, self.device)
+        self.model.eval()  # a user's model may have dropout
         with source.seeded_by(generator):
             trial = source, source.longest_block(settings.validation_n), generator
             found = self.validate(*trial), self._least_gain(*trial)
+        self.model.train()
         rate, margin = self.trainer.strategy.broadcast(found)  # all ranks must stop together
         self.history[self.global_step] = rate
         if rate > self.best["rate"] + margin or not self.keeps_best:
@@ -209,62 +213,50 @@ class DecoderTraining(Training):
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Start,
         channel: Any,
         *,
         seed: int = 0,
         teacher: Model | None = None,
         **settings: Any,
     ) -> None:
-        check_model(model)
-        link, seed = as_link(channel).with_input(model.process), whole_number("seed", seed)
-        checked = Settings(**preset(preset_name(model)).settings | settings)
-        device = device_of(model)
-        layout = layout_for(link, model, teacher, stream(seed, Purpose.SET_UP, device))
-        model = suited(model, layout, model.process).to(device)
-        checked = make_ready(model, link, checked, seed, teacher)
-        walked, parts = link.seen_by(model)
-        if teacher and not getattr(teacher, "equaliser", None):
-            walked, parts = model, link.lined_up_for(model)
-        super().__init__(model, parts, checked, seed)
-        self._teacher = (teacher,)  # in a tuple, it stays out of the checkpoint
-        self.teacher_rate = math.inf
-        self._is_equalised = walked is not model
+        is_ready = isinstance(model, Start)  # as `train` gives it
+        start: Any = model if is_ready else _begun(model, channel, seed, teacher, settings)
+        walked, parts = start.link.seen_by(start.model)
+        if isinstance(start.recipe, Taught) and not start.recipe.takes_equalised:
+            walked, parts = start.model, start.link.lined_up_for(start.model)
+        super().__init__(start.model, parts, start.settings, start.seed)
+        self._recipe = start.recipe  # not the link, since a capture cannot go to other processes
+        self._is_equalised = walked is not start.model
+        self._step: Step | None = None
 
     def on_train_start(self) -> None:
         super().on_train_start()
-        if teacher := self._teacher[0]:
-            teacher.to(self.device)
+        self._step = None
+        if isinstance(recipe := self._recipe, Taught):
+            recipe.teacher.to(self.device)
         if not self.history and starts_from_least_squares(self.model):
             self._judge()
 
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        self._step = None  # with its graph and its samples
+
     def _walked(self, model: Any) -> Any:
-        return model.equaliser.passed_over(model) if model and self._is_equalised else model
+        return model.equaliser.passed_over(model) if self._is_equalised else model
 
     def loss(self, generator: torch.Generator) -> Tensor:
-        samples = self.parts.training.draw(self.settings.batch_size, self.settings.n, generator)
-        early = (rate for step, rate in self.history.items() if 2 * step <= self.last_step)
-        teacher = (
-            None
-            if any(rate > self.teacher_rate for rate in early)
-            else self._walked(*self._teacher)
-        )
-        return step_loss(self._walked(self.model), samples, teacher)
+        if self._step is None:
+            walked = self._walked(self.model)
+            self._step = Step(walked, self.parts.training, self.settings, self.seed)
+        recipe = self._recipe.after(self.history, self.last_step) if self.history else self._recipe
+        return self._step(recipe.loss, generator, self.global_step, *self._place)
 
-    @torch.no_grad()
     def leave_teacher_at(self, share: float) -> None:
         """Go on with hard bits if the model has this share of its teacher's rate by half time."""
-        source, teacher, device = self.parts.design, self._teacher[0], device_of(self.model)
-        assert teacher
-        n, frames = (
-            source.longest_block(self.settings.validation_n),
-            self.settings.validation_frames,
-        )
-        with source.seeded_by(generator := stream(self.seed, Purpose.VALIDATION, device)):
-            # In the model's own batches, so that both are measured on the same samples.
-            size = frames_at_once(self.model, n, device)
-            rates = source.measured(partial(frame_rates, teacher), frames, n, size, generator)
-        self.teacher_rate = share * rates.mean().item()
+        if not isinstance(recipe := self._recipe, Taught):
+            raise InputError("this training has no teacher")
+        recipe.leave_at(share, self.model, self.parts.design, self.settings, self.seed)
 
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
         frames, model = self.settings.validation_frames, self._walked(self.model)
@@ -290,11 +282,22 @@ class DecoderTraining(Training):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        if isinstance(model := self.model, LearnedModel):
-            checkpoint[KEY] |= {**model_file.describe(model), "provenance": model.provenance}
+        with suppress(InputError):  # Lightning alone can resume any model
+            check_storable(model := self.model)
+            provenance = getattr(model, "provenance", {})
+            checkpoint[KEY] |= {**model_file.describe(model), "provenance": provenance}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         for key, value in checkpoint[KEY].get("provenance", {}).items():
             if key.startswith("dine_"):
                 self.model.provenance[key] = value
+
+
+def _begun(model: Any, channel: Any, seed: int, teacher: Model | None, settings: Any) -> Start:
+    check_model(model)
+    link, seed = as_link(channel).with_input(model.process), whole_number("seed", seed)
+    asked, device = Settings(**preset(preset_name(model)).settings | settings), device_of(model)
+    layout = layout_for(link, model, teacher, stream(seed, Purpose.SET_UP, device))
+    start = make_ready(suited(model, layout, model.process).to(device), link, asked, seed, teacher)
+    return start.follow(Taught(teacher)) if teacher else start

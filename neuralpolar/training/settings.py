@@ -8,8 +8,10 @@ from typing import Any
 import yaml
 
 from neuralpolar import models
+from neuralpolar.channels.base import plain_values
 from neuralpolar.checks import block_length, flag, one_of, positive_number, whole_number
 from neuralpolar.formats.shipped import data_folder
+from neuralpolar.models.architectures import options_of
 from neuralpolar.models.trellis import MAX_STATES
 
 OPTIMIZERS = ("adam", "soap")
@@ -37,6 +39,7 @@ class Settings:
     max_states: int = 64
     tutor: bool = False
     num_nodes: int = 1
+    mixed_precision: bool = False
 
     def __post_init__(self) -> None:
         for name in "steps", "batch_size", "validate_every", "patience":
@@ -47,6 +50,7 @@ class Settings:
         self.dine_steps = whole_number("dine_steps", self.dine_steps)
         self.max_states = whole_number("max_states", self.max_states, 1, MAX_STATES)
         self.tutor = flag("tutor", self.tutor)
+        self.mixed_precision = flag("mixed_precision", self.mixed_precision)
         self.devices = whole_number("devices", self.devices, 1, 256)
         self.num_nodes = whole_number("num_nodes", self.num_nodes, 1)
         self.n = self.n if self.n == "auto" else block_length("n", self.n)
@@ -95,10 +99,12 @@ def preset_name(model: models.Model) -> str:
 
 def model_target(kind: type) -> str:
     """The `_target_` of a model's class."""
-    module = "neuralpolar.models" if kind.__name__ in models.__all__ else kind.__module__
+    module = (
+        "neuralpolar.models" if getattr(models, kind.__name__, None) is kind else kind.__module__
+    )
     return f"{module}.{kind.__name__}"
 
 
 def model_settings(model: models.Model) -> dict[str, Any]:
     """In the form of the `model` config group."""
-    return {"_target_": model_target(type(model)), **getattr(model, "options", {})}
+    return {"_target_": model_target(type(model)), **plain_values(options_of(model))}

@@ -12,18 +12,18 @@ from torch import nn
 from neuralpolar.channels.sources import Samples
 from neuralpolar.devices import Batches
 from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
-from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.neural_trellis import NeuralTrellis
-from neuralpolar.models.nsc import NSC
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, seeded_globals, stream
 from neuralpolar.tensors import device_of, without_autocast
+from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.settings import Settings, preset
 from neuralpolar.training.shortening import fit_shortener
-from neuralpolar.training.start import calibrate, make_ready
+from neuralpolar.training.start import calibrate
+from neuralpolar.training.step import Step
 from neuralpolar.training.tiles import step_loss
 
 # The share of the best rate that a smaller model may lose.
@@ -68,19 +68,11 @@ def quick_trellis(
     own |= {"steps": min(_QUICK_STEPS, settings.steps), "max_states": max_states}
     with seeded_globals(stream(seed, Purpose.SIZING, device := device_of(like))):
         first = NeuralTrellis("auto", layout=like.layout, process=like.process).to(device)
-        quick = make_ready(first, link, Settings(**own), seed, like)
+        quick = make_ready(first, link, Settings(**own), seed, like).settings
     sizer = Sizer(first, list(first.options), link, quick, seed, is_quick=True)
     if not first.equaliser:
         sizer.trained(first, quick.steps)
     return sizer.smallest()
-
-
-def tutor_for(model: Model, link: Link, settings: Settings, seed: int) -> NeuralTrellis | None:
-    """A trellis for an `NSC` to learn from, or to start from if it has a `shortener`."""
-    if type(model) is not NSC or model.shortener or not settings.tutor or settings.dine_steps:
-        return None
-    found = quick_trellis(model, link, settings, seed, COMPILED_STATES)
-    return None if model.equaliser and not (found.shortener and found.states > 1) else found
 
 
 class Sizer:
@@ -117,7 +109,7 @@ class Sizer:
     def smallest(self) -> NeuralTrellis:
         """The fewest states, and then the smallest E, within `TOLERANCE` of the best rate."""
         first, most = self.first, self.counts[-1]
-        if first.latent > most:
+        if first.latent > most and not first.shortener:
             first = self.trained(self._latent(most), min(4 * self.steps, self.settings.steps))
         depth = self.shortener.depth if self.shortener else 0
         fitting = min(most, 2**depth, _MOST_STATES) if "states" in self.free else most
@@ -126,16 +118,15 @@ class Sizer:
         if self.rate(best) < _LEAST_RATE:
             return best
         goal = self._less(best, TOLERANCE)
-        latents = self.rate(first) >= self._less(best, 2 * TOLERANCE)
+        latents = not first.shortener and self.rate(first) >= self._less(best, 2 * TOLERANCE)
         if self.is_quick and deepest and self.rate(deepest) >= goal:
             latents = False
         for states in self.counts:
             trials = self._latents(states, first, goal) if latents else ()
             for model in chain(trials, self._registers(states, depth, goal)):
                 if self.rate(model) >= goal:
-                    return (
-                        self._grown(model) if model is self.first and not self.is_quick else model
-                    )
+                    may_grow = model is self.first and not self.is_quick
+                    return self._grown(model) if may_grow else model
         return best
 
     def _latents(self, states: int, first: NeuralTrellis, goal: float) -> Iterator[NeuralTrellis]:
@@ -243,6 +234,7 @@ class Sizer:
         walked, parts = self.link.seen_by(model)
         # A narrow network bears longer steps.
         gain = min(2.5, (self.first.reader.network.hidden / model.reader.network.hidden) ** 0.5)
+        loss_at = Step(walked, parts.training, settings, generator.initial_seed())
         optimiser = torch.optim.Adam(model.parameters(), fused=True)
         with parts.training.seeded_by(generator), torch.enable_grad():
             for step in range(steps):
@@ -250,8 +242,7 @@ class Sizer:
                     break
                 optimiser.param_groups[0]["lr"] = gain * settings.learning_rate_at(step, steps)
                 optimiser.zero_grad()
-                samples = parts.training.draw(settings.batch_size, settings.n, generator)
-                step_loss(walked, samples).backward()
+                loss_at(step_loss, generator, step).backward()
                 nn.utils.clip_grad_norm_(model.parameters(), 1)
                 optimiser.step()
         model.zero_grad()

@@ -6,19 +6,28 @@ reaches a higher rate in the same time than with Adam.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from neuralpolar.devices import moved, with_doubles
+from neuralpolar.devices import CPU, moved, with_doubles
+from neuralpolar.training.graphs import Replayed
 
 _MOMENTUM = 0.9
 _MEMORY = 0.99
 _REFRESH_EVERY = 20
+# A GPU's solver makes the host wait for each matrix, and gains only on larger ones than this.
+_LARGEST_FOR_THE_HOST = 160
+_State = dict[str, Any]
 
 
 class Soap(torch.optim.Optimizer):
+    """Its state changes in place, and what depends on the step's number stays out of the graphs."""
+
+    _graphs: tuple[list[int], Replayed, Replayed] | None = None
+
     def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
 
@@ -26,32 +35,66 @@ class Soap(torch.optim.Optimizer):
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                for weights in group["params"]:
-                    if weights.grad is not None:
-                        gradient = weights.grad.reshape(len(weights), -1)
-                        direction = _direction(gradient, self.state[weights])
-                        weights.sub_(direction.view_as(weights), alpha=group["lr"])
+                if trained := [weights for weights in group["params"] if weights.grad is not None]:
+                    self._update(trained, group["lr"])
         return loss
 
+    def _update(self, trained: list[Any], learning_rate: float) -> None:
+        gradients = [
+            torch.atleast_2d(weights.grad.reshape(*weights.shape[:1], -1)) for weights in trained
+        ]
+        states = [self.state[weights] for weights in trained]
+        for gradient, state in zip(gradients, states, strict=True):
+            if not state:
+                state.update(count=0, rows=gradient @ gradient.T, columns=gradient.T @ gradient)
+                state.update(mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+        accumulate, direct = self._replayed(states)
+        accumulate(*gradients)
+        for state in states:
+            if state["count"] < _REFRESH_EVERY or state["count"] % _REFRESH_EVERY == 0:
+                _refresh(state)
+            state["count"] += 1
+        directions = list(direct(*gradients))
+        counts = [state["count"] for state in states]
+        unbiasing = [(1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count) for count in counts]
+        torch._foreach_mul_(directions, unbiasing)
+        shaped = list(map(Tensor.view_as, directions, trained))
+        torch._foreach_sub_(trained, shaped, alpha=learning_rate)
 
-def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
-    if not state:
-        state.update(count=0, rows=gradient @ gradient.T, columns=gradient.T @ gradient)
-        state.update(mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    state["rows"].addmm_(gradient, gradient.T, beta=_MEMORY, alpha=1 - _MEMORY)
-    state["columns"].addmm_(gradient.T, gradient, beta=_MEMORY, alpha=1 - _MEMORY)
-    if state["count"] < _REFRESH_EVERY or state["count"] % _REFRESH_EVERY == 0:
-        state.update(left=_eigenvectors(state["rows"]), right=_eigenvectors(state["columns"]))
-    state["count"] += 1
-
-    left, right, count = state["left"], state["right"], state["count"]
-    state["mean"].lerp_(gradient, 1 - _MOMENTUM)
-    state["square"].lerp_((left.T @ gradient @ right).square_(), 1 - _MEMORY)
-    rotated = (left.T @ state["mean"] @ right).div_(state["square"].sqrt().add_(1e-8))
-    return (left @ rotated @ right.T).mul_((1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count))
+    def _replayed(self, states: list[_State]) -> tuple[Replayed, Replayed]:
+        """A checkpoint brings other tensors, of which a graph knows nothing."""
+        addresses = [id(state["mean"]) for state in states]
+        if not self._graphs or self._graphs[0] != addresses:
+            first, second = (
+                Replayed(partial(own, states), "SOAP") for own in (_accumulate, _direct)
+            )
+            self._graphs = addresses, first, second
+        return self._graphs[1:]
 
 
-def _eigenvectors(covariance: Tensor) -> Tensor:
-    # A diverged run is reported by its loss, not by a failure here.
-    wide = covariance.to(with_doubles(covariance.device)).double().nan_to_num(0, 0, 0)
-    return moved(torch.linalg.eigh(wide)[1], covariance.device, covariance.dtype)
+def _accumulate(states: list[_State], *gradients: Tensor) -> list[Tensor]:
+    for gradient, state in zip(gradients, states, strict=True):
+        state["rows"].addmm_(gradient, gradient.T, beta=_MEMORY, alpha=1 - _MEMORY)
+        state["columns"].addmm_(gradient.T, gradient, beta=_MEMORY, alpha=1 - _MEMORY)
+    return []
+
+
+def _direct(states: list[_State], *gradients: Tensor) -> list[Tensor]:
+    directions = []
+    for gradient, state in zip(gradients, states, strict=True):
+        left, right = state["left"], state["right"]
+        state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+        state["square"].lerp_((left.T @ gradient @ right).square_(), 1 - _MEMORY)
+        rotated = (left.T @ state["mean"] @ right).div_(state["square"].sqrt().add_(1e-8))
+        directions.append(left @ rotated @ right.T)
+    return directions
+
+
+def _refresh(state: _State) -> None:
+    for side, covariance in ("left", state["rows"]), ("right", state["columns"]):
+        is_small = len(covariance) <= _LARGEST_FOR_THE_HOST
+        # A diverged run is reported by its loss, not by a failure here.
+        wide = covariance.to(CPU if is_small else with_doubles(covariance.device))
+        vectors = torch.linalg.eigh(wide.double().nan_to_num(0, 0, 0))[1]
+        vectors = moved(vectors, covariance.device, covariance.dtype)
+        state[side] = state[side].copy_(vectors) if side in state else vectors

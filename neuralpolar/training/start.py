@@ -1,33 +1,68 @@
-"""Making a model ready for a link: its front end, its equaliser, its scale and its block length."""
+"""A model's way to its first training step, as a few recipes that are followed in turn."""
 
-import copy
 import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess, describe
-from neuralpolar.channels.sources import Layout, Parts
+from neuralpolar.channels.sources import Layout, Parts, Samples
 from neuralpolar.checks import InputError
-from neuralpolar.devices import with_doubles
 from neuralpolar.models import NSC, NeuralTrellis
+from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, check_model
-from neuralpolar.models.equaliser import MOST_REACH, Equalised
-from neuralpolar.models.learned import LearnedModel, sizes_of
-from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.constellations import stream_width
+from neuralpolar.models.learned import LearnedModel, is_trained
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, stream
-from neuralpolar.tensors import as_tensor, device_of
-from neuralpolar.training.least_squares import MOST_ROWS, Fit, fit_equaliser
+from neuralpolar.tensors import device_of
 from neuralpolar.training.settings import Settings
+from neuralpolar.training.tiles import step_loss
 
 _CALIBRATION_BITS = 2**14
-_SIMULATED_SYMBOLS = 1024
-# A simulator's frames have ends, which longer taps would mostly reach beyond.
-_SIMULATED_REACH = 48
 _WINDOWS_IN_A_BLOCK = 8
+
+
+class Recipe:
+    """One way to start a model, and to train it from there. This one takes it as it is."""
+
+    def initialise(self, start: "Start") -> None:
+        """Give the model what it does not learn by steps."""
+
+    def loss(self, model: Model, samples: Samples) -> Tensor:
+        return step_loss(model, samples)
+
+    def after(self, history: dict[int, float], last_step: int) -> "Recipe":
+        """The recipe to go on with, given the rate at each validation so far."""
+        return self
+
+
+class Start:
+    """A model that is being made ready for a link.
+
+    Attributes:
+        asked: The settings as they were given.
+        settings: Those with each "auto" settled for the model as it now is.
+        is_new: Whether the model is new to the link: untrained, or trained on another.
+        recipe: The last one that it followed, which gives the loss.
+    """
+
+    def __init__(self, model: Model, link: Link, asked: Settings, seed: int) -> None:
+        self.model: Any = model
+        self.link, self.asked, self.settings, self.seed = link, asked, asked, seed
+        self.is_new, self.recipe = not is_trained(model), Recipe()
+
+    def follow(self, recipe: Recipe) -> "Start":
+        self.recipe = recipe
+        recipe.initialise(self)
+        self.settings = settled(self.asked, self.model, self.link)
+        walked, parts = self.link.seen_by(self.model)
+        calibrate(walked, parts, self.settings.n, self.generator(Purpose.SET_UP))
+        return self
+
+    def generator(self, purpose: Purpose, *place: int) -> torch.Generator:
+        return stream(self.seed, purpose, device_of(self.model), *place)
 
 
 def suited(model: Any, layout: Layout, process: InputProcess | None) -> Model:
@@ -35,38 +70,22 @@ def suited(model: Any, layout: Layout, process: InputProcess | None) -> Model:
     check_model(model)
     if not any(weights.requires_grad for weights in model.parameters()):
         raise InputError(f"a {type(model).__name__} has no weights to train")
-    if (model.layout, model.process) == (layout, process):
-        return model
-    if not isinstance(model, LearnedModel) or model.reader.is_calibrated:
+    if (model.layout, model.process) != (layout, process) and not is_trained(model):
+        model = remade(model, layout, process)
+    if (model.layout, model.process) != (layout, process):
         raise InputError(
             f"the model expects {model.layout} and {describe(model.process)}, but this channel "
             f"gives {layout} and {describe(process)}"
         )
-    return type(model)(**model.options, layout=layout, process=process)
+    return model
 
 
 def layout_for(link: Link, model: Any, like: Any, generator: torch.Generator) -> Layout:
     """That of the link's outputs, behind the front end that the model has or will get."""
-    is_trained = isinstance(model, LearnedModel) and model.reader.is_calibrated
-    seer = model if is_trained else like
+    seer = model if isinstance(model, Model) and is_trained(model) else like
+    if seer is model and link.parts.training.layout(generator) == model.layout:
+        return model.layout
     return (link.parts if seer is None else link.lined_up_for(seer)).training.layout(generator)
-
-
-def make_ready(model: Model, link: Link, settings: Settings, seed: int, like: Any) -> Settings:
-    """Fit to the link what a new model does not learn by steps. Return settings without "auto".
-
-    Args:
-        like: A teacher or an earlier run's model, whose view of the link the model takes over.
-    """
-    if isinstance(model, LearnedModel) and not model.reader.is_calibrated:
-        if isinstance(link.channel, Capture):
-            own = link.channel.lined_up.front_end
-            model.front_end = own if like is None else getattr(like, "front_end", None)
-        _start(model, link, settings, seed, like)
-    walked, parts = link.seen_by(model)
-    settings = _resolved(settings, model, _block_length(model, parts, settings.n))
-    calibrate(walked, parts, settings.n, stream(seed, Purpose.SET_UP, device_of(model)))
-    return settings
 
 
 def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) -> None:
@@ -76,64 +95,17 @@ def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) ->
         raise InputError(
             f"the capture is too short: its design and test parts each need two blocks of {n} bits"
         )
-    if isinstance(model, LearnedModel) and not model.reader.is_calibrated:
+    if isinstance(model, LearnedModel) and not getattr(model.reader, "is_calibrated", True):
         model.calibrate(parts.training.draw(max(2, _CALIBRATION_BITS // n), n, generator).y)
-
-
-def conventional(model: Model, link: Link, seed: int) -> Equalised | None:
-    """The receiver that a trained model is compared with, behind the same front end."""
-    equaliser = getattr(model, "equaliser", None)
-    if not equaliser and (fit := _fitted(model, link, seed)):
-        equaliser = fit.equaliser
-    return equaliser and Equalised(equaliser, getattr(model, "front_end", None), link.provenance())
 
 
 def starts_from_least_squares(model: Model) -> bool:
     return isinstance(model, LearnedModel) and bool(model.equaliser or model.shortener)
 
 
-def _start(model: LearnedModel, link: Link, settings: Settings, seed: int, like: Any) -> None:
-    is_able = type(model) in (NSC, NeuralTrellis) and not (model.process or settings.dine_steps)
-    if settings.equaliser is True and not is_able:
-        raise InputError("trainer.equaliser=true needs nsc or neural_trellis, and uniform input")
-    is_useful = isinstance(link.channel, Capture) or model.layout.bits_per_symbol > 1
-    is_wanted = is_able and (is_useful if settings.equaliser == "auto" else settings.equaliser)
-    is_alike = isinstance(model, NSC) and isinstance(like, NSC)
-    if is_able and is_alike and like.shortener and settings.equaliser:
-        model.start_behind(copy.deepcopy(like.shortener))
-    elif is_wanted and getattr(like, "equaliser", None):
-        model.start_from(copy.deepcopy(like.equaliser), like.reader.window)
-    elif is_wanted and like is None and (fit := _fitted(model, link, seed)):
-        model.start_from(fit.equaliser, max(fit.window, 4 // model.layout.bits_per_symbol))
-    model.options.update(sizes_of(model.options, model.process))
-
-
-def _fitted(model: Model, link: Link, seed: int) -> Fit | None:
-    if model.process or model.layout.variable_length:
-        return None
-    if fit := _fit_on(with_doubles(device_of(model)), model, link, seed):
-        fit.equaliser.to(device_of(model))
-    return fit
-
-
-def _fit_on(device: torch.device, model: Model, link: Link, seed: int) -> Fit | None:
-    layout = model.layout
-    if isinstance(link.channel, Capture):
-        lined = link.channel.lined_up_for(model)
-        rows = lined.rows("training")
-        y, bits = as_tensor("y", lined.y).to(device), torch.from_numpy(lined.bits[rows]).to(device)
-        chosen = torch.from_numpy(rows).to(device)
-        return fit_equaliser(layout, y, chosen, bits, lined.sent.width, MOST_REACH)
-    group, count, edge = layout.bits_per_symbol, _SIMULATED_SYMBOLS, _SIMULATED_REACH
-    with link.parts.training.seeded_by(generator := stream(seed, Purpose.SET_UP, device, 1)):
-        drawn = link.parts.training.draw(MOST_ROWS // count, count * group, generator)
-    chosen = torch.arange(MOST_ROWS, device=device).view(-1, count)[:, edge:-edge].flatten()
-    bits = drawn.x.reshape(-1, group)[chosen]
-    return fit_equaliser(layout, drawn.y.flatten(0, 1), chosen, bits, stream_width(group), edge)
-
-
-def _resolved(settings: Settings, model: Model, n: int) -> Settings:
-    """A correction to least squares is learned soon, and soon overfitted."""
+def settled(settings: Settings, model: Model, link: Link) -> Settings:
+    """Without "auto". A correction to least squares is learned soon, and soon overfitted."""
+    n = _block_length(model, link.lined_up_for(model), settings.n)
     is_started = starts_from_least_squares(model)
     steps = 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000
     if isinstance(model, NSC):

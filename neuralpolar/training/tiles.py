@@ -6,7 +6,7 @@ cut into tiles of frames that stay in the cache, and threads take whole tiles. T
 the step's size alone, so the result does not depend on the number of threads.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -51,7 +51,10 @@ def step_loss(model: Model, samples: Samples, teacher: Model | None = None) -> T
         pairs = zip(samples.x.tensor_split(count), samples.y.tensor_split(count), strict=True)
         tiles = [Samples(x, y, samples.law) for x, y in pairs]
         measure = partial(_measured, model, teacher, weights, len(samples.x))
-        return _Summed.apply(measure, tiles, *weights)
+        total, *others = side_by_side(measure, tiles, given_threads())
+        for other in others:
+            total = list(map(torch.add, total, other))
+        return with_gradients(total, weights)
 
 
 def _tile_count(model: Model, samples: Samples) -> int:
@@ -71,25 +74,23 @@ def _tile_count(model: Model, samples: Samples) -> int:
 def _measured(
     model: Model, teacher: Model | None, weights: Sequence[Tensor], frames: int, tile: Samples
 ) -> list[Any]:
-    """The tile's share of the loss, and of each gradient."""
+    """The tile's share of the loss and of each gradient, so that none of its values are kept."""
     with torch.enable_grad(), with_kernels():
         loss = batch_loss(model, tile, teacher) * (len(tile.x) / frames)
         return [loss.detach(), *torch.autograd.grad(loss, weights, materialize_grads=True)]
 
 
-class _Summed(torch.autograd.Function):
-    """A loss whose gradient is found as it is computed, so that no tile's values are kept."""
+def with_gradients(measured: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
+    """From a loss followed by each weight's gradient, to a loss for which autograd finds those."""
+    return _Known.apply(measured, *weights)
 
+
+class _Known(torch.autograd.Function):
     @staticmethod
-    def forward(
-        context: Any, measure: Callable[[Samples], list[Tensor]], tiles: list[Samples], *_: Tensor
-    ) -> Tensor:
-        total, *others = side_by_side(measure, tiles, given_threads())
-        for other in others:
-            total = list(map(torch.add, total, other))
-        loss, *context.gradients = total
-        return loss
+    def forward(context: Any, measured: Sequence[Tensor], *_: Tensor) -> Tensor:
+        loss, *context.gradients = measured
+        return loss.clone()
 
     @staticmethod
     def backward(context: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *(scale * own for own in context.gradients)
+        return None, *torch._foreach_mul(context.gradients, scale)

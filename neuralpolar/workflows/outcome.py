@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from neuralpolar.checks import InputError
-from neuralpolar.display import LOG
-from neuralpolar.estimators.base import Estimator
 from neuralpolar.estimators.decoder import DecoderRate
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import Rate
@@ -17,10 +15,10 @@ from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.lining import NO_SIGNAL
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose
+from neuralpolar.training.closed_form import conventional
 from neuralpolar.training.least_squares import ROWS_FOR_A_LABEL
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
-from neuralpolar.training.start import conventional
 from neuralpolar.training.tiles import all_threads
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
@@ -91,22 +89,11 @@ class Run(Rate):
         return "\n".join(lines)
 
 
-def estimate(
-    task: Task, name: str, estimator: Estimator, model: Any, link: Link, settings: Settings
-) -> None:
-    rate = stages.held_out(task, estimator, link.lined_up_for(model), settings.test_frames)
-    model.provenance |= {
-        f"{name}_rate": rate.information_rate,
-        f"{name}_rate_se": rate.information_rate_se,
-    }
-    LOG.info("%s estimate %s", name.upper(), rate)
-
-
 def finished(task: Task, model: Any, training: DecoderTraining, link: Link, steps: int) -> Run:
     settings = training.settings
     course = {"train_seconds": training.seconds, "steps": steps, "best_step": training.best["step"]}
     if isinstance(model, MINE):
-        estimate(task, "mine", MutualInformation(model), model, link, settings)
+        stages.estimate(task, "mine", MutualInformation(model), model, link, settings)
     rate, baseline = _measured(task, model, link, settings), conventional(model, link, task.seed)
     plain = baseline and _measured(task, baseline, link, settings).information_rate
     if (

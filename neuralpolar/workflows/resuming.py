@@ -3,12 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.files import PathLike
-from neuralpolar.formats.model_file import build, stored_process
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.formats.model_file import restored, stored_process
 from neuralpolar.recordings.link import Link, title
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
 from neuralpolar.training.settings import Settings, model_settings
@@ -27,9 +24,7 @@ class Earlier:
         if "architecture" not in stored:
             raise InputError(f"{path} holds no decoder; resume from its folder")
         try:
-            with torch.device("meta"):
-                self.model = build(stored)
-            self.model.load_state_dict(stored["best"]["weights"], assign=True)
+            self.model = restored(stored, stored["best"]["weights"])
             self.provenance: dict[str, Any] = stored["provenance"]
             is_whole = {"seed", "teacher"} <= set(self.provenance) and all(
                 isinstance(self.provenance[key], dict) for key in ("trainer", "channel")
@@ -52,8 +47,7 @@ class Earlier:
 
     def check_continued_by(self, model: Any, link: Link, settings: Settings) -> None:
         path, channel = self.path, self.provenance["channel"]
-        now = model_settings(model) if isinstance(model, LearnedModel) else {"_target_": None}
-        now = {key: value for key, value in now.items() if value != "auto"}
+        now = {key: value for key, value in model_settings(model).items() if value != "auto"}
         for key, before, _ in differences(model_settings(self.model), now):
             raise InputError(f"{path} has model.{key}={before}; resume cannot change that")
         for key in "optimizer", "dine_steps":

@@ -22,11 +22,12 @@ from neuralpolar.models import MINE, NSC, NeuralDrift, NeuralTrellis
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose
+from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTraining
 from neuralpolar.training.fit import fit
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.sizing import quick_trellis
-from neuralpolar.training.start import calibrate, make_ready
+from neuralpolar.training.start import Recipe, Start, calibrate
 from neuralpolar.workflows.task import Task
 
 TEST_LENGTH = 1024
@@ -104,6 +105,34 @@ def held_out(
         return estimator.rate(test, test.longest_block(n), frames, generator)
 
 
+def estimate(
+    task: Task, name: str, estimator: Estimator, model: Any, link: Link, settings: Settings
+) -> None:
+    rate = held_out(task, estimator, link.lined_up_for(model), settings.test_frames)
+    model.provenance |= {
+        f"{name}_rate": rate.information_rate,
+        f"{name}_rate_se": rate.information_rate_se,
+    }
+    LOG.info("%s estimate %s", name.upper(), rate)
+
+
+class DineEmbedding(Recipe):
+    """E is learned inside DINE, unless a checkpoint will bring it, and is then frozen."""
+
+    def __init__(self, task: Task, checkpoint: Path | None, is_learned: bool) -> None:
+        self.task, self.checkpoint, self.is_learned = task, checkpoint, is_learned
+
+    def initialise(self, start: Start) -> None:
+        model, link = start.model, start.link
+        if not self.is_learned:
+            dine, parts = DirectedInformation(model.reader), link.lined_up_for(model)
+            settings = settings_for("dine", start.settings.dine_steps)
+            train_estimator(self.task, "dine", dine, parts, settings, None, self.checkpoint)
+            model.zero_grad()
+            estimate(self.task, "dine", dine, model, link, start.settings)
+        model.reader.requires_grad_(False)
+
+
 class InputSearch:
     """The untrained parts of the stage that optimises the input.
 
@@ -151,7 +180,7 @@ class InputSearch:
         task, link, own = self.task, self.link, self.config
         LOG.info("trying inputs for N = %s at rate %g", own["n"], own["rate"])
         like = NeuralTrellis(layout=self.layout).to(task.device)
-        make_ready(like, link, self.settings, task.seed, None)
+        make_ready(like, link, self.settings, task.seed)
         model = quick_trellis(like, link, self.settings, task.seed, _CHANNEL_STATES)
         inputs = [
             found for found in input_choice.candidates(richest) if found.states <= own["states"]

@@ -11,29 +11,32 @@ from neuralpolar import __version__
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
 from neuralpolar.checks import InputError
 from neuralpolar.display import LOG, silenced
-from neuralpolar.estimators.dine import DirectedInformation
 from neuralpolar.estimators.inputs import LearnedInput
 from neuralpolar.files import PathLike
-from neuralpolar.formats.model_file import check_storable
+from neuralpolar.formats.model_file import check_restorable
 from neuralpolar.models import MINE, NSC, Model
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.architectures import accepted, remade
+from neuralpolar.models.learned import is_trained, sizes_of
 from neuralpolar.recordings.link import Link, as_link, title
 from neuralpolar.seeds import Purpose, seeded_globals
+from neuralpolar.training.closed_form import make_ready, wants_equaliser
 from neuralpolar.training.fit import clear_curves, fit, split_options
 from neuralpolar.training.losses import check_teachable
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.parallel import placement, slurm_rank
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
-from neuralpolar.training.sizing import TOLERANCE, free_sizes, sized, tutor_for
-from neuralpolar.training.start import layout_for, make_ready, suited
+from neuralpolar.training.sizing import free_sizes, sized
+from neuralpolar.training.start import layout_for, settled, suited
+from neuralpolar.training.teaching import Taught, Tutored
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
-from neuralpolar.workflows.outcome import MODEL, PICTURE, Run, estimate, finished, store
+from neuralpolar.workflows.outcome import MODEL, PICTURE, Run, finished, store
 from neuralpolar.workflows.resuming import Earlier
 from neuralpolar.workflows.task import CHECKPOINT, Task, resumed_folder
 
 _STAGES = _INPUT_STAGE, _DINE_STAGE = "input.ckpt", "dine.ckpt"
+_PRODUCTS = MODEL, CHECKPOINT, *_STAGES
 _SMOOTHING = 0.02
 # Stands in the provenance for a teacher that came as an object.
 _UNNAMED = "(a model in memory)"
@@ -57,9 +60,10 @@ def train(
 
     Args:
         channel: A simulator, any callable x -> y, or a `Capture`.
-        model: "nsc" (the default), "neural_trellis", "neural_drift", "mine", "dine" or "nsc_paper".
-            Or a model, which is trained in place; an untrained one that does not fit the channel's
-            outputs is built again to fit. Or a class or function that takes `layout` and `process`.
+        model: "nsc" (the default), "neural_trellis", "neural_drift", "mine", "dine", "nsc_paper"
+            or "nsc_large". Or any model, which is trained in place. An untrained one that does not
+            fit the channel's outputs is built again to fit, and a trained one gets a new equaliser
+            if this link needs one. Or a class or function, which may take `layout` and `process`.
             A trellis with sizes that are "auto" is replaced, so take the result from `Run.model`.
         process: The input: None for uniform bits, an `InputProcess`, or "learned" or a
             `LearnedInput` to look for the best one first.
@@ -105,58 +109,40 @@ def train(
         if tutor:
             tutor.check_fits(task, link)
         if model is None and earlier:
-            model = partial(type(earlier.model), **earlier.model.options)
+            model = partial(remade, earlier.model)
         make = preset(model or "nsc").make if isinstance(model, str | None) else model
         like = earlier.model if earlier else tutor and tutor.model
         learner = _made(task, link, make, like)
         name = model if isinstance(model, str) else preset_name(learner)
-        settings = Settings(**preset(name).settings | stored.get("trainer", {}) | own)
-        if earlier:
-            earlier.check_continued_by(learner, link, settings)
+        asked = Settings(**preset(name).settings | stored.get("trainer", {}) | own)
+        _check(task, learner, link, asked, tutor, earlier, restarted)
         free = stored.get("sized", []) if earlier else free_sizes(learner)
-        is_new = isinstance(learner, LearnedModel) and not (earlier or learner.reader.is_calibrated)
-        asked, settings = settings, _prepare(task, learner, link, settings, tutor, like)
-        search = None
-        if wanted:
-            default = LearnedInput("dine" if settings.dine_steps else "decoder", None, _SMOOTHING)
-            search = stages.InputSearch(task, link, wanted, default, isinstance(learner, MINE))
-        recorded = {
-            "model": model_settings(learner),
-            "input": search.config if search else input_settings(link.process),
-            "trainer": vars(settings).copy(),
-            "teacher": str(teacher)
-            if isinstance(teacher, str | os.PathLike)
-            else tutor and _UNNAMED,
-        }
-        task.describe(resume=None, channel=link.config, **recorded)
-        if search:
-            task.settings["input"] = search.config
-        _claim(task, restarted, earlier)
+        named = str(teacher) if isinstance(teacher, str | os.PathLike) else tutor and _UNNAMED
+        recorded = {"input": input_settings(link.process), "teacher": named}
 
+        # The folder is claimed once all is known to be in order, and before anything takes long.
         seconds = 0.0
-        if search:
+        if wanted:
+            default = LearnedInput("dine" if asked.dine_steps else "decoder", None, _SMOOTHING)
+            search = stages.InputSearch(task, link, wanted, default, isinstance(learner, MINE))
+            recorded["input"], likely = search.config, settled(asked, learner, link)
+            _claim(task, link, _sizes(learner, likely) | recorded, restarted, earlier)
             link = link.with_input(search.run(task.path(_INPUT_STAGE)))
             learner, seconds = _made(task, link, make, like), search.seconds
-            _prepare(task, learner, link, settings, tutor, like)
-        learner.provenance = {"release": __version__, **link.provenance(), **recorded}
-        learner.provenance |= {"seed": task.seed, **({"sized": free} if free else {})}
-        if settings.dine_steps:
-            seconds += 0 if earlier else _learn_embedding(task, learner, link, settings)
-            learner.reader.requires_grad_(False)
+        sized_before = getattr(learner, "provenance", {}).get("sized", [])
+        start = make_ready(learner, link, asked, task.seed, like, sized_before)
+        if not wanted:
+            _claim(task, link, _sizes(learner, start.settings) | recorded, restarted, earlier)
+        free = free or (sized_before if start.is_new else [])
+
         begun = time.perf_counter()
-        mentor = tutor.model if tutor else tutor_for(learner, link, settings, task.seed)
-        if (
-            not tutor
-            and is_new
-            and (start := getattr(mentor, "shortener", None))
-            and start.states > 1
-        ):
-            learner.start_behind(start)
-            settings, mentor = make_ready(learner, link, asked, task.seed, None), None
-            learner.provenance["trainer"] = vars(settings).copy()
-        training = DecoderTraining(learner, link, seed=task.seed, teacher=mentor, **vars(settings))
-        if mentor and not tutor:
-            training.leave_teacher_at(1 - TOLERANCE)
+        learner.provenance = {"release": __version__, **link.provenance()}
+        if asked.dine_steps:
+            start.follow(stages.DineEmbedding(task, task.path(_DINE_STAGE), bool(earlier)))
+        start.follow(Taught(tutor.model) if tutor else Tutored(start.is_new and not earlier))
+        learner.provenance |= _sizes(learner, start.settings) | recorded | {"seed": task.seed}
+        learner.provenance |= {"sized": free} if free else {}
+        training = DecoderTraining(start, link)
         training.earlier_seconds = seconds + time.perf_counter() - begun
         steps = _fit(task, training, link, earlier, lightning)
         run = finished(task, _sized(task, training, link, free), training, link, steps)
@@ -183,44 +169,56 @@ def _input(
 def _made(task: Task, link: Link, make: Any, like: Any) -> Any:
     layout = layout_for(link, make, like, task.generator(Purpose.SET_UP))
     if callable(make) and not isinstance(make, Model):
-        make = make(layout=layout, process=link.process)
-    return suited(make, layout, link.process)
+        make = make(**accepted(make, layout, link.process))
+    return suited(make, layout, link.process).to(task.device)
 
 
-def _prepare(
-    task: Task, model: Any, link: Link, settings: Settings, tutor: Entrant | None, like: Any
-) -> Settings:
-    placement(settings, task.device)
+def _check(
+    task: Task,
+    model: Any,
+    link: Link,
+    asked: Settings,
+    tutor: Entrant | None,
+    earlier: Earlier | None,
+    restarted: Path | None,
+) -> None:
+    if earlier:
+        earlier.check_continued_by(model, link, asked)
+    elif is_trained(model) and not restarted:  # a new start would replace what it has learned
+        task.check_free(_PRODUCTS)
+    placement(asked, task.device)
     if task.out:
-        check_storable(model)
+        check_restorable(model)
     if tutor:
         check_teachable(model)
-    if settings.dine_steps and (not isinstance(model, NSC) or model.reader.window):
+    if asked.dine_steps and (not isinstance(model, NSC) or model.reader.window):
         raise InputError(
             "DINE embeds one output at a time for an nsc; use model=dine, with window=0"
         )
-    return make_ready(model.to(task.device), link, settings, task.seed, like)
+    wants_equaliser(model, link, asked)
 
 
-def _claim(task: Task, restarted: Path | None, earlier: Earlier | None) -> None:
+def _sizes(model: Model, settings: Settings) -> dict[str, Any]:
+    return {"model": sizes_of(model_settings(model)), "trainer": vars(settings).copy()}
+
+
+def _claim(
+    task: Task,
+    link: Link,
+    recorded: dict[str, Any],
+    restarted: Path | None,
+    earlier: Earlier | None,
+) -> None:
+    task.describe(resume=None, channel=link.config, **recorded)
+    if recorded["input"].get("process") == "learned":
+        task.settings["input"] = recorded["input"]
     if restarted:
         task.check_unchanged("trainer.devices", "trainer.num_nodes")
     is_home = earlier and task.out and earlier.path.resolve().parent == task.out.resolve()
-    task.start([MODEL, CHECKPOINT, *_STAGES], continues := bool(restarted or is_home))
+    task.start(_PRODUCTS, continues := bool(restarted or is_home))
     if not continues:
         clear_curves(task.out)
         task.remove(CHECKPOINT, PICTURE, *_STAGES)
-
-
-def _learn_embedding(task: Task, model: NSC, link: Link, settings: Settings) -> float:
-    dine, own = DirectedInformation(model.reader), stages.settings_for("dine", settings.dine_steps)
-    checkpoint = task.path(_DINE_STAGE)
-    seconds = stages.train_estimator(
-        task, "dine", dine, link.lined_up_for(model), own, None, checkpoint
-    )
-    model.zero_grad()
-    estimate(task, "dine", dine, model, link, settings)
-    return seconds
 
 
 def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -> Any:

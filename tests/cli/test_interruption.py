@@ -16,7 +16,7 @@ from support import FIXTURES, bits
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import neuralpolar as npl
-from neuralpolar.training import module
+from neuralpolar.training import start
 from neuralpolar.training.checkpoint_file import read_checkpoint
 from neuralpolar.workflows import simulate
 
@@ -75,14 +75,14 @@ def test_a_resumed_run_validates_at_the_same_steps_and_so_stops_at_the_same_one(
     )
     whole = cli(f"{line} out=whole").result("whole")
     assert whole["best_step"] < whole["steps"] < 500
-    calls, loss = itertools.count(), module.step_loss
+    calls, loss = itertools.count(), start.step_loss
 
     def interrupted_twice(*arguments):
         if next(calls) in (7, 15):
             raise KeyboardInterrupt
         return loss(*arguments)
 
-    monkeypatch.setattr(module, "step_loss", interrupted_twice)
+    monkeypatch.setattr(start, "step_loss", interrupted_twice)
     assert cli(f"{line} out=cut").status == cli("train resume=cut").status == 130
     resumed = cli("train resume=cut").result("cut")
     clocked = {"train_seconds": 0, "frames_per_second": 0}

@@ -7,7 +7,7 @@ from support import bits, outside_data
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import neuralpolar as npl
-from neuralpolar.training import module
+from neuralpolar.training import start
 
 QUICK = "trainer.test_frames=32 trainer.validation_frames=4"
 TINY = f"{QUICK} model.hidden=8 trainer.n=8 trainer.steps=30 trainer.validate_every=10"
@@ -51,7 +51,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(model, cli, monkeypatch)
     line = f"train model={model} channel=isi seed=3 {TINY}"
     whole = cli(f"{line} out=whole").result("whole")
 
-    steps, loss = iter(range(30)), module.step_loss
+    steps, loss = iter(range(30)), start.step_loss
 
     def interrupted_at_step_25(*arguments):
         if next(steps) == 25:
@@ -59,7 +59,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(model, cli, monkeypatch)
         return loss(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(module, "step_loss", interrupted_at_step_25)
+        patch.setattr(start, "step_loss", interrupted_at_step_25)
         assert cli(f"{line} out=cut").status == 130
     assert torch.load("cut/last.ckpt", weights_only=True)["global_step"] == 20
     assert npl.load("cut/model.safetensors").provenance["interrupted"]

@@ -107,7 +107,7 @@ def test_the_lightning_module_alone(limit):
     assert npl.capacity(qpsk, model=module.model, frames=8).information_rate > 0.99
 
 
-def test_a_model_of_ones_own_is_trained_in_place_but_needs_a_name_to_be_stored():
+def test_a_model_of_ones_own_is_trained_in_place():
     class Gain(npl.models.LLR):
         def __init__(self):
             super().__init__()
@@ -120,6 +120,7 @@ def test_a_model_of_ones_own_is_trained_in_place_but_needs_a_name_to_be_stored()
     options = {"steps": 100, "optimizer": "adam", "learning_rate": 0.1, "validation_frames": 32}
     assert npl.train(channel, model, test_frames=4, **options).model is model
     assert model.gain.item() == pytest.approx(-2, abs=0.1)  # -2 / variance
+    model.spare = torch.nn.Linear(1, 1)
     with pytest.raises(npl.InputError, match="cannot be saved"):
         npl.train(channel, model, out="a")
     assert not Path("a").exists()

@@ -98,6 +98,7 @@ def layout_for(
         "TEAMS": teams,
         "WORKSPACE": workspace,
         "IS_GENIE": is_genie,
+        "NORMALISES": isinstance(spec, NetworkNodes) and spec.normalises,
         "IS_MATCHED": matching is not None,
         "ABSENT_LOGIT": -llr.CERTAIN if matching and matching.is_shortened else 0.0,
     }

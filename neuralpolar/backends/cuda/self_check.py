@@ -86,7 +86,7 @@ def probe_for(program: Program, model: Model, spec: NodeSpec, device: torch.devi
         reference, y = exact(spec)
         return Probe(program, [y], frozen, reference, y, is_precise=True)
     inputs = [noise(spec.features)]
-    y = normalised(inputs[0])
+    y = normalised(inputs[0]) if spec.normalises else inputs[0]
     if spec.carried:
         carrier, carried = exact(spec.carried)
         inputs.append(carried)

@@ -8,13 +8,15 @@ from torch.autograd.function import once_differentiable
 
 from neuralpolar.backends.tensor.sweep import Depth, root_embeddings, sweep, sweep_block
 from neuralpolar.codes.transform import reorder
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.nsc import EPSILON, NSC
 
 
 def every_depth(model: Model, x: Tensor, y: Tensor) -> Depth:
     """Those of `sweep_block` in one piece, ``[depths, n, frames, ...]``."""
-    if type(model) is not NSC or not model.bit.has_kernel_for(x.new_ones(1, dtype=torch.float32)):
+    if not (isinstance(model, NSC) and behaves_as(model, NSC, NODE_FUNCTIONS)):
+        return _stacked(sweep_block(model, x, y))
+    if not model.bit.has_kernel_for(x.new_ones(1, dtype=torch.float32)):
         return _stacked(sweep_block(model, x, y))
     root, bits = root_embeddings(model, y, x.shape[1]), [reorder(x.T, "bit_reversed")]
     while (nodes := 2 ** (len(bits) - 1)) < len(root):

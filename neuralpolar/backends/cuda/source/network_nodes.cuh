@@ -18,6 +18,7 @@ struct NothingCarried {
 template <int FEATURES, int WIDTH, int HIDDEN, int LAYERS, int TILES, class Carried>
 struct NetworkNodes {
     static constexpr int EIGHTHS = WIDTH / 8, ROWS = 2 * TILES;
+    static constexpr float LARGEST = 1024;  // of what a user's E gives, so that no layer overflows
     struct alignas(8) Share {
         unsigned pairs[EIGHTHS];
     };  // a lane's part of an embedding
@@ -56,17 +57,19 @@ struct NetworkNodes {
             work(base + lane_number() / 4);
     }
 
-    // It returns the factor.
-    DEVICE static float store_normalised(
-        const float (&values)[EIGHTHS][2], Embedding& embedding, bool is_inside
-    ) {
+    // It returns the factor that normalises them, which is positive unless a value is not finite.
+    template <bool IS_NORMALISED = true>
+    DEVICE static float keep(const float (&values)[EIGHTHS][2], Embedding& embedding, bool is_inside) {
         float square = 0;
         UNROLL for (int i = 0; i < 2 * EIGHTHS; i++)
             square += values[i / 2][i % 2] * values[i / 2][i % 2];
         const float factor = rsqrtf(across_lanes<1, 4>(square, Sum()) * (1.f / FEATURES) + EPSILON);
+        const auto scaled = [&](float value) {
+            return IS_NORMALISED ? factor * value : fminf(fmaxf(value, -LARGEST), LARGEST);
+        };
         Share share;
         UNROLL for (int i = 0; i < EIGHTHS; i++)
-            share.pairs[i] = half_pair(factor * values[i][0], factor * values[i][1]);
+            share.pairs[i] = half_pair(scaled(values[i][0]), scaled(values[i][1]));
         if (is_inside) embedding.shares[threadIdx.x % 4] = share;
         return factor;
     }
@@ -95,10 +98,8 @@ struct NetworkNodes {
                     const int feature = i / 2 * 8 + first_of_pair() + i % 2;
                     values[i / 2][i % 2] = feature < FEATURES ? features[feature] : 0;
                 }
-                is_nan |=
-                    !(store_normalised(
-                          values, store.node(TOP).first[item], item == first + 8 * row
-                      ) > 0);
+                Embedding& root = store.node(TOP).first[item];
+                is_nan |= !(keep<NORMALISES>(values, root, item == first + 8 * row) > 0);
             }
         });
         return is_nan;
@@ -133,10 +134,8 @@ struct NetworkNodes {
             }
             UNROLL for (int row = 0; row < ROWS; row++) {
                 const int item = first + 8 * row;
-                store_normalised(
-                    values[row], store.node(parent.level - 1).first[min(item, count - 1)],
-                    item < count
-                );
+                Embedding& child = store.node(parent.level - 1).first[min(item, count - 1)];
+                keep(values[row], child, item < count);
             }
         });
         if constexpr (IS_MATCHED) {

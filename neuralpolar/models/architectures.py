@@ -1,0 +1,103 @@
+"""The name of a model's class in files, and how to make the model again.
+
+A file can name only a class that the program has already imported, never code of its own.
+"""
+
+import inspect
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import InputError
+from neuralpolar.models.base import Model, is_users
+from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
+
+
+def architecture_of(kind: type) -> str:
+    """Its own `architecture`, or else its full name."""
+    return vars(kind).get("architecture") or f"{kind.__module__}.{kind.__qualname__}"
+
+
+def storable_kinds() -> list[type[Model]]:
+    unlisted = (
+        kind
+        for kind in _subclasses(Model)
+        if is_users(kind) and not (issubclass(kind, LearnedModel) and "architecture" in vars(kind))
+    )
+    return [*unlisted, *ARCHITECTURES.values()]
+
+
+def _subclasses(kind: Any) -> Iterator[type[Model]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+def kind_named(name: str) -> type[Model]:
+    """A class that was defined twice, as in a notebook, counts as the later one."""
+    kinds = {architecture_of(kind): kind for kind in storable_kinds()}
+    # A script's classes are those of __main__ while it runs, and of its name once it is imported.
+    moved = [
+        kind
+        for kind in kinds.values()
+        if name.endswith(f".{kind.__qualname__}")
+        and "__main__" in (kind.__module__, name.partition(".")[0])
+        and is_users(kind)
+    ]
+    if name not in kinds and len(moved) != 1:
+        raise InputError(
+            f"architecture={name!r} is unknown; a class of your own must be imported first, "
+            "as by imports=[MODULE]"
+        )
+    return kinds.get(name) or moved[0]
+
+
+def options_of(model: Model) -> dict[str, Any]:
+    """The constructor's arguments, apart from `layout` and `process`. Training settles "auto"."""
+    settled = getattr(model, "options", {})
+    if type(model) in ARCHITECTURES.values():
+        return settled
+    given = {
+        key: own
+        for key, own in vars(model).get("_arguments", {}).items()
+        if key not in ("layout", "process")
+    }
+    is_open = [key for key, own in given.items() if isinstance(own, str) and own == "auto"]
+    return given | {key: settled[key] for key in is_open if key in settled}
+
+
+def check_storable(model: Any) -> None:
+    name = type(model).__name__
+    if type(model) not in ARCHITECTURES.values() and not (
+        isinstance(model, Model) and is_users(type(model))
+    ):
+        raise InputError(
+            f"a {name} cannot be saved; files hold {', '.join(ARCHITECTURES)}, and your own "
+            "subclasses of Model"
+        )
+    for key, value in options_of(model).items():
+        try:
+            json.dumps(value)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"a {name} cannot be saved, since its argument {key} is a {type(value).__name__}; "
+                "let its constructor take only numbers, text and lists"
+            ) from None
+
+
+def accepted(
+    make: Callable[..., Any], layout: Layout, process: InputProcess | None
+) -> dict[str, Any]:
+    """Those of the two that a class or a function takes."""
+    parameters = inspect.signature(make).parameters
+    takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters.values())
+    both = {"layout": layout, "process": process}
+    return {key: value for key, value in both.items() if takes_any or key in parameters}
+
+
+def remade(model: Model, layout: Layout, process: InputProcess | None, **changes: Any) -> Any:
+    """A new, untrained model like this one."""
+    kind = type(model)
+    return kind(**options_of(model) | changes, **accepted(kind, layout, process))

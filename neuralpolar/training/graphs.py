@@ -1,0 +1,122 @@
+"""Replaying a function from a CUDA graph, in place of its hundreds of small launches."""
+
+import gc
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from neuralpolar.checks import first_line
+from neuralpolar.devices import keeping_copies
+
+Job = Callable[[], Sequence[Tensor]]
+# The first calls fill the caches of PyTorch and of the function. The last one is watched.
+_PLAIN_CALLS = 3
+
+
+def _cuda_graph(job: Job, device: torch.device) -> tuple[Callable[[], None], Sequence[Tensor]]:
+    """What replays the job, and the tensors that then hold its results. The job does not run."""
+    gc.collect()  # freeing an older graph during the capture would spoil it
+    graph, before = torch.cuda.CUDAGraph(), torch.cuda.current_stream(device)
+    # Other threads, such as NCCL's, may go on using CUDA. A failure must not change the stream.
+    capture = torch.cuda.graph(
+        graph, stream=torch.cuda.Stream(device), capture_error_mode="thread_local"
+    )
+    with torch.cuda.device(device), torch.cuda.stream(before), capture:
+        return graph.replay, job()
+
+
+# For each kind of device that has graphs.
+CAPTURES = {"cuda": _cuda_graph}
+
+
+class Replayed:
+    """A function of tensors that does the same operations whenever their shapes are the same.
+
+    On a device with graphs, its inputs are copied to static buffers, and its results are only
+    valid until the next call. If it cannot be captured, it says so once and is called as it is.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[Tensor]], name: str) -> None:
+        self.function, self.name = function, name
+        self.has_failed, self.calls = False, 0
+        self.replay: Callable[[], None] | None = None
+        self._shapes: list[torch.Size] = []
+        self._constants: dict[Any, Tensor] = {}
+
+    def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
+        if self.has_failed or inputs[0].device.type not in CAPTURES:
+            return self.function(*inputs)
+        if (shapes := [values.shape for values in inputs]) != self._shapes:
+            self._shapes, self.calls, self.replay = shapes, 0, None
+        self.calls += 1
+        if self.replay is None:
+            with keeping_copies(self._constants):
+                if self.calls <= _PLAIN_CALLS:
+                    return self._rehearsed(inputs)
+                self._capture(inputs)
+        if self.replay is None:
+            return self.function(*inputs)
+        torch._foreach_copy_(self._inputs, inputs)
+        self.replay()
+        return self._results
+
+    def _rehearsed(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+        if self.calls < _PLAIN_CALLS:
+            return self.function(*inputs)
+        with _Watch() as watch:
+            results = self.function(*inputs)
+        if watch.obstacle:
+            self._give_up(watch.obstacle)
+        return results
+
+    def _capture(self, inputs: Sequence[Tensor]) -> None:
+        self._inputs, device = [values.clone() for values in inputs], inputs[0].device
+        try:
+            captured = CAPTURES[device.type](lambda: self.function(*self._inputs), device)
+        except RuntimeError as error:
+            self._give_up(first_line(error))
+        else:
+            self.replay, self._results = captured
+
+    def _give_up(self, reason: str) -> None:
+        self.has_failed = True
+        warnings.warn(
+            f"{self.name} cannot be captured as a CUDA graph, and goes on without one: {reason}",
+            stacklevel=2,
+        )
+
+
+class _Watch(TorchDispatchMode):
+    """Finds what a graph cannot hold. CUDA would notice too late, or replay a stale copy."""
+
+    obstacle = ""
+
+    def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = operation(*args, **kwargs or {})
+        tensors, name = _tensors_in([args, result]), operation.overloadpacket.__name__
+        if all(values.is_cpu for values in tensors):
+            return result
+        # A single number from the host is an argument of the launch, and is captured with it.
+        is_copy = name in ("_to_copy", "copy_")
+        if name == "lift_fresh" or any(own.is_cpu and (own.ndim or is_copy) for own in tensors):
+            self.obstacle = self.obstacle or f"{name} copies between the host and the GPU"
+        elif _needs_values(operation, args):
+            self.obstacle = self.obstacle or f"{name} makes the host wait for a value"
+        return result
+
+
+def _needs_values(operation: Any, args: Sequence[Any]) -> bool:
+    if operation.overloadpacket.__name__ in ("index", "index_put", "index_put_"):
+        return any(index.dtype == torch.bool for index in _tensors_in(args[1]))
+    tags = torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape
+    return any(tag in operation.tags for tag in tags)
+
+
+def _tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, list | tuple):
+        return [tensor for part in value for tensor in _tensors_in(part)]
+    return [value] if isinstance(value, Tensor) else []

@@ -1,0 +1,106 @@
+"""The one training step: its samples, and a loss that already knows its gradient.
+
+Whoever calls it runs the backward pass and the optimiser as usual, so Lightning's callbacks, its
+accumulation and DDP see an ordinary loss.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from neuralpolar.channels.base import PADDING
+from neuralpolar.channels.sources import Samples, Source
+from neuralpolar.models.base import Model, check_values
+from neuralpolar.seeds import Purpose, stream
+from neuralpolar.tensors import checked_by_caller
+from neuralpolar.training import graphs
+from neuralpolar.training.settings import Settings
+from neuralpolar.training.tiles import with_gradients
+
+Loss = Callable[[Model, Samples], Tensor]
+_STEPS_IN_A_DRAW, _BITS_IN_A_DRAW = 20, 2**22
+
+
+class Step:
+    """On the CPU it draws and calls. On a GPU it draws for many steps at once, and replays a graph.
+
+    Args:
+        model: The model as it is walked on these samples.
+        seed: Fixes a GPU's samples, with the step's number and its `place`.
+    """
+
+    def __init__(self, model: Model, source: Source, settings: Settings, seed: int) -> None:
+        self.model, self.source, self.settings, self.seed = model, source, settings, seed
+        self.steps = min(
+            max(1, _BITS_IN_A_DRAW // (settings.batch_size * settings.n)), _STEPS_IN_A_DRAW
+        )
+        self._drawn: dict[tuple[int, ...], tuple[int, Samples]] = {}
+        self._measured: _Measured | None = None
+
+    def __call__(self, loss: Loss, generator: torch.Generator, number: int, *place: int) -> Tensor:
+        """`generator` is the CPU's for this step. `place` tells apart batches of one number."""
+        settings, device = self.settings, generator.device
+        if device.type == "cpu":
+            samples = self.source.draw(settings.batch_size, settings.n, generator)
+        else:
+            samples = self._samples(device, number, place)
+        # A loss scaler must act before the backward pass, so a caller's own autocast goes without.
+        if device.type not in graphs.CAPTURES or torch.is_autocast_enabled("cuda"):
+            return loss(self.model, samples)
+        if not self._measured or self._measured.loss != loss:
+            self._measured = _Measured(self.model, loss, _is_mixed(settings, device))
+        given = samples.x, samples.y, *([] if samples.law is None else [samples.law])
+        return with_gradients(
+            self._measured.replayed(*given), list(self._measured.trained.values())
+        )
+
+    def _samples(self, device: torch.device, number: int, place: tuple[int, ...]) -> Samples:
+        """A resumed run draws the same again, whichever step it starts at."""
+        size, (draw, index) = self.settings.batch_size, divmod(number, self.steps)
+        if self._drawn.get(place, (None,))[0] != draw:
+            generator = stream(self.seed, Purpose.TRAINING, device, draw, *place)
+            with self.source.seeded_by(generator):
+                drawn = self.source.draw(self.steps * size, self.settings.n, generator)
+            self._drawn[place] = draw, self._evened(drawn)
+        drawn, rows = self._drawn[place][1], slice(index * size, (index + 1) * size)
+        return Samples(drawn.x[rows], drawn.y[rows], drawn.law)
+
+    def _evened(self, samples: Samples) -> Samples:
+        """Words of variable length get a width that seldom changes."""
+        if not self.model.layout.variable_length:
+            return samples
+        check_values(self.model, samples.y)
+        spare = -samples.y.shape[1] % (2 * self.settings.n)
+        return Samples(samples.x, pad(samples.y, (0, spare), value=PADDING), samples.law)
+
+
+def _is_mixed(settings: Settings, device: torch.device) -> bool:
+    has_bfloat16 = device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
+    return settings.mixed_precision and has_bfloat16
+
+
+class _Measured(nn.Module):
+    """A loss and its gradient, as a function that a graph can hold."""
+
+    def __init__(self, model: Model, loss: Loss, is_mixed: bool) -> None:
+        super().__init__()
+        self.model, self.loss, self.is_mixed = model, loss, is_mixed
+        self.trained = {name: own for name, own in self.named_parameters() if own.requires_grad}
+        self.replayed = graphs.Replayed(self._with_gradient, "the training step")
+
+    def forward(self, samples: Samples) -> Tensor:
+        if not self.is_mixed:
+            return self.loss(self.model, samples)
+        with torch.autocast("cuda", torch.bfloat16, cache_enabled=False):
+            return self.loss(self.model, samples)
+
+    @torch.enable_grad()
+    @checked_by_caller()
+    def _with_gradient(self, *given: Tensor) -> Sequence[Tensor]:
+        # Autograd ties a weight to the stream of its first use, which a capture must not touch.
+        aliases = {name: own.detach().requires_grad_() for name, own in self.trained.items()}
+        loss = torch.func.functional_call(self, aliases, Samples(*given))
+        gradients = torch.autograd.grad(loss, list(aliases.values()), materialize_grads=True)
+        return loss.detach(), *gradients
