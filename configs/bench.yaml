@@ -3,7 +3,7 @@ defaults:
   - _self_
 
 parts: [decoders, backends, octets, rounding, simulation, learned, recording, nsc, threads,
-  complexity, lengths, batches, lists, families, deletion, sparse, compression, source_design]
+  complexity, lengths, batches, lists, families, deletion, strands, sparse, compression, source_design]
 recording: null
 threads: null
 quick: false

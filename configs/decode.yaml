@@ -14,7 +14,8 @@ hydra:
     header: |-
       neuralpolar decode code.path=code.json checkpoint=ising-nsc source=got.npy target=photo.jpg
 
-      Decode one frame a row, or one long series. A file is either exact or not written.
+      Decode one frame a row, one long series, or clustered reads of strands. A file is either
+      exact or not written.
 
         code.path=FILE      the code; `convert --help` has the formats
         checkpoint=FILE     decode with this model,

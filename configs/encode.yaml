@@ -10,7 +10,8 @@ hydra:
       neuralpolar encode code.path=runs/code/code.json source=photo.jpg target=sent.npy
 
       Write codewords, one frame a row. The target's suffix chooses the format: .npy, .npz, .mat,
-      .csv, .tsv, .txt, or bare samples as .u8, .f32 or .cf32. Any other gives .npy content.
+      .csv, .tsv, .txt, or bare samples as .u8, .f32 or .cf32. With .fasta each is a strand of
+      DNA. Any other gives .npy content.
 
         code.path=FILE      the code; `convert --help` has the formats
         content=auto        file: any bytes, with framing and checksums; messages: rows of k bits.

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from neuralpolar.formats.model_file import load, save
     from neuralpolar.readers.index_file import import_code
     from neuralpolar.recordings.capture import Capture
+    from neuralpolar.recordings.reads import Reads
     from neuralpolar.training.losses import training_loss
     from neuralpolar.training.module import DecoderTraining
     from neuralpolar.workflows.capacity import Capacity, capacity
@@ -65,6 +66,7 @@ __all__ = [
     "LearnedInput",
     "NRCode",
     "PolarCode",
+    "Reads",
     "Run",
     "ShapedCode",
     "Splitting",
@@ -113,6 +115,7 @@ _HOMES = {
     "LearnedInput": "estimators.inputs",
     "NRCode": "codes.nr",
     "PolarCode": "codes.polar",
+    "Reads": "recordings.reads",
     "Run": "workflows.outcome",
     "ShapedCode": "decoding.shaped_code",
     "Splitting": "codes.splitting",

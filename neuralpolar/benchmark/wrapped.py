@@ -1,16 +1,16 @@
-"""The speed of decoding on the deletion channel, and with a sparse generator."""
+"""The speed of decoding on the deletion channel, of strands, and with a sparse generator."""
 
 from functools import partial
 from typing import Any
 
 from neuralpolar.benchmark.timing import Bench
-from neuralpolar.channels import AWGN, Deletion
+from neuralpolar.channels import AWGN, Deletion, InsertionDeletion
 from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.models import Segmented, analytic
+from neuralpolar.models import NeuralDrift, Segmented, analytic
 from neuralpolar.models.drift import TOLERANCE
 from neuralpolar.workflows.design import design_code
 
@@ -37,6 +37,26 @@ def deletion_speeds(bench: Bench, quick: bool) -> list[dict[str, Any]]:
                 {"decoder": name, "n": n, "p": p, "frames_per_second": count / bench.fastest(job)}
                 | {"fer": fer, "batch": count, "peak_megabytes": bench.working_megabytes(job)}
             )
+    return rows
+
+
+def strand_speeds(bench: Bench, quick: bool) -> list[dict[str, Any]]:
+    """From the reads to the message. The network is untrained, which takes as long."""
+    rows, (n, k, frames) = [], (48, 32, 4) if quick else (220, 176, 512)
+    for reads in [4] if quick else [1, 4, 10, 40]:
+        channel, generator = InsertionDeletion(0.02, 0.02, 0.02, 2, reads), bench.generator
+        fixed, learned = analytic(channel), NeuralDrift(layout=channel.layout).to(bench.device)
+        code = design_code(fixed, channel, n, k, frames=frames, generator=generator, progress=False)
+        y = channel(code.encode(random_bits((frames, k), generator, bench.device)), generator)
+        for name, decoder in [
+            ("three parameters", Decoder(code, fixed)),
+            ("neural_drift", Decoder(code, learned)),
+            ("neural_drift, list 8", Decoder(code, learned, 8)),
+        ]:
+            bench.show(f"{name}, {reads} reads")
+            part = y[: frames // 4] if reads == 1 else y
+            speed = len(part) / bench.fastest(partial(decoder, part))
+            rows.append({"decoder": name, "reads": reads, "strands_per_second": speed})
     return rows
 
 

@@ -72,7 +72,7 @@ class Channel(KeepsPrecision):
     def log_edges(self, y: Tensor) -> Tensor:
         """For words of variable length: ``[frames, width + 1, x, j]``.
 
-        Entry i is log P(the bit x gives exactly the j outputs from y_i on).
+        Entry i is log P(the symbol x gives exactly the j outputs from y_i on).
         """
         raise InputError(f"{type(self).__name__} has no known law, so it has no exact decoder")
 

@@ -35,6 +35,7 @@ class Layout:
         shape: The shape of one output symbol: () or (D,).
         is_complex: Whether outputs are complex.
         variable_length: Whether words differ in length. They are then padded with -1.
+        clustered: Whether each such word is read several times, as ``[reads, outputs]``.
 
     Examples:
         >>> print(npl.Layout(bits_per_symbol=4, is_complex=True))  # 16-QAM
@@ -45,6 +46,7 @@ class Layout:
     shape: tuple[int, ...] = ()
     is_complex: bool = False
     variable_length: bool = False
+    clustered: bool = False
 
     @property
     def real_values(self) -> int:
@@ -56,6 +58,8 @@ class Layout:
         return (-(-n // self.bits_per_symbol), *self.shape)
 
     def __str__(self) -> str:
+        if self.clustered:
+            return f"clusters of reads with {self.bits_per_symbol} bit(s) a letter"
         if self.variable_length:
             return "words of variable length"
         kind = "complex" if self.is_complex else "real"
@@ -105,6 +109,10 @@ class Source(ABC):
     def shard(self, number: int, count: int) -> "Source":
         """A source that shares no sample with the other shards, if their generators differ."""
         return self
+
+    def training_block(self, n: int) -> int:
+        """`n`, unless its blocks have a length of their own."""
+        return n
 
     def longest_block(self, n: int) -> int:
         """`n`, halved until there are enough blocks for a mean and its standard error."""
@@ -159,10 +167,10 @@ class Simulation(Source):
         self._group = 0  # the bits in a symbol, once a length has failed
 
     def layout(self, generator: torch.Generator) -> Layout:
-        if getattr(self.channel, "variable_length", False):
-            return Layout(variable_length=True)
         if isinstance(stated := getattr(self.channel, "layout", None), Layout):
             return stated
+        if getattr(self.channel, "variable_length", False):
+            return Layout(variable_length=True)
         n = 64
         y = self.draw(2, n, generator).y
         n += -n % max(self._group, 1)
@@ -239,7 +247,8 @@ class Parts:
 
 def layout_of(channel: Channel | None) -> Layout:
     """That of a simulator with a known law: one real value a bit, unless it has a `layout`."""
-    return getattr(channel, "layout", Layout())
+    is_variable = getattr(channel, "variable_length", False)
+    return getattr(channel, "layout", Layout(variable_length=is_variable))
 
 
 def check_memoryless(channel: Any, wrapping: Wrapping | None) -> None:

@@ -9,9 +9,10 @@ from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless, create, parameters
 from neuralpolar.recordings.capture import FROM_FILE, Capture
 from neuralpolar.recordings.link import Link, as_link, upgraded
+from neuralpolar.recordings.reads import FROM_FILES, Reads
 from neuralpolar.workflows.compare import Sweep
 
-BUILT_IN = {FROM_FILE, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}
+BUILT_IN = {FROM_FILE, FROM_FILES, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}
 _NUMBERS = {"int", "float", "int | None", "float | None"}
 
 
@@ -22,6 +23,8 @@ def open_link(config: dict[str, Any], code_rate: float | None = None) -> Link:
     if isinstance(channel, Capture) and config.get("delay") == "auto":
         config["delay"] = channel.reading["delay"]
         print(f"capture: {channel}", flush=True)
+    if isinstance(channel, Reads):
+        print(f"reads: {channel}", flush=True)
     return as_link(channel, config)
 
 

@@ -210,7 +210,7 @@ class PolarCode:
             frozen = torch.cat([frozen, check ^ self.crc.checksum(message)], dim=1)
         return message.reshape(*batch, self.k), frozen.reshape(*batch, self.n - self.k)
 
-    def with_crc(self, crc: CRC) -> "PolarCode":
+    def with_crc(self, crc: CRC | None) -> "PolarCode":
         """The same information set, of which another CRC takes its share."""
         twin = copy.copy(self)
         twin._crc, twin._placements = crc, {}

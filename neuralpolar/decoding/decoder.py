@@ -17,6 +17,7 @@ from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.decoding import plans
+from neuralpolar.decoding.clusters import decode_clusters
 from neuralpolar.decoding.conventions import warn_if_not_soft
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
@@ -113,7 +114,8 @@ class Decoder(nn.Module):
 
         Args:
             y: The outputs, in the form that the model was made or trained for. Words of
-                variable length are padded with -1, or given as a list.
+                variable length are padded with -1, or given as a list. A cluster of reads may be
+                a list of strings.
             frozen: ``[..., n - k]``, if the encoder was given them.
         """
         return self.checked(y, frozen).message
@@ -284,13 +286,20 @@ class Decoder(nn.Module):
         code, model = self.code, self._matched()
         if not code.wrapping and not model.layout.variable_length:
             return self._walk(model, y, frozen, list_size)
+        if model.layout.clustered:
+            return decode_clusters(code, model, y, frozen, partial(self._in_parts, list_size))
+        messages, passed = self._in_parts(list_size, y, frozen)
+        if isinstance(model, DriftModel):
+            passed &= model.explains(y, code.encode(messages, frozen))
+        return messages, passed
+
+    def _in_parts(self, list_size: int, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        code, model = self.code, self._matched()
         messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
         passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
         for part in model.parts(y, code.n, code.wrapping):
             own = frozen if len(frozen) == 1 else frozen[part.rows]
             messages[part.rows], passed[part.rows] = self._walk(part.model, part.y, own, list_size)
-        if isinstance(model, DriftModel):
-            passed &= model.explains(y, code.encode(messages, frozen))
         return messages, passed
 
     def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:

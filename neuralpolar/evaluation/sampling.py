@@ -80,8 +80,8 @@ def _joined(parts: list[Tensor]) -> Tensor:
     """Words of variable length may come in different widths."""
     if len(parts) == 1:
         return parts[0]
-    width = max(part.shape[1] for part in parts)
-    gaps = [width - part.shape[1] for part in parts]
+    width = max(part.shape[-1] for part in parts)
+    gaps = [width - part.shape[-1] for part in parts]
     pad = torch.nn.functional.pad
     return torch.cat(
         [pad(p, (0, gap), value=PADDING) if gap else p for p, gap in zip(parts, gaps, strict=True)]

@@ -29,7 +29,7 @@ from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.front_end import FrontEnd
 
-VERSION = 3
+VERSION = 4
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -46,12 +46,14 @@ def describe(model: Model) -> dict[str, Any]:
     start = (
         {} if not model.process or model.process.start is None else {"start": model.process.start}
     )
+    # The lowest version that holds the model, so that earlier releases can read it too.
+    version = 3 if added["shortener"] or start else 2 if any(added.values()) else 1
+    layout = {**asdict(model.layout), "shape": list(model.layout.shape)}
     return {
-        # The lowest version that holds the model, so that earlier releases can read it too.
-        "version": 3 if added["shortener"] or start else 2 if any(added.values()) else 1,
+        "version": 4 if model.layout.clustered else version,
         "architecture": architecture_of(type(model)),
         "options": options_of(model),
-        "layout": {**asdict(model.layout), "shape": list(model.layout.shape)},
+        "layout": {key: value for key, value in layout.items() if value or key != "clustered"},
         "process": model.process.table if model.process else None,
         **start,
         **{key: value for key, value in added.items() if value},
@@ -85,6 +87,7 @@ def _built(kind: type[Model], description: dict[str, Any]) -> Any:
         tuple(whole_number("shape", size, 1) for size in given["shape"]),
         flag("is_complex", given["is_complex"]),
         flag("variable_length", given.get("variable_length", False)),
+        flag("clustered", given.get("clustered", False)),
     )
     fitting = accepted(kind, layout, stored_process(description))
     model: Any = kind(**description["options"], **fitting)

@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from neuralpolar.channels.base import PADDING, named_arguments
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.letters import as_clusters
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.codes.guard_bands import GuardBands
@@ -150,8 +151,14 @@ def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Si
 def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
     """Check the form of outputs for `n` bits. Return them one frame a row, and the batch shape."""
     is_variable = model.layout.variable_length
-    y = (as_words if is_variable else as_tensor)("y", values)
+    y = (as_clusters if model.layout.clustered else as_words if is_variable else as_tensor)(
+        "y", values
+    )
     block = tuple(y.shape[-1:] or [n]) if is_variable else model.layout.block_shape(n)
+    if model.layout.clustered:
+        if y.ndim < 2:
+            raise InputError(f"y has shape {list(y.shape)}; expected [..., reads, letters]")
+        block = tuple(y.shape[-2:])
     if y.shape[-len(block) :] != block:
         raise InputError(
             f"y has shape {list(y.shape)}; for {n} bits this model expects "
@@ -181,7 +188,7 @@ def check_values(model: Model, y: Tensor) -> None:
         raise InputError("y holds NaN; every channel output must be a number")
     if model.layout.variable_length:
         is_padding = y == PADDING
-        if (is_padding[:, :-1] & ~is_padding[:, 1:]).any():
+        if (is_padding[..., :-1] & ~is_padding[..., 1:]).any():
             raise InputError("y goes on after a -1, which marks the end of a word; send 0 and 1")
         y = y * ~is_padding
     if model.alphabet_size is not None:

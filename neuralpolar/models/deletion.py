@@ -1,6 +1,7 @@
 """The decoders of a deletion channel whose law is known."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import torch
@@ -9,25 +10,42 @@ from torch.nn.functional import pad
 
 from neuralpolar.channels.base import PADDING, Channel
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.synchronisation import Deletion
+from neuralpolar.channels.sources import layout_of
+from neuralpolar.channels.synchronisation import Deletion, InsertionDeletion
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.devices import precision
 from neuralpolar.models.base import Part, check_values
-from neuralpolar.models.drift import DriftModel
+from neuralpolar.models.drift import DriftModel, Edges
 from neuralpolar.models.drift_band import Band
 from neuralpolar.models.drift_grid import Grid, drift_range
+from neuralpolar.models.pileup import Pileup
 
 
 class WholeWord(DriftModel):
     """The decoder of "Stronger Polarization for the Deletion Channel" by Arava and Tal."""
 
     def __init__(self, channel: Channel, process: InputProcess | None, tolerance: float) -> None:
-        super().__init__(channel.log_edges(torch.zeros(1, 1)).shape[-1] - 1, process, tolerance)
+        reach = channel.log_edges(torch.zeros(1, 1)).shape[-1] - 1
+        super().__init__(reach, process, tolerance, layout_of(channel))
         self.channel, self.alphabet_size = channel, channel.alphabet_size
 
     def log_edges(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         return self.channel.log_edges(y.to(dtype))
+
+    def cluster_edges(self, y: Tensor, steps: int, dtype: torch.dtype) -> Iterator[Edges]:
+        """A single read has its exact trellis, unless it is too long to have come from the law."""
+        channel, lengths = cast(InsertionDeletion, self.channel), (y != PADDING).sum(2)
+        is_alone = ((lengths > 0).sum(1) < 2) & (lengths.sum(1) <= self.reach * steps)
+        if len(rows := is_alone.nonzero()[:, 0]):
+            read = y[rows].amax(1)[:, : self.reach * steps]
+            yield Edges(rows, self.log_edges(read, dtype), lengths[rows].sum(1))
+        if len(rows := (~is_alone).nonzero()[:, 0]):
+            rates = channel.insertion, channel.deletion, channel.substitution
+            pileup = Pileup.of(y[rows], steps, self.letters, rates)
+            yield Edges(
+                rows, pileup.log_edges(pileup.summed(pileup.ratios), 2).to(dtype), pileup.lengths
+            )
 
 
 class Segmented(WholeWord):

@@ -4,9 +4,11 @@ They are trellises whose state is the drift. `parts` makes the sections, and the
 they join those of any other trellis.
 """
 
+import math
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -15,6 +17,7 @@ from torch import Tensor
 
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.inputs import InputProcess, input_states
+from neuralpolar.channels.letters import UNKNOWN, check_whole_symbols, symbols_of
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, real_number
 from neuralpolar.codes.guard_bands import GuardBands
@@ -22,7 +25,7 @@ from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.devices import precision
 from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import Part, check_values
-from neuralpolar.models.drift_band import Band, step_laws
+from neuralpolar.models.drift_band import Band, in_bits, step_laws
 from neuralpolar.models.drift_grid import Grid, drift_range, is_possible
 from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel
@@ -30,6 +33,18 @@ from neuralpolar.tensors import is_checked
 
 TOLERANCE = 1e-5
 _FLOATS_AT_ONCE = 2**23
+_LETTERS_AT_ONCE = 2**17
+# Beyond this length, a strand's band is too wide to keep every drift.
+_LONGEST_EXACT_STRAND = 16
+
+
+@dataclass(frozen=True)
+class Edges:
+    """The log edges of some frames, and the outputs that each has."""
+
+    rows: Tensor
+    weights: Tensor
+    lengths: Tensor
 
 
 class Sections(TrellisModel):
@@ -47,18 +62,28 @@ _walked = lru_cache(maxsize=256)(Sections)
 
 
 class DriftModel(Sections):
-    """One trellis over the whole received word. A subclass supplies the weights of its edges.
+    """One trellis over the whole received word, or over the consensus of a cluster of reads.
+
+    A subclass supplies the weights of its edges.
 
     Args:
-        reach: The most outputs that one bit can give.
+        reach: The most outputs that one symbol can give.
         process: The input, if it is not uniform.
         tolerance: The most that dropping unlikely drifts may add to the FER; 0 drops none.
+        layout: The form of the outputs.
     """
 
     layout = Layout(variable_length=True)
 
-    def __init__(self, reach: int, process: InputProcess | None, tolerance: float) -> None:
+    def __init__(
+        self, reach: int, process: InputProcess | None, tolerance: float, layout: Layout = layout
+    ) -> None:
         super().__init__(input_states(process), process)
+        self.layout, self.letters = layout, 2**layout.bits_per_symbol
+        if layout.clustered:
+            self.alphabet_size = 2 if self.letters == 2 else UNKNOWN + 1
+        if process and layout.clustered:
+            raise InputError("strands that are read in clusters need input=uniform")
         if process and process.start is not None:
             raise InputError("a channel that deletes or inserts needs an input without a start")
         self.reach, self.tolerance = reach, real_number("tolerance", tolerance, 0, 0.5)
@@ -67,7 +92,13 @@ class DriftModel(Sections):
     def log_edges(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         """As `Channel.log_edges`."""
 
+    def cluster_edges(self, y: Tensor, steps: int, dtype: torch.dtype) -> Iterator[Edges]:
+        """For clusters ``[strands, reads, outputs]`` of strands with this many letters."""
+        raise NotImplementedError
+
     def check_wrapping(self, wrapping: Wrapping) -> None:
+        if self.letters > 2:
+            raise InputError(f"a code for strands of four letters cannot have {wrapping}")
         if not isinstance(wrapping, GuardBands):
             super().check_wrapping(wrapping)
 
@@ -76,27 +107,36 @@ class DriftModel(Sections):
     ) -> Iterator[Part]:
         """Frames with bands of about the same width go together."""
         positions = wrapping.positions(n) if isinstance(wrapping, GuardBands) else np.arange(n)
-        steps, block = int(positions[-1]) + 1, input_block(wrapping, n)
+        check_whole_symbols(n, bits := self.layout.bits_per_symbol)
+        positions, block = positions[: n // bits], input_block(wrapping, n) // bits
+        steps = int(positions[-1]) + 1
         for rows, grid in self._grids(y, steps, precision(wide, y)):
-            band = Band(grid, self.process, positions, block, self.tolerance)
-            widths, order = band.widths.sort(descending=True, stable=True)
+            band = Band(grid, self.process, positions, block, self._tolerance(steps))
+            widths, order = (bits * band.widths).sort(descending=True, stable=True)
+            if self.layout.clustered and (count := int((widths > MAX_STATES).sum())):
+                # Those are mere scraps of their strands, and must not stop the others.
+                yield self._part(rows[order[:count]], grid.edges.new_zeros(count, n, 2, 1, 1))
+                widths, order = widths[count:], order[count:]
             while len(order):
-                count = self._frames_at_once(int(widths[0]), steps)
+                count = self._frames_at_once(int(widths[0]), bits * steps)
                 # A few wide frames must not keep the others from the compiled walk.
                 count = min(count, int((widths * self.states > COMPILED_STATES).sum()) or count)
-                sections = band.log_sections(order[:count], int(widths[0]))
+                sections = in_bits(band.log_sections(order[:count], int(widths[0]) // bits))
                 yield self._part(rows[order[:count]], sections)
                 widths, order = widths[count:], order[count:]
 
     def explains(self, y: Tensor, sent: Tensor) -> Tensor:
         """Whether each row of y can have come from that row of bits."""
         verdicts = torch.zeros(len(y), dtype=torch.bool, device=y.device)
+        sent = symbols_of(sent, self.layout.bits_per_symbol)
         for rows, grid in self._grids(y, sent.shape[1], torch.float32):
             verdicts[rows] = is_possible(_total(grid, grid.known_weights(sent[rows]), 1))
         return verdicts
 
     def log_posterior(self, x: Tensor, y: Tensor) -> Tensor:
         """log P(x | y) for words without guard bands: minus the leaves' cross-entropies."""
+        if self.layout.clustered:
+            return self.log_posteriors(x[None], y)[0]
         n, values = x.shape[1], []
         for rows, grid in self._grids(y, n, torch.float32, is_blind=not is_checked(y)):
             weights = grid.weights(step_laws(self.process, grid.edges), [0] * n)
@@ -105,6 +145,20 @@ class DriftModel(Sections):
         section = (self.process or InputProcess.bernoulli(0.5)).section()
         return torch.cat(values) + log_prior(section, x)
 
+    def log_posteriors(self, words: Tensor, y: Tensor) -> Tensor:
+        """For clusters: that of several words ``[words, strands, n]`` for each."""
+        sent = symbols_of(words, self.layout.bits_per_symbol)
+        values = torch.empty(sent.shape[:2], device=y.device)
+        for rows, grid in self._grids(y, steps := sent.shape[2], torch.float32):
+            any_word = grid.weights(step_laws(None, grid.edges), [0] * steps)
+            given = [_total(grid, grid.known_weights(word[rows]), 1) for word in sent]
+            values[:, rows] = torch.stack(given) - _total(grid, iter(any_word), 1)
+        return values - words.shape[2] * math.log(2)
+
+    def _tolerance(self, steps: int) -> float:
+        is_long = self.layout.clustered and steps > _LONGEST_EXACT_STRAND
+        return self.tolerance or (TOLERANCE if is_long else 0)
+
     def _grids(
         self, y: Tensor, steps: int, dtype: torch.dtype, is_blind: bool = False
     ) -> Iterator[tuple[Tensor, Grid]]:
@@ -112,7 +166,16 @@ class DriftModel(Sections):
         if not len(y):
             return
         check_values(self, y)
-        lengths, is_exact = (y != PADDING).sum(1), not self.tolerance
+        is_exact = not self._tolerance(steps)
+        if self.layout.clustered:
+            count = max(1, _LETTERS_AT_ONCE // (steps * max(4, y.shape[1])))
+            for first in range(0, len(y), count):
+                for edges in self.cluster_edges(y[first : first + count], steps, dtype):
+                    reach = edges.weights.shape[-1] - 1
+                    drifts = drift_range(edges.lengths, steps, reach, is_exact)
+                    yield first + edges.rows, Grid(edges.weights, edges.lengths, steps, drifts)
+            return
+        lengths = (y != PADDING).sum(1)
         most = self.reach * steps
         widest = (-steps, most - steps) if is_blind else None
         low, high = widest or drift_range(lengths, steps, self.reach, is_exact)

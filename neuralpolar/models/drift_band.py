@@ -1,5 +1,7 @@
 """The band of a `Grid` that matters, as trellis sections that the walks can join."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,7 +16,12 @@ _FLOATS_IN_CACHE = 2**18
 
 
 def step_laws(process: InputProcess | None, like: Tensor) -> Tensor:
-    """The input's log sections within a block, at a block's last bit, and in a guard band."""
+    """The input's log sections within a block, at a block's last bit, and in a guard band.
+
+    They suit the edges `like`. Letters of two bits are uniform.
+    """
+    if (letters := like.shape[1]) > 2:
+        return like.new_full((3, letters, 1, 1), -math.log(letters))
     inside, end = (process or InputProcess.bernoulli(0.5)).sections(2)
     guard = torch.stack([torch.eye(len(end[0])), torch.zeros_like(end[0])])
     return moved(torch.stack([inside, end, guard]).log().clamp(min=NEVER), like.device, like.dtype)
@@ -75,7 +82,7 @@ class Band:
         self.widths = (torch.cat(stops) - self._starts).amax(0).clamp(min=1)
 
     def log_sections(self, rows: Tensor, width: int) -> Tensor:
-        """``[rows, n, bit, state, state]``, where a state is a drift and a state of the input."""
+        """``[rows, n, symbol, state, state]``. A state is a drift and a state of the input."""
         if is_bulk(self._gauge) and not self._edges.requires_grad:
             return self._compiled_sections(rows, width)
         steps = self._steps(rows, width)
@@ -120,6 +127,22 @@ class Band:
         sections = weights.new_zeros(*weights.shape[:5], width, states)
         sections.scatter_add_(5, place[:, :, None, :, None, :, None].expand_as(weights), weights)
         return sections.view(*weights.shape[:3], width * states, width * states)
+
+
+def in_bits(sections: Tensor) -> Tensor:
+    """Log sections for letters of two bits, as two binary ones each.
+
+    The first only notes its bit in the state, and the second is the letter's own.
+    """
+    frames, steps, letters, width, _ = sections.shape
+    if letters == 2:
+        return sections
+    floor = math.log(torch.finfo(sections.dtype).tiny)
+    split = sections.new_full((frames, steps, 2, 2, 2, width, 2, width), floor)
+    for high in range(2):
+        split[:, :, 0, high, 0, :, high].diagonal(0, -2, -1).zero_()
+        split[:, :, 1, :, high, :, 0] = sections[:, :, 2 * high : 2 * high + 2]
+    return split.view(frames, 2 * steps, 2, 2 * width, 2 * width)
 
 
 def _is_kept(through: Tensor, total: Tensor, tail: float) -> Tensor:

@@ -1,7 +1,7 @@
 """The grid of all alignments of a sent word with a received one, in the log domain.
 
-A vertex is a number of bits sent and a drift: the outputs read less the bits sent. Frames lie along
-the last axis.
+A vertex is a number of symbols sent and a drift: the outputs read less the symbols sent. Frames lie
+along the last axis.
 """
 
 import math
@@ -35,13 +35,13 @@ class Grid:
     """The weights of a step are ``[drift, outputs read, state, next state, frames]``.
 
     Args:
-        edges: ``[frames, outputs read so far, bit, outputs read now]``.
+        edges: ``[frames, outputs read so far, symbol, outputs read now]``.
         lengths: The outputs in each frame.
-        steps: The bits that were sent.
+        steps: The symbols that were sent.
         drifts: The lowest and the highest.
 
     Attributes:
-        edges: ``[steps + drifts, bit, outputs read now, frames]``. Step t has its rows from t on.
+        edges: ``[steps + drifts, symbol, outputs read now, frames]``. Step t has rows from t on.
     """
 
     def __init__(self, edges: Tensor, lengths: Tensor, steps: int, drifts: tuple[int, int]) -> None:
@@ -55,16 +55,21 @@ class Grid:
         self._last = (drift != lengths - steps).to(edges.dtype) * NEVER
 
     def weights(self, laws: Tensor, kinds: Sequence[int]) -> list[Tensor]:
-        """Each step's, if its bit follows ``laws[kind]``: logs ``[bit, state, next state]``."""
+        """Each step's, if its symbol follows ``laws[kind]``: logs ``[symbol, state, next]``."""
         edges = self.edges[:, :, :, None, None]
-        mixed = {
-            kind: torch.logaddexp(*(edges + laws[kind][:, None, :, :, None]).unbind(1))
-            for kind in set(kinds)
-        }
+        mixed = {kind: _summed(edges + laws[kind][:, None, :, :, None], 1) for kind in set(kinds)}
         return [mixed[kind][step : step + self.drifts] for step, kind in enumerate(kinds)]
 
     def known_weights(self, sent: Tensor) -> Iterator[Tensor]:
-        """Each step's, given the bits ``[frames, steps]``."""
+        """Each step's, given the symbols ``[frames, steps]``."""
+        if self.edges.shape[1] > 2:
+            steps = torch.arange(self.steps, device=sent.device)[:, None]
+            places = steps + torch.arange(self.drifts, device=sent.device)
+            by_frame = self.edges.permute(3, 0, 1, 2).flatten(1, 2)
+            chosen = (places * self.edges.shape[1] + sent[..., None]).flatten(1)[..., None]
+            weights = by_frame.gather(1, chosen.expand(-1, -1, self.reach + 1))
+            yield from weights.movedim(0, -1).contiguous().view(*places.shape, -1, 1, 1, len(sent))
+            return
         zero, one = self.edges[:, :, :, None, None].unbind(1)
         for step, bit in enumerate(sent.T.contiguous().to(zero.dtype)):
             rows = slice(step, step + self.drifts)

@@ -1,5 +1,6 @@
 """A model for the mother code of a rate-matched one: it takes the outputs of the sent bits."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -8,20 +9,22 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE
+from neuralpolar.channels.letters import check_whole_symbols
 from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, Part
 from neuralpolar.models.llr import CERTAIN, LLR
 from neuralpolar.models.nodes import NetworkNodes
 from neuralpolar.models.trellis import TrellisModel
 
 
 def check_matchable(model: Model, n: int) -> None:
-    if n & (n - 1) and (model.process or model.layout.variable_length):
-        what = "a shaped code" if model.process else "a channel that deletes or inserts"
+    if model.layout.variable_length:
+        check_whole_symbols(n, model.layout.bits_per_symbol)
+    if n & (n - 1) and model.process:
         below = 1 << (n.bit_length() - 1)
         raise InputError(
-            f"n={n} is not a power of two, as {what} needs; use {below} or {2 * below}"
+            f"n={n} is not a power of two, as a shaped code needs; use {below} or {2 * below}"
         )
 
 
@@ -31,13 +34,23 @@ def matched(model: Model, matching: Matching | None) -> Model:
         return model
     check_matchable(model, len(matching.places))
     twin = model.twin()
-    if isinstance(model, LLR) and type(model).embed is LLR.embed:
+    if model.layout.variable_length:
+        twin.parts = partial(_parts, model, matching)
+    elif isinstance(model, LLR) and type(model).embed is LLR.embed:
         twin.channel, twin.logits = None, partial(_logits, model, matching)
     elif isinstance(model, TrellisModel) and type(model).embed is TrellisModel.embed:
         twin.log_sections = partial(_log_sections, model, matching)
     else:
         return _Marked(model, matching)
     return twin
+
+
+def _parts(
+    model: Model, matching: Matching, y: Tensor, n: int, wrapping: None, wide: bool = False
+) -> Iterator[Part]:
+    for part in model.parts(y, len(matching.places), wrapping, wide):
+        sections = _log_sections(cast(TrellisModel, part.model), matching, part.y, part.y.dtype)
+        yield replace(part, y=sections)
 
 
 def _logits(model: LLR, matching: Matching, y: Tensor, wide: bool = False) -> Tensor:

@@ -14,6 +14,10 @@ def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, i
 
     I and Q may be complex numbers or pairs of real ones. Also return the rows that are left over.
     """
+    if layout.clustered:
+        if len(array.shape) != 3 or array.dtype.kind == "c" or skip >= len(array):
+            raise InputError(f"it holds {array}, but the decoder expects [strands, reads, letters]")
+        return array.grouped(1, skip).mapped(lambda rows: rows[:, 0]), 0
     if layout.variable_length:
         return _words(array, skip), 0
     given, block = str(array), layout.block_shape(n)

@@ -24,6 +24,10 @@ SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
 _BIT_ORDERS = "big", "little"
 # The `_target_` of a capture that came from arrays, and of one that came from a file.
 FROM_ARRAYS, FROM_FILE = "neuralpolar.Capture", "neuralpolar.Capture.read"
+_WORDS = (
+    "y holds words of unlike lengths, which do not line up with x; for strands and their reads, "
+    "use npl.Reads or channel=reads"
+)
 
 
 class Capture:
@@ -77,6 +81,7 @@ class Capture:
         symbols: int | None = None,
         packed: str | bool | None = None,
     ) -> None:
+        _refuse_words(y)
         sent, received, rows = in_time_order(x, y, _maybe(flag, "bursts", bursts))
         if symbols is not None and rows:
             raise InputError("symbols is for one long recording; of bursts, give fewer rows")
@@ -111,6 +116,20 @@ class Capture:
                 "so rates will be overstated; record uniform, independent bits",
                 stacklevel=2,
             )
+
+    def provenance(self) -> dict[str, Any]:
+        """What a model notes of its samples. It is no part of the stable interface."""
+        return {"capture": self.fingerprint, "symbols_seen": self.lined_up.spans["design"][1]}
+
+    def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
+        """It is no part of the stable interface."""
+        if provenance.get("capture") == self.fingerprint:
+            seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
+            if (first := self.lined_up.spans["test"][0]) < seen:
+                raise InputError(
+                    f"{name} has seen this capture's first {seen} symbols, but the test part "
+                    f"starts at {first}; use the channel.split that it was trained with"
+                )
 
     def lined_up_for(self, model: Any) -> LinedUp:
         """As the model's own front end gives it. It is no part of the stable interface."""
@@ -187,6 +206,33 @@ class Capture:
 
     def __repr__(self) -> str:
         return f"Capture({self})"
+
+
+def _refuse_words(y: Any) -> None:
+    """Rows of a few letters that end in padding, or are of unlike lengths, never line up with x."""
+    is_listed = isinstance(y, list | tuple) or getattr(y, "dtype", None) == np.dtype(object)
+    if is_listed and len(y) and hasattr(y[0], "__len__"):
+        first = y[0] if isinstance(y[0], str) or not len(y[0]) else y[0][0]
+        sizes = {len(row) if hasattr(row, "__len__") else 0 for row in y[:1000]}
+        if isinstance(first, str) or len(sizes) > 1:
+            raise InputError(_WORDS)
+    if getattr(getattr(y, "dtype", None), "kind", "") in ("U", "S"):
+        raise InputError(_WORDS)
+    array = as_tensor("y", y)
+    if array.ndim < 2 or array.is_complex() or array.shape[-1] < 16 or array.numel() < 128:
+        return
+    rows = array.flatten(0, -2)[:1000, : 2**14].cpu().double().nan_to_num(-1).numpy(force=True)
+    filler = np.median(rows[:, -1])
+    is_filler = rows == filler
+    tails = is_filler[:, ::-1].cumprod(1).sum(1)
+    if len(np.unique(rows)) > 6 or len(rows) < 8 or tails.min() == tails.max():
+        return
+    # The filler is a value of its own, or a letter that ends rows far more often than by chance.
+    inside = is_filler[:, : rows.shape[1] // 4].mean()
+    if is_filler.sum() == tails.sum() or (
+        inside < 0.6 and np.median(tails) >= 4 and len(rows) >= 32
+    ):
+        raise InputError(_WORDS)
 
 
 def _unpacked(

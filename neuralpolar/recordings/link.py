@@ -1,4 +1,4 @@
-"""A simulator, a user's function or a capture, in the one form that workflows take."""
+"""A simulator, a user's function, a capture or reads, in the one form that workflows take."""
 
 import inspect
 import warnings
@@ -11,11 +11,14 @@ from neuralpolar import channels
 from neuralpolar.channels.base import arguments_of, plain_values
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Parts, Simulation
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import InputError
 from neuralpolar.recordings.capture import FROM_ARRAYS, FROM_FILE, Capture
+from neuralpolar.recordings.reads import FROM_FILES, FROM_STRINGS, Reads
 
 # Stored models and users' configs may name the reader thus. It took no delay unless told.
 _FORMER_READER = "neuralpolar.io.capture_file.load_capture"
+# The keys that a description may lack, with the values that it then means.
+_LATER_KEYS = {"neuralpolar.channels.InsertionDeletion": {"bits_per_symbol": 1, "reads": 1}}
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,10 @@ class Link:
     @property
     def process(self) -> InputProcess | None:
         return self.parts.test.process
+
+    @property
+    def is_recorded(self) -> bool:
+        return not isinstance(self.parts.test, Simulation)
 
     def with_input(self, process: InputProcess | None) -> "Link":
         if process == self.process:
@@ -52,30 +59,21 @@ class Link:
         return equaliser.passed_over(model), self.channel.parts_for(model)
 
     def check_simulated(self) -> None:
-        if isinstance(self.channel, Capture):
+        if self.is_recorded:
             raise InputError("a capture's bits are already sent; it allows only input=uniform")
 
     def provenance(self) -> dict[str, Any]:
-        if not isinstance(self.channel, Capture):
-            return {"channel": self.config}
-        seen = self.channel.lined_up.spans["design"][1]
-        return {"channel": self.config, "capture": self.channel.fingerprint, "symbols_seen": seen}
+        return {"channel": self.config} | (self.channel.provenance() if self.is_recorded else {})
 
     def is_described_by(self, provenance: dict[str, Any]) -> bool:
-        if isinstance(self.channel, Capture):
+        if self.is_recorded:
             return provenance.get("capture") == self.channel.fingerprint
-        return provenance.get("channel") == self.config
+        return upgraded(provenance.get("channel")) == upgraded(self.config)
 
     def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
-        """Refuse to test a model on a part of the capture that went into it."""
-        if isinstance(self.channel, Capture) and self.is_described_by(provenance):
-            seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
-            first = self.channel.lined_up.spans["test"][0]
-            if first < seen:
-                raise InputError(
-                    f"{name} has seen this capture's first {seen} symbols, but the test part "
-                    f"starts at {first}; use the channel.split that it was trained with"
-                )
+        """Refuse to test a model on a part of a recording that went into it."""
+        if self.is_recorded:
+            self.channel.check_unseen_by(name, provenance)
 
     def warn_if_foreign(self, name: str, provenance: dict[str, Any]) -> None:
         stored = upgraded(provenance.get("channel"))
@@ -88,7 +86,7 @@ class Link:
 def as_link(channel: Any, config: dict[str, Any] | None = None) -> Link:
     if isinstance(channel, Link):
         return channel
-    if isinstance(channel, Capture):
+    if isinstance(channel, Capture | Reads):
         return Link(config or channel.origin, channel, channel.parts)
     source = Simulation(channel)
     return Link(config or _described(channel), channel, Parts(source, source, source))
@@ -96,15 +94,22 @@ def as_link(channel: Any, config: dict[str, Any] | None = None) -> Link:
 
 def upgraded(config: Any) -> Any:
     """A stored description of a channel, under today's names."""
-    is_former = isinstance(config, dict) and config.get("_target_") == _FORMER_READER
-    return {"delay": 0, **config, "_target_": FROM_FILE} if is_former else config
+    target = str(config.get("_target_")) if isinstance(config, dict) else ""
+    if target == _FORMER_READER:
+        return {"delay": 0, **config, "_target_": FROM_FILE}
+    return config | (_LATER_KEYS[target] | config) if target in _LATER_KEYS else config
 
 
 def title(config: dict[str, Any]) -> str:
     """Such as "ISI, memory=2, noise_var=0.5"."""
     if _kind(config) == FROM_ARRAYS:
         return f"capture {config.get('path', 'from arrays')}"
-    numbers = [f"{key}={value:g}" for key, value in config.items() if type(value) in (int, float)]
+    usual = _LATER_KEYS.get(_kind(config), {})
+    numbers = [
+        f"{key}={value:g}"
+        for key, value in config.items()
+        if type(value) in (int, float) and value != usual.get(key)
+    ]
     return ", ".join([_kind(config).rpartition(".")[2], *numbers])
 
 
@@ -119,7 +124,7 @@ def varying_key(configs: Sequence[dict[str, Any]]) -> str | None:
 
 def _kind(config: dict[str, Any]) -> str:
     target = str(upgraded(config).get("_target_"))
-    return FROM_ARRAYS if target == FROM_FILE else target
+    return {FROM_FILE: FROM_ARRAYS, FROM_FILES: FROM_STRINGS}.get(target, target)
 
 
 def _described(channel: Any) -> dict[str, Any]:

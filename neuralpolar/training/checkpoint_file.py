@@ -10,7 +10,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from neuralpolar.checks import InputError
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 
-VERSION = 3
+VERSION = 4
 # The entry that sits beside Lightning's own.
 KEY = "neuralpolar"
 # A model's description brings a later version, if it needs one.

@@ -27,10 +27,10 @@ class Settings:
     batch_size: Any
     n: Any
     optimizer: str
-    learning_rate: float
+    learning_rate: Any
     validate_every: Any
     validation_n: int
-    validation_frames: int
+    validation_frames: Any
     patience: int
     test_frames: int
     dine_steps: int = 0
@@ -46,7 +46,8 @@ class Settings:
             if getattr(self, name) != "auto" or name == "patience":
                 setattr(self, name, whole_number(name, getattr(self, name), 1))
         for name in "validation_frames", "test_frames":
-            setattr(self, name, whole_number(name, getattr(self, name), 2))
+            if getattr(self, name) != "auto" or name == "test_frames":
+                setattr(self, name, whole_number(name, getattr(self, name), 2))
         self.dine_steps = whole_number("dine_steps", self.dine_steps)
         self.max_states = whole_number("max_states", self.max_states, 1, MAX_STATES)
         self.tutor = flag("tutor", self.tutor)
@@ -58,7 +59,8 @@ class Settings:
             self.equaliser = flag("equaliser", self.equaliser)
         self.validation_n = block_length("validation_n", self.validation_n)
         self.optimizer = one_of("optimizer", self.optimizer, OPTIMIZERS)
-        self.learning_rate = positive_number("learning_rate", self.learning_rate)
+        if self.learning_rate != "auto":
+            self.learning_rate = positive_number("learning_rate", self.learning_rate)
 
     def learning_rate_at(self, step: int, steps: int) -> float:
         """Rise briefly, hold, then fall linearly to zero."""

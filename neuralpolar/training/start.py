@@ -22,6 +22,10 @@ from neuralpolar.training.tiles import step_loss
 
 _CALIBRATION_BITS = 2**14
 _WINDOWS_IN_A_BLOCK = 8
+_FOR_WORDS: dict[str, Any] = {"steps": 800, "batch_size": 128, "n": 32, "learning_rate": 0.02}
+_FOR_WORDS |= {"validate_every": 200, "validation_frames": 16}
+_FOR_CLUSTERS = _FOR_WORDS | {"batch_size": 32, "n": 128, "learning_rate": 0.005}
+_VALIDATED_BITS = 2**16
 
 
 class Recipe:
@@ -90,7 +94,10 @@ def layout_for(link: Link, model: Any, like: Any, generator: torch.Generator) ->
 
 def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) -> None:
     """Check that there are blocks of `n` bits to train on, and give a new model their scale."""
-    parts.training.check_length(n)
+    parts.training.check_length(n := parts.training.training_block(n))
+    if model.layout.clustered:
+        parts.design.check_length(n)
+        parts.test.check_length(n)
     if min(parts.design.frames_available(n), parts.test.frames_available(n)) < 2:
         raise InputError(
             f"the capture is too short: its design and test parts each need two blocks of {n} bits"
@@ -105,16 +112,24 @@ def starts_from_least_squares(model: Model) -> bool:
 
 def settled(settings: Settings, model: Model, link: Link) -> Settings:
     """Without "auto". A correction to least squares is learned soon, and soon overfitted."""
+    if model.layout.variable_length:
+        chosen: dict[str, Any] = _FOR_CLUSTERS if model.layout.clustered else _FOR_WORDS
+        if model.layout.clustered:
+            block = link.parts.design.longest_block(settings.validation_n)
+            chosen = chosen | {"validation_frames": max(16, _VALIDATED_BITS // block)}
+        return replace(settings, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"})
     n = _block_length(model, link.lined_up_for(model), settings.n)
     is_started = starts_from_least_squares(model)
     steps = 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000
     if isinstance(model, NSC):
         steps = 1500 if model.shortener else 5000
     batch = 32 if isinstance(model, NeuralTrellis) else 16
-    chosen: dict[str, Any] = {
+    chosen = {
         "steps": steps,
         "batch_size": max(4, min(batch, 64 * batch // n)) if settings.n == "auto" else batch,
         "validate_every": 200 if is_started else 500,
+        "learning_rate": 0.01,
+        "validation_frames": 48,
     }
     return replace(
         settings, n=n, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"}

@@ -42,6 +42,9 @@ class Step:
     def __call__(self, loss: Loss, generator: torch.Generator, number: int, *place: int) -> Tensor:
         """`generator` is the CPU's for this step. `place` tells apart batches of one number."""
         settings, device = self.settings, generator.device
+        if self.model.layout.clustered:  # they are aligned on the host, so no graph can hold them
+            n = self.source.training_block(settings.n)
+            return loss(self.model, _thinned(self.source.draw(settings.batch_size, n, generator)))
         if device.type == "cpu":
             samples = self.source.draw(settings.batch_size, settings.n, generator)
         else:
@@ -74,6 +77,14 @@ class Step:
         check_values(self.model, samples.y)
         spare = -samples.y.shape[1] % (2 * self.settings.n)
         return Samples(samples.x, pad(samples.y, (0, spare), value=PADDING), samples.law)
+
+
+def _thinned(samples: Samples) -> Samples:
+    """From one read to all of them, evenly on a log scale, so that a model learns every number."""
+    (frames, reads, _), device = samples.y.shape, samples.y.device
+    kept = (reads + 1) ** ((torch.arange(frames, device=device) + 0.5) / frames)
+    is_dropped = torch.arange(1, reads + 1, device=device) > kept[:, None]
+    return Samples(samples.x, samples.y.masked_fill(is_dropped[..., None], PADDING))
 
 
 def _is_mixed(settings: Settings, device: torch.device) -> bool:

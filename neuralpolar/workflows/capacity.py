@@ -91,7 +91,7 @@ def capacity(
         Task(seed, device, out, overwrite, progress),
         one_of("estimator", estimator, _MEANINGS),
     )
-    frames, n = whole_number("frames", frames, 2), block_length("n", n)
+    frames = whole_number("frames", frames, 2)
     given, wanted = stages.split_input(process)
     entrant = None if model is None else Entrant.of(model)
     if entrant and process is not None and (wanted or given != entrant.model.process):
@@ -99,6 +99,8 @@ def capacity(
             f"{entrant.name} is made for {describe(entrant.model.process)}; leave out process="
         )
     link = as_link(channel).with_input(entrant.model.process if entrant else given)
+    is_free = link.parts.test.training_block(0) != n  # a strand's length need be no power of two
+    n = block_length("n", n) if is_free else n
     if name == "mine" and input_states(link.process) > 1:
         raise InputError("estimator=mine needs independent input bits; use dine or decoder")
     settings = None if name == "exact" else stages.settings_for(name, steps)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -22,11 +23,14 @@ from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
+from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.recordings.capture import RECEIVED
+from neuralpolar.recordings.reads import LAYOUT
 from neuralpolar.tensors import as_tensor, checked_by_caller
 from neuralpolar.workflows import sending
 from neuralpolar.workflows.reception import Reception
 from neuralpolar.workflows.sending import Transfer, holds_messages, opened
+from neuralpolar.workflows.strand_files import cluster_frames
 from neuralpolar.workflows.task import Task
 
 _FIRST_BATCH = 32
@@ -68,7 +72,8 @@ def decode_file(
 
     Args:
         decoder: Gives the code, the model and the backend.
-        source: The received values: one frame a row, or one long series.
+        source: The received values: one frame a row, or one long series. For strands, their
+            clustered reads, as for `Reads.read`. A file's clusters may come in any order.
         target: For the file, or for its messages as an array.
         content: "file" or "messages". By default the target's suffix and the frames' CRCs tell.
         preamble: The source is a raw recording of a series that `encode_file` wrote with
@@ -105,10 +110,22 @@ def decode_file(
         size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
         return decoder.like(own, walked, size, is_adaptive)
 
-    with opened(source, RECEIVED, **array) as received, task.progress("decoding") as show:
+    are_reads = model.layout == LAYOUT and not holds_messages("auto", Path(source))
+    if has_strand_suffix(source) and not are_reads:
+        raise InputError(f"{source} holds strands, but the decoder expects {model.layout}")
+    if are_reads and (preamble or skip):
+        raise InputError("preamble and skip do not apply to reads; leave them out")
+    given = (
+        nullcontext(cluster_frames(source, decoder, not holds_messages(content, path)))
+        if are_reads
+        else opened(source, RECEIVED, **array)
+    )
+    with given as received, task.progress("decoding") as show:
         try:
             reception = Reception(received, model, code.length) if preamble else None
-            if reception:
+            if are_reads:
+                frames, spare = received, 0
+            elif reception:
                 frames, spare = Array((reception.frames,), np.dtype(float), reception.read), 0
             else:
                 frames, spare = as_frames(received, model.layout, code.length, skip)
@@ -234,7 +251,9 @@ def _messages(decoder: Decoder, batches: Stretches, count: int, target: Path) ->
             write(decoded.message.cpu().numpy())
             bad += (first + np.flatnonzero(~decoded.passed.cpu().numpy())).tolist()
     if bad:
-        warnings.warn(f"{_named(bad)} could not be decoded, and the rows are guesses", stacklevel=3)
+        warnings.warn(
+            f"{_named(bad, decoder)} could not be decoded, and the rows are guesses", stacklevel=3
+        )
     return Transfer("messages", count, decoder.code.length, decoder.code.k, None, tuple(bad))
 
 
@@ -269,13 +288,15 @@ def _file(
                 break
 
         code = framing.code
+        if decoder.model.layout.clustered and done == count:  # the last strands may have no read
+            bad += range(count, min(needed, count + most))
         transfer = Transfer("file", min(done, needed), code.length, code.k, None, tuple(bad))
         if assembly.is_exact:
             return replace(transfer, bytes=assembly.size)
         if bad:
             rest = f"; stopped after frame {done - 1}" * (done < min(needed, count))
             other = _ANOTHER * (len(bad) == done)
-            cause = f"{_named(bad)} could not be decoded{rest}{other}"
+            cause = f"{_named(bad, decoder)} could not be decoded{rest}{other}"
         elif done == count and (needed > done or assembly.size is None):
             cause = f"it ends after {done} frames, before the file does"
         damage = DamagedError(f"{source} is damaged, so nothing was written: {cause}")
@@ -283,9 +304,10 @@ def _file(
         raise damage
 
 
-def _named(frames: list[int]) -> str:
+def _named(frames: list[int], decoder: Decoder) -> str:
     """Such as "frame(s) 2, 7-9 (counted from 0)"."""
     runs = [[n for _, n in run] for _, run in groupby(enumerate(frames), lambda p: p[1] - p[0])]
     texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
     more = ", and more in bad_frames" * (len(texts) > _MOST_RANGES)
-    return f"frame(s) {', '.join(texts[:_MOST_RANGES])}{more} (counted from 0)"
+    kind = "strand" if decoder.model.layout.clustered else "frame"
+    return f"{kind}(s) {', '.join(texts[:_MOST_RANGES])}{more} (counted from 0)"

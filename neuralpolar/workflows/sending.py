@@ -1,7 +1,7 @@
 """Turning a file into codewords, and sending those through a simulated channel. Both stream."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.base import PADDING
-from neuralpolar.channels.sources import Simulation
+from neuralpolar.channels.sources import Layout, Simulation
 from neuralpolar.checks import InputError, flag, one_of
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.files import PathLike, existing_file, new_file
@@ -18,11 +18,14 @@ from neuralpolar.formats.framing import Framing
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
+from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.recordings.constellations import bits_of
 from neuralpolar.recordings.link import as_link
+from neuralpolar.recordings.reads import LAYOUT
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.tensors import as_bits
 from neuralpolar.workflows.reception import schedule_for
+from neuralpolar.workflows.strand_files import strand_bits, strand_writer
 from neuralpolar.workflows.task import Task
 
 BITS_AT_ONCE = 2**20
@@ -82,7 +85,8 @@ def encode_file(
     Args:
         code: The code.
         source: Any file, which is sent with its length and checksums; or rows of `k` bits.
-        target: Its suffix chooses the format, such as .npy, .mat, .csv or .u8.
+        target: Its suffix chooses the format, such as .npy, .mat, .csv or .u8. With .fasta, each
+            codeword is a strand of DNA.
         content: "file" or "messages". By default .npy, .npz, .mat, .csv and .tsv hold messages.
         preamble: Write one series of the link's own points, with a preamble and pilots, for a
             waveform generator. If the link's x was recorded as bits, each row is a symbol's bits.
@@ -122,7 +126,9 @@ def encode_file(
             framing, size = Framing(code), file.stat().st_size
             code, frames = framing.code, framing.frames(size)
             batches = framing.messages(stack.enter_context(file.open("rb")), size, step)
-        write = stack.enter_context(array_writer(path, "x"))
+        if link and has_strand_suffix(path):
+            raise InputError("strands have no preamble; leave it out, or choose another target")
+        write = stack.enter_context(_writer(path, "x"))
         show = stack.enter_context(task.progress("encoding"))
 
         def words(done: int = 0) -> Iterator[np.ndarray]:
@@ -141,6 +147,10 @@ def encode_file(
     return replace(
         done, symbols=count, overhead=1 - frames * link[1].symbols_in(code.length) / count
     )
+
+
+def _writer(path: Path, name: str) -> AbstractContextManager[Callable[[np.ndarray], object]]:
+    return strand_writer(path) if has_strand_suffix(path) else array_writer(path, name)
 
 
 def _as_sent(labels: np.ndarray, alphabet: np.ndarray, width: int) -> np.ndarray:
@@ -163,6 +173,8 @@ def transmit_file(
 ) -> Transfer:
     """Send each row of bits in a file through a simulator or any callable x -> y.
 
+    Strands may come from a FASTA file, and their reads may go to one.
+
     The other arguments are as for `encode_file`, which has an example.
     """
     task, link = Task(seed, device, progress=progress), as_link(channel)
@@ -175,11 +187,21 @@ def transmit_file(
         raise InputError("a capture cannot send anything; choose a simulated channel")
     is_discrete = (getattr(link.channel, "alphabet_size", None) or 128) < 128
     is_variable = getattr(link.channel, "variable_length", False)
-    with opened(source, ("x",), **array) as sent, seeded_globals(task.generator(Purpose.SET_UP)):
+    is_dna = getattr(link.channel, "layout", None) == LAYOUT
+    if not is_dna and (has_strand_suffix(source) or has_strand_suffix(path)):
+        raise InputError("strands need channel=insertion_deletion with channel.bits_per_symbol=2")
+    given = (
+        nullcontext(strand_bits(source))
+        if has_strand_suffix(source)
+        else opened(source, ("x",), **array)
+    )
+    with given as sent, seeded_globals(task.generator(Purpose.SET_UP)):
         if len(sent.shape) > 2 or 0 in sent.shape:
             raise InputError(f"{source} has shape {list(sent.shape)}; expected [frames, n]")
         is_series, done = len(sent.shape) == 1, 0
-        with array_writer(path, "y") as write, task.progress("transmitting") as show:
+        if is_series and getattr(link.channel, "layout", Layout()).clustered:
+            sent, is_series = sent.grouped(len(sent)), False
+        with _writer(path, "y") as write, task.progress("transmitting") as show:
             for rows in sent.chunks(max(1, BITS_AT_ONCE // (1 if is_series else sent.shape[1]))):
                 x = as_bits(str(source), rows[None] if is_series else rows).to(task.device)
                 y = sender.send(x, generator).to("cpu", torch.int8 if is_discrete else None)

@@ -63,6 +63,11 @@ def new_estimator(task: Task, name: str, parts: Parts, states: int = 8) -> Estim
     layout = parts.training.layout(task.generator(Purpose.SET_UP))
     estimator: Estimator
     model: LearnedModel
+    if layout.clustered:
+        raise InputError(
+            "clusters of reads need a model to measure; train neural_drift, and give it as model= "
+            "or checkpoint="
+        )
     if layout.variable_length:
         if name != "decoder":
             raise InputError(

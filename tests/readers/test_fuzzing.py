@@ -3,6 +3,7 @@
 FUZZ_SECONDS=600 goes on with new inputs for that long in each test, and limits memory to 2 GB.
 """
 
+import gzip
 import io
 import json
 import os
@@ -18,6 +19,7 @@ from scipy.io import wavfile
 
 import neuralpolar as npl
 from neuralpolar.readers.index_file import FORMATS
+from neuralpolar.readers.strand_file import read_clusters, read_strands
 from neuralpolar.workflows.sending import opened
 
 SECONDS = float(os.environ.get("FUZZ_SECONDS", "0"))
@@ -57,6 +59,11 @@ SAMPLES = {
         ("a.txt", b"7 6 5 3 4 2 1 0"),
         ("a.pc", b"8\nawgn\n0.5\n7 6 5 3 4 2 1 0\n"),
     ],
+    "reads": [
+        ("a.txt", b"====\nACGT\nacnt\n====\n====\nTTGA\n"),
+        ("a.fq", b"@strand0_1 x\nACGT\n+\n@III\n>strand1/2\nAC\nGT\n"),
+        ("a.fa.gz", gzip.compress(b">a_1\nACGT\n>a_2\nACT\n>b_1\nGG\n", mtime=0)),
+    ],
     "sigmf": [("a.sigmf-meta", META), ("a.sigmf", saved(archive))],
     "binary": [
         ("a.npy", saved(lambda to: np.save(to, VALUES.T))),
@@ -92,6 +99,9 @@ def test_a_damaged_file_is_read_or_refused(reader, tmp_path):
             if reader == "sets":
                 format = None if path.suffix == ".pc" else format
                 assert npl.import_code(path, format, n=8, k=4, index_base=0).k == 4
+            elif reader == "reads":
+                assert any(cluster.reads for cluster in read_clusters(path))
+                assert len({len(strand.letters) for strand in read_strands(path)}) == 1
             else:
                 with opened(path, ("y",)) as array:
                     assert array.whole().shape == array.shape

@@ -53,22 +53,24 @@ def _sections(band: Frames, out: np.ndarray, first: int, stop: int, tiny: float)
     n, size, states = out.shape[1], out.shape[3], band.gauge.shape[3]
     width, most, floor = size // states, size * states * band.edges.shape[3], np.log(tiny)
     ends, weights = np.empty((most, 2), np.uintp), np.empty(most)
-    product, spare = np.empty((size, 2 * size)), np.empty((size, 2 * size))  # [end, (bit, start)]
+    symbols = out.shape[2]
+    product = np.empty((size, symbols * size))  # [end, (symbol, start)]
+    spare = np.empty_like(product)
     for frame in range(first, stop):
         for i in range(n):
             product.fill(0)
             step = band.positions[i]
-            for bit in range(2):
+            for bit in range(symbols):
                 for j in range(_list_entries(band, frame, step, bit, width, ends, weights)):
                     product[ends[j, 1], bit * size + np.intp(ends[j, 0])] = weights[j]
             for guard in range(step + 1, band.positions[min(i + 1, n - 1)]):
                 spare.fill(0)
                 for j in range(_list_entries(band, frame, guard, 0, width, ends, weights)):
                     start, end, weight = ends[j, 0], ends[j, 1], weights[j]
-                    for column in range(2 * size):
+                    for column in range(symbols * size):
                         spare[end, column] += weight * product[start, column]
                 product, spare = spare, product
-            for bit in range(2):
+            for bit in range(symbols):
                 for row in range(size):
                     for column in range(size):
                         value = product[column, bit * size + row]
@@ -77,7 +79,7 @@ def _sections(band: Frames, out: np.ndarray, first: int, stop: int, tiny: float)
 
 def log_sections(band: Frames, width: int) -> np.ndarray:
     frames, size = len(band.gauge), width * band.gauge.shape[3]
-    out = np.empty((frames, len(band.positions), 2, size, size), band.gauge.dtype)
+    out = np.empty((frames, len(band.positions), band.edges.shape[2], size, size), band.gauge.dtype)
     tiny = float(np.finfo(out.dtype).tiny)
     in_threads(lambda _, first, stop: _sections(band, out, first, stop, tiny), frames, 1)
     return out
