@@ -13,6 +13,8 @@ tolerance: 1.0e-5
 iterations: 20
 list_size: 1
 adaptive: false
+crc_paths: null
+sweep: null
 backend: auto
 max_frames: 100000
 min_frame_errors: 100
@@ -34,7 +36,7 @@ hydra:
       neuralpolar compare checkpoint=runs/ising/model.safetensors code.n=[64,256] code.rate=0.3
 
       Measure error rates, each decoder with a code designed for it. Writes results.csv and
-      error_rates.png. Keys marked * take lists, and so does one number of the channel, as in
+      error_rates.png. Keys marked * take lists, and so does one key of the channel, as in
       channel=awgn channel.ebn0_db=[1,2,3].
 
         checkpoint=FILE   * learned models, or shipped ones such as ising-nsc; the first one's
@@ -48,6 +50,8 @@ hydra:
         tolerance=1e-5      for sct with deletions: the FER that speed may cost; 0 is exact
         list_size=1       * the paths kept; add code.crc=crc11 to choose among them
         adaptive=true       grow the list only for frames that fail a CRC of 16 bits or more
+        crc_paths=8         let only this many of the list's best paths try the CRC
+        sweep=NAME          the channel's key whose list is a sweep, if that is not clear
         backend=auto        or cuda, numba or torch; a named back end never falls back
         code.n=1024       * the block length, any number
         code.k=K          * one for each length; or code.rate=R (by default 0.25), or

@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 list_size: null
+crc_paths: null
 backend: auto
 skip: 0
 max_bad_frames: 100
@@ -23,6 +24,7 @@ hydra:
         decoder=llr         or from soft values; positive_means=0 if they are log P(0)/P(1)
         content=auto        file or messages; by default the target's suffix tells, as in encode
         list_size=L         by default up to 32 with a CRC of 16 bits or more, and otherwise 1
+        crc_paths=8         let only this many of the list's best paths try the CRC
         preamble=true       the source is a raw recording of what encode preamble=true wrote
         skip=N              the source's rows before the first frame
         max_bad_frames=N    give up on a file after this many

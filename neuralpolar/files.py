@@ -1,6 +1,7 @@
 """Reading and writing whole files safely."""
 
 import csv
+import errno
 import hashlib
 import io
 import json
@@ -17,6 +18,7 @@ from neuralpolar.text import open_text, parse_number
 
 PathLike = str | os.PathLike[str]
 _LARGEST_TEXT = 2**26
+_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO
 
 
 def existing_file(path: PathLike, kind: str) -> Path:
@@ -62,7 +64,8 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
                 _give_name(stream, partial)
         partial.replace(file)
     except OSError as error:
-        if error.filename == str(partial):  # a name that the user never gave
+        # A failed write comes without a name, or with one that the user never gave.
+        if error.filename == str(partial) or (not error.filename and error.errno in _FULL):
             raise OSError(error.errno, error.strerror, str(file)) from None
         raise
     finally:

@@ -1,5 +1,6 @@
 """Users' arrays as checked tensors."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
@@ -61,7 +62,7 @@ def without_autocast() -> Iterator[None]:
 def as_tensor(name: str, values: Any) -> Tensor:
     """Accept a tensor, a NumPy array or nested lists."""
     if isinstance(values, Tensor):
-        return values
+        return values.resolve_conj().resolve_neg()
     try:
         array = np.asarray(values)
         # PyTorch shares memory only with writable, native-endian arrays that run forwards.
@@ -142,7 +143,13 @@ def is_checked(values: Tensor) -> bool:
 
 def is_compilable(values: Tensor) -> bool:
     """Whether the compiled kernels can take the values."""
-    return values.is_cpu and not torch.compiler.is_compiling() and _KERNELS_ALLOWED.get()
+    is_allowed = not torch.compiler.is_compiling() and _KERNELS_ALLOWED.get()
+    return values.is_cpu and is_allowed and has_compiler()
+
+
+def has_compiler() -> bool:
+    """Numba's own switch turns it off for debugging. Kernels with vectors cannot run then."""
+    return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
 
 
 def kernels_allowed(are_allowed: bool) -> AbstractContextManager[None]:

@@ -3,6 +3,7 @@ format: null # info_indices, frozen_indices, info_mask, frozen_mask, best_first,
 # high_is_best or low_is_best
 index_base: null # for indices: 0, or 1 as in MATLAB
 index_order: null # bit_reversed or reversed, if the file numbers the bits of u thus
+message_order: null # the same again, if that tool fills the free bits in the order of its numbers
 column: null # the column or variable, if the file has several
 n: null # the block length, for indices
 k: null # the message bits, for an order

@@ -21,6 +21,7 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.display import LOG
 from neuralpolar.models.base import Model
 from neuralpolar.program.program import Program
+from neuralpolar.tensors import has_compiler
 
 _Compiled = TypeVar("_Compiled")
 _PACKAGES = {"torch": "tensor", "numba": "numba", "cuda": "cuda"}
@@ -78,6 +79,8 @@ def _chosen(name: str, device: torch.device, build: Callable[[Backend], _Compile
     check_device(name, device)
     first = NATIVE.get(device.type, "torch") if name == "auto" else name
     try:
+        if first == "numba" and not has_compiler():
+            raise UnsupportedError("NUMBA_DISABLE_JIT is set")
         return build(_loaded(first))
     except UnsupportedError as reason:
         if name != "auto":

@@ -31,10 +31,11 @@ class Shaping:
 
 @dataclass(frozen=True)
 class Policy:
-    """How the ends of the tree are decided."""
+    """How the ends of the tree are decided. `crc_paths` is how many of the best may try the CRC."""
 
     list_size: int = 1
     shaping: Shaping | None = None
+    crc_paths: int | None = None
 
 
 class Executable(Protocol):

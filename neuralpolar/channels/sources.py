@@ -5,13 +5,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import Channel
+from neuralpolar.channels.base import PADDING, Channel
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.placing import Placing, is_built_in
 from neuralpolar.checks import InputError, first_line
@@ -19,7 +19,7 @@ from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.devices import Batches, is_out_of_memory, moved
-from neuralpolar.seeds import borrowed_globals
+from neuralpolar.seeds import borrowed_globals, offspring
 from neuralpolar.tensors import is_checked
 
 # A length that symbols of 1 to 10, 12, 14 or 16 bits all fill.
@@ -46,7 +46,7 @@ class Layout:
     shape: tuple[int, ...] = ()
     is_complex: bool = False
     variable_length: bool = False
-    clustered: bool = False
+    clustered: bool = field(default=False, repr=False)
 
     @property
     def real_values(self) -> int:
@@ -69,17 +69,22 @@ class Layout:
 
 @dataclass(frozen=True)
 class Samples:
-    """Inputs ``[frames, n]`` and their outputs. `law` has the sections of x's process."""
+    """Inputs ``[frames, n]`` and their outputs. `law` has the sections of x's process.
+
+    Without one, `entropy` is the bits in each of a frame's bits: below one if they are biased.
+    """
 
     x: Tensor
     y: Tensor
     law: Tensor | None = None
+    entropy: Tensor | float = 1.0
 
 
 class Source(ABC):
     """Blocks of inputs and outputs, on the device of the generator that draws them."""
 
     symmetric = False
+    entropy = 1.0
     process: InputProcess | None = None
 
     @abstractmethod
@@ -150,6 +155,7 @@ class Simulation(Source):
 
     A callable that is no `Channel` gets float32 bits ``[frames, n]``, and the generator if it has a
     parameter of that name. If a symbol's bits do not divide n, as with 64-QAM, it gets a few more.
+    With `lengths`, it is called at those alone, and blocks of other lengths are cut from them.
     """
 
     def __init__(
@@ -157,23 +163,30 @@ class Simulation(Source):
         channel: Callable[..., Any],
         process: InputProcess | None = None,
         wrapping: Wrapping | None = None,
+        lengths: tuple[int, ...] = (),
     ) -> None:
         if not callable(channel):
             raise InputError(f"channel={channel!r} is not callable; a channel maps x to y")
         self.channel, self.process, self.wrapping = channel, process, wrapping
+        self.lengths = lengths
         self.symmetric = isinstance(channel, Channel) and channel.symmetric
         self._takes_generator = _takes_generator(channel)
         self._placed = Placing(channel)
         self._group = 0  # the bits in a symbol, once a length has failed
+        self._layout: Layout | None = None
 
     def layout(self, generator: torch.Generator) -> Layout:
         if isinstance(stated := getattr(self.channel, "layout", None), Layout):
             return stated
         if getattr(self.channel, "variable_length", False):
             return Layout(variable_length=True)
-        n = 64
-        y = self.draw(2, n, generator).y
+        n = min(self.lengths, default=64)
+        y = self._probe(2, n, generator)
+        if _may_be_words(y) and _are_words(self._probe(max(2, 2**14 // n), n, generator)):
+            return Layout(variable_length=True)
         n += -n % max(self._group, 1)
+        if n % y.shape[1] and isinstance(self.channel, Channel):  # it fills its last symbol itself
+            n = y.shape[1] * -(-n // y.shape[1])
         if n % y.shape[1]:
             raise InputError(
                 f"the channel returned shape {list(y.shape)} for x of shape [2, {n}]; expected "
@@ -188,11 +201,31 @@ class Simulation(Source):
             law, block = moved(self.process.law(n), generator.device), input_block(self.wrapping, n)
             x = self.process.draw(frames * n // block, block, generator).reshape(frames, n)
         sent = self.wrapping.wrap(x, generator) if self.wrapping else x
-        return Samples(x, self.send(sent, generator), law)
+        is_named = not self.lengths or self.wrapping or n in self.lengths
+        return Samples(x, (self.send if is_named else self._recut)(sent, generator), law)
+
+    def longest_block(self, n: int) -> int:
+        return max(self.lengths, default=n)
+
+    def _probe(self, frames: int, n: int, generator: torch.Generator) -> Tensor:
+        if self.process is None or self.lengths:
+            return self.send(random_bits((frames, n), generator, generator.device), generator)
+        return self.draw(frames, n, generator).y
+
+    def _recut(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """The blocks lie end to end in frames of a length that the channel takes."""
+        self._layout = layout = self._layout or self.layout(offspring(generator, generator.device))
+        if layout.variable_length:
+            return self.send(x, generator)
+        size, (frames, n), bits = max(self.lengths), x.shape, layout.bits_per_symbol
+        size -= size % bits  # `send` fills the last symbol
+        series = _filled(_filled(x, bits).reshape(1, -1), size).view(-1, size)
+        y = self.send(_filled(series, max(self.lengths)), generator)[:, : size // bits]
+        return y.flatten(0, 1)[: frames * -(-n // bits)].unflatten(0, (frames, -1))
 
     def wrapped(self, wrapping: Wrapping | None) -> Source:
         check_memoryless(self.channel, wrapping)
-        return Simulation(self.channel, self.process, wrapping)
+        return Simulation(self.channel, self.process, wrapping, self.lengths)
 
     def seeded_by(self, generator: torch.Generator) -> AbstractContextManager[None]:
         return nullcontext() if is_built_in(self.channel) else borrowed_globals(generator)
@@ -202,14 +235,14 @@ class Simulation(Source):
             return self._placed(self.channel.transmit, x, generator)
         if not self._group:
             with suppress(InputError):
-                if x.shape[1] % (y := self._called(x, generator)).shape[1] == 0:
+                y = self._called(x, generator)
+                if x.shape[1] % y.shape[1] == 0 or (_may_be_words(y) and _are_words(y)):
                     return y
             self._group = 1
             with suppress(InputError):
                 symbols = self._called(x.new_zeros(2, _DIVISIBLE), generator).shape[1]
                 self._group = 1 if _DIVISIBLE % symbols else _DIVISIBLE // symbols
-        spare = torch.arange(-x.shape[1] % self._group, device=x.device) % x.shape[1]
-        return self._called(torch.cat([x, x[:, spare]], 1), generator)
+        return self._called(_filled(x, self._group), generator)
 
     @torch.no_grad()
     def _tried(self, x: Tensor, generator: torch.Generator) -> Any:
@@ -257,6 +290,26 @@ def check_memoryless(channel: Any, wrapping: Wrapping | None) -> None:
         raise InputError(
             f"max_column_weight needs a memoryless channel, and {type(channel).__name__} has memory"
         )
+
+
+def _filled(x: Tensor, multiple: int) -> Tensor:
+    """Each row, and as many of its first bits again as make its length such a multiple."""
+    spare = torch.arange(-x.shape[1] % multiple, device=x.device) % x.shape[1]
+    return torch.cat([x, x[:, spare]], 1)
+
+
+def _may_be_words(y: Tensor) -> bool:
+    return (
+        y.ndim == 2
+        and not y.is_complex()
+        and bool(((y == 0) | (y.abs() == 1)).all() & (y == 0).any())
+    )
+
+
+def _are_words(y: Tensor) -> bool:
+    """Whether -1 comes at the ends of rows, and only there."""
+    is_padding = y == PADDING
+    return bool(is_padding.any() & ~(is_padding[:, :-1] & ~is_padding[:, 1:]).any())
 
 
 def _takes_generator(channel: Callable[..., Any]) -> bool:

@@ -3,6 +3,8 @@
 import inspect
 from typing import Any
 
+import torch
+
 from neuralpolar import channels
 from neuralpolar.checks import InputError, as_list, whole_number
 from neuralpolar.cli.job import Job
@@ -10,10 +12,10 @@ from neuralpolar.cli.targets import check_harmless, create, parameters
 from neuralpolar.recordings.capture import FROM_FILE, Capture
 from neuralpolar.recordings.link import Link, as_link, upgraded
 from neuralpolar.recordings.reads import FROM_FILES, Reads
+from neuralpolar.seeds import seeded_globals
 from neuralpolar.workflows.compare import Sweep
 
 BUILT_IN = {FROM_FILE, FROM_FILES, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}
-_NUMBERS = {"int", "float", "int | None", "float | None"}
 
 
 def open_link(config: dict[str, Any], code_rate: float | None = None) -> Link:
@@ -28,9 +30,13 @@ def open_link(config: dict[str, Any], code_rate: float | None = None) -> Link:
     return as_link(channel, config)
 
 
-def open_sweep(config: dict[str, Any]) -> Sweep:
-    key = _swept_key(upgraded(config))
-    configs = [{**config, key: value} for value in config[key]] if key else [config]
+def open_sweep(config: dict[str, Any], key: Any, codes: Any) -> Sweep:
+    if key is None:
+        key = _swept_key(upgraded(config), as_list("code", codes)[0])
+    elif not isinstance(config.get(key := str(key).removeprefix("channel.")), list):
+        raise InputError(f"sweep={key} needs a list, as in channel.{key}=[1,2]")
+    values = as_list(f"channel.{key}", config[key]) if key else []
+    configs = [{**config, key: value} for value in values] or [config]
     return Sweep(key, lambda rate: [open_link(own, rate) for own in configs])
 
 
@@ -49,21 +55,34 @@ def adopt_channel(job: Job, name: str, provenance: dict[str, Any]) -> None:
             chosen["delay"] = whole_number("delay", stored.get("delay", 0), -(2**62))
 
 
-def _swept_key(config: dict[str, Any]) -> str | None:
-    """The parameter that takes a number, but was given a list."""
-    swept = [
-        name
-        for name, parameter in parameters("channel", config).items()
-        if isinstance(config.get(name), list)
-        and (
-            isinstance(parameter.default, int | float)
-            or inspect.formatannotation(parameter.annotation).strip("'") in _NUMBERS
-        )
-        and as_list(f"channel.{name}", config[name])
-    ]
+def _swept_key(config: dict[str, Any], code: Any) -> str | None:
+    """The parameter that takes a single value, but was given a list."""
+    known = parameters("channel", config)
+    listed = [key for key, value in config.items() if isinstance(value, list)]
+    swept = [key for key in listed if key in known and _takes_one(known[key])]
     if len(swept) > 1:
         raise InputError(
             f"channel.{swept[0]} and channel.{swept[1]} are both lists; sweep one of them, "
             "and the other with --multirun"
         )
-    return next(iter(swept), None)
+    if swept or not listed or config["_target_"] in BUILT_IN or _works(config, code):
+        return next(iter(swept), None)
+    trials = (key for key in listed if config[key] and _works(config | {key: config[key][0]}, code))
+    return next(trials, None)
+
+
+def _takes_one(parameter: inspect.Parameter) -> bool:
+    annotation = inspect.formatannotation(parameter.annotation).strip("'")
+    is_plain = isinstance(parameter.default, int | float | str)
+    return is_plain or annotation.removesuffix(" | None") in ("int", "float", "str", "bool")
+
+
+def _works(config: dict[str, Any], code: Any) -> bool:
+    """A signature need not tell whether a list is meant as it is, but a trial does."""
+    try:
+        source = open_link(dict(config), code.rate).at_lengths(code.length).parts.test
+        with seeded_globals(generator := torch.Generator().manual_seed(0)):
+            source.draw(3, code.length, generator)
+    except (InputError, TypeError, ValueError, RuntimeError):
+        return False
+    return True

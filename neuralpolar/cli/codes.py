@@ -20,7 +20,17 @@ from neuralpolar.readers.index_file import FORMATS, import_code
 
 _DEFAULTS = {"n": 1024, "order": "bit_reversed", "systematic": False}
 _FORM = "crc", "order", "systematic", "convolution"
-_IMPORT_KEYS = "format", "n", "k", "index_base", "index_order", "column", "frozen_seed", *_FORM
+_IMPORT_KEYS = (
+    "message_order",
+    "format",
+    "n",
+    "k",
+    "index_base",
+    "index_order",
+    "column",
+    "frozen_seed",
+    *_FORM,
+)
 _NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_column_weight"}
 _SIZES = ("k", "rate", "target_fer")
 
@@ -69,7 +79,7 @@ def given_code(config: dict[str, Any]) -> PolarCode:
             "crc": config["crc"] and (code.crc if is_imported(config) else as_crc(config["crc"])),
             "convolution": checked_convolution(config.get("convolution")),
         }
-    for key in "n", *_SIZES, *_FORM, "frozen_seed", "matching":
+    for key in "n", *_SIZES, *_FORM, "frozen_seed", "matching", "message_order":
         if wanted.get(key) is not None and wanted[key] != getattr(code, key, None):
             raise InputError(f"code.path fixes the code; leave out code.{key}={config[key]}")
     config["order"] = code.order
@@ -77,7 +87,7 @@ def given_code(config: dict[str, Any]) -> PolarCode:
 
 
 def _changed(code: PolarCode, **changes: Any) -> PolarCode:
-    kept = "n", "info_set", "frozen_seed", "wrapping", "matching", *_FORM
+    kept = "n", "info_set", "frozen_seed", "wrapping", "matching", "message_order", *_FORM
     return PolarCode(**{key: getattr(code, key) for key in kept} | changes)
 
 
@@ -92,7 +102,7 @@ def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]
     if not sizes:
         config.update(default_size)
     config |= {key: value for key, value in _DEFAULTS.items() if config[key] is None}
-    for key in "format", "index_base", "index_order", "column", "frozen_seed":
+    for key in "format", "index_base", "index_order", "message_order", "column", "frozen_seed":
         if config.get(key) is not None:
             raise InputError(f"code.{key} describes a file; add code.path=FILE")
 

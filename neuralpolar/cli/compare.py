@@ -27,6 +27,12 @@ def run(job: Job) -> None:
         names = as_list("decoders", config["decoders"])
         decoders = [own for name in names for own in named(name, learned, names)]
     options = job.keys(*_DECODING, *_EFFORT)
-    options |= job.keys("iterations") if "iterations" in config else {}
+    options |= job.keys(*{"iterations", "crc_paths"} & set(config))
     options.update(process=fixed_input(job), resume=job.resume)
-    compare(open_sweep(config["channel"]), decoders, code=code, **options, **job.common())
+    compare(
+        open_sweep(config["channel"], config.get("sweep"), code),
+        decoders,
+        code=code,
+        **options,
+        **job.common(),
+    )

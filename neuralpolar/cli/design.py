@@ -22,6 +22,7 @@ def run(job: Job) -> None:
     if len(wanted) > 1 and first.k is None:
         raise InputError("a search over guard bands needs code.rate or code.k")
     link = open_link(job.config["channel"], first.rate).with_input(fixed_input(job))
+    link = link.at_lengths(*(own.length for own in wanted))
     entrant = one_entrant(job, link, learned, first.wrapping)
     print(designed(job.task(), entrant, link, wanted))
     print(

@@ -1,5 +1,6 @@
 """The entry point. Nothing heavy is imported until a command runs."""
 
+import argparse
 import logging
 import os
 import platform
@@ -74,6 +75,8 @@ def main() -> int:
 def _run(command: str, overrides: list[str]) -> None:
     if command not in COMMANDS:
         raise InputError(f"{command!r} is not a command; use one of {', '.join(COMMANDS)}")
+    from unittest import mock
+
     import hydra
     from omegaconf import OmegaConf
 
@@ -93,7 +96,9 @@ def _run(command: str, overrides: list[str]) -> None:
     OmegaConf.register_new_resolver("command", lambda: command, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
     sys.argv = [f"neuralpolar {command}", *overrides]
-    hydra.main(str(data_folder("configs")), command, version_base="1.3")(job)()
+    # Python 3.14 expands every help text at once, and one of Hydra's is no string.
+    with mock.patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+        hydra.main(str(data_folder("configs")), command, version_base="1.3")(job)()
 
 
 def _explain(error: Exception, command: str) -> str | None:

@@ -71,7 +71,9 @@ def decoder_for(job: Job, code: PolarCode) -> Decoder | None:
     try:
         if name == "bp":
             return BeliefPropagation(code, model)
-        return Decoder(code, model, 1, config.get("backend", "auto"))
+        return Decoder(
+            code, model, 1, config.get("backend", "auto"), crc_paths=config.get("crc_paths")
+        )
     except InputError as error:
         who = path if hasattr(model, "architecture") else "the decoder"
         raise InputError(

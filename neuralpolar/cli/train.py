@@ -16,7 +16,7 @@ from neuralpolar.training.parallel import slurm_rank
 from neuralpolar.training.settings import Settings
 from neuralpolar.workflows.outcome import MODEL
 from neuralpolar.workflows.resuming import Earlier
-from neuralpolar.workflows.train import train
+from neuralpolar.workflows.train import named_lengths, train
 
 
 def run(job: Job) -> None:
@@ -32,6 +32,8 @@ def run(job: Job) -> None:
         raise InputError(f"key trainer.{unknown[0]} is unknown or missing")
     with keys_of("trainer", config["trainer"]):
         settings = vars(Settings(**config["trainer"]))
+    given = {key: value for key, value in settings.items() if job.was_given(f"trainer.{key}")}
+    link = link if earlier else named_lengths(link, given)
     if (teacher := config["teacher"]) is not None:
         adopt_process(job, teacher := str(teacher), load(teacher).process)
 

@@ -17,9 +17,11 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.tensors import as_bits, as_tensor
 
 # For each link: the fewest and the most message bits.
-LINKS = {"uplink": (12, 1706), "downlink": (12, 140), "broadcast": (32, 32)}
+LINKS = {"uplink": (12, 1706), "downlink": (1, 140), "broadcast": (32, 32)}
 _LONGEST_SEGMENT, BROADCAST_LENGTH = 8192, 864
 _MOST_WITH_CHECKS, _CHECKS = 19, 3
+# Section 7.3.1: zeros are appended to a shorter DCI.
+_SHORTEST_DCI = 12
 
 
 class _Segment(PolarCode):
@@ -70,8 +72,9 @@ class NRCode(_Segment):
     `mother_length` describe each one.
 
     Args:
-        k: The message bits, A in the standard: 12 to 1706 for the uplink, 12 to 140 for the
-            downlink, and 32 for the broadcast channel, after their first scrambling.
+        k: The message bits, A in the standard: 12 to 1706 for the uplink, 1 to 140 for the
+            downlink, and 32 for the broadcast channel, after their first scrambling. A downlink
+            message of under 12 bits is padded with zeros.
         length: The bits that are sent, E in the standard. The broadcast channel has 864.
         link: "uplink" or "downlink" for control information, or "broadcast".
         rnti: For the downlink: the receiver's identifier, which is added to the CRC.
@@ -92,7 +95,7 @@ class NRCode(_Segment):
         is_split = link == "uplink" and (k >= 1013 or (k >= 360 and length >= 1088))
         self._segments, self._k = 1 + is_split, k
         _check_range("length", length, *_lengths(k, link), f"the 5G {link} code with k={k}")
-        own = -(-k // self._segments), length // self._segments, link, rnti
+        own = max(-(-k // self._segments), _SHORTEST_DCI), length // self._segments, link, rnti
         super().__init__(*own)
         self._n, self._segment = length, _Segment(*own)
 
@@ -118,13 +121,25 @@ class NRCode(_Segment):
         """The code of each."""
         return self._segment
 
+    @property
+    def message_span(self) -> slice:
+        """Where the message lies in its segments. It is no part of the stable interface."""
+        return slice(first := self.k % self.segments, first + self.k)
+
+    def joined(self, messages: Tensor, passed: Tensor) -> tuple[Tensor, Tensor]:
+        """From those of the segments, whose filler bits must be zero. It is not stable either."""
+        bits = messages.flatten(1)
+        message = bits[:, self.message_span].contiguous()
+        return message, passed.all(1) & (bits.sum(1) == message.sum(1))
+
     def encode(
         self, message: Any, frozen: Any = None, *, generator: torch.Generator | None = None
     ) -> Tensor:
         """Map messages ``[..., k]`` to codewords ``[..., length]`` of the same dtype."""
         self.refuse_frozen(frozen)
         given = as_tensor("message", message)
-        filled = pad(as_bits("message", given, self.k), (self.k % self.segments, 0))
+        span, size = self.message_span, self.segments * self.segment.k
+        filled = pad(as_bits("message", given, self.k), (span.start, size - span.stop))
         x = self.segment.encode(filled.unflatten(-1, (self.segments, -1))).flatten(-2)
         return pad(x, (0, self.length % self.segments)).to(given.dtype)
 
@@ -169,7 +184,7 @@ def _lengths(k: int, link: str) -> tuple[int, int]:
     """The least and the most."""
     if link == "broadcast":
         return BROADCAST_LENGTH, BROADCAST_LENGTH
-    crc, checks = _protection(k, link)
+    crc, checks = _protection(k := max(k, _SHORTEST_DCI), link)
     least = 2 * (-(-k // 2) + crc.length) if k >= 1013 else k + crc.length + checks
     return least, 2 * _LONGEST_SEGMENT + 1 if k >= 360 else _LONGEST_SEGMENT
 

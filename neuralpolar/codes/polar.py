@@ -15,6 +15,7 @@ from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.dependence import Dependence, checked_convolution
 from neuralpolar.codes.matching import Matching, checked_length, matching_for, mother_length
+from neuralpolar.codes.partial_order import INDEX_ORDERS, reindexed
 from neuralpolar.codes.placement import Placement
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import ORDERS, channel_positions
@@ -45,6 +46,8 @@ class PolarCode:
             avoid the same indices.
         convolution: For a PAC code: u is the message and the frozen values, convolved with this
             polynomial. Its highest bit is the tap without delay.
+        message_order: "bit_reversed" or "reversed" fills `info_set` in the order in which another
+            tool that numbers the bits of u thus would fill it.
 
     Examples:
         >>> PolarCode(n=4, info_set=[1, 3], order="natural").encode([1, 0]).tolist()
@@ -52,6 +55,8 @@ class PolarCode:
         >>> PolarCode(n=3, info_set=[1, 2], matching="shorten").encode([1, 1]).tolist()
         [0, 1, 1]
     """
+
+    _message_order = "natural"  # for codes that were pickled without it
 
     def __init__(
         self,
@@ -65,10 +70,12 @@ class PolarCode:
         wrapping: Wrapping | None = None,
         matching: str | None = None,
         convolution: int | str | None = None,
+        message_order: str = "natural",
     ) -> None:
         self._n, self._matching = checked_length("n", n, matching)
         self._info_set = checked_indices("info_set", info_set, mother_length(self._n))
         self._order = one_of("order", order, ORDERS)
+        self._message_order = one_of("message_order", message_order, INDEX_ORDERS)
         self._crc = as_crc(crc)
         self._frozen_seed = (
             None if frozen_seed is None else whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
@@ -127,6 +134,10 @@ class PolarCode:
     @property
     def convolution(self) -> int | None:
         return self._convolution
+
+    @property
+    def message_order(self) -> str:
+        return self._message_order
 
     @property
     def mother_length(self) -> int:
@@ -265,7 +276,10 @@ class PolarCode:
         return self._matched.absent if self._matched else np.zeros(0, int)
 
     def _payload(self) -> tuple[int, ...]:
-        return self.info_set
+        if self.message_order == "natural":
+            return self.info_set
+        places = reindexed(self.mother_length, self.message_order)
+        return tuple(sorted(self.info_set, key=places.__getitem__))
 
     def _crc_mask(self) -> np.ndarray:
         return np.zeros(self.crc.length if self.crc else 0, np.uint8)
@@ -285,7 +299,7 @@ class PolarCode:
 
     def _identity(self) -> tuple[Any, ...]:
         form = self.order, self.systematic, self.wrapping, self.matching, self.convolution
-        return self.n, self.info_set, self.crc, self.frozen_seed, *form
+        return self.n, self.info_set, self.crc, self.frozen_seed, self.message_order, *form
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PolarCode) and self._identity() == other._identity()
@@ -299,6 +313,7 @@ class PolarCode:
             f"frozen_seed={self.frozen_seed}{', systematic=True' * self.systematic}"
             + (f", matching={self.matching!r}" if self.matching else "")
             + (f", convolution={self.convolution:#o}" if self.convolution else "")
+            + f", message_order={self.message_order!r}" * (self.message_order != "natural")
             + (f", wrapping={self.wrapping!r})" if self.wrapping else ")")
         )
 

@@ -67,7 +67,7 @@ class BeliefPropagation(Decoder):
         outputs, values, batch = self._placed(*self._prepared(y, frozen, keeps_gradient=True))
         if isinstance(code := self.code, NRCode):
             inner, segments = self._of_segments(code, outputs)
-            logits = inner.message_logits(segments).flatten(1)[:, -code.k :]
+            logits = inner.message_logits(segments).flatten(1)[:, code.message_span]
         else:
             logits = self._beliefs(self._matched(), outputs, values)[0][:, : code.k]
         return _plottable(logits.reshape(*batch, code.k).to(origin(y)))
@@ -82,7 +82,7 @@ class BeliefPropagation(Decoder):
     def _soft_rows(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, ...]:
         payload, sent = self._beliefs(self._matched(), y, frozen)
         message, passed = self._decided(payload, frozen)
-        return message, passed, payload.detach().abs().sigmoid().prod(1) * passed, sent
+        return message, passed, payload.detach().abs().sigmoid().prod(1), sent
 
     def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:
         self.backends_used.add("torch")

@@ -10,7 +10,7 @@ from neuralpolar.channels.base import LinearLogits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import ORDERS, reorder
 from neuralpolar.models.base import Model
-from neuralpolar.models.llr import LLR
+from neuralpolar.models.llr import CERTAIN, LLR
 from neuralpolar.tensors import is_readable, without_autocast
 
 _LOOKED_AT = 2**12
@@ -41,14 +41,14 @@ def warn_if_not_soft(model: Model, y: Tensor) -> None:
 def other_convention(decoder: Any, y: Tensor, frozen: Any = None) -> str | None:
     """What to set, if these frames decode far better with the other sign or bit order.
 
-    Only a CRC shows the sign, since the inverse of a codeword is mostly a codeword too.
+    Mostly only a CRC shows the sign, since the inverse of a codeword is a codeword too.
     """
     code, model = decoder.code, decoder.model
-    if type(model) is not LLR or type(code) is not PolarCode or not code.k:
+    is_noisy = getattr(code.wrapping, "has_noise", False)  # its words cannot be made again
+    if type(model) is not LLR or not code.k or (is_noisy and not code.crc):
         return None
-    if code.wrapping or code.matching:
-        return None
-    plain, logits = decoder.like(code, LLR(), 1, False), model.embed(y)
+    plain = decoder.like(code, LLR(process=model.process), 1, False)
+    logits = model.channel_logits(y, False)[:, : code.length].clamp(-CERTAIN, CERTAIN)
     plain.has_seen_outputs, plain.backend = True, "torch"
 
     def tried(values: Tensor) -> tuple[int, int]:
@@ -63,11 +63,12 @@ def other_convention(decoder: Any, y: Tensor, frozen: Any = None) -> str | None:
     other = ORDERS[1 - ORDERS.index(code.order)]
     sign = f"positive_means={1 - model.positive_means}"
     sign = sign if model.channel is None else "the opposite sign in y"
-    permuted = reorder(logits.T, "bit_reversed").T
-    for advice, values in [
-        (f"code.order={other}", permuted),
-        *[(sign, -logits), (f"{sign} and code.order={other}", -permuted)] * bool(code.crc),
-    ]:
+    trials = [(sign, -logits)]
+    if type(code) is PolarCode and not (code.wrapping or code.matching):
+        permuted = reorder(logits.T, "bit_reversed").T
+        trials = [(f"code.order={other}", permuted), *trials]
+        trials.append((f"{sign} and code.order={other}", -permuted))
+    for advice, values in trials:
         now_passed, now_against = tried(values)
         if code.crc and 2 * now_passed > len(y) and (now_passed - passed) * code.crc.length >= 11:
             return f"the frames pass their CRC with {advice}"

@@ -21,6 +21,7 @@ from neuralpolar.decoding.clusters import decode_clusters
 from neuralpolar.decoding.conventions import warn_if_not_soft
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.decoding.silence import is_informative
 from neuralpolar.decoding.soft import Soft, bit_logits
 from neuralpolar.devices import CPU, Batches, moved
 from neuralpolar.models.base import Model, Part, check_model, output_rows
@@ -41,13 +42,15 @@ MAX_LIST_SIZE = 2**16
 _SOFT_LIST = 8
 # The outputs that are copied at once: on the host, and to or on a GPU.
 _BITS_ON_THE_HOST, _BITS_ON_A_GPU = 2**22, 2**26
+_Decoding = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
 class Decoded:
     """Messages ``[..., k]``, and ``[...]``: false where a frame is known to be wrong.
 
-    It then fails its CRC, or no deletions and insertions lead from its codeword to y.
+    It then fails its CRC, its outputs tell too little to single out a message, or no deletions and
+    insertions lead from its codeword to them.
     """
 
     message: Tensor
@@ -68,6 +71,7 @@ class Decoder(nn.Module):
             do the job. A named back end raises an error if it cannot.
         adaptive: Start with one path, and double the list only for frames that fail the CRC. Every
             try may pass a wrong word, so it suits CRCs of 16 bits or more.
+        crc_paths: Let only this many of the best paths try the CRC. 5G's CRCs allow for 8.
 
     Attributes:
         backends_used: The names of the back ends that have decoded for it. `simulate` clears it.
@@ -79,6 +83,7 @@ class Decoder(nn.Module):
     """
 
     has_seen_outputs = False
+    crc_paths: int | None = None
 
     def __init__(
         self,
@@ -88,6 +93,7 @@ class Decoder(nn.Module):
         backend: str = "auto",
         *,
         adaptive: bool = False,
+        crc_paths: int | None = None,
     ) -> None:
         super().__init__()
         is_walked = not isinstance(check_code(code), NRCode)  # or else it only gives logits
@@ -106,6 +112,7 @@ class Decoder(nn.Module):
         self.backend = one_of("backend", backend, choice.BACKENDS)
         self.backends_used: set[str] = set()
         self.adaptive = flag("adaptive", adaptive)
+        self.crc_paths = None if crc_paths is None else whole_number("crc_paths", crc_paths, 1)
         if adaptive and not code.crc:
             raise InputError("adaptive decoding needs a code with a CRC, such as crc16")
 
@@ -118,18 +125,21 @@ class Decoder(nn.Module):
                 a list of strings.
             frozen: ``[..., n - k]``, if the encoder was given them.
         """
-        return self.checked(y, frozen).message
+        return self._decoded(y, frozen, self._checked).message
+
+    def checked(self, y: Any, frozen: Any = None) -> Decoded:
+        """As a call of the decoder, but it also tells which frames are known to be wrong."""
+        return self._decoded(y, frozen, self._judged)
 
     @torch.no_grad()
     @without_autocast()
-    def checked(self, y: Any, frozen: Any = None) -> Decoded:
-        """As a call of the decoder, but it also tells which frames are known to be wrong."""
+    def _decoded(self, y: Any, frozen: Any, decode: _Decoding) -> Decoded:
         outputs, values, batch = self._prepared(y, frozen)
         with kernels_allowed(self.backend != "torch"):
             if (device := self._device(outputs)) == outputs.device:
-                messages, passed = self._checked(outputs, values)
+                messages, passed = decode(outputs, values)
             else:
-                messages, passed = self._checked_on(device, outputs, values)
+                messages, passed = self._on(device, outputs, values, decode)
         return Decoded(messages.view(*batch, self.code.k), passed.view(batch))
 
     @torch.no_grad()
@@ -162,12 +172,14 @@ class Decoder(nn.Module):
         """One of this kind for another code and model. It is no part of the stable interface."""
         adaptive = self.adaptive if adaptive is None else adaptive
         size = self.list_size if list_size is None else list_size
-        return Decoder(code, model, size, self.backend, adaptive=adaptive)
+        return Decoder(code, model, size, self.backend, adaptive=adaptive, crc_paths=self.crc_paths)
 
     def _prepared(
         self, y: Any, frozen: Any, keeps_gradient: bool = False
     ) -> tuple[Tensor, Tensor, torch.Size]:
         """The outputs and the frozen values in rows, where y is, and the batch shape."""
+        if torch.jit.is_tracing():
+            raise InputError("torch.jit.trace would store its example's result; call the decoder")
         outputs, batch = output_rows(self.model, y, self.code.length)
         if not self.has_seen_outputs:
             self.has_seen_outputs = outputs.numel() >= 64
@@ -190,24 +202,32 @@ class Decoder(nn.Module):
         if not isinstance(code := self.code, NRCode):
             return self._adapted(y, frozen)
         inner, segments = self._of_segments(code, y)
-        found = inner.checked(segments)
-        return _joined(code, found.message, found.passed)
+        found = inner._decoded(segments, None, inner._checked)
+        return code.joined(found.message, found.passed)
 
-    def _checked_on(self, device: torch.device, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+    def _judged(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        messages, passed = self._checked(y, frozen)
+        return messages, passed & is_informative(self.code, self.model, y, messages)
+
+    def _on(
+        self, device: torch.device, y: Tensor, frozen: Tensor, job: _Decoding
+    ) -> tuple[Tensor, Tensor]:
         """The outputs may be more than that device holds, so they go there a batch at a time."""
         messages = torch.empty(len(y), self.code.k, dtype=BIT, device=y.device)
         passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
 
         def decode(rows: slice) -> None:
             given = y[rows], frozen if len(frozen) == 1 else frozen[rows]
-            messages[rows], passed[rows] = self._checked(*(moved(own, device) for own in given))
+            messages[rows], passed[rows] = job(*(moved(own, device) for own in given))
 
         Batches(max(1, _BITS_ON_A_GPU // self.code.length)).run(len(y), decode)
         return messages, passed
 
     def _of_segments(self, code: NRCode, y: Tensor) -> tuple[Any, Tensor]:
         """The decoder of a segment, and its logits ``[frames, segments, n]``."""
-        inner = self._plan(self._for_segment, self.list_size, self.backend, self.adaptive)
+        inner = self._plan(
+            self._for_segment, self.list_size, self.backend, self.adaptive, self.crc_paths
+        )
         logits = equalise(self.model, y, code.length)[:, : code.segments * code.segment.n]
         return inner, logits.unflatten(1, (code.segments, -1))
 
@@ -224,14 +244,15 @@ class Decoder(nn.Module):
         if isinstance(code := self.code, NRCode):
             inner, segments = self._of_segments(code, y)
             found = inner.soft(segments)
-            message, passed = _joined(code, found.message, found.passed)
-            confidence = found.confidence.prod(1) * passed
+            message, passed = code.joined(found.message, found.passed)
+            confidence = found.confidence.prod(1)
             logits = pad(
                 found.logits.flatten(1), (0, code.length % code.segments), value=-torch.inf
             )
         else:
             message, passed, confidence, logits = self._soft_rows(y, frozen)
-        rows = message.view(*batch, code.k), passed.view(batch), confidence.view(batch)
+        passed = passed & is_informative(code, self.model, y.detach(), message)
+        rows = message.view(*batch, code.k), passed.view(batch), (confidence * passed).view(batch)
         return Soft(*(own.to(home) for own in (*rows, logits.reshape(*batch, code.length))))
 
     def _soft_rows(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, ...]:
@@ -239,7 +260,10 @@ class Decoder(nn.Module):
         if getattr(wrapping, "has_noise", False):
             raise InputError("soft output cannot tell the noise bits of scheme=adrs; use drs")
         messages, passed = self._adapted(y, frozen)
-        confidence, size = torch.empty(len(y), device=y.device), max(self.list_size, _SOFT_LIST)
+        confidence, size = (
+            torch.empty(len(y), dtype=torch.float32, device=y.device),
+            max(self.list_size, _SOFT_LIST),
+        )
         logits, numbers = (
             equalise(self.model, y, code.length),
             torch.arange(len(y), device=y.device),
@@ -260,7 +284,7 @@ class Decoder(nn.Module):
             plan = self._plan(plans.weighing_list, part.model, size, y.device)
             values = frozen if len(frozen) == 1 else frozen[part.rows]
             plan.in_slices(part.y, values, partial(weigh, plan, part))
-        return messages, passed, confidence * passed, logits
+        return messages, passed, confidence, logits
 
     def _adapted(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         if not self.adaptive:
@@ -312,7 +336,7 @@ class Decoder(nn.Module):
         # A tracer can follow only tensor operations.
         is_traced = self.backend == "auto" and torch.compiler.is_compiling()
         name, spec = ("torch", None) if is_traced else (self.backend, model.node_spec())
-        return self._plan(plans.executable, name, model, spec, size, device)
+        return self._plan(plans.executable, name, model, spec, size, device, self.crc_paths)
 
     def _plan(self, kind: Callable[..., Any], *options: Any) -> Any:
         if (key := (kind, *options)) not in self._plans:
@@ -331,9 +355,3 @@ class Decoder(nn.Module):
 
 def _walked(code: PolarCode, model: Model) -> Model:
     return matched(model, code.matched)
-
-
-def _joined(code: NRCode, messages: Tensor, passed: Tensor) -> tuple[Tensor, Tensor]:
-    """From those of the segments. A filler bit before the message must be zero."""
-    filler, message = messages.flatten(1).tensor_split([-code.k], 1)
-    return message.contiguous(), passed.all(1) & (filler == 0).all(1)

@@ -15,16 +15,23 @@ from neuralpolar.models.nodes import NodeSpec
 from neuralpolar.program.tree import SpecialNode
 
 
-def _policy(code: PolarCode, list_size: int) -> Policy:
+def _policy(code: PolarCode, list_size: int, crc_paths: int | None = None) -> Policy:
     shaping = Shaping(code.prior, code.thresholds) if isinstance(code, ShapedCode) else None
-    return Policy(list_size, shaping)
+    is_limited = crc_paths is not None and crc_paths < list_size and code.crc
+    return Policy(list_size, shaping, crc_paths if is_limited else None)
 
 
 def executable(
-    code: PolarCode, name: str, model: Model, _: NodeSpec | None, size: int, device: torch.device
+    code: PolarCode,
+    name: str,
+    model: Model,
+    _: NodeSpec | None,
+    size: int,
+    device: torch.device,
+    crc_paths: int | None,
 ) -> Executable:
     """The spec is an argument so that a model whose form changes is compiled again."""
-    policy = _policy(code, size)
+    policy = _policy(code, size, crc_paths)
     return choice.executable(name, decoding_program(code, model, policy), model, policy, device)
 
 

@@ -1,12 +1,14 @@
 """Measured error rates with what they were measured on, as objects and as plain values."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 from neuralpolar.channels import AWGN
-from neuralpolar.checks import whole_number
+from neuralpolar.checks import InputError, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.display import table
 from neuralpolar.evaluation.error_rates import ErrorCount
@@ -22,6 +24,16 @@ _EXTRAS = {
     "unadjusted_ebn0_db": "at K/N",
 }
 _WHOLE = ("n", "k", "list_size", "frames", "frame_errors", "bit_errors")
+
+
+@dataclass(frozen=True)
+class Share:
+    """Which frames were counted: a part of a recording, or those of a generator's state."""
+
+    recording: str | None
+    stream: str = ""
+    start: float = 0
+    stop: float = 1
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -53,10 +65,34 @@ class ErrorRate(ErrorCount):
     digest: str
     extras: dict[str, Any]
     backend: str = field(default="", compare=False)
+    _shares: tuple[Share, ...] = field(default=(), compare=False)
 
     def __add__(self, other: ErrorCount) -> "ErrorRate":
+        """Only counts of one code, channel and kind of decoder add up."""
+        if isinstance(other, ErrorRate):
+            self._check_adds(other)
+            self = replace(self, _shares=self._shares + other._shares)
         names = f"{self.backend}+{getattr(other, 'backend', '')}".split("+")
         return replace(super().__add__(other), backend="+".join(sorted(set(names) - {""})))
+
+    def _check_adds(self, other: "ErrorRate") -> None:
+        kinds = {"digest": "codes", "channel": "channels", "decoder": "decoders"}
+        for name, what in (kinds | {"list_size": "list sizes"}).items():
+            if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
+                raise InputError(f"counts of two {what} do not add up: {ours} and {theirs}")
+        for ours, theirs in product(self._shares, other._shares):
+            if ours.recording != theirs.recording:
+                raise InputError("counts of two recordings do not add up; report each of them")
+            if (
+                ours.stream == theirs.stream
+                and ours.start < theirs.stop
+                and theirs.start < ours.stop
+            ):
+                warnings.warn(
+                    "these counts share their frames, so the interval of their sum is too "
+                    "narrow; give each another shard or seed",
+                    stacklevel=3,
+                )
 
     def __repr__(self) -> str:
         return (
@@ -106,7 +142,7 @@ class Comparison(Sequence[ErrorRate]):
         }
         return {
             "decoder": row.label,
-            **({self.swept: f"{row.channel[self.swept]:g}"} if self.swept else {}),
+            **({self.swept: _shown(row.channel[self.swept])} if self.swept else {}),
             "N": str(row.n),
             "K": str(row.k),
             **extras,
@@ -162,6 +198,10 @@ def wrapping_report(code: PolarCode, channel: Any) -> dict[str, Any]:
     if isinstance(channel, AWGN):
         values += [-10 * math.log10(2 * r * channel.noise_var) if r else None for r in rates]
     return dict(zip(_EXTRAS, values, strict=False))
+
+
+def _shown(value: Any) -> str:
+    return f"{value:g}" if type(value) in (int, float) else str(value)
 
 
 def _interval(row: ErrorRate) -> str:

@@ -50,7 +50,7 @@ class Rate:
 def input_entropy(samples: Samples) -> Tensor | float:
     """-log2 P(x) / n for each frame."""
     if samples.law is None:
-        return 1.0
+        return samples.entropy
     return log_prior(samples.law, samples.x) / (-samples.x.shape[1] * math.log(2))
 
 

@@ -4,6 +4,7 @@ import io
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import compress
 from pathlib import Path
@@ -131,6 +132,9 @@ def plot_both_rates(rows: Iterable[ErrorRate], heading: str, path: Path) -> None
 def _curves(rows: list[ErrorRate], key: str | None) -> tuple[str, dict[str, list[Any]]]:
     """The first quantity that varies goes along the axis; the others tell curves apart."""
     key = key or varying_key([row.channel for row in rows])
+    if key and not all(isinstance(row.channel[key], int | float) for row in rows):
+        rows = [replace(row, label=f"{row.label}, {key}={row.channel[key]}") for row in rows]
+        key = None
     places = [
         ({key: row.channel[key]} if key else {}) | {"N": row.n, "K": row.k, "L": row.list_size}
         for row in rows

@@ -17,7 +17,7 @@ from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.files import PathLike, check_format, existing_file, read_json, write_atomically
 
-VERSION = 4
+VERSION = 5
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")
 _SHAPING_FIELDS = ("process", "shaping", "shaping_set")
 _NR_FIELDS = ("link", "k", "length", "rnti")
@@ -71,6 +71,8 @@ def _content(code: PolarCode) -> dict[str, Any]:
     if code.matching or code.convolution:
         polynomial = code.convolution and oct(code.convolution)
         content |= {"version": 4, "matching": code.matching, "convolution": polynomial}
+    if code.message_order != "natural":
+        content |= {"version": 5, "message_order": code.message_order}
     return content
 
 
@@ -101,8 +103,9 @@ def load_code(path: PathLike) -> PolarCode:
             given["crc"] = as_crc(given["crc"])
         later = {"strict": content.get("strict", False), "start": content.get("start")}
         plain = {key: content.get(key) for key in ("matching", "convolution")}
+        plain |= {key: content[key] for key in content.keys() & {"message_order"}}
         if is_shaped and any(plain.values()):
-            raise InputError("a shaped code has no matching or convolution")
+            raise InputError("a shaped code has no matching, convolution or message_order")
         code = _shaped(**given, **later) if is_shaped else PolarCode(**given, **plain)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None

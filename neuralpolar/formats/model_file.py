@@ -1,5 +1,6 @@
 """Learned models as safetensors files that describe themselves."""
 
+import hashlib
 import json
 import re
 from dataclasses import asdict
@@ -30,6 +31,7 @@ from neuralpolar.models.shortener import Shortener
 from neuralpolar.recordings.front_end import FrontEnd
 
 VERSION = 4
+_CHECKSUM = "sha256"
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -120,14 +122,26 @@ def check_restorable(model: Any) -> None:
 def save(model: Model, path: PathLike) -> None:
     """Write a learned model, or one of your own class, with all that `load` needs to rebuild it."""
     check_restorable(model)
-    header = {
+    header: dict[str, Any] = {
         "format": "neuralpolar-model",
         **describe(model),
         "provenance": getattr(model, "provenance", {}),
     }
     # Copies, since the format refuses weights that share memory.
     weights = {name: value.cpu().contiguous().clone() for name, value in model.state_dict().items()}
+    header = json.loads(json.dumps(header))
+    header[_CHECKSUM] = _checksum(header, weights)
     write_atomically(path, safetensors.torch.save(weights, {"neuralpolar": json.dumps(header)}))
+
+
+def _checksum(header: dict[str, Any], weights: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(
+        json.dumps({k: v for k, v in header.items() if k != _CHECKSUM}).encode()
+    )
+    for name, value in sorted(weights.items()):
+        digest.update(f"{name} {value.dtype} {list(value.shape)}".encode())
+        digest.update(value.flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _gist(error: Exception) -> str:
@@ -154,10 +168,19 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
             f"model file {file} is truncated or not safetensors: {first_line(error)}"
         ) from None
     check_format(file, header, "model", VERSION)
+    if _CHECKSUM in header and header[_CHECKSUM] != _checksum(header, weights):
+        raise InputError(f"model file {file} is damaged: it fails its checksum")
     try:
         model = restored(header, weights)
         model.provenance = dict(header["provenance"])
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        AttributeError,
+        ArithmeticError,
+    ) as error:
         raise InputError(f"model file {file} is damaged or foreign: {_gist(error)}") from None
     if not all(value.isfinite().all() for value in weights.values()):
         raise InputError(f"model file {file} is damaged: it holds NaN or infinite weights")

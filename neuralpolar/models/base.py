@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from neuralpolar.channels.base import PADDING, named_arguments
+from neuralpolar.channels.base import PADDING, Channel, named_arguments
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.letters import as_clusters
 from neuralpolar.channels.sources import Layout
@@ -109,6 +110,16 @@ class Model(nn.Module, ABC):
         """The arithmetic as kernels take it, or None if only the tensor path can do it."""
         return None
 
+    def adopt_layout(self, layout: Layout) -> None:
+        """The exact model of a user's channel learns from its outputs what form they have."""
+        channel = getattr(self, "channel", None)
+        if isinstance(channel, Channel) and is_users(type(channel)) and not layout.variable_length:
+            self.layout = getattr(channel, "layout", layout)
+        for part in self.children():
+            if isinstance(part, Model) and (before := part.layout) == self.layout:
+                part.adopt_layout(layout)
+                self.layout = self.layout if part.layout == before else part.layout
+
     def twin(self, **modules: nn.Module) -> Any:
         """A model that shares all with this one, but for these submodules."""
         twin = copy.copy(self)
@@ -154,6 +165,13 @@ def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
     y = (as_clusters if model.layout.clustered else as_words if is_variable else as_tensor)(
         "y", values
     )
+    if (
+        y.ndim
+        and not is_variable
+        and (y.shape[-1] != n or y.is_complex())
+        and model.layout == Layout()
+    ):
+        model.adopt_layout(_layout_shown(model, y, n))
     block = tuple(y.shape[-1:] or [n]) if is_variable else model.layout.block_shape(n)
     if model.layout.clustered:
         if y.ndim < 2:
@@ -168,6 +186,18 @@ def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
         raise InputError(f"y has dtype {y.dtype}; this model expects {model.layout}")
     batch = y.shape[: -len(block)]
     return y.reshape(math.prod(batch), *block), batch
+
+
+def _layout_shown(model: Model, y: Tensor, n: int) -> Layout:
+    """The form of y under which the model gives n embeddings, if it has no other way to know."""
+    is_open = any(isinstance(own, Channel) and is_users(type(own)) for own in model.modules())
+    for axes in range(1, min(y.ndim, 2) + 1) if is_open and y.numel() else ():
+        frame = y.detach()[(0,) * (y.ndim - axes)][None]
+        layout = Layout(-(-n // frame.shape[1]), tuple(frame.shape[2:]), y.is_complex())
+        with suppress(RuntimeError, ValueError, TypeError, IndexError):
+            if model.embed(frame).shape[1] == frame.shape[1] * layout.bits_per_symbol:
+                return layout
+    return model.layout
 
 
 def as_words(name: str, values: Any) -> Tensor:

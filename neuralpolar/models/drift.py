@@ -148,7 +148,7 @@ class DriftModel(Sections):
     def log_posteriors(self, words: Tensor, y: Tensor) -> Tensor:
         """For clusters: that of several words ``[words, strands, n]`` for each."""
         sent = symbols_of(words, self.layout.bits_per_symbol)
-        values = torch.empty(sent.shape[:2], device=y.device)
+        values = torch.empty(sent.shape[:2], dtype=torch.float32, device=y.device)
         for rows, grid in self._grids(y, steps := sent.shape[2], torch.float32):
             any_word = grid.weights(step_laws(None, grid.edges), [0] * steps)
             given = [_total(grid, grid.known_weights(word[rows]), 1) for word in sent]

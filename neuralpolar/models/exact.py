@@ -12,7 +12,7 @@ from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.channels.sources import Layout, layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.models.base import Model, Part
+from neuralpolar.models.base import Model, Part, is_users
 from neuralpolar.models.deletion import WholeWord
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.llr import LLR
@@ -101,7 +101,10 @@ def analytic(channel: Any, process: InputProcess | None = None, *, tolerance: fl
     states = channel.states
     name = type(channel).__name__
     if states is None:
-        raise InputError(f"{name} has no finite trellis, so no exact decoder; train a model on it")
+        hint = ", or give its class states = 1 if it has no memory" * is_users(type(channel))
+        raise InputError(
+            f"{name} has no finite trellis, so no exact decoder; train a model on it{hint}"
+        )
     if states * input_states(process) > MAX_STATES:
         raise InputError(
             f"this {name} has more than the {MAX_STATES} trellis states that can be decoded; "

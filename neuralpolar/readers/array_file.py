@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ import numpy as np
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.files import PathLike, existing_file
-from neuralpolar.readers import matlab_file, numpy_file, raw_file, sigmf_file
+from neuralpolar.readers import hdf5_file, matlab_file, numpy_file, raw_file, sigmf_file, wav_file
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.table_file import Table
 from neuralpolar.text import is_text
@@ -22,6 +24,16 @@ WIDEST = 16
 _MOST_LISTED = 12
 # What may follow a default name, as in x0, y_re or Y (V).
 _PART = r"(\d+|i|q|re|im|real|imag)?"
+_UNREAD_HEADERS = {
+    rb"BLUE(EEEI|IEEE)": "Midas Blue",
+    rb"fLaC[\x00\x80]": "FLAC",
+    rb"FORM....AIF[FC]": "AIFF",
+    rb"\.snd\x00\x00": "a Sun audio file",
+    rb"riff\x2e\x91\xcf\x11": "Wave64",
+    rb"TDSm.\x00\x00\x00": "TDMS",
+    rb"\x1f\x8b\x08[\x00\x08]....[\x00\x02\x04][\x00\x03\x0b\x13\xff]": "a gzip archive",
+    rb"\x09\x07\x02\x00.*rx_rate": "GNU Radio's metadata sink",
+}
 
 
 class ArrayFile:
@@ -168,27 +180,48 @@ def _open(file: Path, stack: ExitStack, dtype: str | None) -> dict[str, Array] |
         return sigmf_file.recording_variables(file, stack)
     if not head:
         raise InputError("it is empty")
-    if dtype := dtype or raw_file.SUFFIXES.get(suffix):
+    for mark, kind in _UNREAD_HEADERS.items():
+        if re.match(mark, head, re.DOTALL) and not file.name.lower().endswith(sigmf_file.ARCHIVES):
+            raise InputError(f"it has the header of {kind}, which is not read; save it as .npy")
+    if reader := _marked(file, head, stack):
+        if dtype:
+            warnings.warn(
+                f"{file} has a header that tells its type; dtype is ignored", stacklevel=4
+            )
+        return reader()
+    if dtype := dtype or (raw_file.SUFFIXES | raw_file.INTEGER_SUFFIXES).get(suffix):
         return raw_file.raw_variables(file, stack, dtype)
-    if head.startswith(b"\x93NUMPY"):
-        return numpy_file.npy_variables(file, stack)
-    if dtype := raw_file.INTEGER_SUFFIXES.get(suffix):
-        return raw_file.raw_variables(file, stack, dtype)
-    if file.name.lower().endswith(sigmf_file.ARCHIVES) or head[257:262] == b"ustar":
-        return sigmf_file.archive_variables(file, stack)
-    if head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:12] == b"WAVE":
-        return raw_file.wav_variables(file)
-    if head.startswith(b"PK\x03\x04") or suffix == ".npz":
+    if suffix == ".npz":
         return numpy_file.npz_variables(file, stack)
-    if b"\x89HDF" in (head[:4], head[512:516]):
-        return matlab_file.hdf5_variables(file, stack)
-    if head[126:128] in (b"IM", b"MI") and 0 in head[124:126]:
-        return matlab_file.mat_variables(file, stack)
     if is_text(file):
         return Table(file, stack)
     raise InputError(
         "it is not .npy, .npz, .mat or text; for bare samples, give their dtype, such as complex64"
     )
+
+
+def _marked(file: Path, head: bytes, stack: ExitStack) -> Callable[[], Any] | None:
+    """The reader for a file whose start cannot be bare samples."""
+    if head.startswith(b"\x93NUMPY"):
+        return partial(numpy_file.npy_variables, file, stack)
+    if file.name.lower().endswith(sigmf_file.ARCHIVES) or head[257:262] == b"ustar":
+        return partial(sigmf_file.archive_variables, file, stack)
+    if wav_file.is_wav(head):
+        return partial(wav_file.wav_variables, file, stack)
+    if head.startswith(b"PK\x03\x04"):
+        return partial(numpy_file.npz_variables, file, stack)
+    if b"\x89HDF" in (head[:4], head[512:516]):
+        return partial(hdf5_file.hdf5_variables, file, stack)
+    is_named = file.suffix.lower() == ".mat"
+    if matlab_file.is_version_5(head) and (is_named or re.match(rb"[A-Za-z]{6}[ -~]{10}", head)):
+        return partial(matlab_file.mat_variables, file)
+    if matlab_file.is_version_4(head) and (is_named or head[4:12].count(0) < 7):
+        return partial(matlab_file.mat_variables, file)
+    if re.fullmatch(rb"(\xef\xbb\xbf)?[\t\r\n -~]{64,}", head) and re.search(
+        rb"\d\r?\n.*\d\r?\n", head
+    ):
+        return partial(Table, file, stack)
+    return None
 
 
 def _plain(name: str) -> str:

@@ -57,6 +57,7 @@ def import_code(
     systematic: bool = False,
     index_order: str | None = None,
     convolution: int | str | None = None,
+    message_order: str = "natural",
 ) -> PolarCode:
     """Read another tool's code from text, .npy, .npz or .mat.
 
@@ -74,6 +75,8 @@ def import_code(
         order: As for `PolarCode`, like `crc`, `frozen_seed`, `systematic` and `convolution`.
         index_order: "bit_reversed" or "reversed", if the file numbers the bits of u thus.
             "natural" states that it does not.
+        message_order: The same value again, if that tool puts its message in the free bits in
+            the order of its own numbers.
 
     Examples:
         >>> _ = Path("frozen.txt").write_text("1 2 3 5")
@@ -83,7 +86,9 @@ def import_code(
     found = read_indices(path, format, n, index_base, column, index_order)
     info_set = found.info_set(k, crc := as_crc(crc))
     form: dict[str, Any] = {"systematic": systematic, "convolution": convolution}
-    return PolarCode(found.n, info_set, order, crc, frozen_seed, **form)
+    return PolarCode(
+        found.n, info_set, order, crc, frozen_seed, **form, message_order=message_order
+    )
 
 
 def read_indices(
@@ -138,12 +143,14 @@ def _advice(found: Indices, format: str, base: int | None, index_order: Any) -> 
     advice = f"It fits with {' and '.join(keys)}"
     if is_reversed and is_natural:
         return (
-            f"{advice}, and order=bit_reversed then gives that tool's codewords. If it is a design "
-            "for bursts of errors, which looks the same, set index_order=natural"
+            f"{advice}. To get that tool's codewords and its messages, also set order=bit_reversed "
+            "and message_order=bit_reversed. If it is a design for bursts of errors, which looks "
+            "the same, set index_order=natural"
         )
     if is_swapped and not is_reversed:
         mirrored = INDEX_ORDERS[2 * is_natural]
-        return f"{advice}, or with index_order={mirrored} if it counts from the other end"
+        both = f"index_order={mirrored} and message_order={mirrored}"
+        return f"{advice}, or with {both} if it counts from the other end"
     return advice
 
 

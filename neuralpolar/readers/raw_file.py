@@ -1,8 +1,6 @@
-"""Reading bare samples, as GNU Radio and radio receivers write them, and WAV files."""
+"""Reading bare samples, as GNU Radio and radio receivers write them."""
 
-import io
 import re
-import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +39,7 @@ INTEGER_SUFFIXES = {
 }
 # Unsigned values up to here are bits or symbol numbers, and not samples around a middle.
 _LARGEST_SYMBOL = 63
+_LOOKED_AT = 4096
 
 
 @dataclass(frozen=True)
@@ -64,42 +63,38 @@ class SampleType:
     def size(self) -> int:
         return self.channels * (1 + self.is_complex) * self.number.itemsize
 
-    def samples(self, stream: IO[bytes], offset: int, size: int, centre: bool = True) -> Array:
+    def samples(self, stream: IO[bytes], offset: int, size: int) -> Array:
+        """Unsigned I and Q are centred."""
         count, rest = divmod(size, self.size)
         if rest:
             raise InputError("it is truncated, or of another type: its last sample is incomplete")
         row = (self.channels,) * (self.channels > 1) + (2,) * self.is_complex
         array = Array.at(stream, offset, (count, *row), self.number)
-        if self.number.kind == "u" and (self.is_complex or (centre and _is_signal(array))):
-            middle = np.iinfo(self.number).max / 2
-            array = array.mapped(lambda rows: rows - middle)
-        if self.is_complex:
-            array = array.mapped(lambda pairs: pairs[..., 0] + 1j * pairs[..., 1])
-        return array
+        if not self.is_complex:
+            return array
+        array = self._centred(array) if self.number.kind == "u" else array
+        return array.mapped(lambda pairs: pairs[..., 0] + 1j * pairs[..., 1])
 
+    def centred_alike(self, pieces: list[Array]) -> list[Array]:
+        """Real unsigned values are centred in all pieces of a recording, or in none."""
+        if self.is_complex or self.number.kind != "u":
+            return pieces
+        step = max(_LOOKED_AT, sum(map(len, pieces)) // 64)
+        stretches = (
+            piece.read(start, min(len(piece), start + _LOOKED_AT))
+            for piece in pieces
+            for start in range(0, len(piece), step)
+        )
+        is_signal = any(stretch.max() > _LARGEST_SYMBOL for stretch in stretches)
+        return list(map(self._centred, pieces)) if is_signal else pieces
 
-def _is_signal(array: Array) -> bool:
-    return bool(array.read(0, min(len(array), 256)).max(initial=0) > _LARGEST_SYMBOL)
+    def _centred(self, array: Array) -> Array:
+        middle = np.iinfo(self.number).max / 2
+        return array.mapped(lambda rows: rows - middle)
 
 
 def raw_variables(file: Path, stack: ExitStack, dtype: str) -> dict[str, Array]:
     """Real bytes stay as they are, since they may be packed bits."""
     kind = SampleType.of(DTYPES[one_of("dtype", dtype, DTYPES)])
     stream = stack.enter_context(file.open("rb"))
-    return {"samples": kind.samples(stream, 0, file.stat().st_size, centre=False)}
-
-
-def wav_variables(file: Path) -> dict[str, Array]:
-    """A column for each channel."""
-    from scipy.io import wavfile
-
-    with warnings.catch_warnings(record=True) as notes:
-        warnings.simplefilter("always")
-        try:
-            samples = wavfile.read(file, mmap=True)[1]
-        except (ValueError, OverflowError, MemoryError):  # 24 bits, or lengths beyond the file
-            samples = wavfile.read(io.BytesIO(file.read_bytes()))[1]
-    if any("EOF" in str(note.message) for note in notes):
-        warnings.warn(f"{file} is shorter than its header says", stacklevel=2)
-    array = Array.of(samples).mapped(np.array)
-    return {"samples": array.mapped(lambda rows: rows - 128.0) if samples.dtype == "u1" else array}
+    return {"samples": kind.samples(stream, 0, file.stat().st_size)}

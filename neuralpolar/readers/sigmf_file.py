@@ -100,7 +100,9 @@ def _recording(stem: str, find: Callable[[str], Member], stack: ExitStack) -> Ar
     kind = SampleType.of(str(fields["core:datatype"]), _count(fields, "num_channels", 1, 1))
     size, opener = find(name)
     size -= _count(fields, "trailing_bytes")
-    return _joined(_pieces(stack.enter_context(opener()), size, kind, fields, segments))
+    pieces = _pieces(stack.enter_context(opener()), size, kind, fields, segments)
+    arrays = kind.centred_alike([array for _, array in pieces])
+    return _joined([(start, array) for (start, _), array in zip(pieces, arrays, strict=True)])
 
 
 def _count(fields: dict[str, Any], key: str, default: int = 0, least: int = 0) -> int:

@@ -4,9 +4,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import fft, ifft, next_fast_len, rfft
 from scipy.ndimage import median_filter, uniform_filter1d
 
+from neuralpolar.display import progress
 from neuralpolar.recordings.front_end import BLOCK, Lock
 from neuralpolar.recordings.series import Series
 
@@ -35,14 +37,26 @@ class Template:
     are the conjugates, since a receiver may swap I and Q.
     """
 
-    def __init__(self, known: np.ndarray, first: int = 0, longest: int = 4 * STRETCH) -> None:
+    def __init__(self, known: np.ndarray, first: int = 0) -> None:
         values = np.nan_to_num(known[:, :_MOST_COLUMNS]).astype(np.complex64)
         self.first, self.sources = first, values.shape[1]
         self.values = np.hstack([values, values.conj()]) if values.imag.any() else values
-        self.size = next_fast_len(len(known) + longest)
-        features = [self.values, _products(self.values)]
-        self._spectra = [fft(own.T, self.size) for own in features]
-        self._energies = [np.cumsum(np.abs(own) ** 2, 0, float).T for own in features]
+        self._blocks: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+
+    def _blocks_for(self, kind: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The spectra of overlapping blocks, and the weight of each lag in them."""
+        if (kind, count) not in self._blocks:
+            features = (_products(self.values) if kind else self.values).T
+            size = next_fast_len(min(4 * count, features.shape[1] + 2 * count))
+            step = size - count + 1
+            lags = -(-(features.shape[1] + count - 1) // step) * step
+            padded = np.pad(features, ((0, 0), (count - 1, lags - features.shape[1])))
+            sums = np.pad(np.cumsum(np.abs(padded) ** 2, 1, float), ((0, 0), (1, 0)))
+            energies = sums[:, count:] - sums[:, :-count]
+            weights = np.maximum(energies, energies.max() / 4 + 1e-30) ** -0.5
+            spectra = fft(sliding_window_view(padded, size, 1)[:, ::step])
+            self._blocks[kind, count] = spectra, weights.astype("f4").reshape(len(padded), -1, step)
+        return self._blocks[kind, count]
 
     def find(self, series: Series, start: float, period: float, count: int = STRETCH) -> Hit | None:
         """Where the `count` symbols from the time `start` on lie in the template, if they do."""
@@ -52,23 +66,17 @@ class Template:
         within = np.arange(1 + (period != 1)) / 2
         times = int(start) + period * (np.arange(count) + within[:, None])
         stretches = series.at(times, period / 1.5)[..., :_MOST_COLUMNS]
-        lags, best = np.arange(1 - count, len(self.values)), (_SURE, -1, 0, 0, 0)
+        best = _SURE, -1, 0, 0, 0
         for kind in range(1 + series.is_complex):
-            sums = np.pad(self._energies[kind], ((0, 0), (count, count - 1)), "edge")
-            sums[:, :count] = 0
-            energies = sums[:, count:] - sums[:, :-count]
-            weights = (1 / np.maximum(energies, energies.max() / 4 + 1e-30)).astype(np.float32)
+            spectra, weights = self._blocks_for(kind, count)
             for phase, column in np.ndindex(len(within), stretches.shape[2]):
                 own = _tamed(stretches[phase, :, column])
-                spectrum = fft(_tamed(_products(own)) if kind else own, self.size).conj()
-                matches = np.roll(ifft(self._spectra[kind] * spectrum), count - 1, 1)[
-                    :, : len(lags)
-                ]
-                scores = (matches.real**2 + matches.imag**2) * weights
-                source, place = np.unravel_index(scores.argmax(), scores.shape)
+                spectrum = fft(_tamed(_products(own)) if kind else own, spectra.shape[2]).conj()
+                matches = ifft(spectra * spectrum.astype(np.complex64), overwrite_x=True)
+                sizes = np.abs(matches[..., : weights.shape[2]]) * weights
+                source, place = divmod(int(sizes.argmax()), sizes[0].size)
                 best = max(
-                    best,
-                    (float(scores[source, place]), phase, column, int(source), int(lags[place])),
+                    best, (float(sizes.max()) ** 2, phase, column, source, place + 1 - count)
                 )
         score, phase, column, own_source, lag = best
         if phase < 0:
@@ -94,19 +102,40 @@ def search(
     template, (onset, end) = Template(known), series.active()
     series.centre(onset, end)
     places = [onset, *(onset + (end - onset) * _spread_out(12 if is_thorough else 2))]
-    likely = [period] if period else likely_periods(series, onset, end, (end - onset) / len(known))
-    rounds = [(likely, places, STRETCH), (likely, places[:4], 4 * STRETCH)]
+    guess = (end - onset) / len(known)
+    likely = [period] if period else likely_periods(series, onset, end, guess)
+    # Where a line or the lengths show a period, the other whole numbers get fewer tries.
+    shown = (
+        [period]
+        if period
+        else _usable([*_line_periods(series, onset, end), 1, guess, round(guess)])
+    )
+    trials = [(likely if i < 3 else shown, start, STRETCH) for i, start in enumerate(places)]
+    trials += [
+        (likely if i < 1 else shown, start, 4 * STRETCH) for i, start in enumerate(places[:4])
+    ]
     if not period and is_thorough:
-        rounds.append((_periods_by_bandwidth(series, onset, end), places[:2], BLOCK))
-    for periods, starts, count in rounds:
-        for start in starts:
-            if hit := _best(template.find(series, start, own, count) for own in periods):
+        unmarked = _periods_by_bandwidth(series, onset, end)
+        trials.append((unmarked, places[0] + BLOCK * max(unmarked, default=0), BLOCK))
+    with progress("looking for x in y") as show:
+        done, total = 0, sum(len(periods) for periods, *_ in trials)
+        for periods, start, count in trials:
+            hits = []
+            for own in periods:
+                hits.append(template.find(series, start, own, count))
+                show(done := done + 1, total)
+            if hit := _best(hits):
                 return hit if period else _polished(template, series, hit, start, count)
     return None
 
 
 def likely_periods(series: Series, onset: int, end: int, *guesses: float) -> list[float]:
     """Those of the lines in the spectrum of the power, the whole numbers, and `guesses`."""
+    whole = *range(1, 17), 20, 24, 32
+    return _usable([*_line_periods(series, onset, end), *whole, *guesses, *map(round, guesses)])
+
+
+def _line_periods(series: Series, onset: int, end: int) -> list[float]:
     rows, found = series.raw(onset, min(end, onset + 2**19)) - series.offset, []
     for signal in (rows, np.diff(rows, axis=0)) if len(rows) > 1024 else ():
         power = _tamed((np.abs(signal) ** 2).sum(1))
@@ -118,9 +147,12 @@ def likely_periods(series: Series, onset: int, end: int, *guesses: float) -> lis
             if lines[top := int(lines.argmax())] > 20:
                 found += [size / top, size / (size - top)]  # under two samples the line folds back
                 lines[max(0, top - 32) : top + 32] = 0
-    found += [*range(1, 17), 20, 24, 32, *guesses, *map(round, guesses)]
+    return found
+
+
+def _usable(periods: list[float]) -> list[float]:
     usable = (
-        1.0 if abs(own - 1) < 0.02 else float(own) for own in found if 1 <= own <= MOST_SAMPLES
+        1.0 if abs(own - 1) < 0.02 else float(own) for own in periods if 1 <= own <= MOST_SAMPLES
     )
     return list({round(2e4 * np.log(own)): own for own in usable}.values())
 

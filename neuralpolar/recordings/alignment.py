@@ -38,6 +38,32 @@ def find_delays(bits: np.ndarray, y: np.ndarray, samples_per_symbol: int) -> lis
     return strong[np.abs(strong - nearest) <= _SPREAD * step].tolist()
 
 
+def are_dependent(bits: np.ndarray, y: np.ndarray) -> bool:
+    """Whether one or two rows of y tell anything of the bits near them, in whatever way."""
+    count = min(len(y), _MOST_SYMBOLS)
+    features, flat = _features(y[:count]), bits[:count].astype(np.intp)
+    columns = y[:count].reshape(count, -1)[:, 0]
+    turns = _features(columns * np.roll(columns, 1).conj())
+    levels = [
+        np.searchsorted(np.quantile(own, [0.25, 0.5, 0.75]), own) for own in (*features.T, *turns.T)
+    ]
+    pairs = (4 * own + np.roll(own, 1) for own in levels)
+    size = max(2, min(8, int(np.log2(count / 200))))
+    windows = np.lib.stride_tricks.sliding_window_view(np.resize(flat, flat.size + size), size)
+    keys = windows[: flat.size] @ 2 ** np.arange(size)
+    firsts = range(-_SPREAD - size, flat.shape[1] + _SPREAD, 2)
+    for seen in pairs:
+        for first in firsts:
+            sent = np.roll(keys, -first)[:: flat.shape[1]]
+            table = np.bincount(16 * sent + seen, minlength=16 << size).reshape(-1, 16)
+            expected = np.outer(table.sum(1), table.sum(0)) / count
+            is_used = expected > 5
+            misfit = ((table - expected)[is_used] ** 2 / expected[is_used]).sum()
+            if chdtrc(max(1, is_used.sum()), misfit / 1.2) < _FALSE_ALARM / 1000:
+                return True
+    return False
+
+
 def _features(y: np.ndarray) -> np.ndarray:
     columns = y.reshape(len(y), -1)[:, :_MOST_COLUMNS]
     parts = [columns.real, columns.imag] if np.iscomplexobj(y) else [columns]

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from neuralpolar.channels.base import plain_values
 from neuralpolar.channels.sources import Parts
@@ -14,9 +13,10 @@ from neuralpolar.checks import InputError, flag, one_of, real_number, whole_numb
 from neuralpolar.files import PathLike
 from neuralpolar.readers.array_file import WIDEST, ArrayFile, open_arrays
 from neuralpolar.recordings.constellations import label
+from neuralpolar.recordings.landmarks import SPAN, has_landmarks, landmarks
 from neuralpolar.recordings.lined_up import LinedUp
 from neuralpolar.recordings.lining import Lining
-from neuralpolar.recordings.recording import flaws
+from neuralpolar.recordings.splicing import has_memory
 from neuralpolar.recordings.synchronisation import Given
 from neuralpolar.tensors import as_tensor
 
@@ -55,7 +55,7 @@ class Capture:
     Attributes:
         reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`,
             `clock_ppm`, `carrier`, `phase_noise`, `loops`, `bursts`, the share that is `left_out`,
-            and in `points` the real and imaginary part of the point for each label.
+            any `pattern` in x, and in `points` the real and imaginary part of each label's point.
 
     Examples:
         >>> x = np.random.default_rng(0).choice([-3, -1, 1, 3], 5000)
@@ -110,16 +110,16 @@ class Capture:
         self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
         own = {"delay": self.reading["delay"], "split": split}
         self.origin = {"_target_": FROM_ARRAYS, **plain_values(own)}
-        for flaw in flaws(torch.from_numpy(self.lined_up.distinct_bits())):
-            warnings.warn(
-                f"the recorded bits are {flaw}. A model can guess such bits without the channel, "
-                "so rates will be overstated; record uniform, independent bits",
-                stacklevel=2,
-            )
+        self._landmarks: list[str] | None = None
+        _tell_of_patterns(self.lined_up)
 
     def provenance(self) -> dict[str, Any]:
         """What a model notes of its samples. It is no part of the stable interface."""
-        return {"capture": self.fingerprint, "symbols_seen": self.lined_up.spans["design"][1]}
+        if self._landmarks is None:
+            starts = self.lined_up.samples("training", "design", span=SPAN)
+            self._landmarks = landmarks(self._lining.y, starts)
+        seen = {"symbols_seen": self.lined_up.spans["design"][1], "samples_seen": self._landmarks}
+        return {"capture": self.fingerprint, **seen}
 
     def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
         """It is no part of the stable interface."""
@@ -129,6 +129,13 @@ class Capture:
                 raise InputError(
                     f"{name} has seen this capture's first {seen} symbols, but the test part "
                     f"starts at {first}; use the channel.split that it was trained with"
+                )
+        if stored := provenance.get("samples_seen"):
+            starts = self.lined_up.samples("test", span=SPAN)
+            if has_landmarks(self._lining.y, starts, stored):
+                raise InputError(
+                    f"{name} was trained on samples that are in this capture's test part; give "
+                    "the recording as it was given to train, or another one"
                 )
 
     def lined_up_for(self, model: Any) -> LinedUp:
@@ -206,6 +213,28 @@ class Capture:
 
     def __repr__(self) -> str:
         return f"Capture({self})"
+
+
+def _tell_of_patterns(lined: LinedUp) -> None:
+    regularity, rows = lined.regularity, lined.rows("training")
+    if regularity.lag in (1, 2) and len(rows) and has_memory(lined.y[rows], lined.labels[rows]):
+        raise InputError(
+            f"x is {regularity.name}, and y depends on neighbouring symbols too, so the pattern "
+            "cannot be told from the channel; record uniform, independent bits"
+        )
+    if regularity.span:
+        warnings.warn(
+            f"x is {regularity.name}, so a model could guess it without the channel. The recording "
+            f"is shuffled in pieces of up to {regularity.span} symbol(s) to prevent that, which "
+            "understates a channel with a longer memory; independent bits avoid it",
+            stacklevel=3,
+        )
+    if regularity.bias:
+        warnings.warn(
+            f"the recorded bits are biased: {regularity.bias}. Information rates count only what "
+            "they hold, but error rates may be too low; record uniform bits",
+            stacklevel=3,
+        )
 
 
 def _refuse_words(y: Any) -> None:

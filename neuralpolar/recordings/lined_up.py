@@ -1,7 +1,9 @@
 """A recording with one row a symbol, and what was found on the way there."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,9 @@ from neuralpolar.recordings.following import Course
 from neuralpolar.recordings.front_end import FrontEnd
 from neuralpolar.recordings.pattern import Pattern
 from neuralpolar.recordings.recording import PARTS, Recording
+from neuralpolar.recordings.regularity import Regularity, surprisals, window_keys
+from neuralpolar.recordings.splicing import spliced, with_random_symbols
 from neuralpolar.tensors import as_tensor, without_autocast
-
-_MOST_CHECKED_BITS = 2**20
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,12 @@ class LinedUp:
         return self.pattern.first + np.arange(len(self.y))
 
     @property
+    def labels(self) -> np.ndarray:
+        return self.pattern.labels[self.numbers % len(self.pattern.labels)]
+
+    @property
     def bits(self) -> np.ndarray:
-        return bits_of(
-            self.pattern.labels[self.numbers % len(self.pattern.labels)], self.sent.width
-        )
+        return bits_of(self.labels, self.sent.width)
 
     @property
     def layout(self) -> Layout:
@@ -66,26 +70,70 @@ class LinedUp:
     @torch.no_grad()
     @without_autocast()
     def parts(self, equaliser: Any = None) -> Parts:
-        """An equaliser sees the whole series, so that no block lacks its neighbours."""
+        """An equaliser sees the whole series, so that no block lacks its neighbours.
+
+        A patterned x is spliced after that.
+        """
         x, y, layout, sources = torch.from_numpy(self.bits), as_tensor("y", self.y), self.layout, []
         if equaliser:
             y = equaliser(moved(y[None], equaliser.taps.device))[0].cpu()
             layout = Layout(layout.bits_per_symbol, (y.shape[1],))
+        regularity = self.regularity
         for name in PARTS:
             rows: Any = self.rows(name)
-            if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+            if len(rows) and regularity.span:
+                rows = rows[spliced(self.labels[rows], regularity.span)]
+            elif len(rows) and rows[-1] - rows[0] == len(rows) - 1:
                 rows = slice(rows[0], rows[-1] + 1)  # a slice needs no copy
-            sources.append(Recording(name, x[rows], y[rows], layout))
+            bits = None
+            if len(x[rows]) and (regularity.span or regularity.bias):
+                bits = torch.from_numpy(surprisals(self.labels[rows], self.sent.width)).float()
+            sources.append(Recording(name, x[rows], y[rows], layout, bits))
         return Parts(*sources)
 
-    def distinct_bits(self) -> np.ndarray:
-        """The start of x, without what is known to repeat."""
-        pattern, bits = self.pattern, self.layout.bits_per_symbol
-        labels = pattern.labels[0 if pattern.is_looped else pattern.first :][
-            : _MOST_CHECKED_BITS // bits
-        ]
-        is_news = np.arange(len(labels)) % (pattern.burst or 1) >= len(pattern.preamble)
-        return bits_of(labels[is_news], self.sent.width)
+    @cached_property
+    def regularity(self) -> Regularity:
+        """That of x, without what is known to repeat."""
+        pattern = self.pattern
+        numbers = np.arange(len(pattern.labels)) if pattern.is_looped else self.numbers
+        is_news = numbers % (pattern.burst or 1) >= len(pattern.preamble)
+        result = Regularity.of(pattern.labels[numbers[is_news]], self.sent.width)
+        if not (result.span and pattern.is_looped):
+            return result
+        # Each part holds only some of the loop, so only of shorter windows does it hold them all.
+        held = int(np.log2(len(numbers) / 8)) // self.layout.bits_per_symbol
+        return replace(result, span=max(1, min(result.span, held)))
+
+    def distinct(self, rows: np.ndarray) -> int:
+        """How many of these rows differ in the symbols around them."""
+        if not (self.pattern.is_looped or self.regularity.span):
+            return len(rows)
+        return len(np.unique(window_keys(self.labels, 1 + 48 // self.layout.bits_per_symbol)[rows]))
+
+    def for_equaliser(self, reach: int) -> tuple[np.ndarray, np.ndarray, int]:
+        """Outputs, labels and a reach with which no equaliser can guess x from its neighbours."""
+        if (lag := self.regularity.lag) is None or lag > reach:
+            return self.y, self.labels, reach
+        if lag > 2 and len(rows := self.rows("training")):
+            points = self.sent.alphabet if self.sent.is_shaped and self.sent.alphabet.size else None
+            y, labels, known = with_random_symbols(self.y, self.labels, points, rows)
+            if known > lag // 2:
+                return y, labels, known
+        return self.y, self.labels, (lag - 1) // 2
+
+    def samples(self, *parts: str, span: int) -> np.ndarray:
+        """The recorded samples from which `span` more still lie in those parts."""
+        period = self.reading["samples_per_symbol"]
+        is_inside = np.any([self.pattern.is_in(part, self.numbers) for part in parts], 0)
+        is_inside &= self.is_heard
+        ahead = 2 + int(span / period)
+        rows = np.flatnonzero(is_inside[:-ahead] & is_inside[ahead:])
+        times = (
+            self.course.tracks.times[rows]
+            if self.course
+            else self.delays[-1] + self.numbers[rows] * period
+        )
+        return (times.astype(int)[:, None] + np.arange(math.ceil(period))).ravel()
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -107,6 +155,7 @@ class LinedUp:
             "loops": count / len(pattern.labels) if pattern.is_looped else None,
             "bursts": len(pattern.labels) // pattern.burst if pattern.burst else None,
             "preamble": len(pattern.preamble),
+            "pattern": self.regularity.name,
             "left_out": 1 - len(heard) / count,
         } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
         if front and self.course and is_tracked:

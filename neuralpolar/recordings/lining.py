@@ -7,7 +7,7 @@ import numpy as np
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.readers.arrays import Array
-from neuralpolar.recordings.alignment import find_delays
+from neuralpolar.recordings.alignment import are_dependent, find_delays
 from neuralpolar.recordings.constellations import Labelling, gray_order
 from neuralpolar.recordings.following import Course
 from neuralpolar.recordings.front_end import FrontEnd, Lock, resampled
@@ -24,7 +24,7 @@ from neuralpolar.recordings.synchronisation import (
     synchronised,
 )
 
-_FEWEST_SYMBOLS = 500
+_FEWEST_SYMBOLS, _FEWEST_TO_REFUSE = 500, 2000
 # Tracking must lower the equaliser's error by this share, or y is taken as it is.
 _WORTHWHILE = 0.02
 NO_SIGNAL = (
@@ -108,6 +108,10 @@ class Lining:
                 f"x has {count} rows and y has {len(y)}. {NO_SIGNAL}; to go on without it, give "
                 "both one row a symbol, or set delay and samples_per_symbol"
             )
+        if not delays and is_blind and count >= _FEWEST_TO_REFUSE:
+            training = spans(self.given.split, count)["training"][1]
+            if not are_dependent(sent.bits[:training], self._rows(0, training, samples)):
+                raise InputError(f"{NO_SIGNAL}. To train on them all the same, set track=false")
         if not delays:
             warnings.warn(f"y follows x at no delay: {NO_SIGNAL}", stacklevel=4)
         lag = whole_number("delay", (delays := delays or [0])[-1], 1 - count * samples, len(y) - 1)

@@ -10,6 +10,7 @@ from typing import Any
 from neuralpolar import channels
 from neuralpolar.channels.base import arguments_of, plain_values
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.placing import is_built_in
 from neuralpolar.channels.sources import Parts, Simulation
 from neuralpolar.checks import InputError
 from neuralpolar.recordings.capture import FROM_ARRAYS, FROM_FILE, Capture
@@ -41,7 +42,19 @@ class Link:
         if process == self.process:
             return self
         self.check_simulated()
-        source = Simulation(self.channel, process)
+        return self._with(Simulation(self.channel, process, None, self.lengths))
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return getattr(self.parts.test, "lengths", ())
+
+    def at_lengths(self, *lengths: int) -> "Link":
+        """A user's channel is then called at no other length. Without any, nothing changes."""
+        if self.is_recorded or is_built_in(self.channel) or lengths in ((), self.lengths):
+            return self
+        return self._with(Simulation(self.channel, self.process, None, lengths))
+
+    def _with(self, source: Simulation) -> "Link":
         return Link(self.config, self.channel, Parts(source, source, source))
 
     def lined_up_for(self, model: Any) -> Parts:

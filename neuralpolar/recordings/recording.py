@@ -13,12 +13,18 @@ PARTS = ("training", "design", "test")
 
 
 class Recording(Source):
-    """Part of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``."""
+    """Part of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``.
 
-    def __init__(self, name: str, x: Tensor, y: Tensor, layout: Layout) -> None:
+    If the labels are biased, `surprisals` has the bits in each of a symbol's bits.
+    """
+
+    def __init__(
+        self, name: str, x: Tensor, y: Tensor, layout: Layout, surprisals: Tensor | None = None
+    ) -> None:
         self.name = name
         self.x, self.y = x, y
-        self._layout = layout
+        self._layout, self._surprisals = layout, surprisals
+        self.entropy = 1.0 if surprisals is None else float(surprisals.mean())
 
     def layout(self, generator: torch.Generator) -> Layout:
         return self._layout
@@ -45,7 +51,8 @@ class Recording(Source):
     def shard(self, number: int, count: int) -> "Recording":
         """One of `count` consecutive pieces."""
         rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
-        return Recording(self.name, self.x[rows], self.y[rows], self._layout)
+        surprisals = None if self._surprisals is None else self._surprisals[rows]
+        return Recording(self.name, self.x[rows], self.y[rows], self._layout, surprisals)
 
     def _symbols(self, n: int) -> int:
         self.check_length(n)
@@ -54,7 +61,11 @@ class Recording(Source):
     def _blocks(self, starts: Tensor, n: int) -> Samples:
         self.x, self.y = self.x.to(starts.device), moved(self.y, starts.device)
         times = starts[:, None] + torch.arange(self._symbols(n), device=starts.device)
-        return Samples(self.x[times].flatten(1)[:, :n], self.y[times])
+        x, y = self.x[times].flatten(1)[:, :n], self.y[times]
+        if self._surprisals is None:
+            return Samples(x, y)
+        self._surprisals = self._surprisals.to(starts.device)
+        return Samples(x, y, None, self._surprisals[times].mean(1))
 
 
 def spans(split: Sequence[float], length: int) -> dict[str, tuple[int, int]]:
@@ -65,26 +76,3 @@ def spans(split: Sequence[float], length: int) -> dict[str, tuple[int, int]]:
         raise InputError(f"split={shares} sums to {sum(shares):g}; the shares must sum to 1")
     first, second = round(shares[0] * length), round((shares[0] + shares[1]) * length)
     return dict(zip(PARTS, [(0, first), (first, second), (second, length)], strict=True))
-
-
-def flaws(bits: Tensor) -> list[str]:
-    """Plain departures from uniform, independent bits: large, and six standard errors out."""
-    found = []
-    ones = bits.double().mean(0)
-    worst = int((ones - 0.5).abs().argmax())
-    if abs(ones[worst] - 0.5) > max(0.02, 3 / len(bits) ** 0.5):
-        column = f" in column {worst}" if len(ones) > 1 else ""
-        found.append(f"biased: {ones[worst]:.1%}{column} are ones")
-
-    signs = 2 * (bits - ones).flatten()
-    spectrum = torch.fft.rfft(signs, 2 * len(signs))
-    overlap = torch.arange(len(signs) - 1, 0, -1)
-    correlation = torch.fft.irfft(spectrum.abs().square())[1 : len(signs)] / overlap
-    plain = correlation.abs() > (6 / overlap.sqrt()).clamp(min=0.1)
-    if plain.any():
-        lag = int((correlation.abs() * overlap * plain).argmax())
-        found.append(
-            f"periodic or correlated: their correlation at a lag of {lag + 1} bits is "
-            f"{correlation[lag]:.2f}"
-        )
-    return found

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import i0
 
 from neuralpolar.kernels import LANES
 from neuralpolar.readers.arrays import Array
@@ -91,11 +92,11 @@ def _stretch(spacing: float) -> float:
     return max(1.0, round(float(spacing), 1))
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=48)
 def _table(stretch: float) -> np.ndarray:
     """A windowed sinc for each fraction of a sample. Unstretched, it gives whole times exactly."""
     half = int(np.ceil(12 * stretch))
     t = (np.arange(1 - half, half + 1) - np.linspace(0, 1, _FRACTIONS + 1)[:, None]) / stretch
-    window = np.i0(7 * np.sqrt((1 - (t / 12) ** 2).clip(min=0))) / np.i0(7)
+    window = i0(7 * np.sqrt((1 - (t / 12) ** 2).clip(min=0))) / i0(7)
     spare = -half % (LANES // 2)
     return np.pad(np.sinc(t) * window / stretch, ((0, 0), (spare, spare))).astype(np.float32)

@@ -54,7 +54,7 @@ def locate(sent: Labelling, series: Series, given: Given, is_thorough: bool) -> 
     for count in dict.fromkeys([min(training, _SEARCHED), *[len(labels)] * is_thorough]):
         # All of x is searched only if the recording starts deep within it.
         hit = hit or search(
-            series, sent.sources(labels[:count]), period, is_thorough and count <= _SEARCHED
+            series, sent.sources(labels[:count]), period, is_thorough and count <= training
         )
     if hit is None:
         return None
@@ -180,6 +180,7 @@ def fitted(
     """With the least-squares equaliser for these tracks, and the points that it gives."""
     rows = np.flatnonzero(course.is_followed & pattern.is_in("training", course.numbers))
     width = front.step * series.columns
+    distinct = len(np.unique((course.first + rows) % len(pattern.labels)))  # in a loop, far fewer
     usable = [own for own in reaches if (2 * own + 1) * width <= min(_MOST_TAPS, len(rows) / 8)]
     if not usable:
         return None
@@ -209,7 +210,8 @@ def fitted(
         taps[:halves] = found.reshape(halves, len(own), -1)
         seen = windows[:, own[0] : own[-1] + 1]
         z = seen @ taps[0] + (seen @ taps[1].conj()).conj()
-        cost = np.log(np.mean(np.abs(z - sent) ** 2, 0) + 1e-6).mean() + 3 * len(both) / len(rows)
+        cost = np.log(np.mean(np.abs(z - sent) ** 2, 0) + 1e-6).mean()
+        cost += 3 * len(both) / min(len(rows), distinct)
         return cost + 0.01 * np.log1p(reach) + 0.05 * halves, taps, z
 
     for _ in range(2 if is_shaped else 3):

@@ -18,7 +18,7 @@ from neuralpolar.models.base import Model
 from neuralpolar.models.equaliser import MOST_REACH, Equalised
 from neuralpolar.models.learned import LearnedModel, Reader, is_trained, sizes_of
 from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.constellations import stream_width
+from neuralpolar.recordings.constellations import bits_of, stream_width
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, seeded_globals, stream
 from neuralpolar.tensors import as_tensor, device_of
@@ -230,10 +230,11 @@ def _fit_on(device: torch.device, model: Model, link: Link, seed: int) -> Fit | 
     layout = model.layout
     if isinstance(link.channel, Capture):
         lined = link.channel.lined_up_for(model)
-        rows = lined.rows("training")
-        y, bits = as_tensor("y", lined.y).to(device), torch.from_numpy(lined.bits[rows]).to(device)
-        chosen = torch.from_numpy(rows).to(device)
-        return fit_equaliser(layout, y, chosen, bits, lined.sent.width, MOST_REACH)
+        rows, width = lined.rows("training"), lined.sent.width
+        outputs, labels, reach = lined.for_equaliser(MOST_REACH)
+        arrays = outputs, rows, bits_of(labels[rows], width)
+        y, chosen, bits = (as_tensor("y", array).to(device) for array in arrays)
+        return fit_equaliser(layout, y, chosen, bits, width, reach, max(1, lined.distinct(rows)))
     group, count, edge = layout.bits_per_symbol, _SIMULATED_SYMBOLS, _SIMULATED_REACH
     with link.parts.training.seeded_by(generator := stream(seed, Purpose.SET_UP, device, 1)):
         drawn = link.parts.training.draw(MOST_ROWS // count, count * group, generator)

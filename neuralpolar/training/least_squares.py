@@ -4,6 +4,7 @@ The taps are the directions in a window of outputs that correlate best with the 
 channel that is the least-squares equaliser, and it needs no constellation.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -48,8 +49,12 @@ class _Solution:
 class _Moments:
     """Those of the windows of `reach` symbols on each side of the rows, and of their labels."""
 
-    def __init__(self, values: Tensor, rows: Tensor, labels: Tensor, count: int, reach: int):
+    def __init__(
+        self, values: Tensor, rows: Tensor, labels: Tensor, count: int, reach: int, distinct: float
+    ) -> None:
         self.reach, self.size, self.rows = reach, values.shape[1], len(rows)
+        # Taps on the neighbours can fit x itself, which tells no more for being repeated.
+        self.repetition = max(0, 1 / distinct - 1 / len(rows))
         windows = pad(values, (0, 0, reach, reach)).unfold(0, 2 * reach + 1, 1).mT
         features = windows[0].numel()
         gram = values.new_zeros(features, features, dtype=torch.float64)
@@ -77,6 +82,7 @@ class _Moments:
             axes, sizes, _ = torch.linalg.svd(whitened, full_matrices=False)
             noise = (1 - sizes[:MOST_AXES] ** 2).clamp(min=_LEAST_NOISE)
             chance = (len(root) + len(means)) / self.rows
+            chance += (len(root) - self.size) * self.repetition
             costs = noise.log() + _PRICE * chance
             kept = int((costs < -10 / self.rows).sum())
             # The noise on other samples is larger than on those that were fitted.
@@ -91,7 +97,13 @@ class _Moments:
 @torch.no_grad()
 @without_autocast()
 def fit_equaliser(
-    layout: Layout, y: Tensor, rows: Tensor, bits: Tensor, width: int, reach: int = MOST_REACH
+    layout: Layout,
+    y: Tensor,
+    rows: Tensor,
+    bits: Tensor,
+    width: int,
+    reach: int = MOST_REACH,
+    distinct: float = math.inf,
 ) -> Fit | None:
     """None if there are too few samples, or if no linear equaliser shows anything.
 
@@ -101,6 +113,7 @@ def fit_equaliser(
         bits: What was sent at those, ``[rows, bits per symbol]``.
         width: The bits in each stream.
         reach: The most symbols that the taps may cover on either side.
+        distinct: The rows that are left if those that repeat the same symbols count once.
     """
     if len(rows) < ROWS_FOR_A_LABEL * max(2**width, 16):
         return None
@@ -112,7 +125,7 @@ def fit_equaliser(
     basis = _strongest(values[rows], max(8, 4 * labels.shape[1]))
     most = (min(_MOST_TAPS, len(rows) // 8) // basis.shape[1] - 1) // 2
     reaches = [own for own in _REACHES if own <= max(0, min(reach, most))]
-    moments = _Moments(values @ basis, rows, labels, 2**width, reaches[-1])
+    moments = _Moments(values @ basis, rows, labels, 2**width, reaches[-1], distinct)
     after = min(reaches, key=lambda own: moments.solve(own, own).cost)
     before = min(reaches, key=lambda own: moments.solve(own, after).cost)
     after = min(reaches, key=lambda own: moments.solve(before, own).cost)

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import signal
 import sys
 from dataclasses import dataclass
@@ -40,6 +41,29 @@ def slurm_rank(devices: Any, num_nodes: Any) -> Rank | None:
             f"--ntasks-per-node={devices}"
         )
     return Rank(int(os.environ["SLURM_PROCID"]), int(os.environ["SLURM_LOCALID"]))
+
+
+def check_slurm(devices: Any, num_nodes: Any) -> None:
+    """Refuse tasks that would each train alone, or wait for ever for others."""
+    devices, nodes = whole_number("devices", devices, 1), whole_number("num_nodes", num_nodes, 1)
+    told = {key[6:]: value for key, value in os.environ.items() if key.startswith("SLURM_")}
+    is_step = "STEP_NUM_TASKS" in told or told.get("PROCID", "0") != "0"
+    wanted = f"num_nodes={nodes} with devices={devices}"
+    remedy = f"start it with srun --nodes={nodes} --ntasks-per-node={devices}"
+    if not is_step and nodes > 1 and {"JOB_ID", "JOBID", "NNODES"} & set(told):
+        raise InputError(f"{wanted} would wait for tasks that were never started; {remedy}")
+    tasks = told.get("STEP_NUM_TASKS") or told.get("NTASKS", "1")
+    if not is_step or (tasks == "1" and nodes == 1):  # one task starts its own processes
+        return
+    machines = told.get("STEP_NUM_NODES", str(nodes))
+    # Such as "4(x2),3".
+    spread = set(re.findall(r"(?:^|,)(\d+)", told.get("STEP_TASKS_PER_NODE", str(devices))))
+    if (tasks, machines, spread) != (str(devices * nodes), str(nodes), {str(devices)}):
+        where = f" on {machines} node(s)" * ("STEP_NUM_NODES" in told)
+        raise InputError(
+            f"srun has started {tasks} task(s){where}, which does not fit {wanted}; set "
+            f"trainer.num_nodes and trainer.devices to match it, or {remedy}"
+        )
 
 
 def placement(settings: Settings, device: torch.device) -> tuple[dict[str, Any], Any]:

@@ -101,6 +101,7 @@ def capacity(
     link = as_link(channel).with_input(entrant.model.process if entrant else given)
     is_free = link.parts.test.training_block(0) != n  # a strand's length need be no power of two
     n = block_length("n", n) if is_free else n
+    link = link.at_lengths(*[n] * (n != stages.TEST_LENGTH))
     if name == "mine" and input_states(link.process) > 1:
         raise InputError("estimator=mine needs independent input bits; use dine or decoder")
     settings = None if name == "exact" else stages.settings_for(name, steps)

@@ -65,6 +65,7 @@ def compare(
     process: InputProcess | None = None,
     list_size: Any = 1,
     adaptive: bool = False,
+    crc_paths: int | None = None,
     backend: str = "auto",
     check_node: str = "exact",
     tolerance: float = TOLERANCE,
@@ -95,7 +96,7 @@ def compare(
         code: In place of those: a code, or a list of them, that every decoder gets.
         process: The input for the exact decoders. By default that of the first model or code.
         list_size: The paths kept, or a list of such sizes.
-        adaptive: As for `Decoder`, like `backend`.
+        adaptive: As for `Decoder`, like `crc_paths` and `backend`.
         check_node: For "sc": "exact", "minsum", or "minsum8" for 8-bit integers.
         tolerance: For "sct" on deletions: the FER that speed may cost.
         iterations: For "bp": the most rounds.
@@ -122,6 +123,8 @@ def compare(
         "backend": one_of("backend", backend, BACKENDS),
         "adaptive": flag("adaptive", adaptive),
     }
+    if crc_paths is not None:
+        options["crc_paths"] = whole_number("crc_paths", crc_paths, 1)
     check_device(backend, task.device)
     iterations = whole_number("iterations", iterations, 1)
     codes, named = _codes(code, n, k, rate, design), _named(decoders)
@@ -134,7 +137,13 @@ def compare(
         for own in codes
         for link in sweep.links(own.rate)
         for case in _cases(
-            task, named, link.with_input(process), own, effort, check_node, tolerance
+            task,
+            named,
+            link.with_input(process).at_lengths(own.length),
+            own,
+            effort,
+            check_node,
+            tolerance,
         )
     ]
     shown = cases[0].link.config | ({sweep.key: None} if sweep.key else {})
@@ -248,7 +257,8 @@ def _cases(
 def _account(case: _Case) -> str:
     """What must be the same if counts are to be continued or added up."""
     model, code = case.entrant.model, case.code
-    summary = hashlib.sha256(repr((case.link.provenance(), model.process, model)).encode())
+    link = {key: value for key, value in case.link.provenance().items() if key != "samples_seen"}
+    summary = hashlib.sha256(repr((link, model.process, model)).encode())
     for weights in model.state_dict().values():
         summary.update(weights.cpu().double().numpy(force=True).tobytes())
     summary.update((digest(code) if isinstance(code, PolarCode) else repr(code)).encode())

@@ -138,7 +138,7 @@ def _report(
     )
     if seed is None:
         generator = generator or torch.Generator(task.device).manual_seed(0)
-    link = as_link(channel).with_input(model.process)
+    link = as_link(channel).with_input(model.process).at_lengths(*(own.length for own in wanted))
     return designed(task, Entrant.of(model), link, wanted, generator, is_checked)
 
 
@@ -174,7 +174,8 @@ def designed(
     result = {"decoder": entrant.decoder, "n": code.n, "k": code.k, "rate": code.rate}
     result |= {"predicted_fer": best.predicted_fer, "design_frames": best.bit_channels.frames}
     result |= {"predicted_fer_interval": best.fer_interval, "extrapolated": best.is_extrapolated}
-    result |= {"information_rate": float(best.information.sum() / code.n)}
+    bias = 1 - link.lined_up_for(entrant.model).design.entropy
+    result |= {"information_rate": float(best.information.sum() / code.n) - bias}
     result |= {"matching": code.matching} if code.matching else {}
     if others:
         result["search"] = tried = [

@@ -53,6 +53,7 @@ class Entrant:
         source = link.lined_up_for(self.model).design
         with source.seeded_by(generator := task.generator(Purpose.SET_UP)):
             layout = source.layout(generator)
+        self.model.adopt_layout(layout)
         if layout != self.model.layout:
             raise InputError(
                 f"{self.name} expects {self.model.layout}, but this channel gives {layout}"

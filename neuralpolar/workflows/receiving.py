@@ -15,6 +15,7 @@ from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.conventions import other_convention
 from neuralpolar.decoding.decoder import Decoded, Decoder
+from neuralpolar.decoding.silence import has_dropout
 from neuralpolar.devices import Batches, moved
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.formats.framing import Assembly, Framing
@@ -202,12 +203,24 @@ def _batches(
     def decode(decoder: Decoder, frozen: Any) -> Decoded:
         if reception:
             return _from_both_ends(task, reception, range(first, stop), decoder, frozen)
-        return _decoded(task, decoder, as_tensor("y", frames.read(first, stop)), frozen)
+        result = _decoded(task, decoder, y := as_tensor("y", frames.read(first, stop)), frozen)
+        is_trusted = torch.from_numpy(_is_trusted(decoder, result.message.numpy(), frozen))
+        return Decoded(result.message, result.passed & (is_trusted | ~has_dropout(plain.model, y)))
 
     while first < len(frames):
         stop = min(first + min(growth * first + _FIRST_BATCH, most), len(frames))
         yield first, stop, decode
         show(first := stop, len(frames))
+
+
+def _is_trusted(decoder: Decoder, messages: np.ndarray, frozen: Any) -> np.ndarray:
+    """Whether a pass of the CRC outweighs a dropout.
+
+    Silence leans to zeros, which pass a plain CRC. A file's own checksum stands behind any CRC.
+    """
+    crc = decoder.code.crc
+    is_long = bool(crc and crc.length >= _TRUSTED_CRC)
+    return np.asarray((is_long & messages.any(1)) | bool(crc and frozen is not None))
 
 
 def _decoded(task: Task, decoder: Decoder, y: torch.Tensor, frozen: Any) -> Decoded:
@@ -239,7 +252,8 @@ def _from_both_ends(
             own = as_tensor("y", (reception.read(*span, True) if backwards else y)[rows])
             found = _decoded(task, decoder, own, None if frozen is None else frozen[rows])
             messages[rows], passed[rows] = found.message.cpu().numpy(), found.passed.cpu().numpy()
-    passed &= ~is_doubtful | bool(decoder.code.crc)
+    is_faded = np.isin(frames, list(reception.faded))
+    passed &= ~(is_doubtful | is_faded) | _is_trusted(decoder, messages, frozen)
     return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))
 
 

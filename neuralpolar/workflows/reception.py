@@ -29,6 +29,7 @@ from neuralpolar.recordings.front_end import (
     advance,
     agrees,
     equalised,
+    is_dropped,
     is_match,
     resampled,
     settle,
@@ -62,6 +63,7 @@ class Reception:
         count: The frames that were sent, or None if the header is damaged.
         doubtful: The segments at whose end the signal had to be found again.
         lost: Those among them that hold no signal.
+        faded: The frames, among those that were read, in which the signal drops out.
     """
 
     def __init__(self, received: Array, model: Any, length: int) -> None:
@@ -85,10 +87,10 @@ class Reception:
         room = (len(series) - lock.time) / lock.period * DATA / SEGMENT
         self.frames = max(1, int(room / self.symbols)) if self.count is None else self.count
         self.last = (self.frames * self.symbols - 1) // DATA
-        self._forwards = {-1: Tracks.joined([_plain(first), _plain(head)])}
+        self._forwards = {-1: Tracks.joined([first, self._plain(head)])}
         self._backwards: dict[int, Tracks] = {}
         self._next, self.has_ended = 0, False
-        self.doubtful, self.lost = set[int](), set[int]()
+        self.doubtful, self.lost, self.faded = set[int](), set[int](), set[int]()
         self._found: tuple[int, Lock] | None = None
 
     def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
@@ -108,7 +110,9 @@ class Reception:
         y = for_model(self.front, samples, is_paired)
         if equaliser := self.model.equaliser:
             y = equaliser.of_series(as_tensor("y", y)).numpy()
-        rows = y[places - START - segments[0] * SEGMENT]
+        rows = y[chosen_rows := places - START - segments[0] * SEGMENT]
+        is_faded = tracks.is_faded[chosen_rows].reshape(stop - start, -1).any(1)
+        self.faded.update((start + np.flatnonzero(is_faded)).tolist())
         return rows.reshape(stop - start, self.symbols, *y.shape[1:])
 
     def touch(self, start: int, stop: int, chosen: set[int]) -> Any:
@@ -169,7 +173,7 @@ class Reception:
         if not self._found and not self.has_ended:
             before = replace(self.lock)
             tracks = self._advance(self.lock)
-            self._forwards[segment] = _plain(tracks)
+            self._forwards[segment] = self._plain(tracks)
             if segment > self.last or agrees(self.front, tracks.z[DATA:], self._pilot(segment)):
                 return
             self._found = self._found_again(before, segment)
@@ -177,7 +181,7 @@ class Reception:
         self.doubtful.add(segment)
         if self._found and self._found[0] == segment:
             self.lock, self._found = self._found[1].move(START + self._next * SEGMENT), None
-            self._backwards[segment] = _plain(self._advance(replace(self.lock), -1))
+            self._backwards[segment] = self._plain(self._advance(replace(self.lock), -1))
             self._forwards.setdefault(segment, self._backwards[segment])
         if segment not in self._forwards:
             self.lost.add(segment)
@@ -220,6 +224,7 @@ class Reception:
         share = settle_briefly(self.front, self.series, lock, self._pilot(segment), 2)
         return lock if is_match(self.front, share) else None
 
-
-def _plain(tracks: Tracks) -> Tracks:
-    return replace(tracks, z=np.zeros(0))
+    def _plain(self, tracks: Tracks) -> Tracks:
+        """Without z, but with the dropouts that are too short for the tracker to notice."""
+        is_faded = tracks.is_faded | is_dropped(self.front, tracks.z)
+        return replace(tracks, is_faded=is_faded, z=np.zeros(0))

@@ -189,7 +189,7 @@ def transmit_file(
     is_variable = getattr(link.channel, "variable_length", False)
     is_dna = getattr(link.channel, "layout", None) == LAYOUT
     if not is_dna and (has_strand_suffix(source) or has_strand_suffix(path)):
-        raise InputError("strands need channel=insertion_deletion with channel.bits_per_symbol=2")
+        raise InputError("strands need a simulator of four letters; use channel=dna")
     given = (
         nullcontext(strand_bits(source))
         if has_strand_suffix(source)

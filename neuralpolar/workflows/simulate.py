@@ -1,5 +1,6 @@
 """Measuring one decoder's error rate."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +11,12 @@ from neuralpolar.backends.choice import device_for
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.evaluation.comparison import ErrorRate, wrapping_report
+from neuralpolar.devices import CPU
+from neuralpolar.evaluation.comparison import ErrorRate, Share, wrapping_report
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.formats.code_file import digest
 from neuralpolar.recordings.link import Link, as_link
-from neuralpolar.seeds import Purpose
+from neuralpolar.seeds import Purpose, offspring, stream
 from neuralpolar.tensors import device_of
 from neuralpolar.workflows.entrants import Entrant
 from neuralpolar.workflows.task import Task
@@ -34,8 +36,19 @@ class Effort:
             setattr(self, name, whole_number(name, getattr(self, name), 1))
         self.shard = whole_number("shard", self.shard, 0, self.shards - 1)
 
-    def generator(self, task: Task) -> torch.Generator:
-        return task.generator(Purpose.TEST, *([self.shard] if self.shard else []))
+    def generator(self, task: Task, given: torch.Generator | None = None) -> torch.Generator:
+        """Each shard has a stream of its own, also if all are given equal generators."""
+        if given is None:
+            return task.generator(Purpose.TEST, *([self.shard] if self.shard else []))
+        if self.shards == 1:
+            return given
+        return stream(offspring(given, CPU).initial_seed(), Purpose.TEST, task.device, self.shard)
+
+    def share(self, link: Link, generator: torch.Generator) -> Share:
+        if link.is_recorded:
+            span = self.shard / self.shards, (self.shard + 1) / self.shards
+            return Share(link.channel.fingerprint, "", *span)
+        return Share(None, hashlib.sha256(generator.get_state().numpy().tobytes()).hexdigest())
 
 
 def simulate(
@@ -86,11 +99,11 @@ def simulate(
     effort, entrant = Effort(max_frames, min_frame_errors, shard, shards), Entrant.of(decoder.model)
     if isinstance(decoder, BeliefPropagation):
         entrant = replace(entrant, decoder="bp", label="bp")
-    link = as_link(channel).with_input(decoder.model.process)
+    link = as_link(channel).with_input(decoder.model.process).at_lengths(decoder.code.length)
     entrant.check_fits(task, link)
     entrant, draws = (
         replace(entrant, label=label or entrant.label),
-        generator or effort.generator(task),
+        effort.generator(task, generator),
     )
     with task.progress("decoding") as show:
         return measure(decoder, entrant, link, effort, draws, flag("coset", coset), show)
@@ -123,6 +136,7 @@ def measure(
         channel=link.config,
         digest=digest(code),
         extras=wrapping_report(code, link.channel),
+        _shares=(effort.share(link, generator),),
     )
 
     def row(count: ErrorCount) -> ErrorRate:

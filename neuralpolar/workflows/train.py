@@ -9,7 +9,7 @@ from typing import Any
 
 from neuralpolar import __version__
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, block_length
 from neuralpolar.display import LOG, silenced
 from neuralpolar.estimators.inputs import LearnedInput
 from neuralpolar.files import PathLike
@@ -23,7 +23,7 @@ from neuralpolar.training.closed_form import make_ready, wants_equaliser
 from neuralpolar.training.fit import clear_curves, fit, split_options
 from neuralpolar.training.losses import check_teachable
 from neuralpolar.training.module import DecoderTraining
-from neuralpolar.training.parallel import placement, slurm_rank
+from neuralpolar.training.parallel import check_slurm, placement, slurm_rank
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
 from neuralpolar.training.sizing import free_sizes, sized
 from neuralpolar.training.start import layout_for, settled, suited
@@ -93,6 +93,7 @@ def train(
     task = Task(stored.get("seed", 0) if seed is None else seed, device, out, overwrite, progress)
     own, lightning = split_options(options)
     sizes = {"devices": 1, "num_nodes": 1} | stored.get("trainer", {}) | own
+    check_slurm(sizes["devices"], sizes["num_nodes"])
     if rank := slurm_rank(sizes["devices"], sizes["num_nodes"]):
         task = task.of_rank(rank.overall, rank.local)
         restarted = restarted if task.out else None
@@ -105,7 +106,9 @@ def train(
         training_mode(),
         silenced(bool(rank and rank.overall)),
     ):
-        link, wanted = _input(as_link(channel), process, model, earlier, tutor)
+        link = as_link(channel).at_lengths(*stored.get("lengths", ()))
+        link = link if isinstance(channel, Link) else named_lengths(link, own)
+        link, wanted = _input(link, process, model, earlier, tutor)
         if tutor:
             tutor.check_fits(task, link)
         if model is None and earlier:
@@ -118,7 +121,8 @@ def train(
         _check(task, learner, link, asked, tutor, earlier, restarted)
         free = stored.get("sized", []) if earlier else free_sizes(learner)
         named = str(teacher) if isinstance(teacher, str | os.PathLike) else tutor and _UNNAMED
-        recorded = {"input": input_settings(link.process), "teacher": named}
+        recorded: dict[str, Any] = {"input": input_settings(link.process), "teacher": named}
+        recorded |= {"lengths": list(link.lengths)} if link.lengths else {}
 
         # The folder is claimed once all is known to be in order, and before anything takes long.
         seconds = 0.0
@@ -148,6 +152,14 @@ def train(
         run = finished(task, _sized(task, training, link, free), training, link, steps)
     task.remove(*_STAGES)
     return run
+
+
+def named_lengths(link: Link, given: dict[str, Any]) -> Link:
+    """If the `trainer` keys that the user gave include `n`, the channel gets no other lengths."""
+    if given.get("n", "auto") == "auto":
+        return link
+    names = [name for name in ("n", "validation_n") if name in given]
+    return link.at_lengths(*(block_length(name, given[name]) for name in names))
 
 
 def _input(

@@ -160,7 +160,10 @@ def test_each_row_names_its_back_end(cli):
     assert set(card.launched) == {"sampler.cu", "reader.cu", "sc.cu", "walk.cu", "count.cu"}
     assert "cuda" in run.out and ",backend" in Path("a/results.csv").read_text()
     same = {"n": 16, "max_frames": 200, "design_frames": 500, "device": "cpu"}
-    first, second = (npl.compare(AWGN(), backend=own, **same)[0] for own in ("auto", "torch"))
+    first, second = (
+        npl.compare(AWGN(), backend=own, shard=shard, shards=2, **same)[0]
+        for shard, own in enumerate(["auto", "torch"])
+    )
     assert [row.backend for row in (first, second, first + second)] == [
         "numba",
         "torch",

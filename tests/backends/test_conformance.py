@@ -313,3 +313,10 @@ def test_under_one_frame_in_a_hundred_differs(target, name, channel, k, frames):
     model = analytic(channel) if name == "sct" else npl.load(name)
     code = npl.design_code(analytic(channel), channel, 128, k, frames=2000)
     assert 0.03 < check(target, code, model, channel, frames=frames, most=frames // 100 - 1) < 0.3
+
+
+@pytest.mark.parametrize(("list_size", "paths"), [(8, 2), (32, 8), (48, 1)])
+def test_only_the_best_paths_try_the_crc(target, list_size, paths):
+    code, channel = polar(64, crc="crc6"), AWGN(1.2)
+    fer = check(target, code, analytic(channel), channel, list_size, 100, crc_paths=paths)
+    assert fer > check(target, code, analytic(channel), channel, list_size, 100)

@@ -11,7 +11,7 @@ MODEL = FIXTURES / "nsc-v1.safetensors"
     ("line", "cause"),
     [
         ("fly", "not a command"),
-        ("compare channel=deletion code.n=1000", "n=1000 is not a power of two"),
+        ("compare channel=deletion code.n=1000 code.guard_n0=4", "n=1000 is not a power of two"),
         ("design code.n=64 code.k=65", "code.k=65 is more than the block length 64"),
         ("design code.k=5 code.rate=0.5", "give only one"),
         ("compare code.n=[8,16,32] code.k=[1,2]", "one value for each"),

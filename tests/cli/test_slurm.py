@@ -58,3 +58,21 @@ def test_nodes_need_their_tasks(cli, monkeypatch, tasks):
         monkeypatch.setenv(name, tasks)
     run = cli(f"{LINE} trainer.num_nodes=2 out=a")
     assert run.status == 1 and "srun --nodes=2 --ntasks-per-node=1" in run.err
+
+
+@pytest.mark.parametrize(
+    ("variables", "sizes"),
+    [
+        ("JOB_ID=7 NNODES=2 NTASKS=2 PROCID=0 LOCALID=0", {"num_nodes": 2}),  # no srun
+        ("STEP_NUM_TASKS=2 STEP_NUM_NODES=2 PROCID=0 LOCALID=0", {}),
+        ("STEP_NUM_TASKS=2 STEP_NUM_NODES=2 PROCID=0 LOCALID=0", {"devices": 2}),
+        ("STEP_NUM_TASKS=2 STEP_NUM_NODES=1 PROCID=1 LOCALID=1", {"num_nodes": 2}),
+        ("STEP_NUM_TASKS=4 STEP_NUM_NODES=1 PROCID=0 LOCALID=0", {"devices": 2}),
+        ("STEP_NUM_TASKS=4 STEP_TASKS_PER_NODE=3,1 PROCID=0", {"devices": 2, "num_nodes": 2}),
+    ],
+)
+def test_any_mismatch_with_the_job_is_an_error_at_once(variables, sizes, monkeypatch):
+    for pair in variables.split():
+        monkeypatch.setenv(*f"SLURM_{pair}".split("="))
+    with pytest.raises(npl.InputError, match=r"num_nodes=.*srun --nodes"):
+        npl.train(npl.channels.BSC(), "mine", steps=2, **sizes)

@@ -92,7 +92,7 @@ def test_a_channel_with_memory_is_equalised_first():
     ("arguments", "cause"),
     [
         ((11, 100), "12 to 1706"),
-        ((141, 400, "downlink"), "12 to 140"),
+        ((141, 400, "downlink"), "1 to 140"),
         ((12, 20), "21 to 8192"),
         ((1013, 1035), "1036 to 16385"),
         ((32, 432, "broadcast"), "only 864"),

@@ -194,7 +194,7 @@ def test_each_bad_frame_is_reported_alone(tolerance):
     no_codeword = [1 - sent[0], *sent[1:]]
     y = [sent, [], [*sent, 0, 1], [1] * len(sent), no_codeword, sent[1:]]
     decoded = npl.Decoder(code, model).checked(y)
-    assert decoded.passed.tolist() == [True, True, False, False, False, True]
+    assert decoded.passed.tolist() == [True, False, False, False, False, True]
     assert decoded.message[0].tolist() == decoded.message[5].tolist() == message.tolist()
     assert npl.Decoder(code, model)([]).shape == (8,)
     assert npl.Decoder(code, model)(torch.zeros(0, 5)).shape == (0, 8)

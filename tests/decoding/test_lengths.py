@@ -165,14 +165,13 @@ def test_the_published_pac_curve():
 
 
 def test_what_cannot_be_done_is_refused_by_name():
-    shaped, deletion = npl.load("ising-shaped"), npl.channels.Deletion()
+    shaped = npl.load("ising-shaped")
     for call, cause in [
         (lambda: npl.PolarCode(6, [5]), "matching=shorten"),
         (lambda: npl.PolarCode(6, [7], matching="shorten"), "leaves out"),
         (lambda: npl.PolarCode(8, [7], systematic=True, convolution=3), "systematic"),
         (lambda: npl.PolarCode(8, [7], convolution="octal"), "0o133"),
         (lambda: npl.design_code(shaped, npl.channels.Ising(), 12, 4), "shaped code"),
-        (lambda: npl.design_code(analytic(deletion), deletion, 12, 4), "deletes"),
         (lambda: npl.design_code(LLR(), AWGN(), 12, 4, wrapping=npl.Splitting(2)), "power of two"),
     ]:
         with pytest.raises(npl.InputError, match=cause):

@@ -80,3 +80,9 @@ def test_version_2_checkpoint(cli):
     shutil.copy(folder / "link.npz", "link.npz")
     result = cli(f"train resume={folder}/last.ckpt trainer.steps=12 out=a").result("a")
     assert result["steps"] == 12 and result["information_rate"] > 0.95
+
+
+def test_version_5_code():
+    """Index 6 is the first of 3, 5, 6 and 7 once their bits are reversed."""
+    code = npl.load_code(FIXTURES / "codes-v5" / "ordered.json")
+    assert code.encode([1, 0, 0, 0]).equal(npl.PolarCode(8, [6]).encode([1]))

@@ -39,7 +39,6 @@ def agree(cli, line, device):
     "channel",
     [
         *sorted(CHANNELS - {"capture", "custom", "finite_state", "reads"}),
-        "insertion_deletion channel.bits_per_symbol=2 channel.reads=3 channel.deletion=0.2",
         f"finite_state {TABLES}",
         "bsc channel.p=1e-5",
         "rayleigh channel.doppler=0.01",

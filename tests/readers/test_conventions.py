@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -175,3 +176,22 @@ def test_a_crc_as_catalogues_print_it(printed, length, tmp_path):
 def test_the_check_value_of_xmodem():
     message = np.unpackbits(np.frombuffer(b"123456789", np.uint8))
     assert np.packbits(npl.CRC(0x1021, 16).checksum(message)).tobytes().hex() == "31c3"
+
+
+@pytest.mark.parametrize("crc", [None, "crc6"])
+def test_the_advice_on_a_bit_reversed_mask_gives_the_other_tools_messages(crc, tmp_path):
+    weights = [sum(2 ** ((5 - j) / 4) for j in range(6) if i >> j & 1) for i in range(64)]
+    mask, u = np.isin(np.arange(64), np.argsort(weights)[-32:]), np.zeros((50, 64), int)
+    np.savetxt(path := tmp_path / "mask.txt", mask, "%d")
+    with pytest.warns(UserWarning) as told:
+        npl.import_code(path, "info_mask")
+    advice = dict(re.findall(r"(\w*order)=(bit_reversed)", str(told[0].message)))
+    npl.save_code(npl.import_code(path, "info_mask", crc=crc, **advice), tmp_path / "code.json")
+    code = npl.load_code(tmp_path / "code.json")
+    sent = np.random.default_rng(0).integers(2, size=(50, code.k))
+    u[:, mask] = np.hstack([sent, code.crc.checksum(sent)]) if crc else sent
+    x = u @ reduce(np.kron, [np.array([[1, 0], [1, 1]])] * 6) % 2
+    assert (code.encode(sent).numpy() == x).all()
+    for backend, size in ("auto", 1), ("auto", 4), ("torch", 2):
+        decoded = npl.Decoder(code, npl.models.LLR(), size, backend).checked(8.0 * x - 4)
+        assert (decoded.message.numpy() == sent).all() and decoded.passed.all()

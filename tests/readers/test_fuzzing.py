@@ -11,11 +11,12 @@ import tarfile
 import time
 from contextlib import suppress
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from scipy.io import wavfile
+from scipy.io import savemat, wavfile
 
 import neuralpolar as npl
 from neuralpolar.readers.index_file import FORMATS
@@ -46,7 +47,19 @@ def archive(stream):
     stream.truncate(3072)
 
 
+def hdf5(stream):
+    with h5py.File(stream, "w") as file:
+        file.create_dataset("y", data=VALUES, compression="gzip").attrs["MATLAB_class"] = "double"
+
+
+MATLAB = {"y": VALUES * 1j, "run": {"note": "text", "n": np.uint8(3)}}
 SAMPLES = {
+    "matlab": [
+        ("a.mat", saved(lambda to: savemat(to, MATLAB))),
+        ("a.mat", saved(lambda to: savemat(to, MATLAB, do_compression=True))),
+        ("a.mat", saved(lambda to: savemat(to, {"y": VALUES}, format="4"))),
+    ],
+    "hdf5": [("a.mat", saved(hdf5))],
     "tables": [
         ("a.csv", b"title\nx,y (V)\n0,1.5\n1,-2e-3\n0,1+2j\n"),
         ("a.csv", b",0,1,2\r\n0,1.0,2.0,3.0\r\n1,4.0,5.0,6.0\r\n"),
@@ -81,10 +94,13 @@ EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), PIECES, st.boole
 def test_a_damaged_file_is_read_or_refused(reader, tmp_path):
     (tmp_path / "a.sigmf-data").write_bytes(VALUES.tobytes())
     counts, options = [0], {"suppress_health_check": list(HealthCheck), "max_examples": 150}
+    if reader == "hdf5":  # each takes a process
+        options["max_examples"] = 8
     if SECONDS:
         resource = pytest.importorskip("resource")
         resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
-        options |= {"derandomize": False, "deadline": 3000, "max_examples": 3000}
+        options |= {"derandomize": False, "max_examples": 20 * options["max_examples"]}
+        options["deadline"] = None if reader == "hdf5" else 3000
 
     @settings(**options)
     @given(st.sampled_from(SAMPLES[reader]), EDITS, st.sampled_from(FORMATS))

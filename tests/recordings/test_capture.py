@@ -39,7 +39,7 @@ def test_biased_and_periodic_bits_draw_a_warning_and_fair_bits_none():
     y = np.zeros(20_000)
     with pytest.warns(UserWarning, match="biased"):
         Capture(torch.rand(20_000, generator=seeded()) < 0.6, y, delay=0)
-    with pytest.warns(UserWarning, match="periodic.* 2047 bits"):
+    with pytest.warns(UserWarning, match="periodic.* 2047 symbol"):
         Capture(bits(2047).repeat(10)[:20_000], y, delay=0)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from support import FIXTURES, bits, outside_data, seeded
 
 import neuralpolar as npl
@@ -15,7 +14,7 @@ from neuralpolar.channels import InsertionDeletion
 from neuralpolar.models import NeuralDrift, analytic
 
 THREE_PARAMETERS = analytic(InsertionDeletion(0.02, 0.02, 0.02, 2))
-SIMULATOR = "channel=insertion_deletion channel.bits_per_symbol=2 channel.substitution=0.02"
+SIMULATOR = "channel=dna"
 
 
 def made(count, letters=48, reads=4):
@@ -125,7 +124,7 @@ def test_a_capture_of_words_points_to_reads(filler):
         y = [word[word >= 0].tolist() for word in y] if filler == "ragged" else STRANDS
     else:
         y = y.masked_fill(y < 0, filler).numpy()
-    with pytest.raises(npl.InputError, match="npl.Reads"):
+    with pytest.raises(npl.InputError, match=r"npl\.Reads"):
         npl.Capture(x, y)
 
 

@@ -103,3 +103,17 @@ def test_a_series_that_is_already_lined_up_is_equalised_across_its_frames(tmp_pa
     np.save(tmp_path / "y.npy", link(1.0 - 2 * code.encode(messages).numpy().ravel(), 1))
     npl.decode_file(npl.Decoder(code, model), tmp_path / "y.npy", tmp_path / "u.npy")
     assert (np.load(tmp_path / "u.npy") != messages.numpy()).any(1).mean() < 0.03
+
+
+@pytest.mark.parametrize(("symbols", "place"), [(20, 400), (60, 700), (300, 130)])
+def test_a_dropout_between_pilots_is_named_without_a_crc(radio, symbols, place, tmp_path):
+    decoder, _, y = radio
+    onset = np.flatnonzero(np.convolve(abs(y - 0.5) ** 2, np.ones(16) / 16) > 6)[0]
+    at, y = onset + round(3.2 * (11 * 1024 + place) / (1 - 190e-6)), y.copy()
+    y[at : at + round(3.2 * symbols)] = 0.5
+    np.save(tmp_path / "y.npy", y)
+    options = {"preamble": True, "content": "messages"}
+    with pytest.warns(UserWarning, match="could not be decoded"):
+        done = npl.decode_file(decoder, tmp_path / "y.npy", tmp_path / "m.npy", **options)
+    first, last = ((9920 + place + own) // 256 for own in (0, symbols))
+    assert set(range(first, last + 1)) <= set(done.bad_frames) <= set(range(first - 1, last + 2))

@@ -92,6 +92,7 @@ def layout_for(
         "NEAR": min(_NEAR_BYTES * threads, _MOST_NEAR_BYTES),
         "TOP": n.bit_length() - 1,
         "LIST": size,
+        "CRC_PATHS": policy.crc_paths or size,
         "GROUP": group,
         "SLOTS": slots,
         "THREADS": threads,

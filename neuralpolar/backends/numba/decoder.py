@@ -119,6 +119,7 @@ class NumbaDecoder(_Runner):
         super().__init__(program, model, policy)
         n, nodes, shaping = self.n, self.table.nodes, policy.shaping
         self.list_size, self.first_free = policy.list_size, int(program.info_rows.min(initial=n))
+        self.crc_paths = policy.crc_paths or self.list_size
         self.uses_paths = self.list_size > 1 or shaping is not None
         self.prior = prior_table(shaping.prior, shaping.thresholds) if shaping else None
         self.prior_width = self.prior[0].width if self.prior else 0
@@ -169,7 +170,7 @@ class NumbaDecoder(_Runner):
             nodes = nodes._replace(sums_ends=False)
         if self.uses_paths:
             arguments = nodes, weights, self.plan, room[:-1], arrays
-            sizes = self.group, self.list_size, self.first_free
+            sizes = self.group, self.list_size, self.first_free, self.crc_paths
             return walk.decode_list(*arguments, *sizes, self.prior, room[-1])
         if isinstance(nodes, LLRNodes) and self.in_octets:
             bytewise = octets.OctetNodes(octets.BLOCKS, nodes.gain, nodes.certain)

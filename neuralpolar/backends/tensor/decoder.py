@@ -119,6 +119,9 @@ class TensorDecoder:
         words = walk(model, leaves, self.tree, root_embeddings(model, y, program.n, program.order))
         messages, syndromes = self._unpacked(words.bits)
         fails = (syndromes.unflatten(0, (frames, paths.paths)) != values[:, None, count:]).any(2)
+        if (tried := self.policy.crc_paths) and isinstance(paths, BestPaths):
+            ranked = paths.costs.view_as(fails).argsort(dim=1, stable=True)
+            fails = fails.scatter(1, ranked[:, tried:], True)
         return paths, words.bits, messages, fails
 
     def _unpacked(self, words: Tensor) -> tuple[Tensor, Tensor]:

@@ -85,7 +85,7 @@ class BestPaths(Greedy):
     ) -> None:
         super().__init__(model, frozen, frames)
         self.shares, self.forks = shares, 0
-        self.dropped = torch.full((frames,), -torch.inf, device=frozen.device)
+        self.dropped = torch.full((frames,), -torch.inf, dtype=torch.float32, device=frozen.device)
         self.list_size = list_size
         self.costs = torch.zeros(frames, dtype=torch.float32, device=frozen.device)
         self._frame = torch.arange(frames, device=frozen.device)[:, None]

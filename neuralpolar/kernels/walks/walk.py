@@ -169,6 +169,7 @@ def decode_list(
     group: int,
     list_size: int,
     first_free: int,
+    crc_paths: int,
     prior: Any,
     keeping: Any,
 ) -> bool:
@@ -216,6 +217,12 @@ def decode_list(
                     syndromes = _syndromes(word, rows, pointer(remainders), len(remainders))
                 passes = any_lane((syndromes == 0) & (lane_numbers() == lane % LANES))
                 passes &= costs[lane] < np.inf
+                if passes and crc_paths < list_size:
+                    ahead = 0
+                    for other in range(frame * group, frame * group + list_size):
+                        is_tied = costs[other] == costs[lane] and other < lane
+                        ahead += costs[other] < costs[lane] or is_tied
+                    passes = ahead < crc_paths
                 if passes > best_passes or (passes == best_passes and costs[lane] < costs[best]):
                     best, best_passes = lane, passes
             passed[first + frame] = best_passes

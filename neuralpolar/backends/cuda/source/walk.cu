@@ -156,8 +156,14 @@ extern "C" __global__ void __launch_bounds__(THREADS * TEAMS) decode(
         // The best path that passes wins, or else the best one.
         undo_encoding(team, dependence);
         const char* mask = frozen + team.frame(team.slot() / GROUP) * frozen_stride + frozen_count;
-        const unsigned failure =
-            fails_crc(team, checks, mask) || !(walk.path.cost < walk.path.infinity()) ? SIGN : 0;
+        bool may_try = CRC_PATHS == LIST;
+        ROLLED for (int rank = 0; CRC_PATHS < LIST && rank < CRC_PATHS; rank++) {
+            const unsigned cost = may_try ? ~0u : __float_as_uint(walk.path.cost),
+                           least = team.least_in_frame(cost);
+            may_try |= team.least_in_frame(cost == least ? team.slot() : ~0u) == team.slot();
+        }
+        const bool is_alive = may_try && walk.path.cost < walk.path.infinity();
+        const unsigned failure = fails_crc(team, checks, mask) || !is_alive ? SIGN : 0;
         const unsigned key = failure | __float_as_uint(walk.path.cost),
                        best = team.least_in_frame(key);
         const unsigned winner = team.least_in_frame(key == best ? team.slot() : ~0u);
