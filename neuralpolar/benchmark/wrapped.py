@@ -55,6 +55,7 @@ def strand_speeds(bench: Bench, quick: bool) -> list[dict[str, Any]]:
         ]:
             bench.show(f"{name}, {reads} reads")
             part = y[: frames // 4] if reads == 1 else y
+            decoder(part)  # compiling is no part of the speed
             speed = len(part) / bench.fastest(partial(decoder, part))
             rows.append({"decoder": name, "reads": reads, "strands_per_second": speed})
     return rows

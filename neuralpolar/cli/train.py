@@ -14,9 +14,10 @@ from neuralpolar.models.architectures import accepted
 from neuralpolar.models.base import Model
 from neuralpolar.training.parallel import slurm_rank
 from neuralpolar.training.settings import Settings
+from neuralpolar.training.start import named_lengths
 from neuralpolar.workflows.outcome import MODEL
 from neuralpolar.workflows.resuming import Earlier
-from neuralpolar.workflows.train import named_lengths, train
+from neuralpolar.workflows.train import train
 
 
 def run(job: Job) -> None:

@@ -15,7 +15,7 @@ from neuralpolar.tensors import is_readable
 _WEAKEST_MEAN = 0.5
 # A trellis's ties come out as logits up to this size.
 _ROUNDING = 1e-5
-# So many outputs in a row are not exactly zero by chance.
+# So many outputs in a row are not exactly alike by chance.
 _DROPOUT = 8
 
 
@@ -24,9 +24,8 @@ def is_informative(code: PolarCode, model: Model, y: Tensor, messages: Tensor) -
     if model.layout.variable_length:
         outputs = (y != PADDING).flatten(1).sum(1)
         return model.layout.bits_per_symbol * outputs >= max(code.k, 1)
-    values = y.flatten(1)
-    is_constant = (values == values[:, :1]).all(1) & (values.shape[1] > 1)
-    is_silent = is_constant & (values[:, 0] == 0) & (model.alphabet_size is None)
+    is_constant = (y == y[:, :1]).flatten(1).all(1) & (y.shape[1] > 1)
+    is_silent = is_constant & (y[:, :1] == 0).flatten(1).all(1) & (model.alphabet_size is None)
     if isinstance(model, LLR) and not model.process:
         return _judged(code, model.embed(y)[:, : code.length], 0, is_constant, is_silent)
     if model.process:  # its logits hold the prior too. But its words are never constant
@@ -51,12 +50,17 @@ def _judged(
 
 
 def has_dropout(model: Model, y: Tensor) -> Tensor:
-    """Whether each row of noisy outputs has a run of zeros, as a recorder puts in for lost ones."""
+    """Whether each row of noisy outputs has a run of one value, such as zeros for lost ones."""
     takes_logits = isinstance(model, LLR) and model.channel is None and type(model) is LLR
-    if takes_logits or model.alphabet_size or model.layout.variable_length or y.shape[1] < _DROPOUT:
+    if (
+        takes_logits
+        or model.alphabet_size
+        or model.layout.variable_length
+        or y.shape[1] <= _DROPOUT
+    ):
         return torch.zeros(len(y), dtype=torch.bool, device=y.device)
-    is_zero = (y == 0).reshape(*y.shape[:2], -1).all(2)
-    runs = is_zero.unfold(1, _DROPOUT, 1).all(2)
-    # Discrete and clipped outputs are often zero outside such runs too.
-    ends = (is_zero[:, 1:] & ~is_zero[:, :-1]).sum()
-    return runs.any(1) & (20 * ends < (~is_zero).sum())
+    is_same = (y[:, 1:] == y[:, :-1]).reshape(len(y), y.shape[1] - 1, -1).all(2)
+    runs = is_same.unfold(1, _DROPOUT - 1, 1).all(2)
+    # Discrete and clipped outputs often repeat outside such runs too.
+    starts = (is_same[:, 1:] & ~is_same[:, :-1]).sum()
+    return runs.any(1) & (100 * starts < (~is_same).sum())

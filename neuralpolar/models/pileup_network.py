@@ -41,7 +41,6 @@ class PileupNetwork(nn.Module):
     """One stage corrects each read's ratios. Another sees their mean, and weighs their sum.
 
     So it takes any number of reads, in any order. It sees only a few letters around each place.
-    Untrained, it changes nothing.
     """
 
     def __init__(self, letters: int, reach: int, options: dict[str, Any]) -> None:
@@ -76,7 +75,7 @@ class PileupNetwork(nn.Module):
         pooled = pileup.summed(belongs * features) / count, ratios / (_NATS * count)
         features = self.joint(torch.cat([*pooled, context, overall], 2).to(dtype), is_inside)
         trust, changes = self.for_strand(features).float().tensor_split([ratios.shape[2]], 2)
-        # Independent reads add up. Those that err together count for as little as one of them.
+        # Independent reads add up, and those that err together count for less. It starts between.
         weighed = ratios * count ** (2 * trust.sigmoid() - 1).mul(0.5).sub(0.25)
         return pileup.log_edges(weighed, self.reach) + changes.unflatten(2, (self.letters, -1))
 

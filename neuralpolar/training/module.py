@@ -30,7 +30,13 @@ from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
 from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
-from neuralpolar.training.start import Start, layout_for, starts_from_least_squares, suited
+from neuralpolar.training.start import (
+    Start,
+    layout_for,
+    named_lengths,
+    starts_from_least_squares,
+    suited,
+)
 from neuralpolar.training.step import Step
 from neuralpolar.training.teaching import Taught
 
@@ -297,6 +303,7 @@ class DecoderTraining(Training):
 def _begun(model: Any, channel: Any, seed: int, teacher: Model | None, settings: Any) -> Start:
     check_model(model)
     link, seed = as_link(channel).with_input(model.process), whole_number("seed", seed)
+    link = named_lengths(link, settings)
     asked, device = Settings(**preset(preset_name(model)).settings | settings), device_of(model)
     layout = layout_for(link, model, teacher, stream(seed, Purpose.SET_UP, device))
     start = make_ready(suited(model, layout, model.process).to(device), link, asked, seed, teacher)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess, describe
 from neuralpolar.channels.sources import Layout, Parts, Samples
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, block_length
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, check_model
@@ -82,6 +82,14 @@ def suited(model: Any, layout: Layout, process: InputProcess | None) -> Model:
             f"gives {layout} and {describe(process)}"
         )
     return model
+
+
+def named_lengths(link: Link, given: dict[str, Any]) -> Link:
+    """If the `trainer` keys that the user gave include `n`, the channel gets no other lengths."""
+    if given.get("n", "auto") == "auto":
+        return link
+    names = [name for name in ("n", "validation_n") if name in given]
+    return link.at_lengths(*(block_length(name, given[name]) for name in names))
 
 
 def layout_for(link: Link, model: Any, like: Any, generator: torch.Generator) -> Layout:

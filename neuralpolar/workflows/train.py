@@ -9,7 +9,7 @@ from typing import Any
 
 from neuralpolar import __version__
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
-from neuralpolar.checks import InputError, block_length
+from neuralpolar.checks import InputError
 from neuralpolar.display import LOG, silenced
 from neuralpolar.estimators.inputs import LearnedInput
 from neuralpolar.files import PathLike
@@ -26,7 +26,7 @@ from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.parallel import check_slurm, placement, slurm_rank
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
 from neuralpolar.training.sizing import free_sizes, sized
-from neuralpolar.training.start import layout_for, settled, suited
+from neuralpolar.training.start import layout_for, named_lengths, settled, suited
 from neuralpolar.training.teaching import Taught, Tutored
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
@@ -152,14 +152,6 @@ def train(
         run = finished(task, _sized(task, training, link, free), training, link, steps)
     task.remove(*_STAGES)
     return run
-
-
-def named_lengths(link: Link, given: dict[str, Any]) -> Link:
-    """If the `trainer` keys that the user gave include `n`, the channel gets no other lengths."""
-    if given.get("n", "auto") == "auto":
-        return link
-    names = [name for name in ("n", "validation_n") if name in given]
-    return link.at_lengths(*(block_length(name, given[name]) for name in names))
 
 
 def _input(

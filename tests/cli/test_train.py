@@ -92,7 +92,7 @@ def test_a_capture_of_noise_gives_no_model_and_no_code(cli):
     run = cli(f"{line} channel.path=noise.npz out=a")
     assert run.status == 1 and "no common signal" in run.err.splitlines()[-1]
     assert not Path("a/model.safetensors").exists()
-    noisy = "channel=capture channel.path=noise.npz"
+    noisy = "channel=capture channel.path=noise.npz channel.track=false"
     npl.save(npl.models.NeuralTrellis(layout=npl.Layout(shape=(2,))), "m.safetensors")
     for command in "design", "compare":
         refusal = cli(f"{command} checkpoint=m.safetensors {noisy} code.n=64 code.k=8 out=b")

@@ -83,6 +83,7 @@ def test_every_kind_of_code_and_decoder(cli, device, keys):
         "model=mine channel=bsc",
         "model=dine trainer.dine_steps=2 trainer.tutor=false",
         "model=neural_drift channel=deletion trainer.batch_size=4",
+        "model=neural_drift channel=dna trainer.batch_size=4 trainer.n=32",
         "model=neural_trellis model.states=2 input=learned input.steps=2",
     ],
 )
@@ -92,6 +93,7 @@ def test_training_resuming_and_decoding(cli, device, keys):
     assert cli(f"train resume=a trainer.steps=3 device={device}").result("a")["steps"] == 3
     model, x = npl.load("a/model.safetensors"), torch.zeros(2, 16)
     y = {"qam": npl.channels.QAM(), "deletion": npl.channels.Deletion()}
+    y["dna"] = npl.channels.InsertionDeletion(bits_per_symbol=2, reads=3)
     y = next((y[name] for name in y if name in keys), npl.channels.Ising())(x)
     with torch.no_grad():
         expected = npl.posteriors(model, x, y)

@@ -122,14 +122,17 @@ def test_nor_does_it_with_other_models_and_longer_training(seed):
 @pytest.mark.parametrize("as_bits", [False, True])
 def test_a_prbs_on_a_link_with_echoes_gets_the_equaliser_of_random_symbols(as_bits):
     """In PAM-4, PRBS15 is correlated at a lag of 7, which a longer equaliser could use."""
-    rates, random = [], np.random.default_rng(0)
+    responses, random = [], np.random.default_rng(0)
     noise, taps = random.normal(0, 0.9, 60_000), [0.2, 1, 0.4, 0, 0, 0, 0, 0, 0, 0, 0.3]
     for bits in prbs(15, 120_000), random.integers(2, size=120_000):
         x = np.array([-3.0, -1, 3, 1])[symbols(bits, 2)]
         sent = bits.reshape(-1, 2)[:, ::-1] if as_bits else x
         capture = npl.Capture(sent, np.convolve(x, taps)[: len(x)] + noise, looped=False)
-        rates.append(npl.train(capture, "mine", steps=1, progress=False).baseline_rate)
-    assert rates[0] == pytest.approx(rates[1], abs=0.015)
+        equaliser = npl.train(capture, "mine", steps=1, progress=False).baseline.equaliser
+        whole = np.convolve(equaliser.taps[0, 0].numpy()[::-1], taps)
+        main = np.abs(whole).argmax()
+        responses.append(whole[main - 10 : main + 11] / whole[main])
+    np.testing.assert_allclose(*responses, atol=0.03)
 
 
 def test_runs_on_a_link_with_memory_are_refused():

@@ -242,4 +242,4 @@ def test_it_learns_not_to_trust_reads_that_err_together():
     copies = npl.Reads(strands, [4 * own for own in clusters])
     limit = rate(THREE_PARAMETERS, npl.Reads(strands, clusters))
     assert rate(THREE_PARAMETERS, copies) < limit - 0.15
-    assert npl.train(copies, "neural_drift", steps=200).information_rate > limit - 0.02
+    assert npl.train(copies, "neural_drift").information_rate > limit - 0.02
