@@ -182,8 +182,10 @@ class Simulation(Source):
             return Layout(variable_length=True)
         n = min(self.lengths, default=64)
         y = self._probe(2, n, generator)
-        if _may_be_words(y) and _are_words(self._probe(max(2, 2**14 // n), n, generator)):
-            return Layout(variable_length=True)
+        if not isinstance(self.channel, Channel) and _may_be_words(y):
+            with borrowed_globals(generator):  # few frames may show no padding
+                if _are_words(self._probe(max(2, 2**14 // n), n, generator)):
+                    return Layout(variable_length=True)
         n += -n % max(self._group, 1)
         if n % y.shape[1] and isinstance(self.channel, Channel):  # it fills its last symbol itself
             n = y.shape[1] * -(-n // y.shape[1])
