@@ -25,6 +25,9 @@ def progress(description: str, is_wanted: bool = True) -> Iterator[Callable[...,
     if is_wanted and console.is_jupyter:  # Rich's own bar would need ipywidgets there
         yield from _in_notebook(description)
         return
+    if not (is_wanted and console.is_terminal):
+        yield lambda *_, **__: None
+        return
     bar = Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
@@ -34,7 +37,6 @@ def progress(description: str, is_wanted: bool = True) -> Iterator[Callable[...,
         console=console,
         transient=True,
         refresh_per_second=4,
-        disable=not (is_wanted and console.is_terminal),
     )
     task = bar.add_task(description, total=None, note="")
     with bar:

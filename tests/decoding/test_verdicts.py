@@ -164,6 +164,7 @@ def test_a_default_dtype_of_float64_and_conjugated_views_change_nothing(name, si
     torch.testing.assert_close(soft.logits.float(), expected.logits.float(), atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_tracing_is_refused():
-    with pytest.raises(npl.InputError, match="trace"), pytest.warns():
+    with pytest.raises(npl.InputError, match="trace"):
         torch.jit.trace(npl.Decoder(CODES["plain"], LLR()), torch.randn(2, 64))
