@@ -88,6 +88,13 @@ class LinearLogits(Channel):
         return y * self.gain
 
 
+def parameters_of(make: Any) -> dict[str, inspect.Parameter]:
+    """Those of a function or a class. Some Pythons would show an inherited `__new__` instead."""
+    if inspect.isclass(make) and inspect.isfunction(make.__init__):
+        return dict(list(inspect.signature(make.__init__).parameters.items())[1:])
+    return dict(inspect.signature(make).parameters)
+
+
 def named_arguments(kind: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
     """Those of a call of the class, with its defaults."""
     try:

@@ -135,6 +135,7 @@ def _printing() -> Iterator[None]:
     log.propagate = False
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # between other libraries
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             yield
     finally:

@@ -8,6 +8,7 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from neuralpolar.channels.base import parameters_of
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.cli.job import imported, keys_of
 
@@ -21,7 +22,7 @@ def parameters(group: str, config: Any) -> Mapping[str, inspect.Parameter]:
     if not callable(target):
         raise InputError(f"{group}._target_={name} is not callable")
     try:
-        return inspect.signature(target).parameters
+        return parameters_of(target)
     except ValueError:  # a built-in function, which can only be meant to take x
         return {"x": inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)}
 

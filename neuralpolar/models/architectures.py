@@ -3,11 +3,11 @@
 A file can name only a class that the program has already imported, never code of its own.
 """
 
-import inspect
 import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from neuralpolar.channels.base import parameters_of
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
@@ -91,7 +91,7 @@ def accepted(
     make: Callable[..., Any], layout: Layout, process: InputProcess | None
 ) -> dict[str, Any]:
     """Those of the two that a class or a function takes."""
-    parameters = inspect.signature(make).parameters
+    parameters = parameters_of(make)
     takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters.values())
     both = {"layout": layout, "process": process}
     return {key: value for key, value in both.items() if takes_any or key in parameters}

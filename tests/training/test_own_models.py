@@ -86,6 +86,10 @@ class OwnLogits(npl.models.LLR):
 @pytest.mark.parametrize("make", [lambda: Own(3), lambda: Recurrent(3), OwnReader, OwnLogits])
 def test_it_trains_resumes_saves_loads_and_compares(make, tmp_path):
     options = BRIEF | {"n": 16, "validate_every": 5, "learning_rate": 0.02}
+    options |= {
+        "validation_n": 16,
+        "validation_frames": 64,
+    }  # so few steps tell only at that length
     first = npl.train(AWGN(), make(), steps=10, out=tmp_path, **options)
     run = npl.train(AWGN(), resume=tmp_path, steps=40)
     assert run.steps == 40 and run.history[:2] == first.history
