@@ -238,7 +238,7 @@ def test_on_nanopore_reads_one_model_beats_the_three_parameters_at_every_number(
 @pytest.mark.long
 def test_it_learns_not_to_trust_reads_that_err_together():
     """Each read comes four times, so the cluster says no more than one read does."""
-    strands, clusters = made(400, 32, 1)
+    strands, clusters = made(4000, 32, 1)
     copies = npl.Reads(strands, [4 * own for own in clusters])
     limit = rate(THREE_PARAMETERS, npl.Reads(strands, clusters))
     assert rate(THREE_PARAMETERS, copies) < limit - 0.15
