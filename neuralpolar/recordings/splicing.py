@@ -46,11 +46,13 @@ def with_random_symbols(
 
     An equaliser that is fitted to correlated symbols guesses each from its neighbours. One that is
     fitted to these does not. Only the labels of `rows` count. Without `points`, each label stands
-    for its mean output.
+    for the mean outputs around it.
     """
     outputs = y.reshape(len(y), -1)
     if points is None:
-        sent = np.hstack([_means(outputs, column, rows) for column in labels.T])
+        # I and Q may arrive a symbol or two apart.
+        near = np.hstack([np.roll(outputs, shift, 0) for shift in range(-2, 3)])
+        sent = np.hstack([_means(near, column, rows) for column in labels.T])
     else:
         sent = points[np.arange(len(points)), labels]
     sent = np.hstack([sent.real, sent.imag])

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.stats
+from support import outside_data
 
 import neuralpolar as npl
 from neuralpolar.recordings.regularity import Regularity
@@ -189,3 +190,9 @@ def test_a_dependence_that_is_not_linear_is_not_refused(link):
     x = np.random.default_rng(0).choice([-1.0, 1.0], 5000)
     with pytest.warns(UserWarning, match="at no delay"):
         npl.Capture(x, link(x) + np.random.default_rng(1).normal(0, 0.3, len(x)))
+
+
+def test_the_measured_link_keeps_its_equaliser_when_its_prbs_is_given_as_bits():
+    capture = npl.Capture.read(outside_data("arof/capture.npz"))
+    assert capture.reading["pattern"] == "PRBS20"
+    assert npl.train(capture, "mine", steps=1).baseline_rate > 0.999
