@@ -12,8 +12,12 @@ from neuralpolar.seeds import offspring
 from neuralpolar.tensors import as_tensor
 
 
+def is_users(kind: type) -> bool:
+    return not kind.__module__.startswith("neuralpolar.")
+
+
 def is_built_in(channel: Any) -> bool:
-    return type(channel).__module__.startswith("neuralpolar.")
+    return not is_users(type(channel))
 
 
 class Placing:

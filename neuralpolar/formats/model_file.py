@@ -13,6 +13,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, first_line, flag, whole_number
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
@@ -24,7 +25,7 @@ from neuralpolar.models.architectures import (
     kind_named,
     options_of,
 )
-from neuralpolar.models.base import Model, is_users
+from neuralpolar.models.base import Model
 from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.shortener import Shortener

@@ -9,9 +9,10 @@ from typing import Any
 
 from neuralpolar.channels.base import parameters_of
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
-from neuralpolar.models.base import Model, is_users
+from neuralpolar.models.base import Model
 from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
 
 

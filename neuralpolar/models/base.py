@@ -15,6 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from neuralpolar.channels.base import PADDING, Channel, named_arguments
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.letters import as_clusters
+from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.codes.guard_bands import GuardBands
@@ -139,10 +140,6 @@ class Model(nn.Module, ABC):
     ) -> Iterator[Part]:
         """Bring outputs that do not line up with the word's n bits into a form that does."""
         yield Part(slice(None), self, y)
-
-
-def is_users(kind: type) -> bool:
-    return not kind.__module__.startswith("neuralpolar.")
 
 
 def behaves_as(model: Model, kind: type, functions: Sequence[str]) -> bool:

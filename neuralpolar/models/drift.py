@@ -128,7 +128,6 @@ class DriftModel(Sections):
     def explains(self, y: Tensor, sent: Tensor) -> Tensor:
         """Whether each row of y can have come from that row of bits."""
         verdicts = torch.zeros(len(y), dtype=torch.bool, device=y.device)
-        sent = symbols_of(sent, self.layout.bits_per_symbol)
         for rows, grid in self._grids(y, sent.shape[1], torch.float32):
             verdicts[rows] = is_possible(_total(grid, grid.known_weights(sent[rows]), 1))
         return verdicts

@@ -9,10 +9,11 @@ from torch.nn.functional import logsigmoid
 
 from neuralpolar.channels.base import Channel, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
+from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout, layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.models.base import Model, Part, is_users
+from neuralpolar.models.base import Model, Part
 from neuralpolar.models.deletion import WholeWord
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.llr import LLR

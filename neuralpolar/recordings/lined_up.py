@@ -78,16 +78,16 @@ class LinedUp:
         if equaliser:
             y = equaliser(moved(y[None], equaliser.taps.device))[0].cpu()
             layout = Layout(layout.bits_per_symbol, (y.shape[1],))
-        regularity = self.regularity
+        regularity, labels = self.regularity, self.labels
         for name in PARTS:
             rows: Any = self.rows(name)
             if len(rows) and regularity.span:
-                rows = rows[spliced(self.labels[rows], regularity.span)]
+                rows = rows[spliced(labels[rows], regularity.span)]
             elif len(rows) and rows[-1] - rows[0] == len(rows) - 1:
                 rows = slice(rows[0], rows[-1] + 1)  # a slice needs no copy
             bits = None
-            if len(x[rows]) and (regularity.span or regularity.bias):
-                bits = torch.from_numpy(surprisals(self.labels[rows], self.sent.width)).float()
+            if (regularity.span or regularity.bias) and len(labels[rows]):
+                bits = torch.from_numpy(surprisals(labels[rows], self.sent.width)).float()
             sources.append(Recording(name, x[rows], y[rows], layout, bits))
         return Parts(*sources)
 

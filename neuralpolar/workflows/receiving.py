@@ -205,6 +205,8 @@ def _batches(
             return _from_both_ends(task, reception, range(first, stop), decoder, frozen)
         result = _decoded(task, decoder, y := as_tensor("y", frames.read(first, stop)), frozen)
         is_trusted = torch.from_numpy(_is_trusted(decoder, result.message.numpy(), frozen))
+        if is_trusted.all():
+            return result
         return Decoded(result.message, result.passed & (is_trusted | ~has_dropout(plain.model, y)))
 
     while first < len(frames):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.base import PADDING
-from neuralpolar.channels.sources import Layout, Simulation
+from neuralpolar.channels.sources import Simulation, layout_of
 from neuralpolar.checks import InputError, flag, one_of
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.files import PathLike, existing_file, new_file
@@ -187,7 +187,7 @@ def transmit_file(
         raise InputError("a capture cannot send anything; choose a simulated channel")
     is_discrete = (getattr(link.channel, "alphabet_size", None) or 128) < 128
     is_variable = getattr(link.channel, "variable_length", False)
-    is_dna = getattr(link.channel, "layout", None) == LAYOUT
+    is_dna = layout_of(link.channel) == LAYOUT
     if not is_dna and (has_strand_suffix(source) or has_strand_suffix(path)):
         raise InputError("strands need a simulator of four letters; use channel=dna")
     given = (
@@ -199,7 +199,7 @@ def transmit_file(
         if len(sent.shape) > 2 or 0 in sent.shape:
             raise InputError(f"{source} has shape {list(sent.shape)}; expected [frames, n]")
         is_series, done = len(sent.shape) == 1, 0
-        if is_series and getattr(link.channel, "layout", Layout()).clustered:
+        if is_series and layout_of(link.channel).clustered:
             sent, is_series = sent.grouped(len(sent)), False
         with _writer(path, "y") as write, task.progress("transmitting") as show:
             for rows in sent.chunks(max(1, BITS_AT_ONCE // (1 if is_series else sent.shape[1]))):
