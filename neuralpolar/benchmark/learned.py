@@ -14,11 +14,11 @@ from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.devices import moved
 from neuralpolar.display import silenced
 from neuralpolar.models import analytic
+from neuralpolar.receivers.front_end import Lock, advance, resampled
+from neuralpolar.receivers.series import Series
+from neuralpolar.recordings.aligned import Aligned
+from neuralpolar.recordings.aligner import for_model
 from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.front_end import Lock, advance, resampled
-from neuralpolar.recordings.lined_up import LinedUp
-from neuralpolar.recordings.lining import for_model
-from neuralpolar.recordings.series import Series
 from neuralpolar.tensors import as_tensor
 from neuralpolar.workflows.design import design_code
 from neuralpolar.workflows.train import train
@@ -66,18 +66,18 @@ def recording_speed(bench: Bench, path: str, quick: bool) -> list[dict[str, Any]
     bench.show("training on the recording")
     model = _trained(bench, capture := Capture.read(path), quick)
     code = design_code(model, capture, N, round(_LINK_RATE * N), generator=bench.generator)
-    lined, decoder = capture.lined_up_for(model), Decoder(code, model)
+    aligned, decoder = capture.aligned_for(model), Decoder(code, model)
     symbols = model.layout.block_shape(N)[0]
-    frames = len(lined.y) // symbols
+    frames = len(aligned.y) // symbols
     passes = 1 if quick else -(-bench.frames(4096) // frames)
 
     def decode(rows: Callable[[], np.ndarray]) -> torch.Tensor:
         y = np.concatenate([rows()[: frames * symbols] for _ in range(passes)])
         return decoder(moved(as_tensor("y", y), bench.device).unflatten(0, (-1, symbols)))
 
-    jobs = {"lined up": partial(decode, lambda: lined.y)}
-    if lined.front_end and lined.front_end.is_tracked:
-        jobs["raw"] = partial(decode, partial(_followed, capture.series, lined))
+    jobs = {"lined up": partial(decode, lambda: aligned.y)}
+    if aligned.front_end and aligned.front_end.is_tracked:
+        jobs["raw"] = partial(decode, partial(_followed, capture.series, aligned))
     for job in jobs.values():
         job()
     bits = passes * frames * code.k
@@ -87,12 +87,12 @@ def recording_speed(bench: Bench, path: str, quick: bool) -> list[dict[str, Any]
     ]
 
 
-def _followed(series: Series, lined: LinedUp) -> np.ndarray:
+def _followed(series: Series, aligned: Aligned) -> np.ndarray:
     """The model's input again, by the front end's own decisions from the first symbol on."""
-    assert lined.front_end and lined.course
-    front, first = lined.front_end, lined.course.tracks[:1]
+    assert aligned.front_end and aligned.trace
+    front, first = aligned.front_end, aligned.trace.tracks[:1]
     tracked = first.times, first.phases, first.frequencies, first.gains
     time, phase, frequency, gain = (float(own[0]) for own in tracked)
-    lock = Lock(0, time, lined.course.period, phase, frequency, gain, blocks=4)
-    tracks = advance(front, series, lock, np.full((len(lined.y), len(front.noise)), np.nan))
+    lock = Lock(0, time, aligned.trace.period, phase, frequency, gain, blocks=4)
+    tracks = advance(front, series, lock, np.full((len(aligned.y), len(front.noise)), np.nan))
     return for_model(front, resampled(series, tracks, lock.period, front.outputs), series.is_paired)

@@ -108,13 +108,13 @@ class Equalising(LLR):
 
 
 def _of_capture(model: Model, capture: Capture) -> Tensor:
-    lined = capture.lined_up_for(model)
-    found = equalise(model, lined.y).view(len(lined.y), -1)
-    heard, count = np.flatnonzero(lined.is_heard), len(lined.pattern.labels)
-    places, firsts = np.unique(lined.numbers[heard] % count, return_index=True)
+    aligned = capture.aligned_for(model)
+    found = equalise(model, aligned.y).view(len(aligned.y), -1)
+    heard, count = np.flatnonzero(aligned.is_heard), len(aligned.pattern.labels)
+    places, firsts = np.unique(aligned.numbers[heard] % count, return_index=True)
     logits = found.new_zeros(count, found.shape[1])
     logits[torch.from_numpy(places)] = found[torch.from_numpy(heard[firsts])]
-    return logits[torch.arange(len(lined.sent.labels)) % count].flatten()
+    return logits[torch.arange(len(aligned.sent.labels)) % count].flatten()
 
 
 def _in_pieces(model: Model, y: Tensor) -> Tensor:

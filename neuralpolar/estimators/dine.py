@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Samples
 from neuralpolar.estimators.base import Variational, exponential
-from neuralpolar.models.learned import Reader
+from neuralpolar.models.learned import EmbeddingNetwork
 from neuralpolar.models.nsc import normalised
 from neuralpolar.models.perceptron import Perceptron
 
@@ -27,7 +27,7 @@ class DirectedInformation(Variational):
 
     signs = (1, -1)
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: EmbeddingNetwork) -> None:
         super().__init__()
         self.reader = reader
         bits = self.bits_per_term()

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from neuralpolar.channels.sources import Samples
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
+from neuralpolar.recordings.aligned import Aligned, nominal_period
 from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.lined_up import LinedUp, nominal_period
 from neuralpolar.recordings.recording import PARTS
 from neuralpolar.tensors import as_tensor, device_of
 
@@ -24,20 +24,20 @@ _DOTS: dict[str, Any] = {"marker": ".", "ms": 1.5, "ls": "", "alpha": 0.5}
 
 @torch.no_grad()
 def plot_link(capture: Capture, model: Any, baseline: Any, path: Path) -> None:
-    lined, figure = capture.lined_up_for(model), Figure(figsize=(12, 7), layout="constrained")
+    aligned, figure = capture.aligned_for(model), Figure(figsize=(12, 7), layout="constrained")
     (before, after, response), (clock, phase, rate) = figure.subplots(2, 3)
-    rows = lined.rows("test")[:_SHOWN]
-    _as_recorded(before, capture, lined, rows)
+    rows = aligned.rows("test")[:_SHOWN]
+    _as_recorded(before, capture, aligned, rows)
     after.set_title("Behind the equaliser")
     if baseline:
-        _equalised(after, baseline.equaliser, lined, rows)
-    _response(response, lined)
-    _tracks(clock, phase, lined)
+        _equalised(after, baseline.equaliser, aligned, rows)
+    _response(response, aligned)
+    _tracks(clock, phase, aligned)
     for label, own in ("learned", model), ("least squares", baseline):
         if own:
-            rate.plot(*_rates(own, lined), ".-", ms=3, lw=0.8, label=label)
+            rate.plot(*_rates(own, aligned), ".-", ms=3, lw=0.8, label=label)
     for name in PARTS:
-        rate.axvline(start := lined.rows(name)[0], color="grey", ls=":")
+        rate.axvline(start := aligned.rows(name)[0], color="grey", ls=":")
         rate.annotate(f" {name}", (start, 0.02), xycoords=("data", "axes fraction"), fontsize=8)
     rate.set(title="Rate along the recording", xlabel="symbol", ylabel="bits per bit")
     rate.legend(loc="best", fontsize=8)
@@ -45,10 +45,10 @@ def plot_link(capture: Capture, model: Any, baseline: Any, path: Path) -> None:
     save_figure(figure, path)
 
 
-def _as_recorded(axes: Axes, capture: Capture, lined: LinedUp, rows: np.ndarray) -> None:
+def _as_recorded(axes: Axes, capture: Capture, aligned: Aligned, rows: np.ndarray) -> None:
     """A constellation if the samples are complex, and otherwise an eye."""
-    series, period = capture.series, lined.reading["samples_per_symbol"]
-    times = lined.course.tracks.times[rows] if lined.course else rows * float(period)
+    series, period = capture.series, aligned.reading["samples_per_symbol"]
+    times = aligned.trace.tracks.times[rows] if aligned.trace else rows * float(period)
     axes.set_title("As recorded")
     if series.is_complex:
         _plane(axes, series.at(times.round(), 1)[:, 0])
@@ -67,11 +67,11 @@ def _plane(axes: Axes, points: np.ndarray) -> None:
     axes.set(xlabel="I", ylabel="Q", aspect="equal")
 
 
-def _equalised(axes: Axes, equaliser: Any, lined: LinedUp, rows: np.ndarray) -> None:
-    z = equaliser.z(_behind(equaliser, lined, rows))[:, 0].cpu().numpy()
+def _equalised(axes: Axes, equaliser: Any, aligned: Aligned, rows: np.ndarray) -> None:
+    z = equaliser.z(_behind(equaliser, aligned, rows))[:, 0].cpu().numpy()
     points = equaliser.points[0].cpu().numpy()
     # The equaliser's axes are at any angle, so they are turned to those of the sent points.
-    sent = lined.front_end.points[0] if lined.front_end else points[:, 0] + 0j
+    sent = aligned.front_end.points[0] if aligned.front_end else points[:, 0] + 0j
     targets = np.stack([sent.real, sent.imag], 1)
     turn = np.linalg.lstsq(points - points.mean(0), targets - targets.mean(0), rcond=None)[0]
     shown = (z - points.mean(0)) @ turn @ [1, 1j]
@@ -82,46 +82,48 @@ def _equalised(axes: Axes, equaliser: Any, lined: LinedUp, rows: np.ndarray) -> 
         axes.set_xlabel("symbol")
 
 
-def _behind(equaliser: Any, lined: LinedUp, rows: np.ndarray) -> torch.Tensor:
+def _behind(equaliser: Any, aligned: Aligned, rows: np.ndarray) -> torch.Tensor:
     first, stop = max(0, rows[0] - equaliser.before), rows[-1] + 1 + equaliser.after
-    y = as_tensor("y", lined.y[None, first:stop]).to(equaliser.taps.device)
+    y = as_tensor("y", aligned.y[None, first:stop]).to(equaliser.taps.device)
     return equaliser(y)[0, torch.from_numpy(rows - first)]
 
 
-def _response(axes: Axes, lined: LinedUp) -> None:
+def _response(axes: Axes, aligned: Aligned) -> None:
     axes.set(title="Response", xlabel="symbols after the one sent", ylabel="dB", ylim=(-45, 3))
-    rows = lined.rows("training")[: 8 * _SHOWN]
-    rows = rows[(rows >= -_LAGS[0]) & (rows < len(lined.y) - _LAGS[-1])]
-    if lined.front_end and len(rows):
-        labels = lined.pattern.labels[(lined.pattern.first + rows) % len(lined.pattern.labels), 0]
-        sent, y = lined.front_end.points[0, labels].conj(), lined.y.reshape(len(lined.y), -1)
+    rows = aligned.rows("training")[: 8 * _SHOWN]
+    rows = rows[(rows >= -_LAGS[0]) & (rows < len(aligned.y) - _LAGS[-1])]
+    if aligned.front_end and len(rows):
+        labels = aligned.pattern.labels[
+            (aligned.pattern.first + rows) % len(aligned.pattern.labels), 0
+        ]
+        sent, y = aligned.front_end.points[0, labels].conj(), aligned.y.reshape(len(aligned.y), -1)
         sums = np.array([np.linalg.norm((sent - sent.mean()) @ y[rows + lag]) for lag in _LAGS])
         axes.stem(_LAGS, 20 * np.log10(sums / sums.max() + 1e-9), bottom=-45, markerfmt=".")
 
 
-def _tracks(clock: Axes, phase: Axes, lined: LinedUp) -> None:
+def _tracks(clock: Axes, phase: Axes, aligned: Aligned) -> None:
     clock.set(title="Clock", xlabel="symbol", ylabel="samples gained")
     phase.set(title="Phase, less the carrier's offset", xlabel="symbol", ylabel="radians")
-    if (course := lined.course) and len(rows := np.flatnonzero(course.is_followed)):
-        rows, tracks = rows[:: -(-len(rows) // _SHOWN)], course.tracks
-        period = nominal_period(course.period) or course.period
-        slopes = (clock, tracks.times, period), (phase, tracks.phases, course.slope(tracks.phases))
+    if (trace := aligned.trace) and len(rows := np.flatnonzero(trace.is_followed)):
+        rows, tracks = rows[:: -(-len(rows) // _SHOWN)], trace.tracks
+        period = nominal_period(trace.period) or trace.period
+        slopes = (clock, tracks.times, period), (phase, tracks.phases, trace.slope(tracks.phases))
         for axes, track, slope in slopes:
             axes.plot(rows, track[rows] - track[rows[0]] - slope * (rows - rows[0]), **_DOTS)
 
 
-def _rates(model: Any, lined: LinedUp) -> tuple[list[int], list[float]]:
+def _rates(model: Any, aligned: Aligned) -> tuple[list[int], list[float]]:
     """On a few blocks at each of some evenly spaced places."""
-    heard, bits = np.flatnonzero(lined.is_heard), lined.layout.bits_per_symbol
+    heard, bits = np.flatnonzero(aligned.is_heard), aligned.layout.bits_per_symbol
     n = min(_BLOCK_BITS, 1 << max(0, (len(heard) * bits // (4 * _BLOCKS)).bit_length() - 1))
     size, equaliser = _BLOCKS * -(-n // bits), getattr(model, "equaliser", None)
     starts = np.linspace(0, len(heard) - size, min(_STRETCHES, len(heard) // size)).astype(int)
     stretches, device = heard[starts[:, None] + np.arange(size)], device_of(model)
-    x = torch.from_numpy(lined.bits[stretches]).reshape(len(starts) * _BLOCKS, -1)[:, :n]
+    x = torch.from_numpy(aligned.bits[stretches]).reshape(len(starts) * _BLOCKS, -1)[:, :n]
     if equaliser:
-        y = torch.cat([_behind(equaliser, lined, rows) for rows in stretches])
+        y = torch.cat([_behind(equaliser, aligned, rows) for rows in stretches])
         model = equaliser.passed_over(model)
     else:
-        y = as_tensor("y", lined.y[stretches.ravel()]).to(device)
+        y = as_tensor("y", aligned.y[stretches.ravel()]).to(device)
     doubts = cross_entropy(model, Samples(x.to(device), y.unflatten(0, (len(x), -1))))
     return stretches[:, size // 2].tolist(), (1 - doubts.view(-1, _BLOCKS).mean(1)).tolist()

@@ -26,10 +26,10 @@ from neuralpolar.models.architectures import (
     options_of,
 )
 from neuralpolar.models.base import Model
-from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.learned import LearnedModel
-from neuralpolar.models.shortener import Shortener
-from neuralpolar.recordings.front_end import FrontEnd
+from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.front_end import FrontEnd
+from neuralpolar.receivers.shortener import Shortener
 
 VERSION = 4
 _CHECKSUM = "sha256"

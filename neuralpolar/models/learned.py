@@ -12,18 +12,18 @@ from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.base import Model
-from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.models.perceptron import Perceptron
-from neuralpolar.models.scaling import Scaled
-from neuralpolar.models.shortener import Shortener
-from neuralpolar.recordings.front_end import FrontEnd
+from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.front_end import FrontEnd
+from neuralpolar.receivers.scaling import Scaled
+from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import device_of, from_anywhere, holding
 
 MAX_WINDOW = 2**10
 # Spare states keep training out of local optima.
 _FIRST_SIZES = {"states": 8, "window": 4, "hidden": 64, "layers": 2}
-_ReaderKernel = Callable[["Reader", Tensor], Tensor]
-_KERNEL: ContextVar[_ReaderKernel | None] = ContextVar("reader_kernel", default=None)
+_EmbeddingKernel = Callable[["EmbeddingNetwork", Tensor], Tensor]
+_KERNEL: ContextVar[_EmbeddingKernel | None] = ContextVar("reader_kernel", default=None)
 
 ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
 
@@ -49,7 +49,7 @@ class LearnedModel(Model):
     architecture: ClassVar[str]
     options: dict[str, Any]
     provenance: dict[str, Any]
-    reader: "Reader"
+    reader: "EmbeddingNetwork"
     front_end: FrontEnd | None = None
 
     def __init_subclass__(cls) -> None:
@@ -74,7 +74,9 @@ class LearnedModel(Model):
         device = device_of(self)
         self._modules.pop("equaliser", None)
         self._modules["shortener"] = shortener.to(device)
-        self.reader = Reader(shortener.shown, self.options, self.options.get("embedding", 2))
+        self.reader = EmbeddingNetwork(
+            shortener.shown, self.options, self.options.get("embedding", 2)
+        )
         self.reader.to(device)
         self.width = max(self.width, shortener.width)
 
@@ -93,7 +95,7 @@ class LearnedModel(Model):
         options, bits = self.options, self.layout.bits_per_symbol
         options["window"] = window if options["window"] == "auto" else options["window"]
         features = self.reader.features + -(-equaliser.corrections // bits)
-        reader = Reader(equaliser.shown, options, features)
+        reader = EmbeddingNetwork(equaliser.shown, options, features)
         self._modules["equaliser"] = equaliser.to(device_of(self))
         self.reader = reader.to(equaliser.taps.device)
         self.reader.network.silence(lambda outputs: self._split(outputs.view(1, bits, -1))[1])
@@ -125,17 +127,17 @@ class LearnedModel(Model):
 
 
 def is_trained(model: Model) -> bool:
-    """Whether `train` has seen it, or at least its `Reader` has been given a scale."""
+    """Whether `train` has seen it, or at least its `EmbeddingNetwork` has been given a scale."""
     reader = getattr(model, "reader", None)
     return (
         reader.is_calibrated
-        if isinstance(reader, Reader)
+        if isinstance(reader, EmbeddingNetwork)
         else bool(getattr(model, "provenance", None))
     )
 
 
 class Constant(nn.Module):
-    """A `Reader` that gives every bit the same features."""
+    """An `EmbeddingNetwork` that gives every bit the same features."""
 
     def __init__(self, layout: Layout, features: int) -> None:
         super().__init__()
@@ -146,7 +148,7 @@ class Constant(nn.Module):
         return self.features.expand(len(y), y.shape[1] * self.bits_per_symbol, -1)
 
 
-class Reader(Scaled):
+class EmbeddingNetwork(Scaled):
     """Map the output symbols within `window` steps of each bit to `features` numbers."""
 
     def __init__(self, layout: Layout, options: dict[str, Any], features: int) -> None:
@@ -173,6 +175,6 @@ class Reader(Scaled):
         return self.network(padded.unfold(1, 2 * self.window + 1, 1).flatten(2))
 
 
-def reading_with(kernel: _ReaderKernel) -> AbstractContextManager[None]:
-    """Within it, a back end's `kernel` takes the place of `Reader.of_windows`."""
+def reading_with(kernel: _EmbeddingKernel) -> AbstractContextManager[None]:
+    """Within it, a back end's `kernel` takes the place of `EmbeddingNetwork.of_windows`."""
     return holding(_KERNEL, kernel)

@@ -5,7 +5,7 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.devices import precision
-from neuralpolar.models.learned import LearnedModel, Reader
+from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.tensors import from_anywhere
 
@@ -36,7 +36,7 @@ class MINE(LLR, LearnedModel):
         self.options = {"window": window, "hidden": hidden, "layers": layers}
         self.provenance = {}
         self.layout = layout
-        self.reader = Reader(layout, self.options, 2)
+        self.reader = EmbeddingNetwork(layout, self.options, 2)
 
     @from_anywhere
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:

@@ -13,7 +13,7 @@ from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.drift import TOLERANCE, DriftModel, Edges
-from neuralpolar.models.learned import LearnedModel, Reader
+from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 from neuralpolar.models.pileup import Pileup
 from neuralpolar.models.pileup_network import ALIGNMENT_RATES, PileupNetwork
 
@@ -61,10 +61,12 @@ class NeuralDrift(DriftModel, LearnedModel):
         self.options = {"reach": reach, "window": window, "hidden": hidden, "layers": layers}
         self.provenance = {}
         if layout.clustered:
-            self.reader = cast(Reader, PileupNetwork(self.letters, self.reach, self.options))
+            self.reader = cast(
+                EmbeddingNetwork, PileupNetwork(self.letters, self.reach, self.options)
+            )
             self.turned = nn.Parameter(torch.tensor(-3.0))  # the logit of the other strand
         else:
-            self.reader = Reader(Layout(), self.options, 2 * (self.reach + 1))
+            self.reader = EmbeddingNetwork(Layout(), self.options, 2 * (self.reach + 1))
 
     def log_edges(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         # A word's end must look the same however much padding follows it.

@@ -6,12 +6,12 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess, check_process, input_states
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
-from neuralpolar.models.equaliser import Equaliser
-from neuralpolar.models.learned import LearnedModel, Reader, sizes_of
+from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel, sizes_of
 from neuralpolar.models.llr import LLR
-from neuralpolar.models.shortener import Shortener
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
 from neuralpolar.program.tree import SpecialNode
+from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import from_anywhere
 
 # The log weight by which a started model's states favour the last bits sent.
@@ -55,7 +55,7 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         self.options, self.latent, self.has_memory = options, latent, self.states > 1
         self.provenance = {}
         self.layout = layout
-        self.reader = Reader(layout, options, 2 * latent**2)
+        self.reader = EmbeddingNetwork(layout, options, 2 * latent**2)
         self._shape_for(None if is_known else process)
         self.process = process
         self.width = max(self.width, self.reader.network.hidden)

@@ -14,13 +14,13 @@ from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
-from neuralpolar.models.equaliser import Equaliser
-from neuralpolar.models.learned import LearnedModel, Reader
+from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes, TrellisNodes
 from neuralpolar.models.perceptron import MAX_WIDTH, Perceptron
-from neuralpolar.models.shortener import Shortener
 from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import device_of, from_anywhere
 
 EPSILON = 1e-6
@@ -58,7 +58,7 @@ class NSC(LearnedModel):
         self.options = {"embedding": size, "hidden": hidden, "layers": layers, "window": window}
         self.provenance = {}
         self.layout = layout
-        self.reader = Reader(layout, self.options, size)
+        self.reader = EmbeddingNetwork(layout, self.options, size)
         self._shape_for(process)
         self.check = Perceptron(2 * size, hidden, layers, size)
         self.bit = Perceptron(2 * size + 1, hidden, layers, size)

@@ -1,1 +1,1 @@
-"""Recordings of real links: labelling what was sent, and lining it up with what arrived."""
+"""Recordings of real links: labelling what was sent, and aligner it up with what arrived."""

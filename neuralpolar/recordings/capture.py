@@ -12,10 +12,10 @@ from neuralpolar.channels.sources import Parts
 from neuralpolar.checks import InputError, flag, one_of, real_number, whole_number
 from neuralpolar.files import PathLike
 from neuralpolar.readers.array_file import WIDEST, ArrayFile, open_arrays
+from neuralpolar.recordings.aligned import Aligned
+from neuralpolar.recordings.aligner import Aligner
 from neuralpolar.recordings.constellations import label
 from neuralpolar.recordings.landmarks import SPAN, has_landmarks, landmarks
-from neuralpolar.recordings.lined_up import LinedUp
-from neuralpolar.recordings.lining import Lining
 from neuralpolar.recordings.splicing import has_memory
 from neuralpolar.recordings.synchronisation import Given
 from neuralpolar.tensors import as_tensor
@@ -99,65 +99,67 @@ class Capture:
         lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
         group = _maybe(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
         count = _maybe(whole_number, "symbols", symbols, 1)
-        self._lining, self._packing = _unpacked(
-            sent, packed, lambda own: Lining(label(own[:count], group), received, given, lag, group)
+        self._aligner, self._packing = _unpacked(
+            sent,
+            packed,
+            lambda own: Aligner(label(own[:count], group), received, given, lag, group),
         )
-        self.lined_up = self._lining.best(_maybe(flag, "track", track))
-        self.series = self._lining.series
-        self._linings: dict[Any, LinedUp] = {}
+        self.aligned = self._aligner.best(_maybe(flag, "track", track))
+        self.series = self._aligner.series
+        self._alignments: dict[Any, Aligned] = {}
         self._parts: dict[Any, Parts] = {}
-        self.parts, self.reading = self.lined_up.parts(), self.lined_up.reading
+        self.parts, self.reading = self.aligned.parts(), self.aligned.reading
         self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
         own = {"delay": self.reading["delay"], "split": split}
         self.origin = {"_target_": FROM_ARRAYS, **plain_values(own)}
         self._landmarks: list[str] | None = None
-        _tell_of_patterns(self.lined_up)
+        _tell_of_patterns(self.aligned)
 
     def provenance(self) -> dict[str, Any]:
         """What a model notes of its samples. It is no part of the stable interface."""
         if self._landmarks is None:
-            starts = self.lined_up.samples("training", "design", span=SPAN)
-            self._landmarks = landmarks(self._lining.y, starts)
-        seen = {"symbols_seen": self.lined_up.spans["design"][1], "samples_seen": self._landmarks}
+            starts = self.aligned.samples("training", "design", span=SPAN)
+            self._landmarks = landmarks(self._aligner.y, starts)
+        seen = {"symbols_seen": self.aligned.spans["design"][1], "samples_seen": self._landmarks}
         return {"capture": self.fingerprint, **seen}
 
     def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
         """It is no part of the stable interface."""
         if provenance.get("capture") == self.fingerprint:
             seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
-            if (first := self.lined_up.spans["test"][0]) < seen:
+            if (first := self.aligned.spans["test"][0]) < seen:
                 raise InputError(
                     f"{name} has seen this capture's first {seen} symbols, but the test part "
                     f"starts at {first}; use the channel.split that it was trained with"
                 )
         if stored := provenance.get("samples_seen"):
-            starts = self.lined_up.samples("test", span=SPAN)
-            if has_landmarks(self._lining.y, starts, stored):
+            starts = self.aligned.samples("test", span=SPAN)
+            if has_landmarks(self._aligner.y, starts, stored):
                 raise InputError(
                     f"{name} was trained on samples that are in this capture's test part; give "
                     "the recording as it was given to train, or another one"
                 )
 
-    def lined_up_for(self, model: Any) -> LinedUp:
+    def aligned_for(self, model: Any) -> Aligned:
         """As the model's own front end gives it. It is no part of the stable interface."""
-        front, own = getattr(model, "front_end", None), self.lined_up.front_end
-        if front not in self._linings:
+        front, own = getattr(model, "front_end", None), self.aligned.front_end
+        if front not in self._alignments:
             if front is None:
-                points = self.lined_up.sent.alphabet, self._lining.as_given.alphabet
+                points = self.aligned.sent.alphabet, self._aligner.as_given.alphabet
                 is_changed = own and (own.is_tracked or not np.array_equal(*points))
-                found = self._lining.plain() if is_changed else self.lined_up
+                found = self._aligner.plain() if is_changed else self.aligned
             else:
                 is_own = own is not None and own.is_like(front)
-                found = self.lined_up if is_own else self._lining.through(front, self.lined_up)
-            self._linings = {front: found}
-        return self._linings[front]
+                found = self.aligned if is_own else self._aligner.through(front, self.aligned)
+            self._alignments = {front: found}
+        return self._alignments[front]
 
     def parts_for(self, model: Any) -> Parts:
         """Also behind its equaliser, if it has one. It is no part of the stable interface."""
         key = getattr(model, "front_end", None), getattr(model, "equaliser", None)
         if key not in self._parts:
             self._parts.clear()
-            self._parts[key] = self.lined_up_for(model).parts(key[1])
+            self._parts[key] = self.aligned_for(model).parts(key[1])
         return self._parts[key]
 
     @classmethod
@@ -209,15 +211,15 @@ class Capture:
     def __str__(self) -> str:
         first = "highest" if self._packing == "big" else "lowest"
         packing = [f"x is packed in bytes, the {first} bit first"] * bool(self._packing)
-        return "; ".join([*self.lined_up.findings(), *packing])
+        return "; ".join([*self.aligned.findings(), *packing])
 
     def __repr__(self) -> str:
         return f"Capture({self})"
 
 
-def _tell_of_patterns(lined: LinedUp) -> None:
-    regularity, rows = lined.regularity, lined.rows("training")
-    if regularity.lag in (1, 2) and len(rows) and has_memory(lined.y[rows], lined.labels[rows]):
+def _tell_of_patterns(aligned: Aligned) -> None:
+    regularity, rows = aligned.regularity, aligned.rows("training")
+    if regularity.lag in (1, 2) and len(rows) and has_memory(aligned.y[rows], aligned.labels[rows]):
         raise InputError(
             f"x is {regularity.name}, and y depends on neighbouring symbols too, so the pattern "
             "cannot be told from the channel; record uniform, independent bits"
@@ -265,12 +267,12 @@ def _refuse_words(y: Any) -> None:
 
 
 def _unpacked(
-    sent: np.ndarray, packed: Any, lining: Callable[[np.ndarray], Lining]
-) -> tuple[Lining, str | None]:
+    sent: np.ndarray, packed: Any, aligner: Callable[[np.ndarray], Aligner]
+) -> tuple[Aligner, str | None]:
     """Bytes with many values are packed bits, in whichever order matches y."""
 
-    def unpacked(order: Any) -> tuple[Lining, str]:
-        return lining(np.unpackbits(sent.astype(np.uint8), bitorder=order)), order
+    def unpacked(order: Any) -> tuple[Aligner, str]:
+        return aligner(np.unpackbits(sent.astype(np.uint8), bitorder=order)), order
 
     if packed not in (None, False):
         if sent.ndim > 1 or sent.dtype.kind == "c" or (sent != sent.astype(np.uint8)).any():
@@ -281,7 +283,7 @@ def _unpacked(
             best = max(map(unpacked, _BIT_ORDERS), key=lambda own: own[0].match())
             if best[0].sent.width < 8 or len(np.unique(sent)) < 256:  # or each is one symbol
                 return best
-    return lining(sent), None
+    return aligner(sent), None
 
 
 def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:

@@ -57,18 +57,18 @@ class Link:
     def _with(self, source: Simulation) -> "Link":
         return Link(self.config, self.channel, Parts(source, source, source))
 
-    def lined_up_for(self, model: Any) -> Parts:
+    def aligned_for(self, model: Any) -> Parts:
         """The samples behind the model's own front end."""
         if not isinstance(self.channel, Capture):
             return self.parts
-        lined = self.channel.lined_up_for(model)
-        return self.parts if lined is self.channel.lined_up else lined.parts()
+        aligned = self.channel.aligned_for(model)
+        return self.parts if aligned is self.channel.aligned else aligned.parts()
 
     def seen_by(self, model: Any) -> tuple[Any, Parts]:
         """The model to walk, and its samples. A recording is equalised before it is cut up."""
         equaliser = getattr(model, "equaliser", None)
         if not equaliser or not isinstance(self.channel, Capture):
-            return model, self.lined_up_for(model)
+            return model, self.aligned_for(model)
         return equaliser.passed_over(model), self.channel.parts_for(model)
 
     def check_simulated(self) -> None:

@@ -9,20 +9,20 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from neuralpolar.recordings.acquisition import STRETCH, Hit, Template, search
+from neuralpolar.receivers.acquisition import STRETCH, Hit, Template, search
+from neuralpolar.receivers.front_end import BLOCK, FrontEnd, Lock, Tracks, resampled, settle
+from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.constellations import Labelling
-from neuralpolar.recordings.following import Course, Follower
-from neuralpolar.recordings.front_end import BLOCK, FrontEnd, Lock, Tracks, resampled, settle
 from neuralpolar.recordings.pattern import Pattern, period_of
 from neuralpolar.recordings.recording import spans
-from neuralpolar.recordings.series import Series
+from neuralpolar.recordings.tracker import Trace, Tracker
 
 _SEARCHED = 2**17
 _FITTED = 2**15
 _REACHES = (2, 6, 16, 40, 96)
 _MOST_TAPS = 800
 # The variance of the carrier's phase step: until it is measured, and at the least.
-_FIRST_WANDER, _LEAST_WANDER = 1e-4, 1e-8
+_FIRST_PHASE_VARIANCE, _LEAST_PHASE_VARIANCE = 1e-4, 1e-8
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def locate(sent: Labelling, series: Series, given: Given, is_thorough: bool) -> 
 
 def synchronised(
     sent: Labelling, series: Series, found: Found, given: Given
-) -> tuple[FrontEnd, Course] | None:
+) -> tuple[FrontEnd, Trace] | None:
     """None if the match does not hold up."""
     pattern, lock = found.pattern, replace(found.hit.lock)
     series.centre(*series.active())
@@ -95,26 +95,27 @@ def synchronised(
         (_FITTED // 4, _REACHES[:3]),
         (_FITTED, _REACHES),
     ):
-        course = _aided(front, series, pattern, lock, count)
+        trace = _aided(front, series, pattern, lock, count)
         if not (
-            better := fitted(front, series, pattern, course.tracks, course, reaches, sent.is_shaped)
+            better := fitted(front, series, pattern, trace.tracks, trace, reaches, sent.is_shaped)
         ):
             return None
         front = better
-        _carry_over(front, series, pattern, lock, course)
+        _carry_over(front, series, pattern, lock, trace)
         if series.is_complex and count > _FITTED // 8:
             step = given.phase_noise
             front = replace(
-                front, wander=_wander(front, pattern, course) if step is None else step**2
+                front,
+                phase_variance=_phase_variance(front, pattern, trace) if step is None else step**2,
             )
     front = replace(front, period=float(lock.period))
     # The model gets the samples in the recording's own unit and phase, as they are at the lock.
     turns = lock.gain * np.exp([-1j * lock.phase, 1j * lock.phase])
     front, lock.gain, lock.phase = replace(front, taps=(front.taps.T * turns).T), 1, 0
-    return front, Follower(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
+    return front, Tracker(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
 
 
-def _aided(front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count: int) -> Course:
+def _aided(front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count: int) -> Trace:
     """`count` symbols around the lock, with x in the place of decisions.
 
     Only those of the training part count as followed. Elsewhere a slip would go unseen.
@@ -122,30 +123,30 @@ def _aided(front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count:
     burst = pattern.burst
     first = lock.k - lock.k % burst if burst else max(pattern.first, lock.k - count // 2)
     stop = min(first + count, pattern.stop)
-    course = Follower(front, series, pattern, first, stop, True).run(lock)
-    is_checked = pattern.is_in("training", course.numbers)
-    return replace(course, is_followed=course.is_followed & is_checked)
+    trace = Tracker(front, series, pattern, first, stop, True).run(lock)
+    is_checked = pattern.is_in("training", trace.numbers)
+    return replace(trace, is_followed=trace.is_followed & is_checked)
 
 
 def _carry_over(
-    front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, course: Course
+    front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, trace: Trace
 ) -> None:
     """Give the lock what a pass has shown, so that the next one starts settled."""
-    lock.period, lock.blocks = course.slope(course.tracks.times) or lock.period, 4
-    lock.frequency = course.slope(course.tracks.phases) or lock.frequency
+    lock.period, lock.blocks = trace.slope(trace.tracks.times) or lock.period, 4
+    lock.frequency = trace.slope(trace.tracks.phases) or lock.frequency
     lock.covariance = 1e-3, 0, 1e-8
     count = min(BLOCK, pattern.burst - lock.k % pattern.burst if pattern.burst else BLOCK)
     settle(front, series, lock, pattern.known(front.points, lock.k, count), 0)
 
 
-def _wander(front: FrontEnd, pattern: Pattern, course: Course) -> float:
+def _phase_variance(front: FrontEnd, pattern: Pattern, trace: Trace) -> float:
     """From second differences of the phase's means, over blocks long enough to show it in noise."""
-    known = pattern.known(front.points, course.first, len(course.tracks))
-    errors = (course.tracks.z * known.conj()).imag @ (1 / front.noise) / (1 / front.noise).sum()
-    phases = np.where(course.is_followed, course.tracks.phases + errors, np.nan)
+    known = pattern.known(front.points, trace.first, len(trace.tracks))
+    errors = (trace.tracks.z * known.conj()).imag @ (1 / front.noise) / (1 / front.noise).sum()
+    phases = np.where(trace.is_followed, trace.tracks.phases + errors, np.nan)
     if pattern.burst:  # each has a phase of its own
-        phases[course.numbers % pattern.burst == 0] = np.nan
-    is_gap, found = np.isnan(phases), front.wander
+        phases[trace.numbers % pattern.burst == 0] = np.nan
+    is_gap, found = np.isnan(phases), front.phase_variance
     noise = np.nansum(np.diff(phases).clip(-1, 1) ** 2) / (2 * np.sum(~is_gap) + 1)
     for size in 4, 16, 64, 256:
         means = uniform_filter1d(np.nan_to_num(phases), size)
@@ -157,15 +158,15 @@ def _wander(front: FrontEnd, pattern: Pattern, course: Course) -> float:
         found = excess / size
         if excess > 6 * noise / size:
             break
-    return float(max(found, _LEAST_WANDER))
+    return float(max(found, _LEAST_PHASE_VARIANCE))
 
 
-def matched(front: FrontEnd, series: Series, found: Found) -> Course:
+def matched(front: FrontEnd, series: Series, found: Found) -> Trace:
     """Follow another recording of the link, so that it comes out as the first one did."""
     pattern, lock = found.pattern, replace(found.hit.lock)
     settle(front, series, lock, pattern.known(front.points, lock.k, BLOCK), front.reach + 1)
     _carry_over(front, series, pattern, lock, _aided(front, series, pattern, lock, _FITTED // 4))
-    return Follower(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
+    return Tracker(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
 
 
 def fitted(
@@ -173,23 +174,23 @@ def fitted(
     series: Series,
     pattern: Pattern,
     tracks: Tracks,
-    course: Course,
+    trace: Trace,
     reaches: Sequence[int],
     is_shaped: bool = True,
 ) -> FrontEnd | None:
     """With the least-squares equaliser for these tracks, and the points that it gives."""
-    rows = np.flatnonzero(course.is_followed & pattern.is_in("training", course.numbers))
+    rows = np.flatnonzero(trace.is_followed & pattern.is_in("training", trace.numbers))
     width = front.step * series.columns
-    distinct = len(np.unique((course.first + rows) % len(pattern.labels)))  # in a loop, far fewer
+    distinct = len(np.unique((trace.first + rows) % len(pattern.labels)))  # in a loop, far fewer
     usable = [own for own in reaches if (2 * own + 1) * width <= min(_MOST_TAPS, len(rows) / 8)]
     if not usable:
         return None
     # Of a long recording a few stretches will do, but they must span its training part.
     rows = rows[np.arange(len(rows)) // 1024 % -(-len(rows) // _FITTED) == 0]
-    most, labels = usable[-1], pattern.labels[(course.first + rows) % len(pattern.labels)]
+    most, labels = usable[-1], pattern.labels[(trace.first + rows) % len(pattern.labels)]
     is_fitted = np.bincount(rows + most, minlength=len(tracks) + 2 * most) > 0
     around = np.flatnonzero(maximum_filter1d(is_fitted, 2 * most + 1)) - most
-    samples = resampled(series, tracks[around.clip(0, len(tracks) - 1)], course.period, front.step)
+    samples = resampled(series, tracks[around.clip(0, len(tracks) - 1)], trace.period, front.step)
     sizes = np.abs(samples)
     samples /= np.maximum(1, sizes / (5 * np.quantile(sizes, 0.9) + 1e-30))
     windows = sliding_window_view(samples.ravel(), (2 * most + 1) * width)[::width]
@@ -258,9 +259,17 @@ def _first_guess(sent: Labelling, series: Series, found: Found, lock: Lock) -> F
         np.full(len(points), 1e6),
     )
     taps[int(hit.is_mirrored), 0, hit.column, stream], noise[stream] = 1, 1
-    wander, offset = _FIRST_WANDER * series.is_complex, series.offset
+    phase_variance, offset = _FIRST_PHASE_VARIANCE * series.is_complex, series.offset
     front = FrontEnd(
-        lock.period, step, sent.alphabet, points, taps, noise, wander, offset, series.is_complex
+        lock.period,
+        step,
+        sent.alphabet,
+        points,
+        taps,
+        noise,
+        phase_variance,
+        offset,
+        series.is_complex,
     )
     share = settle(front, series, lock, found.pattern.known(points, lock.k, BLOCK // 2))
     noise[stream] = max(1 / max(share, 0.02) - 1, 0.01)

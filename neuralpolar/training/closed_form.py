@@ -15,16 +15,17 @@ from neuralpolar.evaluation.information_rate import information_rate
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model
-from neuralpolar.models.equaliser import MOST_REACH, Equalised
-from neuralpolar.models.learned import LearnedModel, Reader, is_trained, sizes_of
+from neuralpolar.models.conventional import Equalised
+from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel, is_trained, sizes_of
+from neuralpolar.receivers.equaliser import MOST_REACH
+from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser
+from neuralpolar.receivers.shortening import fit_shortener
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.constellations import bits_of, stream_width
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, seeded_globals, stream
 from neuralpolar.tensors import as_tensor, device_of
-from neuralpolar.training.least_squares import MOST_ROWS, Fit, fit_equaliser
 from neuralpolar.training.settings import Settings
-from neuralpolar.training.shortening import fit_shortener
 from neuralpolar.training.start import Recipe, Start, starts_from_least_squares
 
 _SIMULATED_SYMBOLS = 1024
@@ -74,7 +75,7 @@ class LeastSquares(Recipe):
     def initialise(self, start: Start) -> None:
         model, link, settings, like = start.model, start.link, start.asked, self.like
         if isinstance(link.channel, Capture):
-            own = link.channel.lined_up.front_end
+            own = link.channel.aligned.front_end
             model.front_end = own if like is None else getattr(like, "front_end", None)
         is_wanted = wants_equaliser(model, link, settings)
         is_alike = isinstance(model, NSC) and isinstance(like, NSC) and _is_able(model, settings)
@@ -122,9 +123,9 @@ class Refitted(Recipe):
         front_end = getattr(model, "front_end", None)
         if link.parts.training.layout(start.generator(Purpose.SET_UP)) == model.layout:
             front_end = (
-                link.channel.lined_up.front_end if isinstance(link.channel, Capture) else None
+                link.channel.aligned.front_end if isinstance(link.channel, Capture) else None
             )
-        has_reader = isinstance(getattr(model, "reader", None), Reader)
+        has_reader = isinstance(getattr(model, "reader", None), EmbeddingNetwork)
         fresh = model.twin(**{"reader": copy.deepcopy(model.reader)} if has_reader else {})
         fresh.front_end = front_end
         if started := _with_new_start(fresh, start, self.sized):
@@ -146,7 +147,7 @@ def _with_new_start(model: Any, start: Start, sized: Collection[str]) -> Any:
     link, changes = start.link, dict[str, Any]()
     shortener = fit = None
     if getattr(model, "shortener", None):
-        source, generator = link.lined_up_for(model).training, start.generator(Purpose.SET_UP, 1)
+        source, generator = link.aligned_for(model).training, start.generator(Purpose.SET_UP, 1)
         shortener = fit_shortener(model.layout, source, _FRAMES_FOR_A_SHORTENER, generator)
     elif getattr(model, "equaliser", None) or wants_equaliser(model, link, start.asked):
         fit = _fitted(model, link, start.seed)
@@ -229,12 +230,12 @@ def _fitted(model: Model, link: Link, seed: int) -> Fit | None:
 def _fit_on(device: torch.device, model: Model, link: Link, seed: int) -> Fit | None:
     layout = model.layout
     if isinstance(link.channel, Capture):
-        lined = link.channel.lined_up_for(model)
-        rows, width = lined.rows("training"), lined.sent.width
-        outputs, labels, reach = lined.for_equaliser(MOST_REACH)
+        aligned = link.channel.aligned_for(model)
+        rows, width = aligned.rows("training"), aligned.sent.width
+        outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
         arrays = outputs, rows, bits_of(labels[rows], width)
         y, chosen, bits = (as_tensor("y", array).to(device) for array in arrays)
-        return fit_equaliser(layout, y, chosen, bits, width, reach, max(1, lined.distinct(rows)))
+        return fit_equaliser(layout, y, chosen, bits, width, reach, max(1, aligned.distinct(rows)))
     group, count, edge = layout.bits_per_symbol, _SIMULATED_SYMBOLS, _SIMULATED_REACH
     with link.parts.training.seeded_by(generator := stream(seed, Purpose.SET_UP, device, 1)):
         drawn = link.parts.training.draw(MOST_ROWS // count, count * group, generator)

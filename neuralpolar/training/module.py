@@ -22,7 +22,7 @@ from neuralpolar.evaluation.information_rate import (
 from neuralpolar.formats import model_file
 from neuralpolar.models.architectures import check_storable
 from neuralpolar.models.base import Model, check_model, frames_at_once
-from neuralpolar.models.equaliser import Equalised
+from neuralpolar.models.conventional import Equalised
 from neuralpolar.recordings.link import as_link
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
@@ -230,7 +230,7 @@ class DecoderTraining(Training):
         start: Any = model if is_ready else _begun(model, channel, seed, teacher, settings)
         walked, parts = start.link.seen_by(start.model)
         if isinstance(start.recipe, Taught) and not start.recipe.takes_equalised:
-            walked, parts = start.model, start.link.lined_up_for(start.model)
+            walked, parts = start.model, start.link.aligned_for(start.model)
         super().__init__(start.model, parts, start.settings, start.seed)
         self._recipe = start.recipe  # not the link, since a capture cannot go to other processes
         self._is_equalised = walked is not start.model

@@ -15,13 +15,13 @@ from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
 from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.neural_trellis import NeuralTrellis
-from neuralpolar.models.shortener import Shortener
+from neuralpolar.receivers.shortener import Shortener
+from neuralpolar.receivers.shortening import fit_shortener
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, seeded_globals, stream
 from neuralpolar.tensors import device_of, without_autocast
 from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.settings import Settings, preset
-from neuralpolar.training.shortening import fit_shortener
 from neuralpolar.training.start import calibrate
 from neuralpolar.training.step import Step
 from neuralpolar.training.tiles import step_loss
@@ -54,7 +54,7 @@ def sized(
     """The model to keep in place of one that was trained at the first sizes."""
     model = Sizer(trained, free, link, settings, seed).smallest()
     calibrate(
-        model, link.lined_up_for(model), settings.n, stream(seed, Purpose.SET_UP, device_of(model))
+        model, link.aligned_for(model), settings.n, stream(seed, Purpose.SET_UP, device_of(model))
     )
     return model
 
@@ -198,7 +198,7 @@ class Sizer:
         first = self.first
         if first.process or self.settings.equaliser is False or type(first) is not NeuralTrellis:
             return None
-        source, frames = self.link.lined_up_for(first).training, max(16, self.steps)
+        source, frames = self.link.aligned_for(first).training, max(16, self.steps)
         return fit_shortener(first.layout, source, frames, self._stream())
 
     def _shortened(self, states: int, depth: int) -> Any:

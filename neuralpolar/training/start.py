@@ -97,7 +97,7 @@ def layout_for(link: Link, model: Any, like: Any, generator: torch.Generator) ->
     seer = model if isinstance(model, Model) and is_trained(model) else like
     if seer is model and link.parts.training.layout(generator) == model.layout:
         return model.layout
-    return (link.parts if seer is None else link.lined_up_for(seer)).training.layout(generator)
+    return (link.parts if seer is None else link.aligned_for(seer)).training.layout(generator)
 
 
 def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) -> None:
@@ -126,7 +126,7 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
             block = link.parts.design.longest_block(settings.validation_n)
             chosen = chosen | {"validation_frames": max(16, _VALIDATED_BITS // block)}
         return replace(settings, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"})
-    n = _block_length(model, link.lined_up_for(model), settings.n)
+    n = _block_length(model, link.aligned_for(model), settings.n)
     is_started = starts_from_least_squares(model)
     steps = 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000
     if isinstance(model, NSC):

@@ -74,5 +74,5 @@ class Tutored(Recipe):
             model.start_behind(trellis.shortener)
         elif is_shortened or not model.equaliser:
             start.recipe = taught = Taught(trellis)
-            source = start.link.lined_up_for(model).design
+            source = start.link.aligned_for(model).design
             taught.leave_at(1 - TOLERANCE, model, source, settings, start.seed)

@@ -50,7 +50,7 @@ class Entrant:
     def check_fits(self, task: Task, link: Link) -> None:
         """It also moves the model to the task's device."""
         self.model.to(task.device)
-        source = link.lined_up_for(self.model).design
+        source = link.aligned_for(self.model).design
         with source.seeded_by(generator := task.generator(Purpose.SET_UP)):
             layout = source.layout(generator)
         self.model.adopt_layout(layout)

@@ -11,12 +11,12 @@ from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.formats.model_file import save
 from neuralpolar.models import MINE, Model
 from neuralpolar.models.learned import LearnedModel
+from neuralpolar.receivers.least_squares import ROWS_FOR_A_LABEL
+from neuralpolar.recordings.aligner import NO_SIGNAL
 from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.lining import NO_SIGNAL
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import conventional
-from neuralpolar.training.least_squares import ROWS_FOR_A_LABEL
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.tiles import all_threads
@@ -134,17 +134,17 @@ def _measured(task: Task, model: Model, link: Link, settings: Settings) -> Rate:
 
 
 def _speed(task: Task, model: Model, link: Link) -> float:
-    source, generator = link.lined_up_for(model).design, task.generator(Purpose.SET_UP)
+    source, generator = link.aligned_for(model).design, task.generator(Purpose.SET_UP)
     with all_threads():
         return frames_per_second(model, source, source.longest_block(stages.TEST_LENGTH), generator)
 
 
 def _why_nothing(capture: Capture, rate: Rate) -> str:
-    lined = capture.lined_up
-    count, labels = len(lined.rows("training")), 2**lined.sent.width
+    aligned = capture.aligned
+    count, labels = len(aligned.rows("training")), 2**aligned.sent.width
     if count < ROWS_FOR_A_LABEL * max(labels, 64):
         cause = f"its {count} training symbols are too short for this constellation of {labels}"
-    elif lined.front_end is None:
+    elif aligned.front_end is None:
         cause = f"{NO_SIGNAL}. With track=false there is no search"
     else:
         cause = (

@@ -20,11 +20,11 @@ from neuralpolar.devices import Batches, moved
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.formats.framing import Assembly, Framing
 from neuralpolar.models.base import check_values, frames_at_once
-from neuralpolar.models.equaliser import Equaliser
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.readers.strand_file import has_strand_suffix
+from neuralpolar.receivers.equaliser import Equaliser
 from neuralpolar.recordings.capture import RECEIVED
 from neuralpolar.recordings.reads import LAYOUT
 from neuralpolar.tensors import as_tensor, checked_by_caller

@@ -18,10 +18,10 @@ from neuralpolar.formats.preamble import (
     frames_in,
     place_of,
 )
-from neuralpolar.models.equaliser import MOST_REACH
 from neuralpolar.readers.arrays import Array
-from neuralpolar.recordings.acquisition import STRETCH, Template, likely_periods, stretches
-from neuralpolar.recordings.front_end import (
+from neuralpolar.receivers.acquisition import STRETCH, Template, likely_periods, stretches
+from neuralpolar.receivers.equaliser import MOST_REACH
+from neuralpolar.receivers.front_end import (
     BLOCK,
     FrontEnd,
     Lock,
@@ -35,8 +35,8 @@ from neuralpolar.recordings.front_end import (
     settle,
     settle_briefly,
 )
-from neuralpolar.recordings.lining import for_model
-from neuralpolar.recordings.series import Series
+from neuralpolar.receivers.series import Series
+from neuralpolar.recordings.aligner import for_model
 from neuralpolar.tensors import as_tensor
 
 # The segments that a recorder may have dropped at once.

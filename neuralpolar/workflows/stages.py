@@ -113,7 +113,7 @@ def held_out(
 def estimate(
     task: Task, name: str, estimator: Estimator, model: Any, link: Link, settings: Settings
 ) -> None:
-    rate = held_out(task, estimator, link.lined_up_for(model), settings.test_frames)
+    rate = held_out(task, estimator, link.aligned_for(model), settings.test_frames)
     model.provenance |= {
         f"{name}_rate": rate.information_rate,
         f"{name}_rate_se": rate.information_rate_se,
@@ -130,7 +130,7 @@ class DineEmbedding(Recipe):
     def initialise(self, start: Start) -> None:
         model, link = start.model, start.link
         if not self.is_learned:
-            dine, parts = DirectedInformation(model.reader), link.lined_up_for(model)
+            dine, parts = DirectedInformation(model.reader), link.aligned_for(model)
             settings = settings_for("dine", start.settings.dine_steps)
             train_estimator(self.task, "dine", dine, parts, settings, None, self.checkpoint)
             model.zero_grad()

@@ -13,7 +13,7 @@ from support import MODELS, bits, random_model, seeded
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.models.scaling import Scaled
+from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.recordings.link import as_link
 from neuralpolar.tensors import with_kernels
 from neuralpolar.training.closed_form import conventional

@@ -12,11 +12,11 @@ from support import bits, seeded
 import neuralpolar as npl
 from neuralpolar.channels.sources import Samples, Simulation
 from neuralpolar.models.perceptron import Perceptron
+from neuralpolar.receivers.shortening import fit_shortener
 from neuralpolar.recordings.link import as_link
 from neuralpolar.tensors import with_kernels
 from neuralpolar.training.closed_form import conventional
 from neuralpolar.training.losses import batch_loss
-from neuralpolar.training.shortening import fit_shortener
 
 SIZES = st.sampled_from([1, 2, 7, 16, 17, 33, 64, 70])
 

@@ -11,7 +11,7 @@ from support import FIXTURES, bits, seeded
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.models.trellis import log_probability
-from neuralpolar.training.shortening import fit_shortener
+from neuralpolar.receivers.shortening import fit_shortener
 
 ISI = npl.channels.ISI(3)
 

@@ -7,8 +7,8 @@ import pytest
 from scipy.signal import resample
 
 from neuralpolar.readers.arrays import Array
-from neuralpolar.recordings.front_end import FrontEnd, Lock, advance, equalised
-from neuralpolar.recordings.series import Series
+from neuralpolar.receivers.front_end import FrontEnd, Lock, advance, equalised
+from neuralpolar.receivers.series import Series
 
 QPSK = np.exp(0.5j * np.pi * np.arange(4))
 

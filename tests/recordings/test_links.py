@@ -89,8 +89,10 @@ def test_a_looped_pattern_is_split_by_position():
     x = link.symbols(6000)
     capture = npl.Capture(x, link(np.resize(np.roll(x, 2345), 20_000)))
     assert capture.reading["loops"] == pytest.approx(20 / 6, abs=0.05)
-    lined = capture.lined_up
-    trained, tested = (set(lined.numbers[lined.rows(own)] % 6000) for own in ("training", "test"))
+    aligned = capture.aligned
+    trained, tested = (
+        set(aligned.numbers[aligned.rows(own)] % 6000) for own in ("training", "test")
+    )
     assert (len(trained), len(tested), trained & tested) == (3600, 1200, set())
     assert start(capture).information_rate > 0.93
 
@@ -101,7 +103,7 @@ def test_a_loop_that_is_first_heard_outside_its_training_part_gives_a_true_clock
     x = link.symbols(6000, seed)
     capture = npl.Capture(x, link(np.resize(np.roll(x, 2345), 20_000), seed))
     assert capture.reading["clock_ppm"] == pytest.approx(30, abs=10)
-    assert capture.lined_up.front_end.noise[0] < 1.4 * 10**-1.5
+    assert capture.aligned.front_end.noise[0] < 1.4 * 10**-1.5
 
 
 def test_bursts_have_phases_of_their_own_and_their_preamble_does_not_count():

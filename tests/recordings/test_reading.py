@@ -97,7 +97,7 @@ def test_the_radio_link_reads_alike_from_matlab_from_text_and_with_a_delay(tmp_p
     ]:
         assert npl.Capture.read(path, **options).reading["delay"] == delay
         capture = npl.Capture.read(path, track=False, **options)
-        x, y = capture.lined_up.bits, capture.lined_up.y
+        x, y = capture.aligned.bits, capture.aligned.y
         assert (capture.reading["delay"], capture.reading["pattern"]) == (delay, "PRBS20")
         assert (x == expected["x"]).all()
         np.testing.assert_allclose(y, expected["y"], atol=1e-7)

@@ -10,10 +10,10 @@ from neuralpolar.backends.cuda.compiler import Variant
 from neuralpolar.backends.cuda.fragments import packed, rounded_up
 from neuralpolar.backends.cuda.layout import MOST_UNITS, tiles_for
 from neuralpolar.backends.interface import UnsupportedError
-from neuralpolar.models.learned import Reader
+from neuralpolar.models.learned import EmbeddingNetwork
 
 
-def reader_variant(reader: Reader, pieces: int, architecture: int) -> Variant:
+def reader_variant(reader: EmbeddingNetwork, pieces: int, architecture: int) -> Variant:
     inputs, hidden, *_, outputs = sizes = reader.network.sizes.tolist()
     if architecture < OLDEST_FOR_NETWORKS or pieces * max(inputs, hidden) > MOST_UNITS:
         raise UnsupportedError("this network does not suit the tensor cores")
@@ -29,8 +29,8 @@ def reader_variant(reader: Reader, pieces: int, architecture: int) -> Variant:
     return Variant("reader.cu", "read_windows", 32 * WARPS, constants)
 
 
-def read_windows(card: Card, pieces: int, reader: Reader, values: Tensor) -> Tensor:
-    """As `Reader.of_windows`, which it calls if there is no kernel."""
+def read_windows(card: Card, pieces: int, reader: EmbeddingNetwork, values: Tensor) -> Tensor:
+    """As `EmbeddingNetwork.of_windows`, which it calls if there is no kernel."""
     inputs, *_, features = reader.network.sizes.tolist()
 
     def outputs_of(kernel: Kernel, values: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class Receiver(NamedTuple):
     taps: np.ndarray
     points: np.ndarray
     noise: np.ndarray
-    wander: float
+    phase_variance: float
     has_carrier: bool
     step: int
     block: int
@@ -67,7 +67,7 @@ def _power(z: complex) -> float:
 
 
 @kernel
-def liveliness(noise: np.ndarray, z: np.ndarray) -> np.ndarray:
+def activity(noise: np.ndarray, z: np.ndarray) -> np.ndarray:
     """How much the best stream changes at each symbol. Without a signal its mean is below one."""
     best, found = noise.argmin(), np.empty(len(z))
     for k in range(len(z)):
@@ -80,7 +80,7 @@ def _faded(noise: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The symbols within half a window of one whose window is not lively."""
     count, found = len(z), np.zeros(len(z), np.bool_)
     size = int(64 * (1 + noise[noise.argmin()]) ** 2)
-    sums = liveliness(noise, z)
+    sums = activity(noise, z)
     for k in range(1, count):
         sums[k] += sums[k - 1]
     for k in range(count * (size <= count)):
@@ -155,9 +155,9 @@ def _follow_phase(
     phases, slopes, trust = np.empty(count), np.empty(count), np.empty(count)
     means, energies = np.zeros((count, streams), np.complex128), np.zeros((count, streams))
     phase, slope, pp, ps, ss = state[0], state[1], state[2], state[3], state[4]
-    wander, drift = (
-        front.wander * front.has_carrier,
-        (1e-5 * front.wander + 1e-14) * front.has_carrier,
+    phase_variance, drift = (
+        front.phase_variance * front.has_carrier,
+        (1e-5 * front.phase_variance + 1e-14) * front.has_carrier,
     )
     moving = whole = 0.0
     for k in range(count):
@@ -185,8 +185,8 @@ def _follow_phase(
         shrink = 1 / (1 + weight * pp)
         phase, slope = phase + pp * score * shrink, slope + ps * score * shrink
         pp, ps, ss = pp * shrink, ps * shrink, ss - ps * ps * shrink * weight
-        phases[k], slopes[k], trust[k] = phase, slope, pp / (pp + wander + 1e-30)
-        phase, pp, ps, ss = phase + slope, pp + 2 * ps + ss + wander, ps + ss, ss + drift
+        phases[k], slopes[k], trust[k] = phase, slope, pp / (pp + phase_variance + 1e-30)
+        phase, pp, ps, ss = phase + slope, pp + 2 * ps + ss + phase_variance, ps + ss, ss + drift
         if k + 1 == len(known):
             state[0], state[1], state[2], state[3], state[4] = phase, slope, pp, ps, ss
     for k in range(count - 2, -1, -1):

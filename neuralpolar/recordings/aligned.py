@@ -11,23 +11,23 @@ import torch
 
 from neuralpolar.channels.sources import Layout, Parts
 from neuralpolar.devices import moved
+from neuralpolar.receivers.front_end import FrontEnd
 from neuralpolar.recordings.constellations import Labelling, bits_of
-from neuralpolar.recordings.following import Course
-from neuralpolar.recordings.front_end import FrontEnd
 from neuralpolar.recordings.pattern import Pattern
 from neuralpolar.recordings.recording import PARTS, Recording
 from neuralpolar.recordings.regularity import Regularity, surprisals, window_keys
 from neuralpolar.recordings.splicing import spliced, with_random_symbols
+from neuralpolar.recordings.tracker import Trace
 from neuralpolar.tensors import as_tensor, without_autocast
 
 
 @dataclass(frozen=True)
-class LinedUp:
+class Aligned:
     """Row i of `y` belongs to symbol number ``pattern.first + i``.
 
     Attributes:
         is_heard: False for the symbols that are left out, such as those of a dropout.
-        course: The front end's tracks, if it found the signal.
+        trace: The front end's tracks, if it found the signal.
     """
 
     sent: Labelling
@@ -36,7 +36,7 @@ class LinedUp:
     is_heard: np.ndarray
     delays: list[int]
     front_end: FrontEnd | None = None
-    course: Course | None = None
+    trace: Trace | None = None
 
     @property
     def numbers(self) -> np.ndarray:
@@ -129,8 +129,8 @@ class LinedUp:
         ahead = 2 + int(span / period)
         rows = np.flatnonzero(is_inside[:-ahead] & is_inside[ahead:])
         times = (
-            self.course.tracks.times[rows]
-            if self.course
+            self.trace.tracks.times[rows]
+            if self.trace
             else self.delays[-1] + self.numbers[rows] * period
         )
         return (times.astype(int)[:, None] + np.arange(math.ceil(period))).ravel()
@@ -158,12 +158,12 @@ class LinedUp:
             "pattern": self.regularity.name,
             "left_out": 1 - len(heard) / count,
         } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
-        if front and self.course and is_tracked:
+        if front and self.trace and is_tracked:
             nominal = nominal_period(period)
             found["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
             if front.has_carrier:
-                found["carrier"] = self.course.slope(self.course.tracks.phases) / (2 * np.pi)
-                found["phase_noise"] = front.wander**0.5
+                found["carrier"] = self.trace.slope(self.trace.tracks.phases) / (2 * np.pi)
+                found["phase_noise"] = front.phase_variance**0.5
         return found
 
     def findings(self) -> Iterator[str]:

@@ -4,27 +4,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neuralpolar.recordings.acquisition import Template
-from neuralpolar.recordings.front_end import (
+from neuralpolar.receivers.acquisition import Template
+from neuralpolar.receivers.front_end import (
     BLOCK,
     FrontEnd,
     Lock,
     Tracks,
+    activity,
     advance,
     agrees,
     is_match,
-    liveliness,
     settle,
     settle_briefly,
 )
+from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.pattern import Pattern
-from neuralpolar.recordings.series import Series
 
 _FARTHEST_JUMP = 2**17
 
 
 @dataclass(frozen=True)
-class Course:
+class Trace:
     """The tracks of the symbols from number `first` on, and which of them were followed."""
 
     first: int
@@ -47,7 +47,7 @@ class Course:
         return float(steps[strays <= 4 * np.quantile(strays, 0.75)].mean())
 
 
-class Follower:
+class Tracker:
     """One pass over the symbols from `first` to `stop`.
 
     Args:
@@ -68,7 +68,7 @@ class Follower:
         self.first, self.stop, self.preamble = first, stop, pattern.preamble
         self.is_followed = np.zeros(stop - first, bool)
 
-    def run(self, start: Lock) -> Course:
+    def run(self, start: Lock) -> Trace:
         lock, failures = replace(start), 0
         self.tracks = lock.tracks(self.stop - self.first, self.first - lock.k)
         self.tracks.z = np.zeros((len(self.tracks), len(self.front.points)), np.complex64)
@@ -92,11 +92,11 @@ class Follower:
         if len(inside := np.flatnonzero(is_inside)) > BLOCK:
             # The silence beyond the recording must not count as a fade within it.
             for end in inside[:BLOCK], inside[::-1][:BLOCK]:
-                if liveliness(self.front, self.tracks.z[end[: BLOCK // 4]]).mean() > 1:
+                if activity(self.front, self.tracks.z[end[: BLOCK // 4]]).mean() > 1:
                     end = end[np.logical_and.accumulate(self.tracks.is_faded[end])]
                     self.is_followed[end] |= self.tracks.is_faded[end]
                     self.tracks.is_faded[end] = False
-        return Course(self.first, self.tracks, self.is_followed & is_inside, lock.period)
+        return Trace(self.first, self.tracks, self.is_followed & is_inside, lock.period)
 
     def _known(self, start: int, count: int) -> np.ndarray:
         return self.pattern.known(self.front.points, start, count)

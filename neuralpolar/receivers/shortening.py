@@ -8,9 +8,9 @@ from torch.nn.functional import pad
 
 from neuralpolar.channels.sources import Layout, Source
 from neuralpolar.devices import with_doubles
-from neuralpolar.models.equaliser import LARGEST_SAMPLE
-from neuralpolar.models.scaling import Scaled
-from neuralpolar.models.shortener import MOST_DEPTH, MOST_REACH, Shortener
+from neuralpolar.receivers.equaliser import LARGEST_SAMPLE
+from neuralpolar.receivers.scaling import Scaled
+from neuralpolar.receivers.shortener import MOST_DEPTH, MOST_REACH, Shortener
 from neuralpolar.tensors import without_autocast
 
 _SYMBOLS = 1024

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logsumexp
 
 from neuralpolar.checks import InputError, flag, real_number, whole_number
-from neuralpolar.recordings.series import Series
+from neuralpolar.receivers.series import Series
 
 BLOCK = 256
 # A kernel follows this many symbols at once, in which the clock strays by less than the slack.
@@ -31,7 +31,7 @@ class FrontEnd:
         taps: ``[2, samples, columns, streams]``: the equaliser behind the front end's own
             decisions, for the samples and for their conjugates.
         noise: Its error's power in each stream.
-        wander: The variance of the carrier's phase step.
+        phase_variance: The variance of the carrier's phase step.
         offset: The mean of each column, which the model expects.
         has_carrier: Whether the samples are complex.
         is_tracked: Whether the model needs the front end, or could take the samples as they were.
@@ -43,7 +43,7 @@ class FrontEnd:
     points: np.ndarray
     taps: np.ndarray
     noise: np.ndarray
-    wander: float
+    phase_variance: float
     offset: np.ndarray
     has_carrier: bool
     is_tracked: bool = True
@@ -62,7 +62,7 @@ class FrontEnd:
         kernels, taps = _kernels(), np.ascontiguousarray(self.taps, np.complex64)
         arrays = taps, kernels.in_vectors(self.points), np.array(self.noise, float)
         return kernels.Receiver(
-            *arrays, float(self.wander), bool(self.has_carrier), self.step, BLOCK
+            *arrays, float(self.phase_variance), bool(self.has_carrier), self.step, BLOCK
         )
 
     def is_like(self, other: "FrontEnd") -> bool:
@@ -75,6 +75,7 @@ class FrontEnd:
     def described(self) -> dict[str, Any]:
         arrays = {name: np.asarray(getattr(self, name), complex) for name in _ARRAYS}
         plain = {own.name: getattr(self, own.name) for own in fields(self)}
+        plain["wander"] = plain.pop("phase_variance")  # its name in files
         return plain | {k: np.stack([v.real, v.imag]).tolist() for k, v in arrays.items()}
 
     @classmethod
@@ -86,7 +87,7 @@ class FrontEnd:
             real_number("period", stored["period"], 0.5, 2**12),
             whole_number("outputs", stored["outputs"], 1, 2**12),
             **own | {"noise": own["noise"].real.clip(min=1e-9)},
-            wander=real_number("wander", stored["wander"], 0, 1),
+            phase_variance=real_number("phase_variance", stored["wander"], 0, 1),
             has_carrier=flag("has_carrier", stored["has_carrier"]),
             is_tracked=flag("is_tracked", stored["is_tracked"]),
         )
@@ -211,9 +212,9 @@ def _in_reach(
     return front.for_kernels, signal, table, np.array([*numbers, *lock.covariance]), start
 
 
-def liveliness(front: FrontEnd, z: np.ndarray) -> np.ndarray:
+def activity(front: FrontEnd, z: np.ndarray) -> np.ndarray:
     """How much the best stream changes at each symbol. Without a signal its mean is below one."""
-    return _kernels().liveliness(front.for_kernels.noise, np.array(z, complex, order="C"))
+    return _kernels().activity(front.for_kernels.noise, np.array(z, complex, order="C"))
 
 
 def is_dropped(front: FrontEnd, z: np.ndarray) -> np.ndarray:

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from neuralpolar.backends.tensor.sweep import against
 from neuralpolar.channels.sources import Layout
-from neuralpolar.models.equaliser import LARGEST_SAMPLE, MOST_AXES, MOST_REACH, Equaliser
-from neuralpolar.models.scaling import Scaled
+from neuralpolar.receivers.equaliser import LARGEST_SAMPLE, MOST_AXES, MOST_REACH, Equaliser
+from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.tensors import without_autocast
 
 MOST_ROWS = 2**16
@@ -189,7 +188,7 @@ def _choose_metric(equaliser: Equaliser, y: Tensor, rows: Tensor, bits: Tensor) 
     for tails, spread in trials.tolist():
         equaliser.tails.fill_(tails)
         equaliser.spreads.fill_(spread)
-        nats = softplus(against(equaliser.logits(shown).view(sent.shape), sent))
+        nats = softplus(equaliser.logits(shown).view(sent.shape) * (1 - 2 * sent))
         # Where no error shows, nothing speaks for less noise than was measured.
         doubt = 4 * (1 - spread) / len(sent)
         losses.append(nats.mean(0).view(equaliser.streams, -1).sum(1) + doubt)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,10 +10,9 @@ from torch.nn.functional import conv1d, pad
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.devices import moved, precision
+from neuralpolar.devices import moved
 from neuralpolar.models.base import Model
-from neuralpolar.models.llr import LLR
-from neuralpolar.models.scaling import Scaled
+from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.tensors import from_anywhere, may_use_kernel, with_kernels, without_autocast
 
 _Model = TypeVar("_Model", bound=Model)
@@ -178,16 +177,3 @@ class Equaliser(Scaled):
         own.is_passed_over = True
         twin.layout = Layout(self.layout.bits_per_symbol, (self.shown.real_values + self.streams,))
         return twin
-
-
-class Equalised(LLR):
-    """The conventional receiver as a model: the equaliser's logits, and the classical decoder."""
-
-    def __init__(self, equaliser: Equaliser, front_end: Any, provenance: dict[str, Any]) -> None:
-        super().__init__()
-        self.equaliser, self.front_end, self.provenance = equaliser, front_end, provenance
-        self.layout, self.width = equaliser.layout, max(1, 2**equaliser.width // equaliser.width)
-
-    def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
-        logits = self.equaliser.logits(self.equaliser(y))
-        return logits.to(precision(wide, y))

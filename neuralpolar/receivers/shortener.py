@@ -15,8 +15,8 @@ from torch.nn.functional import conv1d, pad
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.devices import moved
-from neuralpolar.models.equaliser import LARGEST_SAMPLE
-from neuralpolar.models.scaling import Scaled
+from neuralpolar.receivers.equaliser import LARGEST_SAMPLE
+from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.tensors import from_anywhere, is_compilable, without_autocast
 
 MOST_DEPTH = 8

@@ -1,4 +1,4 @@
-"""Lining y up with x: through a front end if that helps, and otherwise as it was recorded."""
+"""Aligning y with x: through a front end if that helps, and otherwise as it was recorded."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -7,14 +7,13 @@ import numpy as np
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.readers.arrays import Array
-from neuralpolar.recordings.alignment import are_dependent, find_delays
+from neuralpolar.receivers.front_end import FrontEnd, Lock, resampled
+from neuralpolar.receivers.series import Series
+from neuralpolar.recordings.aligned import Aligned
 from neuralpolar.recordings.constellations import Labelling, gray_order
-from neuralpolar.recordings.following import Course
-from neuralpolar.recordings.front_end import FrontEnd, Lock, resampled
-from neuralpolar.recordings.lined_up import LinedUp
+from neuralpolar.recordings.delays import are_dependent, find_delays
 from neuralpolar.recordings.pattern import Pattern
 from neuralpolar.recordings.recording import spans
-from neuralpolar.recordings.series import Series
 from neuralpolar.recordings.synchronisation import (
     Found,
     Given,
@@ -23,6 +22,7 @@ from neuralpolar.recordings.synchronisation import (
     matched,
     synchronised,
 )
+from neuralpolar.recordings.tracker import Trace
 
 _FEWEST_SYMBOLS, _FEWEST_TO_REFUSE = 500, 2000
 # Tracking must lower the equaliser's error by this share, or y is taken as it is.
@@ -35,7 +35,7 @@ NO_SIGNAL = (
 
 
 @dataclass
-class Lining:
+class Aligner:
     """`delay` and `group`, the bits per symbol, are None unless the user gave them."""
 
     sent: Labelling
@@ -48,19 +48,19 @@ class Lining:
         self.series, self.as_given = Series(Array.of(self.y)), self.sent
         self.found: Found | None = None
 
-    def best(self, track: bool | None) -> LinedUp:
+    def best(self, track: bool | None) -> Aligned:
         if track is False or not (self.found or self._locate()):
             return self.plain(is_blind=track is not False)
         assert self.found
         if not (result := synchronised(self.sent, self.series, self.found, self.given)):
             return self.plain(is_blind=True)
-        front, course = result
+        front, trace = result
         if self.sent.alphabet.size and not self.sent.is_shaped:
             orders = np.stack([*map(gray_order, front.points, front.alphabet)])
             points = np.take_along_axis(front.points, orders, 1)
             self._relabel(orders)
             front = replace(front, points=points, alphabet=self.sent.alphabet)
-        return (None if track else self._untracked(front, course)) or self._tracked(front, course)
+        return (None if track else self._untracked(front, trace)) or self._tracked(front, trace)
 
     def match(self) -> tuple[int, float]:
         """How well x is found in y. One bit of a large group would match in any order."""
@@ -68,7 +68,7 @@ class Lining:
             (-self.sent.width, self.found.hit.score) if self._locate() and self.found else (-99, 0)
         )
 
-    def through(self, front: FrontEnd, own: LinedUp) -> LinedUp:
+    def through(self, front: FrontEnd, own: Aligned) -> Aligned:
         """As a model that was trained on another recording of the link expects it."""
         if not (self.found or self._locate()):
             return self.plain()
@@ -81,17 +81,17 @@ class Lining:
         if self.sent.alphabet.shape == front.alphabet.shape != (0,) and not self.sent.is_shaped:
             ranks = np.argsort(np.argsort(front.alphabet.real))
             self._relabel(np.take_along_axis(np.argsort(self.sent.alphabet.real), ranks, 1))
-        course = matched(front, self.series, self.found)
-        if not front.is_tracked and not own.reading["tracked"] and course.is_followed.any():
-            tracks = course.tracks[course.is_followed]
-            lags = tracks.times - course.numbers[course.is_followed] * front.period
+        trace = matched(front, self.series, self.found)
+        if not front.is_tracked and not own.reading["tracked"] and trace.is_followed.any():
+            tracks = trace.tracks[trace.is_followed]
+            lags = tracks.times - trace.numbers[trace.is_followed] * front.period
             changes = lags - own.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
             if max(np.median(np.abs(change)) for change in changes) < 0.05:
                 labels = self.found.pattern.labels  # discrete outputs must stay as they are
                 return replace(own, sent=self.sent, pattern=replace(own.pattern, labels=labels))
-        return self._tracked(front, course, is_own=False)
+        return self._tracked(front, trace, is_own=False)
 
-    def plain(self, is_blind: bool = False) -> LinedUp:
+    def plain(self, is_blind: bool = False) -> Aligned:
         """At a whole number of samples a symbol, which the lengths tell unless it is given."""
         sent, y, samples = (
             self._grouped(self._likely_group()),
@@ -120,7 +120,7 @@ class Lining:
             raise InputError(f"delay={lag} leaves no whole symbol")
         pattern = Pattern(sent.labels, self.given.split, first, stop)
         rows = self._rows(lag + first * samples, stop - first, samples)
-        return LinedUp(sent, pattern, rows, np.ones(len(rows), bool), delays)
+        return Aligned(sent, pattern, rows, np.ones(len(rows), bool), delays)
 
     def _relabel(self, orders: np.ndarray) -> None:
         assert self.found
@@ -174,7 +174,7 @@ class Lining:
         rows = self.y[start : start + count * samples]
         return rows.reshape(count, -1) if samples > 1 else rows
 
-    def _untracked(self, front: FrontEnd, course: Course) -> LinedUp | None:
+    def _untracked(self, front: FrontEnd, trace: Trace) -> Aligned | None:
         """The samples as they are, if the training part shows that they do as well."""
         assert self.found
         pattern, samples = self.found.pattern, round(front.period)
@@ -192,38 +192,37 @@ class Lining:
         stop = min(pattern.stop, (len(self.y) - delays[-1]) // samples)
         if stop <= first:
             raise InputError(f"delay={delays[-1]} leaves no whole symbol")
-        rows = slice(first - course.first, stop - course.first)
+        rows = slice(first - trace.first, stop - trace.first)
         lock = Lock(first, delays[-1] + first * samples, samples)
-        still = Course(first, lock.tracks(stop - first), course.is_followed[rows], samples)
+        still = Trace(first, lock.tracks(stop - first), trace.is_followed[rows], samples)
         reach = [max(front.reach, -(-abs(delays[-1] - found) // samples) + 2)]
         plain = fitted(
             replace(front, outputs=samples), self.series, pattern, still.tracks, still, reach
         )
-        tracked = fitted(front, self.series, pattern, course.tracks, course, reach)
+        tracked = fitted(front, self.series, pattern, trace.tracks, trace, reach)
         if not plain or not tracked or np.log(plain.noise / tracked.noise).mean() > _WORTHWHILE:
             return None
-        is_heard = ~course.tracks.is_faded[rows]
+        is_heard = ~trace.tracks.is_faded[rows]
         plain = replace(plain, period=samples, is_tracked=False)
         y = self._rows(round(lock.time), stop - first, samples)
-        return LinedUp(
+        return Aligned(
             self.sent, replace(pattern, first=first, stop=stop), y, is_heard, delays, plain, still
         )
 
-    def _tracked(self, front: FrontEnd, course: Course, is_own: bool = True) -> LinedUp:
+    def _tracked(self, front: FrontEnd, trace: Trace, is_own: bool = True) -> Aligned:
         assert self.found
-        heard = int(course.is_followed.argmax())
-        delay = round(course.tracks.times[heard] - (course.first + heard) * front.period)
+        heard = int(trace.is_followed.argmax())
+        delay = round(trace.tracks.times[heard] - (trace.first + heard) * front.period)
         if is_own and self.delay not in (None, delay):  # the user's choice moves the whole grid
-            course.tracks.times += self.delay - delay
+            trace.tracks.times += self.delay - delay
             reach = [front.reach + abs(round((self.delay - delay) / front.period))]
             delay = self.delay
             front = (
-                fitted(front, self.series, self.found.pattern, course.tracks, course, reach)
-                or front
+                fitted(front, self.series, self.found.pattern, trace.tracks, trace, reach) or front
             )
-        samples = resampled(self.series, course.tracks, course.period, front.outputs)
+        samples = resampled(self.series, trace.tracks, trace.period, front.outputs)
         y = for_model(front, samples, self.series.is_paired)
-        return LinedUp(self.sent, self.found.pattern, y, course.is_followed, [delay], front, course)
+        return Aligned(self.sent, self.found.pattern, y, trace.is_followed, [delay], front, trace)
 
 
 def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarray:

@@ -9,8 +9,8 @@ from scipy.fft import fft, ifft, next_fast_len, rfft
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from neuralpolar.display import progress
-from neuralpolar.recordings.front_end import BLOCK, Lock
-from neuralpolar.recordings.series import Series
+from neuralpolar.receivers.front_end import BLOCK, Lock
+from neuralpolar.receivers.series import Series
 
 STRETCH = 1024
 MOST_SAMPLES = 64
