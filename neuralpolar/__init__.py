@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from neuralpolar.formats.code_file import load_code, save_code
     from neuralpolar.formats.model_file import load, save
     from neuralpolar.readers.index_file import import_code
+    from neuralpolar.receivers.ofdm.grid import OFDM
     from neuralpolar.recordings.capture import Capture
     from neuralpolar.recordings.reads import Reads
     from neuralpolar.training.losses import training_loss
@@ -48,6 +49,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CRC",
+    "OFDM",
     "BeliefPropagation",
     "Capacity",
     "Capture",
@@ -114,6 +116,7 @@ _HOMES = {
     "Layout": "channels.sources",
     "LearnedInput": "estimators.inputs",
     "NRCode": "codes.nr",
+    "OFDM": "receivers.ofdm.grid",
     "PolarCode": "codes.polar",
     "Reads": "recordings.reads",
     "Run": "workflows.outcome",

@@ -18,3 +18,8 @@ track: null # whether to follow the clock, the carrier and the gain; false takes
 symbols: null # use only this many symbols of x
 packed: null # x is bytes of eight bits: big if the highest comes first, little, or false
 split: [0.6, 0.2, 0.2] # consecutive training, design and test parts
+ofdm: # for OFDM and DMT, with x as [symbols, carriers] and y as raw samples or as bins
+  fft_size: null
+  cyclic_prefix: null # in samples
+  carriers: null # the signed bin of each column of x, as numbers or ranges: [-26:-1,1:26]
+  pilots: null # rows of 0 and 1, repeated along x; by default the cells that repeat

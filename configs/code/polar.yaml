@@ -7,6 +7,7 @@ order: null # bit_reversed by default; or natural, for memoryless decoders only
 systematic: null # true puts the message in the codeword
 matching: null # if n is no power of two: shorten, puncture, shorten_spread, repeat, or else the best
 convolution: null # for a PAC code, such as 0o133
+interleaver: null # true or false; by default the code gets one if that helps, as in fading
 method: monte_carlo # or gaussian, erasure, density_evolution or reed_muller
 list_size: 1 # the list to design for; several codes are then tried with it
 shaping: most_likely # or shared: how a code for a non-uniform input picks its shaping bits

@@ -5,6 +5,7 @@ from neuralpolar.channels.finite_state import FiniteState, GilbertElliott, Ising
 from neuralpolar.channels.gaussian import AWGN, ISI, MANoise
 from neuralpolar.channels.memoryless import BEC, BSC, AsymmetricErasure
 from neuralpolar.channels.modulated import PAM, PSK, QAM, Rayleigh
+from neuralpolar.channels.ofdm import Multipath, OFDMLink
 from neuralpolar.channels.synchronisation import Deletion, InsertionDeletion
 
 __all__ = [
@@ -23,6 +24,8 @@ __all__ = [
     "InsertionDeletion",
     "Ising",
     "MANoise",
+    "Multipath",
+    "OFDMLink",
     "Rayleigh",
     "Trapdoor",
 ]

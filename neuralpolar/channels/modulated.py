@@ -66,7 +66,7 @@ class _Modulated(Channel):
         return points if self.layout.is_complex else points.real
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        return self._noisy(self._symbols(x, generator), generator)
+        return self._noisy(self.symbols_for(x, generator), generator)
 
     def logits(self, y: Tensor) -> Tensor:
         weights = self._log_likelihoods(y)
@@ -84,7 +84,7 @@ class _Modulated(Channel):
         edges = torch.stack(given, -3).flatten(-5, -3).mT[..., None]
         return torch.where(one_hot(following, len(states)).bool(), edges, IMPOSSIBLE)
 
-    def _symbols(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+    def symbols_for(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         bits = self.layout.bits_per_symbol
         filler = random_bits((*x.shape[:-1], -x.shape[-1] % bits), generator, x.device)
         groups = torch.cat([x, filler], -1).unflatten(-1, (-1, bits)).int()
@@ -96,7 +96,7 @@ class _Modulated(Channel):
 
     def _noisy(self, clean: Tensor, generator: torch.Generator | None) -> Tensor:
         if clean.is_complex():
-            return clean + _complex_noise(clean.shape, self.noise_var, generator, clean.device)
+            return clean + complex_noise(clean.shape, self.noise_var, generator, clean.device)
         return clean + white_noise(clean.shape, self.noise_var, generator, clean.device)
 
     def _matched(self, y: Tensor) -> tuple[Tensor, Tensor | float]:
@@ -219,7 +219,7 @@ class Rayleigh(_Modulated):
         return self.known
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        symbols = self._symbols(x, generator)
+        symbols = self.symbols_for(x, generator)
         gains = self._gains(symbols.shape, generator, x.device)
         y = self._noisy(gains * symbols, generator)
         return torch.stack([y, gains], -1) if self.known else y
@@ -230,10 +230,10 @@ class Rayleigh(_Modulated):
         *batch, count = shape
         times = torch.arange(count, device=device)
         if not self.doppler:
-            gains = _complex_noise((*batch, -(-count // self.block)), 1, generator, device)
+            gains = complex_noise((*batch, -(-count // self.block)), 1, generator, device)
             return gains[..., times // self.block]
         # Each ray comes from a random angle within its own share of the half circle.
-        strengths = _complex_noise((_RAYS, *batch, 1), 1 / _RAYS, generator, device)
+        strengths = complex_noise((_RAYS, *batch, 1), 1 / _RAYS, generator, device)
         offsets = torch.rand((_RAYS, *batch, 1), generator=generator, device=device)
         gains = strengths.new_zeros(shape)
         for ray, (strength, offset) in enumerate(zip(strengths, offsets, strict=True)):
@@ -252,7 +252,7 @@ def _default(noise_var: float | None, ebn0_db: float | None) -> float | None:
     return 0.1 if noise_var is None and ebn0_db is None else noise_var
 
 
-def _complex_noise(
+def complex_noise(
     shape: tuple[int, ...], variance: float, generator: torch.Generator | None, device: torch.device
 ) -> Tensor:
     return torch.view_as_complex(white_noise((*shape, 2), variance / 2, generator, device))

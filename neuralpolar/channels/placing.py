@@ -17,7 +17,8 @@ def is_users(kind: type) -> bool:
 
 
 def is_built_in(channel: Any) -> bool:
-    return not is_users(type(channel))
+    """Whether none of the user's code runs in it."""
+    return not (is_users(type(channel)) or getattr(channel, "calls_users_code", False))
 
 
 class Placing:

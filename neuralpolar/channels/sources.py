@@ -27,6 +27,20 @@ _DIVISIBLE = 5040
 
 
 @dataclass(frozen=True)
+class Slot:
+    """A grid of OFDM symbols by carriers. `pilots` numbers its known cells, row by row."""
+
+    symbols: int
+    carriers: int
+    pilots: tuple[int, ...] = ()
+
+    @property
+    def data(self) -> int:
+        """The cells that carry bits."""
+        return self.symbols * self.carriers - len(self.pilots)
+
+
+@dataclass(frozen=True)
 class Layout:
     """The form of a channel's output.
 
@@ -36,6 +50,7 @@ class Layout:
         is_complex: Whether outputs are complex.
         variable_length: Whether words differ in length. They are then padded with -1.
         clustered: Whether each such word is read several times, as ``[reads, outputs]``.
+        slot: For OFDM, whose outputs are whole slots, ``[symbols, carriers]``.
 
     Examples:
         >>> print(npl.Layout(bits_per_symbol=4, is_complex=True))  # 16-QAM
@@ -47,6 +62,7 @@ class Layout:
     is_complex: bool = False
     variable_length: bool = False
     clustered: bool = field(default=False, repr=False)
+    slot: Slot | None = field(default=None, repr=False)
 
     @property
     def real_values(self) -> int:
@@ -55,13 +71,23 @@ class Layout:
 
     def block_shape(self, n: int) -> tuple[int, ...]:
         """The shape of the output for `n` bits. They need not fill the last symbol."""
-        return (-(-n // self.bits_per_symbol), *self.shape)
+        symbols = -(-n // self.bits_per_symbol)
+        if slot := self.slot:
+            return -(-symbols // slot.data) * slot.symbols, slot.carriers
+        return (symbols, *self.shape)
 
     def __str__(self) -> str:
         if self.clustered:
             return f"clusters of reads with {self.bits_per_symbol} bit(s) a letter"
         if self.variable_length:
             return "words of variable length"
+        if slot := self.slot:
+            rows = sorted({cell // slot.carriers for cell in slot.pilots})
+            pilots = f"{len(slot.pilots)} pilots in the symbols {rows}" if rows else "no pilots"
+            return (
+                f"slots of {slot.symbols} symbols by {slot.carriers} carriers, with "
+                f"{self.bits_per_symbol} bit(s) a cell and {pilots}"
+            )
         kind = "complex" if self.is_complex else "real"
         values = f"[{self.shape[0]}] {kind} values" if self.shape else f"one {kind} value"
         return f"{values} for every {self.bits_per_symbol} bit(s)"
@@ -170,7 +196,7 @@ class Simulation(Source):
         self.channel, self.process, self.wrapping = channel, process, wrapping
         self.lengths = lengths
         self.symmetric = isinstance(channel, Channel) and channel.symmetric
-        self._takes_generator = _takes_generator(channel)
+        self._takes_generator = takes_generator(channel)
         self._placed = Placing(channel)
         self._group = 0  # the bits in a symbol, once a length has failed
         self._layout: Layout | None = None
@@ -314,7 +340,7 @@ def _are_words(y: Tensor) -> bool:
     return bool(is_padding.any() & ~(is_padding[:, :-1] & ~is_padding[:, 1:]).any())
 
 
-def _takes_generator(channel: Callable[..., Any]) -> bool:
+def takes_generator(channel: Callable[..., Any]) -> bool:
     function = channel.forward if isinstance(channel, torch.nn.Module) else channel
     try:
         return "generator" in inspect.signature(function).parameters

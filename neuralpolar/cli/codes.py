@@ -82,13 +82,15 @@ def given_code(config: dict[str, Any]) -> PolarCode:
     for key in "n", *_SIZES, *_FORM, "frozen_seed", "matching", "message_order":
         if wanted.get(key) is not None and wanted[key] != getattr(code, key, None):
             raise InputError(f"code.path fixes the code; leave out code.{key}={config[key]}")
+    if config.get("interleaver") not in (None, "auto", code.interleaver is not None):
+        raise InputError("code.path fixes the code; leave out code.interleaver")
     config["order"] = code.order
     return code
 
 
 def _changed(code: PolarCode, **changes: Any) -> PolarCode:
     kept = "n", "info_set", "frozen_seed", "wrapping", "matching", "message_order", *_FORM
-    return PolarCode(**{key: getattr(code, key) for key in kept} | changes)
+    return PolarCode(**{key: getattr(code, key) for key in (*kept, "interleaver")} | changes)
 
 
 def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]:
@@ -113,6 +115,9 @@ def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]
             key: config[key]
             for key in ("n", *_SIZES, *_FORM, "matching", "list_size", "shaping", "method")
         }
+        options["interleaver"] = (
+            "auto" if config.get("interleaver") is None else config["interleaver"]
+        )
         return requests(**options, frames=frames, wrapping=partial(_wrappings, config))
 
 

@@ -1,10 +1,12 @@
 """Rate matching: a code of any length, as some of the bits of a longer one.
 
-The bits that remain are sent in their order, so neighbours in the tree stay neighbours in time. See
+Without an interleaver, the bits that remain are sent in their order, so neighbours in the tree stay
+neighbours in time. See
 "Strong Polarization for Shortened and Punctured Polar Codes" by Shuval and Tal.
 """
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -76,12 +78,20 @@ def checked_length(name: str, n: Any, matching: Any) -> tuple[int, str | None]:
 
 
 @lru_cache(maxsize=32)
-def matching_for(n: int, kind: str | None, order: str) -> Matching | None:
+def matching_for(
+    n: int, kind: str | None, order: str, interleaver: int | None = None
+) -> Matching | None:
     """Drop the last or the first bits, in time or in natural order.
 
     The first ones in natural order are one bit from each of some pairs, whose XOR follows from the
     first half of u. Where that is frozen, a code of half the length is sent, and some bits twice.
     """
+    if interleaver is not None:
+        plain = matching_for(n, kind, order) or Matching(n, order, np.arange(n), False)
+        keys = hashlib.shake_256(b"interleaver" + interleaver.to_bytes(8, "big")).digest(8 * n)
+        return replace(
+            plain, places=plain.places[np.frombuffer(keys, ">u8").argsort(kind="stable")]
+        )
     if kind is None:
         return None
     size, is_shortened = mother_length(n), kind.startswith("shorten")

@@ -48,6 +48,8 @@ class PolarCode:
             polynomial. Its highest bit is the tap without delay.
         message_order: "bit_reversed" or "reversed" fills `info_set` in the order in which another
             tool that numbers the bits of u thus would fill it.
+        interleaver: The seed of a pseudo-random order in which the bits are sent, which spreads a
+            fade over the code. Any model then decodes from a logit for each bit.
 
     Examples:
         >>> PolarCode(n=4, info_set=[1, 3], order="natural").encode([1, 0]).tolist()
@@ -56,7 +58,9 @@ class PolarCode:
         [0, 1, 1]
     """
 
-    _message_order = "natural"  # for codes that were pickled without it
+    # For codes that were pickled without them.
+    _message_order = "natural"
+    _interleaver: int | None = None
 
     def __init__(
         self,
@@ -71,6 +75,7 @@ class PolarCode:
         matching: str | None = None,
         convolution: int | str | None = None,
         message_order: str = "natural",
+        interleaver: int | None = None,
     ) -> None:
         self._n, self._matching = checked_length("n", n, matching)
         self._info_set = checked_indices("info_set", info_set, mother_length(self._n))
@@ -87,7 +92,11 @@ class PolarCode:
         self._convolution = checked_convolution(convolution)
         if systematic and self._convolution:
             raise InputError("systematic=true does not go with a convolution; leave one out")
-        self._matched = matching_for(self._n, self._matching, self._order)
+        if interleaver is not None:
+            self._interleaver = whole_number("interleaver", interleaver, 0, 2**64 - 1)
+            if self._wrapping:
+                raise InputError(f"an interleaver does not go with {wrapping}; leave one out")
+        self._matched = matching_for(self._n, self._matching, self._order, self._interleaver)
         if stray := set(self._info_set) & set(self._unused.tolist()):
             raise InputError(
                 f"info_set holds {min(stray)}, which matching={matching} leaves out at n={n}"
@@ -138,6 +147,10 @@ class PolarCode:
     @property
     def message_order(self) -> str:
         return self._message_order
+
+    @property
+    def interleaver(self) -> int | None:
+        return self._interleaver
 
     @property
     def mother_length(self) -> int:
@@ -223,9 +236,9 @@ class PolarCode:
 
     def with_crc(self, crc: CRC | None) -> "PolarCode":
         """The same information set, of which another CRC takes its share."""
-        twin = copy.copy(self)
-        twin._crc, twin._placements = crc, {}
-        return twin
+        other = copy.copy(self)
+        other._crc, other._placements = crc, {}
+        return other
 
     def _free_bits_for(self, wanted: Tensor, rows: Tensor, rounds: int | None = None) -> Tensor:
         """The inverse of `Placement.in_codeword`.
@@ -299,7 +312,8 @@ class PolarCode:
 
     def _identity(self) -> tuple[Any, ...]:
         form = self.order, self.systematic, self.wrapping, self.matching, self.convolution
-        return self.n, self.info_set, self.crc, self.frozen_seed, self.message_order, *form
+        orders = self.message_order, self.interleaver
+        return self.n, self.info_set, self.crc, self.frozen_seed, *orders, *form
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PolarCode) and self._identity() == other._identity()
@@ -314,6 +328,7 @@ class PolarCode:
             + (f", matching={self.matching!r}" if self.matching else "")
             + (f", convolution={self.convolution:#o}" if self.convolution else "")
             + f", message_order={self.message_order!r}" * (self.message_order != "natural")
+            + f", interleaver={self.interleaver}" * (self.interleaver is not None)
             + (f", wrapping={self.wrapping!r})" if self.wrapping else ")")
         )
 

@@ -19,15 +19,18 @@ from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.decoding import plans
 from neuralpolar.decoding.clusters import decode_clusters
 from neuralpolar.decoding.conventions import warn_if_not_soft
-from neuralpolar.decoding.equalising import equalise
+from neuralpolar.decoding.equalising import bitwise, equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.silence import is_informative
+from neuralpolar.decoding.slots import decode_slots
 from neuralpolar.decoding.soft import Soft, bit_logits
 from neuralpolar.devices import CPU, Batches, moved
-from neuralpolar.models.base import Model, Part, check_model, output_rows
+from neuralpolar.models.base import Model, Part, check_model, check_values, output_rows
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
+from neuralpolar.receivers.adaptive import Adaptive
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import (
     BIT,
     is_readable,
@@ -97,7 +100,8 @@ class Decoder(nn.Module):
     ) -> None:
         super().__init__()
         is_walked = not isinstance(check_code(code), NRCode)  # or else it only gives logits
-        check_model(model, code.order if is_walked else "bit_reversed", code.wrapping)
+        is_paired = is_walked and code.interleaver is None
+        check_model(model, code.order if is_paired else "bit_reversed", code.wrapping)
         process = code.process if isinstance(code, ShapedCode) else None
         if process != model.process:
             raise InputError(
@@ -106,6 +110,8 @@ class Decoder(nn.Module):
             )
         if is_walked:
             check_matchable(model, code.n)
+        if code.interleaver is not None:
+            bitwise(model)
         self.code = code
         self.model = model
         self.list_size = whole_number("list_size", list_size, 1, MAX_LIST_SIZE)
@@ -199,6 +205,17 @@ class Decoder(nn.Module):
         return moved(y, device := self._device(y)), moved(frozen, device), batch
 
     def _checked(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        return self._received(y, frozen)[:2]
+
+    def _received(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Also y, or in its place the observations of slots that gave the messages."""
+        receiver = receiver_of(self.model)
+        if isinstance(receiver, Adaptive) and not receiver.has_observed(y):
+            check_values(self.model, y)
+            return decode_slots(self.code, receiver, y, frozen, self._checked)
+        return *self._plain(y, frozen), y
+
+    def _plain(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         if not isinstance(code := self.code, NRCode):
             return self._adapted(y, frozen)
         inner, segments = self._of_segments(code, y)
@@ -206,7 +223,7 @@ class Decoder(nn.Module):
         return code.joined(found.message, found.passed)
 
     def _judged(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        messages, passed = self._checked(y, frozen)
+        messages, passed, y = self._received(y, frozen)
         return messages, passed & is_informative(self.code, self.model, y, messages)
 
     def _on(
@@ -241,6 +258,7 @@ class Decoder(nn.Module):
         return self._plan(_walked, self.model) if self.code.matched else self.model
 
     def _soft(self, y: Tensor, frozen: Tensor, batch: torch.Size, home: torch.device) -> Soft:
+        y = self._received(y, frozen)[2] if self.model.layout.slot else y
         if isinstance(code := self.code, NRCode):
             inner, segments = self._of_segments(code, y)
             found = inner.soft(segments)
@@ -354,4 +372,4 @@ class Decoder(nn.Module):
 
 
 def _walked(code: PolarCode, model: Model) -> Model:
-    return matched(model, code.matched)
+    return matched(model if code.interleaver is None else bitwise(model), code.matched)

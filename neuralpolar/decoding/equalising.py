@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.decoding.posteriors import Logits
@@ -17,7 +17,9 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.models.llr import LLR
+from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.models.trellis import TrellisModel, states_before
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
 
@@ -53,11 +55,22 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
     layout = model.layout
     if n is None and layout.variable_length:
         raise InputError("y does not tell how many bits this channel was sent; give n")
+    if n is None and (slot := layout.slot):
+        y = as_tensor("y", y)
+        n = (
+            layout.bits_per_symbol
+            * slot.data
+            * max(1, y.shape[-2] // slot.symbols if y.ndim > 1 else 1)
+        )
     if n is None:
         y = as_tensor("y", y)
         n = layout.bits_per_symbol * y.shape[max(-y.ndim, -1 - len(layout.shape))] if y.ndim else 1
     outputs, batch = checked_outputs(model, y, n := whole_number("n", n, 1))
     check_values(model, outputs.detach())
+    if (receiver := receiver_of(model)) and layout.slot:
+        if receiver.rotations > 1 and not receiver.has_observed(outputs):
+            raise InputError("without pilots only a code tells a slot's phase; use Decoder.soft")
+        outputs = receiver(outputs)
     logits = outputs.real.new_empty(len(outputs), n, dtype=torch.float32)
     if not len(outputs):
         return logits.view(*batch, n).to(origin(y))
@@ -97,14 +110,16 @@ class Equalising(LLR):
 
     @property
     def equaliser(self) -> Any:
-        return getattr(self.inner, "equaliser", None)
-
-    def twin(self, **modules: nn.Module) -> Any:
-        return super().twin(inner=self.inner.twin(**modules))
+        return receiver_of(self.inner)
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         logits = _logits(self.inner, y, wide)
         return logits.to(precision(wide, y))
+
+
+def bitwise(model: Model) -> Model:
+    """What an interleaved code is decoded with, since its bits' neighbours are not those in time."""
+    return model if isinstance(model, LLR) else Equalising(model)
 
 
 def _of_capture(model: Model, capture: Capture) -> Tensor:
@@ -127,6 +142,8 @@ def _in_pieces(model: Model, y: Tensor) -> Tensor:
 
 
 def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
+    if isinstance(model, TrellisModel) and isinstance(spec := model.node_spec(), LogitNodes):
+        return spec.inputs(y)
     if not isinstance(model, TrellisModel):
         return model.soft_decision(model.embed(y))
     sections = model.embed(y, wide)

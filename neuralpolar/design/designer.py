@@ -14,9 +14,11 @@ from neuralpolar.codes.matching import MATCHINGS, matching_for, mother_length
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import restart
 from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.equalising import bitwise
 from neuralpolar.decoding.shaped_code import LostMessageWarning
 from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
+from neuralpolar.design.fading import may_gain, sign_marker
 from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model
@@ -24,6 +26,7 @@ from neuralpolar.models.exact import prior_of
 
 _ERRORS_IN_A_TRIAL = 200
 _FEWEST_ERRORS = 5
+_INTERLEAVER, _WORTH_INTERLEAVING = 0, 0.7
 _FORM = "systematic", "wrapping", "matching", "convolution"
 
 
@@ -84,6 +87,7 @@ class Design:
         code = self.code
         sent = f" ({code.wrapping}: {code.length} bits are sent)" if code.wrapping else ""
         sent += f" (matching={code.matching}, from {code.mother_length})" * bool(code.matching)
+        sent += ", interleaved" * (code.interleaver is not None)
         return f"N = {code.n}, K = {code.k}, rate {code.rate:.4f}{sent}: {self.forecast}"
 
 
@@ -96,6 +100,42 @@ def design(
 ) -> Design:
     """`design_code`, with the measurements behind the code."""
     request.check_suits(model)
+
+    def designed(interleaver: bool) -> Design:
+        generator.set_state(state)
+        own = replace(request, interleaver=interleaver)
+        return _matched(bitwise(model) if interleaver else model, source, own, generator, advance)
+
+    state = generator.get_state()
+    if request.interleaver != "auto" or not may_gain(model, source, request, generator):
+        return designed(request.interleaver is True)
+    plain, spread = designed(False), designed(True)
+    if plain.code.k != spread.code.k:
+        return max(plain, spread, key=lambda own: own.code.k)
+    frames, state = request.frames or default_frames(model, request.n), generator.get_state()
+    counts = []
+    for own in plain, spread:
+        generator.set_state(state)
+        decoder = Decoder(own.code, model, request.list_size)
+        counts.append(
+            own.trial or count_errors(decoder, source, generator, frames, _ERRORS_IN_A_TRIAL)
+        )
+    (low, high), (spread_low, spread_high) = (own.fer_interval for own in counts)
+    if spread_high < low or high < spread_low:
+        return spread if spread_high < low else plain
+    # Too few errors to tell, so the bit channels decide.
+    forecasts = [own.bit_channels.frame_error_rates(own.ranking) for own in (plain, spread)]
+    size = len(plain.code.info_set)
+    return spread if forecasts[1][size] < _WORTH_INTERLEAVING * forecasts[0][size] else plain
+
+
+def _matched(
+    model: Model,
+    source: Source,
+    request: Request,
+    generator: torch.Generator,
+    advance: Callable[[int, int], None] | None,
+) -> Design:
     if request.matching or request.n == mother_length(request.n):
         return _design(model, source, request, generator, advance)
     state, found = generator.get_state(), []
@@ -113,8 +153,10 @@ def _design(
     advance: Callable[[int, int], None] | None,
 ) -> Design:
     n, crc, order, wrapping = request.n, request.crc, request.order, request.wrapping
-    matching = matching_for(n, request.matching, order)
+    interleaver = _INTERLEAVER if request.interleaver else None
+    matching = matching_for(n, request.matching, order, interleaver)
     unused = matching.absent if matching else np.zeros(0, int)
+    marker = sign_marker(model, request)
     frames = request.frames or default_frames(model, n)
     size = (request.k or 0) + (crc.length if crc else 0)
 
@@ -123,7 +165,7 @@ def _design(
         return measure_bit_channels(walked, *given)
 
     def usable_first(ranked: np.ndarray) -> np.ndarray:
-        return ranked[np.isin(ranked, unused).argsort(kind="stable")]
+        return ranked[(2 * np.isin(ranked, unused) + (ranked == marker)).argsort(kind="stable")]
 
     if computed := constructions.COMPUTED.get(request.method):
         channel = getattr(source.wrapped(wrapping), "channel", None)
@@ -139,7 +181,9 @@ def _design(
     def plain(ranked: np.ndarray) -> PolarCode:
         seed = None if source.symmetric else generator.initial_seed()
         form = {key: getattr(request, key) for key in _FORM}
-        return PolarCode(n, usable_first(ranked)[:size], order, crc, seed, **form)
+        return PolarCode(
+            n, usable_first(ranked)[:size], order, crc, seed, **form, interleaver=interleaver
+        )
 
     prior = None
     codes: Sequence[PolarCode]

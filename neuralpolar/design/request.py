@@ -1,7 +1,7 @@
 """What a design is asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from neuralpolar.checks import (
@@ -20,6 +20,7 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import ORDERS
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE
+from neuralpolar.decoding.equalising import bitwise
 from neuralpolar.decoding.shaped_code import SHAPINGS
 from neuralpolar.design import constructions
 from neuralpolar.models.base import Model, check_model
@@ -45,6 +46,7 @@ class Request:
     wrapping: Wrapping | None
     matching: str | None
     convolution: int | None
+    interleaver: bool | str = field(default="auto", repr=False)
 
     @property
     def length(self) -> int:
@@ -70,6 +72,7 @@ class Request:
         wrapping: Any = None,
         matching: Any = None,
         convolution: Any = None,
+        interleaver: Any = "auto",
     ) -> "Request":
         n, crc = _length(n), as_crc(crc)
         if (k is None) == (target_fer is None):
@@ -94,6 +97,7 @@ class Request:
             empty.wrapping,
             matching if empty.matching else None,
             empty.convolution,
+            interleaver if interleaver == "auto" else flag("interleaver", interleaver),
         )
 
     def empty(self) -> PolarCode:
@@ -105,7 +109,13 @@ class Request:
         return PolarCode(self.n, [], self.order, **form, convolution=self.convolution)
 
     def check_suits(self, model: Model) -> None:
-        check_model(model, self.order, self.wrapping)
+        if self.interleaver is True and (self.wrapping or self.method != "monte_carlo"):
+            raise InputError("interleaver=true needs method=monte_carlo, and no wrapping")
+        check_model(
+            bitwise(model) if self.interleaver is True else model, self.order, self.wrapping
+        )
+        if model.process and self.interleaver is True:
+            raise InputError("a shaped code cannot be interleaved; use input=uniform")
         check_matchable(model, self.n)
         if model.process and self.convolution:
             raise InputError("a shaped code cannot have a convolution; use input=uniform")

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from neuralpolar.channels.sources import Samples
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.recordings.aligned import Aligned, nominal_period
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.recording import PARTS
@@ -83,8 +84,8 @@ def _equalised(axes: Axes, equaliser: Any, aligned: Aligned, rows: np.ndarray) -
 
 
 def _behind(equaliser: Any, aligned: Aligned, rows: np.ndarray) -> torch.Tensor:
-    first, stop = max(0, rows[0] - equaliser.before), rows[-1] + 1 + equaliser.after
-    y = as_tensor("y", aligned.y[None, first:stop]).to(equaliser.taps.device)
+    first, stop = max(0, rows[0] - equaliser.reach), rows[-1] + 1 + equaliser.reach
+    y = as_tensor("y", aligned.y[None, first:stop]).to(device_of(equaliser))
     return equaliser(y)[0, torch.from_numpy(rows - first)]
 
 
@@ -116,13 +117,12 @@ def _rates(model: Any, aligned: Aligned) -> tuple[list[int], list[float]]:
     """On a few blocks at each of some evenly spaced places."""
     heard, bits = np.flatnonzero(aligned.is_heard), aligned.layout.bits_per_symbol
     n = min(_BLOCK_BITS, 1 << max(0, (len(heard) * bits // (4 * _BLOCKS)).bit_length() - 1))
-    size, equaliser = _BLOCKS * -(-n // bits), getattr(model, "equaliser", None)
+    size, equaliser = _BLOCKS * -(-n // bits), receiver_of(model)
     starts = np.linspace(0, len(heard) - size, min(_STRETCHES, len(heard) // size)).astype(int)
     stretches, device = heard[starts[:, None] + np.arange(size)], device_of(model)
     x = torch.from_numpy(aligned.bits[stretches]).reshape(len(starts) * _BLOCKS, -1)[:, :n]
     if equaliser:
         y = torch.cat([_behind(equaliser, aligned, rows) for rows in stretches])
-        model = equaliser.passed_over(model)
     else:
         y = as_tensor("y", aligned.y[stretches.ravel()]).to(device)
     doubts = cross_entropy(model, Samples(x.to(device), y.unflatten(0, (len(x), -1))))

@@ -73,6 +73,8 @@ def _content(code: PolarCode) -> dict[str, Any]:
         content |= {"version": 4, "matching": code.matching, "convolution": polynomial}
     if code.message_order != "natural":
         content |= {"version": 5, "message_order": code.message_order}
+    if code.interleaver is not None:
+        content |= {"version": 5, "interleaver": code.interleaver}
     return content
 
 
@@ -103,9 +105,11 @@ def load_code(path: PathLike) -> PolarCode:
             given["crc"] = as_crc(given["crc"])
         later = {"strict": content.get("strict", False), "start": content.get("start")}
         plain = {key: content.get(key) for key in ("matching", "convolution")}
-        plain |= {key: content[key] for key in content.keys() & {"message_order"}}
-        if is_shaped and any(plain.values()):
-            raise InputError("a shaped code has no matching, convolution or message_order")
+        plain |= {key: content[key] for key in content.keys() & {"message_order", "interleaver"}}
+        if is_shaped and any(own is not None for own in plain.values()):
+            raise InputError(
+                "a shaped code has no matching, convolution, message_order or interleaver"
+            )
         code = _shaped(**given, **later) if is_shaped else PolarCode(**given, **plain)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None

@@ -13,8 +13,9 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.ofdm import MOST_CARRIERS, MOST_SYMBOLS
 from neuralpolar.channels.placing import is_users
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.sources import Layout, Slot
 from neuralpolar.checks import InputError, first_line, flag, whole_number
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 from neuralpolar.formats.shipped import shipped_models
@@ -27,12 +28,18 @@ from neuralpolar.models.architectures import (
 )
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import LearnedModel
+from neuralpolar.receivers.adaptive import Adaptive
+from neuralpolar.receivers.base import Receiver
+from neuralpolar.receivers.coherent import Coherent
 from neuralpolar.receivers.equaliser import Equaliser
 from neuralpolar.receivers.front_end import FrontEnd
+from neuralpolar.receivers.ofdm.grid import OFDMFrontEnd
 from neuralpolar.receivers.shortener import Shortener
 
 VERSION = 4
 _CHECKSUM = "sha256"
+_LATER_KEYS = "clustered", "slot"
+_RECEIVERS: dict[str, Any] = {kind.kind: kind for kind in (Equaliser, Coherent, Adaptive)}
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -42,7 +49,7 @@ def describe(model: Model) -> dict[str, Any]:
     )
     front_end = getattr(model, "front_end", None)
     added = {
-        "equaliser": equaliser and equaliser.options,
+        "equaliser": equaliser and _kind_of(equaliser) | equaliser.options,
         "shortener": shortener and shortener.options,
         "front_end": front_end and front_end.described(),
     }
@@ -52,15 +59,22 @@ def describe(model: Model) -> dict[str, Any]:
     # The lowest version that holds the model, so that earlier releases can read it too.
     version = 3 if added["shortener"] or start else 2 if any(added.values()) else 1
     layout = {**asdict(model.layout), "shape": list(model.layout.shape)}
+    is_later = model.layout.clustered or model.layout.slot or _kind_of(equaliser)
+    is_later = is_later or isinstance(front_end, OFDMFrontEnd)
     return {
-        "version": 4 if model.layout.clustered else version,
+        "version": 4 if is_later else version,
         "architecture": architecture_of(type(model)),
         "options": options_of(model),
-        "layout": {key: value for key, value in layout.items() if value or key != "clustered"},
+        "layout": {key: value for key, value in layout.items() if value or key not in _LATER_KEYS},
         "process": model.process.table if model.process else None,
         **start,
         **{key: value for key, value in added.items() if value},
     }
+
+
+def _kind_of(receiver: Receiver | None) -> dict[str, Any]:
+    """A linear equaliser has no name in files."""
+    return {"kind": receiver.kind} if receiver and receiver.kind != Equaliser.kind else {}
 
 
 def restored(description: dict[str, Any], weights: dict[str, Tensor]) -> Any:
@@ -91,16 +105,26 @@ def _built(kind: type[Model], description: dict[str, Any]) -> Any:
         flag("is_complex", given["is_complex"]),
         flag("variable_length", given.get("variable_length", False)),
         flag("clustered", given.get("clustered", False)),
+        _slot(**given["slot"]) if "slot" in given else None,
     )
     fitting = accepted(kind, layout, stored_process(description))
     model: Any = kind(**description["options"], **fitting)
     if description.get("equaliser"):
-        model.start_from(Equaliser(layout, **description["equaliser"]), model.reader.window)
+        options = dict(description["equaliser"])
+        receiver = _RECEIVERS[options.pop("kind", Equaliser.kind)](layout, **options)
+        model.start_from(receiver, model.reader.window)
     if description.get("shortener"):
         model.start_behind(Shortener(layout, **description["shortener"]))
-    if description.get("front_end"):
-        model.front_end = FrontEnd.from_description(description["front_end"])
+    if front := description.get("front_end"):
+        model.front_end = (OFDMFrontEnd if "grid" in front else FrontEnd).from_description(front)
     return model
+
+
+def _slot(symbols: Any, carriers: Any, pilots: Any) -> Slot:
+    symbols = whole_number("symbols", symbols, 1, MOST_SYMBOLS)
+    carriers = whole_number("carriers", carriers, 1, MOST_CARRIERS)
+    cells = {whole_number("pilots", own, 0, symbols * carriers - 1) for own in pilots}
+    return Slot(symbols, carriers, tuple(sorted(cells)))
 
 
 def stored_process(description: dict[str, Any]) -> InputProcess | None:

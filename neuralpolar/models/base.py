@@ -23,6 +23,7 @@ from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import CPU, moved, working_bytes
 from neuralpolar.models.nodes import NodeSpec
 from neuralpolar.program.tree import SpecialNode
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import as_tensor, is_checked, working_device
 
 # At its peak, a walk holds about this many times the root's embeddings.
@@ -121,12 +122,6 @@ class Model(nn.Module, ABC):
                 part.adopt_layout(layout)
                 self.layout = self.layout if part.layout == before else part.layout
 
-    def twin(self, **modules: nn.Module) -> Any:
-        """A model that shares all with this one, but for these submodules."""
-        twin = copy.copy(self)
-        twin._modules = {**self._modules, **modules}
-        return twin
-
     def check_wrapping(self, wrapping: Wrapping) -> None:
         """Refuse a code that sends more than its polar word, unless `parts` can undo that."""
         raise InputError(
@@ -140,6 +135,13 @@ class Model(nn.Module, ABC):
     ) -> Iterator[Part]:
         """Bring outputs that do not line up with the word's n bits into a form that does."""
         yield Part(slice(None), self, y)
+
+
+def with_parts(model: Model, **modules: nn.Module) -> Any:
+    """A shallow copy, which shares all weights but those of these submodules."""
+    other = copy.copy(model)
+    other._modules = {**model._modules, **modules}
+    return other
 
 
 def behaves_as(model: Model, kind: type, functions: Sequence[str]) -> bool:
@@ -162,6 +164,9 @@ def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
     y = (as_clusters if model.layout.clustered else as_words if is_variable else as_tensor)(
         "y", values
     )
+    receiver = receiver_of(model)
+    if receiver and receiver.has_observed(y) and y.shape[1:] == receiver.observed.block_shape(n):
+        return y, y.shape[:1]
     if (
         y.ndim
         and not is_variable

@@ -6,13 +6,13 @@ from torch import Tensor
 
 from neuralpolar.devices import precision
 from neuralpolar.models.llr import LLR
-from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.base import Receiver
 
 
 class Equalised(LLR):
     """The conventional receiver as a model: the equaliser's logits, and the classical decoder."""
 
-    def __init__(self, equaliser: Equaliser, front_end: Any, provenance: dict[str, Any]) -> None:
+    def __init__(self, equaliser: Receiver, front_end: Any, provenance: dict[str, Any]) -> None:
         super().__init__()
         self.equaliser, self.front_end, self.provenance = equaliser, front_end, provenance
         self.layout, self.width = equaliser.layout, max(1, 2**equaliser.width // equaliser.width)

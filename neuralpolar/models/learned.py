@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.perceptron import Perceptron
-from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.base import Receiver
 from neuralpolar.receivers.front_end import FrontEnd
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.receivers.shortener import Shortener
@@ -60,9 +60,9 @@ class LearnedModel(Model):
             ARCHITECTURES[name] = cls
 
     @property
-    def equaliser(self) -> Equaliser | None:
+    def equaliser(self) -> Receiver | None:
         """The conventional receiver whose logits the network corrects, if it started from one."""
-        return cast(Equaliser | None, self._modules.get("equaliser"))
+        return cast(Receiver | None, self._modules.get("equaliser"))
 
     @property
     def shortener(self) -> Shortener | None:
@@ -87,7 +87,7 @@ class LearnedModel(Model):
             y = self.equaliser.shown_of(self.equaliser(y))
         self.reader.calibrate(self.shortener(y)[2] if self.shortener else y)
 
-    def start_from(self, equaliser: Equaliser, window: int) -> None:
+    def start_from(self, equaliser: Receiver, window: int) -> None:
         """Become that receiver, with a new network whose corrections are zero.
 
         `window` counts only if the model's own is "auto".
@@ -97,7 +97,7 @@ class LearnedModel(Model):
         features = self.reader.features + -(-equaliser.corrections // bits)
         reader = EmbeddingNetwork(equaliser.shown, options, features)
         self._modules["equaliser"] = equaliser.to(device_of(self))
-        self.reader = reader.to(equaliser.taps.device)
+        self.reader = reader.to(device_of(self))
         self.reader.network.silence(lambda outputs: self._split(outputs.view(1, bits, -1))[1])
 
     def _read(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -123,7 +123,7 @@ class LearnedModel(Model):
         """The model of P(u_i | earlier bits): the same F, G and H on the constant embedding."""
         if not hasattr(self, "input_reader"):
             raise InputError("this model has learned no prior")
-        return self.twin(reader=self.input_reader)
+        return with_parts(self, reader=self.input_reader)
 
 
 def is_trained(model: Model) -> bool:

@@ -12,10 +12,11 @@ from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.letters import check_whole_symbols
 from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
-from neuralpolar.models.base import Model, Part
+from neuralpolar.models.base import Model, Part, with_parts
 from neuralpolar.models.llr import CERTAIN, LLR
 from neuralpolar.models.nodes import NetworkNodes
 from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.receivers.base import Receiver, receiver_of
 
 
 def check_matchable(model: Model, n: int) -> None:
@@ -33,16 +34,16 @@ def matched(model: Model, matching: Matching | None) -> Model:
     if matching is None:
         return model
     check_matchable(model, len(matching.places))
-    twin = model.twin()
+    mother = with_parts(model)
     if model.layout.variable_length:
-        twin.parts = partial(_parts, model, matching)
+        mother.parts = partial(_parts, model, matching)
     elif isinstance(model, LLR) and type(model).embed is LLR.embed:
-        twin.channel, twin.logits = None, partial(_logits, model, matching)
+        mother.channel, mother.logits = None, partial(_logits, model, matching)
     elif isinstance(model, TrellisModel) and type(model).embed is TrellisModel.embed:
-        twin.log_sections = partial(_log_sections, model, matching)
+        mother.log_sections = partial(_log_sections, model, matching)
     else:
         return _Marked(model, matching)
-    return twin
+    return mother
 
 
 def _parts(
@@ -77,6 +78,10 @@ class _Marked(Model):
         self.model, self.matching, self.width = model, matching, model.width + 1
         self.has_memory, self.layout = model.has_memory, model.layout
         self.alphabet_size = model.alphabet_size
+
+    @property
+    def equaliser(self) -> Receiver | None:
+        return receiver_of(self.model)
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         own = self.model.embed(y, wide)

@@ -10,7 +10,7 @@ from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel, sizes_of
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
 from neuralpolar.program.tree import SpecialNode
-from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.base import Receiver
 from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import from_anywhere
 
@@ -61,7 +61,7 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         self.width = max(self.width, self.reader.network.hidden)
 
     @torch.no_grad()
-    def start_from(self, equaliser: Equaliser, window: int) -> None:
+    def start_from(self, equaliser: Receiver, window: int) -> None:
         super().start_from(equaliser, window)
         # Equal states would stay equal. These hold the last bits, and change no posterior yet.
         bits, states = torch.arange(2)[:, None, None], torch.arange(self.states)

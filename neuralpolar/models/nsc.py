@@ -19,7 +19,7 @@ from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes, TrellisNodes
 from neuralpolar.models.perceptron import MAX_WIDTH, Perceptron
 from neuralpolar.models.trellis import TrellisModel
-from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.base import Receiver
 from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import device_of, from_anywhere
 
@@ -65,7 +65,7 @@ class NSC(LearnedModel):
         self.decision = Perceptron(size, hidden, 1, 1)
         self.width = max(size, int(hidden))
 
-    def start_from(self, equaliser: Equaliser, window: int) -> None:
+    def start_from(self, equaliser: Receiver, window: int) -> None:
         super().start_from(equaliser, window)
         self._carry(LLR())
 

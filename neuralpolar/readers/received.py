@@ -24,11 +24,12 @@ def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, i
     if array.dtype.kind == "c" and layout.real_values % 2:
         array = array.mapped(_real_part)
     in_a_row = math.prod(array.shape[1:]) * (2 if array.dtype.kind == "c" else 1)
-    in_a_frame = block[0] * layout.real_values
+    in_a_symbol = math.prod(block[1:]) * (2 if layout.is_complex else 1)
+    in_a_frame = block[0] * in_a_symbol
     is_halved = layout.is_complex and in_a_row % 2
     if in_a_row == in_a_frame:
         rows = 1
-    elif in_a_row and layout.real_values % in_a_row == 0 and not is_halved:
+    elif in_a_row and in_a_symbol % in_a_row == 0 and not is_halved:
         rows = in_a_frame // in_a_row
     else:
         turn = "; add transpose=true if frames are columns" * (len(array) == block[0])

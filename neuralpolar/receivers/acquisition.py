@@ -46,7 +46,7 @@ class Template:
     def _blocks_for(self, kind: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The spectra of overlapping blocks, and the weight of each lag in them."""
         if (kind, count) not in self._blocks:
-            features = (_products(self.values) if kind else self.values).T
+            features = (products(self.values) if kind else self.values).T
             size = next_fast_len(min(4 * count, features.shape[1] + 2 * count))
             step = size - count + 1
             lags = -(-(features.shape[1] + count - 1) // step) * step
@@ -70,8 +70,8 @@ class Template:
         for kind in range(1 + series.is_complex):
             spectra, weights = self._blocks_for(kind, count)
             for phase, column in np.ndindex(len(within), stretches.shape[2]):
-                own = _tamed(stretches[phase, :, column])
-                spectrum = fft(_tamed(_products(own)) if kind else own, spectra.shape[2]).conj()
+                own = tamed(stretches[phase, :, column])
+                spectrum = fft(tamed(products(own)) if kind else own, spectra.shape[2]).conj()
                 matches = ifft(spectra * spectrum.astype(np.complex64), overwrite_x=True)
                 sizes = np.abs(matches[..., : weights.shape[2]]) * weights
                 source, place = divmod(int(sizes.argmax()), sizes[0].size)
@@ -83,10 +83,10 @@ class Template:
             return None
         inside = np.arange(max(0, -lag), min(count, len(self.values) - lag))
         heard = (
-            _tamed(stretches[phase, :, column])[inside]
+            tamed(stretches[phase, :, column])[inside]
             * self.values[inside + lag, own_source].conj()
         )
-        frequency = _frequency(heard) if series.is_complex else 0.0
+        frequency = frequency_of(heard) if series.is_complex else 0.0
         # The lock goes where the match is best, since a stretch may begin before the signal does.
         size = min(BLOCK, len(heard))
         totals = np.cumsum(np.r_[0, heard * np.exp(-1j * frequency * inside)])
@@ -138,7 +138,7 @@ def likely_periods(series: Series, onset: int, end: int, *guesses: float) -> lis
 def _line_periods(series: Series, onset: int, end: int) -> list[float]:
     rows, found = series.raw(onset, min(end, onset + 2**19)) - series.offset, []
     for signal in (rows, np.diff(rows, axis=0)) if len(rows) > 1024 else ():
-        power = _tamed((np.abs(signal) ** 2).sum(1))
+        power = tamed((np.abs(signal) ** 2).sum(1))
         spectrum = np.abs(rfft(power * np.hanning(len(power)), size := 2 * len(power))) ** 2
         floor = median_filter(uniform_filter1d(spectrum, 64)[::64], 9).repeat(64)
         lines = spectrum / (floor[: len(spectrum)] + 1e-30)
@@ -187,11 +187,11 @@ def _spread_out(count: int) -> np.ndarray:
     return np.arange(1, count + 1) * 0.381966 % 1
 
 
-def _products(values: np.ndarray) -> np.ndarray:
+def products(values: np.ndarray) -> np.ndarray:
     return values * np.roll(values, 1, 0).conj()
 
 
-def _tamed(values: np.ndarray) -> np.ndarray:
+def tamed(values: np.ndarray) -> np.ndarray:
     """At zero mean and unit power, with spikes cut down."""
     values = values - values.mean()
     sizes = np.abs(values)
@@ -199,7 +199,7 @@ def _tamed(values: np.ndarray) -> np.ndarray:
     return (values - values.mean()) / (values.std() + 1e-30)
 
 
-def _frequency(heard: np.ndarray) -> float:
+def frequency_of(heard: np.ndarray) -> float:
     spectrum = np.abs(fft(heard, size := 16 * next_fast_len(len(heard))))
     return float(2 * np.pi * np.fft.fftfreq(size)[spectrum.argmax()])
 

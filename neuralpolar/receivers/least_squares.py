@@ -6,14 +6,14 @@ channel that is the least-squares equaliser, and it needs no constellation.
 
 import math
 from dataclasses import dataclass
-from itertools import product
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import pad
 
 from neuralpolar.channels.sources import Layout
-from neuralpolar.receivers.equaliser import LARGEST_SAMPLE, MOST_AXES, MOST_REACH, Equaliser
+from neuralpolar.receivers.base import MOST_AXES, Receiver, labels_of
+from neuralpolar.receivers.equaliser import LARGEST_SAMPLE, MOST_REACH, Equaliser
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.tensors import without_autocast
 
@@ -25,15 +25,15 @@ _WINDOWS = (2, 4, 8)
 # A tap must win this many times what it would by chance.
 _PRICE = 2.5
 _LEAST_NOISE = 1e-4
-_TAILS = (2.0, 4.0, 10.0, 30.0, 300.0)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """An equaliser, and the `window` that holds most of its gain."""
+    """A receiver, the `window` that holds most of its gain, and its `rate` where it was fitted."""
 
-    equaliser: Equaliser
+    receiver: Receiver
     window: int
+    rate: float
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,7 @@ def fit_equaliser(
     if len(rows) < ROWS_FOR_A_LABEL * max(2**width, 16):
         return None
     y, rows, bits = _thinned(y, rows, bits, reach)
-    weights = 2 ** torch.arange(width - 1, -1, -1, device=y.device)
-    labels = (bits.long().unflatten(1, (-1, width)) * weights).sum(2)
+    labels = labels_of(bits, width)
     (scaling := Scaled(layout).to(y.device)).calibrate(y[None, rows])
     values = scaling.scaled(y[None], torch.float32)[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
     basis = _strongest(values[rows], max(8, 4 * labels.shape[1]))
@@ -142,10 +141,10 @@ def fit_equaliser(
     equaliser.taps.copy_((by_lag @ basis.T).mT)
     equaliser.points.copy_(points)
     _measure_ends(equaliser, moments, taps)
-    _choose_metric(equaliser, y, rows, bits)
+    rate = equaliser.choose_metric(lambda sample: equaliser(y[None])[:, rows[sample]], bits)
     costs = (moments.solve(min(own, before), min(own, after)).cost for own in _WINDOWS)
     is_enough = [cost - best.cost < 0.05 * len(best.taps) * axes for cost in costs]
-    return Fit(equaliser, _WINDOWS[[*is_enough[:-1], True].index(True)])
+    return Fit(equaliser, _WINDOWS[[*is_enough[:-1], True].index(True)], rate)
 
 
 def _thinned(y: Tensor, rows: Tensor, bits: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -175,23 +174,3 @@ def _measure_ends(equaliser: Equaliser, moments: _Moments, taps: Tensor) -> None
         ends = (terms, equaliser.before), (terms.flip(0, 1), equaliser.after)
         for missing, (ordered, reach) in zip(equaliser.missing[:, stream], ends, strict=True):
             missing[:reach] = ordered.cumsum(0).cumsum(1).diagonal()[:reach].flip(0).clamp(min=0)
-
-
-def _choose_metric(equaliser: Equaliser, y: Tensor, rows: Tensor, bits: Tensor) -> None:
-    """Take the tails and the scale that give each stream its highest rate."""
-    equaliser.tails.fill_(_TAILS[-1])
-    equaliser.spreads.fill_(1)
-    sample = slice(None, None, -(-len(rows) * 2**equaliser.width // 2**19))
-    shown, sent = equaliser(y[None])[:, rows[sample]], bits[sample]
-    trials = torch.tensor(list(product(_TAILS, (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0))))
-    losses = []
-    for tails, spread in trials.tolist():
-        equaliser.tails.fill_(tails)
-        equaliser.spreads.fill_(spread)
-        nats = softplus(equaliser.logits(shown).view(sent.shape) * (1 - 2 * sent))
-        # Where no error shows, nothing speaks for less noise than was measured.
-        doubt = 4 * (1 - spread) / len(sent)
-        losses.append(nats.mean(0).view(equaliser.streams, -1).sum(1) + doubt)
-    best = trials[torch.stack(losses).argmin(0).cpu()]
-    equaliser.tails.copy_(best[:, 0])
-    equaliser.spreads.copy_(best[:, 1])

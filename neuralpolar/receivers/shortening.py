@@ -33,7 +33,8 @@ def fit_shortener(
     bits, size = layout.bits_per_symbol, layout.real_values
     available = source.frames_available(bits)
     # With more bits a symbol, the level is no linear function of them.
-    if bits > 2 or layout.variable_length or available < _FEWEST_SYMBOLS or size > _MOST_TAPS:
+    is_series = not (layout.variable_length or layout.slot)
+    if bits > 2 or not is_series or available < _FEWEST_SYMBOLS or size > _MOST_TAPS:
         return None
     count = source.longest_block(_SYMBOLS * bits) // bits
     reach = min(MOST_REACH, (_MOST_TAPS // size - 1) // 2, count // 4)

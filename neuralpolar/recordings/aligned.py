@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.sources import Layout, Parts
-from neuralpolar.devices import moved
+from neuralpolar.receivers.base import Receiver
 from neuralpolar.receivers.front_end import FrontEnd
 from neuralpolar.recordings.constellations import Labelling, bits_of
 from neuralpolar.recordings.pattern import Pattern
@@ -18,7 +18,7 @@ from neuralpolar.recordings.recording import PARTS, Recording
 from neuralpolar.recordings.regularity import Regularity, surprisals, window_keys
 from neuralpolar.recordings.splicing import spliced, with_random_symbols
 from neuralpolar.recordings.tracker import Trace
-from neuralpolar.tensors import as_tensor, without_autocast
+from neuralpolar.tensors import as_tensor
 
 
 @dataclass(frozen=True)
@@ -67,17 +67,14 @@ class Aligned:
         is_news = numbers % (pattern.burst or 1) >= len(pattern.preamble)
         return np.flatnonzero(self.is_heard & pattern.is_in(part, numbers) & is_news)
 
-    @torch.no_grad()
-    @without_autocast()
-    def parts(self, equaliser: Any = None) -> Parts:
-        """An equaliser sees the whole series, so that no block lacks its neighbours.
+    def parts(self, receiver: Receiver | None = None) -> Parts:
+        """A receiver sees the whole series, so that no block lacks its neighbours.
 
         A patterned x is spliced after that.
         """
         x, y, layout, sources = torch.from_numpy(self.bits), as_tensor("y", self.y), self.layout, []
-        if equaliser:
-            y = equaliser(moved(y[None], equaliser.taps.device))[0].cpu()
-            layout = Layout(layout.bits_per_symbol, (y.shape[1],))
+        if receiver:
+            y, layout = receiver.of_series(y), receiver.observed
         regularity, labels = self.regularity, self.labels
         for name in PARTS:
             rows: Any = self.rows(name)
@@ -137,12 +134,22 @@ class Aligned:
 
     @property
     def reading(self) -> dict[str, Any]:
-        front, pattern, points = self.front_end, self.pattern, self.sent.points
-        is_tracked, heard = bool(front and front.is_tracked), np.flatnonzero(self.is_heard)
+        front = self.front_end
         period = front.period if front else (self.y.shape[1:] or (1,))[0]
+        found = self._reading(period, is_tracked := bool(front and front.is_tracked))
+        if front and self.trace and is_tracked:
+            nominal = nominal_period(period)
+            found["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
+            if front.has_carrier:
+                found["carrier"] = self.trace.slope(self.trace.tracks.phases) / (2 * np.pi)
+                found["phase_noise"] = front.phase_variance**0.5
+        return found
+
+    def _reading(self, period: float, is_tracked: bool) -> dict[str, Any]:
+        pattern, points, heard = self.pattern, self.sent.points, np.flatnonzero(self.is_heard)
         # What lies before the first symbol that was heard, or after the last, is no loss in a loop.
         count = int(heard[-1] - heard[0] + 1) if pattern.is_looped and len(heard) else len(self.y)
-        found = {
+        return {
             "symbols": count,
             "bits_per_symbol": self.layout.bits_per_symbol,
             "streams": pattern.labels.shape[1],
@@ -158,13 +165,6 @@ class Aligned:
             "pattern": self.regularity.name,
             "left_out": 1 - len(heard) / count,
         } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
-        if front and self.trace and is_tracked:
-            nominal = nominal_period(period)
-            found["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
-            if front.has_carrier:
-                found["carrier"] = self.trace.slope(self.trace.tracks.phases) / (2 * np.pi)
-                found["phase_noise"] = front.phase_variance**0.5
-        return found
 
     def findings(self) -> Iterator[str]:
         found = self.reading

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.channels.base import plain_values
-from neuralpolar.channels.sources import Parts
 from neuralpolar.checks import InputError, flag, one_of, real_number, whole_number
 from neuralpolar.files import PathLike
 from neuralpolar.readers.array_file import WIDEST, ArrayFile, open_arrays
+from neuralpolar.readers.arrays import Array
+from neuralpolar.receivers.ofdm.grid import OFDM, OFDMFrontEnd, described
+from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.aligned import Aligned
 from neuralpolar.recordings.aligner import Aligner
 from neuralpolar.recordings.constellations import label
 from neuralpolar.recordings.landmarks import SPAN, has_landmarks, landmarks
+from neuralpolar.recordings.ofdm import aligned_ofdm, as_grid
 from neuralpolar.recordings.splicing import has_memory
 from neuralpolar.recordings.synchronisation import Given
 from neuralpolar.tensors import as_tensor
@@ -51,6 +54,8 @@ class Capture:
         symbols: Use only this many symbols of x.
         packed: If x is bytes of eight bits: "big" if the highest comes first, or else "little".
             False takes them for symbol numbers.
+        ofdm: For OFDM and DMT. x is then ``[symbols, carriers]``, and y is raw samples or bins of
+            x's shape. `samples_per_symbol` counts a whole OFDM symbol, with its prefix.
 
     Attributes:
         reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`,
@@ -80,34 +85,55 @@ class Capture:
         track: bool | None = None,
         symbols: int | None = None,
         packed: str | bool | None = None,
+        ofdm: OFDM | None = None,
     ) -> None:
-        _refuse_words(y)
-        sent, received, rows = in_time_order(x, y, _maybe(flag, "bursts", bursts))
-        if symbols is not None and rows:
-            raise InputError("symbols is for one long recording; of bursts, give fewer rows")
-        received = received if received.dtype.kind in "fc" else received.astype(float)
-        if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
-            raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
-        given = Given(
-            split,
-            _maybe(real_number, "samples_per_symbol", samples_per_symbol, 1, len(received)),
-            _maybe(real_number, "carrier", carrier, -0.5, 0.5),
-            _maybe(real_number, "phase_noise", phase_noise, 0, 1),
-            _maybe(flag, "looped", looped),
-            rows,
-        )
-        lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
-        group = _maybe(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
+        self._aligner: Aligner | None = None
+        self._packing: str | None = None
         count = _maybe(whole_number, "symbols", symbols, 1)
-        self._aligner, self._packing = _unpacked(
-            sent,
-            packed,
-            lambda own: Aligner(label(own[:count], group), received, given, lag, group),
-        )
-        self.aligned = self._aligner.best(_maybe(flag, "track", track))
-        self.series = self._aligner.series
+        if grid := as_grid(ofdm):
+            unused = {"bits_per_symbol": bits_per_symbol, "carrier": carrier, "looped": looped}
+            unused |= {
+                "phase_noise": phase_noise,
+                "bursts": bursts,
+                "track": track,
+                "packed": packed,
+            }
+            if named := [key for key, value in unused.items() if value is not None]:
+                raise InputError(f"{named[0]} is for a single carrier; leave it out with ofdm")
+            samples = _maybe(
+                real_number, "samples_per_symbol", samples_per_symbol, grid.length, 2**23
+            )
+            self.aligned: Aligned
+            self.aligned, received = aligned_ofdm(x, y, grid, split, samples, count)
+        else:
+            _refuse_words(y)
+            sent, received, rows = in_time_order(x, y, _maybe(flag, "bursts", bursts))
+            if symbols is not None and rows:
+                raise InputError("symbols is for one long recording; of bursts, give fewer rows")
+            received = received if received.dtype.kind in "fc" else received.astype(float)
+            if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
+                raise InputError(
+                    f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0"
+                )
+            given = Given(
+                split,
+                _maybe(real_number, "samples_per_symbol", samples_per_symbol, 1, len(received)),
+                _maybe(real_number, "carrier", carrier, -0.5, 0.5),
+                _maybe(real_number, "phase_noise", phase_noise, 0, 1),
+                _maybe(flag, "looped", looped),
+                rows,
+            )
+            lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
+            group = _maybe(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
+            self._aligner, self._packing = _unpacked(
+                sent,
+                packed,
+                lambda own: Aligner(label(own[:count], group), received, given, lag, group),
+            )
+            self.aligned = self._aligner.best(_maybe(flag, "track", track))
+        self._received = received
+        self.series = self._aligner.series if self._aligner else Series(Array.of(received))
         self._alignments: dict[Any, Aligned] = {}
-        self._parts: dict[Any, Parts] = {}
         self.parts, self.reading = self.aligned.parts(), self.aligned.reading
         self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
         own = {"delay": self.reading["delay"], "split": split}
@@ -119,7 +145,7 @@ class Capture:
         """What a model notes of its samples. It is no part of the stable interface."""
         if self._landmarks is None:
             starts = self.aligned.samples("training", "design", span=SPAN)
-            self._landmarks = landmarks(self._aligner.y, starts)
+            self._landmarks = landmarks(self._received, starts)
         seen = {"symbols_seen": self.aligned.spans["design"][1], "samples_seen": self._landmarks}
         return {"capture": self.fingerprint, **seen}
 
@@ -134,7 +160,7 @@ class Capture:
                 )
         if stored := provenance.get("samples_seen"):
             starts = self.aligned.samples("test", span=SPAN)
-            if has_landmarks(self._aligner.y, starts, stored):
+            if has_landmarks(self._received, starts, stored):
                 raise InputError(
                     f"{name} was trained on samples that are in this capture's test part; give "
                     "the recording as it was given to train, or another one"
@@ -143,6 +169,13 @@ class Capture:
     def aligned_for(self, model: Any) -> Aligned:
         """As the model's own front end gives it. It is no part of the stable interface."""
         front, own = getattr(model, "front_end", None), self.aligned.front_end
+        if isinstance(front, OFDMFrontEnd) != (self._aligner is None) and front is not None:
+            raise InputError(
+                f"the model was trained on {'a single carrier' if own and not self._aligner else 'OFDM'}, "
+                "and this recording is not"
+            )
+        if self._aligner is None:  # it has followed its own gains
+            return self.aligned
         if front not in self._alignments:
             if front is None:
                 points = self.aligned.sent.alphabet, self._aligner.as_given.alphabet
@@ -153,14 +186,6 @@ class Capture:
                 found = self.aligned if is_own else self._aligner.through(front, self.aligned)
             self._alignments = {front: found}
         return self._alignments[front]
-
-    def parts_for(self, model: Any) -> Parts:
-        """Also behind its equaliser, if it has one. It is no part of the stable interface."""
-        key = getattr(model, "front_end", None), getattr(model, "equaliser", None)
-        if key not in self._parts:
-            self._parts.clear()
-            self._parts[key] = self.aligned_for(model).parts(key[1])
-        return self._parts[key]
 
     @classmethod
     def read(
@@ -204,6 +229,8 @@ class Capture:
         except InputError as error:
             raise InputError(f"capture {path}: {error}") from None
         files = {"path": path, "x_path": x_path, "dtype": dtype, "x_dtype": x_dtype}
+        if isinstance(options.get("ofdm"), OFDM):
+            options["ofdm"] = described(options["ofdm"])
         given = plain_values({**files, "key": key, "x": x, "y": y, **options})
         capture.origin = given | capture.origin | {"_target_": FROM_FILE}
         return capture

@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,12 @@ from neuralpolar import channels
 from neuralpolar.channels.base import arguments_of, plain_values
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.placing import is_built_in
-from neuralpolar.channels.sources import Parts, Simulation
+from neuralpolar.channels.sources import Parts, Simulation, Source, layout_of
 from neuralpolar.checks import InputError
+from neuralpolar.receivers.adaptive import Adaptive
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.recordings.capture import FROM_ARRAYS, FROM_FILE, Capture
+from neuralpolar.recordings.observed import observed_parts
 from neuralpolar.recordings.reads import FROM_FILES, FROM_STRINGS, Reads
 
 # Stored models and users' configs may name the reader thus. It took no delay unless told.
@@ -29,6 +32,7 @@ class Link:
     config: dict[str, Any]
     channel: Any
     parts: Parts
+    _observed: dict[Any, Parts] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def process(self) -> InputProcess | None:
@@ -50,7 +54,8 @@ class Link:
 
     def at_lengths(self, *lengths: int) -> "Link":
         """A user's channel is then called at no other length. Without any, nothing changes."""
-        if self.is_recorded or is_built_in(self.channel) or lengths in ((), self.lengths):
+        takes_any = self.is_recorded or is_built_in(self.channel) or layout_of(self.channel).slot
+        if takes_any or lengths in ((), self.lengths):
             return self
         return self._with(Simulation(self.channel, self.process, None, lengths))
 
@@ -64,12 +69,26 @@ class Link:
         aligned = self.channel.aligned_for(model)
         return self.parts if aligned is self.channel.aligned else aligned.parts()
 
-    def seen_by(self, model: Any) -> tuple[Any, Parts]:
-        """The model to walk, and its samples. A recording is equalised before it is cut up."""
-        equaliser = getattr(model, "equaliser", None)
-        if not equaliser or not isinstance(self.channel, Capture):
-            return model, self.aligned_for(model)
-        return equaliser.passed_over(model), self.channel.parts_for(model)
+    def observed_by(self, model: Any) -> Parts:
+        """Also behind its receiver, which sees a recording whole before blocks are cut from it."""
+        if (receiver := receiver_of(model)) is None:
+            return self.aligned_for(model)
+        is_capture = isinstance(self.channel, Capture)
+        if not (is_capture or isinstance(receiver, Adaptive)):
+            return self.parts
+        key = getattr(model, "front_end", None), receiver.digest()
+        if key not in self._observed:
+            self._observed.clear()
+            self._observed[key] = (
+                self.channel.aligned_for(model).parts(receiver)
+                if is_capture
+                else observed_parts(self.parts.test, receiver)
+            )
+        return self._observed[key]
+
+    def test_part(self, model: Any) -> Source:
+        """What its decoder is tested on. A simulator's frames come raw, so the code can help."""
+        return (self.observed_by(model) if self.is_recorded else self.parts).test
 
     def check_simulated(self) -> None:
         if self.is_recorded:

@@ -9,28 +9,23 @@ import torch
 
 from neuralpolar.channels.placing import is_built_in
 from neuralpolar.checks import InputError
-from neuralpolar.devices import with_doubles
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.information_rate import information_rate
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.conventional import Equalised
 from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel, is_trained, sizes_of
-from neuralpolar.receivers.equaliser import MOST_REACH
-from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser
+from neuralpolar.receivers.least_squares import Fit
 from neuralpolar.receivers.shortening import fit_shortener
 from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.constellations import bits_of, stream_width
 from neuralpolar.recordings.link import Link
-from neuralpolar.seeds import Purpose, seeded_globals, stream
-from neuralpolar.tensors import as_tensor, device_of
+from neuralpolar.seeds import Purpose, seeded_globals
+from neuralpolar.tensors import device_of
+from neuralpolar.training.fitting import SIMULATED_SYMBOLS, fitted
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.start import Recipe, Start, starts_from_least_squares
 
-_SIMULATED_SYMBOLS = 1024
-# A simulator's frames have ends, which longer taps would mostly reach beyond.
-_SIMULATED_REACH = 48
 # A start that is within this many bits of a new one still fits the link.
 _STALE = 0.002
 _FRAMES_FOR_A_SHORTENER = 500
@@ -57,6 +52,13 @@ def make_ready(
 def wants_equaliser(model: Model, link: Link, settings: Settings) -> bool:
     if settings.equaliser is True and not _is_able(model, settings):
         raise InputError("trainer.equaliser=true needs nsc or neural_trellis, and uniform input")
+    if model.layout.slot:
+        if settings.equaliser is False or not _is_able(model, settings):
+            raise InputError(
+                "OFDM slots need a receiver that estimates their gains: use nsc or neural_trellis "
+                "with uniform input, and leave trainer.equaliser as it is"
+            )
+        return True
     is_useful = isinstance(link.channel, Capture) or model.layout.bits_per_symbol > 1
     is_wanted = is_useful if settings.equaliser == "auto" else bool(settings.equaliser)
     return is_wanted and _is_able(model, settings)
@@ -83,7 +85,7 @@ class LeastSquares(Recipe):
             model.start_behind(copy.deepcopy(like.shortener))
         elif is_wanted and getattr(like, "equaliser", None):
             model.start_from(copy.deepcopy(like.equaliser), like.reader.window)
-        elif is_wanted and like is None and (fit := _fitted(model, link, start.seed)):
+        elif is_wanted and like is None and (fit := fitted(model, link, start.seed)):
             _start_from(model, fit)
         if isinstance(model, LearnedModel):
             model.options.update(sizes_of(model.options, model.process))
@@ -126,20 +128,20 @@ class Refitted(Recipe):
                 link.channel.aligned.front_end if isinstance(link.channel, Capture) else None
             )
         has_reader = isinstance(getattr(model, "reader", None), EmbeddingNetwork)
-        fresh = model.twin(**{"reader": copy.deepcopy(model.reader)} if has_reader else {})
+        fresh = with_parts(model, **{"reader": copy.deepcopy(model.reader)} if has_reader else {})
         fresh.front_end = front_end
         if started := _with_new_start(fresh, start, self.sized):
             _take_hidden_layers(fresh := started, model)
         if has_reader:
-            walked, parts = link.seen_by(fresh)
-            n = parts.training.longest_block(_SIMULATED_SYMBOLS)
+            parts = link.observed_by(fresh)
+            n = parts.training.longest_block(SIMULATED_SYMBOLS)
             with parts.training.seeded_by(generator := start.generator(Purpose.SET_UP)):
-                walked.calibrate(parts.training.draw(16, n, generator).y)
+                fresh.calibrate(parts.training.draw(16, n, generator).y)
         return fresh
 
 
 def _start_from(model: LearnedModel, fit: Fit) -> None:
-    model.start_from(fit.equaliser, max(fit.window, 4 // model.layout.bits_per_symbol))
+    model.start_from(fit.receiver, max(fit.window, 4 // model.layout.bits_per_symbol))
 
 
 def _with_new_start(model: Any, start: Start, sized: Collection[str]) -> Any:
@@ -150,7 +152,7 @@ def _with_new_start(model: Any, start: Start, sized: Collection[str]) -> Any:
         source, generator = link.aligned_for(model).training, start.generator(Purpose.SET_UP, 1)
         shortener = fit_shortener(model.layout, source, _FRAMES_FOR_A_SHORTENER, generator)
     elif getattr(model, "equaliser", None) or wants_equaliser(model, link, start.asked):
-        fit = _fitted(model, link, start.seed)
+        fit = fitted(model, link, start.seed)
     if not (shortener or fit):
         return None
     if shortener:
@@ -201,44 +203,11 @@ def _start_alone(model: Any) -> Model:
 
 def _rate(model: Model, start: Start) -> float:
     try:
-        walked, parts = start.link.seen_by(model)
+        parts = start.link.observed_by(model)
     except InputError:  # its front end finds no signal here
         return -math.inf
     source, settings = parts.design, start.asked
     with source.seeded_by(generator := start.generator(Purpose.VALIDATION)):
         n = source.longest_block(settings.validation_n)
-        rate = information_rate(walked, source, n, settings.validation_frames, generator)
+        rate = information_rate(model, source, n, settings.validation_frames, generator)
     return -math.inf if math.isnan(rate.information_rate) else rate.information_rate
-
-
-def conventional(model: Model, link: Link, seed: int) -> Equalised | None:
-    """The receiver that a trained model is compared with, behind the same front end."""
-    equaliser = getattr(model, "equaliser", None)
-    if not equaliser and (fit := _fitted(model, link, seed)):
-        equaliser = fit.equaliser
-    return equaliser and Equalised(equaliser, getattr(model, "front_end", None), link.provenance())
-
-
-def _fitted(model: Model, link: Link, seed: int) -> Fit | None:
-    if model.process or model.layout.variable_length:
-        return None
-    if fit := _fit_on(with_doubles(device_of(model)), model, link, seed):
-        fit.equaliser.to(device_of(model))
-    return fit
-
-
-def _fit_on(device: torch.device, model: Model, link: Link, seed: int) -> Fit | None:
-    layout = model.layout
-    if isinstance(link.channel, Capture):
-        aligned = link.channel.aligned_for(model)
-        rows, width = aligned.rows("training"), aligned.sent.width
-        outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
-        arrays = outputs, rows, bits_of(labels[rows], width)
-        y, chosen, bits = (as_tensor("y", array).to(device) for array in arrays)
-        return fit_equaliser(layout, y, chosen, bits, width, reach, max(1, aligned.distinct(rows)))
-    group, count, edge = layout.bits_per_symbol, _SIMULATED_SYMBOLS, _SIMULATED_REACH
-    with link.parts.training.seeded_by(generator := stream(seed, Purpose.SET_UP, device, 1)):
-        drawn = link.parts.training.draw(MOST_ROWS // count, count * group, generator)
-    chosen = torch.arange(MOST_ROWS, device=device).view(-1, count)[:, edge:-edge].flatten()
-    bits = drawn.x.reshape(-1, group)[chosen]
-    return fit_equaliser(layout, drawn.y.flatten(0, 1), chosen, bits, stream_width(group), edge)

@@ -16,7 +16,7 @@ from neuralpolar.decoding.posteriors import checked_pairs
 from neuralpolar.devices import widest
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import cross_entropy
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.mine import MINE
@@ -62,7 +62,7 @@ def batch_loss(model: Model, samples: Samples, teacher: Model | None = None) -> 
     if isinstance(model, MINE):
         return MutualInformation(model).score(samples, None).loss
     if isinstance(model, NSC) and model.shortener and not samples.y.requires_grad:
-        model = model.twin(exact=FlatSections(model.shortener.states, follows_y=False))
+        model = with_parts(model, exact=FlatSections(model.shortener.states, follows_y=False))
     loss = _decoder_loss(model, samples, teacher)
     if isinstance(model, LearnedModel) and hasattr(model, "input_reader"):
         return loss + _decoder_loss(model.prior(), samples, None)

@@ -23,6 +23,7 @@ from neuralpolar.formats import model_file
 from neuralpolar.models.architectures import check_storable
 from neuralpolar.models.base import Model, check_model, frames_at_once
 from neuralpolar.models.conventional import Equalised
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.recordings.link import as_link
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
@@ -228,12 +229,11 @@ class DecoderTraining(Training):
     ) -> None:
         is_ready = isinstance(model, Start)  # as `train` gives it
         start: Any = model if is_ready else _begun(model, channel, seed, teacher, settings)
-        walked, parts = start.link.seen_by(start.model)
-        if isinstance(start.recipe, Taught) and not start.recipe.takes_equalised:
-            walked, parts = start.model, start.link.aligned_for(start.model)
+        parts = start.link.observed_by(start.model)
+        if isinstance(start.recipe, Taught) and not receiver_of(start.recipe.teacher):
+            parts = start.link.aligned_for(start.model)
         super().__init__(start.model, parts, start.settings, start.seed)
         self._recipe = start.recipe  # not the link, since a capture cannot go to other processes
-        self._is_equalised = walked is not start.model
         self._step: Step | None = None
 
     def on_train_start(self) -> None:
@@ -248,13 +248,9 @@ class DecoderTraining(Training):
         super().on_train_end()
         self._step = None  # with its graph and its samples
 
-    def _walked(self, model: Any) -> Any:
-        return model.equaliser.passed_over(model) if self._is_equalised else model
-
     def loss(self, generator: torch.Generator) -> Tensor:
         if self._step is None:
-            walked = self._walked(self.model)
-            self._step = Step(walked, self.parts.training, self.settings, self.seed)
+            self._step = Step(self.model, self.parts.training, self.settings, self.seed)
         recipe = self._recipe.after(self.history, self.last_step) if self.history else self._recipe
         return self._step(recipe.loss, generator, self.global_step, *self._place)
 
@@ -265,7 +261,7 @@ class DecoderTraining(Training):
         recipe.leave_at(share, self.model, self.parts.design, self.settings, self.seed)
 
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
-        frames, model = self.settings.validation_frames, self._walked(self.model)
+        frames, model = self.settings.validation_frames, self.model
         rate = information_rate(model, source, n, frames, generator).information_rate
         self._record({"validation/information_rate": rate})
         return rate
@@ -273,11 +269,11 @@ class DecoderTraining(Training):
     @torch.no_grad()
     def _least_gain(self, source: Source, n: int, generator: torch.Generator) -> float:
         """The equaliser stays until it is beaten by two standard errors."""
-        if not (equaliser := getattr(self.model, "equaliser", None)) or not self.history:
+        if not (equaliser := receiver_of(self.model)) or not self.history:
             return 0
         if self.best["step"]:
             return _LEAST_GAIN
-        model, plain = map(self._walked, (self.model, Equalised(equaliser, None, {})))
+        model, plain = self.model, Equalised(equaliser, None, {})
         size = frames_at_once(model, n, self.device)
 
         def gain(samples: Samples) -> Tensor:

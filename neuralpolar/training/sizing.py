@@ -54,7 +54,7 @@ def sized(
     """The model to keep in place of one that was trained at the first sizes."""
     model = Sizer(trained, free, link, settings, seed).smallest()
     calibrate(
-        model, link.aligned_for(model), settings.n, stream(seed, Purpose.SET_UP, device_of(model))
+        model, link.observed_by(model), settings.n, stream(seed, Purpose.SET_UP, device_of(model))
     )
     return model
 
@@ -198,6 +198,8 @@ class Sizer:
         first = self.first
         if first.process or self.settings.equaliser is False or type(first) is not NeuralTrellis:
             return None
+        if first.equaliser and first.equaliser.follows_fading:
+            return None
         source, frames = self.link.aligned_for(first).training, max(16, self.steps)
         return fit_shortener(first.layout, source, frames, self._stream())
 
@@ -231,10 +233,10 @@ class Sizer:
         if before and goal is not None and self.rate(before) >= goal:
             return before
         settings, generator = self.settings, self._stream()
-        walked, parts = self.link.seen_by(model)
+        parts = self.link.observed_by(model)
         # A narrow network bears longer steps.
         gain = min(2.5, (self.first.reader.network.hidden / model.reader.network.hidden) ** 0.5)
-        loss_at = Step(walked, parts.training, settings, generator.initial_seed())
+        loss_at = Step(model, parts.training, settings, generator.initial_seed())
         optimiser = torch.optim.Adam(model.parameters(), fused=True)
         with parts.training.seeded_by(generator), torch.enable_grad():
             for step in range(steps):
@@ -257,16 +259,16 @@ class Sizer:
     @without_autocast()
     def _rate(self, model: NeuralTrellis) -> float:
         """On the validation blocks, less what a model's prior misses of its input."""
-        walked, parts = self.link.seen_by(model)
-        if (is_equalised := walked is not model) not in self._blocks:
+        parts = self.link.observed_by(model)
+        if (is_equalised := bool(model.equaliser)) not in self._blocks:
             source, frames = parts.design, self.settings.validation_frames
             n = source.longest_block(self.settings.validation_n)
             with source.seeded_by(generator := stream(self.seed, Purpose.VALIDATION, self.device)):
                 self._blocks[is_equalised] = source.some(frames, n, generator)
         samples = self._blocks[is_equalised]
         entropy = torch.as_tensor(input_entropy(samples)).mean().item()
-        missed = _doubt(walked.prior(), samples) - entropy if hasattr(model, "input_reader") else 0
-        rate = entropy - _doubt(walked, samples) - missed
+        missed = _doubt(model.prior(), samples) - entropy if hasattr(model, "input_reader") else 0
+        rate = entropy - _doubt(model, samples) - missed
         return rate if rate == rate else -torch.inf
 
 

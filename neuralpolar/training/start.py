@@ -61,8 +61,8 @@ class Start:
         self.recipe = recipe
         recipe.initialise(self)
         self.settings = settled(self.asked, self.model, self.link)
-        walked, parts = self.link.seen_by(self.model)
-        calibrate(walked, parts, self.settings.n, self.generator(Purpose.SET_UP))
+        parts = self.link.observed_by(self.model)
+        calibrate(self.model, parts, self.settings.n, self.generator(Purpose.SET_UP))
         return self
 
     def generator(self, purpose: Purpose, *place: int) -> torch.Generator:
@@ -126,7 +126,7 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
             block = link.parts.design.longest_block(settings.validation_n)
             chosen = chosen | {"validation_frames": max(16, _VALIDATED_BITS // block)}
         return replace(settings, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"})
-    n = _block_length(model, link.aligned_for(model), settings.n)
+    n = _block_length(model, link.observed_by(model), settings.n)
     is_started = starts_from_least_squares(model)
     steps = 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000
     if isinstance(model, NSC):

@@ -30,15 +30,8 @@ class Taught(Recipe):
     def __init__(self, teacher: Any) -> None:
         self.teacher, self.goal, self.alone = teacher, math.inf, Recipe()
 
-    @property
-    def takes_equalised(self) -> bool:
-        return bool(getattr(self.teacher, "equaliser", None))
-
     def loss(self, model: Model, samples: Samples) -> Tensor:
-        teacher = self.teacher
-        if getattr(getattr(model, "equaliser", None), "is_passed_over", False):
-            teacher = teacher.equaliser.passed_over(teacher)
-        return step_loss(model, samples, teacher)
+        return step_loss(model, samples, self.teacher)
 
     def after(self, history: dict[int, float], last_step: int) -> Recipe:
         early = (rate for step, rate in history.items() if 2 * step <= last_step)

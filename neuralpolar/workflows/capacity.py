@@ -121,8 +121,7 @@ def capacity(
             ready = search.estimator if is_trained else _ready(task, name, link, None)
         parts = link.parts
         if entrant and ready and not search:
-            walked, parts = link.seen_by(entrant.model)
-            ready = DecoderRate(walked) if name == "decoder" else ready
+            parts = link.observed_by(entrant.model)
         if ready is None:
             assert settings is not None
             ready = stages.new_estimator(task, name, link.parts)

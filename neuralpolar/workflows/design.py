@@ -50,6 +50,7 @@ def design_code(
     progress: bool = True,
     matching: str | None = None,
     convolution: int | str | None = None,
+    interleaver: bool | str = "auto",
 ) -> PolarCode:
     """Design the code that suits `model` on `channel`, from samples of the channel.
 
@@ -77,6 +78,8 @@ def design_code(
         progress: Whether to show a bar in a terminal or a notebook.
         matching: As for `PolarCode`. By default all are tried, and the best one wins.
         convolution: For a PAC code, as for `PolarCode`.
+        interleaver: Whether the code gets one. By default it does if that lowers its FER, which is
+            tried where the model gives logits or follows fading.
 
     Examples:
         >>> channel = npl.channels.BEC(0.5)
@@ -158,7 +161,8 @@ def designed(
     with task.progress("designing") as show:
         best, *others = designs(task, entrant, link, wanted, show, generator)
     if is_checked:
-        (model, parts), draws = link.seen_by(entrant.model), task.generator(Purpose.DESIGN, 1)
+        model, draws = entrant.model, task.generator(Purpose.DESIGN, 1)
+        parts = link.observed_by(model) if link.is_recorded else link.parts
         with parts.design.seeded_by(draws):
             best = checked(best, model, parts.design, wanted[0].frames, draws)
     if not task.out:
@@ -177,6 +181,7 @@ def designed(
     bias = 1 - link.aligned_for(entrant.model).design.entropy
     result |= {"information_rate": float(best.information.sum() / code.n) - bias}
     result |= {"matching": code.matching} if code.matching else {}
+    result |= {} if code.interleaver is None else {"interleaver": code.interleaver}
     if others:
         result["search"] = tried = [
             wrapping_report(own.code, link.channel) | {"k": own.code.k, "fer": own.predicted_fer}
@@ -201,7 +206,7 @@ def designs(
     generator: torch.Generator | None = None,
 ) -> list[Design]:
     """A design for each request, the best first. Without a generator they follow from the seed."""
-    model, parts = link.seen_by(entrant.model)
+    model, parts = entrant.model, link.observed_by(entrant.model)
     source, note = parts.design, f"designing for {entrant.label}, N = {wanted[0].n}"
     draws = generator or task.generator(Purpose.DESIGN)
     with nullcontext() if generator else source.seeded_by(draws):

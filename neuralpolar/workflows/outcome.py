@@ -16,7 +16,7 @@ from neuralpolar.recordings.aligner import NO_SIGNAL
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose
-from neuralpolar.training.closed_form import conventional
+from neuralpolar.training.fitting import conventional
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.tiles import all_threads
@@ -41,8 +41,8 @@ class Run(Rate):
         train_seconds: The time for all stages.
         history: The step and the rate of each validation.
         estimates: For "mine" and "dine": `mine_rate` or `dine_rate`, and its `_se`.
-        baseline: The conventional receiver as a model: a least-squares equaliser with a metric for
-            each point. None for a shaped input, for deletions, or if no such equaliser helps.
+        baseline: The conventional receiver for this kind of link, as a model: a least-squares
+            equaliser, or for OFDM one tap a carrier. None for a shaped input, for deletions, or if no such equaliser helps.
         baseline_rate: Its rate on the same samples.
         frames_per_second: For a trellis whose sizes were chosen: how fast it decodes a (1024, 512)
             code here, without a list. A short recording has shorter blocks.
@@ -83,7 +83,7 @@ class Run(Rate):
             lines.append(f"chose {sizes}; it decodes {self.frames_per_second:,.0f} frames a second")
         if (plain := self.baseline_rate) is not None:
             lines.append(
-                f"least-squares equaliser {plain:.4f} bits per use"
+                f"{self.baseline.equaliser.title} {plain:.4f} bits per use"
                 + f", {bits * plain:.3f} bits a symbol" * (bits > 1)
             )
         return "\n".join(lines)
@@ -129,12 +129,12 @@ def finished(task: Task, model: Any, training: DecoderTraining, link: Link, step
 
 
 def _measured(task: Task, model: Model, link: Link, settings: Settings) -> Rate:
-    walked, parts = link.seen_by(model)
-    return stages.held_out(task, DecoderRate(walked), parts, settings.test_frames)
+    return stages.held_out(task, DecoderRate(model), link.observed_by(model), settings.test_frames)
 
 
 def _speed(task: Task, model: Model, link: Link) -> float:
-    source, generator = link.aligned_for(model).design, task.generator(Purpose.SET_UP)
+    parts = link.observed_by(model) if model.layout.slot else link.aligned_for(model)
+    source, generator = parts.design, task.generator(Purpose.SET_UP)
     with all_threads():
         return frames_per_second(model, source, source.longest_block(stages.TEST_LENGTH), generator)
 

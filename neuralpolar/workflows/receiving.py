@@ -24,7 +24,7 @@ from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.readers.strand_file import has_strand_suffix
-from neuralpolar.receivers.equaliser import Equaliser
+from neuralpolar.receivers.base import Receiver, receiver_of
 from neuralpolar.recordings.capture import RECEIVED
 from neuralpolar.recordings.reads import LAYOUT
 from neuralpolar.tensors import as_tensor, checked_by_caller
@@ -109,7 +109,7 @@ def decode_file(
         """With a long CRC, a list costs time only on the frames that need it."""
         is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
         size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
-        return decoder.like(own, walked, size, is_adaptive)
+        return decoder.like(own, model, size, is_adaptive)
 
     are_reads = model.layout == LAYOUT and not holds_messages("auto", Path(source))
     if has_strand_suffix(source) and not are_reads:
@@ -132,14 +132,13 @@ def decode_file(
                 frames, spare = as_frames(received, model.layout, code.length, skip)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
-        walked, equaliser = model, getattr(model, "equaliser", None)
-        if equaliser and (reception or len(frames) + skip < len(received)):
-            walked = equaliser.passed_over(model)
-            frames = frames if reception else _equalised(frames, equaliser)
+        if (receiver := receiver_of(model)) and receiver.reach and not reception:
+            is_series = len(frames) + skip < len(received)
+            frames = _observed(frames, receiver) if is_series else frames
         batches = _batches(task, frames, reception, decoder, show)
         is_file, plain = (
             not holds_messages(content, path),
-            decoder.like(code, walked, 1, False),
+            decoder.like(code, model, 1, False),
         )
         if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
             framed = decoder_for((framing := Framing(code)).code)
@@ -158,14 +157,14 @@ def decode_file(
         return _messages(decoder_for(code), batches, len(frames), path)
 
 
-def _equalised(frames: Array, equaliser: Equaliser) -> Array:
+def _observed(frames: Array, receiver: Receiver) -> Array:
     """Frames that follow each other in one series, each with its neighbours under the taps."""
-    margin = -(-max(equaliser.before, equaliser.after) // frames.shape[1])
+    margin = -(-receiver.reach // frames.shape[1])
 
     def read(start: int, stop: int) -> np.ndarray:
         first = max(0, start - margin)
         y = as_tensor("y", frames.read(first, min(stop + margin, len(frames))))
-        rows = equaliser.of_series(y.flatten(0, 1))
+        rows = receiver.of_series(y.flatten(0, 1))
         return rows.unflatten(0, y.shape[:2])[start - first : stop - first].numpy()
 
     return Array(frames.shape[:1], frames.dtype, read)

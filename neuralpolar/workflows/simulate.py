@@ -120,10 +120,7 @@ def measure(
     keep: Callable[[ErrorRate], None] | None = None,
 ) -> ErrorRate:
     """`keep` is given the counts so far after each batch."""
-    model, parts = link.seen_by(decoder.model)
-    code, source = decoder.code, parts.test.shard(effort.shard, effort.shards)
-    if model is not decoder.model:
-        decoder = decoder.like(code, model)
+    code, source = decoder.code, link.test_part(decoder.model).shard(effort.shard, effort.shards)
     most, enough = (
         -(-own // effort.shards) for own in (effort.max_frames, effort.min_frame_errors)
     )

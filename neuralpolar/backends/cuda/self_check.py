@@ -12,7 +12,7 @@ from torch import Tensor
 from neuralpolar.backends.interface import Policy
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.backends.tensor.sweep import leaf_logits_against, sweep_block
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import matched
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
@@ -91,7 +91,7 @@ def probe_for(program: Program, model: Model, spec: NodeSpec, device: torch.devi
         carrier, carried = exact(spec.carried)
         inputs.append(carried)
         y = torch.cat([y, carrier.embed(carried).reshape(frames, program.n, -1)], -1)
-    reference = (cast(Model, model.model) if spec.matching else model).twin()
+    reference = with_parts(cast(Model, model.model) if spec.matching else model)
     reference.embed = lambda embeddings, wide=False: embeddings
     if spec.matching:
         reference, y = matched(reference, spec.matching), y[:, spec.matching.places_on(device)]

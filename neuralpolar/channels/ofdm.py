@@ -1,0 +1,177 @@
+"""OFDM in the frequency domain: bits fill a slot of symbols by carriers, beside its pilots."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.base import Channel
+from neuralpolar.channels.gaussian import noise_variance
+from neuralpolar.channels.modulated import PSK, QAM, complex_noise
+from neuralpolar.channels.sources import Layout, Slot, takes_generator
+from neuralpolar.checks import InputError, first_line, real_number, whole_number
+from neuralpolar.codes.bits import random_bits
+from neuralpolar.devices import is_out_of_memory, moved
+from neuralpolar.tensors import as_tensor
+
+_ORDERS = (2, 4, 8, 16, 64, 256, 1024)
+MOST_SYMBOLS, MOST_CARRIERS = 1024, 4096
+_RAYS = 24
+
+
+def constellation(bits: int) -> PSK | QAM:
+    return QAM(2**bits) if bits % 2 == 0 else PSK(2**bits)
+
+
+def pilot_grid(slot: Slot) -> Tensor:
+    """``[symbols, carriers]``: pseudo-random QPSK at the pilots, and zero elsewhere."""
+    turns = np.frombuffer(hashlib.shake_128(b"NPP slot").digest(len(slot.pilots)), np.uint8) >> 6
+    grid = np.zeros(slot.symbols * slot.carriers, np.complex64)
+    grid[list(slot.pilots)] = np.exp(0.5j * np.pi * (turns + 0.5))
+    return torch.from_numpy(grid).view(slot.symbols, slot.carriers)
+
+
+def pilot_mask(pilots: Any, carriers: int, symbols: int | None = None) -> np.ndarray:
+    """Checked as ``[symbols, carriers]``. Without `symbols`, any number of rows will do."""
+    mask = as_tensor("pilots", pilots).numpy(force=True)
+    if mask.ndim != 2 or mask.shape != (symbols or max(1, len(mask)), carriers):
+        raise InputError(
+            f"pilots has shape {list(mask.shape)}; expected [{symbols or 'period'}, {carriers}]"
+        )
+    if not np.isin(mask, (0, 1)).all():
+        raise InputError("pilots must hold only true and false; it marks where they are")
+    if mask.all():
+        raise InputError("pilots marks every cell, which leaves none for data")
+    return mask.astype(bool)
+
+
+class OFDMLink(Channel):
+    """Slots of Gray symbols and pilots, sent through a channel of your own, such as Sionna's.
+
+    A frame fills a slot symbol by symbol, and random bits fill any cells that it leaves. The output
+    is the received slot, ``[..., symbols, carriers]``. A longer frame takes several slots.
+
+    Args:
+        propagate: Maps complex ``[frames, symbols, carriers]`` of unit power to what is received,
+            with its noise. It is given `generator` if it has such a parameter.
+        symbols: The OFDM symbols in a slot, those with pilots included.
+        carriers: The carriers in use.
+        order: The points in the constellation: 2 or 8 for PSK, or 4 to 1024 for square QAM.
+        pilots: bool ``[symbols, carriers]``: the cells that the receiver knows. By default none.
+
+    Examples:
+        >>> link = npl.channels.OFDMLink(lambda x: 1j * x + 0.1 * torch.randn_like(x))
+        >>> link(torch.zeros(3, 1024)).shape
+        torch.Size([3, 8, 128])
+    """
+
+    calls_users_code = True
+    pilot_grid: Tensor
+
+    def __init__(
+        self,
+        propagate: Callable[..., Any],
+        symbols: int = 8,
+        carriers: int = 128,
+        order: int = 2,
+        pilots: Any = None,
+    ) -> None:
+        super().__init__()
+        if not callable(propagate):
+            raise InputError(f"propagate={propagate!r} is not callable; it maps slots to slots")
+        symbols = whole_number("symbols", symbols, 1, MOST_SYMBOLS)
+        carriers = whole_number("carriers", carriers, 1, MOST_CARRIERS)
+        if (order := whole_number("order", order)) not in _ORDERS:
+            raise InputError(f"order={order} is no constellation's size; use one of {_ORDERS}")
+        bits = order.bit_length() - 1
+        cells = () if pilots is None else np.flatnonzero(pilot_mask(pilots, carriers, symbols))
+        self.slot = Slot(symbols, carriers, tuple(map(int, cells)))
+        self.layout = Layout(bits, (), True, slot=self.slot)
+        self.propagate, self.mapper = propagate, constellation(bits)
+        self.register_buffer("pilot_grid", pilot_grid(self.slot), persistent=False)
+
+    def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        slot, batch = self.slot, x.shape[:-1]
+        spare = -x.shape[-1] % (slot.data * self.layout.bits_per_symbol)
+        x = torch.cat([x, random_bits((*batch, spare), generator, x.device)], -1)
+        data = self.mapper.symbols_for(x, generator).reshape(-1, slot.data)
+        grid = moved(self.pilot_grid, x.device).flatten().repeat(len(data), 1)
+        cells = moved((self.pilot_grid.flatten() == 0).nonzero()[:, 0], x.device)
+        sent = grid.index_copy_(1, cells, data).view(-1, slot.symbols, slot.carriers)
+        shape = self.layout.block_shape(x.shape[-1])
+        return self._propagated(sent, generator).reshape(*batch, *shape)
+
+    def _propagated(self, sent: Tensor, generator: torch.Generator | None) -> Tensor:
+        given = {"generator": generator} if takes_generator(self.propagate) else {}
+        try:
+            y = as_tensor("the output of propagate", self.propagate(sent, **given))
+        except Exception as error:
+            if is_out_of_memory(error) or isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"propagate raised {type(error).__name__}: {first_line(error)}"
+            ) from error
+        if y.shape != sent.shape or not y.is_complex():
+            raise InputError(
+                f"propagate returned {y.dtype} of shape {list(y.shape)}; expected complex values "
+                f"of the shape that it was given, {list(sent.shape)}"
+            )
+        return moved(y.detach(), sent.device, torch.cfloat)
+
+
+class Multipath(OFDMLink):
+    """OFDM slots in Rayleigh multipath, with exponential delays and Clarke's Doppler spectrum.
+
+    Each slot has a channel of its own, which is scaled to unit power.
+
+    Args:
+        symbols: As for `OFDMLink`, like `carriers` and `order`.
+        pilots: The numbers of the symbols that are all pilots, or a mask as for `OFDMLink`.
+        delay_spread: The RMS delay times the carrier spacing.
+        doppler: The Doppler spread times the length of a symbol.
+        noise_var: As for `QAM`, like `ebn0_db` and `rate`. Pilots do not count towards Eb.
+        noise_spread_db: Each slot's noise lies evenly within this many dB of that.
+    """
+
+    calls_users_code = False
+
+    def __init__(
+        self,
+        symbols: int = 10,
+        carriers: int = 64,
+        order: int = 4,
+        pilots: Sequence[Any] | None = (2, 7),
+        delay_spread: float = 0.005,
+        doppler: float = 0.005,
+        noise_var: float | None = None,
+        ebn0_db: float | None = None,
+        rate: float | None = None,
+        noise_spread_db: float = 0.0,
+    ) -> None:
+        mask: Any = pilots
+        if pilots is not None and np.ndim(pilots) < 2:
+            last = whole_number("symbols", symbols, 1, MOST_SYMBOLS) - 1
+            mask = np.zeros((last + 1, whole_number("carriers", carriers, 1, MOST_CARRIERS)), bool)
+            mask[[whole_number("pilots", own, 0, last) for own in np.ravel(pilots).tolist()]] = True
+        super().__init__(self._fade, symbols, carriers, order, mask)
+        self.delay_spread = real_number("delay_spread", delay_spread, 0, 1)
+        self.doppler = real_number("doppler", doppler, 0, 0.5)
+        noise_var = 0.1 if noise_var is None and ebn0_db is None else noise_var
+        self.noise_var = noise_variance(noise_var, ebn0_db, rate, self.layout.bits_per_symbol)
+        self.noise_spread_db = real_number("noise_spread_db", noise_spread_db, 0, 60)
+
+    def _fade(self, sent: Tensor, generator: torch.Generator | None) -> Tensor:
+        frames, device = len(sent), sent.device
+        angles, shares, levels = torch.rand(3, frames, _RAYS, generator=generator, device=device)
+        times, bins = (torch.arange(count, device=device)[:, None] for count in sent.shape[1:])
+        turns = self.doppler * (math.pi * angles[:, None]).cos() * times
+        delays = self.delay_spread * torch.log1p(-shares[:, None]) * bins
+        strengths = complex_noise((frames, 1, _RAYS), 1, generator, device)
+        gains = (strengths * (2j * math.pi * turns).exp()) @ (2j * math.pi * delays).exp().mT
+        gains = gains * gains.abs().square().mean((1, 2), keepdim=True).rsqrt()
+        scales = 10 ** (self.noise_spread_db * (levels[:, :1, None] - 0.5) / 10)
+        return gains * sent + scales * complex_noise(sent.shape, self.noise_var, generator, device)

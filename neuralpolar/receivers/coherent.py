@@ -1,0 +1,90 @@
+"""The receiver for outputs that come with an estimate of their gain: one tap for each symbol."""
+
+from collections.abc import Sequence
+from itertools import permutations
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.receivers.base import Receiver
+from neuralpolar.receivers.prior import power
+from neuralpolar.receivers.scaling import Scaled
+
+_MOST_COLUMNS = 4
+# Beyond these an observation says nothing, and would only overflow.
+_LARGEST_VARIANCE, _LARGEST_Z = 1e6, 1e3
+
+
+class OneTap(Receiver):
+    """z is the output over its gain. The context starts with the log of z's variance."""
+
+    follows_fading = True
+    scales, usual_scale = (0.05, 0.12, 0.2, 0.3, 0.38, 0.44, 0.5, 0.56, 0.65), 0.5
+
+    def variances(self, added: Tensor) -> Tensor:
+        return self.spreads * added
+
+    def of_pairs(self, pairs: Tensor, *context: Tensor) -> Tensor:
+        """From ``[frames, symbols, 2]``: an output and its gain, in noise of about unit power."""
+        received, gains = pairs.to(torch.cfloat).unbind(-1)
+        added = power(gains).nan_to_num().clamp(1 / _LARGEST_VARIANCE, 1e12).reciprocal()[..., None]
+        z = (torch.view_as_real(received * gains.conj()) * added).nan_to_num()
+        z = z.clamp(-_LARGEST_Z, _LARGEST_Z)[:, :, None]
+        return self.rows(torch.cat([added.log(), *context], 2), z, added)
+
+
+class Coherent(OneTap, Scaled):
+    """One column of the outputs is the received value, and another its gain.
+
+    Args:
+        layout: The form of the outputs. All real columns are taken as they are.
+        columns: Those two. Any others are shown to the network.
+    """
+
+    kind, title = "coherent", "one-tap equaliser"
+    unit: Tensor
+
+    def __init__(self, layout: Layout, columns: Sequence[int]) -> None:
+        super().__init__(layout)
+        if len(layout.shape) != 1 or len(set(columns)) != 2:
+            raise InputError(f"columns={columns} are no output and gain in {layout}")
+        self.columns = [whole_number("columns", own, 0, layout.shape[0] - 1) for own in columns]
+        size = 1 + layout.is_complex
+        self._others = [own for own in range(layout.real_values) if own // size not in columns]
+        self._add_demapper(layout.bits_per_symbol, 2, 1 + len(self._others))
+        self.register_buffer("unit", torch.ones(2, dtype=torch.float32))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"columns": self.columns}
+
+    def observe(self, y: Tensor) -> Tensor:
+        others = self.scaled(y, self.points.dtype)[..., self._others]
+        return self.of_pairs(y[..., self.columns] / self.unit, others)
+
+
+def fit_coherent(layout: Layout, y: Tensor, labels: Tensor) -> Coherent | None:
+    """For the two columns of ``[symbols, columns]`` that fit best. Its metric is yet to be chosen."""
+    if len(layout.shape) != 1 or not 2 <= layout.shape[0] <= _MOST_COLUMNS:
+        return None
+    count, fits = 2**layout.bits_per_symbol, []
+    values = y.to(torch.cdouble)
+    for columns in permutations(range(layout.shape[0]), 2):
+        received, gains = values[:, columns].unbind(1)
+        sums = values.new_zeros(count).index_add_(0, labels, received * gains.conj())
+        energies = sums.real.new_zeros(count).index_add_(0, labels, power(gains))
+        points = sums / energies.clamp(min=1e-300)
+        noise = power(received - points[labels] * gains).mean() + 1e-5 * power(received).mean()
+        signal = (power(points[labels] - points[labels].mean()) * power(gains)).mean()
+        fits.append((float((signal / noise).nan_to_num()), columns, points, noise))
+    snr, columns, points, noise = max(fits, key=lambda own: own[0])
+    if snr < 20 * count / len(y):
+        return None
+    found, size = Coherent(layout, columns).to(y.device), power(points[labels]).mean().sqrt()
+    found.calibrate(y[None])
+    found.unit.copy_(torch.stack([noise.sqrt(), noise.sqrt() / size]))
+    found.points.copy_(torch.view_as_real(points / size))
+    return found

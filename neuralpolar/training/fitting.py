@@ -1,0 +1,102 @@
+"""Fitting the receiver that suits a link, in closed form."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.devices import with_doubles
+from neuralpolar.models.base import Model
+from neuralpolar.models.conventional import Equalised
+from neuralpolar.receivers.adaptive import fit_adaptive
+from neuralpolar.receivers.base import labels_of, receiver_of
+from neuralpolar.receivers.coherent import fit_coherent
+from neuralpolar.receivers.equaliser import MOST_REACH
+from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser
+from neuralpolar.recordings.aligned import Aligned
+from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.constellations import bits_of, stream_width
+from neuralpolar.recordings.link import Link
+from neuralpolar.recordings.observed import Observed
+from neuralpolar.recordings.ofdm import AlignedOFDM
+from neuralpolar.seeds import Purpose, stream
+from neuralpolar.tensors import as_tensor, device_of, without_autocast
+
+SIMULATED_SYMBOLS = 1024
+# A simulator's frames have ends, which longer taps would mostly reach beyond.
+_SIMULATED_REACH = 48
+_WINDOW_OF_ONE_TAP = 1
+
+
+def conventional(model: Model, link: Link, seed: int) -> Equalised | None:
+    """The receiver that a trained model is compared with, behind the same front end."""
+    if not (receiver := receiver_of(model)) and (fit := fitted(model, link, seed)):
+        receiver = fit.receiver
+    front_end = getattr(model, "front_end", None)
+    return receiver and Equalised(receiver.conventional(), front_end, link.provenance())
+
+
+@torch.no_grad()
+@without_autocast()
+def fitted(model: Model, link: Link, seed: int) -> Fit | None:
+    """On the link's training part, behind the model's front end and on its device."""
+    layout, device = model.layout, with_doubles(device_of(model))
+    if model.process or layout.variable_length:
+        return None
+    if isinstance(link.channel, Capture):
+        fit = fitted_to(link.channel.aligned_for(model), device)
+    else:
+        with link.parts.training.seeded_by(generator := stream(seed, Purpose.SET_UP, device, 1)):
+            fit = (_for_slots if layout.slot else _for_series)(layout, link, generator)
+    if fit:
+        fit.receiver.to(device_of(model))
+    return fit
+
+
+def fitted_to(aligned: Aligned, device: torch.device) -> Fit | None:
+    rows, width, linear = aligned.rows("training"), aligned.sent.width, None
+
+    def placed(outputs: np.ndarray, labels: np.ndarray) -> list[Tensor]:
+        arrays = outputs, rows, bits_of(labels[rows], width)
+        return [as_tensor("y", array).to(device) for array in arrays]
+
+    if not isinstance(aligned, AlignedOFDM):
+        outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
+        (y, chosen, bits), distinct = placed(outputs, labels), max(1, aligned.distinct(rows))
+        linear = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct)
+    if len(aligned.layout.shape) != 1:
+        return linear
+    return _or_coherent(linear, aligned.layout, *placed(aligned.y, aligned.labels))
+
+
+def _for_series(layout: Layout, link: Link, generator: torch.Generator) -> Fit | None:
+    group, count, edge = layout.bits_per_symbol, SIMULATED_SYMBOLS, _SIMULATED_REACH
+    drawn = link.parts.training.draw(MOST_ROWS // count, count * group, generator)
+    chosen = torch.arange(MOST_ROWS, device=generator.device).view(-1, count)[:, edge:-edge]
+    y, bits = drawn.y.flatten(0, 1), drawn.x.reshape(-1, group)[chosen := chosen.flatten()]
+    linear = fit_equaliser(layout, y, chosen, bits, stream_width(group), edge)
+    return _or_coherent(linear, layout, y, chosen, bits)
+
+
+def _or_coherent(
+    linear: Fit | None, layout: Layout, y: Tensor, rows: Tensor, bits: Tensor
+) -> Fit | None:
+    """One column of y may be the gain of another."""
+    sample = slice(None, None, -(-max(1, len(rows)) // MOST_ROWS))
+    y, bits = y[rows[sample]], bits[sample]
+    if bits.shape[1] > 10 or len(y) < 128:
+        return linear
+    if not (receiver := fit_coherent(layout, y, labels_of(bits, bits.shape[1])[:, 0])):
+        return linear
+    rate = receiver.choose_metric(lambda own: receiver(y[None, own]), bits)
+    return linear if linear and linear.rate >= rate else Fit(receiver, _WINDOW_OF_ONE_TAP, rate)
+
+
+def _for_slots(layout: Layout, link: Link, generator: torch.Generator) -> Fit:
+    receiver = fit_adaptive(layout, link.parts.training, generator)
+    source = Observed(link.parts.training, receiver, Purpose.TRAINING)
+    drawn = source.some(max(1, 2**18 // source.slot_bits), source.slot_bits, generator)
+    rows, bits = drawn.y.flatten(0, 1), drawn.x.reshape(-1, receiver.width)
+    return Fit(
+        receiver, _WINDOW_OF_ONE_TAP, receiver.choose_metric(lambda own: rows[None, own], bits)
+    )
