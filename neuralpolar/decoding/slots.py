@@ -1,6 +1,8 @@
 """Decoding slots of unknown gain, with the code's help in estimating it."""
 
+import math
 from collections.abc import Callable
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.receivers.adaptive import Adaptive, Slots
 
-_ROUNDS = 2
+_ROUNDS, _SURE = 2, 15.0
 _Decoding = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
@@ -18,7 +20,7 @@ def decode_slots(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The messages, whether they pass the CRC, and the observations that gave them.
 
-    The best estimate is decoded in each rotation. A frame that no CRC vouches for is then tried
+    The best estimate is decoded in each rotation. A frame that is still in doubt is then tried
     with the other estimates, and with the one that its best codeword gives. The likeliest wins.
     """
     found = []
@@ -34,32 +36,32 @@ def decode_slots(
 class _Search:
     def __init__(self, code: PolarCode, slots: Slots, frozen: Tensor, decode: _Decoding) -> None:
         self.code, self.slots, self.frozen, self.decode = code, slots, frozen, decode
-        self.observations = slots.observations(slots.estimates[0])
+        self.observations = slots.observations(slots.estimate)
         self.messages, self.passed = decode(self.observations, frozen)
         self.scores = torch.full_like(self.passed, -torch.inf, dtype=torch.float32)
 
     def run(self) -> tuple[Tensor, Tensor, Tensor]:
         slots, rotations = self.slots, self.slots.receiver.rotations
-        is_open = torch.ones_like(self.passed) if rotations > 1 else self._is_open()
-        if slots.receiver.rounds and len(rows := is_open.nonzero()[:, 0]):
-            self.scores[rows] = self._score(rows, self.messages[rows], self.passed[rows])
-        for number, estimate in enumerate(slots.estimates):
-            is_there = estimate.evidence.isfinite().view(len(is_open), -1).all(1).to(is_open.device)
-            rows = (is_there & (self._is_open() if number else is_open)).nonzero()[:, 0]
-            for rotation in range(not number, rotations if len(rows) else 0):
-                part = slots[rows]
-                self._try(rows, part.observations(part.estimates[number], rotation))
-        rows = self._is_open().nonzero()[:, 0]
-        for _ in range(_ROUNDS if slots.receiver.rounds else 0):
-            if len(rows):
+        if not slots.receiver.rounds or (rotations == 1 and self.code.crc and self.passed.all()):
+            return self.messages, self.passed, self.observations
+        rows = torch.arange(len(self.passed), device=self.passed.device)
+        self.scores = self._score(rows, self.messages, self.passed)
+        for rotation in range(1, rotations):  # a wrong one may give a near codeword that passes
+            self._try(rows, slots.observations(slots.estimate, rotation))
+        if len(rows := self._open(rows)):
+            part = slots[rows]
+            for estimate, rotation in product(part.alternatives(), range(rotations)):
+                self._try(rows, part.observations(estimate, rotation))
+        for _ in range(_ROUNDS):
+            if len(rows := self._open(rows)):
                 part = slots[rows]
                 estimate = part.given(self._words(rows, self.messages[rows]))[0]
                 rows = self._try(rows, part.observations(estimate))
-                rows = rows[self._is_open()[rows]]
         return self.messages, self.passed, self.observations
 
-    def _is_open(self) -> Tensor:
-        return ~self.passed if self.code.crc else torch.ones_like(self.passed)
+    def _open(self, rows: Tensor) -> Tensor:
+        """Those that fail the CRC, or fit no better than the best of all wrong words might."""
+        return rows[~self.passed[rows] | (self.scores[rows] < self.code.k * math.log(2) + _SURE)]
 
     def _try(self, rows: Tensor, observations: Tensor) -> Tensor:
         """Return the frames for which these did better."""
@@ -71,8 +73,8 @@ class _Search:
         return better
 
     def _score(self, rows: Tensor, messages: Tensor, passed: Tensor) -> Tensor:
-        """A word that fails is encoded with the CRC that it should have had, so all are codewords."""
-        return self.slots[rows].given(self._words(rows, messages))[1] + 1e4 * passed
+        """A message that fails gets the CRC that it should have had, and loses only a tie."""
+        return self.slots[rows].given(self._words(rows, messages))[1] + passed
 
     def _frozen(self, rows: Tensor) -> Tensor:
         return self.frozen if len(self.frozen) == 1 else self.frozen[rows]

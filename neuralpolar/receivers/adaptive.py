@@ -14,12 +14,12 @@ from neuralpolar.channels.sources import Layout, Source
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.devices import with_doubles
 from neuralpolar.receivers.base import labels_of
-from neuralpolar.receivers.blind import blind_estimates, rotations_of
+from neuralpolar.receivers.blind import alternatives, blind_estimate
 from neuralpolar.receivers.coherent import OneTap
 from neuralpolar.receivers.gains import ROUNDS, Estimate, GainEstimator
 from neuralpolar.receivers.prior import MOST_TERMS, GainPrior, power, prior_of_slots
 
-_SLOTS, _MOST_CELLS = 4096, 2**23
+_SLOTS, _MOST_CELLS = 2048, 2**22
 _CELLS_ON_THE_HOST, _CELLS_ON_A_GPU = 2**17, 2**24
 
 
@@ -57,7 +57,8 @@ class Adaptive(OneTap):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float32))
         with torch.device("cpu"):
             self.constellation = constellation(self.width).points.to(torch.cfloat)
-            self.rotations = 1 if slot.pilots else rotations_of(self.constellation)
+        # PSK has as many symmetries as points, and square QAM has four.
+        self.rotations = 1 if slot.pilots else 2**self.width if self.width % 2 else 4
 
     @property
     def title(self) -> str:  # type: ignore[override]
@@ -79,7 +80,7 @@ class Adaptive(OneTap):
 
     def observe(self, y: Tensor) -> Tensor:
         """Without pilots, they hold only up to a rotation."""
-        found = [own.observations(own.estimates[0]) for _, own in self.batches(y)]
+        found = [own.observations(own.estimate) for _, own in self.batches(y)]
         empty = y.real.new_empty(
             0, y.shape[1] // self.slot.symbols * self.slot.data, *self.observed.shape
         )
@@ -115,28 +116,28 @@ class Adaptive(OneTap):
 
 
 class Slots:
-    """A batch of frames, with what y alone tells of their slots' gains.
-
-    Attributes:
-        estimates: The best one first. Only those without pilots have others.
-    """
+    """A batch of frames, with the `estimate` of their slots' gains that y alone gives."""
 
     def __init__(self, receiver: Adaptive, prior: GainPrior, y: Tensor) -> None:
         slot, device = receiver.slot, prior.powers.device
         self.receiver, self.home, self.slots = receiver, y.device, y.shape[1] // slot.symbols
         slots = y.to(device).reshape(-1, slot.symbols, slot.carriers)
         self.estimator = estimator = GainEstimator(prior, slots, receiver.constellation.to(device))
-        if slot.pilots:
-            found = estimator.from_known(pilots := pilot_grid(slot).to(device))
-            rounds = receiver.rounds
-            self.estimates = [estimator.refined(found, pilots, rounds) if rounds else found]
-        else:
-            self.estimates = blind_estimates(estimator, receiver.rotations)
+        if not slot.pilots:
+            self.estimate = blind_estimate(estimator, receiver.rotations)
+            return
+        found = estimator.from_known(pilots := pilot_grid(slot).to(device))
+        self.estimate = estimator.refined(found, pilots, receiver.rounds) if receiver.rounds else found
+
+    def alternatives(self) -> list[Estimate]:
+        """Only slots without pilots have any."""
+        rotations = self.receiver.rotations
+        return alternatives(self.estimator, self.estimate, rotations) if rotations > 1 else []
 
     def __getitem__(self, frames: Tensor) -> "Slots":
         part, within = copy.copy(self), torch.arange(self.slots, device=frames.device)
         rows = (frames[:, None] * self.slots + within).flatten().to(self.estimator.y.device)
-        part.estimator, part.estimates = self.estimator[rows], [own[rows] for own in self.estimates]
+        part.estimator, part.estimate = self.estimator[rows], self.estimate[rows]
         return part
 
     def observations(self, found: Estimate, rotation: int = 0) -> Tensor:
@@ -147,11 +148,11 @@ class Slots:
         return receiver.of_pairs(pairs.view(-1, self.slots * pairs.shape[1], 2).to(self.home))
 
     def given(self, x: Tensor) -> tuple[Estimate, Tensor]:
-        """The estimate if those bits were sent, and their log-likelihood ``[frames]``."""
-        first, known = self.estimates[0], self.receiver.cells(x.to(self.estimator.y.device))
+        """The estimate if those bits were sent, and the nats by which y favours them."""
+        first, known = self.estimate, self.receiver.cells(x.to(self.estimator.y.device))
         found = self.estimator.from_known(known, first.noise)
         found = Estimate(found.gains, found.variances, first.noise, found.evidence)
-        return found, found.evidence.view(len(x), -1).sum(1).to(self.home)
+        return found, (found.evidence - first.evidence).view(len(x), -1).sum(1).to(self.home)
 
 
 def fit_adaptive(layout: Layout, source: Source, generator: torch.Generator) -> Adaptive:

@@ -6,6 +6,8 @@ turning all cells beyond a *cut*, if the prior finds the result smoother.
 """
 
 import math
+from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -14,46 +16,43 @@ from torch.nn.functional import avg_pool2d
 from neuralpolar.receivers.gains import Estimate, GainEstimator, planes
 from neuralpolar.receivers.prior import power
 
-_PASSES, _ROUNDS, _CUTS = 4, 3, 4
+_NOISES = (0.03, 0.2, 0.5, 0.7, 0.85)
+_PASSES, _CUTS = 4, 8
 # A cut that seems this many nats worse than none may still win once its decisions are made again.
-_HOPEFUL = 12.0
+_HOPEFUL = 5.0
 
 
-def rotations_of(points: Tensor) -> int:
-    """The most equal turns that each map the constellation onto itself."""
-    gaps = (points[:, None] - points).abs().sort(1).values[:, 1].min()
-
-    def fits(count: int) -> bool:
-        turned = points * complex(math.cos(2 * math.pi / count), math.sin(2 * math.pi / count))
-        return bool((turned[:, None] - points).abs().amin(1).max() < gaps / 4)
-
-    return next((count for count in (16, 8, 4, 2) if fits(count)), 1)
-
-
-def blind_estimates(estimator: GainEstimator, rotations: int) -> list[Estimate]:
-    """The best estimate, and then the best others. An evidence of -inf marks a frame without."""
-    best = estimator.refined(_first_guess(estimator, rotations), None, 2 * _ROUNDS)
-    lost = Estimate(best.gains, best.variances, best.noise, best.evidence - torch.inf)
-    others, rows = [lost] * _CUTS, torch.arange(len(best.noise), device=best.noise.device)
+def blind_estimate(estimator: GainEstimator, rotations: int) -> Estimate:
+    """The first guess, with the cuts that plainly improve it."""
+    alike = 1 - 0.5 / max(2, rotations) ** 2
+    best = estimator.refined(_first_guess(estimator, rotations, alike), None)
+    rows = torch.arange(len(best.noise), device=best.noise.device)
     for _ in range(_PASSES if rotations > 1 else 0):
         part, before = estimator[rows], best[rows]
         found = before
-        for number, (angles, gains) in enumerate(_cuts(part, before, rotations)):
-            trial = lost[rows]
+        for angles, gains in _cuts(part, before, rotations, 2):
             if len(hopeful := (gains > -_HOPEFUL).nonzero()[:, 0]):
-                start = before[hopeful].rotated(angles[hopeful])
-                trial = trial.with_rows(hopeful, part[hopeful].refined(start, None, 2 * _ROUNDS))
-            others[number], found = others[number].with_rows(rows, trial), found.better_of(trial)
+                trial = part[hopeful].refined(before[hopeful].rotated(angles[hopeful]), None)
+                found = found.with_rows(hopeful, found[hopeful].better_of(trial))
         best = best.with_rows(rows, found)
         if not len(rows := rows[found.evidence > before.evidence + 0.5]):
             break
-    return [best, *others]
+    return best
 
 
-def _first_guess(estimator: GainEstimator, rotations: int) -> Estimate:
+def alternatives(estimator: GainEstimator, best: Estimate, rotations: int) -> list[Estimate]:
+    """Other estimates that y may hardly tell from the best one. Only the code can."""
+    cuts = _cuts(estimator, best, rotations, _CUTS)
+    # More rounds would often lead back to the best one.
+    found = [estimator.refined(best.rotated(angles), None, 1) for angles, _ in cuts]
+    return [*found, estimator.refined(_first_guess(estimator, rotations, 0.3), None)]
+
+
+def _first_guess(estimator: GainEstimator, rotations: int, alike: float) -> Estimate:
+    """From local means over the cells whose gains have a correlation of `alike` or more."""
     y, points = torch.complex(*estimator.y), estimator.points
     raised, usual = (torch.polar(power(own), rotations * own.angle()) for own in (y, points))
-    reach = estimator.prior.reach(1 - 0.5 / max(2, rotations) ** 2)
+    reach = estimator.prior.reach(alike)
     values = torch.cat([planes(raised * usual.sum().conj()), estimator.received[None]])
     for axis in 0, 1:
         half = [0, 0]
@@ -63,10 +62,13 @@ def _first_guess(estimator: GainEstimator, rotations: int) -> Estimate:
     middle = _unwrapped(phases[:, phases.shape[1] // 2], 1)
     phases = _unwrapped(phases, 1)
     phases = (phases + (middle - phases[:, phases.shape[1] // 2])[:, None]) / rotations
-    noise = torch.full_like(estimator.received[:, :1, :1], 0.1)
-    sizes = (values[2] - noise).clamp(min=0.01).sqrt()
-    gains = torch.stack([phases.cos(), phases.sin()]) * sizes
-    return Estimate(gains, 0.02 * sizes**2, noise, noise[:, 0, 0])
+    directions, guesses = torch.stack([phases.cos(), phases.sin()]), []
+    for level in _NOISES:
+        noise = torch.full_like(estimator.received[:, :1, :1], level)
+        strengths = (values[2] - noise).clamp(min=(1 - level) / 10)
+        guess = Estimate(directions * strengths.sqrt(), 0.02 * strengths, noise, noise[:, 0, 0])
+        guesses.append(replace(guess, evidence=estimator.measured(guess, None)[4].sum((1, 2))))
+    return reduce(Estimate.better_of, guesses)
 
 
 def _unwrapped(phases: Tensor, axis: int) -> Tensor:
@@ -74,7 +76,7 @@ def _unwrapped(phases: Tensor, axis: int) -> Tensor:
     return phases - 2 * math.pi * jumps.cumsum(axis)
 
 
-def _cuts(estimator: GainEstimator, found: Estimate, rotations: int) -> list[tuple[Tensor, Tensor]]:
+def _cuts(estimator: GainEstimator, found: Estimate, rotations: int, count: int) -> list[tuple[Tensor, Tensor]]:
     """The most promising, each in a place of its own: the angle of each cell, and the nats won."""
     prior, (precisions, sites, *_) = estimator.prior, estimator.measured(found, None)
     whitening = prior.whitening(precisions, estimator.signal(found.noise))[0]
@@ -92,13 +94,13 @@ def _cuts(estimator: GainEstimator, found: Estimate, rotations: int) -> list[tup
         :, torch.minimum(along, rest) <= margins // 2
     ] = -torch.inf  # it would turn next to nothing
     cuts = []
-    for _ in range(_CUTS):
+    for _ in range(count):
         gain, choice = gains.flatten(1).max(1)
         place, turn = (choice // len(angles))[:, None], choice % len(angles)
         is_alike = is_across == is_across[place]
         by_time, by_carrier = ((places >= place) & is_alike).split([symbols, carriers], 1)
         cuts.append(((by_time[..., None] | by_carrier[:, None]) * angles[turn, None, None], gain))
-        is_near = is_alike & ((places - place).abs() <= 2 * margins)
+        is_near = is_alike & ((places - place).abs() <= margins)
         is_same = is_near[..., None] & (angles == angles[turn, None, None])
         gains = gains.masked_fill(is_same, -torch.inf)
     return cuts

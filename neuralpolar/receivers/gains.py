@@ -16,7 +16,8 @@ from torch import Tensor
 from neuralpolar.receivers.prior import GainPrior, power
 
 ROUNDS = 6
-_LEAST_NOISE, _LEAST_SIGNAL = 1e-5, 0.02
+# As shares of the received power. A weaker signal's estimate would collapse to nothing.
+_LEAST_NOISE, _MOST_NOISE = 1e-5, 0.88
 _DAMPING = 0.15
 
 
@@ -85,7 +86,8 @@ class GainEstimator:
         self.features = torch.stack([2 * points.real, 2 * points.imag, -energies], 1)
         sums = points.real, points.imag, energies
         self.moments = torch.stack([*sums, *(own * energies for own in sums)])
-        self.log_shares = None if shares is None else shares.clamp(min=1e-12).log()[:, None]
+        shares = torch.ones_like(energies) / len(points) if shares is None else shares
+        self.log_shares = shares.clamp(min=1e-12).log()[:, None]
 
     def __getitem__(self, rows: Tensor) -> "GainEstimator":
         part = copy.copy(self)
@@ -110,14 +112,14 @@ class GainEstimator:
             errors = (_dot(means, means) * energies - 2 * _dot(means, matches)).sum((1, 2), True)
             evidence = evidence - (received / noise + count * noise.log())[:, 0, 0]
             freedom = (count - (variances * sites[0]).sum((1, 2), True)).clamp(min=0)
-            noise = ((received + errors + noise) / (freedom + 1)).clamp(_LEAST_NOISE, 1)
+            noise = ((received + errors + noise) / (freedom + 1)).clamp(_LEAST_NOISE, _MOST_NOISE)
         return Estimate(*_without(means, variances, *sites), noise, evidence)
 
     def from_guess(self, gains: Tensor, error: float, noise: float) -> Estimate:
         """From gains in the unit of the given y, their variance and that of the noise."""
         gains = (planes(gains) / self.prior.noise_levels / self.unit).float()
         errors, level = (
-            (own / self.unit**2).float().clamp(_LEAST_NOISE, 1) for own in (error, noise)
+            (own / self.unit**2).float().clamp(_LEAST_NOISE, _MOST_NOISE) for own in (error, noise)
         )
         return Estimate(gains, errors.expand(gains.shape[1:]), level, level[:, 0, 0])
 
@@ -129,7 +131,7 @@ class GainEstimator:
             sites = tuple(map(torch.lerp, new, sites, [_DAMPING] * 2) if sites else new)
             means, variances, evidence = self._posterior(sites[0], sites[1], found.noise)
             errors = (_dot(means, means) + variances) * energies - 2 * _dot(means, matches)
-            noise = (1 + errors.mean((1, 2), keepdim=True)).clamp(_LEAST_NOISE, 1)
+            noise = (1 + errors.mean((1, 2), keepdim=True)).clamp(_LEAST_NOISE, _MOST_NOISE)
             found = Estimate(*_without(means, variances, *sites), noise, found.evidence)
         # Each cell's true likelihood takes the place of its Gaussian stand-in.
         (precisions, matches), gains, variances = sites, found.gains, found.variances
@@ -144,8 +146,7 @@ class GainEstimator:
         """
         y, gains, weights = self.y, found.gains, (found.noise + found.variances).reciprocal()
         values = torch.cat([_turned(y, gains), _dot(gains, gains)[None]]).mul_(weights)
-        logits = self.features @ values.flatten(1)
-        logits = logits if self.log_shares is None else logits.add_(self.log_shares)
+        logits = torch.addmm(self.log_shares, self.features, values.flatten(1))
         top = logits.amax(0)
         sums = (odds := logits.sub_(top).clamp_(min=-30).exp_()).sum(0)
         moments = (self.moments @ odds).div_(sums).view(6, *weights.shape)
@@ -178,7 +179,7 @@ class GainEstimator:
     @staticmethod
     def signal(noise: Tensor) -> Tensor:
         """The prior is scaled to the power that the noise leaves."""
-        return (1 - noise[:, 0]).clamp(min=_LEAST_SIGNAL)
+        return 1 - noise[:, 0]
 
 
 def _without(

@@ -17,7 +17,9 @@ MOST_TERMS = 160
 _MOST_PRODUCTS = 2**24
 # A term with less than this share of the power is lost in single precision.
 _WEAKEST = 1e-6
-_SAMPLES_FOR_A_LEVEL = 1000
+# One with less than this share of a single cell's noise would change next to nothing.
+_WORTHWHILE = 0.25
+_SAMPLES_FOR_A_LEVEL, _SHAPES_IN_TIME = 1000, 4
 
 
 def power(values: Tensor) -> Tensor:
@@ -127,14 +129,14 @@ def prior_of_slots(gains: Tensor) -> GainPrior | None:
     for rows in gains.mT.flatten(0, 1), gains.flatten(0, 1):
         values, shapes = torch.linalg.eigh(_covariance(rows))
         spectra.append((values, shapes, (rows.shape[1] / len(rows)) ** 0.5))
-    # Noise alone gives eigenvalues between the two edges of the Marchenko-Pastur law.
-    noise = min(values[0] / (1 - min(0.9, width)) ** 2 for values, _, width in spectra)
+    # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
+    noise = min(values.median() for values, _, _ in spectra)
     time, frequency = (
         _strongest(shapes, values > noise * (1 + 1.3 * width) ** 2)
         for values, shapes, width in spectra
     )
     powers = power(time.mH @ gains @ frequency.conj()).mean(0) - noise
-    powers *= powers > 3 * noise / len(gains) ** 0.5
+    powers *= powers > noise * max(_WORTHWHILE, 6 / len(gains) ** 0.5)
     return _pruned(time, frequency, powers, levels)
 
 
@@ -166,10 +168,15 @@ def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: boo
         across.diagonal().sub_(noise)
     values, frequency = torch.linalg.eigh(across)
     frequency = _strongest(frequency, values > 3 * noise / count**0.5)
-    shares, time = torch.linalg.eigh(along[:symbols, :symbols])
-    shares = ((shares - noise) / total).clamp(min=1e-4) if symbols > 1 else torch.ones_like(shares)
+    while True:  # a tile is short enough for a few shapes to hold its changes
+        shares, time = torch.linalg.eigh(along[:symbols, :symbols])
+        shares = ((shares - noise) / total).clamp(min=1e-4)
+        if symbols <= 8 or total < noise / 10 or shares[:-_SHAPES_IN_TIME].sum() < 0.01 * symbols:
+            break
+        symbols //= 2
+    shares, time = shares[-_SHAPES_IN_TIME:], time[:, -_SHAPES_IN_TIME:]
     powers = shares[:, None] * (values[-frequency.shape[1] :].clamp(min=0) * symbols / shares.sum())
-    powers *= powers > noise / 30
+    powers *= powers > noise * _WORTHWHILE
 
     steady = time.new_full((symbols, 1), symbols**-0.5)
     size = torch.linalg.vector_norm(mean := mean / levels).clamp(min=1e-30)

@@ -1,6 +1,7 @@
 """A simulator's slots behind their receiver. Estimating them is slow, so they are kept."""
 
 import math
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -8,11 +9,14 @@ from torch.nn.functional import softplus
 
 from neuralpolar.channels.sources import Layout, Parts, Samples, Source
 from neuralpolar.receivers.adaptive import Adaptive, Slots
+from neuralpolar.receivers.gains import Estimate
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import without_autocast
 
 _BITS_AT_ONCE = 2**17
-_KEPT_BITS = {Purpose.TRAINING: 2**21, Purpose.DESIGN: 2**22, Purpose.TEST: 2**24}
+# An estimate has slipped if x costs this many nats a bit more than its logits expect.
+_SURPRISE = 0.05
+_KEPT_BITS = {Purpose.TRAINING: 2**20, Purpose.DESIGN: 2**21, Purpose.TEST: 2**24}
 
 
 def observed_parts(source: Source, receiver: Adaptive) -> Parts:
@@ -78,19 +82,22 @@ class Observed(Source):
 @without_autocast()
 def _chosen(slots: Slots, x: Tensor) -> list[Tensor]:
     """x, its observations, and the bits that their choice costs."""
-    receiver, costs = slots.receiver, torch.zeros(len(x), device=x.device)
-    best = slots.observations(slots.estimates[0])
-    if receiver.rotations == 1:
-        return [x, best, costs]
-    least = torch.full_like(costs, torch.inf)
-    for number, estimate in enumerate(slots.estimates):
-        rows = estimate.evidence.isfinite().nonzero()[:, 0].to(x.device)
-        part = slots[rows]
-        share = (0.1 / (len(slots.estimates) - 1) if number else 0.9) / receiver.rotations
-        for rotation in range(receiver.rotations if len(rows) else 0):
-            found = part.observations(part.estimates[number], rotation)
-            nats = softplus(receiver.logits(found) * (1 - 2 * x[rows])).sum(1) - math.log(share)
+    receiver, best = slots.receiver, slots.observations(slots.estimate)
+    costs, rows = torch.zeros(len(x), device=x.device), torch.arange(len(x), device=x.device)
+    least, believed = torch.full_like(costs, torch.inf), torch.zeros_like(costs)
+
+    def consider(part: Slots, estimates: list[Estimate], share: float) -> None:
+        for estimate, rotation in product(estimates, range(receiver.rotations)):
+            logits = receiver.logits(found := part.observations(estimate, rotation))
+            cost = -math.log(share / (len(estimates) * receiver.rotations))
+            nats = softplus(logits * (1 - 2 * x[rows])).sum(1) + cost
             chosen = rows[is_better := nats < least[rows]]
             best[chosen], least[chosen] = found[is_better], nats[is_better]
-            costs[chosen] = -math.log2(share)
+            believed[chosen] = (softplus(logits) - logits * logits.sigmoid()).sum(1)[is_better]
+            costs[chosen] = cost / math.log(2)
+
+    if receiver.rotations > 1:
+        consider(slots, [slots.estimate], 0.9)
+        if len(rows := rows[least > believed + _SURPRISE * x.shape[1]]):
+            consider(part := slots[rows], part.alternatives(), 0.1)
     return [x, best, costs]
