@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from neuralpolar.codes.splitting import Splitting
     from neuralpolar.decoding.belief_propagation import BeliefPropagation
     from neuralpolar.decoding.decoder import Decoder
-    from neuralpolar.decoding.equalising import Equalising, equalise
+    from neuralpolar.decoding.equalising import Equalising
     from neuralpolar.decoding.posteriors import posteriors
     from neuralpolar.decoding.shaped_code import ShapedCode
     from neuralpolar.design.designer import Design
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from neuralpolar.workflows.capacity import Capacity, capacity
     from neuralpolar.workflows.compare import compare
     from neuralpolar.workflows.design import design_code, design_report
+    from neuralpolar.workflows.equalise import equalise
     from neuralpolar.workflows.outcome import Run
     from neuralpolar.workflows.receiving import DamagedError, decode_file
     from neuralpolar.workflows.sending import Transfer, encode_file, transmit_file
@@ -129,7 +130,7 @@ _HOMES = {
     "design_code": "workflows.design",
     "design_report": "workflows.design",
     "encode_file": "workflows.sending",
-    "equalise": "decoding.equalising",
+    "equalise": "workflows.equalise",
     "Equalising": "decoding.equalising",
     "import_code": "readers.index_file",
     "load": "formats.model_file",

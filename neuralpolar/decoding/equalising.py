@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +19,6 @@ from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.models.trellis import TrellisModel, states_before
 from neuralpolar.receivers.base import receiver_of
-from neuralpolar.recordings.capture import Capture
 from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
@@ -29,29 +27,8 @@ _PIECE, _OVERLAP = 2**14, 2**11
 
 @without_autocast()
 def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
-    """The logit of each sent bit, log P(1) / P(0), given y and no code.
-
-    Use it to put a model in front of a decoder of your own, such as one for an LDPC code. A trellis
-    runs the BCJR algorithm. The result is differentiable in y.
-
-    Args:
-        model: Any model.
-        y: Outputs ``[..., symbols]`` of any length, in the form that the model takes. Or a
-            `Capture`, which goes through the model's front end.
-        n: The bits that were sent. Only a channel that deletes or inserts needs it.
-
-    Returns:
-        Logits ``[..., bits]``. For a `Capture` there is one for each bit of x, and it is 0 where
-        the recording lacks that symbol.
-
-    Examples:
-        >>> model = npl.models.analytic(npl.channels.AWGN(noise_var=0.5))
-        >>> npl.equalise(model, [1.0, -0.5, 0.25]).tolist()
-        [-4.0, 2.0, -1.0]
-    """
+    """`npl.equalise` for outputs."""
     check_model(model)
-    if isinstance(y, Capture):
-        return _of_capture(model, y)
     layout = model.layout
     if n is None and layout.variable_length:
         raise InputError("y does not tell how many bits this channel was sent; give n")
@@ -120,16 +97,6 @@ class Equalising(LLR):
 def bitwise(model: Model) -> Model:
     """What an interleaved code is decoded with, since its bits' neighbours are not those in time."""
     return model if isinstance(model, LLR) else Equalising(model)
-
-
-def _of_capture(model: Model, capture: Capture) -> Tensor:
-    aligned = capture.aligned_for(model)
-    found = equalise(model, aligned.y).view(len(aligned.y), -1)
-    heard, count = np.flatnonzero(aligned.is_heard), len(aligned.pattern.labels)
-    places, firsts = np.unique(aligned.numbers[heard] % count, return_index=True)
-    logits = found.new_zeros(count, found.shape[1])
-    logits[torch.from_numpy(places)] = found[torch.from_numpy(heard[firsts])]
-    return logits[torch.arange(len(aligned.sent.labels)) % count].flatten()
 
 
 def _in_pieces(model: Model, y: Tensor) -> Tensor:

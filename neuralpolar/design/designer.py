@@ -23,6 +23,7 @@ from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
+from neuralpolar.receivers.base import receiver_of
 
 _ERRORS_IN_A_TRIAL = 200
 _FEWEST_ERRORS = 5
@@ -123,6 +124,8 @@ def design(
     (low, high), (spread_low, spread_high) = (own.fer_interval for own in counts)
     if spread_high < low or high < spread_low:
         return spread if spread_high < low else plain
+    if (receiver := receiver_of(model)) and receiver.follows_fading:
+        return spread  # the other code rests on where these fades happened to fall
     # Too few errors to tell, so the bit channels decide.
     forecasts = [own.bit_channels.frame_error_rates(own.ranking) for own in (plain, spread)]
     size = len(plain.code.info_set)

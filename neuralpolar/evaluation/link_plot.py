@@ -14,6 +14,7 @@ from neuralpolar.evaluation.plots import save_figure
 from neuralpolar.receivers.base import receiver_of
 from neuralpolar.recordings.aligned import Aligned, nominal_period
 from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.ofdm import AlignedOFDM
 from neuralpolar.recordings.recording import PARTS
 from neuralpolar.tensors import as_tensor, device_of
 
@@ -28,13 +29,16 @@ def plot_link(capture: Capture, model: Any, baseline: Any, path: Path) -> None:
     aligned, figure = capture.aligned_for(model), Figure(figsize=(12, 7), layout="constrained")
     (before, after, response), (clock, phase, rate) = figure.subplots(2, 3)
     rows = aligned.rows("test")[:_SHOWN]
-    _as_recorded(before, capture, aligned, rows)
     after.set_title("Behind the equaliser")
-    if baseline:
-        _equalised(after, baseline.equaliser, aligned, rows)
-    _response(response, aligned)
-    _tracks(clock, phase, aligned)
-    for label, own in ("learned", model), ("least squares", baseline):
+    if isinstance(aligned, AlignedOFDM):
+        _ofdm(aligned, rows, before, after, response, clock, phase)
+    else:
+        _as_recorded(before, capture, aligned, rows)
+        if baseline:
+            _equalised(after, baseline.equaliser, aligned, rows)
+        _response(response, aligned)
+        _tracks(clock, phase, aligned)
+    for label, own in ("learned", model), ("conventional", baseline):
         if own:
             rate.plot(*_rates(own, aligned), ".-", ms=3, lw=0.8, label=label)
     for name in PARTS:
@@ -44,6 +48,25 @@ def plot_link(capture: Capture, model: Any, baseline: Any, path: Path) -> None:
     rate.legend(loc="best", fontsize=8)
     figure.suptitle(str(capture), fontsize=9, wrap=True)
     save_figure(figure, path)
+
+
+def _ofdm(aligned: AlignedOFDM, rows: np.ndarray, *panels: Axes) -> None:
+    (before, after, response, clock, phase), tracked = panels, aligned.tracked
+    _plane(before, tracked.bins.ravel()[aligned.cells[rows]])
+    before.set_title("Behind the FFT")
+    _plane(after, aligned.y[rows, 0] / (aligned.y[rows, 1] + 1e-9))
+    after.set(xlim=(-2, 2), ylim=(-2, 2))
+    sizes = 20 * np.log10(np.abs(tracked.gains[:: -(-len(tracked.gains) // 400)]) + 1e-9)
+    extent = 0, sizes.shape[1], 0, len(tracked.gains)
+    response.imshow(sizes, vmin=-25, vmax=10, aspect="auto", origin="lower", extent=extent)
+    response.set(title="Gain, from -25 to 10 dB", xlabel="column of x", ylabel="OFDM symbol")
+    traces = (
+        (clock, tracked.times, "Timing", "samples"),
+        (phase, tracked.phases, "Phase", "radians"),
+    )
+    for axes, values, name, unit in traces:
+        axes.plot(values - np.linspace(values[0], values[-1], len(values)), **_DOTS)
+        axes.set(title=f"{name}, less its steady drift", xlabel="OFDM symbol", ylabel=unit)
 
 
 def _as_recorded(axes: Axes, capture: Capture, aligned: Aligned, rows: np.ndarray) -> None:

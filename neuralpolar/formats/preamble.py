@@ -48,10 +48,7 @@ class Schedule:
 
     def labels(self, batches: Iterable[np.ndarray], frames: int) -> Iterator[np.ndarray]:
         """The whole series, a piece at a time, for codewords ``[frames, length]``."""
-        if frames >= 2**32:
-            raise InputError(f"{frames} frames are too many for one series; split the file")
-        bits = np.unpackbits(np.frombuffer(_sealed(_FIELDS.pack(VERSION, frames)), np.uint8))
-        header = self.header_choices()[np.resize(bits, HEADER), np.arange(HEADER)]
+        header = self.header_choices()[np.resize(header_bits(frames), HEADER), np.arange(HEADER)]
         yield np.concatenate([self.preamble(), header])
         waiting, segment = header[:0], 0
         for words in batches:
@@ -71,6 +68,12 @@ class Schedule:
 def place_of(data: np.ndarray) -> np.ndarray:
     """Where the frames' symbols with these numbers lie in the series."""
     return START + data + data // DATA * PILOT
+
+
+def header_bits(frames: int) -> np.ndarray:
+    if frames >= 2**32:
+        raise InputError(f"{frames} frames are too many for one series; split the file")
+    return np.unpackbits(np.frombuffer(_sealed(_FIELDS.pack(VERSION, frames)), np.uint8))
 
 
 def frames_in(logits: np.ndarray) -> int | None:

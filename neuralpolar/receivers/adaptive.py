@@ -127,7 +127,9 @@ class Slots:
             self.estimate = blind_estimate(estimator, receiver.rotations)
             return
         found = estimator.from_known(pilots := pilot_grid(slot).to(device))
-        self.estimate = estimator.refined(found, pilots, receiver.rounds) if receiver.rounds else found
+        self.estimate = (
+            estimator.refined(found, pilots, receiver.rounds) if receiver.rounds else found
+        )
 
     def alternatives(self) -> list[Estimate]:
         """Only slots without pilots have any."""

@@ -76,7 +76,9 @@ def _unwrapped(phases: Tensor, axis: int) -> Tensor:
     return phases - 2 * math.pi * jumps.cumsum(axis)
 
 
-def _cuts(estimator: GainEstimator, found: Estimate, rotations: int, count: int) -> list[tuple[Tensor, Tensor]]:
+def _cuts(
+    estimator: GainEstimator, found: Estimate, rotations: int, count: int
+) -> list[tuple[Tensor, Tensor]]:
     """The most promising, each in a place of its own: the angle of each cell, and the nats won."""
     prior, (precisions, sites, *_) = estimator.prior, estimator.measured(found, None)
     whitening = prior.whitening(precisions, estimator.signal(found.noise))[0]

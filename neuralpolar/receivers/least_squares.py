@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.receivers.base import MOST_AXES, Receiver, labels_of
 from neuralpolar.receivers.equaliser import LARGEST_SAMPLE, MOST_REACH, Equaliser
+from neuralpolar.receivers.regression import PRICE, ROWS_AT_ONCE, Regression, windows_at
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.tensors import without_autocast
 
@@ -22,8 +23,6 @@ ROWS_FOR_A_LABEL = 8
 _MOST_TAPS = 1100
 _REACHES = (0, 1, 2, 3, 5, 8, 12, 20, 32, 48, 72, 104, 160, MOST_REACH)
 _WINDOWS = (2, 4, 8)
-# A tap must win this many times what it would by chance.
-_PRICE = 2.5
 _LEAST_NOISE = 1e-4
 
 
@@ -54,35 +53,32 @@ class _Moments:
         self.reach, self.size, self.rows = reach, values.shape[1], len(rows)
         # Taps on the neighbours can fit x itself, which tells no more for being repeated.
         self.repetition = max(0, 1 / distinct - 1 / len(rows))
-        windows = pad(values, (0, 0, reach, reach)).unfold(0, 2 * reach + 1, 1).mT
-        features = windows[0].numel()
-        gram = values.new_zeros(features, features, dtype=torch.float64)
-        sums = gram.new_zeros(labels.shape[1], count, features)
-        for own, sent in zip(rows.split(2048), labels.split(2048), strict=True):
-            seen = windows[own].flatten(1)
-            gram += seen.T @ seen
-            for stream, column in zip(sums, sent.T, strict=True):
-                stream.index_add_(0, column, seen.double())
-        self.shares = torch.stack([own.bincount(minlength=count) for own in labels.T]) / len(rows)
-        self.mean = sums[0].sum(0) / len(rows)
-        self.gram = gram / len(rows) - self.mean.outer(self.mean)
-        self.gram.diagonal().add_(1e-5)
-        self.means = sums / (len(rows) * self.shares[..., None]).clamp(min=1)
+        pieces = zip(windows_at(values, rows, reach), labels.split(ROWS_AT_ONCE), strict=True)
+        batches = (
+            pad(torch.cat([seen, one_hot(sent, count).flatten(1)], 1), (1, 0), value=1)
+            for seen, sent in pieces
+        )
+        whole = Regression.of(batches, labels.shape[1] * count, 1e-5)
+        self.fit, firsts = whole.centred(), whole.moments[0, 1:]
+        self.mean, self.shares = firsts[: -whole.targets], firsts[-whole.targets :].view(-1, count)
+        self.gram = self.fit.moments[: -whole.targets, : -whole.targets]
+        sums = whole.moments[-whole.targets :, 1 : -whole.targets].unflatten(0, (-1, count))
+        self.means = sums / self.shares[..., None].clamp(min=1 / len(rows))
 
     def span(self, before: int, after: int) -> slice:
         return slice((self.reach - before) * self.size, (self.reach + after + 1) * self.size)
 
     def solve(self, before: int, after: int) -> _Solution:
         own, cost, taps, points = self.span(before, after), 0.0, [], []
-        root = torch.linalg.cholesky(self.gram[own, own])
-        for means, shares in zip(self.means[..., own], self.shares, strict=True):
-            cross = (means - self.mean[own]) * shares.sqrt()[:, None]
-            whitened = torch.linalg.solve_triangular(root, cross.T, upper=False)
+        root, crosses = self.fit.whitened(own)
+        crosses = crosses.unflatten(1, self.shares.shape).unbind(1)
+        for means, shares, cross in zip(self.means[..., own], self.shares, crosses, strict=True):
+            whitened = cross / shares.clamp(min=1 / self.rows).sqrt()
             axes, sizes, _ = torch.linalg.svd(whitened, full_matrices=False)
             noise = (1 - sizes[:MOST_AXES] ** 2).clamp(min=_LEAST_NOISE)
             chance = (len(root) + len(means)) / self.rows
             chance += (len(root) - self.size) * self.repetition
-            costs = noise.log() + _PRICE * chance
+            costs = noise.log() + PRICE * chance
             kept = int((costs < -10 / self.rows).sum())
             # The noise on other samples is larger than on those that were fitted.
             spread = (noise[:kept] * (1 + 2 * chance)).sqrt()
@@ -116,7 +112,7 @@ def fit_equaliser(
     """
     if len(rows) < ROWS_FOR_A_LABEL * max(2**width, 16):
         return None
-    y, rows, bits = _thinned(y, rows, bits, reach)
+    y, rows, bits = thinned(y, rows, bits, reach)
     labels = labels_of(bits, width)
     (scaling := Scaled(layout).to(y.device)).calibrate(y[None, rows])
     values = scaling.scaled(y[None], torch.float32)[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
@@ -147,7 +143,7 @@ def fit_equaliser(
     return Fit(equaliser, _WINDOWS[[*is_enough[:-1], True].index(True)], rate)
 
 
-def _thinned(y: Tensor, rows: Tensor, bits: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
+def thinned(y: Tensor, rows: Tensor, bits: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
     """A few stretches that span the rows will do, with the outputs around them."""
     numbers = torch.arange(len(rows), device=y.device)
     is_kept = numbers // 2048 % -(-len(rows) // MOST_ROWS) == 0

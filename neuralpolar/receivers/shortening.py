@@ -1,6 +1,7 @@
 """Fitting the least-squares trellis to samples, in closed form."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch.nn.functional import pad
 from neuralpolar.channels.sources import Layout, Source
 from neuralpolar.devices import with_doubles
 from neuralpolar.receivers.equaliser import LARGEST_SAMPLE
+from neuralpolar.receivers.regression import Regression
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.receivers.shortener import MOST_DEPTH, MOST_REACH, Shortener
 from neuralpolar.tensors import without_autocast
@@ -45,35 +47,34 @@ def fit_shortener(
     x, y = (own.to(with_doubles(own.device)) for own in (drawn.x, drawn.y))
     (scaling := Scaled(layout).to(y.device)).calibrate(y[:32])
     values = scaling.scaled(y, torch.float64).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
-    moments = _moments(values, 1 - 2 * x.double(), reach, bits)
+    fit = Regression.of(_rows(values, 1 - 2 * x.double(), reach, bits), bits, 1e-6)
     price = _PRICE + _PRICE_OF_CHANCE / min(available, len(values) * (count - 2 * reach))
 
-    def part(before: int, after: int, history: int) -> Tensor:
-        outputs = range(1 + (reach - before) * size, 1 + (reach + after + 1) * size)
-        used = [0, *outputs, *range(len(moments) - bits - history, len(moments))]
-        return moments[used][:, used]
+    def used(before: int, after: int, history: int) -> list[int]:
+        outputs, count = (
+            range(1 + (reach - before) * size, 1 + (reach + after + 1) * size),
+            len(fit.moments),
+        )
+        return [0, *outputs, *range(count - bits - history, count)]
 
     def cost(*reaches: int) -> float:
-        root = torch.linalg.cholesky(own := part(*reaches))
-        return float(root.diagonal()[-bits:].clamp(min=0.01).log().mean()) + price * len(own)
+        root = torch.linalg.cholesky(fit.errors((own := used(*reaches))[:-bits]))
+        return float(root.diagonal().clamp(min=0.01).log().mean()) + price * len(own)
 
     chosen = [reach] * 3
     for axis in 2, 0, 1, 2:
         options = [own for own in _REACHES if (axis == 2) <= own <= reach]
         chosen[axis] = min(options, key=lambda own: cost(*chosen[:axis], own, *chosen[axis + 1 :]))
     before, after, history = chosen
+    moments = fit.moments[kept := used(*chosen)][:, kept]
     found = Shortener(layout, before, after, history, min(history, MOST_DEPTH), 1)
-    found.to(values.device).load_state_dict(scaling.state_dict() | {"moments": part(*chosen)})
+    found.to(values.device).load_state_dict(scaling.state_dict() | {"moments": moments})
     return found
 
 
-def _moments(values: Tensor, levels: Tensor, reach: int, bits: int) -> Tensor:
-    """As `Shortener.moments`, for `reach` symbols on each side and as many earlier bits."""
-    total: Tensor | int = 0
+def _rows(values: Tensor, levels: Tensor, reach: int, bits: int) -> Iterator[Tensor]:
+    """As in `Shortener.moments`, for `reach` symbols on each side and as many earlier bits."""
     for own, sent in zip(values.split(8), levels.split(8), strict=True):
         outputs = own.unfold(1, 2 * reach + 1, 1).mT.flatten(2)
         earlier = sent[:, reach * (bits - 1) :].unfold(1, reach + bits, bits)[:, : outputs.shape[1]]
-        rows = pad(torch.cat([outputs, earlier], 2), (1, 0), value=1).flatten(0, 1)
-        total = total + rows.T @ rows
-    assert isinstance(total, Tensor)
-    return total / total[0, 0] + 1e-6 * torch.eye(len(total), device=total.device)
+        yield pad(torch.cat([outputs, earlier], 2), (1, 0), value=1).flatten(0, 1)

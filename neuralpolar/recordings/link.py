@@ -102,6 +102,10 @@ class Link:
             return provenance.get("capture") == self.channel.fingerprint
         return upgraded(provenance.get("channel")) == upgraded(self.config)
 
+    def is_known_to(self, provenance: dict[str, Any]) -> bool:
+        """Whether it surely is that link. A function's name does not tell whether it has changed."""
+        return (self.is_recorded or is_built_in(self.channel)) and self.is_described_by(provenance)
+
     def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
         """Refuse to test a model on a part of a recording that went into it."""
         if self.is_recorded:

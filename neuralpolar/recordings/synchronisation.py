@@ -1,16 +1,18 @@
 """Fitting a front end to the training part of a recording."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import solve
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from neuralpolar.receivers.acquisition import STRETCH, Hit, Template, search
 from neuralpolar.receivers.front_end import BLOCK, FrontEnd, Lock, Tracks, resampled, settle
+from neuralpolar.receivers.regression import ROWS_AT_ONCE, Regression
 from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.constellations import Labelling
 from neuralpolar.recordings.pattern import Pattern, period_of
@@ -197,18 +199,22 @@ def fitted(
     windows = windows[np.searchsorted(around, rows) - most]
     scale = 1 / (windows[:, most * width : (most + 1) * width].std() + 1e-30)
     windows, streams, points = windows * scale, np.arange(labels.shape[1]), front.points
-    size, ridge = windows.shape[1], 1e-5 * len(rows)
-    gram = (windows.conj().T @ windows).astype(complex) + ridge * np.eye(size)
-    if front.has_carrier:
-        twisted = windows.T @ windows
-        gram = np.block([[gram, twisted.conj()], [twisted, gram.conj()]])
+    size = windows.shape[1]
+
+    fit: Any = None
+
+    def batches(sent: np.ndarray) -> Iterator[torch.Tensor]:
+        starts = range(0, len(sent), ROWS_AT_ONCE)
+        pieces = (
+            (windows[own : own + ROWS_AT_ONCE], sent[own : own + ROWS_AT_ONCE]) for own in starts
+        )
+        return (torch.from_numpy(np.hstack([a, *[a.conj()] * is_plane, b])) for a, b in pieces)
 
     def solution(reach: int, halves: int) -> tuple[float, np.ndarray, np.ndarray]:
         own = np.arange((most - reach) * width, (most + reach + 1) * width)
-        both = np.r_[own, own + size][: halves * len(own)]
+        both = np.r_[own, own + size][: halves * len(own)].tolist()
         taps = np.zeros((2, len(own), len(streams)), np.complex64)
-        found = solve(gram[np.ix_(both, both)], cross[both], assume_a="her")
-        taps[:halves] = found.reshape(halves, len(own), -1)
+        taps[:halves] = fit.taps(both).numpy()[both].reshape(halves, len(own), -1)
         seen = windows[:, own[0] : own[-1] + 1]
         z = seen @ taps[0] + (seen @ taps[1].conj()).conj()
         cost = np.log(np.mean(np.abs(z - sent) ** 2, 0) + 1e-6).mean()
@@ -218,9 +224,14 @@ def fitted(
     for _ in range(2 if is_shaped else 3):
         points = points if is_shaped else _unflattened(points)
         sent = points[streams, labels].astype(np.complex64)
-        cross = np.vstack([(sent.conj().T @ windows).conj().T, windows.T @ sent])
         # For points on a line the conjugates would cancel what shows the phase.
-        is_plane = front.has_carrier and np.abs(np.mean(points**2, 1)).max() < 0.9
+        is_plane = bool(front.has_carrier and np.abs(np.mean(points**2, 1)).max() < 0.9)
+        is_alike = fit and len(fit.moments) == size * (1 + is_plane) + len(streams)
+        fit = (
+            fit.with_targets(batches(sent))
+            if is_alike
+            else Regression.of(batches(sent), len(streams), 1e-5)
+        )
         trials = product(usable, (1, 2)[: 1 + is_plane])
         _, taps, z = min((solution(*own) for own in trials), key=lambda own: own[0])
         gains = (z * sent.conj()).sum(0) / (np.abs(sent) ** 2).sum(0)

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from neuralpolar.channels.placing import is_built_in
 from neuralpolar.checks import InputError
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.information_rate import information_rate
@@ -22,12 +21,11 @@ from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.tensors import device_of
+from neuralpolar.training.adaptation import STALE, trellis_of
 from neuralpolar.training.fitting import SIMULATED_SYMBOLS, fitted
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.start import Recipe, Start, starts_from_least_squares
 
-# A start that is within this many bits of a new one still fits the link.
-_STALE = 0.002
 _FRAMES_FOR_A_SHORTENER = 500
 
 
@@ -104,16 +102,14 @@ class Refitted(Recipe):
     def initialise(self, start: Start) -> None:
         model, link = start.model, start.link
         wants_equaliser(model, link, start.asked)
-        # A function's name does not tell whether it has changed.
-        is_told = isinstance(link.channel, Capture) or is_built_in(link.channel)
         is_alike = link.is_described_by(model.provenance)
-        if is_told and is_alike:
+        if link.is_known_to(model.provenance):
             return
         start.is_new = "channel" in model.provenance and not is_alike
         with seeded_globals(start.generator(Purpose.SET_UP, 2)):
             fresh = self._restarted(start)
             before, after = _rate(_start_alone(model), start), _rate(fresh, start)
-        if after > before + _STALE:
+        if after > before + STALE:
             LOG.info(
                 "this link needs a new start, with a rate of %.3f in place of %.3f", after, before
             )
@@ -195,8 +191,7 @@ def _start_alone(model: Any) -> Model:
         return model
     if model.equaliser:
         return Equalised(model.equaliser, model.front_end, {})
-    plain = NeuralTrellis(model.shortener.states, 0, 1, 1, layout=model.layout).to(device_of(model))
-    plain.start_behind(model.shortener)
+    plain = trellis_of(copy.deepcopy(model.shortener)).to(device_of(model))
     plain.front_end = model.front_end
     return plain
 

@@ -1,5 +1,7 @@
 """Fitting the receiver that suits a link, in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +14,8 @@ from neuralpolar.receivers.adaptive import fit_adaptive
 from neuralpolar.receivers.base import labels_of, receiver_of
 from neuralpolar.receivers.coherent import fit_coherent
 from neuralpolar.receivers.equaliser import MOST_REACH
-from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser
+from neuralpolar.receivers.feedback import with_feedback
+from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser, thinned
 from neuralpolar.recordings.aligned import Aligned
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.constellations import bits_of, stream_width
@@ -53,7 +56,7 @@ def fitted(model: Model, link: Link, seed: int) -> Fit | None:
     return fit
 
 
-def fitted_to(aligned: Aligned, device: torch.device) -> Fit | None:
+def fitted_to(aligned: Aligned, device: torch.device, has_feedback: bool = False) -> Fit | None:
     rows, width, linear = aligned.rows("training"), aligned.sent.width, None
 
     def placed(outputs: np.ndarray, labels: np.ndarray) -> list[Tensor]:
@@ -64,6 +67,11 @@ def fitted_to(aligned: Aligned, device: torch.device) -> Fit | None:
         outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
         (y, chosen, bits), distinct = placed(outputs, labels), max(1, aligned.distinct(rows))
         linear = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct)
+        if linear and has_feedback and aligned.regularity.lag is None:
+            receiver = with_feedback(
+                linear.receiver, linear.rate, *thinned(y, chosen, bits, 2 * reach)
+            )
+            linear = replace(linear, receiver=receiver)
     if len(aligned.layout.shape) != 1:
         return linear
     return _or_coherent(linear, aligned.layout, *placed(aligned.y, aligned.labels))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings, input_states
+from neuralpolar.channels.sources import Parts
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.estimators.base import Estimator
 from neuralpolar.estimators.decoder import DecoderRate
@@ -11,10 +12,13 @@ from neuralpolar.estimators.inputs import LearnedInput
 from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.files import PathLike
-from neuralpolar.models import MINE, Model, analytic
+from neuralpolar.models import MINE, Model, NeuralTrellis, analytic
+from neuralpolar.models.conventional import Equalised
 from neuralpolar.recordings.link import Link, as_link, title
+from neuralpolar.recordings.ofdm import AlignedOFDM
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.fit import clear_curves
+from neuralpolar.training.fitting import fitted
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.entrants import Entrant
@@ -106,6 +110,7 @@ def capacity(
         raise InputError("estimator=mine needs independent input bits; use dine or decoder")
     settings = None if name == "exact" else stages.settings_for(name, steps)
     with seeded_globals(task.generator(Purpose.SET_UP)), training_mode():
+        entrant = entrant and entrant.on(task, link, n)
         ready, search = _ready(task, name, link, entrant), None
         task.describe(channel=link.config, input=input_settings(link.process), estimator=name)
         if wanted:
@@ -124,12 +129,23 @@ def capacity(
             parts = link.observed_by(entrant.model)
         if ready is None:
             assert settings is not None
-            ready = stages.new_estimator(task, name, link.parts)
-            stages.train_estimator(task, name, ready, link.parts, settings)
+            parts = _behind_gains(task, link)
+            ready = stages.new_estimator(task, name, parts)
+            stages.train_estimator(task, name, ready, parts, settings)
         rate = stages.held_out(task, ready.to(task.device), parts, frames, n)
     kind: dict[str, Any] = {"estimator": name, "bound": _MEANINGS[name][0]}
     task.report({**kind, **rate.reported(), **stages.input_report(link.process)})
     return Capacity(**vars(rate), **kind, process=link.process, channel=title(link.config))
+
+
+def _behind_gains(task: Task, link: Link) -> Parts:
+    """No network learns to estimate the gains of OFDM, so a receiver does that for it."""
+    layout = link.parts.training.layout(task.generator(Purpose.SET_UP))
+    if not (layout.slot or isinstance(getattr(link.channel, "aligned", None), AlignedOFDM)):
+        return link.parts
+    blank = NeuralTrellis(1, layout=layout).to(task.device)
+    fit = fitted(blank, link, task.seed)
+    return link.observed_by(Equalised(fit.receiver, None, {})) if fit else link.parts
 
 
 def _ready(task: Task, name: str, link: Link, entrant: Entrant | None) -> Estimator | None:
@@ -137,7 +153,6 @@ def _ready(task: Task, name: str, link: Link, entrant: Entrant | None) -> Estima
     if name == "exact":
         return DecoderRate(analytic(link.channel, link.process))
     if entrant:
-        entrant.check_fits(task, link)
         if name == "decoder":
             return DecoderRate(entrant.model)
         if name == "mine" and isinstance(entrant.model, MINE):

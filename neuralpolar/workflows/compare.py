@@ -237,9 +237,11 @@ def _cases(
         every = ["equalised" if own == "sct" else own for own in every]
     if not (chosen := [(a, b) for a, own in named for b in (every if own == "exact" else [own])]):
         raise InputError(NO_DECODER)
+    chosen = [
+        (a, b.on(task, link, code.length, code.order) if isinstance(b, Entrant) else b)
+        for a, b in chosen
+    ]
     learned = [own for _, own in chosen if isinstance(own, Entrant)]
-    for found in learned:
-        found.check_fits(task, link)
     for label, own in chosen:
         entrant = (
             own if isinstance(own, Entrant) else exact(own, link, *arithmetic, learned=learned)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.link import Link, as_link, title
 from neuralpolar.seeds import Purpose
 from neuralpolar.tensors import device_of
+from neuralpolar.training.adaptation import adapted
 from neuralpolar.workflows.entrants import Entrant
 from neuralpolar.workflows.task import Task
 
@@ -155,6 +157,7 @@ def designed(
 ) -> Design:
     """The best design among those wanted, with its files."""
     link.parts.design.wrapped(wanted[0].wrapping)
+    entrant = replace(entrant, model=adapted(entrant.model.to(task.device), link, wanted[0].order))
     wanted[0].check_suits(entrant.model.to(task.device))
     task.describe(channel=link.config)
     task.start(PRODUCTS)

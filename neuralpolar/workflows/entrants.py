@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from neuralpolar.channels import Channel, Deletion
@@ -18,6 +18,7 @@ from neuralpolar.models.llr import CHECK_NODES
 from neuralpolar.models.trellis import MAX_STATES
 from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose
+from neuralpolar.training.adaptation import adapted, warn_if_misfit
 from neuralpolar.workflows.task import Task
 
 EXACT = ("sc", "segmented", "sct")
@@ -46,6 +47,13 @@ class Entrant:
         learned = getattr(model, "architecture", None)
         label = learned or type(model).__name__
         return cls(model, "neural" if learned else "model", label, name or "the model")
+
+    def on(self, task: Task, link: Link, n: int, order: str = "bit_reversed") -> "Entrant":
+        """Checked, and adapted if the link is a recording that has changed. `n` is a frame's bits."""
+        found = replace(self, model=adapted(self.model.to(task.device), link, order))
+        found.check_fits(task, link)
+        warn_if_misfit(found.name, found.model, link, n)
+        return found
 
     def check_fits(self, task: Task, link: Link) -> None:
         """It also moves the model to the task's device."""

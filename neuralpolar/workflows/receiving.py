@@ -15,21 +15,26 @@ from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.conventions import other_convention
 from neuralpolar.decoding.decoder import Decoded, Decoder
+from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.silence import has_dropout
 from neuralpolar.devices import Batches, moved
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.formats.framing import Assembly, Framing
-from neuralpolar.models.base import check_values, frames_at_once
+from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.receivers.base import Receiver, receiver_of
+from neuralpolar.receivers.ofdm.grid import OFDMFrontEnd
 from neuralpolar.recordings.capture import RECEIVED
 from neuralpolar.recordings.reads import LAYOUT
 from neuralpolar.tensors import as_tensor, checked_by_caller
+from neuralpolar.training.adaptation import misfit
 from neuralpolar.workflows import sending
-from neuralpolar.workflows.reception import Reception
+from neuralpolar.workflows.ofdm_reception import OFDMReception
+from neuralpolar.workflows.readapting import receive
+from neuralpolar.workflows.reception import Reception, front_end_of
 from neuralpolar.workflows.sending import Transfer, holds_messages, opened
 from neuralpolar.workflows.strand_files import cluster_frames
 from neuralpolar.workflows.task import Task
@@ -39,6 +44,7 @@ _MOST_BITS_ON_THE_HOST = 2**27
 _LIST_SIZE = 32
 _TRUSTED_CRC = 16
 _MOST_RANGES = 20
+_SPARE_RATE = 0.05
 _ANOTHER = "; is this the right code and model?"
 # The range of a batch's frames, and what decodes them with a decoder and frozen values.
 Stretches = Iterator[tuple[int, int, Callable[[Decoder, Any], Decoded]]]
@@ -105,11 +111,17 @@ def decode_file(
             stacklevel=2,
         )
 
-    def decoder_for(own: PolarCode) -> Decoder:
+    def decoder_for(own: PolarCode, other: Model | None = None) -> Decoder:
         """With a long CRC, a list costs time only on the frames that need it."""
         is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
         size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
-        return decoder.like(own, model, size, is_adaptive)
+        return decoder.like(own, other or model, size, is_adaptive)
+
+    def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        framing = None if holds_messages(content, path) else Framing(code)
+        frozen = framing.keys(0, len(y))[1] if framing else None
+        found = (own := decoder_for(framing.code if framing else code, other)).checked(y, frozen)
+        return own.code.encode(found.message, frozen), found.passed & bool(own.code.crc)
 
     are_reads = model.layout == LAYOUT and not holds_messages("auto", Path(source))
     if has_strand_suffix(source) and not are_reads:
@@ -123,7 +135,12 @@ def decode_file(
     )
     with given as received, task.progress("decoding") as show:
         try:
-            reception = Reception(received, model, code.length) if preamble else None
+            reception: Any = None
+            if preamble and isinstance(front_end_of(model), OFDMFrontEnd):
+                reception = OFDMReception(received, model, code.length)
+            elif preamble:
+                reception = receive(received, model, code.length, recode)
+            model = reception.model if reception else model
             if are_reads:
                 frames, spare = received, 0
             elif reception:
@@ -173,7 +190,20 @@ def _observed(frames: Array, receiver: Receiver) -> Array:
 def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None) -> str | None:
     count = min(len(frames), _FIRST_BATCH, max(1, 2**16 // decoder.code.n))
     y = moved(as_tensor("y", frames.read(0, count)), task.device)
-    return other_convention(decoder, y, framing.keys(0, count)[1] if framing else None)
+    frozen, code, model = (
+        framing.keys(0, count)[1] if framing else None,
+        decoder.code,
+        decoder.model,
+    )
+    is_plain = not (model.process or code.wrapping or model.layout.variable_length)
+    if not (is_plain and getattr(model, "provenance", None) and count > 1):
+        return other_convention(decoder, y, frozen)
+    if (receiver := receiver_of(model)) and receiver.rotations > 1:
+        return None
+    # A model that knows of a poor link promises little, and does no wrong if frames then fail.
+    words = code.encode(decoder(y, frozen), frozen)
+    found = misfit(equalise(model, y, code.length), words, code.rate + _SPARE_RATE)
+    return found and f"the model does not fit this link: {found}"
 
 
 def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:

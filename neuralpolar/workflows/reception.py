@@ -19,7 +19,8 @@ from neuralpolar.formats.preamble import (
     place_of,
 )
 from neuralpolar.readers.arrays import Array
-from neuralpolar.receivers.acquisition import STRETCH, Template, likely_periods, stretches
+from neuralpolar.receivers.acquisition import STRETCH, Hit, Template, likely_periods, stretches
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.receivers.equaliser import MOST_REACH
 from neuralpolar.receivers.front_end import (
     BLOCK,
@@ -43,14 +44,24 @@ from neuralpolar.tensors import as_tensor
 _FARTHEST_JUMP = 256
 
 
-def schedule_for(model: Any) -> tuple[FrontEnd, Schedule]:
+def front_end_of(model: Any) -> Any:
     if (front := getattr(model, "front_end", None)) is None:
         raise InputError(
             "preamble=true needs a model that was trained on a recording of the link, in which "
             "the signal was found; give it as checkpoint=FILE, or in Python as model="
         )
+    return front
+
+
+def schedule_for(front: FrontEnd) -> Schedule:
     streams, labels = front.points.shape
-    return front, Schedule(streams, labels.bit_length() - 1)
+    return Schedule(streams, labels.bit_length() - 1)
+
+
+class ChangedLinkError(InputError):
+    """The preamble is there, but the model's front end does not bring it out."""
+
+    search: tuple[Series, Hit]
 
 
 class Reception:
@@ -61,13 +72,16 @@ class Reception:
 
     Attributes:
         count: The frames that were sent, or None if the header is damaged.
+        excess: The preamble's error power, against that in training.
+        search: The samples, and where the preamble was found in them.
         doubtful: The segments at whose end the signal had to be found again.
         lost: Those among them that hold no signal.
         faded: The frames, among those that were read, in which the signal drops out.
     """
 
     def __init__(self, received: Array, model: Any, length: int) -> None:
-        self.model, (self.front, self.schedule) = model, schedule_for(model)
+        self.model, self.front = model, model.front_end
+        self.schedule = schedule_for(self.front)
         self.symbols, columns = self.schedule.symbols_in(length), self.front.taps.shape[2]
         self.series = series = Series(received)
         if (series.columns, series.is_complex) != (columns, self.front.has_carrier):
@@ -82,6 +96,8 @@ class Reception:
         unknown = np.full((HEADER, known.shape[1]), np.nan)
         first = lock.tracks(lock.k, -lock.k)
         head = advance(self.front, series, lock, np.concatenate([known[lock.k :], unknown]))
+        errors = np.abs(head.z[:-HEADER] - known[len(first) :]) ** 2
+        self.excess = float((errors.mean(0) / self.front.noise.clip(min=1e-3)).max())
         zero, one = np.abs(head.z[-HEADER:] - self._points(self.schedule.header_choices())) ** 2
         self.count = frames_in(((zero - one) / self.front.noise).sum(1).clip(-20, 20))
         room = (len(series) - lock.time) / lock.period * DATA / SEGMENT
@@ -96,7 +112,8 @@ class Reception:
     def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
         """What the model takes for those frames, behind its equaliser if it has one."""
         places = place_of(np.arange(start * self.symbols, stop * self.symbols))
-        low, high = places[0] - MOST_REACH, places[-1] + MOST_REACH
+        reach = max(MOST_REACH, getattr(receiver := receiver_of(self.model), "reach", 0))
+        low, high = places[0] - reach, places[-1] + reach
         segments = range((low - START) // SEGMENT, (high - START) // SEGMENT + 1)
         while self._next <= segments[-1]:
             self._follow()
@@ -108,8 +125,8 @@ class Reception:
         samples = resampled(self.series, tracks, self.lock.period, self.front.outputs)
         is_paired = self.front.has_carrier and not self.model.layout.is_complex
         y = for_model(self.front, samples, is_paired)
-        if equaliser := self.model.equaliser:
-            y = equaliser.of_series(as_tensor("y", y)).numpy()
+        if receiver:
+            y = receiver.of_series(as_tensor("y", y)).numpy()
         rows = y[chosen_rows := places - START - segments[0] * SEGMENT]
         is_faded = tracks.is_faded[chosen_rows].reshape(stop - start, -1).any(1)
         self.faded.update((start + np.flatnonzero(is_faded)).tolist())
@@ -136,17 +153,23 @@ class Reception:
             for period in likely_periods(series, onset, end):  # another sample rate
                 yield from ((max(0, onset + i * BLOCK * period), period) for i in (0, -3, -6))
 
+        error = None
         for start, period in trials():
             if hit := template.find(series, start, period):
                 whole = template.find(series, max(0, hit.lock.move(0).time), period, PREAMBLE)
-                lock = (whole or hit).lock
+                self.search, lock = (series, whole or hit), replace((whole or hit).lock)
                 lock.move(min(max(lock.k, 0), PREAMBLE - BLOCK))
                 share = settle(front, series, lock, known[lock.k :][:BLOCK], front.reach + 1)
                 if is_match(front, share):
                     return lock
-        raise InputError(
+                if not error or self.search[1].score > error.search[1].score:
+                    error = ChangedLinkError(
+                        "its preamble was found, but neither the model nor a new receiver fits the link"
+                    )
+                    error.search = self.search
+        raise error or InputError(
             "no preamble was found in it. It must be a recording of what encode preamble=true "
-            "wrote, from its start, over the link that the model was trained on"
+            "wrote, from its start"
         )
 
     def _measure_clock(self, lock: Lock) -> None:

@@ -15,16 +15,19 @@ from neuralpolar.checks import InputError, flag, one_of
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.files import PathLike, existing_file, new_file
 from neuralpolar.formats.framing import Framing
+from neuralpolar.formats.ofdm_preamble import OFDMSchedule
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
+from neuralpolar.readers.raw_file import SUFFIXES
 from neuralpolar.readers.strand_file import has_strand_suffix
+from neuralpolar.receivers.ofdm.grid import OFDMFrontEnd
 from neuralpolar.recordings.constellations import bits_of
 from neuralpolar.recordings.link import as_link
 from neuralpolar.recordings.reads import LAYOUT
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.tensors import as_bits
-from neuralpolar.workflows.reception import schedule_for
+from neuralpolar.workflows.reception import front_end_of, schedule_for
 from neuralpolar.workflows.strand_files import strand_bits, strand_writer
 from neuralpolar.workflows.task import Task
 
@@ -90,6 +93,7 @@ def encode_file(
         content: "file" or "messages". By default .npy, .npz, .mat, .csv and .tsv hold messages.
         preamble: Write one series of the link's own points, with a preamble and pilots, for a
             waveform generator. If the link's x was recorded as bits, each row is a symbol's bits.
+            For OFDM it is ``[symbols, carriers]``, or the waveform if the target holds bare samples.
         model: For that: the model that was trained on a recording of the link.
         overwrite: Whether an existing `target` may be replaced.
         seed: As for `train`, like `device` and `progress`.
@@ -111,7 +115,7 @@ def encode_file(
     task, file = Task(seed, device, progress=progress), existing_file(source, "source")
     path, step = new_file(target, overwrite, file), max(1, BITS_AT_ONCE // check_code(code).length)
     generator, size = task.generator(Purpose.SET_UP), None
-    link = schedule_for(model) if flag("preamble", preamble) else None
+    front = front_end_of(model) if flag("preamble", preamble) else None
     batches: Iterator[tuple[Any, Any]]
     with ExitStack() as stack:
         if holds_messages(content, file):
@@ -126,7 +130,7 @@ def encode_file(
             framing, size = Framing(code), file.stat().st_size
             code, frames = framing.code, framing.frames(size)
             batches = framing.messages(stack.enter_context(file.open("rb")), size, step)
-        if link and has_strand_suffix(path):
+        if front and has_strand_suffix(path):
             raise InputError("strands have no preamble; leave it out, or choose another target")
         write = stack.enter_context(_writer(path, "x"))
         show = stack.enter_context(task.progress("encoding"))
@@ -138,26 +142,43 @@ def encode_file(
                 show(done := done + len(messages), frames)
 
         count = 0
-        for piece in link[1].labels(words(), frames) if link else words():
-            write(_as_sent(piece, link[0].alphabet, link[1].width) if link else piece)
+        for piece in _series(front, words(), frames, code.length) if front else words():
+            is_sampled = isinstance(front, OFDMFrontEnd) and path.suffix.lower() in SUFFIXES
+            write(_sampled(front, piece) if is_sampled else piece)
             count += len(piece)
     done = Transfer("messages" if size is None else "file", frames, code.length, code.k, size)
-    if not link:
+    if not front:
         return done
-    return replace(
-        done, symbols=count, overhead=1 - frames * link[1].symbols_in(code.length) / count
-    )
+    is_ofdm = isinstance(front, OFDMFrontEnd)
+    cells = (OFDMSchedule(front) if is_ofdm else schedule_for(front)).symbols_in(code.length)
+    sent = count * (len(front.grid.carriers) if is_ofdm else 1)
+    return replace(done, symbols=count, overhead=1 - frames * cells / sent)
+
+
+def _series(front: Any, words: Iterator[np.ndarray], frames: int, n: int) -> Iterator[np.ndarray]:
+    """In the form that x had in the model's recording."""
+    if isinstance(front, OFDMFrontEnd):
+        yield from OFDMSchedule(front).series(words, frames, n)
+        return
+    alphabet, schedule = front.alphabet, schedule_for(front)
+    for own in schedule.labels(words, frames):
+        rows = (
+            alphabet[np.arange(len(alphabet)), own]
+            if alphabet.size
+            else bits_of(own, schedule.width)
+        )
+        rows = rows if alphabet.imag.any() else rows.real
+        yield rows[:, 0] if rows.shape[1] == 1 else rows
+
+
+def _sampled(front: Any, cells: np.ndarray) -> np.ndarray:
+    """A file of bare samples cannot hold rows, so it gets the waveform."""
+    samples = front.grid.modulate(cells)
+    return samples.real if front.is_real else samples
 
 
 def _writer(path: Path, name: str) -> AbstractContextManager[Callable[[np.ndarray], object]]:
     return strand_writer(path) if has_strand_suffix(path) else array_writer(path, name)
-
-
-def _as_sent(labels: np.ndarray, alphabet: np.ndarray, width: int) -> np.ndarray:
-    """In the form that x had in the model's recording."""
-    rows = alphabet[np.arange(len(alphabet)), labels] if alphabet.size else bits_of(labels, width)
-    rows = rows if alphabet.imag.any() else rows.real
-    return rows[:, 0] if rows.shape[1] == 1 else rows
 
 
 def transmit_file(

@@ -100,7 +100,9 @@ def simulate(
     if isinstance(decoder, BeliefPropagation):
         entrant = replace(entrant, decoder="bp", label="bp")
     link = as_link(channel).with_input(decoder.model.process).at_lengths(decoder.code.length)
-    entrant.check_fits(task, link)
+    entrant = entrant.on(task, link, decoder.code.length, decoder.code.order)
+    if entrant.model is not decoder.model:
+        decoder = decoder.like(decoder.code, entrant.model)
     entrant, draws = (
         replace(entrant, label=label or entrant.label),
         effort.generator(task, generator),

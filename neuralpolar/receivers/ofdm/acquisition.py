@@ -15,7 +15,7 @@ from neuralpolar.receivers.series import Series
 _TEMPLATES, _SEARCHED = (2**13, 2**15), 2**21
 # A peak of this many times the mean comes by chance once in 1e15 tries.
 _SURE = 35.0
-_MOST_SYMBOLS = 2048
+_MOST_SYMBOLS, _FASTEST_CLOCK = 2048, 3e-4
 
 
 @dataclass
@@ -64,6 +64,8 @@ class Timing:
 def acquire(series: Series, grid: OFDM, known: np.ndarray, period: float) -> Timing | None:
     """Where the first rows of x, `known`, lie. The timing is rough."""
     series.centre(*series.active())
+    if grid.pilots is not None:  # they would match at every period
+        known = np.where(np.resize(grid.pilots, known.shape), 0, known)
     for size in _TEMPLATES:
         count = min(len(known), max(4, -(-size // grid.length)))
         for first in dict.fromkeys((len(known) - count) * own // 3 for own in (0, 1, 3)):
@@ -90,12 +92,12 @@ def _find(series: Series, sent: np.ndarray, period: float) -> tuple[float, bool]
         heard = heard / np.maximum(usual, sizes / 4)
         heard = np.pad(heard - uniform_filter1d(heard, 1024), len(sent) // 2)
         energies = uniform_filter1d(np.abs(heard) ** 2, len(sent), origin=-(len(sent) // 2))
-        weights = 1 / np.maximum(energies, energies.max() / 4 + 1e-300)
+        weights = 1 / np.maximum(energies, energies.max() / 1000 + 1e-300)
         trials = []
         for own in (heard, heard.conj())[: 1 + series.is_complex]:
             scores = np.abs(oaconvolve(own, template[::-1].conj(), "valid")) ** 2
             scores *= weights[: len(scores)]
-            is_busy = energies[: len(scores)] >= energies.max() / 4
+            is_busy = energies[: len(scores)] >= energies.max() / 1000
             trials.append(
                 scores / (scores[is_busy].mean() + 1e-300) if is_busy.any() else 0 * scores
             )
@@ -136,7 +138,7 @@ def _timing(
 
 def refined(timing: Timing, known: np.ndarray, first: int) -> Timing:
     """By ever more of the symbols `known`, from number `first` on."""
-    grid, most = timing.grid, min(len(known), _MOST_SYMBOLS)
+    grid, most, nominal = timing.grid, min(len(known), _MOST_SYMBOLS), timing.period
     timing = replace(timing).move(min(max(timing.k, first), first + len(known) - 1))
 
     def measured(own: Timing, count: int) -> np.ndarray:
@@ -148,7 +150,12 @@ def refined(timing: Timing, known: np.ndarray, first: int) -> Timing:
         if count > 1:
             gains = measured(timing, count)
             slope = np.polyfit(np.arange(count), mean_delays(grid, gains), 1)[0]
-            timing.period *= 1 + slope / grid.length
+            # Over a few symbols, echoes that change would pass for a wild clock.
+            limit = max(_FASTEST_CLOCK, count * 1e-5)
+            timing.period = (
+                np.clip(timing.period / nominal * (1 + slope / grid.length), 1 - limit, 1 + limit)
+                * nominal
+            )
         if count > 1 and timing.series.is_complex:
             gains = measured(timing, count)
             timing.frequency += np.angle(np.vdot(gains[:-1], gains[1:])) / (
