@@ -29,6 +29,7 @@ from neuralpolar.models.base import Model, Part, check_model, check_values, outp
 from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
+from neuralpolar.models.shaped import for_process
 from neuralpolar.receivers.adaptive import Adaptive
 from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import (
@@ -103,7 +104,7 @@ class Decoder(nn.Module):
         is_paired = is_walked and code.interleaver is None
         check_model(model, code.order if is_paired else "bit_reversed", code.wrapping)
         process = code.process if isinstance(code, ShapedCode) else None
-        if process != model.process:
+        if process != for_process(model, process).process:
             raise InputError(
                 f"the code is for {describe(process)}, but the model is for "
                 f"{describe(model.process)}; design the code with this model"
@@ -255,7 +256,10 @@ class Decoder(nn.Module):
         return inner
 
     def _matched(self) -> Model:
-        return self._plan(_walked, self.model) if self.code.matched else self.model
+        is_plain = (
+            not self.code.matched and getattr(self.code, "process", None) == self.model.process
+        )
+        return self.model if is_plain else self._plan(_walked, self.model)
 
     def _soft(self, y: Tensor, frozen: Tensor, batch: torch.Size, home: torch.device) -> Soft:
         y = self._received(y, frozen)[2] if self.model.layout.slot else y
@@ -372,4 +376,5 @@ class Decoder(nn.Module):
 
 
 def _walked(code: PolarCode, model: Model) -> Model:
+    model = for_process(model, getattr(code, "process", None))
     return matched(model if code.interleaver is None else bitwise(model), code.matched)

@@ -23,6 +23,7 @@ from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
+from neuralpolar.models.shaped import for_process, symbol_process
 from neuralpolar.receivers.base import receiver_of
 
 _ERRORS_IN_A_TRIAL = 200
@@ -100,7 +101,7 @@ def design(
     advance: Callable[[int, int], None] | None = None,
 ) -> Design:
     """`design_code`, with the measurements behind the code."""
-    request.check_suits(model)
+    request.check_suits(model := _shaped(model, request))
 
     def designed(interleaver: bool) -> Design:
         generator.set_state(state)
@@ -130,6 +131,20 @@ def design(
     forecasts = [own.bit_channels.frame_error_rates(own.ranking) for own in (plain, spread)]
     size = len(plain.code.info_set)
     return spread if forecasts[1][size] < _WORTH_INTERLEAVING * forecasts[0][size] else plain
+
+
+def _shaped(model: Model, request: Request) -> Model:
+    """For a recording of shaped symbols, if a shaped code can be what is asked for."""
+    shaped = for_process(model, symbol_process(model))
+    try:
+        request.check_suits(shaped)
+    except InputError as error:
+        if shaped is not model:
+            warnings.warn(
+                f"this code will not keep the recorded symbols' law: {error}", stacklevel=2
+            )
+        return model
+    return shaped
 
 
 def _matched(

@@ -108,6 +108,12 @@ class LearnedModel(Model):
         features, corrections = self._split(self.reader(equaliser.shown_of(rows)))
         return features, equaliser.logits(rows, corrections.reshape(*rows.shape[:2], -1))
 
+    def corrections(self, rows: Tensor) -> Tensor:
+        """What the network makes of its receiver's observations, for `Receiver.logits`."""
+        assert self.equaliser
+        found = self._split(self.reader(self.equaliser.shown_of(rows)))[1]
+        return found.reshape(*rows.shape[:2], -1)
+
     def _split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         assert self.equaliser
         extra = -(-self.equaliser.corrections // self.layout.bits_per_symbol)

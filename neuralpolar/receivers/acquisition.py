@@ -13,7 +13,7 @@ from neuralpolar.receivers.front_end import BLOCK, Lock
 from neuralpolar.receivers.series import Series
 
 STRETCH = 1024
-MOST_SAMPLES = 64
+MOST_SAMPLES = 130
 # A score is chi-squared if nothing matches. This much comes by chance once in 1e12 tries.
 _SURE = 50.0
 _MOST_COLUMNS = 4
@@ -160,9 +160,10 @@ def _usable(periods: list[float]) -> list[float]:
 def _periods_by_bandwidth(series: Series, onset: int, end: int) -> list[float]:
     """A signal without excess bandwidth has no line, so every period near its width is tried."""
     rows = series.raw(onset, min(end, onset + 2**17))[:, 0] - series.offset[0]
-    spectrum = (np.abs(fft(rows[: len(rows) // 256 * 256].reshape(-1, 256))) ** 2).sum(0)
+    size = 256 if len(rows) < 2**17 else 1024
+    spectrum = (np.abs(fft(rows[: len(rows) // size * size].reshape(-1, size))) ** 2).sum(0)
     signal = (spectrum - np.quantile(spectrum, 0.1)).clip(min=0) + 1e-3 * spectrum.mean() + 1e-100
-    guess = 256 * (signal**2).sum() / signal.sum() ** 2
+    guess = size * (signal**2).sum() / signal.sum() ** 2
     low, high = max(1.02, guess / 2.5), min(MOST_SAMPLES, 1.4 * guess)
     return np.exp(np.arange(np.log(low), np.log(high), 0.6 / BLOCK)).tolist()
 

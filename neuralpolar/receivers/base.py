@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from neuralpolar.channels.sources import Layout
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.devices import moved
 from neuralpolar.tensors import (
     KeepsPrecision,
@@ -25,6 +25,8 @@ from neuralpolar.tensors import (
 MOST_AXES = 8
 # No point is less likely than this, so a wild sample costs a few bits, or says nothing at all.
 _LEAST_LIKELIHOOD = 1e-7
+# Labels count as equally frequent unless they lack this many nats a bit.
+_LEAST_SHAPING = 0.005
 _TAILS = (2.0, 4.0, 10.0, 30.0, 300.0)
 
 
@@ -44,6 +46,7 @@ class Receiver(KeepsPrecision):
         points: ``[streams, labels, axes]``.
         tails: For each stream, the degrees of freedom of its Student-t metric.
         spreads: The square of that metric's scale.
+        shares: ``[streams, labels]``: how often each label is sent, if not equally often.
         reach: The symbols on either side that go into an observation.
         follows_fading: Whether it estimates or is told a gain that changes.
         rotations: The estimates that y alone cannot tell apart, for lack of pilots.
@@ -55,6 +58,7 @@ class Receiver(KeepsPrecision):
     points: Tensor
     tails: Tensor
     spreads: Tensor
+    shares: Tensor | None
     reach = 0
     follows_fading = False
     rotations = 1
@@ -62,7 +66,7 @@ class Receiver(KeepsPrecision):
     scales: tuple[float, ...] = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
     usual_scale = 1.0
 
-    def _add_demapper(self, width: int, axes: int, context: int) -> None:
+    def _add_demapper(self, width: int, axes: int, context: int, is_shaped: bool = False) -> None:
         self.width = whole_number("width", width, 1, 12)
         self.axes, self.context = whole_number("axes", axes, 1, MOST_AXES), context
         self.streams, spare = divmod(self.layout.bits_per_symbol, width)
@@ -71,11 +75,14 @@ class Receiver(KeepsPrecision):
         shapes = {"points": (2**width, axes), "tails": (), "spreads": ()}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(self.streams, *shape, dtype=torch.float32))
+        self.register_buffer(
+            "shares", self.points[..., 0] + 1 if flag("is_shaped", is_shaped) else None
+        )
 
     @property
     def options(self) -> dict[str, Any]:
         """The constructor's arguments after `layout`."""
-        raise NotImplementedError
+        return {} if self.shares is None else {"is_shaped": True}
 
     def observe(self, y: Tensor) -> Tensor:
         """The observations for outputs of the form `layout`."""
@@ -149,6 +156,7 @@ class Receiver(KeepsPrecision):
 
     def weighed(self, z: Tensor, spreads: Tensor, table: Tensor) -> Tensor:
         """The sum of each stream's rows ``[streams, labels, ...]``, weighted by `likelihoods`."""
+        table = table if self.shares is None else table * self.shares[..., None]
         is_plain = z.dtype == spreads.dtype == self.points.dtype == torch.float32
         if not (may_use_kernel(z) and is_plain) or z.requires_grad or spreads.requires_grad:
             return torch.einsum("...sl,slo->...so", self.likelihoods(z, spreads), table)
@@ -170,14 +178,25 @@ class Receiver(KeepsPrecision):
     @from_anywhere
     def logits(self, rows: Tensor, corrections: Tensor | None = None) -> Tensor:
         """``[frames, bits]``, from observations."""
-        z, spreads = self.z(rows), self.variances(rows[..., -self.streams :])
-        if corrections is not None:
-            own = corrections[..., : self.corrections].unflatten(-1, (self.streams, -1))
-            z, spreads = z + own[..., 1:], spreads * own[..., 0].clamp(-12, 12).exp()
+        z, spreads = self._corrected(rows, corrections)
         labels = torch.arange(2**self.width, device=rows.device)[:, None]
         ones = labels >> torch.arange(self.width - 1, -1, -1, device=rows.device) & 1
         table = torch.cat([ones, 1 - ones], 1).to(z.dtype).expand(self.streams, -1, -1)
-        return torch.div(*self.weighed(z, spreads, table).chunk(2, -1)).log().flatten(1)
+        weights = self.weighed(z, spreads, table)
+        weights = weights if self.shares is None else weights + 1e-20  # a bit may never be 1
+        return torch.div(*weights.chunk(2, -1)).log().flatten(1)
+
+    def posteriors(self, rows: Tensor, corrections: Tensor | None = None) -> Tensor:
+        """``[frames, symbols, streams, labels]``, up to a factor that the labels share."""
+        found = self.likelihoods(*self._corrected(rows, corrections))
+        return found if self.shares is None else found * self.shares
+
+    def _corrected(self, rows: Tensor, corrections: Tensor | None) -> tuple[Tensor, Tensor]:
+        z, spreads = self.z(rows), self.variances(rows[..., -self.streams :])
+        if corrections is None:
+            return z, spreads
+        own = corrections[..., : self.corrections].unflatten(-1, (self.streams, -1))
+        return z + own[..., 1:], spreads * own[..., 0].clamp(-12, 12).exp()
 
     @torch.no_grad()
     def choose_metric(self, observe: Callable[[slice], Tensor], bits: Tensor) -> float:
@@ -207,6 +226,14 @@ def labels_of(bits: Tensor, width: int) -> Tensor:
     """Each `width` bits along the last axis as a number, the first bit highest."""
     places = torch.arange(width - 1, -1, -1, device=bits.device)
     return (bits.long().unflatten(-1, (bits.shape[-1] // width, width)) << places).sum(-1)
+
+
+def label_shares(labels: Tensor, width: int) -> Tensor | None:
+    """`Receiver.shares` for ``[symbols, streams]``, or None if chance explains them."""
+    shares = torch.stack([own.bincount(minlength=2**width) for own in labels.T]) / len(labels)
+    lack = width * math.log(2) - float(torch.special.entr(shares).sum(1).mean())
+    by_chance = (2**width + 6 * 2 ** (width / 2) + 12) / (2 * len(labels))
+    return shares.float() if lack > _LEAST_SHAPING * width + by_chance else None
 
 
 def receiver_of(model: Any) -> Receiver | None:

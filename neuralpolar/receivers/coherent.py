@@ -1,6 +1,7 @@
 """The receiver for outputs that come with an estimate of their gain: one tap for each symbol."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.receivers.base import Receiver
+from neuralpolar.receivers.base import Receiver, label_shares
 from neuralpolar.receivers.prior import power
 from neuralpolar.receivers.scaling import Scaled
 
@@ -47,31 +48,40 @@ class Coherent(OneTap, Scaled):
     kind, title = "coherent", "one-tap equaliser"
     unit: Tensor
 
-    def __init__(self, layout: Layout, columns: Sequence[int]) -> None:
+    def __init__(self, layout: Layout, columns: Sequence[int], is_shaped: bool = False) -> None:
         super().__init__(layout)
         if len(layout.shape) != 1 or len(set(columns)) != 2:
             raise InputError(f"columns={columns} are no output and gain in {layout}")
         self.columns = [whole_number("columns", own, 0, layout.shape[0] - 1) for own in columns]
         size = 1 + layout.is_complex
         self._others = [own for own in range(layout.real_values) if own // size not in columns]
-        self._add_demapper(layout.bits_per_symbol, 2, 1 + len(self._others))
+        self._add_demapper(layout.bits_per_symbol, 2, 1 + len(self._others), is_shaped)
         self.register_buffer("unit", torch.ones(2, dtype=torch.float32))
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"columns": self.columns}
+        return {"columns": self.columns} | super().options
 
     def observe(self, y: Tensor) -> Tensor:
         others = self.scaled(y, self.points.dtype)[..., self._others]
         return self.of_pairs(y[..., self.columns] / self.unit, others)
 
 
-def fit_coherent(layout: Layout, y: Tensor, labels: Tensor) -> Coherent | None:
-    """For the two columns of ``[symbols, columns]`` that fit best. Its metric is yet to be chosen."""
+@dataclass(frozen=True)
+class GainColumns:
+    """A column of outputs is `points` times another, plus noise of the power `noise`."""
+
+    snr: float
+    columns: tuple[int, ...]
+    points: Tensor
+    noise: Tensor
+
+
+def gain_columns(layout: Layout, y: Tensor, labels: Tensor) -> GainColumns | None:
+    """The two of ``[symbols, columns]`` that fit best, if any do better than chance."""
     if len(layout.shape) != 1 or not 2 <= layout.shape[0] <= _MOST_COLUMNS:
         return None
-    count, fits = 2**layout.bits_per_symbol, []
-    values = y.to(torch.cdouble)
+    count, values, fits = 2**layout.bits_per_symbol, y.to(torch.cdouble), []
     for columns in permutations(range(layout.shape[0]), 2):
         received, gains = values[:, columns].unbind(1)
         sums = values.new_zeros(count).index_add_(0, labels, received * gains.conj())
@@ -79,12 +89,20 @@ def fit_coherent(layout: Layout, y: Tensor, labels: Tensor) -> Coherent | None:
         points = sums / energies.clamp(min=1e-300)
         noise = power(received - points[labels] * gains).mean() + 1e-5 * power(received).mean()
         signal = (power(points[labels] - points[labels].mean()) * power(gains)).mean()
-        fits.append((float((signal / noise).nan_to_num()), columns, points, noise))
-    snr, columns, points, noise = max(fits, key=lambda own: own[0])
-    if snr < 20 * count / len(y):
+        fits.append(GainColumns(float((signal / noise).nan_to_num()), columns, points, noise))
+    best = max(fits, key=lambda own: own.snr)
+    return best if best.snr > min(0.5, 20 * count / len(y)) else None
+
+
+def fit_coherent(layout: Layout, y: Tensor, labels: Tensor) -> Coherent | None:
+    """Its metric is yet to be chosen."""
+    if not (fit := gain_columns(layout, y, labels)):
         return None
-    found, size = Coherent(layout, columns).to(y.device), power(points[labels]).mean().sqrt()
+    shares = label_shares(labels[:, None], layout.bits_per_symbol)
+    found = Coherent(layout, fit.columns, shares is not None).to(y.device)
     found.calibrate(y[None])
-    found.unit.copy_(torch.stack([noise.sqrt(), noise.sqrt() / size]))
-    found.points.copy_(torch.view_as_real(points / size))
+    size = power(fit.points[labels]).mean().sqrt()
+    found.unit.copy_(torch.stack([fit.noise.sqrt(), fit.noise.sqrt() / size]))
+    found.points.copy_(torch.view_as_real(fit.points / size))
+    found.shares = shares
     return found

@@ -1,11 +1,13 @@
 """The conventional receiver for a steady link: a linear equaliser."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
 from neuralpolar.channels.sources import Layout
-from neuralpolar.checks import whole_number
+from neuralpolar.checks import positive_number, whole_number
 from neuralpolar.receivers.base import Receiver
 from neuralpolar.receivers.scaling import Scaled
 
@@ -13,6 +15,10 @@ MOST_REACH = 256
 # Standard deviations beyond which a sample counts as no larger, since the taps spread it.
 LARGEST_SAMPLE = 6.0
 _SYMBOLS_AT_ONCE = 2**16
+
+
+def companded(y: Tensor, knee: float | None) -> Tensor:
+    return (y / knee).asinh() if knee else y
 
 
 class Equaliser(Receiver, Scaled):
@@ -26,6 +32,8 @@ class Equaliser(Receiver, Scaled):
         axes: The real numbers in each stream's z.
         before: The earlier symbols that the taps cover.
         after: The later ones.
+        is_shaped: Whether it has `shares`.
+        knee: Outputs beyond it are taken by their logarithm.
 
     Attributes:
         missing: ``[2, streams, reach + 1]``: the noise that is added at each distance from a
@@ -36,9 +44,19 @@ class Equaliser(Receiver, Scaled):
     taps: Tensor
     missing: Tensor
 
-    def __init__(self, layout: Layout, width: int, axes: int, before: int, after: int) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        width: int,
+        axes: int,
+        before: int,
+        after: int,
+        is_shaped: bool = False,
+        knee: float | None = None,
+    ) -> None:
         super().__init__(layout)
-        self._add_demapper(width, axes, layout.real_values)
+        self._add_demapper(width, axes, layout.real_values, is_shaped)
+        self.knee = None if knee is None else positive_number("knee", knee)
         self.before, self.after = (whole_number("reach", n, 0, MOST_REACH) for n in (before, after))
         self.reach = max(before, after)
         shapes = {
@@ -49,8 +67,9 @@ class Equaliser(Receiver, Scaled):
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float32))
 
     @property
-    def options(self) -> dict[str, int]:
-        return {name: getattr(self, name) for name in ("width", "axes", "before", "after")}
+    def options(self) -> dict[str, Any]:
+        sizes = {name: getattr(self, name) for name in ("width", "axes", "before", "after")}
+        return sizes | super().options | ({"knee": self.knee} if self.knee else {})
 
     def observe(self, y: Tensor) -> Tensor:
         count, step = y.shape[1], _SYMBOLS_AT_ONCE
@@ -63,7 +82,7 @@ class Equaliser(Receiver, Scaled):
 
     def _piece(self, y: Tensor, start: int, stop: int) -> Tensor:
         first, last = max(0, start - self.before), min(y.shape[1], stop + self.after)
-        values = self.scaled(y[:, first:last], self.taps.dtype)
+        values = self.scaled(companded(y[:, first:last], self.knee), self.taps.dtype)
         margins = self.before - (start - first), self.after - (last - stop)
         tamed = values.clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).mT
         z = conv1d(pad(tamed, margins), self.taps).mT.unflatten(2, (self.streams, self.axes))

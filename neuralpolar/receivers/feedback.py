@@ -26,6 +26,7 @@ class Feedback(Receiver):
         super().__init__()
         self.inner, self.layout, self.reach = inner, inner.layout, inner.reach + reach
         self._add_demapper(inner.width, inner.axes, inner.context)
+        self.shares = inner.shares
         size = self.streams * self.axes
         self.register_buffer("taps", torch.zeros(size, 2 * size, 2 * reach + 1))
 

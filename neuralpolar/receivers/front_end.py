@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import oaconvolve
 from scipy.special import logsumexp
 
 from neuralpolar.checks import InputError, flag, real_number, whole_number
@@ -35,6 +36,7 @@ class FrontEnd:
         offset: The mean of each column, which the model expects.
         has_carrier: Whether the samples are complex.
         is_tracked: Whether the model needs the front end, or could take the samples as they were.
+        shift: The carrier that was mixed down first, in cycles a sample.
     """
 
     period: float
@@ -47,6 +49,7 @@ class FrontEnd:
     offset: np.ndarray
     has_carrier: bool
     is_tracked: bool = True
+    shift: float = 0.0
 
     @property
     def step(self) -> int:
@@ -76,6 +79,8 @@ class FrontEnd:
         arrays = {name: np.asarray(getattr(self, name), complex) for name in _ARRAYS}
         plain = {own.name: getattr(self, own.name) for own in fields(self)}
         plain["wander"] = plain.pop("phase_variance")  # its name in files
+        if not self.shift:
+            del plain["shift"]
         return plain | {k: np.stack([v.real, v.imag]).tolist() for k, v in arrays.items()}
 
     @classmethod
@@ -90,6 +95,7 @@ class FrontEnd:
             phase_variance=real_number("phase_variance", stored["wander"], 0, 1),
             has_carrier=flag("has_carrier", stored["has_carrier"]),
             is_tracked=flag("is_tracked", stored["is_tracked"]),
+            shift=real_number("shift", stored.get("shift", 0.0), -1, 1),
         )
         shape = 2, (2 * front.reach + 1) * front.step, len(front.offset), len(front.noise)
         is_whole = front.taps.shape == shape and front.points.shape[:-1] == shape[3:]
@@ -277,6 +283,17 @@ def settle(
         turn = np.angle(match) if front.has_carrier else np.pi * (match.real < 0)
         lock.phase, lock.gain = lock.phase + float(turn), lock.gain / abs(match)
     return float(share)
+
+
+def shares_at(
+    front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, spread: int
+) -> np.ndarray:
+    """How well the known symbols match at each shift up to `spread`, or half a symbol after it."""
+    direct, image = equalised(front, series, lock, len(known) + 2 * spread, -spread)[:, 1:]
+    z = image if np.abs(image).sum() > np.abs(direct).sum() else direct
+    matches = oaconvolve(z, known[None, ::-1].conj(), "valid", axes=1).sum(2)
+    powers = oaconvolve(np.abs(z) ** 2, np.ones((1, len(known), 1)), "valid", axes=1).sum(2)
+    return (np.abs(matches) ** 2 / (powers + 1e-2 * powers.max() + 1e-30)).max(0)
 
 
 def settle_briefly(

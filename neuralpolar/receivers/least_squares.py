@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from neuralpolar.channels.sources import Layout
-from neuralpolar.receivers.base import MOST_AXES, Receiver, labels_of
-from neuralpolar.receivers.equaliser import LARGEST_SAMPLE, MOST_REACH, Equaliser
+from neuralpolar.receivers.base import MOST_AXES, Receiver, label_shares, labels_of
+from neuralpolar.receivers.equaliser import LARGEST_SAMPLE, MOST_REACH, Equaliser, companded
 from neuralpolar.receivers.regression import PRICE, ROWS_AT_ONCE, Regression, windows_at
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.tensors import without_autocast
@@ -99,6 +99,7 @@ def fit_equaliser(
     width: int,
     reach: int = MOST_REACH,
     distinct: float = math.inf,
+    knee: float | None = None,
 ) -> Fit | None:
     """None if there are too few samples, or if no linear equaliser shows anything.
 
@@ -109,13 +110,14 @@ def fit_equaliser(
         width: The bits in each stream.
         reach: The most symbols that the taps may cover on either side.
         distinct: The rows that are left if those that repeat the same symbols count once.
+        knee: As for `Equaliser`.
     """
     if len(rows) < ROWS_FOR_A_LABEL * max(2**width, 16):
         return None
     y, rows, bits = thinned(y, rows, bits, reach)
     labels = labels_of(bits, width)
-    (scaling := Scaled(layout).to(y.device)).calibrate(y[None, rows])
-    values = scaling.scaled(y[None], torch.float32)[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
+    (scaling := Scaled(layout).to(y.device)).calibrate((taken := companded(y, knee))[None, rows])
+    values = scaling.scaled(taken[None], torch.float32)[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
     basis = _strongest(values[rows], max(8, 4 * labels.shape[1]))
     most = (min(_MOST_TAPS, len(rows) // 8) // basis.shape[1] - 1) // 2
     reaches = [own for own in _REACHES if own <= max(0, min(reach, most))]
@@ -127,7 +129,9 @@ def fit_equaliser(
     if not (axes := max(own.shape[1] for own in best.taps)):
         return None
 
-    equaliser = Equaliser(layout, width, axes, before, after).to(y.device)
+    shares = label_shares(labels, width)
+    equaliser = Equaliser(layout, width, axes, before, after, shares is not None, knee).to(y.device)
+    equaliser.shares = shares
     taps, points = (
         torch.stack([pad(own, (0, axes - own.shape[1])) for own in found])
         for found in (best.taps, best.points)
@@ -141,6 +145,15 @@ def fit_equaliser(
     costs = (moments.solve(min(own, before), min(own, after)).cost for own in _WINDOWS)
     is_enough = [cost - best.cost < 0.05 * len(best.taps) * axes for cost in costs]
     return Fit(equaliser, _WINDOWS[[*is_enough[:-1], True].index(True)], rate)
+
+
+def knee_for(y: Tensor) -> float | None:
+    """For real outputs of one sign that span decades, such as resistances."""
+    if y.is_complex() or not len(y):
+        return None
+    values = y.reshape(len(y), -1)[:MOST_ROWS, 0].double()
+    low, high = (values * values.median().sign()).quantile(values.new_tensor([0.05, 0.95])).tolist()
+    return low / 4 if 0 < 3 * low < high else None
 
 
 def thinned(y: Tensor, rows: Tensor, bits: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Received samples as a signal that can be read at any time."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import i0
@@ -20,15 +21,20 @@ class Series:
 
     Attributes:
         offset: What is taken from each column: its mean.
+        shift: The carrier that is mixed down, in cycles a sample. Real samples so become complex.
+        steps: Where the gain steps, and the factor that levels each stretch between those.
     """
 
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: Array, shift: float = 0.0, steps: Any = None) -> None:
+        self.shift, self.steps, self._bias = shift, steps, np.zeros(1)
         self.array, is_real = array, array.dtype.kind != "c"
         self.is_paired = is_real and array.shape[1:] == (2,)
-        self.is_complex = self.is_paired or not is_real
+        self.is_complex = self.is_paired or not is_real or bool(shift)
         self.columns = 1 if self.is_paired else int(np.prod(array.shape[1:]))
         self.offset = np.zeros(self.columns, complex)
         self._first, self._rows = 0, np.zeros((0, self.columns))
+        if shift or steps:  # a recorder's offset would otherwise become a tone, or step too
+            self._bias = Series(array).raw(0, _BUFFER).mean(0)
 
     def __len__(self) -> int:
         return len(self.array)
@@ -41,10 +47,19 @@ class Series:
             rows = self.array.read(self._first, min(len(self), stop + _BUFFER))
             rows = rows @ np.array([1, 1j]) if self.is_paired else rows
             self._rows = np.where(np.abs(rows) < _LARGEST, rows, np.nan).reshape(len(rows), -1)
+            self._rows = self._conditioned(self._rows, self._first + np.arange(len(rows)))
         rows = (
             self._rows[start - self._first : stop - self._first] if start < stop else self._rows[:0]
         )
         return np.where(np.isfinite(rows), rows, self.offset)
+
+    def _conditioned(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+        rows = rows - self._bias if self.shift or self.steps else rows
+        if self.steps:
+            rows = rows * self.steps[1][np.searchsorted(self.steps[0], times, "right"), None]
+        return (
+            rows * np.exp(-2j * np.pi * (self.shift * times % 1))[:, None] if self.shift else rows
+        )
 
     def centre(self, start: float, stop: float) -> None:
         """Take the offset from this stretch. Spikes do not count."""
@@ -73,15 +88,15 @@ class Series:
         own[:, 0], own[:, 1] = rows.real, rows.imag
         return signal, table, start
 
-    def active(self) -> tuple[int, int]:
-        """The span outside which the recording is plainly idle."""
+    def active(self, share: float = 0.4) -> tuple[int, int]:
+        """The span outside which the power stays below that share of its highest."""
         size = max(256, len(self) // _BLOCKS)
         starts = range(0, len(self) - size + 1, size)
         powers = np.array([self.raw(own, own + size).var(0).sum() for own in starts])
         if len(powers) < 12:
             return 0, len(self)
         steady = np.median(np.lib.stride_tricks.sliding_window_view(powers, 5), axis=1)
-        strong = np.flatnonzero(steady >= 0.4 * np.sort(steady)[-min(4, len(steady))])
+        strong = np.flatnonzero(steady >= share * np.sort(steady)[-min(4, len(steady))])
         is_cut = strong[-1] < len(steady) - 1
         return (strong[0] + 2) * size * bool(strong[0]), (strong[-1] + 4) * size if is_cut else len(
             self

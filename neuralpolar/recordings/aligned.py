@@ -64,8 +64,9 @@ class Aligned:
     def rows(self, part: str) -> np.ndarray:
         """Those that count. A preamble is known to the receiver, so it does not."""
         pattern, numbers = self.pattern, self.numbers
-        is_news = numbers % (pattern.burst or 1) >= len(pattern.preamble)
-        return np.flatnonzero(self.is_heard & pattern.is_in(part, numbers) & is_news)
+        return np.flatnonzero(
+            self.is_heard & pattern.is_in(part, numbers) & ~pattern.is_pilot(numbers)
+        )
 
     def parts(self, receiver: Receiver | None = None) -> Parts:
         """A receiver sees the whole series, so that no block lacks its neighbours.
@@ -93,7 +94,7 @@ class Aligned:
         """That of x, without what is known to repeat."""
         pattern = self.pattern
         numbers = np.arange(len(pattern.labels)) if pattern.is_looped else self.numbers
-        is_news = numbers % (pattern.burst or 1) >= len(pattern.preamble)
+        is_news = ~pattern.is_pilot(numbers)
         result = Regularity.of(pattern.labels[numbers[is_news]], self.sent.width)
         if not (result.span and pattern.is_looped):
             return result
@@ -162,6 +163,8 @@ class Aligned:
             "loops": count / len(pattern.labels) if pattern.is_looped else None,
             "bursts": len(pattern.labels) // pattern.burst if pattern.burst else None,
             "preamble": len(pattern.preamble),
+            "anchor": pattern.anchor,
+            "shift": getattr(self.front_end, "shift", 0.0),
             "pattern": self.regularity.name,
             "left_out": 1 - len(heard) / count,
         } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
@@ -184,6 +187,8 @@ class Aligned:
             "loops": "x is looped {:.1f} times, and split by position in it",
             "bursts": "{} bursts",
             "preamble": "their first {} symbols are a preamble, and do not count",
+            "anchor": "each is found by {} symbols in its middle, which do not count",
+            "shift": "mixed down from {:.4g} cycles a sample",
             "left_out": "{:.2%} of the symbols are left out, where the signal is lost",
         }
         least = {"clock_ppm": 0.5, "carrier": 1e-7, "phase_noise": 2e-4, "left_out": 5e-5}

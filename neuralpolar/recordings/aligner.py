@@ -2,16 +2,21 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import torch
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.readers.arrays import Array
+from neuralpolar.receivers.conditioning import gain_steps, occupied_band
 from neuralpolar.receivers.front_end import FrontEnd, Lock, resampled
+from neuralpolar.receivers.least_squares import knee_for
 from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.aligned import Aligned
 from neuralpolar.recordings.constellations import Labelling, gray_order
 from neuralpolar.recordings.delays import are_dependent, find_delays
+from neuralpolar.recordings.pairs import comes_with_gain, information
 from neuralpolar.recordings.pattern import Pattern
 from neuralpolar.recordings.recording import spans
 from neuralpolar.recordings.synchronisation import (
@@ -27,10 +32,11 @@ from neuralpolar.recordings.tracker import Trace
 _FEWEST_SYMBOLS, _FEWEST_TO_REFUSE = 500, 2000
 # Tracking must lower the equaliser's error by this share, or y is taken as it is.
 _WORTHWHILE = 0.02
+_LEAST_INFORMATION, _ANCHOR = 0.1, 128
 NO_SIGNAL = (
     "x and y have no common signal that can be found. Check the choice of variables and columns. "
-    "The search also fails if the carrier is too far off, by more than about a fifth of the symbol "
-    "rate, or if there are more than 64 samples a symbol"
+    "The search also fails if the carrier is too far off for a signal that fills the band, or if "
+    "there are more than 128 samples a symbol"
 )
 
 
@@ -47,12 +53,74 @@ class Aligner:
     def __post_init__(self) -> None:
         self.series, self.as_given = Series(Array.of(self.y)), self.sent
         self.found: Found | None = None
+        self.are_pairs = False
 
     def best(self, track: bool | None) -> Aligned:
-        if track is False or not (self.found or self._locate()):
-            return self.plain(is_blind=track is not False)
+        """Arrays of one length stay as they are, unless that is clearly worse."""
+        is_open = (
+            track is None and self.delay is None and self.given.samples_per_symbol in (None, 1)
+        )
+        if not is_open or self.given.bursts or len(self.y) != len(self.sent.labels):
+            return self._best(track)
+        pattern = Pattern(self.sent.labels, self.given.split, 0, len(self.y))
+        pairs = Aligned(self.sent, pattern, self.y, np.ones(len(self.y), bool), [0])
+        if not comes_with_gain(pairs):
+            try:
+                found = self._best(track)
+            except InputError:
+                if information(pairs) < _LEAST_INFORMATION:
+                    raise
+            else:
+                if not self._is_spoilt(found, pairs):
+                    return found
+        self.are_pairs = True
+        return pairs
+
+    def _is_spoilt(self, found: Aligned, pairs: Aligned) -> bool:
+        """A pattern in x matches at many delays, and a y that spans decades seems to fade."""
+        is_moved = found.delays[-1] != 0 or (
+            found.reading["tracked"] and not np.iscomplexobj(self.y)
+        )
+        if not is_moved and (found.is_heard.all() or found.reading["tracked"]):
+            return False
+        if not is_moved and not (pairs.regularity.span or knee_for(torch.from_numpy(pairs.y))):
+            return False
+        return information(pairs) > max(_LEAST_INFORMATION, 0.98 * information(found))
+
+    def _synchronised(self) -> tuple[FrontEnd, Trace] | None:
+        """Where x is not followed, it tries levelling the gain and finding each burst anew."""
         assert self.found
-        if not (result := synchronised(self.sent, self.series, self.found, self.given)):
+
+        def trial(series: Series, found: Found) -> tuple[Any, ...]:
+            result = synchronised(self.sent, series, found, self.given)
+            if not result:
+                return 0.0, 0.0, None, series, found
+            is_training = found.pattern.is_in("training", result[1].numbers)
+            share = float(result[1].is_followed[is_training].mean()) if is_training.any() else 0.0
+            return share * np.log1p(1 / result[0].noise).mean(), share, result, series, found
+
+        best, lock, pattern = (
+            trial(self.series, self.found),
+            self.found.hit.lock,
+            self.found.pattern,
+        )
+        span = (round(replace(lock).move(own).time) for own in (pattern.first, pattern.stop))
+        start, stop = (0, len(self.series)) if pattern.burst else span
+        steps = gain_steps(self.series, lock.period, start, stop)
+        if (steps[1] != 1).any():
+            other = trial(Series(self.series.array, self.series.shift, steps), self.found)
+            best = other if other[0] > 0.99 * best[0] else best
+        if pattern.burst >= 128 and not pattern.anchor and best[1] < 0.9:
+            anchored = replace(pattern, anchor=min(_ANCHOR, pattern.burst // 4))
+            other = trial(best[3], replace(self.found, pattern=anchored))
+            best = other if other[0] > 1.1 * best[0] else best
+        result, self.series, self.found = best[2:]
+        return result
+
+    def _best(self, track: bool | None) -> Aligned:
+        if track is False or not self.is_located():
+            return self.plain(is_blind=track is not False)
+        if not (result := self._synchronised()):
             return self.plain(is_blind=True)
         front, trace = result
         if self.sent.alphabet.size and not self.sent.is_shaped:
@@ -62,6 +130,9 @@ class Aligner:
             front = replace(front, points=points, alphabet=self.sent.alphabet)
         return (None if track else self._untracked(front, trace)) or self._tracked(front, trace)
 
+    def is_located(self) -> bool:
+        return bool(self.found or self._locate())
+
     def match(self) -> tuple[int, float]:
         """How well x is found in y. One bit of a large group would match in any order."""
         return (
@@ -70,7 +141,9 @@ class Aligner:
 
     def through(self, front: FrontEnd, own: Aligned) -> Aligned:
         """As a model that was trained on another recording of the link expects it."""
-        if not (self.found or self._locate()):
+        if self.are_pairs:
+            return own
+        if not self.is_located():
             return self.plain()
         assert self.found
         form = self.series.columns, self.found.pattern.labels.shape[1], 2**self.sent.width
@@ -151,16 +224,33 @@ class Aligner:
         is_flat = (
             sent.width * sent.labels.shape[1] == 1 and not sent.alphabet.size and not self.group
         )
+        candidates = self._candidates()
         groups = list(dict.fromkeys([likely, *[1, 2, 4, 6, 3, 8] * is_flat]))
         for group, is_thorough in [(own, False) for own in groups[: len(groups) * is_flat]] + [
             (likely, True)
         ]:
             if self.as_given.labels.size * self.as_given.width < group * _FEWEST_SYMBOLS:
                 continue
-            if found := locate(sent := self._grouped(group), self.series, self.given, is_thorough):
-                self.sent, self.found = sent, found
-                return True
+            for series in candidates:
+                if found := _located(sent := self._grouped(group), series, self.given, is_thorough):
+                    self.sent, (self.series, self.found) = sent, found
+                    return True
         return False
+
+    def _candidates(self) -> list[Series]:
+        """As recorded, and mixed down if the signal's band is not around zero. The likelier first."""
+        plain = self.series
+        if self.given.samples_per_symbol == 1 or not (band := occupied_band(plain)):
+            return [plain]
+        (centre, width), alphabet = band, self.as_given.alphabet
+        if plain.is_complex:
+            is_offset = is_likely = abs(centre) > 0.15 * width and width < 0.8
+        else:
+            is_likely = bool(np.imag(alphabet).any()) or centre > 0.65 * width
+            is_offset = is_likely or centre > 0.55 * width
+        if not is_offset:
+            return [plain]
+        return [Series(plain.array, centre), plain][:: 1 if is_likely else -1]
 
     def _delays(self, sent: Labelling, samples: int) -> list[int]:
         if self.delay is not None:
@@ -179,6 +269,8 @@ class Aligner:
         assert self.found
         pattern, samples = self.found.pattern, round(front.period)
         if abs(front.period / samples - 1) > 2e-5 or pattern.row != pattern.burst * samples:
+            return None
+        if self.series.shift or self.series.steps or pattern.anchor:
             return None
         hit = self.found.hit.lock
         found = round(hit.time - hit.k * samples - (samples - 1) / 2)
@@ -223,6 +315,21 @@ class Aligner:
         samples = resampled(self.series, trace.tracks, trace.period, front.outputs)
         y = for_model(front, samples, self.series.is_paired)
         return Aligned(self.sent, self.found.pattern, y, trace.is_followed, [delay], front, trace)
+
+
+def _located(
+    sent: Labelling, series: Series, given: Given, is_thorough: bool
+) -> tuple[Series, Found] | None:
+    """A band's centre is only near its carrier, so the series is mixed down again by the rest."""
+    found = locate(sent, series, given, is_thorough)
+    if found and series.shift and found.hit.lock.period < 1.3:  # the spectrum only seemed offset
+        return None
+    if found and series.shift and given.carrier is None:
+        lock = found.hit.lock
+        exact = Series(series.array, series.shift + lock.frequency / (2 * np.pi * lock.period))
+        if again := locate(sent, exact, replace(given, samples_per_symbol=lock.period), False):
+            return exact, again
+    return found and (series, found)
 
 
 def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarray:

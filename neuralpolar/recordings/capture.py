@@ -8,29 +8,24 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.channels.base import plain_values
-from neuralpolar.checks import InputError, flag, one_of, real_number, whole_number
+from neuralpolar.checks import InputError, flag, real_number, whole_number
 from neuralpolar.files import PathLike
-from neuralpolar.readers.array_file import WIDEST, ArrayFile, open_arrays
+from neuralpolar.readers.array_file import ArrayFile, open_arrays
 from neuralpolar.readers.arrays import Array
+from neuralpolar.receivers.ofdm.acquisition import cyclic_prefix_in
 from neuralpolar.receivers.ofdm.grid import OFDM, OFDMFrontEnd, described
 from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.aligned import Aligned
 from neuralpolar.recordings.aligner import Aligner
-from neuralpolar.recordings.constellations import label
+from neuralpolar.recordings.arrangement import aligner_for
 from neuralpolar.recordings.landmarks import SPAN, has_landmarks, landmarks
 from neuralpolar.recordings.ofdm import aligned_ofdm, as_grid
 from neuralpolar.recordings.splicing import has_memory
 from neuralpolar.recordings.synchronisation import Given
-from neuralpolar.tensors import as_tensor
 
 SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
-_BIT_ORDERS = "big", "little"
 # The `_target_` of a capture that came from arrays, and of one that came from a file.
 FROM_ARRAYS, FROM_FILE = "neuralpolar.Capture", "neuralpolar.Capture.read"
-_WORDS = (
-    "y holds words of unlike lengths, which do not line up with x; for strands and their reads, "
-    "use npl.Reads or channel=reads"
-)
 
 
 class Capture:
@@ -106,31 +101,18 @@ class Capture:
             self.aligned: Aligned
             self.aligned, received = aligned_ofdm(x, y, grid, split, samples, count)
         else:
-            _refuse_words(y)
-            sent, received, rows = in_time_order(x, y, _maybe(flag, "bursts", bursts))
-            if symbols is not None and rows:
-                raise InputError("symbols is for one long recording; of bursts, give fewer rows")
-            received = received if received.dtype.kind in "fc" else received.astype(float)
-            if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
-                raise InputError(
-                    f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0"
-                )
             given = Given(
                 split,
-                _maybe(real_number, "samples_per_symbol", samples_per_symbol, 1, len(received)),
+                _maybe(real_number, "samples_per_symbol", samples_per_symbol, 1, 2**32),
                 _maybe(real_number, "carrier", carrier, -0.5, 0.5),
                 _maybe(real_number, "phase_noise", phase_noise, 0, 1),
                 _maybe(flag, "looped", looped),
-                rows,
             )
             lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
-            group = _maybe(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
-            self._aligner, self._packing = _unpacked(
-                sent,
-                packed,
-                lambda own: Aligner(label(own[:count], group), received, given, lag, group),
-            )
-            self.aligned = self._aligner.best(_maybe(flag, "track", track))
+            options = count, _maybe(flag, "bursts", bursts), packed, bits_per_symbol, lag
+            self._aligner, self._packing = aligner_for(x, y, given, *options)
+            self.aligned = _best(self._aligner, _maybe(flag, "track", track))
+            received = self._aligner.y
         self._received = received
         self.series = self._aligner.series if self._aligner else Series(Array.of(received))
         self._alignments: dict[Any, Aligned] = {}
@@ -244,6 +226,21 @@ class Capture:
         return f"Capture({self})"
 
 
+def _best(aligner: Aligner, track: bool | None) -> Aligned:
+    """A search that fails on OFDM says so."""
+    if (
+        track is not False
+        and (form := cyclic_prefix_in(aligner.series))
+        and not aligner.is_located()
+    ):
+        raise InputError(
+            "y looks like OFDM, with an FFT of {0} samples and a cyclic prefix of {1}. Give "
+            "ofdm=npl.OFDM({0}, {1}, carriers), or on the command line channel.ofdm.fft_size={0}, "
+            "channel.ofdm.cyclic_prefix={1} and channel.ofdm.carriers".format(*form)
+        )
+    return aligner.best(track)
+
+
 def _tell_of_patterns(aligned: Aligned) -> None:
     regularity, rows = aligned.regularity, aligned.rows("training")
     if regularity.lag in (1, 2) and len(rows) and has_memory(aligned.y[rows], aligned.labels[rows]):
@@ -261,56 +258,9 @@ def _tell_of_patterns(aligned: Aligned) -> None:
     if regularity.bias:
         warnings.warn(
             f"the recorded bits are biased: {regularity.bias}. Information rates count only what "
-            "they hold, but error rates may be too low; record uniform bits",
+            "they hold, and a code that is designed on them is shaped to send the same symbols",
             stacklevel=3,
         )
-
-
-def _refuse_words(y: Any) -> None:
-    """Rows of a few letters that end in padding, or are of unlike lengths, never line up with x."""
-    is_listed = isinstance(y, list | tuple) or getattr(y, "dtype", None) == np.dtype(object)
-    if is_listed and len(y) and hasattr(y[0], "__len__"):
-        first = y[0] if isinstance(y[0], str) or not len(y[0]) else y[0][0]
-        sizes = {len(row) if hasattr(row, "__len__") else 0 for row in y[:1000]}
-        if isinstance(first, str) or len(sizes) > 1:
-            raise InputError(_WORDS)
-    if getattr(getattr(y, "dtype", None), "kind", "") in ("U", "S"):
-        raise InputError(_WORDS)
-    array = as_tensor("y", y)
-    if array.ndim < 2 or array.is_complex() or array.shape[-1] < 16 or array.numel() < 128:
-        return
-    rows = array.flatten(0, -2)[:1000, : 2**14].cpu().double().nan_to_num(-1).numpy(force=True)
-    filler = np.median(rows[:, -1])
-    is_filler = rows == filler
-    tails = is_filler[:, ::-1].cumprod(1).sum(1)
-    if len(np.unique(rows)) > 6 or len(rows) < 8 or tails.min() == tails.max():
-        return
-    # The filler is a value of its own, or a letter that ends rows far more often than by chance.
-    inside = is_filler[:, : rows.shape[1] // 4].mean()
-    if is_filler.sum() == tails.sum() or (
-        inside < 0.6 and np.median(tails) >= 4 and len(rows) >= 32
-    ):
-        raise InputError(_WORDS)
-
-
-def _unpacked(
-    sent: np.ndarray, packed: Any, aligner: Callable[[np.ndarray], Aligner]
-) -> tuple[Aligner, str | None]:
-    """Bytes with many values are packed bits, in whichever order matches y."""
-
-    def unpacked(order: Any) -> tuple[Aligner, str]:
-        return aligner(np.unpackbits(sent.astype(np.uint8), bitorder=order)), order
-
-    if packed not in (None, False):
-        if sent.ndim > 1 or sent.dtype.kind == "c" or (sent != sent.astype(np.uint8)).any():
-            raise InputError("packed needs x as one series of bytes, from 0 to 255")
-        return unpacked(one_of("packed", "big" if packed is True else packed, _BIT_ORDERS))
-    if packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63:  # noqa: SIM102
-        if len(np.unique(sent[: 2**16])) > 16:
-            best = max(map(unpacked, _BIT_ORDERS), key=lambda own: own[0].match())
-            if best[0].sent.width < 8 or len(np.unique(sent)) < 256:  # or each is one symbol
-                return best
-    return aligner(sent), None
 
 
 def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:
@@ -327,25 +277,3 @@ def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:
 
 def _maybe(check: Callable[..., Any], name: str, value: Any, *limits: float) -> Any:
     return None if value is None else check(name, value, *limits)
-
-
-def in_time_order(x: Any, y: Any, bursts: bool | None) -> tuple[np.ndarray, np.ndarray, int]:
-    """Both with time along the first axis, and the number of bursts that lie end to end in them."""
-    sent, received = (as_tensor(name, own).numpy(force=True) for name, own in (("x", x), ("y", y)))
-    for name, array in ("x", sent), ("y", received):
-        if array.ndim not in (1, 2) or not array.size:
-            raise InputError(f"{name} has shape {list(array.shape)}; expected [T] or [T, columns]")
-    if bursts is not False and sent.ndim == received.ndim == 2:
-        for own, heard in (sent, received), (sent.T, received.T):
-            has_preamble = own.shape[1] > 16 and len(own) > 4 and (own[:, :8] == own[0, :8]).all()
-            is_wide = min(own.shape) > WIDEST and not (own[:8] == own[:8, :1]).all()
-            if len(own) == len(heard) and (bursts or has_preamble or is_wide):
-                return own.ravel(), heard.ravel(), len(own)
-    if bursts:
-        raise InputError(
-            f"bursts=true needs one row a burst, but x has shape {list(sent.shape)} and y has "
-            f"{list(received.shape)}"
-        )
-    upright = (own.T if len(own) < own.shape[-1] else own for own in (sent, received))
-    sent, received = (own[:, 0] if own.shape[1:] == (1,) else own for own in upright)
-    return sent, received, 0

@@ -147,15 +147,53 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
                 points[numbers], merged = values, 0.0
             labels = np.argsort(order).astype(np.int16)[numbers, None]
             return Labelling(labels, len(found).bit_length() - 1, points[None, order], merged)
+    for numbers, counts in trials[:2]:
+        if not width and _is_odd_constellation(counts):
+            return _padded(values, numbers, counts)
     numbers, counts = trials[1]
     rarest = int(np.argmax(numbers == counts.argmin()))
     is_short = len(counts) > 8 and len(values) < 8 * len(counts) < 8 * min(len(values), 256)
     raise InputError(
         f"x takes {len(counts)} value(s), such as {values[rarest]:g} at row {rarest}, counted from "
-        "0; bits must be 0 or 1, or +1 or -1, and a constellation must show all its 2^m points"
+        "0; bits must be 0 or 1, or +1 or -1, and a constellation must show all its 2^m points, "
+        "or any other number of points many times each"
         + ", which this recording is too short for"
         * is_short
     )
+
+
+def _is_odd_constellation(counts: np.ndarray) -> bool:
+    """Unlike one with a stray value, or one that was not shown in full. Shaping leaves some rare."""
+    is_stray = (len(counts) - 1).bit_count() == 1 and counts.min() < counts.mean() / 50
+    is_common = np.median(counts) >= 24 and (len(counts) > 16 or counts.min() >= 24)
+    return 2 < len(counts) <= 2**_MOST_BITS_IN_A_STREAM and bool(is_common and not is_stray)
+
+
+def _padded(values: np.ndarray, numbers: np.ndarray, counts: np.ndarray) -> Labelling:
+    """With the labels of the next larger constellation. Those not used repeat the nearest point."""
+    points = (np.bincount(numbers, values.real) + 1j * np.bincount(numbers, values.imag)) / counts
+    width, step = (len(points) - 1).bit_length(), _ROUNDING * np.abs(points).max()
+    axes = [
+        np.unique((own / step).round(), return_inverse=True) for own in (points.real, points.imag)
+    ]
+    sizes = [1 << (len(levels) - 1).bit_length() for levels, _ in axes]
+    if sizes[0] * sizes[1] <= 2 ** (width + 1):  # on a grid, whose middle they take
+        places = [
+            at + (size - len(levels)) // 2 for (levels, at), size in zip(axes, sizes, strict=True)
+        ]
+    else:
+        sizes = [2**width, 1]
+        places = [
+            np.argsort(np.lexsort((np.abs(points), np.angle(points)))),
+            np.zeros(len(points), int),
+        ]
+    own = (places[0] ^ places[0] >> 1) * sizes[1] + (places[1] ^ places[1] >> 1)
+    every = np.meshgrid(*map(_gray_places, sizes), indexing="ij")
+    distances = sum((a.reshape(-1, 1) - b) ** 2 for a, b in zip(every, places, strict=True))
+    merged = float(np.abs(values - points[numbers]).max())
+    alphabet = points[np.argmin(distances, 1)][None]
+    labels = own.astype(np.int16)[numbers, None]
+    return Labelling(labels, alphabet.size.bit_length() - 1, alphabet, merged * (merged > step))
 
 
 def _firsts(levels: np.ndarray, scale: float, share: float) -> np.ndarray:

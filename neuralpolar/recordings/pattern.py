@@ -22,6 +22,8 @@ class Pattern:
         is_looped: Whether x repeats. It is then split by position in x, and otherwise by time.
         burst: The symbols in each burst, if there are bursts.
         row: The samples in each burst.
+        anchor: If bursts have no common start: the symbols in the middle of each by which it is
+            found. They count as pilots.
     """
 
     labels: np.ndarray
@@ -31,6 +33,7 @@ class Pattern:
     is_looped: bool = False
     burst: int = 0
     row: int = 0
+    anchor: int = 0
 
     @property
     def spans(self) -> dict[str, tuple[int, int]]:
@@ -48,6 +51,12 @@ class Pattern:
         rows = self.labels[: count * self.burst].reshape(count, self.burst, -1)
         length = int(np.argmin(np.r_[(rows == rows[0]).all((0, 2)), False]))
         return rows[0, : length * (_SHORTEST_PREAMBLE <= length < self.burst)]
+
+    def is_pilot(self, numbers: np.ndarray) -> np.ndarray:
+        """Whether the receiver knows those symbols, so that they do not count."""
+        places = numbers % (self.burst or 1)
+        past = places - self.burst // 2
+        return (places < len(self.preamble)) | ((past >= 0) & (past < self.anchor))
 
     def is_in(self, part: str, numbers: np.ndarray) -> np.ndarray:
         low, high = self.spans[part]

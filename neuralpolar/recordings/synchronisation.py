@@ -21,6 +21,8 @@ from neuralpolar.recordings.tracker import Trace, Tracker
 
 _SEARCHED = 2**17
 _FITTED = 2**15
+# Where x was sent, only so small a share of the highest power counts as idle.
+_IDLE = 0.004
 _REACHES = (2, 6, 16, 40, 96)
 _MOST_TAPS = 800
 # The variance of the carrier's phase step: until it is measured, and at the least.
@@ -76,6 +78,18 @@ def locate(sent: Labelling, series: Series, given: Given, is_thorough: bool) -> 
         starts = np.linspace(onset, end - STRETCH * lock.period, 24)
         outside = (own for own in starts if not -STRETCH < number_at(own) < len(labels))
         is_looped = any(template.find(series, own, lock.period) for own in outside)
+    if is_looped:  # a gain that steps may leave signal in what seems idle
+        template = Template(sent.sources(labels[: min(training, _SEARCHED)]))
+        size = STRETCH * lock.period
+        starts = np.linspace(0, len(series) - size, 32)
+        heard = [
+            own
+            for own in starts
+            if not onset <= own < end and template.find(series, own, lock.period)
+        ]
+        onset, end = int(min([onset, *heard])), int(max([end, *(own + size for own in heard)]))
+    else:
+        onset, end = map(int, series.active(_IDLE))
     # The clock is not yet known well, so the ends of the recording are no more than near.
     slack = round(1e-3 * len(series) / lock.period) * (lock.period != 1) + BLOCK * (onset > 0)
     first, stop = number_at(onset) - slack, number_at(end) + slack
@@ -110,7 +124,7 @@ def synchronised(
                 front,
                 phase_variance=_phase_variance(front, pattern, trace) if step is None else step**2,
             )
-    front = replace(front, period=float(lock.period))
+    front = replace(front, period=float(lock.period), shift=series.shift)
     # The model gets the samples in the recording's own unit and phase, as they are at the lock.
     turns = lock.gain * np.exp([-1j * lock.phase, 1j * lock.phase])
     front, lock.gain, lock.phase = replace(front, taps=(front.taps.T * turns).T), 1, 0

@@ -16,6 +16,7 @@ from neuralpolar.receivers.front_end import (
     is_match,
     settle,
     settle_briefly,
+    shares_at,
 )
 from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.pattern import Pattern
@@ -72,6 +73,8 @@ class Tracker:
         lock, failures = replace(start), 0
         self.tracks = lock.tracks(self.stop - self.first, self.first - lock.k)
         self.tracks.z = np.zeros((len(self.tracks), len(self.front.points)), np.complex64)
+        if self.pattern.anchor:
+            return self._anchored(lock)
         if burst := self.pattern.burst:
             lag = lock.time - lock.k % burst * lock.period - lock.k // burst * self.pattern.row
             lock.move(self.first - self.first % -burst)
@@ -96,7 +99,44 @@ class Tracker:
                     end = end[np.logical_and.accumulate(self.tracks.is_faded[end])]
                     self.is_followed[end] |= self.tracks.is_faded[end]
                     self.tracks.is_faded[end] = False
+        self._keep_runs()
         return Trace(self.first, self.tracks, self.is_followed & is_inside, lock.period)
+
+    def _anchored(self, start: Lock) -> Trace:
+        """Each burst is found by its anchor, anywhere in its row, and followed to both ends."""
+        pattern, front, lock = self.pattern, self.front, replace(start)
+        size, row, streams = pattern.burst, pattern.row, np.arange(len(front.points))
+        for number in range(-(-self.first // size), -(-self.stop // size)):
+            if (middle := number * size + size // 2) >= self.stop:
+                break
+            known = front.points[streams, pattern.labels[middle : middle + pattern.anchor]]
+            lock = replace(lock, k=middle, time=(number + 0.5) * row)
+            spread = round(row / (2 * lock.period))
+            shares = shares_at(front, self.series, lock, known, spread)
+            lock.time += (int(shares.argmax()) - spread) * lock.period
+            if is_match(front, settle_briefly(front, self.series, lock, known, 1)):
+                self._back(lock, number * size)
+                while (count := min(BLOCK, min(self.stop, (number + 1) * size) - lock.k)) > 0:
+                    self._step(lock, count, 1)
+        within = self.tracks.times - (self.first + np.arange(len(self.tracks))) // size * row
+        is_inside = (within > -0.5) & (within + lock.period < row + 0.5)
+        self._keep_runs()
+        return Trace(self.first, self.tracks, self.is_followed & is_inside, lock.period)
+
+    def _keep_runs(self) -> None:
+        """A run of one symbol changes as little as silence does, but lies on a point, with noise."""
+        front, tracks = self.front, self.tracks
+        stream, edges = (
+            front.noise.argmin(),
+            np.flatnonzero(np.diff(tracks.is_faded, prepend=0, append=0)),
+        )
+        points, noise = front.points[stream], max(front.noise[stream], 1e-4)
+        for start, stop in edges.reshape(-1, 2):
+            z = tracks.z[start : min(stop, start + 2**12), stream]
+            errors = np.abs(z[:, None] - points).min(1) ** 2
+            is_noisy = np.median(np.abs(np.diff(z, append=z[0])) ** 2) > front.noise[stream] / 20
+            if is_noisy and errors.mean() < 2.5 * noise < np.median(np.abs(z) ** 2):
+                self.is_followed[start:stop], tracks.is_faded[start:stop] = True, False
 
     def _known(self, start: int, count: int) -> np.ndarray:
         return self.pattern.known(self.front.points, start, count)

@@ -53,7 +53,9 @@ def adapted(model: Model, link: Link, order: str = "bit_reversed") -> Model:
         return model
     front, device = capture.aligned.front_end, device_of(model)
     found: list[Any] = [Equalised(fit.receiver, front, provenance).to(device)]
-    if not (order == "natural" or isinstance(model, LLR) or fit.receiver.follows_fading):
+    if (old := receiver_of(model)) and old.shares is not None:  # a shaped code rests on them
+        fit.receiver.shares = old.shares if old.width == fit.receiver.width else fit.receiver.shares
+    elif not (order == "natural" or isinstance(model, LLR) or fit.receiver.follows_fading):
         generator = stream(0, Purpose.SET_UP, device)
         if shortener := fit_shortener(fit.receiver.layout, link.parts.training, _FRAMES, generator):
             found.append(

@@ -15,7 +15,7 @@ from neuralpolar.receivers.base import labels_of, receiver_of
 from neuralpolar.receivers.coherent import fit_coherent
 from neuralpolar.receivers.equaliser import MOST_REACH
 from neuralpolar.receivers.feedback import with_feedback
-from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser, thinned
+from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser, knee_for, thinned
 from neuralpolar.recordings.aligned import Aligned
 from neuralpolar.recordings.capture import Capture
 from neuralpolar.recordings.constellations import bits_of, stream_width
@@ -67,6 +67,9 @@ def fitted_to(aligned: Aligned, device: torch.device, has_feedback: bool = False
         outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
         (y, chosen, bits), distinct = placed(outputs, labels), max(1, aligned.distinct(rows))
         linear = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct)
+        if knee := knee_for(y[chosen]):
+            other = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct, knee)
+            linear = other if other and (not linear or other.rate > linear.rate + 0.002) else linear
         if linear and has_feedback and aligned.regularity.lag is None:
             receiver = with_feedback(
                 linear.receiver, linear.rate, *thinned(y, chosen, bits, 2 * reach)

@@ -181,7 +181,7 @@ def designed(
     result = {"decoder": entrant.decoder, "n": code.n, "k": code.k, "rate": code.rate}
     result |= {"predicted_fer": best.predicted_fer, "design_frames": best.bit_channels.frames}
     result |= {"predicted_fer_interval": best.fer_interval, "extrapolated": best.is_extrapolated}
-    bias = 1 - link.aligned_for(entrant.model).design.entropy
+    bias = 0 if best.prior else 1 - link.aligned_for(entrant.model).design.entropy
     result |= {"information_rate": float(best.information.sum() / code.n) - bias}
     result |= {"matching": code.matching} if code.matching else {}
     result |= {} if code.interleaver is None else {"interleaver": code.interleaver}

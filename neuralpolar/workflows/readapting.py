@@ -22,6 +22,7 @@ from neuralpolar.formats.preamble import DATA, SEGMENT, START
 from neuralpolar.models.base import Model
 from neuralpolar.models.conventional import Equalised
 from neuralpolar.readers.arrays import Array
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.receivers.front_end import resampled
 from neuralpolar.recordings.aligned import Aligned
 from neuralpolar.recordings.aligner import for_model
@@ -93,5 +94,6 @@ def _refitted(model: Any, search: Any, labels: np.ndarray, has_feedback: bool) -
         samples = resampled(series, trace.tracks, trace.period, front.outputs)
         aligned = Aligned(sent, pattern, for_model(front, samples, False), trace.is_followed, [0])
         if fit := fitted_to(aligned, with_doubles(device := device_of(model)), has_feedback):
+            fit.receiver.shares = getattr(receiver_of(model), "shares", None)
             return Equalised(fit.receiver, front, model.provenance).to(device)
     raise InputError("no receiver fits it")

@@ -83,7 +83,7 @@ class Reception:
         self.model, self.front = model, model.front_end
         self.schedule = schedule_for(self.front)
         self.symbols, columns = self.schedule.symbols_in(length), self.front.taps.shape[2]
-        self.series = series = Series(received)
+        self.series = series = Series(received, self.front.shift)
         if (series.columns, series.is_complex) != (columns, self.front.has_carrier):
             kind = "complex" if self.front.has_carrier else "real"
             raise InputError(

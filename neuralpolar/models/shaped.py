@@ -1,0 +1,95 @@
+"""Decoding a shaped code with a model that was trained on a recording of shaped symbols."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from neuralpolar.channels.base import IMPOSSIBLE
+from neuralpolar.channels.inputs import MAX_STATES, InputProcess
+from neuralpolar.models.base import Model
+from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.receivers.base import Receiver, receiver_of
+
+# The bits a symbol that a law of smaller groups may lose.
+_LOSS = 0.02
+
+
+def symbol_process(model: Model) -> InputProcess | None:
+    """The law of the symbols that its receiver was fitted to, if they were not equally frequent.
+
+    The state is the bits so far in a group, such as one axis of QAM. Groups are taken to be
+    independent and alike, and are the shortest for which that holds or else the longest that fit.
+    """
+    if model.process or not (receiver := receiver_of(model)) or receiver.shares is None:
+        return None
+    width, shares = receiver.width, receiver.shares.cpu().double()
+    depths = [own for own in range(1, width + 1) if width % own == 0 and 2**own <= MAX_STATES]
+    laws = [_grouped(shares, depth).mean((0, 1)) for depth in depths]
+    entropies = [
+        torch.special.entr(law).sum() / depth for law, depth in zip(laws, depths, strict=True)
+    ]
+    law = next(
+        a for a, b in zip(laws, entropies, strict=True) if (b - min(entropies)) * width < _LOSS
+    )
+    if law.max() < 1.1 / len(law) or (len(law) == 2 and not law.all()):
+        return None
+    odds = _conditional((law * 4096).round())
+    odds = torch.where(odds.sum(1, keepdim=True) > 0, odds, 1)
+    table = (odds / odds.sum(1, keepdim=True))[..., None] * _steps(len(odds), odds.device)
+    return InputProcess(table, 0 if len(odds) > 1 else None)
+
+
+def _grouped(weights: Tensor, depth: int) -> Tensor:
+    """From ``[..., labels]`` to ``[..., groups, 2^depth]``, each summed over the other groups."""
+    groups = (weights.shape[-1].bit_length() - 1) // depth
+    parts = (weights.unflatten(-1, (2 ** (depth * own), 2**depth, -1)) for own in range(groups))
+    return torch.stack([own.sum((-3, -1)) for own in parts], -2)
+
+
+def _conditional(weights: Tensor) -> Tensor:
+    """``[..., states, bit]``: the weight of the labels that go on from each state with that bit."""
+    levels = range(weights.shape[-1].bit_length() - 1)
+    return torch.cat([weights.unflatten(-1, (2**own, 2, -1)).sum(-1) for own in levels], -2)
+
+
+def _steps(states: int, device: torch.device) -> Tensor:
+    """``[state, bit, next state]``: a binary tree whose leaves lead back to its root."""
+    following = (
+        2 * torch.arange(states, device=device)[:, None] + 1 + torch.arange(2, device=device)
+    )
+    return one_hot(following * (following < states), states)
+
+
+class Shaped(TrellisModel):
+    """The trellis of `symbol_process`, weighted by the model's posterior of each symbol."""
+
+    def __init__(self, model: Model, process: InputProcess) -> None:
+        super().__init__(process.states)
+        self.inner, self.process, self.layout = model, process, model.layout
+        self.has_memory = process.states > 1
+        for name in "provenance", "front_end":
+            if hasattr(model, name):
+                setattr(self, name, getattr(model, name))
+
+    @property
+    def equaliser(self) -> Receiver | None:
+        return receiver_of(self.inner)
+
+    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        assert self.equaliser
+        rows, depth = self.equaliser(y), self.states.bit_length()
+        corrections = self.inner.corrections(rows) if isinstance(self.inner, LearnedModel) else None
+        weights = _grouped(self.equaliser.posteriors(rows, corrections), depth).flatten(1, 3)
+        logs = _conditional(weights).to(dtype).clamp(min=1e-30).log().log_softmax(-1)
+        numbers = torch.arange(1, self.states + 1, device=y.device)
+        is_due = numbers >> torch.arange(depth, device=y.device)[:, None] == 1
+        is_open = is_due[..., None, None] & _steps(self.states, y.device).bool()
+        sections = torch.where(is_open, logs[:, :, None, :, :, None], IMPOSSIBLE)
+        return sections.flatten(1, 2).transpose(2, 3)
+
+
+def for_process(model: Model, process: InputProcess | None) -> Model:
+    """The model, or its `Shaped` form if that is what has this process."""
+    is_own = process is not None and not model.process and symbol_process(model) == process
+    return Shaped(model, process) if process and is_own else model
