@@ -1,12 +1,11 @@
-"""QPSK in slow Rayleigh fading of unknown gain: learned decoders without pilots, against pilots.
+"""QPSK in slow Rayleigh fading of unknown gain: learned receivers against conventional ones.
 
 usage: python experiments/fading.py
 
-Every receiver gets K message bits in 512 symbols of the same power. It takes about ten minutes,
+Every receiver gets K message bits in 512 symbols of the same power. It takes about five minutes,
 and rewrites fading.csv.
 """
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,31 +47,39 @@ class Piloted:
         return -(8**0.5) * torch.view_as_real(matched).flatten(1)[:, : x.shape[1]]
 
 
-def measure(label, channel, model, n=2 * SYMBOLS):
-    (count,) = npl.compare(channel, model, n, K, design_frames=8000, min_frame_errors=500)
-    # Whole frames, so that the pilots lie as they do for the code.
-    generator = torch.Generator().manual_seed(1)
-    x = torch.randint(2, (2000, n), generator=generator)
-    size = 1 << (n.bit_length() - 1)
-    loss = npl.training_loss(
-        model, x[:, :size], channel(x, generator)[:, : size // model.layout.bits_per_symbol]
-    )
-    row = {"receiver": label, "n": n, "net_rate": f"{(1 - loss.item()) * n / (2 * SYMBOLS):.3f}"}
-    row |= {"frames": count.frames, "frame_errors": count.frame_errors, "fer": f"{count.fer:.3g}"}
-    print(row, flush=True)
+def with_pilots(spacing):
+    """The same channel as slots of one carrier, for a receiver that learns its statistics."""
+
+    def propagate(sent, generator):
+        ones = torch.zeros(len(sent), 2 * SYMBOLS)
+        faded, gains = TOLD(ones, generator).unbind(-1)
+        return (faded + gains * (sent[..., 0] - TOLD.points[0].item()))[..., None]
+
+    pilots = np.isin(np.arange(SYMBOLS), Piloted(spacing, False).pilots)[:, None]
+    return npl.channels.OFDMLink(propagate, SYMBOLS, 1, 4, pilots), 2 * int((~pilots).sum())
+
+
+def measure(label, channel, model, n=2 * SYMBOLS, interleaver=False):
+    options = {"design_frames": 8000, "min_frame_errors": 300, "max_frames": 20_000}
+    (count,) = npl.compare(channel, model, n, K, interleaver=interleaver, **options)
+    row = {"receiver": label, "n": n, "frames": count.frames, "frame_errors": count.frame_errors}
+    print(row := row | {"fer": f"{count.fer:.3g}"}, flush=True)
     return row
 
 
-rows = [measure("told the gain", TOLD, npl.models.analytic(TOLD))]
-for spacing in 8, 12, 16, 24:
-    for is_interleaved in False, True:
-        link = Piloted(spacing, is_interleaved)
-        label = f"a pilot in {spacing}" + ", interleaved" * is_interleaved
-        rows.append(measure(label, link, npl.models.LLR(), link.n))
-wider = partial(npl.models.NeuralTrellis, states=8, window=8, hidden=96)
-for label, model, options in [
-    ("neural_trellis", "neural_trellis", {}),
-    ("wider, trained longer", wider, {"equaliser": False, "steps": 10_000}),
-]:
-    rows.append(measure(label, CHANNEL, npl.train(CHANNEL, model, **options).model))
+rows = [
+    measure(
+        "told the gain" + ", interleaved" * own, TOLD, npl.models.analytic(TOLD), interleaver=own
+    )
+    for own in (False, True)
+]
+for spacing, is_interleaved in (12, False), (12, True), (16, True):
+    link = Piloted(spacing, is_interleaved)
+    label = f"Wiener, a pilot in {spacing}" + ", interleaved" * is_interleaved
+    rows.append(measure(label, link, npl.models.LLR(), link.n))
+for spacing in 12, 24:
+    link, n = with_pilots(spacing)
+    model = npl.train(link, "neural_trellis").model
+    rows.append(measure(f"learned, a pilot in {spacing}", link, model, n, "auto"))
+rows.append(measure("learned, no pilots", CHANNEL, npl.train(CHANNEL, "neural_trellis").model))
 write_csv(Path(__file__).with_suffix(".csv"), rows)

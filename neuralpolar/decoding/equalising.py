@@ -17,7 +17,7 @@ from neuralpolar.models.base import (
 )
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes
-from neuralpolar.models.trellis import TrellisModel, states_before
+from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
 from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
 
@@ -120,6 +120,6 @@ def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
         return torch.from_numpy(bit_logits(sections.contiguous().numpy()))
     sections = sections.to(with_doubles(y.device)).double()
     steps = sections.sum(2).transpose(0, 1)
-    before, after = states_before(steps), states_before(steps.flip(0).mT).flip(0)
+    before, after = forward_algorithm(steps).states[:-1], backward_algorithm(steps)[1:]
     weights = torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after).clamp(min=1e-300).log()
     return moved(weights[..., 1] - weights[..., 0], y.device)

@@ -39,7 +39,7 @@ from neuralpolar.receivers.shortener import Shortener
 VERSION = 4
 _CHECKSUM = "sha256"
 _LATER_KEYS = "clustered", "slot"
-_LATER_OPTIONS = {"kind", "is_shaped", "knee", "grid", "shift"}
+_LATER_OPTIONS = {"kind", "is_shaped", "knee", "grid", "shift", "shares"}
 _RECEIVERS: dict[str, Any] = {kind.kind: kind for kind in (Equaliser, Coherent, Adaptive)}
 
 
@@ -60,12 +60,8 @@ def describe(model: Model) -> dict[str, Any]:
     # The lowest version that holds the model, so that earlier releases can read it too.
     version = 3 if added["shortener"] or start else 2 if any(added.values()) else 1
     layout = {**asdict(model.layout), "shape": list(model.layout.shape)}
-    is_later = (
-        model.layout.clustered
-        or model.layout.slot
-        or _LATER_OPTIONS & set(added["equaliser"] or ())
-    )
-    is_later = is_later or bool(_LATER_OPTIONS & set(added["front_end"] or ()))
+    named = {*(added["equaliser"] or ()), *(added["front_end"] or ())}
+    is_later = model.layout.clustered or model.layout.slot or named & _LATER_OPTIONS
     return {
         "version": 4 if is_later else version,
         "architecture": architecture_of(type(model)),

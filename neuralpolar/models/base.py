@@ -140,7 +140,7 @@ class Model(nn.Module, ABC):
 def with_parts(model: Model, **modules: nn.Module) -> Any:
     """A shallow copy, which shares all weights but those of these submodules."""
     other = copy.copy(model)
-    other._modules = {**model._modules, **modules}
+    vars(other)["_modules"] = vars(model)["_modules"] | modules
     return other
 
 

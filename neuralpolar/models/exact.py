@@ -19,6 +19,7 @@ from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.prior import Prior
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
+from neuralpolar.receivers.base import receiver_of
 
 
 class Trellis(TrellisModel):
@@ -81,7 +82,8 @@ def prior_of(model: Model, block: int | None = None) -> Model:
     is_learned = isinstance(model, LearnedModel) and hasattr(model, "input_reader")
     if is_learned and not model.process.is_constrained:
         return cast(LearnedModel, model).prior()
-    return _InputTrellis(Prior(model.process, block), model.layout)
+    layout = receiver.observed if (receiver := receiver_of(model)) else model.layout
+    return _InputTrellis(Prior(model.process, block), layout)
 
 
 def analytic(channel: Any, process: InputProcess | None = None, *, tolerance: float = 0) -> Model:

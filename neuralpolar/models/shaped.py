@@ -32,10 +32,9 @@ def symbol_process(model: Model) -> InputProcess | None:
     law = next(
         a for a, b in zip(laws, entropies, strict=True) if (b - min(entropies)) * width < _LOSS
     )
-    if law.max() < 1.1 / len(law) or (len(law) == 2 and not law.all()):
+    if law.max() < 1.1 / len(law):
         return None
-    odds = _conditional((law * 4096).round())
-    odds = torch.where(odds.sum(1, keepdim=True) > 0, odds, 1)
+    odds = _conditional((law * 2**14).round().clamp(min=1))
     table = (odds / odds.sum(1, keepdim=True))[..., None] * _steps(len(odds), odds.device)
     return InputProcess(table, 0 if len(odds) > 1 else None)
 

@@ -126,7 +126,7 @@ class Messages:
     log_total: Tensor
 
 
-def states_before(steps: Tensor) -> Tensor:
+def _states_before(steps: Tensor) -> Tensor:
     """The forward algorithm's distribution before each step, in a few large products.
 
     Those before the joined pairs of steps give it.
@@ -137,21 +137,21 @@ def states_before(steps: Tensor) -> Tensor:
     left = steps[0::2]
     right = torch.cat([steps[1::2], steps[:1]]) if n % 2 else steps[1::2]  # a filler, never used
     pairs = left @ right
-    even = states_before((pairs / pairs.sum((2, 3), keepdim=True)).clamp(min=FLOOR[steps.dtype]))
+    even = _states_before((pairs / pairs.sum((2, 3), keepdim=True)).clamp(min=FLOOR[steps.dtype]))
     odd = (even[:, :, None] @ left)[:, :, 0]
     return torch.stack([even, odd / odd.sum(2, keepdim=True)], 1).flatten(0, 1)[:n]
 
 
-@torch.no_grad()
 def forward_algorithm(steps: Tensor) -> Messages:
     """Pass a uniform state through matrices ``[n, chains, start state, end state]``."""
-    if may_use_kernel(steps) and steps.dtype == torch.float32:
+    if may_use_kernel(steps) and steps.dtype == torch.float32 and not steps.requires_grad:
         from neuralpolar.kernels.standalone.marginals import forward_pass  # Numba loads slowly
 
         return Messages(*map(torch.from_numpy, forward_pass(steps.detach().contiguous().numpy())))
     n, chains, size, _ = steps.shape
-    if not steps.is_cpu and size <= COMPILED_STATES:  # a GPU would wait for each small step
-        before = states_before(steps)
+    # A GPU would wait for each small step, and so would the host if a step holds few chains.
+    if steps.requires_grad or (size <= COMPILED_STATES and (not steps.is_cpu or chains < 4)):
+        before = _states_before(steps)
         after = (before[:, :, None] @ steps)[:, :, 0]
         totals = after.sum(2, keepdim=True)
         return Messages(torch.cat([before[:1], after / totals]), totals.log().sum((0, 2)))
@@ -166,7 +166,7 @@ def forward_algorithm(steps: Tensor) -> Messages:
 
 def backward_algorithm(steps: Tensor) -> Tensor:
     """The weights ``[n + 1, chains, states]`` of what follows each boundary, summing to one."""
-    return forward_algorithm(steps.detach().flip(0).mT).states.flip(0)
+    return forward_algorithm(steps.flip(0).mT).states.flip(0)
 
 
 def log_probability(sections: Tensor, x: Tensor) -> Tensor:
@@ -176,12 +176,14 @@ def log_probability(sections: Tensor, x: Tensor) -> Tensor:
     """
     zero, one = sections.transpose(0, 1).unbind(2)
     steps = torch.cat([torch.where(x.T.bool()[..., None, None], one, zero), zero + one], dim=1)
-    forward = forward_algorithm(steps)
+    forward = forward_algorithm(steps.detach())
     log_total = forward.log_total
     if steps.requires_grad:
         # A step's gradient is the outer product of the messages beside it, so autograd need not
         # record the loop.
-        beside = forward.states[:-1, :, :, None] * backward_algorithm(steps)[1:, :, None, :]
+        beside = (
+            forward.states[:-1, :, :, None] * backward_algorithm(steps.detach())[1:, :, None, :]
+        )
         local = (beside * steps).sum((-2, -1)).clamp(min=FLOOR[steps.dtype] ** 2).log().sum(0)
         log_total = log_total + (local - local.detach())
     given_x, any_x = log_total.unflatten(0, (2, len(x)))

@@ -9,6 +9,7 @@ from scipy.fft import fft, ifft, next_fast_len, rfft
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from neuralpolar.display import progress
+from neuralpolar.receivers.conditioning import occupied_band
 from neuralpolar.receivers.front_end import BLOCK, Lock
 from neuralpolar.receivers.series import Series
 
@@ -136,7 +137,19 @@ def likely_periods(series: Series, onset: int, end: int, *guesses: float) -> lis
 
 
 def _line_periods(series: Series, onset: int, end: int) -> list[float]:
-    rows, found = series.raw(onset, min(end, onset + 2**19)) - series.offset, []
+    """A narrow signal is filtered too, since noise outside its band would hide the lines."""
+    found = _lines(series.raw(onset, min(end, onset + 2**19)) - series.offset)
+    if (band := occupied_band(series)) and (
+        spacing := int(0.15 / (abs(band[0]) + band[1] / 2))
+    ) > 1:
+        spacing = min(spacing, MOST_SAMPLES // 3)
+        times = np.arange(onset, min(end, onset + spacing * 2**16), spacing, dtype=float)
+        found += [spacing * own for own in _lines(series.at(times, spacing))]
+    return found
+
+
+def _lines(rows: np.ndarray) -> list[float]:
+    found = []
     for signal in (rows, np.diff(rows, axis=0)) if len(rows) > 1024 else ():
         power = tamed((np.abs(signal) ** 2).sum(1))
         spectrum = np.abs(rfft(power * np.hanning(len(power)), size := 2 * len(power))) ** 2

@@ -93,8 +93,8 @@ class Adaptive(OneTap):
                 "bits, since only the code tells a slot's phase; use a shorter code or add pilots"
             )
         device = with_doubles(y.device)  # the others lack complex factorisations too
-        shapes = map(torch.view_as_complex, (self.over_time, self.over_frequency))
-        prior = GainPrior(*shapes, self.powers, self.noise_levels).to(device)
+        time, frequency = map(torch.view_as_complex, (self.over_time, self.over_frequency))
+        prior = GainPrior(time, frequency, self.powers, self.noise_levels).to(device)
         cells = _CELLS_ON_THE_HOST if device.type == "cpu" else _CELLS_ON_A_GPU
         step = max(1, cells // (math.prod(y.shape[1:]) * max(1, 2**self.width // 16)))
         for start in range(0, len(y), step):

@@ -1,12 +1,11 @@
 """The front end: it follows a signal's clock, carrier and gain, and resamples it on them."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.signal import oaconvolve
 from scipy.special import logsumexp
 
 from neuralpolar.checks import InputError, flag, real_number, whole_number
@@ -37,6 +36,7 @@ class FrontEnd:
         has_carrier: Whether the samples are complex.
         is_tracked: Whether the model needs the front end, or could take the samples as they were.
         shift: The carrier that was mixed down first, in cycles a sample.
+        shares: How often each of the points is sent, if not equally often.
     """
 
     period: float
@@ -50,6 +50,7 @@ class FrontEnd:
     has_carrier: bool
     is_tracked: bool = True
     shift: float = 0.0
+    shares: np.ndarray | None = None
 
     @property
     def step(self) -> int:
@@ -63,8 +64,8 @@ class FrontEnd:
     @cached_property
     def for_kernels(self) -> Any:
         kernels, taps = _kernels(), np.ascontiguousarray(self.taps, np.complex64)
-        arrays = taps, kernels.in_vectors(self.points), np.array(self.noise, float)
-        return kernels.Receiver(
+        arrays = taps, kernels.in_vectors(self.points, self.shares), np.array(self.noise, float)
+        return kernels.Loops(
             *arrays, float(self.phase_variance), bool(self.has_carrier), self.step, BLOCK
         )
 
@@ -79,8 +80,8 @@ class FrontEnd:
         arrays = {name: np.asarray(getattr(self, name), complex) for name in _ARRAYS}
         plain = {own.name: getattr(self, own.name) for own in fields(self)}
         plain["wander"] = plain.pop("phase_variance")  # its name in files
-        if not self.shift:
-            del plain["shift"]
+        plain["shares"] = None if self.shares is None else self.shares.tolist()
+        plain = {key: own for key, own in plain.items() if key not in ("shift", "shares") or own}
         return plain | {k: np.stack([v.real, v.imag]).tolist() for k, v in arrays.items()}
 
     @classmethod
@@ -96,9 +97,11 @@ class FrontEnd:
             has_carrier=flag("has_carrier", stored["has_carrier"]),
             is_tracked=flag("is_tracked", stored["is_tracked"]),
             shift=real_number("shift", stored.get("shift", 0.0), -1, 1),
+            shares=np.array(stored["shares"], float).clip(1e-9, 1) if "shares" in stored else None,
         )
         shape = 2, (2 * front.reach + 1) * front.step, len(front.offset), len(front.noise)
         is_whole = front.taps.shape == shape and front.points.shape[:-1] == shape[3:]
+        is_whole &= front.shares is None or front.shares.shape == front.points.shape
         if not is_whole or front.alphabet.shape not in (front.points.shape, (0,)):
             raise InputError("the front end's arrays do not fit each other")
         return front
@@ -285,15 +288,29 @@ def settle(
     return float(share)
 
 
-def shares_at(
-    front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, spread: int
-) -> np.ndarray:
-    """How well the known symbols match at each shift up to `spread`, or half a symbol after it."""
-    direct, image = equalised(front, series, lock, len(known) + 2 * spread, -spread)[:, 1:]
-    z = image if np.abs(image).sum() > np.abs(direct).sum() else direct
-    matches = oaconvolve(z, known[None, ::-1].conj(), "valid", axes=1).sum(2)
-    powers = oaconvolve(np.abs(z) ** 2, np.ones((1, len(known), 1)), "valid", axes=1).sum(2)
-    return (np.abs(matches) ** 2 / (powers + 1e-2 * powers.max() + 1e-30)).max(0)
+def regained(
+    front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, span: int
+) -> tuple[int, Lock] | None:
+    """Find one of the blocks ``[blocks, symbols, streams]``, starting within `span` symbols.
+
+    Return which, and a lock on its start whose `k` is yet to be set. NaN is not known.
+    """
+    sent, size = np.nan_to_num(known).reshape(len(known), -1).conj().T, known.shape[1]
+    best, energies = (0.0, 0, 0.0), (np.abs(sent) ** 2).sum(0)
+    for first in range(0, span + 1, _SYMBOLS_AT_ONCE):
+        count = min(_SYMBOLS_AT_ONCE, span + 1 - first)
+        direct, image = equalised(front, series, lock, count + size - 1, first)[:, 1:]
+        z = image if np.abs(image).sum() > np.abs(direct).sum() else direct
+        seen = sliding_window_view(z, size, axis=1).swapaxes(2, 3).reshape(2, count, -1)
+        powers = (np.abs(seen) ** 2).sum(2, keepdims=True) * energies
+        shares = np.abs(seen @ sent) ** 2 / (powers + 1e-30)
+        half, shift, block = np.unravel_index(shares.argmax(), shares.shape)
+        best = max(
+            best, (float(shares.max()), int(block), float(first + shift + half / front.step))
+        )
+    found = replace(lock, time=lock.time + best[2] * lock.period)
+    is_found = is_match(front, settle_briefly(front, series, found, known[best[1]], 2))
+    return (best[1], found) if is_found else None
 
 
 def settle_briefly(

@@ -28,6 +28,7 @@ class Aligned:
     Attributes:
         is_heard: False for the symbols that are left out, such as those of a dropout.
         trace: The front end's tracks, if it found the signal.
+        period: Without one: the samples a symbol, if y's columns are not those.
     """
 
     sent: Labelling
@@ -37,6 +38,7 @@ class Aligned:
     delays: list[int]
     front_end: FrontEnd | None = None
     trace: Trace | None = None
+    period: int | None = None
 
     @property
     def numbers(self) -> np.ndarray:
@@ -136,7 +138,7 @@ class Aligned:
     @property
     def reading(self) -> dict[str, Any]:
         front = self.front_end
-        period = front.period if front else (self.y.shape[1:] or (1,))[0]
+        period = front.period if front else self.period or (self.y.shape[1:] or (1,))[0]
         found = self._reading(period, is_tracked := bool(front and front.is_tracked))
         if front and self.trace and is_tracked:
             nominal = nominal_period(period)
@@ -165,6 +167,7 @@ class Aligned:
             "preamble": len(pattern.preamble),
             "anchor": pattern.anchor,
             "shift": getattr(self.front_end, "shift", 0.0),
+            "fill": float(pattern.is_fill.mean()),
             "pattern": self.regularity.name,
             "left_out": 1 - len(heard) / count,
         } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
@@ -189,6 +192,7 @@ class Aligned:
             "preamble": "their first {} symbols are a preamble, and do not count",
             "anchor": "each is found by {} symbols in its middle, which do not count",
             "shift": "mixed down from {:.4g} cycles a sample",
+            "fill": "{:.1%} of x is idle fill, and does not count",
             "left_out": "{:.2%} of the symbols are left out, where the signal is lost",
         }
         least = {"clock_ppm": 0.5, "carrier": 1e-7, "phase_noise": 2e-4, "left_out": 5e-5}

@@ -63,7 +63,7 @@ class Aligner:
         if not is_open or self.given.bursts or len(self.y) != len(self.sent.labels):
             return self._best(track)
         pattern = Pattern(self.sent.labels, self.given.split, 0, len(self.y))
-        pairs = Aligned(self.sent, pattern, self.y, np.ones(len(self.y), bool), [0])
+        pairs = Aligned(self.sent, pattern, self.y, np.ones(len(self.y), bool), [0], period=1)
         if not comes_with_gain(pairs):
             try:
                 found = self._best(track)
@@ -127,7 +127,8 @@ class Aligner:
             orders = np.stack([*map(gray_order, front.points, front.alphabet)])
             points = np.take_along_axis(front.points, orders, 1)
             self._relabel(orders)
-            front = replace(front, points=points, alphabet=self.sent.alphabet)
+            shares = None if front.shares is None else np.take_along_axis(front.shares, orders, 1)
+            front = replace(front, points=points, alphabet=self.sent.alphabet, shares=shares)
         return (None if track else self._untracked(front, trace)) or self._tracked(front, trace)
 
     def is_located(self) -> bool:
@@ -329,7 +330,7 @@ def _located(
         exact = Series(series.array, series.shift + lock.frequency / (2 * np.pi * lock.period))
         if again := locate(sent, exact, replace(given, samples_per_symbol=lock.period), False):
             return exact, again
-    return found and (series, found)
+    return (series, found) if found else None
 
 
 def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarray:

@@ -22,6 +22,7 @@ from neuralpolar.recordings.landmarks import SPAN, has_landmarks, landmarks
 from neuralpolar.recordings.ofdm import aligned_ofdm, as_grid
 from neuralpolar.recordings.splicing import has_memory
 from neuralpolar.recordings.synchronisation import Given
+from neuralpolar.tensors import as_tensor
 
 SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
 # The `_target_` of a capture that came from arrays, and of one that came from a file.
@@ -86,7 +87,11 @@ class Capture:
         self._packing: str | None = None
         count = _maybe(whole_number, "symbols", symbols, 1)
         if grid := as_grid(ofdm):
-            unused = {"bits_per_symbol": bits_per_symbol, "carrier": carrier, "looped": looped}
+            unused: dict[str, Any] = {
+                "bits_per_symbol": bits_per_symbol,
+                "carrier": carrier,
+                "looped": looped,
+            }
             unused |= {
                 "phase_noise": phase_noise,
                 "bursts": bursts,
@@ -110,8 +115,12 @@ class Capture:
             )
             lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
             options = count, _maybe(flag, "bursts", bursts), packed, bits_per_symbol, lag
-            self._aligner, self._packing = aligner_for(x, y, given, *options)
-            self.aligned = _best(self._aligner, _maybe(flag, "track", track))
+            try:
+                self._aligner, self._packing = aligner_for(x, y, given, *options)
+                self.aligned = self._aligner.best(_maybe(flag, "track", track))
+            except InputError:
+                _refuse_ofdm(x, y)
+                raise
             received = self._aligner.y
         self._received = received
         self.series = self._aligner.series if self._aligner else Series(Array.of(received))
@@ -226,19 +235,23 @@ class Capture:
         return f"Capture({self})"
 
 
-def _best(aligner: Aligner, track: bool | None) -> Aligned:
-    """A search that fails on OFDM says so."""
-    if (
-        track is not False
-        and (form := cyclic_prefix_in(aligner.series))
-        and not aligner.is_located()
-    ):
+def _refuse_ofdm(x: Any, y: Any) -> None:
+    """For a recording that could not be read as a single carrier."""
+    try:
+        sent, received = as_tensor("x", x), as_tensor("y", y).squeeze().numpy(force=True)
+    except InputError:
+        return
+    if received.ndim == 1 and (form := cyclic_prefix_in(Series(Array.of(received * 1.0)))):
         raise InputError(
             "y looks like OFDM, with an FFT of {0} samples and a cyclic prefix of {1}. Give "
             "ofdm=npl.OFDM({0}, {1}, carriers), or on the command line channel.ofdm.fft_size={0}, "
             "channel.ofdm.cyclic_prefix={1} and channel.ofdm.carriers".format(*form)
-        )
-    return aligner.best(track)
+        ) from None
+    if received.ndim == 1 and sent.ndim == 2 and sent.is_complex() and min(sent.shape) > 8:
+        raise InputError(
+            f"x has shape {list(sent.shape)}, which looks like OFDM's symbols by carriers. Give "
+            "ofdm=npl.OFDM(fft_size, cyclic_prefix, carriers), or the keys of channel.ofdm"
+        ) from None
 
 
 def _tell_of_patterns(aligned: Aligned) -> None:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from neuralpolar import channels
 from neuralpolar.channels.base import arguments_of, plain_values
@@ -82,7 +82,7 @@ class Link:
             self._observed[key] = (
                 self.channel.aligned_for(model).parts(receiver)
                 if is_capture
-                else observed_parts(self.parts.test, receiver)
+                else observed_parts(self.parts.test, cast(Adaptive, receiver))
             )
         return self._observed[key]
 

@@ -30,7 +30,6 @@ class AlignedOFDM(Aligned):
     tracked: Tracked
     timing: Timing | None
     cells: np.ndarray
-    first_symbol: int
 
     def samples(self, *parts: str, span: int) -> np.ndarray:
         grid, is_inside = (
@@ -89,7 +88,8 @@ def as_grid(given: Any) -> OFDM | None:
     if missing := {"fft_size", "cyclic_prefix", "carriers"} - set(keys):
         raise InputError(f"ofdm.{min(missing)} is missing")
     listed = keys["carriers"] if isinstance(keys["carriers"], list) else [keys["carriers"]]
-    return OFDM(**keys | {"carriers": [bin for own in listed for bin in _bins(own)]})
+    keys["carriers"] = [number for own in listed for number in _bins(own)]
+    return OFDM(**keys)
 
 
 def _bins(entry: Any) -> Sequence[Any]:
@@ -150,10 +150,8 @@ def aligned_ofdm(
     start = tracked.times[0] - (first + 1) * grid.length * period + grid.fft_size * period / 2
     cells = np.flatnonzero(is_data[first:stop])
     outputs, delays = pairs.reshape(-1, 2)[cells], [round(start) * is_raw]
-    own = {"front_end": front, "tracked": tracked, "timing": timing, "cells": cells}
-    aligned = AlignedOFDM(
-        labelling, pattern, outputs, np.ones(len(cells), bool), delays, **own, first_symbol=first
-    )
+    own: dict[str, Any] = {"front_end": front, "tracked": tracked, "timing": timing, "cells": cells}
+    aligned = AlignedOFDM(labelling, pattern, outputs, np.ones(len(cells), bool), delays, **own)
     return aligned, received if is_raw else received.ravel()
 
 

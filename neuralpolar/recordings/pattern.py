@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from neuralpolar.recordings.recording import spans
 
 # A shorter period leaves too few different symbols to split by position.
 _SHORTEST_LOOP = 1000
 _SHORTEST_PREAMBLE = 8
+_SHORTEST_FILL, _LONGEST_FILL_WORD = 97, 8
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,23 @@ class Pattern:
         return rows[0, : length * (_SHORTEST_PREAMBLE <= length < self.burst)]
 
     def is_pilot(self, numbers: np.ndarray) -> np.ndarray:
-        """Whether the receiver knows those symbols, so that they do not count."""
+        """Whether those symbols are known in advance, so that they do not count."""
         places = numbers % (self.burst or 1)
         past = places - self.burst // 2
-        return (places < len(self.preamble)) | ((past >= 0) & (past < self.anchor))
+        is_known = (places < len(self.preamble)) | ((past >= 0) & (past < self.anchor))
+        return is_known | self.is_fill[numbers % len(self.labels)]
+
+    @cached_property
+    def is_fill(self) -> np.ndarray:
+        """The rows of x in long runs of a few symbols between its data, unless that is all it has."""
+        found = np.zeros(len(self.labels), np.uint8)
+        for period in range(1, min(len(found), _LONGEST_FILL_WORD + 1)):
+            is_same = np.pad((self.labels[period:] == self.labels[:-period]).all(1), (period, 0))
+            if is_same.mean() > 0.8:
+                return found < 0
+            is_run = minimum_filter1d(is_same.view(np.uint8), _SHORTEST_FILL, mode="constant")
+            found |= maximum_filter1d(is_run, _SHORTEST_FILL + 2 * period)
+        return (found > 0) & (found.mean() < 0.8)
 
     def is_in(self, part: str, numbers: np.ndarray) -> np.ndarray:
         low, high = self.spans[part]

@@ -40,7 +40,8 @@ class Regularity:
         if len(labels) < 64:
             return cls()
         bits, bias = bits_of(labels, width), _bias(labels, width)
-        lag, strongest = _correlation(bits)
+        distinct = len(np.unique(window_keys(labels, 1 + 48 // bits.shape[1])))
+        lag, strongest = _correlation(bits, distinct)
         register = _register(labels, bits, width)
         findings = [
             register,
@@ -97,7 +98,7 @@ def _bias(labels: np.ndarray, width: int) -> str | None:
     return f"a symbol of {bits} bits holds only {bits * (1 - lack):.2f}"
 
 
-def _correlation(bits: np.ndarray) -> tuple[int | None, int]:
+def _correlation(bits: np.ndarray, distinct: int) -> tuple[int | None, int]:
     """The nearest and the strongest lag at which sums of a symbol's bits are plainly correlated."""
     count, size = len(bits := bits[: 2**16]), bits.shape[1]
     sums = bits_of(np.arange(1, 2**size)[:, None], size).T if size <= 4 else np.eye(size)[:, :12]
@@ -107,7 +108,9 @@ def _correlation(bits: np.ndarray) -> tuple[int | None, int]:
     spectra = rfft(values.T, length := next_fast_len(count + len(lags), real=True))
     products = (np.abs(irfft(own.conj() * spectra, length)[:, lags]).max(0) for own in spectra)
     sizes = np.maximum.reduce(list(products)) / (count - lags)
-    is_plain = sizes > np.maximum(_LEAST_CORRELATION, 7.5 / np.sqrt(count - lags))
+    # A short payload's chance correlations tell no more for being repeated.
+    least = min(0.3, max(_LEAST_CORRELATION, 5 / distinct**0.5))
+    is_plain = sizes > np.maximum(least, 7.5 / np.sqrt(count - lags))
     if not is_plain.any():
         return None, 0
     return int(lags[is_plain.argmax()]), int(lags[(sizes > 0.99 * sizes.max()).argmax()])

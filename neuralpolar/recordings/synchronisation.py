@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from neuralpolar.receivers.acquisition import STRETCH, Hit, Template, search
+from neuralpolar.receivers.base import label_shares
 from neuralpolar.receivers.front_end import BLOCK, FrontEnd, Lock, Tracks, resampled, settle
 from neuralpolar.receivers.regression import ROWS_AT_ONCE, Regression
 from neuralpolar.receivers.series import Series
@@ -138,7 +139,7 @@ def _aided(front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count:
     """
     burst = pattern.burst
     first = lock.k - lock.k % burst if burst else max(pattern.first, lock.k - count // 2)
-    stop = min(first + count, pattern.stop)
+    stop = min(first + max(count, burst * bool(pattern.anchor)), pattern.stop)
     trace = Tracker(front, series, pattern, first, stop, True).run(lock)
     is_checked = pattern.is_in("training", trace.numbers)
     return replace(trace, is_followed=trace.is_followed & is_checked)
@@ -258,6 +259,8 @@ def fitted(
         points, taps, z = points / sizes[:, None], taps / sizes, z / sizes
     noise = np.mean(np.minimum(np.abs(z - points[streams, labels]) ** 2, 1e3), 0).clip(min=1e-6)
     taps = scale * taps.reshape(2, -1, series.columns, len(streams))
+    counted = label_shares(torch.from_numpy(labels).long(), points.shape[1].bit_length() - 1)
+    front = replace(front, shares=None if counted is None else counted.numpy().clip(min=1e-5))
     return replace(front, taps=taps, points=points, noise=noise) if noise.min() < 30 else None
 
 

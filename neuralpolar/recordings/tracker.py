@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neuralpolar.receivers.acquisition import Template
 from neuralpolar.receivers.front_end import (
     BLOCK,
     FrontEnd,
@@ -13,10 +12,8 @@ from neuralpolar.receivers.front_end import (
     activity,
     advance,
     agrees,
-    is_match,
-    settle,
+    regained,
     settle_briefly,
-    shares_at,
 )
 from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.pattern import Pattern
@@ -110,11 +107,9 @@ class Tracker:
             if (middle := number * size + size // 2) >= self.stop:
                 break
             known = front.points[streams, pattern.labels[middle : middle + pattern.anchor]]
-            lock = replace(lock, k=middle, time=(number + 0.5) * row)
-            spread = round(row / (2 * lock.period))
-            shares = shares_at(front, self.series, lock, known, spread)
-            lock.time += (int(shares.argmax()) - spread) * lock.period
-            if is_match(front, settle_briefly(front, self.series, lock, known, 1)):
+            start = replace(lock, k=middle, time=number * row)
+            if found := regained(front, self.series, start, known[None], round(row / lock.period)):
+                lock = found[1]
                 self._back(lock, number * size)
                 while (count := min(BLOCK, min(self.stop, (number + 1) * size) - lock.k)) > 0:
                     self._step(lock, count, 1)
@@ -174,11 +169,13 @@ class Tracker:
 
     def _found_again(self, lock: Lock) -> Lock | None:
         """After samples were lost or gained, or a cycle slipped."""
-        first = lock.k - 16 * BLOCK
-        span = min(_FARTHEST_JUMP, len(self.pattern.labels))
-        hit = Template(self._known(first, span), first).find(self.series, lock.time, lock.period)
-        if hit is None or not self.first <= hit.lock.k < self.stop:
-            return None
-        found = replace(lock, k=hit.lock.k, time=hit.lock.time, covariance=hit.lock.covariance)
-        share = settle(self.front, self.series, found, self._known(found.k, BLOCK // 2))
-        return found if is_match(self.front, share) else None
+        first, size = lock.k - 16 * BLOCK, BLOCK // 2
+        count = min(_FARTHEST_JUMP, len(self.pattern.labels)) // size
+        known = self._known(first, count * size).reshape(count, size, -1)
+        starts = first + size * np.arange(count)
+        is_open = ~np.isnan(known).any((1, 2)) & (starts >= self.first) & (starts < self.stop)
+        if is_open.any() and (
+            found := regained(self.front, self.series, lock, known[is_open], size)
+        ):
+            return replace(found[1], k=int(starts[is_open][found[0]]))
+        return None

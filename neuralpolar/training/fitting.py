@@ -11,7 +11,7 @@ from neuralpolar.devices import with_doubles
 from neuralpolar.models.base import Model
 from neuralpolar.models.conventional import Equalised
 from neuralpolar.receivers.adaptive import fit_adaptive
-from neuralpolar.receivers.base import labels_of, receiver_of
+from neuralpolar.receivers.base import Receiver, labels_of, receiver_of
 from neuralpolar.receivers.coherent import fit_coherent
 from neuralpolar.receivers.equaliser import MOST_REACH
 from neuralpolar.receivers.feedback import with_feedback
@@ -29,6 +29,7 @@ SIMULATED_SYMBOLS = 1024
 # A simulator's frames have ends, which longer taps would mostly reach beyond.
 _SIMULATED_REACH = 48
 _WINDOW_OF_ONE_TAP = 1
+_RAREST = 0.01
 
 
 def conventional(model: Model, link: Link, seed: int) -> Equalised | None:
@@ -36,7 +37,7 @@ def conventional(model: Model, link: Link, seed: int) -> Equalised | None:
     if not (receiver := receiver_of(model)) and (fit := fitted(model, link, seed)):
         receiver = fit.receiver
     front_end = getattr(model, "front_end", None)
-    return receiver and Equalised(receiver.conventional(), front_end, link.provenance())
+    return Equalised(receiver.conventional(), front_end, link.provenance()) if receiver else None
 
 
 @torch.no_grad()
@@ -75,9 +76,21 @@ def fitted_to(aligned: Aligned, device: torch.device, has_feedback: bool = False
                 linear.receiver, linear.rate, *thinned(y, chosen, bits, 2 * reach)
             )
             linear = replace(linear, receiver=receiver)
-    if len(aligned.layout.shape) != 1:
-        return linear
-    return _or_coherent(linear, aligned.layout, *placed(aligned.y, aligned.labels))
+    if len(aligned.layout.shape) == 1:
+        linear = _or_coherent(linear, aligned.layout, *placed(aligned.y, aligned.labels))
+    if linear and aligned.sent.alphabet.size and linear.receiver.width == width:
+        _share_points(linear.receiver, aligned.sent.alphabet)
+    return linear
+
+
+def _share_points(receiver: Receiver, alphabet: np.ndarray) -> None:
+    """A label that a constellation lacks is sent as the nearest one, so a code may rarely use it."""
+    if (shares := receiver.shares) is None:
+        return
+    for own, points in enumerate(alphabet):
+        is_alike = torch.from_numpy(points[:, None] == points).to(shares.device)
+        receiver.points[own] = receiver.points[stream, (is_alike * (1 + shares[own])).argmax(1)]
+    shares.clamp_(min=_RAREST / shares.shape[1])
 
 
 def _for_series(layout: Layout, link: Link, generator: torch.Generator) -> Fit | None:

@@ -90,7 +90,7 @@ def _refitted(model: Any, search: Any, labels: np.ndarray, has_feedback: bool) -
     pattern = Pattern(labels, _ALL_TRAINING, 0, len(labels))
     hit = replace(hit, lock=replace(hit.lock))
     if result := synchronised(sent, series, Found(hit, pattern), Given(_ALL_TRAINING)):
-        front, trace = result
+        front, trace = replace(result[0], shares=old.shares), result[1]
         samples = resampled(series, trace.tracks, trace.period, front.outputs)
         aligned = Aligned(sent, pattern, for_model(front, samples, False), trace.is_followed, [0])
         if fit := fitted_to(aligned, with_doubles(device := device_of(model)), has_feedback):

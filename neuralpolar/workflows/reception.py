@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from neuralpolar.checks import InputError
 from neuralpolar.formats.preamble import (
@@ -29,9 +28,9 @@ from neuralpolar.receivers.front_end import (
     Tracks,
     advance,
     agrees,
-    equalised,
     is_dropped,
     is_match,
+    regained,
     resampled,
     settle,
     settle_briefly,
@@ -221,27 +220,16 @@ class Reception:
             # If the signal faded, time went on. If the recorder stalled or dropped, it did not.
             ahead = {*range(_FARTHEST_JUMP), *range(max(0, passed - 2), passed + 2)}
             segments = [first + own for own in sorted(ahead) if first + own <= self.last]
-            segment, shift = self._best_pilot(window, segments)
-            place, time = START + segment * SEGMENT + DATA, window.time + shift * window.period
-            if lock := self._settled(replace(before, k=place, time=time), segment):
+            pilots = np.stack([self._pilot(own) for own in segments])
+            if found := regained(self.front, self.series, window, pilots, DATA):
+                segment, lock = segments[found[0]], found[1]
+                lock.k = place = START + segment * SEGMENT + DATA
                 trial = replace(lock).move(place + PILOT)
                 z = self._advance(trial).z[DATA:]
                 if segment == self.last or agrees(self.front, z, self._pilot(segment + 1)):
                     return segment, lock
             window.move(window.k + DATA)
         return None
-
-    def _best_pilot(self, window: Lock, segments: list[int]) -> tuple[int, float]:
-        """Which of these matches best within a segment's time, and after how many symbols."""
-        direct, image = equalised(self.front, self.series, window, SEGMENT)[:, 1:]
-        is_mirrored = np.abs(image).sum() > np.abs(direct).sum()
-        seen = sliding_window_view(image if is_mirrored else direct, PILOT, axis=1)
-        seen = seen.swapaxes(2, 3).reshape(2, DATA + 1, -1)
-        pilots = np.stack([self._pilot(own).ravel() for own in segments])
-        powers = (np.abs(seen) ** 2).sum(2, keepdims=True) * (np.abs(pilots) ** 2).sum(1)
-        shares = np.abs(seen @ pilots.T.conj()) ** 2 / (powers + 1e-30)
-        half, shift, best = np.unravel_index(shares.argmax(), shares.shape)
-        return segments[best], float(shift + half / self.front.step)
 
     def _settled(self, lock: Lock, segment: int) -> Lock | None:
         share = settle_briefly(self.front, self.series, lock, self._pilot(segment), 2)

@@ -15,7 +15,7 @@ from neuralpolar.channels import AWGN, ISI, QAM, Ising
 from neuralpolar.design.constructions import reed_muller
 from neuralpolar.models import LLR, analytic, memoryless
 from neuralpolar.recordings.link import as_link
-from neuralpolar.training.closed_form import conventional
+from neuralpolar.training.fitting import conventional
 
 NOISY = AWGN(0.8)
 

@@ -16,7 +16,7 @@ from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.recordings.link import as_link
 from neuralpolar.tensors import with_kernels
-from neuralpolar.training.closed_form import conventional
+from neuralpolar.training.fitting import conventional
 
 
 def cost(model, code, message, frozen, y):

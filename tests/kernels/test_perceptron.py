@@ -15,7 +15,7 @@ from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.receivers.shortening import fit_shortener
 from neuralpolar.recordings.link import as_link
 from neuralpolar.tensors import with_kernels
-from neuralpolar.training.closed_form import conventional
+from neuralpolar.training.fitting import conventional
 from neuralpolar.training.losses import batch_loss
 
 SIZES = st.sampled_from([1, 2, 7, 16, 17, 33, 64, 70])

@@ -29,8 +29,10 @@ _FAR = 1e9
 _TIME, _PERIOD, _PHASE, _FREQUENCY, _GAIN, _BLOCKS, _COVARIANCE = range(7)
 
 
-class Receiver(NamedTuple):
-    """A `FrontEnd`, with the `points` ``[streams, real or imaginary, labels]`` in whole vectors.
+class Loops(NamedTuple):
+    """A `FrontEnd`, with the `points` ``[streams, 3, labels]`` in whole vectors.
+
+    Each has its real part, its imaginary part, and the nats by which it is rarer than the commonest.
 
     The loops settle to a pace for blocks of `block` symbols.
     """
@@ -44,14 +46,15 @@ class Receiver(NamedTuple):
     block: int
 
 
-def in_vectors(points: np.ndarray) -> np.ndarray:
-    parts, spare = np.stack([points.real, points.imag], 1), -points.shape[1] % LANES
+def in_vectors(points: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+    costs = 0 * points.real if shares is None else np.log(shares.max(1, keepdims=True) / shares)
+    parts, spare = np.stack([points.real, points.imag, costs], 1), -points.shape[1] % LANES
     return np.pad(parts, ((0, 0), (0, 0), (0, spare)), constant_values=_FAR).astype(np.float32)
 
 
 @kernel
 def around(
-    front: Receiver, signal: np.ndarray, table: np.ndarray, lock: np.ndarray, first: int, count: int
+    front: Loops, signal: np.ndarray, table: np.ndarray, lock: np.ndarray, first: int, count: int
 ) -> np.ndarray:
     """z's two parts for `count` symbols from the lock's `first` on, and a sample more each side."""
     step = front.step
@@ -107,14 +110,14 @@ def _distances(points: Any, labels: int, first: int, seen: complex, scale: float
         load(at(points, first)) - seen.real,
         load(at(points, labels + first)) - seen.imag,
     )
-    return fma(real, real, imaginary * imaginary) * scale
+    return fma(real, real, imaginary * imaginary) * scale + load(at(points, 2 * labels + first))
 
 
 @inline
-def _decided(front: Receiver, stream: int, seen: complex, scale: float) -> tuple[complex, float]:
+def _decided(front: Loops, stream: int, seen: complex, scale: float) -> tuple[complex, float]:
     """The posterior mean and mean square. The latter is NaN for a symbol far from every point."""
     labels, least = front.points.shape[2], full(np.inf)
-    points = at(pointer(front.points), 2 * stream * labels)
+    points = at(pointer(front.points), 3 * stream * labels)
     for first in range(0, labels, LANES):
         least = minimum(_distances(points, labels, first, seen, scale), least)
     # Floats that are not negative sort as integers do.
@@ -138,7 +141,7 @@ def _decided(front: Receiver, stream: int, seen: complex, scale: float) -> tuple
 
 @routine
 def _follow_phase(
-    front: Receiver, z: np.ndarray, is_faded: np.ndarray, known: np.ndarray, state: np.ndarray
+    front: Loops, z: np.ndarray, is_faded: np.ndarray, known: np.ndarray, state: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A Kalman smoother for the phase and its slope, driven by known symbols or soft decisions.
 
@@ -200,7 +203,7 @@ def _joined(parts: np.ndarray, sample: int, stream: int, turn: complex) -> compl
 
 
 @routine
-def _steer(front: Receiver, lock: np.ndarray, sums: Any, kept: int, way: int) -> None:
+def _steer(front: Loops, lock: np.ndarray, sums: Any, kept: int, way: int) -> None:
     """The loops start fast, and settle to a pace at which noise hardly moves them."""
     used, heard, due, error, power = sums
     share = used / len(front.noise) / front.block
@@ -218,7 +221,7 @@ def _steer(front: Receiver, lock: np.ndarray, sums: Any, kept: int, way: int) ->
 
 @kernel
 def follow(
-    front: Receiver,
+    front: Loops,
     signal: np.ndarray,
     table: np.ndarray,
     lock: np.ndarray,

@@ -191,9 +191,9 @@ def mean_delays(grid: OFDM, gains: np.ndarray) -> np.ndarray:
 def cyclic_prefix_in(series: Series) -> tuple[int, int] | None:
     """The FFT size and the prefix, if the samples repeat as those of OFDM do."""
     onset, end = series.active()
-    rows = tamed(series.raw(onset, min(end, onset + 2**19))[:, 0])
-    if len(rows) < 4096:
+    if len(rows := series.raw(onset, min(end, onset + 2**19))[:, 0]) < 4096:
         return None
+    rows = tamed(rows)
     lags = np.abs(ifft(np.abs(fft(rows, 2 * len(rows))) ** 2)[: min(2**14, len(rows) // 16)])
     size = 16 + int((lags - uniform_filter1d(lags, 25))[16:].argmax())
     repeats = rows[size:] * rows[:-size].conj()
