@@ -30,7 +30,7 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^(placement|matched|like|compiled|node_spec|refuse_frozen)$", "!^unwrapped$", "!^(twin|start_from|lined_up_for|parts_for)$"]
+            filters: ["!^_", "!^(placement|matched|like|compiled|node_spec|refuse_frozen)$", "!^unwrapped$", "!^(start_from|corrections|aligned_for|symbols_for)$"]
 nav:
   - index.md
   - Start:
@@ -47,6 +47,7 @@ nav:
       - soft.md
       - channels.md
       - recordings.md
+      - receivers.md
       - data.md
       - models.md
       - clusters.md

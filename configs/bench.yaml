@@ -2,8 +2,9 @@ defaults:
   - common
   - _self_
 
-parts: [decoders, backends, octets, rounding, simulation, learned, recording, nsc, threads,
-  complexity, lengths, batches, lists, families, deletion, strands, sparse, compression, source_design]
+parts: [decoders, backends, octets, rounding, simulation, learned, recording, receivers, nsc,
+  threads, complexity, lengths, batches, lists, families, deletion, strands, sparse, compression,
+  source_design]
 recording: null
 threads: null
 quick: false

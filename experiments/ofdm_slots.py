@@ -1,10 +1,11 @@
-"""OFDM slots on Sionna's TDL channels, with and without pilots, beside receivers that are told more.
+"""OFDM slots on Sionna's TDL channels, with and without pilots, beside told receivers.
 
 usage: python experiments/ofdm_slots.py
 
-It needs Sionna, and takes about fifteen minutes. The first setting is that of "A Study of Neural
-Polar Decoders for Communication" by Hirsch, Aharoni, Pfister and Permuter. Each model is trained
-with default settings on another profile or speed and a range of SNRs, and is never told the noise.
+It needs Sionna, and takes about fifteen minutes. The first setting is that of the code at
+romhirsch/npd-communication, which goes with Aharoni and Pfister's neural decoders for 5G. Each
+model is trained with default settings on another profile or speed and a range of SNRs, and is never
+told the noise.
 """
 
 import time

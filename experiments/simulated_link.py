@@ -65,3 +65,62 @@ class SimulatedLink:
         edge = (np.abs(np.fft.fftfreq(len(spectrum), 1 / FINE)) - 0.5) / self.roll_off + 0.5
         shaped = spectrum * np.cos(np.pi / 2 * edge.clip(0, 1))[:, None]
         return CubicSpline(np.arange(len(shaped)) / FINE - 32, FINE * np.fft.ifft(shaped, axis=0))
+
+
+@dataclass(frozen=True)
+class SimulatedOFDM:
+    """`snr_db` is per cell. `doppler` is in cycles a symbol, and `carrier` in bins.
+
+    Each echo's gain is constant within a symbol. With `pilots`, every such row of x is the same.
+    """
+
+    fft_size: int = 64
+    cyclic_prefix: int = 16
+    carriers: tuple = (*range(-24, 0), *range(1, 25))
+    levels: int = 4
+    snr_db: float = 18
+    echoes: int = 5
+    doppler: float = 0
+    carrier: float = 0
+    ppm: float = 0
+    phase_noise: float = 0
+    pilots: int = 0
+    is_real: bool = False
+
+    def symbols(self, count, seed=0):
+        shape = count, len(self.carriers), 2
+        x = (
+            2.0 * np.random.default_rng(seed).integers(self.levels, size=shape) - self.levels + 1
+        ) @ [1, 1j]
+        if self.pilots:
+            x[:: self.pilots] = x[0]
+        return x
+
+    def gains(self, count, seed=0):
+        random = np.random.default_rng([seed, 2])
+        rays = random.normal(size=(self.echoes, 12, 2)) @ [1, 1j]
+        speeds = self.doppler * np.cos(random.uniform(0, np.pi, rays.shape))
+        taps = (rays * np.exp(2j * np.pi * speeds * np.arange(count)[:, None, None])).sum(2)
+        delays = np.outer(np.arange(self.echoes), self.carriers) / self.fft_size
+        gains = (taps * 0.6 ** np.arange(self.echoes)) @ np.exp(-2j * np.pi * delays)
+        return gains / np.sqrt(np.mean(np.abs(gains) ** 2))
+
+    @property
+    def noise(self):
+        return 2 * (self.levels**2 - 1) / 3 * 10 ** (-self.snr_db / 10)
+
+    def __call__(self, x, seed=0):
+        random, length = np.random.default_rng([seed, 3]), self.fft_size + self.cyclic_prefix
+        times = np.arange(-700 - random.random(), (len(x) + 3) * length, 1 + self.ppm / 1e6)
+        y, cells = np.zeros(len(times), complex), self.gains(len(x), seed) * x
+        symbols, places = np.divmod(times, length)
+        for part in np.array_split(
+            np.flatnonzero((symbols >= 0) & (symbols < len(x))), len(x) // 16 + 1
+        ):
+            turns = np.outer(places[part] - self.cyclic_prefix, self.carriers) / self.fft_size
+            y[part] = (cells[symbols[part].astype(int)] * np.exp(2j * np.pi * turns)).sum(1)
+        steps = random.normal(size=len(y)) * self.phase_noise / length**0.5
+        y *= np.exp(1j * (2 * np.pi * self.carrier * times / self.fft_size + steps.cumsum()))
+        noise = random.normal(size=(len(y), 2)) @ [1, 1j] * (self.noise / 2) ** 0.5
+        y /= self.fft_size**0.5
+        return 2 * y.real + 2**0.5 * noise.real if self.is_real else y + noise

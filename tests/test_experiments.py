@@ -23,6 +23,8 @@ LIMITS["isi6"] = 0.871
 @pytest.mark.long
 def test_a_figure_in_quick_mode_has_the_curves_of_the_committed_one(name, tmp_path, monkeypatch):
     script = ROOT / "experiments" / f"{name}.py"
+    if "from sionna" in script.read_text():
+        pytest.importorskip("sionna")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [script.name, "--quick"])

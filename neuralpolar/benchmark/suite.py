@@ -13,6 +13,7 @@ from neuralpolar.benchmark import (
     learned,
     networks,
     plots,
+    receivers,
     rounding,
     scaling,
     sionna_peer,
@@ -40,6 +41,7 @@ _TITLES = {
     "simulation": "The loop behind `compare`, with SC on AWGN",
     "learned": "The default neural_trellis beside sct, at N = 1024",
     "recording": "The default neural_trellis on a recording, at N = 1024 and rate 0.9",
+    "receivers": "The receivers that estimate gains, on ten times as much too",
     "threads": "Training on the CPU, against its time on one thread",
     "nsc": "nsc at N = 1024; its authors' code does 248 frames and 104 blocks a second on 2 cores",
     "complexity": "Time per frame on ISI channels, N = 1024",
@@ -116,6 +118,7 @@ def _parts(
         "rounding": lambda: rounding.losses(bench, 2**15 if quick else 2**30),
         "learned": lambda: learned.trellis_speeds(bench, quick),
         "recording": lambda: learned.recording_speed(bench, path, quick) if path else [],
+        "receivers": lambda: receivers.receiver_speeds(bench, quick),
         "threads": lambda: (
             training.training_times(bench, quick) if bench.device.type == "cpu" else []
         ),

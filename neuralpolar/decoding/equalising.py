@@ -95,7 +95,7 @@ class Equalising(LLR):
 
 
 def bitwise(model: Model) -> Model:
-    """What an interleaved code is decoded with, since its bits' neighbours are not those in time."""
+    """What decodes an interleaved code, whose bits' neighbours are not those in time."""
     return model if isinstance(model, LLR) else Equalising(model)
 
 

@@ -101,7 +101,7 @@ class Adaptive(OneTap):
             yield (rows := slice(start, start + step)), Slots(self, prior, y[rows].detach())
 
     def cells(self, x: Tensor) -> Tensor:
-        """``[slots, symbols, carriers]``: what is sent for bits ``[frames, n]``, or 0 if unknown."""
+        """``[slots, symbols, carriers]``: the cells for bits ``[frames, n]``, or 0 if unknown."""
         slot, count = self.slot, x.shape[1] // self.width
         labels = labels_of(x[:, : count * self.width], self.width)
         data = self.constellation.to(x.device)[labels]

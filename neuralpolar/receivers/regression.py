@@ -13,7 +13,7 @@ PRICE = 2.5
 
 
 def windows_at(values: Tensor, rows: Tensor, reach: int) -> Iterator[Tensor]:
-    """The values ``[symbols, size]`` within `reach` of each of the rows, by lag, a few at a time."""
+    """The values ``[symbols, size]`` within `reach` of each row, by lag, a few at a time."""
     windows = pad(values, (0, 0, reach, reach)).unfold(0, 2 * reach + 1, 1).mT
     return (windows[own].flatten(1) for own in rows.split(ROWS_AT_ONCE))
 
@@ -62,7 +62,7 @@ class Regression:
         return Regression(moments, self.targets, self.rows)
 
     def whitened(self, used: Tensor | slice | list[int]) -> tuple[Tensor, Tensor]:
-        """The regressors' Cholesky factor, and their products with the targets once they are white."""
+        """The regressors' Cholesky factor, and their whitened products with the targets."""
         rows = self.moments[: -self.targets][used]
         root = torch.linalg.cholesky(rows[:, : -self.targets][:, used])
         return root, torch.linalg.solve_triangular(root, rows[:, -self.targets :], upper=False)

@@ -239,7 +239,7 @@ class Aligner:
         return False
 
     def _candidates(self) -> list[Series]:
-        """As recorded, and mixed down if the signal's band is not around zero. The likelier first."""
+        """As recorded, and mixed down if the band is not around zero. The likelier first."""
         plain = self.series
         if self.given.samples_per_symbol == 1 or not (band := occupied_band(plain)):
             return [plain]

@@ -161,10 +161,8 @@ class Capture:
         """As the model's own front end gives it. It is no part of the stable interface."""
         front, own = getattr(model, "front_end", None), self.aligned.front_end
         if isinstance(front, OFDMFrontEnd) != (self._aligner is None) and front is not None:
-            raise InputError(
-                f"the model was trained on {'a single carrier' if own and not self._aligner else 'OFDM'}, "
-                "and this recording is not"
-            )
+            kind = "OFDM" if self._aligner else "a single carrier"
+            raise InputError(f"the model was trained on {kind}, and this recording is not")
         if self._aligner is None:  # it has followed its own gains
             return self.aligned
         if front not in self._alignments:

@@ -163,7 +163,7 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
 
 
 def _is_odd_constellation(counts: np.ndarray) -> bool:
-    """Unlike one with a stray value, or one that was not shown in full. Shaping leaves some rare."""
+    """Unlike one with a stray value, or one not shown in full. Shaping leaves some rare."""
     is_stray = (len(counts) - 1).bit_count() == 1 and counts.min() < counts.mean() / 50
     is_common = np.median(counts) >= 24 and (len(counts) > 16 or counts.min() >= 24)
     return 2 < len(counts) <= 2**_MOST_BITS_IN_A_STREAM and bool(is_common and not is_stray)

@@ -103,7 +103,7 @@ class Link:
         return upgraded(provenance.get("channel")) == upgraded(self.config)
 
     def is_known_to(self, provenance: dict[str, Any]) -> bool:
-        """Whether it surely is that link. A function's name does not tell whether it has changed."""
+        """Whether it surely is that link. A function's name does not tell if it has changed."""
         return (self.is_recorded or is_built_in(self.channel)) and self.is_described_by(provenance)
 
     def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:

@@ -107,7 +107,7 @@ def _bins(entry: Any) -> Sequence[Any]:
 def aligned_ofdm(
     x: Any, y: Any, grid: OFDM, split: Sequence[float], samples: float | None, symbols: int | None
 ) -> tuple[AlignedOFDM, np.ndarray]:
-    """Also y as one series. `samples` are those recorded for each symbol, if not as many as sent."""
+    """Also y as one series. `samples` are those recorded for each symbol, if given."""
     sent, received = _checked(x, y, grid)
     is_raw = received.shape != sent.shape
     sent, period = sent[:symbols], (samples or grid.length) / grid.length

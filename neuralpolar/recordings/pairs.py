@@ -1,4 +1,4 @@
-"""Whether x and y of one length are pairs already, as memory cells or a demodulator's outputs are."""
+"""Whether x and y of one length are pairs already, as those of memory cells are."""
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ _MOST_ROWS, _MOST_COLUMNS = 2**16, 8
 
 
 def information(aligned: Aligned) -> float:
-    """The bits that the best single column tells of a training symbol, by the ranks of its values."""
+    """The bits that the best single column tells of a training symbol, by its values' ranks."""
     rows = aligned.rows("training")[:_MOST_ROWS]
     if len(rows) < 64:
         return 0.0

@@ -64,7 +64,7 @@ class Pattern:
 
     @cached_property
     def is_fill(self) -> np.ndarray:
-        """The rows of x in long runs of a few symbols between its data, unless that is all it has."""
+        """The rows of x in long runs of a few symbols between its data, if it has any data."""
         found = np.zeros(len(self.labels), np.uint8)
         for period in range(1, min(len(found), _LONGEST_FILL_WORD + 1)):
             is_same = np.pad((self.labels[period:] == self.labels[:-period]).all(1), (period, 0))

@@ -119,7 +119,7 @@ class Tracker:
         return Trace(self.first, self.tracks, self.is_followed & is_inside, lock.period)
 
     def _keep_runs(self) -> None:
-        """A run of one symbol changes as little as silence does, but lies on a point, with noise."""
+        """A run of one symbol changes as little as silence, but lies on a point, with noise."""
         front, tracks = self.front, self.tracks
         stream, edges = (
             front.noise.argmin(),

@@ -84,12 +84,12 @@ def fitted_to(aligned: Aligned, device: torch.device, has_feedback: bool = False
 
 
 def _share_points(receiver: Receiver, alphabet: np.ndarray) -> None:
-    """A label that a constellation lacks is sent as the nearest one, so a code may rarely use it."""
+    """A label that a constellation lacks is sent as the nearest one, so it may rarely occur."""
     if (shares := receiver.shares) is None:
         return
     for own, points in enumerate(alphabet):
         is_alike = torch.from_numpy(points[:, None] == points).to(shares.device)
-        receiver.points[own] = receiver.points[stream, (is_alike * (1 + shares[own])).argmax(1)]
+        receiver.points[own] = receiver.points[own, (is_alike * (1 + shares[own])).argmax(1)]
     shares.clamp_(min=_RAREST / shares.shape[1])
 
 

@@ -49,7 +49,7 @@ class Entrant:
         return cls(model, "neural" if learned else "model", label, name or "the model")
 
     def on(self, task: Task, link: Link, n: int, order: str = "bit_reversed") -> "Entrant":
-        """Checked, and adapted if the link is a recording that has changed. `n` is a frame's bits."""
+        """Checked, and adapted if the link is a recording that has changed."""
         found = replace(self, model=adapted(self.model.to(task.device), link, order))
         found.check_fits(task, link)
         warn_if_misfit(found.name, found.model, link, n)

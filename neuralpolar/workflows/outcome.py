@@ -42,7 +42,8 @@ class Run(Rate):
         history: The step and the rate of each validation.
         estimates: For "mine" and "dine": `mine_rate` or `dine_rate`, and its `_se`.
         baseline: The conventional receiver for this kind of link, as a model: a least-squares
-            equaliser, or for OFDM one tap a carrier. None for a shaped input, for deletions, or if no such equaliser helps.
+            equaliser, or for OFDM one tap a carrier. None for a shaped input, for deletions, or if
+            no such equaliser helps.
         baseline_rate: Its rate on the same samples.
         frames_per_second: For a trellis whose sizes were chosen: how fast it decodes a (1024, 512)
             code here, without a list. A short recording has shorter blocks.

@@ -163,7 +163,7 @@ class Reception:
                     return lock
                 if not error or self.search[1].score > error.search[1].score:
                     error = ChangedLinkError(
-                        "its preamble was found, but neither the model nor a new receiver fits the link"
+                        "it has a preamble, but neither the model nor a new receiver fits its link"
                     )
                     error.search = self.search
         raise error or InputError(

@@ -93,7 +93,7 @@ def encode_file(
         content: "file" or "messages". By default .npy, .npz, .mat, .csv and .tsv hold messages.
         preamble: Write one series of the link's own points, with a preamble and pilots, for a
             waveform generator. If the link's x was recorded as bits, each row is a symbol's bits.
-            For OFDM it is ``[symbols, carriers]``, or the waveform if the target holds bare samples.
+            For OFDM it is ``[symbols, carriers]``, or the waveform for a file of bare samples.
         model: For that: the model that was trained on a recording of the link.
         overwrite: Whether an existing `target` may be replaced.
         seed: As for `train`, like `device` and `progress`.

@@ -44,6 +44,7 @@ def damaged(contents, path, count):
 
 def test_a_damaged_model_is_refused_or_unchanged(tmp_path):
     files = [FIXTURES / name for name in ("link-v2/model.safetensors", "nsc-v1.safetensors")]
+    files += sorted(FIXTURES.glob("receivers-v4/*.safetensors"))
     files += [
         FIXTURES / name for name in ("strands-v4/model.safetensors", "shortened-v3/nsc.safetensors")
     ]

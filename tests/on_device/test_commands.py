@@ -38,7 +38,7 @@ def agree(cli, line, device):
 @pytest.mark.parametrize(
     "channel",
     [
-        *sorted(CHANNELS - {"capture", "custom", "finite_state", "reads"}),
+        *sorted(CHANNELS - {"capture", "custom", "finite_state", "ofdm", "reads"}),
         f"finite_state {TABLES}",
         "bsc channel.p=1e-5",
         "rayleigh channel.doppler=0.01",
@@ -151,6 +151,16 @@ def test_a_recording_from_training_to_a_file(cli, device):
     line = f"decode {model} code.path=1/code.json preamble=true source=y.npy target=back"
     cli(f"{line} device={device} out=4").result("4")
     assert Path("back").read_bytes() == content
+
+
+@pytest.mark.parametrize("pilots", ["[1]", "null"])
+def test_ofdm_slots(cli, device, pilots):
+    link = f"channel=ofdm channel.symbols=4 channel.carriers=32 channel.pilots={pilots}"
+    sizes = "model=neural_trellis model.states=1 model.window=0 model.hidden=8 model.layers=1"
+    cli(f"train {link} {sizes} trainer.steps=2 {BRIEF} device={device} out=a").result("a")
+    code = "code.n=128 code.k=70 code.crc=crc6 code.design_frames=300"
+    cli(f"design checkpoint=a/model.safetensors {code} device=cpu out=b").result("b")
+    agree(cli, f"compare checkpoint=a/model.safetensors code.path=b/code.json {FEW}", device)
 
 
 def test_shards_merge(cli, device):

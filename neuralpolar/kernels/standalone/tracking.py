@@ -32,7 +32,7 @@ _TIME, _PERIOD, _PHASE, _FREQUENCY, _GAIN, _BLOCKS, _COVARIANCE = range(7)
 class Loops(NamedTuple):
     """A `FrontEnd`, with the `points` ``[streams, 3, labels]`` in whole vectors.
 
-    Each has its real part, its imaginary part, and the nats by which it is rarer than the commonest.
+    Each has its two parts, and the nats by which it is rarer than the commonest.
 
     The loops settle to a pace for blocks of `block` symbols.
     """

@@ -49,7 +49,7 @@ class Timing:
         return max(0, int(np.ceil(first))), min(count, int(last) + 1)
 
     def bins(self, first: int, count: int) -> np.ndarray:
-        """``[count, carriers]``. A phase ramp takes the fraction of a sample, as no filter could."""
+        """``[count, carriers]``. A phase ramp, unlike a filter, delays every bin exactly."""
         size = self.grid.fft_size
         middles = self.time + (first - self.k + np.arange(count)) * self.grid.length * self.period
         times = middles.round()[:, None] + (np.arange(size) - size // 2) * self.period

@@ -147,7 +147,7 @@ def track(
 
 
 def _take_over(timing: Timing, loops: _Loops) -> None:
-    """Move the loops' corrections to the samples, where they also spare the carriers' neighbours."""
+    """Move the loops' corrections to the samples, so that no carrier leaks into the next."""
     step = timing.grid.length * timing.period
     timing.time += (late := loops.delay.item() * timing.period)
     timing.phase += late * timing.frequency
