@@ -165,8 +165,10 @@ def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
         "y", values
     )
     receiver = receiver_of(model)
-    if receiver and receiver.has_observed(y) and y.shape[1:] == receiver.observed.block_shape(n):
-        return y, y.shape[:1]
+    if receiver and receiver.has_observed(y):
+        symbols, slot = receiver.observed.block_shape(n)[0], model.layout.slot
+        if y.shape[1] in (symbols, slot and symbols + -symbols % slot.data):
+            return y, y.shape[:1]
     if (
         y.ndim
         and not is_variable

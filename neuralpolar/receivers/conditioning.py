@@ -39,20 +39,20 @@ def gain_steps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the power steps between those samples, and the factor that levels each stretch.
 
-    A stretch that looks more like white noise than like the rest is a dropout or a burst of noise,
-    and stays as it is.
+    A stretch that does not look like the rest is a dropout, a burst of noise or idle fill. It tells
+    nothing of the gain, and takes the factor of the one before.
     """
     size = round(_BLOCK_SYMBOLS * period)
     starts = np.arange(max(0, start), min(stop, len(series)) - size, size)
     if len(starts) < 32:
         return np.zeros(0, int), np.ones(1)
-    pieces = []
+    pieces, bias = [], series.bias()
     for own in np.array_split(starts, -(-len(starts) * size // 2**20)):
-        rows = (series.raw(own[0], own[-1] + size) - series.offset)[:, 0].reshape(-1, size)
+        rows = (series.raw(own[0], own[-1] + size) - bias)[:, 0].reshape(-1, size)
         rows = rows.astype(complex)
         powers = np.abs(rows) ** 2
         alike = (rows[:, 1:] * rows[:, :-1].conj()).mean(1)
-        pieces.append(np.stack([powers.mean(1), (powers**2).mean(1), alike], 1))
+        pieces.append(np.stack([powers.mean(1), (powers**2).mean(1), alike, rows.mean(1)], 1))
     moments = np.concatenate(pieces)
     logs = np.log(moments[:, 0].real + 1e-6 * moments[:, 0].real.mean() + 1e-300)
     edges = _changes(logs, np.median(np.abs(np.diff(logs))) / 0.954 + 1e-3)
@@ -61,11 +61,15 @@ def gain_steps(
     kurtosis = means[:, 1].real / powers**2 / (3 - series.is_complex) - 1
     looks = np.stack([kurtosis, np.abs(means[:, 2]) / powers], 1)
     counts = np.diff([0, *edges, len(logs)])
-    usual = int(counts.argmax())
+    usual = int((counts * (np.abs(means[:, 3]) ** 2 < powers / 2)).argmax())
     is_signal = np.linalg.norm(looks - looks[usual], axis=1) < np.linalg.norm(looks, axis=1)
-    is_signal &= (kurtosis > -0.9) & (kurtosis < max(0.3, kurtosis[usual] + 0.3))
-    factors = np.where(is_signal, np.sqrt(powers[usual] / powers), 1)
-    places = [_exact(series, starts[own], size, *powers[i : i + 2]) for i, own in enumerate(edges)]
+    is_signal &= np.abs(looks - looks[usual]).max(1) < 0.08 + 3 / np.sqrt(_BLOCK_SYMBOLS * counts)
+    is_signal[usual], numbers = True, np.arange(len(powers))
+    taken = np.maximum.accumulate(np.where(is_signal, numbers, is_signal.argmax()))
+    factors = np.sqrt(powers[usual] / powers[taken])
+    places = [
+        _exact(series, bias, starts[own], size, *powers[i : i + 2]) for i, own in enumerate(edges)
+    ]
     return np.maximum.accumulate(np.array(places, int)), factors
 
 
@@ -88,8 +92,10 @@ def _changes(values: np.ndarray, spread: float) -> list[int]:
     return sorted(edges)
 
 
-def _exact(series: Series, near: int, size: int, before: float, after: float) -> int:
+def _exact(
+    series: Series, bias: np.ndarray, near: int, size: int, before: float, after: float
+) -> int:
     """The likeliest sample for the step."""
-    powers = (np.abs(series.raw(near - 3 * size, near + 3 * size) - series.offset) ** 2)[:, 0]
+    powers = (np.abs(series.raw(near - 3 * size, near + 3 * size) - bias) ** 2)[:, 0]
     odds = np.log(after / before) + powers * (1 / after - 1 / before)
     return near - 3 * size + int(np.r_[0, odds.cumsum()].argmax())

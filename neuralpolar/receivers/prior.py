@@ -160,7 +160,7 @@ def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: boo
     if lags[1].abs() < 0.5 * total and total > noise / 4:  # symbols tell nothing of each other
         symbols = 1
 
-    lag = _correlation(changes, carriers)
+    lag = _correlation(changes if symbols == 1 else _tapered(changes), carriers)
     lag[0] = (lag[0].real - noise * levels.square().mean()).clamp(min=1e-30)
     across = _toeplitz(lag) / (levels[:, None] * levels)
     if is_banded:
@@ -190,7 +190,7 @@ def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: boo
 
 def stationary_shapes(gains: Tensor) -> tuple[Tensor, Tensor, float]:
     """The shapes over frequency that hold such gains at any phase, their powers, and the noise."""
-    powers, shapes = torch.linalg.eigh(_toeplitz(_correlation(gains, gains.shape[1])))
+    powers, shapes = torch.linalg.eigh(_toeplitz(_correlation(_tapered(gains), gains.shape[1])))
     steps = power(gains.diff(dim=0)).median() / (2 * math.log(2))
     noise = max(float(min(powers.median(), steps)), 1e-9)
     shapes = _strongest(shapes, powers > 1.5 * noise)
@@ -205,6 +205,13 @@ def _correlation(rows: Tensor, lags: int) -> Tensor:
     """Tapered by the share of the pairs that a row holds, which keeps it positive definite."""
     spectra = power(torch.fft.fft(rows, 2 * rows.shape[1])).mean(0)
     return torch.fft.ifft(spectra)[:lags] / rows.shape[1]
+
+
+def _tapered(rows: Tensor) -> Tensor:
+    """The band's sharp edges would spread each echo over many delays."""
+    places = torch.arange(1, rows.shape[1] + 1, device=rows.device)
+    window = (math.pi * places / (rows.shape[1] + 1)).sin()
+    return rows * window / window.square().mean().sqrt()
 
 
 def _toeplitz(lags: Tensor) -> Tensor:

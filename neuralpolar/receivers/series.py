@@ -34,7 +34,7 @@ class Series:
         self.offset = np.zeros(self.columns, complex)
         self._first, self._rows = 0, np.zeros((0, self.columns))
         if shift or steps:  # a recorder's offset would otherwise become a tone, or step too
-            self._bias = Series(array).raw(0, _BUFFER).mean(0)
+            self._bias = Series(array).bias()
 
     def __len__(self) -> int:
         return len(self.array)
@@ -60,6 +60,12 @@ class Series:
         return (
             rows * np.exp(-2j * np.pi * (self.shift * times % 1))[:, None] if self.shift else rows
         )
+
+    def bias(self) -> np.ndarray:
+        """The recorder's own offset. Unlike the mean, it ignores runs of one symbol."""
+        pieces = np.array_split(rows := self.raw(0, _BUFFER), max(1, min(256, len(rows) // 128)))
+        means = np.array([own.mean(0) for own in pieces])
+        return np.median(means.real, 0) + (1j * np.median(means.imag, 0) if self.is_complex else 0)
 
     def centre(self, start: float, stop: float) -> None:
         """Take the offset from this stretch. Spikes do not count."""

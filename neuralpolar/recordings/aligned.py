@@ -152,6 +152,7 @@ class Aligned:
         pattern, points, heard = self.pattern, self.sent.points, np.flatnonzero(self.is_heard)
         # What lies before the first symbol that was heard, or after the last, is no loss in a loop.
         count = int(heard[-1] - heard[0] + 1) if pattern.is_looped and len(heard) else len(self.y)
+        is_idle = pattern.is_fill[self.numbers % len(pattern.labels)] & ~self.is_heard
         return {
             "symbols": count,
             "bits_per_symbol": self.layout.bits_per_symbol,
@@ -169,7 +170,7 @@ class Aligned:
             "shift": getattr(self.front_end, "shift", 0.0),
             "fill": float(pattern.is_fill.mean()),
             "pattern": self.regularity.name,
-            "left_out": 1 - len(heard) / count,
+            "left_out": max(0.0, 1 - (len(heard) + int(is_idle.sum())) / count),
         } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
 
     def findings(self) -> Iterator[str]:

@@ -17,6 +17,7 @@ from neuralpolar.recordings.synchronisation import Given
 from neuralpolar.tensors import as_tensor
 
 _BIT_ORDERS = "big", "little"
+_MOST_STREAMS = 12
 _WORDS = (
     "y holds words of unlike lengths, which do not line up with x; for strands and their reads, "
     "use npl.Reads or channel=reads"
@@ -129,7 +130,9 @@ def _are_recordings(sent: np.ndarray, received: np.ndarray) -> bool:
 
     Streams leak into each other. Two that do not, such as I and Q, still share their delay.
     """
-    if not 1 < len(sent) <= WIDEST or min(sent.shape[1], received.shape[1]) < 1024:
+    if _MOST_STREAMS < len(sent) <= min(sent.shape[1], received.shape[1]) / 4:
+        return True
+    if not 1 < len(sent) <= _MOST_STREAMS or min(sent.shape[1], received.shape[1]) < 1024:
         return False
     known = [own - own.mean() for own in sent[:, : sent.shape[1] // 2, None].astype(complex)]
     first, second = (Series(Array.of(own.astype(np.result_type(own, "f")))) for own in received[:2])

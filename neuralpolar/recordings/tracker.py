@@ -29,6 +29,7 @@ class Trace:
     tracks: Tracks
     is_followed: np.ndarray
     period: float
+    burst: int = 0
 
     @property
     def numbers(self) -> np.ndarray:
@@ -36,8 +37,10 @@ class Trace:
 
     def slope(self, track: np.ndarray) -> float:
         """A track's change from symbol to symbol, whatever jumps it makes here and there."""
-        span = max(1, min(len(track) // 8, BLOCK // 2))
+        span = max(1, min(len(track) // 8, BLOCK // 2, self.burst // 2 or BLOCK))
         is_usable = self.is_followed[span:] & self.is_followed[:-span]
+        if self.burst:  # each may have a time and a phase of its own
+            is_usable &= self.numbers[span:] % self.burst >= span
         steps = (track[span:] - track[:-span])[is_usable][:: max(1, len(track) // 2**16)] / span
         if not len(steps):
             return 0.0
@@ -97,7 +100,9 @@ class Tracker:
                     self.is_followed[end] |= self.tracks.is_faded[end]
                     self.tracks.is_faded[end] = False
         self._keep_runs()
-        return Trace(self.first, self.tracks, self.is_followed & is_inside, lock.period)
+        return Trace(
+            self.first, self.tracks, self.is_followed & is_inside, lock.period, self.pattern.burst
+        )
 
     def _anchored(self, start: Lock) -> Trace:
         """Each burst is found by its anchor, anywhere in its row, and followed to both ends."""
@@ -116,7 +121,9 @@ class Tracker:
         within = self.tracks.times - (self.first + np.arange(len(self.tracks))) // size * row
         is_inside = (within > -0.5) & (within + lock.period < row + 0.5)
         self._keep_runs()
-        return Trace(self.first, self.tracks, self.is_followed & is_inside, lock.period)
+        return Trace(
+            self.first, self.tracks, self.is_followed & is_inside, lock.period, self.pattern.burst
+        )
 
     def _keep_runs(self) -> None:
         """A run of one symbol changes as little as silence, but lies on a point, with noise."""

@@ -59,6 +59,8 @@ def fitted(model: Model, link: Link, seed: int) -> Fit | None:
 
 def fitted_to(aligned: Aligned, device: torch.device, has_feedback: bool = False) -> Fit | None:
     rows, width, linear = aligned.rows("training"), aligned.sent.width, None
+    if not len(rows):
+        return None
 
     def placed(outputs: np.ndarray, labels: np.ndarray) -> list[Tensor]:
         arrays = outputs, rows, bits_of(labels[rows], width)

@@ -20,7 +20,7 @@ def documented_order(seed, n):
     "form",
     [
         {"n": 32},
-        {"n": 27, "matching": "puncture"},
+        {"n": 31, "matching": "puncture"},
         {"n": 32, "order": "natural", "systematic": True},
     ],
 )

@@ -46,7 +46,7 @@ def test_the_posterior_is_that_of_the_dense_gaussian():
         )
         alone = -(weights * seen.abs() ** 2).sum() + weights.log().sum()
         joint = -(seen.conj() @ total.inverse() @ seen).real - total.slogdet()[1]
-        assert evidence[frame] == pytest.approx(joint - alone, abs=0.02)
+        assert evidence[frame].item() == pytest.approx((joint - alone).item(), abs=0.02)
 
 
 def test_a_prior_is_learned_from_noisy_gains():
@@ -70,7 +70,7 @@ def test_decisions_improve_on_the_pilots_and_the_noise_is_found(unit):
         for own in (first, second)
     ]
     assert errors[1] < 0.6 * errors[0]
-    assert (second.noise * scale**2).median() == pytest.approx(0.15**2, rel=0.1)
+    assert (second.noise * scale**2).median().item() == pytest.approx(0.15**2, rel=0.1)
 
 
 def test_a_regression_on_some_columns_is_least_squares():
@@ -91,4 +91,4 @@ def test_the_simulated_slots_have_unit_power_and_the_stated_noise():
     )
     gains = clean.propagate(sent, seeded())
     assert torch.allclose(gains.abs().square().mean((1, 2)), torch.ones(2000), atol=1e-3)
-    assert (noisy.propagate(sent, seeded()) - gains).var() == pytest.approx(0.5, rel=0.02)
+    assert (noisy.propagate(sent, seeded()) - gains).var().item() == pytest.approx(0.5, rel=0.02)

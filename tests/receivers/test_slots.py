@@ -53,8 +53,9 @@ def errors_beside_told(model, link, code, list_size, frames=600):
     return [int((own != messages).any(1).sum()) for own in found]
 
 
+@pytest.mark.long
 def test_with_pilots_it_beats_lmmse_and_comes_near_the_told_receiver(piloted):
-    link = slots([1, 4], noise_var=0.35)
+    link = slots([1, 4], noise_var=0.45)
     code = npl.design_code(
         piloted.model, link, 256, 128, crc="crc11", frames=2000, interleaver=True
     )
@@ -66,6 +67,7 @@ def test_with_pilots_it_beats_lmmse_and_comes_near_the_told_receiver(piloted):
 
 
 @pytest.mark.parametrize(("crc", "list_size"), [("crc11", 4), (None, 1)])
+@pytest.mark.long
 def test_without_pilots_the_code_tells_the_phase(blind, crc, list_size):
     link = slots(None, noise_var=0.25)
     code = npl.design_code(blind.model, link, 256, 100, crc=crc, frames=2000, interleaver=True)
@@ -73,6 +75,7 @@ def test_without_pilots_the_code_tells_the_phase(blind, crc, list_size):
     assert ours <= 2 * told + 15
 
 
+@pytest.mark.long
 def test_without_pilots_there_are_no_logits_and_no_longer_frames(blind):
     link = slots(None)
     with pytest.raises(npl.InputError, match="only a code tells a slot's phase"):

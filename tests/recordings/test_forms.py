@@ -108,13 +108,14 @@ def test_a_column_that_holds_the_gain(columns):
     y = channel(x, seeded())
     nats = torch.nn.functional.softplus(channel.logits(y) * (1 - 2 * x))[64_000:]
     rate = start(npl.Capture(x.view(-1, 4), 1e-4 * y[:, columns])).information_rate
-    assert rate == pytest.approx(1 - nats.mean() / np.log(2), abs=0.01)
+    assert rate == pytest.approx(1 - nats.mean().item() / np.log(2), abs=0.01)
 
 
 @pytest.mark.parametrize(
     ("law", "noise"),
-    [([1, 1, 1, 1, 1, 1], 0.55), pytest.param([1, 4, 10, 16, 16, 10, 4, 1], 0.55, marks=LONG)],
+    [([1, 1, 1, 1, 1, 1], 0.55), ([1, 4, 10, 16, 16, 10, 4, 1], 0.55)],
 )
+@LONG
 def test_shaped_and_odd_constellations_get_a_true_rate_and_a_shaped_code(law, noise, cli):
     law, random = np.array(law) / sum(law), np.random.default_rng(0)
     levels = 2.0 * np.arange(len(law)) - len(law) + 1
@@ -138,9 +139,10 @@ def test_shaped_and_odd_constellations_get_a_true_rate_and_a_shaped_code(law, no
     ("link", "echoes"),
     [
         (replace(QAM, snr_db=21, carrier=0.002), (1, 0, -0.45j)),
-        pytest.param(SimulatedLink(2, False, 12), (0.8, 0.6, -0.2, 0.3), marks=LONG),
+        (SimulatedLink(2, False, 12), (0.8, 0.6, -0.2, 0.3)),
     ],
 )
+@LONG
 def test_a_model_adapts_to_other_echoes_and_more_noise(link, echoes, cli):
     model = start(npl.Capture(x := link.symbols(10_000), link(x))).model
     changed = replace(link, response=echoes, snr_db=link.snr_db - 3)
@@ -154,6 +156,18 @@ def test_a_model_adapts_to_other_echoes_and_more_noise(link, echoes, cli):
     assert npl.equalise(model, scrambled).equal(npl.equalise(model, capture))
 
 
+def test_a_new_receiver_beats_the_linear_equaliser_of_the_changed_link():
+    link = SimulatedLink(4, False, 20)
+    model = start(npl.Capture(x := link.symbols(4000), link(x))).model
+    capture = npl.Capture(
+        x := link.symbols(8000, 1), replace(link, response=(1, -0.6), snr_db=16)(x, 1)
+    )
+    assert (
+        npl.capacity(capture, model=model).information_rate > start(capture).baseline_rate + 0.015
+    )
+
+
+@LONG
 def test_simulate_and_decode_say_that_a_model_does_not_fit(cli):
     model, other = npl.load("isi-trellis"), npl.channels.ISI(taps=[1, -0.8], noise_var=0.1)
     code = npl.design_code(model, npl.channels.ISI(), 256, 128, frames=500)

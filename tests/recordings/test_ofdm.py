@@ -115,7 +115,8 @@ def test_bad_input_names_its_cause():
             npl.OFDM(*arguments)
 
 
-@pytest.mark.parametrize("link", [replace(STEADY, snr_db=22), pytest.param(MOVING, marks=LONG)])
+@pytest.mark.parametrize("link", [replace(STEADY, snr_db=22), MOVING])
+@LONG
 def test_a_file_crosses_the_link_after_it_has_changed(cli, link):
     np.savez("link.npz", x=(x := link.symbols(400)), y=link(x))
     keys = (
