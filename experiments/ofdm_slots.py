@@ -102,7 +102,9 @@ def setting(title, training, test, carriers, order, k, list_size, decibels, pilo
 
     for has_pilots in piloted:
         begun = time.perf_counter()
-        model = experiment.train(link(training, carriers, order, has_pilots), None).model
+        model = experiment.train(
+            link(training, carriers, order, has_pilots), "neural_trellis"
+        ).model
         seconds = round(time.perf_counter() - begun)
         designed = link(Fading(*test, (decibels[2],)), carriers, order, has_pilots)
         code = npl.design_code(

@@ -127,8 +127,10 @@ class Slots:
             self.estimate = blind_estimate(estimator, receiver.rotations)
             return
         found = estimator.from_known(pilots := pilot_grid(slot).to(device))
+        if receiver.rounds:
+            estimator.tilt(found := estimator.refined(found, pilots, 2), pilots)
         self.estimate = (
-            estimator.refined(found, pilots, receiver.rounds) if receiver.rounds else found
+            estimator.refined(found, pilots, receiver.rounds - 2) if receiver.rounds else found
         )
 
     def alternatives(self) -> list[Estimate]:

@@ -19,6 +19,7 @@ ROUNDS = 6
 # As shares of the received power. A weaker signal's estimate would collapse to nothing.
 _LEAST_NOISE, _MOST_NOISE = 1e-5, 0.88
 _DAMPING = 0.15
+_TILTS = (0.8, 1.0, 1.5, 2.2)
 
 
 def planes(values: Tensor) -> Tensor:
@@ -87,11 +88,13 @@ class GainEstimator:
         sums = points.real, points.imag, energies
         self.moments = torch.stack([*sums, *(own * energies for own in sums)])
         shares = torch.ones_like(energies) / len(points) if shares is None else shares
+        self.tilts = torch.ones_like(size[:, 0], dtype=torch.float32)
         self.log_shares = shares.clamp(min=1e-12).log()[:, None]
 
     def __getitem__(self, rows: Tensor) -> "GainEstimator":
         part = copy.copy(self)
         part.y, part.unit, part.received = self.y[:, rows], self.unit[rows], self.received[rows]
+        part.tilts = self.tilts[rows]
         return part
 
     def pairs(self, found: Estimate) -> Tensor:
@@ -176,10 +179,22 @@ class GainEstimator:
         )
         return planes(means), variances, evidence
 
-    @staticmethod
-    def signal(noise: Tensor) -> Tensor:
+    def signal(self, noise: Tensor) -> Tensor:
         """The prior is scaled to the power that the noise leaves."""
-        return 1 - noise[:, 0]
+        return (1 - noise[:, 0]) * self.tilts
+
+    def tilt(self, found: Estimate, known: Tensor) -> None:
+        """Lean each slot's prior to its strong or its weak terms, as far as the evidence does.
+
+        A prior is learned on a range of channels, and most slots are gentler than that.
+        """
+        (precisions, matches, *_), trials, evidences = self.measured(found, known), [], []
+        powers = self.prior.powers.flatten()[self.prior.terms]
+        for exponent in _TILTS:
+            trials.append(powers ** (exponent - 1) * (powers.sum() / (powers**exponent).sum()))
+            self.tilts = trials[-1].expand(len(precisions), -1)
+            evidences.append(self._posterior(precisions, matches, found.noise)[2])
+        self.tilts = (torch.stack(evidences, 1).softmax(1) @ torch.stack(trials).log()).exp()
 
 
 def _without(
