@@ -31,8 +31,8 @@ def receiver_speeds(bench: Bench, quick: bool) -> list[dict[str, Any]]:
             rows.append(_row(bench, name, y.numel(), partial(receiver, y)))
     for symbols in (40, 400) if quick else (2000, 20_000):
         bench.show(name := "a raw 16-QAM recording")
-        x, y = _recording(symbols)
-        rows.append(_row(bench, name, x.size, partial(_observed, x, y)))
+        sent, samples = _recording(symbols)
+        rows.append(_row(bench, name, sent.size, partial(_observed, sent, samples)))
     return rows
 
 

@@ -90,7 +90,7 @@ class GainPrior:
         """The gain's mean and variance, and the log evidence ``[frames]`` up to a constant.
 
         Each cell of ``[frames, symbols, carriers]`` has a measurement of the gain, given as its
-        precision and as its value times that. `scales`, ``[frames, 1 or terms]``, multiply the powers.
+        precision and as its value times that. Each frame's `scales` multiply the powers.
         """
         (time, frequency, places), frames = self._products, len(matches)
         whitening, cost = self.whitening(precisions, scales)

@@ -2,18 +2,17 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.readers.arrays import Array
-from neuralpolar.receivers.conditioning import gain_steps, occupied_band
 from neuralpolar.receivers.front_end import FrontEnd, Lock, resampled
 from neuralpolar.receivers.least_squares import knee_for
 from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.aligned import Aligned
+from neuralpolar.recordings.attempts import best_followed, candidates, located
 from neuralpolar.recordings.constellations import Labelling, gray_order
 from neuralpolar.recordings.delays import are_dependent, find_delays
 from neuralpolar.recordings.pairs import comes_with_gain, information
@@ -23,16 +22,14 @@ from neuralpolar.recordings.synchronisation import (
     Found,
     Given,
     fitted,
-    locate,
     matched,
-    synchronised,
 )
 from neuralpolar.recordings.tracker import Trace
 
 _FEWEST_SYMBOLS, _FEWEST_TO_REFUSE = 500, 2000
 # Tracking must lower the equaliser's error by this share, or y is taken as it is.
 _WORTHWHILE = 0.02
-_LEAST_INFORMATION, _ANCHOR = 0.1, 128
+_LEAST_INFORMATION = 0.1
 NO_SIGNAL = (
     "x and y have no common signal that can be found. Check the choice of variables and columns. "
     "The search also fails if the carrier is too far off for a signal that fills the band, or if "
@@ -87,40 +84,14 @@ class Aligner:
             return False
         return information(pairs) > max(_LEAST_INFORMATION, 0.98 * information(found))
 
-    def _synchronised(self) -> tuple[FrontEnd, Trace] | None:
-        """Where x is not followed, it tries levelling the gain and finding each burst anew."""
-        assert self.found
-
-        def trial(series: Series, found: Found) -> tuple[Any, ...]:
-            result = synchronised(self.sent, series, found, self.given)
-            if not result:
-                return 0.0, 0.0, None, series, found
-            is_training = found.pattern.is_in("training", result[1].numbers)
-            share = float(result[1].is_followed[is_training].mean()) if is_training.any() else 0.0
-            return share * np.log1p(1 / result[0].noise).mean(), share, result, series, found
-
-        best, lock, pattern = (
-            trial(self.series, self.found),
-            self.found.hit.lock,
-            self.found.pattern,
-        )
-        span = (round(replace(lock).move(own).time) for own in (pattern.first, pattern.stop))
-        start, stop = (0, len(self.series)) if pattern.burst else span
-        steps = gain_steps(self.series, lock.period, start, stop)
-        if (steps[1] != 1).any():
-            other = trial(Series(self.series.array, self.series.shift, steps), self.found)
-            best = other if other[0] > 0.99 * best[0] else best
-        if pattern.burst >= 128 and not pattern.anchor and best[1] < 0.9:
-            anchored = replace(pattern, anchor=min(_ANCHOR, pattern.burst // 4))
-            other = trial(best[3], replace(self.found, pattern=anchored))
-            best = other if other[0] > 1.1 * best[0] else best
-        result, self.series, self.found = best[2:]
-        return result
-
     def _best(self, track: bool | None) -> Aligned:
         if track is False or not self.is_located():
             return self.plain(is_blind=track is not False)
-        if not (result := self._synchronised()):
+        assert self.found
+        result, self.series, self.found = best_followed(
+            self.sent, self.series, self.found, self.given
+        )
+        if not result:
             return self.plain(is_blind=True)
         front, trace = result
         if self.sent.alphabet.size and not self.sent.is_shaped:
@@ -225,33 +196,18 @@ class Aligner:
         is_flat = (
             sent.width * sent.labels.shape[1] == 1 and not sent.alphabet.size and not self.group
         )
-        candidates = self._candidates()
+        forms = candidates(self.series, self.as_given, self.given)
         groups = list(dict.fromkeys([likely, *[1, 2, 4, 6, 3, 8] * is_flat]))
         for group, is_thorough in [(own, False) for own in groups[: len(groups) * is_flat]] + [
             (likely, True)
         ]:
             if self.as_given.labels.size * self.as_given.width < group * _FEWEST_SYMBOLS:
                 continue
-            for series in candidates:
-                if found := _located(sent := self._grouped(group), series, self.given, is_thorough):
+            for series in forms:
+                if found := located(sent := self._grouped(group), series, self.given, is_thorough):
                     self.sent, (self.series, self.found) = sent, found
                     return True
         return False
-
-    def _candidates(self) -> list[Series]:
-        """As recorded, and mixed down if the band is not around zero. The likelier first."""
-        plain = self.series
-        if self.given.samples_per_symbol == 1 or not (band := occupied_band(plain)):
-            return [plain]
-        (centre, width), alphabet = band, self.as_given.alphabet
-        if plain.is_complex:
-            is_offset = is_likely = abs(centre) > 0.15 * width and width < 0.8
-        else:
-            is_likely = bool(np.imag(alphabet).any()) or centre > 0.65 * width
-            is_offset = is_likely or centre > 0.55 * width
-        if not is_offset:
-            return [plain]
-        return [Series(plain.array, centre), plain][:: 1 if is_likely else -1]
 
     def _delays(self, sent: Labelling, samples: int) -> list[int]:
         if self.delay is not None:
@@ -316,21 +272,6 @@ class Aligner:
         samples = resampled(self.series, trace.tracks, trace.period, front.outputs)
         y = for_model(front, samples, self.series.is_paired)
         return Aligned(self.sent, self.found.pattern, y, trace.is_followed, [delay], front, trace)
-
-
-def _located(
-    sent: Labelling, series: Series, given: Given, is_thorough: bool
-) -> tuple[Series, Found] | None:
-    """A band's centre is only near its carrier, so the series is mixed down again by the rest."""
-    found = locate(sent, series, given, is_thorough)
-    if found and series.shift and found.hit.lock.period < 1.3:  # the spectrum only seemed offset
-        return None
-    if found and series.shift and given.carrier is None:
-        lock = found.hit.lock
-        exact = Series(series.array, series.shift + lock.frequency / (2 * np.pi * lock.period))
-        if again := locate(sent, exact, replace(given, samples_per_symbol=lock.period), False):
-            return exact, again
-    return (series, found) if found else None
 
 
 def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarray:

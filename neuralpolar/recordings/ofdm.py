@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.readers.arrays import Array
+from neuralpolar.receivers.base import label_shares
 from neuralpolar.receivers.ofdm.acquisition import Timing, acquire, refined
 from neuralpolar.receivers.ofdm.grid import OFDM, OFDMFrontEnd
-from neuralpolar.receivers.ofdm.smoothing import learn_prior, smoothed
+from neuralpolar.receivers.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
 from neuralpolar.receivers.ofdm.tracking import Tracked, track
 from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.aligned import Aligned
@@ -133,11 +135,8 @@ def aligned_ofdm(
             f"its training part has {max(0, trained)} OFDM symbol(s); record at least "
             f"{_FEWEST_SYMBOLS} for it"
         )
-    counts = np.bincount(
-        labelling.labels[slice(*pattern.spans["training"]), 0], minlength=len(alphabet)
-    )
-    shares = (counts + 0.01) / (counts + 0.01).sum()
-    unit = np.sqrt(shares @ np.abs(alphabet) ** 2)
+    seen = torch.from_numpy(labelling.labels[slice(*pattern.spans["training"])]).long()
+    shares, unit = shares_and_unit(label_shares(seen, labelling.width), alphabet)
     known, rows = pilots[first:stop] / unit, slice(first, first + trained)
     guide = np.concatenate([sent[rows] / unit, known[trained:]])
     timing = timing and refined(timing, guide[:trained], first)

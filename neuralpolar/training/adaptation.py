@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from neuralpolar.backends.tensor.sweep import against
-from neuralpolar.channels.sources import Source
+from neuralpolar.channels.sources import Samples, Source
 from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.devices import with_doubles
@@ -19,7 +19,8 @@ from neuralpolar.models.base import Model
 from neuralpolar.models.conventional import Equalised
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.neural_trellis import NeuralTrellis
-from neuralpolar.receivers.base import receiver_of
+from neuralpolar.receivers.adaptive import Adaptive
+from neuralpolar.receivers.base import labels_of, receiver_of
 from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.receivers.shortening import fit_shortener
 from neuralpolar.recordings.capture import Capture
@@ -32,6 +33,8 @@ from neuralpolar.training.fitting import fitted_to
 STALE = 0.002
 # A model that overrates its logits by this many bits a bit loses much of its code's gain.
 _OVERRATED = 0.06
+_MISSED = 0.2
+_ADVICE = "train it on this link, as by npl.train(link, model)"
 _BITS, _BLOCK, _FRAMES, _STATES = 2**16, 1024, 500, 8
 
 
@@ -99,8 +102,32 @@ def warn_if_misfit(name: str, model: Model, link: Link, n: int) -> None:
     with source.seeded_by(generator):
         n = source.longest_block(n) if link.is_recorded or not receiver_of(model) else n
         drawn = source.some(max(4, _BITS // n), n, generator)
-    if len(drawn.x) > 1 and (message := misfit(equalise(model, drawn.y, n), drawn.x)):
+    message = misfit(equalise(model, drawn.y, n), drawn.x) if len(drawn.x) > 1 else None
+    if not message and isinstance(receiver := receiver_of(model), Adaptive):
+        message = _missed_gain(receiver, drawn)
+    if message:
         warnings.warn(f"{name} does not fit this link: {message}", stacklevel=3)
+
+
+def _missed_gain(receiver: Adaptive, drawn: Samples) -> str | None:
+    """A gain that the prior lacks passes for noise, but unlike noise it is alike on neighbours."""
+    if (count := drawn.x.shape[1] // receiver.width) < 16:
+        return None
+    labels, rows = (
+        labels_of(drawn.x[:, : count * receiver.width], receiver.width),
+        drawn.y[:, :count].cpu(),
+    )
+    sent = receiver.constellation[labels.cpu()]
+    errors = (torch.view_as_complex(receiver.z(rows)[:, :, 0].contiguous()) - sent) / torch.sgn(
+        sent
+    )
+    errors = torch.sgn(errors) * (errors.abs() * rows[..., -1].rsqrt()).clamp(max=3)
+    share = float(
+        (errors[:, 1:] * errors[:, :-1].conj()).mean().abs() / errors.abs().square().mean()
+    )
+    if share < _MISSED:
+        return None
+    return f"its prior misses changes of the gain that make {share:.0%} of the noise; {_ADVICE}"
 
 
 def misfit(logits: Tensor, bits: Tensor, least: float = 0) -> str | None:
@@ -116,5 +143,5 @@ def misfit(logits: Tensor, bits: Tensor, least: float = 0) -> str | None:
         return None
     return (
         f"its logits promise {1 - expected.mean():.2f} bits per bit and deliver "
-        f"{1 - lost.mean():.2f}; train it on this link, as by npl.train(link, model)"
+        f"{1 - lost.mean():.2f}; {_ADVICE}"
     )

@@ -8,10 +8,12 @@ from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.formats.ofdm_preamble import HEADER, PREAMBLE, TAIL, OFDMSchedule
 from neuralpolar.formats.preamble import frames_in
+from neuralpolar.models.conventional import Equalised
 from neuralpolar.models.llr import LLR
 from neuralpolar.readers.arrays import Array
+from neuralpolar.receivers.base import receiver_of
 from neuralpolar.receivers.ofdm.acquisition import Timing, acquire, refined
-from neuralpolar.receivers.ofdm.smoothing import learn_prior, smoothed
+from neuralpolar.receivers.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
 from neuralpolar.receivers.ofdm.tracking import Tracked, track
 from neuralpolar.receivers.series import Series
 from neuralpolar.tensors import device_of
@@ -25,15 +27,15 @@ class OFDMReception:
 
     Attributes:
         count: The frames that were sent.
-        model: Takes what `read` gives, which is logits.
+        model: Takes what `read` gives. A network needs each cell's true neighbours, so that is its
+            logits. A shaped code needs whole symbols, and so goes without the network.
     """
-
-    is_misfit = False
 
     def __init__(self, received: Array, model: Any, length: int) -> None:
         self.front, self.schedule = model.front_end, OFDMSchedule(model.front_end)
-        self.unit = np.sqrt(np.mean(np.abs(self.front.alphabet) ** 2))
-        self.points, self.model = self.front.alphabet / self.unit, LLR()
+        shares = getattr(receiver_of(model), "shares", None)
+        self.shares, self.unit = shares_and_unit(shares, self.front.alphabet)
+        self.points = self.front.alphabet / self.unit
         self.source, self.held = self._found(received)
         self.doubtful, self.lost, self.faded = set[int](), set[int](), set[int]()
 
@@ -49,15 +51,19 @@ class OFDMReception:
         size = self.schedule.symbols_in(length)
         if (rows := self.schedule.rows_for(HEADER + self.count * size)) > self.held:
             raise InputError(f"it ends after {self.held} of the {rows} OFDM symbols that were sent")
-        logits = equalise(model, self._pairs(rows + TAIL, device_of(model))[HEADER:])
-        cells, start = logits.numpy().reshape(-1, self.schedule.width)[: self.count * size], 0
+        cells, start = self._pairs(rows + TAIL, device_of(model))[HEADER:], 0
+        self.model: Any = LLR() if shares is None else Equalised(model.equaliser, None, {})
+        if shares is None:
+            cells = equalise(model, cells).numpy().reshape(len(cells), -1)
         for frames in self.schedule.groups(self.count, length):
             group = cells[start : (start := start + frames * size)]
             group[self.schedule.order(len(group))] = group.copy()
-        self.frames, self._logits = self.count, cells.reshape(self.count, -1)[:, :length]
+        self.frames, self._frames = self.count, cells[:start].reshape(self.count, size, -1)
+        if shares is None:
+            self._frames = self._frames.reshape(self.count, -1)[:, :length]
 
     def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
-        return self._logits[start:stop]
+        return self._frames[start:stop]
 
     def touch(self, start: int, stop: int, chosen: set[int]) -> Any:
         """A dropout is shared by many frames, so it touches none in particular."""
@@ -102,7 +108,7 @@ class OFDMReception:
         ):
             tracked = self._tracked(trained, count)
             prior = learn_prior(tracked.bins[: len(trained)], trained)
-            pairs = smoothed(prior, tracked, known[:count], self.points, device=device)
+            pairs = smoothed(prior, tracked, known[:count], self.points, self.shares, device)
             if count < rows:
                 errors = np.abs(pairs[..., :1] - pairs[..., 1:] * self.points.astype("F"))
                 trained = np.where(known[:count], known[:count], self.points[errors.argmin(2)])

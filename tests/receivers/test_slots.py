@@ -148,3 +148,18 @@ def test_the_commands_with_the_default_model(cli):
     cli(f"decode {model} code.path=b/code.json source=y.npy target=back out=e").result("e")
     assert Path("back").read_bytes() == content
     assert cli(f"capacity {link} steps=50 frames=16 out=f").result("f")["information_rate"] > 0.9
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the model does not fit")
+def test_training_resumes_and_a_model_is_fine_tuned_on_a_rougher_channel(tmp_path):
+    small, rough = npl.models.NeuralTrellis(1, 0, 8, 1), slots([1, 4], delay_spread=0.08)
+    npl.train(slots([1, 4]), small, out=tmp_path, **BRIEF)
+    run = npl.train(slots([1, 4]), resume=tmp_path, steps=4)
+    with pytest.warns(UserWarning, match="does not fit"):
+        before = npl.capacity(
+            slots([1, 4], delay_spread=0.08, noise_var=0.01), model=run.model, frames=8
+        )
+    assert run.steps == 4 and before.information_rate < 0.8
+    before = npl.capacity(rough, model=run.model, frames=32).information_rate
+    assert npl.train(rough, run.model, **BRIEF).information_rate > before + 0.03

@@ -163,3 +163,17 @@ def test_a_measured_amplifier_whose_bands_have_gains_of_their_own():
     data = np.load(outside_data("amplifier/capture.npz"))
     capture = npl.Capture(data["x"], data["y"], ofdm=npl.OFDM(2560, 0, data["carriers"]))
     assert start(capture).information_rate > 0.98
+
+
+@LONG
+@pytest.mark.filterwarnings("ignore:the recorded bits are biased")
+def test_a_shaped_code_crosses_it_too(cli):
+    link, law = replace(STEADY, snr_db=26), [0.12, 0.38, 0.38, 0.12]
+    x = np.random.default_rng(0).choice([-3, -1, 1, 3], (400, 48, 2), p=law) @ [1, 1j]
+    model = start(capture := npl.Capture(x, link(x), ofdm=grid_of(link))).model
+    code = npl.design_code(model, capture, 256, 130, frames=400)
+    Path("file").write_bytes(content := bytes(range(256)) * 8)
+    npl.encode_file(code, "file", "x.npy", preamble=True, model=model)
+    np.save("y.npy", link(np.load("x.npy"), seed=2))
+    npl.decode_file(npl.Decoder(code, model), "y.npy", "back", preamble=True)
+    assert isinstance(code, npl.ShapedCode) and Path("back").read_bytes() == content

@@ -13,6 +13,14 @@ from neuralpolar.tensors import without_autocast
 _TILE, _MOST_SYMBOLS, _VALUES_AT_ONCE = 32, 2048, 2**21
 
 
+def shares_and_unit(shares: Tensor | None, alphabet: np.ndarray) -> tuple[np.ndarray, float]:
+    """From `Receiver.shares`: how often each point is sent, and the points' RMS size."""
+    found = (
+        np.ones(len(alphabet)) / len(alphabet) if shares is None else shares[0].numpy(force=True)
+    )
+    return found, float(np.sqrt(found @ np.abs(alphabet) ** 2))
+
+
 @torch.no_grad()
 @without_autocast()
 def learn_prior(bins: np.ndarray, sent: np.ndarray) -> GainPrior:
