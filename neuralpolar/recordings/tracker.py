@@ -127,6 +127,8 @@ class Tracker:
 
     def _keep_runs(self) -> None:
         """A run of one symbol changes as little as silence, but lies on a point, with noise."""
+        if self.is_aided:  # while the front end is rough, a lost signal may look like that too
+            return
         front, tracks = self.front, self.tracks
         stream, edges = (
             front.noise.argmin(),
@@ -135,9 +137,13 @@ class Tracker:
         points, noise = front.points[stream], max(front.noise[stream], 1e-4)
         for start, stop in edges.reshape(-1, 2):
             z = tracks.z[start : min(stop, start + 2**12), stream]
-            errors = np.abs(z[:, None] - points).min(1) ** 2
+            distances = np.abs(z[:, None] - points)
+            errors, is_run = (
+                distances.min(1) ** 2,
+                np.diff(distances.argmin(1)).astype(bool).sum() < len(z) / 4,
+            )
             is_noisy = np.median(np.abs(np.diff(z, append=z[0])) ** 2) > front.noise[stream] / 20
-            if is_noisy and errors.mean() < 2.5 * noise < np.median(np.abs(z) ** 2):
+            if is_run and is_noisy and errors.mean() < 2.5 * noise < np.median(np.abs(z) ** 2):
                 self.is_followed[start:stop], tracks.is_faded[start:stop] = True, False
 
     def _known(self, start: int, count: int) -> np.ndarray:

@@ -63,7 +63,10 @@ def test_rows_that_each_start_at_another_time(rows, size):
     x, random = QAM.symbols(rows * size).reshape(rows, size), np.random.default_rng(0)
     delays = random.permutation(np.linspace(0, 180, rows).astype(int))
     y = np.stack(
-        [np.pad(QAM(x[i], i)[: 2 * size - 4], (own, 200 - own)) for i, own in enumerate(delays)]
+        [
+            np.pad(QAM(np.pad(x[i], (0, 8)), i)[: 2 * size + 8], (own, 200 - own))
+            for i, own in enumerate(delays)
+        ]
     )
     capture = npl.Capture(x, y)
     assert (capture.reading["bursts"], capture.reading["streams"]) == (rows, 1)
