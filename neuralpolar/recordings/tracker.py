@@ -92,13 +92,7 @@ class Tracker:
                 lock, failures = found, 0
         times = self.tracks.times
         is_inside = (times > -0.5) & (times + lock.period < len(self.series) + 0.5)
-        if len(inside := np.flatnonzero(is_inside)) > BLOCK:
-            # The silence beyond the recording must not count as a fade within it.
-            for end in inside[:BLOCK], inside[::-1][:BLOCK]:
-                if activity(self.front, self.tracks.z[end[: BLOCK // 4]]).mean() > 1:
-                    end = end[np.logical_and.accumulate(self.tracks.is_faded[end])]
-                    self.is_followed[end] |= self.tracks.is_faded[end]
-                    self.tracks.is_faded[end] = False
+        self._keep_ends(np.flatnonzero(is_inside))
         self._keep_runs()
         return Trace(
             self.first, self.tracks, self.is_followed & is_inside, lock.period, self.pattern.burst
@@ -120,10 +114,20 @@ class Tracker:
                     self._step(lock, count, 1)
         within = self.tracks.times - (self.first + np.arange(len(self.tracks))) // size * row
         is_inside = (within > -0.5) & (within + lock.period < row + 0.5)
+        for rows in np.split(np.arange(len(within)), range(-self.first % size, len(within), size)):
+            self._keep_ends(rows[is_inside[rows]])
         self._keep_runs()
         return Trace(
             self.first, self.tracks, self.is_followed & is_inside, lock.period, self.pattern.burst
         )
+
+    def _keep_ends(self, inside: np.ndarray) -> None:
+        """The silence beyond a recording or a burst must not count as a fade within it."""
+        for end in (inside[:BLOCK], inside[::-1][:BLOCK]) if len(inside) > BLOCK // 2 else ():
+            if activity(self.front, self.tracks.z[end[: BLOCK // 4]]).mean() > 1:
+                end = end[np.logical_and.accumulate(self.tracks.is_faded[end])]
+                self.is_followed[end] |= self.tracks.is_faded[end]
+                self.tracks.is_faded[end] = False
 
     def _keep_runs(self) -> None:
         """A run of one symbol changes as little as silence, but lies on a point, with noise."""

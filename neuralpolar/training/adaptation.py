@@ -31,6 +31,7 @@ from neuralpolar.training.fitting import fitted_to
 
 # A receiver that is within this many bits of a new one still fits the link.
 STALE = 0.002
+_FALLEN = 0.01
 # A model that overrates its logits by this many bits a bit loses much of its code's gain.
 _OVERRATED = 0.06
 _MISSED = 0.2
@@ -46,19 +47,22 @@ def adapted(model: Model, link: Link, order: str = "bit_reversed") -> Model:
     It may be a least-squares trellis, unless the code's `order` or the model asks for logits.
     """
     provenance, capture = getattr(model, "provenance", {}), link.channel
-    if not isinstance(capture, Capture) or "channel" not in provenance or model.process:
+    if not isinstance(capture, Capture) or "capture" not in provenance or model.process:
         return model
-    if link.is_described_by(provenance) or not getattr(model, "front_end", None):
+    is_alike = capture.aligned.layout.bits_per_symbol == model.layout.bits_per_symbol
+    if link.is_described_by(provenance) or not is_alike:
         return model
-    if capture.aligned.layout.bits_per_symbol != model.layout.bits_per_symbol:
+    # A model that does as well as ever, and the conventional receiver, only meet a new equaliser.
+    before, front, device = _rate(model, link), capture.aligned.front_end, device_of(model)
+    has_fallen = before < provenance.get("information_rate", -math.inf) - _FALLEN
+    if not (fit := fitted_to(capture.aligned, with_doubles(device), has_fallen)):
         return model
-    if not (fit := fitted_to(capture.aligned, with_doubles(device_of(model)), has_feedback=True)):
-        return model
-    front, device = capture.aligned.front_end, device_of(model)
     found: list[Any] = [Equalised(fit.receiver, front, provenance).to(device)]
     if (old := receiver_of(model)) and old.shares is not None:  # a shaped code rests on them
         fit.receiver.shares = old.shares if old.width == fit.receiver.width else fit.receiver.shares
-    elif not (order == "natural" or isinstance(model, LLR) or fit.receiver.follows_fading):
+    elif has_fallen and not (
+        order == "natural" or isinstance(model, LLR) or fit.receiver.follows_fading
+    ):
         generator = stream(0, Purpose.SET_UP, device)
         if shortener := fit_shortener(fit.receiver.layout, link.parts.training, _FRAMES, generator):
             found.append(
@@ -66,7 +70,7 @@ def adapted(model: Model, link: Link, order: str = "bit_reversed") -> Model:
             )
             found[-1].to(device).front_end, found[-1].provenance = front, provenance
     after, fresh = max(((_rate(own, link), own) for own in found), key=lambda own: own[0])
-    if after <= (before := _rate(model, link)) + STALE:
+    if after <= before + STALE:
         return model
     LOG.info("the link has changed: a new receiver has a rate of %.3f, not %.3f", after, before)
     return fresh
