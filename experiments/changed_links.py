@@ -2,7 +2,7 @@
 
 usage: python experiments/changed_links.py
 
-It takes about five minutes, and rewrites changed_links.csv.
+It takes a few minutes, and rewrites changed_links.csv.
 """
 
 from dataclasses import replace
