@@ -57,8 +57,9 @@ def test_any_carrier_within_the_band(samples, centre, is_real, cli):
 
 @pytest.mark.parametrize(
     ("rows", "size"),
-    [(30, 400), pytest.param(4, 4000, marks=LONG), pytest.param(2, 8000, marks=LONG)],
+    [(30, 400), (4, 4000), (2, 8000)],
 )
+@LONG
 def test_rows_that_each_start_at_another_time(rows, size):
     x, random = QAM.symbols(rows * size).reshape(rows, size), np.random.default_rng(0)
     delays = random.permutation(np.linspace(0, 180, rows).astype(int))

@@ -48,7 +48,7 @@ def told(link, x, seed=0):
     [
         STEADY,
         MOVING,
-        DMT,
+        pytest.param(DMT, marks=LONG),
         pytest.param(replace(MOVING, pilots=0, doppler=0.004), marks=LONG),
         pytest.param(
             replace(STEADY, is_real=True, carrier=0.4, carriers=tuple(range(6, 26))), marks=LONG
@@ -90,7 +90,7 @@ def test_y_as_people_store_it(form):
     assert start(npl.Capture(x, y, ofdm=grid_of(link), **options)).information_rate > 0.98
 
 
-@pytest.mark.parametrize("link", [STEADY, DMT])
+@pytest.mark.parametrize("link", [STEADY, pytest.param(DMT, marks=LONG)])
 def test_a_recording_that_looks_like_ofdm_is_told_so(link):
     with pytest.raises(npl.InputError, match=rf"OFDM\({link.fft_size}, {link.cyclic_prefix}, "):
         npl.Capture(x := link.symbols(300), link(x))
