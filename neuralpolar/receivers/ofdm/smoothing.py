@@ -78,7 +78,9 @@ def smoothed(
         )
         start = estimator.from_guess(guess, tracked.error, tracked.noise)
         told = known if pilots[rows].any() else None
-        found = estimator.refined(start, told, ROUNDS * (3 if size == 1 else 1))
+        found = estimator.refined(
+            start, told, ROUNDS * (3 if size == 1 else 2 if told is None else 1)
+        )
         if told is not None:
             found = found.better_of(estimator.refined(estimator.from_known(told), told))
         taken = np.arange(*np.searchsorted(owners, [first, first + step]))

@@ -120,6 +120,9 @@ def track(
 
     head = read(0, count := min(trained, _TRIED))
     unit = np.sqrt(np.mean(np.abs(head) ** 2)) + 1e-300
+    # Without their mean delay, the gains stay smooth across a gap between the carriers.
+    delay = mean_delays(grid, head * known[:count].conj() / (np.abs(known[:count]) ** 2 + 0.2))
+    unit = unit * np.exp(-2j * np.pi * np.median(delay) * frequencies(grid) / grid.fft_size)
     loops = _tuned(grid, head / unit, known[:count], points)
     bins, gains = np.zeros((2, *known.shape), np.complex64)
     (times, phases), centre, steering = np.zeros((2, len(known))), 0.0, 0.0
