@@ -49,6 +49,7 @@ def test_a_model_with_memory_decodes_from_its_logits():
     )
 
 
+@pytest.mark.long
 def test_the_design_takes_one_only_where_it_helps():
     def designed(channel, **options):
         return npl.design_code(

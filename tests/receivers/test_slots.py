@@ -84,6 +84,7 @@ def test_without_pilots_there_are_no_logits_and_no_longer_frames(blind):
         npl.Decoder(npl.PolarCode(512, [511]), blind.model)(link(bits(2, 512)))
 
 
+@pytest.mark.long
 def test_any_batch_shape_length_and_scale_and_a_file_of_the_model(piloted, tmp_path):
     npl.save(piloted.model, tmp_path / "model")
     model, link = npl.load(tmp_path / "model"), slots([1, 4], noise_var=0.003)
@@ -101,6 +102,7 @@ def test_any_batch_shape_length_and_scale_and_a_file_of_the_model(piloted, tmp_p
     assert ((npl.equalise(model, link(x := bits(5, 512), seeded())) > 0) == x).float().mean() > 0.98
 
 
+@pytest.mark.long
 def test_a_model_that_does_not_fit_says_so(piloted, recwarn):
     npl.capacity(slots([1, 4], noise_var=0.05), model=piloted.model, frames=4, n=256)
     assert not recwarn

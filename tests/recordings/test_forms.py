@@ -37,11 +37,12 @@ def crosses(code, model, send):
     ("samples", "centre", "is_real"),
     [
         (5.3, 0.36, True),
-        pytest.param(6, -0.37, False, marks=LONG),
-        pytest.param(128, 0, False, marks=LONG),
-        pytest.param(100.3, 0.05, True, marks=LONG),
+        (6, -0.37, False),
+        (128, 0, False),
+        (100.3, 0.05, True),
     ],
 )
+@LONG
 def test_any_carrier_within_the_band(samples, centre, is_real, cli):
     link = replace(QAM, snr_db=22, samples=samples, ppm=50)
 
@@ -76,8 +77,9 @@ def test_rows_that_each_start_at_another_time(rows, size):
 
 @pytest.mark.parametrize(
     "payload",
-    ["random", pytest.param("repeated", marks=LONG), pytest.param("with fill", marks=LONG)],
+    ["random", "repeated", "with fill"],
 )
+@LONG
 def test_gain_that_steps(payload):
     x = QAM.symbols(12_000)
     x = np.resize(x[:600], len(x)) if payload == "repeated" else x

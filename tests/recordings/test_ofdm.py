@@ -80,6 +80,7 @@ def test_x_outside_the_training_part_and_the_pilots_changes_nothing():
 
 
 @pytest.mark.parametrize("form", ["bins", "mirrored", "pairs", "late start", "twice the rate"])
+@LONG
 def test_y_as_people_store_it(form):
     link, options = replace(STEADY, snr_db=30), {}
     y = link(x := link.symbols(150))
@@ -90,7 +91,8 @@ def test_y_as_people_store_it(form):
     assert start(npl.Capture(x, y, ofdm=grid_of(link), **options)).information_rate > 0.98
 
 
-@pytest.mark.parametrize("link", [STEADY, pytest.param(DMT, marks=LONG)])
+@pytest.mark.parametrize("link", [STEADY, DMT])
+@LONG
 def test_a_recording_that_looks_like_ofdm_is_told_so(link):
     with pytest.raises(npl.InputError, match=rf"OFDM\({link.fft_size}, {link.cyclic_prefix}, "):
         npl.Capture(x := link.symbols(300), link(x))
