@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from neuralpolar.workflows.compare import compare
     from neuralpolar.workflows.design import design_code, design_report
     from neuralpolar.workflows.equalise import equalise
+    from neuralpolar.workflows.export import export
     from neuralpolar.workflows.outcome import Run
     from neuralpolar.workflows.receiving import DamagedError, decode_file
     from neuralpolar.workflows.sending import Transfer, encode_file, transmit_file
@@ -83,6 +84,7 @@ __all__ = [
     "design_report",
     "encode_file",
     "equalise",
+    "export",
     "import_code",
     "load",
     "load_code",
@@ -132,6 +134,7 @@ _HOMES = {
     "encode_file": "workflows.sending",
     "equalise": "workflows.equalise",
     "Equalising": "decoding.equalising",
+    "export": "workflows.export",
     "import_code": "readers.index_file",
     "load": "formats.model_file",
     "load_code": "formats.code_file",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from importlib.util import find_spec
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,6 +16,11 @@ class InputError(ValueError):
 def first_line(error: BaseException) -> str:
     """Another library's error, cut to what fits in a one-line message."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
+
+
+def check_installed(what: str, extra: str, *modules: str) -> None:
+    if missing := [name for name in modules if find_spec(name) is None]:
+        raise InputError(f"{what} needs {missing[0]}; run pip install 'neuralpolar[{extra}]'")
 
 
 def whole_number(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:

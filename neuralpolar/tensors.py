@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.devices import CPU, moved, widest
+from neuralpolar.tracing import is_traced
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
@@ -114,8 +115,10 @@ def from_anywhere(method: _Method) -> _Method:
 
 
 def is_readable(values: Tensor) -> bool:
-    """Whether the host may look at the values: not on `meta`, nor during CUDA graph capture."""
-    return not values.is_meta and not (values.is_cuda and torch.cuda.is_current_stream_capturing())
+    """Whether the host may look at the values: not on `meta`, nor while a graph is recorded."""
+    if is_traced() or values.is_meta:
+        return False
+    return not (values.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 @contextmanager
@@ -138,12 +141,12 @@ def checked_by_caller() -> Iterator[None]:
 
 
 def is_checked(values: Tensor) -> bool:
-    return values.is_cpu or (is_readable(values) and not _UNCHECKED.get())
+    return is_readable(values) and (values.is_cpu or not _UNCHECKED.get())
 
 
 def is_compilable(values: Tensor) -> bool:
     """Whether the compiled kernels can take the values."""
-    is_allowed = not torch.compiler.is_compiling() and _KERNELS_ALLOWED.get()
+    is_allowed = not is_traced() and _KERNELS_ALLOWED.get()
     return values.is_cpu and is_allowed and has_compiler()
 
 
@@ -184,8 +187,8 @@ def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
     bits = tensor.to(BIT)
     if (
         tensor.dtype != torch.bool
-        and tensor.numel()
         and is_readable(tensor)
+        and tensor.numel()
         and not _UNCHECKED.get()
     ):
         highest = bits.view(torch.uint8).amax()  # a negative number wraps around
@@ -200,6 +203,8 @@ def in_tiles(function: Callable[..., Tensor], floats: int, *parts: Tensor) -> Te
 
     `floats` is the size of such a temporary if all rows went at once.
     """
+    if is_traced():
+        return function(*parts)
     rows = parts[0].shape[0]
     step = max(1, rows * _FLOATS_IN_A_TILE * torch.get_num_threads() // max(floats, 1))
     if 2 * step > rows or not parts[0].is_cpu or torch.is_grad_enabled():

@@ -24,6 +24,7 @@ COMMANDS = {
     "transmit": "send codewords through a simulated channel",
     "decode": "get the file or the messages back from what was received",
     "convert": "import or export an information set or a reliability order",
+    "export": "write a decoder, or a model's logits, as an ONNX file",
     "capacity": "estimate a channel's information rate, or find its best input",
     "compress": "compress a file with a polar source code",
     "decompress": "restore a compressed file",

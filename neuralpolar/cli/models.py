@@ -51,7 +51,23 @@ def one_entrant(job: Job, link: Link, learned: list[Entrant], wrapping: Any = No
 
 
 def decoder_for(job: Job, code: PolarCode) -> Decoder | None:
-    """For `encode` and `decode`: the decoder that the settings name, if any."""
+    """For `encode`, `decode` and `export`: the decoder that the settings name, if any."""
+    config, name, path = job.config, job.config["decoder"], job.config["checkpoint"]
+    if (model := model_for(job, code)) is None:
+        return None
+    try:
+        if name == "bp":
+            return BeliefPropagation(code, model)
+        options = {key: config[key] for key in ("backend", "crc_paths") if key in config}
+        return Decoder(code, model, **options)
+    except InputError as error:
+        who = path if hasattr(model, "architecture") else "the decoder"
+        raise InputError(
+            f"{config['code'].get('path') or code} does not fit {who}: {error}"
+        ) from None
+
+
+def model_for(job: Job, code: PolarCode | None) -> Any:
     config, process = job.config, getattr(code, "process", None)
     name, path = config["decoder"], config["checkpoint"]
     if name is None and path is None and not config.get("channel"):
@@ -66,16 +82,6 @@ def decoder_for(job: Job, code: PolarCode) -> Decoder | None:
     elif not config.get("channel"):
         raise InputError(f"decoder {name} needs the channel's law; add channel=NAME")
     else:
-        link = open_link(config["channel"], code.rate).with_input(process)
+        link = open_link(config["channel"], code and code.rate).with_input(process)
         model = one_entrant(job, link, []).model
-    try:
-        if name == "bp":
-            return BeliefPropagation(code, model)
-        return Decoder(
-            code, model, 1, config.get("backend", "auto"), crc_paths=config.get("crc_paths")
-        )
-    except InputError as error:
-        who = path if hasattr(model, "architecture") else "the decoder"
-        raise InputError(
-            f"{config['code'].get('path') or code} does not fit {who}: {error}"
-        ) from None
+    return model

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.tensors import BIT, as_bits, without_autocast
+from neuralpolar.tracing import untraced
 
 # 3GPP TS 38.212, section 5.1, and IEEE 802.3.
 NAMED_POLYNOMIALS = {
@@ -128,6 +129,7 @@ def as_crc(value: CRC | str | int | None) -> CRC | None:
 
 
 @lru_cache(maxsize=16)
+@untraced
 def _matrix(crc: CRC, k: int, device: torch.device) -> Tensor:
     """``[k, length]``: the bits of the remainders."""
     powers = np.arange(crc.length, dtype=np.uint64)[::-1]

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from neuralpolar.checks import MAX_LENGTH, InputError, block_length, one_of, whole_number
 from neuralpolar.codes.transform import channel_positions
+from neuralpolar.tracing import untraced
 
 MATCHINGS = ("shorten", "puncture", "shorten_spread", "repeat")
 _CPU = torch.device("cpu")
@@ -38,6 +39,7 @@ class Matching:
     is_shortened: bool
 
     @cached_property
+    @untraced
     def carriers(self) -> np.ndarray:
         """`places` in natural order."""
         return channel_positions(self.size, self.order, _CPU).numpy()[self.places]
@@ -48,6 +50,7 @@ class Matching:
         return np.setdiff1d(np.arange(self.size), self.carriers)
 
     @lru_cache(maxsize=32)  # noqa: B019
+    @untraced
     def places_on(self, device: torch.device) -> Tensor:
         with torch.inference_mode(False):  # the cached tensor also serves gradients
             return torch.tensor(self.places, device=device)
@@ -57,7 +60,7 @@ class Matching:
         places = self.places_on(values.device)
         blank = values.new_empty(self.size, *values.shape[2:])
         blank[:] = filler
-        blank = blank.index_fill_(0, places, 0).expand(len(values), *blank.shape)
+        blank = blank.index_fill_(0, places, 0).expand(values.shape[0], *blank.shape)
         return blank.index_add(1, places, values[:, : len(places)])
 
 

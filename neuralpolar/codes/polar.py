@@ -21,6 +21,7 @@ from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import ORDERS, channel_positions
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.tensors import BIT, as_bits, as_tensor
+from neuralpolar.tracing import untraced
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -266,6 +267,7 @@ class PolarCode:
             if in_codeword(self._free_bits_for(wanted, zeros, rounds), zeros).equal(wanted)
         )
 
+    @untraced
     def placement(self, device: torch.device) -> Placement:
         """For the decoders. It is no part of the stable interface."""
         if device not in self._placements:

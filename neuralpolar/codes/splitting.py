@@ -20,6 +20,7 @@ from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.transform import bit_reversal, reorder, transposed
 from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.tracing import untraced
 
 SCHEMES = ("drs", "adrs", "kernel")
 NOISES = ("random", "frozen")
@@ -132,6 +133,7 @@ class Splitting(Wrapping):
         return skipped
 
     @lru_cache(maxsize=16)  # noqa: B019
+    @untraced
     def _stages(self, n: int, device: torch.device) -> list[_Stage]:
         """Those nearest the channel come last."""
         skipped, stages = self._skipped(n), []
@@ -152,6 +154,7 @@ class Splitting(Wrapping):
 
 
 @lru_cache(maxsize=128)
+@untraced
 def unjoined_positions(half: int, zeros: int, device: torch.device) -> Tensor:
     """The indices below `half` that have at least that many zero bits."""
     counts = np.zeros(1, int)
@@ -160,9 +163,14 @@ def unjoined_positions(half: int, zeros: int, device: torch.device) -> Tensor:
     return torch.tensor(np.flatnonzero(counts >= zeros), device=device)
 
 
-def keep_unjoined(joined: Tensor, own: Tensor, axis: int, zeros: int | None) -> Tensor:
+def places_apart(values: Tensor, axis: int, zeros: int | None) -> Tensor | None:
+    """Those of a node's pairs that have no XOR, if any."""
+    half = values.shape[axis] // 2
+    return None if zeros is None else unjoined_positions(half, zeros, values.device)
+
+
+def keep_unjoined(joined: Tensor, own: Tensor, axis: int, apart: Tensor | None) -> Tensor:
     """Where a pair has no XOR, a child's embedding is that of its `own` half. It works in place."""
-    if zeros is None:
+    if apart is None:
         return joined
-    apart = unjoined_positions(own.shape[axis], zeros, own.device)
     return joined.index_copy_(axis, apart, own.index_select(axis, apart))

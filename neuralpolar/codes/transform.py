@@ -11,12 +11,14 @@ from torch import Tensor
 from torch.nn.functional import channel_shuffle
 
 from neuralpolar.tensors import is_bulk
+from neuralpolar.tracing import is_traced, untraced
 
 ORDERS = ("bit_reversed", "natural")
 _ROWS_IN_A_TILE, _NUMBERS_AT_ONCE = 64, 2**19
 
 
 @lru_cache(maxsize=64)
+@untraced
 def bit_reversal(n: int, device: torch.device) -> Tensor:
     """The permutation B_N as indices. It is its own inverse."""
     with torch.inference_mode(False):  # the cached tensor also serves training
@@ -33,7 +35,7 @@ def channel_positions(n: int, order: str, device: torch.device) -> Tensor:
 
 def reorder(values: Tensor, order: str) -> Tensor:
     """Move ``[n, ...]`` from the order on the channel to natural order, or back."""
-    if values.is_cpu and values.ndim == 2 and values.T.is_contiguous():
+    if values.is_cpu and not is_traced() and values.ndim == 2 and values.T.is_contiguous():
         values = transposed(values.T)
     if order == "natural":
         return values.contiguous()
@@ -46,9 +48,9 @@ def transposed(matrix: Tensor) -> Tensor:
     On the CPU, a plain copy moves one number at a time. PyTorch's only vectorised transpose is
     that of `channel_shuffle`, for float32 pixels, so each tile of rows goes in as one pixel.
     """
-    tiles, columns = len(matrix) // _ROWS_IN_A_TILE, matrix.shape[1]
+    tiles, columns = matrix.shape[0] // _ROWS_IN_A_TILE, matrix.shape[1]
     is_plain = matrix.dtype in (torch.float32, torch.int8) and not matrix.requires_grad
-    is_eager = matrix.is_cpu and not torch.compiler.is_compiling()
+    is_eager = matrix.is_cpu and not is_traced()
     if not (is_plain and is_eager and tiles > 1 and columns >= _ROWS_IN_A_TILE):
         return matrix.T.contiguous()
     whole, result = tiles * _ROWS_IN_A_TILE, matrix.new_empty(columns, len(matrix))
@@ -69,7 +71,11 @@ def transform(bits: Tensor) -> Tensor:
     half = 1
     while half < len(bits):
         pairs = result.unflatten(0, (-1, 2, half))
-        pairs[:, 0].bitwise_xor_(pairs[:, 1])
+        if is_traced():  # a graph would scatter each write into a copy
+            left, right = pairs.chunk(2, 1)
+            result = torch.cat([left ^ right, right], 1).flatten(0, 2)
+        else:
+            pairs[:, 0].bitwise_xor_(pairs[:, 1])
         half *= 2
     return result
 

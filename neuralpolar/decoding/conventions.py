@@ -20,7 +20,7 @@ def warn_if_not_soft(model: Model, y: Tensor) -> None:
     """Bits and probabilities all have one sign, so as soft values they decode to one word."""
     if type(model) is not LLR or not isinstance(model.channel, LinearLogits | None):
         return
-    if y.numel() < 16 or not is_readable(y) or torch.compiler.is_compiling():
+    if not is_readable(y) or y.numel() < 16:
         return
     values = y[: -(-_LOOKED_AT // y.shape[1])].float()
     low, high = (float(own) for own in values.aminmax())

@@ -16,10 +16,10 @@ from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode, check_code
-from neuralpolar.decoding import plans
+from neuralpolar.decoding import operator, plans
 from neuralpolar.decoding.clusters import decode_clusters
 from neuralpolar.decoding.conventions import warn_if_not_soft
-from neuralpolar.decoding.equalising import bitwise, equalise
+from neuralpolar.decoding.equalising import bitwise, check_traceable, equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.silence import is_informative
 from neuralpolar.decoding.slots import decode_slots
@@ -40,6 +40,7 @@ from neuralpolar.tensors import (
     without_autocast,
     working_device,
 )
+from neuralpolar.tracing import is_traced, untraced
 
 MAX_LIST_SIZE = 2**16
 # With fewer paths, near codewords are missed, and the confidence is several times too sure.
@@ -132,10 +133,14 @@ class Decoder(nn.Module):
                 a list of strings.
             frozen: ``[..., n - k]``, if the encoder was given them.
         """
+        if torch.compiler.is_dynamo_compiling():
+            return operator.call(self._handle, y, frozen, False)[0]
         return self._decoded(y, frozen, self._checked).message
 
     def checked(self, y: Any, frozen: Any = None) -> Decoded:
         """As a call of the decoder, but it also tells which frames are known to be wrong."""
+        if torch.compiler.is_dynamo_compiling():
+            return Decoded(*operator.call(self._handle, y, frozen, True))
         return self._decoded(y, frozen, self._judged)
 
     @torch.no_grad()
@@ -166,6 +171,8 @@ class Decoder(nn.Module):
             >>> found.logits.tolist(), round(found.confidence.item(), 2)
             ([2.0, 2.0], 0.88)
         """
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self.soft)(y, frozen)
         with kernels_allowed(self.backend != "torch"):
             return self._soft(*self._placed(*self._prepared(y, frozen)), origin(y))
 
@@ -187,8 +194,10 @@ class Decoder(nn.Module):
         """The outputs and the frozen values in rows, where y is, and the batch shape."""
         if torch.jit.is_tracing():
             raise InputError("torch.jit.trace would store its example's result; call the decoder")
+        if is_traced():
+            check_traceable(self.model)
         outputs, batch = output_rows(self.model, y, self.code.length)
-        if not self.has_seen_outputs:
+        if not self.has_seen_outputs and not is_traced():
             self.has_seen_outputs = outputs.numel() >= 64
             warn_if_not_soft(self.model, outputs.detach())
         if isinstance(self.code, NRCode):
@@ -315,7 +324,7 @@ class Decoder(nn.Module):
         step = max(1, (_BITS_ON_THE_HOST if y.is_cpu else _BITS_ON_A_GPU) // self.code.length)
         for doublings in range(1, (self.list_size - 1).bit_length() + 1):
             size = min(2**doublings, self.list_size)
-            if not is_readable(y):  # in a CUDA graph, no shape may depend on the values
+            if not is_readable(y):  # in a graph, no shape may depend on the values
                 again, passes = self._decode(y, frozen, size)
                 messages, passed = messages.where(passed[:, None], again), passed | passes
             elif len(failed := (~passed).nonzero()[:, 0]):
@@ -356,10 +365,10 @@ class Decoder(nn.Module):
     def compiled(self, model: Model, size: int, device: torch.device = CPU) -> Executable:
         """What walks this model with this list size. It is no part of the stable interface."""
         # A tracer can follow only tensor operations.
-        is_traced = self.backend == "auto" and torch.compiler.is_compiling()
-        name, spec = ("torch", None) if is_traced else (self.backend, model.node_spec())
+        name, spec = ("torch", None) if is_traced() else (self.backend, model.node_spec())
         return self._plan(plans.executable, name, model, spec, size, device, self.crc_paths)
 
+    @untraced
     def _plan(self, kind: Callable[..., Any], *options: Any) -> Any:
         if (key := (kind, *options)) not in self._plans:
             self._plans[key] = kind(self.code, *options)
@@ -369,6 +378,11 @@ class Decoder(nn.Module):
         super().__setattr__(name, value)
         if name in ("code", "model"):
             self._plans: dict[tuple[Any, ...], Any] = {}
+            self._handle = operator.register(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._handle = operator.register(self)
 
     def __getstate__(self) -> dict[str, Any]:
         """Compiled programs belong to their process and their weights."""

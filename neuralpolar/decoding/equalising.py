@@ -17,9 +17,10 @@ from neuralpolar.models.base import (
 )
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes
-from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
+from neuralpolar.models.trellis import TrellisModel, forward_algorithm
 from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
+from neuralpolar.tracing import is_traced
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11
@@ -48,6 +49,9 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
         if receiver.rotations > 1 and not receiver.has_observed(outputs):
             raise InputError("without pilots only a code tells a slot's phase; use Decoder.soft")
         outputs = receiver(outputs)
+    if is_traced():
+        check_traceable(model)
+        return _logits(model, outputs)[:, :n].float().reshape(*batch, n)
     logits = outputs.real.new_empty(len(outputs), n, dtype=torch.float32)
     if not len(outputs):
         return logits.view(*batch, n).to(origin(y))
@@ -99,6 +103,20 @@ def bitwise(model: Model) -> Model:
     return model if isinstance(model, LLR) else Equalising(model)
 
 
+def check_traceable(model: Model) -> None:
+    """Refuse a model whose work depends on the values of its outputs."""
+    if model.layout.variable_length:
+        raise InputError(
+            "a model for deletions or insertions cannot be exported, since each word's length "
+            "shapes its trellis; run it in Python"
+        )
+    if model.layout.slot:
+        raise InputError(
+            "a model for OFDM slots cannot be exported, since it searches for each slot's gains; "
+            "export Decoder(code, models.LLR()), and give that the logits of equalise"
+        )
+
+
 def _in_pieces(model: Model, y: Tensor) -> Tensor:
     bits, found = model.layout.bits_per_symbol, []
     for start in range(0, y.shape[1], _PIECE):
@@ -120,6 +138,7 @@ def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
         return torch.from_numpy(bit_logits(sections.contiguous().numpy()))
     sections = sections.to(with_doubles(y.device)).double()
     steps = sections.sum(2).transpose(0, 1)
-    before, after = forward_algorithm(steps).states[:-1], backward_algorithm(steps)[1:]
+    both = forward_algorithm(torch.cat([steps, steps.flip(0).mT], 1)).states[:-1]
+    before, after = both[:, : y.shape[0]], both[:, y.shape[0] :].flip(0)
     weights = torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after).clamp(min=1e-300).log()
     return moved(weights[..., 1] - weights[..., 0], y.device)

@@ -10,6 +10,7 @@ from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.trellis import TrellisModel
 from neuralpolar.tensors import is_readable
+from neuralpolar.tracing import is_traced
 
 # If the outputs never change, only logits of this mean size tell of a word that never does either.
 _WEAKEST_MEAN = 0.5
@@ -30,10 +31,13 @@ def is_informative(code: PolarCode, model: Model, y: Tensor, messages: Tensor) -
         return _judged(code, model.embed(y)[:, : code.length], 0, is_constant, is_silent)
     if model.process:  # its logits hold the prior too. But its words are never constant
         return ~is_constant
-    verdicts = ~is_silent
-    if is_readable(y) and len(rows := (is_constant | ~messages.any(1)).nonzero()[:, 0]):
+    verdicts, is_suspect = ~is_silent, is_constant | ~messages.any(1)
+    least = _ROUNDING if isinstance(model, TrellisModel) else 0
+    if is_traced():
+        logits = equalise(model, y, code.length)
+        return _judged(code, logits, least, is_constant, is_silent) | ~is_suspect
+    if is_readable(y) and len(rows := is_suspect.nonzero()[:, 0]):
         logits = equalise(model, y[rows], code.length)
-        least = _ROUNDING if isinstance(model, TrellisModel) else 0
         verdicts[rows] = _judged(code, logits, least, is_constant[rows], is_silent[rows])
     return verdicts
 
@@ -45,7 +49,7 @@ def _judged(
     is_sure = sizes.clamp(max=1e3).mean(1) > _WEAKEST_MEAN
     # Zeros are a signal only where one bit, sent throughout, gives them.
     is_one_bit = (logits > 0).float().mean(1).sub(0.5).abs() > 0.4
-    is_one_bit &= sizes.median(1).values > _WEAKEST_MEAN
+    is_one_bit = is_one_bit & ((sizes > _WEAKEST_MEAN).sum(1) > logits.shape[1] // 2)
     return ((sizes > least).sum(1) >= code.k) & (is_sure | ~is_constant) & (is_one_bit | ~is_silent)
 
 

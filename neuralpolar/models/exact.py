@@ -70,7 +70,7 @@ class _InputTrellis(TrellisModel):
         yield Part(slice(None), self.on_bits or self, torch.zeros(len(y), n, device=y.device))
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.prior.log_sections(y[:1], dtype).expand(len(y), -1, -1, -1, -1)
+        return self.prior.log_sections(y[:1], dtype).expand(y.shape[0], -1, -1, -1, -1)
 
 
 def prior_of(model: Model, block: int | None = None) -> Model:

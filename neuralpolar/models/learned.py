@@ -18,6 +18,7 @@ from neuralpolar.receivers.front_end import FrontEnd
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import device_of, from_anywhere, holding
+from neuralpolar.tracing import is_traced
 
 MAX_WINDOW = 2**10
 # Spare states keep training out of local optima.
@@ -151,7 +152,7 @@ class Constant(nn.Module):
         self.features = nn.Parameter(torch.randn(features))
 
     def forward(self, y: Tensor) -> Tensor:
-        return self.features.expand(len(y), y.shape[1] * self.bits_per_symbol, -1)
+        return self.features.expand(y.shape[0], y.shape[1] * self.bits_per_symbol, -1)
 
 
 class EmbeddingNetwork(Scaled):
@@ -168,7 +169,7 @@ class EmbeddingNetwork(Scaled):
     def forward(self, y: Tensor) -> Tensor:
         """Map ``[frames, symbols, ...]`` to ``[frames, bits, features]``."""
         values = self.scaled(y, next(self.parameters()).dtype)
-        kernel = None if torch.compiler.is_compiling() else _KERNEL.get()
+        kernel = None if is_traced() else _KERNEL.get()
         outputs = kernel(self, values) if kernel else self.of_windows(values)
         return outputs.unflatten(2, (-1, self.features)).flatten(1, 2)
 

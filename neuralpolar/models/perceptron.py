@@ -35,7 +35,7 @@ class Perceptron(nn.Module):
             weights = self.flat_weights()
             keeps = torch.is_grad_enabled() and (rows.requires_grad or weights.requires_grad)
             return _Compiled.apply(rows, weights, self.sizes, keeps).view(*inputs.shape[:-1], -1)
-        return in_tiles(self._apply_to, len(rows) * self.hidden, rows).unflatten(
+        return in_tiles(self._apply_to, rows.shape[0] * self.hidden, rows).unflatten(
             0, inputs.shape[:-1]
         )
 

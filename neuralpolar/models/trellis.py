@@ -16,6 +16,7 @@ from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.nodes import LogitNodes, TrellisNodes
 from neuralpolar.tensors import from_anywhere, may_use_kernel
+from neuralpolar.tracing import is_traced
 
 MAX_STATES = 256
 # Up to here, arithmetic along the frames is faster than a batch of tiny matrix products.
@@ -96,7 +97,7 @@ def with_input(log_sections: Tensor, process: InputProcess) -> Tensor:
 def states_first(sections: Tensor) -> Tensor:
     """With the frames next to each other in memory, as the node functions leave them."""
     turned = sections.movedim((-3, -2, -1), (0, 1, 2))
-    return turned if turned.stride(-1) == 1 else turned.contiguous()
+    return turned if is_traced() or turned.stride(-1) == 1 else turned.contiguous()
 
 
 def states_last(sections: Tensor) -> Tensor:
@@ -150,7 +151,8 @@ def forward_algorithm(steps: Tensor) -> Messages:
         return Messages(*map(torch.from_numpy, forward_pass(steps.detach().contiguous().numpy())))
     n, chains, size, _ = steps.shape
     # A GPU would wait for each small step, and so would the host if a step holds few chains.
-    if steps.requires_grad or (size <= COMPILED_STATES and (not steps.is_cpu or chains < 4)):
+    is_doubled = steps.requires_grad or is_traced()
+    if is_doubled or (size <= COMPILED_STATES and (not steps.is_cpu or chains < 4)):
         before = _states_before(steps)
         after = (before[:, :, None] @ steps)[:, :, 0]
         totals = after.sum(2, keepdim=True)

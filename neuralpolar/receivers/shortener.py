@@ -18,6 +18,7 @@ from neuralpolar.devices import moved
 from neuralpolar.receivers.equaliser import LARGEST_SAMPLE
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.tensors import from_anywhere, is_compilable, without_autocast
+from neuralpolar.tracing import is_traced, repeated
 
 MOST_DEPTH = 8
 MOST_REACH = 48
@@ -197,8 +198,8 @@ class Shortener(Scaled):
         places = (own[:, None] + sent[: self.history].neg() - 1).expand(count, -1, -1)
         taps = taps.unflatten(2, (-1, self.layout.real_values)).mT
         noise = (1 - (found * wanted).sum(2)).clamp(min=1e-6)
-        self._solved[key] = offsets[..., 0], taps, feedback.gather(2, places), noise
-        return self._solved[key]
+        solved = offsets[..., 0], taps, feedback.gather(2, places), noise
+        return solved if is_traced() else self._solved.setdefault(key, solved)
 
 
 def _search(centres: Tensor, heads: Tensor, tails: Tensor, scales: Tensor) -> Chain:
@@ -211,26 +212,43 @@ def _search(centres: Tensor, heads: Tensor, tails: Tensor, scales: Tensor) -> Ch
         scales: ``[n]``, which give the residuals a variance of one half.
     """
     size, frames = heads.shape[1], centres.shape[1]
-    levels = 1 - 2 * torch.arange(2, device=centres.device)[:, None, None]
     older = centres.new_zeros(tails.shape[1], size, frames)  # their mean levels, given the state
     likelihoods, forward = [], [centres.new_ones(size, frames)]
-    for centre, head, tail, scale in zip(centres, heads, tails, scales, strict=True):
-        residuals = (centre + head[:, None] + torch.tensordot(tail, older, 1) - levels) * scale
-        own = residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
-        likelihoods.append(own.unflatten(1, (-1, 2)))
-        dropping_zero, dropping_one = (own * forward[-1]).unflatten(1, (-1, 2)).unbind(2)
-        forward.append(_scaled((total := dropping_zero + dropping_one).flatten(0, 1)))
-        if len(older):
-            share, pairs = dropping_one / total, older[:-1].unflatten(1, (1, size // 2, 2))
-            kept = pairs[:, :, :, 0].lerp(pairs[:, :, :, 1], share)
-            older = torch.cat([1 - 2 * share[None], kept]).flatten(1, 2)
+    for given in zip(centres, heads, tails, scales, strict=True):
+        own, state, older = _forward_step(*given, forward[-1], older)
+        likelihoods.append(own)
+        forward.append(state)
     later, backward = forward[0], []
     for own in reversed(likelihoods):
-        backward.append((own * later.unflatten(0, (2, -1, 1))).flatten(1, 2))
-        later = _scaled(backward[-1].sum(0))
+        weights, later = _backward_step(own, later)
+        backward.append(weights)
     totals = (weights := torch.stack(backward[::-1])).sum(1)
     states = _scaled(torch.stack(forward[:-1]) * _scaled(totals, 1), 1)
     return Chain(states, (weights / totals[:, None]).clamp(min=_FLOOR))
+
+
+@repeated()
+def _forward_step(
+    centre: Tensor, head: Tensor, tail: Tensor, scale: Tensor, state: Tensor, older: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The edges' likelihoods, and the next `state` and `older`."""
+    levels = 1 - 2 * torch.arange(2, device=centre.device)[:, None, None]
+    echoes = torch.tensordot(tail, older, 1) if len(older) else 0
+    residuals = (centre + head[:, None] + echoes - levels) * scale
+    own = residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
+    dropping_zero, dropping_one = (own * state).unflatten(1, (-1, 2)).unbind(2)
+    total = dropping_zero + dropping_one
+    if len(older):
+        share, pairs = dropping_one / total, older[:-1].unflatten(1, (1, len(state) // 2, 2))
+        kept = pairs[:, :, :, 0].lerp(pairs[:, :, :, 1], share)
+        older = torch.cat([1 - 2 * share[None], kept]).flatten(1, 2)
+    return own.unflatten(1, (-1, 2)), _scaled(total.flatten(0, 1)), older
+
+
+@repeated()
+def _backward_step(likelihoods: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
+    weights = (likelihoods * later.unflatten(0, (2, -1, 1))).flatten(1, 2)
+    return weights, _scaled(weights.sum(0))
 
 
 def _held(depth: int, device: torch.device) -> Tensor:

@@ -13,6 +13,7 @@ from neuralpolar.backends.tensor.policies import (
     Dependent,
     Greedy,
     ShapedPaths,
+    Stateless,
     is_single,
 )
 from neuralpolar.backends.tensor.sweep import genie_sums, root_embeddings
@@ -25,6 +26,7 @@ from neuralpolar.models.prior import Paired
 from neuralpolar.program.program import Program
 from neuralpolar.program.tree import whole_tree
 from neuralpolar.tensors import BIT
+from neuralpolar.tracing import is_traced
 
 
 @dataclass(frozen=True)
@@ -71,12 +73,13 @@ class TensorDecoder:
         self.most_frames = 2**62  # until the device has run out of memory
 
     def __call__(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        if is_traced():
+            return self._decoded(y, frozen)
         messages = torch.empty(len(y), self.program.k, dtype=BIT, device=y.device)
         passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
 
         def decode(rows: slice, values: Tensor) -> None:
-            paths, _, candidates, fails = self._walk(y[rows], values)
-            messages[rows], passed[rows] = _chosen(paths, candidates, fails)
+            messages[rows], passed[rows] = self._decoded(y[rows], values)
 
         with torch.inference_mode():
             self.in_slices(y, frozen, decode)
@@ -101,12 +104,16 @@ class TensorDecoder:
         by_frame = messages.unflatten(0, fails.shape), words.T.unflatten(0, fails.shape)
         return Listed(*by_frame, weights, paths.dropped)
 
+    def _decoded(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        paths, _, candidates, fails = self._walk(y, frozen)
+        return _chosen(paths, candidates, fails)
+
     def _walk(self, y: Tensor, values: Tensor) -> tuple[Greedy, Tensor, Tensor, Tensor]:
         """Each path's codeword and message, and ``[frames, paths]``: whether it fails the CRC."""
         check_values(self.model, y)
-        program, model, frames, size = self.program, self.walked, len(y), self.policy.list_size
+        program, model, frames, size = self.program, self.walked, y.shape[0], self.policy.list_size
         count = len(self.frozen_rows)
-        u = values.new_zeros(program.n, len(values))
+        u = values.new_zeros(program.n, values.shape[0])
         u.index_copy_(0, self.frozen_rows, values[:, :count].T)
         paths: Greedy
         if (shaping := self.policy.shaping) and isinstance(model, Paired):
@@ -115,10 +122,18 @@ class TensorDecoder:
             paths = BestPaths(model, u, frames, size, self.shares)
         else:
             paths = Greedy(model, u, frames)
-        leaves = Dependent(paths, self.dependence) if self.dependence else paths
-        words = walk(model, leaves, self.tree, root_embeddings(model, y, program.n, program.order))
+        root = root_embeddings(model, y, program.n, program.order)
+        if self.dependence:
+            words = walk(model, Dependent(paths, self.dependence), self.tree, root)
+        elif is_traced() and not shaping:
+            words = walk(model, leaves := Stateless(paths), self.tree, root)
+            leaves.finish()
+        else:
+            words = walk(model, paths, self.tree, root)
         messages, syndromes = self._unpacked(words.bits)
-        fails = (syndromes.unflatten(0, (frames, paths.paths)) != values[:, None, count:]).any(2)
+        wrong = syndromes.view(frames, paths.paths, program.crc_length) != values[:, None, count:]
+        # ONNX Runtime mishandles a reduction over nothing.
+        fails = wrong.any(2) if program.crc_length else wrong.new_zeros(frames, paths.paths)
         if (tried := self.policy.crc_paths) and isinstance(paths, BestPaths):
             ranked = paths.costs.view_as(fails).argsort(dim=1, stable=True)
             fails = fails.scatter(1, ranked[:, tried:], True)
@@ -163,5 +178,5 @@ def _chosen(paths: Greedy, messages: Tensor, fails: Tensor) -> tuple[Tensor, Ten
     if not isinstance(paths, BestPaths):
         return messages, ~all_fail[:, 0]
     best = paths.costs.view_as(fails).masked_fill(fails & ~all_fail, torch.inf).argmin(1)
-    frames = torch.arange(len(fails), device=fails.device)
+    frames = torch.arange(fails.shape[0], device=fails.device)
     return messages.unflatten(0, fails.shape)[frames, best], ~all_fail[:, 0]

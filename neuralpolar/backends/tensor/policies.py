@@ -1,6 +1,7 @@
 """Leaf policies: one greedy path or a list of the best, and their forms for other codes."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from neuralpolar.models.base import Model
 from neuralpolar.models.prior import Paired, Prior
 from neuralpolar.program.tree import Node, SpecialNode, whole_tree
 from neuralpolar.tensors import BIT
+from neuralpolar.tracing import is_traced, repeated
 
 
 class Greedy:
@@ -165,7 +167,7 @@ class BestPaths(Greedy):
         self.costs, self.forks = costs.flatten(), self.forks + 1
         flipped = chosen >= before
         origin = chosen + before * (self._frame - flipped.long())
-        return origin.flatten(), flipped.view(BIT).flatten()
+        return origin.flatten(), _as_bits(flipped).flatten()
 
 
 class Dependent:
@@ -187,6 +189,54 @@ class Dependent:
         register = follow(self.register[None], decision.origin)[0]
         self.register = self.dependence.run(transform(decision.bits), True, node.start, register)[1]
         return decision
+
+
+class Stateless:
+    """`Greedy` or `BestPaths`, as calls of a pure function, so that like leaves share a trace."""
+
+    def __init__(self, policy: Greedy) -> None:
+        self.policy, self.size = policy, getattr(policy, "list_size", 1)
+        self.costs = torch.zeros(policy.frames, 1, device=policy.frozen.device)
+
+    def known(self, node: Node) -> Decision | None:
+        return self.decide(node, None) if node.is_frozen and self.costs.shape[1] == 1 else None
+
+    def decide(self, node: Node, embeddings: Tensor | None) -> Decision:
+        policy = self.policy
+        frozen = policy.frozen[node.start : node.start + node.size]
+        bits, origin, costs = _leaf(
+            policy.model, self.size, node.special, frozen, self.costs, embeddings
+        )
+        self.costs = self.costs if costs is None else costs
+        return Decision(bits, origin)
+
+    def finish(self) -> None:
+        if isinstance(self.policy, BestPaths):
+            self.policy.paths, self.policy.costs = self.costs.shape[1], self.costs.flatten()
+
+
+@repeated()
+def _leaf(
+    model: Model,
+    list_size: int,
+    special: SpecialNode | None,
+    frozen: Tensor,
+    costs: Tensor,
+    embeddings: Tensor | None,
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """A `Decision`, and the costs ``[frames, paths]`` after it if they have changed."""
+    node, frames = Node(0, len(frozen), special=special), costs.shape[0]
+    if embeddings is None or list_size == 1:
+        greedy = Greedy(model, frozen, frames)
+        return (
+            (greedy.known(node) or greedy.decide(node, cast(Tensor, embeddings))).bits,
+            None,
+            None,
+        )
+    paths = BestPaths(model, frozen, frames, list_size)
+    paths.paths, paths.costs = costs.shape[1], costs.flatten()
+    found = paths.decide(node, embeddings)
+    return found.bits, found.origin, paths.costs.view(frames, paths.paths)
 
 
 class Shaper:
@@ -256,4 +306,9 @@ def is_single(list_size: int, shares: Sequence[float] | None) -> bool:
 
 
 def _hard(logits: Tensor) -> Tensor:
-    return (logits > 0).view(BIT)
+    return _as_bits(logits > 0)
+
+
+def _as_bits(truths: Tensor) -> Tensor:
+    """A view saves a copy, but ONNX has none."""
+    return truths.to(BIT) if is_traced() else truths.view(BIT)

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuralpolar.codes.splitting import keep_unjoined
+from neuralpolar.backends.tensor.walk import halves
+from neuralpolar.codes.splitting import keep_unjoined, places_apart
 from neuralpolar.codes.transform import reorder
 from neuralpolar.models.base import (
     Model,
     check_values,
 )
 from neuralpolar.program.tree import Unjoined
+from neuralpolar.tracing import is_traced, repeated
 
 # Logits beyond this add nothing to a sum, and would only make subnormal numbers.
 NEGLIGIBLE = 60.0
@@ -37,7 +39,7 @@ def root_embeddings(
     Under bit reversal those pairs are neighbours in time, the earlier one on the left.
     """
     step = max(_FEWEST_FRAMES, _FLOATS_IN_THE_CACHE // (n * model.width))
-    if not y.is_cpu or len(y) < 2 * step or torch.is_grad_enabled():
+    if not y.is_cpu or is_traced() or len(y) < 2 * step or torch.is_grad_enabled():
         return reorder(model.embed(y, wide)[:, :n].transpose(0, 1), order)
     root = None
     for start in range(0, len(y), step):
@@ -55,19 +57,21 @@ def sweep(
     depth = Depth(embeddings[None], bits[None])
     yield depth
     while depth.bits.shape[1] > 1:
-        left, right = depth.embeddings.chunk(2, dim=1)
-        left_bits, right_bits = depth.bits.chunk(2, dim=1)
-        xor = model.sum_of(left_bits, right_bits)
-        zeros = unjoined(depth.bits.shape[1]) if unjoined else None
-        children = (
-            keep_unjoined(model.check_node(left, right), left, 1, zeros),
-            keep_unjoined(model.bit_node(left, right, xor), right, 1, zeros),
-        )
-        depth = Depth(
-            torch.stack(children, dim=1).flatten(0, 1),
-            torch.stack([xor, right_bits], dim=1).flatten(0, 1),
-        )
-        yield depth
+        apart = places_apart(depth.bits, 1, unjoined(depth.bits.shape[1]) if unjoined else None)
+        yield (depth := Depth(*_next_depth(model, apart, depth.embeddings, depth.bits)))
+
+
+@repeated(free_axes=3)
+def _next_depth(
+    model: Model, apart: Tensor | None, embeddings: Tensor, bits: Tensor
+) -> tuple[Tensor, Tensor]:
+    (left, right), (left_bits, right_bits) = halves(embeddings, 1), halves(bits, 1)
+    xor = model.sum_of(left_bits, right_bits)
+    children = (
+        keep_unjoined(model.check_node(left, right), left, 1, apart),
+        keep_unjoined(model.bit_node(left, right, xor), right, 1, apart),
+    )
+    return torch.stack(children, 1).flatten(0, 1), torch.stack([xor, right_bits], 1).flatten(0, 1)
 
 
 def sweep_block(

@@ -1,16 +1,16 @@
 """The successive walk: depth first, with every path of every frame in one batch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from neuralpolar.codes.splitting import keep_unjoined
+from neuralpolar.codes.splitting import keep_unjoined, places_apart
 from neuralpolar.models.base import Model
 from neuralpolar.program.tree import Node
 from neuralpolar.tensors import in_tiles
+from neuralpolar.tracing import is_traced, repeated
 
 
 @dataclass(frozen=True)
@@ -44,18 +44,45 @@ def walk(model: Model, policy: LeafPolicy, node: Node, embeddings: Tensor) -> De
     """
     if node.children is None:
         return policy.decide(node, embeddings)
-    first, second = node.children
-
-    def descend(child: Node, function: Callable[..., Tensor], own: int, *parts: Tensor) -> Decision:
-        made = in_tiles(function, child.size * parts[0].shape[1] * model.width, *parts)
-        return walk(model, policy, child, keep_unjoined(made, parts[own], 0, node.unjoined))
-
-    upper = policy.known(first) or descend(first, model.check_node, 0, *embeddings.chunk(2))
-    lower = policy.known(second) or descend(
-        second, model.bit_node, 1, *follow(embeddings, upper.origin).chunk(2), upper.bits
+    (first, second), apart = node.children, places_apart(embeddings, 0, node.unjoined)
+    upper = policy.known(first) or walk(
+        model, policy, first, *_left_child(model, apart, embeddings)
     )
-    left = model.left_of(follow(upper.bits, lower.origin), lower.bits)
-    return Decision(torch.cat([left, lower.bits]), chain(upper.origin, lower.origin))
+    lower = policy.known(second) or walk(
+        model,
+        policy,
+        second,
+        *_right_child(model, apart, embeddings, upper.bits, upper.origin),
+    )
+    return Decision(*_joined(model, upper.bits, upper.origin, lower.bits, lower.origin))
+
+
+@repeated(free_axes=2)
+def _left_child(model: Model, apart: Tensor | None, embeddings: Tensor) -> tuple[Tensor]:
+    left, right = halves(embeddings)
+    made = in_tiles(model.check_node, left.shape[0] * left.shape[1] * model.width, left, right)
+    return (keep_unjoined(made, left, 0, apart),)
+
+
+@repeated(free_axes=2)
+def _right_child(
+    model: Model, apart: Tensor | None, embeddings: Tensor, bits: Tensor, origin: Tensor | None
+) -> tuple[Tensor]:
+    left, right = halves(follow(embeddings, origin))
+    made = in_tiles(model.bit_node, bits.numel() * model.width, left, right, bits)
+    return (keep_unjoined(made, right, 0, apart),)
+
+
+@repeated(free_axes=2)
+def _joined(
+    model: Model, upper: Tensor, earlier: Tensor | None, lower: Tensor, later: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    return torch.cat([model.left_of(follow(upper, later), lower), lower]), chain(earlier, later)
+
+
+def halves(values: Tensor, axis: int = 0) -> tuple[Tensor, ...]:
+    """The exporter fails on the chunks of an axis whose size is free."""
+    return values.unflatten(axis, (2, -1)).unbind(axis) if is_traced() else values.chunk(2, axis)
 
 
 def follow(values: Tensor, origin: Tensor | None) -> Tensor:

@@ -1,0 +1,1 @@
+"""Decoders and equalisers as ONNX files."""

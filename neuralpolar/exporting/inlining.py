@@ -1,0 +1,97 @@
+"""One flat graph of standard operators, from `subgraphs`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from neuralpolar import __version__
+from neuralpolar.exporting.subgraphs import CALL, OPSET, needed_for
+
+# The oldest version of the file format that has our operators.
+_IR_VERSION = 8
+
+
+class _Inliner:
+    """It also computes with int32 in place of int8, for which runtimes lack many operators."""
+
+    def __init__(self, graphs: Sequence[onnx.GraphProto]) -> None:
+        self.graphs, self.names = graphs, (f"{number:x}" for number in count())
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: dict[bytes, TensorProto] = {}
+        self.known = [dict(self._constants_of(graph)) for graph in graphs]
+
+    def call(self, number: int, inputs: Sequence[str]) -> list[str]:
+        graph = self.graphs[number]
+        names = dict(zip((own.name for own in graph.input), inputs, strict=True))
+        names |= self.known[number] | {"": ""}
+        for node in graph.node:
+            given = [names[own] for own in node.input]
+            if node.op_type == CALL:
+                made = self.call(node.attribute[0].i, given)
+            elif node.op_type == "Constant":
+                continue
+            else:
+                made = [next(self.names) for _ in node.output]
+                own = onnx.NodeProto(op_type=node.op_type, input=given, output=made)
+                own.attribute.extend(node.attribute)
+                self.nodes.append(own)
+            names.update(zip(node.output, made, strict=True))
+        return [names[own.name] for own in graph.output]
+
+    def _constants_of(self, graph: onnx.GraphProto) -> Iterator[tuple[str, str]]:
+        """Equal ones are stored once."""
+        values = {own.name: numpy_helper.to_array(own) for own in graph.initializer}
+        for node in graph.node:
+            for own in node.attribute:
+                if own.name == "to" and own.i == TensorProto.INT8:
+                    own.i = TensorProto.INT32
+                elif own.HasField("t"):
+                    own.t.CopyFrom(_tensor(numpy_helper.to_array(own.t)))
+            if node.op_type == "Constant":
+                value = helper.get_attribute_value(own := node.attribute[0])
+                dtype = np.float32 if "float" in own.name else np.int64
+                values[node.output[0]] = (
+                    numpy_helper.to_array(value) if own.name == "value" else np.array(value, dtype)
+                )
+        for name, array in values.items():
+            stored = self.constants.setdefault((made := _tensor(array)).SerializeToString(), made)
+            stored.name = stored.name or next(self.names)
+            yield name, stored.name
+
+
+def inlined(
+    graphs: Sequence[onnx.GraphProto],
+    y: np.ndarray,
+    outputs: Mapping[str, np.ndarray],
+    notes: Mapping[str, str],
+) -> onnx.ModelProto:
+    """The arrays are examples of the input and the outputs. The notes become its metadata."""
+    inliner = _Inliner(graphs)
+    ends = [_described(name, example) for name, example in outputs.items()]
+    for made, end in zip(inliner.call(0, ["y"]), ends, strict=True):
+        cast = helper.make_node("Cast", [made], [end.name], to=end.type.tensor_type.elem_type)
+        inliner.nodes.append(cast)
+    nodes = needed_for(outputs, inliner.nodes)
+    needed = {name for node in nodes for name in node.input}
+    constants = [own for own in inliner.constants.values() if own.name in needed]
+    model = helper.make_model(
+        helper.make_graph(nodes, "neuralpolar", [_described("y", y)], ends, constants),
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="neuralpolar",
+        producer_version=__version__,
+    )
+    helper.set_model_props(model, dict(notes))
+    return model
+
+
+def _tensor(array: np.ndarray) -> TensorProto:
+    return numpy_helper.from_array(array.astype(np.int32) if array.dtype == np.int8 else array)
+
+
+def _described(name: str, example: np.ndarray) -> onnx.ValueInfoProto:
+    kind = helper.np_dtype_to_tensor_dtype(example.dtype)
+    return helper.make_tensor_value_info(name, kind, ["frames", *example.shape[1:]])

@@ -1,0 +1,211 @@
+"""A decoder, or a model's logits, as an ONNX file."""
+
+import copy
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.checks import MAX_LENGTH, InputError, check_installed, first_line, whole_number
+from neuralpolar.codes.bits import random_bits
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.equalising import check_traceable, equalise
+from neuralpolar.devices import CPU
+from neuralpolar.exporting.examples import example_outputs
+from neuralpolar.files import PathLike, new_file, write_atomically
+from neuralpolar.formats.code_file import digest
+from neuralpolar.models.base import Model
+from neuralpolar.seeds import Purpose
+from neuralpolar.tensors import kernels_allowed
+from neuralpolar.workflows.task import Task
+
+_FRAMES, _LEAST_AGREEMENT = 128, 0.95
+# Logits are compared up to this size. Beyond it, float32 decides how sure they are.
+_SURE = 20
+_Outputs = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Exported:
+    """What `export` wrote.
+
+    Attributes:
+        path: The file.
+        shapes: That of the input and of each output, after the axis of frames.
+        bytes: Its size.
+        seconds: The time that the export and its check took.
+        agreement: The share of the check's frames on which ONNX Runtime gave our result.
+        frames_per_second: ONNX Runtime's speed on those frames.
+        needs_front_end: Whether the model was trained behind a front end, which the file lacks.
+    """
+
+    path: Path
+    shapes: dict[str, tuple[int, ...]]
+    bytes: int
+    seconds: float
+    agreement: float
+    frames_per_second: float
+    needs_front_end: bool
+
+    def __str__(self) -> str:
+        y, *outputs = (
+            f"{name} [{', '.join(map(str, ('frames', *own)))}]" for name, own in self.shapes.items()
+        )
+        front_end = (
+            "\nthe front end is not in the file: y must hold the symbols that it gives, with the "
+            "clock and the carrier recovered"
+        )
+        return (
+            f"wrote {self.path} ({self.bytes / 1e6:.2g} MB, in {self.seconds:.0f} s): from {y} to "
+            f"{' and '.join(outputs)}\nONNX Runtime agreed on {self.agreement:.1%} of {_FRAMES} "
+            f"frames, at {self.frames_per_second:,.0f} frames/s" + front_end * self.needs_front_end
+        )
+
+
+def export(
+    decoder: Decoder | Model,
+    path: PathLike,
+    n: int | None = None,
+    *,
+    overwrite: bool = True,
+    progress: bool = True,
+) -> Exported:
+    """Write an ONNX file that runs without Python or PyTorch, on any number of frames.
+
+    Its input "y" is float32, with one frame a row. Complex outputs get a last axis for I and Q. The
+    file is first run in ONNX Runtime, and is written only if it gives our results. It holds the
+    model's equaliser, but neither its front end nor the checks of y. It needs the extra `onnx`.
+
+    Args:
+        decoder: A `Decoder` gives the outputs "message" and "passed", as `Decoder.checked` does. A
+            model gives "logits", as `equalise` does.
+        path: The file to write.
+        n: For a model: the bits in a frame.
+        overwrite: Whether an existing file may be replaced.
+        progress: Whether to show a bar in a terminal or a notebook.
+
+    Examples:
+        >>> print(npl.export(npl.models.LLR(), "logits.onnx", n=8).shapes)
+        {'y': (8,), 'logits': (8,)}
+    """
+    start, length = time.perf_counter(), _checked_length(decoder, n)
+    file, task = new_file(path, overwrite), Task(0, CPU, progress=progress)
+    check_traceable(decoder.model if isinstance(decoder, Decoder) else decoder)
+    check_installed("export", "onnx", "onnx", "onnxscript", "onnxruntime")
+    if torch.__version__ < "2.9":
+        raise InputError(f"export needs PyTorch 2.9 or later, and this is {torch.__version__}")
+    own = copy.deepcopy(decoder).cpu().float().eval().requires_grad_(False)
+    with torch.no_grad(), kernels_allowed(False), task.progress("exporting") as show:
+        job = _Decoding(own) if isinstance(own, Decoder) else _Equalising(own, length)
+        y = job.examples(task.generator(Purpose.TEST))
+        y = torch.view_as_real(y) if y.is_complex() else y
+        ours = {name: found.numpy() for name, found in zip(job.names, job(y), strict=True)}
+        content = _as_onnx(job, y, ours, show)
+        theirs, seconds = _run(content, y.numpy())
+    if (agreement := float(job.agrees(ours, theirs).mean())) < _LEAST_AGREEMENT:
+        raise InputError(
+            f"ONNX Runtime gave our result on only {agreement:.0%} of {_FRAMES} frames, so {file} "
+            "was not written; an untrained model does that, since rounding decides its bits"
+        )
+    write_atomically(file, content)
+    shapes = {name: tuple(array.shape[1:]) for name, array in ({"y": y} | theirs).items()}
+    has_front_end, spent = bool(getattr(job.model, "front_end", None)), time.perf_counter() - start
+    return Exported(file, shapes, len(content), spent, agreement, _FRAMES / seconds, has_front_end)
+
+
+class _Equalising:
+    names: tuple[str, ...] = ("logits",)
+
+    def __init__(self, model: Model, n: int) -> None:
+        self.model, self.n, self.notes = model, n, {"logits": "log P(1) / P(0)"}
+
+    def __call__(self, y: Tensor) -> tuple[Tensor, ...]:
+        return (equalise(self.model, self.outputs(y), self.n),)
+
+    def outputs(self, y: Tensor) -> Tensor:
+        return torch.view_as_complex(y) if self.model.layout.is_complex else y
+
+    def examples(self, generator: torch.Generator) -> Tensor:
+        return example_outputs(
+            self.model, random_bits((_FRAMES, self.n), generator, CPU), generator
+        )
+
+    def agrees(self, ours: _Outputs, theirs: _Outputs) -> np.ndarray:
+        one, other = (own["logits"].clip(-_SURE, _SURE) for own in (ours, theirs))
+        return np.isclose(one, other, rtol=0.01, atol=0.01).all(1)
+
+
+class _Decoding(_Equalising):
+    names = "message", "passed"
+
+    def __init__(self, decoder: Decoder) -> None:
+        super().__init__(decoder.model, decoder.code.length)
+        self.decoder, decoder.backend, decoder.has_seen_outputs = decoder, "torch", True
+        self.notes = {"code": repr(decoder.code), "digest": digest(decoder.code)}
+        self.notes["list_size"] = str(decoder.list_size)
+
+    def __call__(self, y: Tensor) -> tuple[Tensor, ...]:
+        found = self.decoder.checked(self.outputs(y))
+        return found.message, found.passed
+
+    def examples(self, generator: torch.Generator) -> Tensor:
+        self.sent = random_bits((_FRAMES, self.decoder.code.k), generator, CPU)
+        x = self.decoder.code.encode(self.sent, generator=generator)
+        return example_outputs(self.model, x, generator)
+
+    def agrees(self, ours: _Outputs, theirs: _Outputs) -> np.ndarray:
+        is_same = (ours["message"] == theirs["message"]).all(1)
+        is_same &= ours["passed"] == theirs["passed"]
+        if not (self.model.alphabet_size or getattr(self.model, "is_rounded", False)):
+            return is_same
+        # Whole numbers give ties, which a runtime may break in its own way.
+        wrong = [(own["message"] != self.sent.numpy()).any(1) for own in (ours, theirs)]
+        return is_same | (wrong[0] & wrong[1])
+
+
+def _checked_length(decoder: Any, n: Any) -> int:
+    if isinstance(decoder, Decoder):
+        if n not in (None, decoder.code.length):
+            raise InputError(f"n={n}, but the code sends {decoder.code.length} bits; leave out n")
+        return decoder.code.length
+    if not isinstance(decoder, Model):
+        raise InputError(f"cannot export a {type(decoder).__name__}; give a Decoder or a model")
+    if n is None:
+        raise InputError("the logits of a model need the bits in a frame; add n=1024, for example")
+    return whole_number("n", n, 1, MAX_LENGTH)
+
+
+def _as_onnx(job: _Equalising, y: Tensor, outputs: _Outputs, show: Callable[..., None]) -> bytes:
+    from neuralpolar.exporting.inlining import inlined  # these need the extra
+    from neuralpolar.exporting.subgraphs import subgraphs
+
+    try:
+        return inlined(subgraphs(job, y, show), y.numpy(), outputs, job.notes).SerializeToString()
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, TypeError) as error:  # a user's model may do anything
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        raise InputError(f"PyTorch cannot export this model: {first_line(cause)}") from error
+
+
+def _run(content: bytes, y: np.ndarray) -> tuple[_Outputs, float]:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = 4, torch.get_num_threads()
+    try:
+        session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+        session.run(None, {"y": y[:1]})
+        start = time.perf_counter()
+        found = session.run(None, {"y": y})
+    except Exception as error:  # its errors have no other base class
+        raise InputError(f"ONNX Runtime cannot run this model: {first_line(error)}") from error
+    names = [own.name for own in session.get_outputs()]
+    return dict(zip(names, found, strict=True)), time.perf_counter() - start
