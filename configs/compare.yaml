@@ -21,6 +21,9 @@ min_frame_errors: 100
 shard: 0
 shards: 1
 resume: null
+metrics: [fer, ber]
+trainer: # for the models that decoders asks to be trained; null leaves their own
+  steps: null
 code: # as in code/file.yaml
   path: null
   format: null
@@ -35,17 +38,21 @@ hydra:
     header: |-
       neuralpolar compare checkpoint=runs/ising/model.safetensors code.n=[64,256] code.rate=0.3
 
-      Measure error rates, each decoder with a code designed for it. Writes results.csv and
-      error_rates.png. Keys marked * take lists, and so does one key of the channel, as in
+      Measure error rates, each decoder with a code designed for it. Writes results.csv, and
+      error_rates.png and .pdf. Keys marked * take lists, and so does one key of the channel, as in
       channel=awgn channel.ebn0_db=[1,2,3].
 
+        experiment=NAME     figure_2, figure_3, figure_4, figure_5, figure_6a or figure_6b: the
+                            settings of that figure in the paper. trainer.steps=N shortens training
         checkpoint=FILE   * learned models, or shipped ones such as ising-nsc; the first one's
                             channel is the default
         input=NAME          for exact decoders: bernoulli or markov gives shaped codes
         decoders=[NAME]     of sc (ignores memory), segmented (deletions, block by block), sct
                             (exact trellis) and neural; by default all of those that apply.
                             equalised is sc on the logits of a BCJR equaliser, and bp is
-                            belief propagation, for up to iterations=20 rounds
+                            belief propagation, for up to iterations=20 rounds. ldpc is Sionna's 5G
+                            LDPC code of the same size, on the checkpoint's or the exact logits
+        metrics=[fer,ber]   the plot's panels; time is a third
         check_node=exact    exact, minsum or the 8-bit minsum8, for sc
         tolerance=1e-5      for sct with deletions: the FER that speed may cost; 0 is exact
         list_size=1       * the paths kept; add code.crc=crc11 to choose among them

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from importlib.util import find_spec
+from importlib import import_module
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,8 +19,12 @@ def first_line(error: BaseException) -> str:
 
 
 def check_installed(what: str, extra: str, *modules: str) -> None:
-    if missing := [name for name in modules if find_spec(name) is None]:
-        raise InputError(f"{what} needs {missing[0]}; run pip install 'neuralpolar[{extra}]'")
+    for name in modules:
+        try:
+            import_module(name)
+        except ImportError:
+            remedy = f"pip install 'neuralpolar[{extra}]'"
+            raise InputError(f"{what} needs the package {name}; run {remedy}") from None
 
 
 def whole_number(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:

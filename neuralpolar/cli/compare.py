@@ -2,13 +2,15 @@
 
 from typing import Any
 
-from neuralpolar.checks import as_list
+from neuralpolar.checks import InputError, as_list
 from neuralpolar.cli.channels import open_sweep
 from neuralpolar.cli.codes import given_code, is_given, wanted_codes
-from neuralpolar.cli.inputs import adopt_process, fixed_input
+from neuralpolar.cli.inputs import adopt_process, fixed_input, input_of
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.models import checkpoints, named
 from neuralpolar.cli.resume import take_up
+from neuralpolar.formats.model_file import load
+from neuralpolar.training.settings import Settings
 from neuralpolar.workflows.compare import compare
 
 _DECODING = "list_size", "adaptive", "backend", "check_node", "tolerance"
@@ -25,9 +27,9 @@ def run(job: Job) -> None:
     decoders = ["exact", *learned]
     if config["decoders"] is not None:
         names = as_list("decoders", config["decoders"])
-        decoders = [own for name in names for own in named(name, learned, names)]
+        decoders = [own for name in names for own in _entries(job, name, learned, names)]
     options = job.keys(*_DECODING, *_EFFORT)
-    options |= job.keys(*{"iterations", "crc_paths"} & set(config))
+    options |= job.keys(*{"iterations", "crc_paths", "metrics"} & set(config))
     options.update(process=fixed_input(job), resume=job.resume)
     compare(
         open_sweep(config["channel"], config.get("sweep"), code),
@@ -36,3 +38,21 @@ def run(job: Job) -> None:
         **options,
         **job.common(),
     )
+
+
+def _entries(job: Job, given: Any, learned: list[Any], beside: list[Any]) -> list[Any]:
+    """What a name stands for, or a group of keys as the library takes it."""
+    if not isinstance(given, dict):
+        return named(given, learned, beside)
+    own = dict(given)
+    if "model" in own:
+        own |= {key: value for key, value in job.config["trainer"].items() if value is not None}
+        if stray := set(own) - {"label", "model", "input", "teacher", *Settings.__annotations__}:
+            raise InputError(
+                f"key {min(stray)} of decoders is unknown; a model takes trainer's keys"
+            )
+    if isinstance(process := own.pop("input", None), dict):
+        own["process"] = input_of(process)
+    elif process is not None:
+        own["process"] = None if process == "uniform" else load(str(process)).process
+    return [own]

@@ -1,5 +1,7 @@
 """The `input` group: the law of the bits that are sent."""
 
+from typing import Any
+
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.cli.job import Job, keys_of
@@ -17,7 +19,13 @@ _OPTIONAL = {"markov": {"start"}, "learned": {"n", "rate"}}
 
 def given_input(job: Job) -> InputProcess | LearnedInput | None:
     """None if it is uniform."""
-    config = dict(job.config["input"])
+    return input_of(job.config["input"], job.was_given("input.flip"))
+
+
+def input_of(
+    settings: dict[str, Any], has_flip: bool = False
+) -> InputProcess | LearnedInput | None:
+    config = dict(settings)
     kind = one_of("input.process", config.pop("process", None), _KEYS)
     if stray := sorted((set(config) - _OPTIONAL.get(kind, set())) ^ _KEYS[kind]):
         raise InputError(f"key input.{stray[0]} is unknown or missing for input={kind}")
@@ -28,7 +36,7 @@ def given_input(job: Job) -> InputProcess | LearnedInput | None:
             return LearnedInput(**config) if kind == "learned" else InputProcess.bernoulli(**config)
         if config["table"] is None:
             config["table"] = InputProcess.markov(config["flip"]).table
-        elif job.was_given("input.flip"):
+        elif has_flip:
             raise InputError("flip and table both set the chain; give only one")
         return InputProcess(config["table"], config.get("start"))
 

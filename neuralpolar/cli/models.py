@@ -1,6 +1,7 @@
 """The keys `checkpoint` and `decoder`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from neuralpolar.checks import InputError, as_list, one_of
@@ -33,7 +34,12 @@ def named(name: Any, learned: list[Entrant], beside: Sequence[Any] = ()) -> list
     """What a decoder's name stands for. A checkpoint that is not itself compared can equalise."""
     if name == "equalised" and learned and "neural" not in beside:
         return [Entrant.of(Equalising(own.model)) for own in learned]
-    if one_of("decoder", name, DECODERS) == "neural" and not learned:
+    if name == "ldpc" and beside:
+        return [replace(own, decoder=name, label=name) for own in learned[:1]] or [name]
+    if (
+        one_of("decoder", name, (*DECODERS, *["exact", "ldpc"] * bool(beside))) == "neural"
+        and not learned
+    ):
         raise InputError("decoder neural needs a learned model; add checkpoint=FILE")
     return learned if name == "neural" else [name]
 

@@ -49,7 +49,7 @@ class Placement:
     def place_frozen(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """From `frozen_rows`: u ``[n, frames]`` with zeros in the free bits, and the CRC mask."""
         count = len(self.frozen_set)
-        u = rows.new_zeros(count + len(self.info_set) + len(self.unused), len(rows))
+        u = rows.new_zeros(count + len(self.info_set) + len(self.unused), rows.shape[0])
         return u.index_copy_(0, self.frozen_set, rows[:, :count].T), rows[:, count:]
 
     def codeword(self, free: Tensor, rows: Tensor, wanted: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from neuralpolar.decoding.soft import Soft
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.llr import CERTAIN, LLR
 from neuralpolar.tensors import BIT, is_readable, origin, without_autocast
+from neuralpolar.tracing import is_traced, repeated
 
 ITERATIONS = 20
 
@@ -99,8 +100,11 @@ class BeliefPropagation(Decoder):
         placement, found = code.placement(y.device), []
         rule = model if isinstance(model, LLR) else LLR()
         step = frames_at_once(rule, 8 * size * size.bit_length(), y.device)
-        for rows, own in zip(y.split(step), frozen.expand(len(y), -1).split(step), strict=True):
-            check_values(model, rows.detach())
+        given = y, frozen.expand(y.shape[0], -1)
+        for rows, own in (
+            [given] if is_traced() else zip(*(own.split(step) for own in given), strict=True)
+        ):
+            check_values(model, rows)
             wide = rows.dtype in (torch.float64, torch.complex128)
             channel = model.soft_decision(root_embeddings(model, rows, size, code.order, wide))
             known = (2 * placement.place_frozen(own)[0] - 1).to(channel.dtype) * CERTAIN
@@ -113,16 +117,16 @@ class BeliefPropagation(Decoder):
 
     def _propagated(self, rule: LLR, known: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
         """From what is known of u and of x, each ``[n, frames]``, to the beliefs about them."""
-        stages = len(channel).bit_length() - 1
+        stages = channel.shape[0].bit_length() - 1
         inward = [torch.zeros_like(channel)] * stages + [channel]
         beliefs = channel.new_zeros(2, *channel.shape)
         active = torch.arange(channel.shape[1], device=channel.device)
         for remaining in reversed(range(self.iterations)):
             outward = [known]
             for stage in range(stages):
-                outward.append(_through(rule, stage, outward[stage], inward[stage + 1]))
+                outward += _through(rule, stage, outward[stage], inward[stage + 1])
             for stage in reversed(range(stages)):
-                inward[stage] = _through(rule, stage, inward[stage + 1], outward[stage])
+                (inward[stage],) = _through(rule, stage, inward[stage + 1], outward[stage])
             if remaining and not (self.early_stopping and is_readable(channel)):
                 continue
             now = torch.stack([inward[0] + known, inward[-1] + outward[-1]])
@@ -137,13 +141,14 @@ class BeliefPropagation(Decoder):
         return beliefs[0], beliefs[1]
 
 
-def _through(rule: LLR, stage: int, coming: Tensor, opposite: Tensor) -> Tensor:
+@repeated()
+def _through(rule: LLR, stage: int, coming: Tensor, opposite: Tensor) -> tuple[Tensor]:
     """Pass logits through one stage. It is its own inverse, so one rule serves both ways."""
     (upper, lower), (far_upper, far_lower) = (
         logits.unflatten(0, (-1, 2, 1 << stage)).unbind(1) for logits in (coming, opposite)
     )
     pair = rule.check_node(upper, lower + far_lower), rule.check_node(upper, far_upper) + lower
-    return torch.stack(pair, 1).flatten(0, 2)
+    return (torch.stack(pair, 1).flatten(0, 2),)
 
 
 def _plottable(logits: Tensor) -> Tensor:

@@ -203,7 +203,11 @@ class Decoder(nn.Module):
         if isinstance(self.code, NRCode):
             self.code.refuse_frozen(frozen)
         values = self.code.placement(outputs.device).frozen_rows(frozen, batch)
-        return outputs if keeps_gradient else outputs.detach(), values, batch
+        return (
+            outputs.detach() if outputs.requires_grad and not keeps_gradient else outputs,
+            values,
+            batch,
+        )
 
     def _device(self, y: Tensor) -> torch.device:
         """That of the model. One without weights goes along with a named back end, or with y."""
@@ -350,10 +354,10 @@ class Decoder(nn.Module):
 
     def _in_parts(self, list_size: int, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         code, model = self.code, self._matched()
-        messages = torch.empty(len(y), code.k, dtype=BIT, device=y.device)
-        passed = torch.empty(len(y), dtype=torch.bool, device=y.device)
+        messages = torch.empty(y.shape[0], code.k, dtype=BIT, device=y.device)
+        passed = torch.empty(y.shape[0], dtype=torch.bool, device=y.device)
         for part in model.parts(y, code.n, code.wrapping):
-            own = frozen if len(frozen) == 1 else frozen[part.rows]
+            own = frozen if frozen.shape[0] == 1 else frozen[part.rows]
             messages[part.rows], passed[part.rows] = self._walk(part.model, part.y, own, list_size)
         return messages, passed
 

@@ -44,7 +44,7 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
         y = as_tensor("y", y)
         n = layout.bits_per_symbol * y.shape[max(-y.ndim, -1 - len(layout.shape))] if y.ndim else 1
     outputs, batch = checked_outputs(model, y, n := whole_number("n", n, 1))
-    check_values(model, outputs.detach())
+    check_values(model, outputs)
     if (receiver := receiver_of(model)) and layout.slot:
         if receiver.rotations > 1 and not receiver.has_observed(outputs):
             raise InputError("without pilots only a code tells a slot's phase; use Decoder.soft")

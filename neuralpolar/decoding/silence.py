@@ -25,8 +25,9 @@ def is_informative(code: PolarCode, model: Model, y: Tensor, messages: Tensor) -
     if model.layout.variable_length:
         outputs = (y != PADDING).flatten(1).sum(1)
         return model.layout.bits_per_symbol * outputs >= max(code.k, 1)
-    is_constant = (y == y[:, :1]).flatten(1).all(1) & (y.shape[1] > 1)
-    is_silent = is_constant & (y[:, :1] == 0).flatten(1).all(1) & (model.alphabet_size is None)
+    values = torch.view_as_real(y) if y.is_complex() else y
+    is_constant = (values == values[:, :1]).flatten(1).all(1) & (y.shape[1] > 1)
+    is_silent = is_constant & (values[:, :1] == 0).flatten(1).all(1) & (model.alphabet_size is None)
     if isinstance(model, LLR) and not model.process:
         return _judged(code, model.embed(y)[:, : code.length], 0, is_constant, is_silent)
     if model.process:  # its logits hold the prior too. But its words are never constant

@@ -24,8 +24,8 @@ def plot_polarisation(design: Design, path: Path) -> None:
     if measured.frames:
         by_rank.axhline(1 / measured.frames, color="grey", ls=":", label="one simulated error")
         by_rank.legend(loc="lower right")
-    by_index.set(xlabel="index of u", ylabel="information (bits)")
-    by_rank.set(xlabel="rank", ylabel="error probability", yscale="log", ylim=(1e-12, 1))
+    by_index.set(xlabel="Index of u", ylabel="Information (bits)")
+    by_rank.set(xlabel="Rank", ylabel="Error probability", yscale="log", ylim=(1e-12, 1))
     figure.legend(
         *by_index.get_legend_handles_labels(), markerscale=3, loc="outside lower left", ncols=2
     )

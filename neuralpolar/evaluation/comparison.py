@@ -23,6 +23,7 @@ _EXTRAS = {
     "adjusted_ebn0_db": "Eb/N0",
     "unadjusted_ebn0_db": "at K/N",
 }
+METRICS = {"fer": "Frame error rate", "ber": "Bit error rate", "time": "Time per frame (ms)"}
 _WHOLE = ("n", "k", "list_size", "frames", "frame_errors", "bit_errors")
 
 
@@ -46,15 +47,17 @@ class ErrorRate(ErrorCount):
         ber (float): The share of message bits that were wrong.
         frames (int): With `frame_errors` and `bit_errors`, the counts behind those.
         seconds (float): The time that decoding alone took.
-        decoder: "sc", "segmented", "sct", "equalised", "bp", "neural", or "model" for your own.
+        decoder: "sc", "segmented", "sct", "equalised", "bp", "ldpc", "neural", or "model" for
+            your own.
         label: Its name in tables and plots.
         n: The block length; `k` is the number of message bits.
         list_size: The paths kept.
         channel: The channel's parameters.
         digest: A few characters that tell one code from another.
         extras: With guard bands or a sparse generator: the bits sent, and the rates.
-        backend: What decoded the frames: "torch", "numba" or "cuda". Several are joined by "+".
-            It is empty for a result that was stored without one.
+        backend: What decoded the frames: "torch", "numba", "cuda" or "sionna". Several are joined
+            by "+". It is empty for a result that was stored without one.
+        crc_length: The bits of the code's CRC.
     """
 
     decoder: str
@@ -65,6 +68,7 @@ class ErrorRate(ErrorCount):
     digest: str
     extras: dict[str, Any]
     backend: str = field(default="", compare=False)
+    crc_length: int = field(default=0, compare=False)
     _shares: tuple[Share, ...] = field(default=(), compare=False)
 
     def __add__(self, other: ErrorCount) -> "ErrorRate":
@@ -170,7 +174,8 @@ def as_result(comparison: Comparison) -> dict[str, Any]:
         )
 
     rows, codes = list(map(plain, comparison)), [row.digest for row in comparison]
-    return {"results": rows, "codes": codes, "swept": key} | (
+    crcs = [row.crc_length for row in comparison]
+    return {"results": rows, "codes": codes, "crc_lengths": crcs, "swept": key} | (
         {"unfinished": plain(cut)} if cut else {}
     )
 
@@ -178,12 +183,14 @@ def as_result(comparison: Comparison) -> dict[str, Any]:
 def from_result(result: Any, settings: dict[str, Any]) -> Comparison:
     """The finished points of `as_result`."""
     key, rows = result["swept"], []
-    for row, digest in zip(result["results"], result["codes"], strict=True):
+    crcs = result.get("crc_lengths", [0] * len(result["codes"]))
+    for row, digest, crc in zip(result["results"], result["codes"], crcs, strict=True):
         swept = {key: row.get(f"channel.{key}", row.get(key))} if key else {}
         own: dict[str, Any] = {name: whole_number(name, row[name]) for name in _WHOLE}
         own |= {name: row[name] for name in ("decoder", "label")}
         own["extras"] = {name: row[name] for name in _EXTRAS if name in row and "wrapping" in row}
         own["backend"] = str(row.get("backend", ""))
+        own["crc_length"] = whole_number("crc_lengths", crc)
         own["seconds"] = row["frames"] / row["frames_per_second"]
         rows.append(ErrorRate(**own, channel=settings["channel"] | swept, digest=digest))
     return Comparison(tuple(rows), key, settings)

@@ -127,9 +127,10 @@ def _count_part(
 def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[..., Any] | None:
     """`Trials`, if this is SC for a plain code on AWGN."""
     code, model = decoder.code, decoder.model
-    extras = code.systematic, code.wrapping, code.matched, source.process
     kinds = type(decoder), type(code), type(model), type(getattr(source, "channel", None))
-    if any(extras) or kinds != (Decoder, PolarCode, LLR, AWGN) or decoder.list_size > 1:
+    if kinds != (Decoder, PolarCode, LLR, AWGN) or decoder.list_size > 1:
+        return None
+    if code.systematic or code.wrapping or code.matched or source.process:
         return None
     if device.type != "cpu" or code.n < 32 or not 0 < code.k < code.n:
         return None

@@ -26,7 +26,7 @@ def sampler_for(
         return _TensorSampler(code, source, generator, is_coset=True)
     is_coset = not (own_frozen_values or isinstance(code, ShapedCode | NRCode))
     has_parts = isinstance(code, ShapedCode) or getattr(code, "segment", code).k != code.k
-    is_plain = not (has_parts or code.wrapping or source.process)
+    is_plain = isinstance(code, PolarCode) and not (has_parts or code.wrapping or source.process)
     kernel = choice.sampler(code, source.channel, is_coset, generator) if is_plain else None
     return kernel or _TensorSampler(code, source, generator, is_coset)
 

@@ -217,6 +217,7 @@ def check_values(model: Model, y: Tensor) -> None:
     """Refuse NaN, and outputs that the model's channel does not have."""
     if not is_checked(y):
         return
+    y = y.detach()
     # A sum is far quicker than a mask, and only infinities of both signs raise a false alarm.
     if y.sum().isnan() and y.isnan().any():
         raise InputError("y holds NaN; every channel output must be a number")

@@ -27,6 +27,7 @@ from neuralpolar.models.base import (
 from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.program.tree import SpecialNode
 from neuralpolar.tensors import from_anywhere
+from neuralpolar.tracing import is_traced
 
 CHECK_NODES = ("exact", "minsum", "minsum8")
 
@@ -163,7 +164,8 @@ class LLR(Model):
             return
         length = wrapping.length(n)
         step = frames_at_once(self, length, y.device)
-        for rows in (slice(start, start + step) for start in range(0, len(y), step)):
+        starts = [0] if is_traced() else range(0, len(y), step)
+        for rows in (slice(start, None if is_traced() else start + step) for start in starts):
             check_values(self, y[rows])
             logits = wrapping.fold(self.embed(y[rows], wide)[:, :length], n, self.check_node)
             yield Part(rows, _of_logits(self.rule), logits)

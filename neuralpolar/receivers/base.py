@@ -21,6 +21,7 @@ from neuralpolar.tensors import (
     with_kernels,
     without_autocast,
 )
+from neuralpolar.tracing import untraced
 
 MOST_AXES = 8
 # No point is less likely than this, so a wild sample costs a few bits, or says nothing at all.
@@ -179,8 +180,7 @@ class Receiver(KeepsPrecision):
     def logits(self, rows: Tensor, corrections: Tensor | None = None) -> Tensor:
         """``[frames, bits]``, from observations."""
         z, spreads = self._corrected(rows, corrections)
-        labels = torch.arange(2**self.width, device=rows.device)[:, None]
-        ones = labels >> torch.arange(self.width - 1, -1, -1, device=rows.device) & 1
+        ones = label_bits(self.width, rows.device)
         table = torch.cat([ones, 1 - ones], 1).to(z.dtype).expand(self.streams, -1, -1)
         weights = self.weighed(z, spreads, table)
         weights = weights if self.shares is None else weights + 1e-20  # a bit may never be 1
@@ -220,6 +220,13 @@ class Receiver(KeepsPrecision):
         self.tails.copy_(trials[best.cpu(), 0])
         self.spreads.copy_(trials[best.cpu(), 1])
         return 1 - float(least.sum()) / (sent.shape[1] * math.log(2))
+
+
+@untraced
+def label_bits(width: int, device: torch.device) -> Tensor:
+    """``[labels, width]``, the reverse of `labels_of`."""
+    places = torch.arange(width - 1, -1, -1, device=device)
+    return torch.arange(1 << width, device=device)[:, None] >> places & 1
 
 
 def labels_of(bits: Tensor, width: int) -> Tensor:

@@ -15,6 +15,7 @@ from torch.nn.functional import conv1d, pad
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.devices import moved
+from neuralpolar.receivers.base import label_bits
 from neuralpolar.receivers.equaliser import LARGEST_SAMPLE
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.tensors import from_anywhere, is_compilable, without_autocast
@@ -71,7 +72,7 @@ class Chain:
         """
         edges, size = self.states[:, None] * self.bits, self.states.shape[1]
         depth, zero, one = size.bit_length() - 1, *edges.sum(2).unbind(1)
-        held = _held(depth, edges.device)
+        held = label_bits(depth, edges.device).T
         joint = (torch.cat([1 - held, held]).to(edges.dtype) @ edges).log()
         decided = one > zero
         given = (joint[:, 1] - joint[:, 0]).unflatten(1, (2, depth))
@@ -148,7 +149,7 @@ class Shortener(Scaled):
 
     def _chain(self, y: Tensor) -> Chain:
         centres, feedback, noise = self._regressed(y)
-        levels = 1 - 2 * _held(self.depth, y.device).to(noise.dtype)
+        levels = 1 - 2 * label_bits(self.depth, y.device).T.to(noise.dtype)
         heads, tails = feedback[:, : self.depth] @ levels, feedback[:, self.depth :]
         given = centres, heads, tails, (2 * noise).rsqrt()
         if not is_compilable(y) or centres.requires_grad or centres.dtype != torch.float32:
@@ -249,12 +250,6 @@ def _forward_step(
 def _backward_step(likelihoods: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
     weights = (likelihoods * later.unflatten(0, (2, -1, 1))).flatten(1, 2)
     return weights, _scaled(weights.sum(0))
-
-
-def _held(depth: int, device: torch.device) -> Tensor:
-    """``[lag, state]``: the bits in each state of the register, the latest first."""
-    places = torch.arange(depth - 1, -1, -1, device=device)[:, None]
-    return torch.arange(1 << depth, device=device) >> places & 1
 
 
 def _scaled(weights: Tensor, axis: int = 0) -> Tensor:

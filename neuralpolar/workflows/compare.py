@@ -1,26 +1,27 @@
 """Comparing decoders over codes, channels and list sizes."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from neuralpolar.backends.choice import BACKENDS, check_device
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, as_list, flag, one_of, whole_number
-from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.decoding.belief_propagation import ITERATIONS, BeliefPropagation
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
 from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG
-from neuralpolar.evaluation.comparison import Comparison, ErrorRate
+from neuralpolar.evaluation.comparison import METRICS, Comparison, ErrorRate
+from neuralpolar.evaluation.ldpc import LDPCDecoder, ScrambledLDPC
 from neuralpolar.files import PathLike
 from neuralpolar.formats.code_file import digest
 from neuralpolar.models.drift import TOLERANCE
 from neuralpolar.recordings.link import Link, as_link, varying_key
 from neuralpolar.workflows.design import designs
-from neuralpolar.workflows.entrants import NAMED, NO_DECODER, Entrant, applicable, exact
+from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.lineup import Lineup
 from neuralpolar.workflows.shards import PRODUCTS, read_comparison, write_comparison
 from neuralpolar.workflows.simulate import Effort, measure
 from neuralpolar.workflows.task import RESULT, Task, resumed_folder, stored_settings
@@ -51,7 +52,7 @@ class _Case:
 
     entrant: Entrant
     link: Link
-    code: PolarCode | Request
+    code: PolarCode | Request | ScrambledLDPC
 
 
 def compare(
@@ -80,6 +81,7 @@ def compare(
     overwrite: bool = False,
     resume: PathLike | bool | None = None,
     progress: bool = True,
+    metrics: Any = ("fer", "ber"),
     **design: Any,
 ) -> Comparison:
     """Measure decoders side by side, each with a code that is designed for it.
@@ -90,6 +92,10 @@ def compare(
             "sc", "segmented" and "sct". "exact" means each of those three that applies.
             "equalised" is "sc" on the BCJR logits of the channel's trellis or, if it has none, of
             the first model. "bp" is `BeliefPropagation` on the logits of "sc", without a list.
+            "ldpc" is Sionna's 5G LDPC code of the same size, on the first model's logits or else
+            on the exact ones. An entry may also be a dictionary with a "label", a "process" of its
+            own, and either a "decoder" as above or a "model" and other arguments of `train`. That
+            model is then trained on each channel, and kept under `out`.
         n: The block length, or a list of them. By default 1024.
         k: The message bits, or a list of them.
         rate: In place of `k`. By default 0.25.
@@ -99,9 +105,10 @@ def compare(
         adaptive: As for `Decoder`, like `crc_paths` and `backend`.
         check_node: For "sc": "exact", "minsum", or "minsum8" for 8-bit integers.
         tolerance: For "sct" on deletions: the FER that speed may cost.
-        iterations: For "bp": the most rounds.
+        iterations: For "bp" and "ldpc": the most rounds.
         max_frames: As for `simulate`, like `min_frame_errors`, `shard` and `shards`.
         out: A folder for the table and the plot, in which each point is kept as soon as it ends.
+        metrics: The panels of that plot, out of "fer", "ber" and "time".
         resume: The folder of a comparison with the same arguments, whose finished points are kept.
             True continues the one in `out`, or starts it if there is none.
         seed: As for `train`, like `device`, `overwrite` and `progress`.
@@ -127,28 +134,23 @@ def compare(
         options["crc_paths"] = whole_number("crc_paths", crc_paths, 1)
     check_device(backend, task.device)
     iterations = whole_number("iterations", iterations, 1)
-    codes, named = _codes(code, n, k, rate, design), _named(decoders)
+    metrics = [one_of("metrics", own, METRICS) for own in as_list("metrics", metrics)]
+    codes = _codes(code, n, k, rate, design)
+    lineup = Lineup(decoders, task, bool(earlier), check_node, tolerance)
     if adaptive and not all(own.crc for own in codes):
         raise InputError("adaptive=true needs a CRC; add code.crc=crc16 or a longer one")
-    models = [own.model for _, own in named if isinstance(own, Entrant)]
-    process = process or getattr([*models, *codes][0], "process", None)
+    process = process or getattr([*lineup.models, *codes][0], "process", None)
+    if not earlier and any(own.decoder is None for own in lineup.entries):
+        task.check_free(PRODUCTS)  # before minutes of training
     cases = [
         case
         for own in codes
         for link in sweep.links(own.rate)
-        for case in _cases(
-            task,
-            named,
-            link.with_input(process).at_lengths(own.length),
-            own,
-            effort,
-            check_node,
-            tolerance,
-        )
+        for case in _cases(lineup, link.with_input(process).at_lengths(own.length), own, effort)
     ]
     shown = cases[0].link.config | ({sweep.key: None} if sweep.key else {})
     own = {"check_node": check_node, "tolerance": tolerance, "list_size": sizes, **options}
-    own |= {"iterations": iterations} if "bp" in [name for _, name in named] else {}
+    own |= {"iterations": iterations} if lineup.iterates else {}
     task.describe(
         resume=None, channel=shown, cases=list(map(_account, cases)), **own, **vars(effort)
     )
@@ -172,25 +174,27 @@ def compare(
             before = 0
             for case in cases:
                 entrant, link, made = case.entrant, case.link, case.code
-                lists = [1] if entrant.decoder == "bp" else sizes
+                lists = [1] if entrant.decoder in ("bp", "ldpc") else sizes
                 for size in lists[len(found) - before :]:
                     if isinstance(made, Request):
                         made = designs(task, entrant, link, [made], show)[0].code
                     decoder = _decoder(made, entrant, size, iterations, **options)
-                    draws, is_coset = effort.generator(task), isinstance(case.code, Request)
+                    draws, is_coset = effort.generator(task), not isinstance(case.code, PolarCode)
                     row = measure(decoder, entrant, link, effort, draws, is_coset, show, keep)
                     found = replace(found, rows=(*found, row), unfinished=None)
                     write_comparison(task, found, is_final=False)
                 before += len(lists)
     finally:
         if found or found.unfinished:
-            write_comparison(task, found)
+            write_comparison(task, found, metrics=metrics)
     return found
 
 
 def _decoder(
-    code: PolarCode, entrant: Entrant, size: int = 1, iterations: int = 1, **options: Any
-) -> Decoder:
+    code: Any, entrant: Entrant, size: int = 1, iterations: int = 1, **options: Any
+) -> Any:
+    if entrant.decoder == "ldpc":
+        return LDPCDecoder(code, entrant.model, iterations)
     if entrant.decoder == "bp":
         return BeliefPropagation(code, entrant.model, iterations)
     return Decoder(code, entrant.model, size, **options)
@@ -211,49 +215,20 @@ def _codes(code: Any, n: Any, k: Any, rate: Any, design: dict[str, Any]) -> list
     return requests(1024 if n is None else n, k, rate, **options)
 
 
-def _named(decoders: Any) -> list[tuple[str | None, str | Entrant]]:
-    """Each decoder's label, if it needs one; and its name if it is exact, or else its model."""
-    given = (
-        list(decoders.values()) if isinstance(decoders, Mapping) else as_list("decoders", decoders)
-    )
-    found = [own if own in (*NAMED, "exact") else Entrant.of(own) for own in given]
-    if isinstance(decoders, Mapping):
-        return list(zip(map(str, decoders), found, strict=True))
-    labels = [own.label for own in found if isinstance(own, Entrant)]
-    names = [own.name for own in found if isinstance(own, Entrant)]
-    if len(set(labels)) < len(labels):
-        is_clear = len(set(names)) == len(names)
-        labels = names if is_clear else [f"{own} {i + 1}" for i, own in enumerate(labels)]
-    return [(labels.pop(0) if isinstance(own, Entrant) else None, own) for own in found]
-
-
-def _cases(
-    task: Task, named: list[Any], link: Link, code: Any, effort: Effort, *arithmetic: Any
-) -> Iterator[_Case]:
+def _cases(lineup: Lineup, link: Link, code: Any, effort: Effort) -> Iterator[_Case]:
     """Everything is checked before the first simulation."""
     link.parts.test.shard(effort.shard, effort.shards).wrapped(code.wrapping).check_length(code.n)
-    every = applicable(link, code.wrapping)
-    if isinstance(code, NRCode):  # with it, the trellis can only equalise
-        every = ["equalised" if own == "sct" else own for own in every]
-    if not (chosen := [(a, b) for a, own in named for b in (every if own == "exact" else [own])]):
-        raise InputError(NO_DECODER)
-    chosen = [
-        (a, b.on(task, link, code.length, code.order) if isinstance(b, Entrant) else b)
-        for a, b in chosen
-    ]
-    learned = [own for _, own in chosen if isinstance(own, Entrant)]
-    for label, own in chosen:
-        entrant = (
-            own if isinstance(own, Entrant) else exact(own, link, *arithmetic, learned=learned)
-        )
-        model = entrant.model.to(task.device)
-        if isinstance(code, Request):
-            code.check_suits(model)
-        if entrant.decoder == "bp" or not isinstance(code, Request):
-            _decoder(code.empty() if isinstance(code, Request) else code, entrant)
-        yield _Case(
-            replace(entrant, label=label or entrant.label), link.with_input(model.process), code
-        )
+    for entrant in lineup.on(link, code):
+        model, own = entrant.model, code
+        if entrant.decoder == "ldpc":
+            own = ScrambledLDPC(
+                code.length, code.k, model.layout.bits_per_symbol, lineup.task.device
+            )
+        if isinstance(own, Request):
+            own.check_suits(model)
+        if entrant.decoder == "bp" or not isinstance(own, Request):
+            _decoder(own.empty() if isinstance(own, Request) else own, entrant)
+        yield _Case(entrant, link.with_input(model.process), own)
 
 
 def _account(case: _Case) -> str:

@@ -22,7 +22,7 @@ from neuralpolar.training.adaptation import adapted, warn_if_misfit
 from neuralpolar.workflows.task import Task
 
 EXACT = ("sc", "segmented", "sct")
-NAMED = (*EXACT, "equalised", "bp")
+NAMED = (*EXACT, "equalised", "bp", "ldpc")
 NO_DECODER = "this channel has no exact decoder; train a model on it and add checkpoint=FILE"
 
 
@@ -88,7 +88,10 @@ def applicable(link: Link, wrapping: Wrapping | None) -> list[str]:
 def exact(
     name: str, link: Link, check_node: str, tolerance: float, *, learned: Sequence[Entrant] = ()
 ) -> Entrant:
-    """A decoder of `NAMED`. "equalised" takes the first learned model if there is no exact one."""
+    """A decoder of `NAMED`.
+
+    "equalised" takes the first learned model if there is no exact one, and "ldpc" in any case.
+    """
     one_of("check_node", check_node, CHECK_NODES)
     model: Model
     try:
@@ -97,6 +100,10 @@ def exact(
             is_exact = not learned or (states or math.inf) <= MAX_STATES
             inner = analytic(link.channel, link.process) if is_exact else learned[0].model
             model = Equalising(inner, check_node)
+        elif name == "ldpc":
+            is_plain = applicable(link, None) == ["sc"]
+            best = memoryless if is_plain else analytic
+            model = learned[0].model if learned else best(link.channel, process=link.process)
         elif name == "sct":
             model = analytic(link.channel, link.process, tolerance=tolerance)
         elif name in ("sc", "bp"):

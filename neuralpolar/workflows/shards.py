@@ -1,6 +1,7 @@
 """A comparison in its folder, and adding up the shards of one."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,9 @@ from neuralpolar.checks import InputError, as_list
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.comparison import Comparison, as_result, from_result
 from neuralpolar.files import PathLike, existing_file, read_json, write_csv
-from neuralpolar.recordings.link import title
 from neuralpolar.workflows.task import RESULT, Task, differences, stored_settings
 
-PRODUCTS = CSV, PLOT = "results.csv", "error_rates.png"
+PRODUCTS = CSV, PLOT, PRINT = "results.csv", "error_rates.png", "error_rates.pdf"
 
 
 def read_comparison(folder: Path) -> Comparison:
@@ -23,7 +23,12 @@ def read_comparison(folder: Path) -> Comparison:
         raise InputError(f"{folder / RESULT} is not the result of a comparison") from None
 
 
-def write_comparison(task: Task, comparison: Comparison, is_final: bool = True) -> None:
+def write_comparison(
+    task: Task,
+    comparison: Comparison,
+    is_final: bool = True,
+    metrics: Sequence[str] = ("fer", "ber"),
+) -> None:
     """It is written after every point, so that an interrupted run keeps what it has."""
     task.report(as_result(comparison))
     if is_final:
@@ -31,10 +36,10 @@ def write_comparison(task: Task, comparison: Comparison, is_final: bool = True) 
     if task.out and comparison:
         write_csv(task.out / CSV, comparison.records())
     if task.out and comparison and is_final:
-        from neuralpolar.evaluation.plots import plot_both_rates  # Matplotlib loads slowly
+        from neuralpolar.evaluation.plots import plot_panels  # Matplotlib loads slowly
 
-        plot_both_rates(comparison, title(comparison.settings["channel"]), task.out / PLOT)
-        LOG.info("wrote %s and %s", task.out / CSV, task.out / PLOT)
+        plot_panels(comparison, metrics, task.out / PLOT, task.out / PRINT)
+        LOG.info("wrote %s and %s, also as PDF", task.out / CSV, task.out / PLOT)
 
 
 def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) -> Comparison:

@@ -9,6 +9,7 @@ import torch
 
 from neuralpolar.backends.choice import device_for
 from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.devices import CPU
@@ -126,6 +127,7 @@ def measure(
     most, enough = (
         -(-own // effort.shards) for own in (effort.max_frames, effort.min_frame_errors)
     )
+    is_polar = isinstance(code, PolarCode)
     empty = ErrorRate(
         code.k,
         decoder=entrant.decoder,
@@ -133,7 +135,8 @@ def measure(
         n=code.n,
         list_size=decoder.list_size,
         channel=link.config,
-        digest=digest(code),
+        digest=digest(code) if is_polar else "ldpc",
+        crc_length=code.crc.length if is_polar and code.crc else 0,
         extras=wrapping_report(code, link.channel),
         _shares=(effort.share(link, generator),),
     )

@@ -20,7 +20,7 @@ from neuralpolar.seeds import Purpose, stream
 
 RESULT, CONFIG, CHECKPOINT = "result.json", "config.yaml", "last.ckpt"
 # These say where and how a run goes, not what it computes. They are never taken from a file.
-INCIDENTAL = ("out", "overwrite", "resume", "device", "imports")
+INCIDENTAL = ("out", "overwrite", "resume", "device", "imports", "metrics")
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,8 @@ class Task:
         self.seed, self.device = whole_number("seed", seed, 0, 2**32 - 1), as_device(device)
         self.out = None if out is None else Path(out).expanduser()
         self.overwrite = flag("overwrite", overwrite)
-        self.progress = partial(display.progress, is_wanted=flag("progress", progress))
+        self.shows_progress = flag("progress", progress)
+        self.progress = partial(display.progress, is_wanted=progress)
         self.settings = out.settings if isinstance(out, Recorded) else {}
 
     def of_rank(self, overall: int, local: int) -> "Task":

@@ -135,7 +135,8 @@ class TensorDecoder:
         # ONNX Runtime mishandles a reduction over nothing.
         fails = wrong.any(2) if program.crc_length else wrong.new_zeros(frames, paths.paths)
         if (tried := self.policy.crc_paths) and isinstance(paths, BestPaths):
-            ranked = paths.costs.view_as(fails).argsort(dim=1, stable=True)
+            costs = paths.costs.view_as(fails)  # ONNX's only sort is a stable one
+            ranked = costs.argsort(dim=1) if is_traced() else costs.argsort(dim=1, stable=True)
             fails = fails.scatter(1, ranked[:, tried:], True)
         return paths, words.bits, messages, fails
 
