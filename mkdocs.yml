@@ -30,7 +30,7 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^(placement|matched|like|compiled|node_spec|refuse_frozen)$", "!^unwrapped$", "!^(start_from|corrections|aligned_for|symbols_for)$"]
+            filters: ["!^_", "!^(provenance|adopt_layout|symbols_for|cluster_edges|log_posteriors)$"]
 nav:
   - index.md
   - Start:

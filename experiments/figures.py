@@ -1,8 +1,4 @@
-"""What the scripts share: their rows, their CSV files and their plots.
-
-Those named figure_* follow "Data-Driven Neural Polar Codes for Unknown Channels With and Without
-Memory" by Aharoni, Huleihel, Pfister and Permuter, whose code rate is 1/4.
-"""
+"""What the scripts share: their rows, their CSV files and their plots."""
 
 import argparse
 import csv
@@ -71,34 +67,16 @@ class Experiment:
     def train(self, channel, model, **options):
         return npl.train(channel, model, **options | (_QUICK_TRAINING if self.quick else {}))
 
-    def compare(self, panel, channel, decoders, lengths, bits, rate=0.25, **options):
-        """Measure `decoders`, a dictionary by label, on up to `bits` sent bits a point."""
-        bits = 2**10 if self.quick else bits
-        self.panel(
-            panel, "n", "ber", xlabel="N", ylabel="bit error rate", xscale="log", yscale="log"
-        )
-        for n in [16] if self.quick else lengths:
-            options |= {"design_frames": bits // (2 * n), "max_frames": bits // n}
-            for row in npl.compare(
-                channel, decoders, n, rate=rate, min_frame_errors=200, **options
-            ):
-                counts = {key: getattr(row, key) for key in ("n", "k", "frames", "frame_errors")}
-                rates = {"fer": float(f"{row.fer:.3g}"), "ber": float(f"{row.ber:.3g}")}
-                self.rows.append({"panel": panel, "curve": row.label, **counts, **rates})
-
-    def finish(self, *extra_panels):
-        """`extra_panels` are functions that each draw on one more set of axes."""
+    def finish(self):
         write_csv(self.target.with_suffix(".csv"), self.rows)
         titles = list(self.panels)
-        count = len(titles) + len(extra_panels)
+        count = len(titles)
         rows, columns = -(-count // 3), 2 if count == 4 else min(count, 3)
         figure = Figure(figsize=(1 + 3.6 * columns, 3.4 * rows), layout="constrained")
         panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
-        for axes, title in zip(panels, titles, strict=False):
+        for axes, title in zip(panels, titles, strict=True):
             own = [row for row in self.rows if row["panel"] == title]
             _draw(axes, title, own, *self.panels[title])
-        for axes, draw in zip(panels[len(titles) :], extra_panels, strict=True):
-            draw(axes)
         replace_with(self.target.with_suffix(".png"), lambda path: figure.savefig(path, dpi=110))
         print(f"wrote {self.target.with_suffix('.png')} and its CSV")
 

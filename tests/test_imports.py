@@ -12,13 +12,14 @@ from support import ROOT
 PACKAGE = ROOT / "neuralpolar"
 # The table in the docs is the rule.
 PACKAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-ORDER = ["checks", "devices", "seeds", "tensors", "text", "files", "display", *PACKAGES]
+ORDER = ["checks", "devices", "seeds", "tracing", "tensors", "text", "files", "display", *PACKAGES]
 HOMES = {
     "lightning": {"training"},
     "hydra": {"cli"},
     "omegaconf": {"cli"},
     "numba": {"kernels"},
     "llvmlite": {"kernels"},
+    "onnx": {"exporting"},
 }
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.codes.crc import remainders
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.codes.transform import channel_positions
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import CPU
@@ -88,7 +88,7 @@ class Backend(Protocol):
 
 def code_program(code: PolarCode) -> Program:
     """With a walk to every leaf."""
-    placement, crc = code.placement(CPU), code.crc
+    placement, crc = placement_of(code, CPU), code.crc
     info_rows = placement.info_set.numpy()
     program = genie_program(code.mother_length, code.order, code.wrapping)
     program = replace(program, info_rows=info_rows, frozen_rows=placement.frozen_set.numpy())

@@ -18,7 +18,7 @@ from neuralpolar.receivers.front_end import Lock, advance, resampled
 from neuralpolar.receivers.series import Series
 from neuralpolar.recordings.aligned import Aligned
 from neuralpolar.recordings.aligner import for_model
-from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.capture import Capture, aligned_for
 from neuralpolar.tensors import as_tensor
 from neuralpolar.workflows.design import design_code
 from neuralpolar.workflows.train import train
@@ -66,7 +66,7 @@ def recording_speed(bench: Bench, path: str, quick: bool) -> list[dict[str, Any]
     bench.show("training on the recording")
     model = _trained(bench, capture := Capture.read(path), quick)
     code = design_code(model, capture, N, round(_LINK_RATE * N), generator=bench.generator)
-    aligned, decoder = capture.aligned_for(model), Decoder(code, model)
+    aligned, decoder = aligned_for(capture, model), Decoder(code, model)
     symbols = model.layout.block_shape(N)[0]
     frames = len(aligned.y) // symbols
     passes = 1 if quick else -(-bench.frames(4096) // frames)

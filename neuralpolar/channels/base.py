@@ -132,7 +132,10 @@ def plain_values(values: dict[str, Any]) -> dict[str, Any]:
 
 def with_precision(y: Tensor, dtype: torch.dtype) -> Tensor:
     """Real or complex outputs, whose parts have that type."""
-    return y.to(dtype.to_complex() if y.is_complex() else dtype)
+    if not y.is_complex():
+        return y.to(dtype)
+    # ONNX cannot cast complex numbers.
+    return torch.view_as_complex(torch.view_as_real(y.resolve_conj()).to(dtype))
 
 
 def precision_for(probabilities: Any) -> torch.dtype:

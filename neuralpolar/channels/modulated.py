@@ -244,8 +244,11 @@ class Rayleigh(_Modulated):
     def _matched(self, y: Tensor) -> tuple[Tensor, Tensor | float]:
         if not self.known:
             raise InputError("with an unknown gain there is no exact decoder; train a model")
-        received, gains = y.unbind(-1)
-        return received * gains.conj(), gains.abs().square()[..., None, None]
+        if not y.is_complex():
+            return y[..., 0] * y[..., 1], y[..., 1, None, None].square()
+        a, b, c, d = torch.view_as_real(y.resolve_conj()).flatten(-2).unbind(-1)  # for ONNX
+        z = torch.view_as_complex(torch.stack([a * c + b * d, b * c - a * d], -1))
+        return z, (c * c + d * d)[..., None, None]
 
 
 def _default(noise_var: float | None, ebn0_db: float | None) -> float | None:

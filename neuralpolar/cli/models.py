@@ -88,6 +88,6 @@ def model_for(job: Job, code: PolarCode | None) -> Any:
     elif not config.get("channel"):
         raise InputError(f"decoder {name} needs the channel's law; add channel=NAME")
     else:
-        link = open_link(config["channel"], code and code.rate).with_input(process)
+        link = open_link(config["channel"], code.rate if code else None).with_input(process)
         model = one_entrant(job, link, []).model
     return model

@@ -121,31 +121,16 @@ class NRCode(_Segment):
         """The code of each."""
         return self._segment
 
-    @property
-    def message_span(self) -> slice:
-        """Where the message lies in its segments. It is no part of the stable interface."""
-        return slice(first := self.k % self.segments, first + self.k)
-
-    def joined(self, messages: Tensor, passed: Tensor) -> tuple[Tensor, Tensor]:
-        """From those of the segments, whose filler bits must be zero. It is not stable either."""
-        bits = messages.flatten(1)
-        message = bits[:, self.message_span].contiguous()
-        return message, passed.all(1) & (bits.sum(1) == message.sum(1))
-
     def encode(
         self, message: Any, frozen: Any = None, *, generator: torch.Generator | None = None
     ) -> Tensor:
         """Map messages ``[..., k]`` to codewords ``[..., length]`` of the same dtype."""
-        self.refuse_frozen(frozen)
+        refuse_frozen(frozen)
         given = as_tensor("message", message)
-        span, size = self.message_span, self.segments * self.segment.k
+        span, size = message_span(self), self.segments * self.segment.k
         filled = pad(as_bits("message", given, self.k), (span.start, size - span.stop))
         x = self.segment.encode(filled.unflatten(-1, (self.segments, -1))).flatten(-2)
         return pad(x, (0, self.length % self.segments)).to(given.dtype)
-
-    def refuse_frozen(self, frozen: Any) -> None:
-        if frozen is not None:
-            raise InputError("the standard fixes a 5G code's frozen values; leave out frozen")
 
     def split(self, x: Any) -> NoReturn:
         """Not for a 5G code."""
@@ -212,3 +197,20 @@ def _triangular(length: int) -> np.ndarray:
     side = math.ceil((math.sqrt(8 * length + 1) - 1) / 2)
     columns = np.concatenate([np.arange(side - row) for row in range(side)])
     return columns[:length].argsort(kind="stable")
+
+
+def message_span(code: NRCode) -> slice:
+    """Where the message lies in its segments."""
+    return slice(first := code.k % code.segments, first + code.k)
+
+
+def joined_segments(code: NRCode, messages: Tensor, passed: Tensor) -> tuple[Tensor, Tensor]:
+    """From those of the segments, whose filler bits must be zero."""
+    bits = messages.flatten(1)
+    message = bits[:, message_span(code)].contiguous()
+    return message, passed.all(1) & (bits.sum(1) == message.sum(1))
+
+
+def refuse_frozen(frozen: Any) -> None:
+    if frozen is not None:
+        raise InputError("the standard fixes a 5G code's frozen values; leave out frozen")

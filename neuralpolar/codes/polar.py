@@ -159,11 +159,6 @@ class PolarCode:
         return self._matched.size if self._matched else self.n
 
     @property
-    def matched(self) -> Matching | None:
-        """For the decoders, like `placement`."""
-        return self._matched
-
-    @property
     def length(self) -> int:
         """The channel uses of one codeword."""
         return sent_length(self.wrapping, self.n)
@@ -209,7 +204,7 @@ class PolarCode:
         bits = as_bits("message", given, self.k)
         batch = bits.shape[:-1]
         bits = bits.reshape(math.prod(batch), self.k)
-        placement = self.placement(bits.device)
+        placement = placement_of(self, bits.device)
         rows, count = placement.frozen_rows(frozen, batch), len(placement.frozen_set)
         if self.crc:
             bits = torch.cat([bits, self.crc.checksum(bits) ^ rows[:, count:]], dim=1)
@@ -226,7 +221,7 @@ class PolarCode:
         """
         bits = as_bits("x", x, self.n)
         batch = bits.shape[:-1]
-        placement = self.placement(bits.device)
+        placement = placement_of(self, bits.device)
         message, frozen = placement.free_and_frozen(bits.reshape(-1, self.n))
         if self.systematic:
             message = placement.in_codeword(message, frozen)
@@ -248,7 +243,7 @@ class PolarCode:
         any other, each round leaves errors only at indices with fewer ones.
         """
         free, zeros = torch.zeros_like(wanted), rows.new_zeros(1, rows.shape[1])
-        in_codeword = self.placement(wanted.device).in_codeword
+        in_codeword = placement_of(self, wanted.device).in_codeword
         for _ in range(self._rounds if rounds is None else rounds):
             free = free ^ in_codeword(wanted ^ in_codeword(free, rows), zeros)
         return free
@@ -260,31 +255,12 @@ class PolarCode:
             np.random.default_rng(0).integers(2, size=(64, len(self.info_set)))
         )
         wanted, zeros = wanted.to(BIT), torch.zeros(1, self.n - self.k, dtype=BIT)
-        in_codeword = self.placement(wanted.device).in_codeword
+        in_codeword = placement_of(self, wanted.device).in_codeword
         return next(
             rounds
             for rounds in itertools.count(1)
             if in_codeword(self._free_bits_for(wanted, zeros, rounds), zeros).equal(wanted)
         )
-
-    @untraced
-    def placement(self, device: torch.device) -> Placement:
-        """For the decoders. It is no part of the stable interface."""
-        if device not in self._placements:
-            size, unused = self.mother_length, self._unused
-            frozen_set = np.setdiff1d(np.arange(size), [*self.info_set, *unused])
-            frozen = np.concatenate([self._frozen_bits()[frozen_set], self._crc_mask()])
-            on_channel = channel_positions(size, self.order, device)
-            indices = partial(torch.tensor, dtype=torch.long, device=device)
-            self._placements[device] = Placement(
-                indices(self._payload()),
-                indices(frozen_set),
-                indices(unused),
-                torch.tensor(frozen, dtype=BIT, device=device)[None],
-                on_channel[self._matched.places_on(device)] if self._matched else on_channel,
-                self._dependence(),
-            )
-        return self._placements[device]
 
     @property
     def _unused(self) -> np.ndarray:
@@ -351,3 +327,28 @@ def checked_indices(name: str, given: Any, n: int) -> tuple[int, ...]:
         if index == following:
             raise InputError(f"{name} holds {index} twice; give distinct indices, not a mask")
     return tuple(indices)
+
+
+@untraced
+def placement_of(code: PolarCode, device: torch.device) -> Placement:
+    """Its indices on that device."""
+    if device not in code._placements:
+        size, unused = code.mother_length, code._unused
+        frozen_set = np.setdiff1d(np.arange(size), [*code.info_set, *unused])
+        frozen = np.concatenate([code._frozen_bits()[frozen_set], code._crc_mask()])
+        on_channel = channel_positions(size, code.order, device)
+        indices = partial(torch.tensor, dtype=torch.long, device=device)
+        code._placements[device] = Placement(
+            indices(code._payload()),
+            indices(frozen_set),
+            indices(unused),
+            torch.tensor(frozen, dtype=BIT, device=device)[None],
+            on_channel[code._matched.places_on(device)] if code._matched else on_channel,
+            code._dependence(),
+        )
+    return code._placements[device]
+
+
+def matching_of(code: PolarCode) -> Matching | None:
+    """Which of its mother code's bits it sends, unless it sends all in their order."""
+    return code._matched

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.checks import InputError, flag, whole_number
-from neuralpolar.codes.nr import NRCode
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.nr import NRCode, message_span
+from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.codes.transform import transform
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.posteriors import Logits
@@ -52,14 +52,18 @@ class BeliefPropagation(Decoder):
         super().__init__(code, LLR() if model is None else model)
         if self.model.has_memory:
             raise InputError("bp takes one logit for each bit; give it Equalising(model)")
-        if self.model.process or code.wrapping or code.placement(torch.device("cpu")).dependence:
+        if (
+            self.model.process
+            or code.wrapping
+            or placement_of(code, torch.device("cpu")).dependence
+        ):
             raise InputError(
                 "bp needs a code with no shaping, wrapping, convolution or parity-check bits"
             )
         self.iterations = whole_number("iterations", iterations, 1, 10_000)
         self.early_stopping = flag("early_stopping", early_stopping)
 
-    def like(self, code: PolarCode, model: Model, *_: Any, **__: Any) -> "BeliefPropagation":
+    def _like(self, code: PolarCode, model: Model, *_: Any, **__: Any) -> "BeliefPropagation":
         return BeliefPropagation(code, model, self.iterations, self.early_stopping)
 
     @without_autocast()
@@ -68,7 +72,7 @@ class BeliefPropagation(Decoder):
         outputs, values, batch = self._placed(*self._prepared(y, frozen, keeps_gradient=True))
         if isinstance(code := self.code, NRCode):
             inner, segments = self._of_segments(code, outputs)
-            logits = inner.message_logits(segments).flatten(1)[:, code.message_span]
+            logits = inner.message_logits(segments).flatten(1)[:, message_span(code)]
         else:
             logits = self._beliefs(self._matched(), outputs, values)[0][:, : code.k]
         return _plottable(logits.reshape(*batch, code.k).to(origin(y)))
@@ -97,7 +101,7 @@ class BeliefPropagation(Decoder):
     def _beliefs(self, model: Model, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """The logits of the message and its CRC, and those of the sent bits."""
         code, size = self.code, self.code.mother_length
-        placement, found = code.placement(y.device), []
+        placement, found = placement_of(code, y.device), []
         rule = model if isinstance(model, LLR) else LLR()
         step = frames_at_once(rule, 8 * size * size.bit_length(), y.device)
         given = y, frozen.expand(y.shape[0], -1)

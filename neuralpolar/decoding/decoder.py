@@ -14,8 +14,8 @@ from neuralpolar.backends.interface import Executable
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
-from neuralpolar.codes.nr import NRCode
-from neuralpolar.codes.polar import PolarCode, check_code
+from neuralpolar.codes.nr import NRCode, joined_segments, refuse_frozen
+from neuralpolar.codes.polar import PolarCode, check_code, matching_of, placement_of
 from neuralpolar.decoding import operator, plans
 from neuralpolar.decoding.clusters import decode_clusters
 from neuralpolar.decoding.conventions import warn_if_not_soft
@@ -87,7 +87,7 @@ class Decoder(nn.Module):
         [1]
     """
 
-    has_seen_outputs = False
+    _has_seen_outputs = False
     crc_paths: int | None = None
 
     def __init__(
@@ -176,14 +176,13 @@ class Decoder(nn.Module):
         with kernels_allowed(self.backend != "torch"):
             return self._soft(*self._placed(*self._prepared(y, frozen)), origin(y))
 
-    def like(
+    def _like(
         self,
         code: PolarCode,
         model: Model,
         list_size: int | None = None,
         adaptive: bool | None = None,
     ) -> "Decoder":
-        """One of this kind for another code and model. It is no part of the stable interface."""
         adaptive = self.adaptive if adaptive is None else adaptive
         size = self.list_size if list_size is None else list_size
         return Decoder(code, model, size, self.backend, adaptive=adaptive, crc_paths=self.crc_paths)
@@ -197,12 +196,12 @@ class Decoder(nn.Module):
         if is_traced():
             check_traceable(self.model)
         outputs, batch = output_rows(self.model, y, self.code.length)
-        if not self.has_seen_outputs and not is_traced():
-            self.has_seen_outputs = outputs.numel() >= 64
+        if not self._has_seen_outputs and not is_traced():
+            self._has_seen_outputs = outputs.numel() >= 64
             warn_if_not_soft(self.model, outputs.detach())
         if isinstance(self.code, NRCode):
-            self.code.refuse_frozen(frozen)
-        values = self.code.placement(outputs.device).frozen_rows(frozen, batch)
+            refuse_frozen(frozen)
+        values = placement_of(self.code, outputs.device).frozen_rows(frozen, batch)
         return (
             outputs.detach() if outputs.requires_grad and not keeps_gradient else outputs,
             values,
@@ -234,7 +233,7 @@ class Decoder(nn.Module):
             return self._adapted(y, frozen)
         inner, segments = self._of_segments(code, y)
         found = inner._decoded(segments, None, inner._checked)
-        return code.joined(found.message, found.passed)
+        return joined_segments(code, found.message, found.passed)
 
     def _judged(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         messages, passed, y = self._received(y, frozen)
@@ -264,13 +263,13 @@ class Decoder(nn.Module):
 
     def _for_segment(self, code: NRCode, *_: Any) -> "Decoder":
         rule = self.model.rule if isinstance(self.model, LLR) else "exact"
-        inner = self.like(code.segment, LLR(rule))
-        inner.has_seen_outputs, inner.backends_used = True, self.backends_used
+        inner = self._like(code.segment, LLR(rule))
+        inner._has_seen_outputs, inner.backends_used = True, self.backends_used
         return inner
 
     def _matched(self) -> Model:
         is_plain = (
-            not self.code.matched and getattr(self.code, "process", None) == self.model.process
+            not matching_of(self.code) and getattr(self.code, "process", None) == self.model.process
         )
         return self.model if is_plain else self._plan(_walked, self.model)
 
@@ -279,7 +278,7 @@ class Decoder(nn.Module):
         if isinstance(code := self.code, NRCode):
             inner, segments = self._of_segments(code, y)
             found = inner.soft(segments)
-            message, passed = code.joined(found.message, found.passed)
+            message, passed = joined_segments(code, found.message, found.passed)
             confidence = found.confidence.prod(1)
             logits = pad(
                 found.logits.flatten(1), (0, code.length % code.segments), value=-torch.inf
@@ -310,7 +309,7 @@ class Decoder(nn.Module):
             is_chosen = (found.messages == messages[rows, None]).all(2)
             shares = (found.weights - total[:, None]).exp().nan_to_num()
             confidence[rows] = (shares * is_chosen).sum(1)
-            words = found.words[..., code.placement(y.device).on_channel]
+            words = found.words[..., placement_of(code, y.device).on_channel]
             if wrapping:
                 words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
             logits[rows] = bit_logits(words, found.weights, found.rest, logits[rows])
@@ -362,15 +361,9 @@ class Decoder(nn.Module):
         return messages, passed
 
     def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        executable = self.compiled(model, size, y.device)
+        executable = executable_of(self, model, size, y.device)
         self.backends_used.add(executable.backend)
         return executable(y, frozen)
-
-    def compiled(self, model: Model, size: int, device: torch.device = CPU) -> Executable:
-        """What walks this model with this list size. It is no part of the stable interface."""
-        # A tracer can follow only tensor operations.
-        name, spec = ("torch", None) if is_traced() else (self.backend, model.node_spec())
-        return self._plan(plans.executable, name, model, spec, size, device, self.crc_paths)
 
     @untraced
     def _plan(self, kind: Callable[..., Any], *options: Any) -> Any:
@@ -395,4 +388,30 @@ class Decoder(nn.Module):
 
 def _walked(code: PolarCode, model: Model) -> Model:
     model = for_process(model, getattr(code, "process", None))
-    return matched(model if code.interleaver is None else bitwise(model), code.matched)
+    return matched(model if code.interleaver is None else bitwise(model), matching_of(code))
+
+
+def executable_of(
+    decoder: Decoder, model: Model, size: int, device: torch.device = CPU
+) -> Executable:
+    """What walks this model with this list size."""
+    # A tracer can follow only tensor operations.
+    name, spec = ("torch", None) if is_traced() else (decoder.backend, model.node_spec())
+    return decoder._plan(plans.executable, name, model, spec, size, device, decoder.crc_paths)
+
+
+def decoder_like(
+    decoder: Decoder,
+    code: PolarCode,
+    model: Model,
+    list_size: int | None = None,
+    adaptive: bool | None = None,
+) -> Decoder:
+    """One of that kind for another code and model."""
+    return decoder._like(code, model, list_size, adaptive)
+
+
+def unwarned(decoder: Decoder, backend: str) -> Decoder:
+    """That decoder, for outputs that the package has made, and whose convention needs no check."""
+    decoder._has_seen_outputs, decoder.backend = True, backend
+    return decoder

@@ -19,7 +19,7 @@ from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC
-from neuralpolar.codes.polar import PolarCode, checked_indices
+from neuralpolar.codes.polar import PolarCode, checked_indices, placement_of
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import reorder, transform, transposed
 from neuralpolar.codes.wrapping import Wrapping, restart
@@ -129,7 +129,7 @@ class ShapedCode(PolarCode):
         Every `backend` and device gives the same codewords.
         """
         one_of("backend", backend, STRICT_BACKENDS)
-        x = self.unwrapped(message, frozen, backend)
+        x = unwrapped(self, message, frozen, backend)
         if self.strict and is_checked(x) and (lost := self._lost(x, self._word(message, frozen))):
             warnings.warn(
                 f"{lost} message(s) have no word that the input allows, and will arrive wrong",
@@ -142,12 +142,6 @@ class ShapedCode(PolarCode):
         changes = (x != plain).reshape(-1, self.n).to(torch.int8)
         return int(transform(reorder(changes.T, self.order))[list(self.info_set)].any(0).sum())
 
-    def unwrapped(self, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
-        """`encode`, without the guard bands."""
-        plain = self._word(message, frozen)
-        u = transform(reorder(plain.reshape(-1, self.n).to(torch.int8).T, self.order))
-        return self._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
-
     def split(self, x: Any) -> tuple[Tensor, Tensor]:
         bits = as_bits("x", x, self.n)
         message, frozen = super().split(bits)
@@ -155,7 +149,7 @@ class ShapedCode(PolarCode):
         last = leaves(sweep_block(self.prior, words, words))
         thresholds = moved(torch.from_numpy(self.thresholds), words.device)
         flips = thresholds < self.prior.odds(last.embeddings)[:, 0].T
-        flips = flips[:, self.placement(words.device).frozen_set]
+        flips = flips[:, placement_of(self, words.device).frozen_set]
         frozen.view(len(words), self.n - self.k)[:, : flips.shape[1]] ^= flips
         return message, frozen
 
@@ -196,3 +190,10 @@ def _random_odds(seed: int, n: int) -> np.ndarray:
     digest = hashlib.shake_256(seed.to_bytes(8, "big") + b"shaping").digest(4 * n)
     draws = np.frombuffer(digest, ">u4") + 0.5
     return draws / (2**32 - draws)
+
+
+def unwrapped(code: ShapedCode, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
+    """`encode`, without the guard bands."""
+    plain = code._word(message, frozen)
+    u = transform(reorder(plain.reshape(-1, code.n).to(torch.int8).T, code.order))
+    return code._codewords(u, backend).reshape(plain.shape).to(plain.dtype)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, matching_of
 from neuralpolar.decoding.shaped_code import ShapedCode
 
 
@@ -41,8 +41,8 @@ def fork_shares(code: PolarCode) -> list[float]:
         halvings = -later_free
     else:
         is_open = np.ones(code.mother_length, int)
-        if code.matched and code.matched.is_shortened:
-            is_open[code.matched.absent] = 0
+        if (matching := matching_of(code)) and matching.is_shortened:
+            is_open[matching.absent] = 0
         halvings = (is_open.sum() - is_open.cumsum())[list(code.info_set)] - later_free
     return (-math.log(2) * (halvings + len(code.info_set) - code.k)).tolist()
 

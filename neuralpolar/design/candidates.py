@@ -11,7 +11,7 @@ import torch
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.wrapping import input_block
-from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.decoding.shaped_code import ShapedCode, unwrapped
 from neuralpolar.design.bit_channels import BitChannels
 from neuralpolar.design.request import Request
 from neuralpolar.models.prior import log_prior
@@ -109,7 +109,7 @@ def _shaped_code(
 
     @cache
     def excess(count: int) -> float:
-        blocks = code(count).unwrapped(messages).reshape(-1, block)
+        blocks = unwrapped(code(count), messages).reshape(-1, block)
         return float(log_prior(law, blocks).mean() - typical)
 
     # The excess first rises with the count and then wanders, so a grid brackets its first zero.
@@ -130,7 +130,7 @@ def faithful(codes: list[ShapedCode], generator: torch.Generator) -> list[Shaped
 
     def drift(code: ShapedCode) -> float:
         frames = max(16, _BITS_FOR_ENTROPY // code.n)
-        x = code.unwrapped(random_bits((frames, code.k), generator, generator.device)).float()
+        x = unwrapped(code, random_bits((frames, code.k), generator, generator.device)).float()
         x = x.reshape(-1, max(2, input_block(code.wrapping, code.n)))
         ones, flips = float(x.mean()), float(x.diff().abs().mean())
         return max(abs(ones - code.process.share_of_ones), abs(flips - code.process.flip_rate))

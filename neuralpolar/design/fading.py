@@ -5,6 +5,7 @@ from torch.nn.functional import softplus
 
 from neuralpolar.backends.tensor.sweep import against
 from neuralpolar.channels.sources import Source
+from neuralpolar.codes.polar import placement_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.design.request import Request
 from neuralpolar.models.base import Model
@@ -42,4 +43,4 @@ def sign_marker(model: Model, request: Request) -> int:
         return -1
     code = request.empty()
     u = code.split(torch.ones(code.n))[1]
-    return int(code.placement(u.device).frozen_set[u.nonzero()[-1, 0]])
+    return int(placement_of(code, u.device).frozen_set[u.nonzero()[-1, 0]])

@@ -11,8 +11,8 @@ from scipy.special import betaincinv
 from neuralpolar.backends.interface import Sampler
 from neuralpolar.channels.gaussian import AWGN
 from neuralpolar.channels.sources import Source
-from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.codes.polar import PolarCode, matching_of
+from neuralpolar.decoding.decoder import Decoder, executable_of
 from neuralpolar.devices import Batches, Stopwatch, frames_in_a_batch
 from neuralpolar.evaluation.sampling import sampler_for
 from neuralpolar.models.base import check_values, is_suspect
@@ -130,11 +130,11 @@ def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[.
     kinds = type(decoder), type(code), type(model), type(getattr(source, "channel", None))
     if kinds != (Decoder, PolarCode, LLR, AWGN) or decoder.list_size > 1:
         return None
-    if code.systematic or code.wrapping or code.matched or source.process:
+    if code.systematic or code.wrapping or matching_of(code) or source.process:
         return None
     if device.type != "cpu" or code.n < 32 or not 0 < code.k < code.n:
         return None
-    kernel, spec = decoder.compiled(model, 1), model.node_spec()
+    kernel, spec = executable_of(decoder, model, 1), model.node_spec()
     if kernel.backend != "numba" or not (isinstance(spec, LogitNodes) and spec.reads_outputs):
         return None
     from neuralpolar.backends.numba.trials import Trials  # Numba loads slowly

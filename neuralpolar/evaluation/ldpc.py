@@ -22,11 +22,19 @@ class ScrambledLDPC:
 
     Args:
         bits_per_symbol: For the standard's interleaver, which gives the message the best bits.
+        is_interleaved: Whether the symbols are also sent in a pseudo-random order, against fades.
     """
 
     wrapping = None
 
-    def __init__(self, n: int, k: int | None, bits_per_symbol: int, device: torch.device) -> None:
+    def __init__(
+        self,
+        n: int,
+        k: int | None,
+        bits_per_symbol: int,
+        is_interleaved: bool,
+        device: torch.device,
+    ) -> None:
         if k is None:
             raise InputError("decoder ldpc cannot be sized by a target FER; give k or a rate")
         check_installed("decoder ldpc", "ldpc", "sionna", "sionna.phy.fec.ldpc")
@@ -35,6 +43,10 @@ class ScrambledLDPC:
         self.n, self.length, self.k = n, n, k
         self.width = bits_per_symbol if bits_per_symbol > 1 and n % bits_per_symbol == 0 else None
         self.place = f"cuda:{device.index or 0}" if device.type == "cuda" else "cpu"
+        symbols = torch.arange(n).view(-1, self.width or 1)
+        shuffle = torch.randperm(len(symbols), generator=torch.Generator().manual_seed(0))
+        self.order = (symbols[shuffle] if is_interleaved else symbols).flatten().to(device)
+        self.is_interleaved = is_interleaved
         try:
             self.encoder = LDPC5GEncoder(k, n, self.width, device=self.place)
         except ValueError as error:
@@ -45,12 +57,13 @@ class ScrambledLDPC:
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A message, and the scrambling sequence under which x is its codeword."""
-        message = x[:, : self.k].to(BIT)
+        x = x[:, self.order].to(BIT)
+        message = x[:, : self.k].contiguous()
         word = self.encoder(message.to(self.place, torch.float32)).to(x.device, BIT)
-        return message, word ^ x.to(BIT)
+        return message, word ^ x
 
     def __repr__(self) -> str:
-        return f"5G LDPC code, n={self.n}, k={self.k}, interleaved for {self.width or 1} bit(s)"
+        return f"ScrambledLDPC({self.n}, {self.k}, {self.width or 1}, {self.is_interleaved})"
 
 
 class LDPCDecoder:
@@ -69,6 +82,7 @@ class LDPCDecoder:
     @torch.no_grad()
     def __call__(self, y: Tensor, scrambling: Tensor) -> Tensor:
         self.backends_used.add("sionna")
-        logits = (equalise(self.model, y, self.code.n) * (1 - 2 * scrambling)).to(self.code.place)
+        logits = equalise(self.model, y, self.code.n)[:, self.code.order]
+        logits = (logits * (1 - 2 * scrambling)).to(self.code.place)
         step = max(1, (_BITS_ON_THE_HOST if logits.is_cpu else _BITS_ON_A_GPU) // self.code.n)
         return torch.cat([self.inner(own) for own in logits.split(step)]).to(y.device, BIT)

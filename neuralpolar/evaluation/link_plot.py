@@ -13,7 +13,7 @@ from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
 from neuralpolar.receivers.base import receiver_of
 from neuralpolar.recordings.aligned import Aligned, nominal_period
-from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.capture import Capture, aligned_for
 from neuralpolar.recordings.ofdm import AlignedOFDM
 from neuralpolar.recordings.recording import PARTS
 from neuralpolar.tensors import as_tensor, device_of
@@ -26,7 +26,7 @@ _DOTS: dict[str, Any] = {"marker": ".", "ms": 1.5, "ls": "", "alpha": 0.5}
 
 @torch.no_grad()
 def plot_link(capture: Capture, model: Any, baseline: Any, path: Path) -> None:
-    aligned, figure = capture.aligned_for(model), Figure(figsize=(12, 7), layout="constrained")
+    aligned, figure = aligned_for(capture, model), Figure(figsize=(12, 7), layout="constrained")
     (before, after, response), (clock, phase, rate) = figure.subplots(2, 3)
     rows = aligned.rows("test")[:_SHOWN]
     after.set_title("Behind the equaliser")

@@ -122,7 +122,7 @@ class _Calls:
                 version=1,
             )
         )
-        return tuple(own and next(made) for own in self._results[job])
+        return tuple(next(made) if own else None for own in self._results[job])
 
 
 def subgraphs(

@@ -14,7 +14,7 @@ import torch
 from neuralpolar.checks import InputError
 from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.nr import NRCode
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, placement_of
 
 VERSION = 1
 _MAGIC = b"NPF"
@@ -57,7 +57,7 @@ class Framing:
         bits = np.unpackbits(np.frombuffer(digests, np.uint8).reshape(count, -1), axis=1)
         if isinstance(code, NRCode):
             return bits[:, : code.k].view(np.int8), None
-        frozen = code.placement(torch.device("cpu")).frozen.numpy().repeat(count, axis=0)
+        frozen = placement_of(code, torch.device("cpu")).frozen.numpy().repeat(count, axis=0)
         frozen[:, code.n - size :] = bits[:, code.k : size]
         return bits[:, : code.k].view(np.int8), frozen
 

@@ -217,8 +217,8 @@ def _locate(path: PathLike) -> Path:
     """A bare name means a shipped model, unless there is a file of that name."""
     if isinstance(path, str) and re.fullmatch(r"[\w-]+", path) and not Path(path).is_file():
         shipped = shipped_models()
-        if path in shipped:
-            return shipped[path]
+        if (name := path.replace("_", "-")) in shipped:  # channels' names have underscores
+            return shipped[name]
         if not Path(path).exists():
             raise InputError(
                 f"model {path} is neither a file nor one of the shipped {', '.join(shipped)}"

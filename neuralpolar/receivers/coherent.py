@@ -30,9 +30,15 @@ class OneTap(Receiver):
 
     def of_pairs(self, pairs: Tensor, *context: Tensor) -> Tensor:
         """From ``[frames, symbols, 2]``: an output and its gain, in noise of about unit power."""
-        received, gains = pairs.to(torch.cfloat).unbind(-1)
-        added = power(gains).nan_to_num().clamp(1 / _LARGEST_VARIANCE, 1e12).reciprocal()[..., None]
-        z = (torch.view_as_real(received * gains.conj()) * added).nan_to_num()
+        return self.of_parts(torch.view_as_real(pairs.to(torch.cfloat).resolve_conj()), *context)
+
+    def of_parts(self, parts: Tensor, *context: Tensor) -> Tensor:
+        """The same with a last axis for I and Q. ONNX has no complex numbers."""
+        a, b, c, d = parts.flatten(-2).unbind(-1)
+        added = (
+            (c * c + d * d).nan_to_num().clamp(1 / _LARGEST_VARIANCE, 1e12).reciprocal()[..., None]
+        )
+        z = (torch.stack([a * c + b * d, b * c - a * d], -1) * added).nan_to_num()
         z = z.clamp(-_LARGEST_Z, _LARGEST_Z)[:, :, None]
         return self.rows(torch.cat([added.log(), *context], 2), z, added)
 
@@ -64,7 +70,8 @@ class Coherent(OneTap, Scaled):
 
     def observe(self, y: Tensor) -> Tensor:
         others = self.scaled(y, self.points.dtype)[..., self._others]
-        return self.of_pairs(y[..., self.columns] / self.unit, others)
+        parts = torch.view_as_real(y) if y.is_complex() else torch.stack([y, 0 * y], -1)
+        return self.of_parts((parts[:, :, self.columns] / self.unit[:, None]).float(), others)
 
 
 @dataclass(frozen=True)

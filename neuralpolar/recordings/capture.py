@@ -133,7 +133,7 @@ class Capture:
         _tell_of_patterns(self.aligned)
 
     def provenance(self) -> dict[str, Any]:
-        """What a model notes of its samples. It is no part of the stable interface."""
+        """What a model notes of its samples."""
         if self._landmarks is None:
             starts = self.aligned.samples("training", "design", span=SPAN)
             self._landmarks = landmarks(self._received, starts)
@@ -141,7 +141,6 @@ class Capture:
         return {"capture": self.fingerprint, **seen}
 
     def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
-        """It is no part of the stable interface."""
         if provenance.get("capture") == self.fingerprint:
             seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
             if (first := self.aligned.spans["test"][0]) < seen:
@@ -156,25 +155,6 @@ class Capture:
                     f"{name} was trained on samples that are in this capture's test part; give "
                     "the recording as it was given to train, or another one"
                 )
-
-    def aligned_for(self, model: Any) -> Aligned:
-        """As the model's own front end gives it. It is no part of the stable interface."""
-        front, own = getattr(model, "front_end", None), self.aligned.front_end
-        if isinstance(front, OFDMFrontEnd) != (self._aligner is None) and front is not None:
-            kind = "OFDM" if self._aligner else "a single carrier"
-            raise InputError(f"the model was trained on {kind}, and this recording is not")
-        if self._aligner is None:  # it has followed its own gains
-            return self.aligned
-        if front not in self._alignments:
-            if front is None:
-                points = self.aligned.sent.alphabet, self._aligner.as_given.alphabet
-                is_changed = own and (own.is_tracked or not np.array_equal(*points))
-                found = self._aligner.plain() if is_changed else self.aligned
-            else:
-                is_own = own is not None and own.is_like(front)
-                found = self.aligned if is_own else self._aligner.through(front, self.aligned)
-            self._alignments = {front: found}
-        return self._alignments[front]
 
     @classmethod
     def read(
@@ -288,3 +268,23 @@ def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:
 
 def _maybe(check: Callable[..., Any], name: str, value: Any, *limits: float) -> Any:
     return None if value is None else check(name, value, *limits)
+
+
+def aligned_for(capture: Capture, model: Any) -> Aligned:
+    """As the model's own front end gives it."""
+    front, own = getattr(model, "front_end", None), capture.aligned.front_end
+    if isinstance(front, OFDMFrontEnd) != (capture._aligner is None) and front is not None:
+        kind = "OFDM" if capture._aligner else "a single carrier"
+        raise InputError(f"the model was trained on {kind}, and this recording is not")
+    if capture._aligner is None:  # it has followed its own gains
+        return capture.aligned
+    if front not in capture._alignments:
+        if front is None:
+            points = capture.aligned.sent.alphabet, capture._aligner.as_given.alphabet
+            is_changed = own and (own.is_tracked or not np.array_equal(*points))
+            found = capture._aligner.plain() if is_changed else capture.aligned
+        else:
+            is_own = own is not None and own.is_like(front)
+            found = capture.aligned if is_own else capture._aligner.through(front, capture.aligned)
+        capture._alignments = {front: found}
+    return capture._alignments[front]

@@ -15,7 +15,7 @@ from neuralpolar.channels.sources import Parts, Simulation, Source, layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.receivers.adaptive import Adaptive
 from neuralpolar.receivers.base import receiver_of
-from neuralpolar.recordings.capture import FROM_ARRAYS, FROM_FILE, Capture
+from neuralpolar.recordings.capture import FROM_ARRAYS, FROM_FILE, Capture, aligned_for
 from neuralpolar.recordings.observed import observed_parts
 from neuralpolar.recordings.reads import FROM_FILES, FROM_STRINGS, Reads
 
@@ -66,7 +66,7 @@ class Link:
         """The samples behind the model's own front end."""
         if not isinstance(self.channel, Capture):
             return self.parts
-        aligned = self.channel.aligned_for(model)
+        aligned = aligned_for(self.channel, model)
         return self.parts if aligned is self.channel.aligned else aligned.parts()
 
     def observed_by(self, model: Any) -> Parts:
@@ -80,7 +80,7 @@ class Link:
         if key not in self._observed:
             self._observed.clear()
             self._observed[key] = (
-                self.channel.aligned_for(model).parts(receiver)
+                aligned_for(self.channel, model).parts(receiver)
                 if is_capture
                 else observed_parts(self.parts.test, cast(Adaptive, receiver))
             )

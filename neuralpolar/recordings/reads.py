@@ -129,12 +129,11 @@ class Reads:
         return [spelled(row) for row in letters.reshape(-1, letters.shape[-1])]
 
     def provenance(self) -> dict[str, Any]:
-        """What a model notes of its samples. It is no part of the stable interface."""
+        """What a model notes of its samples."""
         seen = sorted(self._digests[: self._spans["design"][1]])[:_SKETCH]
         return {"capture": self.fingerprint, "strands_seen": seen}
 
     def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
-        """It is no part of the stable interface."""
         seen = provenance.get("strands_seen")
         tested = set(self._digests[self._spans["test"][0] :])
         # Short strands repeat by chance.

@@ -17,7 +17,7 @@ from neuralpolar.receivers.equaliser import MOST_REACH
 from neuralpolar.receivers.feedback import with_feedback
 from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser, knee_for, thinned
 from neuralpolar.recordings.aligned import Aligned
-from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.capture import Capture, aligned_for
 from neuralpolar.recordings.constellations import bits_of, stream_width
 from neuralpolar.recordings.link import Link
 from neuralpolar.recordings.observed import Observed
@@ -48,7 +48,7 @@ def fitted(model: Model, link: Link, seed: int) -> Fit | None:
     if model.process or layout.variable_length:
         return None
     if isinstance(link.channel, Capture):
-        fit = fitted_to(link.channel.aligned_for(model), device)
+        fit = fitted_to(aligned_for(link.channel, model), device)
     else:
         with link.parts.training.seeded_by(generator := stream(seed, Purpose.SET_UP, device, 1)):
             fit = (_for_slots if layout.slot else _for_series)(layout, link, generator)

@@ -221,9 +221,12 @@ def _cases(lineup: Lineup, link: Link, code: Any, effort: Effort) -> Iterator[_C
     for entrant in lineup.on(link, code):
         model, own = entrant.model, code
         if entrant.decoder == "ldpc":
-            own = ScrambledLDPC(
-                code.length, code.k, model.layout.bits_per_symbol, lineup.task.device
+            is_interleaved = code.interleaver is not False and code.interleaver not in (
+                None,
+                "auto",
             )
+            width = model.layout.bits_per_symbol
+            own = ScrambledLDPC(code.length, code.k, width, is_interleaved, lineup.task.device)
         if isinstance(own, Request):
             own.check_suits(model)
         if entrant.decoder == "bp" or not isinstance(own, Request):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralpolar.decoding import equalising
 from neuralpolar.models.base import Model, check_model
-from neuralpolar.recordings.capture import Capture
+from neuralpolar.recordings.capture import Capture, aligned_for
 from neuralpolar.recordings.link import as_link
 from neuralpolar.training.adaptation import adapted
 
@@ -38,7 +38,7 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
     check_model(model)
     if not isinstance(y, Capture):
         return equalising.equalise(model, y, n)
-    aligned = y.aligned_for(model := adapted(model, as_link(y)))
+    aligned = aligned_for(y, model := adapted(model, as_link(y)))
     found = equalising.equalise(model, aligned.y).view(len(aligned.y), -1)
     heard, count = np.flatnonzero(aligned.is_heard), len(aligned.pattern.labels)
     places, firsts = np.unique(aligned.numbers[heard] % count, return_index=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from neuralpolar.checks import MAX_LENGTH, InputError, check_installed, first_line, whole_number
 from neuralpolar.codes.bits import random_bits
-from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.decoder import Decoder, unwarned
 from neuralpolar.decoding.equalising import check_traceable, equalise
 from neuralpolar.devices import CPU
 from neuralpolar.exporting.examples import example_outputs
@@ -32,17 +32,7 @@ _Outputs = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Exported:
-    """What `export` wrote.
-
-    Attributes:
-        path: The file.
-        shapes: That of the input and of each output, after the axis of frames.
-        bytes: Its size.
-        seconds: The time that the export and its check took.
-        agreement: The share of the check's frames on which ONNX Runtime gave our result.
-        frames_per_second: ONNX Runtime's speed on those frames.
-        needs_front_end: Whether the model was trained behind a front end, which the file lacks.
-    """
+    """What `export` wrote."""
 
     path: Path
     shapes: dict[str, tuple[int, ...]]
@@ -89,8 +79,13 @@ def export(
         overwrite: Whether an existing file may be replaced.
         progress: Whether to show a bar in a terminal or a notebook.
 
+    Returns:
+        The file's `path`, its size in `bytes`, and the `shapes` of its input and outputs after the
+        axis of frames. Also the `seconds` that all this took, the `agreement` in the check, and
+        ONNX Runtime's `frames_per_second`.
+
     Examples:
-        >>> print(npl.export(npl.models.LLR(), "logits.onnx", n=8).shapes)
+        >>> npl.export(npl.models.LLR(), "logits.onnx", n=8).shapes
         {'y': (8,), 'logits': (8,)}
     """
     start, length = time.perf_counter(), _checked_length(decoder, n)
@@ -145,7 +140,7 @@ class _Decoding(_Equalising):
 
     def __init__(self, decoder: Decoder) -> None:
         super().__init__(decoder.model, decoder.code.length)
-        self.decoder, decoder.backend, decoder.has_seen_outputs = decoder, "torch", True
+        self.decoder = unwarned(decoder, "torch")
         self.notes = {"code": repr(decoder.code), "digest": digest(decoder.code)}
         self.notes["list_size"] = str(decoder.list_size)
 

@@ -90,7 +90,7 @@ class Lineup:
         if (key := (number, repr(link.config), repr(link.channel))) not in self._trained:
             task, entry = self.task, self.entries[number]
             LOG.info("training %s", entry.label or entry.options["model"])
-            options = {"process": link.process, "seed": task.seed} | entry.options
+            options: dict[str, Any] = {"process": link.process, "seed": task.seed} | entry.options
             if folder := task.path(f"models/{len(self._trained)}"):
                 options |= {"out": folder, "resume" if self.continues else "overwrite": True}
             run = train(link, device=task.device, progress=task.shows_progress, **options)

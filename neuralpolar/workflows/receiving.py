@@ -13,8 +13,8 @@ import torch
 
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.conventions import other_convention
-from neuralpolar.decoding.decoder import Decoded, Decoder
+from neuralpolar.decoding.decoder import Decoded, Decoder, decoder_like
+from neuralpolar.decoding.diagnosis import other_convention
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.silence import has_dropout
 from neuralpolar.devices import Batches, moved
@@ -115,7 +115,7 @@ def decode_file(
         """With a long CRC, a list costs time only on the frames that need it."""
         is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
         size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
-        return decoder.like(own, other or model, size, is_adaptive)
+        return decoder_like(decoder, own, other or model, size, is_adaptive)
 
     def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         framing = None if holds_messages(content, path) else Framing(code)
@@ -155,7 +155,7 @@ def decode_file(
         batches = _batches(task, frames, reception, decoder, show)
         is_file, plain = (
             not holds_messages(content, path),
-            decoder.like(code, model, 1, False),
+            decoder_like(decoder, code, model, 1, False),
         )
         if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
             framed = decoder_for((framing := Framing(code)).code)
@@ -211,7 +211,7 @@ def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
     if not plain.code.k or (framing := Framing(plain.code)).check_bits < 32:
         return False
     y = moved(as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))), task.device)
-    decoder = plain.like(framing.code, plain.model)
+    decoder = decoder_like(plain, framing.code, plain.model)
     return bool(decoder.checked(y, framing.keys(0, len(y))[1]).passed.any())
 
 

@@ -11,7 +11,7 @@ from neuralpolar.backends.choice import device_for
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
-from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.decoder import Decoder, decoder_like
 from neuralpolar.devices import CPU
 from neuralpolar.evaluation.comparison import ErrorRate, Share, wrapping_report
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
@@ -103,7 +103,7 @@ def simulate(
     link = as_link(channel).with_input(decoder.model.process).at_lengths(decoder.code.length)
     entrant = entrant.on(task, link, decoder.code.length, decoder.code.order)
     if entrant.model is not decoder.model:
-        decoder = decoder.like(decoder.code, entrant.model)
+        decoder = decoder_like(decoder, decoder.code, entrant.model)
     entrant, draws = (
         replace(entrant, label=label or entrant.label),
         effort.generator(task, generator),

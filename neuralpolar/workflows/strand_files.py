@@ -12,7 +12,7 @@ import torch
 from neuralpolar.channels.letters import as_letters, bits_of_letters, padded, spelled
 from neuralpolar.channels.synchronisation import MOST_READS
 from neuralpolar.checks import InputError
-from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.decoder import Decoder, decoder_like
 from neuralpolar.files import PathLike, atomic_file
 from neuralpolar.formats.framing import Framing
 from neuralpolar.readers.arrays import Array
@@ -99,7 +99,9 @@ def _by_their_crcs(clusters: _Clusters, decoder: Decoder, framing: Framing) -> _
     by_mask = {row[-crc.length :].tobytes(): number for number, row in enumerate(frozen)}
     numbers: dict[int, int] = {}
     for list_size in 1, 8:
-        unchecked = decoder.like(framing.code.with_crc(None), decoder.model, list_size, False)
+        unchecked = decoder_like(
+            decoder, framing.code.with_crc(None), decoder.model, list_size, False
+        )
         left = [place for place in clusters if place not in numbers]
         for places in (left[first : first + _BATCH] for first in range(0, len(left), _BATCH)):
             bits = unchecked(_padded([clusters[place] for place in places], decoder))
@@ -118,7 +120,7 @@ def _by_their_crcs(clusters: _Clusters, decoder: Decoder, framing: Framing) -> _
             numbers[place] = numbers.get(place - 1, -1) + 1
     elif pairs := list(product(left, free))[:_MOST_TRIES]:
         y = _padded([clusters[place] for place, _ in pairs], decoder)
-        listed = decoder.like(framing.code, decoder.model, 8, False)
+        listed = decoder_like(decoder, framing.code, decoder.model, 8, False)
         verdicts = listed.checked(y, frozen[[number for _, number in pairs]]).passed.tolist()
         numbers |= {
             place: number for (place, number), is_it in zip(pairs, verdicts, strict=True) if is_it

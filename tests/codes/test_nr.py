@@ -12,6 +12,7 @@ from support import FIXTURES, bits, outside_data, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels import AWGN, ISI
+from neuralpolar.codes.polar import matching_of, placement_of
 from neuralpolar.models import LLR
 
 
@@ -72,11 +73,11 @@ def test_both_paths_agree_in_noise_and_the_crc_tells_wrong_frames(sizes):
 
 def test_the_downlink_crc_covers_leading_ones_and_the_rnti():
     code, message = npl.NRCode(20, 256, "downlink", 0xBEEF), bits(20)
-    u = code.encode(message).numpy()[code.matched.places.argsort()]
+    u = code.encode(message).numpy()[matching_of(code).places.argsort()]
     u = u @ oracles.generator_matrix(256, "natural") % 2
     check = oracles.crc_by_long_division([1] * 24 + message.tolist(), 0x1B2B117)
     payload = [*message.tolist(), *np.array(check) ^ as_bits(f"{0xBEEF:024b}").numpy()]
-    assert u[code.placement(torch.device("cpu")).info_set].tolist() == payload
+    assert u[placement_of(code, torch.device("cpu")).info_set].tolist() == payload
     logits = 8.0 * code.encode(message) - 4
     assert not npl.Decoder(npl.NRCode(20, 256, "downlink", 1), LLR(), 8).checked(logits).passed
 

@@ -12,6 +12,7 @@ from support import bits, seeded
 import neuralpolar as npl
 from neuralpolar.channels import InsertionDeletion
 from neuralpolar.channels.letters import as_clusters, other_strand
+from neuralpolar.codes.polar import matching_of
 from neuralpolar.models import NeuralDrift, analytic
 from neuralpolar.models.pileup import Pileup
 
@@ -69,7 +70,9 @@ def test_with_one_read_posteriors_equal_enumeration(rates, length):
     channel, n = InsertionDeletion(*rates, 2), 2 * length
     model, words, x = analytic(channel), every_word(n), bits(6, n)
     code = npl.PolarCode(n, [], matching="shorten")
-    used = np.setdiff1d(range(code.mother_length), code.matched.absent if code.matched else [])
+    used = np.setdiff1d(
+        range(code.mother_length), matching_of(code).absent if matching_of(code) else []
+    )
     for sent, cluster in zip(x, channel(x, seeded()), strict=True):
         weights = joint_posterior(cluster, length, rates)
         logs = model.log_posterior(words, cluster.expand(len(words), -1, -1))

@@ -12,6 +12,7 @@ from support import MODELS, bits, random_model, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
+from neuralpolar.decoding.decoder import executable_of
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.receivers.scaling import Scaled
 from neuralpolar.recordings.link import as_link
@@ -193,7 +194,7 @@ def test_paths_that_share_their_embeddings_decide_alike(kind, list_size, frames)
     model = random_model("nsc", np.random.default_rng(1)) if kind == "nsc" else model
     y = channel(code.encode(bits(frames, code.k)), seeded())
     decoder = npl.Decoder(code, model, list_size)
-    assert decoder.compiled(model, list_size).shares
+    assert executable_of(decoder, model, list_size).shares
     assert decoder(y).equal(npl.Decoder(code, model, list_size, "torch")(y))
     y[-1, 77] = torch.nan
     with pytest.raises(npl.InputError, match="NaN"):

@@ -13,7 +13,7 @@ from neuralpolar.backends.cuda.layout import LONGEST, code_constants
 from neuralpolar.backends.cuda.tables import Tables, integers, packed_bits
 from neuralpolar.backends.interface import Frames, UnsupportedError, code_program
 from neuralpolar.channels.sources import layout_of
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.devices import CPU, moved
 from neuralpolar.program.program import Program
 from neuralpolar.tensors import BIT, checked_by_caller
@@ -40,7 +40,7 @@ class CudaSampler:
     ) -> None:
         self.code, self.is_coset, self.device = code, is_coset, generator.device
         card, program, law = card_for(self.device), code_program(code), law_of(channel)
-        placement, self.layout = code.placement(CPU), layout_of(channel)
+        placement, self.layout = placement_of(code, CPU), layout_of(channel)
         variant = sampler_variant(program, code.n, law, is_coset)
         self.warps, tables = variant.threads // 32, Tables.of(program, self.device)
 

@@ -1,0 +1,52 @@
+"""Why soft values fail to decode, if another tool's convention is the cause."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.transform import ORDERS, reorder
+from neuralpolar.decoding.decoder import Decoder, decoder_like, unwarned
+from neuralpolar.models.llr import CERTAIN, LLR
+from neuralpolar.tensors import without_autocast
+
+
+@torch.no_grad()
+@without_autocast()
+def other_convention(decoder: Decoder, y: Tensor, frozen: Any = None) -> str | None:
+    """What to set, if these frames decode far better with the other sign or bit order.
+
+    Mostly only a CRC shows the sign, since the inverse of a codeword is a codeword too.
+    """
+    code, model = decoder.code, decoder.model
+    is_noisy = getattr(code.wrapping, "has_noise", False)  # its words cannot be made again
+    if type(model) is not LLR or not code.k or (is_noisy and not code.crc):
+        return None
+    plain = unwarned(decoder_like(decoder, code, LLR(process=model.process), 1, False), "torch")
+    logits = model.channel_logits(y, False)[:, : code.length].clamp(-CERTAIN, CERTAIN)
+
+    def tried(values: Tensor) -> tuple[int, int]:
+        """The frames that pass the CRC, and the signs that the decoded words contradict."""
+        found = plain.checked(values, frozen)
+        words = code.encode(found.message, frozen)
+        return int(found.passed.sum()), int((values * (2 * words - 1) < 0).sum())
+
+    passed, against = tried(logits)
+    if code.crc and 2 * passed > len(y):
+        return None
+    other = ORDERS[1 - ORDERS.index(code.order)]
+    sign = f"positive_means={1 - model.positive_means}"
+    sign = sign if model.channel is None else "the opposite sign in y"
+    trials = [(sign, -logits)]
+    if type(code) is PolarCode and not (code.wrapping or code.matching):
+        permuted = reorder(logits.T, "bit_reversed").T
+        trials = [(f"code.order={other}", permuted), *trials]
+        trials.append((f"{sign} and code.order={other}", -permuted))
+    for advice, values in trials:
+        now_passed, now_against = tried(values)
+        if code.crc and 2 * now_passed > len(y) and (now_passed - passed) * code.crc.length >= 11:
+            return f"the frames pass their CRC with {advice}"
+        if not code.crc and against - now_against > 4 * (against + now_against) ** 0.5:
+            return f"the frames fit the frozen bits far better with {advice}"
+    return None
