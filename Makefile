@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 GPU_PARTS := backends,simulation
 
-.PHONY: install demo test test-long test-device test-auto gpu-check lint docs notebooks
+.PHONY: install demo test test-long test-device test-auto gpu-check lint docs notebooks tables
 
 install: $(INSTALLED)
 
@@ -47,6 +47,9 @@ gpu-check: $(INSTALLED)
 
 docs: $(INSTALLED)
 	$(BIN)/mkdocs build --strict
+
+tables: $(INSTALLED)
+	$(BIN)/python docs/tools/tables.py
 
 notebooks: $(INSTALLED)
 	$(BIN)/python docs/tools/run_notebooks.py

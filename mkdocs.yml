@@ -44,7 +44,6 @@ nav:
   - How to:
       - commands.md
       - codes.md
-      - soft.md
       - channels.md
       - recordings.md
       - receivers.md
@@ -55,12 +54,9 @@ nav:
       - shaping.md
       - deletion.md
       - compression.md
-      - sparse.md
-  - Results:
-      - experiments.md
-      - performance.md
+      - deploying.md
+  - results.md
   - Reference:
       - reference.md
       - files.md
       - architecture.md
-      - papers.md

@@ -18,7 +18,8 @@ hydra:
       neuralpolar bench threads=2
 
       Measure decoding and compression, beside Sionna if it is installed. Writes tables.md,
-      speed.png and complexity.png. It takes about twenty minutes and needs an idle machine.
+      a CSV for each part, speed.png and complexity.png. It takes about twenty minutes and needs an
+      idle machine.
 
         parts=[NAME]        what to measure; sionna_compiled, which tries torch.compile on Sionna,
                             runs only if it is named

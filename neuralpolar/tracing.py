@@ -6,7 +6,6 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
-from torch.utils._python_dispatch import _disable_current_modes
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # It is given a `repeated` function, its `free_axes` and its arguments, and makes the call.
@@ -33,7 +32,7 @@ def untraced(make: _Function) -> _Function:
     def constant(*args: Any) -> Any:
         if not _is_exported():
             return make(*args)
-        with _disable_current_modes():
+        with torch.utils._python_dispatch._disable_current_modes():  # it has no public form
             return make(*args)
 
     return cast(_Function, constant)

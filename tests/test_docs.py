@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shutil
 import sys
 from pathlib import Path
@@ -69,7 +70,7 @@ def test_the_python_examples(cli):
     names = follow("library.md", cli)
     assert names["fer"] == pytest.approx(1739 / 40_000, abs=0.015)
     assert 1 - names["loss"].item() > 0.35 and names["gain"].item() != 1
-    assert Path("errors.png").exists()
+    assert Path("errors.png").exists() and Path("waterfall.pdf").exists()
 
 
 @pytest.mark.long
@@ -90,12 +91,27 @@ def test_a_notebook_is_stored_with_its_plots_and_runs(path, tmp_path):
 
 
 @pytest.mark.long
-def test_the_sparse_example(cli):
-    assert follow("sparse.md", cli)["matrix"].sum(0).max() <= 64
+def test_the_examples_of_onnx_and_sionna(cli):
+    pytest.importorskip("onnxruntime")
+    sionna = pytest.importorskip("sionna.phy")
+    sionna.config.seed = 0
+    names = follow("deploying.md", cli)
+    assert names["message"].all() and names["passed"].all() and names["errors"].fer < 0.03
+    theirs = names["PolarSCLDecoder"](names["frozen"], 128, list_size=8)(names["logits"])
+    assert (names["decoder"](names["logits"]) == theirs).all(1).float().mean() > 0.99
+    assert 0.9 < (theirs == names["bits"]).all(1).float().mean() < 0.99
+
+
+def test_the_tables_are_those_of_the_stored_results():
+    filled = runpy.run_path(str(ROOT / "docs/tools/tables.py"))["filled"]
+    for page in (ROOT / "docs").glob("*.md"):
+        assert filled(text := page.read_text()) == text, f"{page.name} needs `make tables`"
 
 
 def test_the_table_of_papers_names_files_that_exist():
-    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "papers.md").read_text())
+    named = re.findall(
+        r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text().split("## Papers")[1]
+    )
     assert len(named) > 30
     for name in named:
         assert (ROOT / ("tests" if "test_" in name else "neuralpolar") / name).exists(), name
@@ -113,5 +129,6 @@ def test_links_lead_somewhere():
 
 @pytest.mark.long
 def test_the_examples_of_other_codes_and_of_soft_output(cli):
-    assert follow("codes.md", cli)["errors"].fer == pytest.approx(0.0166, rel=0.4)
-    assert follow("soft.md", cli)["y"].grad.any()
+    names = follow("codes.md", cli)
+    assert names["errors"].fer == pytest.approx(0.0166, rel=0.4)
+    assert names["matrix"].sum(0).max() <= 64 and names["y"].grad.any()

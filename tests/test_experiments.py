@@ -13,7 +13,8 @@ from support import ROOT
 import neuralpolar as npl
 
 INDEX = list(csv.DictReader((ROOT / "checkpoints" / "index.csv").read_text().splitlines()))
-FIGURES = [path.stem for path in sorted((ROOT / "experiments").glob("*.png"))]
+PLOTS = sorted((ROOT / "experiments").glob("*.png"))
+FIGURES = [path.stem for path in PLOTS if path.with_suffix(".py").exists()]
 # From separate programs: the limit at N = 1024, with uniform inputs.
 LIMITS = {"awgn": 0.7216, "ising": 0.4504, "trapdoor": 0.4987, "isi": 0.877, "ma-noise": 0.834}
 LIMITS["isi6"] = 0.871

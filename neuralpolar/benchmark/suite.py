@@ -24,7 +24,7 @@ from neuralpolar.benchmark import (
 from neuralpolar.benchmark.timing import Bench, hardware
 from neuralpolar.checks import as_list, flag, one_of, real_number, whole_number
 from neuralpolar.display import LOG, table
-from neuralpolar.files import existing_file, write_atomically
+from neuralpolar.files import existing_file, write_atomically, write_csv
 from neuralpolar.seeds import Purpose
 from neuralpolar.workflows.task import Task
 
@@ -89,6 +89,8 @@ def bench(
         if rows := _as_text(result[name]):
             LOG.info("\n%s", table(_TITLES[name], rows))
             pages.append(f"{_TITLES[name]}\n\n{_markdown(rows)}")
+        if rows and task.out:
+            write_csv(task.out / f"{name}.csv", rows)
         if task.out:
             write_atomically(task.out / TABLES, "\n\n".join(pages) + "\n")
         if name in _PLOTS and task.out:

@@ -37,10 +37,25 @@ def test_a_sweep_has_the_repetition_codes_closed_form_and_is_plotted_along_it():
     for points in rows, list(map(npl.simulate, decoders, channels)):
         axes = Figure().subplots()
         assert npl.plot_error_rates(points, axes, out="a.svg") is axes
-        assert axes.get_xlabel() == "noise_var"
+        assert axes.get_xlabel() == "Noise variance"
         expected = np.column_stack([variances, [row.fer for row in points]])
         np.testing.assert_array_equal(axes.lines[0].get_xydata(), expected)
     assert b"<svg" in Path("a.svg").read_bytes()
+
+
+def test_a_plot_is_labelled_as_in_a_paper_also_from_a_folder():
+    channels = [npl.channels.AWGN(ebn0_db=own, rate=0.25) for own in (0, 1)]
+    options = {"n": 32, "k": 8, "method": "gaussian", "max_frames": 200, "list_size": [1, 8]}
+    npl.compare(channels, crc="crc6", out="a", **options)
+    assert b"/Type3" not in (pdf := Path("a/error_rates.pdf").read_bytes()) and b"/Font" in pdf
+    plain = npl.compare(channels, {"sc": "sc", "Ours": "sc"}, **options)
+    for rows, axis, legend in [
+        (npl.merge("a"), "Eb/N0 (dB)", ["SC", "CA-SCL, L = 8"]),
+        (plain, "Eb/N0 (dB)", ["SC", "SCL, L = 8", "Ours", "Ours, SCL, L = 8"]),
+        (plain[:4], "List size L", ["SCL", "Ours, SCL"]),
+    ]:
+        axes = npl.plot_error_rates(rows, Figure().subplots())
+        assert (axes.get_xlabel(), axes.get_legend_handles_labels()[1]) == (axis, legend)
 
 
 def test_models_of_one_kind_and_channels_without_numbers_are_told_apart():
