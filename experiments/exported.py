@@ -61,7 +61,7 @@ for n, name, size in product((256, 1024), kinds, (1, 8)):
             "n": n,
             "list_size": size,
             "fer": (ours.message != message).any(1).sum().item() / FRAMES,
-            "agreement": is_same.mean(),
+            "agreement": float(is_same.mean()),
             "export_seconds": round(file.seconds),
             "megabytes": round(file.bytes / 1e6, 2),
             "load_seconds": round(theirs["seconds"][0], 1),

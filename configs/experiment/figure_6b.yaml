@@ -13,8 +13,8 @@ decoders:
   - exact
   - equalised
 code:
-  n: 1024
-  rate: 0.752
+  n: 256
+  rate: 0.72
   design_frames: 600
 max_frames: 600
 min_frame_errors: 50

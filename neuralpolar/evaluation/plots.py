@@ -131,13 +131,18 @@ def _draw_limits(ax: Axes, curves: Iterable[list[Any]]) -> None:
 
 
 def plot_panels(rows: Comparison, metrics: Sequence[str], *paths: Path) -> None:
-    """The first panel has the legend."""
-    figure = Figure(figsize=(4.75 * len(metrics), 4), layout="constrained")
+    """They share a legend, below them so that it hides no point."""
+    figure = Figure(figsize=(4.75 * len(metrics), 4.4), layout="constrained")
     panels = figure.subplots(1, len(metrics), sharex=True, squeeze=False)[0]
-    for axes, metric in reversed(list(zip(panels, metrics, strict=True))):
-        legend = plot_error_rates(rows, axes, metric=metric, limit=True).get_legend()
-        if legend and axes is not panels[0]:
-            legend.remove()
+    entries: dict[str, Any] = {}
+    for axes, metric in zip(panels, metrics, strict=True):
+        plot_error_rates(rows, axes, metric=metric, limit=True).legend().remove()
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    columns = max(1, 45 * len(metrics) // (8 + max(map(len, entries))))
+    legend = figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     figure.suptitle(channel_label(rows.settings["channel"]), parse_math=False)
     save_figure(figure, *paths)
 

@@ -161,6 +161,10 @@ def _exported(jobs: Sequence[_Job], optimises: bool) -> Iterator[onnx.GraphProto
     )
     assert program is not None
     whole = program.model_proto.graph
+    types = {own.name: own.type.tensor_type.elem_type for own in (*whole.input, *whole.value_info)}
+    for node in whole.node:  # ONNX Runtime would warn that it cannot fold these
+        if node.op_type == "CastLike" and (kind := types.get(node.input[1])):
+            node.CopyFrom(onnx.helper.make_node("Cast", node.input[:1], node.output, to=kind))
     inputs, outputs = iter(whole.input), iter(whole.output)
     for taken, given in zip(examples, results, strict=True):
         starts, ends = list(islice(inputs, len(taken))), list(islice(outputs, len(given)))
