@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -20,6 +21,12 @@ if os.environ.get("AUTO_DEVICE") == "standin":  # as on a machine with a GPU
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Numba and Matplotlib make many objects, and each collection would scan all of PyTorch's."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)

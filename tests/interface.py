@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from functools import cache
 
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
@@ -51,6 +52,7 @@ def flattened(config, prefix=""):
             yield prefix + key
 
 
+@cache
 def keys(folder):
     """The keys of each command, and of each choice in a group."""
     found = {}

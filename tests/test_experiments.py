@@ -41,6 +41,7 @@ def test_a_figure_in_quick_mode_has_the_curves_of_the_committed_one(name, tmp_pa
 
 
 @pytest.mark.parametrize("row", INDEX, ids=lambda row: row["name"])
+@pytest.mark.long
 def test_a_shipped_model_has_the_rate_in_the_index(row, cli):
     result = cli(f"capacity checkpoint={row['name']} frames=64 seed=1 out=a").result("a")
     rate, listed = result["information_rate"], float(row["information_rate"])

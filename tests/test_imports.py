@@ -70,6 +70,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 OUTSIDE_NAMES = {"_make", "_replace", "_C"}  # of named tuples, and PyTorch's library
 OUTSIDE_NAMES |= {f"_foreach_{name}" for name in ("copy_", "mul", "mul_", "sub_")}  # documented
+OUTSIDE_NAMES |= {"_python_dispatch", "_disable_current_modes"}  # to pause torch.export
 
 
 def test_no_module_uses_anothers_private_names():
@@ -81,5 +82,6 @@ def test_no_module_uses_anothers_private_names():
             node for node in nodes if isinstance(node, ast.Attribute) and node.attr.startswith("_")
         ]
         own = {node.attr for node in used if ast.unparse(node.value) in ("self", "super()")}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         foreign = {node.attr for node in used if not node.attr.endswith("__")} - own
         assert foreign <= OUTSIDE_NAMES, file

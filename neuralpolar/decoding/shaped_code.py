@@ -129,7 +129,7 @@ class ShapedCode(PolarCode):
         Every `backend` and device gives the same codewords.
         """
         one_of("backend", backend, STRICT_BACKENDS)
-        x = unwrapped(self, message, frozen, backend)
+        x = self._unwrapped(message, frozen, backend)
         if self.strict and is_checked(x) and (lost := self._lost(x, self._word(message, frozen))):
             warnings.warn(
                 f"{lost} message(s) have no word that the input allows, and will arrive wrong",
@@ -152,6 +152,11 @@ class ShapedCode(PolarCode):
         flips = flips[:, placement_of(self, words.device).frozen_set]
         frozen.view(len(words), self.n - self.k)[:, : flips.shape[1]] ^= flips
         return message, frozen
+
+    def _unwrapped(self, message: Any, frozen: Any, backend: str) -> Tensor:
+        plain = self._word(message, frozen)
+        u = transform(reorder(plain.reshape(-1, self.n).to(torch.int8).T, self.order))
+        return self._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
 
     def _codewords(self, u: Tensor, backend: str) -> Tensor:
         if backend == "auto" and is_compilable(u):
@@ -194,6 +199,4 @@ def _random_odds(seed: int, n: int) -> np.ndarray:
 
 def unwrapped(code: ShapedCode, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
     """`encode`, without the guard bands."""
-    plain = code._word(message, frozen)
-    u = transform(reorder(plain.reshape(-1, code.n).to(torch.int8).T, code.order))
-    return code._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
+    return code._unwrapped(message, frozen, backend)

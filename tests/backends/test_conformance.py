@@ -136,6 +136,7 @@ def test_a_trellis_whose_symbols_overhang_a_shortened_code(target):
         ("isi6-trellis", ISI(6), 1),
     ],
 )
+@pytest.mark.long
 def test_shipped_models(target, name, channel, list_size):
     code = polar(32, 24, crc="crc6")
     assert check(target, code, npl.load(name), channel, list_size, frames=33 // list_size) > 0

@@ -66,6 +66,7 @@ def test_ten_kills_leave_whole_files_and_the_run_ends_as_if_there_were_none(cli)
         assert set(validated_steps(folder)) <= set(validated_steps("whole"))
 
 
+@pytest.mark.long
 def test_a_resumed_run_validates_at_the_same_steps_and_so_stops_at_the_same_one(cli, monkeypatch):
     x = bits(3000).numpy()
     np.savez("short.npz", x=x, y=np.random.default_rng(0).normal(2 * x))
@@ -90,6 +91,7 @@ def test_a_resumed_run_validates_at_the_same_steps_and_so_stops_at_the_same_one(
     assert validated_steps("cut") == list(range(0, whole["steps"] + 1, 5))
 
 
+@pytest.mark.long
 def test_a_finished_run_trains_on_with_the_same_validations(cli):
     line = "train model=neural_trellis trainer.validate_every=10 trainer.validation_frames=2"
     cli(f"{line} trainer.test_frames=2 trainer.steps=15 out=a").result("a")
@@ -106,6 +108,7 @@ def test_a_version_1_run_resumes_in_its_first_stage(cli):
     assert result["input_share_of_ones"] > 0.52
 
 
+@pytest.mark.long
 def test_compare_keeps_its_points_and_resumes_to_the_same_counts(cli, monkeypatch):
     line = (
         "compare channel=bsc channel.p=[0.05,0.1] code.n=16 code.design_frames=99 list_size=[1,2]"

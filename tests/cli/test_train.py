@@ -47,6 +47,7 @@ def test_the_papers_size_learns_from_a_teacher(cli):
 
 
 @pytest.mark.parametrize("model", ["nsc", "neural_trellis"])
+@pytest.mark.long
 def test_an_interrupted_run_resumes_to_the_same_weights(model, cli, monkeypatch):
     line = f"train model={model} channel=isi seed=3 {TINY}"
     whole = cli(f"{line} out=whole").result("whole")
@@ -100,6 +101,7 @@ def test_a_capture_of_noise_gives_no_model_and_no_code(cli):
     assert not Path("b/code.json").exists()
 
 
+@pytest.mark.long
 def test_a_short_capture_stops_early_and_guards_what_it_has_seen(cli):
     x = bits(3000).numpy()
     np.savez("short.npz", x=x, y=np.random.default_rng(0).normal(2 * x, 0.5**0.5))

@@ -39,6 +39,7 @@ def test_the_dominated_spike_is_the_pmf_plus_the_least_noise(q, seed):
 
 
 @pytest.mark.parametrize("construction", ["nearest", "dominated"])
+@pytest.mark.long
 def test_a_class_compresses_a_pmf_that_it_was_not_built_for(construction):
     pmf, codes = [0.1, 0.85, 0.05], CodeClass.design(3, 256, 8, construction=construction)
     source, choice = SymbolSource.memoryless(pmf), codes.choose(pmf)
@@ -53,6 +54,7 @@ def test_a_class_compresses_a_pmf_that_it_was_not_built_for(construction):
         assert set(own.info_set) <= set(code.info_set)
 
 
+@pytest.mark.long
 def test_fitted_sets_serve_lopsided_pmfs_better_than_spikes_do():
     spikes, pmf = CodeClass.design(3, 256, 4, 0.3, 1.1), [0.55, 0.44, 0.01]
     fitted = spikes.fitted([[p, 0.99 - p, 0.01] for p in np.linspace(0.5, 0.9, 200)])

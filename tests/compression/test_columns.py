@@ -89,6 +89,7 @@ def test_the_state_that_is_carried_saves_rate():
     assert ColumnCode.design(BURSTS, 16, 4, plain_columns=1).sent[-1].all()
 
 
+@pytest.mark.long
 def test_zero_error_compression_beats_the_memoryless_limit_with_a_known_or_learned_law():
     training, held_out = BURSTS.sample(2, 2**19, seeded())[0]
     for law in BURSTS, learn_source(training, steps=150):

@@ -77,6 +77,7 @@ def test_a_message_without_a_word_draws_a_warning():
 
 @pytest.mark.parametrize("name", CONSTRAINED)
 @pytest.mark.filterwarnings("ignore:.*no word that the input allows")
+@pytest.mark.long
 def test_a_designed_code_keeps_the_constraint_and_nearly_every_message(name, tmp_path):
     (process, is_allowed), channel = CONSTRAINED[name], npl.channels.AWGN(0.05)
     model = npl.models.analytic(channel, process)
@@ -97,12 +98,14 @@ def test_version_3_code_and_model():
     assert found.numpy() == pytest.approx(stored["posteriors"], abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_shaped_code_at_rate_three_eighths_leaves_the_pairs_alone():
     """With message bits all over u, a quarter of its frames would fail."""
     (row,) = npl.compare(Ising(), "ising-shaped", 128, 48, design_frames=1000, max_frames=1000)
     assert row.fer < 0.02
 
 
+@pytest.mark.long
 def test_the_uniform_input_stays_unless_another_is_clearly_better():
     def chosen(channel, model, rate):
         inputs, (request,) = [npl.InputProcess.markov(0.1), REPEATED], requests(256, None, rate)

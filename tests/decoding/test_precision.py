@@ -59,6 +59,7 @@ def test_decoding_holds(name, way):
 
 
 @pytest.mark.parametrize("name", ["neural_trellis", "nsc"])
+@pytest.mark.long
 def test_training_in_mixed_precision(name):
     model = trained(name, steps=20, equaliser=True, precision="bf16-mixed")
     assert model.provenance["information_rate"] == pytest.approx(0.7216, abs=0.04)

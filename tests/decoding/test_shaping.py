@@ -128,6 +128,7 @@ def test_both_encoders_round_alike_at_exact_ties(kind):
 @pytest.mark.parametrize(
     ("kind", "name", "k"), [("bernoulli", "asymmetric_erasure", 256), ("markov", "ising", 320)]
 )
+@pytest.mark.long
 def test_a_designed_code_sends_the_target_process(kind, name, k, shaping):
     channel, process = oracles.LAWS[name][0], PROCESSES[kind]
     model = npl.models.analytic(channel, process)
@@ -154,6 +155,7 @@ def test_shared_shaping_gives_a_good_code_from_any_seed(seed):
 
 
 @pytest.mark.parametrize("shaping", ["shared", "most_likely"])
+@pytest.mark.long
 def test_another_process_recovers_every_message_from_a_noiseless_channel(shaping, tmp_path):
     process = npl.load("ising-shaped").process
     info_set = np.flatnonzero(bits(256, seed=3))  # even bits that the process makes near certain

@@ -87,6 +87,7 @@ def test_with_one_read_posteriors_equal_enumeration(rates, length):
             assert logits[i].sigmoid().item() == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.long
 def test_binary_words_of_any_length_equal_enumeration():
     rates, x = (0.1, 0.1, 0.1), bits(4, 7)
     channel, code = InsertionDeletion(*rates), npl.PolarCode(7, [3, 5, 6], matching="shorten")
@@ -113,6 +114,7 @@ def test_each_edit_of_the_consensus_has_the_reads_own_likelihood_ratio():
 @pytest.mark.parametrize(
     ("bits_per_symbol", "reads", "most"), [(2, 2, 0.01), (2, 4, 0.002), (1, 3, 0.01)]
 )
+@pytest.mark.long
 def test_several_reads_lose_little_against_the_joint_posterior(bits_per_symbol, reads, most):
     """The divergence, in bits a symbol. The docs quote it for strands of five letters."""
     rates, length, frames = (0.02, 0.02, 0.02), 5 if bits_per_symbol == 2 else 8, 24

@@ -29,6 +29,7 @@ def test_the_optimal_potential_gives_the_closed_form_at_any_offset():
     ("channel", "true", "k"),
     [("awgn", 0.7216, 140), ("asymmetric_erasure input=bernoulli", 0.4498, 72)],
 )
+@pytest.mark.long
 def test_mine_finds_the_rate_and_decodes_like_exact_sc(channel, true, k, cli):
     result = cli(f"train model=mine channel={channel} trainer.steps=400 {QUICK} out=a").result("a")
     assert result["mine_rate"] == pytest.approx(true, abs=0.01)
@@ -53,6 +54,7 @@ def test_dine_finds_the_rate_and_its_embedding_stays_frozen(cli):
         assert before[name].equal(after[name]) == name.startswith("model.reader")
 
 
+@pytest.mark.long
 def test_dine_reads_complex_symbols_of_several_bits_from_a_capture(cli):
     x = bits(8000, 2).numpy()
     np.savez("qpsk.npz", x=x, y=x[:, 0] * 1j + np.random.default_rng(0).normal(0, 0.05, 8000))

@@ -33,6 +33,7 @@ def test_writers_never_mix_their_versions(tmp_path):
 
 
 @pytest.mark.parametrize("damage", ["cut", "swapped"])
+@pytest.mark.long
 def test_a_damaged_entry_is_built_again(damage, tmp_path):
     (script := tmp_path / "program.py").write_text(PROGRAM)
 

@@ -80,6 +80,7 @@ def assert_honest(ranking, path):
             ], k
 
 
+@pytest.mark.long
 def test_our_designs_and_reed_muller_draw_no_warning(rankings, tmp_path):
     weights = [own.bit_count() for own in range(128)]
     for ranking in *rankings, np.argsort(weights, kind="stable")[::-1]:

@@ -50,6 +50,7 @@ def drawn(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(own, marks=LONG) for own in range(2, 14))])
+@pytest.mark.long
 def test_a_random_link_does_as_well_as_without_its_flaws(seed):
     link = drawn(seed)
     x = link.symbols(24_000, seed)
@@ -154,6 +155,7 @@ def test_outside_the_ranges_the_cause_is_named():
         start(npl.Capture(x := link.symbols(400), link(x)))
 
 
+@pytest.mark.long
 def test_the_command_reports_and_draws_the_link_and_its_model_suits_another_recording(cli):
     for seed, link in enumerate([RADIO, replace(RADIO, ppm=-150, carrier=-0.02)]):
         np.savez(f"{seed}.npz", x=(x := link.symbols(12_000, seed)), y=link(x, seed) * (1 + seed))
@@ -170,6 +172,7 @@ def test_the_command_reports_and_draws_the_link_and_its_model_suits_another_reco
 
 
 @pytest.mark.parametrize("levels", [4, 16])
+@pytest.mark.long
 def test_symbol_numbers_in_any_order_get_gray_labels(levels):
     link = SimulatedLink(levels, True, 6 * np.log2(levels) + 2)
     points, numbers = np.unique(x := link.symbols(30_000), return_inverse=True)

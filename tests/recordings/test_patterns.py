@@ -109,6 +109,7 @@ def check_rates(seed, steps, model):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.long
 def test_no_pattern_lifts_a_rate_above_the_capacity(seed):
     check_rates(seed, 150, partial(npl.models.MINE, window=16))
 
@@ -121,6 +122,7 @@ def test_nor_does_it_with_other_models_and_longer_training(seed):
 
 
 @pytest.mark.parametrize("as_bits", [False, True])
+@pytest.mark.long
 def test_a_prbs_on_a_link_with_echoes_gets_the_equaliser_of_random_symbols(as_bits):
     """In PAM-4, PRBS15 is correlated at a lag of 7, which a longer equaliser could use."""
     responses, random = [], np.random.default_rng(0)

@@ -212,6 +212,7 @@ def echoing(echo):
         ("nsc", lambda: echoing(0.4j), lambda: echoing(-0.4)),  # one name for both
     ],
 )
+@pytest.mark.long
 def test_fine_tuning_refits_the_equaliser(model, first, second):
     options = BRIEF | {"steps": 10, "tutor": False, "max_states": 1}
     trained = npl.train(first(), model, **options).model
@@ -225,6 +226,7 @@ def test_fine_tuning_refits_the_equaliser(model, first, second):
 
 
 @pytest.mark.parametrize("name", ["isi6-trellis", "isi6-nsc"])
+@pytest.mark.long
 def test_and_the_least_squares_trellis(name):
     channel = ISI(taps=[1, 0, -0.8, 0.5])
     limit = npl.capacity(channel, "exact").information_rate

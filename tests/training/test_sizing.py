@@ -39,6 +39,7 @@ def test_one_state_decodes_as_logits_do(cli):
 
 
 @pytest.mark.parametrize("model", ["neural_trellis", "nsc"])
+@pytest.mark.long
 def test_long_memory_is_learned_in_a_few_steps(model):
     run = npl.train(ISI(6), model, steps=20, **QUICK)
     assert run.information_rate > 0.855  # the limit is 0.871, and a network alone stays below 0.8

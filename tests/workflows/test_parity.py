@@ -36,6 +36,7 @@ def assert_same_weights(model, path):
     ],
 )
 @pytest.mark.filterwarnings("ignore:the model finds no information")
+@pytest.mark.long
 def test_train(keys, model, options, cli):
     result = cli(f"train channel=isi model={model} {keys} {KEYS} seed=3 out=a").result("a")
     run = npl.train(npl.channels.ISI(), model, seed=3, **TINY, **options)
@@ -46,6 +47,7 @@ def test_train(keys, model, options, cli):
     assert [path.name for path in Path().iterdir()] == ["a"]
 
 
+@pytest.mark.long
 def test_from_a_capture_to_its_error_counts(cli):
     x = bits(20_000).numpy()
     np.savez("a.npz", x=x, y=np.roll(x, 4) + np.random.default_rng(0).normal(0, 0.4, len(x)))
