@@ -183,7 +183,7 @@ def markdown(name):
 
 
 def filled(text):
-    marker = r"(<!-- table: (\S+) -->\n)\n?(?:\|.*\n)*"
+    marker = r"(<!-- table: (\S+) -->\n)(?:\n(?:\|.*\n)+)?"
     return re.sub(marker, lambda found: f"{found[1]}\n{markdown(found[2])}", text)
 
 

@@ -94,7 +94,9 @@ def export(
     check_installed("export", "onnx", "onnx", "onnxscript", "onnxruntime")
     if torch.__version__ < "2.9":
         raise InputError(f"export needs PyTorch 2.9 or later, and this is {torch.__version__}")
-    own = copy.deepcopy(decoder).cpu().float().eval().requires_grad_(False)
+    own = copy.deepcopy(decoder).cpu().eval().requires_grad_(False)
+    for weights in own.parameters():  # but not the buffers, some of which need float64
+        weights.data = weights.data.float()
     with torch.no_grad(), kernels_allowed(False), task.progress("exporting") as show:
         job = _Decoding(own) if isinstance(own, Decoder) else _Equalising(own, length)
         y = job.examples(task.generator(Purpose.TEST))
