@@ -20,7 +20,7 @@ from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.models.trellis import TrellisModel, forward_algorithm
 from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
-from neuralpolar.tracing import is_traced
+from neuralpolar.tracing import is_traced, repeated
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11
@@ -138,7 +138,11 @@ def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
         return torch.from_numpy(bit_logits(sections.contiguous().numpy()))
     sections = sections.to(with_doubles(y.device)).double()
     steps = sections.sum(2).transpose(0, 1)
-    both = forward_algorithm(torch.cat([steps, steps.flip(0).mT], 1)).states[:-1]
-    before, after = both[:, : y.shape[0]], both[:, y.shape[0] :].flip(0)
+    before, after = _states_before(steps)[0], _states_before(steps.flip(0).mT)[0].flip(0)
     weights = torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after).clamp(min=1e-300).log()
     return moved(weights[..., 1] - weights[..., 0], y.device)
+
+
+@repeated()
+def _states_before(steps: Tensor) -> tuple[Tensor]:
+    return (forward_algorithm(steps).states[:-1],)
