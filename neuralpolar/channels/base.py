@@ -138,6 +138,15 @@ def with_precision(y: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(y.resolve_conj()).to(dtype))
 
 
+def matched_filter(parts: Tensor) -> tuple[Tensor, Tensor]:
+    """An output times its gain's conjugate, as ``[..., 2]``, and the gain's power.
+
+    `parts` is ``[..., output and gain, I and Q]``, since ONNX has no complex numbers.
+    """
+    a, b, c, d = parts.flatten(-2).unbind(-1)
+    return torch.stack([a * c + b * d, b * c - a * d], -1), c * c + d * d
+
+
 def precision_for(probabilities: Any) -> torch.dtype:
     """Single-precision uniforms are 6e-8 apart, so they serve only if no event is rare."""
     table = torch.as_tensor(probabilities, dtype=torch.float64, device="cpu")

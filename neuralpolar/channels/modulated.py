@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from neuralpolar.channels.base import IMPOSSIBLE, Channel
+from neuralpolar.channels.base import IMPOSSIBLE, Channel, matched_filter
 from neuralpolar.channels.gaussian import LARGEST_OUTPUT, noise_variance, white_noise
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, flag, one_of, positive_number, whole_number
@@ -246,9 +246,8 @@ class Rayleigh(_Modulated):
             raise InputError("with an unknown gain there is no exact decoder; train a model")
         if not y.is_complex():
             return y[..., 0] * y[..., 1], y[..., 1, None, None].square()
-        a, b, c, d = torch.view_as_real(y.resolve_conj()).flatten(-2).unbind(-1)  # for ONNX
-        z = torch.view_as_complex(torch.stack([a * c + b * d, b * c - a * d], -1))
-        return z, (c * c + d * d)[..., None, None]
+        z, power = matched_filter(torch.view_as_real(y.resolve_conj()))
+        return torch.view_as_complex(z), power[..., None, None]
 
 
 def _default(noise_var: float | None, ebn0_db: float | None) -> float | None:

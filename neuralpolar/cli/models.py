@@ -34,12 +34,10 @@ def named(name: Any, learned: list[Entrant], beside: Sequence[Any] = ()) -> list
     """What a decoder's name stands for. A checkpoint that is not itself compared can equalise."""
     if name == "equalised" and learned and "neural" not in beside:
         return [Entrant.of(Equalising(own.model)) for own in learned]
-    if name == "ldpc" and beside:
+    if beside and name == "ldpc":  # `beside` is given only by compare, which has two more names
         return [replace(own, decoder=name, label=name) for own in learned[:1]] or [name]
-    if (
-        one_of("decoder", name, (*DECODERS, *["exact", "ldpc"] * bool(beside))) == "neural"
-        and not learned
-    ):
+    known = (*DECODERS, "exact", "ldpc") if beside else DECODERS
+    if one_of("decoder", name, known) == "neural" and not learned:
         raise InputError("decoder neural needs a learned model; add checkpoint=FILE")
     return learned if name == "neural" else [name]
 

@@ -138,11 +138,12 @@ def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
         return torch.from_numpy(bit_logits(sections.contiguous().numpy()))
     sections = sections.to(with_doubles(y.device)).double()
     steps = sections.sum(2).transpose(0, 1)
-    before, after = _states_before(steps)[0], _states_before(steps.flip(0).mT)[0].flip(0)
+    before, after = _forward_pass(steps)[0], _forward_pass(steps.flip(0).mT)[0].flip(0)
     weights = torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after).clamp(min=1e-300).log()
     return moved(weights[..., 1] - weights[..., 0], y.device)
 
 
 @repeated()
-def _states_before(steps: Tensor) -> tuple[Tensor]:
+def _forward_pass(steps: Tensor) -> tuple[Tensor]:
+    """On reversed steps it is also the backward pass, so an export traces it once for both."""
     return (forward_algorithm(steps).states[:-1],)

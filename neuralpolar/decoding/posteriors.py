@@ -51,7 +51,7 @@ def checked_pairs(
     outputs, batch = checked_outputs(model, y, sent_length(wrapping, n))
     if batch != bits.shape[:-1]:
         raise InputError(f"x has batch shape {list(bits.shape[:-1])} but y has {list(batch)}")
-    check_values(model, outputs.detach())
+    check_values(model, outputs)
     return bits.to(outputs.device).reshape(-1, n), outputs, batch
 
 

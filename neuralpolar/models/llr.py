@@ -164,8 +164,12 @@ class LLR(Model):
             return
         length = wrapping.length(n)
         step = frames_at_once(self, length, y.device)
-        starts = [0] if is_traced() else range(0, len(y), step)
-        for rows in (slice(start, None if is_traced() else start + step) for start in starts):
+        batches = (
+            [slice(None)]
+            if is_traced()
+            else [slice(start, start + step) for start in range(0, len(y), step)]
+        )
+        for rows in batches:
             check_values(self, y[rows])
             logits = wrapping.fold(self.embed(y[rows], wide)[:, :length], n, self.check_node)
             yield Part(rows, _of_logits(self.rule), logits)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.base import matched_filter
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.receivers.base import Receiver, label_shares
@@ -33,12 +34,10 @@ class OneTap(Receiver):
         return self.of_parts(torch.view_as_real(pairs.to(torch.cfloat).resolve_conj()), *context)
 
     def of_parts(self, parts: Tensor, *context: Tensor) -> Tensor:
-        """The same with a last axis for I and Q. ONNX has no complex numbers."""
-        a, b, c, d = parts.flatten(-2).unbind(-1)
-        added = (
-            (c * c + d * d).nan_to_num().clamp(1 / _LARGEST_VARIANCE, 1e12).reciprocal()[..., None]
-        )
-        z = (torch.stack([a * c + b * d, b * c - a * d], -1) * added).nan_to_num()
+        """The same with a last axis for I and Q."""
+        matched, gain_power = matched_filter(parts)
+        added = gain_power.nan_to_num().clamp(1 / _LARGEST_VARIANCE, 1e12).reciprocal()[..., None]
+        z = (matched * added).nan_to_num()
         z = z.clamp(-_LARGEST_Z, _LARGEST_Z)[:, :, None]
         return self.rows(torch.cat([added.log(), *context], 2), z, added)
 
