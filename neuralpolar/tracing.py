@@ -20,7 +20,7 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling()
 
 
-def _is_exported() -> bool:
+def is_exported() -> bool:
     """Unlike `torch.compile`, `torch.export` runs the Python code."""
     return is_traced() and not torch.compiler.is_dynamo_compiling()
 
@@ -30,7 +30,7 @@ def untraced(make: _Function) -> _Function:
 
     @wraps(make)
     def constant(*args: Any) -> Any:
-        if not _is_exported():
+        if not is_exported():
             return make(*args)
         with torch.utils._python_dispatch._disable_current_modes():  # it has no public form
             return make(*args)
@@ -48,7 +48,7 @@ def repeated(free_axes: int = 0) -> Callable[[_Function], _Function]:
     def marked(function: _Function) -> _Function:
         @wraps(function)
         def called(*args: Any) -> Any:
-            caller = CALLER.get() if _is_exported() else None
+            caller = CALLER.get() if is_exported() else None
             return caller(function, free_axes, args) if caller else function(*args)
 
         return cast(_Function, called)

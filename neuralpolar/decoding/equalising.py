@@ -20,7 +20,7 @@ from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.models.trellis import TrellisModel, forward_algorithm
 from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
-from neuralpolar.tracing import is_traced, repeated
+from neuralpolar.tracing import is_exported, repeated
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11
@@ -49,7 +49,7 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
         if receiver.rotations > 1 and not receiver.has_observed(outputs):
             raise InputError("without pilots only a code tells a slot's phase; use Decoder.soft")
         outputs = receiver(outputs)
-    if is_traced():
+    if is_exported():  # torch.compile can break its graph, and so takes every model
         check_traceable(model)
         return _logits(model, outputs)[:, :n].float().reshape(*batch, n)
     logits = outputs.real.new_empty(len(outputs), n, dtype=torch.float32)

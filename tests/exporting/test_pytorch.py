@@ -60,3 +60,11 @@ def test_soft_output_and_arrays_leave_the_graph():
     decoder, y = npl.Decoder(CODE, npl.models.LLR(), 2), outputs(4, 8)
     assert torch.compile(decoder.soft, backend="eager")(y).logits.equal(decoder.soft(y).logits)
     assert torch.compile(decoder, backend="eager")(y.numpy()).equal(decoder(y))
+
+
+@pytest.mark.long
+def test_a_compiled_program_equalises_with_a_model_that_cannot_be_exported():
+    channel = npl.channels.Deletion(0.1)
+    model, y = npl.models.analytic(channel), channel(bits(3, 8), generator=seeded())
+    compiled = torch.compile(lambda y: npl.equalise(model, y, 8), backend="eager")
+    torch.testing.assert_close(compiled(y), npl.equalise(model, y, 8), atol=1e-3, rtol=1e-3)
