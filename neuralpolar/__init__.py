@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from neuralpolar.channels.sources import Layout
     from neuralpolar.checks import InputError
     from neuralpolar.codes.crc import CRC
-    from neuralpolar.codes.guard_bands import GuardBands
     from neuralpolar.codes.kernel import Kernel
     from neuralpolar.codes.nr import NRCode
     from neuralpolar.codes.polar import PolarCode
@@ -22,27 +21,28 @@ if TYPE_CHECKING:
     from neuralpolar.decoding.equalising import Equalising
     from neuralpolar.decoding.posteriors import posteriors
     from neuralpolar.decoding.shaped_code import ShapedCode
+    from neuralpolar.deletion.guard_bands import GuardBands
+    from neuralpolar.deletion.reads import Reads
     from neuralpolar.design.designer import Design
-    from neuralpolar.estimators.inputs import LearnedInput
     from neuralpolar.evaluation.comparison import Comparison, ErrorRate
     from neuralpolar.evaluation.limits import normal_approximation
     from neuralpolar.evaluation.plots import plot_error_rates
+    from neuralpolar.exporting.export import export
     from neuralpolar.formats.code_file import load_code, save_code
     from neuralpolar.formats.model_file import load, save
+    from neuralpolar.links.capture import Capture
+    from neuralpolar.links.ofdm.grid import OFDM
     from neuralpolar.readers.index_file import import_code
-    from neuralpolar.receivers.ofdm.grid import OFDM
-    from neuralpolar.recordings.capture import Capture
-    from neuralpolar.recordings.reads import Reads
+    from neuralpolar.training.estimators.inputs import LearnedInput
     from neuralpolar.training.losses import training_loss
     from neuralpolar.training.module import DecoderTraining
+    from neuralpolar.transfer.receiving import DamagedError, decode_file
+    from neuralpolar.transfer.sending import Transfer, encode_file, transmit_file
     from neuralpolar.workflows.capacity import Capacity, capacity
     from neuralpolar.workflows.compare import compare
     from neuralpolar.workflows.design import design_code, design_report
     from neuralpolar.workflows.equalise import equalise
-    from neuralpolar.workflows.export import export
     from neuralpolar.workflows.outcome import Run
-    from neuralpolar.workflows.receiving import DamagedError, decode_file
-    from neuralpolar.workflows.sending import Transfer, encode_file, transmit_file
     from neuralpolar.workflows.shards import merge
     from neuralpolar.workflows.simulate import simulate
     from neuralpolar.workflows.train import train

@@ -16,11 +16,11 @@ from neuralpolar.backends.interface import (
     Sampler,
     UnsupportedError,
 )
+from neuralpolar.backends.program.program import Program
 from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.display import LOG
 from neuralpolar.models.base import Model
-from neuralpolar.program.program import Program
 from neuralpolar.tensors import has_compiler
 
 _Compiled = TypeVar("_Compiled")

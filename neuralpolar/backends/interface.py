@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.program.program import Program
 from neuralpolar.codes.crc import remainders
 from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.codes.transform import channel_positions
@@ -14,7 +15,6 @@ from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import CPU
 from neuralpolar.models.base import Model
 from neuralpolar.models.prior import Prior
-from neuralpolar.program.program import Program
 
 
 class UnsupportedError(Exception):

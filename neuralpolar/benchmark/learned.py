@@ -13,12 +13,12 @@ from neuralpolar.codes.bits import random_bits
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.devices import moved
 from neuralpolar.display import silenced
+from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.capture import Capture, aligned_for
+from neuralpolar.links.synchronisation.aligner import for_model
+from neuralpolar.links.synchronisation.front_end import Lock, advance, resampled
+from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models import analytic
-from neuralpolar.receivers.front_end import Lock, advance, resampled
-from neuralpolar.receivers.series import Series
-from neuralpolar.recordings.aligned import Aligned
-from neuralpolar.recordings.aligner import for_model
-from neuralpolar.recordings.capture import Capture, aligned_for
 from neuralpolar.tensors import as_tensor
 from neuralpolar.workflows.design import design_code
 from neuralpolar.workflows.train import train

@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 
+from neuralpolar.backends.program.tree import Node, pruned_tree
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import Ising
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.models import NSC, analytic
-from neuralpolar.program.tree import Node, pruned_tree
 from neuralpolar.training.soap import Soap
 from neuralpolar.training.tiles import step_loss, training_mode
 from neuralpolar.workflows.design import design_code

@@ -9,9 +9,9 @@ import torch
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import Multipath
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.receivers.adaptive import fit_adaptive
-from neuralpolar.receivers.ofdm.grid import OFDM
-from neuralpolar.recordings.capture import Capture
+from neuralpolar.links.capture import Capture
+from neuralpolar.links.ofdm.adaptive import fit_adaptive
+from neuralpolar.links.ofdm.grid import OFDM
 
 _GRID = OFDM(64, 16, [*range(-26, 0), *range(1, 27)])
 

@@ -6,12 +6,12 @@ from typing import Any
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, Deletion, InsertionDeletion
 from neuralpolar.codes.bits import random_bits
-from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.deletion.drift import TOLERANCE
+from neuralpolar.deletion.guard_bands import GuardBands
 from neuralpolar.models import NeuralDrift, Segmented, analytic
-from neuralpolar.models.drift import TOLERANCE
 from neuralpolar.workflows.design import design_code
 
 

@@ -5,8 +5,8 @@ from neuralpolar.channels.finite_state import FiniteState, GilbertElliott, Ising
 from neuralpolar.channels.gaussian import AWGN, ISI, MANoise
 from neuralpolar.channels.memoryless import BEC, BSC, AsymmetricErasure
 from neuralpolar.channels.modulated import PAM, PSK, QAM, Rayleigh
-from neuralpolar.channels.ofdm import Multipath, OFDMLink
-from neuralpolar.channels.synchronisation import Deletion, InsertionDeletion
+from neuralpolar.deletion.channels import Deletion, InsertionDeletion
+from neuralpolar.links.ofdm.channel import Multipath, OFDMLink
 
 __all__ = [
     "AWGN",

@@ -36,7 +36,7 @@ def _noisy_bpsk(
     """level (1 - 2 x) plus white noise."""
     if not is_bulk(x):
         return _normal_like(x, generator).mul_(variance**0.5).add_(_bpsk(x), alpha=level)
-    from neuralpolar.kernels.standalone.noise import (
+    from neuralpolar.backends.kernels.standalone.noise import (
         send,  # PyTorch's noise takes longer than decoding it
     )
 

@@ -9,10 +9,10 @@ from neuralpolar import channels
 from neuralpolar.checks import InputError, as_list, whole_number
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless, create, parameters
-from neuralpolar.recordings.capture import FROM_FILE, Capture
-from neuralpolar.recordings.link import Link, as_link, upgraded
-from neuralpolar.recordings.reads import FROM_FILES, Reads
+from neuralpolar.deletion.reads import FROM_FILES, Reads
+from neuralpolar.links.capture import FROM_FILE, Capture
 from neuralpolar.seeds import seeded_globals
+from neuralpolar.training.link import Link, as_link, upgraded
 from neuralpolar.workflows.compare import Sweep
 
 BUILT_IN = {FROM_FILE, FROM_FILES, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}

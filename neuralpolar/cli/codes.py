@@ -9,11 +9,11 @@ from neuralpolar.checks import InputError, as_list, whole_number
 from neuralpolar.cli.job import keys_of
 from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.dependence import checked_convolution
-from neuralpolar.codes.guard_bands import candidates
 from neuralpolar.codes.nr import BROADCAST_LENGTH, NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.deletion.guard_bands import candidates
 from neuralpolar.design.request import Request, requests
 from neuralpolar.formats.code_file import load_code
 from neuralpolar.readers.index_file import FORMATS, import_code

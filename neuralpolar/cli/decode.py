@@ -4,8 +4,8 @@ from neuralpolar.checks import InputError
 from neuralpolar.cli.codes import given_code
 from neuralpolar.cli.job import ARRAY_KEYS, Job
 from neuralpolar.cli.models import decoder_for
-from neuralpolar.workflows.receiving import DamagedError, decode_file
-from neuralpolar.workflows.sending import Transfer
+from neuralpolar.transfer.receiving import DamagedError, decode_file
+from neuralpolar.transfer.sending import Transfer
 
 _KEYS = (
     "content",

@@ -6,8 +6,8 @@ from neuralpolar.cli.codes import wanted_codes
 from neuralpolar.cli.inputs import fixed_input
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.models import checkpoints, one_entrant
-from neuralpolar.codes.guard_bands import GuardBands
-from neuralpolar.recordings.link import title
+from neuralpolar.deletion.guard_bands import GuardBands
+from neuralpolar.training.link import title
 from neuralpolar.workflows.design import CODE, ORDER, PLOT, designed
 
 

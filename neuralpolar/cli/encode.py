@@ -3,7 +3,7 @@
 from neuralpolar.cli.codes import given_code
 from neuralpolar.cli.job import ARRAY_KEYS, Job
 from neuralpolar.cli.models import decoder_for
-from neuralpolar.workflows.sending import encode_file
+from neuralpolar.transfer.sending import encode_file
 
 
 def run(job: Job) -> None:

@@ -5,7 +5,7 @@ from neuralpolar.cli.codes import given_code, is_given
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.models import decoder_for, model_for
 from neuralpolar.decoding.decoder import decoder_like
-from neuralpolar.workflows.export import export
+from neuralpolar.exporting.export import export
 
 
 def run(job: Job) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.cli.job import Job, keys_of
-from neuralpolar.estimators.inputs import LearnedInput
+from neuralpolar.training.estimators.inputs import LearnedInput
 
 _KEYS = {
     "uniform": set(),

@@ -13,8 +13,8 @@ from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.models import LLR
-from neuralpolar.recordings.link import Link
-from neuralpolar.workflows.entrants import EXACT, NO_DECODER, Entrant, applicable, exact
+from neuralpolar.training.link import Link
+from neuralpolar.workflows.decoders import EXACT, NO_DECODER, Entrant, applicable, exact
 
 DECODERS = (*EXACT, "neural", "equalised", "bp")
 

@@ -8,7 +8,7 @@ from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless
 from neuralpolar.models.architectures import storable_kinds
-from neuralpolar.recordings.link import upgraded
+from neuralpolar.training.link import upgraded
 from neuralpolar.training.settings import model_settings, model_target
 from neuralpolar.workflows.task import CONFIG, INCIDENTAL, resumed_folder, stored_settings
 

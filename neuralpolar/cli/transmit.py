@@ -2,8 +2,8 @@
 
 from neuralpolar.cli.channels import open_link
 from neuralpolar.cli.job import ARRAY_KEYS, Job
-from neuralpolar.recordings.link import title
-from neuralpolar.workflows.sending import transmit_file
+from neuralpolar.training.link import title
+from neuralpolar.transfer.sending import transmit_file
 
 
 def run(job: Job) -> None:

@@ -15,7 +15,7 @@ def random_bits(
     count = math.prod(shape)
     if device.type != "cpu" or count < BULK:
         return torch.randint(2, shape, generator=generator, device=device, dtype=BIT)
-    from neuralpolar.kernels.standalone.noise import bits  # Numba loads slowly
+    from neuralpolar.backends.kernels.standalone.noise import bits  # Numba loads slowly
 
     return torch.from_numpy(bits(count, random_key(generator))).view(shape)
 

@@ -101,7 +101,7 @@ def transform_frames(sources: list[tuple[Tensor, Tensor]], wanted: list[Tensor])
     """
     first = sources[0][0]
     if is_bulk(first):
-        from neuralpolar.kernels.standalone.coding import recode
+        from neuralpolar.backends.kernels.standalone.coding import recode
 
         arrays = [(bits.numpy(), positions.numpy()) for bits, positions in sources]
         found = recode(arrays, [positions.numpy() for positions in wanted])

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.choice import STRICT_BACKENDS
+from neuralpolar.backends.program.tree import Node, whole_tree
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.backends.tensor.walk import Decision, walk
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.codes.transform import reorder
 from neuralpolar.compression.model import SymbolModel
 from neuralpolar.compression.source import SymbolSource, check_source
-from neuralpolar.program.tree import Node, whole_tree
 
 if TYPE_CHECKING:
-    from neuralpolar.kernels.walks.range_coder import RangeCoder
+    from neuralpolar.backends.kernels.walks.range_coder import RangeCoder
 
 # The frames whose leaves take turns in the stream. It is part of the format.
 _FRAMES = 16
@@ -52,7 +52,7 @@ class CodedOracle:
 
     def compress(self, x: Any, side: Any = None) -> bytes:
         """Both ends need the side information, if the source has any."""
-        from neuralpolar.kernels.walks.range_coder import RangeCoder
+        from neuralpolar.backends.kernels.walks.range_coder import RangeCoder
 
         symbols = self.source.checked("x", x).cpu()
         if symbols.ndim != 1:
@@ -63,7 +63,7 @@ class CodedOracle:
 
     def decompress(self, data: bytes, length: int, side: Any = None) -> Tensor:
         """The `length` symbols, as int32. Bytes that `compress` did not make give wrong ones."""
-        from neuralpolar.kernels.walks.range_coder import RangeCoder
+        from neuralpolar.backends.kernels.walks.range_coder import RangeCoder
 
         blank = np.zeros(whole_number("length", length), np.int32)
         return torch.from_numpy(self._run(RangeCoder(bytes(data)), blank, side))

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import LANES
+from neuralpolar.backends.kernels.threads import in_threads
+from neuralpolar.backends.kernels.vectors.memory import workspace
+from neuralpolar.backends.kernels.walks import sources
+from neuralpolar.backends.kernels.walks.range_coder import RangeCoder
 from neuralpolar.backends.numba.node_tables import strict_table
+from neuralpolar.backends.program.steps import every_leaf
 from neuralpolar.codes.transform import bit_reversal
 from neuralpolar.compression.model import SymbolModel
-from neuralpolar.kernels import LANES
-from neuralpolar.kernels.threads import in_threads
-from neuralpolar.kernels.vectors.memory import workspace
-from neuralpolar.kernels.walks import sources
-from neuralpolar.kernels.walks.range_coder import RangeCoder
-from neuralpolar.program.steps import every_leaf
 
 
 class Workshop:

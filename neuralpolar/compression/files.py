@@ -16,10 +16,10 @@ import torch
 from neuralpolar.backends.choice import STRICT_BACKENDS
 from neuralpolar.checks import InputError, first_line, one_of, positive_number, real_number
 from neuralpolar.compression import schemes
+from neuralpolar.compression.container import DIGEST_BYTES, Header, Reader, Record
 from neuralpolar.compression.schemes import CHUNK, Scheme, scheme_for
 from neuralpolar.compression.source import SymbolSource, check_source
 from neuralpolar.files import PathLike, atomic_file, existing_file
-from neuralpolar.formats.container import DIGEST_BYTES, Header, Reader, Record
 
 SCHEMES = ("oracle", "syndrome")
 Advance = Callable[[int, int], None]
@@ -191,7 +191,7 @@ def _in_parallel(
     function: Callable[[_Given], _Made], items: Iterable[_Given], scheme: Scheme
 ) -> Iterator[_Made]:
     """`map`, with a few items in hand at a time. The tensor path has its own threads."""
-    from neuralpolar.kernels.threads import in_threads
+    from neuralpolar.backends.kernels.threads import in_threads
 
     if scheme.backend == "torch" or torch.device(scheme.device).type != "cpu":
         yield from map(function, items)

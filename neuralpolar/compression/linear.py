@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.choice import STRICT_BACKENDS
+from neuralpolar.backends.program.tree import Node, pruned_tree, whole_tree
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
@@ -26,7 +27,6 @@ from neuralpolar.decoding.decoder import MAX_LIST_SIZE
 from neuralpolar.design.densities import MASSES
 from neuralpolar.devices import moved, widest, with_doubles
 from neuralpolar.models.base import frames_at_once
-from neuralpolar.program.tree import Node, pruned_tree, whole_tree
 from neuralpolar.tensors import as_tensor
 
 

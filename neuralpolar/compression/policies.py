@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.program.tree import Node
 from neuralpolar.backends.tensor.walk import Decision
 from neuralpolar.codes.transform import transform_modulo
 from neuralpolar.compression.model import SymbolModel
 from neuralpolar.models.strict import total
-from neuralpolar.program.tree import Node
 
 UNTOLD = -1
 _FAINTEST_PATH = 1e-200

@@ -17,21 +17,21 @@ from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.nr import NRCode, joined_segments, refuse_frozen
 from neuralpolar.codes.polar import PolarCode, check_code, matching_of, placement_of
 from neuralpolar.decoding import operator, plans
-from neuralpolar.decoding.clusters import decode_clusters
 from neuralpolar.decoding.conventions import warn_if_not_soft
 from neuralpolar.decoding.equalising import bitwise, check_traceable, equalise
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.silence import is_informative
-from neuralpolar.decoding.slots import decode_slots
 from neuralpolar.decoding.soft import Soft, bit_logits
+from neuralpolar.deletion.clusters import decode_clusters
+from neuralpolar.deletion.drift import DriftModel
 from neuralpolar.devices import CPU, Batches, moved
+from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.links.ofdm.adaptive import Adaptive
+from neuralpolar.links.ofdm.slot_search import decode_slots
 from neuralpolar.models.base import Model, Part, check_model, check_values, output_rows
-from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
 from neuralpolar.models.shaped import for_process
-from neuralpolar.receivers.adaptive import Adaptive
-from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import (
     BIT,
     is_readable,

@@ -8,6 +8,7 @@ from torch import Tensor
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.decoding.posteriors import Logits
 from neuralpolar.devices import moved, precision, with_doubles
+from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.models.base import (
     Model,
     check_model,
@@ -18,7 +19,6 @@ from neuralpolar.models.base import (
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.models.trellis import TrellisModel, forward_algorithm
-from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
 from neuralpolar.tracing import is_exported, repeated
 
@@ -133,7 +133,9 @@ def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
         return model.soft_decision(model.embed(y))
     sections = model.embed(y, wide)
     if is_compilable(sections) and not sections.requires_grad:
-        from neuralpolar.kernels.standalone.marginals import bit_logits  # Numba loads slowly
+        from neuralpolar.backends.kernels.standalone.marginals import (
+            bit_logits,  # Numba loads slowly
+        )
 
         return torch.from_numpy(bit_logits(sections.contiguous().numpy()))
     sections = sections.to(with_doubles(y.device)).double()

@@ -6,13 +6,13 @@ import torch
 
 from neuralpolar.backends import choice
 from neuralpolar.backends.interface import Executable, Policy, Shaping, decoding_program
+from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.decoding.soft import fork_shares
 from neuralpolar.models.base import Model
 from neuralpolar.models.nodes import NodeSpec
-from neuralpolar.program.tree import SpecialNode
 
 
 def _policy(code: PolarCode, list_size: int, crc_paths: int | None = None) -> Policy:

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.choice import STRICT_BACKENDS
+from neuralpolar.backends.kernels import CERTAIN_ODDS, GIVES_WAY
+from neuralpolar.backends.program.tree import whole_tree
 from neuralpolar.backends.tensor.policies import Shaper
 from neuralpolar.backends.tensor.sweep import leaves, root_embeddings, sweep_block
 from neuralpolar.backends.tensor.walk import walk
@@ -24,10 +26,8 @@ from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import reorder, transform, transposed
 from neuralpolar.codes.wrapping import Wrapping, restart
 from neuralpolar.devices import Batches, moved
-from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
-from neuralpolar.program.tree import whole_tree
 from neuralpolar.tensors import as_bits, is_checked, is_compilable
 
 SHAPINGS = ("shared", "most_likely")

@@ -26,8 +26,8 @@ def evolve(joint: np.ndarray, n: int, masses: int = MASSES) -> Leaves:
 
     Merging keeps each node's entropy, so the leaves' entropies add up to n H(X | Y).
     """
-    from neuralpolar.kernels.standalone import merging
-    from neuralpolar.kernels.threads import in_threads
+    from neuralpolar.backends.kernels.standalone import merging
+    from neuralpolar.backends.kernels.threads import in_threads
 
     densities = np.zeros((1, masses, 2 + len(joint)))
     merging.root_density(np.ascontiguousarray(joint.T, float), densities[0])

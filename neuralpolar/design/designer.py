@@ -20,11 +20,11 @@ from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
 from neuralpolar.design.fading import may_gain, sign_marker
 from neuralpolar.design.request import Request
+from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
 from neuralpolar.models.shaped import for_process, symbol_process
-from neuralpolar.receivers.base import receiver_of
 
 _ERRORS_IN_A_TRIAL = 200
 _FEWEST_ERRORS = 5

@@ -8,8 +8,8 @@ from neuralpolar.channels.sources import Source
 from neuralpolar.codes.polar import placement_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.design.request import Request
+from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.models.base import Model
-from neuralpolar.receivers.base import receiver_of
 
 _BITS, _RUN = 2**16, 32
 # The variance of a run's loss, against that of as many independent bits, at which errors cluster.

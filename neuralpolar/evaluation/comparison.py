@@ -12,7 +12,7 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.display import table
 from neuralpolar.evaluation.error_rates import ErrorCount
-from neuralpolar.recordings.link import title
+from neuralpolar.training.link import title
 
 # What describes a wrapping, and its heading in a table.
 _EXTRAS = {

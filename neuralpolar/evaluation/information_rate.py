@@ -11,8 +11,8 @@ from torch.nn.functional import softplus
 
 from neuralpolar.backends.tensor.sweep import against, leaf_logits_against, sweep_block
 from neuralpolar.channels.sources import Samples, Source
+from neuralpolar.deletion.drift import DriftModel
 from neuralpolar.models.base import Model, frames_at_once
-from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import TrellisModel, log_probability
 from neuralpolar.tensors import without_autocast

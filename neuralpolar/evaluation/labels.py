@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from neuralpolar.evaluation.comparison import ErrorRate
-from neuralpolar.recordings.link import title
+from neuralpolar.training.link import title
 
 _AXES = {
     "N": "Block length N",

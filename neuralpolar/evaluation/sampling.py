@@ -67,7 +67,9 @@ class _TensorSampler:
 
     def errors(self, decoded: Tensor, sent: Tensor) -> Tensor:
         if is_bulk(sent):
-            from neuralpolar.kernels.standalone.coding import differences  # Numba loads slowly
+            from neuralpolar.backends.kernels.standalone.coding import (
+                differences,  # Numba loads slowly
+            )
 
             return torch.tensor(
                 differences(decoded.contiguous().numpy(), sent.contiguous().numpy())

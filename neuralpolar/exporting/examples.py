@@ -5,8 +5,8 @@ from torch import Tensor
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.decoding.equalising import equalise
+from neuralpolar.equalisers.scaling import Scaled
 from neuralpolar.models.base import Model
-from neuralpolar.receivers.scaling import Scaled
 
 _ROUNDS = 6
 

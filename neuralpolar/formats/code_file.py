@@ -9,12 +9,12 @@ from typing import Any
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.codes.crc import as_crc
-from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.deletion.guard_bands import GuardBands
 from neuralpolar.files import PathLike, check_format, existing_file, read_json, write_atomically
 
 VERSION = 5

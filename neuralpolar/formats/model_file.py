@@ -13,12 +13,19 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.ofdm import MOST_CARRIERS, MOST_SYMBOLS
 from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout, Slot
 from neuralpolar.checks import InputError, first_line, flag, whole_number
+from neuralpolar.equalisers.coherent import Coherent
+from neuralpolar.equalisers.linear import Equaliser
+from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 from neuralpolar.formats.shipped import shipped_models
+from neuralpolar.links.ofdm.adaptive import Adaptive
+from neuralpolar.links.ofdm.channel import MOST_CARRIERS, MOST_SYMBOLS
+from neuralpolar.links.ofdm.grid import OFDMFrontEnd
+from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.models.architectures import (
     accepted,
     architecture_of,
@@ -28,13 +35,6 @@ from neuralpolar.models.architectures import (
 )
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import LearnedModel
-from neuralpolar.receivers.adaptive import Adaptive
-from neuralpolar.receivers.base import Receiver
-from neuralpolar.receivers.coherent import Coherent
-from neuralpolar.receivers.equaliser import Equaliser
-from neuralpolar.receivers.front_end import FrontEnd
-from neuralpolar.receivers.ofdm.grid import OFDMFrontEnd
-from neuralpolar.receivers.shortener import Shortener
 
 VERSION = 4
 _CHECKSUM = "sha256"

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.channels.base import PADDING, Channel, named_arguments
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.letters import as_clusters
 from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
-from neuralpolar.codes.guard_bands import GuardBands
 from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.deletion.guard_bands import GuardBands
+from neuralpolar.deletion.letters import as_clusters
 from neuralpolar.devices import CPU, moved, working_bytes
+from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.models.nodes import NodeSpec
-from neuralpolar.program.tree import SpecialNode
-from neuralpolar.receivers.base import receiver_of
 from neuralpolar.tensors import as_tensor, is_checked, working_device
 
 # At its peak, a walk holds about this many times the root's embeddings.

@@ -13,13 +13,13 @@ from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout, layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.deletion.exact import WholeWord
+from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.models.base import Model, Part
-from neuralpolar.models.deletion import WholeWord
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.prior import Prior
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
-from neuralpolar.receivers.base import receiver_of
 
 
 class Trellis(TrellisModel):

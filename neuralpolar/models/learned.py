@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
+from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.equalisers.scaling import Scaled
+from neuralpolar.equalisers.shortener import Shortener
+from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.perceptron import Perceptron
-from neuralpolar.receivers.base import Receiver
-from neuralpolar.receivers.front_end import FrontEnd
-from neuralpolar.receivers.scaling import Scaled
-from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import device_of, from_anywhere, holding
 from neuralpolar.tracing import is_traced
 

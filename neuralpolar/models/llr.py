@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus, softshrink
 
+from neuralpolar.backends.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
+from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.channels.base import Channel, LinearLogits, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.channels.sources import check_memoryless, layout_of
@@ -15,7 +17,6 @@ from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import precision
-from neuralpolar.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
 from neuralpolar.models.base import (
     NODE_FUNCTIONS,
     Model,
@@ -25,7 +26,6 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.models.nodes import LogitNodes
-from neuralpolar.program.tree import SpecialNode
 from neuralpolar.tensors import from_anywhere
 from neuralpolar.tracing import is_traced
 

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE
-from neuralpolar.channels.letters import check_whole_symbols
 from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
+from neuralpolar.deletion.letters import check_whole_symbols
+from neuralpolar.equalisers.receiver import Receiver, receiver_of
 from neuralpolar.models.base import Model, Part, with_parts
 from neuralpolar.models.llr import CERTAIN, LLR
 from neuralpolar.models.nodes import NetworkNodes
 from neuralpolar.models.trellis import TrellisModel
-from neuralpolar.receivers.base import Receiver, receiver_of
 
 
 def check_matchable(model: Model, n: int) -> None:

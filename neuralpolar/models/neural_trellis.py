@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.channels.inputs import InputProcess, check_process, input_states
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
+from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel, sizes_of
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
-from neuralpolar.program.tree import SpecialNode
-from neuralpolar.receivers.base import Receiver
-from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import from_anywhere
 
 # The log weight by which a started model's states favour the last bits sent.

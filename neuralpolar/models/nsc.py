@@ -13,14 +13,14 @@ from torch import Tensor
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
+from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes, TrellisNodes
 from neuralpolar.models.perceptron import MAX_WIDTH, Perceptron
 from neuralpolar.models.trellis import TrellisModel
-from neuralpolar.receivers.base import Receiver
-from neuralpolar.receivers.shortener import Shortener
 from neuralpolar.tensors import device_of, from_anywhere
 
 EPSILON = 1e-6

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from neuralpolar.backends.kernels import COMPILED_UNITS
 from neuralpolar.checks import whole_number
-from neuralpolar.kernels import COMPILED_UNITS
 from neuralpolar.tensors import in_tiles, may_use_kernel
 
 MAX_WIDTH = 2**14
@@ -73,7 +73,7 @@ class Perceptron(nn.Module):
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, rows: Tensor, weights: Tensor, sizes: Any, keeps: bool) -> Tensor:
-        from neuralpolar.kernels.standalone import perceptron  # Numba loads slowly
+        from neuralpolar.backends.kernels.standalone import perceptron  # Numba loads slowly
 
         x, context.network = rows.detach().contiguous(), (sizes, weights.detach().numpy())
         y, sums = perceptron.forward(context.network, x.numpy(), keeps)
@@ -83,7 +83,7 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(context: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
-        from neuralpolar.kernels.standalone import perceptron
+        from neuralpolar.backends.kernels.standalone import perceptron
 
         kept, follows = [own.numpy() for own in context.saved_tensors], context.needs_input_grad[0]
         found = perceptron.backward(context.network, kept, wanted.contiguous().numpy(), follows)

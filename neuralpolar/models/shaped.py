@@ -6,10 +6,10 @@ from torch.nn.functional import one_hot
 
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import MAX_STATES, InputProcess
+from neuralpolar.equalisers.receiver import Receiver, receiver_of
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.trellis import TrellisModel
-from neuralpolar.receivers.base import Receiver, receiver_of
 
 # The bits a symbol that a law of smaller groups may lose.
 _LOSS = 0.02

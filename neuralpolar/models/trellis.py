@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import COMPILED_STATES
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.devices import moved, precision
-from neuralpolar.kernels import COMPILED_STATES
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.nodes import LogitNodes, TrellisNodes
 from neuralpolar.tensors import from_anywhere, may_use_kernel
@@ -146,7 +146,9 @@ def _states_before(steps: Tensor) -> Tensor:
 def forward_algorithm(steps: Tensor) -> Messages:
     """Pass a uniform state through matrices ``[n, chains, start state, end state]``."""
     if may_use_kernel(steps) and steps.dtype == torch.float32 and not steps.requires_grad:
-        from neuralpolar.kernels.standalone.marginals import forward_pass  # Numba loads slowly
+        from neuralpolar.backends.kernels.standalone.marginals import (
+            forward_pass,  # Numba loads slowly
+        )
 
         return Messages(*map(torch.from_numpy, forward_pass(steps.detach().contiguous().numpy())))
     n, chains, size, _ = steps.shape

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from neuralpolar.channels.letters import stray_letter
 from neuralpolar.checks import InputError, first_line
+from neuralpolar.deletion.letters import stray_letter
 from neuralpolar.files import PathLike, existing_file
 from neuralpolar.text import open_text
 

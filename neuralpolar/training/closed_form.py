@@ -9,20 +9,20 @@ import torch
 
 from neuralpolar.checks import InputError
 from neuralpolar.display import LOG
+from neuralpolar.equalisers.least_squares import Fit
+from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.evaluation.information_rate import information_rate
+from neuralpolar.links.adaptation import STALE, trellis_of
+from neuralpolar.links.capture import Capture
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, with_parts
-from neuralpolar.models.conventional import Equalised
 from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel, is_trained, sizes_of
-from neuralpolar.receivers.least_squares import Fit
-from neuralpolar.receivers.shortening import fit_shortener
-from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.link import Link
+from neuralpolar.models.received import Equalised
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.tensors import device_of
-from neuralpolar.training.adaptation import STALE, trellis_of
 from neuralpolar.training.fitting import SIMULATED_SYMBOLS, fitted
+from neuralpolar.training.link import Link
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.start import Recipe, Start, starts_from_least_squares
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Parts, Simulation, Source
-from neuralpolar.estimators.base import Estimator
-from neuralpolar.estimators.inputs import InputPolicy
+from neuralpolar.training.estimators.base import Estimator
+from neuralpolar.training.estimators.inputs import InputPolicy
 from neuralpolar.training.module import Training
 from neuralpolar.training.settings import Settings
 

@@ -8,22 +8,22 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.devices import with_doubles
+from neuralpolar.equalisers.coherent import fit_coherent
+from neuralpolar.equalisers.least_squares import MOST_ROWS, Fit, fit_equaliser, knee_for, thinned
+from neuralpolar.equalisers.linear import MOST_REACH
+from neuralpolar.equalisers.receiver import Receiver, labels_of, receiver_of
+from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.capture import Capture, aligned_for
+from neuralpolar.links.constellations import bits_of, stream_width
+from neuralpolar.links.feedback import with_feedback
+from neuralpolar.links.ofdm.adaptive import fit_adaptive
+from neuralpolar.links.ofdm.observed import Observed
+from neuralpolar.links.ofdm.recording import AlignedOFDM
 from neuralpolar.models.base import Model
-from neuralpolar.models.conventional import Equalised
-from neuralpolar.receivers.adaptive import fit_adaptive
-from neuralpolar.receivers.base import Receiver, labels_of, receiver_of
-from neuralpolar.receivers.coherent import fit_coherent
-from neuralpolar.receivers.equaliser import MOST_REACH
-from neuralpolar.receivers.feedback import with_feedback
-from neuralpolar.receivers.least_squares import MOST_ROWS, Fit, fit_equaliser, knee_for, thinned
-from neuralpolar.recordings.aligned import Aligned
-from neuralpolar.recordings.capture import Capture, aligned_for
-from neuralpolar.recordings.constellations import bits_of, stream_width
-from neuralpolar.recordings.link import Link
-from neuralpolar.recordings.observed import Observed
-from neuralpolar.recordings.ofdm import AlignedOFDM
+from neuralpolar.models.received import Equalised
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import as_tensor, device_of, without_autocast
+from neuralpolar.training.link import Link
 
 SIMULATED_SYMBOLS = 1024
 # A simulator's frames have ends, which longer taps would mostly reach beyond.

@@ -13,16 +13,16 @@ from neuralpolar.channels.sources import Samples
 from neuralpolar.checks import InputError, block_length
 from neuralpolar.codes.transform import reorder
 from neuralpolar.decoding.posteriors import checked_pairs
+from neuralpolar.deletion.drift import DriftModel
 from neuralpolar.devices import widest
-from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.models.base import Model, with_parts
-from neuralpolar.models.drift import DriftModel
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.mine import MINE
 from neuralpolar.models.nsc import NSC, FlatSections
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
 from neuralpolar.tensors import as_bits, origin
+from neuralpolar.training.estimators.mine import MutualInformation
 
 
 def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) -> Tensor:

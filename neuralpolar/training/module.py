@@ -14,21 +14,18 @@ from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Parts, Samples, Source
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.evaluation.information_rate import (
-    Rate,
-    cross_entropy,
-    information_rate,
-)
+from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.evaluation.information_rate import Rate, cross_entropy, information_rate
 from neuralpolar.formats import model_file
 from neuralpolar.models.architectures import check_storable
 from neuralpolar.models.base import Model, check_model, frames_at_once
-from neuralpolar.models.conventional import Equalised
-from neuralpolar.receivers.base import receiver_of
-from neuralpolar.recordings.link import as_link
+from neuralpolar.models.received import Equalised
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
 from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
 from neuralpolar.training.closed_form import make_ready
+from neuralpolar.training.distillation import Taught
+from neuralpolar.training.link import as_link
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
 from neuralpolar.training.start import (
@@ -39,7 +36,6 @@ from neuralpolar.training.start import (
     suited,
 )
 from neuralpolar.training.step import Step
-from neuralpolar.training.teaching import Taught
 
 _LOG_EVERY = 20
 # Behind an equaliser a rate may creep towards one for ever, by less than this.

@@ -11,16 +11,16 @@ from torch import nn
 
 from neuralpolar.channels.sources import Samples
 from neuralpolar.devices import Batches
+from neuralpolar.equalisers.shortener import Shortener
+from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
 from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.neural_trellis import NeuralTrellis
-from neuralpolar.receivers.shortener import Shortener
-from neuralpolar.receivers.shortening import fit_shortener
-from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, seeded_globals, stream
 from neuralpolar.tensors import device_of, without_autocast
 from neuralpolar.training.closed_form import make_ready
+from neuralpolar.training.link import Link
 from neuralpolar.training.settings import Settings, preset
 from neuralpolar.training.start import calibrate
 from neuralpolar.training.step import Step

@@ -14,9 +14,9 @@ from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, check_model
 from neuralpolar.models.learned import LearnedModel, is_trained
-from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
+from neuralpolar.training.link import Link
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.tiles import step_loss
 

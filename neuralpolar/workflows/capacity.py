@@ -6,22 +6,22 @@ from typing import Any
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings, input_states
 from neuralpolar.channels.sources import Parts
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
-from neuralpolar.estimators.base import Estimator
-from neuralpolar.estimators.decoder import DecoderRate
-from neuralpolar.estimators.inputs import LearnedInput
-from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.files import PathLike
+from neuralpolar.links.ofdm.recording import AlignedOFDM
 from neuralpolar.models import MINE, Model, NeuralTrellis, analytic
-from neuralpolar.models.conventional import Equalised
-from neuralpolar.recordings.link import Link, as_link, title
-from neuralpolar.recordings.ofdm import AlignedOFDM
+from neuralpolar.models.received import Equalised
 from neuralpolar.seeds import Purpose, seeded_globals
+from neuralpolar.training.estimators.base import Estimator
+from neuralpolar.training.estimators.decoder import DecoderRate
+from neuralpolar.training.estimators.inputs import LearnedInput
+from neuralpolar.training.estimators.mine import MutualInformation
 from neuralpolar.training.fit import clear_curves
 from neuralpolar.training.fitting import fitted
+from neuralpolar.training.link import Link, as_link, title
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
-from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.decoders import Entrant
 from neuralpolar.workflows.task import Task
 
 # What each estimate is, apart from sampling error.

@@ -11,17 +11,17 @@ from neuralpolar.checks import InputError, as_list, flag, one_of, whole_number
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.decoding.belief_propagation import ITERATIONS, BeliefPropagation
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
+from neuralpolar.deletion.drift import TOLERANCE
 from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.comparison import METRICS, Comparison, ErrorRate
 from neuralpolar.evaluation.ldpc import LDPCDecoder, ScrambledLDPC
 from neuralpolar.files import PathLike
 from neuralpolar.formats.code_file import digest
-from neuralpolar.models.drift import TOLERANCE
-from neuralpolar.recordings.link import Link, as_link, varying_key
+from neuralpolar.training.link import Link, as_link, varying_key
+from neuralpolar.workflows.decoder_list import Lineup
+from neuralpolar.workflows.decoders import Entrant
 from neuralpolar.workflows.design import designs
-from neuralpolar.workflows.entrants import Entrant
-from neuralpolar.workflows.lineup import Lineup
 from neuralpolar.workflows.shards import PRODUCTS, read_comparison, write_comparison
 from neuralpolar.workflows.simulate import Effort, measure
 from neuralpolar.workflows.task import RESULT, Task, resumed_folder, stored_settings

@@ -18,14 +18,14 @@ from neuralpolar.display import LOG, table
 from neuralpolar.evaluation.comparison import wrapping_report
 from neuralpolar.files import PathLike
 from neuralpolar.formats.code_file import save_code
+from neuralpolar.links.adaptation import adapted
+from neuralpolar.links.capture import Capture
 from neuralpolar.models.base import Model, check_model
 from neuralpolar.readers.index_file import Indices, write_indices
-from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.link import Link, as_link, title
 from neuralpolar.seeds import Purpose
 from neuralpolar.tensors import device_of
-from neuralpolar.training.adaptation import adapted
-from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.training.link import Link, as_link, title
+from neuralpolar.workflows.decoders import Entrant
 from neuralpolar.workflows.task import Task
 
 PRODUCTS = CODE, ORDER, PLOT = "code.json", "reliability.pc", "polarisation.png"

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from neuralpolar.decoding import equalising
+from neuralpolar.links.adaptation import adapted
+from neuralpolar.links.capture import Capture, aligned_for
 from neuralpolar.models.base import Model, check_model
-from neuralpolar.recordings.capture import Capture, aligned_for
-from neuralpolar.recordings.link import as_link
-from neuralpolar.training.adaptation import adapted
+from neuralpolar.training.link import as_link
 
 
 def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:

@@ -5,23 +5,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from neuralpolar.checks import InputError
-from neuralpolar.estimators.decoder import DecoderRate
-from neuralpolar.estimators.mine import MutualInformation
+from neuralpolar.equalisers.least_squares import ROWS_FOR_A_LABEL
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.formats.model_file import save
+from neuralpolar.links.capture import Capture
+from neuralpolar.links.synchronisation.aligner import NO_SIGNAL
 from neuralpolar.models import MINE, Model
 from neuralpolar.models.learned import LearnedModel
-from neuralpolar.receivers.least_squares import ROWS_FOR_A_LABEL
-from neuralpolar.recordings.aligner import NO_SIGNAL
-from neuralpolar.recordings.capture import Capture
-from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose
+from neuralpolar.training.estimators.decoder import DecoderRate
+from neuralpolar.training.estimators.mine import MutualInformation
 from neuralpolar.training.fitting import conventional
+from neuralpolar.training.link import Link
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.tiles import all_threads
 from neuralpolar.workflows import stages
-from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.decoders import Entrant
 from neuralpolar.workflows.speed import frames_per_second
 from neuralpolar.workflows.task import Task
 
@@ -114,7 +114,7 @@ def finished(task: Task, model: Any, training: DecoderTraining, link: Link, step
         task, model, result, {"sizes": model.options, "frames_per_second": speed} if speed else {}
     )
     if task.out and isinstance(link.channel, Capture):
-        from neuralpolar.evaluation.link_plot import plot_link  # Matplotlib loads slowly
+        from neuralpolar.links.plot import plot_link  # Matplotlib loads slowly
 
         plot_link(link.channel, model, baseline, task.out / PICTURE)
     if rate.information_rate < 3 * rate.information_rate_se:

@@ -6,8 +6,8 @@ from typing import Any
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.files import PathLike
 from neuralpolar.formats.model_file import restored, stored_process
-from neuralpolar.recordings.link import Link, title
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
+from neuralpolar.training.link import Link, title
 from neuralpolar.training.settings import Settings, model_settings
 from neuralpolar.workflows.task import CHECKPOINT, differences
 

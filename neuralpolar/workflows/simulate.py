@@ -16,10 +16,10 @@ from neuralpolar.devices import CPU
 from neuralpolar.evaluation.comparison import ErrorRate, Share, wrapping_report
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.formats.code_file import digest
-from neuralpolar.recordings.link import Link, as_link
 from neuralpolar.seeds import Purpose, offspring, stream
 from neuralpolar.tensors import device_of
-from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.training.link import Link, as_link
+from neuralpolar.workflows.decoders import Entrant
 from neuralpolar.workflows.task import Task
 
 

@@ -12,19 +12,19 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.design import input_choice
 from neuralpolar.design.request import requests
 from neuralpolar.display import LOG
-from neuralpolar.estimators.base import Estimator
-from neuralpolar.estimators.decoder import DecoderRate
-from neuralpolar.estimators.dine import DirectedInformation
-from neuralpolar.estimators.inputs import InputPolicy, LearnedInput
-from neuralpolar.estimators.mine import MutualInformation
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.models import MINE, NSC, NeuralDrift, NeuralTrellis
 from neuralpolar.models.learned import LearnedModel
-from neuralpolar.recordings.link import Link
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTraining
+from neuralpolar.training.estimators.base import Estimator
+from neuralpolar.training.estimators.decoder import DecoderRate
+from neuralpolar.training.estimators.dine import DirectedInformation
+from neuralpolar.training.estimators.inputs import InputPolicy, LearnedInput
+from neuralpolar.training.estimators.mine import MutualInformation
 from neuralpolar.training.fit import fit
+from neuralpolar.training.link import Link
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.sizing import quick_trellis
 from neuralpolar.training.start import Recipe, Start, calibrate

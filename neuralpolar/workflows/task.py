@@ -15,8 +15,8 @@ from neuralpolar import display
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.devices import as_device
 from neuralpolar.files import PathLike, read_text, write_atomically, write_json
-from neuralpolar.recordings.link import upgraded
 from neuralpolar.seeds import Purpose, stream
+from neuralpolar.training.link import upgraded
 
 RESULT, CONFIG, CHECKPOINT = "result.json", "config.yaml", "last.ckpt"
 # These say where and how a run goes, not what it computes. They are never taken from a file.

@@ -11,26 +11,26 @@ from neuralpolar import __version__
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
 from neuralpolar.checks import InputError
 from neuralpolar.display import LOG, silenced
-from neuralpolar.estimators.inputs import LearnedInput
 from neuralpolar.files import PathLike
 from neuralpolar.formats.model_file import check_restorable
 from neuralpolar.models import MINE, NSC, Model
 from neuralpolar.models.architectures import accepted, remade
 from neuralpolar.models.learned import is_trained, sizes_of
-from neuralpolar.recordings.link import Link, as_link, title
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.closed_form import make_ready, wants_equaliser
+from neuralpolar.training.distillation import Taught, Tutored
+from neuralpolar.training.estimators.inputs import LearnedInput
 from neuralpolar.training.fit import clear_curves, fit, split_options
+from neuralpolar.training.link import Link, as_link, title
 from neuralpolar.training.losses import check_teachable
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.parallel import check_slurm, placement, slurm_rank
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
 from neuralpolar.training.sizing import free_sizes, sized
 from neuralpolar.training.start import layout_for, named_lengths, settled, suited
-from neuralpolar.training.teaching import Taught, Tutored
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
-from neuralpolar.workflows.entrants import Entrant
+from neuralpolar.workflows.decoders import Entrant
 from neuralpolar.workflows.outcome import MODEL, PICTURE, Run, finished, store
 from neuralpolar.workflows.resuming import Earlier
 from neuralpolar.workflows.task import CHECKPOINT, Task, resumed_folder

@@ -14,8 +14,8 @@ from neuralpolar.backends.interface import genie_program
 from neuralpolar.channels import AWGN, ISI, QAM, Ising
 from neuralpolar.design.constructions import reed_muller
 from neuralpolar.models import LLR, analytic, memoryless
-from neuralpolar.recordings.link import as_link
 from neuralpolar.training.fitting import conventional
+from neuralpolar.training.link import as_link
 
 NOISY = AWGN(0.8)
 

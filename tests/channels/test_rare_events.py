@@ -7,11 +7,11 @@ from scipy.stats import norm
 from support import seeded
 
 import neuralpolar as npl
+from neuralpolar.backends.kernels import LANES
+from neuralpolar.backends.kernels.jit import kernel
+from neuralpolar.backends.kernels.standalone import noise
+from neuralpolar.backends.kernels.vectors.memory import load, pointer, store
 from neuralpolar.channels.inputs import sample_outcomes
-from neuralpolar.kernels import LANES
-from neuralpolar.kernels.jit import kernel
-from neuralpolar.kernels.standalone import noise
-from neuralpolar.kernels.vectors.memory import load, pointer, store
 
 P, ONES = 1e-12, torch.ones(1, 1, dtype=torch.int8)
 EVENTS = {

@@ -13,8 +13,8 @@ from support import peak_memory, seeded
 
 import neuralpolar as npl
 from neuralpolar.compression import SymbolSource, compress_file, decompress_file
+from neuralpolar.compression.container import Header
 from neuralpolar.compression.schemes import CHUNK
-from neuralpolar.formats.container import Header
 
 BURSTS = SymbolSource.gilbert_elliott()
 

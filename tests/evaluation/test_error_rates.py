@@ -11,7 +11,7 @@ from neuralpolar.decoding.decoder import executable_of
 from neuralpolar.devices import CPU, using_threads
 from neuralpolar.evaluation import error_rates
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
-from neuralpolar.recordings.capture import Capture
+from neuralpolar.links.capture import Capture
 
 BSC = npl.channels.BSC(0.2)
 # The repetition code with a tie for two flips, which is wrong half the time.

@@ -12,7 +12,7 @@ from scipy.io import wavfile
 import neuralpolar as npl
 from neuralpolar.readers import hdf5_file
 from neuralpolar.readers.array_file import open_arrays
-from neuralpolar.workflows.sending import opened
+from neuralpolar.transfer.sending import opened
 
 PAIRS = np.random.default_rng(0).integers(-30_000, 30_000, (500, 2)).astype("<i2")
 

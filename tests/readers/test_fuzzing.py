@@ -21,7 +21,7 @@ from scipy.io import savemat, wavfile
 import neuralpolar as npl
 from neuralpolar.readers.index_file import FORMATS
 from neuralpolar.readers.strand_file import read_clusters, read_strands
-from neuralpolar.workflows.sending import opened
+from neuralpolar.transfer.sending import opened
 
 SECONDS = float(os.environ.get("FUZZ_SECONDS", "0"))
 VALUES = np.arange(16.0).reshape(8, 2)

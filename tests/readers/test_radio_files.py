@@ -10,7 +10,7 @@ import pytest
 from scipy.io import wavfile
 
 import neuralpolar as npl
-from neuralpolar.workflows.sending import opened
+from neuralpolar.transfer.sending import opened
 
 PAIRS = np.random.default_rng(0).integers(-100, 100, (40, 2))
 Y = PAIRS @ [1, 1j]

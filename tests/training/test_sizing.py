@@ -9,7 +9,7 @@ from support import bits, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels import AWGN, ISI, Ising, Trapdoor
-from neuralpolar.recordings.link import as_link
+from neuralpolar.training.link import as_link
 from neuralpolar.training.settings import Settings, preset
 from neuralpolar.training.sizing import Sizer
 

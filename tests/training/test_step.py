@@ -72,7 +72,7 @@ def test_a_teacher_leaves_and_a_run_resumes(monkeypatch, tmp_path):
             if trainer.global_step == 14:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr("neuralpolar.training.teaching.TOLERANCE", 10)  # so it leaves at once
+    monkeypatch.setattr("neuralpolar.training.distillation.TOLERANCE", 10)  # so it leaves at once
     monkeypatch.setattr("neuralpolar.training.sizing._QUICK_STEPS", 2)
     expected = trained(monkeypatch, False, Ising(), small_nsc)
     with pytest.raises(KeyboardInterrupt):

@@ -15,13 +15,13 @@ from neuralpolar.backends.cuda.layout import layout_for
 from neuralpolar.backends.cuda.reader import read_windows
 from neuralpolar.backends.cuda.tables import Tables
 from neuralpolar.backends.interface import Policy, UnsupportedError
+from neuralpolar.backends.program.program import Program
 from neuralpolar.backends.tensor.sweep import leaf_sums
 from neuralpolar.checks import InputError
 from neuralpolar.devices import Batches, working_bytes
 from neuralpolar.models.base import Model, check_values
 from neuralpolar.models.learned import reading_with
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes
-from neuralpolar.program.program import Program
 from neuralpolar.tensors import BIT, is_checked
 
 # Asking for the free memory takes longer than decoding a few frames, which need less than this.

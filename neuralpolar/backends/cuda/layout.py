@@ -8,13 +8,13 @@ from neuralpolar.backends.cuda.card import OLDEST_FOR_NETWORKS, WARPS
 from neuralpolar.backends.cuda.compiler import Variant
 from neuralpolar.backends.cuda.fragments import rounded_up
 from neuralpolar.backends.interface import Policy, UnsupportedError
+from neuralpolar.backends.kernels import STEPS_IN_A_LOGIT
+from neuralpolar.backends.program import ops
+from neuralpolar.backends.program.program import Program
+from neuralpolar.backends.program.tree import Node
 from neuralpolar.channels.base import IMPOSSIBLE
-from neuralpolar.kernels import STEPS_IN_A_LOGIT
 from neuralpolar.models import llr, nsc, trellis
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
-from neuralpolar.program import ops
-from neuralpolar.program.program import Program
-from neuralpolar.program.tree import Node
 
 MOST_PATHS, LONGEST, MOST_STATES, MOST_FEATURES, MOST_UNITS = 256, 2**16, 16, 64, 256
 # A thread's share of the shared memory for small nodes. It leaves room for 20 warps on a processor.

@@ -12,10 +12,10 @@ from neuralpolar.backends.cuda.laws import Law, law_of
 from neuralpolar.backends.cuda.layout import LONGEST, code_constants
 from neuralpolar.backends.cuda.tables import Tables, integers, packed_bits
 from neuralpolar.backends.interface import Frames, UnsupportedError, code_program
+from neuralpolar.backends.program.program import Program
 from neuralpolar.channels.sources import layout_of
 from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.devices import CPU, moved
-from neuralpolar.program.program import Program
 from neuralpolar.tensors import BIT, checked_by_caller
 
 COUNTER = Variant("count.cu", "count_errors", 32 * WARPS, {"TEAMS": WARPS})

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.interface import Policy
+from neuralpolar.backends.program.program import Program
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.backends.tensor.sweep import leaf_logits_against, sweep_block
 from neuralpolar.models.base import Model, with_parts
@@ -18,7 +19,6 @@ from neuralpolar.models.matched import matched
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
 from neuralpolar.models.nsc import normalised
 from neuralpolar.models.trellis import TrellisModel
-from neuralpolar.program.program import Program
 from neuralpolar.tensors import BIT, kernels_allowed
 
 _FRAMES, _MOST_FLOATS = 9, 2**24

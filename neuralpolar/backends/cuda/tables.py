@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.program.program import Program
 from neuralpolar.devices import moved
-from neuralpolar.program.program import Program
 
 
 @dataclass(frozen=True)

@@ -10,23 +10,23 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.interface import Policy, UnsupportedError
+from neuralpolar.backends.kernels import LANES
+from neuralpolar.backends.kernels.nodes import octets
+from neuralpolar.backends.kernels.nodes.dispatch import Nodes
+from neuralpolar.backends.kernels.nodes.llr import LLRNodes
+from neuralpolar.backends.kernels.nodes.network import NetworkNodes
+from neuralpolar.backends.kernels.nodes.trellis import TrellisNodes
+from neuralpolar.backends.kernels.threads import in_threads
+from neuralpolar.backends.kernels.vectors.memory import workspace
+from neuralpolar.backends.kernels.walks import descent, paths, sharing, walk
 from neuralpolar.backends.numba.node_tables import NodeTable, node_table, prior_table
+from neuralpolar.backends.program import ops
+from neuralpolar.backends.program.program import Program
+from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.backends.tensor.sweep import NEGLIGIBLE
 from neuralpolar.checks import InputError
 from neuralpolar.codes.transform import transform, transform_frames
-from neuralpolar.kernels import LANES
-from neuralpolar.kernels.nodes import octets
-from neuralpolar.kernels.nodes.dispatch import Nodes
-from neuralpolar.kernels.nodes.llr import LLRNodes
-from neuralpolar.kernels.nodes.network import NetworkNodes
-from neuralpolar.kernels.nodes.trellis import TrellisNodes
-from neuralpolar.kernels.threads import in_threads
-from neuralpolar.kernels.vectors.memory import workspace
-from neuralpolar.kernels.walks import descent, paths, sharing, walk
 from neuralpolar.models.base import Model, check_values
-from neuralpolar.program import ops
-from neuralpolar.program.program import Program
-from neuralpolar.program.tree import SpecialNode
 from neuralpolar.tensors import BIT, with_kernels
 
 _FLOATS_IN_A_CHUNK = 2**22

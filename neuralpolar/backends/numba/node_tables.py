@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.interface import UnsupportedError
+from neuralpolar.backends.kernels import COMPILED_STATES, COMPILED_UNITS
+from neuralpolar.backends.kernels.nodes.dispatch import Nodes
+from neuralpolar.backends.kernels.nodes.llr import LLRNodes
+from neuralpolar.backends.kernels.nodes.network import NetworkNodes, packed, room_for
+from neuralpolar.backends.kernels.nodes.trellis import PriorNodes, TrellisNodes
 from neuralpolar.channels.base import IMPOSSIBLE
-from neuralpolar.kernels import COMPILED_STATES, COMPILED_UNITS
-from neuralpolar.kernels.nodes.dispatch import Nodes
-from neuralpolar.kernels.nodes.llr import LLRNodes
-from neuralpolar.kernels.nodes.network import NetworkNodes, packed, room_for
-from neuralpolar.kernels.nodes.trellis import PriorNodes, TrellisNodes
 from neuralpolar.models import llr, nsc, trellis
 from neuralpolar.models import nodes as specs
 from neuralpolar.models.perceptron import Perceptron

@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import LANES
+from neuralpolar.backends.kernels.threads import in_threads
+from neuralpolar.backends.kernels.vectors.memory import workspace
+from neuralpolar.backends.kernels.walks import walk
 from neuralpolar.backends.numba.node_tables import prior_table
+from neuralpolar.backends.program.steps import every_leaf
 from neuralpolar.codes.transform import channel_positions
-from neuralpolar.kernels import LANES
-from neuralpolar.kernels.threads import in_threads
-from neuralpolar.kernels.vectors.memory import workspace
-from neuralpolar.kernels.walks import walk
 from neuralpolar.models.prior import Prior
-from neuralpolar.program.steps import every_leaf
 
 
 def shaped_words(prior: Prior, thresholds: np.ndarray, u: Tensor) -> Tensor:

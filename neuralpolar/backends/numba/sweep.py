@@ -42,7 +42,7 @@ class _Swept(torch.autograd.Function):
     def forward(
         context: Any, root: Tensor, check: Tensor, bit: Tensor, sizes: Any, bits: Tensor
     ) -> Tensor:
-        from neuralpolar.kernels.standalone import network_sweep  # Numba loads slowly
+        from neuralpolar.backends.kernels.standalone import network_sweep  # Numba loads slowly
 
         networks = (sizes[0], check.detach().numpy()), (sizes[1], bit.detach().numpy())
         depths, tape = network_sweep.forward(networks, root.detach().numpy(), bits.numpy(), EPSILON)
@@ -52,7 +52,7 @@ class _Swept(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(context: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
-        from neuralpolar.kernels.standalone import network_sweep
+        from neuralpolar.backends.kernels.standalone import network_sweep
 
         networks, depths, tape = context.kept
         found = network_sweep.backward(networks, depths, tape, wanted.numpy())

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.interface import Policy
+from neuralpolar.backends.program.program import Program
+from neuralpolar.backends.program.tree import whole_tree
 from neuralpolar.backends.tensor.policies import (
     BestPaths,
     Dependent,
@@ -23,8 +25,6 @@ from neuralpolar.codes.transform import transform, transposed
 from neuralpolar.devices import Batches, moved
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.prior import Paired
-from neuralpolar.program.program import Program
-from neuralpolar.program.tree import whole_tree
 from neuralpolar.tensors import BIT
 from neuralpolar.tracing import is_traced
 

@@ -6,14 +6,14 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import CERTAIN_ODDS, GIVES_WAY, SUREST_PRIOR
+from neuralpolar.backends.program.tree import Node, SpecialNode, whole_tree
 from neuralpolar.backends.tensor.sweep import against, leaf_logits_against, sweep
 from neuralpolar.backends.tensor.walk import Decision, chain, follow, walk
 from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import transform
-from neuralpolar.kernels import CERTAIN_ODDS, GIVES_WAY, SUREST_PRIOR
 from neuralpolar.models.base import Model
 from neuralpolar.models.prior import Paired, Prior
-from neuralpolar.program.tree import Node, SpecialNode, whole_tree
 from neuralpolar.tensors import BIT
 from neuralpolar.tracing import is_traced, repeated
 

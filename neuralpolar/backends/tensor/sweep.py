@@ -8,14 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from neuralpolar.backends.program.tree import Unjoined
 from neuralpolar.backends.tensor.walk import halves
 from neuralpolar.codes.splitting import keep_unjoined, places_apart
 from neuralpolar.codes.transform import reorder
-from neuralpolar.models.base import (
-    Model,
-    check_values,
-)
-from neuralpolar.program.tree import Unjoined
+from neuralpolar.models.base import Model, check_values
 from neuralpolar.tracing import is_traced, repeated
 
 # Logits beyond this add nothing to a sum, and would only make subnormal numbers.

@@ -6,9 +6,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.program.tree import Node
 from neuralpolar.codes.splitting import keep_unjoined, places_apart
 from neuralpolar.models.base import Model
-from neuralpolar.program.tree import Node
 from neuralpolar.tensors import in_tiles
 from neuralpolar.tracing import is_traced, repeated
 

@@ -1,0 +1,113 @@
+"""The node functions of 8-bit min-sum, for 64 frames at a time. See `dispatch` for the parameters.
+
+An item is `BLOCKS` vectors of 16 bytes, and its bits are one 64-bit word.
+"""
+
+from typing import NamedTuple
+
+from neuralpolar.backends.kernels import LANES, MOST_STEPS, STEPS_IN_A_LOGIT
+from neuralpolar.backends.kernels.jit import inline, routine
+from neuralpolar.backends.kernels.nodes.llr import ROUNDER
+from neuralpolar.backends.kernels.vectors.functions import Floats, Pointer, full, maximum, minimum
+from neuralpolar.backends.kernels.vectors.memory import (
+    at,
+    fetch_once,
+    fours,
+    keys,
+    load,
+    octets,
+    store,
+    strip_in,
+)
+from neuralpolar.backends.kernels.vectors.simd import (
+    any_lane,
+    saturated_sum,
+    to_mask,
+    view_as_integers,
+    where,
+)
+
+BLOCKS = 4
+_MIDDLE = ROUNDER + 128 / STEPS_IN_A_LOGIT
+_EXPONENT = 0x7F800000
+
+
+class OctetNodes(NamedTuple):
+    width: int
+    gain: float
+    certain: float
+
+
+@inline
+def _rounded(nodes: OctetNodes, values: Floats) -> Floats:
+    """The bits of a float whose lowest byte is 128 plus the steps, or those of a NaN."""
+    shifted = values * nodes.gain + _MIDDLE
+    lowest, highest = full(_MIDDLE - nodes.certain), full(_MIDDLE + nodes.certain)
+    return view_as_integers(minimum(highest, maximum(lowest, shifted)))
+
+
+@routine
+def fill_root(
+    nodes: OctetNodes,
+    frames: Pointer,
+    count: int,
+    n: int,
+    root: Pointer,
+    index: Pointer,
+    spare: Pointer,
+) -> bool:
+    """Round `count` frames of at least 16 floats. Return whether they are free of NaN.
+
+    Four frames share a 32-bit word, so they are transposed as one.
+    """
+    seen, stride = view_as_integers(full(0)), n + LANES  # n alone would crowd the cache's sets
+    for lane in range(LANES):
+        first, last, words = 4 * lane, count - 1, at(keys(spare), lane * stride)
+        rows = min(first, last), min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        for column in range(0, n, LANES):
+            own = at(frames, column)
+            for row in range(4):
+                fetch_once(at(frames, (first + 4) * n + 4 * column + row * LANES))
+            a, b = load(at(own, rows[0] * n)), load(at(own, rows[1] * n))
+            c, d = load(at(own, rows[2] * n)), load(at(own, rows[3] * n))
+            a, b, c, d = (
+                _rounded(nodes, a),
+                _rounded(nodes, b),
+                _rounded(nodes, c),
+                _rounded(nodes, d),
+            )
+            seen = seen | ((a | b) | (c | d))
+            word = ((a | b << 8) & 0xFFFF) | (c << 16 | d << 24)
+            store(at(words, column), word ^ 0x80808080)
+    # Sixteen neighbours, bit-reversed, would all fall into one set of the cache.
+    for start in range(0, n // 4, 4):
+        for quarter in range(4):
+            column = start + quarter * (n // 4)
+            strip_in(at(keys(spare), column), stride, fours(root), at(index, column))
+    return not any_lane(seen & _EXPONENT == _EXPONENT)
+
+
+@inline
+def min_sum(left: Floats, right: Floats) -> Floats:
+    return minimum(maximum(left, right), 0 - minimum(left, right))
+
+
+@inline
+def signed_sum(left: Floats, right: Floats, bits: int) -> Floats:
+    return maximum(saturated_sum(right, where(to_mask(bits), 0 - left, left)), -MOST_STEPS)
+
+
+def check_octets(
+    nodes: OctetNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
+) -> None:
+    pairs, joined = octets(parent), octets(child)
+    for i in range(half):
+        joined[i] = min_sum(pairs[i], pairs[half + i])
+
+
+def bit_octets(
+    nodes: OctetNodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
+) -> None:
+    pairs, joined = octets(parent), octets(child)
+    for i in range(half):
+        joined[i] = signed_sum(pairs[i], pairs[half + i], bits[i])

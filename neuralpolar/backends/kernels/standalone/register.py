@@ -1,0 +1,110 @@
+"""The forward-backward search of `models.shortener`, with one lane a frame."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from neuralpolar.backends.kernels import LANES
+from neuralpolar.backends.kernels.jit import inline, kernel
+from neuralpolar.backends.kernels.threads import in_threads
+from neuralpolar.backends.kernels.vectors.functions import (
+    Floats,
+    Pointer,
+    exp_minus,
+    full,
+    maximum,
+    minimum,
+)
+from neuralpolar.backends.kernels.vectors.memory import at, load, pointer, store, vectors, workspace
+from neuralpolar.backends.kernels.vectors.simd import fma
+
+
+@inline
+def _rescale(weights: Pointer, size: int, floor: float) -> None:
+    total = full(0)
+    for i in range(size):
+        total = total + weights[i]
+    scale = 1 / total
+    for i in range(size):
+        weights[i] = maximum(weights[i] * scale, floor)
+
+
+@inline
+def _likelihood(residual: Floats, least: float) -> Floats:
+    return exp_minus(minimum(residual * residual, 40)) + least
+
+
+@kernel
+def _search(
+    given: Any, found: Any, room: np.ndarray, lane: int, least: float, floor: float
+) -> None:
+    centres, heads, tails, scales = given
+    (n, frames), size, count = centres.shape, heads.shape[1], tails.shape[1]
+    states, bits, half = at(pointer(found[0]), lane), at(pointer(found[1]), lane), size // 2
+    weights, spare, shares = vectors(room), at(vectors(room), size), at(vectors(room), 2 * size)
+    older, newer = at(shares, size), at(shares, size + count * size)
+    for i in range(size):
+        weights[i] = full(1)
+    for i in range(count * size):
+        older[i] = full(0)
+    for time in range(n):
+        centre, scale = load(at(pointer(centres), time * frames + lane)), scales[time]
+        for state in range(size):
+            predicted = centre + heads[time, state]
+            for lag in range(count):
+                predicted = fma(older[state * count + lag], tails[time, lag], predicted)
+            store(at(states, (time * size + state) * frames), weights[state])
+            for bit in range(2):
+                own = _likelihood((predicted - (1 - 2 * bit)) * scale, least)
+                store(at(bits, ((2 * time + bit) * size + state) * frames), own)
+                edge, after = own * weights[state], bit * half + state // 2
+                spare[after] = spare[after] + edge if state & 1 else edge
+                shares[after] = edge
+        for after in range(size if count else 0):
+            share, pair = shares[after] / spare[after], at(older, 2 * (after % half) * count)
+            newer[after * count] = fma(share, -2, 1)
+            for lag in range(count - 1):
+                newer[after * count + lag + 1] = fma(
+                    pair[count + lag] - pair[lag], share, pair[lag]
+                )
+        weights, spare, older, newer = spare, weights, newer, older
+        _rescale(weights, size, floor)
+
+    for i in range(size):
+        weights[i] = full(1)
+    for time in range(n - 1, -1, -1):
+        for state in range(size):
+            zeros = at(bits, (2 * time * size + state) * frames)
+            ones = at(zeros, size * frames)
+            zero, one = load(zeros) * weights[state // 2], load(ones) * weights[half + state // 2]
+            total = spare[state] = zero + one
+            store(zeros, maximum(zero / total, floor))
+            store(ones, maximum(one / total, floor))
+        weights, spare = spare, weights
+        _rescale(weights, size, floor)
+        for state in range(size):
+            shares[state] = load(at(states, (time * size + state) * frames)) * weights[state]
+        _rescale(shares, size, floor)
+        for state in range(size):
+            store(at(states, (time * size + state) * frames), shares[state])
+
+
+def search(
+    arguments: Sequence[np.ndarray], least: float, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fields of a `Chain`. The arguments are those of `shortener._search`, in float32."""
+    centres, heads, tails, scales = arguments
+    (n, frames), size = centres.shape, heads.shape[1]
+    lanes = frames + -frames % LANES
+    padded = np.pad(centres, ((0, 0), (0, lanes - frames)))
+    given = tuple(map(np.ascontiguousarray, (padded, heads, tails, scales)))
+    found = np.empty((n, size, lanes), np.float32), np.empty((n, 2, size, lanes), np.float32)
+
+    def task(_: int, start: int, stop: int) -> None:
+        room = workspace((3 + 2 * tails.shape[1]) * size, np.float32)
+        for lane in range(start, stop, LANES):
+            _search(given, found, room, lane, least, floor)
+
+    in_threads(task, lanes, LANES)
+    return found[0][..., :frames], found[1][..., :frames]

@@ -1,0 +1,1 @@
+"""Channels that delete and insert symbols, DNA among them, with their codes and models."""

@@ -1,0 +1,89 @@
+"""A network that corrects the evidence in a `Pileup`."""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu, one_hot, pad
+
+from neuralpolar.checks import whole_number
+from neuralpolar.deletion.pileup import Pileup
+from neuralpolar.models.learned import MAX_WINDOW, sizes_of
+
+# Reads are aligned as if each kind of error had this rate. The network learns the difference.
+ALIGNMENT_RATES = (0.025, 0.025, 0.025)
+# The letters over which the nearness of an end fades.
+_NEARNESS = (1.0, 4.0, 16.0)
+_NATS = 4.0
+
+
+class _Convolutions(nn.Module):
+    """Along ``[rows, places, features]``. A strand's end looks the same however it is padded."""
+
+    def __init__(self, inputs: int, hidden: int, layers: int, window: int) -> None:
+        super().__init__()
+        self.window = window
+        sizes = pairwise([inputs, *[hidden] * layers])
+        self.layers = nn.ModuleList(nn.Linear((2 * window + 1) * a, b) for a, b in sizes)
+
+    def forward(self, values: Tensor, is_inside: Tensor) -> Tensor:
+        places = values.shape[1]
+        for depth, layer in enumerate(self.layers):
+            padded = pad(values * is_inside, (0, 0, self.window, self.window))
+            shifts = [padded[:, first : first + places] for first in range(2 * self.window + 1)]
+            change = gelu(layer(torch.cat(shifts, 2)))
+            values = values + change if depth else change
+        return values
+
+
+class PileupNetwork(nn.Module):
+    """One stage corrects each read's ratios. Another sees their mean, and weighs their sum.
+
+    So it takes any number of reads, in any order. It sees only a few letters around each place.
+    """
+
+    def __init__(self, letters: int, reach: int, options: dict[str, Any]) -> None:
+        super().__init__()
+        sizes = sizes_of(options)
+        self.window = window = whole_number("window", sizes["window"], 0, MAX_WINDOW)
+        hidden = whole_number("hidden", sizes["hidden"], 1, 2**12)
+        layers = whole_number("layers", sizes["layers"], 1, 2**6)
+        self.letters, self.reach, edits = letters, reach, 2 * letters + 1
+        context = 2 * letters + 1 + 2 * len(_NEARNESS)
+        self.each = _Convolutions(edits + context + 1, hidden, layers, window)
+        self.joint = _Convolutions(hidden + edits + context + 2, hidden, layers + 1, window)
+        self.for_read = nn.Linear(hidden, edits)
+        self.for_strand = nn.Linear(hidden, edits + letters * (reach + 1))
+        for weights in *self.for_read.parameters(), *self.for_strand.parameters():
+            nn.init.zeros_(weights)
+
+    def forward(self, pileup: Pileup, steps: int) -> Tensor:
+        """The consensus's log edges."""
+        dtype, strands = self.for_read.weight.dtype, pileup.strands
+        context, is_inside = (own.to(dtype) for own in self._context(pileup))
+        fits = pileup.fits[:, None, None].expand(*pileup.ratios.shape[:2], 1)
+        shown = torch.cat([pileup.ratios / _NATS, context[strands], 2 * fits - 2], 2).to(dtype)
+        features = self.each(shown, is_inside[strands])
+        # A stray read says nothing, however many of them there are.
+        belongs = (4 * pileup.fits).clamp(0, 1)[:, None, None]
+        ratios = pileup.summed(pileup.ratios + belongs * self.for_read(features))
+        count = pileup.summed(belongs).clamp(min=1)
+
+        surplus = ((pileup.lengths - steps) / steps**0.5).tanh()[:, None, None]
+        overall = torch.cat([count.rsqrt(), surplus], 2).expand(-1, ratios.shape[1], -1)
+        pooled = pileup.summed(belongs * features) / count, ratios / (_NATS * count)
+        features = self.joint(torch.cat([*pooled, context, overall], 2).to(dtype), is_inside)
+        trust, changes = self.for_strand(features).float().tensor_split([ratios.shape[2]], 2)
+        # Independent reads add up, and those that err together count for less. It starts between.
+        weighed = ratios * count ** (2 * trust.sigmoid() - 1).mul(0.5).sub(0.25)
+        return pileup.log_edges(weighed, self.reach) + changes.unflatten(2, (self.letters, -1))
+
+    def _context(self, pileup: Pileup) -> tuple[Tensor, Tensor]:
+        """The consensus's letters, its runs and its ends; and which places it has."""
+        letters = one_hot(pileup.letters.long() + 1, self.letters + 1)[..., 1:]
+        passed = torch.arange(letters.shape[1], device=letters.device).expand(len(letters), -1)
+        left = pileup.lengths[:, None] - passed
+        ends = [(-own.abs() / scale).exp() for own in (passed, left) for scale in _NEARNESS]
+        runs = pileup.repeats[..., self.letters :].log()
+        return torch.cat([letters, runs, torch.stack(ends, 2)], 2), (left >= 0)[..., None]

@@ -1,0 +1,1 @@
+"""Receivers that are fitted in closed form: the baseline of every training, and a start for it."""

@@ -1,0 +1,256 @@
+"""The least-squares trellis: a closed-form posterior of the sent bits, for long linear memory.
+
+Each bit is regressed on the outputs around it and on the bits before it, which is known as channel
+shortening. The squared residual is the edge metric of a *register*: a trellis whose state is the
+last `depth` bits. Older bits enter through each state's own estimate of them.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv1d, pad
+
+from neuralpolar.channels.sources import Layout
+from neuralpolar.checks import whole_number
+from neuralpolar.devices import moved
+from neuralpolar.equalisers.linear import LARGEST_SAMPLE
+from neuralpolar.equalisers.receiver import label_bits
+from neuralpolar.equalisers.scaling import Scaled
+from neuralpolar.tensors import from_anywhere, is_compilable, without_autocast
+from neuralpolar.tracing import is_traced, repeated
+
+MOST_DEPTH = 8
+MOST_REACH = 48
+# No edge is less likely than this, so a wild sample costs a few bits.
+_LEAST_LIKELIHOOD = 1e-7
+# The square of this is still a normal number.
+_FLOOR = 1e-18
+
+
+@dataclass(frozen=True)
+class Chain:
+    """P(x | y) as a Markov chain on the register, whose highest bit is the latest.
+
+    Attributes:
+        states: ``[n, state, frames]``, the probability of each state before each bit.
+        bits: ``[n, 2, state, frames]``, the probability of the bit in that state.
+    """
+
+    states: Tensor
+    bits: Tensor
+
+    def lumped(self, count: int) -> Tensor:
+        """Log sections ``[frames, n, 2, count, count]`` of a chain with fewer states.
+
+        Given y, few of the register's states are likely at any one time. Those stay apart, and the
+        others share a quarter of the places, by their latest bits. So no word becomes impossible.
+        """
+        frames, n, size = (states := self.states.permute(2, 0, 1).contiguous()).shape
+        numbers = torch.arange(size, device=self.states.device)
+        shared = size if count == size else max(1, count // 4)
+        places = (numbers * shared // size).repeat(frames, n, 1)
+        if count < size:
+            likeliest = states.topk(count - shared, sorted=False)
+            own = numbers[shared:count].expand(frames, n, -1)
+            places = places.scatter_(2, likeliest.indices, own)
+        masses = self.states.new_zeros(frames, n, count).scatter_add_(2, places, states)
+        # Nothing is known of the state that a block starts in, so its first section says it.
+        masses[:, 0] = 1
+        edges = self.bits.permute(3, 0, 1, 2) * (states / masses.gather(2, places))[:, :, None]
+        following = places.roll(-1, 1).unflatten(2, (2, -1, 1))
+        cells = (places.unflatten(2, (1, -1, 2)) * count + following).flatten(3)
+        sums = edges.new_full((frames, n, 2, count**2), _FLOOR).scatter_add_(3, cells, edges)
+        return sums.log_().unflatten(3, (count, count))
+
+    def doubts(self) -> tuple[Tensor, Tensor]:
+        """The likelier value of each bit, ``[frames, n]``, and how those decisions may be wrong.
+
+        The second, ``[frames, n, 2 * depth + 1]``, has the logit of an error, and then that logit
+        given that each of the bits before is right, and given that it is wrong.
+        """
+        edges, size = self.states[:, None] * self.bits, self.states.shape[1]
+        depth, zero, one = size.bit_length() - 1, *edges.sum(2).unbind(1)
+        held = label_bits(depth, edges.device).T
+        joint = (torch.cat([1 - held, held]).to(edges.dtype) @ edges).log()
+        decided = one > zero
+        given = (joint[:, 1] - joint[:, 0]).unflatten(1, (2, depth))
+        earlier = pad(decided, (0, 0, depth, 0)).unfold(0, depth, 1)[:-1].flip(2).mT
+        given = torch.where(earlier[:, None], given.flip(1), given).flatten(1, 2)
+        logits = torch.cat([(one.log() - zero.log())[:, None], given], 1)
+        return decided.T, torch.where(decided[:, None], -logits, logits).permute(2, 0, 1)
+
+
+class Shortener(Scaled):
+    """Map outputs to trellis sections, and to what a network is shown of them.
+
+    Args:
+        layout: The form of the channel's outputs.
+        before: The earlier symbols that the taps cover.
+        after: The later ones.
+        history: The earlier bits that they cover.
+        depth: How many of those the register holds.
+        states: Those of the sections, into which the register's are lumped.
+
+    Attributes:
+        moments: The mean products of the regressors: a constant, the outputs by time, the `history`
+            bits before a symbol, and its own bits. Taps for a block's ends follow from them too.
+    """
+
+    moments: Tensor
+
+    def __init__(
+        self, layout: Layout, before: int, after: int, history: int, depth: int, states: int
+    ) -> None:
+        super().__init__(layout)
+        self.before, self.after = (whole_number("reach", n, 0, MOST_REACH) for n in (before, after))
+        self.history = whole_number("history", history, 1, MOST_REACH)
+        self.depth = whole_number("depth", depth, 1, min(history, MOST_DEPTH))
+        self.states = whole_number("states", states, 1, 2**depth)
+        size = 1 + (before + after + 1) * layout.real_values + history + layout.bits_per_symbol
+        self.register_buffer("moments", torch.zeros(size, size, dtype=torch.float64))
+        self._solved: dict[Any, tuple[Tensor, ...]] = {}
+
+    @property
+    def options(self) -> dict[str, int]:
+        names = "before", "after", "history", "depth", "states"
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def width(self) -> int:
+        """Roughly the floats held for each bit."""
+        return 2 * max(2**self.depth, self.states**2)
+
+    @property
+    def shown(self) -> Layout:
+        """What a network gets for each symbol: its samples, and its bits' decisions and doubts."""
+        bits = self.layout.bits_per_symbol
+        return Layout(bits, (self.layout.real_values + bits * (2 * self.depth + 2),))
+
+    @without_autocast()
+    @from_anywhere
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sections' logs, the level (+1 or -1) decided for each bit, and what is `shown`."""
+        decided, doubts = (chain := self._chain(y)).doubts()
+        levels = 1 - 2 * decided.to(doubts.dtype)
+        own = torch.cat([levels[..., None], (doubts / 4).asinh()], 2).reshape(*y.shape[:2], -1)
+        shown = torch.cat([self.scaled(y, own.dtype), own], 2)
+        return chain.lumped(self.states), levels, shown
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._solved = {}
+
+    def resized(self, depth: int, states: int) -> "Shortener":
+        other = Shortener(self.layout, self.before, self.after, self.history, depth, states)
+        other.to(self.moments.device).load_state_dict(self.state_dict())
+        return other
+
+    def _chain(self, y: Tensor) -> Chain:
+        centres, feedback, noise = self._regressed(y)
+        levels = 1 - 2 * label_bits(self.depth, y.device).T.to(noise.dtype)
+        heads, tails = feedback[:, : self.depth] @ levels, feedback[:, self.depth :]
+        given = centres, heads, tails, (2 * noise).rsqrt()
+        if not is_compilable(y) or centres.requires_grad or centres.dtype != torch.float32:
+            return _search(*given)
+        from neuralpolar.backends.kernels.standalone.register import search  # Numba loads slowly
+
+        found = search([own.numpy() for own in given], _LEAST_LIKELIHOOD, _FLOOR)
+        return Chain(*map(torch.from_numpy, found))
+
+    def _regressed(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each bit: what the outputs predict of it, the taps on earlier bits, and the noise."""
+        count, head = y.shape[1], max(self.before, self.history)
+        times = torch.arange(count, device=y.device)
+        # All symbols far from both ends have the same taps.
+        spare = max(0, count - (head + 1 + self.after))
+        kinds = times - (times - head).clamp(0, spare)
+        dtype = torch.promote_types(y.real.dtype, torch.float32)
+        offsets, taps, feedback, noise = (
+            moved(own, y.device, dtype) for own in self._taps(count - spare)
+        )
+        values = self.scaled(y, dtype).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).mT
+        values = pad(values, (self.before, self.after))
+        ends = times[: count - spare] + spare * (times[: count - spare] > head)
+        windows = values.unfold(2, taps.shape[-1], 1)[:, :, ends]
+        centres = conv1d(values, taps[min(head, count - 1)]).permute(2, 1, 0).contiguous()
+        centres[ends] = torch.einsum("fvtw,tbvw->tbf", windows, taps)
+        centres = centres + offsets[kinds, :, None]
+        return centres.flatten(0, 1), feedback[kinds].flatten(0, 1), noise[kinds].flatten()
+
+    @torch.inference_mode(False)
+    def _taps(self, count: int) -> tuple[Tensor, ...]:
+        """Regress each bit of a block of `count` symbols on what that block holds."""
+        moments, bits = self.moments, self.layout.bits_per_symbol
+        if (key := (count, moments.device)) in self._solved:
+            return self._solved[key]
+        times, own = (torch.arange(n, device=moments.device) for n in (count, bits))
+        seen = times[:, None] + torch.arange(-self.before, self.after + 1, device=moments.device)
+        is_seen = ((seen >= 0) & (seen < count)).repeat_interleave(self.layout.real_values, 1)
+        sent = torch.arange(-self.history, bits, device=moments.device)
+        ages = own[:, None] - sent
+        is_known = (ages > 0) & (ages <= self.history) & (bits * times[:, None, None] + sent >= 0)
+        used = pad(torch.cat([is_seen[:, None].expand(-1, bits, -1), is_known], 2), (1, 0), value=1)
+        systems = moments * (used[..., None] & used[..., None, :]) + (~used).diag_embed()
+        wanted = moments[-bits:] * used
+        found = torch.linalg.solve_ex(systems, wanted).result
+        offsets, taps, feedback = found.split([1, is_seen.shape[1], len(sent)], 2)
+        places = (own[:, None] + sent[: self.history].neg() - 1).expand(count, -1, -1)
+        taps = taps.unflatten(2, (-1, self.layout.real_values)).mT
+        noise = (1 - (found * wanted).sum(2)).clamp(min=1e-6)
+        solved = offsets[..., 0], taps, feedback.gather(2, places), noise
+        return solved if is_traced() else self._solved.setdefault(key, solved)
+
+
+def _search(centres: Tensor, heads: Tensor, tails: Tensor, scales: Tensor) -> Chain:
+    """The forward-backward algorithm.
+
+    Args:
+        centres: ``[n, frames]``, what the outputs predict of each bit's level.
+        heads: ``[n, state]``, what the register adds to that.
+        tails: ``[n, lags]``, the taps on older bits.
+        scales: ``[n]``, which give the residuals a variance of one half.
+    """
+    size, frames = heads.shape[1], centres.shape[1]
+    older = centres.new_zeros(tails.shape[1], size, frames)  # their mean levels, given the state
+    likelihoods, forward = [], [centres.new_ones(size, frames)]
+    for given in zip(centres, heads, tails, scales, strict=True):
+        own, state, older = _forward_step(*given, forward[-1], older)
+        likelihoods.append(own)
+        forward.append(state)
+    later, backward = forward[0], []
+    for own in reversed(likelihoods):
+        weights, later = _backward_step(own, later)
+        backward.append(weights)
+    totals = (weights := torch.stack(backward[::-1])).sum(1)
+    states = _scaled(torch.stack(forward[:-1]) * _scaled(totals, 1), 1)
+    return Chain(states, (weights / totals[:, None]).clamp(min=_FLOOR))
+
+
+@repeated()
+def _forward_step(
+    centre: Tensor, head: Tensor, tail: Tensor, scale: Tensor, state: Tensor, older: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The edges' likelihoods, and the next `state` and `older`."""
+    levels = 1 - 2 * torch.arange(2, device=centre.device)[:, None, None]
+    echoes = torch.tensordot(tail, older, 1) if len(older) else 0
+    residuals = (centre + head[:, None] + echoes - levels) * scale
+    own = residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
+    dropping_zero, dropping_one = (own * state).unflatten(1, (-1, 2)).unbind(2)
+    total = dropping_zero + dropping_one
+    if len(older):
+        share, pairs = dropping_one / total, older[:-1].unflatten(1, (1, len(state) // 2, 2))
+        kept = pairs[:, :, :, 0].lerp(pairs[:, :, :, 1], share)
+        older = torch.cat([1 - 2 * share[None], kept]).flatten(1, 2)
+    return own.unflatten(1, (-1, 2)), _scaled(total.flatten(0, 1)), older
+
+
+@repeated()
+def _backward_step(likelihoods: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
+    weights = (likelihoods * later.unflatten(0, (2, -1, 1))).flatten(1, 2)
+    return weights, _scaled(weights.sum(0))
+
+
+def _scaled(weights: Tensor, axis: int = 0) -> Tensor:
+    return (weights / weights.sum(axis, keepdim=True)).clamp(min=_FLOOR)

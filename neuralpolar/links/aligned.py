@@ -1,0 +1,208 @@
+"""A recording with one row a symbol, and what was found on the way there."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from neuralpolar.channels.sources import Layout, Parts
+from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.links.constellations import Labelling, bits_of
+from neuralpolar.links.pattern import Pattern
+from neuralpolar.links.recording import PARTS, Recording
+from neuralpolar.links.regularity import Regularity, surprisals, window_keys
+from neuralpolar.links.splicing import spliced, with_random_symbols
+from neuralpolar.links.synchronisation.front_end import FrontEnd
+from neuralpolar.links.synchronisation.tracker import Trace
+from neuralpolar.tensors import as_tensor
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """Row i of `y` belongs to symbol number ``pattern.first + i``.
+
+    Attributes:
+        is_heard: False for the symbols that are left out, such as those of a dropout.
+        trace: The front end's tracks, if it found the signal.
+        period: Without one: the samples a symbol, if y's columns are not those.
+    """
+
+    sent: Labelling
+    pattern: Pattern
+    y: np.ndarray
+    is_heard: np.ndarray
+    delays: list[int]
+    front_end: FrontEnd | None = None
+    trace: Trace | None = None
+    period: int | None = None
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.pattern.first + np.arange(len(self.y))
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.pattern.labels[self.numbers % len(self.pattern.labels)]
+
+    @property
+    def bits(self) -> np.ndarray:
+        return bits_of(self.labels, self.sent.width)
+
+    @property
+    def layout(self) -> Layout:
+        bits = self.sent.width * self.pattern.labels.shape[1]
+        return Layout(bits, self.y.shape[1:], np.iscomplexobj(self.y))
+
+    @property
+    def spans(self) -> dict[str, tuple[int, int]]:
+        """Counted from the first symbol that the recording holds."""
+        first = 0 if self.pattern.is_looped else self.pattern.first
+        return {name: (a - first, b - first) for name, (a, b) in self.pattern.spans.items()}
+
+    def rows(self, part: str) -> np.ndarray:
+        """Those that count. A preamble is known to the receiver, so it does not."""
+        pattern, numbers = self.pattern, self.numbers
+        return np.flatnonzero(
+            self.is_heard & pattern.is_in(part, numbers) & ~pattern.is_pilot(numbers)
+        )
+
+    def parts(self, receiver: Receiver | None = None) -> Parts:
+        """A receiver sees the whole series, so that no block lacks its neighbours.
+
+        A patterned x is spliced after that.
+        """
+        x, y, layout, sources = torch.from_numpy(self.bits), as_tensor("y", self.y), self.layout, []
+        if receiver:
+            y, layout = receiver.of_series(y), receiver.observed
+        regularity, labels = self.regularity, self.labels
+        for name in PARTS:
+            rows: Any = self.rows(name)
+            if len(rows) and regularity.span:
+                rows = rows[spliced(labels[rows], regularity.span)]
+            elif len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+                rows = slice(rows[0], rows[-1] + 1)  # a slice needs no copy
+            bits = None
+            if (regularity.span or regularity.bias) and len(labels[rows]):
+                bits = torch.from_numpy(surprisals(labels[rows], self.sent.width)).float()
+            sources.append(Recording(name, x[rows], y[rows], layout, bits))
+        return Parts(*sources)
+
+    @cached_property
+    def regularity(self) -> Regularity:
+        """That of x, without what is known to repeat."""
+        pattern = self.pattern
+        numbers = np.arange(len(pattern.labels)) if pattern.is_looped else self.numbers
+        is_news = ~pattern.is_pilot(numbers)
+        result = Regularity.of(pattern.labels[numbers[is_news]], self.sent.width)
+        if not (result.span and pattern.is_looped):
+            return result
+        # Each part holds only some of the loop, so only of shorter windows does it hold them all.
+        held = int(np.log2(len(numbers) / 8)) // self.layout.bits_per_symbol
+        return replace(result, span=max(1, min(result.span, held)))
+
+    def distinct(self, rows: np.ndarray) -> int:
+        """How many of these rows differ in the symbols around them."""
+        if not (self.pattern.is_looped or self.regularity.span):
+            return len(rows)
+        return len(np.unique(window_keys(self.labels, 1 + 48 // self.layout.bits_per_symbol)[rows]))
+
+    def for_equaliser(self, reach: int) -> tuple[np.ndarray, np.ndarray, int]:
+        """Outputs, labels and a reach with which no equaliser can guess x from its neighbours."""
+        if (lag := self.regularity.lag) is None or lag > reach:
+            return self.y, self.labels, reach
+        if lag > 2 and len(rows := self.rows("training")):
+            points = self.sent.alphabet if self.sent.is_shaped and self.sent.alphabet.size else None
+            y, labels, known = with_random_symbols(self.y, self.labels, points, rows)
+            if known > lag // 2:
+                return y, labels, known
+        return self.y, self.labels, (lag - 1) // 2
+
+    def samples(self, *parts: str, span: int) -> np.ndarray:
+        """The recorded samples from which `span` more still lie in those parts."""
+        period = self.reading["samples_per_symbol"]
+        is_inside = np.any([self.pattern.is_in(part, self.numbers) for part in parts], 0)
+        is_inside &= self.is_heard
+        ahead = 2 + int(span / period)
+        rows = np.flatnonzero(is_inside[:-ahead] & is_inside[ahead:])
+        times = (
+            self.trace.tracks.times[rows]
+            if self.trace
+            else self.delays[-1] + self.numbers[rows] * period
+        )
+        return (times.astype(int)[:, None] + np.arange(math.ceil(period))).ravel()
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        front = self.front_end
+        period = front.period if front else self.period or (self.y.shape[1:] or (1,))[0]
+        found = self._reading(period, is_tracked := bool(front and front.is_tracked))
+        if front and self.trace and is_tracked:
+            nominal = nominal_period(period)
+            found["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
+            if front.has_carrier:
+                found["carrier"] = self.trace.slope(self.trace.tracks.phases) / (2 * np.pi)
+                found["phase_noise"] = front.phase_variance**0.5
+        return found
+
+    def _reading(self, period: float, is_tracked: bool) -> dict[str, Any]:
+        pattern, points, heard = self.pattern, self.sent.points, np.flatnonzero(self.is_heard)
+        # What lies before the first symbol that was heard, or after the last, is no loss in a loop.
+        count = int(heard[-1] - heard[0] + 1) if pattern.is_looped and len(heard) else len(self.y)
+        is_idle = pattern.is_fill[self.numbers % len(pattern.labels)] & ~self.is_heard
+        return {
+            "symbols": count,
+            "bits_per_symbol": self.layout.bits_per_symbol,
+            "streams": pattern.labels.shape[1],
+            "samples_per_symbol": period,
+            "delay": self.delays[-1],
+            "equally_good_delays": self.delays[:-1],
+            "points": None if points is None else [[p.real, p.imag] for p in points.tolist()],
+            "merged_within": self.sent.merged,
+            "tracked": is_tracked,
+            "loops": count / len(pattern.labels) if pattern.is_looped else None,
+            "bursts": len(pattern.labels) // pattern.burst if pattern.burst else None,
+            "preamble": len(pattern.preamble),
+            "anchor": pattern.anchor,
+            "shift": getattr(self.front_end, "shift", 0.0),
+            "fill": float(pattern.is_fill.mean()),
+            "pattern": self.regularity.name,
+            "left_out": max(0.0, 1 - (len(heard) + int(is_idle.sum())) / count),
+        } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
+
+    def findings(self) -> Iterator[str]:
+        found = self.reading
+        labels = ", with Gray labels" if found["points"] and found["bits_per_symbol"] > 1 else ""
+        streams = f" in {found['streams']} streams" * (found["streams"] > 1)
+        yield (
+            f"{found['symbols']} symbols of {found['bits_per_symbol']} bit(s){streams}{labels}, "
+            f"{found['samples_per_symbol']:.6g} sample(s) each"
+        )
+        yield f"corrected a delay of {found['delay']} sample(s)" if found["delay"] else "no delay"
+        yield from (f"{other} fits as well" for other in found["equally_good_delays"])
+        notes = {
+            "merged_within": "merged levels of x that lie within {:.2g} of their mean",
+            "clock_ppm": "the symbol clock is off by {:+.0f} ppm",
+            "carrier": "the carrier is off by {:.3g} cycles a symbol",
+            "phase_noise": "its phase is followed for steps of {:.2g} rad",
+            "loops": "x is looped {:.1f} times, and split by position in it",
+            "bursts": "{} bursts",
+            "preamble": "their first {} symbols are a preamble, and do not count",
+            "anchor": "each is found by {} symbols in its middle, which do not count",
+            "shift": "mixed down from {:.4g} cycles a sample",
+            "fill": "{:.1%} of x is idle fill, and does not count",
+            "left_out": "{:.2%} of the symbols are left out, where the signal is lost",
+        }
+        least = {"clock_ppm": 0.5, "carrier": 1e-7, "phase_noise": 2e-4, "left_out": 5e-5}
+        for key, note in notes.items():
+            if abs(found[key] or 0) > least.get(key, 0):
+                yield note.format(found[key])
+
+
+def nominal_period(period: float) -> float | None:
+    """The simple fraction within 500 ppm, if there is one."""
+    near = (round(period * parts) / parts for parts in (1, 2, 3, 4, 5, 8, 10))
+    return next((own for own in near if abs(own / period - 1) < 5e-4), None)

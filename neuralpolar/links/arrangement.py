@@ -1,0 +1,146 @@
+"""How the user's arrays hold a recording: in rows or in columns, as bursts, or packed in bytes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from neuralpolar.checks import InputError, one_of, real_number, whole_number
+from neuralpolar.links.constellations import label
+from neuralpolar.links.synchronisation.acquisition import Template, search
+from neuralpolar.links.synchronisation.aligner import Aligner
+from neuralpolar.links.synchronisation.fitting import Given
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.readers.array_file import WIDEST
+from neuralpolar.readers.arrays import Array
+from neuralpolar.tensors import as_tensor
+
+_BIT_ORDERS = "big", "little"
+_MOST_STREAMS = 12
+_WORDS = (
+    "y holds words of unlike lengths, which do not line up with x; for strands and their reads, "
+    "use npl.Reads or channel=reads"
+)
+
+
+def aligner_for(
+    x: Any,
+    y: Any,
+    given: Given,
+    symbols: int | None,
+    bursts: bool | None,
+    packed: Any,
+    bits_per_symbol: Any,
+    delay: int | None,
+) -> tuple[Aligner, str | None]:
+    """Also the order of x's bits, if they are packed."""
+    _refuse_words(y)
+    sent, received, rows = in_time_order(x, y, bursts)
+    if symbols is not None and rows:
+        raise InputError("symbols is for one long recording; of bursts, give fewer rows")
+    received = received if received.dtype.kind in "fc" else received.astype(float)
+    if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
+        raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
+    if given.samples_per_symbol:
+        real_number("samples_per_symbol", given.samples_per_symbol, 1, len(received))
+    group = bits_per_symbol
+    group = None if group is None else whole_number("bits_per_symbol", group, 1, sent.size * 12)
+    given = replace(given, bursts=rows)
+    return _unpacked(
+        sent,
+        packed,
+        lambda own: Aligner(label(own[:symbols], group), received, given, delay, group),
+    )
+
+
+def _refuse_words(y: Any) -> None:
+    """Rows of a few letters that end in padding, or are of unlike lengths, never line up with x."""
+    is_listed = isinstance(y, list | tuple) or getattr(y, "dtype", None) == np.dtype(object)
+    if is_listed and len(y) and hasattr(y[0], "__len__"):
+        first = y[0] if isinstance(y[0], str) or not len(y[0]) else y[0][0]
+        sizes = {len(row) if hasattr(row, "__len__") else 0 for row in y[:1000]}
+        if isinstance(first, str) or len(sizes) > 1:
+            raise InputError(_WORDS)
+    if getattr(getattr(y, "dtype", None), "kind", "") in ("U", "S"):
+        raise InputError(_WORDS)
+    array = as_tensor("y", y)
+    if array.ndim < 2 or array.is_complex() or array.shape[-1] < 16 or array.numel() < 128:
+        return
+    rows = array.flatten(0, -2)[:1000, : 2**14].cpu().double().nan_to_num(-1).numpy(force=True)
+    filler = np.median(rows[:, -1])
+    is_filler = rows == filler
+    tails = is_filler[:, ::-1].cumprod(1).sum(1)
+    if len(np.unique(rows)) > 6 or len(rows) < 8 or tails.min() == tails.max():
+        return
+    # The filler is a value of its own, or a letter that ends rows far more often than by chance.
+    inside = is_filler[:, : rows.shape[1] // 4].mean()
+    if is_filler.sum() == tails.sum() or (
+        inside < 0.6 and np.median(tails) >= 4 and len(rows) >= 32
+    ):
+        raise InputError(_WORDS)
+
+
+def _unpacked(
+    sent: np.ndarray, packed: Any, aligner: Callable[[np.ndarray], Aligner]
+) -> tuple[Aligner, str | None]:
+    """Bytes with many values are packed bits, in whichever order matches y."""
+
+    def unpacked(order: Any) -> tuple[Aligner, str]:
+        return aligner(np.unpackbits(sent.astype(np.uint8), bitorder=order)), order
+
+    if packed not in (None, False):
+        if sent.ndim > 1 or sent.dtype.kind == "c" or (sent != sent.astype(np.uint8)).any():
+            raise InputError("packed needs x as one series of bytes, from 0 to 255")
+        return unpacked(one_of("packed", "big" if packed is True else packed, _BIT_ORDERS))
+    if packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63:  # noqa: SIM102
+        if len(np.unique(sent[: 2**16])) > 16:
+            best = max(map(unpacked, _BIT_ORDERS), key=lambda own: own[0].match())
+            if best[0].sent.width < 8 or len(np.unique(sent)) < 256:  # or each is one symbol
+                return best
+    return aligner(sent), None
+
+
+def in_time_order(x: Any, y: Any, bursts: bool | None) -> tuple[np.ndarray, np.ndarray, int]:
+    """Both with time along the first axis, and the number of bursts that lie end to end in them."""
+    sent, received = (as_tensor(name, own).numpy(force=True) for name, own in (("x", x), ("y", y)))
+    for name, array in ("x", sent), ("y", received):
+        if array.ndim not in (1, 2) or not array.size:
+            raise InputError(f"{name} has shape {list(array.shape)}; expected [T] or [T, columns]")
+    if bursts is not False and sent.ndim == received.ndim == 2:
+        for own, heard in (sent, received), (sent.T, received.T):
+            has_preamble = own.shape[1] > 16 and len(own) > 4 and (own[:, :8] == own[0, :8]).all()
+            is_wide = min(own.shape) > WIDEST and not (own[:8] == own[:8, :1]).all()
+            if len(own) == len(heard) and (bursts or has_preamble or is_wide):
+                return own.ravel(), heard.ravel(), len(own)
+        if len(sent) == len(received) and _are_recordings(sent, received):
+            return sent.ravel(), received.ravel(), len(sent)
+    if bursts:
+        raise InputError(
+            f"bursts=true needs one row a burst, but x has shape {list(sent.shape)} and y has "
+            f"{list(received.shape)}"
+        )
+    upright = (own.T if len(own) < own.shape[-1] else own for own in (sent, received))
+    sent, received = (own[:, 0] if own.shape[1:] == (1,) else own for own in upright)
+    return sent, received, 0
+
+
+def _are_recordings(sent: np.ndarray, received: np.ndarray) -> bool:
+    """Whether a few long rows are each a recording of their own, and no streams of one.
+
+    Streams leak into each other. Two that do not, such as I and Q, still share their delay.
+    """
+    if _MOST_STREAMS < len(sent) <= min(sent.shape[1], received.shape[1]) / 4:
+        return True
+    if not 1 < len(sent) <= _MOST_STREAMS or min(sent.shape[1], received.shape[1]) < 1024:
+        return False
+    known = [own - own.mean() for own in sent[:, : sent.shape[1] // 2, None].astype(complex)]
+    first, second = (Series(Array.of(own.astype(np.result_type(own, "f")))) for own in received[:2])
+    if not (hit := search(first, known[0], None, False)):
+        return False
+    start, period = hit.lock.time, hit.lock.period
+    if any(Template(own).find(first, start, period) for own in known[1:]):
+        return False
+    if len(sent) > 2 or not (other := search(second, known[1], period, False)):
+        return len(sent) > 2
+    return abs(other.lock.move(hit.lock.k).time - start) > 4 * period

@@ -1,0 +1,290 @@
+"""A recording as the user holds it: the bits labelled, the two sides lined up, and cut in parts."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from neuralpolar.channels.base import plain_values
+from neuralpolar.checks import InputError, flag, real_number, whole_number
+from neuralpolar.files import PathLike
+from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.arrangement import aligner_for
+from neuralpolar.links.landmarks import SPAN, has_landmarks, landmarks
+from neuralpolar.links.ofdm.acquisition import cyclic_prefix_in
+from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd, described
+from neuralpolar.links.ofdm.recording import aligned_ofdm, as_grid
+from neuralpolar.links.splicing import has_memory
+from neuralpolar.links.synchronisation.aligner import Aligner
+from neuralpolar.links.synchronisation.fitting import Given
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.readers.array_file import ArrayFile, open_arrays
+from neuralpolar.readers.arrays import Array
+from neuralpolar.tensors import as_tensor
+
+SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
+# The `_target_` of a capture that came from arrays, and of one that came from a file.
+FROM_ARRAYS, FROM_FILE = "neuralpolar.Capture", "neuralpolar.Capture.read"
+
+
+class Capture:
+    """A recording of what was sent over a link and what was received. It stands in for a channel.
+
+    It is cut into three consecutive parts. `train` learns on the first and validates on the second,
+    `design_code` uses the second, and every reported rate and error count comes from the third.
+
+    Args:
+        x: What was sent: bits, +1 and -1, levels or complex points, as ``[T]`` or ``[T, columns]``.
+        y: What was received, real or complex, as ``[samples]`` or ``[samples, columns]``.
+        split: The shares of the training, design and test parts.
+        delay: The samples by which y lags behind x. By default it is found.
+        samples_per_symbol: Whole or not. By default it is found, like the arguments below.
+        bits_per_symbol: Groups a single column of bits, or keeps close levels apart.
+        carrier: The carrier's offset to start from, in cycles a symbol.
+        phase_noise: The standard deviation of the carrier's phase step from symbol to symbol.
+        looped: Whether x was sent over and over.
+        bursts: Whether each row of x and y is a burst.
+        track: Whether to follow the clock, the carrier and the gain. False takes y as it is.
+        symbols: Use only this many symbols of x.
+        packed: If x is bytes of eight bits: "big" if the highest comes first, or else "little".
+            False takes them for symbol numbers.
+        ofdm: For OFDM and DMT. x is then ``[symbols, carriers]``, and y is raw samples or bins of
+            x's shape. `samples_per_symbol` counts a whole OFDM symbol, with its prefix.
+
+    Attributes:
+        reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`,
+            `clock_ppm`, `carrier`, `phase_noise`, `loops`, `bursts`, the share that is `left_out`,
+            any `pattern` in x, and in `points` the real and imaginary part of each label's point.
+
+    Examples:
+        >>> x = np.random.default_rng(0).choice([-3, -1, 1, 3], 5000)
+        >>> npl.Capture(x, np.concatenate([np.zeros(7), 0.1 * x]))
+        Capture(5000 symbols of 2 bit(s), with Gray labels, 1 sample(s) each; corrected a delay
+        of 7 sample(s))
+    """
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        split: Sequence[float] = (0.6, 0.2, 0.2),
+        *,
+        delay: int | str = "auto",
+        samples_per_symbol: float | None = None,
+        bits_per_symbol: int | None = None,
+        carrier: float | None = None,
+        phase_noise: float | None = None,
+        looped: bool | None = None,
+        bursts: bool | None = None,
+        track: bool | None = None,
+        symbols: int | None = None,
+        packed: str | bool | None = None,
+        ofdm: OFDM | None = None,
+    ) -> None:
+        self._aligner: Aligner | None = None
+        self._packing: str | None = None
+        count = _maybe(whole_number, "symbols", symbols, 1)
+        if grid := as_grid(ofdm):
+            unused: dict[str, Any] = {
+                "bits_per_symbol": bits_per_symbol,
+                "carrier": carrier,
+                "looped": looped,
+            }
+            unused |= {
+                "phase_noise": phase_noise,
+                "bursts": bursts,
+                "track": track,
+                "packed": packed,
+            }
+            if named := [key for key, value in unused.items() if value is not None]:
+                raise InputError(f"{named[0]} is for a single carrier; leave it out with ofdm")
+            samples = _maybe(
+                real_number, "samples_per_symbol", samples_per_symbol, grid.length, 2**23
+            )
+            self.aligned: Aligned
+            self.aligned, received = aligned_ofdm(x, y, grid, split, samples, count)
+        else:
+            given = Given(
+                split,
+                _maybe(real_number, "samples_per_symbol", samples_per_symbol, 1, 2**32),
+                _maybe(real_number, "carrier", carrier, -0.5, 0.5),
+                _maybe(real_number, "phase_noise", phase_noise, 0, 1),
+                _maybe(flag, "looped", looped),
+            )
+            lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
+            options = count, _maybe(flag, "bursts", bursts), packed, bits_per_symbol, lag
+            try:
+                self._aligner, self._packing = aligner_for(x, y, given, *options)
+                self.aligned = self._aligner.best(_maybe(flag, "track", track))
+            except InputError:
+                _refuse_ofdm(x, y)
+                raise
+            received = self._aligner.y
+        self._received = received
+        self.series = self._aligner.series if self._aligner else Series(Array.of(received))
+        self._alignments: dict[Any, Aligned] = {}
+        self.parts, self.reading = self.aligned.parts(), self.aligned.reading
+        self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
+        own = {"delay": self.reading["delay"], "split": split}
+        self.origin = {"_target_": FROM_ARRAYS, **plain_values(own)}
+        self._landmarks: list[str] | None = None
+        _tell_of_patterns(self.aligned)
+
+    def provenance(self) -> dict[str, Any]:
+        """What a model notes of its samples."""
+        if self._landmarks is None:
+            starts = self.aligned.samples("training", "design", span=SPAN)
+            self._landmarks = landmarks(self._received, starts)
+        seen = {"symbols_seen": self.aligned.spans["design"][1], "samples_seen": self._landmarks}
+        return {"capture": self.fingerprint, **seen}
+
+    def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
+        if provenance.get("capture") == self.fingerprint:
+            seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
+            if (first := self.aligned.spans["test"][0]) < seen:
+                raise InputError(
+                    f"{name} has seen this capture's first {seen} symbols, but the test part "
+                    f"starts at {first}; use the channel.split that it was trained with"
+                )
+        if stored := provenance.get("samples_seen"):
+            starts = self.aligned.samples("test", span=SPAN)
+            if has_landmarks(self._received, starts, stored):
+                raise InputError(
+                    f"{name} was trained on samples that are in this capture's test part; give "
+                    "the recording as it was given to train, or another one"
+                )
+
+    @classmethod
+    def read(
+        cls,
+        path: PathLike,
+        split: Sequence[float] = (0.6, 0.2, 0.2),
+        *,
+        x_path: PathLike | None = None,
+        key: Any = None,
+        x: Any = None,
+        y: Any = None,
+        dtype: str | None = None,
+        x_dtype: str | None = None,
+        **options: Any,
+    ) -> "Capture":
+        """Open a recording in NumPy, MATLAB, text or SigMF files, or in bare samples.
+
+        Args:
+            path: The file that holds y, and x too unless `x_path` is given.
+            split: As for `Capture`.
+            x_path: A second file, for x.
+            key: The variable whose columns hold both.
+            x: Variables or columns, by name or from position 0. By default "x", "tx" or "sent".
+            y: Likewise. By default "y", "rx" or "received".
+            dtype: For bare samples whose suffix does not tell, such as "complex64".
+            x_dtype: The same for `x_path`.
+            **options: The other arguments of `Capture`.
+        """
+        with open_arrays(path, "capture", dtype) as file:
+            is_open = x_path is None and x is None and y is None
+            if is_open and (pair := _unnamed_pair(file, key)):
+                x, y = pair
+            received = file.choose("y", y, key, RECEIVED, x_path is not None, True).whole()
+            if x_path is None:
+                sent = file.choose("x", x, key, SENT, False, True).whole()
+        if x_path is not None:
+            with open_arrays(x_path, "capture", x_dtype) as file:
+                sent = file.choose("x", x, None, SENT, True, True).whole()
+        try:
+            capture = cls(sent, received, split, **options)
+        except InputError as error:
+            raise InputError(f"capture {path}: {error}") from None
+        files = {"path": path, "x_path": x_path, "dtype": dtype, "x_dtype": x_dtype}
+        if isinstance(options.get("ofdm"), OFDM):
+            options["ofdm"] = described(options["ofdm"])
+        given = plain_values({**files, "key": key, "x": x, "y": y, **options})
+        capture.origin = given | capture.origin | {"_target_": FROM_FILE}
+        return capture
+
+    def __str__(self) -> str:
+        first = "highest" if self._packing == "big" else "lowest"
+        packing = [f"x is packed in bytes, the {first} bit first"] * bool(self._packing)
+        return "; ".join([*self.aligned.findings(), *packing])
+
+    def __repr__(self) -> str:
+        return f"Capture({self})"
+
+
+def _refuse_ofdm(x: Any, y: Any) -> None:
+    """For a recording that could not be read as a single carrier."""
+    try:
+        sent, received = as_tensor("x", x), as_tensor("y", y).squeeze().numpy(force=True)
+    except InputError:
+        return
+    if received.ndim == 1 and (form := cyclic_prefix_in(Series(Array.of(received * 1.0)))):
+        raise InputError(
+            "y looks like OFDM, with an FFT of {0} samples and a cyclic prefix of {1}. Give "
+            "ofdm=npl.OFDM({0}, {1}, carriers), or on the command line channel.ofdm.fft_size={0}, "
+            "channel.ofdm.cyclic_prefix={1} and channel.ofdm.carriers".format(*form)
+        ) from None
+    if received.ndim == 1 and sent.ndim == 2 and sent.is_complex() and min(sent.shape) > 8:
+        raise InputError(
+            f"x has shape {list(sent.shape)}, which looks like OFDM's symbols by carriers. Give "
+            "ofdm=npl.OFDM(fft_size, cyclic_prefix, carriers), or the keys of channel.ofdm"
+        ) from None
+
+
+def _tell_of_patterns(aligned: Aligned) -> None:
+    regularity, rows = aligned.regularity, aligned.rows("training")
+    if regularity.lag in (1, 2) and len(rows) and has_memory(aligned.y[rows], aligned.labels[rows]):
+        raise InputError(
+            f"x is {regularity.name}, and y depends on neighbouring symbols too, so the pattern "
+            "cannot be told from the channel; record uniform, independent bits"
+        )
+    if regularity.span:
+        warnings.warn(
+            f"x is {regularity.name}, so a model could guess it without the channel. The recording "
+            f"is shuffled in pieces of up to {regularity.span} symbol(s) to prevent that, which "
+            "understates a channel with a longer memory; independent bits avoid it",
+            stacklevel=3,
+        )
+    if regularity.bias:
+        warnings.warn(
+            f"the recorded bits are biased: {regularity.bias}. Information rates count only what "
+            "they hold, and a code that is designed on them is shaped to send the same symbols",
+            stacklevel=3,
+        )
+
+
+def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:
+    """The columns of x and y, if there are two without names and only one can have been sent."""
+    if file.table.names if file.table else key is None and len(file.variables) > 1:
+        return None
+    array = file.choose("key", None, key, is_series=True)
+    if array.shape[1:] != (2,):
+        return None
+    rows = array.read(0, min(len(array), 2**14))
+    few, many = sorted((len(np.unique(rows[:, own])), own) for own in range(2))
+    return (few[1], many[1]) if 8 * few[0] < many[0] else None
+
+
+def _maybe(check: Callable[..., Any], name: str, value: Any, *limits: float) -> Any:
+    return None if value is None else check(name, value, *limits)
+
+
+def aligned_for(capture: Capture, model: Any) -> Aligned:
+    """As the model's own front end gives it."""
+    front, own = getattr(model, "front_end", None), capture.aligned.front_end
+    if isinstance(front, OFDMFrontEnd) != (capture._aligner is None) and front is not None:
+        kind = "OFDM" if capture._aligner else "a single carrier"
+        raise InputError(f"the model was trained on {kind}, and this recording is not")
+    if capture._aligner is None:  # it has followed its own gains
+        return capture.aligned
+    if front not in capture._alignments:
+        if front is None:
+            points = capture.aligned.sent.alphabet, capture._aligner.as_given.alphabet
+            is_changed = own and (own.is_tracked or not np.array_equal(*points))
+            found = capture._aligner.plain() if is_changed else capture.aligned
+        else:
+            is_own = own is not None and own.is_like(front)
+            found = capture.aligned if is_own else capture._aligner.through(front, capture.aligned)
+        capture._alignments = {front: found}
+    return capture._alignments[front]

@@ -1,0 +1,1 @@
+"""OFDM and DMT: simulated slots and recordings, and the estimation of their gains."""

@@ -1,0 +1,208 @@
+"""Finding known OFDM symbols in raw samples: their start, the carrier's offset and the clock."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.fft import fft, ifft, next_fast_len
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import hilbert, oaconvolve
+
+from neuralpolar.links.ofdm.grid import OFDM, frequencies
+from neuralpolar.links.synchronisation.acquisition import frequency_of, products, tamed
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.readers.arrays import Array
+
+_TEMPLATES, _SEARCHED = (2**13, 2**15), 2**21
+# A peak of this many times the mean comes by chance once in 1e15 tries.
+_SURE = 35.0
+_MOST_SYMBOLS, _FASTEST_CLOCK = 2048, 3e-4
+
+
+@dataclass
+class Timing:
+    """Where the middle of symbol number `k`'s FFT window lies, and how that changes.
+
+    Attributes:
+        period: The recorded samples for each one that was sent.
+        frequency: The carrier's offset, in radians a recorded sample.
+    """
+
+    series: Series
+    grid: OFDM
+    k: int
+    time: float
+    period: float
+    frequency: float
+    phase: float = 0.0
+    is_mirrored: bool = False
+
+    def move(self, k: int) -> "Timing":
+        step = (k - self.k) * self.grid.length * self.period
+        self.k, self.time, self.phase = k, self.time + step, self.phase + step * self.frequency
+        return self
+
+    def span(self, count: int) -> tuple[int, int]:
+        """The symbols, among `count`, that the recording holds."""
+        step, half = self.grid.length * self.period, self.grid.fft_size * self.period / 2
+        first = self.k + (half - self.time - 2) / step
+        last = self.k + (len(self.series) - half - self.time + 2) / step
+        return max(0, int(np.ceil(first))), min(count, int(last) + 1)
+
+    def bins(self, first: int, count: int) -> np.ndarray:
+        """``[count, carriers]``. A phase ramp, unlike a filter, delays every bin exactly."""
+        size = self.grid.fft_size
+        middles = self.time + (first - self.k + np.arange(count)) * self.grid.length * self.period
+        times = middles.round()[:, None] + (np.arange(size) - size // 2) * self.period
+        samples = self.series.at(times, self.period)[..., 0]
+        samples = samples.conj() if self.is_mirrored else samples
+        turned = samples * np.exp(-1j * (self.phase + self.frequency * (times - self.time)))
+        late = (middles.round() - middles)[:, None] / (size * self.period)
+        ramp = np.exp(-2j * np.pi * late * frequencies(self.grid))
+        return fft(turned, norm="ortho")[:, self.grid.carriers] * ramp
+
+
+def acquire(series: Series, grid: OFDM, known: np.ndarray, period: float) -> Timing | None:
+    """Where the first rows of x, `known`, lie. The timing is rough."""
+    series.centre(*series.active())
+    if grid.pilots is not None:  # they would match at every period
+        known = np.where(np.resize(grid.pilots, known.shape), 0, known)
+    for size in _TEMPLATES:
+        count = min(len(known), max(4, -(-size // grid.length)))
+        for first in dict.fromkeys((len(known) - count) * own // 3 for own in (0, 1, 3)):
+            sent = grid.modulate(known[first : first + count])
+            if found := _find(series, sent, period):
+                return _timing(series, grid, sent, first, period, *found)
+    return None
+
+
+def _samples(series: Series, start: float, count: int, period: float) -> np.ndarray:
+    """At the rate that they were sent at. Real ones lose their negative frequencies."""
+    samples = series.at(start + period * np.arange(count), period)[:, 0]
+    return samples if series.is_complex else hilbert(samples.real, next_fast_len(count))[:count]
+
+
+def _find(series: Series, sent: np.ndarray, period: float) -> tuple[float, bool] | None:
+    """By the products of neighbours, which a carrier turns all by the same angle."""
+    template = tamed(products(sent))
+    for start in np.arange(0, len(series), _SEARCHED * period):
+        count = int(min(_SEARCHED + len(sent), (len(series) - start) / period))
+        heard = products(_samples(series, start, max(count, 2), period))
+        sizes = np.abs(heard)
+        usual = uniform_filter1d(sizes, len(sent)).max() + 1e-300
+        heard = heard / np.maximum(usual, sizes / 4)
+        heard = np.pad(heard - uniform_filter1d(heard, 1024), len(sent) // 2)
+        energies = uniform_filter1d(np.abs(heard) ** 2, len(sent), origin=-(len(sent) // 2))
+        weights = 1 / np.maximum(energies, energies.max() / 1000 + 1e-300)
+        trials = []
+        for own in (heard, heard.conj())[: 1 + series.is_complex]:
+            scores = np.abs(oaconvolve(own, template[::-1].conj(), "valid")) ** 2
+            scores *= weights[: len(scores)]
+            is_busy = energies[: len(scores)] >= energies.max() / 1000
+            trials.append(
+                scores / (scores[is_busy].mean() + 1e-300) if is_busy.any() else 0 * scores
+            )
+        scores = max(trials, key=np.max)
+        if scores.max() > _SURE:
+            at = int(np.argmax(scores > 0.7 * scores.max()))  # a looped x matches several times
+            at += int(scores[at : at + 16].argmax())
+            return start + (at - len(sent) // 2) * period, scores is not trials[0]
+    return None
+
+
+def _timing(
+    series: Series,
+    grid: OFDM,
+    sent: np.ndarray,
+    first: int,
+    period: float,
+    start: float,
+    is_mirrored: bool,
+) -> Timing:
+    """The products of a narrow band hardly show the mirroring, so both ways are tried again."""
+    heard, trials = _samples(series, start, len(sent), period), []
+    for mirrored in (is_mirrored, not is_mirrored)[: 1 + series.is_complex]:
+        own = (heard.conj() if mirrored else heard) * sent.conj()
+        frequency = frequency_of(own)
+        trials.append(
+            (abs(own @ np.exp(-1j * frequency * np.arange(len(own)))), frequency, mirrored)
+        )
+    _, frequency, is_mirrored = max(trials)
+    if not series.is_complex and abs(frequency) * grid.fft_size < 0.3:
+        frequency = 0.0  # DMT has no carrier
+    elif not series.is_complex:
+        whole = series.raw(0, len(series))[:, 0] - series.offset[0].real
+        series = Series(Array.of(hilbert(whole.real, next_fast_len(len(whole)))[: len(whole)]))
+    middle = start + (grid.cyclic_prefix + grid.fft_size // 2) * period
+    return Timing(series, grid, first, middle, period, frequency / period, 0.0, is_mirrored)
+
+
+def refined(timing: Timing, known: np.ndarray, first: int) -> Timing:
+    """By ever more of the symbols `known`, from number `first` on."""
+    grid, most, nominal = timing.grid, min(len(known), _MOST_SYMBOLS), timing.period
+    timing = replace(timing).move(min(max(timing.k, first), first + len(known) - 1))
+
+    def measured(own: Timing, count: int) -> np.ndarray:
+        start = min(max(first, timing.k - count // 2), first + len(known) - count)
+        sent = known[start - first :][:count]
+        return own.bins(start, count) * sent.conj() / (np.abs(sent) ** 2 + 0.2)
+
+    for count in dict.fromkeys(min(most, own) for own in (16, 64, 256, 1024, most)):
+        if count > 1:
+            gains = measured(timing, count)
+            slope = np.polyfit(np.arange(count), mean_delays(grid, gains), 1)[0]
+            # Over a few symbols, echoes that change would pass for a wild clock.
+            limit = max(_FASTEST_CLOCK, count * 1e-5)
+            timing.period = (
+                np.clip(timing.period / nominal * (1 + slope / grid.length), 1 - limit, 1 + limit)
+                * nominal
+            )
+        if count > 1 and timing.series.is_complex:
+            gains = measured(timing, count)
+            timing.frequency += np.angle(np.vdot(gains[:-1], gains[1:])) / (
+                grid.length * timing.period
+            )
+
+    # The window goes to the middle of the places where neighbouring symbols disturb least.
+    prefix, errors = grid.cyclic_prefix, []
+    shifts = np.unique(np.r_[np.linspace(-1.2 * prefix - 1, prefix / 4 + 1, 17).round(), 0])
+    for shift in shifts:
+        own = replace(timing, time=timing.time + shift * timing.period)
+        gains = measured(own, min(most, max(2, 2**14 // len(grid.carriers))))
+        alike = np.abs((gains[1:] * gains[:-1].conj()).sum(1)).sum()
+        errors.append(
+            1 - alike / np.sum(np.abs(gains[1:]) ** 2 + np.abs(gains[:-1]) ** 2 + 1e-300) * 2
+        )
+    good = shifts[np.array(errors) <= 1.03 * min(errors) + 1e-6]
+    timing.time += good[len(good) // 2] * timing.period
+    return timing
+
+
+def mean_delays(grid: OFDM, gains: np.ndarray) -> np.ndarray:
+    """The centre of each row's echoes in samples, from the turn between neighbouring carriers."""
+    order = np.argsort(bins := frequencies(grid))
+    gaps = np.diff(bins[order])
+    if not len(gaps):
+        return np.zeros(len(gains))
+    turns = (gains[:, order[1:]] * gains[:, order[:-1]].conj())[:, gaps == gaps.min()].sum(1)
+    angles = np.angle(turns * turns.sum().conj()) + np.angle(turns.sum())
+    return -angles * grid.fft_size / (2 * np.pi * gaps.min())
+
+
+def cyclic_prefix_in(series: Series) -> tuple[int, int] | None:
+    """The FFT size and the prefix, if the samples repeat as those of OFDM do."""
+    onset, end = series.active()
+    if len(rows := series.raw(onset, min(end, onset + 2**19))[:, 0]) < 4096:
+        return None
+    rows = tamed(rows)
+    lags = np.abs(ifft(np.abs(fft(rows, 2 * len(rows))) ** 2)[: min(2**14, len(rows) // 16)])
+    size = 16 + int((lags - uniform_filter1d(lags, 25))[16:].argmax())
+    repeats = rows[size:] * rows[:-size].conj()
+    spectrum = np.abs(fft(repeats - repeats.mean(), count := 4 * next_fast_len(len(rows)))) ** 2
+    low, high = int(count / (1.6 * size)), int(count / (size + 0.5)) + 1
+    line = low + int(spectrum[low:high].argmax())
+    if spectrum[line] < 30 * np.median(spectrum[low // 2 : 2 * high]):
+        return None
+    # Only the prefix repeats, so the repetition comes and goes with each symbol.
+    prefix = round(count / line) - size
+    is_gated = 0.4 < np.sqrt(spectrum[line]) / (abs(repeats.sum()) + 1e-30) < 1.5
+    return (size, prefix) if is_gated and prefix > 0 else None

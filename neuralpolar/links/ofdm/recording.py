@@ -1,0 +1,221 @@
+"""An OFDM recording, with one row for each data cell: what was received, and its estimated gain."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from neuralpolar.checks import InputError, whole_number
+from neuralpolar.equalisers.receiver import label_shares
+from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.constellations import Labelling, label
+from neuralpolar.links.ofdm.acquisition import Timing, acquire, refined
+from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd
+from neuralpolar.links.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
+from neuralpolar.links.ofdm.tracking import Tracked, track
+from neuralpolar.links.pattern import Pattern
+from neuralpolar.links.recording import spans
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.readers.arrays import Array
+from neuralpolar.tensors import as_tensor
+
+_LONGEST_PERIOD, _FEWEST_SYMBOLS = 64, 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlignedOFDM(Aligned):
+    """`cells` has the place of each row in the `tracked` symbols, counted row by row."""
+
+    front_end: Any
+    tracked: Tracked
+    timing: Timing | None
+    cells: np.ndarray
+
+    def samples(self, *parts: str, span: int) -> np.ndarray:
+        grid, is_inside = (
+            self.front_end.grid,
+            [self.pattern.is_in(own, self.numbers) for own in parts],
+        )
+        symbols = np.unique(self.cells[np.any(is_inside, 0)] // len(grid.carriers))
+        size = round(grid.length * self.timing.period) if self.timing else len(grid.carriers)
+        symbols = symbols[1 : -2 - span // size]
+        starts = (
+            self.tracked.times[symbols].astype(int) - size // 2 if self.timing else symbols * size
+        )
+        return (starts[:, None] + np.arange(size)).ravel()
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        grid, (count, carriers) = self.front_end.grid, self.tracked.bins.shape
+        found = self._reading(1.0, False) | {"ofdm_symbols": count, "carriers": carriers}
+        found |= {"pilots": 1 - len(self.cells) / (count * carriers), "tracked": True}
+        if self.timing and count > 1:
+            times, phases = self.tracked.times, self.tracked.phases
+            length = (times[-1] - times[0]) / (count - 1)
+            found["samples_per_symbol"] = length
+            found["clock_ppm"] = 1e6 * (grid.length * self.front_end.period / length - 1)
+            turns = (phases[-1] - phases[0]) / (2 * np.pi * (count - 1))
+            found["carrier"] = turns * grid.fft_size / grid.length
+        return found
+
+    def findings(self) -> Iterator[str]:
+        found = self.reading
+        yield (
+            f"{found['ofdm_symbols']} OFDM symbols on {found['carriers']} carriers, with "
+            f"{found['bits_per_symbol']} bit(s) a cell"
+        )
+        if found["pilots"]:
+            yield f"{found['pilots']:.1%} of the cells are pilots, and do not count"
+        if self.timing:
+            yield f"corrected a delay of {found['delay']} sample(s)"
+        if abs(found["clock_ppm"] or 0) > 0.5:
+            yield f"the clock is off by {found['clock_ppm']:+.0f} ppm"
+        if abs(found["carrier"] or 0) > 1e-3:
+            yield f"the carrier is off by {found['carrier']:.3g} bins"
+
+
+def as_grid(given: Any) -> OFDM | None:
+    """Also from the `ofdm` keys of the command, in which `carriers` may be ranges as "-26:26"."""
+    if given is None or isinstance(given, OFDM):
+        return given
+    if not isinstance(given, Mapping):
+        raise InputError(f"ofdm is a {type(given).__name__}; expected an npl.OFDM")
+    keys = {key: value for key, value in given.items() if value is not None}
+    if stray := set(keys) - {"fft_size", "cyclic_prefix", "carriers", "pilots"}:
+        raise InputError(f"ofdm.{min(stray)} is unknown")
+    if not keys:
+        return None
+    if missing := {"fft_size", "cyclic_prefix", "carriers"} - set(keys):
+        raise InputError(f"ofdm.{min(missing)} is missing")
+    listed = keys["carriers"] if isinstance(keys["carriers"], list) else [keys["carriers"]]
+    keys["carriers"] = [number for own in listed for number in _bins(own)]
+    return OFDM(**keys)
+
+
+def _bins(entry: Any) -> Sequence[Any]:
+    if not isinstance(entry, str):
+        return entry.tolist() if hasattr(entry, "__len__") else [entry]
+    try:
+        low, high = (
+            whole_number("carriers", int(own), -(2**16), 2**16) for own in entry.split(":")
+        )
+    except ValueError:
+        raise InputError(f"ofdm.carriers holds {entry!r}, not a range such as -26:-1") from None
+    return range(low, high + 1)
+
+
+def aligned_ofdm(
+    x: Any, y: Any, grid: OFDM, split: Sequence[float], samples: float | None, symbols: int | None
+) -> tuple[AlignedOFDM, np.ndarray]:
+    """Also y as one series. `samples` are those recorded for each symbol, if given."""
+    sent, received = _checked(x, y, grid)
+    is_raw = received.shape != sent.shape
+    sent, period = sent[:symbols], (samples or grid.length) / grid.length
+    grid, pilots = _with_pilots(grid, sent, spans(split, len(sent))["training"][1])
+    is_data = ~_mask(grid, len(sent))
+    labelling = _labelled(sent[is_data])
+    alphabet, before = labelling.alphabet[0].astype(complex), np.r_[0, is_data.sum(1).cumsum()]
+
+    timing, first, stop = None, 0, len(sent)
+    if is_raw:
+        head = sent[: max(1, spans(split, len(sent))["training"][1])]
+        if not (timing := acquire(_series(received), grid, head, period)):
+            raise InputError(
+                f"x was not found in y as {grid}. Check fft_size, cyclic_prefix and the order of "
+                "carriers; if y has another sample rate, set samples_per_symbol to that of a whole "
+                "OFDM symbol"
+            )
+        first, stop = timing.span(len(sent))
+    pattern = Pattern(labelling.labels, split, int(before[first]), int(before[max(first, stop)]))
+    trained = int(np.searchsorted(before, pattern.spans["training"][1], "right")) - 1 - first
+    if trained < _FEWEST_SYMBOLS:
+        raise InputError(
+            f"its training part has {max(0, trained)} OFDM symbol(s); record at least "
+            f"{_FEWEST_SYMBOLS} for it"
+        )
+    seen = torch.from_numpy(labelling.labels[slice(*pattern.spans["training"])]).long()
+    shares, unit = shares_and_unit(label_shares(seen, labelling.width), alphabet)
+    known, rows = pilots[first:stop] / unit, slice(first, first + trained)
+    guide = np.concatenate([sent[rows] / unit, known[trained:]])
+    timing = timing and refined(timing, guide[:trained], first)
+    tracked = track(timing or received[:stop], grid, guide, alphabet / unit, first, trained)
+    prior = learn_prior(tracked.bins[:trained], guide[:trained])
+    pairs = smoothed(prior, tracked, known, alphabet / unit, shares)
+
+    cycle = np.resize(pilots, (1 if grid.pilots is None else len(grid.pilots), sent.shape[1]))
+    front = OFDMFrontEnd(grid, alphabet, cycle, period, is_raw and not _series(received).is_complex)
+    start = tracked.times[0] - (first + 1) * grid.length * period + grid.fft_size * period / 2
+    cells = np.flatnonzero(is_data[first:stop])
+    outputs, delays = pairs.reshape(-1, 2)[cells], [round(start) * is_raw]
+    own: dict[str, Any] = {"front_end": front, "tracked": tracked, "timing": timing, "cells": cells}
+    aligned = AlignedOFDM(labelling, pattern, outputs, np.ones(len(cells), bool), delays, **own)
+    return aligned, received if is_raw else received.ravel()
+
+
+def _series(received: np.ndarray) -> Series:
+    return Series(Array.of(received))
+
+
+def _checked(x: Any, y: Any, grid: OFDM) -> tuple[np.ndarray, np.ndarray]:
+    """x as ``[symbols, carriers]``, and y likewise or as a series."""
+    sent, received = (as_tensor(*own).numpy(force=True) for own in (("x", x), ("y", y)))
+    count, is_bins = len(grid.carriers), received.shape == sent.shape
+    if sent.ndim == 2 and sent.shape[1] != count == len(sent):
+        sent, received = sent.T, received.T if is_bins else received
+    if not sent.size or (sent.shape[1:] != (count,) and (sent.ndim != 1 or len(sent) % count)):
+        raise InputError(f"x has shape {list(sent.shape)}; expected [symbols, {count}] for {grid}")
+    is_bins &= sent.ndim == 2 or count < grid.length
+    sent = sent.reshape(-1, count).astype(complex)
+    for name, values in ("x", sent), ("y", received):
+        if not (is_finite := np.isfinite(np.atleast_1d(values))).all():
+            row = np.argwhere(~is_finite)[0, 0]
+            raise InputError(f"{name} is NaN or infinite at row {row}, counted from 0")
+    sent = 1 - 2 * sent if np.isin(sent, (0, 1)).all() else sent
+    if is_bins:
+        return sent, received.reshape(sent.shape).astype(complex)
+    received = received.T if received.ndim == 2 and len(received) <= 2 else received
+    if received.shape[1:] == (grid.fft_size,) and len(received) == len(sent) and grid.cyclic_prefix:
+        return sent, received[:, grid.carriers].astype(complex)
+    received = received.ravel() if received.shape[1:] in ((1,), (grid.length,)) else received
+    is_paired = received.shape[1:] == (2,) and received.dtype.kind != "c"
+    if (received.ndim != 1 and not is_paired) or len(received) < grid.length:
+        raise InputError(
+            f"y has shape {list(received.shape)}; expected one series of samples, or bins of x's "
+            f"shape {list(sent.shape)}"
+        )
+    return sent, received if received.dtype.kind in "fc" else received.astype(float)
+
+
+def _mask(grid: OFDM, symbols: int) -> np.ndarray:
+    shape = symbols, len(grid.carriers)
+    return np.zeros(shape, bool) if grid.pilots is None else np.resize(grid.pilots, shape)
+
+
+def _with_pilots(grid: OFDM, sent: np.ndarray, trained: int) -> tuple[OFDM, np.ndarray]:
+    """And their values along x. Unless they are given, they are the cells that plainly repeat."""
+    if grid.pilots is not None:
+        return grid, np.where(_mask(grid, len(sent)), sent, 0)
+    best = np.zeros((1, sent.shape[1]), bool)
+    chance = np.mean(sent[1:trained] == sent[: trained - 1]) if trained > 1 else 1
+    for period in range(1, _LONGEST_PERIOD + 1):
+        if (count := trained // period) < 3 or min(chance, 0.5) ** (count - 1) > 1e-9:
+            break
+        rows = sent[: count * period].reshape(count, period, -1)
+        if 1 > (mask := (rows == rows[0]).all(0)).mean() > best.mean() + 1e-9:
+            best = mask
+    found = OFDM(grid.fft_size, grid.cyclic_prefix, grid.carriers, best if best.any() else None)
+    return found, np.resize(np.where(best, sent[: len(best)], 0), sent.shape)
+
+
+def _labelled(cells: np.ndarray) -> Labelling:
+    try:
+        found = label(cells)
+    except InputError as error:
+        raise InputError(
+            f"{error}. All data cells must share one constellation; mark any others as pilots"
+        ) from None
+    if not found.alphabet.size:
+        raise InputError("x must hold the points that were sent on each carrier")
+    return found

@@ -1,0 +1,89 @@
+"""The gains of a long OFDM recording, estimated in overlapping tiles as those of slots are."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.devices import CPU, with_doubles
+from neuralpolar.links.ofdm.gains import ROUNDS, GainEstimator
+from neuralpolar.links.ofdm.prior import GainPrior, power, prior_of_series
+from neuralpolar.links.ofdm.tracking import Tracked
+from neuralpolar.tensors import without_autocast
+
+_TILE, _MOST_SYMBOLS, _VALUES_AT_ONCE = 32, 2048, 2**21
+
+
+def shares_and_unit(shares: Tensor | None, alphabet: np.ndarray) -> tuple[np.ndarray, float]:
+    """From `Receiver.shares`: how often each point is sent, and the points' RMS size."""
+    found = (
+        np.ones(len(alphabet)) / len(alphabet) if shares is None else shares[0].numpy(force=True)
+    )
+    return found, float(np.sqrt(found @ np.abs(alphabet) ** 2))
+
+
+@torch.no_grad()
+@without_autocast()
+def learn_prior(bins: np.ndarray, sent: np.ndarray) -> GainPrior:
+    """From symbols that are known in full."""
+    y, x = (torch.from_numpy(own[-_MOST_SYMBOLS:]).to(torch.cfloat) for own in (bins, sent))
+
+    def prior(rows: slice, is_banded: bool) -> GainPrior:
+        energies = power(x[rows])
+        gains = y[rows] * x[rows].conj() / energies.clamp(min=1e-9)
+        return prior_of_series(gains, energies, _TILE, is_banded)
+
+    found = prior(slice(None), False)
+    if len(found.over_time) > 1 or len(y) < 3:
+        return found
+    count = min(64, len(y) // 3)
+
+    def evidence(is_banded: bool) -> float:
+        estimator = GainEstimator(prior(slice(-count), is_banded), y[-count:, None], x[0, :2])
+        return float(estimator.from_known(x[-count:, None]).evidence.sum())
+
+    return prior(slice(None), True) if evidence(True) > evidence(False) else found
+
+
+@torch.no_grad()
+@without_autocast()
+def smoothed(
+    prior: GainPrior,
+    tracked: Tracked,
+    pilots: np.ndarray,
+    points: np.ndarray,
+    shares: np.ndarray | None = None,
+    device: torch.device = CPU,
+) -> np.ndarray:
+    """``[symbols, carriers, 2]``: each bin and its gain, scaled for noise of unit power.
+
+    A tile starts from the tracker's gains, and from its pilots in case the tracker has slipped.
+    """
+    device, (count, carriers) = with_doubles(device), tracked.bins.shape
+    size = min(count, len(prior.over_time))
+    prior, hop = prior.to(device, size), max(1, 3 * size // 4)
+    starts = np.unique(np.r_[0 : count - size : hop, count - size])
+    # Each row is taken from the tile whose middle is nearest.
+    owners = np.searchsorted((starts[1:] + starts[:-1] + size - 1) / 2, np.arange(count))
+    pairs = np.empty((count, carriers, 2), np.complex64)
+    step = max(1, _VALUES_AT_ONCE // (size * carriers * max(16, len(points))))
+
+    def placed(values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values.astype("F" if values.dtype.kind == "c" else "f")).to(device)
+
+    for first in range(0, len(starts), step):
+        rows = starts[first : first + step, None] + np.arange(size)
+        y, guess, known = (placed(own[rows]) for own in (tracked.bins, tracked.gains, pilots))
+        estimator = GainEstimator(
+            prior, y, placed(points), None if shares is None else placed(shares)
+        )
+        start = estimator.from_guess(guess, tracked.error, tracked.noise)
+        told = known if pilots[rows].any() else None
+        found = estimator.refined(
+            start, told, ROUNDS * (3 if size == 1 else 2 if told is None else 1)
+        )
+        if told is not None:
+            found = found.better_of(estimator.refined(estimator.from_known(told), told))
+        taken = np.arange(*np.searchsorted(owners, [first, first + step]))
+        tiles = estimator.pairs(found).cpu().numpy()
+        pairs[taken] = tiles[owners[taken] - first, taken - starts[owners[taken]]]
+    return pairs

@@ -1,0 +1,162 @@
+"""Following OFDM symbols one by one: their common phase, their timing and a rough gain.
+
+The gain has an alpha-beta filter along each shape over frequency. Phase and timing have loops of
+the second order. Which loop gains suit the link is tried out on the known symbols.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import torch
+
+from neuralpolar.links.ofdm.acquisition import Timing, mean_delays
+from neuralpolar.links.ofdm.grid import OFDM, frequencies
+from neuralpolar.links.ofdm.prior import stationary_shapes
+
+_BLOCK, _TRIED, _LONGEST_MEMORY = 16, 256, 2000
+# The gain's acceleration, as a share of its power, and the gain of the loops.
+_SPEEDS, _LOOP_GAINS = (1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2), (0.03, 0.15, 0.6)
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """``[symbols, carriers]``, without the phase and timing errors.
+
+    Attributes:
+        noise: The power of the bins' noise.
+        error: That of what the gains miss, for symbols of unit power.
+        times: The middle of each symbol in the recording.
+        phases: The carrier's phase there.
+    """
+
+    bins: np.ndarray
+    gains: np.ndarray
+    noise: float
+    error: float
+    times: np.ndarray
+    phases: np.ndarray
+
+
+class _Loops:
+    """One tracker for each pair of a speed and a loop gain, side by side."""
+
+    def __init__(self, grid: OFDM, gains: np.ndarray, settings: list[tuple[float, float]]) -> None:
+        self.slopes = 2 * np.pi * frequencies(grid) / grid.fft_size
+        self.mean = gains.mean(0)
+        shapes, powers, self.noise = stationary_shapes(torch.from_numpy(gains))
+        self.shapes = shapes.numpy()
+        speeds, self.gain = np.array(settings).T[..., None]
+        index = np.sqrt(speeds * powers.numpy() / self.noise)
+        rest = 4 / (4 + index + np.sqrt(8 * index + index**2))  # Kalata's steady state
+        self.alpha, self.beta = 1 - rest**2, 2 * (1 - rest) ** 2
+        self.value, self.speed = np.zeros((2, *index.shape), complex)
+        self.phase, self.delay, self.turn, self.drift = np.zeros((4, len(settings), 1))
+        self.count, self.variance = 0, self.noise
+
+    def step(self, y: np.ndarray, known: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The corrected bins, the gains, and the power of the prediction's error."""
+        self.phase, self.delay = self.phase + self.turn, self.delay + self.drift
+        gains = self.mean + (self.value + self.speed) @ self.shapes.T
+        turned = y * np.exp(1j * (self.delay * self.slopes - self.phase))
+        sent, energies = known, np.abs(known) ** 2
+        if not energies.all():
+            logits = np.abs(turned[..., None] - gains[..., None] * points) ** 2 / self.variance
+            odds = np.exp(logits.min(2, keepdims=True) - logits)
+            odds /= odds.sum(2, keepdims=True)
+            sent = np.where(energies, known, odds @ points)
+            energies = np.where(energies, energies, odds @ np.abs(points) ** 2)
+        errors = np.mean(np.abs(turned - gains * sent) ** 2, 1)
+        matches, weights = turned * (gains * sent).conj(), np.abs(gains) ** 2 * energies + 1e-30
+        total = weights.sum(1, keepdims=True)
+        offsets = self.slopes - (middle := weights @ self.slopes[:, None] / total)
+        late = -(matches.imag * offsets).sum(1, keepdims=True)
+        late /= (weights * offsets**2).sum(1, keepdims=True) + 1e-9 * total
+        ahead = np.angle(matches.sum(1, keepdims=True)) + late * middle
+        if self.count:
+            self.phase, self.delay = self.phase + self.gain * ahead, self.delay + self.gain * late
+            slow = self.gain**2 / 8
+            self.turn, self.drift = self.turn + slow * ahead, self.drift + slow * late / 4
+        turned = y * np.exp(1j * (self.delay * self.slopes - self.phase))
+        news = (turned * sent.conj() - gains * energies) @ self.shapes.conj()
+        news /= np.maximum(1, energies.mean(-1, keepdims=True))
+        self.count += 1
+        self.value = self.value + self.speed + np.maximum(self.alpha, 1 / self.count) * news
+        self.speed = 0.99 * self.speed + self.beta * news * (self.count > 1)
+        return turned, self.mean + self.value @ self.shapes.T, errors
+
+
+def _tuned(grid: OFDM, bins: np.ndarray, known: np.ndarray, points: np.ndarray) -> _Loops:
+    """The loops that predict the known symbols best. A second try has their phase noise removed."""
+    settings, corrected = list(product(_SPEEDS, _LOOP_GAINS)), bins
+    for _ in range(2):
+        gains = corrected * known.conj() / (np.abs(known) ** 2 + 1e-9)
+        loops = _Loops(grid, gains, settings)
+        steps = [loops.step(*row, points) for row in zip(bins[:_TRIED], known, strict=False)]
+        errors = np.mean([own[2] for own in steps[len(steps) // 8 :]], 0)
+        best = int(np.argmax(errors <= 1.005 * errors.min()))
+        corrected, known = np.stack([own[0][best] for own in steps]), known[:_TRIED]
+    loops = _Loops(grid, gains, [settings[best]])
+    loops.variance = float(errors[best]) + 1e-30
+    return loops
+
+
+def track(
+    source: Timing | np.ndarray,
+    grid: OFDM,
+    known: np.ndarray,
+    points: np.ndarray,
+    first: int,
+    trained: int,
+) -> Tracked:
+    """Follow the symbols from number `first` on, in raw samples or in given bins.
+
+    `known` has what was sent, or zero. Its first `trained` rows are known in full.
+    """
+    timing = replace(source).move(first) if isinstance(source, Timing) else None
+
+    def read(start: int, count: int) -> np.ndarray:
+        return timing.bins(first + start, count) if timing else source[start : start + count]  # type: ignore[index]
+
+    head = read(0, count := min(trained, _TRIED))
+    unit = np.sqrt(np.mean(np.abs(head) ** 2)) + 1e-300
+    # Without their mean delay, the gains stay smooth across a gap between the carriers.
+    delay = mean_delays(grid, head * known[:count].conj() / (np.abs(known[:count]) ** 2 + 0.2))
+    unit = unit * np.exp(-2j * np.pi * np.median(delay) * frequencies(grid) / grid.fft_size)
+    loops = _tuned(grid, head / unit, known[:count], points)
+    bins, gains = np.zeros((2, *known.shape), np.complex64)
+    (times, phases), centre, steering = np.zeros((2, len(known))), 0.0, 0.0
+    for start in range(0, len(known), _BLOCK):
+        rows = range(start, min(start + _BLOCK, len(known)))
+        for row, y in zip(rows, read(start, len(rows)) / unit, strict=True):
+            bins[row], gains[row], _ = loops.step(y, known[row], points)
+            times[row], phases[row] = loops.delay.item(), loops.phase.item()
+            if timing:
+                timing.move(first + row)
+                times[row], phases[row] = times[row] + timing.time, phases[row] + timing.phase
+        if not timing:
+            continue
+        _take_over(timing, loops)
+        # Gains that change would follow a wrong clock out of the window, but for this pull.
+        if rows.stop <= trained + _BLOCK:
+            centre = float(mean_delays(grid, gains[max(0, start - 1024) : rows.stop]).mean())
+        else:
+            late = np.clip(mean_delays(grid, gains[start : rows.stop]).mean() - centre, -8, 8)
+            memory = max(8 * _BLOCK, min(rows.stop, _LONGEST_MEMORY))
+            change = 4 * late / memory - steering + 6 * late * _BLOCK / memory**2
+            timing.period, steering = timing.period * (1 + change / grid.length), 4 * late / memory
+    noise = min(loops.noise, loops.variance)
+    return Tracked(bins, gains, noise, max(loops.variance - noise, noise / 50), times, phases)
+
+
+def _take_over(timing: Timing, loops: _Loops) -> None:
+    """Move the loops' corrections to the samples, so that no carrier leaks into the next."""
+    step = timing.grid.length * timing.period
+    timing.time += (late := loops.delay.item() * timing.period)
+    timing.phase += late * timing.frequency
+    timing.period *= 1 + loops.drift.item() / timing.grid.length
+    loops.delay, loops.drift = 0 * loops.delay, 0 * loops.drift
+    if timing.series.is_complex:
+        timing.phase += loops.phase.item()
+        timing.frequency += loops.turn.item() / step
+        loops.phase, loops.turn = 0 * loops.phase, 0 * loops.turn

@@ -1,0 +1,99 @@
+"""What was sent, laid along the recording: which symbol is which, and which may be looked at."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from neuralpolar.links.recording import spans
+
+# A shorter period leaves too few different symbols to split by position.
+_SHORTEST_LOOP = 1000
+_SHORTEST_PREAMBLE = 8
+_SHORTEST_FILL, _LONGEST_FILL_WORD = 97, 8
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Symbols are numbered along the recording. Number k is row ``k % len(labels)`` of x.
+
+    Attributes:
+        labels: ``[rows of x, streams]``.
+        first: With `stop`, the numbers that the recording holds.
+        is_looped: Whether x repeats. It is then split by position in x, and otherwise by time.
+        burst: The symbols in each burst, if there are bursts.
+        row: The samples in each burst.
+        anchor: If bursts have no common start: the symbols in the middle of each by which it is
+            found. They count as pilots.
+    """
+
+    labels: np.ndarray
+    split: Sequence[float]
+    first: int
+    stop: int
+    is_looped: bool = False
+    burst: int = 0
+    row: int = 0
+    anchor: int = 0
+
+    @property
+    def spans(self) -> dict[str, tuple[int, int]]:
+        """The rows of x in each part."""
+        start, count = (
+            (0, len(self.labels)) if self.is_looped else (self.first, self.stop - self.first)
+        )
+        return {name: (start + a, start + b) for name, (a, b) in spans(self.split, count).items()}
+
+    @property
+    def preamble(self) -> np.ndarray:
+        """The labels with which every burst of the training part starts."""
+        if not self.burst or (count := self.spans["training"][1] // self.burst) < 3:
+            return self.labels[:0]
+        rows = self.labels[: count * self.burst].reshape(count, self.burst, -1)
+        length = int(np.argmin(np.r_[(rows == rows[0]).all((0, 2)), False]))
+        return rows[0, : length * (_SHORTEST_PREAMBLE <= length < self.burst)]
+
+    def is_pilot(self, numbers: np.ndarray) -> np.ndarray:
+        """Whether those symbols are known in advance, so that they do not count."""
+        places = numbers % (self.burst or 1)
+        past = places - self.burst // 2
+        is_known = (places < len(self.preamble)) | ((past >= 0) & (past < self.anchor))
+        return is_known | self.is_fill[numbers % len(self.labels)]
+
+    @cached_property
+    def is_fill(self) -> np.ndarray:
+        """The rows of x in long runs of a few symbols between its data, if it has any data."""
+        found = np.zeros(len(self.labels), np.uint8)
+        for period in range(1, min(len(found), _LONGEST_FILL_WORD + 1)):
+            is_same = np.pad((self.labels[period:] == self.labels[:-period]).all(1), (period, 0))
+            if is_same.mean() > 0.8:
+                return found < 0
+            is_run = minimum_filter1d(is_same.view(np.uint8), _SHORTEST_FILL, mode="constant")
+            found |= maximum_filter1d(is_run, _SHORTEST_FILL + 2 * period)
+        return (found > 0) & (found.mean() < 0.8)
+
+    def is_in(self, part: str, numbers: np.ndarray) -> np.ndarray:
+        low, high = self.spans[part]
+        rows = numbers % len(self.labels) if self.is_looped else numbers
+        return (low <= rows) & (rows < high)
+
+    def known(self, points: np.ndarray, start: int, count: int) -> np.ndarray:
+        """``[count, streams]``: the points that were sent, and NaN outside the training part."""
+        numbers = start + np.arange(count)
+        sent = points[np.arange(len(points)), self.labels[numbers % len(self.labels)]]
+        return np.where(self.is_in("training", numbers)[:, None], sent, np.nan)
+
+
+def period_of(labels: np.ndarray, seen: int) -> int:
+    """The rows after which x repeats, as far as its first `seen` rows tell; or else all of them."""
+    width = labels[:1].nbytes
+    content, at = labels[:seen].tobytes(), 0
+    while (at := content.find(content[: 256 * width], at + 1)) > 0 and seen > 512:
+        if at % width == 0 and content[at:] == content[:-at]:
+            is_exact = (labels[at // width :] == labels[: -at // width]).all()
+            return at // width if is_exact and at >= _SHORTEST_LOOP * width else len(labels)
+        if at > 64 * width and content[: 256 * width] == content[width : 257 * width]:
+            break  # a constant start matches everywhere
+    return len(labels)

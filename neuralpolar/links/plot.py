@@ -1,0 +1,152 @@
+"""The picture of a recorded link: what came in, what the receiver made of it, and how well."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from neuralpolar.channels.sources import Samples
+from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.evaluation.information_rate import cross_entropy
+from neuralpolar.evaluation.plots import save_figure
+from neuralpolar.links.aligned import Aligned, nominal_period
+from neuralpolar.links.capture import Capture, aligned_for
+from neuralpolar.links.ofdm.recording import AlignedOFDM
+from neuralpolar.links.recording import PARTS
+from neuralpolar.tensors import as_tensor, device_of
+
+_SHOWN = 4000
+_STRETCHES, _BLOCKS, _BLOCK_BITS = 60, 4, 512
+_LAGS = np.arange(-24, 73)
+_DOTS: dict[str, Any] = {"marker": ".", "ms": 1.5, "ls": "", "alpha": 0.5}
+
+
+@torch.no_grad()
+def plot_link(capture: Capture, model: Any, baseline: Any, path: Path) -> None:
+    aligned, figure = aligned_for(capture, model), Figure(figsize=(12, 7), layout="constrained")
+    (before, after, response), (clock, phase, rate) = figure.subplots(2, 3)
+    rows = aligned.rows("test")[:_SHOWN]
+    after.set_title("Behind the equaliser")
+    if isinstance(aligned, AlignedOFDM):
+        _ofdm(aligned, rows, before, after, response, clock, phase)
+    else:
+        _as_recorded(before, capture, aligned, rows)
+        if baseline:
+            _equalised(after, baseline.equaliser, aligned, rows)
+        _response(response, aligned)
+        _tracks(clock, phase, aligned)
+    for label, own in ("learned", model), ("conventional", baseline):
+        if own:
+            rate.plot(*_rates(own, aligned), ".-", ms=3, lw=0.8, label=label)
+    for name in PARTS:
+        rate.axvline(start := aligned.rows(name)[0], color="grey", ls=":")
+        rate.annotate(f" {name}", (start, 0.02), xycoords=("data", "axes fraction"), fontsize=8)
+    rate.set(title="Rate along the recording", xlabel="symbol", ylabel="bits per bit")
+    rate.legend(loc="best", fontsize=8)
+    figure.suptitle(str(capture), fontsize=9, wrap=True)
+    save_figure(figure, path)
+
+
+def _ofdm(aligned: AlignedOFDM, rows: np.ndarray, *panels: Axes) -> None:
+    (before, after, response, clock, phase), tracked = panels, aligned.tracked
+    _plane(before, tracked.bins.ravel()[aligned.cells[rows]])
+    before.set_title("Behind the FFT")
+    _plane(after, aligned.y[rows, 0] / (aligned.y[rows, 1] + 1e-9))
+    after.set(xlim=(-2, 2), ylim=(-2, 2))
+    sizes = 20 * np.log10(np.abs(tracked.gains[:: -(-len(tracked.gains) // 400)]) + 1e-9)
+    extent = 0, sizes.shape[1], 0, len(tracked.gains)
+    response.imshow(sizes, vmin=-25, vmax=10, aspect="auto", origin="lower", extent=extent)
+    response.set(title="Gain, from -25 to 10 dB", xlabel="column of x", ylabel="OFDM symbol")
+    traces = (
+        (clock, tracked.times, "Timing", "samples"),
+        (phase, tracked.phases, "Phase", "radians"),
+    )
+    for axes, values, name, unit in traces:
+        axes.plot(values - np.linspace(values[0], values[-1], len(values)), **_DOTS)
+        axes.set(title=f"{name}, less its steady drift", xlabel="OFDM symbol", ylabel=unit)
+
+
+def _as_recorded(axes: Axes, capture: Capture, aligned: Aligned, rows: np.ndarray) -> None:
+    """A constellation if the samples are complex, and otherwise an eye."""
+    series, period = capture.series, aligned.reading["samples_per_symbol"]
+    times = aligned.trace.tracks.times[rows] if aligned.trace else rows * float(period)
+    axes.set_title("As recorded")
+    if series.is_complex:
+        _plane(axes, series.at(times.round(), 1)[:, 0])
+    elif period > 1:
+        within = np.linspace(-1, 1, 33)
+        traces = series.at(times[:300, None] + period * within, 1)[..., 0].real
+        axes.plot(within, traces.T, color="C0", lw=0.4, alpha=0.4)
+        axes.set_xlabel("symbols")
+    else:
+        axes.plot(rows, series.at(times, 1)[:, 0].real, **_DOTS)
+        axes.set_xlabel("symbol")
+
+
+def _plane(axes: Axes, points: np.ndarray) -> None:
+    axes.plot(points.real, points.imag, **_DOTS)
+    axes.set(xlabel="I", ylabel="Q", aspect="equal")
+
+
+def _equalised(axes: Axes, equaliser: Any, aligned: Aligned, rows: np.ndarray) -> None:
+    z = equaliser.z(_behind(equaliser, aligned, rows))[:, 0].cpu().numpy()
+    points = equaliser.points[0].cpu().numpy()
+    # The equaliser's axes are at any angle, so they are turned to those of the sent points.
+    sent = aligned.front_end.points[0] if aligned.front_end else points[:, 0] + 0j
+    targets = np.stack([sent.real, sent.imag], 1)
+    turn = np.linalg.lstsq(points - points.mean(0), targets - targets.mean(0), rcond=None)[0]
+    shown = (z - points.mean(0)) @ turn @ [1, 1j]
+    if sent.imag.std() > 0.1 * sent.real.std():
+        _plane(axes, shown)
+    else:
+        axes.plot(rows, shown.real, **_DOTS)
+        axes.set_xlabel("symbol")
+
+
+def _behind(equaliser: Any, aligned: Aligned, rows: np.ndarray) -> torch.Tensor:
+    first, stop = max(0, rows[0] - equaliser.reach), rows[-1] + 1 + equaliser.reach
+    y = as_tensor("y", aligned.y[None, first:stop]).to(device_of(equaliser))
+    return equaliser(y)[0, torch.from_numpy(rows - first)]
+
+
+def _response(axes: Axes, aligned: Aligned) -> None:
+    axes.set(title="Response", xlabel="symbols after the one sent", ylabel="dB", ylim=(-45, 3))
+    rows = aligned.rows("training")[: 8 * _SHOWN]
+    rows = rows[(rows >= -_LAGS[0]) & (rows < len(aligned.y) - _LAGS[-1])]
+    if aligned.front_end and len(rows):
+        labels = aligned.pattern.labels[
+            (aligned.pattern.first + rows) % len(aligned.pattern.labels), 0
+        ]
+        sent, y = aligned.front_end.points[0, labels].conj(), aligned.y.reshape(len(aligned.y), -1)
+        sums = np.array([np.linalg.norm((sent - sent.mean()) @ y[rows + lag]) for lag in _LAGS])
+        axes.stem(_LAGS, 20 * np.log10(sums / sums.max() + 1e-9), bottom=-45, markerfmt=".")
+
+
+def _tracks(clock: Axes, phase: Axes, aligned: Aligned) -> None:
+    clock.set(title="Clock", xlabel="symbol", ylabel="samples gained")
+    phase.set(title="Phase, less the carrier's offset", xlabel="symbol", ylabel="radians")
+    if (trace := aligned.trace) and len(rows := np.flatnonzero(trace.is_followed)):
+        rows, tracks = rows[:: -(-len(rows) // _SHOWN)], trace.tracks
+        period = nominal_period(trace.period) or trace.period
+        slopes = (clock, tracks.times, period), (phase, tracks.phases, trace.slope(tracks.phases))
+        for axes, track, slope in slopes:
+            axes.plot(rows, track[rows] - track[rows[0]] - slope * (rows - rows[0]), **_DOTS)
+
+
+def _rates(model: Any, aligned: Aligned) -> tuple[list[int], list[float]]:
+    """On a few blocks at each of some evenly spaced places."""
+    heard, bits = np.flatnonzero(aligned.is_heard), aligned.layout.bits_per_symbol
+    n = min(_BLOCK_BITS, 1 << max(0, (len(heard) * bits // (4 * _BLOCKS)).bit_length() - 1))
+    size, equaliser = _BLOCKS * -(-n // bits), receiver_of(model)
+    starts = np.linspace(0, len(heard) - size, min(_STRETCHES, len(heard) // size)).astype(int)
+    stretches, device = heard[starts[:, None] + np.arange(size)], device_of(model)
+    x = torch.from_numpy(aligned.bits[stretches]).reshape(len(starts) * _BLOCKS, -1)[:, :n]
+    if equaliser:
+        y = torch.cat([_behind(equaliser, aligned, rows) for rows in stretches])
+    else:
+        y = as_tensor("y", aligned.y[stretches.ravel()]).to(device)
+    doubts = cross_entropy(model, Samples(x.to(device), y.unflatten(0, (len(x), -1))))
+    return stretches[:, size // 2].tolist(), (1 - doubts.view(-1, _BLOCKS).mean(1)).tolist()

@@ -1,0 +1,200 @@
+"""Patterns in x, from which a model could guess a symbol without the channel."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from neuralpolar.links.constellations import bits_of
+
+_MOST_SYMBOLS, _FARTHEST_LAG = 2**17, 2048
+# A bias or a dependence that is worth less than about this many bits per bit is let pass.
+_NEGLIGIBLE = 0.002
+_LEAST_CORRELATION = 0.06
+_LONGEST_REGISTER, _MOST_COLUMNS = 130, 2400
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Regularity:
+    """What is not random about x.
+
+    Attributes:
+        name: The pattern, as in "x is PRBS15". None if there is none.
+        span: So many symbols in a row are still independent. None if any number are.
+        lag: The least distance at which two symbols depend on each other, if any.
+        bias: What is said of labels that are not equally frequent. None if they are.
+    """
+
+    name: str | None = None
+    span: int | None = None
+    lag: int | None = None
+    bias: str | None = None
+
+    @classmethod
+    def of(cls, labels: np.ndarray, width: int) -> "Regularity":
+        """For ``[symbols, streams]``. Chance passes each test once in a million times or less."""
+        if len(labels) > _MOST_SYMBOLS:
+            labels = np.concatenate([labels[: _MOST_SYMBOLS // 2], labels[-_MOST_SYMBOLS // 2 :]])
+        if len(labels) < 64:
+            return cls()
+        bits, bias = bits_of(labels, width), _bias(labels, width)
+        distinct = len(np.unique(window_keys(labels, 1 + 48 // bits.shape[1])))
+        lag, strongest = _correlation(bits, distinct)
+        register = _register(labels, bits, width)
+        findings = [
+            register,
+            (lag, f"periodic or correlated, most of all at a lag of {strongest} symbol(s)"),
+            (
+                _free_span(labels, bits.shape[1], not register[0]),
+                "periodic, or regular in some other way",
+            ),
+        ]
+        spans = [span for span, _ in findings if span]
+        name = next((name for span, name in findings if span), None)
+        return cls(name, min(spans, default=None), lag, bias)
+
+
+def window_keys(labels: np.ndarray, size: int) -> np.ndarray:
+    """A number for the `size` symbols from each one on, with the first ones after the last."""
+    symbols = np.zeros(len(labels), np.uint64)
+    for column in labels.T:
+        symbols = _mixed(symbols, column.astype(np.uint64))
+    keys = np.zeros_like(symbols)
+    for shift in range(size):
+        keys = _mixed(keys, np.roll(symbols, -shift))
+    return keys
+
+
+def _mixed(keys: np.ndarray, more: np.ndarray) -> np.ndarray:
+    keys = (keys * _ODD + more + np.uint64(1)) * _ODD
+    return keys ^ keys >> np.uint64(29)
+
+
+def surprisals(labels: np.ndarray, width: int) -> np.ndarray:
+    """-log2 of each symbol's frequency, for each of its bits."""
+    total = np.zeros(len(labels))
+    for group in _groups(labels, width):
+        _, kinds, counts = np.unique(window_keys(group, 1), return_inverse=True, return_counts=True)
+        total -= np.log2(counts / len(labels))[kinds]
+    return total / (width * labels.shape[1])
+
+
+def _groups(labels: np.ndarray, width: int) -> list[np.ndarray]:
+    """The streams together, if there are enough symbols to count those."""
+    is_countable = 16 << width * labels.shape[1] <= len(labels)
+    return [labels] if is_countable else np.hsplit(labels, labels.shape[1])
+
+
+def _bias(labels: np.ndarray, width: int) -> str | None:
+    kinds = sum(1 << width * group.shape[1] for group in _groups(labels, width))
+    lack, bits = 1 - surprisals(labels, width).mean(), width * labels.shape[1]
+    chi_squared = 2 * math.log(2) * lack * bits * len(labels)
+    if lack < _NEGLIGIBLE or chi_squared < 1.2 * kinds + 6 * (2 * kinds) ** 0.5 + 20:
+        return None
+    if bits == 1:
+        return f"{labels.mean():.1%} are ones"
+    return f"a symbol of {bits} bits holds only {bits * (1 - lack):.2f}"
+
+
+def _correlation(bits: np.ndarray, distinct: int) -> tuple[int | None, int]:
+    """The nearest and the strongest lag at which sums of a symbol's bits are plainly correlated."""
+    count, size = len(bits := bits[: 2**16]), bits.shape[1]
+    sums = bits_of(np.arange(1, 2**size)[:, None], size).T if size <= 4 else np.eye(size)[:, :12]
+    values = (bits @ sums % 2).astype(np.float32)
+    values = (values - values.mean(0)) / np.maximum(values.std(0), 0.2)
+    lags = np.arange(1, min(_FARTHEST_LAG, count // 2))
+    spectra = rfft(values.T, length := next_fast_len(count + len(lags), real=True))
+    products = (np.abs(irfft(own.conj() * spectra, length)[:, lags]).max(0) for own in spectra)
+    sizes = np.maximum.reduce(list(products)) / (count - lags)
+    # A short payload's chance correlations tell no more for being repeated.
+    least = min(0.3, max(_LEAST_CORRELATION, 5 / distinct**0.5))
+    is_plain = sizes > np.maximum(least, 7.5 / np.sqrt(count - lags))
+    if not is_plain.any():
+        return None, 0
+    return int(lags[is_plain.argmax()]), int(lags[(sizes > 0.99 * sizes.max()).argmax()])
+
+
+def _free_span(labels: np.ndarray, bits: int, may_be_too_even: bool) -> int | None:
+    """By how often windows of each length repeat, against what one symbol less lets expect."""
+    keys = symbols = window_keys(labels, 1)
+    count, pairs = len(labels), len(labels) * (len(labels) - 1) / 2
+    shares = np.unique(symbols, return_counts=True)[1] / count
+    skew = (shares**3).sum() / (shares**2).sum() ** 2
+
+    def repeats(keys: np.ndarray) -> float:
+        counts = np.unique(keys, return_counts=True)[1]
+        return float((counts * (counts - 1)).sum() / 2)
+
+    before = repeats(keys)
+    chance = before / pairs
+    for span in range(1, 64):
+        keys = _mixed(keys, np.roll(symbols, -span))
+        seen, expected = repeats(keys), before * chance
+        spread = (2 * expected + expected**2 * 4 * span * (skew ** (span + 1) - 1) / count) ** 0.5
+        if seen - expected > max(3 * _NEGLIGIBLE * bits * expected, 6 * spread + 12):
+            return span
+        if may_be_too_even and expected - seen > max(expected / 2, 6 * spread + 12):
+            return max(1, span - 2)  # as in a de Bruijn sequence
+        if (before := seen) < 12:
+            break
+    return None
+
+
+def _register(labels: np.ndarray, bits: np.ndarray, width: int) -> tuple[int | None, str]:
+    """The span of a shift register's recurrence, and the register's name.
+
+    Gray labels are sums of its bits. Under any other mapping, its bits are sums of the indicators
+    of the labels.
+    """
+    span, order = _recurrence(bits, 64)
+    if span:
+        # Stripes obey a recurrence too, but a PRBS passes through all its register's states.
+        states = len(np.unique(window_keys(labels, span + 1)))
+        is_full = 4 < order < 63 and 4 * states > min(len(labels), 2**order)
+        return span, f"PRBS{order}" if is_full else "periodic"
+    if width > 2:
+        indicators = labels[..., None] == np.arange(1, 2**width)
+        span, _ = _recurrence(indicators.reshape(len(labels), -1), 48 << width)
+    return span, "periodic, or a PRBS"
+
+
+def _recurrence(features: np.ndarray, rows: int) -> tuple[int | None, int]:
+    """The least lag that makes them linearly dependent in two stretches or more, and their rank."""
+    shares, total = features.mean(0), len(features)
+    features = features[:, np.minimum(shares, 1 - shares) * rows > 24]  # rare ones agree by chance
+    if not (size := features.shape[1]):
+        return None, 0
+    lags = min(_LONGEST_REGISTER, _MOST_COLUMNS // size, (total - rows) // (2 * size + 1))
+    rows += 2 * size * lags
+    if lags < 2:
+        return None, 0
+    starts = np.linspace(0, total - rows - lags, 4).astype(int)
+    results: list[tuple[int, int]] = []
+    for number, start in enumerate(starts):
+        if number < 3 or results:
+            span, rank = _dependence(features[start : start + rows + lags], lags)
+            results += [(span, rank)] * bool(span)
+    return sorted(results)[1] if len(results) > 1 else (None, 0)
+
+
+def _dependence(features: np.ndarray, lags: int) -> tuple[int, int]:
+    """Gaussian elimination over GF(2), with a whole number for each column. 0 means none."""
+    mask = (1 << len(features) - lags) - 1
+    packed = np.packbits(features.T.astype(bool), 1, bitorder="little")
+    series = [int.from_bytes(row.tobytes(), "little") for row in packed]
+    basis, span = {mask.bit_length(): mask}, 0
+    for lag in range(lags):
+        independent = []
+        for whole in series:
+            column = whole >> lag & mask
+            while column and (top := column.bit_length()) in basis:
+                column ^= basis[top]
+            if column:
+                basis[top] = column
+                independent.append(whole)
+        # What follows from the same symbol's other features is no recurrence.
+        span = span or lag * (len(independent) < len(series))
+        series = independent
+    return span, len(basis) - 1

@@ -1,0 +1,1 @@
+"""Finding and following the delay, the clock and the carrier of a recording."""

@@ -1,0 +1,223 @@
+"""Finding known symbols in a recording, whatever its samples per symbol and its carrier."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import fft, ifft, next_fast_len, rfft
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from neuralpolar.display import progress
+from neuralpolar.links.synchronisation.conditioning import occupied_band
+from neuralpolar.links.synchronisation.front_end import BLOCK, Lock
+from neuralpolar.links.synchronisation.series import Series
+
+STRETCH = 1024
+MOST_SAMPLES = 130
+# A score is chi-squared if nothing matches. This much comes by chance once in 1e12 tries.
+_SURE = 50.0
+_MOST_COLUMNS = 4
+
+
+@dataclass(frozen=True)
+class Hit:
+    """A match between a column of the samples and one of a template."""
+
+    score: float
+    lock: Lock
+    column: int
+    source: int
+    is_mirrored: bool
+
+
+class Template:
+    """Known symbols ``[symbols, sources]``, which are NaN where they are not known.
+
+    The products of neighbours are matched too. A carrier turns them all by the same angle. So
+    are the conjugates, since a receiver may swap I and Q.
+    """
+
+    def __init__(self, known: np.ndarray, first: int = 0) -> None:
+        values = np.nan_to_num(known[:, :_MOST_COLUMNS]).astype(np.complex64)
+        self.first, self.sources = first, values.shape[1]
+        self.values = np.hstack([values, values.conj()]) if values.imag.any() else values
+        self._blocks: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+
+    def _blocks_for(self, kind: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The spectra of overlapping blocks, and the weight of each lag in them."""
+        if (kind, count) not in self._blocks:
+            features = (products(self.values) if kind else self.values).T
+            size = next_fast_len(min(4 * count, features.shape[1] + 2 * count))
+            step = size - count + 1
+            lags = -(-(features.shape[1] + count - 1) // step) * step
+            padded = np.pad(features, ((0, 0), (count - 1, lags - features.shape[1])))
+            sums = np.pad(np.cumsum(np.abs(padded) ** 2, 1, float), ((0, 0), (1, 0)))
+            energies = sums[:, count:] - sums[:, :-count]
+            weights = np.maximum(energies, energies.max() / 4 + 1e-30) ** -0.5
+            spectra = fft(sliding_window_view(padded, size, 1)[:, ::step])
+            self._blocks[kind, count] = spectra, weights.astype("f4").reshape(len(padded), -1, step)
+        return self._blocks[kind, count]
+
+    def find(self, series: Series, start: float, period: float, count: int = STRETCH) -> Hit | None:
+        """Where the `count` symbols from the time `start` on lie in the template, if they do."""
+        count = min(count, int((len(series) - start) / period))
+        if count < 64:
+            return None
+        within = np.arange(1 + (period != 1)) / 2
+        times = int(start) + period * (np.arange(count) + within[:, None])
+        stretches = series.at(times, period / 1.5)[..., :_MOST_COLUMNS]
+        best = _SURE, -1, 0, 0, 0
+        for kind in range(1 + series.is_complex):
+            spectra, weights = self._blocks_for(kind, count)
+            for phase, column in np.ndindex(len(within), stretches.shape[2]):
+                own = tamed(stretches[phase, :, column])
+                spectrum = fft(tamed(products(own)) if kind else own, spectra.shape[2]).conj()
+                matches = ifft(spectra * spectrum.astype(np.complex64), overwrite_x=True)
+                sizes = np.abs(matches[..., : weights.shape[2]]) * weights
+                source, place = divmod(int(sizes.argmax()), sizes[0].size)
+                best = max(
+                    best, (float(sizes.max()) ** 2, phase, column, source, place + 1 - count)
+                )
+        score, phase, column, own_source, lag = best
+        if phase < 0:
+            return None
+        inside = np.arange(max(0, -lag), min(count, len(self.values) - lag))
+        heard = (
+            tamed(stretches[phase, :, column])[inside]
+            * self.values[inside + lag, own_source].conj()
+        )
+        frequency = frequency_of(heard) if series.is_complex else 0.0
+        # The lock goes where the match is best, since a stretch may begin before the signal does.
+        size = min(BLOCK, len(heard))
+        totals = np.cumsum(np.r_[0, heard * np.exp(-1j * frequency * inside)])
+        at = int(inside[np.abs(totals[size:] - totals[:-size]).argmax()])
+        lock = Lock(int(self.first + lag + at), float(times[phase, at]), period, 0, frequency)
+        return Hit(score, lock, column, own_source % self.sources, own_source >= self.sources)
+
+
+def search(
+    series: Series, known: np.ndarray, period: float | None, is_thorough: bool = True
+) -> Hit | None:
+    """Try ever more periods, places and lengths until the known symbols are found."""
+    template, (onset, end) = Template(known), series.active()
+    series.centre(onset, end)
+    places = [onset, *(onset + (end - onset) * _spread_out(12 if is_thorough else 2))]
+    guess = (end - onset) / len(known)
+    likely = [period] if period else likely_periods(series, onset, end, guess)
+    # Where a line or the lengths show a period, the other whole numbers get fewer tries.
+    shown = (
+        [period]
+        if period
+        else _usable([*_line_periods(series, onset, end), 1, guess, round(guess)])
+    )
+    trials = [(likely if i < 3 else shown, start, STRETCH) for i, start in enumerate(places)]
+    trials += [
+        (likely if i < 1 else shown, start, 4 * STRETCH) for i, start in enumerate(places[:4])
+    ]
+    if not period and is_thorough:
+        unmarked = _periods_by_bandwidth(series, onset, end)
+        trials.append((unmarked, places[0] + BLOCK * max(unmarked, default=0), BLOCK))
+    with progress("looking for x in y") as show:
+        done, total = 0, sum(len(periods) for periods, *_ in trials)
+        for periods, start, count in trials:
+            hits = []
+            for own in periods:
+                hits.append(template.find(series, start, own, count))
+                show(done := done + 1, total)
+            if hit := _best(hits):
+                return hit if period else _polished(template, series, hit, start, count)
+    return None
+
+
+def likely_periods(series: Series, onset: int, end: int, *guesses: float) -> list[float]:
+    """Those of the lines in the spectrum of the power, the whole numbers, and `guesses`."""
+    whole = *range(1, 17), 20, 24, 32
+    return _usable([*_line_periods(series, onset, end), *whole, *guesses, *map(round, guesses)])
+
+
+def _line_periods(series: Series, onset: int, end: int) -> list[float]:
+    """A narrow signal is filtered too, since noise outside its band would hide the lines."""
+    found = _lines(series.raw(onset, min(end, onset + 2**19)) - series.offset)
+    if (band := occupied_band(series)) and (
+        spacing := int(0.15 / (abs(band[0]) + band[1] / 2))
+    ) > 1:
+        spacing = min(spacing, MOST_SAMPLES // 3)
+        times = np.arange(onset, min(end, onset + spacing * 2**16), spacing, dtype=float)
+        found += [spacing * own for own in _lines(series.at(times, spacing))]
+    return found
+
+
+def _lines(rows: np.ndarray) -> list[float]:
+    found = []
+    for signal in (rows, np.diff(rows, axis=0)) if len(rows) > 1024 else ():
+        power = tamed((np.abs(signal) ** 2).sum(1))
+        spectrum = np.abs(rfft(power * np.hanning(len(power)), size := 2 * len(power))) ** 2
+        floor = median_filter(uniform_filter1d(spectrum, 64)[::64], 9).repeat(64)
+        lines = spectrum / (floor[: len(spectrum)] + 1e-30)
+        lines[: size // MOST_SAMPLES] = 0
+        for _ in range(3):
+            if lines[top := int(lines.argmax())] > 20:
+                found += [size / top, size / (size - top)]  # under two samples the line folds back
+                lines[max(0, top - 32) : top + 32] = 0
+    return found
+
+
+def _usable(periods: list[float]) -> list[float]:
+    usable = (
+        1.0 if abs(own - 1) < 0.02 else float(own) for own in periods if 1 <= own <= MOST_SAMPLES
+    )
+    return list({round(2e4 * np.log(own)): own for own in usable}.values())
+
+
+def _periods_by_bandwidth(series: Series, onset: int, end: int) -> list[float]:
+    """A signal without excess bandwidth has no line, so every period near its width is tried."""
+    rows = series.raw(onset, min(end, onset + 2**17))[:, 0] - series.offset[0]
+    size = 256 if len(rows) < 2**17 else 1024
+    spectrum = (np.abs(fft(rows[: len(rows) // size * size].reshape(-1, size))) ** 2).sum(0)
+    signal = (spectrum - np.quantile(spectrum, 0.1)).clip(min=0) + 1e-3 * spectrum.mean() + 1e-100
+    guess = size * (signal**2).sum() / signal.sum() ** 2
+    low, high = max(1.02, guess / 2.5), min(MOST_SAMPLES, 1.4 * guess)
+    return np.exp(np.arange(np.log(low), np.log(high), 0.6 / BLOCK)).tolist()
+
+
+def _polished(template: Template, series: Series, hit: Hit, start: float, count: int) -> Hit:
+    """With the period at which a full stretch matches best."""
+    if (period := hit.lock.period) == 1:
+        return hit
+    steps = np.arange(-1.5 / min(count, STRETCH), 1.51 / min(count, STRETCH), 0.25 / STRETCH)
+    trials = (
+        template.find(series, start, period * (1 + own), max(count, STRETCH)) for own in steps
+    )
+    return _best([hit, *trials]) or hit
+
+
+def _best(hits: Iterable[Hit | None]) -> Hit | None:
+    return max(filter(None, hits), key=lambda hit: hit.score, default=None)
+
+
+def _spread_out(count: int) -> np.ndarray:
+    """Shares of a span, of which the first few already cover it well."""
+    return np.arange(1, count + 1) * 0.381966 % 1
+
+
+def products(values: np.ndarray) -> np.ndarray:
+    return values * np.roll(values, 1, 0).conj()
+
+
+def tamed(values: np.ndarray) -> np.ndarray:
+    """At zero mean and unit power, with spikes cut down."""
+    values = values - values.mean()
+    sizes = np.abs(values)
+    values = values / np.maximum(1, sizes / (2.5 * np.quantile(sizes, 0.8) + 1e-30))
+    return (values - values.mean()) / (values.std() + 1e-30)
+
+
+def frequency_of(heard: np.ndarray) -> float:
+    spectrum = np.abs(fft(heard, size := 16 * next_fast_len(len(heard))))
+    return float(2 * np.pi * np.fft.fftfreq(size)[spectrum.argmax()])
+
+
+def stretches(series: Series, period: float, count: int) -> Iterator[float]:
+    """Starts from which stretches of `count` symbols overlap by a quarter, and cover the series."""
+    return iter(np.arange(0, len(series), 0.75 * count * period).tolist())

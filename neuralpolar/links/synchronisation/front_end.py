@@ -1,0 +1,329 @@
+"""The front end: it follows a signal's clock, carrier and gain, and resamples it on them."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import logsumexp
+
+from neuralpolar.checks import InputError, flag, real_number, whole_number
+from neuralpolar.links.synchronisation.series import Series
+
+BLOCK = 256
+# A kernel follows this many symbols at once, in which the clock strays by less than the slack.
+_SYMBOLS_AT_ONCE, _SLACK = 16 * BLOCK, 64
+# A stretch has such odds for a dropout once in 1e9 symbols by chance.
+_DROPOUT_NATS, _LEAST_SPREAD = 21.0, 0.004
+_ARRAYS = ("alphabet", "points", "taps", "noise", "offset")
+
+
+@dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """What was learned of a link, and is stored with its model. A stream is a column of x.
+
+    Attributes:
+        period: The samples per symbol.
+        outputs: The samples per symbol that the model gets.
+        alphabet: ``[streams, labels]``: what x holds for each label. Empty if x holds bits.
+        points: ``[streams, labels]``: what `taps` make of each label, at unit power.
+        taps: ``[2, samples, columns, streams]``: the equaliser behind the front end's own
+            decisions, for the samples and for their conjugates.
+        noise: Its error's power in each stream.
+        phase_variance: The variance of the carrier's phase step.
+        offset: The mean of each column, which the model expects.
+        has_carrier: Whether the samples are complex.
+        is_tracked: Whether the model needs the front end, or could take the samples as they were.
+        shift: The carrier that was mixed down first, in cycles a sample.
+        shares: How often each of the points is sent, if not equally often.
+    """
+
+    period: float
+    outputs: int
+    alphabet: np.ndarray
+    points: np.ndarray
+    taps: np.ndarray
+    noise: np.ndarray
+    phase_variance: float
+    offset: np.ndarray
+    has_carrier: bool
+    is_tracked: bool = True
+    shift: float = 0.0
+    shares: np.ndarray | None = None
+
+    @property
+    def step(self) -> int:
+        """The samples per symbol under `taps`. With one, the clock cannot be followed."""
+        return min(self.outputs, 2)
+
+    @property
+    def reach(self) -> int:
+        return self.taps.shape[1] // self.step // 2
+
+    @cached_property
+    def for_kernels(self) -> Any:
+        kernels, taps = _kernels(), np.ascontiguousarray(self.taps, np.complex64)
+        arrays = taps, kernels.in_vectors(self.points, self.shares), np.array(self.noise, float)
+        return kernels.Loops(
+            *arrays, float(self.phase_variance), bool(self.has_carrier), self.step, BLOCK
+        )
+
+    def is_like(self, other: "FrontEnd") -> bool:
+        """Whether they differ by no more than two machines' fits to one recording do."""
+        forms = [(own.taps.shape, own.outputs, own.is_tracked) for own in (self, other)]
+        return forms[0] == forms[1] and np.allclose(
+            self.taps, other.taps, rtol=0, atol=1e-3 * np.abs(self.taps).max()
+        )
+
+    def described(self) -> dict[str, Any]:
+        arrays = {name: np.asarray(getattr(self, name), complex) for name in _ARRAYS}
+        plain = {own.name: getattr(self, own.name) for own in fields(self)}
+        plain["wander"] = plain.pop("phase_variance")  # its name in files
+        plain["shares"] = None if self.shares is None else self.shares.tolist()
+        plain = {key: own for key, own in plain.items() if key not in ("shift", "shares") or own}
+        return plain | {k: np.stack([v.real, v.imag]).tolist() for k, v in arrays.items()}
+
+    @classmethod
+    def from_description(cls, stored: dict[str, Any]) -> "FrontEnd":
+        own: dict[str, Any] = {
+            name: np.tensordot([1, 1j], np.array(stored[name], float), 1) for name in _ARRAYS
+        }
+        front = cls(
+            real_number("period", stored["period"], 0.5, 2**12),
+            whole_number("outputs", stored["outputs"], 1, 2**12),
+            **own | {"noise": own["noise"].real.clip(min=1e-9)},
+            phase_variance=real_number("phase_variance", stored["wander"], 0, 1),
+            has_carrier=flag("has_carrier", stored["has_carrier"]),
+            is_tracked=flag("is_tracked", stored["is_tracked"]),
+            shift=real_number("shift", stored.get("shift", 0.0), -1, 1),
+            shares=np.array(stored["shares"], float).clip(1e-9, 1) if "shares" in stored else None,
+        )
+        shape = 2, (2 * front.reach + 1) * front.step, len(front.offset), len(front.noise)
+        is_whole = front.taps.shape == shape and front.points.shape[:-1] == shape[3:]
+        is_whole &= front.shares is None or front.shares.shape == front.points.shape
+        if not is_whole or front.alphabet.shape not in (front.points.shape, (0,)):
+            raise InputError("the front end's arrays do not fit each other")
+        return front
+
+
+@dataclass
+class Lock:
+    """Where symbol `k` lies, and how things change from symbol to symbol. Phases are in radians."""
+
+    k: int
+    time: float
+    period: float
+    phase: float = 0.0
+    frequency: float = 0.0
+    gain: float = 1.0
+    covariance: tuple[float, ...] = (1e-2, 0.0, 1e-6)
+    blocks: int = 0
+
+    def move(self, k: int) -> "Lock":
+        self.time += (k - self.k) * self.period
+        self.phase += (k - self.k) * self.frequency
+        self.k = k
+        return self
+
+    def tracks(self, count: int, first: int = 0) -> "Tracks":
+        """For the symbols from ``k + first`` on, if nothing changes."""
+        ahead, same = first + np.arange(count), np.ones(count, np.float32)
+        times, phases = self.time + ahead * self.period, self.phase + ahead * self.frequency
+        return Tracks(times, phases, self.frequency * same, self.gain * same, same == 0)
+
+
+@dataclass
+class Tracks:
+    """One entry a symbol. `is_faded` marks those without a signal; `z` is the equaliser's view."""
+
+    times: np.ndarray
+    phases: np.ndarray
+    frequencies: np.ndarray
+    gains: np.ndarray
+    is_faded: np.ndarray
+    z: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, rows: Any) -> "Tracks":
+        return Tracks(*(own[rows] if len(own) else own for own in vars(self).values()))
+
+    def __setitem__(self, rows: Any, other: "Tracks") -> None:
+        for name in vars(self):
+            getattr(self, name)[rows] = getattr(other, name)
+
+    @classmethod
+    def joined(cls, pieces: list["Tracks"]) -> "Tracks":
+        return cls(*(np.concatenate([getattr(p, own.name) for p in pieces]) for own in fields(cls)))
+
+
+def resampled(series: Series, tracks: Tracks, period: float, count: int) -> np.ndarray:
+    """``[symbols, count, columns]``, without the carrier."""
+    within, pieces = np.arange(count) / count, []
+    for start in range(0, len(tracks), 2**15):
+        own = tracks[start : start + 2**15]
+        phases = own.phases[:, None] + own.frequencies[:, None] * within
+        # Within one turn, single precision is enough, and many times as fast.
+        phases = (phases - 2 * np.pi * np.rint(phases / (2 * np.pi))).astype(np.float32)
+        turns = (np.cos(phases) - 1j * np.sin(phases)) * own.gains[:, None].astype(np.float32)
+        samples = series.at(own.times[:, None] + period * within, period / count)
+        pieces.append(samples * turns[..., None])
+    return np.concatenate(pieces)
+
+
+def equalised(
+    front: FrontEnd, series: Series, lock: Lock, count: int, first: int = 0
+) -> np.ndarray:
+    """``[2, 3, count, streams]``: z's two parts, half a symbol early, on time and as much late."""
+    *given, _ = _in_reach(front, series, lock, first, first + count)
+    z = _kernels().around(*given, int(first), int(count))
+    return np.stack([z[:, shift :: front.step][:, :count] for shift in range(3)], 1)
+
+
+def advance(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way: int = 1) -> Tracks:
+    """Follow the ``len(known)`` symbols from the lock on, or with ``way=-1`` those before it.
+
+    `known` is ``[symbols, streams]``. Where it is NaN, the front end goes by its own decisions.
+    """
+    size, known = BLOCK if lock.blocks > 3 else BLOCK // 2, np.array(known, complex, order="C")
+    times, phases = np.empty((2, len(known)))
+    frequencies, gains = np.empty((2, len(known)), np.float32)
+    is_faded, z = np.empty(len(known), bool), np.empty(known.shape, np.complex64)
+    tracks = Tracks(times, phases, frequencies, gains, is_faded, z)
+    for first in range(0, len(known), _SYMBOLS_AT_ONCE)[::way]:
+        own = tracks[rows := slice(first, first + _SYMBOLS_AT_ONCE)]
+        span = sorted([0, way * (len(own) + _kernels().LOOK_AHEAD)])
+        *given, numbers, start = _in_reach(front, series, lock, span[0] - _SLACK, span[1] + _SLACK)
+        _kernels().follow(*given, numbers, known[rows], tuple(vars(own).values()), way, size)
+        time, lock.period, lock.phase, lock.frequency, lock.gain, blocks, *rest = numbers.tolist()
+        lock.k, lock.time = lock.k + way * len(own), time + start
+        lock.blocks, lock.covariance = int(blocks), tuple(rest)
+        own.times += start
+    return tracks
+
+
+def _kernels() -> Any:
+    from neuralpolar.backends.kernels.standalone import tracking  # Numba loads slowly
+
+    return tracking
+
+
+def _in_reach(
+    front: FrontEnd, series: Series, lock: Lock, first: int, stop: int
+) -> tuple[Any, ...]:
+    """What the kernels need for those symbols past the lock, and the time that they count from."""
+    earliest = lock.time + (first - front.reach - 1) * lock.period
+    latest = lock.time + (stop + front.reach + 1) * lock.period
+    signal, table, start = series.piece(earliest, latest, lock.period / front.step)
+    numbers = lock.time - start, lock.period, lock.phase, lock.frequency, lock.gain, lock.blocks
+    return front.for_kernels, signal, table, np.array([*numbers, *lock.covariance]), start
+
+
+def activity(front: FrontEnd, z: np.ndarray) -> np.ndarray:
+    """How much the best stream changes at each symbol. Without a signal its mean is below one."""
+    return _kernels().activity(front.for_kernels.noise, np.array(z, complex, order="C"))
+
+
+def is_dropped(front: FrontEnd, z: np.ndarray) -> np.ndarray:
+    """The symbols in a stretch that is far likelier to be noise alone than to hold the points."""
+    spread = np.maximum(front.noise, _LEAST_SPREAD) * (1 if front.has_carrier else 2)
+    distances = np.abs(z[..., None] - front.points) ** 2 / spread[:, None]
+    heard = logsumexp(-distances, 2) - np.log(front.points.shape[1])
+    # No single symbol may decide, since noise can have heavy tails.
+    odds = (-(np.abs(z) ** 2) / spread - heard).sum(1).clip(-_DROPOUT_NATS / 4, _DROPOUT_NATS / 4)
+    sums = np.r_[0, odds.cumsum()]
+    # The odds of the best stretch that ends with each symbol, and of the best that starts with it.
+    ending = sums[1:] - np.minimum.accumulate(sums)[:-1]
+    starting = np.maximum.accumulate(sums[::-1])[::-1][1:] - sums[:-1]
+    return (ending + starting - odds > _DROPOUT_NATS) & (ending > 0) & (starting > 0)
+
+
+def agrees(front: FrontEnd, z: np.ndarray, known: np.ndarray) -> bool:
+    """Whether z shows the known symbols, in their place and phase. Too few always agree."""
+    is_known = ~np.isnan(known)
+    if is_known.any(1).sum() < 16:
+        return True
+    weights, sent = is_known / front.noise, np.where(is_known, known, 0)
+    energy = (weights * np.abs(sent) ** 2).sum()
+    match, error = (weights * z * sent.conj()).sum() / energy, energy**-0.5
+    return bool(match.real > min(0.5, 1 - 3 * error) and abs(match.imag) < 0.15 + 3 * error)
+
+
+def settle(
+    front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, spread: int = 1
+) -> float:
+    """Set the lock's time, within `spread` symbols, and its phase and gain, by known symbols.
+
+    Return the share of z's power that those explain.
+    """
+    sent, count = np.nan_to_num(known) / front.noise**0.5, len(known)
+    counted = ~np.isnan(known) / front.noise**0.5
+    energy = (np.abs(sent) ** 2).sum()
+
+    def best_at(time: float, spread: int) -> tuple[float, float, complex]:
+        lock.time = time
+        z = equalised(front, series, lock, count + 2 * spread, -spread)[:, 1]
+        direct, image = sliding_window_view(z, count, axis=1).swapaxes(2, 3) * counted
+        matches = (direct * sent.conj() + image.conj() * sent).sum((1, 2))
+        z = direct + image * np.exp(2j * np.angle(matches))[:, None, None]
+        shares = np.abs(matches) ** 2 / (energy * (np.abs(z) ** 2).sum((1, 2)) + 1e-300)
+        shift = int(shares.argmax())
+        return shares[shift], time + (shift - spread) * lock.period, matches[shift] / energy
+
+    def first(trial: tuple[float, float, complex]) -> float:
+        return trial[0]
+
+    start, period = lock.time, lock.period
+    share, time, _ = best_at(start, spread)
+    for steps, around in ((np.arange(-3, 5) / 8, spread), (np.arange(-3, 4) / 48, 0)) * (
+        front.step - 1
+    ):
+        share, time, _ = max((best_at(time + own * period, around) for own in steps), key=first)
+    share, _, match = best_at(time, 0)
+    if match:
+        turn = np.angle(match) if front.has_carrier else np.pi * (match.real < 0)
+        lock.phase, lock.gain = lock.phase + float(turn), lock.gain / abs(match)
+    return float(share)
+
+
+def regained(
+    front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, span: int
+) -> tuple[int, Lock] | None:
+    """Find one of the blocks ``[blocks, symbols, streams]``, starting within `span` symbols.
+
+    Return which, and a lock on its start whose `k` is yet to be set. NaN is not known.
+    """
+    sent, size = np.nan_to_num(known).reshape(len(known), -1).conj().T, known.shape[1]
+    best, energies = (0.0, 0, 0.0), (np.abs(sent) ** 2).sum(0)
+    for first in range(0, span + 1, _SYMBOLS_AT_ONCE):
+        count = min(_SYMBOLS_AT_ONCE, span + 1 - first)
+        direct, image = equalised(front, series, lock, count + size - 1, first)[:, 1:]
+        z = image if np.abs(image).sum() > np.abs(direct).sum() else direct
+        seen = sliding_window_view(z, size, axis=1).swapaxes(2, 3).reshape(2, count, -1)
+        powers = (np.abs(seen) ** 2).sum(2, keepdims=True) * energies
+        shares = np.abs(seen @ sent) ** 2 / (powers + 1e-30)
+        half, shift, block = np.unravel_index(shares.argmax(), shares.shape)
+        best = max(
+            best, (float(shares.max()), int(block), float(first + shift + half / front.step))
+        )
+    found = replace(lock, time=lock.time + best[2] * lock.period)
+    is_found = is_match(front, settle_briefly(front, series, found, known[best[1]], 2))
+    return (best[1], found) if is_found else None
+
+
+def settle_briefly(
+    front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, spread: int
+) -> float:
+    """`settle` on a pilot or a burst's preamble. So few symbols tell the gain only roughly."""
+    gain, noise = lock.gain, front.noise.min() / len(known)
+    share = settle(front, series, lock, known, spread)
+    lock.gain = gain if abs(lock.gain / gain - 1) < 3 * noise**0.5 else lock.gain
+    lock.covariance = noise, 0, lock.covariance[2]
+    return share
+
+
+def is_match(front: FrontEnd, share: float) -> bool:
+    """Whether a share that `settle` returned shows the known symbols."""
+    return bool(share > 0.6 / (1 + front.noise.mean()))

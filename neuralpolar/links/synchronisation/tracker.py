@@ -1,0 +1,198 @@
+"""Following a recording from end to end. x checks and steers that in the training part alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neuralpolar.links.pattern import Pattern
+from neuralpolar.links.synchronisation.front_end import (
+    BLOCK,
+    FrontEnd,
+    Lock,
+    Tracks,
+    activity,
+    advance,
+    agrees,
+    regained,
+    settle_briefly,
+)
+from neuralpolar.links.synchronisation.series import Series
+
+_FARTHEST_JUMP = 2**17
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The tracks of the symbols from number `first` on, and which of them were followed."""
+
+    first: int
+    tracks: Tracks
+    is_followed: np.ndarray
+    period: float
+    burst: int = 0
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.first + np.arange(len(self.tracks))
+
+    def slope(self, track: np.ndarray) -> float:
+        """A track's change from symbol to symbol, whatever jumps it makes here and there."""
+        span = max(1, min(len(track) // 8, BLOCK // 2, self.burst // 2 or BLOCK))
+        is_usable = self.is_followed[span:] & self.is_followed[:-span]
+        if self.burst:  # each may have a time and a phase of its own
+            is_usable &= self.numbers[span:] % self.burst >= span
+        steps = (track[span:] - track[:-span])[is_usable][:: max(1, len(track) // 2**16)] / span
+        if not len(steps):
+            return 0.0
+        strays = np.abs(steps - np.median(steps))
+        return float(steps[strays <= 4 * np.quantile(strays, 0.75)].mean())
+
+
+class Tracker:
+    """One pass over the symbols from `first` to `stop`.
+
+    Args:
+        is_aided: Whether x takes the place of decisions in the training part. That serves to fit
+            the front end. Without it, that part comes out just as the others do.
+    """
+
+    def __init__(
+        self,
+        front: FrontEnd,
+        series: Series,
+        pattern: Pattern,
+        first: int,
+        stop: int,
+        is_aided: bool,
+    ) -> None:
+        self.front, self.series, self.pattern, self.is_aided = front, series, pattern, is_aided
+        self.first, self.stop, self.preamble = first, stop, pattern.preamble
+        self.is_followed = np.zeros(stop - first, bool)
+
+    def run(self, start: Lock) -> Trace:
+        lock, failures = replace(start), 0
+        self.tracks = lock.tracks(self.stop - self.first, self.first - lock.k)
+        self.tracks.z = np.zeros((len(self.tracks), len(self.front.points)), np.complex64)
+        if self.pattern.anchor:
+            return self._anchored(lock)
+        if burst := self.pattern.burst:
+            lag = lock.time - lock.k % burst * lock.period - lock.k // burst * self.pattern.row
+            lock.move(self.first - self.first % -burst)
+        else:
+            self._back(lock, self.first)
+        while lock.k < self.stop and (burst or lock.time < len(self.series)):
+            if burst and lock.k % burst == 0:
+                self._start_burst(lock, lock.k // burst * self.pattern.row + lag)
+            count = min(BLOCK, self.stop - lock.k, burst - lock.k % burst if burst else BLOCK)
+            failures = 0 if self._step(lock, count, 1) else failures + 1
+            is_due = failures and (failures % 16 == 0 or failures & (failures - 1) == 0)
+            if is_due and not burst and (found := self._found_again(lock)):
+                self.is_followed[found.k - self.first :] = False
+                self._back(found, max(self.first, lock.k - failures * BLOCK))
+                lock, failures = found, 0
+        times = self.tracks.times
+        is_inside = (times > -0.5) & (times + lock.period < len(self.series) + 0.5)
+        self._keep_ends(np.flatnonzero(is_inside))
+        self._keep_runs()
+        return Trace(
+            self.first, self.tracks, self.is_followed & is_inside, lock.period, self.pattern.burst
+        )
+
+    def _anchored(self, start: Lock) -> Trace:
+        """Each burst is found by its anchor, anywhere in its row, and followed to both ends."""
+        pattern, front, lock = self.pattern, self.front, replace(start)
+        size, row, streams = pattern.burst, pattern.row, np.arange(len(front.points))
+        for number in range(-(-self.first // size), -(-self.stop // size)):
+            if (middle := number * size + size // 2) >= self.stop:
+                break
+            known = front.points[streams, pattern.labels[middle : middle + pattern.anchor]]
+            start = replace(lock, k=middle, time=number * row)
+            if found := regained(front, self.series, start, known[None], round(row / lock.period)):
+                lock = found[1]
+                self._back(lock, number * size)
+                while (count := min(BLOCK, min(self.stop, (number + 1) * size) - lock.k)) > 0:
+                    self._step(lock, count, 1)
+        within = self.tracks.times - (self.first + np.arange(len(self.tracks))) // size * row
+        is_inside = (within > -0.5) & (within + lock.period < row + 0.5)
+        for rows in np.split(np.arange(len(within)), range(-self.first % size, len(within), size)):
+            self._keep_ends(rows[is_inside[rows]])
+        self._keep_runs()
+        return Trace(
+            self.first, self.tracks, self.is_followed & is_inside, lock.period, self.pattern.burst
+        )
+
+    def _keep_ends(self, inside: np.ndarray) -> None:
+        """The silence beyond a recording or a burst must not count as a fade within it."""
+        for end in (inside[:BLOCK], inside[::-1][:BLOCK]) if len(inside) > BLOCK // 2 else ():
+            if activity(self.front, self.tracks.z[end[: BLOCK // 4]]).mean() > 1:
+                end = end[np.logical_and.accumulate(self.tracks.is_faded[end])]
+                self.is_followed[end] |= self.tracks.is_faded[end]
+                self.tracks.is_faded[end] = False
+
+    def _keep_runs(self) -> None:
+        """A run of one symbol changes as little as silence, but lies on a point, with noise."""
+        if self.is_aided:  # while the front end is rough, a lost signal may look like that too
+            return
+        front, tracks = self.front, self.tracks
+        stream, edges = (
+            front.noise.argmin(),
+            np.flatnonzero(np.diff(tracks.is_faded, prepend=0, append=0)),
+        )
+        points, noise = front.points[stream], max(front.noise[stream], 1e-4)
+        for start, stop in edges.reshape(-1, 2):
+            z = tracks.z[start : min(stop, start + 2**12), stream]
+            distances = np.abs(z[:, None] - points)
+            errors, is_run = (
+                distances.min(1) ** 2,
+                np.diff(distances.argmin(1)).astype(bool).sum() < len(z) / 4,
+            )
+            is_noisy = np.median(np.abs(np.diff(z, append=z[0])) ** 2) > front.noise[stream] / 20
+            if is_run and is_noisy and errors.mean() < 2.5 * noise < np.median(np.abs(z) ** 2):
+                self.is_followed[start:stop], tracks.is_faded[start:stop] = True, False
+
+    def _known(self, start: int, count: int) -> np.ndarray:
+        return self.pattern.known(self.front.points, start, count)
+
+    def _step(self, lock: Lock, count: int, way: int) -> bool:
+        """Whether nothing speaks against the block."""
+        start = lock.k - count * (way < 0)
+        known, rows = (
+            self._known(start, count),
+            slice(start - self.first, start - self.first + count),
+        )
+        guide = known if self.is_aided else np.full_like(known, np.nan)
+        self.tracks[rows] = tracks = advance(self.front, self.series, lock, guide, way)
+        is_heard, is_open = ~tracks.is_faded, ~np.isnan(known[:, 0])
+        is_right = agrees(self.front, tracks.z[is_heard], known[is_heard])
+        self.is_followed[rows] = is_heard & (is_right | ~is_open)
+        return is_right
+
+    def _back(self, start: Lock, first: int) -> None:
+        lock = replace(start)
+        while lock.k > first and lock.time > 0:
+            self._step(lock, min(BLOCK, lock.k - first), -1)
+
+    def _start_burst(self, lock: Lock, time: float) -> None:
+        lock.time, points = time, self.front.points
+        known = points[np.arange(len(points)), self.preamble]
+        if (
+            self.is_aided
+            and not np.isnan(own := self._known(lock.k, min(64, self.pattern.burst))).any()
+        ):
+            known = own
+        if len(known):
+            slack = self.pattern.row / lock.period - self.pattern.burst
+            settle_briefly(self.front, self.series, lock, known, 1 + max(0, round(slack)))
+
+    def _found_again(self, lock: Lock) -> Lock | None:
+        """After samples were lost or gained, or a cycle slipped."""
+        first, size = lock.k - 16 * BLOCK, BLOCK // 2
+        count = min(_FARTHEST_JUMP, len(self.pattern.labels)) // size
+        known = self._known(first, count * size).reshape(count, size, -1)
+        starts = first + size * np.arange(count)
+        is_open = ~np.isnan(known).any((1, 2)) & (starts >= self.first) & (starts < self.stop)
+        if is_open.any() and (
+            found := regained(self.front, self.series, lock, known[is_open], size)
+        ):
+            return replace(found[1], k=int(starts[is_open][found[0]]))
+        return None

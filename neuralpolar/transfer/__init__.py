@@ -1,0 +1,1 @@
+"""Sending a file over a link: framing, preambles, and getting the file back."""

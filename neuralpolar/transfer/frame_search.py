@@ -1,0 +1,247 @@
+"""Finding the frames in a raw recording, by its preamble and pilots. It reads a piece at a time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from neuralpolar.checks import InputError
+from neuralpolar.equalisers.linear import MOST_REACH
+from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.links.synchronisation.acquisition import (
+    STRETCH,
+    Hit,
+    Template,
+    likely_periods,
+    stretches,
+)
+from neuralpolar.links.synchronisation.aligner import for_model
+from neuralpolar.links.synchronisation.front_end import (
+    BLOCK,
+    FrontEnd,
+    Lock,
+    Tracks,
+    advance,
+    agrees,
+    is_dropped,
+    is_match,
+    regained,
+    resampled,
+    settle,
+    settle_briefly,
+)
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.readers.arrays import Array
+from neuralpolar.tensors import as_tensor
+from neuralpolar.transfer.preamble import (
+    DATA,
+    HEADER,
+    PILOT,
+    PREAMBLE,
+    SEGMENT,
+    START,
+    Schedule,
+    frames_in,
+    place_of,
+)
+
+# The segments that a recorder may have dropped at once.
+_FARTHEST_JUMP = 256
+
+
+def front_end_of(model: Any) -> Any:
+    if (front := getattr(model, "front_end", None)) is None:
+        raise InputError(
+            "preamble=true needs a model that was trained on a recording of the link, in which "
+            "the signal was found; give it as checkpoint=FILE, or in Python as model="
+        )
+    return front
+
+
+def schedule_for(front: FrontEnd) -> Schedule:
+    streams, labels = front.points.shape
+    return Schedule(streams, labels.bit_length() - 1)
+
+
+class ChangedLinkError(InputError):
+    """The preamble is there, but the model's front end does not bring it out."""
+
+    search: tuple[Series, Hit]
+
+
+class Reception:
+    """Frames must be asked for in order, though the latest may be asked for again.
+
+    A segment is the symbols from one pilot's end to the next one's. If that pilot is not where and
+    as it should be, the segment is also followed backwards from where the pilot turns up.
+
+    Attributes:
+        count: The frames that were sent, or None if the header is damaged.
+        excess: The preamble's error power, against that in training.
+        search: The samples, and where the preamble was found in them.
+        doubtful: The segments at whose end the signal had to be found again.
+        lost: Those among them that hold no signal.
+        faded: The frames, among those that were read, in which the signal drops out.
+    """
+
+    def __init__(self, received: Array, model: Any, length: int) -> None:
+        self.model, self.front = model, model.front_end
+        self.schedule = schedule_for(self.front)
+        self.symbols, columns = self.schedule.symbols_in(length), self.front.taps.shape[2]
+        self.series = series = Series(received, self.front.shift)
+        if (series.columns, series.is_complex) != (columns, self.front.has_carrier):
+            kind = "complex" if self.front.has_carrier else "real"
+            raise InputError(
+                f"it holds {received}, but the model was trained on {columns} column(s) of {kind} "
+                "samples, with time running down the rows"
+            )
+        self.lock = lock = self._preamble()
+        known = self._points(self.schedule.preamble())
+        self._measure_clock(lock)
+        unknown = np.full((HEADER, known.shape[1]), np.nan)
+        first = lock.tracks(lock.k, -lock.k)
+        head = advance(self.front, series, lock, np.concatenate([known[lock.k :], unknown]))
+        errors = np.abs(head.z[:-HEADER] - known[len(first) :]) ** 2
+        self.excess = float((errors.mean(0) / self.front.noise.clip(min=1e-3)).max())
+        zero, one = np.abs(head.z[-HEADER:] - self._points(self.schedule.header_choices())) ** 2
+        self.count = frames_in(((zero - one) / self.front.noise).sum(1).clip(-20, 20))
+        room = (len(series) - lock.time) / lock.period * DATA / SEGMENT
+        self.frames = max(1, int(room / self.symbols)) if self.count is None else self.count
+        self.last = (self.frames * self.symbols - 1) // DATA
+        self._forwards = {-1: Tracks.joined([first, self._plain(head)])}
+        self._backwards: dict[int, Tracks] = {}
+        self._next, self.has_ended = 0, False
+        self.doubtful, self.lost, self.faded = set[int](), set[int](), set[int]()
+        self._found: tuple[int, Lock] | None = None
+
+    def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
+        """What the model takes for those frames, behind its equaliser if it has one."""
+        places = place_of(np.arange(start * self.symbols, stop * self.symbols))
+        reach = max(MOST_REACH, getattr(receiver := receiver_of(self.model), "reach", 0))
+        low, high = places[0] - reach, places[-1] + reach
+        segments = range((low - START) // SEGMENT, (high - START) // SEGMENT + 1)
+        while self._next <= segments[-1]:
+            self._follow()
+        for kept in self._forwards, self._backwards:
+            for segment in [own for own in kept if own < segments[0]]:
+                del kept[segment]
+        chosen = self._forwards | (self._backwards if backwards else {})
+        tracks = Tracks.joined([chosen[own] for own in segments])
+        samples = resampled(self.series, tracks, self.lock.period, self.front.outputs)
+        is_paired = self.front.has_carrier and not self.model.layout.is_complex
+        y = for_model(self.front, samples, is_paired)
+        if receiver:
+            y = receiver.of_series(as_tensor("y", y)).numpy()
+        rows = y[chosen_rows := places - START - segments[0] * SEGMENT]
+        is_faded = tracks.is_faded[chosen_rows].reshape(stop - start, -1).any(1)
+        self.faded.update((start + np.flatnonzero(is_faded)).tolist())
+        return rows.reshape(stop - start, self.symbols, *y.shape[1:])
+
+    def touch(self, start: int, stop: int, chosen: set[int]) -> Any:
+        """Whether each of those frames has symbols in one of the chosen segments."""
+        segments = np.arange(start * self.symbols, stop * self.symbols) // DATA
+        return np.isin(segments, list(chosen)).reshape(stop - start, -1).any(1)
+
+    def _points(self, labels: np.ndarray) -> np.ndarray:
+        return self.front.points[np.arange(self.schedule.streams), labels]
+
+    def _pilot(self, segment: int) -> np.ndarray:
+        return self._points(self.schedule.pilot(segment))
+
+    def _preamble(self) -> Lock:
+        front, series, known = self.front, self.series, self._points(self.schedule.preamble())
+        template, (onset, end) = Template(known), series.active()
+        series.centre(onset, end)
+
+        def trials() -> Any:
+            yield from ((own, front.period) for own in stretches(series, front.period, STRETCH))
+            for period in likely_periods(series, onset, end):  # another sample rate
+                yield from ((max(0, onset + i * BLOCK * period), period) for i in (0, -3, -6))
+
+        error = None
+        for start, period in trials():
+            if hit := template.find(series, start, period):
+                whole = template.find(series, max(0, hit.lock.move(0).time), period, PREAMBLE)
+                self.search, lock = (series, whole or hit), replace((whole or hit).lock)
+                lock.move(min(max(lock.k, 0), PREAMBLE - BLOCK))
+                share = settle(front, series, lock, known[lock.k :][:BLOCK], front.reach + 1)
+                if is_match(front, share):
+                    return lock
+                if not error or self.search[1].score > error.search[1].score:
+                    error = ChangedLinkError(
+                        "it has a preamble, but neither the model nor a new receiver fits its link"
+                    )
+                    error.search = self.search
+        raise error or InputError(
+            "no preamble was found in it. It must be a recording of what encode preamble=true "
+            "wrote, from its start"
+        )
+
+    def _measure_clock(self, lock: Lock) -> None:
+        """By the first pilots, since decisions would fail before they had pulled it in."""
+        origin = replace(lock).move(lock.k + BLOCK // 2)
+        for segment, leeway in ((0, 2), (1, 0.3), (3, 0.3), (7, 0.3))[: 4 * (self.front.step - 1)]:
+            expected = replace(origin).move(START + segment * SEGMENT + DATA)
+            found = self._settled(replace(expected), segment)
+            if found and abs(found.time - expected.time) < leeway * origin.period:
+                origin.period += (found.time - expected.time) / (found.k - origin.k)
+                lock.time, lock.period, lock.blocks = (
+                    replace(origin).move(lock.k).time,
+                    origin.period,
+                    4,
+                )
+
+    def _advance(self, lock: Lock, way: int = 1) -> Tracks:
+        unknown = np.full((SEGMENT, self.schedule.streams), np.nan)
+        return advance(self.front, self.series, lock, unknown, way)
+
+    def _follow(self) -> None:
+        """Add the next segment's tracks."""
+        segment, self._next = self._next, self._next + 1
+        if not self._found and not self.has_ended:
+            before = replace(self.lock)
+            tracks = self._advance(self.lock)
+            self._forwards[segment] = self._plain(tracks)
+            if segment > self.last or agrees(self.front, tracks.z[DATA:], self._pilot(segment)):
+                return
+            self._found = self._found_again(before, segment)
+            self.has_ended = not self._found
+        self.doubtful.add(segment)
+        if self._found and self._found[0] == segment:
+            self.lock, self._found = self._found[1].move(START + self._next * SEGMENT), None
+            self._backwards[segment] = self._plain(self._advance(replace(self.lock), -1))
+            self._forwards.setdefault(segment, self._backwards[segment])
+        if segment not in self._forwards:
+            self.lost.add(segment)
+            self._forwards[segment] = self.lock.tracks(SEGMENT)
+            self.lock.move(self.lock.k + SEGMENT)
+
+    def _found_again(self, before: Lock, first: int) -> tuple[int, Lock] | None:
+        """The first pilot after a slip or a dropout, and a lock on its start."""
+        if lock := self._settled(replace(before).move(before.k + DATA), first):
+            return first, lock
+        window = replace(before)
+        while window.time < len(self.series):
+            passed = (window.k - before.k) // SEGMENT
+            # If the signal faded, time went on. If the recorder stalled or dropped, it did not.
+            ahead = {*range(_FARTHEST_JUMP), *range(max(0, passed - 2), passed + 2)}
+            segments = [first + own for own in sorted(ahead) if first + own <= self.last]
+            pilots = np.stack([self._pilot(own) for own in segments])
+            if found := regained(self.front, self.series, window, pilots, DATA):
+                segment, lock = segments[found[0]], found[1]
+                lock.k = place = START + segment * SEGMENT + DATA
+                trial = replace(lock).move(place + PILOT)
+                z = self._advance(trial).z[DATA:]
+                if segment == self.last or agrees(self.front, z, self._pilot(segment + 1)):
+                    return segment, lock
+            window.move(window.k + DATA)
+        return None
+
+    def _settled(self, lock: Lock, segment: int) -> Lock | None:
+        share = settle_briefly(self.front, self.series, lock, self._pilot(segment), 2)
+        return lock if is_match(self.front, share) else None
+
+    def _plain(self, tracks: Tracks) -> Tracks:
+        """Without z, but with the dropouts that are too short for the tracker to notice."""
+        is_faded = tracks.is_faded | is_dropped(self.front, tracks.z)
+        return replace(tracks, is_faded=is_faded, z=np.zeros(0))

@@ -1,0 +1,115 @@
+"""Finding the frames in a raw OFDM recording, by its preamble."""
+
+from typing import Any
+
+import numpy as np
+
+from neuralpolar.checks import InputError
+from neuralpolar.decoding.equalising import equalise
+from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.links.ofdm.acquisition import Timing, acquire, refined
+from neuralpolar.links.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
+from neuralpolar.links.ofdm.tracking import Tracked, track
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.models.llr import LLR
+from neuralpolar.models.received import Equalised
+from neuralpolar.readers.arrays import Array
+from neuralpolar.tensors import device_of
+from neuralpolar.transfer.ofdm_preamble import HEADER, PREAMBLE, TAIL, OFDMSchedule
+from neuralpolar.transfer.preamble import frames_in
+
+# The cells whose decisions join the preamble in teaching the link's clock and its prior.
+_DECIDED = 2**17
+
+
+class OFDMReception:
+    """Nothing of the model's own recording is assumed, so the link may have changed since.
+
+    Attributes:
+        count: The frames that were sent.
+        model: Takes what `read` gives. A network needs each cell's true neighbours, so that is its
+            logits. A shaped code needs whole symbols, and so goes without the network.
+    """
+
+    def __init__(self, received: Array, model: Any, length: int) -> None:
+        self.front, self.schedule = model.front_end, OFDMSchedule(model.front_end)
+        shares = getattr(receiver_of(model), "shares", None)
+        self.shares, self.unit = shares_and_unit(shares, self.front.alphabet)
+        self.points = self.front.alphabet / self.unit
+        self.source, self.held = self._found(received)
+        self.doubtful, self.lost, self.faded = set[int](), set[int](), set[int]()
+
+        tracked = self._tracked(self._known(PREAMBLE), self.schedule.rows_for(HEADER))
+        is_free = np.isnan(self.schedule.known(0, len(tracked.bins)))
+        y, gains = (own[is_free][:HEADER] for own in (tracked.bins, tracked.gains))
+        zero, one = (
+            np.abs(y - gains * self.points[self.schedule.header_choices()[:, : len(y)]]) ** 2
+        )
+        self.count = frames_in(zero - one) if len(y) == HEADER else None
+        if not self.count:
+            raise InputError("its header is damaged or cut off, so its frames cannot be found")
+        size = self.schedule.symbols_in(length)
+        if (rows := self.schedule.rows_for(HEADER + self.count * size)) > self.held:
+            raise InputError(f"it ends after {self.held} of the {rows} OFDM symbols that were sent")
+        cells, start = self._pairs(rows + TAIL, device_of(model))[HEADER:], 0
+        self.model: Any = LLR() if shares is None else Equalised(model.equaliser, None, {})
+        if shares is None:
+            cells = equalise(model, cells).numpy().reshape(len(cells), -1)
+        for frames in self.schedule.groups(self.count, length):
+            group = cells[start : (start := start + frames * size)]
+            group[self.schedule.order(len(group))] = group.copy()
+        self.frames, self._frames = self.count, cells[:start].reshape(self.count, size, -1)
+        if shares is None:
+            self._frames = self._frames.reshape(self.count, -1)[:, :length]
+
+    def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
+        return self._frames[start:stop]
+
+    def touch(self, start: int, stop: int, chosen: set[int]) -> Any:
+        """A dropout is shared by many frames, so it touches none in particular."""
+        return np.zeros(stop - start, bool)
+
+    def _found(self, received: Array) -> tuple[Timing | np.ndarray, int]:
+        """The samples' timing or the bins, and the symbols that they hold."""
+        grid, known = self.front.grid, self._known(PREAMBLE)
+        if received.shape[1:] == known.shape[1:] and received.dtype.kind == "c":
+            bins = np.nan_to_num(received.whole().astype(complex), posinf=0, neginf=0)
+            return bins, len(bins)
+        if (series := Series(received)).columns > 1:
+            raise InputError(f"it holds {received}; expected one series of samples of {grid}")
+        timing = acquire(series, grid, known, self.front.period)
+        if not timing or timing.span(PREAMBLE) != (0, PREAMBLE):
+            raise InputError(
+                "no whole preamble was found in it. It must be a recording of what encode "
+                f"preamble=true wrote, from its start, sent as {grid}"
+            )
+        return timing, timing.span(2**62)[1]
+
+    def _known(self, rows: int) -> np.ndarray:
+        return np.nan_to_num(self.schedule.known(0, rows)) / self.unit
+
+    def _tracked(self, trained: np.ndarray, rows: int) -> Tracked:
+        if self.held <= PREAMBLE:
+            raise InputError(f"it holds only {self.held} OFDM symbols, no more than its preamble")
+        if isinstance(self.source, Timing):
+            self.source = refined(self.source, trained, 0)
+        guide = np.concatenate([trained, self._known(min(rows, self.held))[len(trained) :]])
+        return track(self.source, self.front.grid, guide, self.points, 0, len(trained))
+
+    def _pairs(self, rows: int, device: Any) -> np.ndarray:
+        """For the free cells. Decisions on ever more symbols stand in for known ones."""
+        known, most = (
+            self._known(rows := min(rows, self.held)),
+            _DECIDED // len(self.front.grid.carriers),
+        )
+        trained = known[:PREAMBLE]
+        for count in dict.fromkeys(
+            min(rows, max(own, PREAMBLE)) for own in (most // 4, most, rows)
+        ):
+            tracked = self._tracked(trained, count)
+            prior = learn_prior(tracked.bins[: len(trained)], trained)
+            pairs = smoothed(prior, tracked, known[:count], self.points, self.shares, device)
+            if count < rows:
+                errors = np.abs(pairs[..., :1] - pairs[..., 1:] * self.points.astype("F"))
+                trained = np.where(known[:count], known[:count], self.points[errors.argmin(2)])
+        return pairs[np.isnan(self.schedule.known(0, rows))]

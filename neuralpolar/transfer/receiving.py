@@ -1,0 +1,358 @@
+"""Getting a file or its messages back from what was received."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.decoder import Decoded, Decoder, decoder_like
+from neuralpolar.decoding.equalising import equalise
+from neuralpolar.decoding.silence import has_dropout
+from neuralpolar.deletion.reads import LAYOUT
+from neuralpolar.devices import Batches, moved
+from neuralpolar.equalisers.receiver import Receiver, receiver_of
+from neuralpolar.files import PathLike, atomic_file, new_file
+from neuralpolar.links.adaptation import misfit
+from neuralpolar.links.capture import RECEIVED
+from neuralpolar.links.ofdm.grid import OFDMFrontEnd
+from neuralpolar.models.base import Model, check_values, frames_at_once
+from neuralpolar.readers.array_writer import array_writer
+from neuralpolar.readers.arrays import Array
+from neuralpolar.readers.received import as_frames
+from neuralpolar.readers.strand_file import has_strand_suffix
+from neuralpolar.tensors import as_tensor, checked_by_caller
+from neuralpolar.transfer import sending
+from neuralpolar.transfer.diagnosis import other_convention
+from neuralpolar.transfer.frame_search import Reception, front_end_of
+from neuralpolar.transfer.framing import Assembly, Framing
+from neuralpolar.transfer.ofdm_frame_search import OFDMReception
+from neuralpolar.transfer.refitting import receive
+from neuralpolar.transfer.sending import Transfer, holds_messages, opened
+from neuralpolar.transfer.strand_files import cluster_frames
+from neuralpolar.workflows.task import Task
+
+_FIRST_BATCH = 32
+_MOST_BITS_ON_THE_HOST = 2**27
+_LIST_SIZE = 32
+_TRUSTED_CRC = 16
+_MOST_RANGES = 20
+_SPARE_RATE = 0.05
+_ANOTHER = "; is this the right code and model?"
+# The range of a batch's frames, and what decodes them with a decoder and frozen values.
+Stretches = Iterator[tuple[int, int, Callable[[Decoder, Any], Decoded]]]
+
+
+class DamagedError(InputError):
+    """A file that did not come through exactly, and so was not written.
+
+    Attributes:
+        transfer (Transfer): How far decoding came, and its `bad_frames`.
+    """
+
+    transfer: Transfer
+
+
+def decode_file(
+    decoder: Decoder,
+    source: PathLike,
+    target: PathLike,
+    *,
+    content: str = "auto",
+    preamble: bool = False,
+    list_size: int | None = None,
+    skip: int = 0,
+    max_bad_frames: int = 100,
+    device: Any = "auto",
+    overwrite: bool = False,
+    progress: bool = True,
+    **array: Any,
+) -> Transfer:
+    """Decode what `encode_file` wrote and a channel carried. A file is exact or not written.
+
+    Args:
+        decoder: Gives the code, the model and the backend.
+        source: The received values: one frame a row, or one long series. For strands, their
+            clustered reads, as for `Reads.read`. A file's clusters may come in any order.
+        target: For the file, or for its messages as an array.
+        content: "file" or "messages". By default the target's suffix and the frames' CRCs tell.
+        preamble: The source is a raw recording of a series that `encode_file` wrote with
+            ``preamble=True``. Its start, gain, phase, clock and carrier are found.
+        list_size: By default the decoder's, if it has a list. Otherwise, with a CRC of 16 bits or
+            more, the list grows up to 32 for the frames that fail it.
+        skip: The source's rows before the first frame.
+        max_bad_frames: Give up on a file after this many.
+        overwrite: As for `encode_file`, like the other arguments.
+
+    Raises:
+        DamagedError: If the file's frames or its checksum are wrong.
+    """
+    if not isinstance(decoder, Decoder):
+        raise InputError(f"decoder is a {type(decoder).__name__}; use Decoder(code, model)")
+    task, path = Task(0, device, progress=progress), new_file(target, overwrite, source)
+    code, model = decoder.code, decoder.model.to(task.device)
+    if flag("preamble", preamble) and skip:
+        raise InputError("preamble=true finds the first frame itself; leave out skip")
+    skip, most = whole_number("skip", skip), whole_number("max_bad_frames", max_bad_frames, 1)
+    if list_size is None and decoder.list_size > 1:
+        list_size = decoder.list_size
+
+    if not preamble and (front := getattr(model, "front_end", None)) and front.is_tracked:
+        warnings.warn(
+            "the model was trained behind a front end that follows the clock and the carrier; "
+            "without preamble=true, the source must already be free of their offsets",
+            stacklevel=2,
+        )
+
+    def decoder_for(own: PolarCode, other: Model | None = None) -> Decoder:
+        """With a long CRC, a list costs time only on the frames that need it."""
+        is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
+        size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
+        return decoder_like(decoder, own, other or model, size, is_adaptive)
+
+    def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        framing = None if holds_messages(content, path) else Framing(code)
+        frozen = framing.keys(0, len(y))[1] if framing else None
+        found = (own := decoder_for(framing.code if framing else code, other)).checked(y, frozen)
+        return own.code.encode(found.message, frozen), found.passed & bool(own.code.crc)
+
+    are_reads = model.layout == LAYOUT and not holds_messages("auto", Path(source))
+    if has_strand_suffix(source) and not are_reads:
+        raise InputError(f"{source} holds strands, but the decoder expects {model.layout}")
+    if are_reads and (preamble or skip):
+        raise InputError("preamble and skip do not apply to reads; leave them out")
+    given = (
+        nullcontext(cluster_frames(source, decoder, not holds_messages(content, path)))
+        if are_reads
+        else opened(source, RECEIVED, **array)
+    )
+    with given as received, task.progress("decoding") as show:
+        try:
+            reception: Any = None
+            if preamble and isinstance(front_end_of(model), OFDMFrontEnd):
+                reception = OFDMReception(received, model, code.length)
+            elif preamble:
+                reception = receive(received, model, code.length, recode)
+            model = reception.model if reception else model
+            if are_reads:
+                frames, spare = received, 0
+            elif reception:
+                frames, spare = Array((reception.frames,), np.dtype(float), reception.read), 0
+            else:
+                frames, spare = as_frames(received, model.layout, code.length, skip)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        if (receiver := receiver_of(model)) and receiver.reach and not reception:
+            is_series = len(frames) + skip < len(received)
+            frames = _observed(frames, receiver) if is_series else frames
+        batches = _batches(task, frames, reception, decoder, show)
+        is_file, plain = (
+            not holds_messages(content, path),
+            decoder_like(decoder, code, model, 1, False),
+        )
+        if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
+            framed = decoder_for((framing := Framing(code)).code)
+            try:
+                return _file(framed, framing, batches, len(frames), most, source, path)
+            except DamagedError as error:
+                if not reception and (advice := _advice(task, framed, frames, framing)):
+                    error.args = (f"{error}".removesuffix(_ANOTHER) + f"; {advice}",)
+                raise
+        if spare:
+            raise InputError(f"{source} has {spare} value(s) beyond its last whole frame")
+        if reception and reception.count is None:
+            raise InputError(f"{source}: its header is damaged, so the frames cannot be counted")
+        if not reception and (advice := _advice(task, plain, frames, None)):
+            warnings.warn(f"{source}: {advice}", stacklevel=2)
+        return _messages(decoder_for(code), batches, len(frames), path)
+
+
+def _observed(frames: Array, receiver: Receiver) -> Array:
+    """Frames that follow each other in one series, each with its neighbours under the taps."""
+    margin = -(-receiver.reach // frames.shape[1])
+
+    def read(start: int, stop: int) -> np.ndarray:
+        first = max(0, start - margin)
+        y = as_tensor("y", frames.read(first, min(stop + margin, len(frames))))
+        rows = receiver.of_series(y.flatten(0, 1))
+        return rows.unflatten(0, y.shape[:2])[start - first : stop - first].numpy()
+
+    return Array(frames.shape[:1], frames.dtype, read)
+
+
+def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None) -> str | None:
+    count = min(len(frames), _FIRST_BATCH, max(1, 2**16 // decoder.code.n))
+    y = moved(as_tensor("y", frames.read(0, count)), task.device)
+    frozen, code, model = (
+        framing.keys(0, count)[1] if framing else None,
+        decoder.code,
+        decoder.model,
+    )
+    is_plain = not (model.process or code.wrapping or model.layout.variable_length)
+    if not (is_plain and getattr(model, "provenance", None) and count > 1):
+        return other_convention(decoder, y, frozen)
+    if (receiver := receiver_of(model)) and receiver.rotations > 1:
+        return None
+    # A model that knows of a poor link promises little, and does no wrong if frames then fail.
+    words = code.encode(decoder(y, frozen), frozen)
+    found = misfit(equalise(model, y, code.length), words, code.rate + _SPARE_RATE)
+    return found and f"the model does not fit this link: {found}"
+
+
+def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
+    """A file may have been sent under a name like an array's. Its CRCs tell."""
+    if not plain.code.k or (framing := Framing(plain.code)).check_bits < 32:
+        return False
+    y = moved(as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))), task.device)
+    decoder = decoder_like(plain, framing.code, plain.model)
+    return bool(decoder.checked(y, framing.keys(0, len(y))[1]).passed.any())
+
+
+def _batches(
+    task: Task,
+    frames: Array,
+    reception: Reception | None,
+    plain: Decoder,
+    show: Callable[..., None],
+) -> Stretches:
+    """They start small, so that hopeless input shows soon."""
+    first, n = 0, plain.code.length
+    most, growth = max(1, sending.BITS_AT_ONCE // n), 1
+    if task.device.type != "cpu":
+        fitting = frames_at_once(plain.model, n, task.device, besides=2)
+        most, growth = max(1, min(fitting, _MOST_BITS_ON_THE_HOST // n)), 15
+
+    def decode(decoder: Decoder, frozen: Any) -> Decoded:
+        if reception:
+            return _from_both_ends(task, reception, range(first, stop), decoder, frozen)
+        result = _decoded(task, decoder, y := as_tensor("y", frames.read(first, stop)), frozen)
+        is_trusted = torch.from_numpy(_is_trusted(decoder, result.message.numpy(), frozen))
+        if is_trusted.all():
+            return result
+        return Decoded(result.message, result.passed & (is_trusted | ~has_dropout(plain.model, y)))
+
+    while first < len(frames):
+        stop = min(first + min(growth * first + _FIRST_BATCH, most), len(frames))
+        yield first, stop, decode
+        show(first := stop, len(frames))
+
+
+def _is_trusted(decoder: Decoder, messages: np.ndarray, frozen: Any) -> np.ndarray:
+    """Whether a pass of the CRC outweighs a dropout.
+
+    Silence leans to zeros, which pass a plain CRC. A file's own checksum stands behind any CRC.
+    """
+    crc = decoder.code.crc
+    is_long = bool(crc and crc.length >= _TRUSTED_CRC)
+    return np.asarray((is_long & messages.any(1)) | bool(crc and frozen is not None))
+
+
+def _decoded(task: Task, decoder: Decoder, y: torch.Tensor, frozen: Any) -> Decoded:
+    """From the host and back to it, where the results come in one copy."""
+
+    def job(rows: slice) -> torch.Tensor:
+        own = None if frozen is None else moved(as_tensor("frozen", frozen[rows]), task.device)
+        with checked_by_caller():
+            found = decoder.checked(moved(y[rows], task.device), own)
+        return torch.cat([found.message, found.passed[:, None]], 1).cpu()
+
+    if task.device.type == "cpu":
+        return decoder.checked(y, frozen)
+    check_values(decoder.model, y)
+    found = torch.cat(list(Batches(len(y)).map(len(y), job)))
+    return Decoded(found[:, :-1], found[:, -1].bool())
+
+
+def _from_both_ends(
+    task: Task, reception: Reception, frames: range, decoder: Decoder, frozen: Any
+) -> Decoded:
+    """Around a slip or a dropout, the CRC tells from which side a frame was followed rightly."""
+    messages, passed = np.zeros((len(frames), decoder.code.k), np.int8), np.zeros(len(frames), bool)
+    span = frames.start, frames.stop
+    y, is_doubtful = reception.read(*span), reception.touch(*span, reception.doubtful)
+    is_there = ~reception.touch(*span, reception.lost)
+    for backwards in False, True:
+        if (rows := is_there & ~passed & (is_doubtful | (not backwards))).any():
+            own = as_tensor("y", (reception.read(*span, True) if backwards else y)[rows])
+            found = _decoded(task, decoder, own, None if frozen is None else frozen[rows])
+            messages[rows], passed[rows] = found.message.cpu().numpy(), found.passed.cpu().numpy()
+    is_faded = np.isin(frames, list(reception.faded))
+    passed &= ~(is_doubtful | is_faded) | _is_trusted(decoder, messages, frozen)
+    return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))
+
+
+def _messages(decoder: Decoder, batches: Stretches, count: int, target: Path) -> Transfer:
+    bad: list[int] = []
+    with array_writer(target, "messages") as write:
+        for first, _, decode in batches:
+            decoded = decode(decoder, None)
+            write(decoded.message.cpu().numpy())
+            bad += (first + np.flatnonzero(~decoded.passed.cpu().numpy())).tolist()
+    if bad:
+        warnings.warn(
+            f"{_named(bad, decoder)} could not be decoded, and the rows are guesses", stacklevel=3
+        )
+    return Transfer("messages", count, decoder.code.length, decoder.code.k, None, tuple(bad))
+
+
+def _file(
+    decoder: Decoder,
+    framing: Framing,
+    batches: Stretches,
+    count: int,
+    most: int,
+    source: PathLike,
+    target: Path,
+) -> Transfer:
+    bad: list[int] = []
+    done, needed, cause = 0, count, "its checksum is wrong"
+    with atomic_file(target) as stream:
+        assembly = Assembly(stream)
+        for first, done, decode in batches:
+            scrambler, frozen = framing.keys(first, done - first)
+            decoded = decode(decoder, frozen)
+            messages = decoded.message.cpu().numpy() ^ scrambler
+            failed = first + np.flatnonzero(~decoded.passed.cpu().numpy())
+            bad += failed.tolist()
+            try:
+                assembly.add(messages[: max(0, bad[0] - first)] if bad else messages)
+            except InputError as error:
+                cause = str(error)
+                break
+            if assembly.size is not None:  # a recording may run on after the file
+                needed = framing.frames(assembly.size)
+                bad = [number for number in bad if number < needed]
+            if done >= needed or len(bad) >= most:
+                break
+
+        code = framing.code
+        if decoder.model.layout.clustered and done == count:  # the last strands may have no read
+            bad += range(count, min(needed, count + most))
+        transfer = Transfer("file", min(done, needed), code.length, code.k, None, tuple(bad))
+        if assembly.is_exact:
+            return replace(transfer, bytes=assembly.size)
+        if bad:
+            rest = f"; stopped after frame {done - 1}" * (done < min(needed, count))
+            other = _ANOTHER * (len(bad) == done)
+            cause = f"{_named(bad, decoder)} could not be decoded{rest}{other}"
+        elif done == count and (needed > done or assembly.size is None):
+            cause = f"it ends after {done} frames, before the file does"
+        damage = DamagedError(f"{source} is damaged, so nothing was written: {cause}")
+        damage.transfer = transfer
+        raise damage
+
+
+def _named(frames: list[int], decoder: Decoder) -> str:
+    """Such as "frame(s) 2, 7-9 (counted from 0)"."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(frames), lambda p: p[1] - p[0])]
+    texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    more = ", and more in bad_frames" * (len(texts) > _MOST_RANGES)
+    kind = "strand" if decoder.model.layout.clustered else "frame"
+    return f"{kind}(s) {', '.join(texts[:_MOST_RANGES])}{more} (counted from 0)"

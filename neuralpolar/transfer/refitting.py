@@ -1,0 +1,99 @@
+"""Receiving a series over a link that has changed since the model was trained.
+
+A new front end and equaliser are fitted to the preamble, and then again to ever more frames: to
+their codewords where the decoder finds those, and elsewhere to the decisions on their bits.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from neuralpolar.backends.tensor.sweep import against
+from neuralpolar.checks import InputError
+from neuralpolar.decoding.equalising import equalise
+from neuralpolar.devices import with_doubles
+from neuralpolar.display import LOG
+from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.constellations import Labelling
+from neuralpolar.links.pattern import Pattern
+from neuralpolar.links.synchronisation.aligner import for_model
+from neuralpolar.links.synchronisation.fitting import Found, Given, synchronised
+from neuralpolar.links.synchronisation.front_end import resampled
+from neuralpolar.models.base import Model
+from neuralpolar.models.received import Equalised
+from neuralpolar.readers.arrays import Array
+from neuralpolar.tensors import as_tensor, device_of
+from neuralpolar.training.fitting import fitted_to
+from neuralpolar.transfer.frame_search import ChangedLinkError, Reception, schedule_for
+from neuralpolar.transfer.preamble import DATA, SEGMENT, START
+
+_SYMBOLS = (2**12, 2**14, 2**15)
+_ALL_TRAINING = (1.0, 1e-9, 1e-9)
+# A preamble with this many times the training's error power has met another link.
+_CHANGED = 1.3
+# Maps a model and its outputs for the first frames to their codewords, and whether each is trusted.
+Recoding = Callable[[Model, Tensor], tuple[Tensor, Tensor]]
+
+
+def receive(received: Array, model: Any, length: int, recode: Recoding) -> Reception:
+    """With the model itself, or with a new receiver if that does better on the first frames."""
+    try:
+        kept = found = Reception(received, model, length)
+        if found.excess < _CHANGED:
+            return found
+        refusal, search = None, found.search
+    except ChangedLinkError as error:
+        kept, refusal, search = None, error, error.search
+    schedule, words = schedule_for(model.front_end), None
+    labels, count = schedule.preamble(), 0
+    try:
+        for symbols in _SYMBOLS:
+            fresh = _refitted(model, search, labels, has_feedback=bool(count))
+            found = Reception(received, fresh, length)
+            count = max(1, min(found.frames, symbols // found.symbols))
+            logits, y = _first_logits(found, count, length)
+            words, is_sure = recode(fresh, y)
+            words = torch.where(is_sure[:, None], words, logits > 0).cpu()
+            labels = np.concatenate([*schedule.labels([words.numpy()], found.frames)])
+            labels = labels[: START + max(0, count * found.symbols * SEGMENT // DATA - 64)]
+        found = Reception(received, _refitted(model, search, labels, has_feedback=True), length)
+    except InputError:
+        if refusal:
+            raise refusal from None
+        return Reception(received, model, length)
+    assert words is not None
+    trials = [own for own in (kept, found) if own]
+    losses = [
+        softplus(against(_first_logits(own, count, length)[0].cpu(), words)).mean()
+        for own in trials
+    ]
+    if (best := trials[int(np.argmin(losses))]) is found:
+        LOG.info("the link has changed, so a new receiver was fitted to this recording")
+    return Reception(received, best.model, length)
+
+
+def _first_logits(reception: Reception, count: int, length: int) -> tuple[Tensor, Tensor]:
+    y = as_tensor("y", reception.read(0, count)).to(device_of(reception.model))
+    return equalise(reception.model, y, length), y
+
+
+def _refitted(model: Any, search: Any, labels: np.ndarray, has_feedback: bool) -> Model:
+    """For a series that starts with those labels."""
+    (series, hit), old = search, model.front_end
+    sent = Labelling(labels, schedule_for(old).width, old.points)
+    pattern = Pattern(labels, _ALL_TRAINING, 0, len(labels))
+    hit = replace(hit, lock=replace(hit.lock))
+    if result := synchronised(sent, series, Found(hit, pattern), Given(_ALL_TRAINING)):
+        front, trace = replace(result[0], shares=old.shares), result[1]
+        samples = resampled(series, trace.tracks, trace.period, front.outputs)
+        aligned = Aligned(sent, pattern, for_model(front, samples, False), trace.is_followed, [0])
+        if fit := fitted_to(aligned, with_doubles(device := device_of(model)), has_feedback):
+            fit.receiver.shares = getattr(receiver_of(model), "shares", None)
+            return Equalised(fit.receiver, front, model.provenance).to(device)
+    raise InputError("no receiver fits it")
