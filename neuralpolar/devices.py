@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError
+from neuralpolar.modes import current_mode
 
 _Result = TypeVar("_Result")
 CPU = torch.device("cpu")
@@ -21,7 +21,6 @@ _SHARE_OF_MEMORY, _MOST_WORKING_BYTES = 0.4, 2**34
 _BITS_IN_A_DRAW, _MOST_BITS_IN_A_BATCH = 2**21, 2**29
 # A bit's samples take at most half of this, which leaves the rest to the decoder.
 _BYTES_FOR_A_BIT = 32
-_COPIES: ContextVar[dict[Any, Tensor] | None] = ContextVar("copies", default=None)
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
@@ -83,23 +82,14 @@ def moved(values: Tensor, device: torch.device, dtype: torch.dtype | None = None
         dtype = _NARROWER[dtype]
     if not values.is_cpu:
         return values.to(device).to(dtype)
-    if device.type != "cpu" and not values.requires_grad and (kept := _COPIES.get()) is not None:
+    is_constant = device.type != "cpu" and not values.requires_grad
+    if is_constant and (kept := current_mode().constants) is not None:
         key = values.contiguous().numpy().tobytes(), values.shape, values.dtype, device, dtype
         if key not in kept:
             kept[key] = values.to(dtype).to(device)
         return kept[key]
     # Metal may read the source after the call has returned.
     return values.to(dtype).to(device, non_blocking=device.type != "mps")
-
-
-@contextmanager
-def keeping_copies(kept: dict[Any, Tensor]) -> Iterator[None]:
-    """Within it, `moved` copies each constant only once, since a CUDA graph can hold no copy."""
-    token = _COPIES.set(kept)
-    try:
-        yield
-    finally:
-        _COPIES.reset(token)
 
 
 def free_bytes(device: torch.device) -> int:

@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from contextvars import ContextVar
+from contextlib import ExitStack, contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.devices import CPU, moved, widest
+from neuralpolar.modes import current_mode
 from neuralpolar.tracing import is_traced
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -20,9 +20,6 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 BIT = torch.int8
 BULK = 2**18
 _FLOATS_IN_A_TILE = 2**18
-_UNCHECKED = ContextVar("unchecked", default=False)
-_WITH_KERNELS = ContextVar("with_kernels", default=False)
-_KERNELS_ALLOWED = ContextVar("kernels_allowed", default=True)
 
 
 class KeepsPrecision(nn.Module):
@@ -121,32 +118,13 @@ def is_readable(values: Tensor) -> bool:
     return not (values.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
-@contextmanager
-def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-@contextmanager
-def checked_by_caller() -> Iterator[None]:
-    """Leave out the checks of bits, and those of other values that would make the host wait.
-
-    The caller's bits are its own, and it checks the other values once the work is done.
-    """
-    with holding(_UNCHECKED, True):
-        yield
-
-
 def is_checked(values: Tensor) -> bool:
-    return is_readable(values) and (values.is_cpu or not _UNCHECKED.get())
+    return is_readable(values) and (values.is_cpu or current_mode().checks)
 
 
 def is_compilable(values: Tensor) -> bool:
     """Whether the compiled kernels can take the values."""
-    is_allowed = not is_traced() and _KERNELS_ALLOWED.get()
+    is_allowed = not is_traced() and current_mode().kernels
     return values.is_cpu and is_allowed and has_compiler()
 
 
@@ -155,25 +133,13 @@ def has_compiler() -> bool:
     return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
 
 
-def kernels_allowed(are_allowed: bool) -> AbstractContextManager[None]:
-    """With False, a model's parts and the encoder keep to tensor operations, as the walk does."""
-    return nullcontext() if are_allowed else holding(_KERNELS_ALLOWED, False)
-
-
 def is_bulk(values: Tensor) -> bool:
     """Whether there are also enough of them to repay loading a kernel for a simple job."""
     return is_compilable(values) and values.numel() >= BULK
 
 
-@contextmanager
-def with_kernels() -> Iterator[None]:
-    """Let a model's own parts take kernels, which have no hooks and no second derivative."""
-    with holding(_WITH_KERNELS, True):
-        yield
-
-
 def may_use_kernel(values: Tensor) -> bool:
-    return is_compilable(values) and _WITH_KERNELS.get() and values.numel() > 0
+    return is_compilable(values) and current_mode().model_kernels and values.numel() > 0
 
 
 def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
@@ -189,7 +155,7 @@ def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
         tensor.dtype != torch.bool
         and is_readable(tensor)
         and tensor.numel()
-        and not _UNCHECKED.get()
+        and current_mode().checks
     ):
         highest = bits.view(torch.uint8).amax()  # a negative number wraps around
         if highest > 1 or (bits is not tensor and not bits.to(tensor.dtype).equal(tensor)):

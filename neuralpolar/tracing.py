@@ -1,15 +1,14 @@
 """What the tensor path does differently while PyTorch records it as a graph."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
 
+from neuralpolar.modes import current_mode
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-# It is given a `repeated` function, its `free_axes` and its arguments, and makes the call.
-CALLER: ContextVar[Callable[..., Any] | None] = ContextVar("caller", default=None)
 
 
 def is_traced() -> bool:
@@ -48,7 +47,7 @@ def repeated(free_axes: int = 0) -> Callable[[_Function], _Function]:
     def marked(function: _Function) -> _Function:
         @wraps(function)
         def called(*args: Any) -> Any:
-            caller = CALLER.get() if is_exported() else None
+            caller = current_mode().subgraph_caller if is_exported() else None
             return caller(function, free_axes, args) if caller else function(*args)
 
         return cast(_Function, called)

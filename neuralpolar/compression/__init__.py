@@ -1,22 +1,5 @@
 """Polar source coding. Entropies, rates and lengths are in bits."""
 
-from neuralpolar.compression.classes import CodeClass, quantise_pmf
-from neuralpolar.compression.coded_oracle import CodedOracle
-from neuralpolar.compression.columns import ColumnCode
-from neuralpolar.compression.files import compress_file, decompress_file
-from neuralpolar.compression.learning import learn_source
-from neuralpolar.compression.linear import OracleCode, SyndromeCode
-from neuralpolar.compression.source import SymbolSource
+import lazy_loader
 
-__all__ = [
-    "CodeClass",
-    "CodedOracle",
-    "ColumnCode",
-    "OracleCode",
-    "SymbolSource",
-    "SyndromeCode",
-    "compress_file",
-    "decompress_file",
-    "learn_source",
-    "quantise_pmf",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

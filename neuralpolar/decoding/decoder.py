@@ -32,14 +32,8 @@ from neuralpolar.models.base import Model, Part, check_model, check_values, outp
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import check_matchable, matched
 from neuralpolar.models.shaped import for_process
-from neuralpolar.tensors import (
-    BIT,
-    is_readable,
-    kernels_allowed,
-    origin,
-    without_autocast,
-    working_device,
-)
+from neuralpolar.modes import kernels_allowed
+from neuralpolar.tensors import BIT, is_readable, origin, without_autocast, working_device
 from neuralpolar.tracing import is_traced, untraced
 
 MAX_LIST_SIZE = 2**16

@@ -19,8 +19,9 @@ from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.devices import CPU, Batches, frames_in_a_batch, frames_in_a_draw
 from neuralpolar.models.base import Model, check_values, checked_outputs, frames_at_once, is_suspect
 from neuralpolar.models.matched import matched
+from neuralpolar.modes import in_mode
 from neuralpolar.seeds import undone_on_failure
-from neuralpolar.tensors import checked_by_caller, without_autocast
+from neuralpolar.tensors import without_autocast
 
 _WORDS_AT_ONCE = 256
 
@@ -105,7 +106,7 @@ def measure_bit_channels(
             del drawn
             y, _ = checked_outputs(model, y, sent_length(wrapping, n))
             x = matching.filled(x) if matching else x
-            with checked_by_caller():
+            with in_mode(checks=False):
                 found = [
                     genie(own.model)(x[own.rows], own.y) for own in model.parts(y, n, wrapping)
                 ]

@@ -13,12 +13,12 @@ from torch.nn.functional import pad, softplus
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.devices import moved
+from neuralpolar.modes import in_mode
 from neuralpolar.tensors import (
     KeepsPrecision,
     device_of,
     from_anywhere,
     may_use_kernel,
-    with_kernels,
     without_autocast,
 )
 from neuralpolar.tracing import untraced
@@ -124,7 +124,7 @@ class Receiver(KeepsPrecision):
 
     @torch.no_grad()
     @without_autocast()
-    @with_kernels()
+    @in_mode(model_kernels=True)
     def of_series(self, y: Tensor) -> Tensor:
         """`forward` for one series ``[symbols, ...]``, from the host and back to it."""
         return self(moved(y[None], device_of(self)))[0].cpu()

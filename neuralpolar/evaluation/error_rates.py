@@ -18,8 +18,9 @@ from neuralpolar.evaluation.sampling import sampler_for
 from neuralpolar.models.base import check_values, is_suspect
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes
+from neuralpolar.modes import in_mode
 from neuralpolar.seeds import undone_on_failure
-from neuralpolar.tensors import BULK, checked_by_caller
+from neuralpolar.tensors import BULK
 
 _Count = TypeVar("_Count", bound="ErrorCount")
 _FIRST_BATCH = 64
@@ -102,7 +103,7 @@ def count_errors(
     return count
 
 
-@checked_by_caller()
+@in_mode(checks=False)
 def _count_part(
     decoder: Decoder, sampler: Sampler, generator: torch.Generator, done: int, rows: slice
 ) -> ErrorCount:

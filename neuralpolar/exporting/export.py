@@ -20,8 +20,8 @@ from neuralpolar.exporting.examples import example_outputs
 from neuralpolar.files import PathLike, new_file, write_atomically
 from neuralpolar.formats.code_file import digest
 from neuralpolar.models.base import Model
+from neuralpolar.modes import kernels_allowed
 from neuralpolar.seeds import Purpose
-from neuralpolar.tensors import kernels_allowed
 from neuralpolar.workflows.task import Task
 
 _FRAMES, _LEAST_AGREEMENT = 128, 0.95

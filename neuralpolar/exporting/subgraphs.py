@@ -16,8 +16,8 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from neuralpolar.tensors import holding
-from neuralpolar.tracing import CALLER, untraced
+from neuralpolar.modes import in_mode
+from neuralpolar.tracing import untraced
 
 CALL, OPSET = "Call", 18
 # The exporter takes sizes 0 and 1 for constants, also where they arise by halving.
@@ -86,7 +86,7 @@ class _SideBySide(nn.Module):
 
 
 class _Calls:
-    """A `tracing.CALLER`, which leaves a node in the graph and notes what that stands for."""
+    """A `Mode.subgraph_caller`, which leaves a node in the graph and notes what that stands for."""
 
     def __init__(self) -> None:
         self.numbers: dict[Any, int] = {}
@@ -131,7 +131,7 @@ def subgraphs(
     """That of the function, for any ``len(y)``, and then those that `CALL` nodes name by number."""
     calls, found = _Calls(), list[onnx.GraphProto]()
     calls.jobs.append(_Job(function, 0, (_Slot(y.dtype, (5, *y.shape[1:]), (0,)),)))
-    with holding(CALLER, calls), torch.no_grad(), _quiet():
+    with in_mode(subgraph_caller=calls), torch.no_grad(), _quiet():
         while jobs := calls.jobs[len(found) :]:  # each may add more
             # The optimiser is slow on a long graph, and the first holds little but calls.
             found += _exported(jobs, optimises=bool(found))
@@ -175,7 +175,7 @@ def _exported(jobs: Sequence[_Job], optimises: bool) -> Iterator[onnx.GraphProto
 @untraced
 def _tried(job: _Job) -> list[_Slot | None]:
     """The form of the results, from real calls with two sizes of the batch."""
-    with holding(CALLER, None):
+    with in_mode(subgraph_caller=None):
         small, large = (job([own.zeros(own.batched, size) for own in job.slots]) for size in (1, 2))
     return [
         None

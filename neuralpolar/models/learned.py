@@ -1,8 +1,5 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from typing import Any, ClassVar, cast
 
 import torch
@@ -17,14 +14,13 @@ from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.perceptron import Perceptron
-from neuralpolar.tensors import device_of, from_anywhere, holding
+from neuralpolar.modes import current_mode
+from neuralpolar.tensors import device_of, from_anywhere
 from neuralpolar.tracing import is_traced
 
 MAX_WINDOW = 2**10
 # Spare states keep training out of local optima.
 _FIRST_SIZES = {"states": 8, "window": 4, "hidden": 64, "layers": 2}
-_EmbeddingKernel = Callable[["EmbeddingNetwork", Tensor], Tensor]
-_KERNEL: ContextVar[_EmbeddingKernel | None] = ContextVar("reader_kernel", default=None)
 
 ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
 
@@ -169,7 +165,7 @@ class EmbeddingNetwork(Scaled):
     def forward(self, y: Tensor) -> Tensor:
         """Map ``[frames, symbols, ...]`` to ``[frames, bits, features]``."""
         values = self.scaled(y, next(self.parameters()).dtype)
-        kernel = None if is_traced() else _KERNEL.get()
+        kernel = None if is_traced() else current_mode().window_kernel
         outputs = kernel(self, values) if kernel else self.of_windows(values)
         return outputs.unflatten(2, (-1, self.features)).flatten(1, 2)
 
@@ -180,8 +176,3 @@ class EmbeddingNetwork(Scaled):
         padded = nn.functional.pad(marked, (0, 0, self.window, self.window))
         padded[..., -1] += 1
         return self.network(padded.unfold(1, 2 * self.window + 1, 1).flatten(2))
-
-
-def reading_with(kernel: _EmbeddingKernel) -> AbstractContextManager[None]:
-    """Within it, a back end's `kernel` takes the place of `EmbeddingNetwork.of_windows`."""
-    return holding(_KERNEL, kernel)

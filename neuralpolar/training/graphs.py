@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from neuralpolar.checks import first_line
-from neuralpolar.devices import keeping_copies
+from neuralpolar.modes import in_mode
 
 Job = Callable[[], Sequence[Tensor]]
 # The first calls fill the caches of PyTorch and of the function. The last one is watched.
@@ -54,7 +54,7 @@ class Replayed:
             self._shapes, self.calls, self.replay = shapes, 0, None
         self.calls += 1
         if self.replay is None:
-            with keeping_copies(self._constants):
+            with in_mode(constants=self._constants):
                 if self.calls <= _PLAIN_CALLS:
                     return self._rehearsed(inputs)
                 self._capture(inputs)

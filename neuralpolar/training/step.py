@@ -13,8 +13,8 @@ from torch.nn.functional import pad
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.sources import Samples, Source
 from neuralpolar.models.base import Model, check_values
+from neuralpolar.modes import in_mode
 from neuralpolar.seeds import Purpose, stream
-from neuralpolar.tensors import checked_by_caller
 from neuralpolar.training import graphs
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.tiles import with_gradients
@@ -108,7 +108,7 @@ class _Measured(nn.Module):
             return self.loss(self.model, samples)
 
     @torch.enable_grad()
-    @checked_by_caller()
+    @in_mode(checks=False)
     def _with_gradient(self, *given: Tensor) -> Sequence[Tensor]:
         # Autograd ties a weight to the stream of its first use, which a capture must not touch.
         aliases = {name: own.detach().requires_grad_() for name, own in self.trained.items()}

@@ -8,7 +8,6 @@ the step's size alone, so the result does not depend on the number of threads.
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -18,23 +17,22 @@ from torch import Tensor
 from neuralpolar.channels.sources import Samples
 from neuralpolar.devices import side_by_side, using_threads
 from neuralpolar.models import NSC, Model, NeuralTrellis
-from neuralpolar.tensors import holding, with_kernels
+from neuralpolar.modes import current_mode, in_mode
 from neuralpolar.training.losses import batch_loss
 
 # With fewer multiplications in a tile, Python would take most of its time.
 _PRODUCTS_IN_A_TILE = 2**29
-_THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def given_threads() -> int:
     """Those from before `training_mode`."""
-    return _THREADS.get() or torch.get_num_threads()
+    return current_mode().threads or torch.get_num_threads()
 
 
 @contextmanager
 def training_mode() -> Iterator[None]:
     """One thread for each operation, and kernels wherever there are some."""
-    with holding(_THREADS, given_threads()), using_threads(1), with_kernels():
+    with in_mode(threads=given_threads(), model_kernels=True), using_threads(1):
         yield
 
 
@@ -75,7 +73,7 @@ def _measured(
     model: Model, teacher: Model | None, weights: Sequence[Tensor], frames: int, tile: Samples
 ) -> list[Any]:
     """The tile's share of the loss and of each gradient, so that none of its values are kept."""
-    with torch.enable_grad(), with_kernels():
+    with torch.enable_grad(), in_mode(model_kernels=True):
         loss = batch_loss(model, tile, teacher) * (len(tile.x) / frames)
         return [loss.detach(), *torch.autograd.grad(loss, weights, materialize_grads=True)]
 

@@ -24,11 +24,12 @@ from neuralpolar.links.adaptation import misfit
 from neuralpolar.links.capture import RECEIVED
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
 from neuralpolar.models.base import Model, check_values, frames_at_once
+from neuralpolar.modes import in_mode
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
 from neuralpolar.readers.strand_file import has_strand_suffix
-from neuralpolar.tensors import as_tensor, checked_by_caller
+from neuralpolar.tensors import as_tensor
 from neuralpolar.transfer import sending
 from neuralpolar.transfer.diagnosis import other_convention
 from neuralpolar.transfer.frame_search import Reception, front_end_of
@@ -259,7 +260,7 @@ def _decoded(task: Task, decoder: Decoder, y: torch.Tensor, frozen: Any) -> Deco
 
     def job(rows: slice) -> torch.Tensor:
         own = None if frozen is None else moved(as_tensor("frozen", frozen[rows]), task.device)
-        with checked_by_caller():
+        with in_mode(checks=False):
             found = decoder.checked(moved(y[rows], task.device), own)
         return torch.cat([found.message, found.passed[:, None]], 1).cpu()
 

@@ -9,7 +9,7 @@ from traced_graph import TracedGraph, capture
 
 import neuralpolar as npl
 from neuralpolar.channels import BSC, QAM, Ising
-from neuralpolar.tensors import kernels_allowed
+from neuralpolar.modes import kernels_allowed
 from neuralpolar.training import fit, graphs
 
 BRIEF = {"steps": 26, "validate_every": 6, "n": 8, "batch_size": 4, "device": "cpu"}

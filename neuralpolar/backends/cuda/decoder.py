@@ -20,8 +20,8 @@ from neuralpolar.backends.tensor.sweep import leaf_sums
 from neuralpolar.checks import InputError
 from neuralpolar.devices import Batches, working_bytes
 from neuralpolar.models.base import Model, check_values
-from neuralpolar.models.learned import reading_with
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes
+from neuralpolar.modes import in_mode
 from neuralpolar.tensors import BIT, is_checked
 
 # Asking for the free memory takes longer than decoding a few frames, which need less than this.
@@ -90,7 +90,7 @@ class _Walk(ABC):
             raise InputError("the model gives NaN on these outputs")
 
     def _inputs(self, y: Tensor) -> list[Tensor]:
-        with reading_with(self.reader):
+        with in_mode(window_kernel=self.reader):
             parts = self.spec.inputs(y)
         parts = parts if isinstance(parts, tuple) else (parts, None)
         return [_aligned(part[:, : self.program.n]) for part in parts if part is not None]

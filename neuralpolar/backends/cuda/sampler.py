@@ -16,7 +16,8 @@ from neuralpolar.backends.program.program import Program
 from neuralpolar.channels.sources import layout_of
 from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.devices import CPU, moved
-from neuralpolar.tensors import BIT, checked_by_caller
+from neuralpolar.modes import in_mode
+from neuralpolar.tensors import BIT
 
 COUNTER = Variant("count.cu", "count_errors", 32 * WARPS, {"TEAMS": WARPS})
 
@@ -87,7 +88,7 @@ class CudaSampler:
     def _encodes(self, kernel: Kernel) -> bool:
         x = torch.empty(5, self.code.n, dtype=BIT, device=self.device)
         frames = self._drawn(kernel, 0, len(x), x)
-        with checked_by_caller():  # a faulty kernel may give anything for bits
+        with in_mode(checks=False):  # a faulty kernel may give anything for bits
             return x.equal(self.code.encode(frames.message, frames.frozen))
 
     def _counts(self, kernel: Kernel) -> bool:

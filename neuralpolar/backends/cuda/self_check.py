@@ -19,7 +19,8 @@ from neuralpolar.models.matched import matched
 from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
 from neuralpolar.models.nsc import normalised
 from neuralpolar.models.trellis import TrellisModel
-from neuralpolar.tensors import BIT, kernels_allowed
+from neuralpolar.modes import kernels_allowed
+from neuralpolar.tensors import BIT
 
 _FRAMES, _MOST_FLOATS = 9, 2**24
 # Once rounding has turned one decision, the rest differ too. In noise, and after a thousand bits,

@@ -27,7 +27,8 @@ from neuralpolar.backends.tensor.sweep import NEGLIGIBLE
 from neuralpolar.checks import InputError
 from neuralpolar.codes.transform import transform, transform_frames
 from neuralpolar.models.base import Model, check_values
-from neuralpolar.tensors import BIT, with_kernels
+from neuralpolar.modes import in_mode
+from neuralpolar.tensors import BIT
 
 _FLOATS_IN_A_CHUNK = 2**22
 # The lanes times embedding floats that repay starting a thread.
@@ -95,7 +96,7 @@ class _Runner:
             outputs = y if len(y) <= chunk else y[done : done + chunk]
             if self.model.alphabet_size is not None:
                 check_values(self.model, outputs)
-            with nullcontext() if is_direct else with_kernels():
+            with nullcontext() if is_direct else in_mode(model_kernels=True):
                 inputs = self.table.inputs(outputs).numpy(force=True)[:, :n]
             inputs = np.ascontiguousarray(inputs, np.float32).reshape(len(inputs), n * self.width)
             if not all(in_threads(share, len(inputs), unit)):

@@ -15,7 +15,7 @@ from neuralpolar.channels.sources import Simulation
 from neuralpolar.decoding.decoder import executable_of
 from neuralpolar.equalisers.scaling import Scaled
 from neuralpolar.evaluation.error_rates import count_errors
-from neuralpolar.tensors import with_kernels
+from neuralpolar.modes import in_mode
 from neuralpolar.training.fitting import conventional
 from neuralpolar.training.link import as_link
 
@@ -166,7 +166,7 @@ def test_the_compiled_equaliser_gives_the_same_logits(channel):
     y = channel(bits(7, 300), seeded())
     y[1, 9], y[2, 50] = 1e20, torch.nan
     expected = model.equaliser(y), model.logits(y)
-    with with_kernels():
+    with in_mode(model_kernels=True):
         found = model.equaliser(y), model.logits(y)
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, equal_nan=True)
 
@@ -176,7 +176,7 @@ def test_the_compiled_scaling_rounds_as_the_tensor_path_does(dtype):
     y = (1e4 + 0.1 * torch.randn(300, 512, 3, dtype=dtype, generator=seeded()))[..., 1:]
     (scaling := Scaled(npl.Layout(1, (2,), dtype.is_complex))).calibrate(y)
     y[1, 9], y[2, 50], y[3, 0] = 1e20, torch.nan, -torch.inf
-    with with_kernels():
+    with in_mode(model_kernels=True):
         found = scaling.scaled(y, torch.float32)
     expected = scaling.scaled(y, torch.float32)
     torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)

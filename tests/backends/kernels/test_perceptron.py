@@ -13,7 +13,7 @@ import neuralpolar as npl
 from neuralpolar.channels.sources import Samples, Simulation
 from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.models.perceptron import Perceptron
-from neuralpolar.tensors import with_kernels
+from neuralpolar.modes import in_mode
 from neuralpolar.training.fitting import conventional
 from neuralpolar.training.link import as_link
 from neuralpolar.training.losses import batch_loss
@@ -32,7 +32,7 @@ def test_values_and_gradients(inputs, hidden, layers, outputs, rows, follows_x):
         return y, *torch.autograd.grad((y * aim).sum(), [x] * follows_x + [*network.parameters()])
 
     expected = results()
-    with with_kernels():
+    with in_mode(model_kernels=True):
         found = results()
         assert "Compiled" in type(found[0].grad_fn.next_functions[0][0]).__name__
         with torch.no_grad():
@@ -43,7 +43,7 @@ def test_values_and_gradients(inputs, hidden, layers, outputs, rows, follows_x):
 def test_nan_stays_in_its_row():
     network, x = Perceptron(3, 5, 2, 2), torch.randn(100, 3)
     x[41, 0] = torch.nan
-    with with_kernels():
+    with in_mode(model_kernels=True):
         assert network(x).isnan().any(1).nonzero().tolist() == [[41]]
 
 
@@ -66,7 +66,7 @@ def test_the_compiled_sweep_gives_the_same_loss_and_gradient(embedding, start, n
         return loss, *torch.autograd.grad(loss, [*model.parameters()], materialize_grads=True)
 
     expected = results()
-    with with_kernels():
+    with in_mode(model_kernels=True):
         torch.testing.assert_close(results(), expected, rtol=1e-3, atol=1e-5)
 
 

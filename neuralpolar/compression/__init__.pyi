@@ -1,0 +1,10 @@
+from .classes import CodeClass as CodeClass
+from .classes import quantise_pmf as quantise_pmf
+from .coded_oracle import CodedOracle as CodedOracle
+from .columns import ColumnCode as ColumnCode
+from .files import compress_file as compress_file
+from .files import decompress_file as decompress_file
+from .learning import learn_source as learn_source
+from .linear import OracleCode as OracleCode
+from .linear import SyndromeCode as SyndromeCode
+from .source import SymbolSource as SymbolSource

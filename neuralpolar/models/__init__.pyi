@@ -1,0 +1,9 @@
+from .base import Model as Model
+from .exact import analytic as analytic
+from .exact import memoryless as memoryless
+from .extensions import NeuralDrift as NeuralDrift
+from .extensions import Segmented as Segmented
+from .llr import LLR as LLR
+from .mine import MINE as MINE
+from .neural_trellis import NeuralTrellis as NeuralTrellis
+from .nsc import NSC as NSC
