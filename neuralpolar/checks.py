@@ -1,12 +1,15 @@
 """Checks of arguments at the public edge. Each message names the value, the rule and the fix."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from importlib import import_module
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 MAX_LENGTH = 2**20
+_Value = TypeVar("_Value")
+# Plain values by name, as a config group or a file's header holds them.
+Config = dict[str, Any]
 
 
 class InputError(ValueError):
@@ -92,3 +95,10 @@ def as_list(name: str, value: Any) -> list[Any]:
     if is_many and not len(value):
         raise InputError(f"{name}=[] is empty")
     return list(value) if is_many else [value]
+
+
+def optional(
+    check: Callable[..., _Value], name: str, value: object, *limits: float
+) -> _Value | None:
+    """Apply one of the checks above, unless the value is None."""
+    return None if value is None else check(name, value, *limits)

@@ -15,6 +15,7 @@ from neuralpolar.modes import current_mode
 
 _Result = TypeVar("_Result")
 CPU = torch.device("cpu")
+DeviceLike = str | torch.device
 # For a device that does not tell.
 _ASSUMED_BYTES = 2**32
 _SHARE_OF_MEMORY, _MOST_WORKING_BYTES = 0.4, 2**34

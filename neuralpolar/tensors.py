@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, first_line
@@ -16,6 +17,8 @@ from neuralpolar.modes import current_mode
 from neuralpolar.tracing import is_traced
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+# What users may give for an array: a tensor, a NumPy array or nested lists.
+TensorLike = Tensor | ArrayLike
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
 BIT = torch.int8
 BULK = 2**18
@@ -183,3 +186,14 @@ def in_tiles(function: Callable[..., Tensor], floats: int, *parts: Tensor) -> Te
         whole[start : start + step] = tile
     assert whole is not None
     return whole
+
+
+def check_numbers(y: Tensor) -> None:
+    """Refuse channel outputs that hold NaN."""
+    # A sum is far quicker than a mask, and only infinities of both signs raise a false alarm.
+    if is_checked(y) and y.detach().sum().isnan() and y.isnan().any():
+        raise InputError("y holds NaN; every channel output must be a number")
+
+
+def power(values: Tensor) -> Tensor:
+    return values.real.square() + values.imag.square()

@@ -14,7 +14,7 @@ from support import ROOT
 
 from neuralpolar.backends.choice import NATIVE
 from neuralpolar.devices import as_device
-from neuralpolar.models.learned import ARCHITECTURES
+from neuralpolar.models.learned import NAMED_VARIANTS
 
 NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
 
@@ -48,7 +48,7 @@ def test_adding_a_channel_and_a_model(cli):
     try:
         names = follow("architecture.md", cli)
     finally:
-        ARCHITECTURES.pop("shift_trellis", None)
+        NAMED_VARIANTS.pop("shift_trellis", None)
         sys.modules.pop("my_parts", None)
     assert type(names["model"]) is names["Small"] and names["model"].h.in_features == 8
     assert names["decoder"].backends_used == {NATIVE.get(as_device("auto").type, "torch")}

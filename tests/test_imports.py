@@ -1,4 +1,4 @@
-"""Imports point one way, and the heavy libraries stay where they belong."""
+"""The core imports no extension, imports point one way, and heavy libraries stay at home."""
 
 import ast
 import graphlib
@@ -6,24 +6,37 @@ import re
 import subprocess
 import sys
 
-import pytest
 from support import ROOT
 
 PACKAGE = ROOT / "neuralpolar"
-# The table in the docs is the rule.
-PACKAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-ORDER = ["checks", "devices", "seeds", "tracing", "tensors", "text", "files", "display", *PACKAGES]
+# The tables in the docs are the rule.
+PAGE = (ROOT / "docs/architecture.md").read_text()
+CORE, EXTENSIONS = (
+    re.findall(r"^\| `([\w/]+)/` \|", table, re.MULTILINE)
+    for table in PAGE.split("| extension | holds |")
+)
+BASICS = ["checks", "modes", "devices", "seeds", "tracing", "tensors", "text", "files", "display"]
+ORDER = [*BASICS, *CORE[:-1], *EXTENSIONS, "cli"]
+# What the public namespaces load when an extension's name is asked for.
+LAZY = {"neuralpolar.channels.extensions", "neuralpolar.models.extensions"}
+CORE_COMMANDS = ["train", "design", "compare", "merge", "capacity"]
 HOMES = {
-    "lightning": {"training"},
-    "hydra": {"cli"},
-    "omegaconf": {"cli"},
-    "numba": {"kernels"},
-    "llvmlite": {"kernels"},
-    "onnx": {"exporting"},
+    "lightning": "training",
+    "hydra": "cli",
+    "omegaconf": "cli",
+    "numba": "backends/kernels",
+    "llvmlite": "backends/kernels",
+    "onnx": "exporting",
+}
+MODULES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts): file
+    for file in PACKAGE.rglob("*.py")
+    if file.stem != "__init__"
 }
 
 
 def imported_by(file):
+    """Imports inside functions count too."""
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), f"{file} has a relative import"
@@ -31,17 +44,57 @@ def imported_by(file):
             yield from ([*start, *alias.name.split(".")] for alias in node.names)
 
 
+def part_of(path):
+    """The row of the tables for a module, given without the package's name."""
+    return "/".join(path[:2]) if "/".join(path[:2]) in ORDER else path[0]
+
+
+def loaded_by(program, folder):
+    lines = f"import sys, torch, neuralpolar as npl\n{program}\nprint(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", lines], capture_output=True, text=True, cwd=folder)
+    assert done.returncode == 0, done.stderr
+    return {name for name in done.stdout.splitlines()[-1].split() if name.startswith("neuralpolar")}
+
+
+def extensions_among(modules):
+    return {name for name in modules if name.partition(".")[2].partition(".")[0] in EXTENSIONS}
+
+
 def test_the_docs_list_every_package():
-    assert set(ORDER) == {path.stem for path in PACKAGE.glob("[!_]*") if path.suffix != ".typed"}
+    folders = {path.stem for path in PACKAGE.glob("[!_]*") if path.suffix != ".typed"}
+    assert {part.partition("/")[0] for part in ORDER} == folders
+    assert CORE[-1] == "cli" and {"links", "deletion", "transfer", "readers"} <= set(EXTENSIONS)
 
 
-@pytest.mark.parametrize("part", ORDER)
-def test_a_package_imports_only_those_above_it(part):
-    allowed = {*ORDER[: ORDER.index(part) + 1], "__version__"}
-    for file in [*PACKAGE.glob(f"{part}/**/*.py"), *PACKAGE.glob(f"{part}.py")]:
-        for top, *rest in imported_by(file):
-            assert part in HOMES.get(top, {part}), f"{file} imports {top}"
-            assert top != "neuralpolar" or rest[0] in allowed, f"{file} imports {rest[0]}"
+def test_a_package_imports_only_those_above_it():
+    """The extensions come last, so the core imports none."""
+    for name, file in MODULES.items():
+        part = part_of(name.split(".")[1:])
+        allowed = {*ORDER[: ORDER.index(part) + 1], "__version__"}
+        for top, *rest in () if name in LAZY else imported_by(file):
+            assert part == HOMES.get(top, part), f"{file} imports {top}"
+            assert top != "neuralpolar" or part_of(rest) in allowed, f"{file} imports {rest}"
+
+
+def test_a_plain_decode_loads_few_modules(tmp_path):
+    loaded = loaded_by("npl.Decoder(npl.PolarCode(8, [7]), npl.models.LLR())([1.0] * 8)", tmp_path)
+    assert "neuralpolar.backends.numba.decoder" in loaded
+    assert len(loaded) <= 85 and not extensions_among(loaded)
+
+
+def test_the_papers_system_loads_no_extension(tmp_path):
+    program = f"""
+from neuralpolar.cli import {", ".join(CORE_COMMANDS)}
+from neuralpolar.cli.main import main
+ising, quick = npl.channels.Ising(), dict(steps=2, validation_frames=2, test_frames=2)
+run = npl.train(ising, "nsc_paper", out="run", **quick)
+model = npl.load("run/model.safetensors")
+code = npl.design_code(model, ising, 8, 2, frames=50)
+npl.simulate(npl.Decoder(code, model, backend="torch"), ising, max_frames=10)
+sys.argv[1:] = "design decoder=sct code.n=8 code.k=2 code.design_frames=50 out=code".split()
+assert main() == 0 and run.baseline
+"""
+    assert not extensions_among(loaded_by(program, tmp_path))
 
 
 def test_the_package_and_its_help_load_nothing_heavy():
@@ -52,15 +105,7 @@ def test_the_package_and_its_help_load_nothing_heavy():
     assert not loaded & {"torch", "lightning", "hydra", "matplotlib", "numba"}
 
 
-MODULES = {
-    ".".join(file.relative_to(ROOT).with_suffix("").parts): file
-    for file in PACKAGE.rglob("*.py")
-    if file.stem != "__init__"
-}
-
-
 def test_no_modules_import_each_other_in_a_circle():
-    """Imports inside functions count too."""
     graph = {
         name: {".".join(path[:end]) for path in imported_by(file) for end in (-1, None)}
         for name, file in MODULES.items()

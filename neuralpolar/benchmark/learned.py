@@ -14,7 +14,7 @@ from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.devices import moved
 from neuralpolar.display import silenced
 from neuralpolar.links.aligned import Aligned
-from neuralpolar.links.capture import Capture, aligned_for
+from neuralpolar.links.capture import Capture
 from neuralpolar.links.synchronisation.aligner import for_model
 from neuralpolar.links.synchronisation.front_end import Lock, advance, resampled
 from neuralpolar.links.synchronisation.series import Series
@@ -66,7 +66,7 @@ def recording_speed(bench: Bench, path: str, quick: bool) -> list[dict[str, Any]
     bench.show("training on the recording")
     model = _trained(bench, capture := Capture.read(path), quick)
     code = design_code(model, capture, N, round(_LINK_RATE * N), generator=bench.generator)
-    aligned, decoder = aligned_for(capture, model), Decoder(code, model)
+    aligned, decoder = capture.aligned, Decoder(code, model)
     symbols = model.layout.block_shape(N)[0]
     frames = len(aligned.y) // symbols
     passes = 1 if quick else -(-bench.frames(4096) // frames)

@@ -62,15 +62,13 @@ def bench(
     task: Task, parts: Any, quick: bool, compile_seconds: float, threads: Any, recording: Any = None
 ) -> dict[str, Any]:
     names = as_list("parts", parts)
-    if "paper_gpu" in names:  # older scripts still name it
-        LOG.info("paper_gpu has no table; parts=[backends] measures a GPU")
-    wanted = [one_of("parts", name, _TITLES) for name in names if name != "paper_gpu"]
+    wanted = [one_of("parts", name, _TITLES) for name in names]
     pace = (0.0, 1) if flag("quick", quick) else (0.4, 5)
     limit = real_number("compile_seconds", compile_seconds, 1)
     if threads is not None:
         torch.set_num_threads(whole_number("threads", threads, 1, 1024))
     path = None if recording is None else str(existing_file(str(recording), "recording"))
-    task.start([TABLES, *(name for name, _ in _PLOTS.values())])
+    task.folder.claim([TABLES, *(name for name, _ in _PLOTS.values())])
 
     LOG.info(machine := hardware(task.device))
     result: dict[str, Any] = {
@@ -80,21 +78,21 @@ def bench(
     if not sionna_peer.is_installed():
         LOG.info("Sionna is not installed; the extra `bench` adds it for comparison")
     pages = [", ".join([machine, *(" ".join(own) for own in result["versions"].items())])]
-    task.report(result)
+    task.folder.report(result)
     for name in wanted:
         with task.progress("measuring") as show, torch.no_grad():
             timer = Bench(task.generator(Purpose.TEST), *pace, lambda note: show(0, None, note))
             result[name] = _parts(timer, quick, limit, path)[name]()
-        task.report(result)
+        task.folder.report(result)
         if rows := _as_text(result[name]):
             LOG.info("\n%s", table(_TITLES[name], rows))
             pages.append(f"{_TITLES[name]}\n\n{_markdown(rows)}")
-        if rows and task.out:
-            write_csv(task.out / f"{name}.csv", rows)
-        if task.out:
-            write_atomically(task.out / TABLES, "\n\n".join(pages) + "\n")
-        if name in _PLOTS and task.out:
-            _PLOTS[name][1](result[name], machine, task.out / _PLOTS[name][0])
+        if rows and task.folder.path:
+            write_csv(task.folder.path / f"{name}.csv", rows)
+        if task.folder.path:
+            write_atomically(task.folder.path / TABLES, "\n\n".join(pages) + "\n")
+        if name in _PLOTS and task.folder.path:
+            _PLOTS[name][1](result[name], machine, task.folder.path / _PLOTS[name][0])
     return result
 
 

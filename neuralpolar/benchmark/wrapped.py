@@ -9,9 +9,9 @@ from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.deletion.drift import TOLERANCE
 from neuralpolar.deletion.guard_bands import GuardBands
 from neuralpolar.models import NeuralDrift, Segmented, analytic
+from neuralpolar.training.sizing import TOLERANCE
 from neuralpolar.workflows.design import design_code
 
 

@@ -3,7 +3,7 @@
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,16 +14,19 @@ from torch import Tensor
 from neuralpolar.channels.base import PADDING, Channel
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.placing import Placing, is_built_in
-from neuralpolar.checks import InputError, first_line
+from neuralpolar.checks import InputError, first_line, positive_number
 from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.devices import Batches, is_out_of_memory, moved
 from neuralpolar.seeds import borrowed_globals, offspring
-from neuralpolar.tensors import is_checked
+from neuralpolar.tensors import TensorLike, is_checked
 
 # A length that symbols of 1 to 10, 12, 14 or 16 bits all fill.
 _DIVISIBLE = 5040
+# Of an OFDM slot.
+MOST_SYMBOLS, MOST_CARRIERS = 1024, 4096
+PARTS = ("training", "design", "test")
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,13 @@ class Samples:
 
 
 class Source(ABC):
-    """Blocks of inputs and outputs, on the device of the generator that draws them."""
+    """Blocks of inputs and outputs, on the device of the generator that draws them.
+
+    Attributes:
+        channel: What simulates them, or None if they are recorded.
+    """
+
+    channel: Callable[..., TensorLike] | None = None
 
     symmetric = False
     entropy = 1.0
@@ -183,6 +192,8 @@ class Simulation(Source):
     parameter of that name. If a symbol's bits do not divide n, as with 64-QAM, it gets a few more.
     With `lengths`, it is called at those alone, and blocks of other lengths are cut from them.
     """
+
+    channel: Callable[..., TensorLike]
 
     def __init__(
         self,
@@ -298,7 +309,7 @@ class Simulation(Source):
 
 
 @dataclass(frozen=True)
-class Parts:
+class Splits:
     """Where each stage takes its samples. The design part also validates training."""
 
     training: Source
@@ -306,8 +317,8 @@ class Parts:
     test: Source
 
 
-def layout_of(channel: Channel | None) -> Layout:
-    """That of a simulator with a known law: one real value a bit, unless it has a `layout`."""
+def layout_of(channel: object) -> Layout:
+    """The layout that a simulator states. Without one, it gives one real value for each bit."""
     is_variable = getattr(channel, "variable_length", False)
     return getattr(channel, "layout", Layout(variable_length=is_variable))
 
@@ -346,3 +357,14 @@ def takes_generator(channel: Callable[..., Any]) -> bool:
         return "generator" in inspect.signature(function).parameters
     except ValueError:  # built-in functions have no signature
         return False
+
+
+def spans(split: Sequence[float], length: int) -> dict[str, tuple[int, int]]:
+    """The first and the last row, plus one, of each part of a recording with `length` rows."""
+    if not isinstance(split, Sequence) or len(split) != len(PARTS):
+        raise InputError(f"split={split!r} needs three shares: {', '.join(PARTS)}")
+    shares = [positive_number("split", share) for share in split]
+    if abs(sum(shares) - 1) > 1e-6:
+        raise InputError(f"split={shares} sums to {sum(shares):g}; the shares must sum to 1")
+    first, second = round(shares[0] * length), round((shares[0] + shares[1]) * length)
+    return dict(zip(PARTS, [(0, first), (first, second), (second, length)], strict=True))

@@ -5,34 +5,29 @@ from typing import Any
 
 import torch
 
-from neuralpolar import channels
 from neuralpolar.checks import InputError, as_list, whole_number
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless, create, parameters
-from neuralpolar.deletion.reads import FROM_FILES, Reads
-from neuralpolar.links.capture import FROM_FILE, Capture
+from neuralpolar.formats.descriptions import BUILT_IN_CHANNELS, CAPTURE_FILE, READS_FILES
+from neuralpolar.formats.migrations import upgraded
 from neuralpolar.seeds import seeded_globals
-from neuralpolar.training.link import Link, as_link, upgraded
+from neuralpolar.training.link import Link, as_link
 from neuralpolar.workflows.compare import Sweep
 
-BUILT_IN = {FROM_FILE, FROM_FILES, *(f"neuralpolar.channels.{name}" for name in channels.__all__)}
+BUILT_IN = {CAPTURE_FILE, READS_FILES, *BUILT_IN_CHANNELS}
 
 
 def open_link(config: dict[str, Any], code_rate: float | None = None) -> Link:
-    config |= upgraded(config)
     needs_rate = config.get("ebn0_db") is not None and config.get("rate", 1) is None
-    channel = create("channel", config, **({"rate": code_rate} if needs_rate else {}))
-    if isinstance(channel, Capture) and config.get("delay") == "auto":
-        config["delay"] = channel.reading["delay"]
-        print(f"capture: {channel}", flush=True)
-    if isinstance(channel, Reads):
-        print(f"reads: {channel}", flush=True)
-    return as_link(channel, config)
+    link = as_link(create("channel", config, **({"rate": code_rate} if needs_rate else {})), config)
+    if link.note:
+        print(link.note, flush=True)
+    return link
 
 
 def open_sweep(config: dict[str, Any], key: Any, codes: Any) -> Sweep:
     if key is None:
-        key = _swept_key(upgraded(config), as_list("code", codes)[0])
+        key = _swept_key(config, as_list("code", codes)[0])
     elif not isinstance(config.get(key := str(key).removeprefix("channel.")), list):
         raise InputError(f"sweep={key} needs a list, as in channel.{key}=[1,2]")
     values = as_list(f"channel.{key}", config[key]) if key else []
@@ -51,7 +46,7 @@ def adopt_channel(job: Job, name: str, provenance: dict[str, Any]) -> None:
     elif "delay" in (chosen := job.config["channel"]) and not job.was_given("channel.delay"):
         # A model needs the recording lined up as it was in training.
         is_same = stored.get("path") == chosen["path"] or "delay" not in stored
-        if stored.get("_target_") == chosen["_target_"] == FROM_FILE and is_same:
+        if stored.get("_target_") == chosen["_target_"] == CAPTURE_FILE and is_same:
             chosen["delay"] = whole_number("delay", stored.get("delay", 0), -(2**62))
 
 
@@ -80,7 +75,7 @@ def _takes_one(parameter: inspect.Parameter) -> bool:
 def _works(config: dict[str, Any], code: Any) -> bool:
     """A signature need not tell whether a list is meant as it is, but a trial does."""
     try:
-        source = open_link(dict(config), code.rate).at_lengths(code.length).parts.test
+        source = open_link(dict(config), code.rate).at_lengths(code.length).splits.test
         with seeded_globals(generator := torch.Generator().manual_seed(0)):
             source.draw(3, code.length, generator)
     except (InputError, TypeError, ValueError, RuntimeError):

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuralpolar.checks import InputError, as_list, whole_number
+from neuralpolar.checks import Config, InputError, as_list, whole_number
 from neuralpolar.cli.job import keys_of
 from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.dependence import checked_convolution
@@ -13,24 +13,12 @@ from neuralpolar.codes.nr import BROADCAST_LENGTH, NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.deletion.guard_bands import candidates
 from neuralpolar.design.request import Request, requests
 from neuralpolar.formats.code_file import load_code
-from neuralpolar.readers.index_file import FORMATS, import_code
 
 _DEFAULTS = {"n": 1024, "order": "bit_reversed", "systematic": False}
 _FORM = "crc", "order", "systematic", "convolution"
-_IMPORT_KEYS = (
-    "message_order",
-    "format",
-    "n",
-    "k",
-    "index_base",
-    "index_order",
-    "column",
-    "frozen_seed",
-    *_FORM,
-)
+_FILE_KEYS = "format", "index_base", "index_order", "message_order", "column", "frozen_seed"
 _NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_column_weight"}
 _SIZES = ("k", "rate", "target_fer")
 
@@ -55,14 +43,20 @@ def _nr_code(config: dict[str, Any]) -> NRCode:
         return NRCode(config["k"], [*lengths, BROADCAST_LENGTH][0], config["link"], config["rnti"])
 
 
-def given_code(config: dict[str, Any]) -> PolarCode:
-    """A 5G code, or that in `code.path`. Any other key must agree with it."""
+def given_code(config: Config) -> PolarCode:
+    """The 5G code, or the one in `code.path`. Any other key must agree with it."""
     if "link" in config:
         return _nr_code(config)
+    from neuralpolar.readers.index_file import FORMATS, import_code
+
     path = str(config["path"])
     with keys_of("code", config):
         if is_imported(config):
-            given = {key: config[key] for key in _IMPORT_KEYS if config.get(key) is not None}
+            given = {
+                key: config[key]
+                for key in (*_FILE_KEYS, "n", "k", *_FORM)
+                if config.get(key) is not None
+            }
             code = import_code(path, **given)
         else:
             if Path(path).suffix.lower() in (".txt", ".csv", ".tsv", ".mat", ".npy"):
@@ -97,27 +91,23 @@ def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]
     """One request for each length and wrapping. `default_size` applies if no size is given."""
     if "link" in config:
         raise InputError("the standard fixes a 5G code, so it needs no design; convert saves it")
-    config |= {key: config.get(key) for key in ("matching", "convolution")}  # older runs lack them
     sizes = [key for key in _SIZES if config[key] is not None]
     if len(sizes) > 1:
         raise InputError(f"code.{sizes[0]} and code.{sizes[1]} both set the size; give only one")
     if not sizes:
         config.update(default_size)
     config |= {key: value for key, value in _DEFAULTS.items() if config[key] is None}
-    for key in "format", "index_base", "index_order", "message_order", "column", "frozen_seed":
+    for key in _FILE_KEYS:
         if config.get(key) is not None:
             raise InputError(f"code.{key} describes a file; add code.path=FILE")
 
     with keys_of("code", config):
         frames = config["design_frames"]
         frames = None if frames is None else whole_number("design_frames", frames, 1)
-        options = {
-            key: config[key]
-            for key in ("n", *_SIZES, *_FORM, "matching", "list_size", "shaping", "method")
+        keys = "n", *_SIZES, *_FORM, "matching", "list_size", "shaping", "method", "interleaver"
+        options: Config = {"k": None} | {
+            key: config[key] for key in keys if config.get(key) is not None
         }
-        options["interleaver"] = (
-            "auto" if config.get("interleaver") is None else config["interleaver"]
-        )
         return requests(**options, frames=frames, wrapping=partial(_wrappings, config))
 
 
@@ -132,4 +122,8 @@ def _wrappings(config: dict[str, Any], n: int) -> Sequence[Wrapping | None]:
     if bound is not None:
         options = {key: config[key] for key in ("scheme", "noise") if config[key] is not None}
         return [Splitting(own, **options) for own in as_list("max_column_weight", bound)]
-    return [None] if n0 is None else candidates(n, n0, config["guard_xi"])
+    if n0 is None:
+        return [None]
+    from neuralpolar.deletion.guard_bands import candidates
+
+    return candidates(n, n0, config["guard_xi"])

@@ -14,7 +14,7 @@ from neuralpolar.training.settings import Settings
 from neuralpolar.workflows.compare import compare
 
 _DECODING = "list_size", "adaptive", "backend", "check_node", "tolerance"
-_EFFORT = "max_frames", "min_frame_errors", "shard", "shards"
+_STOPPING = "max_frames", "min_frame_errors", "shard", "shards"
 
 
 def run(job: Job) -> None:
@@ -23,21 +23,15 @@ def run(job: Job) -> None:
     code: Any = given_code(keys) if is_given(keys) else wanted_codes(keys, rate=0.25)
     learned = checkpoints(job)
     if path is not None and not learned:
-        adopt_process(job, str(path), getattr(code, "process", None))
+        adopt_process(job, str(path), code.process)
     decoders = ["exact", *learned]
     if config["decoders"] is not None:
         names = as_list("decoders", config["decoders"])
         decoders = [own for name in names for own in _entries(job, name, learned, names)]
-    options = job.keys(*_DECODING, *_EFFORT)
-    options |= job.keys(*{"iterations", "crc_paths", "metrics"} & set(config))
+    options = job.keys(*_DECODING, *_STOPPING, "iterations", "crc_paths", "metrics")
     options.update(process=fixed_input(job), resume=job.resume)
-    compare(
-        open_sweep(config["channel"], config.get("sweep"), code),
-        decoders,
-        code=code,
-        **options,
-        **job.common(),
-    )
+    sweep = open_sweep(config["channel"], config["sweep"], code)
+    compare(sweep, decoders, code=code, **options, **job.common())
 
 
 def _entries(job: Job, given: Any, learned: list[Any], beside: list[Any]) -> list[Any]:

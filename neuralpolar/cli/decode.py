@@ -7,16 +7,7 @@ from neuralpolar.cli.models import decoder_for
 from neuralpolar.transfer.receiving import DamagedError, decode_file
 from neuralpolar.transfer.sending import Transfer
 
-_KEYS = (
-    "content",
-    "preamble",
-    "list_size",
-    "skip",
-    "max_bad_frames",
-    "device",
-    "overwrite",
-    *ARRAY_KEYS,
-)
+_KEYS = "content", "preamble", "list_size", "skip", "max_bad_frames", "device", "overwrite"
 
 
 def run(job: Job) -> None:
@@ -26,7 +17,7 @@ def run(job: Job) -> None:
             "say what to decode with: checkpoint=FILE, channel=NAME, or decoder=llr for soft values"
         )
     try:
-        _report(job, done := decode_file(decoder, source, target, **job.keys(*_KEYS)))
+        _report(job, done := decode_file(decoder, source, target, **job.keys(*_KEYS, *ARRAY_KEYS)))
     except DamagedError as error:
         _report(job, error.transfer)
         raise

@@ -4,7 +4,7 @@ from neuralpolar.checks import InputError
 from neuralpolar.cli.codes import given_code, is_given
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.models import decoder_for, model_for
-from neuralpolar.decoding.decoder import decoder_like
+from neuralpolar.decoding.decoder import variant_of
 from neuralpolar.exporting.export import export
 
 
@@ -19,6 +19,6 @@ def run(job: Job) -> None:
     if found is None:
         raise InputError("say what to export: checkpoint=FILE, channel=NAME, or decoder=llr")
     if has_code:
-        found = decoder_like(found, found.code, found.model, config["list_size"])
+        found = variant_of(found, list_size=config["list_size"])
     print(done := export(found, target, config["n"], overwrite=config["overwrite"]))
     job.report(vars(done) | {"path": str(done.path)})

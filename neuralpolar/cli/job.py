@@ -14,7 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 from neuralpolar.checks import InputError, as_list, first_line
 from neuralpolar.files import new_file
 from neuralpolar.seeds import Purpose, seed_globals
-from neuralpolar.workflows.task import CONFIG, RESULT, Recorded, Task
+from neuralpolar.workflows.run_folder import CONFIG, RESULT, OutWithSettings
+from neuralpolar.workflows.task import Task
 
 ARRAY_KEYS = "key", "columns", "dtype", "transpose"
 _DEFAULTS = {"channel": "ising", "input": "uniform"}
@@ -67,7 +68,9 @@ class Job:
 
     def common(self) -> dict[str, Any]:
         """The arguments that every workflow with a folder takes."""
-        return self.keys("seed", "device", "overwrite") | {"out": Recorded(self.out, self.config)}
+        return self.keys("seed", "device", "overwrite") | {
+            "out": OutWithSettings(self.out, self.config)
+        }
 
     def task(self) -> Task:
         return Task(**self.common())
@@ -78,12 +81,12 @@ class Job:
         target = new_file(str(self.config["target"]), self.config["overwrite"], source, *inputs)
         if target.resolve() in ((self.out / name).resolve() for name in (RESULT, CONFIG)):
             raise InputError(f"target={target} is where this run's own report goes; choose another")
-        self.task().check_free()
+        self.task().folder.check_free()
         return source, target
 
     def report(self, result: dict[str, Any]) -> None:
-        (task := self.task()).start()
-        task.report(result)
+        (folder := self.task().folder).claim()
+        folder.report(result)
 
 
 @contextmanager

@@ -14,9 +14,15 @@ from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.models import LLR
 from neuralpolar.training.link import Link
-from neuralpolar.workflows.decoders import EXACT, NO_DECODER, Entrant, applicable, exact
+from neuralpolar.workflows.decoders import (
+    DECODERS,
+    NO_DECODER,
+    DecoderSpec,
+    Ingredients,
+    applicable,
+)
 
-DECODERS = (*EXACT, "neural", "equalised", "bp")
+_NAMES = (*(name for name in DECODERS if name != "ldpc"), "neural")
 
 
 def checkpoints(job: Job) -> list[Any]:
@@ -24,32 +30,35 @@ def checkpoints(job: Job) -> list[Any]:
     if job.config["checkpoint"] is None:
         return []
     paths = dict.fromkeys(map(str, as_list("checkpoint", job.config["checkpoint"])))
-    found: list[Any] = [Entrant.of(path) for path in paths]
+    found: list[Any] = [DecoderSpec.of(path) for path in paths]
     adopt_channel(job, found[0].name, found[0].model.provenance)
     adopt_process(job, found[0].name, found[0].model.process)
     return found
 
 
-def named(name: Any, learned: list[Entrant], beside: Sequence[Any] = ()) -> list[Any]:
+def named(name: Any, learned: list[DecoderSpec], beside: Sequence[Any] = ()) -> list[Any]:
     """What a decoder's name stands for. A checkpoint that is not itself compared can equalise."""
     if name == "equalised" and learned and "neural" not in beside:
-        return [Entrant.of(Equalising(own.model)) for own in learned]
+        return [DecoderSpec.of(Equalising(own.model)) for own in learned]
     if beside and name == "ldpc":  # `beside` is given only by compare, which has two more names
         return [replace(own, decoder=name, label=name) for own in learned[:1]] or [name]
-    known = (*DECODERS, "exact", "ldpc") if beside else DECODERS
+    known = (*_NAMES, "exact", "ldpc") if beside else _NAMES
     if one_of("decoder", name, known) == "neural" and not learned:
         raise InputError("decoder neural needs a learned model; add checkpoint=FILE")
     return learned if name == "neural" else [name]
 
 
-def one_entrant(job: Job, link: Link, learned: list[Entrant], wrapping: Any = None) -> Entrant:
+def chosen_decoder(
+    job: Job, link: Link, learned: list[DecoderSpec], wrapping: Any = None
+) -> DecoderSpec:
     """The one that `decoder` names, or else the strongest."""
-    names = [*applicable(link, wrapping), *["neural"] * bool(learned)]
+    names = [*applicable(link.channel, link.process, wrapping), *["neural"] * bool(learned)]
     if not (job.config["decoder"] or names):
         raise InputError(NO_DECODER)
     (found,) = named(job.config["decoder"] or names[-1], learned)
     if isinstance(found, str):
-        return exact(found, link, job.config["check_node"], job.config["tolerance"])
+        arithmetic = job.config["check_node"], job.config["tolerance"]
+        return DecoderSpec.named(found, Ingredients(link.channel, link.process, *arithmetic))
     found.check_fits(job.task(), link)
     return found
 
@@ -65,27 +74,29 @@ def decoder_for(job: Job, code: PolarCode) -> Decoder | None:
         options = {key: config[key] for key in ("backend", "crc_paths") if key in config}
         return Decoder(code, model, **options)
     except InputError as error:
-        who = path if hasattr(model, "architecture") else "the decoder"
+        who = path if model.architecture else "the decoder"
         raise InputError(
             f"{config['code'].get('path') or code} does not fit {who}: {error}"
         ) from None
 
 
 def model_for(job: Job, code: PolarCode | None) -> Any:
-    config, process = job.config, getattr(code, "process", None)
+    config, process = job.config, code.process if code else None
     name, path = config["decoder"], config["checkpoint"]
     if name is None and path is None and not config.get("channel"):
         return None
     model: Any
-    if name and one_of("decoder", name, (*DECODERS, "llr")) == "llr":
+    if name and one_of("decoder", name, (*_NAMES, "llr")) == "llr":
         model = LLR(config["check_node"], None, process, positive_means=config["positive_means"])
     elif job.was_given("positive_means"):
         raise InputError("positive_means is for decoder=llr")
     elif name == "neural" or (name in (None, "equalised") and path is not None):
-        model = named(name or "neural", [] if path is None else [Entrant.of(str(path))])[0].model
+        model = named(name or "neural", [] if path is None else [DecoderSpec.of(str(path))])[
+            0
+        ].model
     elif not config.get("channel"):
         raise InputError(f"decoder {name} needs the channel's law; add channel=NAME")
     else:
         link = open_link(config["channel"], code.rate if code else None).with_input(process)
-        model = one_entrant(job, link, []).model
+        model = chosen_decoder(job, link, []).model
     return model

@@ -1,16 +1,20 @@
 """`resume=`: an earlier run gives every setting that the command line leaves out."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from neuralpolar.checks import InputError
 from neuralpolar.cli.channels import BUILT_IN, adopt_channel
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless
-from neuralpolar.models.architectures import storable_kinds
-from neuralpolar.training.link import upgraded
+from neuralpolar.formats.migrations import upgraded, upgraded_group
+from neuralpolar.models.architectures import users_kinds
+from neuralpolar.models.learned import BUILT_IN_MODELS
 from neuralpolar.training.settings import model_settings, model_target
-from neuralpolar.workflows.task import CONFIG, INCIDENTAL, resumed_folder, stored_settings
+from neuralpolar.workflows.run_folder import CONFIG, INCIDENTAL, resumed_folder, stored_settings
+
+if TYPE_CHECKING:  # Lightning loads slowly
+    from neuralpolar.workflows.resuming import EarlierRun
 
 
 def take_up(job: Job) -> None:
@@ -19,7 +23,8 @@ def take_up(job: Job) -> None:
         return
     job.out = resumed_folder(job.resume, job.out if job.was_given("out") else None) or job.out
     file = job.out / CONFIG
-    targets = {"channel": BUILT_IN, "model": set(map(model_target, storable_kinds()))}
+    models = {*BUILT_IN_MODELS.values(), *map(model_target, users_kinds())}
+    targets = {"channel": BUILT_IN, "model": models}
     for key, value in (stored_settings(job.out) or {}).items():
         if key not in job.config:
             raise InputError(f"{job.out} holds the run of another command, or of a function")
@@ -33,7 +38,7 @@ def take_up(job: Job) -> None:
     job.seed_globals()
 
 
-def take_checkpoint(job: Job, earlier: Any) -> None:
+def take_checkpoint(job: Job, earlier: "EarlierRun") -> None:
     model, provenance = model_settings(earlier.model), earlier.provenance
     check_harmless(str(earlier.path), "model", model, [model["_target_"]])
     if (
@@ -50,7 +55,7 @@ def take_checkpoint(job: Job, earlier: Any) -> None:
 
 
 def _take(job: Job, key: str, value: Any) -> None:
-    if isinstance(own := job.config[key], dict):
-        later = own if key in ("code", "trainer") else {}  # keys of later releases
-        value = later | value | {k: v for k, v in own.items() if job.was_given(f"{key}.{k}")}
+    if isinstance(current := job.config[key], dict):
+        overrides = {name: current[name] for name in current if job.was_given(f"{key}.{name}")}
+        value = upgraded_group(key, value, current) | overrides
     job.take(key, value)

@@ -16,23 +16,19 @@ from neuralpolar.training.parallel import slurm_rank
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.start import named_lengths
 from neuralpolar.workflows.outcome import MODEL
-from neuralpolar.workflows.resuming import Earlier
+from neuralpolar.workflows.resuming import EarlierRun
 from neuralpolar.workflows.train import train
 
 
 def run(job: Job) -> None:
     config = job.config
-    if earlier := Earlier.find(job.resume, job.out):
+    if earlier := EarlierRun.find(job.resume, job.out):
         take_checkpoint(job, earlier)
     else:
         take_up(job)
     link = open_link(config["channel"])
-    for key in "num_nodes", "mixed_precision":  # a trainer file of the user's may be older
-        config["trainer"].setdefault(key, getattr(Settings, key))
-    if unknown := sorted(set(config["trainer"]) ^ set(Settings.__annotations__)):
-        raise InputError(f"key trainer.{unknown[0]} is unknown or missing")
     with keys_of("trainer", config["trainer"]):
-        settings = vars(Settings(**config["trainer"]))
+        settings = vars(Settings.of(**config["trainer"]))
     given = {key: value for key, value in settings.items() if job.was_given(f"trainer.{key}")}
     link = link if earlier else named_lengths(link, given)
     if (teacher := config["teacher"]) is not None:

@@ -2,7 +2,7 @@
 
 from neuralpolar.cli.channels import open_link
 from neuralpolar.cli.job import ARRAY_KEYS, Job
-from neuralpolar.training.link import title
+from neuralpolar.formats.descriptions import title
 from neuralpolar.transfer.sending import transmit_file
 
 

@@ -26,6 +26,8 @@ from neuralpolar.tracing import untraced
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+    from neuralpolar.channels.inputs import InputProcess
+
 
 class PolarCode:
     """A polar code of length `n`.
@@ -59,10 +61,6 @@ class PolarCode:
         [0, 1, 1]
     """
 
-    # For codes that were pickled without them.
-    _message_order = "natural"
-    _interleaver: int | None = None
-
     def __init__(
         self,
         n: int,
@@ -93,6 +91,7 @@ class PolarCode:
         self._convolution = checked_convolution(convolution)
         if systematic and self._convolution:
             raise InputError("systematic=true does not go with a convolution; leave one out")
+        self._interleaver = interleaver
         if interleaver is not None:
             self._interleaver = whole_number("interleaver", interleaver, 0, 2**64 - 1)
             if self._wrapping:
@@ -152,6 +151,11 @@ class PolarCode:
     @property
     def interleaver(self) -> int | None:
         return self._interleaver
+
+    @property
+    def process(self) -> "InputProcess | None":
+        """The law that the codewords follow: None for uniform bits, unless the code is shaped."""
+        return None
 
     @property
     def mother_length(self) -> int:

@@ -58,6 +58,7 @@ class Splitting(Wrapping):
     """
 
     kind = "splitting"
+    requirement = "max_column_weight needs uniform input and a memoryless decoder: sc or mine"
     max_column_weight: int
     scheme: str = "drs"
     noise: str = "random"

@@ -19,9 +19,16 @@ class Wrapping(ABC):
 
     Attributes:
         kind: The name under which files know the class.
+        requirement: What it needs of a channel or a model, as an error message says it.
     """
 
     kind: ClassVar[str]
+    requirement: ClassVar[str]
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether it adds random bits, so that a word cannot be made again from its message."""
+        return False
 
     @abstractmethod
     def length(self, n: int) -> int:

@@ -4,6 +4,7 @@ See "A Performance Comparison of Polar Codes and Reed-Muller Codes" by Arıkan. 
 round passes logits through all log N stages, from u to x and back.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,12 +14,15 @@ from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.nr import NRCode, message_span
 from neuralpolar.codes.polar import PolarCode, placement_of
+from neuralpolar.codes.stage import Decisions, Stage
 from neuralpolar.codes.transform import transform
-from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.decoding.posteriors import Logits
-from neuralpolar.decoding.soft import Soft
+from neuralpolar.decoding.decoder import Decoder, on_tensor_path, segment_logits
+from neuralpolar.decoding.posteriors import plottable
+from neuralpolar.decoding.soft import Soft, SoftStage
+from neuralpolar.decoding.walker import mother_model
+from neuralpolar.devices import CPU, moved
 from neuralpolar.models.base import Model, check_values, frames_at_once
-from neuralpolar.models.llr import CERTAIN, LLR
+from neuralpolar.models.llr import CERTAIN, LLR, logit_arithmetic
 from neuralpolar.tensors import BIT, is_readable, origin, without_autocast
 from neuralpolar.tracing import is_traced, repeated
 
@@ -52,74 +56,73 @@ class BeliefPropagation(Decoder):
         super().__init__(code, LLR() if model is None else model)
         if self.model.has_memory:
             raise InputError("bp takes one logit for each bit; give it Equalising(model)")
-        if (
-            self.model.process
-            or code.wrapping
-            or placement_of(code, torch.device("cpu")).dependence
-        ):
+        if self.model.process or code.wrapping or placement_of(code, CPU).dependence:
             raise InputError(
                 "bp needs a code with no shaping, wrapping, convolution or parity-check bits"
             )
         self.iterations = whole_number("iterations", iterations, 1, 10_000)
         self.early_stopping = flag("early_stopping", early_stopping)
 
-    def _like(self, code: PolarCode, model: Model, *_: Any, **__: Any) -> "BeliefPropagation":
+    def _variant(self, code: PolarCode, model: Model, **_: object) -> "BeliefPropagation":
         return BeliefPropagation(code, model, self.iterations, self.early_stopping)
+
+    def _word_stages(self) -> tuple[Stage, SoftStage]:
+        return self._decide, self._weigh
 
     @without_autocast()
     def message_logits(self, y: Any, frozen: Any = None) -> Tensor:
         """``[..., k]``: log P(1) / P(0) of each message bit."""
-        outputs, values, batch = self._placed(*self._prepared(y, frozen, keeps_gradient=True))
-        if isinstance(code := self.code, NRCode):
-            inner, segments = self._of_segments(code, outputs)
-            logits = inner.message_logits(segments).flatten(1)[:, message_span(code)]
+        (outputs, values, batch), code = self._rows(y, frozen), self.code
+        outputs, values = moved(outputs, device := self._device(outputs)), moved(values, device)
+        if isinstance(code, NRCode):
+            inner = on_tensor_path(self._variant(code.segment, logit_arithmetic(self.model)))
+            logits = inner.message_logits(segment_logits(code, self.model, outputs))
+            logits = logits.flatten(1)[:, message_span(code)]
         else:
-            logits = self._beliefs(self._matched(), outputs, values)[0][:, : code.k]
-        return _plottable(logits.reshape(*batch, code.k).to(origin(y)))
+            logits = self._beliefs(outputs, values)[0][:, : code.k]
+        return plottable(logits.reshape(*batch, code.k).to(origin(y)))
 
     @without_autocast()
     def soft(self, y: Any, frozen: Any = None) -> Soft:
         """As `Decoder.soft`. The graph's cycles make the logits and the confidence too sure."""
-        outputs, values, batch = self._placed(*self._prepared(y, frozen, keeps_gradient=True))
-        found = self._soft(outputs, values, batch, origin(y))
-        return Soft(found.message, found.passed, found.confidence, _plottable(found.logits))
+        soft = self._soft(y, frozen)
+        return replace(soft, logits=plottable(soft.logits))
 
-    def _soft_rows(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, ...]:
-        payload, sent = self._beliefs(self._matched(), y, frozen)
-        message, passed = self._decided(payload, frozen)
-        return message, passed, payload.detach().abs().sigmoid().prod(1), sent
+    def _weigh(self, y: Tensor, frozen: Tensor) -> Soft:
+        payload, sent = self._beliefs(y, frozen)
+        return Soft(*self._harden(payload, frozen), payload.detach().abs().sigmoid().prod(1), sent)
 
-    def _walk(self, model: Model, y: Tensor, frozen: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    def _decide(self, y: Tensor, frozen: Tensor) -> Decisions:
         self.backends_used.add("torch")
-        return self._decided(self._beliefs(model, y, frozen)[0], frozen)
+        return Decisions(*self._harden(self._beliefs(y, frozen)[0], frozen), y)
 
-    def _decided(self, payload: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+    def _harden(self, payload: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         bits, crc, k = (payload > 0).to(BIT), self.code.crc, self.code.k
         errors = bits[:, k:] ^ crc.checksum(bits[:, :k]) ^ frozen[:, -crc.length :] if crc else None
         return bits[:, :k].contiguous(), (bits[:, :0] if errors is None else errors).sum(1) == 0
 
-    def _beliefs(self, model: Model, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+    def _beliefs(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """The logits of the message and its CRC, and those of the sent bits."""
-        code, size = self.code, self.code.mother_length
-        placement, found = placement_of(code, y.device), []
-        rule = model if isinstance(model, LLR) else LLR()
+        code, size, model = self.code, self.code.mother_length, mother_model(self.code, self.model)
+        placement, beliefs = placement_of(code, y.device), []
+        rule = self.model if isinstance(self.model, LLR) else logit_arithmetic(model)
         step = frames_at_once(rule, 8 * size * size.bit_length(), y.device)
-        given = y, frozen.expand(y.shape[0], -1)
-        for rows, own in (
-            [given] if is_traced() else zip(*(own.split(step) for own in given), strict=True)
-        ):
+        frozen = frozen.expand(y.shape[0], -1)
+        batches = (
+            [(y, frozen)] if is_traced() else zip(y.split(step), frozen.split(step), strict=True)
+        )
+        for rows, values in batches:
             check_values(model, rows)
             wide = rows.dtype in (torch.float64, torch.complex128)
             channel = model.soft_decision(root_embeddings(model, rows, size, code.order, wide))
-            known = (2 * placement.place_frozen(own)[0] - 1).to(channel.dtype) * CERTAIN
-            u, x = self._propagated(rule, known.index_fill(0, placement.info_set, 0), channel)
-            found.append(
-                ((x if code.systematic else u)[placement.info_set], x[placement.on_channel])
-            )
-        payload, sent = (torch.cat(column, 1).T for column in zip(*found, strict=True))
+            known = (2 * placement.place_frozen(values)[0] - 1).to(channel.dtype) * CERTAIN
+            u, x = self._propagate(rule, known.index_fill(0, placement.info_set, 0), channel)
+            payload = (x if code.systematic else u)[placement.info_set]
+            beliefs.append((payload, x[placement.on_channel]))
+        payload, sent = (torch.cat(column, 1).T for column in zip(*beliefs, strict=True))
         return payload, sent
 
-    def _propagated(self, rule: LLR, known: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
+    def _propagate(self, rule: LLR, known: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
         """From what is known of u and of x, each ``[n, frames]``, to the beliefs about them."""
         stages = channel.shape[0].bit_length() - 1
         inward = [torch.zeros_like(channel)] * stages + [channel]
@@ -153,7 +156,3 @@ def _through(rule: LLR, stage: int, coming: Tensor, opposite: Tensor) -> tuple[T
     )
     pair = rule.check_node(upper, lower + far_lower), rule.check_node(upper, far_upper) + lower
     return (torch.stack(pair, 1).flatten(0, 2),)
-
-
-def _plottable(logits: Tensor) -> Tensor:
-    return logits.as_subclass(Logits) if logits.requires_grad else logits

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.decoding.posteriors import Logits
+from neuralpolar.decoding.posteriors import plottable
 from neuralpolar.devices import moved, precision, with_doubles
-from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.models.base import (
     Model,
     check_model,
@@ -28,24 +29,15 @@ _PIECE, _OVERLAP = 2**14, 2**11
 
 @without_autocast()
 def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
-    """`npl.equalise` for outputs."""
+    """The logit of each sent bit, given the outputs and no code. See `npl.equalise`."""
     check_model(model)
     layout = model.layout
     if n is None and layout.variable_length:
         raise InputError("y does not tell how many bits this channel was sent; give n")
-    if n is None and (slot := layout.slot):
-        y = as_tensor("y", y)
-        n = (
-            layout.bits_per_symbol
-            * slot.data
-            * max(1, y.shape[-2] // slot.symbols if y.ndim > 1 else 1)
-        )
-    if n is None:
-        y = as_tensor("y", y)
-        n = layout.bits_per_symbol * y.shape[max(-y.ndim, -1 - len(layout.shape))] if y.ndim else 1
-    outputs, batch = checked_outputs(model, y, n := whole_number("n", n, 1))
+    n = whole_number("n", _bits_in(layout, as_tensor("y", y)) if n is None else n, 1)
+    outputs, batch = checked_outputs(model, y, n)
     check_values(model, outputs)
-    if (receiver := receiver_of(model)) and layout.slot:
+    if (receiver := model.fitted_receiver) and layout.slot:
         if receiver.rotations > 1 and not receiver.has_observed(outputs):
             raise InputError("without pilots only a code tells a slot's phase; use Decoder.soft")
         outputs = receiver(outputs)
@@ -61,8 +53,7 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
             is_whole = layout.variable_length or outputs.shape[1] <= _PIECE
             found = [(_logits if is_whole else _in_pieces)(part.model, own) for own in pieces]
             logits[part.rows] = torch.cat(found)[:, :n].float()
-    logits = logits.view(*batch, n).to(origin(y))
-    return logits.as_subclass(Logits) if logits.requires_grad else logits
+    return plottable(logits.view(*batch, n).to(origin(y)))
 
 
 class Equalising(LLR):
@@ -85,13 +76,11 @@ class Equalising(LLR):
             raise InputError("equalising needs uniform input, and one output for each symbol sent")
         self.inner, self.layout, self.alphabet_size = model, model.layout, model.alphabet_size
         self.width = model.width
-        for name in "provenance", "front_end":
-            if hasattr(model, name):
-                setattr(self, name, getattr(model, name))
+        self.front_end, self.provenance = model.front_end, model.provenance
 
     @property
-    def equaliser(self) -> Any:
-        return receiver_of(self.inner)
+    def fitted_receiver(self) -> Receiver | None:
+        return self.inner.fitted_receiver
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         logits = _logits(self.inner, y, wide)
@@ -115,6 +104,14 @@ def check_traceable(model: Model) -> None:
             "a model for OFDM slots cannot be exported, since it searches for each slot's gains; "
             "export Decoder(code, models.LLR()), and give that the logits of equalise"
         )
+
+
+def _bits_in(layout: Layout, y: Tensor) -> int:
+    """The number of bits that were sent for outputs of this shape."""
+    if slot := layout.slot:
+        slots = y.shape[-2] // slot.symbols if y.ndim > 1 else 1
+        return layout.bits_per_symbol * slot.data * max(1, slots)
+    return layout.bits_per_symbol * y.shape[max(-y.ndim, -1 - len(layout.shape))] if y.ndim else 1
 
 
 def _in_pieces(model: Model, y: Tensor) -> Tensor:

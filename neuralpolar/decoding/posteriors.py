@@ -36,6 +36,10 @@ class Logits(Tensor):
         return self.as_subclass(Tensor).detach().__reduce_ex__(protocol)
 
 
+def plottable(logits: Tensor) -> Tensor:
+    return logits.as_subclass(Logits) if logits.requires_grad else logits
+
+
 def checked_pairs(
     model: Model,
     x: Any,
@@ -110,5 +114,4 @@ def posteriors(
             for pair in pairs
         ]
         logits[part.rows] = torch.cat(found).to(logits.dtype)
-    logits = logits.view(*batch, n).to(origin(y))
-    return logits.as_subclass(Logits) if logits.requires_grad else logits
+    return plottable(logits.view(*batch, n).to(origin(y)))

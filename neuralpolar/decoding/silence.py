@@ -1,9 +1,14 @@
-"""Frames that carry no information. Ties decode to zeros, and those pass any plain CRC."""
+"""Outputs that a decoder would misread in silence: frames that carry nothing, and hard bits.
+
+Ties decode to zeros, and those pass any plain CRC.
+"""
+
+import warnings
 
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import PADDING
+from neuralpolar.channels.base import PADDING, LinearLogits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.models.base import Model
@@ -16,8 +21,7 @@ from neuralpolar.tracing import is_traced
 _WEAKEST_MEAN = 0.5
 # A trellis's ties come out as logits up to this size.
 _ROUNDING = 1e-5
-# So many outputs in a row are not exactly alike by chance.
-_DROPOUT = 8
+_VALUES_LOOKED_AT = 2**12
 
 
 def is_informative(code: PolarCode, model: Model, y: Tensor, messages: Tensor) -> Tensor:
@@ -29,21 +33,21 @@ def is_informative(code: PolarCode, model: Model, y: Tensor, messages: Tensor) -
     is_constant = (values == values[:, :1]).flatten(1).all(1) & (y.shape[1] > 1)
     is_silent = is_constant & (values[:, :1] == 0).flatten(1).all(1) & (model.alphabet_size is None)
     if isinstance(model, LLR) and not model.process:
-        return _judged(code, model.embed(y)[:, : code.length], 0, is_constant, is_silent)
+        return _tells_enough(code, model.embed(y)[:, : code.length], 0, is_constant, is_silent)
     if model.process:  # its logits hold the prior too. But its words are never constant
         return ~is_constant
     verdicts, is_suspect = ~is_silent, is_constant | ~messages.any(1)
     least = _ROUNDING if isinstance(model, TrellisModel) else 0
     if is_traced():
         logits = equalise(model, y, code.length)
-        return _judged(code, logits, least, is_constant, is_silent) | ~is_suspect
+        return _tells_enough(code, logits, least, is_constant, is_silent) | ~is_suspect
     if is_readable(y) and len(rows := is_suspect.nonzero()[:, 0]):
         logits = equalise(model, y[rows], code.length)
-        verdicts[rows] = _judged(code, logits, least, is_constant[rows], is_silent[rows])
+        verdicts[rows] = _tells_enough(code, logits, least, is_constant[rows], is_silent[rows])
     return verdicts
 
 
-def _judged(
+def _tells_enough(
     code: PolarCode, logits: Tensor, least: float, is_constant: Tensor, is_silent: Tensor
 ) -> Tensor:
     sizes = logits.abs()
@@ -54,18 +58,21 @@ def _judged(
     return ((sizes > least).sum(1) >= code.k) & (is_sure | ~is_constant) & (is_one_bit | ~is_silent)
 
 
-def has_dropout(model: Model, y: Tensor) -> Tensor:
-    """Whether each row of noisy outputs has a run of one value, such as zeros for lost ones."""
-    takes_logits = isinstance(model, LLR) and model.channel is None and type(model) is LLR
-    if (
-        takes_logits
-        or model.alphabet_size
-        or model.layout.variable_length
-        or y.shape[1] <= _DROPOUT
-    ):
-        return torch.zeros(len(y), dtype=torch.bool, device=y.device)
-    is_same = (y[:, 1:] == y[:, :-1]).reshape(len(y), y.shape[1] - 1, -1).all(2)
-    runs = is_same.unfold(1, _DROPOUT - 1, 1).all(2)
-    # Discrete and clipped outputs often repeat outside such runs too.
-    starts = (is_same[:, 1:] & ~is_same[:, :-1]).sum()
-    return runs.any(1) & (100 * starts < (~is_same).sum())
+def warn_if_not_soft(model: Model, y: Tensor) -> None:
+    """Warn of bits or probabilities in place of logits, which would all decode to one word."""
+    if type(model) is not LLR or not isinstance(model.channel, LinearLogits | None):
+        return
+    if not is_readable(y) or y.numel() < 16:
+        return
+    values = y[: -(-_VALUES_LOOKED_AT // y.shape[1])].float()
+    low, high = map(float, values.aminmax())
+    is_bits = (low, high) == (0, 1) and bool((values == values.round()).all())
+    if is_bits or (0 <= low < 0.1 and 0.9 < high <= 1 and values.numel() >= 64):
+        sign = 1 if model.channel is None and model.positive_means else -1
+        mended = f"{'2 y - 1' if sign > 0 else '1 - 2 y'}, or decode with channel=bsc"
+        warnings.warn(
+            f"y holds only 0 and 1, but this decoder takes soft values; for hard bits give {mended}"
+            if is_bits
+            else "y lies between 0 and 1, like probabilities, but this decoder takes log ratios",
+            stacklevel=4,
+        )

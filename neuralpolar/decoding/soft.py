@@ -6,15 +6,28 @@ frozen bit that was still to come is taken to halve its weight.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from neuralpolar.codes.polar import PolarCode, matching_of
-from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.backends.interface import decoding_program
+from neuralpolar.backends.program.tree import SpecialNode
+from neuralpolar.backends.tensor.decoder import TensorDecoder
+from neuralpolar.checks import InputError
+from neuralpolar.codes.polar import PolarCode, matching_of, placement_of
+from neuralpolar.codes.stage import Stage, frozen_of
+from neuralpolar.decoding.equalising import equalise
+from neuralpolar.decoding.walker import Walker
+from neuralpolar.models.base import Model, Part
+from neuralpolar.tracing import untraced
+
+# With fewer paths, near codewords are missed, and the confidence is several times too sure.
+_FEWEST_PATHS = 8
 
 
 @dataclass(frozen=True)
@@ -34,10 +47,57 @@ class Soft:
     logits: Tensor
 
 
+# As a `Stage`, with soft output.
+SoftStage = Callable[[Tensor, Tensor], Soft]
+
+
+class SoftList:
+    """A `SoftStage` that weighs the messages of `decide` against a list that forks at every bit."""
+
+    def __init__(self, walker: Walker, decide: Stage, list_size: int) -> None:
+        self.walker, self.code, self.decide = walker, walker.code, decide
+        self.policy = walker.policy(max(list_size, _FEWEST_PATHS))
+        self._lists: dict[tuple[Model, torch.device], TensorDecoder] = {}
+
+    def __call__(self, y: Tensor, frozen: Tensor) -> Soft:
+        code, wrapping = self.code, self.code.wrapping
+        if wrapping and wrapping.has_noise:
+            raise InputError("soft output cannot tell the noise bits of scheme=adrs; use drs")
+        messages, passed, _ = self.decide(y, frozen)
+        confidence = torch.empty(len(y), dtype=torch.float32, device=y.device)
+        logits = equalise(self.walker.model, y, code.length)
+        numbers = torch.arange(len(y), device=y.device)
+
+        def weigh(decoder: TensorDecoder, part: Part, frames: slice, values: Tensor) -> None:
+            paths, rows = decoder.listed(part.y[frames], values), numbers[part.rows][frames]
+            total = paths.weights.logsumexp(1).logaddexp(paths.rest)
+            is_chosen = (paths.messages == messages[rows, None]).all(2)
+            shares = (paths.weights - total[:, None]).exp().nan_to_num()
+            confidence[rows] = (shares * is_chosen).sum(1)
+            words = paths.words[..., placement_of(code, y.device).on_channel]
+            if wrapping:
+                words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
+            logits[rows] = bit_logits(words, paths.weights, paths.rest, logits[rows])
+
+        for part in self.walker.mother.parts(y, code.n, wrapping):
+            decoder = self._list(part.model, y.device)
+            decoder.in_slices(part.y, frozen_of(frozen, part.rows), partial(weigh, decoder, part))
+        return Soft(messages, passed, confidence, logits)
+
+    @untraced
+    def _list(self, model: Model, device: torch.device) -> TensorDecoder:
+        if (key := (model, device)) not in self._lists:
+            program = decoding_program(self.code, model, self.policy)
+            program = replace(program, special=program.special & {SpecialNode.REPETITION})
+            shares = fork_shares(self.code)
+            self._lists[key] = TensorDecoder(program, model, self.policy, device, shares)
+        return self._lists[key]
+
+
 def fork_shares(code: PolarCode) -> list[float]:
     """For each free bit: the log of the share of a dropped path's weight that is on codewords."""
     later_free = np.arange(len(code.info_set))[::-1]
-    if isinstance(code, ShapedCode):  # its paths weigh as one codeword does
+    if code.process:  # its paths weigh as one codeword does
         halvings = -later_free
     else:
         is_open = np.ones(code.mother_length, int)

@@ -9,7 +9,7 @@ from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -20,18 +20,21 @@ from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, real_number
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.stage import Decisions, Stage
 from neuralpolar.codes.wrapping import Wrapping, input_block
+from neuralpolar.deletion.clusters import decode_clusters
 from neuralpolar.deletion.drift_band import Band, in_bits, step_laws
 from neuralpolar.deletion.drift_grid import Grid, drift_range, is_possible
 from neuralpolar.deletion.guard_bands import GuardBands
-from neuralpolar.deletion.letters import UNKNOWN, check_whole_symbols, symbols_of
+from neuralpolar.deletion.letters import UNKNOWN, as_clusters, check_whole_symbols, symbols_of
 from neuralpolar.devices import precision
 from neuralpolar.models.base import Part, check_values
+from neuralpolar.models.exact import DRIFT_TOLERANCE
 from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel
-from neuralpolar.tensors import is_checked
+from neuralpolar.tensors import TensorLike, is_checked
 
-TOLERANCE = 1e-5
 _FLOATS_AT_ONCE = 2**23
 _LETTERS_AT_ONCE = 2**17
 # Beyond this length, a strand's band is too wide to keep every drift.
@@ -96,6 +99,19 @@ class DriftModel(Sections):
         """For clusters ``[strands, reads, outputs]`` of strands with this many letters."""
         raise NotImplementedError
 
+    def parse_outputs(self, y: TensorLike) -> Tensor:
+        return as_clusters("y", y) if self.layout.clustered else super().parse_outputs(y)
+
+    def decoding_stage(self, code: PolarCode, walk: Stage) -> Stage:
+        if self.layout.clustered:
+            return partial(decode_clusters, code, self.letters, self.log_posteriors, walk)
+        return partial(self._check_words, code, walk)
+
+    def _check_words(self, code: PolarCode, walk: Stage, y: Tensor, frozen: Tensor) -> Decisions:
+        """Fail the frames whose codeword cannot have given their outputs."""
+        message, passed, _ = walk(y, frozen)
+        return Decisions(message, passed & self.explains(y, code.encode(message, frozen)), y)
+
     def check_wrapping(self, wrapping: Wrapping) -> None:
         if self.letters > 2:
             raise InputError(f"a code for strands of four letters cannot have {wrapping}")
@@ -156,7 +172,7 @@ class DriftModel(Sections):
 
     def _tolerance(self, steps: int) -> float:
         is_long = self.layout.clustered and steps > _LONGEST_EXACT_STRAND
-        return self.tolerance or (TOLERANCE if is_long else 0)
+        return self.tolerance or (DRIFT_TOLERANCE if is_long else 0)
 
     def _grids(
         self, y: Tensor, steps: int, dtype: torch.dtype, is_blind: bool = False

@@ -29,6 +29,7 @@ class GuardBands(Wrapping):
     """
 
     kind = "guard_bands"
+    requirement = "guard bands need a channel that deletes or inserts, such as channel=deletion"
     n0: int
     xi: float = 0.1
 

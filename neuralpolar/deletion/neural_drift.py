@@ -12,9 +12,10 @@ from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.deletion.drift import TOLERANCE, DriftModel, Edges
+from neuralpolar.deletion.drift import DriftModel, Edges
 from neuralpolar.deletion.pileup import Pileup
 from neuralpolar.deletion.pileup_network import ALIGNMENT_RATES, PileupNetwork
+from neuralpolar.models.exact import DRIFT_TOLERANCE
 from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 
 _MOST_REACH = 8
@@ -56,10 +57,9 @@ class NeuralDrift(DriftModel, LearnedModel):
             )
         least = 1 + layout.clustered  # a consensus may be longer than its strand
         super().__init__(
-            whole_number("reach", reach, least, _MOST_REACH), process, TOLERANCE, layout
+            whole_number("reach", reach, least, _MOST_REACH), process, DRIFT_TOLERANCE, layout
         )
         self.options = {"reach": reach, "window": window, "hidden": hidden, "layers": layers}
-        self.provenance = {}
         if layout.clustered:
             self.reader = cast(
                 EmbeddingNetwork, PileupNetwork(self.letters, self.reach, self.options)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import plain_values
-from neuralpolar.channels.sources import Layout, Parts, Samples, Source
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.channels.sources import Layout, Samples, Source, Splits, spans
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.deletion.channels import MOST_READS
 from neuralpolar.deletion.letters import (
     UNKNOWN,
@@ -22,12 +22,11 @@ from neuralpolar.deletion.letters import (
     symbols_of,
 )
 from neuralpolar.files import PathLike
-from neuralpolar.links.recording import spans
+from neuralpolar.formats.descriptions import READS, READS_FILES
 from neuralpolar.readers.strand_file import Cluster, Record, read_clusters, read_strands
 from neuralpolar.tensors import as_bits
+from neuralpolar.training.link import Link, RecordedLink, as_link
 
-# The `_target_` of reads that came as strings, and of those that came from files.
-FROM_STRINGS, FROM_FILES = "neuralpolar.Reads", "neuralpolar.Reads.read"
 LAYOUT = Layout(2, variable_length=True, clustered=True)
 # Training shows a model up to this many reads at a time, whatever number is asked for.
 _READS_IN_TRAINING = 16
@@ -81,7 +80,7 @@ class Reads:
             spans(split, len(kept)),
             [max(reads, _READS_IN_TRAINING), reads, reads],
         )
-        self.parts = Parts(
+        self.parts = Splits(
             *(
                 _Strands(name, x[a:b], starts[a:b], sizes[a:b], pool, count)
                 for (name, (a, b)), count in zip(self._spans.items(), counts, strict=True)
@@ -91,7 +90,7 @@ class Reads:
         self.fingerprint = hashlib.sha256(letters.tobytes() + pool.numpy().tobytes()).hexdigest()[
             :16
         ]
-        self.origin = {"_target_": FROM_STRINGS, **plain_values({"reads": reads, "split": split})}
+        self.origin = {"_target_": READS, **plain_values({"reads": reads, "split": split})}
 
     @classmethod
     def read(
@@ -114,7 +113,7 @@ class Reads:
         _check_match(written, groups, strands, clusters)
         made = cls([own.letters for own in written], [own.reads for own in groups], reads, split)
         files = plain_values({"strands": strands, "clusters": clusters})
-        made.origin = made.origin | files | {"_target_": FROM_FILES}
+        made.origin = made.origin | files | {"_target_": READS_FILES}
         return made
 
     @staticmethod
@@ -153,6 +152,13 @@ class Reads:
 
     def __repr__(self) -> str:
         return f"Reads({self})"
+
+
+@as_link.register
+def _as_link(reads: Reads, config: Config | None = None) -> Link:
+    link = RecordedLink(reads, config)
+    link.note = f"reads: {reads}"
+    return link
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,6 @@ from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
 from neuralpolar.design.fading import may_gain, sign_marker
 from neuralpolar.design.request import Request
-from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
@@ -29,7 +28,6 @@ from neuralpolar.models.shaped import for_process, symbol_process
 _ERRORS_IN_A_TRIAL = 200
 _FEWEST_ERRORS = 5
 _INTERLEAVER, _WORTH_INTERLEAVING = 0, 0.7
-_FORM = "systematic", "wrapping", "matching", "convolution"
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,7 +123,7 @@ def design(
     (low, high), (spread_low, spread_high) = (own.fer_interval for own in counts)
     if spread_high < low or high < spread_low:
         return spread if spread_high < low else plain
-    if (receiver := receiver_of(model)) and receiver.follows_fading:
+    if (receiver := model.fitted_receiver) and receiver.follows_fading:
         return spread  # the other code rests on where these fades happened to fall
     # Too few errors to tell, so the bit channels decide.
     forecasts = [own.bit_channels.frame_error_rates(own.ranking) for own in (plain, spread)]
@@ -186,7 +184,7 @@ def _design(
         return ranked[(2 * np.isin(ranked, unused) + (ranked == marker)).argsort(kind="stable")]
 
     if computed := constructions.COMPUTED.get(request.method):
-        channel = getattr(source.wrapped(wrapping), "channel", None)
+        channel = source.wrapped(wrapping).channel
         measured = computed(channel, n, wrapping, matching).without(unused)
     else:
         measured = measure(model).without(unused)
@@ -198,10 +196,8 @@ def _design(
 
     def plain(ranked: np.ndarray) -> PolarCode:
         seed = None if source.symmetric else generator.initial_seed()
-        form = {key: getattr(request, key) for key in _FORM}
-        return PolarCode(
-            n, usable_first(ranked)[:size], order, crc, seed, **form, interleaver=interleaver
-        )
+        info_set = usable_first(ranked)[:size]
+        return request.code(info_set, crc=crc, frozen_seed=seed, interleaver=interleaver)
 
     prior = None
     codes: Sequence[PolarCode]

@@ -8,7 +8,6 @@ from neuralpolar.channels.sources import Source
 from neuralpolar.codes.polar import placement_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.design.request import Request
-from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.models.base import Model
 
 _BITS, _RUN = 2**16, 32
@@ -23,7 +22,7 @@ def may_gain(model: Model, source: Source, request: Request, generator: torch.Ge
     is_special = request.systematic or request.wrapping or model.process or source.symmetric
     if is_special or not is_usual or request.n < 2 * _RUN or model.layout.variable_length:
         return False
-    if (receiver := receiver_of(model)) and receiver.follows_fading:
+    if (receiver := model.fitted_receiver) and receiver.follows_fading:
         return True
     if model.has_memory:
         return False
@@ -38,7 +37,7 @@ def sign_marker(model: Model, request: Request) -> int:
 
     Without pilots, y fits both equally well. A CRC tells them apart by itself.
     """
-    receiver = receiver_of(model)
+    receiver = model.fitted_receiver
     if request.crc or not receiver or receiver.rotations == 1:
         return -1
     code = request.empty()

@@ -11,11 +11,13 @@ from torch import Tensor
 from neuralpolar.channels.base import matched_filter
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.equalisers.receiver import Receiver, label_shares
+from neuralpolar.equalisers.least_squares import MOST_ROWS, Fit
+from neuralpolar.equalisers.receiver import Receiver, label_shares, labels_of
 from neuralpolar.equalisers.scaling import Scaled
-from neuralpolar.links.ofdm.prior import power
+from neuralpolar.tensors import power
 
 _MOST_COLUMNS = 4
+WINDOW_OF_ONE_TAP = 1
 # Beyond these an observation says nothing, and would only overflow.
 _LARGEST_VARIANCE, _LARGEST_Z = 1e6, 1e3
 
@@ -100,15 +102,22 @@ def gain_columns(layout: Layout, y: Tensor, labels: Tensor) -> GainColumns | Non
     return best if best.snr > min(0.5, 20 * count / len(y)) else None
 
 
-def fit_coherent(layout: Layout, y: Tensor, labels: Tensor) -> Coherent | None:
-    """Its metric is yet to be chosen."""
-    if not (fit := gain_columns(layout, y, labels)):
-        return None
+def coherent_if_better(
+    linear: Fit | None, layout: Layout, y: Tensor, rows: Tensor, bits: Tensor
+) -> Fit | None:
+    """The `linear` equaliser, or `Coherent` if one column of y proves to be the gain of another."""
+    sample = slice(None, None, -(-max(1, len(rows)) // MOST_ROWS))
+    y, bits = y[rows[sample]], bits[sample]
+    if bits.shape[1] > 10 or len(y) < 128:
+        return linear
+    if not (fit := gain_columns(layout, y, labels := labels_of(bits, bits.shape[1])[:, 0])):
+        return linear
     shares = label_shares(labels[:, None], layout.bits_per_symbol)
-    found = Coherent(layout, fit.columns, shares is not None).to(y.device)
-    found.calibrate(y[None])
+    receiver = Coherent(layout, fit.columns, shares is not None).to(y.device)
+    receiver.calibrate(y[None])
     size = power(fit.points[labels]).mean().sqrt()
-    found.unit.copy_(torch.stack([fit.noise.sqrt(), fit.noise.sqrt() / size]))
-    found.points.copy_(torch.view_as_real(fit.points / size))
-    found.shares = shares
-    return found
+    receiver.unit.copy_(torch.stack([fit.noise.sqrt(), fit.noise.sqrt() / size]))
+    receiver.points.copy_(torch.view_as_real(fit.points / size))
+    receiver.shares = shares
+    rate = receiver.choose_metric(lambda symbols: receiver(y[None, symbols]), bits)
+    return linear if linear and linear.rate >= rate else Fit(receiver, WINDOW_OF_ONE_TAP, rate)

@@ -34,6 +34,10 @@ class Fit:
     window: int
     rate: float
 
+    def to(self, device: torch.device) -> "Fit":
+        self.receiver.to(device)
+        return self
+
 
 @dataclass(frozen=True)
 class _Solution:

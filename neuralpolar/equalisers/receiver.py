@@ -1,17 +1,19 @@
-"""The interface of a receiver, and the demapper that all receivers share."""
+"""The interfaces of a receiver and of a front end, and the demapper that all receivers share."""
 
 import hashlib
 import math
 from collections.abc import Callable
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.sources import Layout, Samples
 from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.stage import Stage
 from neuralpolar.devices import moved
 from neuralpolar.modes import in_mode
 from neuralpolar.tensors import (
@@ -29,6 +31,18 @@ _LEAST_LIKELIHOOD = 1e-7
 # Labels count as equally frequent unless they lack this many nats a bit.
 _LEAST_SHAPING = 0.005
 _TAILS = (2.0, 4.0, 10.0, 30.0, 300.0)
+MOST_BITS_IN_A_STREAM = 8
+
+
+class Synchroniser(Protocol):
+    """A model's front end, which brings a raw recording to the rows that the model takes."""
+
+    @property
+    def is_tracked(self) -> bool:
+        """Whether it follows the clock and the carrier, or takes the samples as they are."""
+
+    def described(self) -> dict[str, Any]:
+        """Its plain values, for a model file."""
 
 
 class Receiver(KeepsPrecision):
@@ -99,6 +113,14 @@ class Receiver(KeepsPrecision):
     def conventional(self) -> "Receiver":
         """The textbook receiver for this kind of link, which a learned one is compared with."""
         return self
+
+    def decoding_stage(self, code: PolarCode, decode: Stage) -> Stage:
+        """The stage that takes raw outputs. A receiver that the code can help wraps `decode`."""
+        return decode
+
+    def misfit(self, samples: Samples) -> str | None:
+        """What these observations and their sent bits show to be amiss with it, if anything."""
+        return None
 
     @property
     def shown(self) -> Layout:
@@ -243,7 +265,6 @@ def label_shares(labels: Tensor, width: int) -> Tensor | None:
     return shares.float() if lack > _LEAST_SHAPING * width + by_chance else None
 
 
-def receiver_of(model: Any) -> Receiver | None:
-    """Files and checkpoints hold a model's receiver under the name `equaliser`."""
-    found = getattr(model, "equaliser", None)
-    return found if isinstance(found, Receiver) else None
+def stream_width(bits: int) -> int:
+    """The largest equal groups of a symbol's bits whose labels can all be listed."""
+    return max(own for own in range(1, MOST_BITS_IN_A_STREAM + 1) if bits % own == 0)

@@ -12,7 +12,8 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.display import table
 from neuralpolar.evaluation.error_rates import ErrorCount
-from neuralpolar.training.link import title
+from neuralpolar.formats.descriptions import title
+from neuralpolar.formats.migrations import upgraded_comparison
 
 # What describes a wrapping, and its heading in a table.
 _EXTRAS = {
@@ -182,14 +183,14 @@ def as_result(comparison: Comparison) -> dict[str, Any]:
 
 def from_result(result: Any, settings: dict[str, Any]) -> Comparison:
     """The finished points of `as_result`."""
-    key, rows = result["swept"], []
-    crcs = result.get("crc_lengths", [0] * len(result["codes"]))
+    result = upgraded_comparison(result)
+    key, rows, crcs = result["swept"], [], result["crc_lengths"]
     for row, digest, crc in zip(result["results"], result["codes"], crcs, strict=True):
         swept = {key: row.get(f"channel.{key}", row.get(key))} if key else {}
         own: dict[str, Any] = {name: whole_number(name, row[name]) for name in _WHOLE}
         own |= {name: row[name] for name in ("decoder", "label")}
         own["extras"] = {name: row[name] for name in _EXTRAS if name in row and "wrapping" in row}
-        own["backend"] = str(row.get("backend", ""))
+        own["backend"] = str(row["backend"])
         own["crc_length"] = whole_number("crc_lengths", crc)
         own["seconds"] = row["frames"] / row["frames_per_second"]
         rows.append(ErrorRate(**own, channel=settings["channel"] | swept, digest=digest))

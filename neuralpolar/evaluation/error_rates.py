@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
 from scipy.special import betaincinv
@@ -12,7 +12,7 @@ from neuralpolar.backends.interface import Sampler
 from neuralpolar.channels.gaussian import AWGN
 from neuralpolar.channels.sources import Source
 from neuralpolar.codes.polar import PolarCode, matching_of
-from neuralpolar.decoding.decoder import Decoder, executable_of
+from neuralpolar.decoding.decoder import Decoder, executable_for
 from neuralpolar.devices import Batches, Stopwatch, frames_in_a_batch
 from neuralpolar.evaluation.sampling import sampler_for
 from neuralpolar.models.base import check_values, is_suspect
@@ -21,6 +21,9 @@ from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.modes import in_mode
 from neuralpolar.seeds import undone_on_failure
 from neuralpolar.tensors import BULK
+
+if TYPE_CHECKING:
+    from neuralpolar.backends.numba.trials import Trials
 
 _Count = TypeVar("_Count", bound="ErrorCount")
 _FIRST_BATCH = 64
@@ -125,22 +128,22 @@ def _count_part(
     return ErrorCount(decoder.code.k, frames, wrong_frames, wrong_bits, clock.seconds)
 
 
-def _fused(decoder: Decoder, source: Source, device: torch.device) -> Callable[..., Any] | None:
-    """`Trials`, if this is SC for a plain code on AWGN."""
-    code, model = decoder.code, decoder.model
-    kinds = type(decoder), type(code), type(model), type(getattr(source, "channel", None))
+def _fused(decoder: Decoder, source: Source, device: torch.device) -> "Trials | None":
+    """One kernel that draws, decodes and counts, if this is SC for a plain code on AWGN."""
+    code, model, channel = decoder.code, decoder.model, source.channel
+    kinds = type(decoder), type(code), type(model), type(channel)
     if kinds != (Decoder, PolarCode, LLR, AWGN) or decoder.list_size > 1:
         return None
     if code.systematic or code.wrapping or matching_of(code) or source.process:
         return None
     if device.type != "cpu" or code.n < 32 or not 0 < code.k < code.n:
         return None
-    kernel, spec = executable_of(decoder, model, 1), model.node_spec()
+    kernel, spec = executable_for(decoder), model.node_spec()
     if kernel.backend != "numba" or not (isinstance(spec, LogitNodes) and spec.reads_outputs):
         return None
     from neuralpolar.backends.numba.trials import Trials  # Numba loads slowly
 
-    return Trials(cast(Any, kernel), code, cast(Any, source).channel.noise_var)
+    return Trials(cast(Any, kernel), code, cast(AWGN, channel).noise_var)
 
 
 def _next_batch(count: ErrorCount, min_frame_errors: int) -> int:

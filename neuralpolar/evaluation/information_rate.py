@@ -1,6 +1,7 @@
 """The rate that a model can achieve."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,13 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuralpolar.backends.tensor.sweep import against, leaf_logits_against, sweep_block
+from neuralpolar.backends.tensor.sweep import leaf_logits_against, sweep_block
 from neuralpolar.channels.sources import Samples, Source
-from neuralpolar.deletion.drift import DriftModel
+from neuralpolar.checks import InputError
 from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.prior import log_prior
-from neuralpolar.models.trellis import TrellisModel, log_probability
 from neuralpolar.tensors import without_autocast
+
+_TRIAL_BITS = 2**17
+# A receiver that is within this many bits of a new one still fits the link.
+STALE = 0.002
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,18 +60,10 @@ def input_entropy(samples: Samples) -> Tensor | float:
 
 def cross_entropy(model: Model, samples: Samples) -> Tensor:
     """The mean cross-entropy of each frame's leaves, in bits."""
-    n = samples.x.shape[1]
-    if isinstance(model, DriftModel):
-        nats = -model.log_posterior(samples.x, samples.y)
-    elif isinstance(model, TrellisModel) and model.has_memory:
-        nats = -log_probability(model.embed(samples.y)[:, :n], samples.x)
-    elif not model.has_memory:  # by the chain rule, the leaves' sum is that of the inputs
-        logits = model.soft_decision(model.embed(samples.y)[:, :n])
-        nats = softplus(against(logits, samples.x)).sum(1)
-    else:
+    if (log_posterior := model.log_posterior(samples.x, samples.y)) is None:
         depths = sweep_block(model, samples.x, samples.y)
-        nats = softplus(leaf_logits_against(model, depths)).sum(0)
-    return nats / (n * math.log(2))
+        log_posterior = -softplus(leaf_logits_against(model, depths)).sum(0)
+    return log_posterior / (-samples.x.shape[1] * math.log(2))
 
 
 def frame_rates(model: Model, samples: Samples) -> Tensor:
@@ -82,3 +78,21 @@ def information_rate(
     """The input's entropy less the leaves' cross-entropy, on two to `frames` distinct blocks."""
     size = frames_at_once(model, n, generator.device)
     return Rate.of(source.measured(partial(frame_rates, model), frames, n, size, generator), n)
+
+
+def trial_rate(
+    model: Model,
+    source: Callable[[], Source],
+    n: int,
+    generator: torch.Generator,
+    frames: int | None,
+) -> float:
+    """A rate by which to choose among models: minus infinity if one cannot read the link at all."""
+    try:
+        samples = source()
+    except InputError:  # its front end finds no signal here
+        return -math.inf
+    with samples.seeded_by(generator):
+        n = samples.longest_block(n)
+        rate = information_rate(model, samples, n, frames or _TRIAL_BITS // n, generator)
+    return -math.inf if math.isnan(rate.information_rate) else rate.information_rate

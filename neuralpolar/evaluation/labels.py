@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from neuralpolar.evaluation.comparison import ErrorRate
-from neuralpolar.training.link import title
+from neuralpolar.formats.descriptions import title
 
 _AXES = {
     "N": "Block length N",

@@ -4,6 +4,7 @@ See "Channel Coding Rate in the Finite Blocklength Regime" by Polyanskiy, Poor a
 """
 
 import math
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from neuralpolar import channels
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.memoryless import DiscreteMemoryless
 from neuralpolar.checks import InputError, whole_number
+from neuralpolar.formats.descriptions import BUILT_IN_CHANNELS
 
 _SAMPLES = 2**22
 
@@ -45,14 +47,13 @@ def normal_approximation(channel: Any, n: int, k: int) -> float:
 
 def limit_for(config: dict[str, Any], n: int, k: int) -> float | None:
     """For the description of one of our own simulators, if it has such a limit."""
-    module, _, name = str(config.get("_target_")).rpartition(".")
-    if module != channels.__name__ or name not in channels.__all__:
+    if (target := str(config.get("_target_"))) not in BUILT_IN_CHANNELS:
         return None
     arguments = {key: value for key, value in config.items() if key != "_target_"}
     if arguments.get("ebn0_db") is not None and arguments.get("rate") is None:
         arguments["rate"] = k / n
     try:
-        return normal_approximation(getattr(channels, name)(**arguments), n, k)
+        return normal_approximation(resolve_name(target)(**arguments), n, k)
     except (InputError, TypeError):
         return None
 

@@ -19,7 +19,7 @@ from neuralpolar.evaluation.comparison import METRICS, Comparison, ErrorRate
 from neuralpolar.evaluation.labels import axis_label, channel_label, decoder_label, setting_label
 from neuralpolar.evaluation.limits import limit_for
 from neuralpolar.files import PathLike, write_atomically
-from neuralpolar.training.link import varying_key
+from neuralpolar.formats.descriptions import varying_key
 
 MARKERS = "osD^Pv<>"
 

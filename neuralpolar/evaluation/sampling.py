@@ -53,7 +53,7 @@ class _TensorSampler:
         assert isinstance(source, Simulation)
         message = _joined([self._message(*draw) for draw in sizes.items()])
         words: Iterable[Tensor]
-        if getattr(code.wrapping, "has_noise", False):
+        if code.wrapping and code.wrapping.has_noise:
             words = (code.encode(part, generator=generator) for part in message.split(step))
         else:
             words = code.encode(message).split(step)

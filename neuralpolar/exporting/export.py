@@ -13,7 +13,7 @@ from torch import Tensor
 
 from neuralpolar.checks import MAX_LENGTH, InputError, check_installed, first_line, whole_number
 from neuralpolar.codes.bits import random_bits
-from neuralpolar.decoding.decoder import Decoder, unwarned
+from neuralpolar.decoding.decoder import Decoder, on_tensor_path
 from neuralpolar.decoding.equalising import check_traceable, equalise
 from neuralpolar.devices import CPU
 from neuralpolar.exporting.examples import example_outputs
@@ -111,7 +111,7 @@ def export(
         )
     write_atomically(file, content)
     shapes = {name: tuple(array.shape[1:]) for name, array in ({"y": y} | theirs).items()}
-    has_front_end, spent = bool(getattr(job.model, "front_end", None)), time.perf_counter() - start
+    has_front_end, spent = bool(job.model.front_end), time.perf_counter() - start
     return Exported(file, shapes, len(content), spent, agreement, _FRAMES / seconds, has_front_end)
 
 
@@ -142,7 +142,7 @@ class _Decoding(_Equalising):
 
     def __init__(self, decoder: Decoder) -> None:
         super().__init__(decoder.model, decoder.code.length)
-        self.decoder = unwarned(decoder, "torch")
+        self.decoder = on_tensor_path(decoder)
         self.notes = {"code": repr(decoder.code), "digest": digest(decoder.code)}
         self.notes["list_size"] = str(decoder.list_size)
 

@@ -4,6 +4,8 @@ import dataclasses
 import hashlib
 import json
 import warnings
+from collections.abc import Sequence
+from pkgutil import resolve_name
 from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess
@@ -11,17 +13,15 @@ from neuralpolar.checks import InputError, one_of
 from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.deletion.guard_bands import GuardBands
 from neuralpolar.files import PathLike, check_format, existing_file, read_json, write_atomically
 
 VERSION = 5
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")
 _SHAPING_FIELDS = ("process", "shaping", "shaping_set")
 _NR_FIELDS = ("link", "k", "length", "rnti")
-_WRAPPINGS = {kind.kind: kind for kind in (GuardBands, Splitting)}
+_WRAPPINGS = {"guard_bands": "neuralpolar:GuardBands", "splitting": "neuralpolar:Splitting"}
 
 
 def save_code(code: PolarCode, path: PathLike) -> None:
@@ -122,7 +122,7 @@ def _wrapping(stored: Any) -> Wrapping | None:
     if stored is None:
         return None
     fields = dict(stored) if isinstance(stored, dict) else {}
-    kind = _WRAPPINGS[one_of("wrapping.kind", fields.pop("kind", None), _WRAPPINGS)]
+    kind = resolve_name(_WRAPPINGS[one_of("wrapping.kind", fields.pop("kind", None), _WRAPPINGS)])
     if stray := set(fields) ^ {field.name for field in dataclasses.fields(kind)}:
         raise InputError(f"wrapping.{min(stray)} is unknown or missing")
     return kind(**fields)
@@ -133,3 +133,8 @@ def _shaped(order: Any, process: Any, start: Any, systematic: Any, **others: Any
         raise InputError("a shaped code cannot be systematic")
     one_of("order", order, ["bit_reversed"])
     return ShapedCode(process=InputProcess(process, start), **others)
+
+
+def save_reliability_order(ranking: Sequence[int], path: PathLike) -> None:
+    """Write the indices of u, the best first, as a .pc file of AFF3CT."""
+    write_atomically(path, f"{len(ranking)}\nawgn\n*\n{' '.join(map(str, ranking))}\n")

@@ -5,6 +5,7 @@ import json
 import re
 from dataclasses import asdict
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import safetensors.torch
@@ -14,18 +15,11 @@ from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.placing import is_users
-from neuralpolar.channels.sources import Layout, Slot
+from neuralpolar.channels.sources import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slot
 from neuralpolar.checks import InputError, first_line, flag, whole_number
-from neuralpolar.equalisers.coherent import Coherent
-from neuralpolar.equalisers.linear import Equaliser
-from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 from neuralpolar.formats.shipped import shipped_models
-from neuralpolar.links.ofdm.adaptive import Adaptive
-from neuralpolar.links.ofdm.channel import MOST_CARRIERS, MOST_SYMBOLS
-from neuralpolar.links.ofdm.grid import OFDMFrontEnd
-from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.models.architectures import (
     accepted,
     architecture_of,
@@ -34,25 +28,33 @@ from neuralpolar.models.architectures import (
     options_of,
 )
 from neuralpolar.models.base import Model
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.learned import shortener_of
+from neuralpolar.models.received import Received
 
-VERSION = 4
+VERSION = 5
 _CHECKSUM = "sha256"
+# What building a model from a damaged description can raise.
+_DAMAGE = LookupError, TypeError, ValueError, RuntimeError, AttributeError, ArithmeticError
 _LATER_KEYS = "clustered", "slot"
 _LATER_OPTIONS = {"kind", "is_shaped", "knee", "grid", "shift", "shares"}
-_RECEIVERS: dict[str, Any] = {kind.kind: kind for kind in (Equaliser, Coherent, Adaptive)}
+_RECEIVERS = {
+    "linear": "neuralpolar.equalisers.linear:Equaliser",
+    "coherent": "neuralpolar.equalisers.coherent:Coherent",
+    "adaptive": "neuralpolar.links.ofdm.adaptive:Adaptive",
+}
+_FRONT_END = "neuralpolar.links.synchronisation.front_end:FrontEnd"
+_OFDM_FRONT_END = "neuralpolar.links.ofdm.grid:OFDMFrontEnd"
 
 
 def describe(model: Model) -> dict[str, Any]:
     """Plain values from which `restored` makes the same architecture."""
-    equaliser, shortener = (
-        (model.equaliser, model.shortener) if isinstance(model, LearnedModel) else (None, None)
-    )
-    front_end = getattr(model, "front_end", None)
+    receiver, shortener = model.fitted_receiver, shortener_of(model)
+    # A linear equaliser has no name in files.
+    kind = {"kind": receiver.kind} if receiver and receiver.kind != "linear" else {}
     added = {
-        "equaliser": equaliser and _kind_of(equaliser) | equaliser.options,
+        "equaliser": receiver and kind | receiver.options,
         "shortener": shortener and shortener.options,
-        "front_end": front_end and front_end.described(),
+        "front_end": model.front_end and model.front_end.described(),
     }
     start = (
         {} if not model.process or model.process.start is None else {"start": model.process.start}
@@ -63,7 +65,7 @@ def describe(model: Model) -> dict[str, Any]:
     named = {*(added["equaliser"] or ()), *(added["front_end"] or ())}
     is_later = model.layout.clustered or model.layout.slot or named & _LATER_OPTIONS
     return {
-        "version": 4 if is_later else version,
+        "version": 5 if type(model) is Received else 4 if is_later else version,
         "architecture": architecture_of(type(model)),
         "options": options_of(model),
         "layout": {key: value for key, value in layout.items() if value or key not in _LATER_KEYS},
@@ -71,11 +73,6 @@ def describe(model: Model) -> dict[str, Any]:
         **start,
         **{key: value for key, value in added.items() if value},
     }
-
-
-def _kind_of(receiver: Receiver | None) -> dict[str, Any]:
-    """A linear equaliser has no name in files."""
-    return {"kind": receiver.kind} if receiver and receiver.kind != Equaliser.kind else {}
 
 
 def restored(description: dict[str, Any], weights: dict[str, Tensor]) -> Any:
@@ -108,16 +105,22 @@ def _built(kind: type[Model], description: dict[str, Any]) -> Any:
         flag("clustered", given.get("clustered", False)),
         _slot(**given["slot"]) if "slot" in given else None,
     )
-    fitting = accepted(kind, layout, stored_process(description))
-    model: Any = kind(**description["options"], **fitting)
-    if description.get("equaliser"):
-        options = dict(description["equaliser"])
-        receiver = _RECEIVERS[options.pop("kind", Equaliser.kind)](layout, **options)
-        model.start_from(receiver, model.reader.window)
+    receiver = None
+    if options := dict(description.get("equaliser") or {}):
+        receiver = resolve_name(_RECEIVERS[options.pop("kind", "linear")])(layout, **options)
+    if receiver and kind is Received:
+        model: Any = Received(receiver)
+    else:
+        model = kind(
+            **description["options"], **accepted(kind, layout, stored_process(description))
+        )
+        if receiver:
+            model.start_from(receiver, model.reader.window)
     if description.get("shortener"):
         model.start_behind(Shortener(layout, **description["shortener"]))
     if front := description.get("front_end"):
-        model.front_end = (OFDMFrontEnd if "grid" in front else FrontEnd).from_description(front)
+        front_end = resolve_name(_OFDM_FRONT_END if "grid" in front else _FRONT_END)
+        model.front_end = front_end.from_description(front)
     return model
 
 
@@ -146,12 +149,12 @@ def check_restorable(model: Any) -> None:
 
 
 def save(model: Model, path: PathLike) -> None:
-    """Write a learned model, or one of your own class, with all that `load` needs to rebuild it."""
+    """Write a learned model, a baseline or a model of your own class, for `load` to rebuild."""
     check_restorable(model)
     header: dict[str, Any] = {
         "format": "neuralpolar-model",
         **describe(model),
-        "provenance": getattr(model, "provenance", {}),
+        "provenance": model.provenance,
     }
     # Copies, since the format refuses weights that share memory.
     weights = {name: value.cpu().contiguous().clone() for name, value in model.state_dict().items()}
@@ -199,14 +202,7 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
     try:
         model = restored(header, weights)
         model.provenance = dict(header["provenance"])
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        AttributeError,
-        ArithmeticError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"model file {file} is damaged or foreign: {_gist(error)}") from None
     if not all(value.isfinite().all() for value in weights.values()):
         raise InputError(f"model file {file} is damaged: it holds NaN or infinite weights")

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuralpolar.channels.sources import Layout, Parts
+from neuralpolar.channels.sources import PARTS, Layout, Splits
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.links.constellations import Labelling, bits_of
 from neuralpolar.links.pattern import Pattern
-from neuralpolar.links.recording import PARTS, Recording
+from neuralpolar.links.recording import Recording
 from neuralpolar.links.regularity import Regularity, surprisals, window_keys
 from neuralpolar.links.splicing import spliced, with_random_symbols
 from neuralpolar.links.synchronisation.front_end import FrontEnd
@@ -70,7 +70,7 @@ class Aligned:
             self.is_heard & pattern.is_in(part, numbers) & ~pattern.is_pilot(numbers)
         )
 
-    def parts(self, receiver: Receiver | None = None) -> Parts:
+    def parts(self, receiver: Receiver | None = None) -> Splits:
         """A receiver sees the whole series, so that no block lacks its neighbours.
 
         A patterned x is spliced after that.
@@ -89,7 +89,7 @@ class Aligned:
             if (regularity.span or regularity.bias) and len(labels[rows]):
                 bits = torch.from_numpy(surprisals(labels[rows], self.sent.width)).float()
             sources.append(Recording(name, x[rows], y[rows], layout, bits))
-        return Parts(*sources)
+        return Splits(*sources)
 
     @cached_property
     def regularity(self) -> Regularity:

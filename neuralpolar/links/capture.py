@@ -2,31 +2,32 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from neuralpolar.channels.base import plain_values
-from neuralpolar.checks import InputError, flag, real_number, whole_number
+from neuralpolar.checks import Config, InputError, flag, optional, real_number, whole_number
 from neuralpolar.files import PathLike
+from neuralpolar.formats.descriptions import CAPTURE, CAPTURE_FILE
 from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.alignments import Alignments
 from neuralpolar.links.arrangement import aligner_for
+from neuralpolar.links.capture_link import CaptureLink
 from neuralpolar.links.landmarks import SPAN, has_landmarks, landmarks
 from neuralpolar.links.ofdm.acquisition import cyclic_prefix_in
-from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd, described
+from neuralpolar.links.ofdm.grid import OFDM, described
 from neuralpolar.links.ofdm.recording import aligned_ofdm, as_grid
 from neuralpolar.links.splicing import has_memory
-from neuralpolar.links.synchronisation.aligner import Aligner
 from neuralpolar.links.synchronisation.fitting import Given
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.array_file import ArrayFile, open_arrays
 from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import as_tensor
+from neuralpolar.training.link import Link, as_link
 
 SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
-# The `_target_` of a capture that came from arrays, and of one that came from a file.
-FROM_ARRAYS, FROM_FILE = "neuralpolar.Capture", "neuralpolar.Capture.read"
 
 
 class Capture:
@@ -83,24 +84,15 @@ class Capture:
         packed: str | bool | None = None,
         ofdm: OFDM | None = None,
     ) -> None:
-        self._aligner: Aligner | None = None
-        self._packing: str | None = None
-        count = _maybe(whole_number, "symbols", symbols, 1)
+        aligner, self._packing = None, None
+        count = optional(whole_number, "symbols", symbols, 1)
         if grid := as_grid(ofdm):
-            unused: dict[str, Any] = {
-                "bits_per_symbol": bits_per_symbol,
-                "carrier": carrier,
-                "looped": looped,
-            }
-            unused |= {
-                "phase_noise": phase_noise,
-                "bursts": bursts,
-                "track": track,
-                "packed": packed,
-            }
+            unused: Config = {"bits_per_symbol": bits_per_symbol, "carrier": carrier}
+            unused |= {"looped": looped, "phase_noise": phase_noise, "bursts": bursts}
+            unused |= {"track": track, "packed": packed}
             if named := [key for key, value in unused.items() if value is not None]:
                 raise InputError(f"{named[0]} is for a single carrier; leave it out with ofdm")
-            samples = _maybe(
+            samples = optional(
                 real_number, "samples_per_symbol", samples_per_symbol, grid.length, 2**23
             )
             self.aligned: Aligned
@@ -108,27 +100,27 @@ class Capture:
         else:
             given = Given(
                 split,
-                _maybe(real_number, "samples_per_symbol", samples_per_symbol, 1, 2**32),
-                _maybe(real_number, "carrier", carrier, -0.5, 0.5),
-                _maybe(real_number, "phase_noise", phase_noise, 0, 1),
-                _maybe(flag, "looped", looped),
+                optional(real_number, "samples_per_symbol", samples_per_symbol, 1, 2**32),
+                optional(real_number, "carrier", carrier, -0.5, 0.5),
+                optional(real_number, "phase_noise", phase_noise, 0, 1),
+                optional(flag, "looped", looped),
             )
             lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
-            options = count, _maybe(flag, "bursts", bursts), packed, bits_per_symbol, lag
+            options = count, optional(flag, "bursts", bursts), packed, bits_per_symbol, lag
             try:
-                self._aligner, self._packing = aligner_for(x, y, given, *options)
-                self.aligned = self._aligner.best(_maybe(flag, "track", track))
+                aligner, self._packing = aligner_for(x, y, given, *options)
+                self.aligned = aligner.best(optional(flag, "track", track))
             except InputError:
                 _refuse_ofdm(x, y)
                 raise
-            received = self._aligner.y
+            received = aligner.y
         self._received = received
-        self.series = self._aligner.series if self._aligner else Series(Array.of(received))
-        self._alignments: dict[Any, Aligned] = {}
+        self.series = aligner.series if aligner else Series(Array.of(received))
+        self._alignments = Alignments(self.aligned, aligner)
         self.parts, self.reading = self.aligned.parts(), self.aligned.reading
         self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
         own = {"delay": self.reading["delay"], "split": split}
-        self.origin = {"_target_": FROM_ARRAYS, **plain_values(own)}
+        self.origin = {"_target_": CAPTURE, **plain_values(own)}
         self._landmarks: list[str] | None = None
         _tell_of_patterns(self.aligned)
 
@@ -201,7 +193,7 @@ class Capture:
         if isinstance(options.get("ofdm"), OFDM):
             options["ofdm"] = described(options["ofdm"])
         given = plain_values({**files, "key": key, "x": x, "y": y, **options})
-        capture.origin = given | capture.origin | {"_target_": FROM_FILE}
+        capture.origin = given | capture.origin | {"_target_": CAPTURE_FILE}
         return capture
 
     def __str__(self) -> str:
@@ -266,25 +258,6 @@ def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:
     return (few[1], many[1]) if 8 * few[0] < many[0] else None
 
 
-def _maybe(check: Callable[..., Any], name: str, value: Any, *limits: float) -> Any:
-    return None if value is None else check(name, value, *limits)
-
-
-def aligned_for(capture: Capture, model: Any) -> Aligned:
-    """As the model's own front end gives it."""
-    front, own = getattr(model, "front_end", None), capture.aligned.front_end
-    if isinstance(front, OFDMFrontEnd) != (capture._aligner is None) and front is not None:
-        kind = "OFDM" if capture._aligner else "a single carrier"
-        raise InputError(f"the model was trained on {kind}, and this recording is not")
-    if capture._aligner is None:  # it has followed its own gains
-        return capture.aligned
-    if front not in capture._alignments:
-        if front is None:
-            points = capture.aligned.sent.alphabet, capture._aligner.as_given.alphabet
-            is_changed = own and (own.is_tracked or not np.array_equal(*points))
-            found = capture._aligner.plain() if is_changed else capture.aligned
-        else:
-            is_own = own is not None and own.is_like(front)
-            found = capture.aligned if is_own else capture._aligner.through(front, capture.aligned)
-        capture._alignments = {front: found}
-    return capture._alignments[front]
+@as_link.register
+def _as_link(capture: Capture, config: Config | None = None) -> Link:
+    return CaptureLink(capture, config, capture._alignments, capture.series)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from neuralpolar.checks import InputError
+from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
 
 _MOST_POINTS = 2**12
-_MOST_BITS_IN_A_STREAM = 8
 _MOST_LEVELS = 64
 # Values this close, relative to their range, differ only by rounding.
 _ROUNDING = 1e-4
@@ -77,11 +77,6 @@ class Labelling:
         if self.is_shaped and self.alphabet.size:
             return self.first_points(0)[0][np.arange(labels.shape[1]), labels]
         return 1.0 - 2 * bits_of(labels, self.width)
-
-
-def stream_width(bits: int) -> int:
-    """The largest equal groups of a symbol's bits whose labels can all be listed."""
-    return max(own for own in range(1, _MOST_BITS_IN_A_STREAM + 1) if bits % own == 0)
 
 
 def bits_of(labels: np.ndarray, width: int) -> np.ndarray:
@@ -166,7 +161,7 @@ def _is_odd_constellation(counts: np.ndarray) -> bool:
     """Unlike one with a stray value, or one not shown in full. Shaping leaves some rare."""
     is_stray = (len(counts) - 1).bit_count() == 1 and counts.min() < counts.mean() / 50
     is_common = np.median(counts) >= 24 and (len(counts) > 16 or counts.min() >= 24)
-    return 2 < len(counts) <= 2**_MOST_BITS_IN_A_STREAM and bool(is_common and not is_stray)
+    return 2 < len(counts) <= 2**MOST_BITS_IN_A_STREAM and bool(is_common and not is_stray)
 
 
 def _padded(values: np.ndarray, numbers: np.ndarray, counts: np.ndarray) -> Labelling:

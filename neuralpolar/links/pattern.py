@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from neuralpolar.links.recording import spans
+from neuralpolar.channels.sources import spans
 
 # A shorter period leaves too few different symbols to split by position.
 _SHORTEST_LOOP = 1000

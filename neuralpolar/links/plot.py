@@ -8,14 +8,14 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neuralpolar.channels.sources import Samples
-from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.channels.sources import PARTS, Samples
+from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
 from neuralpolar.links.aligned import Aligned, nominal_period
-from neuralpolar.links.capture import Capture, aligned_for
 from neuralpolar.links.ofdm.recording import AlignedOFDM
-from neuralpolar.links.recording import PARTS
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.models.base import Model
 from neuralpolar.tensors import as_tensor, device_of
 
 _SHOWN = 4000
@@ -25,17 +25,19 @@ _DOTS: dict[str, Any] = {"marker": ".", "ms": 1.5, "ls": "", "alpha": 0.5}
 
 
 @torch.no_grad()
-def plot_link(capture: Capture, model: Any, baseline: Any, path: Path) -> None:
-    aligned, figure = aligned_for(capture, model), Figure(figsize=(12, 7), layout="constrained")
+def plot_link(
+    title: str, series: Series, aligned: Aligned, model: Model, baseline: Model | None, path: Path
+) -> None:
+    figure = Figure(figsize=(12, 7), layout="constrained")
     (before, after, response), (clock, phase, rate) = figure.subplots(2, 3)
     rows = aligned.rows("test")[:_SHOWN]
     after.set_title("Behind the equaliser")
     if isinstance(aligned, AlignedOFDM):
         _ofdm(aligned, rows, before, after, response, clock, phase)
     else:
-        _as_recorded(before, capture, aligned, rows)
-        if baseline:
-            _equalised(after, baseline.equaliser, aligned, rows)
+        _as_recorded(before, series, aligned, rows)
+        if baseline and baseline.fitted_receiver:
+            _equalised(after, baseline.fitted_receiver, aligned, rows)
         _response(response, aligned)
         _tracks(clock, phase, aligned)
     for label, own in ("learned", model), ("conventional", baseline):
@@ -46,7 +48,7 @@ def plot_link(capture: Capture, model: Any, baseline: Any, path: Path) -> None:
         rate.annotate(f" {name}", (start, 0.02), xycoords=("data", "axes fraction"), fontsize=8)
     rate.set(title="Rate along the recording", xlabel="symbol", ylabel="bits per bit")
     rate.legend(loc="best", fontsize=8)
-    figure.suptitle(str(capture), fontsize=9, wrap=True)
+    figure.suptitle(title, fontsize=9, wrap=True)
     save_figure(figure, path)
 
 
@@ -69,9 +71,9 @@ def _ofdm(aligned: AlignedOFDM, rows: np.ndarray, *panels: Axes) -> None:
         axes.set(title=f"{name}, less its steady drift", xlabel="OFDM symbol", ylabel=unit)
 
 
-def _as_recorded(axes: Axes, capture: Capture, aligned: Aligned, rows: np.ndarray) -> None:
+def _as_recorded(axes: Axes, series: Series, aligned: Aligned, rows: np.ndarray) -> None:
     """A constellation if the samples are complex, and otherwise an eye."""
-    series, period = capture.series, aligned.reading["samples_per_symbol"]
+    period = aligned.reading["samples_per_symbol"]
     times = aligned.trace.tracks.times[rows] if aligned.trace else rows * float(period)
     axes.set_title("As recorded")
     if series.is_complex:
@@ -91,7 +93,7 @@ def _plane(axes: Axes, points: np.ndarray) -> None:
     axes.set(xlabel="I", ylabel="Q", aspect="equal")
 
 
-def _equalised(axes: Axes, equaliser: Any, aligned: Aligned, rows: np.ndarray) -> None:
+def _equalised(axes: Axes, equaliser: Receiver, aligned: Aligned, rows: np.ndarray) -> None:
     z = equaliser.z(_behind(equaliser, aligned, rows))[:, 0].cpu().numpy()
     points = equaliser.points[0].cpu().numpy()
     # The equaliser's axes are at any angle, so they are turned to those of the sent points.
@@ -106,7 +108,7 @@ def _equalised(axes: Axes, equaliser: Any, aligned: Aligned, rows: np.ndarray) -
         axes.set_xlabel("symbol")
 
 
-def _behind(equaliser: Any, aligned: Aligned, rows: np.ndarray) -> torch.Tensor:
+def _behind(equaliser: Receiver, aligned: Aligned, rows: np.ndarray) -> torch.Tensor:
     first, stop = max(0, rows[0] - equaliser.reach), rows[-1] + 1 + equaliser.reach
     y = as_tensor("y", aligned.y[None, first:stop]).to(device_of(equaliser))
     return equaliser(y)[0, torch.from_numpy(rows - first)]
@@ -136,11 +138,11 @@ def _tracks(clock: Axes, phase: Axes, aligned: Aligned) -> None:
             axes.plot(rows, track[rows] - track[rows[0]] - slope * (rows - rows[0]), **_DOTS)
 
 
-def _rates(model: Any, aligned: Aligned) -> tuple[list[int], list[float]]:
+def _rates(model: Model, aligned: Aligned) -> tuple[list[int], list[float]]:
     """On a few blocks at each of some evenly spaced places."""
     heard, bits = np.flatnonzero(aligned.is_heard), aligned.layout.bits_per_symbol
     n = min(_BLOCK_BITS, 1 << max(0, (len(heard) * bits // (4 * _BLOCKS)).bit_length() - 1))
-    size, equaliser = _BLOCKS * -(-n // bits), receiver_of(model)
+    size, equaliser = _BLOCKS * -(-n // bits), model.fitted_receiver
     starts = np.linspace(0, len(heard) - size, min(_STRETCHES, len(heard) // size)).astype(int)
     stretches, device = heard[starts[:, None] + np.arange(size)], device_of(model)
     x = torch.from_numpy(aligned.bits[stretches]).reshape(len(starts) * _BLOCKS, -1)[:, :n]

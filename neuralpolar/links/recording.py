@@ -1,15 +1,11 @@
 """The parts of a capture, as sources of samples."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.sources import Layout, Samples, Source
-from neuralpolar.checks import InputError, positive_number
+from neuralpolar.checks import InputError
 from neuralpolar.devices import moved
-
-PARTS = ("training", "design", "test")
 
 
 class Recording(Source):
@@ -66,13 +62,3 @@ class Recording(Source):
             return Samples(x, y)
         self._surprisals = self._surprisals.to(starts.device)
         return Samples(x, y, None, self._surprisals[times].mean(1))
-
-
-def spans(split: Sequence[float], length: int) -> dict[str, tuple[int, int]]:
-    if not isinstance(split, Sequence) or len(split) != len(PARTS):
-        raise InputError(f"split={split!r} needs three shares: {', '.join(PARTS)}")
-    shares = [positive_number("split", share) for share in split]
-    if abs(sum(shares) - 1) > 1e-6:
-        raise InputError(f"split={shares} sums to {sum(shares):g}; the shares must sum to 1")
-    first, second = round(shares[0] * length), round((shares[0] + shares[1]) * length)
-    return dict(zip(PARTS, [(0, first), (first, second), (second, length)], strict=True))

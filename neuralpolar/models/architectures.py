@@ -5,6 +5,7 @@ A file can name only a class that the program has already imported, never code o
 
 import json
 from collections.abc import Callable, Iterator
+from pkgutil import resolve_name
 from typing import Any
 
 from neuralpolar.channels.base import parameters_of
@@ -13,7 +14,7 @@ from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.models.base import Model
-from neuralpolar.models.learned import ARCHITECTURES, LearnedModel
+from neuralpolar.models.learned import BUILT_IN_MODELS, NAMED_VARIANTS, LearnedModel
 
 
 def architecture_of(kind: type) -> str:
@@ -21,13 +22,14 @@ def architecture_of(kind: type) -> str:
     return vars(kind).get("architecture") or f"{kind.__module__}.{kind.__qualname__}"
 
 
-def storable_kinds() -> list[type[Model]]:
-    unlisted = (
+def users_kinds() -> list[type[Model]]:
+    """The subclasses of `Model` that the user's program has defined."""
+    unnamed = (
         kind
         for kind in _subclasses(Model)
         if is_users(kind) and not (issubclass(kind, LearnedModel) and "architecture" in vars(kind))
     )
-    return [*unlisted, *ARCHITECTURES.values()]
+    return [*unnamed, *NAMED_VARIANTS.values()]
 
 
 def _subclasses(kind: Any) -> Iterator[type[Model]]:
@@ -37,15 +39,16 @@ def _subclasses(kind: Any) -> Iterator[type[Model]]:
 
 
 def kind_named(name: str) -> type[Model]:
-    """A class that was defined twice, as in a notebook, counts as the later one."""
-    kinds = {architecture_of(kind): kind for kind in storable_kinds()}
+    """The class with this name in files. One that was defined twice counts as the later one."""
+    if name in BUILT_IN_MODELS:
+        return resolve_name(BUILT_IN_MODELS[name])
+    kinds = {architecture_of(kind): kind for kind in users_kinds()}
     # A script's classes are those of __main__ while it runs, and of its name once it is imported.
     moved = [
         kind
         for kind in kinds.values()
         if name.endswith(f".{kind.__qualname__}")
         and "__main__" in (kind.__module__, name.partition(".")[0])
-        and is_users(kind)
     ]
     if name not in kinds and len(moved) != 1:
         raise InputError(
@@ -58,7 +61,7 @@ def kind_named(name: str) -> type[Model]:
 def options_of(model: Model) -> dict[str, Any]:
     """The constructor's arguments, apart from `layout` and `process`. Training settles "auto"."""
     settled = getattr(model, "options", {})
-    if type(model) in ARCHITECTURES.values():
+    if not is_users(kind := type(model)) or kind in NAMED_VARIANTS.values():
         return settled
     given = {
         key: own
@@ -71,11 +74,10 @@ def options_of(model: Model) -> dict[str, Any]:
 
 def check_storable(model: Any) -> None:
     name = type(model).__name__
-    if type(model) not in ARCHITECTURES.values() and not (
-        isinstance(model, Model) and is_users(type(model))
-    ):
+    is_built_in = architecture_of(type(model)) in BUILT_IN_MODELS
+    if not (isinstance(model, Model) and (is_built_in or is_users(type(model)))):
         raise InputError(
-            f"a {name} cannot be saved; files hold {', '.join(ARCHITECTURES)}, and your own "
+            f"a {name} cannot be saved; files hold {', '.join(BUILT_IN_MODELS)}, and your own "
             "subclasses of Model"
         )
     for key, value in options_of(model).items():

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -18,19 +18,17 @@ from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.stage import Stage
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.deletion.guard_bands import GuardBands
-from neuralpolar.deletion.letters import as_clusters
 from neuralpolar.devices import CPU, moved, working_bytes
-from neuralpolar.equalisers.receiver import receiver_of
+from neuralpolar.equalisers.receiver import Receiver, Synchroniser
 from neuralpolar.models.nodes import NodeSpec
-from neuralpolar.tensors import as_tensor, is_checked, working_device
+from neuralpolar.tensors import TensorLike, as_tensor, check_numbers, is_checked, working_device
 
 # At its peak, a walk holds about this many times the root's embeddings.
 _COPIES = 3
 NODE_FUNCTIONS = ("check_node", "bit_node", "soft_decision", "cost")
-# The name under which subclasses import the values of `Model.shortcuts`.
-Shortcut = SpecialNode
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,9 @@ class Model(nn.Module, ABC):
         alphabet_size: Outputs must be 0, 1, ... up to one below this; None if any number will do.
         width: Roughly the floats held for each position while a node is computed. It sizes batches.
         process: The input that the model's posteriors assume; None for uniform bits.
+        architecture: The name under which files and tables know the class, if it has one.
+        provenance: Plain values that say how it was trained.
+        front_end: What brings a raw recording into the form that the model was trained on.
     """
 
     has_memory: bool = True
@@ -61,6 +62,7 @@ class Model(nn.Module, ABC):
     alphabet_size: int | None = None
     width: int = 1
     process: InputProcess | None = None
+    architecture: ClassVar[str] = ""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Note the arguments of a user's class, with which its file will make it again."""
@@ -71,6 +73,8 @@ class Model(nn.Module, ABC):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self.provenance: dict[str, Any] = {}
+        self.front_end: Synchroniser | None = None
         # It shows where a model without weights has been moved to.
         self.register_buffer("_whereabouts", torch.empty(0, device=CPU), persistent=False)
 
@@ -106,7 +110,28 @@ class Model(nn.Module, ABC):
         return nn.functional.softplus(against)
 
     def shortcuts(self, list_size: int) -> frozenset[SpecialNode]:
+        """The kinds of subtree that this model may decide at once, without walking them."""
         return frozenset()
+
+    @property
+    def fitted_receiver(self) -> Receiver | None:
+        """The conventional receiver whose observations `embed` takes as well as raw outputs."""
+        return None
+
+    def log_posterior(self, x: Tensor, y: Tensor) -> Tensor | None:
+        """log P(x | y) for each frame, or None if only a sweep of the whole tree gives it."""
+        if self.has_memory:
+            return None
+        logits = self.soft_decision(self.embed(y)[:, : x.shape[1]])
+        return -nn.functional.softplus(logits * (1 - 2 * x)).sum(1)
+
+    def parse_outputs(self, y: TensorLike) -> Tensor:
+        """The caller's outputs as a tensor. Words of variable length may come as a ragged list."""
+        return (as_words if self.layout.variable_length else as_tensor)("y", y)
+
+    def decoding_stage(self, code: PolarCode, walk: Stage) -> Stage:
+        """The stage around the `walk`. A model that can tell wrong codewords checks them in it."""
+        return walk
 
     def node_spec(self) -> NodeSpec | None:
         """The arithmetic as kernels take it, or None if only the tensor path can do it."""
@@ -124,11 +149,7 @@ class Model(nn.Module, ABC):
 
     def check_wrapping(self, wrapping: Wrapping) -> None:
         """Refuse a code that sends more than its polar word, unless `parts` can undo that."""
-        raise InputError(
-            f"{wrapping} need a channel that deletes or inserts, such as channel=deletion"
-            if isinstance(wrapping, GuardBands)
-            else "max_column_weight needs uniform input and a memoryless decoder: sc or mine"
-        )
+        raise InputError(wrapping.requirement)
 
     def parts(
         self, y: Tensor, n: int, wrapping: Wrapping | None, wide: bool = False
@@ -161,20 +182,12 @@ def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Si
 def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
     """Check the form of outputs for `n` bits. Return them one frame a row, and the batch shape."""
     is_variable = model.layout.variable_length
-    y = (as_clusters if model.layout.clustered else as_words if is_variable else as_tensor)(
-        "y", values
-    )
-    receiver = receiver_of(model)
+    y, receiver = model.parse_outputs(values), model.fitted_receiver
     if receiver and receiver.has_observed(y):
         symbols, slot = receiver.observed.block_shape(n)[0], model.layout.slot
         if y.shape[1] in (symbols, slot and symbols + -symbols % slot.data):
             return y, y.shape[:1]
-    if (
-        y.ndim
-        and not is_variable
-        and (y.shape[-1] != n or y.is_complex())
-        and model.layout == Layout()
-    ):
+    if y.ndim and model.layout == Layout() and (y.shape[-1] != n or y.is_complex()):
         model.adopt_layout(_layout_shown(model, y, n))
     block = tuple(y.shape[-1:] or [n]) if is_variable else model.layout.block_shape(n)
     if model.layout.clustered:
@@ -217,10 +230,7 @@ def check_values(model: Model, y: Tensor) -> None:
     """Refuse NaN, and outputs that the model's channel does not have."""
     if not is_checked(y):
         return
-    y = y.detach()
-    # A sum is far quicker than a mask, and only infinities of both signs raise a false alarm.
-    if y.sum().isnan() and y.isnan().any():
-        raise InputError("y holds NaN; every channel output must be a number")
+    check_numbers(y := y.detach())
     if model.layout.variable_length:
         is_padding = y == PADDING
         if (is_padding[..., :-1] & ~is_padding[..., 1:]).any():
@@ -244,7 +254,10 @@ def is_suspect(model: Model, y: Tensor) -> Tensor:
     return (y.float().round().clamp_(lowest, model.alphabet_size - 1) != y).any()
 
 
-def check_model(model: Any, order: str = "bit_reversed", wrapping: Wrapping | None = None) -> None:
+def check_model(
+    model: object, order: str = "bit_reversed", wrapping: Wrapping | None = None
+) -> Model:
+    """Return a model, if it is one and can decode a code of this order and wrapping."""
     if not isinstance(model, Model):
         raise InputError(
             f"model is a {type(model).__name__}; use models.analytic(channel), models.LLR() "
@@ -257,6 +270,7 @@ def check_model(model: Any, order: str = "bit_reversed", wrapping: Wrapping | No
             "order='natural' does not pair neighbours in time, as a model with memory needs; "
             "use order='bit_reversed'"
         )
+    return model
 
 
 def frames_at_once(

@@ -1,7 +1,8 @@
 """Models built from a channel's known law."""
 
 from collections.abc import Iterator
-from typing import Any, cast
+from pkgutil import resolve_name
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,13 +14,14 @@ from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout, layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.deletion.exact import WholeWord
-from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.models.base import Model, Part
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.learned import learned_prior
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.prior import Prior
 from neuralpolar.models.trellis import MAX_STATES, TrellisModel, with_input
+
+# What dropping unlikely drifts may add to the FER on a channel that deletes, by default.
+DRIFT_TOLERANCE = 1e-5
 
 
 class Trellis(TrellisModel):
@@ -79,10 +81,9 @@ def prior_of(model: Model, block: int | None = None) -> Model:
     Hard constraints need the exact one. The process starts afresh after every `block` bits.
     """
     assert model.process is not None
-    is_learned = isinstance(model, LearnedModel) and hasattr(model, "input_reader")
-    if is_learned and not model.process.is_constrained:
-        return cast(LearnedModel, model).prior()
-    layout = receiver.observed if (receiver := receiver_of(model)) else model.layout
+    if not model.process.is_constrained and (learned := learned_prior(model)):
+        return learned
+    layout = receiver.observed if (receiver := model.fitted_receiver) else model.layout
     return _InputTrellis(Prior(model.process, block), layout)
 
 
@@ -100,7 +101,7 @@ def analytic(channel: Any, process: InputProcess | None = None, *, tolerance: fl
         8
     """
     if _known(channel).variable_length:
-        return WholeWord(channel, process, tolerance)
+        return resolve_name("neuralpolar.deletion.exact:WholeWord")(channel, process, tolerance)
     states = channel.states
     name = type(channel).__name__
     if states is None:

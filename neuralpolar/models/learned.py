@@ -1,17 +1,17 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from neuralpolar.channels.inputs import InputProcess, check_process
+from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.scaling import Scaled
 from neuralpolar.equalisers.shortener import Shortener
-from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.modes import current_mode
@@ -22,7 +22,16 @@ MAX_WINDOW = 2**10
 # Spare states keep training out of local optima.
 _FIRST_SIZES = {"states": 8, "window": 4, "hidden": 64, "layers": 2}
 
-ARCHITECTURES: dict[str, type["LearnedModel"]] = {}
+# Our own classes by their names in files. Each is imported when a file names it.
+BUILT_IN_MODELS = {
+    "nsc": "neuralpolar.models.NSC",
+    "neural_trellis": "neuralpolar.models.NeuralTrellis",
+    "neural_drift": "neuralpolar.models.NeuralDrift",
+    "mine": "neuralpolar.models.MINE",
+    "receiver": "neuralpolar.models.received.Received",
+}
+# The variants of those to which users have given names.
+NAMED_VARIANTS: dict[str, type["LearnedModel"]] = {}
 
 
 def sizes_of(options: dict[str, Any], process: InputProcess | None = None) -> dict[str, Any]:
@@ -35,29 +44,25 @@ class LearnedModel(Model):
     """A model that is trained on samples and stored in a file.
 
     Attributes:
-        architecture: The name under which files know the class. Setting it enters the class in
-            `ARCHITECTURES`.
         options: The constructor's arguments, apart from `layout` and `process`.
-        provenance: Plain values that say how it was trained.
         reader: The network behind `embed`.
-        front_end: What brings a raw recording into the form that the model was trained on.
     """
 
-    architecture: ClassVar[str]
     options: dict[str, Any]
-    provenance: dict[str, Any]
     reader: "EmbeddingNetwork"
-    front_end: FrontEnd | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if name := vars(cls).get("architecture"):
-            if ARCHITECTURES.get(name, cls).__module__ != cls.__module__:
+        if (name := vars(cls).get("architecture")) and is_users(cls):
+            if (
+                name in BUILT_IN_MODELS
+                or NAMED_VARIANTS.get(name, cls).__module__ != cls.__module__
+            ):
                 raise InputError(f"architecture={name!r} is taken; give {cls.__name__} another")
-            ARCHITECTURES[name] = cls
+            NAMED_VARIANTS[name] = cls
 
     @property
-    def equaliser(self) -> Receiver | None:
+    def fitted_receiver(self) -> Receiver | None:
         """The conventional receiver whose logits the network corrects, if it started from one."""
         return cast(Receiver | None, self._modules.get("equaliser"))
 
@@ -67,7 +72,7 @@ class LearnedModel(Model):
         return cast(Shortener | None, self._modules.get("shortener"))
 
     def start_behind(self, shortener: Shortener) -> None:
-        """Become that trellis, with a new network whose corrections are zero."""
+        """Start as a least-squares trellis, behind which a new E learns corrections from zero."""
         device = device_of(self)
         self._modules.pop("equaliser", None)
         self._modules["shortener"] = shortener.to(device)
@@ -80,43 +85,37 @@ class LearnedModel(Model):
     @from_anywhere
     def calibrate(self, y: Tensor) -> None:
         """Take the offset and scale of the network's inputs from a sample of outputs."""
-        if self.equaliser:
-            y = self.equaliser.shown_of(self.equaliser(y))
+        if receiver := self.fitted_receiver:
+            y = receiver.shown_of(receiver(y))
         self.reader.calibrate(self.shortener(y)[2] if self.shortener else y)
 
-    def start_from(self, equaliser: Receiver, window: int) -> None:
-        """Become that receiver, with a new network whose corrections are zero.
+    def start_from(self, receiver: Receiver, window: int) -> None:
+        """Start as a conventional receiver, behind which a new E learns corrections from zero.
 
         `window` counts only if the model's own is "auto".
         """
         options, bits = self.options, self.layout.bits_per_symbol
         options["window"] = window if options["window"] == "auto" else options["window"]
-        features = self.reader.features + -(-equaliser.corrections // bits)
-        reader = EmbeddingNetwork(equaliser.shown, options, features)
-        self._modules["equaliser"] = equaliser.to(device_of(self))
+        extra = -(-receiver.corrections // bits)
+        reader = EmbeddingNetwork(receiver.shown, options, self.reader.features + extra)
+        self._modules["equaliser"] = receiver.to(device_of(self))
         self.reader = reader.to(device_of(self))
-        self.reader.network.silence(lambda outputs: self._split(outputs.view(1, bits, -1))[1])
+        self.reader.network.silence(lambda outputs: outputs.view(bits, -1)[:, -extra:])
 
-    def _read(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The network's features of each bit, and the equaliser's corrected logit."""
-        if not (equaliser := self.equaliser):
+    def _features(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """E's features for each bit and, behind a receiver, that receiver's corrected logits."""
+        if not (receiver := self.fitted_receiver):
             return self.reader(y), None
-        rows = equaliser(y)
-        features, corrections = self._split(self.reader(equaliser.shown_of(rows)))
-        return features, equaliser.logits(rows, corrections.reshape(*rows.shape[:2], -1))
+        features, corrections = self.corrections(receiver, observations := receiver(y))
+        return features, receiver.logits(observations, corrections)
 
-    def corrections(self, rows: Tensor) -> Tensor:
-        """What the network makes of its receiver's observations, for `Receiver.logits`."""
-        assert self.equaliser
-        found = self._split(self.reader(self.equaliser.shown_of(rows)))[1]
-        return found.reshape(*rows.shape[:2], -1)
+    def corrections(self, receiver: Receiver, observations: Tensor) -> tuple[Tensor, Tensor]:
+        """Run E on observations. Return its features, and its corrections for `Receiver.logits`."""
+        outputs = self.reader(receiver.shown_of(observations))
+        extra = -(-receiver.corrections // self.layout.bits_per_symbol)
+        return outputs[..., :-extra], outputs[..., -extra:].reshape(*observations.shape[:2], -1)
 
-    def _split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        assert self.equaliser
-        extra = -(-self.equaliser.corrections // self.layout.bits_per_symbol)
-        return outputs[..., :-extra], outputs[..., -extra:]
-
-    def _shape_for(self, process: InputProcess | None) -> None:
+    def _add_prior(self, process: InputProcess | None) -> None:
         """Give the model its second, constant embedding: that of the input alone."""
         self.process = check_process(process)
         if process:
@@ -124,19 +123,32 @@ class LearnedModel(Model):
 
     def prior(self) -> "LearnedModel":
         """The model of P(u_i | earlier bits): the same F, G and H on the constant embedding."""
-        if not hasattr(self, "input_reader"):
+        if "input_reader" not in self._modules:
             raise InputError("this model has learned no prior")
         return with_parts(self, reader=self.input_reader)
 
 
+def learned_prior(model: Model) -> Model | None:
+    """What a model has learned of its input process alone, if it has learned that."""
+    has_prior = isinstance(model, LearnedModel) and "input_reader" in dict(model.named_children())
+    return cast(LearnedModel, model).prior() if has_prior else None
+
+
+def embedding_network(model: Model) -> "EmbeddingNetwork | None":
+    """The model's E, if that is a network on a window of outputs."""
+    reader = dict(model.named_children()).get("reader")
+    return reader if isinstance(reader, EmbeddingNetwork) else None
+
+
+def shortener_of(model: Model) -> Shortener | None:
+    """The least-squares trellis that a model has started from, if any."""
+    return model.shortener if isinstance(model, LearnedModel) else None
+
+
 def is_trained(model: Model) -> bool:
     """Whether `train` has seen it, or at least its `EmbeddingNetwork` has been given a scale."""
-    reader = getattr(model, "reader", None)
-    return (
-        reader.is_calibrated
-        if isinstance(reader, EmbeddingNetwork)
-        else bool(getattr(model, "provenance", None))
-    )
+    network = embedding_network(model)
+    return network.is_calibrated if network else bool(model.provenance)
 
 
 class Constant(nn.Module):

@@ -102,7 +102,11 @@ class LLR(Model):
 
     @from_anywhere
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
-        logits = self.logits(y, wide).clamp(-self.surest, self.surest)
+        return self.limited(self.logits(y, wide))
+
+    def limited(self, logits: Tensor) -> Tensor:
+        """Logits within the range of this arithmetic, and rounded if it has 8 bits."""
+        logits = logits.clamp(-self.surest, self.surest)
         if not self.is_rounded:
             return logits
         rounded = (logits.detach() * STEPS_IN_A_LOGIT).round_().div_(STEPS_IN_A_LOGIT)
@@ -194,3 +198,8 @@ def _box_plus(low: Tensor, high: Tensor) -> Tensor:
     a, b = low.sub_(excess).expm1_(), high.sub_(excess).expm1_()
     ratio = a.div_(torch.div(a + 2, b, out=b).add_(1))
     return ratio.log1p_().add_(excess).clamp_(min=FAINTEST)
+
+
+def logit_arithmetic(model: Model) -> LLR:
+    """The classical decoder for this model's logits, with its check node if it has one."""
+    return _of_logits(model.rule if isinstance(model, LLR) else "exact")

@@ -34,7 +34,6 @@ class MINE(LLR, LearnedModel):
     ) -> None:
         super().__init__(process=process)
         self.options = {"window": window, "hidden": hidden, "layers": layers}
-        self.provenance = {}
         self.layout = layout
         self.reader = EmbeddingNetwork(layout, self.options, 2)
 

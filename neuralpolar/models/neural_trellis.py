@@ -46,23 +46,22 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         process: InputProcess | None = None,
     ) -> None:
         options = {"states": states, "window": window, "hidden": hidden, "layers": layers}
-        is_known = getattr(check_process(process), "start", None) is not None
+        is_known = (process := check_process(process)) is not None and process.start is not None
         factor = input_states(process) if is_known else 1
         latent = whole_number(
             "states", sizes_of(options, process)["states"], 1, MAX_STATES // factor
         )
         super().__init__(latent * factor)
         self.options, self.latent, self.has_memory = options, latent, self.states > 1
-        self.provenance = {}
         self.layout = layout
         self.reader = EmbeddingNetwork(layout, options, 2 * latent**2)
-        self._shape_for(None if is_known else process)
+        self._add_prior(None if is_known else process)
         self.process = process
         self.width = max(self.width, self.reader.network.hidden)
 
     @torch.no_grad()
-    def start_from(self, equaliser: Receiver, window: int) -> None:
-        super().start_from(equaliser, window)
+    def start_from(self, receiver: Receiver, window: int) -> None:
+        super().start_from(receiver, window)
         # Equal states would stay equal. These hold the last bits, and change no posterior yet.
         bits, states = torch.arange(2)[:, None, None], torch.arange(self.states)
         shifts = _SHIFT * (states == (2 * states[:, None] + bits) % self.states)
@@ -88,10 +87,18 @@ class NeuralTrellis(TrellisModel, LearnedModel):
             return torch.addcmul(
                 torch.cat([lean, -lean], 2), sections.to(dtype), 2 * trust.sigmoid()
             )
-        features, logits = self._read(y)
+        features, logits = self._features(y)
         sections = features.to(dtype).unflatten(-1, (2, self.latent, self.latent))
         if self.process and self.process.start is not None:
             return with_input(sections, self.process)
         if logits is None:
             return sections
         return sections + (torch.stack([-logits, logits], -1) / 2).to(dtype)[..., None, None]
+
+
+def trellis_of(shortener: Shortener) -> NeuralTrellis:
+    """The least-squares trellis as a model."""
+    with torch.random.fork_rng([]):
+        model = NeuralTrellis(shortener.states, 0, 1, 1, layout=shortener.layout)
+        model.start_behind(shortener)
+    return model

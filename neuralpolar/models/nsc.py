@@ -56,17 +56,16 @@ class NSC(LearnedModel):
         super().__init__()
         size = whole_number("embedding", embedding, 2, MAX_WIDTH)
         self.options = {"embedding": size, "hidden": hidden, "layers": layers, "window": window}
-        self.provenance = {}
         self.layout = layout
         self.reader = EmbeddingNetwork(layout, self.options, size)
-        self._shape_for(process)
+        self._add_prior(process)
         self.check = Perceptron(2 * size, hidden, layers, size)
         self.bit = Perceptron(2 * size + 1, hidden, layers, size)
         self.decision = Perceptron(size, hidden, 1, 1)
         self.width = max(size, int(hidden))
 
-    def start_from(self, equaliser: Receiver, window: int) -> None:
-        super().start_from(equaliser, window)
+    def start_from(self, receiver: Receiver, window: int) -> None:
+        super().start_from(receiver, window)
         self._carry(LLR())
 
     def start_behind(self, shortener: Shortener) -> None:
@@ -74,6 +73,7 @@ class NSC(LearnedModel):
         self._carry(FlatSections(shortener.states))
 
     def _carry(self, exact: Model) -> None:
+        """Let each embedding end in the numbers of an exact model, which H learns to weigh."""
         self._modules["exact"] = exact
         self.decision = Perceptron(self.options["embedding"], self.options["hidden"], 1, 2)
         self.decision.to(device_of(self)).silence()
@@ -85,36 +85,38 @@ class NSC(LearnedModel):
 
     @from_anywhere
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
+        """E, from the outputs ``[frames, symbols, ...]`` to ``[frames, bits, embedding]``."""
         features, carried = self._inputs(y)
         if carried is None or not self.exact:
-            return _joined(features, None)
-        return _joined(
-            features, self.exact.embed(carried) if self.shortener else carried[..., None]
-        )
+            return _join(features, None)
+        return _join(features, self.exact.embed(carried) if self.shortener else carried[..., None])
 
     def _inputs(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """The network's features, and the start's logits or log sections."""
         if self.shortener and self.exact:
             sections, _, shown = self.shortener(y)
             return self.reader(shown), sections
-        return self._read(y)
+        return self._features(y)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
-        (left, a), (right, b) = self._parts(left), self._parts(right)
+        """F, a network on the two embeddings."""
+        (left, a), (right, b) = self._split(left), self._split(right)
         carried = self.exact.check_node(a, b) if self.exact else None
-        return _joined(self.check(torch.cat([left, right], dim=-1)), carried)
+        return _join(self.check(torch.cat([left, right], dim=-1)), carried)
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
-        (left, a), (right, b) = self._parts(left), self._parts(right)
+        """G, a network on the two embeddings and their bits' XOR."""
+        (left, a), (right, b) = self._split(left), self._split(right)
         # The bit negates half of the left embedding, as it negates a logit. A network learns such
         # a product only slowly.
         sign = (1 - 2 * bit).to(left.dtype)[..., None]
         odd, even = left.chunk(2, dim=-1)
         features = self.bit(torch.cat([odd * sign, even, right, sign], dim=-1))
-        return _joined(features, self.exact.bit_node(a, b, bit[..., None]) if self.exact else None)
+        return _join(features, self.exact.bit_node(a, b, bit[..., None]) if self.exact else None)
 
     def soft_decision(self, embedding: Tensor) -> Tensor:
-        features, carried = self._parts(embedding)
+        """H, a network that gives the logit."""
+        features, carried = self._split(embedding)
         outputs = self.decision(features)
         if not self.exact:
             return outputs[..., 0]
@@ -126,8 +128,8 @@ class NSC(LearnedModel):
             return None
         networks = self.check, self.bit, self.decision
         if not behaves_as(self, NSC, ["embed"]):
-            own = NetworkNodes(self._embedded, self.embed, *networks, None, normalises=False)
-            return None if self.exact else own
+            spec = NetworkNodes(self._embedded, self.embed, *networks, None, normalises=False)
+            return None if self.exact else spec
         carried: LogitNodes | TrellisNodes | None = None
         if self.exact:
             carried = TrellisNodes(self.shortener.states) if self.shortener else LogitNodes()
@@ -136,14 +138,15 @@ class NSC(LearnedModel):
     def _embedded(self, y: Tensor) -> tuple[Tensor, None]:
         return self.embed(y), None
 
-    def _parts(self, embedding: Tensor) -> Sequence[Tensor]:
+    def _split(self, embedding: Tensor) -> Sequence[Tensor]:
+        """An embedding's learned features, and the numbers of the exact model that follow."""
         if not self.exact:
             return embedding, embedding
         return embedding.split([embedding.shape[-1] - self.exact.width, self.exact.width], -1)
 
 
 class FlatSections(TrellisModel):
-    """Trellis arithmetic on one axis. Unless it `follows_y`, no gradient passes through it."""
+    """Trellis arithmetic on flattened sections. Without `follows_y`, it passes no gradient."""
 
     def __init__(self, states: int, follows_y: bool = True) -> None:
         super().__init__(states)
@@ -168,7 +171,8 @@ class FlatSections(TrellisModel):
         return (flat if self.follows_y else flat.detach()).unflatten(-1, (2, self.states, -1))
 
 
-def _joined(features: Tensor, carried: Tensor | None) -> Tensor:
+def _join(features: Tensor, carried: Tensor | None) -> Tensor:
+    """Normalise the features, and append the exact model's numbers if there are any."""
     features = normalised(features)
     return features if carried is None else torch.cat([features, carried.to(features.dtype)], -1)
 

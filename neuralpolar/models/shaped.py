@@ -1,12 +1,14 @@
 """Decoding a shaped code with a model that was trained on a recording of shaped symbols."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import MAX_STATES, InputProcess
-from neuralpolar.equalisers.receiver import Receiver, receiver_of
+from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.trellis import TrellisModel
@@ -21,7 +23,7 @@ def symbol_process(model: Model) -> InputProcess | None:
     The state is the bits so far in a group, such as one axis of QAM. Groups are taken to be
     independent and alike, and are the shortest for which that holds or else the longest that fit.
     """
-    if model.process or not (receiver := receiver_of(model)) or receiver.shares is None:
+    if model.process or not (receiver := model.fitted_receiver) or receiver.shares is None:
         return None
     width, shares = receiver.width, receiver.shares.cpu().double()
     depths = [own for own in range(1, width + 1) if width % own == 0 and 2**own <= MAX_STATES]
@@ -67,19 +69,18 @@ class Shaped(TrellisModel):
         super().__init__(process.states)
         self.inner, self.process, self.layout = model, process, model.layout
         self.has_memory = process.states > 1
-        for name in "provenance", "front_end":
-            if hasattr(model, name):
-                setattr(self, name, getattr(model, name))
+        self.front_end, self.provenance = model.front_end, model.provenance
 
     @property
-    def equaliser(self) -> Receiver | None:
-        return receiver_of(self.inner)
+    def fitted_receiver(self) -> Receiver | None:
+        return self.inner.fitted_receiver
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        assert self.equaliser
-        rows, depth = self.equaliser(y), self.states.bit_length()
-        corrections = self.inner.corrections(rows) if isinstance(self.inner, LearnedModel) else None
-        weights = _grouped(self.equaliser.posteriors(rows, corrections), depth).flatten(1, 3)
+        receiver, corrections = cast(Receiver, self.fitted_receiver), None
+        rows, depth = receiver(y), self.states.bit_length()
+        if isinstance(self.inner, LearnedModel):
+            corrections = self.inner.corrections(receiver, rows)[1]
+        weights = _grouped(receiver.posteriors(rows, corrections), depth).flatten(1, 3)
         logs = _conditional(weights).to(dtype).clamp(min=1e-30).log().log_softmax(-1)
         numbers = torch.arange(1, self.states + 1, device=y.device)
         is_due = numbers >> torch.arange(depth, device=y.device)[:, None] == 1

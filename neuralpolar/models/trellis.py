@@ -42,11 +42,7 @@ class TrellisModel(Model):
 
     @from_anywhere
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
-        weights = self.log_sections(y, precision(wide, y))
-        # The clamp makes an output that no branch can cause equally likely on all of them.
-        shape, weights = weights.shape, weights.flatten(-3).clamp(min=IMPOSSIBLE)
-        weights = weights.softmax(-1)
-        return weights.clamp(min=FLOOR[weights.dtype]).view(shape)
+        return sections_from(self.log_sections(y, precision(wide, y)))
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         """Join two adjacent sections, keeping only the XOR of their bits."""
@@ -70,6 +66,11 @@ class TrellisModel(Model):
         totals = embedding.sum((-2, -1)).log()
         return totals[..., 1] - totals[..., 0]
 
+    def log_posterior(self, x: Tensor, y: Tensor) -> Tensor | None:
+        if not self.has_memory:
+            return super().log_posterior(x, y)
+        return log_probability(self.embed(y)[:, : x.shape[1]], x)
+
     def node_spec(self) -> LogitNodes | TrellisNodes | None:
         if not behaves_as(self, TrellisModel, NODE_FUNCTIONS):
             return None
@@ -83,7 +84,18 @@ class TrellisModel(Model):
         return self.embed(y).float().log()
 
     def _logits_of_one_state(self, y: Tensor) -> Tensor:
-        return self._single_sections(y).clamp(min=IMPOSSIBLE).flatten(2).diff()[..., 0]
+        return logits_of_one_state(self._single_sections(y))
+
+
+def sections_from(log_weights: Tensor) -> Tensor:
+    """Scale log weights ``[..., bit, start state, end state]`` to sections that sum to one."""
+    # The clamp makes an output that no branch can cause equally likely on all of them.
+    weights = log_weights.flatten(-3).clamp(min=IMPOSSIBLE).softmax(-1)
+    return weights.clamp(min=FLOOR[weights.dtype]).view(log_weights.shape)
+
+
+def logits_of_one_state(log_sections: Tensor) -> Tensor:
+    return log_sections.clamp(min=IMPOSSIBLE).flatten(2).diff()[..., 0]
 
 
 def with_input(log_sections: Tensor, process: InputProcess) -> Tensor:

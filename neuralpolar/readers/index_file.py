@@ -13,7 +13,8 @@ from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.partial_order import INDEX_ORDERS, likely_mistake, reindexed
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.files import PathLike, existing_file, read_text, write_atomically
+from neuralpolar.files import PathLike, existing_file, read_text
+from neuralpolar.formats.code_file import save_reliability_order
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.text import is_text, parse_number
@@ -178,7 +179,7 @@ def write_indices(path: Path, found: Indices, format: Any, index_base: Any) -> N
     if format in ORDERINGS and not found.is_ranking:
         raise InputError("a code has no reliability order; take the reliability.pc of its design")
     if is_aff3ct:
-        write_atomically(path, f"{found.n}\nawgn\n*\n{' '.join(map(str, found.values))}\n")
+        save_reliability_order(found.values, path)
         return
     if format in ORDERINGS:
         values = np.array(found.values[:: 1 if format == "best_first" else -1])

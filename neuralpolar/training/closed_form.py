@@ -1,30 +1,32 @@
 """The recipes that need no steps: a front end, and an equaliser or a least-squares trellis."""
 
 import copy
-import math
 from collections.abc import Collection
-from typing import Any
 
 import torch
 
-from neuralpolar.checks import InputError
+from neuralpolar.checks import Config, InputError
 from neuralpolar.display import LOG
 from neuralpolar.equalisers.least_squares import Fit
 from neuralpolar.equalisers.shortening import fit_shortener
-from neuralpolar.evaluation.information_rate import information_rate
-from neuralpolar.links.adaptation import STALE, trellis_of
-from neuralpolar.links.capture import Capture
+from neuralpolar.evaluation.information_rate import STALE, trial_rate
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, with_parts
-from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel, is_trained, sizes_of
-from neuralpolar.models.received import Equalised
+from neuralpolar.models.learned import (
+    LearnedModel,
+    embedding_network,
+    is_trained,
+    shortener_of,
+    sizes_of,
+)
+from neuralpolar.models.neural_trellis import trellis_of
+from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.tensors import device_of
-from neuralpolar.training.fitting import SIMULATED_SYMBOLS, fitted
-from neuralpolar.training.link import Link
+from neuralpolar.training.link import SIMULATED_SYMBOLS, Link
 from neuralpolar.training.settings import Settings
-from neuralpolar.training.start import Recipe, Start, starts_from_least_squares
+from neuralpolar.training.start import Recipe, Start
 
 _FRAMES_FOR_A_SHORTENER = 500
 
@@ -34,7 +36,7 @@ def make_ready(
     link: Link,
     settings: Settings,
     seed: int,
-    like: Any = None,
+    like: Model | None = None,
     sized: Collection[str] = (),
 ) -> Start:
     """Fit to the link what a model does not learn by steps.
@@ -48,6 +50,7 @@ def make_ready(
 
 
 def wants_equaliser(model: Model, link: Link, settings: Settings) -> bool:
+    """Whether the model is to start from a receiver. It raises if it must and cannot."""
     if settings.equaliser is True and not _is_able(model, settings):
         raise InputError("trainer.equaliser=true needs nsc or neural_trellis, and uniform input")
     if model.layout.slot:
@@ -57,7 +60,7 @@ def wants_equaliser(model: Model, link: Link, settings: Settings) -> bool:
                 "with uniform input, and leave trainer.equaliser as it is"
             )
         return True
-    is_useful = isinstance(link.channel, Capture) or model.layout.bits_per_symbol > 1
+    is_useful = link.is_recorded or model.layout.bits_per_symbol > 1
     is_wanted = is_useful if settings.equaliser == "auto" else bool(settings.equaliser)
     return is_wanted and _is_able(model, settings)
 
@@ -67,26 +70,31 @@ def _is_able(model: Model, settings: Settings) -> bool:
 
 
 class LeastSquares(Recipe):
-    """A new model gets the link's front end and, where that helps, its equaliser."""
+    """Gives a new model the link's front end and, where that helps, its equaliser.
 
-    def __init__(self, like: Any) -> None:
+    Args:
+        like: A model whose front end and start are taken in place of new ones.
+    """
+
+    def __init__(self, like: Model | None) -> None:
         self.like = like
 
     def initialise(self, start: Start) -> None:
         model, link, settings, like = start.model, start.link, start.asked, self.like
-        if isinstance(link.channel, Capture):
-            own = link.channel.aligned.front_end
-            model.front_end = own if like is None else getattr(like, "front_end", None)
+        if link.is_recorded:
+            model.front_end = like.front_end if like else link.front_end
         is_wanted = wants_equaliser(model, link, settings)
+        if not isinstance(model, LearnedModel):
+            return
         is_alike = isinstance(model, NSC) and isinstance(like, NSC) and _is_able(model, settings)
-        if is_alike and like.shortener and settings.equaliser:
-            model.start_behind(copy.deepcopy(like.shortener))
-        elif is_wanted and getattr(like, "equaliser", None):
-            model.start_from(copy.deepcopy(like.equaliser), like.reader.window)
-        elif is_wanted and like is None and (fit := fitted(model, link, start.seed)):
+        if like and is_alike and settings.equaliser and (shortener := shortener_of(like)):
+            model.start_behind(copy.deepcopy(shortener))
+        elif is_wanted and like and (receiver := like.fitted_receiver):
+            network = embedding_network(like)
+            model.start_from(copy.deepcopy(receiver), network.window if network else 0)
+        elif is_wanted and not like and (fit := link.fit_receiver(model, start.seed)):
             _start_from(model, fit)
-        if isinstance(model, LearnedModel):
-            model.options.update(sizes_of(model.options, model.process))
+        model.options.update(sizes_of(model.options, model.process))
 
 
 class Refitted(Recipe):
@@ -116,23 +124,18 @@ class Refitted(Recipe):
             vars(model).update(vars(fresh), provenance=model.provenance)
             start.is_new = True
 
-    def _restarted(self, start: Start) -> Any:
-        model, link = start.model, start.link
-        front_end = getattr(model, "front_end", None)
-        if link.parts.training.layout(start.generator(Purpose.SET_UP)) == model.layout:
-            front_end = (
-                link.channel.aligned.front_end if isinstance(link.channel, Capture) else None
-            )
-        has_reader = isinstance(getattr(model, "reader", None), EmbeddingNetwork)
-        fresh = with_parts(model, **{"reader": copy.deepcopy(model.reader)} if has_reader else {})
-        fresh.front_end = front_end
+    def _restarted(self, start: Start) -> Model:
+        model, link, network = start.model, start.link, embedding_network(start.model)
+        fresh = with_parts(model, **{"reader": copy.deepcopy(network)} if network else {})
+        if link.splits.training.layout(start.generator(Purpose.SET_UP)) == model.layout:
+            fresh.front_end = link.front_end
+        if not (network and isinstance(fresh, LearnedModel)):
+            return fresh
         if started := _with_new_start(fresh, start, self.sized):
-            _take_hidden_layers(fresh := started, model)
-        if has_reader:
-            parts = link.observed_by(fresh)
-            n = parts.training.longest_block(SIMULATED_SYMBOLS)
-            with parts.training.seeded_by(generator := start.generator(Purpose.SET_UP)):
-                fresh.calibrate(parts.training.draw(16, n, generator).y)
+            _take_hidden_layers(started, fresh)
+        source = link.observed_by(fresh := started or fresh).training
+        with source.seeded_by(generator := start.generator(Purpose.SET_UP)):
+            fresh.calibrate(source.draw(16, source.longest_block(SIMULATED_SYMBOLS), generator).y)
         return fresh
 
 
@@ -140,22 +143,22 @@ def _start_from(model: LearnedModel, fit: Fit) -> None:
     model.start_from(fit.receiver, max(fit.window, 4 // model.layout.bits_per_symbol))
 
 
-def _with_new_start(model: Any, start: Start, sized: Collection[str]) -> Any:
-    """An untrained model with a start of the same kind, or None. Its E may have to grow."""
-    link, changes = start.link, dict[str, Any]()
+def _with_new_start(
+    model: LearnedModel, start: Start, sized: Collection[str]
+) -> LearnedModel | None:
+    """An untrained model with a start of the same kind, if one fits. Its E may have to grow."""
+    link, changes = start.link, Config()
     shortener = fit = None
-    if getattr(model, "shortener", None):
+    if model.shortener:
         source, generator = link.aligned_for(model).training, start.generator(Purpose.SET_UP, 1)
-        shortener = fit_shortener(model.layout, source, _FRAMES_FOR_A_SHORTENER, generator)
-    elif getattr(model, "equaliser", None) or wants_equaliser(model, link, start.asked):
-        fit = fitted(model, link, start.seed)
-    if not (shortener or fit):
-        return None
-    if shortener:
-        states = min(model.shortener.states, 2**shortener.depth)
-        shortener = shortener.resized(shortener.depth, states)
-        changes = {"states": states} if isinstance(model, NeuralTrellis) else {}
-    elif fit:
+        if not (full := fit_shortener(model.layout, source, _FRAMES_FOR_A_SHORTENER, generator)):
+            return None
+        shortener = full.resized(full.depth, min(model.shortener.states, 2**full.depth))
+        changes = {"states": shortener.states} if "states" in model.options else {}
+    else:
+        is_wanted = model.fitted_receiver or wants_equaliser(model, link, start.asked)
+        if not (is_wanted and (fit := link.fit_receiver(model, start.seed))):
+            return None
         changes = dict.fromkeys(sized, "auto")
         if isinstance(model, NSC) and model.reader.window:
             changes["window"] = max(model.reader.window, fit.window)
@@ -163,7 +166,7 @@ def _with_new_start(model: Any, start: Start, sized: Collection[str]) -> Any:
     fresh.front_end = model.front_end
     if fit:
         _start_from(fresh, fit)
-    else:
+    elif shortener:
         fresh.start_behind(shortener)
     fresh.options.update(sizes_of(fresh.options))
     return fresh
@@ -171,38 +174,38 @@ def _with_new_start(model: Any, start: Start, sized: Collection[str]) -> Any:
 
 @torch.no_grad()
 def _take_hidden_layers(fresh: LearnedModel, model: LearnedModel) -> None:
-    """All weights that fit, but for the last layers, which make the corrections zero."""
-    last = fresh.decision if isinstance(fresh, NSC) else None
-    silent = {
-        id(own)
-        for net in (fresh.reader.network, last)
-        if net
-        for own in net.layers[-1].parameters()
-    }
+    """Copy all weights that fit, but for the last layers, which make the corrections zero."""
+    networks = [fresh.reader.network, *([fresh.decision] if isinstance(fresh, NSC) else [])]
+    silent = {id(weights) for network in networks for weights in network.layers[-1].parameters()}
     trained = dict(model.named_parameters())
     for name, weights in fresh.named_parameters():
         if name in trained and id(weights) not in silent and trained[name].shape == weights.shape:
             weights.copy_(trained[name]).requires_grad_(trained[name].requires_grad)
 
 
-def _start_alone(model: Any) -> Model:
-    """Without what the networks have added."""
-    if not starts_from_least_squares(model):
+def _start_alone(model: Model) -> Model:
+    """A model's least-squares start without what its networks have added, or else the model."""
+    if receiver := model.fitted_receiver:
+        return Received(receiver, model)
+    if not (shortener := shortener_of(model)):
         return model
-    if model.equaliser:
-        return Equalised(model.equaliser, model.front_end, {})
-    plain = trellis_of(copy.deepcopy(model.shortener)).to(device_of(model))
+    plain = trellis_of(copy.deepcopy(shortener)).to(device_of(model))
     plain.front_end = model.front_end
     return plain
 
 
 def _rate(model: Model, start: Start) -> float:
-    try:
-        parts = start.link.observed_by(model)
-    except InputError:  # its front end finds no signal here
-        return -math.inf
-    source, settings = parts.design, start.asked
-    with source.seeded_by(generator := start.generator(Purpose.VALIDATION)):
-        n = source.longest_block(settings.validation_n)
-        rate = information_rate(model, source, n, settings.validation_frames, generator)
-    return -math.inf if math.isnan(rate.information_rate) else rate.information_rate
+    generator, n = start.generator(Purpose.VALIDATION), start.asked.validation_n
+    frames = start.asked.validation_frames
+    return trial_rate(model, lambda: start.link.observed_by(model).design, n, generator, frames)
+
+
+def baseline_for(model: Model, link: Link, seed: int) -> Received | None:
+    """The conventional receiver that a trained model is compared with, behind its front end."""
+    if not (receiver := model.fitted_receiver) and (fit := link.fit_receiver(model, seed)):
+        receiver = fit.receiver
+    if not receiver:
+        return None
+    baseline = Received(receiver.conventional(), model)
+    baseline.provenance = link.provenance()
+    return baseline

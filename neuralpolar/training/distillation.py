@@ -1,8 +1,7 @@
-"""The recipes in which another model shows the way."""
+"""The recipes in which a model learns from a teacher's posteriors."""
 
 import math
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,14 +19,14 @@ from neuralpolar.training.start import Recipe, Start
 from neuralpolar.training.tiles import step_loss
 
 
-class Taught(Recipe):
+class Distillation(Recipe):
     """A teacher's posteriors are the targets, in place of the hard bits.
 
     Attributes:
         goal: The teacher leaves once the model has validated above this rate, by half time.
     """
 
-    def __init__(self, teacher: Any) -> None:
+    def __init__(self, teacher: Model) -> None:
         self.teacher, self.goal, self.alone = teacher, math.inf, Recipe()
 
     def loss(self, model: Model, samples: Samples) -> Tensor:
@@ -51,8 +50,8 @@ class Taught(Recipe):
         self.goal = share * rates.mean().item()
 
 
-class Tutored(Recipe):
-    """An `NSC` gets a trellis that is trained on the spot: to start from, or else to learn from."""
+class TrellisTeacher(Recipe):
+    """Trains a trellis on the spot, which an `NSC` then starts from or is distilled from."""
 
     def __init__(self, may_restart: bool) -> None:
         self.may_restart = may_restart
@@ -65,7 +64,7 @@ class Tutored(Recipe):
         is_shortened = trellis.shortener and trellis.states > 1
         if trellis.shortener and is_shortened and self.may_restart:
             model.start_behind(trellis.shortener)
-        elif is_shortened or not model.equaliser:
-            start.recipe = taught = Taught(trellis)
+        elif is_shortened or not model.fitted_receiver:
+            start.recipe = distillation = Distillation(trellis)
             source = start.link.aligned_for(model).design
-            taught.leave_at(1 - TOLERANCE, model, source, settings, start.seed)
+            distillation.leave_at(1 - TOLERANCE, model, source, settings, start.seed)

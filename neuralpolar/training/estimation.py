@@ -1,32 +1,20 @@
 """The Lightning module that trains an estimator, and with it an input process."""
 
-import dataclasses
-
 import torch
 from torch import Tensor, nn
 
-from neuralpolar.channels.sources import Parts, Simulation, Source
+from neuralpolar.channels.sources import Simulation, Source, Splits
 from neuralpolar.training.estimators.base import Estimator
 from neuralpolar.training.estimators.inputs import InputPolicy
 from neuralpolar.training.module import Training
 from neuralpolar.training.settings import Settings
 
-_COMMON = Settings(
-    steps=1,
-    batch_size=32,
-    n=32,
-    optimizer="adam",
-    learning_rate=0.02,
-    validate_every=100,
-    validation_n=256,
-    validation_frames=32,
-    patience=5,
-    test_frames=2,
-)
+_COMMON = {"batch_size": 32, "n": 32, "learning_rate": 0.02, "validate_every": 100}
+_COMMON |= {"validation_n": 256, "validation_frames": 32, "test_frames": 2}
 SETTINGS = {
-    "mine": dataclasses.replace(_COMMON, steps=2000, n=128, learning_rate=0.01),
-    "dine": dataclasses.replace(_COMMON, steps=1500, optimizer="soap", learning_rate=0.005),
-    "decoder": dataclasses.replace(_COMMON, steps=3000),
+    "mine": Settings.of(**_COMMON | {"steps": 2000, "n": 128, "learning_rate": 0.01}),
+    "dine": Settings.of(**_COMMON | {"steps": 1500, "learning_rate": 0.005}, optimizer="soap"),
+    "decoder": Settings.of(**_COMMON, steps=3000),
 }
 # The peak step of the input's logits.
 INPUT_STEP = 0.04
@@ -39,7 +27,7 @@ class EstimatorTraining(Training):
         self,
         name: str,
         estimator: Estimator,
-        parts: Parts,
+        parts: Splits,
         settings: Settings,
         seed: int,
         policy: InputPolicy | None = None,

@@ -1,172 +1,208 @@
-"""A simulator, a user's function, a capture or reads, in the one form that workflows take."""
+"""The one form in which training and the workflows take any channel, simulated or recorded."""
 
-import inspect
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, cast
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import singledispatch
+from pathlib import Path
+from typing import Protocol, cast, runtime_checkable
 
-from neuralpolar import channels
-from neuralpolar.channels.base import arguments_of, plain_values
+import torch
+from torch import Tensor
+
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.placing import is_built_in
-from neuralpolar.channels.sources import Parts, Simulation, Source, layout_of
-from neuralpolar.checks import InputError
-from neuralpolar.deletion.reads import FROM_FILES, FROM_STRINGS, Reads
-from neuralpolar.equalisers.receiver import receiver_of
-from neuralpolar.links.capture import FROM_ARRAYS, FROM_FILE, Capture, aligned_for
-from neuralpolar.links.ofdm.adaptive import Adaptive
-from neuralpolar.links.ofdm.observed import observed_parts
+from neuralpolar.channels.sources import Layout, Simulation, Splits
+from neuralpolar.checks import Config, InputError
+from neuralpolar.devices import with_doubles
+from neuralpolar.equalisers.coherent import coherent_if_better
+from neuralpolar.equalisers.least_squares import MOST_ROWS, Fit, fit_equaliser
+from neuralpolar.equalisers.receiver import Synchroniser, stream_width
+from neuralpolar.evaluation.information_rate import Rate
+from neuralpolar.formats.descriptions import describe_channel
+from neuralpolar.formats.migrations import upgraded
+from neuralpolar.models.base import Model
+from neuralpolar.seeds import Purpose, stream
+from neuralpolar.tensors import TensorLike, device_of, without_autocast
 
-# Stored models and users' configs may name the reader thus. It took no delay unless told.
-_FORMER_READER = "neuralpolar.io.capture_file.load_capture"
-# The keys that a description may lack, with the values that it then means.
-_LATER_KEYS = {"neuralpolar.channels.InsertionDeletion": {"bits_per_symbol": 1, "reads": 1}}
+SIMULATED_SYMBOLS = 1024
+# A simulator's frames have ends, which longer taps would mostly reach beyond.
+_SIMULATED_REACH = 48
+ALREADY_SENT = "a capture's bits are already sent; it allows only input=uniform"
 
 
-@dataclass(frozen=True)
-class Link:
-    """A channel, its description in the form of the `channel` config group, and its samples."""
+@runtime_checkable
+class Recording(Protocol):
+    """Recorded samples that stand in for a channel, such as a `Capture`.
 
-    config: dict[str, Any]
-    channel: Any
-    parts: Parts
-    _observed: dict[Any, Parts] = field(default_factory=dict, init=False, repr=False, compare=False)
+    Attributes:
+        origin: Its description, in the form of the `channel` config group.
+        fingerprint: A hash of what was received.
+    """
+
+    parts: Splits
+    origin: Config
+    fingerprint: str
+
+    def provenance(self) -> Config:
+        """What a model notes of the samples that it has seen."""
+
+    def check_unseen_by(self, name: str, provenance: Config) -> None:
+        """Refuse a model that has seen some of the test part."""
+
+
+# What users give for a channel: a simulator, any function from x to y, or a recording.
+ChannelLike = Callable[..., TensorLike] | Recording
+
+
+class Link(ABC):
+    """A channel's description and its samples. A subclass says how a receiver is fitted to it.
+
+    Attributes:
+        config: The description, in the form of the `channel` config group.
+        splits: The samples as they come, for training, for design and for testing.
+        fingerprint: A recording's hash, or None for a simulator.
+        front_end: What a new model gets, to bring the raw recording to those samples.
+        needs_receiver: Whether no network could learn from the samples without a receiver.
+        note: What the command line tells of it when it is opened.
+    """
+
+    config: Config
+    splits: Splits
+    fingerprint: str | None = None
+    front_end: Synchroniser | None = None
+    needs_receiver = False
+    note = ""
+    lengths: tuple[int, ...] = ()
+
+    @property
+    def channel(self) -> Callable[..., TensorLike] | None:
+        """The simulator, or None for a recording."""
+        return self.splits.test.channel
 
     @property
     def process(self) -> InputProcess | None:
-        return self.parts.test.process
+        return self.splits.test.process
 
     @property
     def is_recorded(self) -> bool:
-        return not isinstance(self.parts.test, Simulation)
+        return self.channel is None
 
+    @abstractmethod
     def with_input(self, process: InputProcess | None) -> "Link":
-        if process == self.process:
-            return self
-        self.check_simulated()
-        return self._with(Simulation(self.channel, process, None, self.lengths))
-
-    @property
-    def lengths(self) -> tuple[int, ...]:
-        return getattr(self.parts.test, "lengths", ())
+        """The same link, driven by that input."""
 
     def at_lengths(self, *lengths: int) -> "Link":
-        """A user's channel is then called at no other length. Without any, nothing changes."""
-        takes_any = self.is_recorded or is_built_in(self.channel) or layout_of(self.channel).slot
-        if takes_any or lengths in ((), self.lengths):
-            return self
-        return self._with(Simulation(self.channel, self.process, None, lengths))
+        """The same link, on which a user's function is called at no other lengths than these."""
+        return self
 
-    def _with(self, source: Simulation) -> "Link":
-        return Link(self.config, self.channel, Parts(source, source, source))
-
-    def aligned_for(self, model: Any) -> Parts:
+    def aligned_for(self, model: Model) -> Splits:
         """The samples behind the model's own front end."""
-        if not isinstance(self.channel, Capture):
-            return self.parts
-        aligned = aligned_for(self.channel, model)
-        return self.parts if aligned is self.channel.aligned else aligned.parts()
+        return self.splits
 
-    def observed_by(self, model: Any) -> Parts:
-        """Also behind its receiver, which sees a recording whole before blocks are cut from it."""
-        if (receiver := receiver_of(model)) is None:
-            return self.aligned_for(model)
-        is_capture = isinstance(self.channel, Capture)
-        if not (is_capture or isinstance(receiver, Adaptive)):
-            return self.parts
-        key = getattr(model, "front_end", None), receiver.digest()
-        if key not in self._observed:
-            self._observed.clear()
-            self._observed[key] = (
-                aligned_for(self.channel, model).parts(receiver)
-                if is_capture
-                else observed_parts(self.parts.test, cast(Adaptive, receiver))
-            )
-        return self._observed[key]
+    def observed_by(self, model: Model) -> Splits:
+        """The samples behind its receiver too, where that must see more than a block at a time."""
+        return self.splits
 
-    def test_part(self, model: Any) -> Source:
-        """What its decoder is tested on. A simulator's frames come raw, so the code can help."""
-        return (self.observed_by(model) if self.is_recorded else self.parts).test
+    def fit_receiver(self, model: Model, seed: int) -> Fit | None:
+        """Fit the conventional receiver on the training part, behind the model's front end."""
+        return None
 
-    def check_simulated(self) -> None:
-        if self.is_recorded:
-            raise InputError("a capture's bits are already sent; it allows only input=uniform")
+    def adapt(self, model: Model, order: str = "bit_reversed") -> Model:
+        """The model, or a new receiver if the link has changed and that does better."""
+        return model
 
-    def provenance(self) -> dict[str, Any]:
-        return {"channel": self.config} | (self.channel.provenance() if self.is_recorded else {})
+    def provenance(self) -> Config:
+        """What a model that is trained here notes of the link."""
+        return {"channel": self.config}
 
-    def is_described_by(self, provenance: dict[str, Any]) -> bool:
-        if self.is_recorded:
-            return provenance.get("capture") == self.channel.fingerprint
-        return upgraded(provenance.get("channel")) == upgraded(self.config)
+    @abstractmethod
+    def is_described_by(self, provenance: Config) -> bool:
+        """Whether a model with this provenance was trained on a link of this description."""
 
-    def is_known_to(self, provenance: dict[str, Any]) -> bool:
-        """Whether it surely is that link. A function's name does not tell if it has changed."""
+    def is_known_to(self, provenance: Config) -> bool:
+        """Whether it surely was this link. A function's name does not tell if it has changed."""
         return (self.is_recorded or is_built_in(self.channel)) and self.is_described_by(provenance)
 
-    def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
-        """Refuse to test a model on a part of a recording that went into it."""
-        if self.is_recorded:
-            self.channel.check_unseen_by(name, provenance)
+    def check_unseen_by(self, name: str, provenance: Config) -> None:  # noqa: B027
+        """Refuse to test a model on samples that went into it."""
 
-    def warn_if_foreign(self, name: str, provenance: dict[str, Any]) -> None:
-        stored = upgraded(provenance.get("channel"))
-        if isinstance(stored, dict) and _kind(stored) != _kind(self.config):
-            warnings.warn(
-                f"{name} was trained on {title(stored)}, not on {title(self.config)}", stacklevel=2
-            )
+    def findings(self, rate: Rate) -> Config:
+        """What a training's result says of the link. It raises if the rate shows a misreading."""
+        return {}
 
+    def plot(self, model: Model, baseline: Model | None, path: Path) -> None:  # noqa: B027
+        """Draw the link and how both models do on it, if there is anything to see."""
 
-def as_link(channel: Any, config: dict[str, Any] | None = None) -> Link:
-    if isinstance(channel, Link):
-        return channel
-    if isinstance(channel, Capture | Reads):
-        return Link(config or channel.origin, channel, channel.parts)
-    source = Simulation(channel)
-    return Link(config or _described(channel), channel, Parts(source, source, source))
+    def logits(self, model: Model) -> Tensor:
+        """The model's logit for each bit that a recording has sent."""
+        raise InputError("of the recordings, only a Capture can be equalised; give the outputs")
 
 
-def upgraded(config: Any) -> Any:
-    """A stored description of a channel, under today's names."""
-    target = str(config.get("_target_")) if isinstance(config, dict) else ""
-    if target == _FORMER_READER:
-        return {"delay": 0, **config, "_target_": FROM_FILE}
-    return config | (_LATER_KEYS[target] | config) if target in _LATER_KEYS else config
+class SimulatedLink(Link):
+    """A simulator or a user's function, which gives fresh samples for every purpose."""
+
+    def __init__(self, config: Config, source: Simulation) -> None:
+        self.config, self.source, self.lengths = config, source, source.lengths
+        self.splits = Splits(source, source, source)
+
+    def with_input(self, process: InputProcess | None) -> Link:
+        source = Simulation(self.source.channel, process, None, self.lengths)
+        return self if process == self.process else type(self)(self.config, source)
+
+    def at_lengths(self, *lengths: int) -> Link:
+        if is_built_in(self.channel) or lengths in ((), self.lengths):
+            return self
+        return type(self)(self.config, Simulation(self.source.channel, self.process, None, lengths))
+
+    def is_described_by(self, provenance: Config) -> bool:
+        return upgraded(provenance.get("channel")) == upgraded(self.config)
+
+    @torch.no_grad()
+    @without_autocast()
+    def fit_receiver(self, model: Model, seed: int) -> Fit | None:
+        if model.process or model.layout.variable_length:
+            return None
+        generator = stream(seed, Purpose.SET_UP, with_doubles(device_of(model)), 1)
+        with self.source.seeded_by(generator):
+            fit = self._fit(model.layout, generator)
+        return fit and fit.to(device_of(model))
+
+    def _fit(self, layout: Layout, generator: torch.Generator) -> Fit | None:
+        group, count, edge = layout.bits_per_symbol, SIMULATED_SYMBOLS, _SIMULATED_REACH
+        drawn = self.source.draw(MOST_ROWS // count, count * group, generator)
+        rows = torch.arange(MOST_ROWS, device=generator.device).view(-1, count)[:, edge:-edge]
+        y, bits = drawn.y.flatten(0, 1), drawn.x.reshape(-1, group)[rows := rows.flatten()]
+        linear = fit_equaliser(layout, y, rows, bits, stream_width(group), edge)
+        return coherent_if_better(linear, layout, y, rows, bits)
 
 
-def title(config: dict[str, Any]) -> str:
-    """Such as "ISI, memory=2, noise_var=0.5"."""
-    if _kind(config) == FROM_ARRAYS:
-        return f"capture {config.get('path', 'from arrays')}"
-    usual = _LATER_KEYS.get(_kind(config), {})
-    numbers = [
-        f"{key}={value:g}"
-        for key, value in config.items()
-        if type(value) in (int, float) and value != usual.get(key)
-    ]
-    return ", ".join([_kind(config).rpartition(".")[2], *numbers])
+class RecordedLink(Link):
+    """A recording, whose three parts share no sample."""
+
+    def __init__(self, recording: Recording, config: Config | None = None) -> None:
+        self.recording, self.config = recording, config or recording.origin
+        self.splits, self.fingerprint = recording.parts, recording.fingerprint
+
+    def with_input(self, process: InputProcess | None) -> Link:
+        if process:
+            raise InputError(ALREADY_SENT)
+        return self
+
+    def provenance(self) -> Config:
+        return super().provenance() | self.recording.provenance()
+
+    def is_described_by(self, provenance: Config) -> bool:
+        return provenance.get("capture") == self.fingerprint
+
+    def check_unseen_by(self, name: str, provenance: Config) -> None:
+        self.recording.check_unseen_by(name, provenance)
 
 
-def varying_key(configs: Sequence[dict[str, Any]]) -> str | None:
-    """The first number that all these descriptions have, and in which they differ."""
-    for key in configs[0]:
-        values = [config.get(key) for config in configs]
-        if all(type(value) in (int, float) for value in values) and len(set(values)) > 1:
-            return key
-    return None
+@singledispatch
+def as_link(channel: ChannelLike | Link, config: Config | None = None) -> Link:
+    """The `Link` for a channel. An extension registers its own kinds of channel here."""
+    source = Simulation(cast(Callable[..., TensorLike], channel))
+    return SimulatedLink(config or describe_channel(source.channel), source)
 
 
-def _kind(config: dict[str, Any]) -> str:
-    target = str(upgraded(config).get("_target_"))
-    return {FROM_FILE: FROM_ARRAYS, FROM_FILES: FROM_STRINGS}.get(target, target)
-
-
-def _described(channel: Any) -> dict[str, Any]:
-    if isinstance(channel, partial):
-        return _described(channel.func) | plain_values(channel.keywords)
-    named = channel if inspect.isroutine(channel) else type(channel)
-    is_ours = getattr(channels, named.__name__, None) is named
-    module = channels.__name__ if is_ours else named.__module__
-    return {"_target_": f"{module}.{named.__qualname__}", **arguments_of(channel)}
+as_link.register(Link, lambda link, config=None: link)

@@ -13,11 +13,10 @@ from neuralpolar.channels.sources import Samples
 from neuralpolar.checks import InputError, block_length
 from neuralpolar.codes.transform import reorder
 from neuralpolar.decoding.posteriors import checked_pairs
-from neuralpolar.deletion.drift import DriftModel
 from neuralpolar.devices import widest
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.models.base import Model, with_parts
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.learned import learned_prior
 from neuralpolar.models.mine import MINE
 from neuralpolar.models.nsc import NSC, FlatSections
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
@@ -53,7 +52,7 @@ def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) ->
 
 
 def check_teachable(model: Model) -> None:
-    if isinstance(model, MINE | DriftModel):
+    if isinstance(model, MINE) or model.layout.variable_length:
         raise InputError(f"a {type(model).__name__} learns from samples alone; leave out teacher=")
 
 
@@ -64,9 +63,7 @@ def batch_loss(model: Model, samples: Samples, teacher: Model | None = None) -> 
     if isinstance(model, NSC) and model.shortener and not samples.y.requires_grad:
         model = with_parts(model, exact=FlatSections(model.shortener.states, follows_y=False))
     loss = _decoder_loss(model, samples, teacher)
-    if isinstance(model, LearnedModel) and hasattr(model, "input_reader"):
-        return loss + _decoder_loss(model.prior(), samples, None)
-    return loss
+    return loss + _decoder_loss(prior, samples, None) if (prior := learned_prior(model)) else loss
 
 
 def _decoder_loss(model: Model, samples: Samples, teacher: Model | None) -> Tensor:

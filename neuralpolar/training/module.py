@@ -12,19 +12,18 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from neuralpolar.channels.sources import Parts, Samples, Source
+from neuralpolar.channels.sources import Samples, Source, Splits
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.evaluation.information_rate import Rate, cross_entropy, information_rate
 from neuralpolar.formats import model_file
 from neuralpolar.models.architectures import check_storable
 from neuralpolar.models.base import Model, check_model, frames_at_once
-from neuralpolar.models.received import Equalised
+from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
 from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
 from neuralpolar.training.closed_form import make_ready
-from neuralpolar.training.distillation import Taught
+from neuralpolar.training.distillation import Distillation
 from neuralpolar.training.link import as_link
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
@@ -50,7 +49,7 @@ class Training(LightningModule):
     """
 
     def __init__(
-        self, model: nn.Module, parts: Parts, settings: Settings, seed: int, prefix: str = ""
+        self, model: nn.Module, parts: Splits, settings: Settings, seed: int, prefix: str = ""
     ) -> None:
         super().__init__()
         self.model, self.parts, self.settings = model, parts, settings
@@ -226,16 +225,16 @@ class DecoderTraining(Training):
         is_ready = isinstance(model, Start)  # as `train` gives it
         start: Any = model if is_ready else _begun(model, channel, seed, teacher, settings)
         parts = start.link.observed_by(start.model)
-        if isinstance(start.recipe, Taught) and not receiver_of(start.recipe.teacher):
+        if isinstance(start.recipe, Distillation) and not start.recipe.teacher.fitted_receiver:
             parts = start.link.aligned_for(start.model)
         super().__init__(start.model, parts, start.settings, start.seed)
-        self._recipe = start.recipe  # not the link, since a capture cannot go to other processes
+        self._recipe = start.recipe  # not the link, which other processes need not get
         self._step: Step | None = None
 
     def on_train_start(self) -> None:
         super().on_train_start()
         self._step = None
-        if isinstance(recipe := self._recipe, Taught):
+        if isinstance(recipe := self._recipe, Distillation):
             recipe.teacher.to(self.device)
         if not self.history and starts_from_least_squares(self.model):
             self._judge()
@@ -250,12 +249,6 @@ class DecoderTraining(Training):
         recipe = self._recipe.after(self.history, self.last_step) if self.history else self._recipe
         return self._step(recipe.loss, generator, self.global_step, *self._place)
 
-    def leave_teacher_at(self, share: float) -> None:
-        """Go on with hard bits if the model has this share of its teacher's rate by half time."""
-        if not isinstance(recipe := self._recipe, Taught):
-            raise InputError("this training has no teacher")
-        recipe.leave_at(share, self.model, self.parts.design, self.settings, self.seed)
-
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
         frames, model = self.settings.validation_frames, self.model
         rate = information_rate(model, source, n, frames, generator).information_rate
@@ -265,11 +258,11 @@ class DecoderTraining(Training):
     @torch.no_grad()
     def _least_gain(self, source: Source, n: int, generator: torch.Generator) -> float:
         """The equaliser stays until it is beaten by two standard errors."""
-        if not (equaliser := receiver_of(self.model)) or not self.history:
+        if not (equaliser := self.model.fitted_receiver) or not self.history:
             return 0
         if self.best["step"]:
             return _LEAST_GAIN
-        model, plain = self.model, Equalised(equaliser, None, {})
+        model, plain = self.model, Received(equaliser)
         size = frames_at_once(model, n, self.device)
 
         def gain(samples: Samples) -> Tensor:
@@ -282,8 +275,7 @@ class DecoderTraining(Training):
         super().on_save_checkpoint(checkpoint)
         with suppress(InputError):  # Lightning alone can resume any model
             check_storable(model := self.model)
-            provenance = getattr(model, "provenance", {})
-            checkpoint[KEY] |= {**model_file.describe(model), "provenance": provenance}
+            checkpoint[KEY] |= {**model_file.describe(model), "provenance": model.provenance}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -296,7 +288,7 @@ def _begun(model: Any, channel: Any, seed: int, teacher: Model | None, settings:
     check_model(model)
     link, seed = as_link(channel).with_input(model.process), whole_number("seed", seed)
     link = named_lengths(link, settings)
-    asked, device = Settings(**preset(preset_name(model)).settings | settings), device_of(model)
+    asked, device = Settings.of(**preset(preset_name(model)).settings | settings), device_of(model)
     layout = layout_for(link, model, teacher, stream(seed, Purpose.SET_UP, device))
     start = make_ready(suited(model, layout, model.process).to(device), link, asked, seed, teacher)
-    return start.follow(Taught(teacher)) if teacher else start
+    return start.follow(Distillation(teacher)) if teacher else start

@@ -2,26 +2,52 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from pkgutil import resolve_name
 from typing import Any
 
 import yaml
 
-from neuralpolar import models
 from neuralpolar.channels.base import plain_values
-from neuralpolar.checks import block_length, flag, one_of, positive_number, whole_number
+from neuralpolar.checks import (
+    Config,
+    InputError,
+    block_length,
+    flag,
+    one_of,
+    positive_number,
+    whole_number,
+)
 from neuralpolar.formats.shipped import data_folder
-from neuralpolar.models.architectures import options_of
+from neuralpolar.models.architectures import architecture_of, options_of
+from neuralpolar.models.base import Model
+from neuralpolar.models.learned import BUILT_IN_MODELS
 from neuralpolar.models.trellis import MAX_STATES
 
-OPTIMIZERS = ("adam", "soap")
+_OWN_PRESETS = ("neural_trellis", "neural_drift", "mine")
 _WARM_UP = 0.03
 _COOL_DOWN = 0.6
+_COUNTS = "steps", "batch_size", "validate_every", "patience", "num_nodes"
+_CHECKS: dict[str, Callable[[str, object], object]] = {
+    **dict.fromkeys(_COUNTS, partial(whole_number, low=1)),
+    **dict.fromkeys(("validation_frames", "test_frames"), partial(whole_number, low=2)),
+    **dict.fromkeys(("n", "validation_n"), block_length),
+    **dict.fromkeys(("equaliser", "tutor", "mixed_precision"), flag),
+    "dine_steps": whole_number,
+    "max_states": partial(whole_number, low=1, high=MAX_STATES),
+    "devices": partial(whole_number, low=1, high=256),
+    "optimizer": partial(one_of, options=("adam", "soap")),
+    "learning_rate": positive_number,
+}
+_MAY_BE_AUTO = *_COUNTS[:3], "validation_frames", "n", "equaliser", "learning_rate"
 
 
-@dataclass
+@dataclass(frozen=True)
 class Settings:
-    """The `trainer` config group, which explains each field."""
+    """The `trainer` keys. configs/trainer/default.yaml explains them, and has their defaults.
+
+    Those of the type Any may be "auto" until `start.settled` has chosen them.
+    """
 
     steps: Any
     batch_size: Any
@@ -33,34 +59,25 @@ class Settings:
     validation_frames: Any
     patience: int
     test_frames: int
-    dine_steps: int = 0
-    devices: int = 1
-    equaliser: bool | str = "auto"
-    max_states: int = 64
-    tutor: bool = False
-    num_nodes: int = 1
-    mixed_precision: bool = False
+    dine_steps: int
+    devices: int
+    equaliser: bool | str
+    max_states: int
+    tutor: bool
+    num_nodes: int
+    mixed_precision: bool
 
     def __post_init__(self) -> None:
-        for name in "steps", "batch_size", "validate_every", "patience":
-            if getattr(self, name) != "auto" or name == "patience":
-                setattr(self, name, whole_number(name, getattr(self, name), 1))
-        for name in "validation_frames", "test_frames":
-            if getattr(self, name) != "auto" or name == "test_frames":
-                setattr(self, name, whole_number(name, getattr(self, name), 2))
-        self.dine_steps = whole_number("dine_steps", self.dine_steps)
-        self.max_states = whole_number("max_states", self.max_states, 1, MAX_STATES)
-        self.tutor = flag("tutor", self.tutor)
-        self.mixed_precision = flag("mixed_precision", self.mixed_precision)
-        self.devices = whole_number("devices", self.devices, 1, 256)
-        self.num_nodes = whole_number("num_nodes", self.num_nodes, 1)
-        self.n = self.n if self.n == "auto" else block_length("n", self.n)
-        if self.equaliser != "auto":
-            self.equaliser = flag("equaliser", self.equaliser)
-        self.validation_n = block_length("validation_n", self.validation_n)
-        self.optimizer = one_of("optimizer", self.optimizer, OPTIMIZERS)
-        if self.learning_rate != "auto":
-            self.learning_rate = positive_number("learning_rate", self.learning_rate)
+        for name, value in vars(self).items():
+            if not (name in _MAY_BE_AUTO and value == "auto"):
+                vars(self)[name] = _CHECKS[name](name, value)
+
+    @classmethod
+    def of(cls, **keys: Any) -> "Settings":
+        """The settings with these keys, and with the defaults for all others."""
+        if unknown := set(keys) - set(_CHECKS):
+            raise InputError(f"key trainer.{min(unknown)} is unknown")
+        return cls(**_read_config("trainer/default") | keys)
 
     def learning_rate_at(self, step: int, steps: int) -> float:
         """Rise briefly, hold, then fall linearly to zero."""
@@ -72,41 +89,38 @@ class Settings:
 class Preset:
     """A choice in the `model` config group: what builds the model, and its `trainer` keys."""
 
-    make: Callable[..., models.Model]
+    make: Callable[..., Model]
     settings: dict[str, Any]
 
 
-def preset(name: Any) -> Preset:
-    """From the command's own files, so that a name means the same to both."""
-    configs = data_folder("configs")
-    files = {file.stem: file for file in sorted(configs.glob("model/*.yaml"))}
-    own = yaml.safe_load(files[one_of("model", name, files)].read_text())
-    model: dict[str, Any] = {}
-    settings = yaml.safe_load((configs / "trainer" / "default.yaml").read_text())
-    for layer in (
-        *(yaml.safe_load(files[base].read_text()) for base in own.get("defaults", [])),
-        own,
-    ):
+def preset(name: object) -> Preset:
+    """Read a choice of `model` from the command's own files, so that it means the same to both."""
+    names = sorted(file.stem for file in data_folder("configs").glob("model/*.yaml"))
+    chosen = _read_config(f"model/{one_of('model', name, names)}")
+    model, settings = Config(), Config()
+    for layer in *(_read_config(f"model/{base}") for base in chosen.get("defaults", [])), chosen:
         model |= layer["model"]
         settings |= layer.get("trainer", {})
-    kind = getattr(models, model.pop("_target_").rpartition(".")[2])
-    return Preset(partial(kind, **model), settings)
+    return Preset(partial(resolve_name(model.pop("_target_")), **model), settings)
 
 
-def preset_name(model: models.Model) -> str:
+@cache
+def _read_config(name: str) -> Config:
+    return yaml.safe_load((data_folder("configs") / f"{name}.yaml").read_text())
+
+
+def preset_name(model: Model) -> str:
     """The preset whose training suits a model. One of a kind of its own is trained as `nsc` is."""
-    kinds = models.NeuralTrellis, models.NeuralDrift, models.MINE
-    return next((kind.architecture for kind in kinds if isinstance(model, kind)), "nsc")
+    return next(
+        (name for name in map(architecture_of, type(model).mro()) if name in _OWN_PRESETS), "nsc"
+    )
 
 
 def model_target(kind: type) -> str:
     """The `_target_` of a model's class."""
-    module = (
-        "neuralpolar.models" if getattr(models, kind.__name__, None) is kind else kind.__module__
-    )
-    return f"{module}.{kind.__name__}"
+    return BUILT_IN_MODELS.get(architecture_of(kind), f"{kind.__module__}.{kind.__name__}")
 
 
-def model_settings(model: models.Model) -> dict[str, Any]:
+def model_settings(model: Model) -> dict[str, Any]:
     """In the form of the `model` config group."""
     return {"_target_": model_target(type(model)), **plain_values(options_of(model))}

@@ -15,7 +15,7 @@ from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
 from neuralpolar.models.base import Model, frames_at_once
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.learned import LearnedModel, learned_prior
 from neuralpolar.models.neural_trellis import NeuralTrellis
 from neuralpolar.seeds import Purpose, seeded_globals, stream
 from neuralpolar.tensors import device_of, without_autocast
@@ -68,9 +68,9 @@ def quick_trellis(
     own |= {"steps": min(_QUICK_STEPS, settings.steps), "max_states": max_states}
     with seeded_globals(stream(seed, Purpose.SIZING, device := device_of(like))):
         first = NeuralTrellis("auto", layout=like.layout, process=like.process).to(device)
-        quick = make_ready(first, link, Settings(**own), seed, like).settings
+        quick = make_ready(first, link, Settings.of(**own), seed, like).settings
     sizer = Sizer(first, list(first.options), link, quick, seed, is_quick=True)
-    if not first.equaliser:
+    if not first.fitted_receiver:
         sizer.trained(first, quick.steps)
     return sizer.smallest()
 
@@ -164,7 +164,7 @@ class Sizer:
     def _latent(self, states: int, sizes: dict[str, Any] | None = None) -> NeuralTrellis:
         """A new model. If its E is as large as the first one's, it takes the hidden layers."""
         first, sizes = self.first, sizes or self._sizes(states, {})
-        model = self._new(sizes, equaliser=copy.deepcopy(first.equaliser))
+        model = self._new(sizes, equaliser=copy.deepcopy(first.fitted_receiver))
         if sizes == self._sizes(states, {}):
             model.reader.network.layers[:-1].load_state_dict(
                 first.reader.network.layers[:-1].state_dict()
@@ -198,7 +198,7 @@ class Sizer:
         first = self.first
         if first.process or self.settings.equaliser is False or type(first) is not NeuralTrellis:
             return None
-        if first.equaliser and first.equaliser.follows_fading:
+        if first.fitted_receiver and first.fitted_receiver.follows_fading:
             return None
         source, frames = self.link.aligned_for(first).training, max(16, self.steps)
         return fit_shortener(first.layout, source, frames, self._stream())
@@ -229,7 +229,7 @@ class Sizer:
 
     def trained(self, model: NeuralTrellis, steps: int, goal: float | None = None) -> Any:
         """The model after those steps, or as it was if that is better or reaches the goal."""
-        before = copy.deepcopy(model) if model.equaliser else None
+        before = copy.deepcopy(model) if model.fitted_receiver else None
         if before and goal is not None and self.rate(before) >= goal:
             return before
         settings, generator = self.settings, self._stream()
@@ -260,19 +260,21 @@ class Sizer:
     def _rate(self, model: NeuralTrellis) -> float:
         """On the validation blocks, less what a model's prior misses of its input."""
         parts = self.link.observed_by(model)
-        if (is_equalised := bool(model.equaliser)) not in self._blocks:
+        if (is_equalised := bool(model.fitted_receiver)) not in self._blocks:
             source, frames = parts.design, self.settings.validation_frames
             n = source.longest_block(self.settings.validation_n)
             with source.seeded_by(generator := stream(self.seed, Purpose.VALIDATION, self.device)):
                 self._blocks[is_equalised] = source.some(frames, n, generator)
         samples = self._blocks[is_equalised]
         entropy = torch.as_tensor(input_entropy(samples)).mean().item()
-        missed = _doubt(model.prior(), samples) - entropy if hasattr(model, "input_reader") else 0
-        rate = entropy - _doubt(model, samples) - missed
+        missed = (
+            _mean_cross_entropy(prior, samples) - entropy if (prior := learned_prior(model)) else 0
+        )
+        rate = entropy - _mean_cross_entropy(model, samples) - missed
         return rate if rate == rate else -torch.inf
 
 
-def _doubt(model: Model, samples: Samples) -> float:
+def _mean_cross_entropy(model: Model, samples: Samples) -> float:
     x, y = samples.x, samples.y
     batches = Batches(frames_at_once(model, x.shape[1], x.device))
     found = batches.map(len(x), lambda rows: cross_entropy(model, Samples(x[rows], y[rows])))

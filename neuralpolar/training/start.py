@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess, describe
-from neuralpolar.channels.sources import Layout, Parts, Samples
+from neuralpolar.channels.sources import Layout, Samples, Splits
 from neuralpolar.checks import InputError, block_length
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, check_model
-from neuralpolar.models.learned import LearnedModel, is_trained
+from neuralpolar.models.learned import LearnedModel, embedding_network, is_trained, shortener_of
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
 from neuralpolar.training.link import Link
@@ -95,12 +95,12 @@ def named_lengths(link: Link, given: dict[str, Any]) -> Link:
 def layout_for(link: Link, model: Any, like: Any, generator: torch.Generator) -> Layout:
     """That of the link's outputs, behind the front end that the model has or will get."""
     seer = model if isinstance(model, Model) and is_trained(model) else like
-    if seer is model and link.parts.training.layout(generator) == model.layout:
+    if seer is model and link.splits.training.layout(generator) == model.layout:
         return model.layout
-    return (link.parts if seer is None else link.aligned_for(seer)).training.layout(generator)
+    return (link.splits if seer is None else link.aligned_for(seer)).training.layout(generator)
 
 
-def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) -> None:
+def calibrate(model: Model, parts: Splits, n: int, generator: torch.Generator) -> None:
     """Check that there are blocks of `n` bits to train on, and give a new model their scale."""
     parts.training.check_length(n := parts.training.training_block(n))
     if model.layout.clustered:
@@ -110,12 +110,12 @@ def calibrate(model: Model, parts: Parts, n: int, generator: torch.Generator) ->
         raise InputError(
             f"the capture is too short: its design and test parts each need two blocks of {n} bits"
         )
-    if isinstance(model, LearnedModel) and not getattr(model.reader, "is_calibrated", True):
+    if isinstance(model, LearnedModel) and embedding_network(model) and not is_trained(model):
         model.calibrate(parts.training.draw(max(2, _CALIBRATION_BITS // n), n, generator).y)
 
 
 def starts_from_least_squares(model: Model) -> bool:
-    return isinstance(model, LearnedModel) and bool(model.equaliser or model.shortener)
+    return bool(model.fitted_receiver or shortener_of(model))
 
 
 def settled(settings: Settings, model: Model, link: Link) -> Settings:
@@ -123,7 +123,7 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
     if model.layout.variable_length:
         chosen: dict[str, Any] = _FOR_CLUSTERS if model.layout.clustered else _FOR_WORDS
         if model.layout.clustered:
-            block = link.parts.design.longest_block(settings.validation_n)
+            block = link.splits.design.longest_block(settings.validation_n)
             chosen = chosen | {"validation_frames": max(16, _VALIDATED_BITS // block)}
         return replace(settings, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"})
     n = _block_length(model, link.observed_by(model), settings.n)
@@ -144,12 +144,10 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
     )
 
 
-def _block_length(model: Model, parts: Parts, given: int | str) -> int:
+def _block_length(model: Model, parts: Splits, given: int | str) -> int:
     """A network cannot learn to use a part of its window that training blocks never fill."""
-    window, bits = (
-        getattr(getattr(model, "reader", None), "window", 0),
-        model.layout.bits_per_symbol,
-    )
+    network, bits = embedding_network(model), model.layout.bits_per_symbol
+    window = network.window if network else 0
     enough = 1 << (max(1, _WINDOWS_IN_A_BLOCK * window * bits) - 1).bit_length()
     if isinstance(given, str):
         least = 32 if isinstance(model, NeuralTrellis) else 64

@@ -1,4 +1,4 @@
-"""Why soft values fail to decode, if another tool's convention is the cause."""
+"""Why frames fail to decode: another tool's convention for soft values, or a dropout."""
 
 from typing import Any
 
@@ -7,9 +7,13 @@ from torch import Tensor
 
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import ORDERS, reorder
-from neuralpolar.decoding.decoder import Decoder, decoder_like, unwarned
+from neuralpolar.decoding.decoder import Decoder, on_tensor_path, variant_of
+from neuralpolar.models.base import Model
 from neuralpolar.models.llr import CERTAIN, LLR
 from neuralpolar.tensors import without_autocast
+
+# So many outputs in a row are not exactly alike by chance.
+_DROPOUT = 8
 
 
 @torch.no_grad()
@@ -20,10 +24,11 @@ def other_convention(decoder: Decoder, y: Tensor, frozen: Any = None) -> str | N
     Mostly only a CRC shows the sign, since the inverse of a codeword is a codeword too.
     """
     code, model = decoder.code, decoder.model
-    is_noisy = getattr(code.wrapping, "has_noise", False)  # its words cannot be made again
+    is_noisy = code.wrapping and code.wrapping.has_noise  # its words cannot be made again
     if type(model) is not LLR or not code.k or (is_noisy and not code.crc):
         return None
-    plain = unwarned(decoder_like(decoder, code, LLR(process=model.process), 1, False), "torch")
+    plain = variant_of(decoder, code, LLR(process=model.process), list_size=1, adaptive=False)
+    plain = on_tensor_path(plain)
     logits = model.channel_logits(y, False)[:, : code.length].clamp(-CERTAIN, CERTAIN)
 
     def tried(values: Tensor) -> tuple[int, int]:
@@ -50,3 +55,20 @@ def other_convention(decoder: Decoder, y: Tensor, frozen: Any = None) -> str | N
         if not code.crc and against - now_against > 4 * (against + now_against) ** 0.5:
             return f"the frames fit the frozen bits far better with {advice}"
     return None
+
+
+def has_dropout(model: Model, y: Tensor) -> Tensor:
+    """Whether each row of noisy outputs has a run of one value, such as zeros for lost ones."""
+    takes_logits = isinstance(model, LLR) and model.channel is None and type(model) is LLR
+    if (
+        takes_logits
+        or model.alphabet_size
+        or model.layout.variable_length
+        or y.shape[1] <= _DROPOUT
+    ):
+        return torch.zeros(len(y), dtype=torch.bool, device=y.device)
+    is_same = (y[:, 1:] == y[:, :-1]).reshape(len(y), y.shape[1] - 1, -1).all(2)
+    runs = is_same.unfold(1, _DROPOUT - 1, 1).all(2)
+    # Discrete and clipped outputs often repeat outside such runs too.
+    starts = (is_same[:, 1:] & ~is_same[:, :-1]).sum()
+    return runs.any(1) & (100 * starts < (~is_same).sum())

@@ -7,7 +7,6 @@ import numpy as np
 
 from neuralpolar.checks import InputError
 from neuralpolar.equalisers.linear import MOST_REACH
-from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.links.synchronisation.acquisition import (
     STRETCH,
     Hit,
@@ -117,7 +116,7 @@ class Reception:
     def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
         """What the model takes for those frames, behind its equaliser if it has one."""
         places = place_of(np.arange(start * self.symbols, stop * self.symbols))
-        reach = max(MOST_REACH, getattr(receiver := receiver_of(self.model), "reach", 0))
+        reach = max(MOST_REACH, getattr(receiver := self.model.fitted_receiver, "reach", 0))
         low, high = places[0] - reach, places[-1] + reach
         segments = range((low - START) // SEGMENT, (high - START) // SEGMENT + 1)
         while self._next <= segments[-1]:

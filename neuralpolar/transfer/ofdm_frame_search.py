@@ -6,13 +6,12 @@ import numpy as np
 
 from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
-from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.links.ofdm.acquisition import Timing, acquire, refined
 from neuralpolar.links.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
 from neuralpolar.links.ofdm.tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.llr import LLR
-from neuralpolar.models.received import Equalised
+from neuralpolar.models.received import Received
 from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import device_of
 from neuralpolar.transfer.ofdm_preamble import HEADER, PREAMBLE, TAIL, OFDMSchedule
@@ -33,7 +32,7 @@ class OFDMReception:
 
     def __init__(self, received: Array, model: Any, length: int) -> None:
         self.front, self.schedule = model.front_end, OFDMSchedule(model.front_end)
-        shares = getattr(receiver_of(model), "shares", None)
+        shares = getattr(model.fitted_receiver, "shares", None)
         self.shares, self.unit = shares_and_unit(shares, self.front.alphabet)
         self.points = self.front.alphabet / self.unit
         self.source, self.held = self._found(received)
@@ -52,7 +51,7 @@ class OFDMReception:
         if (rows := self.schedule.rows_for(HEADER + self.count * size)) > self.held:
             raise InputError(f"it ends after {self.held} of the {rows} OFDM symbols that were sent")
         cells, start = self._pairs(rows + TAIL, device_of(model))[HEADER:], 0
-        self.model: Any = LLR() if shares is None else Equalised(model.equaliser, None, {})
+        self.model: Any = LLR() if shares is None else Received(model.fitted_receiver)
         if shares is None:
             cells = equalise(model, cells).numpy().reshape(len(cells), -1)
         for frames in self.schedule.groups(self.count, length):

@@ -13,14 +13,13 @@ import torch
 
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.decoder import Decoded, Decoder, decoder_like
+from neuralpolar.decoding.decoder import Decoded, Decoder, check_decoder, variant_of
 from neuralpolar.decoding.equalising import equalise
-from neuralpolar.decoding.silence import has_dropout
 from neuralpolar.deletion.reads import LAYOUT
-from neuralpolar.devices import Batches, moved
-from neuralpolar.equalisers.receiver import Receiver, receiver_of
+from neuralpolar.devices import Batches, DeviceLike, moved
+from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.evaluation.misfit import misfit
 from neuralpolar.files import PathLike, atomic_file, new_file
-from neuralpolar.links.adaptation import misfit
 from neuralpolar.links.capture import RECEIVED
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
 from neuralpolar.models.base import Model, check_values, frames_at_once
@@ -31,7 +30,7 @@ from neuralpolar.readers.received import as_frames
 from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.tensors import as_tensor
 from neuralpolar.transfer import sending
-from neuralpolar.transfer.diagnosis import other_convention
+from neuralpolar.transfer.diagnosis import has_dropout, other_convention
 from neuralpolar.transfer.frame_search import Reception, front_end_of
 from neuralpolar.transfer.framing import Assembly, Framing
 from neuralpolar.transfer.ofdm_frame_search import OFDMReception
@@ -71,7 +70,7 @@ def decode_file(
     list_size: int | None = None,
     skip: int = 0,
     max_bad_frames: int = 100,
-    device: Any = "auto",
+    device: DeviceLike = "auto",
     overwrite: bool = False,
     progress: bool = True,
     **array: Any,
@@ -95,8 +94,7 @@ def decode_file(
     Raises:
         DamagedError: If the file's frames or its checksum are wrong.
     """
-    if not isinstance(decoder, Decoder):
-        raise InputError(f"decoder is a {type(decoder).__name__}; use Decoder(code, model)")
+    check_decoder(decoder)
     task, path = Task(0, device, progress=progress), new_file(target, overwrite, source)
     code, model = decoder.code, decoder.model.to(task.device)
     if flag("preamble", preamble) and skip:
@@ -116,7 +114,7 @@ def decode_file(
         """With a long CRC, a list costs time only on the frames that need it."""
         is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
         size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
-        return decoder_like(decoder, own, other or model, size, is_adaptive)
+        return variant_of(decoder, own, other or model, list_size=size, adaptive=is_adaptive)
 
     def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         framing = None if holds_messages(content, path) else Framing(code)
@@ -150,14 +148,12 @@ def decode_file(
                 frames, spare = as_frames(received, model.layout, code.length, skip)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
-        if (receiver := receiver_of(model)) and receiver.reach and not reception:
+        if (receiver := model.fitted_receiver) and receiver.reach and not reception:
             is_series = len(frames) + skip < len(received)
             frames = _observed(frames, receiver) if is_series else frames
         batches = _batches(task, frames, reception, decoder, show)
-        is_file, plain = (
-            not holds_messages(content, path),
-            decoder_like(decoder, code, model, 1, False),
-        )
+        is_file = not holds_messages(content, path)
+        plain = variant_of(decoder, code, model, list_size=1, adaptive=False)
         if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
             framed = decoder_for((framing := Framing(code)).code)
             try:
@@ -199,7 +195,7 @@ def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None
     is_plain = not (model.process or code.wrapping or model.layout.variable_length)
     if not (is_plain and getattr(model, "provenance", None) and count > 1):
         return other_convention(decoder, y, frozen)
-    if (receiver := receiver_of(model)) and receiver.rotations > 1:
+    if (receiver := model.fitted_receiver) and receiver.rotations > 1:
         return None
     # A model that knows of a poor link promises little, and does no wrong if frames then fail.
     words = code.encode(decoder(y, frozen), frozen)
@@ -212,7 +208,7 @@ def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
     if not plain.code.k or (framing := Framing(plain.code)).check_bits < 32:
         return False
     y = moved(as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))), task.device)
-    decoder = decoder_like(plain, framing.code, plain.model)
+    decoder = variant_of(plain, framing.code)
     return bool(decoder.checked(y, framing.keys(0, len(y))[1]).passed.any())
 
 

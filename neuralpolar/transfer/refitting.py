@@ -18,18 +18,17 @@ from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.devices import with_doubles
 from neuralpolar.display import LOG
-from neuralpolar.equalisers.receiver import receiver_of
 from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.capture_link import fit_aligned
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.synchronisation.aligner import for_model
 from neuralpolar.links.synchronisation.fitting import Found, Given, synchronised
 from neuralpolar.links.synchronisation.front_end import resampled
 from neuralpolar.models.base import Model
-from neuralpolar.models.received import Equalised
+from neuralpolar.models.received import Received
 from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import as_tensor, device_of
-from neuralpolar.training.fitting import fitted_to
 from neuralpolar.transfer.frame_search import ChangedLinkError, Reception, schedule_for
 from neuralpolar.transfer.preamble import DATA, SEGMENT, START
 
@@ -93,7 +92,9 @@ def _refitted(model: Any, search: Any, labels: np.ndarray, has_feedback: bool) -
         front, trace = replace(result[0], shares=old.shares), result[1]
         samples = resampled(series, trace.tracks, trace.period, front.outputs)
         aligned = Aligned(sent, pattern, for_model(front, samples, False), trace.is_followed, [0])
-        if fit := fitted_to(aligned, with_doubles(device := device_of(model)), has_feedback):
-            fit.receiver.shares = getattr(receiver_of(model), "shares", None)
-            return Equalised(fit.receiver, front, model.provenance).to(device)
+        if fit := fit_aligned(aligned, with_doubles(device := device_of(model)), has_feedback):
+            fit.receiver.shares = getattr(model.fitted_receiver, "shares", None)
+            fresh = Received(fit.receiver, model)
+            fresh.front_end = front
+            return fresh.to(device)
     raise InputError("no receiver fits it")

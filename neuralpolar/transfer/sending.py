@@ -14,6 +14,7 @@ from neuralpolar.channels.sources import Simulation, layout_of
 from neuralpolar.checks import InputError, flag, one_of
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.deletion.reads import LAYOUT
+from neuralpolar.devices import DeviceLike
 from neuralpolar.files import PathLike, existing_file, new_file
 from neuralpolar.links.constellations import bits_of
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
@@ -78,7 +79,7 @@ def encode_file(
     preamble: bool = False,
     model: Any = None,
     seed: int = 0,
-    device: Any = "auto",
+    device: DeviceLike = "auto",
     overwrite: bool = False,
     progress: bool = True,
     **array: Any,
@@ -187,7 +188,7 @@ def transmit_file(
     target: PathLike,
     *,
     seed: int = 0,
-    device: Any = "auto",
+    device: DeviceLike = "auto",
     overwrite: bool = False,
     progress: bool = True,
     **array: Any,
@@ -201,7 +202,7 @@ def transmit_file(
     task, link = Task(seed, device, progress=progress), as_link(channel)
     path, sender, generator = (
         new_file(target, overwrite, source),
-        link.parts.test,
+        link.splits.test,
         task.generator(Purpose.TEST),
     )
     if not isinstance(sender, Simulation):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from neuralpolar.checks import InputError
-from neuralpolar.decoding.decoder import Decoder, decoder_like
+from neuralpolar.decoding.decoder import Decoder, variant_of
 from neuralpolar.deletion.channels import MOST_READS
 from neuralpolar.deletion.letters import as_letters, bits_of_letters, padded, spelled
 from neuralpolar.deletion.reads import Reads
@@ -99,8 +99,8 @@ def _by_their_crcs(clusters: _Clusters, decoder: Decoder, framing: Framing) -> _
     by_mask = {row[-crc.length :].tobytes(): number for number, row in enumerate(frozen)}
     numbers: dict[int, int] = {}
     for list_size in 1, 8:
-        unchecked = decoder_like(
-            decoder, framing.code.with_crc(None), decoder.model, list_size, False
+        unchecked = variant_of(
+            decoder, framing.code.with_crc(None), list_size=list_size, adaptive=False
         )
         left = [place for place in clusters if place not in numbers]
         for places in (left[first : first + _BATCH] for first in range(0, len(left), _BATCH)):
@@ -120,7 +120,7 @@ def _by_their_crcs(clusters: _Clusters, decoder: Decoder, framing: Framing) -> _
             numbers[place] = numbers.get(place - 1, -1) + 1
     elif pairs := list(product(left, free))[:_MOST_TRIES]:
         y = _padded([clusters[place] for place, _ in pairs], decoder)
-        listed = decoder_like(decoder, framing.code, decoder.model, 8, False)
+        listed = variant_of(decoder, framing.code, list_size=8, adaptive=False)
         verdicts = listed.checked(y, frozen[[number for _, number in pairs]]).passed.tolist()
         numbers |= {
             place: number for (place, number), is_it in zip(pairs, verdicts, strict=True) if is_it

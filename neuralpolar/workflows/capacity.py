@@ -4,24 +4,24 @@ from dataclasses import dataclass
 from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings, input_states
-from neuralpolar.channels.sources import Parts
+from neuralpolar.channels.sources import Splits
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
+from neuralpolar.devices import DeviceLike
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.files import PathLike
-from neuralpolar.links.ofdm.recording import AlignedOFDM
+from neuralpolar.formats.descriptions import title
 from neuralpolar.models import MINE, Model, NeuralTrellis, analytic
-from neuralpolar.models.received import Equalised
+from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.estimators.base import Estimator
 from neuralpolar.training.estimators.decoder import DecoderRate
 from neuralpolar.training.estimators.inputs import LearnedInput
 from neuralpolar.training.estimators.mine import MutualInformation
 from neuralpolar.training.fit import clear_curves
-from neuralpolar.training.fitting import fitted
-from neuralpolar.training.link import Link, as_link, title
+from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
-from neuralpolar.workflows.decoders import Entrant
+from neuralpolar.workflows.decoders import DecoderSpec
 from neuralpolar.workflows.task import Task
 
 # What each estimate is, apart from sampling error.
@@ -60,7 +60,7 @@ class Capacity(Rate):
 
 
 def capacity(
-    channel: Any,
+    channel: ChannelLike | Link,
     estimator: str = "decoder",
     *,
     process: InputProcess | LearnedInput | str | None = None,
@@ -69,7 +69,7 @@ def capacity(
     frames: int = 1024,
     n: int = stages.TEST_LENGTH,
     seed: int = 0,
-    device: Any = "auto",
+    device: DeviceLike = "auto",
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -97,36 +97,38 @@ def capacity(
     )
     frames = whole_number("frames", frames, 2)
     given, wanted = stages.split_input(process)
-    entrant = None if model is None else Entrant.of(model)
-    if entrant and process is not None and (wanted or given != entrant.model.process):
+    spec = None if model is None else DecoderSpec.of(model)
+    if spec and process is not None and (wanted or given != spec.model.process):
         raise InputError(
-            f"{entrant.name} is made for {describe(entrant.model.process)}; leave out process="
+            f"{spec.name} is made for {describe(spec.model.process)}; leave out process="
         )
-    link = as_link(channel).with_input(entrant.model.process if entrant else given)
-    is_free = link.parts.test.training_block(0) != n  # a strand's length need be no power of two
+    link = as_link(channel).with_input(spec.model.process if spec else given)
+    is_free = link.splits.test.training_block(0) != n  # a strand's length need be no power of two
     n = block_length("n", n) if is_free else n
     link = link.at_lengths(*[n] * (n != stages.TEST_LENGTH))
     if name == "mine" and input_states(link.process) > 1:
         raise InputError("estimator=mine needs independent input bits; use dine or decoder")
     settings = None if name == "exact" else stages.settings_for(name, steps)
     with seeded_globals(task.generator(Purpose.SET_UP)), training_mode():
-        entrant = entrant and entrant.on(task, link, n)
-        ready, search = _ready(task, name, link, entrant), None
-        task.describe(channel=link.config, input=input_settings(link.process), estimator=name)
+        spec = spec and spec.for_link(task, link, n, "bit_reversed")
+        ready, search = _ready(task, name, link, spec), None
+        task.folder.describe(
+            channel=link.config, input=input_settings(link.process), estimator=name
+        )
         if wanted:
             default = LearnedInput("decoder" if name == "exact" else name, None, 0, steps)
             search = stages.InputSearch(task, link, wanted, default, name == "mine")
-            task.settings["input"] = search.config
-        task.start()
+            task.folder.settings["input"] = search.config
+        task.folder.claim()
         if overwrite:
-            clear_curves(task.out)
+            clear_curves(task.folder.path)
         if search:
             link = link.with_input(search.run())
             is_trained = search.name == name and wanted and wanted.n is None
             ready = search.estimator if is_trained else _ready(task, name, link, None)
-        parts = link.parts
-        if entrant and ready and not search:
-            parts = link.observed_by(entrant.model)
+        parts = link.splits
+        if spec and ready and not search:
+            parts = link.observed_by(spec.model)
         if ready is None:
             assert settings is not None
             parts = _behind_gains(task, link)
@@ -134,27 +136,26 @@ def capacity(
             stages.train_estimator(task, name, ready, parts, settings)
         rate = stages.held_out(task, ready.to(task.device), parts, frames, n)
     kind: dict[str, Any] = {"estimator": name, "bound": _MEANINGS[name][0]}
-    task.report({**kind, **rate.reported(), **stages.input_report(link.process)})
+    task.folder.report({**kind, **rate.reported(), **stages.input_report(link.process)})
     return Capacity(**vars(rate), **kind, process=link.process, channel=title(link.config))
 
 
-def _behind_gains(task: Task, link: Link) -> Parts:
-    """No network learns to estimate the gains of OFDM, so a receiver does that for it."""
-    layout = link.parts.training.layout(task.generator(Purpose.SET_UP))
-    if not (layout.slot or isinstance(getattr(link.channel, "aligned", None), AlignedOFDM)):
-        return link.parts
-    blank = NeuralTrellis(1, layout=layout).to(task.device)
-    fit = fitted(blank, link, task.seed)
-    return link.observed_by(Equalised(fit.receiver, None, {})) if fit else link.parts
+def _behind_gains(task: Task, link: Link) -> Splits:
+    """The samples, behind a receiver if the link needs one to estimate its gains, as OFDM does."""
+    if link.needs_receiver:
+        layout = link.splits.training.layout(task.generator(Purpose.SET_UP))
+        if fit := link.fit_receiver(NeuralTrellis(1, layout=layout).to(task.device), task.seed):
+            return link.observed_by(Received(fit.receiver))
+    return link.splits
 
 
-def _ready(task: Task, name: str, link: Link, entrant: Entrant | None) -> Estimator | None:
+def _ready(task: Task, name: str, link: Link, spec: DecoderSpec | None) -> Estimator | None:
     """The estimator, if it needs no training."""
     if name == "exact":
         return DecoderRate(analytic(link.channel, link.process))
-    if entrant:
+    if spec:
         if name == "decoder":
-            return DecoderRate(entrant.model)
-        if name == "mine" and isinstance(entrant.model, MINE):
-            return MutualInformation(entrant.model)
+            return DecoderRate(spec.model)
+        if name == "mine" and isinstance(spec.model, MINE):
+            return MutualInformation(spec.model)
     return None

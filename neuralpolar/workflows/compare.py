@@ -1,30 +1,38 @@
 """Comparing decoders over codes, channels and list sizes."""
 
+import copy
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from neuralpolar.backends.choice import BACKENDS, check_device
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.checks import InputError, as_list, flag, one_of, whole_number
+from neuralpolar.checks import Config, InputError, as_list, flag, one_of, whole_number
 from neuralpolar.codes.polar import PolarCode, check_code
-from neuralpolar.decoding.belief_propagation import ITERATIONS, BeliefPropagation
-from neuralpolar.decoding.decoder import MAX_LIST_SIZE, Decoder
-from neuralpolar.deletion.drift import TOLERANCE
-from neuralpolar.design.request import Request, requests
+from neuralpolar.decoding.belief_propagation import ITERATIONS
+from neuralpolar.decoding.decoder import MAX_LIST_SIZE
+from neuralpolar.design.request import Request, Sizes, requests
+from neuralpolar.devices import DeviceLike
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.comparison import METRICS, Comparison, ErrorRate
-from neuralpolar.evaluation.ldpc import LDPCDecoder, ScrambledLDPC
+from neuralpolar.evaluation.ldpc import ScrambledLDPC
 from neuralpolar.files import PathLike
 from neuralpolar.formats.code_file import digest
-from neuralpolar.training.link import Link, as_link, varying_key
-from neuralpolar.workflows.decoder_list import Lineup
-from neuralpolar.workflows.decoders import Entrant
+from neuralpolar.formats.descriptions import varying_key
+from neuralpolar.models.base import Model
+from neuralpolar.models.exact import DRIFT_TOLERANCE
+from neuralpolar.training.link import ChannelLike, Link, as_link
+from neuralpolar.workflows.decoder_list import DecoderList
+from neuralpolar.workflows.decoders import DecoderSpec
 from neuralpolar.workflows.design import designs
+from neuralpolar.workflows.run_folder import RESULT, RunFolder, resumed_folder, stored_settings
 from neuralpolar.workflows.shards import PRODUCTS, read_comparison, write_comparison
-from neuralpolar.workflows.simulate import Effort, measure
-from neuralpolar.workflows.task import RESULT, Task, resumed_folder, stored_settings
+from neuralpolar.workflows.simulate import StoppingRule, measure
+from neuralpolar.workflows.task import Task
+
+# A name, a model, a model file, or a dictionary as `compare` describes it.
+DecoderLike = Model | PathLike | DecoderSpec | Config
 
 
 @dataclass(frozen=True)
@@ -35,14 +43,16 @@ class Sweep:
     links: Callable[[float | None], list[Link]]
 
     @classmethod
-    def of(cls, channels: Any) -> "Sweep":
+    def of(cls, channels: object) -> "Sweep":
         if isinstance(channels, Sweep):
             return channels
         links = list(map(as_link, as_list("channel", channels)))
         key = varying_key([link.config for link in links])
         if len(links) > 1 and (not key or len({link.config[key] for link in links}) < len(links)):
             key = "channel"
-            links = [replace(own, config=own.config | {key: i}) for i, own in enumerate(links)]
+            links = list(map(copy.copy, links))
+            for number, link in enumerate(links):
+                link.config = link.config | {key: number}
         return cls(key, lambda _: links)
 
 
@@ -50,38 +60,38 @@ class Sweep:
 class _Case:
     """One decoder on one channel, with a code that is given or still to be designed."""
 
-    entrant: Entrant
+    spec: DecoderSpec
     link: Link
     code: PolarCode | Request | ScrambledLDPC
 
 
 def compare(
-    channel: Any,
-    decoders: Any = "exact",
-    n: Any = None,
-    k: Any = None,
+    channel: ChannelLike | Sequence[ChannelLike] | Sweep,
+    decoders: DecoderLike | Sequence[DecoderLike] | Mapping[str, DecoderLike] = "exact",
+    n: Sizes | None = None,
+    k: Sizes | None = None,
     *,
     rate: float | None = None,
-    code: Any = None,
+    code: PolarCode | Sequence[PolarCode | Request] | None = None,
     process: InputProcess | None = None,
-    list_size: Any = 1,
+    list_size: Sizes = 1,
     adaptive: bool = False,
     crc_paths: int | None = None,
     backend: str = "auto",
     check_node: str = "exact",
-    tolerance: float = TOLERANCE,
+    tolerance: float = DRIFT_TOLERANCE,
     iterations: int = ITERATIONS,
     max_frames: int = 100_000,
     min_frame_errors: int = 100,
     shard: int = 0,
     shards: int = 1,
     seed: int = 0,
-    device: Any = "auto",
+    device: DeviceLike = "auto",
     out: PathLike | None = None,
     overwrite: bool = False,
     resume: PathLike | bool | None = None,
     progress: bool = True,
-    metrics: Any = ("fer", "ber"),
+    metrics: str | Sequence[str] = ("fer", "ber"),
     **design: Any,
 ) -> Comparison:
     """Measure decoders side by side, each with a code that is designed for it.
@@ -121,92 +131,83 @@ def compare(
         [('sc', False), ('sct', True)]
     """
     earlier = resumed_folder(resume, out)
-    task = Task(seed, device, out or earlier, overwrite, progress)
-    effort, sweep = Effort(max_frames, min_frame_errors, shard, shards), Sweep.of(channel)
-    sizes = [
-        whole_number("list_size", own, 1, MAX_LIST_SIZE) for own in as_list("list_size", list_size)
-    ]
-    options: dict[str, Any] = {
-        "backend": one_of("backend", backend, BACKENDS),
-        "adaptive": flag("adaptive", adaptive),
-    }
+    folder = (task := Task(seed, device, out or earlier, overwrite, progress)).folder
+    rule, sweep = StoppingRule(max_frames, min_frame_errors, shard, shards), Sweep.of(channel)
+    sizes = as_list("list_size", list_size)
+    sizes = [whole_number("list_size", size, 1, MAX_LIST_SIZE) for size in sizes]
+    options: Config = {"backend": one_of("backend", backend, BACKENDS)}
+    options["adaptive"] = flag("adaptive", adaptive)
     if crc_paths is not None:
         options["crc_paths"] = whole_number("crc_paths", crc_paths, 1)
     check_device(backend, task.device)
     iterations = whole_number("iterations", iterations, 1)
-    metrics = [one_of("metrics", own, METRICS) for own in as_list("metrics", metrics)]
+    metrics = [one_of("metrics", metric, METRICS) for metric in as_list("metrics", metrics)]
     codes = _codes(code, n, k, rate, design)
-    lineup = Lineup(decoders, task, bool(earlier), check_node, tolerance)
-    if adaptive and not all(own.crc for own in codes):
+    listed = DecoderList(decoders, task, bool(earlier), check_node, tolerance)
+    if adaptive and not all(code.crc for code in codes):
         raise InputError("adaptive=true needs a CRC; add code.crc=crc16 or a longer one")
-    process = process or getattr([*lineup.models, *codes][0], "process", None)
-    if not earlier and any(own.decoder is None for own in lineup.entries):
-        task.check_free(PRODUCTS)  # before minutes of training
+    process = process or (listed.models or codes)[0].process
+    if not earlier and not all(entry.name or entry.spec for entry in listed.entries):
+        folder.check_free(PRODUCTS)  # before minutes of training
     cases = [
         case
-        for own in codes
-        for link in sweep.links(own.rate)
-        for case in _cases(lineup, link.with_input(process).at_lengths(own.length), own, effort)
+        for code in codes
+        for link in sweep.links(code.rate)
+        for case in _cases(listed, link.with_input(process).at_lengths(code.length), code, rule)
     ]
+
     shown = cases[0].link.config | ({sweep.key: None} if sweep.key else {})
-    own = {"check_node": check_node, "tolerance": tolerance, "list_size": sizes, **options}
-    own |= {"iterations": iterations} if lineup.iterates else {}
-    task.describe(
-        resume=None, channel=shown, cases=list(map(_account, cases)), **own, **vars(effort)
-    )
-    found = Comparison((), sweep.key, task.settings)
-    if earlier:
-        if ("cases" in task.settings) != ("cases" in (stored_settings(earlier) or {})):
-            raise InputError(f"{earlier} must be resumed as it began: by the command or in Python")
-        task.check_unchanged()
-        found = replace(
-            found, rows=read_comparison(earlier).rows if (earlier / RESULT).exists() else ()
-        )
-        LOG.info("keeping %s finished point(s)", len(found))
-    task.start(PRODUCTS, bool(earlier))
+    decoding = {"check_node": check_node, "tolerance": tolerance, "list_size": sizes, **options}
+    decoding |= {"iterations": iterations} if any(case.spec.iterative for case in cases) else {}
+    accounts = list(map(_account, cases))
+    folder.describe(resume=None, channel=shown, cases=accounts, **decoding, **vars(rule))
+    comparison = Comparison(_finished_points(folder) if earlier else (), sweep.key, folder.settings)
+    folder.claim(PRODUCTS, bool(earlier))
 
     def keep(row: ErrorRate) -> None:
-        nonlocal found
-        found = replace(found, unfinished=row)
+        nonlocal comparison
+        comparison = replace(comparison, unfinished=row)
 
     try:
         with task.progress("comparing") as show:
             before = 0
             for case in cases:
-                entrant, link, made = case.entrant, case.link, case.code
-                lists = [1] if entrant.decoder in ("bp", "ldpc") else sizes
-                for size in lists[len(found) - before :]:
+                spec, link, made = case.spec, case.link, case.code
+                lists = [1] if spec.iterative else sizes
+                for size in lists[len(comparison) - before :]:
                     if isinstance(made, Request):
-                        made = designs(task, entrant, link, [made], show)[0].code
-                    decoder = _decoder(made, entrant, size, iterations, **options)
-                    draws, is_coset = effort.generator(task), not isinstance(case.code, PolarCode)
-                    row = measure(decoder, entrant, link, effort, draws, is_coset, show, keep)
-                    found = replace(found, rows=(*found, row), unfinished=None)
-                    write_comparison(task, found, is_final=False)
+                        made = designs(task, spec, link, [made], show)[0].code
+                    decoder = spec.build(made, size, iterations, **options)
+                    draws, is_coset = rule.generator(task), not isinstance(case.code, PolarCode)
+                    row = measure(decoder, spec, link, rule, draws, is_coset, show, keep)
+                    comparison = replace(comparison, rows=(*comparison, row), unfinished=None)
+                    write_comparison(folder, comparison, is_final=False)
                 before += len(lists)
     finally:
-        if found or found.unfinished:
-            write_comparison(task, found, metrics=metrics)
-    return found
+        if comparison or comparison.unfinished:
+            write_comparison(folder, comparison, metrics=metrics)
+    return comparison
 
 
-def _decoder(
-    code: Any, entrant: Entrant, size: int = 1, iterations: int = 1, **options: Any
-) -> Any:
-    if entrant.decoder == "ldpc":
-        return LDPCDecoder(code, entrant.model, iterations)
-    if entrant.decoder == "bp":
-        return BeliefPropagation(code, entrant.model, iterations)
-    return Decoder(code, entrant.model, size, **options)
+def _finished_points(folder: RunFolder) -> tuple[ErrorRate, ...]:
+    """The points of the comparison that is resumed, whose settings must be those of this one."""
+    assert folder.path
+    if ("cases" in folder.settings) != ("cases" in (stored_settings(folder.path) or {})):
+        raise InputError(f"{folder.path} must be resumed as it began: by the command or in Python")
+    folder.check_unchanged()
+    rows = read_comparison(folder.path).rows if (folder.path / RESULT).exists() else ()
+    LOG.info("keeping %s finished point(s)", len(rows))
+    return rows
 
 
-def _codes(code: Any, n: Any, k: Any, rate: Any, design: dict[str, Any]) -> list[Any]:
-    if code is not None:
-        if design or any(own is not None for own in (n, k, rate)):
+def _codes(
+    codes: object, n: Sizes | None, k: Sizes | None, rate: float | None, design: Config
+) -> Sequence[PolarCode | Request]:
+    if codes is not None:
+        if design or any(size is not None for size in (n, k, rate)):
             raise InputError("code fixes the code; leave out n, k, rate and the design's arguments")
-        return [
-            own if isinstance(own, Request) else check_code(own) for own in as_list("code", code)
-        ]
+        listed = as_list("code", codes)
+        return [code if isinstance(code, Request) else check_code(code) for code in listed]
     if "frames" in design:
         raise InputError("frames is ambiguous here; give max_frames or design_frames")
     if k is None and rate is None and design.get("target_fer") is None:
@@ -215,31 +216,35 @@ def _codes(code: Any, n: Any, k: Any, rate: Any, design: dict[str, Any]) -> list
     return requests(1024 if n is None else n, k, rate, **options)
 
 
-def _cases(lineup: Lineup, link: Link, code: Any, effort: Effort) -> Iterator[_Case]:
-    """Everything is checked before the first simulation."""
-    link.parts.test.shard(effort.shard, effort.shards).wrapped(code.wrapping).check_length(code.n)
-    for entrant in lineup.on(link, code):
-        model, own = entrant.model, code
-        if entrant.decoder == "ldpc":
+def _cases(
+    listed: DecoderList, link: Link, code: PolarCode | Request, rule: StoppingRule
+) -> Iterator[_Case]:
+    """The cases for one code on one link, all checked before the first simulation."""
+    link.splits.test.shard(rule.shard, rule.shards).wrapped(code.wrapping).check_length(code.n)
+    for spec in listed.specs_for(link, code):
+        sent: PolarCode | Request | ScrambledLDPC = code
+        if spec.decoder == "ldpc":
             is_interleaved = code.interleaver is not False and code.interleaver not in (
                 None,
                 "auto",
             )
-            width = model.layout.bits_per_symbol
-            own = ScrambledLDPC(code.length, code.k, width, is_interleaved, lineup.task.device)
-        if isinstance(own, Request):
-            own.check_suits(model)
-        if entrant.decoder == "bp" or not isinstance(own, Request):
-            _decoder(own.empty() if isinstance(own, Request) else own, entrant)
-        yield _Case(entrant, link.with_input(model.process), own)
+            width = spec.model.layout.bits_per_symbol
+            sent = ScrambledLDPC(code.length, code.k, width, is_interleaved, listed.task.device)
+        if not isinstance(sent, Request):
+            spec.build(sent)
+        else:
+            sent.check_suits(spec.model)
+            if spec.iterative:
+                spec.build(sent.empty())
+        yield _Case(spec, link.with_input(spec.model.process), sent)
 
 
 def _account(case: _Case) -> str:
     """What must be the same if counts are to be continued or added up."""
-    model, code = case.entrant.model, case.code
+    model, code = case.spec.model, case.code
     link = {key: value for key, value in case.link.provenance().items() if key != "samples_seen"}
     summary = hashlib.sha256(repr((link, model.process, model)).encode())
     for weights in model.state_dict().values():
         summary.update(weights.cpu().double().numpy(force=True).tobytes())
     summary.update((digest(code) if isinstance(code, PolarCode) else repr(code)).encode())
-    return f"{case.entrant.label}, N = {code.n}: {summary.hexdigest()[:8]}"
+    return f"{case.spec.label}, N = {code.n}: {summary.hexdigest()[:8]}"

@@ -1,34 +1,112 @@
-"""The decoders that workflows know by name, and whether a model suits a channel."""
+"""The decoders that workflows know by name, and the check that a model suits a link."""
 
 import math
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from neuralpolar.channels import Channel, Deletion
-from neuralpolar.channels.inputs import input_states
+import torch
+
+from neuralpolar import channels, models
+from neuralpolar.channels.base import Channel
+from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.decoding.equalising import Equalising
+from neuralpolar.decoding.belief_propagation import BeliefPropagation
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.equalising import Equalising, equalise
+from neuralpolar.evaluation.ldpc import LDPCDecoder
+from neuralpolar.evaluation.misfit import RETRAIN, misfit
+from neuralpolar.files import PathLike
+from neuralpolar.formats.descriptions import channel_kind, title
+from neuralpolar.formats.migrations import upgraded
 from neuralpolar.formats.model_file import load
-from neuralpolar.links.adaptation import adapted, warn_if_misfit
-from neuralpolar.models import Model, Segmented, analytic, memoryless
-from neuralpolar.models.base import check_model
+from neuralpolar.models.base import Model, check_model
+from neuralpolar.models.exact import analytic, memoryless
 from neuralpolar.models.llr import CHECK_NODES
 from neuralpolar.models.trellis import MAX_STATES
-from neuralpolar.seeds import Purpose
+from neuralpolar.seeds import Purpose, stream
+from neuralpolar.tensors import device_of
 from neuralpolar.training.link import Link
 from neuralpolar.workflows.task import Task
 
-EXACT = ("sc", "segmented", "sct")
-NAMED = (*EXACT, "equalised", "bp", "ldpc")
 NO_DECODER = "this channel has no exact decoder; train a model on it and add checkpoint=FILE"
+_BITS_FOR_A_MISFIT = 2**16
 
 
 @dataclass(frozen=True)
-class Entrant:
-    """A model, its kind of decoder, its label in tables, and its name in messages."""
+class Ingredients:
+    """What the model of a named decoder is made of. `learned` is the first learned one, if any."""
+
+    channel: Any
+    process: InputProcess | None
+    check_node: str
+    tolerance: float
+    learned: Model | None = None
+
+    def memoryless(self) -> Model:
+        return memoryless(self.channel, self.check_node, self.process)
+
+    def segmented(self) -> Model:
+        return models.Segmented(self.channel, self.process)
+
+    def trellis(self) -> Model:
+        return analytic(self.channel, self.process, tolerance=self.tolerance)
+
+    def equalised(self) -> Model:
+        """The exact trellis as an equaliser, or the learned model if there is no such trellis."""
+        states = self.channel.states if isinstance(self.channel, Channel) else None
+        learned = self.learned if (states or math.inf) > MAX_STATES else None
+        return Equalising(learned or analytic(self.channel, self.process), self.check_node)
+
+    def best_logits(self) -> Model:
+        best = memoryless if applicable(self.channel, self.process) == ["sc"] else analytic
+        return self.learned or best(self.channel, process=self.process)
+
+
+class NamedDecoder(NamedTuple):
+    """What makes a decoder's model and, unless it walks the tree, the class that iterates."""
+
+    model: Callable[[Ingredients], Model]
+    iterative: Callable[..., Any] | None = None
+
+
+DECODERS = {
+    "sc": NamedDecoder(Ingredients.memoryless),
+    "segmented": NamedDecoder(Ingredients.segmented),
+    "sct": NamedDecoder(Ingredients.trellis),
+    "equalised": NamedDecoder(Ingredients.equalised),
+    "bp": NamedDecoder(Ingredients.memoryless, BeliefPropagation),
+    "ldpc": NamedDecoder(Ingredients.best_logits, LDPCDecoder),
+}
+
+
+def applicable(
+    channel: object, process: InputProcess | None, wrapping: Wrapping | None = None
+) -> list[str]:
+    """The names of the exact decoders that a channel has, the strongest last."""
+    if not isinstance(channel, Channel):
+        return []
+    has_edges = type(channel).log_edges is not Channel.log_edges
+    applies = {
+        "sc": channel.has_logits,
+        "segmented": has_edges and wrapping and isinstance(channel, channels.Deletion),
+        "sct": has_edges or 1 < (channel.states or 0) <= MAX_STATES // input_states(process),
+    }
+    return [name for name in applies if applies[name]]
+
+
+@dataclass(frozen=True)
+class DecoderSpec:
+    """A model and the way to decode with it.
+
+    Attributes:
+        decoder: One of `DECODERS`, "neural", or "model" for a user's own.
+        label: What tables and plots call it.
+        name: What messages call it.
+    """
 
     model: Model
     decoder: str
@@ -36,80 +114,68 @@ class Entrant:
     name: str
 
     @classmethod
-    def of(cls, model: Any) -> "Entrant":
-        """From a model, a model file or the name of a shipped model."""
-        if isinstance(model, Entrant):
-            return model
-        name = str(model) if isinstance(model, str | os.PathLike) else None
-        check_model(model := load(model) if name else model)
-        if isinstance(model, Equalising):
+    def of(cls, source: "Model | PathLike | DecoderSpec") -> "DecoderSpec":
+        """The spec for a model, a model file or the name of a shipped model."""
+        if isinstance(source, DecoderSpec):
+            return source
+        name = str(source) if isinstance(source, str | os.PathLike) else None
+        if isinstance(model := check_model(load(name) if name else source), Equalising):
             return cls(model, "equalised", "equalised", "the model")
-        learned = getattr(model, "architecture", None)
-        label = learned or type(model).__name__
-        return cls(model, "neural" if learned else "model", label, name or "the model")
+        decoder = "neural" if model.architecture and list(model.parameters()) else "model"
+        return cls(model, decoder, model.architecture or type(model).__name__, name or "the model")
 
-    def on(self, task: Task, link: Link, n: int, order: str = "bit_reversed") -> "Entrant":
-        """Checked, and adapted if the link is a recording that has changed."""
-        found = replace(self, model=adapted(self.model.to(task.device), link, order))
-        found.check_fits(task, link)
-        warn_if_misfit(found.name, found.model, link, n)
-        return found
+    @classmethod
+    def named(cls, name: str, ingredients: Ingredients) -> "DecoderSpec":
+        """The spec for one of `DECODERS`."""
+        one_of("check_node", ingredients.check_node, CHECK_NODES)
+        try:
+            return cls(DECODERS[name].model(ingredients), name, name, name)
+        except InputError as error:
+            raise InputError(f"decoder {name} does not apply: {error}") from None
+
+    @property
+    def iterative(self) -> Callable[..., Any] | None:
+        """The class of its decoder, if that iterates and so takes no list."""
+        return DECODERS[self.decoder].iterative if self.decoder in DECODERS else None
+
+    def build(self, code: Any, list_size: int = 1, iterations: int = 1, **options: Any) -> Decoder:
+        """Its decoder for a code. `options` are those of `Decoder`."""
+        if self.iterative:
+            return self.iterative(code, self.model, iterations)
+        return Decoder(code, self.model, list_size, **options)
+
+    def for_link(self, task: Task, link: Link, n: int, order: str) -> "DecoderSpec":
+        """Check the model against a link, after adapting it to a recording that has changed."""
+        spec = replace(self, model=link.adapt(self.model.to(task.device), order))
+        spec.check_fits(task, link)
+        if message := _misfit(spec.model, link, n):
+            warnings.warn(f"{self.name} does not fit this link: {message}", stacklevel=2)
+        return spec
 
     def check_fits(self, task: Task, link: Link) -> None:
-        """It also moves the model to the task's device."""
-        self.model.to(task.device)
-        source = link.aligned_for(self.model).design
+        """Move the model to the task's device, and refuse it if it is for other outputs."""
+        source = link.aligned_for(model := self.model.to(task.device)).design
         with source.seeded_by(generator := task.generator(Purpose.SET_UP)):
-            layout = source.layout(generator)
-        self.model.adopt_layout(layout)
-        if layout != self.model.layout:
-            raise InputError(
-                f"{self.name} expects {self.model.layout}, but this channel gives {layout}"
-            )
-        provenance = getattr(self.model, "provenance", {})
-        link.check_unseen_by(self.name, provenance)
-        link.warn_if_foreign(self.name, provenance)
+            model.adopt_layout(layout := source.layout(generator))
+        if layout != model.layout:
+            raise InputError(f"{self.name} expects {model.layout}, but this channel gives {layout}")
+        link.check_unseen_by(self.name, model.provenance)
+        stored = upgraded(model.provenance.get("channel"))
+        if isinstance(stored, dict) and channel_kind(stored) != channel_kind(link.config):
+            mismatch = f"was trained on {title(stored)}, not on {title(link.config)}"
+            warnings.warn(f"{self.name} {mismatch}", stacklevel=2)
 
 
-def applicable(link: Link, wrapping: Wrapping | None) -> list[str]:
-    """The exact decoders that the channel has, the strongest last."""
-    channel = link.channel
-    if not isinstance(channel, Channel):
-        return []
-    has_edges = type(channel).log_edges is not Channel.log_edges
-    applies = {
-        "sc": channel.has_logits,
-        "segmented": isinstance(channel, Deletion) and wrapping is not None,
-        "sct": has_edges or 1 < (channel.states or 0) <= MAX_STATES // input_states(link.process),
-    }
-    return [name for name in EXACT if applies[name]]
-
-
-def exact(
-    name: str, link: Link, check_node: str, tolerance: float, *, learned: Sequence[Entrant] = ()
-) -> Entrant:
-    """A decoder of `NAMED`.
-
-    "equalised" takes the first learned model if there is no exact one, and "ldpc" in any case.
-    """
-    one_of("check_node", check_node, CHECK_NODES)
-    model: Model
-    try:
-        if name == "equalised":
-            states = link.channel.states if isinstance(link.channel, Channel) else None
-            is_exact = not learned or (states or math.inf) <= MAX_STATES
-            inner = analytic(link.channel, link.process) if is_exact else learned[0].model
-            model = Equalising(inner, check_node)
-        elif name == "ldpc":
-            is_plain = applicable(link, None) == ["sc"]
-            best = memoryless if is_plain else analytic
-            model = learned[0].model if learned else best(link.channel, process=link.process)
-        elif name == "sct":
-            model = analytic(link.channel, link.process, tolerance=tolerance)
-        elif name in ("sc", "bp"):
-            model = memoryless(link.channel, check_node, link.process)
-        else:
-            model = Segmented(link.channel, link.process)
-    except InputError as error:
-        raise InputError(f"decoder {name} does not apply: {error}") from None
-    return Entrant(model, name, name, name)
+@torch.no_grad()
+def _misfit(model: Model, link: Link, n: int) -> str | None:
+    """What shows that a model which was trained elsewhere does not suit this link, if anything."""
+    is_foreign = "channel" in model.provenance and not link.is_known_to(model.provenance)
+    if not is_foreign or model.layout.variable_length:
+        return None
+    source, receiver = link.observed_by(model).design, model.fitted_receiver
+    with source.seeded_by(generator := stream(0, Purpose.VALIDATION, device_of(model), 1)):
+        n = source.longest_block(n) if link.is_recorded or not receiver else n
+        drawn = source.some(max(4, _BITS_FOR_A_MISFIT // n), n, generator)
+    if len(drawn.x) > 1 and (message := misfit(equalise(model, drawn.y, n), drawn.x)):
+        return message
+    return f"{cause}; {RETRAIN}" if receiver and (cause := receiver.misfit(drawn)) else None

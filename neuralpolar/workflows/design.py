@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, optional, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
@@ -17,15 +17,13 @@ from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG, table
 from neuralpolar.evaluation.comparison import wrapping_report
 from neuralpolar.files import PathLike
-from neuralpolar.formats.code_file import save_code
-from neuralpolar.links.adaptation import adapted
-from neuralpolar.links.capture import Capture
+from neuralpolar.formats.code_file import save_code, save_reliability_order
+from neuralpolar.formats.descriptions import title
 from neuralpolar.models.base import Model, check_model
-from neuralpolar.readers.index_file import Indices, write_indices
 from neuralpolar.seeds import Purpose
 from neuralpolar.tensors import device_of
-from neuralpolar.training.link import Link, as_link, title
-from neuralpolar.workflows.decoders import Entrant
+from neuralpolar.training.link import ChannelLike, Link, as_link
+from neuralpolar.workflows.decoders import DecoderSpec
 from neuralpolar.workflows.task import Task
 
 PRODUCTS = CODE, ORDER, PLOT = "code.json", "reliability.pc", "polarisation.png"
@@ -33,7 +31,7 @@ PRODUCTS = CODE, ORDER, PLOT = "code.json", "reliability.pc", "polarisation.png"
 
 def design_code(
     model: Model,
-    channel: Any,
+    channel: ChannelLike,
     n: int,
     k: int | None = None,
     *,
@@ -88,12 +86,16 @@ def design_code(
         >>> npl.design_code(npl.models.analytic(channel), channel, n=8, k=4).info_set
         (3, 5, 6, 7)
     """
-    return _report(**locals(), is_checked=False).code
+    form: Config = {"crc": crc, "order": order, "systematic": systematic, "wrapping": wrapping}
+    form |= {"matching": matching, "convolution": convolution, "interleaver": interleaver}
+    form |= {"rate": rate, "target_fer": target_fer, "frames": frames, "list_size": list_size}
+    wanted = _requests(n, k, shaping=shaping, method=method, **form)
+    return _design(model, channel, wanted, seed, generator, False, progress=progress).code
 
 
 def design_report(
     model: Model,
-    channel: Any,
+    channel: ChannelLike,
     n: int,
     k: int | None = None,
     *,
@@ -116,72 +118,69 @@ def design_report(
         >>> npl.design_report(npl.models.analytic(channel), channel, 8, 1, method="erasure")
         N = 8, K = 1, rate 0.1250: predicted FER 0.002 without a list; ... put it between ...
     """
-    given = {"seed": seed, "generator": generator, "out": out, "overwrite": overwrite}
-    return _report(model, channel, n, k, progress=progress, is_checked=True, **given, **options)
+    task: Config = {"out": out, "overwrite": overwrite, "progress": progress}
+    return _design(model, channel, _requests(n, k, **options), seed, generator, True, **task)
 
 
-def _report(
+def _requests(n: int, k: int | None, **options: Any) -> list[Request]:
+    return requests(whole_number("n", n), optional(whole_number, "k", k), **options)
+
+
+def _design(
     model: Model,
-    channel: Any,
-    n: int,
-    k: int | None,
-    *,
-    seed: Any,
-    generator: Any,
-    progress: bool,
+    channel: ChannelLike,
+    wanted: list[Request],
+    seed: int | None,
+    generator: torch.Generator | None,
     is_checked: bool,
-    out: Any = None,
-    overwrite: Any = False,
-    **options: Any,
+    **of_task: Any,
 ) -> Design:
-    check_model(model)
     if seed is not None and generator is not None:
         raise InputError("give only one of seed and generator")
-    wanted = requests(whole_number("n", n), k if k is None else whole_number("k", k), **options)
-    task = Task(
-        seed or 0, generator.device if generator else device_of(model), out, overwrite, progress
-    )
+    device = device_of(check_model(model))
+    task = Task(seed or 0, generator.device if generator else device, **of_task)
     if seed is None:
         generator = generator or torch.Generator(task.device).manual_seed(0)
-    link = as_link(channel).with_input(model.process).at_lengths(*(own.length for own in wanted))
-    return designed(task, Entrant.of(model), link, wanted, generator, is_checked)
+    lengths = (request.length for request in wanted)
+    link = as_link(channel).with_input(model.process).at_lengths(*lengths)
+    return run_design(task, DecoderSpec.of(model), link, wanted, generator, is_checked)
 
 
-def designed(
+def run_design(
     task: Task,
-    entrant: Entrant,
+    spec: DecoderSpec,
     link: Link,
     wanted: list[Request],
     generator: torch.Generator | None = None,
     is_checked: bool = True,
 ) -> Design:
-    """The best design among those wanted, with its files."""
-    link.parts.design.wrapped(wanted[0].wrapping)
-    entrant = replace(entrant, model=adapted(entrant.model.to(task.device), link, wanted[0].order))
-    wanted[0].check_suits(entrant.model.to(task.device))
-    task.describe(channel=link.config)
-    task.start(PRODUCTS)
+    """Design each request, count the best code's errors if `is_checked`, and write its files."""
+    folder = task.folder
+    link.splits.design.wrapped(wanted[0].wrapping)
+    spec = replace(spec, model=link.adapt(spec.model.to(task.device), wanted[0].order))
+    wanted[0].check_suits(spec.model.to(task.device))
+    folder.describe(channel=link.config)
+    folder.claim(PRODUCTS)
     with task.progress("designing") as show:
-        best, *others = designs(task, entrant, link, wanted, show, generator)
+        best, *others = designs(task, spec, link, wanted, show, generator)
     if is_checked:
-        model, draws = entrant.model, task.generator(Purpose.DESIGN, 1)
-        parts = link.observed_by(model) if link.is_recorded else link.parts
+        model, draws = spec.model, task.generator(Purpose.DESIGN, 1)
+        parts = link.observed_by(model) if link.is_recorded else link.splits
         with parts.design.seeded_by(draws):
             best = checked(best, model, parts.design, wanted[0].frames, draws)
-    if not task.out:
+    if not folder.path:
         return best
     from neuralpolar.design.plot import plot_polarisation  # Matplotlib loads slowly
 
     _check_informative(best, link)
     code = best.code
-    save_code(code, task.out / CODE)
-    ranking = Indices(code.mother_length, best.ranking.tolist(), True)
-    write_indices(task.out / ORDER, ranking, None, None)
-    plot_polarisation(best, task.out / PLOT)
-    result = {"decoder": entrant.decoder, "n": code.n, "k": code.k, "rate": code.rate}
+    save_code(code, folder.path / CODE)
+    save_reliability_order(best.ranking.tolist(), folder.path / ORDER)
+    plot_polarisation(best, folder.path / PLOT)
+    result = {"decoder": spec.decoder, "n": code.n, "k": code.k, "rate": code.rate}
     result |= {"predicted_fer": best.predicted_fer, "design_frames": best.bit_channels.frames}
     result |= {"predicted_fer_interval": best.fer_interval, "extrapolated": best.is_extrapolated}
-    bias = 0 if best.prior else 1 - link.aligned_for(entrant.model).design.entropy
+    bias = 0 if best.prior else 1 - link.aligned_for(spec.model).design.entropy
     result |= {"information_rate": float(best.information.sum() / code.n) - bias}
     result |= {"matching": code.matching} if code.matching else {}
     result |= {} if code.interleaver is None else {"interleaver": code.interleaver}
@@ -196,32 +195,32 @@ def designed(
             for row in tried
         ]
         LOG.info("%s", table("The search, from its best code to its worst", rows))
-    task.report(result | wrapping_report(code, link.channel))
+    folder.report(result | wrapping_report(code, link.channel))
     return best
 
 
 def designs(
     task: Task,
-    entrant: Entrant,
+    spec: DecoderSpec,
     link: Link,
     wanted: list[Request],
     show: Callable[..., None],
     generator: torch.Generator | None = None,
 ) -> list[Design]:
     """A design for each request, the best first. Without a generator they follow from the seed."""
-    model, parts = entrant.model, link.observed_by(entrant.model)
-    source, note = parts.design, f"designing for {entrant.label}, N = {wanted[0].n}"
+    model, parts = spec.model, link.observed_by(spec.model)
+    source, note = parts.design, f"designing for {spec.label}, N = {wanted[0].n}"
     draws = generator or task.generator(Purpose.DESIGN)
     with nullcontext() if generator else source.seeded_by(draws):
         found = search(model, source, wanted, draws, lambda *done: show(*done, note))
-    if isinstance(link.channel, Capture):
+    if link.is_recorded:
         _check_informative(found[0], link)
     return found
 
 
 def _check_informative(found: Design, link: Link) -> None:
     # Chance alone gives a recording's symbols a little, as they are drawn again and again.
-    least = 1e-7 + 10 / link.parts.design.frames_available(1)
+    least = 1e-7 + 10 / link.splits.design.frames_available(1)
     if found.information.mean() < least and np.exp(found.bit_channels.log_error).mean() > 0.45:
         raise InputError(
             f"on {title(link.config)}, y carries no information on x that the decoder finds, so "

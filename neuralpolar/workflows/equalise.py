@@ -1,19 +1,14 @@
 """A logit for each sent bit, from outputs or from a recording."""
 
-from typing import Any
-
-import numpy as np
-import torch
 from torch import Tensor
 
 from neuralpolar.decoding import equalising
-from neuralpolar.links.adaptation import adapted
-from neuralpolar.links.capture import Capture, aligned_for
 from neuralpolar.models.base import Model, check_model
-from neuralpolar.training.link import as_link
+from neuralpolar.tensors import TensorLike
+from neuralpolar.training.link import Recording, as_link
 
 
-def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
+def equalise(model: Model, y: TensorLike | Recording, n: int | None = None) -> Tensor:
     """The logit of each sent bit, log P(1) / P(0), given y and no code.
 
     Use it to put a model in front of a decoder of your own, such as one for an LDPC code. A trellis
@@ -36,12 +31,6 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
         [-4.0, 2.0, -1.0]
     """
     check_model(model)
-    if not isinstance(y, Capture):
+    if isinstance(y, Tensor) or not isinstance(y, Recording):
         return equalising.equalise(model, y, n)
-    aligned = aligned_for(y, model := adapted(model, as_link(y)))
-    found = equalising.equalise(model, aligned.y).view(len(aligned.y), -1)
-    heard, count = np.flatnonzero(aligned.is_heard), len(aligned.pattern.labels)
-    places, firsts = np.unique(aligned.numbers[heard] % count, return_index=True)
-    logits = found.new_zeros(count, found.shape[1])
-    logits[torch.from_numpy(places)] = found[torch.from_numpy(heard[firsts])]
-    return logits[torch.arange(len(aligned.sent.labels)) % count].flatten()
+    return as_link(y).logits(model)

@@ -4,24 +4,20 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from neuralpolar.checks import InputError
-from neuralpolar.equalisers.least_squares import ROWS_FOR_A_LABEL
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.formats.model_file import save
-from neuralpolar.links.capture import Capture
-from neuralpolar.links.synchronisation.aligner import NO_SIGNAL
 from neuralpolar.models import MINE, Model
-from neuralpolar.models.learned import LearnedModel
+from neuralpolar.models.learned import shortener_of
 from neuralpolar.seeds import Purpose
+from neuralpolar.training.closed_form import baseline_for
 from neuralpolar.training.estimators.decoder import DecoderRate
 from neuralpolar.training.estimators.mine import MutualInformation
-from neuralpolar.training.fitting import conventional
 from neuralpolar.training.link import Link
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.tiles import all_threads
 from neuralpolar.workflows import stages
-from neuralpolar.workflows.decoders import Entrant
+from neuralpolar.workflows.decoders import DecoderSpec
 from neuralpolar.workflows.speed import frames_per_second
 from neuralpolar.workflows.task import Task
 
@@ -41,7 +37,7 @@ class Run(Rate):
         train_seconds: The time for all stages.
         history: The step and the rate of each validation.
         estimates: For "mine" and "dine": `mine_rate` or `dine_rate`, and its `_se`.
-        baseline: The conventional receiver for this kind of link, as a model: a least-squares
+        baseline: The link's conventional receiver, as a model that you can save: a least-squares
             equaliser, or for OFDM one tap a carrier. None for a shaped input, for deletions, or if
             no such equaliser helps.
         baseline_rate: Its rate on the same samples.
@@ -69,12 +65,12 @@ class Run(Rate):
         best = f"the weights of step {self.best_step} did best"
         best = best if self.best_step else "none beat the equaliser, which is kept"
         lines = [
-            f"{Entrant.of(self.model).label}: {self.steps} steps; {best}; "
+            f"{DecoderSpec.of(self.model).label}: {self.steps} steps; {best}; "
             f"{self.train_seconds:.0f} s in all",
             f"information rate {super().__repr__()}"
             + f", {self.bits_per_symbol_rate:.3f} bits a symbol" * (bits > 1),
         ]
-        if start := self.model.shortener if isinstance(self.model, LearnedModel) else None:
+        if start := shortener_of(self.model):
             lines.append(
                 f"it starts from a least-squares trellis over the last {start.depth} bits, "
                 f"and keeps {start.states} state(s)"
@@ -84,39 +80,33 @@ class Run(Rate):
             lines.append(f"chose {sizes}; it decodes {self.frames_per_second:,.0f} frames a second")
         if (plain := self.baseline_rate) is not None:
             lines.append(
-                f"{self.baseline.equaliser.title} {plain:.4f} bits per use"
+                f"{self.baseline.fitted_receiver.title} {plain:.4f} bits per use"
                 + f", {bits * plain:.3f} bits a symbol" * (bits > 1)
             )
         return "\n".join(lines)
 
 
-def finished(task: Task, model: Any, training: DecoderTraining, link: Link, steps: int) -> Run:
+def finish_run(task: Task, model: Any, training: DecoderTraining, link: Link, steps: int) -> Run:
+    """Measure the trained model and its baseline on the test part, and store both results."""
     settings = training.settings
     course = {"train_seconds": training.seconds, "steps": steps, "best_step": training.best["step"]}
     if isinstance(model, MINE):
         stages.estimate(task, "mine", MutualInformation(model), model, link, settings)
-    rate, baseline = _measured(task, model, link, settings), conventional(model, link, task.seed)
+    rate, baseline = _measured(task, model, link, settings), baseline_for(model, link, task.seed)
     plain = baseline and _measured(task, baseline, link, settings).information_rate
-    if (
-        isinstance(link.channel, Capture)
-        and not rate.information_rate > 2 * rate.information_rate_se
-    ):
-        raise InputError(_why_nothing(link.channel, rate))
+    findings = link.findings(rate)
     estimates = {k: v for k, v in model.provenance.items() if k.startswith(("mine_", "dine_"))}
     result = rate.reported() | course | stages.input_report(model.process) | estimates
     bits = model.layout.bits_per_symbol
     result |= {"baseline_rate": plain, "bits_per_symbol_rate": bits * rate.information_rate}
     result["baseline_bits_per_symbol_rate"] = plain and bits * plain
-    if isinstance(link.channel, Capture):
-        result["capture_reading"] = link.channel.reading
+    result |= findings
     speed = _speed(task, model, link) if "sized" in model.provenance else None
     store(
         task, model, result, {"sizes": model.options, "frames_per_second": speed} if speed else {}
     )
-    if task.out and isinstance(link.channel, Capture):
-        from neuralpolar.links.plot import plot_link  # Matplotlib loads slowly
-
-        plot_link(link.channel, model, baseline, task.out / PICTURE)
+    if picture := task.folder.file(PICTURE):
+        link.plot(model, baseline, picture)
     if rate.information_rate < 3 * rate.information_rate_se:
         warnings.warn(
             "the model finds no information on x in y; check the channel, or train for longer",
@@ -140,25 +130,9 @@ def _speed(task: Task, model: Model, link: Link) -> float:
         return frames_per_second(model, source, source.longest_block(stages.TEST_LENGTH), generator)
 
 
-def _why_nothing(capture: Capture, rate: Rate) -> str:
-    aligned = capture.aligned
-    count, labels = len(aligned.rows("training")), 2**aligned.sent.width
-    if count < ROWS_FOR_A_LABEL * max(labels, 64):
-        cause = f"its {count} training symbols are too short for this constellation of {labels}"
-    elif aligned.front_end is None:
-        cause = f"{NO_SIGNAL}. With track=false there is no search"
-    else:
-        cause = (
-            "the signal was found in the training part but is lost in the test part, where only "
-            "the receiver's own decisions follow it; the carrier may be too far off or too "
-            "unsteady for this noise, or x may not belong to y there"
-        )
-    return f"no model was written, since the rate on the recording is {rate}: {cause}"
-
-
 def store(task: Task, model: Any, result: dict[str, Any], asides: Any = None) -> None:
-    """`asides` are reported, but not kept in the model."""
+    """Save the model with its `result`. The `asides` go into result.json alone."""
     model.provenance |= result
-    if task.out:
-        save(model, task.out / MODEL)
-        task.report(result | (asides or {}))
+    if task.folder.path:
+        save(model, task.folder.path / MODEL)
+        task.folder.report(result | (asides or {}))

@@ -5,15 +5,16 @@ from typing import Any
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.files import PathLike
+from neuralpolar.formats.descriptions import title
 from neuralpolar.formats.model_file import restored, stored_process
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
-from neuralpolar.training.link import Link, title
+from neuralpolar.training.link import Link
 from neuralpolar.training.settings import Settings, model_settings
-from neuralpolar.workflows.task import CHECKPOINT, differences
+from neuralpolar.workflows.run_folder import CHECKPOINT, differences
 
 
-class Earlier:
-    """A checkpoint's own entry. Nothing is allocated or run on its word.
+class EarlierRun:
+    """What a checkpoint says of its run. Nothing is allocated or executed on its word.
 
     Attributes:
         model: Its architecture, with the best weights so far.
@@ -36,7 +37,7 @@ class Earlier:
         self.process = stored_process(stored)
 
     @classmethod
-    def find(cls, resume: PathLike | bool | None, out: PathLike | None) -> "Earlier | None":
+    def find(cls, resume: PathLike | bool | None, out: PathLike | None) -> "EarlierRun | None":
         """The checkpoint that `resume` means, unless that run ended before it wrote one."""
         named = (out if resume else None) if isinstance(resume, bool) else resume
         if named is None:

@@ -10,7 +10,8 @@ from neuralpolar.checks import InputError, as_list
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.comparison import Comparison, as_result, from_result
 from neuralpolar.files import PathLike, existing_file, read_json, write_csv
-from neuralpolar.workflows.task import RESULT, Task, differences, stored_settings
+from neuralpolar.workflows.run_folder import RESULT, RunFolder, differences, stored_settings
+from neuralpolar.workflows.task import Task
 
 PRODUCTS = CSV, PLOT, PRINT = "results.csv", "error_rates.png", "error_rates.pdf"
 
@@ -24,22 +25,22 @@ def read_comparison(folder: Path) -> Comparison:
 
 
 def write_comparison(
-    task: Task,
+    folder: RunFolder,
     comparison: Comparison,
     is_final: bool = True,
     metrics: Sequence[str] = ("fer", "ber"),
 ) -> None:
-    """It is written after every point, so that an interrupted run keeps what it has."""
-    task.report(as_result(comparison))
+    """Write the result so far, and if it `is_final` also print the table and draw the plot."""
+    folder.report(as_result(comparison))
     if is_final:
         LOG.info("%s", comparison)
-    if task.out and comparison:
-        write_csv(task.out / CSV, comparison.records())
-    if task.out and comparison and is_final:
+    if folder.path and comparison:
+        write_csv(folder.path / CSV, comparison.records())
+    if folder.path and comparison and is_final:
         from neuralpolar.evaluation.plots import plot_panels  # Matplotlib loads slowly
 
-        plot_panels(comparison, metrics, task.out / PLOT, task.out / PRINT)
-        LOG.info("wrote %s and %s, also as PDF", task.out / CSV, task.out / PLOT)
+        plot_panels(comparison, metrics, folder.path / PLOT, folder.path / PRINT)
+        LOG.info("wrote %s and %s, also as PDF", folder.path / CSV, folder.path / PLOT)
 
 
 def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) -> Comparison:
@@ -58,7 +59,7 @@ def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) 
     """
     found = _shards(shards)
     (first, total), *others = found
-    task = Task(total.settings["seed"], "cpu", out, overwrite)
+    folder = Task(total.settings["seed"], "cpu", out, overwrite).folder
     rows = list(total)
     for name, shard in others:
         if len(shard) != len(rows):
@@ -70,18 +71,18 @@ def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) 
                 )
             rows[number] = row + other
         rows += shard[len(rows) :]
-    if task.out and task.out.resolve() in [Path(name).resolve() for name, _ in found]:
-        raise InputError(f"out={task.out} is one of the shards; choose another")
-    task.describe(source=[name for name, _ in found])
-    task.start(PRODUCTS)
+    if folder.path and folder.path.resolve() in [Path(name).resolve() for name, _ in found]:
+        raise InputError(f"out={folder.path} is one of the shards; choose another")
+    folder.describe(source=[name for name, _ in found])
+    folder.claim(PRODUCTS)
     LOG.info("merged %s of %s shards", len(found), total.settings["shards"])
     settings = {key: value for key, value in total.settings.items() if key != "shard"}
-    write_comparison(task, merged := replace(total, rows=tuple(rows), settings=settings))
+    write_comparison(folder, merged := replace(total, rows=tuple(rows), settings=settings))
     return merged
 
 
 def _shards(given: Any) -> list[tuple[str, Comparison]]:
-    """Each with its name. They must share no sample."""
+    """Read the shards with their names, and check that they differ in nothing but their number."""
     found: list[tuple[str, Comparison]] = []
     for number, source in enumerate(as_list("source", given)):
         if isinstance(source, Comparison):

@@ -3,28 +3,27 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 
 from neuralpolar.backends.choice import device_for
-from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.checks import flag, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
-from neuralpolar.decoding.decoder import Decoder, decoder_like
+from neuralpolar.decoding.decoder import Decoder, check_decoder, variant_of
 from neuralpolar.devices import CPU
 from neuralpolar.evaluation.comparison import ErrorRate, Share, wrapping_report
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.formats.code_file import digest
 from neuralpolar.seeds import Purpose, offspring, stream
 from neuralpolar.tensors import device_of
-from neuralpolar.training.link import Link, as_link
-from neuralpolar.workflows.decoders import Entrant
+from neuralpolar.training.link import ChannelLike, Link, as_link
+from neuralpolar.workflows.decoders import DecoderSpec
 from neuralpolar.workflows.task import Task
 
 
 @dataclass
-class Effort:
+class StoppingRule:
     """When a point ends, and which share of its frames falls to this run."""
 
     max_frames: int
@@ -37,24 +36,26 @@ class Effort:
             setattr(self, name, whole_number(name, getattr(self, name), 1))
         self.shard = whole_number("shard", self.shard, 0, self.shards - 1)
 
-    def generator(self, task: Task, given: torch.Generator | None = None) -> torch.Generator:
-        """Each shard has a stream of its own, also if all are given equal generators."""
-        if given is None:
+    def generator(self, task: Task, generator: torch.Generator | None = None) -> torch.Generator:
+        """The random stream of this shard, which differs even if all are given equal generators."""
+        if generator is None:
             return task.generator(Purpose.TEST, *([self.shard] if self.shard else []))
         if self.shards == 1:
-            return given
-        return stream(offspring(given, CPU).initial_seed(), Purpose.TEST, task.device, self.shard)
+            return generator
+        return stream(
+            offspring(generator, CPU).initial_seed(), Purpose.TEST, task.device, self.shard
+        )
 
     def share(self, link: Link, generator: torch.Generator) -> Share:
-        if link.is_recorded:
+        if link.fingerprint:
             span = self.shard / self.shards, (self.shard + 1) / self.shards
-            return Share(link.channel.fingerprint, "", *span)
+            return Share(link.fingerprint, "", *span)
         return Share(None, hashlib.sha256(generator.get_state().numpy().tobytes()).hexdigest())
 
 
 def simulate(
     decoder: Decoder,
-    channel: Any,
+    channel: ChannelLike,
     *,
     max_frames: int = 100_000,
     min_frame_errors: int = 100,
@@ -91,54 +92,53 @@ def simulate(
         >>> errors.fer_interval[0] < 0.028 < errors.fer_interval[1]
         True
     """
-    if not isinstance(decoder, Decoder):
-        raise InputError(f"decoder is a {type(decoder).__name__}; use Decoder(code, model)")
+    decoder = check_decoder(decoder)
     device = (
         generator.device if generator else device_for(decoder.backend, device_of(decoder.model))
     )
     task = Task(seed, device, progress=progress)
-    effort, entrant = Effort(max_frames, min_frame_errors, shard, shards), Entrant.of(decoder.model)
-    if isinstance(decoder, BeliefPropagation):
-        entrant = replace(entrant, decoder="bp", label="bp")
-    link = as_link(channel).with_input(decoder.model.process).at_lengths(decoder.code.length)
-    entrant = entrant.on(task, link, decoder.code.length, decoder.code.order)
-    if entrant.model is not decoder.model:
-        decoder = decoder_like(decoder, decoder.code, entrant.model)
-    entrant, draws = (
-        replace(entrant, label=label or entrant.label),
-        effort.generator(task, generator),
+    rule, spec = (
+        StoppingRule(max_frames, min_frame_errors, shard, shards),
+        DecoderSpec.of(decoder.model),
     )
+    if isinstance(decoder, BeliefPropagation):
+        spec = replace(spec, decoder="bp", label="bp")
+    link = as_link(channel).with_input(decoder.model.process).at_lengths(decoder.code.length)
+    spec = spec.for_link(task, link, decoder.code.length, decoder.code.order)
+    if spec.model is not decoder.model:
+        decoder = variant_of(decoder, model=spec.model)
+    spec, draws = replace(spec, label=label or spec.label), rule.generator(task, generator)
     with task.progress("decoding") as show:
-        return measure(decoder, entrant, link, effort, draws, flag("coset", coset), show)
+        return measure(decoder, spec, link, rule, draws, flag("coset", coset), show)
 
 
 def measure(
     decoder: Decoder,
-    entrant: Entrant,
+    spec: DecoderSpec,
     link: Link,
-    effort: Effort,
+    rule: StoppingRule,
     generator: torch.Generator,
     coset: bool,
     show: Callable[..., None],
     keep: Callable[[ErrorRate], None] | None = None,
 ) -> ErrorRate:
-    """`keep` is given the counts so far after each batch."""
-    code, source = decoder.code, link.test_part(decoder.model).shard(effort.shard, effort.shards)
-    most, enough = (
-        -(-own // effort.shards) for own in (effort.max_frames, effort.min_frame_errors)
-    )
+    """Count the errors of one point. `keep` gets the counts so far after each batch."""
+    # A simulator's frames come raw, so that the code can help the receiver.
+    splits = link.observed_by(decoder.model) if link.is_recorded else link.splits
+    code, source = decoder.code, splits.test.shard(rule.shard, rule.shards)
+    most, enough = -(-rule.max_frames // rule.shards), -(-rule.min_frame_errors // rule.shards)
     is_polar = isinstance(code, PolarCode)
     empty = ErrorRate(
         code.k,
-        decoder=entrant.decoder,
-        label=entrant.label,
+        decoder=spec.decoder,
+        label=spec.label,
         n=code.n,
         list_size=decoder.list_size,
         channel=link.config,
         digest=digest(code) if is_polar else "ldpc",
         crc_length=code.crc.length if is_polar and code.crc else 0,
         extras=wrapping_report(code, link.channel),
-        _shares=(effort.share(link, generator),),
+        _shares=(rule.share(link, generator),),
     )
 
     def row(count: ErrorCount) -> ErrorRate:
@@ -147,9 +147,7 @@ def measure(
     def advance(count: ErrorCount) -> None:
         if keep:
             keep(row(count))
-        note = (
-            f"{entrant.label}, N = {code.n}: {count.frame_errors} errors in {count.frames} frames"
-        )
+        note = f"{spec.label}, N = {code.n}: {count.frame_errors} errors in {count.frames} frames"
         show(max(count.frames / most, count.frame_errors / enough), 1, note)
 
     decoder.backends_used.clear()

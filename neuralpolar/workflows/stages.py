@@ -6,14 +6,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from neuralpolar import models
 from neuralpolar.channels.inputs import InputProcess, check_process, describe
-from neuralpolar.channels.sources import Parts
+from neuralpolar.channels.sources import Splits
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.design import input_choice
 from neuralpolar.design.request import requests
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.information_rate import Rate
-from neuralpolar.models import MINE, NSC, NeuralDrift, NeuralTrellis
+from neuralpolar.models import MINE, NSC, NeuralTrellis
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import make_ready
@@ -24,7 +25,7 @@ from neuralpolar.training.estimators.dine import DirectedInformation
 from neuralpolar.training.estimators.inputs import InputPolicy, LearnedInput
 from neuralpolar.training.estimators.mine import MutualInformation
 from neuralpolar.training.fit import fit
-from neuralpolar.training.link import Link
+from neuralpolar.training.link import ALREADY_SENT, Link
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.sizing import quick_trellis
 from neuralpolar.training.start import Recipe, Start, calibrate
@@ -58,7 +59,7 @@ def settings_for(name: str, steps: Any) -> Settings:
     return dataclasses.replace(SETTINGS[name], steps=whole_number("steps", steps, 1))
 
 
-def new_estimator(task: Task, name: str, parts: Parts, states: int = 8) -> Estimator:
+def new_estimator(task: Task, name: str, parts: Splits, states: int = 8) -> Estimator:
     """An untrained estimator. `states` is for the neural trellis behind "decoder"."""
     layout = parts.training.layout(task.generator(Purpose.SET_UP))
     estimator: Estimator
@@ -73,7 +74,7 @@ def new_estimator(task: Task, name: str, parts: Parts, states: int = 8) -> Estim
             raise InputError(
                 "this channel's outputs vary in length; use estimator=decoder or exact"
             )
-        estimator = DecoderRate(model := NeuralDrift())
+        estimator = DecoderRate(model := models.NeuralDrift())
     elif name == "mine":
         estimator = MutualInformation(model := MINE(layout=layout))
     elif name == "dine":
@@ -88,7 +89,7 @@ def train_estimator(
     task: Task,
     name: str,
     estimator: Estimator,
-    parts: Parts,
+    parts: Splits,
     settings: Settings,
     policy: InputPolicy | None = None,
     checkpoint: Path | None = None,
@@ -98,12 +99,12 @@ def train_estimator(
     LOG.info(stage)
     training = EstimatorTraining(name, estimator, parts, settings, task.seed, policy)
     resume = checkpoint if checkpoint and checkpoint.exists() else None
-    fit(training, task.device, task.out, partial(task.progress, stage), checkpoint, resume)
+    fit(training, task.device, task.folder.path, partial(task.progress, stage), checkpoint, resume)
     return training.seconds
 
 
 def held_out(
-    task: Task, estimator: Estimator, parts: Parts, frames: int, n: int = TEST_LENGTH
+    task: Task, estimator: Estimator, parts: Splits, frames: int, n: int = TEST_LENGTH
 ) -> Rate:
     test, generator = parts.test, task.generator(Purpose.TEST)
     with test.seeded_by(generator):
@@ -149,14 +150,15 @@ class InputSearch:
     def __init__(
         self, task: Task, link: Link, wanted: LearnedInput, default: LearnedInput, memoryless: bool
     ) -> None:
-        link.check_simulated()
+        if link.is_recorded:
+            raise InputError(ALREADY_SENT)
         own = vars(default) | {k: v for k, v in vars(wanted).items() if v is not None}
         self.task, self.link, self.name, self.seconds = task, link, own["estimator"], 0.0
         memoryless |= self.name == "mine"
         own["states"] = states = own["states"] or (1 if memoryless else _DEFAULT_STATES)
         if memoryless and states > 1:
             raise InputError(f"an input with states={states} does not suit MINE; use 1")
-        self.layout = link.parts.training.layout(task.generator(Purpose.SET_UP))
+        self.layout = link.splits.training.layout(task.generator(Purpose.SET_UP))
         if own["n"] and self.layout.variable_length:
             raise InputError(
                 "input.n and input.rate need a channel that neither deletes nor inserts"
@@ -168,10 +170,10 @@ class InputSearch:
         self.policy = InputPolicy(
             states, own["smoothing"], INPUT_STEP / self.settings.learning_rate
         )
-        self.estimator = new_estimator(task, self.name, link.parts, max(8, states))
+        self.estimator = new_estimator(task, self.name, link.splits, max(8, states))
 
     def run(self, checkpoint: Path | None = None) -> InputProcess | None:
-        learners = self.estimator, self.link.parts, self.settings, self.policy
+        learners = self.estimator, self.link.splits, self.settings, self.policy
         self.seconds = train_estimator(self.task, self.name, *learners, checkpoint)
         process: InputProcess | None = self.policy.process()
         if self.config["n"]:
@@ -194,5 +196,5 @@ class InputSearch:
             requests(own["n"], None, own["rate"]),
             task.generator(Purpose.SIZING),
         )
-        with task.progress("trying inputs") as show, link.parts.design.seeded_by(generator):
+        with task.progress("trying inputs") as show, link.splits.design.seeded_by(generator):
             return input_choice.best_input(model, link.channel, inputs, request, generator, show)

@@ -10,18 +10,20 @@ from typing import Any
 from neuralpolar import __version__
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
 from neuralpolar.checks import InputError
+from neuralpolar.devices import DeviceLike
 from neuralpolar.display import LOG, silenced
 from neuralpolar.files import PathLike
+from neuralpolar.formats.descriptions import title
 from neuralpolar.formats.model_file import check_restorable
 from neuralpolar.models import MINE, NSC, Model
 from neuralpolar.models.architectures import accepted, remade
 from neuralpolar.models.learned import is_trained, sizes_of
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.closed_form import make_ready, wants_equaliser
-from neuralpolar.training.distillation import Taught, Tutored
+from neuralpolar.training.distillation import Distillation, TrellisTeacher
 from neuralpolar.training.estimators.inputs import LearnedInput
 from neuralpolar.training.fit import clear_curves, fit, split_options
-from neuralpolar.training.link import Link, as_link, title
+from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.training.losses import check_teachable
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.parallel import check_slurm, placement, slurm_rank
@@ -30,10 +32,11 @@ from neuralpolar.training.sizing import free_sizes, sized
 from neuralpolar.training.start import layout_for, named_lengths, settled, suited
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
-from neuralpolar.workflows.decoders import Entrant
-from neuralpolar.workflows.outcome import MODEL, PICTURE, Run, finished, store
-from neuralpolar.workflows.resuming import Earlier
-from neuralpolar.workflows.task import CHECKPOINT, Task, resumed_folder
+from neuralpolar.workflows.decoders import DecoderSpec
+from neuralpolar.workflows.outcome import MODEL, PICTURE, Run, finish_run, store
+from neuralpolar.workflows.resuming import EarlierRun
+from neuralpolar.workflows.run_folder import CHECKPOINT, resumed_folder
+from neuralpolar.workflows.task import Task
 
 _STAGES = _INPUT_STAGE, _DINE_STAGE = "input.ckpt", "dine.ckpt"
 _PRODUCTS = MODEL, CHECKPOINT, *_STAGES
@@ -43,13 +46,13 @@ _UNNAMED = "(a model in memory)"
 
 
 def train(
-    channel: Any,
+    channel: ChannelLike | Link,
     model: str | Model | Callable[..., Model] | None = None,
     *,
     process: InputProcess | LearnedInput | str | None = None,
     teacher: Model | PathLike | None = None,
     seed: int | None = None,
-    device: Any = "auto",
+    device: DeviceLike = "auto",
     out: PathLike | None = None,
     overwrite: bool = False,
     resume: PathLike | bool | None = None,
@@ -86,7 +89,7 @@ def train(
         >>> round(run.information_rate, 2)  # the capacity is 0.531
         0.53
     """
-    earlier = Earlier.find(resume, out)
+    earlier = EarlierRun.find(resume, out)
     restarted = None if earlier else resumed_folder(resume, out)
     stored = earlier.provenance if earlier else {}
     out = out or restarted or (earlier.path.parent if earlier else None)
@@ -96,10 +99,10 @@ def train(
     check_slurm(sizes["devices"], sizes["num_nodes"])
     if rank := slurm_rank(sizes["devices"], sizes["num_nodes"]):
         task = task.of_rank(rank.overall, rank.local)
-        restarted = restarted if task.out else None
+        restarted = restarted if task.folder.path else None
     if teacher is None and (teacher := stored.get("teacher")) == _UNNAMED:
         raise InputError("this run had a teacher; give it again as teacher=")
-    tutor = None if teacher is None else Entrant.of(teacher)
+    tutor = None if teacher is None else DecoderSpec.of(teacher)
 
     with (
         seeded_globals(task.generator(Purpose.SET_UP)),
@@ -114,10 +117,10 @@ def train(
         if model is None and earlier:
             model = partial(remade, earlier.model)
         make = preset(model or "nsc").make if isinstance(model, str | None) else model
-        like = earlier.model if earlier else tutor and tutor.model
+        like = earlier.model if earlier else tutor.model if tutor else None
         learner = _made(task, link, make, like)
         name = model if isinstance(model, str) else preset_name(learner)
-        asked = Settings(**preset(name).settings | stored.get("trainer", {}) | own)
+        asked = Settings.of(**preset(name).settings | stored.get("trainer", {}) | own)
         _check(task, learner, link, asked, tutor, earlier, restarted)
         free = stored.get("sized", []) if earlier else free_sizes(learner)
         named = str(teacher) if isinstance(teacher, str | os.PathLike) else tutor and _UNNAMED
@@ -131,9 +134,9 @@ def train(
             search = stages.InputSearch(task, link, wanted, default, isinstance(learner, MINE))
             recorded["input"], likely = search.config, settled(asked, learner, link)
             _claim(task, link, _sizes(learner, likely) | recorded, restarted, earlier)
-            link = link.with_input(search.run(task.path(_INPUT_STAGE)))
+            link = link.with_input(search.run(task.folder.file(_INPUT_STAGE)))
             learner, seconds = _made(task, link, make, like), search.seconds
-        sized_before = getattr(learner, "provenance", {}).get("sized", [])
+        sized_before = learner.provenance.get("sized", [])
         start = make_ready(learner, link, asked, task.seed, like, sized_before)
         if not wanted:
             _claim(task, link, _sizes(learner, start.settings) | recorded, restarted, earlier)
@@ -142,20 +145,22 @@ def train(
         begun = time.perf_counter()
         learner.provenance = {"release": __version__, **link.provenance()}
         if asked.dine_steps:
-            start.follow(stages.DineEmbedding(task, task.path(_DINE_STAGE), bool(earlier)))
-        start.follow(Taught(tutor.model) if tutor else Tutored(start.is_new and not earlier))
+            start.follow(stages.DineEmbedding(task, task.folder.file(_DINE_STAGE), bool(earlier)))
+        start.follow(
+            Distillation(tutor.model) if tutor else TrellisTeacher(start.is_new and not earlier)
+        )
         learner.provenance |= _sizes(learner, start.settings) | recorded | {"seed": task.seed}
         learner.provenance |= {"sized": free} if free else {}
         training = DecoderTraining(start, link)
         training.earlier_seconds = seconds + time.perf_counter() - begun
         steps = _fit(task, training, link, earlier, lightning)
-        run = finished(task, _sized(task, training, link, free), training, link, steps)
-    task.remove(*_STAGES)
+        run = finish_run(task, _sized(task, training, link, free), training, link, steps)
+    task.folder.remove(*_STAGES)
     return run
 
 
 def _input(
-    link: Link, process: Any, model: Any, earlier: Earlier | None, tutor: Entrant | None
+    link: Link, process: Any, model: Any, earlier: EarlierRun | None, tutor: DecoderSpec | None
 ) -> tuple[Link, LearnedInput | None]:
     """A checkpoint or a teacher brings its own input. The caller may only repeat it."""
     given, wanted = stages.split_input(process)
@@ -182,16 +187,16 @@ def _check(
     model: Any,
     link: Link,
     asked: Settings,
-    tutor: Entrant | None,
-    earlier: Earlier | None,
+    tutor: DecoderSpec | None,
+    earlier: EarlierRun | None,
     restarted: Path | None,
 ) -> None:
     if earlier:
         earlier.check_continued_by(model, link, asked)
     elif is_trained(model) and not restarted:  # a new start would replace what it has learned
-        task.check_free(_PRODUCTS)
+        task.folder.check_free(_PRODUCTS)
     placement(asked, task.device)
-    if task.out:
+    if task.folder.path:
         check_restorable(model)
     if tutor:
         check_teachable(model)
@@ -211,18 +216,20 @@ def _claim(
     link: Link,
     recorded: dict[str, Any],
     restarted: Path | None,
-    earlier: Earlier | None,
+    earlier: EarlierRun | None,
 ) -> None:
-    task.describe(resume=None, channel=link.config, **recorded)
+    task.folder.describe(resume=None, channel=link.config, **recorded)
     if recorded["input"].get("process") == "learned":
-        task.settings["input"] = recorded["input"]
+        task.folder.settings["input"] = recorded["input"]
     if restarted:
-        task.check_unchanged("trainer.devices", "trainer.num_nodes")
-    is_home = earlier and task.out and earlier.path.resolve().parent == task.out.resolve()
-    task.start(_PRODUCTS, continues := bool(restarted or is_home))
+        task.folder.check_unchanged("trainer.devices", "trainer.num_nodes")
+    is_home = (
+        earlier and task.folder.path and earlier.path.resolve().parent == task.folder.path.resolve()
+    )
+    task.folder.claim(_PRODUCTS, continues := bool(restarted or is_home))
     if not continues:
-        clear_curves(task.out)
-        task.remove(CHECKPOINT, PICTURE, *_STAGES)
+        clear_curves(task.folder.path)
+        task.folder.remove(CHECKPOINT, PICTURE, *_STAGES)
 
 
 def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -> Any:
@@ -235,17 +242,17 @@ def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -
 
 
 def _fit(
-    task: Task, training: DecoderTraining, link: Link, earlier: Earlier | None, lightning: Any
+    task: Task, training: DecoderTraining, link: Link, earlier: EarlierRun | None, lightning: Any
 ) -> int:
-    model, checkpoint = training.model, task.path(CHECKPOINT)
+    model, checkpoint = training.model, task.folder.file(CHECKPOINT)
     count = training.settings.devices * training.settings.num_nodes
     where = f"{count} processes on {task.device}" if count > 1 else task.device
-    LOG.info("training %s on %s (%s)", Entrant.of(model).label, title(link.config), where)
+    LOG.info("training %s on %s (%s)", DecoderSpec.of(model).label, title(link.config), where)
     bar, resume = partial(task.progress, "training"), earlier.path if earlier else None
     try:
-        return fit(training, task.device, task.out, bar, checkpoint, resume, **lightning)
+        return fit(training, task.device, task.folder.path, bar, checkpoint, resume, **lightning)
     except KeyboardInterrupt:
-        if task.out and training.restore_best(checkpoint):
+        if task.folder.path and training.restore_best(checkpoint):
             best = training.best
             result = {
                 "interrupted": True,
@@ -253,5 +260,7 @@ def _fit(
                 "validation_rate": best["rate"],
             }
             store(task, model, result)
-            LOG.info("wrote %s, with the weights of step %s", task.out / MODEL, best["step"])
+            LOG.info(
+                "wrote %s, with the weights of step %s", task.folder.path / MODEL, best["step"]
+            )
         raise

@@ -14,7 +14,7 @@ from neuralpolar.backends.interface import genie_program
 from neuralpolar.channels import AWGN, ISI, QAM, Ising
 from neuralpolar.design.constructions import reed_muller
 from neuralpolar.models import LLR, analytic, memoryless
-from neuralpolar.training.fitting import conventional
+from neuralpolar.training.closed_form import baseline_for
 from neuralpolar.training.link import as_link
 
 NOISY = AWGN(0.8)
@@ -196,7 +196,7 @@ def test_networks_of_any_size(target, make, list_size):
 def test_an_nsc_that_carries_an_equalisers_logit(target):
     channel = QAM(16, 0.25)
     model = npl.models.NSC(4, 8, 1, 0, layout=channel.layout)
-    model.start_from(conventional(model, as_link(channel), 0).equaliser, 0)
+    model.start_from(baseline_for(model, as_link(channel), 0).fitted_receiver, 0)
     assert check(target, polar(32), scrambled(model), channel, 2) > 0
 
 

@@ -24,11 +24,6 @@ def test_that_of_training_does_too():
     assert training_operations(model, 16) == counter.get_total_flops()
 
 
-def test_the_name_paper_gpu_is_still_taken(cli):
-    run = cli("bench parts=[paper_gpu] out=a")
-    assert "hardware" in run.result("a") and "parts=[backends]" in run.out
-
-
 @pytest.mark.long
 def test_a_quick_run_reports_every_part(cli, monkeypatch):
     monkeypatch.setattr("neuralpolar.benchmark.sionna_peer.is_installed", lambda: False)

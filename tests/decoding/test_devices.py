@@ -87,7 +87,7 @@ def test_the_kernels_run_on_the_current_stream_of_any_thread():
 def test_an_adaptive_list_has_fixed_shapes_where_values_cannot_be_read(monkeypatch):
     decoder = npl.Decoder(CODE, npl.models.LLR(), 6, adaptive=True)
     expected = decoder.checked(y := torch.randn(200, 32, generator=seeded()))
-    monkeypatch.setattr("neuralpolar.decoding.decoder.is_readable", lambda _: False)
+    monkeypatch.setattr("neuralpolar.decoding.walker.is_readable", lambda _: False)
     decoded = decoder.checked(y)
     assert decoded.message.equal(expected.message) and decoded.passed.equal(expected.passed)
     assert decoder(y.to("meta")).shape == expected.message.shape

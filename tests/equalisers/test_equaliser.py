@@ -75,7 +75,7 @@ def test_a_function_may_put_six_bits_in_a_symbol():
 def test_blocks_follow_the_window_or_draw_a_warning():
     wide = partial(npl.models.NeuralTrellis, 2, 20)
     run = npl.train(npl.channels.Ising(), wide, steps=1, **QUICK)
-    assert run.model.provenance["trainer"]["n"] == 256 and run.model.equaliser is None
+    assert run.model.provenance["trainer"]["n"] == 256 and run.model.fitted_receiver is None
     with pytest.warns(UserWarning, match="shorter than the model's window"):
         npl.train(npl.channels.Ising(), wide, steps=1, n=32, **QUICK)
 

@@ -7,7 +7,7 @@ import neuralpolar as npl
 from neuralpolar.backends.numba.trials import Trials
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.codes.bits import random_bits
-from neuralpolar.decoding.decoder import executable_of
+from neuralpolar.decoding.decoder import executable_for
 from neuralpolar.devices import CPU, using_threads
 from neuralpolar.evaluation import error_rates
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
@@ -54,7 +54,7 @@ def test_the_fused_loop_counts_what_the_parts_do(rule, n, frames, threads, optio
     model = npl.models.memoryless(channel, rule)
     free = npl.design_code(model, channel, n, n // 2, frames=500).info_set
     decoder = npl.Decoder(code := npl.PolarCode(n, free, **options), model)
-    trials = Trials(executable_of(decoder, model, 1), code, 0.7)
+    trials = Trials(executable_for(decoder), code, 0.7)
     with using_threads(threads):
         fused = trials(seeded(), frames)[:2]
     words = random_bits((trials.step, n), generator := seeded(), CPU)

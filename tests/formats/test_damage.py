@@ -16,7 +16,7 @@ from support import FIXTURES
 import neuralpolar as npl
 from neuralpolar.files import atomic_file
 from neuralpolar.training.checkpoint_file import read_checkpoint
-from neuralpolar.workflows.resuming import Earlier
+from neuralpolar.workflows.resuming import EarlierRun
 
 SECONDS = float(os.environ.get("FUZZ_SECONDS", "0"))
 
@@ -66,7 +66,7 @@ def test_a_damaged_checkpoint_is_refused_or_unchanged(tmp_path):
     expected, path = [repr(read_checkpoint(file)) for file in files], tmp_path / "last.ckpt"
     for number in damaged([file.read_bytes() for file in files], path, 60):
         with suppress(npl.InputError):
-            Earlier(path)
+            EarlierRun(path)
             assert repr(read_checkpoint(path)) == expected[number]
 
 

@@ -6,7 +6,7 @@ from support import seeded
 
 import neuralpolar as npl
 from neuralpolar.equalisers.regression import Regression
-from neuralpolar.links.ofdm.channel import constellation
+from neuralpolar.links.ofdm.adaptive import constellation
 from neuralpolar.links.ofdm.gains import GainEstimator
 from neuralpolar.links.ofdm.prior import GainPrior, prior_of_slots
 

@@ -131,7 +131,7 @@ def test_a_prbs_on_a_link_with_echoes_gets_the_equaliser_of_random_symbols(as_bi
         x = np.array([-3.0, -1, 3, 1])[symbols(bits, 2)]
         sent = bits.reshape(-1, 2)[:, ::-1] if as_bits else x
         capture = npl.Capture(sent, np.convolve(x, taps)[: len(x)] + noise, looped=False)
-        equaliser = npl.train(capture, "mine", steps=1, progress=False).baseline.equaliser
+        equaliser = npl.train(capture, "mine", steps=1, progress=False).baseline.fitted_receiver
         whole = np.convolve(equaliser.taps[0, 0].numpy()[::-1], taps)
         main = np.abs(whole).argmax()
         responses.append(whole[main - 10 : main + 11] / whole[main])
@@ -149,7 +149,7 @@ def test_a_short_loop_gets_a_short_equaliser():
     random = np.random.default_rng(0)
     x = np.resize(random.choice([-1.0, 1.0], 1024), 60_000)
     run = npl.train(npl.Capture(x, x + random.normal(size=len(x))), "mine", steps=1)
-    assert run.baseline.equaliser.taps.shape[2] <= 3
+    assert run.baseline.fitted_receiver.taps.shape[2] <= 3
     assert run.baseline_rate == pytest.approx(0.486, abs=0.03)
 
 

@@ -21,6 +21,7 @@ from neuralpolar.backends.tensor.policies import (
 from neuralpolar.backends.tensor.sweep import genie_sums, root_embeddings
 from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.codes.dependence import Dependence
+from neuralpolar.codes.stage import frozen_of
 from neuralpolar.codes.transform import transform, transposed
 from neuralpolar.devices import Batches, moved
 from neuralpolar.models.base import Model, check_values, frames_at_once
@@ -92,9 +93,7 @@ class TensorDecoder:
             size -= size // 8
         even = -(-len(y) // max(1, -(-len(y) // size)))
         batches = Batches(min(even, self.most_frames))
-        for _ in batches.map(
-            len(y), lambda rows: job(rows, frozen if len(frozen) == 1 else frozen[rows])
-        ):
+        for _ in batches.map(len(y), lambda rows: job(rows, frozen_of(frozen, rows))):
             self.most_frames = batches.size if batches.size < even else self.most_frames
 
     def listed(self, y: Tensor, frozen: Tensor) -> Listed:

@@ -1,26 +1,36 @@
 """The receiver for OFDM slots, which estimates each slot's gains and noise anew."""
 
 import copy
+import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.sources import Layout, Source
+from neuralpolar.channels.modulated import PSK, QAM
+from neuralpolar.channels.sources import Layout, Samples, Slot, Source
 from neuralpolar.checks import InputError, whole_number
+from neuralpolar.codes.nr import NRCode
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.stage import Decisions, Stage, frozen_of
 from neuralpolar.devices import with_doubles
 from neuralpolar.equalisers.coherent import OneTap
 from neuralpolar.equalisers.receiver import labels_of
 from neuralpolar.links.ofdm.blind import alternatives, blind_estimate
-from neuralpolar.links.ofdm.channel import constellation, pilot_grid
 from neuralpolar.links.ofdm.gains import ROUNDS, Estimate, GainEstimator
-from neuralpolar.links.ofdm.prior import MOST_TERMS, GainPrior, power, prior_of_slots
+from neuralpolar.links.ofdm.prior import MOST_TERMS, GainPrior, prior_of_slots
+from neuralpolar.tensors import check_numbers, power
 
 _SLOTS, _MOST_CELLS = 2048, 2**22
 _CELLS_ON_THE_HOST, _CELLS_ON_A_GPU = 2**17, 2**24
+# The share of the noise that neighbouring cells may have in common.
+_MISSED = 0.2
+_CODED_ROUNDS, _SURE = 2, 15.0
 
 
 class Adaptive(OneTap):
@@ -29,9 +39,7 @@ class Adaptive(OneTap):
     Args:
         layout: One with a `slot`.
         shapes: The numbers of the prior's shapes over time and over frequency.
-
-    Attributes:
-        rounds: Those with soft decisions. With none, it is the LMMSE receiver.
+        rounds: The rounds with soft decisions. With none, it is the LMMSE receiver.
     """
 
     kind = "adaptive"
@@ -40,11 +48,12 @@ class Adaptive(OneTap):
     powers: Tensor
     noise_levels: Tensor
 
-    def __init__(self, layout: Layout, shapes: Sequence[int]) -> None:
+    def __init__(self, layout: Layout, shapes: Sequence[int], rounds: int = ROUNDS) -> None:
         super().__init__()
         if not (slot := layout.slot):
             raise InputError(f"a receiver for slots cannot take {layout}")
-        self.layout, self.slot, self.rounds = layout, slot, ROUNDS
+        self.layout, self.slot = layout, slot
+        self.rounds = whole_number("rounds", rounds, 0, ROUNDS)
         self._add_demapper(layout.bits_per_symbol, 2, 1)
         time, frequency = (whole_number("shapes", own, 1, MOST_TERMS) for own in shapes)
         sizes = {
@@ -68,15 +77,38 @@ class Adaptive(OneTap):
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"shapes": list(self.powers.shape)}
-
-    def digest(self) -> bytes:
-        return super().digest() + bytes([self.rounds])
+        rounds = {} if self.rounds == ROUNDS else {"rounds": self.rounds}
+        return {"shapes": list(self.powers.shape), **rounds}
 
     def conventional(self) -> "Adaptive":
         other = copy.deepcopy(self)
         other.rounds = 0 if self.slot.pilots else self.rounds
         return other
+
+    def decoding_stage(self, code: PolarCode, decode: Stage) -> Stage:
+        return partial(self._decode_slots, code, decode)
+
+    def _decode_slots(self, code: PolarCode, decode: Stage, y: Tensor, frozen: Tensor) -> Decisions:
+        if self.has_observed(y) or not len(y):
+            return decode(self(y), frozen)
+        check_numbers(y)
+        batches = [
+            SlotSearch(code, slots, frozen_of(frozen, rows), decode).run()
+            for rows, slots in self.batches(y)
+        ]
+        return Decisions(*map(torch.cat, zip(*batches, strict=True)))
+
+    def misfit(self, samples: Samples) -> str | None:
+        """A gain that the prior lacks passes for noise, but one that neighbouring cells share."""
+        if (count := samples.x.shape[1] // self.width) < 16:
+            return None
+        labels = labels_of(samples.x[:, : count * self.width], self.width)
+        rows, sent = samples.y[:, :count].cpu(), self.constellation[labels.cpu()]
+        errors = (torch.view_as_complex(self.z(rows)[:, :, 0].contiguous()) - sent) / sent.sgn()
+        errors = errors.sgn() * (errors.abs() * rows[..., -1].rsqrt()).clamp(max=3)
+        share = float((errors[:, 1:] * errors[:, :-1].conj()).mean().abs() / power(errors).mean())
+        missed = f"its prior misses changes of the gain that make {share:.0%} of the noise"
+        return None if share < _MISSED else missed
 
     def observe(self, y: Tensor) -> Tensor:
         """Without pilots, they hold only up to a rotation."""
@@ -151,7 +183,7 @@ class Slots:
         pairs[..., 1] *= complex(math.cos(angle), math.sin(angle))
         return receiver.of_pairs(pairs.view(-1, self.slots * pairs.shape[1], 2).to(self.home))
 
-    def given(self, x: Tensor) -> tuple[Estimate, Tensor]:
+    def estimate_for(self, x: Tensor) -> tuple[Estimate, Tensor]:
         """The estimate if those bits were sent, and the nats by which y favours them."""
         first, known = self.estimate, self.receiver.cells(x.to(self.estimator.y.device))
         found = self.estimator.from_known(known, first.noise)
@@ -185,3 +217,70 @@ def fit_adaptive(layout: Layout, source: Source, generator: torch.Generator) -> 
     found.tails.fill_(300)
     found.spreads.fill_(found.usual_scale)
     return found
+
+
+class SlotSearch:
+    """Decodes a batch of slots, with the code's help in estimating their gains.
+
+    The best estimate is decoded in each rotation. A frame that is still in doubt is then tried
+    with the other estimates, and with the one that its best codeword gives. The likeliest wins.
+    """
+
+    def __init__(self, code: PolarCode, slots: Slots, frozen: Tensor, decode: Stage) -> None:
+        self.code, self.slots, self.frozen, self.decode = code, slots, frozen, decode
+        self.best = decode(slots.observations(slots.estimate), frozen)
+        self.scores = torch.full_like(self.best.passed, -torch.inf, dtype=torch.float32)
+
+    def run(self) -> Decisions:
+        slots, rotations, best = self.slots, self.slots.receiver.rotations, self.best
+        if not slots.receiver.rounds or (rotations == 1 and self.code.crc and best.passed.all()):
+            return best
+        rows = torch.arange(len(best.passed), device=best.passed.device)
+        self.scores = self._score(rows, best)
+        for rotation in range(1, rotations):  # a wrong one may give a near codeword that passes
+            self._try(rows, slots.observations(slots.estimate, rotation))
+        if len(rows := self._in_doubt(rows)):
+            part = slots[rows]
+            for estimate, rotation in product(part.alternatives(), range(rotations)):
+                self._try(rows, part.observations(estimate, rotation))
+        for _ in range(_CODED_ROUNDS):
+            if len(rows := self._in_doubt(rows)):
+                part = slots[rows]
+                estimate = part.estimate_for(self._codewords(rows, best.message[rows]))[0]
+                rows = self._try(rows, part.observations(estimate))
+        return best
+
+    def _in_doubt(self, rows: Tensor) -> Tensor:
+        """The frames that fail the CRC, or fit no better than the best wrong word might."""
+        is_unsure = self.scores[rows] < self.code.k * math.log(2) + _SURE
+        return rows[~self.best.passed[rows] | is_unsure]
+
+    def _try(self, rows: Tensor, observations: Tensor) -> Tensor:
+        """Decode those frames from these observations, and return the frames that gain by it."""
+        decisions = self.decode(observations, frozen_of(self.frozen, rows))
+        scores = self._score(rows, decisions)
+        better = rows[is_better := scores > self.scores[rows] + 1e-3]
+        for kept, new in zip((*self.best, self.scores), (*decisions, scores), strict=True):
+            kept[better] = new[is_better]
+        return better
+
+    def _score(self, rows: Tensor, decisions: Decisions) -> Tensor:
+        """The evidence for each message's codeword. A failed CRC loses only a tie."""
+        codewords = self._codewords(rows, decisions.message)
+        return self.slots[rows].estimate_for(codewords)[1] + decisions.passed
+
+    def _codewords(self, rows: Tensor, messages: Tensor) -> Tensor:
+        frozen = None if isinstance(self.code, NRCode) else frozen_of(self.frozen, rows)
+        return self.code.encode(messages, frozen)
+
+
+def constellation(bits: int) -> PSK | QAM:
+    return QAM(2**bits) if bits % 2 == 0 else PSK(2**bits)
+
+
+def pilot_grid(slot: Slot) -> Tensor:
+    """``[symbols, carriers]``: pseudo-random QPSK at the pilots, and zero elsewhere."""
+    turns = np.frombuffer(hashlib.shake_128(b"NPP slot").digest(len(slot.pilots)), np.uint8) >> 6
+    grid = np.zeros(slot.symbols * slot.carriers, np.complex64)
+    grid[list(slot.pilots)] = np.exp(0.5j * np.pi * (turns + 0.5))
+    return torch.from_numpy(grid).view(slot.symbols, slot.carriers)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from neuralpolar.links.ofdm.gains import Estimate, GainEstimator, planes
-from neuralpolar.links.ofdm.prior import power
+from neuralpolar.tensors import power
 
 _NOISES = (0.03, 0.2, 0.5, 0.7, 0.85)
 _PASSES, _CUTS = 4, 8

@@ -1,6 +1,5 @@
 """OFDM in the frequency domain: bits fill a slot of symbols by carriers, beside its pilots."""
 
-import hashlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,28 +10,26 @@ from torch import Tensor
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.gaussian import noise_variance
-from neuralpolar.channels.modulated import PSK, QAM, complex_noise
-from neuralpolar.channels.sources import Layout, Slot, takes_generator
-from neuralpolar.checks import InputError, first_line, real_number, whole_number
+from neuralpolar.channels.modulated import complex_noise
+from neuralpolar.channels.sources import (
+    MOST_CARRIERS,
+    MOST_SYMBOLS,
+    Layout,
+    Simulation,
+    Slot,
+    takes_generator,
+)
+from neuralpolar.checks import Config, InputError, first_line, real_number, whole_number
 from neuralpolar.codes.bits import random_bits
 from neuralpolar.devices import is_out_of_memory, moved
+from neuralpolar.formats.descriptions import describe_channel
+from neuralpolar.links.ofdm.adaptive import constellation, pilot_grid
+from neuralpolar.links.ofdm.slot_link import SlotLink
 from neuralpolar.tensors import as_tensor
+from neuralpolar.training.link import Link, as_link
 
 _ORDERS = (2, 4, 8, 16, 64, 256, 1024)
-MOST_SYMBOLS, MOST_CARRIERS = 1024, 4096
 _RAYS = 24
-
-
-def constellation(bits: int) -> PSK | QAM:
-    return QAM(2**bits) if bits % 2 == 0 else PSK(2**bits)
-
-
-def pilot_grid(slot: Slot) -> Tensor:
-    """``[symbols, carriers]``: pseudo-random QPSK at the pilots, and zero elsewhere."""
-    turns = np.frombuffer(hashlib.shake_128(b"NPP slot").digest(len(slot.pilots)), np.uint8) >> 6
-    grid = np.zeros(slot.symbols * slot.carriers, np.complex64)
-    grid[list(slot.pilots)] = np.exp(0.5j * np.pi * (turns + 0.5))
-    return torch.from_numpy(grid).view(slot.symbols, slot.carriers)
 
 
 def pilot_mask(pilots: Any, carriers: int, symbols: int | None = None) -> np.ndarray:
@@ -121,6 +118,11 @@ class OFDMLink(Channel):
                 f"of the shape that it was given, {list(sent.shape)}"
             )
         return moved(y.detach(), sent.device, torch.cfloat)
+
+
+@as_link.register
+def _as_link(channel: OFDMLink, config: Config | None = None) -> Link:
+    return SlotLink(config or describe_channel(channel), Simulation(channel))
 
 
 class Multipath(OFDMLink):

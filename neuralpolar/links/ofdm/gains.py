@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from neuralpolar.links.ofdm.prior import GainPrior, power
+from neuralpolar.links.ofdm.prior import GainPrior
+from neuralpolar.tensors import power
 
 ROUNDS = 6
 # As shares of the received power. A weaker signal's estimate would collapse to nothing.

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from neuralpolar.tensors import power
+
 MOST_TERMS = 160
 # The entries of the table of all products of two shapes.
 _MOST_PRODUCTS = 2**24
@@ -20,10 +22,6 @@ _WEAKEST = 1e-6
 # One with less than this share of a single cell's noise would change next to nothing.
 _WORTHWHILE = 0.25
 _SAMPLES_FOR_A_LEVEL, _SHAPES_IN_TIME = 1000, 4
-
-
-def power(values: Tensor) -> Tensor:
-    return values.real.square() + values.imag.square()
 
 
 @dataclass(frozen=True, eq=False)

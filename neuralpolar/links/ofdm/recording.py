@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from neuralpolar.channels.sources import spans
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.links.aligned import Aligned
@@ -16,7 +17,6 @@ from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd
 from neuralpolar.links.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
 from neuralpolar.links.ofdm.tracking import Tracked, track
 from neuralpolar.links.pattern import Pattern
-from neuralpolar.links.recording import spans
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import as_tensor

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from neuralpolar.channels.sources import spans
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.least_squares import knee_for
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling, gray_order
 from neuralpolar.links.pairs import comes_with_gain, information
 from neuralpolar.links.pattern import Pattern
-from neuralpolar.links.recording import spans
 from neuralpolar.links.synchronisation.attempts import best_followed, candidates, located
 from neuralpolar.links.synchronisation.delays import are_dependent, find_delays
 from neuralpolar.links.synchronisation.fitting import Found, Given, fitted, matched

@@ -10,11 +10,11 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from neuralpolar.channels.sources import spans
 from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.equalisers.regression import ROWS_AT_ONCE, Regression
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.pattern import Pattern, period_of
-from neuralpolar.links.recording import spans
 from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template, search
 from neuralpolar.links.synchronisation.front_end import (
     BLOCK,

@@ -12,11 +12,11 @@ from support import MODELS, bits, random_model, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.decoding.decoder import executable_of
+from neuralpolar.decoding.decoder import executable_for
 from neuralpolar.equalisers.scaling import Scaled
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.modes import in_mode
-from neuralpolar.training.fitting import conventional
+from neuralpolar.training.closed_form import baseline_for
 from neuralpolar.training.link import as_link
 
 
@@ -162,12 +162,12 @@ def test_lists_of_several_blocks_decide_alike(kind, list_size):
 
 @pytest.mark.parametrize("channel", [npl.channels.QAM(16, 0.05), npl.channels.PAM(8, 0.01)])
 def test_the_compiled_equaliser_gives_the_same_logits(channel):
-    model = conventional(npl.models.NSC(layout=channel.layout), as_link(channel), 0)
+    model = baseline_for(npl.models.NSC(layout=channel.layout), as_link(channel), 0)
     y = channel(bits(7, 300), seeded())
     y[1, 9], y[2, 50] = 1e20, torch.nan
-    expected = model.equaliser(y), model.logits(y)
+    expected = model.fitted_receiver(y), model.logits(y)
     with in_mode(model_kernels=True):
-        found = model.equaliser(y), model.logits(y)
+        found = model.fitted_receiver(y), model.logits(y)
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, equal_nan=True)
 
 
@@ -194,7 +194,7 @@ def test_paths_that_share_their_embeddings_decide_alike(kind, list_size, frames)
     model = random_model("nsc", np.random.default_rng(1)) if kind == "nsc" else model
     y = channel(code.encode(bits(frames, code.k)), seeded())
     decoder = npl.Decoder(code, model, list_size)
-    assert executable_of(decoder, model, list_size).shares
+    assert executable_for(decoder).shares
     assert decoder(y).equal(npl.Decoder(code, model, list_size, "torch")(y))
     y[-1, 77] = torch.nan
     with pytest.raises(npl.InputError, match="NaN"):

@@ -14,7 +14,7 @@ from neuralpolar.channels.sources import Samples, Simulation
 from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.modes import in_mode
-from neuralpolar.training.fitting import conventional
+from neuralpolar.training.closed_form import baseline_for
 from neuralpolar.training.link import as_link
 from neuralpolar.training.losses import batch_loss
 
@@ -72,4 +72,4 @@ def test_the_compiled_sweep_gives_the_same_loss_and_gradient(embedding, start, n
 
 @cache
 def equaliser_for_isi():
-    return conventional(npl.models.NSC(), as_link(npl.channels.ISI()), 0).equaliser
+    return baseline_for(npl.models.NSC(), as_link(npl.channels.ISI()), 0).fitted_receiver

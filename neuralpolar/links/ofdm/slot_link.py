@@ -7,11 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuralpolar.channels.sources import Layout, Parts, Samples, Source
-from neuralpolar.links.ofdm.adaptive import Adaptive, Slots
+from neuralpolar.channels.sources import Layout, Samples, Simulation, Source, Splits
+from neuralpolar.checks import Config
+from neuralpolar.equalisers.coherent import WINDOW_OF_ONE_TAP
+from neuralpolar.equalisers.least_squares import Fit
+from neuralpolar.links.ofdm.adaptive import Adaptive, Slots, fit_adaptive
 from neuralpolar.links.ofdm.gains import Estimate
+from neuralpolar.models.base import Model
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import without_autocast
+from neuralpolar.training.link import Link, SimulatedLink
 
 _BITS_AT_ONCE = 2**17
 # An estimate has slipped if x costs this many nats a bit more than its logits expect.
@@ -19,8 +24,33 @@ _SURPRISE = 0.05
 _KEPT_BITS = {Purpose.TRAINING: 2**20, Purpose.DESIGN: 2**21, Purpose.TEST: 2**24}
 
 
-def observed_parts(source: Source, receiver: Adaptive) -> Parts:
-    return Parts(*(Observed(source, receiver, purpose) for purpose in _KEPT_BITS))
+class SlotLink(SimulatedLink):
+    """A simulator of OFDM slots, whose gains an `Adaptive` receiver estimates."""
+
+    needs_receiver = True
+
+    def __init__(self, config: Config, source: Simulation) -> None:
+        super().__init__(config, source)
+        self._observed: dict[bytes, Splits] = {}
+
+    def at_lengths(self, *lengths: int) -> Link:
+        return self
+
+    def observed_by(self, model: Model) -> Splits:
+        if not isinstance(receiver := model.fitted_receiver, Adaptive):
+            return self.splits
+        if (key := receiver.digest()) not in self._observed:
+            sources = (Observed(self.source, receiver, purpose) for purpose in _KEPT_BITS)
+            self._observed = {key: Splits(*sources)}
+        return self._observed[key]
+
+    def _fit(self, layout: Layout, generator: torch.Generator) -> Fit:
+        receiver = fit_adaptive(layout, self.source, generator)
+        source = Observed(self.source, receiver, Purpose.TRAINING)
+        drawn = source.some(max(1, 2**18 // source.slot_bits), source.slot_bits, generator)
+        rows, bits = drawn.y.flatten(0, 1), drawn.x.reshape(-1, receiver.width)
+        rate = receiver.choose_metric(lambda cells: rows[None, cells], bits)
+        return Fit(receiver, WINDOW_OF_ONE_TAP, rate)
 
 
 class Observed(Source):

@@ -1,0 +1,119 @@
+"""The innermost stages of a decoder: the walk of a code's tree, and a list that grows on demand."""
+
+from collections.abc import Hashable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from neuralpolar.backends import choice
+from neuralpolar.backends.interface import Executable, Policy, Shaping, decoding_program
+from neuralpolar.codes.polar import PolarCode, matching_of
+from neuralpolar.codes.stage import Decisions, Stage, frozen_of
+from neuralpolar.decoding.equalising import bitwise
+from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.models.base import Model
+from neuralpolar.models.matched import matched
+from neuralpolar.models.shaped import for_process
+from neuralpolar.tensors import BIT, is_readable
+from neuralpolar.tracing import is_traced, untraced
+
+# The outputs that are copied at once: on the host, and to or on a GPU.
+BITS_ON_THE_HOST, BITS_ON_A_GPU = 2**22, 2**26
+
+
+def mother_model(code: PolarCode, model: Model) -> Model:
+    """The model as it walks this code's tree: shaped, interleaved and rate-matched to suit."""
+    model = for_process(model, code.process)
+    return matched(model if code.interleaver is None else bitwise(model), matching_of(code))
+
+
+class Walker:
+    """Walks one code's tree on a back end, and keeps what it has compiled for that.
+
+    Args:
+        backends_used: Gains the name of each back end that decodes.
+    """
+
+    def __init__(
+        self,
+        code: PolarCode,
+        model: Model,
+        backend: str,
+        crc_paths: int | None,
+        backends_used: set[str],
+    ) -> None:
+        self.code, self.model, self.mother = code, model, mother_model(code, model)
+        self.backend, self.crc_paths, self.backends_used = backend, crc_paths, backends_used
+        self._executables: dict[Hashable, Executable] = {}
+
+    def stage(self, list_size: int) -> Stage:
+        is_cut = self.code.wrapping or self.model.layout.variable_length
+        walk = self._walk_parts if is_cut else partial(self._walk, self.mother)
+        return self.model.decoding_stage(self.code, partial(walk, list_size))
+
+    def policy(self, list_size: int, crc_paths: int | None = None) -> Policy:
+        code = self.code
+        shaping = Shaping(code.prior, code.thresholds) if isinstance(code, ShapedCode) else None
+        is_limited = crc_paths is not None and crc_paths < list_size and code.crc
+        return Policy(list_size, shaping, crc_paths if is_limited else None)
+
+    @untraced
+    def executable(self, backend: str, model: Model, size: int, device: torch.device) -> Executable:
+        """Compile the walk for a list of this size, or again if the model's arithmetic changed."""
+        key = backend, model, None if backend == "torch" else model.node_spec(), size, device
+        if key not in self._executables:
+            program = decoding_program(
+                self.code, model, policy := self.policy(size, self.crc_paths)
+            )
+            self._executables[key] = choice.executable(backend, program, model, policy, device)
+        return self._executables[key]
+
+    def _walk(self, model: Model, list_size: int, y: Tensor, frozen: Tensor) -> Decisions:
+        backend = "torch" if is_traced() else self.backend  # a tracer cannot follow a kernel
+        executable = self.executable(backend, model, list_size, y.device)
+        self.backends_used.add(executable.backend)
+        return Decisions(*executable(y, frozen), y)
+
+    def _walk_parts(self, list_size: int, y: Tensor, frozen: Tensor) -> Decisions:
+        message, passed, _ = decisions = blank_decisions(self.code.k, y)
+        for part in self.mother.parts(y, self.code.n, self.code.wrapping):
+            values = frozen_of(frozen, rows := part.rows)
+            message[rows], passed[rows], _ = self._walk(part.model, list_size, part.y, values)
+        return decisions
+
+
+def blank_decisions(k: int, y: Tensor) -> Decisions:
+    """Space for the decisions on all frames of y, on its device."""
+    message = torch.empty(y.shape[0], k, dtype=BIT, device=y.device)
+    return Decisions(message, torch.empty(y.shape[0], dtype=torch.bool, device=y.device), y)
+
+
+class AdaptiveList:
+    """A stage that starts with one path, and doubles the list for the frames that fail the CRC."""
+
+    def __init__(self, walker: Walker, list_size: int) -> None:
+        sizes = (min(2**power, list_size) for power in range((list_size - 1).bit_length() + 1))
+        self.first, *self.retries = map(walker.stage, sizes)
+        self.length = walker.code.length
+        self._compiled: set[tuple[Stage, torch.device]] = set()
+
+    def __call__(self, y: Tensor, frozen: Tensor) -> Decisions:
+        message, passed, _ = self.first(y, frozen)
+        step = max(1, (BITS_ON_THE_HOST if y.is_cpu else BITS_ON_A_GPU) // self.length)
+        for retry in self.retries:
+            if not is_readable(y):  # in a graph, no shape may depend on the values
+                again = retry(y, frozen)
+                message, passed = (
+                    message.where(passed[:, None], again.message),
+                    passed | again.passed,
+                )
+            elif len(failed := (~passed).nonzero()[:, 0]):
+                for rows in failed.split(step):
+                    message[rows], passed[rows], _ = retry(y[rows], frozen_of(frozen, rows))
+            elif y.is_cpu or (retry, y.device) in self._compiled:
+                break
+            else:  # a graph may come next, in which nothing can be compiled
+                retry(y[:1], frozen[:1])
+                self._compiled.add((retry, y.device))
+        return Decisions(message, passed, y)

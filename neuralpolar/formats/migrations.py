@@ -1,0 +1,31 @@
+"""What earlier releases stored, under today's names. Nothing else knows of those releases."""
+
+from typing import Any
+
+from neuralpolar.checks import Config
+
+# A capture's reader as the first releases named it. It took no delay unless told.
+_FORMER_READER = "neuralpolar.io.capture_file.load_capture"
+# The keys that a channel's description may lack, with the values that it then means.
+LATER_CHANNEL_KEYS = {"neuralpolar.channels.InsertionDeletion": {"bits_per_symbol": 1, "reads": 1}}
+
+
+def upgraded(config: Any) -> Any:
+    """Upgrade a stored description of a channel. Any other value comes back as it is."""
+    target = str(config.get("_target_")) if isinstance(config, dict) else ""
+    if target == _FORMER_READER:
+        return {"delay": 0, **config, "_target_": "neuralpolar.Capture.read"}
+    return (
+        config | (LATER_CHANNEL_KEYS[target] | config) if target in LATER_CHANNEL_KEYS else config
+    )
+
+
+def upgraded_group(group: str, stored: Config, defaults: Config) -> Config:
+    """Upgrade a config group of a stored run. A key of a later release gets today's default."""
+    return defaults | stored if group in ("code", "trainer") else upgraded(stored)
+
+
+def upgraded_comparison(result: Config) -> Config:
+    """Upgrade a comparison's result.json, which may lack the CRCs' lengths and the back ends."""
+    rows = [{"backend": ""} | row for row in result["results"]]
+    return {"crc_lengths": [0] * len(rows)} | result | {"results": rows}

@@ -1,0 +1,188 @@
+"""A capture as a `Link`: fitting a receiver to it, and adapting a model from another recording."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralpolar.channels.sources import Splits
+from neuralpolar.checks import Config, InputError
+from neuralpolar.decoding.equalising import equalise
+from neuralpolar.devices import with_doubles
+from neuralpolar.display import LOG
+from neuralpolar.equalisers.coherent import coherent_if_better
+from neuralpolar.equalisers.least_squares import (
+    ROWS_FOR_A_LABEL,
+    Fit,
+    fit_equaliser,
+    knee_for,
+    thinned,
+)
+from neuralpolar.equalisers.linear import MOST_REACH
+from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.equalisers.shortening import fit_shortener
+from neuralpolar.evaluation.information_rate import STALE, Rate, trial_rate
+from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.alignments import Alignments
+from neuralpolar.links.constellations import bits_of
+from neuralpolar.links.feedback import with_feedback
+from neuralpolar.links.ofdm.recording import AlignedOFDM
+from neuralpolar.links.synchronisation.aligner import NO_SIGNAL
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.models.base import Model
+from neuralpolar.models.llr import LLR
+from neuralpolar.models.neural_trellis import trellis_of
+from neuralpolar.models.received import Received
+from neuralpolar.seeds import Purpose, stream
+from neuralpolar.tensors import as_tensor, device_of, without_autocast
+from neuralpolar.training.link import RecordedLink, Recording
+
+_FALLEN = 0.01
+_BLOCK, _FRAMES, _STATES = 1024, 500, 8
+_RAREST = 0.01
+
+
+class CaptureLink(RecordedLink):
+    """A `Capture`, which each model sees through its own front end and receiver."""
+
+    def __init__(
+        self, capture: Recording, config: Config | None, alignments: Alignments, series: Series
+    ) -> None:
+        super().__init__(capture, config)
+        self.alignments, self.series, self.aligned = alignments, series, alignments.default
+        self.front_end = self.aligned.front_end
+        self.needs_receiver = alignments.aligner is None
+        self._observed: dict[object, Splits] = {}
+        if self.config.get("delay") == "auto":
+            self.config["delay"], self.note = self.aligned.reading["delay"], f"capture: {capture}"
+
+    def aligned_for(self, model: Model) -> Splits:
+        aligned = self.alignments.behind(model.front_end)
+        return self.splits if aligned is self.aligned else aligned.parts()
+
+    def observed_by(self, model: Model) -> Splits:
+        if not (receiver := model.fitted_receiver):
+            return self.aligned_for(model)
+        if (key := (model.front_end, receiver.digest())) not in self._observed:
+            self._observed.clear()
+            self._observed[key] = self.alignments.behind(model.front_end).parts(receiver)
+        return self._observed[key]
+
+    @torch.no_grad()
+    @without_autocast()
+    def fit_receiver(self, model: Model, seed: int) -> Fit | None:
+        fit = fit_aligned(self.alignments.behind(model.front_end), with_doubles(device_of(model)))
+        return fit and fit.to(device_of(model))
+
+    @torch.no_grad()
+    def adapt(self, model: Model, order: str = "bit_reversed") -> Model:
+        """What the networks have learned holds for the old response, so they are left behind.
+
+        The new model may be a least-squares trellis, unless `order` or the model asks for logits.
+        """
+        provenance, aligned, device = model.provenance, self.aligned, device_of(model)
+        is_alike = aligned.layout.bits_per_symbol == model.layout.bits_per_symbol
+        is_foreign = "capture" in provenance and not self.is_described_by(provenance)
+        if model.process or not (is_alike and is_foreign):
+            return model
+        # A model that does as well as ever, and a baseline, only meet a new equaliser.
+        before = self._rate(model)
+        has_fallen = before < provenance.get("information_rate", -math.inf) - _FALLEN
+        if not (fit := fit_aligned(aligned, with_doubles(device), has_fallen)):
+            return model
+        receiver, old = fit.receiver, model.fitted_receiver
+        rivals: list[Model] = [Received(receiver)]
+        needs_logits = order == "natural" or isinstance(model, LLR) or receiver.follows_fading
+        if old and old.shares is not None:  # a shaped code rests on them
+            receiver.shares = old.shares if old.width == receiver.width else receiver.shares
+        elif has_fallen and not needs_logits:
+            generator = stream(0, Purpose.SET_UP, device)
+            if full := fit_shortener(receiver.layout, self.splits.training, _FRAMES, generator):
+                rivals.append(trellis_of(full.resized(full.depth, min(_STATES, 2**full.depth))))
+        for rival in rivals:
+            rival.to(device).front_end, rival.provenance = self.front_end, provenance
+        after = max(rates := list(map(self._rate, rivals)))
+        if after <= before + STALE:
+            return model
+        LOG.info("the link has changed: a new receiver has a rate of %.3f, not %.3f", after, before)
+        return rivals[rates.index(after)]
+
+    def findings(self, rate: Rate) -> Config:
+        if rate.information_rate > 2 * rate.information_rate_se:
+            return {"capture_reading": self.aligned.reading}
+        aligned = self.aligned
+        count, labels = len(aligned.rows("training")), 2**aligned.sent.width
+        if count < ROWS_FOR_A_LABEL * max(labels, 64):
+            cause = f"its {count} training symbols are too short for this constellation of {labels}"
+        elif aligned.front_end is None:
+            cause = f"{NO_SIGNAL}. With track=false there is no search"
+        else:
+            cause = (
+                "the signal was found in the training part but is lost in the test part, where "
+                "only the receiver's own decisions follow it; the carrier may be too far off or "
+                "too unsteady for this noise, or x may not belong to y there"
+            )
+        raise InputError(
+            f"no model was written, since the rate on the recording is {rate}: {cause}"
+        )
+
+    def plot(self, model: Model, baseline: Model | None, path: Path) -> None:
+        from neuralpolar.links.plot import plot_link  # Matplotlib loads slowly
+
+        aligned = self.alignments.behind(model.front_end)
+        plot_link(str(self.recording), self.series, aligned, model, baseline, path)
+
+    def logits(self, model: Model) -> Tensor:
+        aligned = self.alignments.behind((model := self.adapt(model)).front_end)
+        by_row = equalise(model, aligned.y).view(len(aligned.y), -1)
+        heard, count = np.flatnonzero(aligned.is_heard), len(aligned.pattern.labels)
+        places, firsts = np.unique(aligned.numbers[heard] % count, return_index=True)
+        logits = by_row.new_zeros(count, by_row.shape[1])
+        logits[torch.from_numpy(places)] = by_row[torch.from_numpy(heard[firsts])]
+        return logits[torch.arange(len(aligned.sent.labels)) % count].flatten()
+
+    def _rate(self, model: Model) -> float:
+        generator = stream(0, Purpose.VALIDATION, device_of(model))
+        return trial_rate(model, lambda: self.observed_by(model).training, _BLOCK, generator, None)
+
+
+def fit_aligned(aligned: Aligned, device: torch.device, has_feedback: bool = False) -> Fit | None:
+    """Fit the conventional receiver to a recording's training part."""
+    rows, width, linear = aligned.rows("training"), aligned.sent.width, None
+    if not len(rows):
+        return None
+
+    def placed(outputs: np.ndarray, labels: np.ndarray) -> list[Tensor]:
+        arrays = outputs, rows, bits_of(labels[rows], width)
+        return [as_tensor("y", array).to(device) for array in arrays]
+
+    if not isinstance(aligned, AlignedOFDM):
+        outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
+        (y, chosen, bits), distinct = placed(outputs, labels), max(1, aligned.distinct(rows))
+        linear = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct)
+        if knee := knee_for(y[chosen]):
+            other = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct, knee)
+            linear = other if other and (not linear or other.rate > linear.rate + 0.002) else linear
+        if linear and has_feedback and aligned.regularity.lag is None:
+            receiver = with_feedback(
+                linear.receiver, linear.rate, *thinned(y, chosen, bits, 2 * reach)
+            )
+            linear = replace(linear, receiver=receiver)
+    if len(aligned.layout.shape) == 1:
+        linear = coherent_if_better(linear, aligned.layout, *placed(aligned.y, aligned.labels))
+    if linear and aligned.sent.alphabet.size and linear.receiver.width == width:
+        _share_points(linear.receiver, aligned.sent.alphabet)
+    return linear
+
+
+def _share_points(receiver: Receiver, alphabet: np.ndarray) -> None:
+    """Give one point to the labels that a constellation sends as the same point."""
+    if (shares := receiver.shares) is None:
+        return
+    for own, points in enumerate(alphabet):
+        is_alike = torch.from_numpy(points[:, None] == points).to(shares.device)
+        receiver.points[own] = receiver.points[own, (is_alike * (1 + shares[own])).argmax(1)]
+    shares.clamp_(min=_RAREST / shares.shape[1])
