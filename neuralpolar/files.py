@@ -1,4 +1,4 @@
-"""Reading and writing whole files safely."""
+"""Reading and writing whole files safely, and finding those that come with the package."""
 
 import csv
 import errno
@@ -19,6 +19,7 @@ from neuralpolar.text import open_text, parse_number
 PathLike = str | os.PathLike[str]
 _LARGEST_TEXT = 2**26
 _FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO
+_PACKAGE = Path(__file__).resolve().parent
 
 
 def existing_file(path: PathLike, kind: str) -> Path:
@@ -160,3 +161,8 @@ def check_format(file: Path, header: Any, kind: str, newest: int) -> None:
             f"{file} has {kind} format version {header.get('version')!r}, but this release reads "
             f"up to version {newest}; upgrade neuralpolar"
         )
+
+
+def data_folder(name: str) -> Path:
+    """A wheel carries `configs` and `checkpoints` inside the package; a checkout, beside it."""
+    return _PACKAGE / name if (_PACKAGE / name).is_dir() else _PACKAGE.parent / name

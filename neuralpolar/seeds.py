@@ -1,5 +1,6 @@
-"""Independent random streams from one seed."""
+"""Independent random streams from one seed, and random bits from a stream."""
 
+import math
 import random
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -7,6 +8,9 @@ from enum import IntEnum
 
 import numpy as np
 import torch
+from torch import Tensor
+
+from neuralpolar.tensors import BIT, BULK
 
 
 class Purpose(IntEnum):
@@ -69,3 +73,19 @@ def offspring(generator: torch.Generator, device: torch.device) -> torch.Generat
     """A generator on another device, seeded by a draw from this one."""
     seed = torch.randint(2**31 - 1, (), generator=generator, device=generator.device)
     return torch.Generator(device).manual_seed(int(seed))
+
+
+def random_bits(
+    shape: tuple[int, ...], generator: torch.Generator | None, device: torch.device
+) -> Tensor:
+    count = math.prod(shape)
+    if device.type != "cpu" or count < BULK:
+        return torch.randint(2, shape, generator=generator, device=device, dtype=BIT)
+    from neuralpolar.backends.kernels.standalone.noise import bits  # Numba loads slowly
+
+    return torch.from_numpy(bits(count, random_key(generator))).view(shape)
+
+
+def random_key(generator: torch.Generator | None) -> np.ndarray:
+    """What the kernels that draw bits or noise start from."""
+    return torch.randint(2**32, (2,), generator=generator, device="cpu").numpy()

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.devices import CPU, moved, widest
-from neuralpolar.modes import current_mode
-from neuralpolar.tracing import is_traced
+from neuralpolar.modes import current_mode, is_traced
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 # What users may give for an array: a tensor, a NumPy array or nested lists.
@@ -197,3 +196,20 @@ def check_numbers(y: Tensor) -> None:
 
 def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
+
+
+class Logits(Tensor):
+    """A tensor with a gradient that NumPy and Matplotlib still take as it is."""
+
+    def numpy(self, *, force: bool = False) -> np.ndarray:
+        return self.as_subclass(Tensor).detach().numpy(force=force)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return self.as_subclass(Tensor).detach().clone()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).detach().__reduce_ex__(protocol)
+
+
+def plottable(logits: Tensor) -> Tensor:
+    return logits.as_subclass(Logits) if logits.requires_grad else logits

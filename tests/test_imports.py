@@ -15,8 +15,8 @@ CORE, EXTENSIONS = (
     re.findall(r"^\| `([\w/]+)/` \|", table, re.MULTILINE)
     for table in PAGE.split("| extension | holds |")
 )
-BASICS = ["checks", "modes", "devices", "seeds", "tracing", "tensors", "text", "files", "display"]
-ORDER = [*BASICS, *CORE[:-1], *EXTENSIONS, "cli"]
+BASICS = ["checks", "modes", "devices", "tensors", "text", "files", "display"]
+ORDER = [*BASICS, *CORE[:2], "seeds", *CORE[2:-1], *EXTENSIONS, "cli"]
 # What the public namespaces load when an extension's name is asked for.
 LAZY = {"neuralpolar.channels.extensions", "neuralpolar.models.extensions"}
 CORE_COMMANDS = ["train", "design", "compare", "merge", "capacity"]
@@ -31,7 +31,7 @@ HOMES = {
 MODULES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts): file
     for file in PACKAGE.rglob("*.py")
-    if file.stem != "__init__"
+    if not file.stem.startswith("__")
 }
 
 

@@ -10,12 +10,12 @@ from torch import Tensor
 from neuralpolar.benchmark import sionna_peer
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, ISI, Channel
-from neuralpolar.codes.bits import random_bits
-from neuralpolar.codes.nr_tables import RELIABILITY
+from neuralpolar.codes.nr import RELIABILITY
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.formats.model_file import load
 from neuralpolar.models import Model, analytic, memoryless
+from neuralpolar.seeds import random_bits
 from neuralpolar.workflows.design import design_code
 
 N, K, CRC = 1024, 512, "crc11"

@@ -12,11 +12,11 @@ from neuralpolar.benchmark import sionna_peer
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, ISI
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.models import LLR, analytic, memoryless
+from neuralpolar.seeds import random_bits
 from neuralpolar.workflows.design import design_code
 
 N, K, EBN0_DB = 1024, 512, 2.0

@@ -9,12 +9,12 @@ from torch import Tensor
 from neuralpolar.benchmark import sionna_peer
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.belief_propagation import ITERATIONS, BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.models import LLR
+from neuralpolar.seeds import random_bits
 from neuralpolar.workflows.design import design_code
 
 _Entry = tuple[str, PolarCode, Callable[[Tensor], Tensor]]

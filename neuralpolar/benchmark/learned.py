@@ -9,7 +9,6 @@ import torch
 
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import ISI, Ising, Trapdoor
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.devices import moved
 from neuralpolar.display import silenced
@@ -19,6 +18,7 @@ from neuralpolar.links.synchronisation.aligner import for_model
 from neuralpolar.links.synchronisation.front_end import Lock, advance, resampled
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models import analytic
+from neuralpolar.seeds import random_bits
 from neuralpolar.tensors import as_tensor
 from neuralpolar.workflows.design import design_code
 from neuralpolar.workflows.train import train

@@ -11,11 +11,11 @@ from neuralpolar.benchmark.decoders import awgn_code
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.devices import using_threads
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.models import LLR, analytic, memoryless
+from neuralpolar.seeds import random_bits
 from neuralpolar.workflows.design import design_code
 
 # N, K and Eb/N0 in dB.

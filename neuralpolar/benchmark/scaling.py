@@ -8,11 +8,11 @@ from torch import Tensor
 
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, ISI, Channel, Ising
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.formats.model_file import load
 from neuralpolar.models import LLR, NSC, Model, analytic, memoryless
+from neuralpolar.seeds import random_bits
 from neuralpolar.workflows.design import design_code
 
 N = 1024

@@ -5,12 +5,12 @@ from typing import Any
 
 from neuralpolar.benchmark.timing import Bench
 from neuralpolar.channels import AWGN, Deletion, InsertionDeletion
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.deletion.guard_bands import GuardBands
 from neuralpolar.models import NeuralDrift, Segmented, analytic
+from neuralpolar.seeds import random_bits
 from neuralpolar.training.sizing import TOLERANCE
 from neuralpolar.workflows.design import design_code
 

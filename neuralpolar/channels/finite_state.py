@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import Channel, log_ratio, look_up, precision_for, uniform_like
+from neuralpolar.channels.inputs import check_rows, long_run_law, pick, state_sequence
 from neuralpolar.checks import InputError, probability
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.devices import moved
+from neuralpolar.seeds import random_bits
 from neuralpolar.tensors import as_tensor
 
 
@@ -51,7 +52,7 @@ class FiniteState(Channel):
         outcomes = outcomes.T.reshape(*x.shape, self.states)
         first = torch.randint(self.states, (*x.shape[:-1], 1), generator=generator, device=x.device)
         states = state_sequence(outcomes % self.states, first)
-        return (_pick(outcomes, states) // self.states).float()
+        return (pick(outcomes, states) // self.states).float()
 
     def logits(self, y: Tensor) -> Tensor:
         return look_up(self.logit_table, y)
@@ -119,22 +120,6 @@ def _after_random_state(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.cat([random_bits((*x.shape[:-1], 1), generator, x.device), x], dim=-1)
 
 
-def _pick(by_state: Tensor, states: Tensor) -> Tensor:
-    return by_state.gather(-1, states[..., None])[..., 0]
-
-
-def state_sequence(moves: Tensor, first: Tensor) -> Tensor:
-    """The state before each step, given each step's map ``[..., n, s]`` to the next state."""
-    n = moves.shape[-2]
-    if n <= 1:
-        return first[..., :n]
-    even, odd = moves[..., 0::2, :], moves[..., 1::2, :]
-    if n % 2:
-        odd = torch.cat([odd, odd[..., :1, :]], dim=-2)  # a filler, whose result is never used
-    before_even = state_sequence(odd.gather(-1, even), first)
-    return torch.stack([before_even, _pick(even, before_even)], dim=-1).flatten(-2)[..., :n]
-
-
 def _joint_law(emission: Any, transition: Any) -> Tensor:
     """P(y, s' | s, x) as ``[s, x, y, s']``."""
     emission = as_tensor("emission", emission).double()
@@ -155,21 +140,3 @@ def _joint_law(emission: Any, transition: Any) -> Tensor:
     while transition.ndim < 4:
         transition = transition.unsqueeze(-2)
     return emission[..., None] * transition
-
-
-def check_rows(name: str, table: Tensor) -> None:
-    valid = (table >= 0).all(-1) & ((table.sum(-1) - 1).abs() < 1e-4)
-    if not valid.all():
-        row = (~valid).nonzero()[0].tolist()
-        raise InputError(
-            f"{name}{''.join(f'[{i}]' for i in row)} is {table[tuple(row)].tolist()}; "
-            "probabilities must be 0 or more and sum to 1"
-        )
-
-
-def long_run_law(step: Tensor) -> Tensor:
-    """The share of time in each state, from a uniform start."""
-    # The lazy chain has the same law, and reaches it even if the chain is periodic.
-    lazy_step = (step / step.sum(1, keepdim=True) + torch.eye(len(step))) / 2
-    law = torch.linalg.matrix_power(lazy_step, 2**30).mean(0)
-    return law / law.sum()

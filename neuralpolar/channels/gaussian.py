@@ -8,8 +8,8 @@ from torch import Tensor
 
 from neuralpolar.channels.base import IMPOSSIBLE, Channel, LinearLogits
 from neuralpolar.checks import InputError, positive_number, real_number, whole_number
-from neuralpolar.codes.bits import random_bits, random_key
 from neuralpolar.devices import moved
+from neuralpolar.seeds import random_bits, random_key
 from neuralpolar.tensors import BIT, as_tensor, is_bulk
 
 # Beyond this an output is certain anyway, and its square would overflow.

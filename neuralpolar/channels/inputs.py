@@ -1,4 +1,4 @@
-"""Input processes: the law of the bits that enter a channel."""
+"""Input processes, which are the law of the bits that enter a channel, and their Markov chains."""
 
 import math
 from typing import Any
@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import precision_for
-from neuralpolar.channels.finite_state import check_rows, long_run_law, state_sequence
 from neuralpolar.checks import InputError, real_number, whole_number
 from neuralpolar.devices import moved, widest
 from neuralpolar.seeds import offspring
@@ -183,3 +182,38 @@ def sample_outcomes(
     first = torch.randint(states, (frames, 1), generator=generator, device=device)
     visited = state_sequence(outcomes % states, first if start is None else first.fill_(start))
     return outcomes.gather(2, visited[..., None])[..., 0] // states
+
+
+def state_sequence(moves: Tensor, first: Tensor) -> Tensor:
+    """The state before each step, given each step's map ``[..., n, s]`` to the next state."""
+    n = moves.shape[-2]
+    if n <= 1:
+        return first[..., :n]
+    even, odd = moves[..., 0::2, :], moves[..., 1::2, :]
+    if n % 2:
+        odd = torch.cat([odd, odd[..., :1, :]], dim=-2)  # a filler, whose result is never used
+    before_even = state_sequence(odd.gather(-1, even), first)
+    return torch.stack([before_even, pick(even, before_even)], dim=-1).flatten(-2)[..., :n]
+
+
+def check_rows(name: str, table: Tensor) -> None:
+    valid = (table >= 0).all(-1) & ((table.sum(-1) - 1).abs() < 1e-4)
+    if not valid.all():
+        row = (~valid).nonzero()[0].tolist()
+        raise InputError(
+            f"{name}{''.join(f'[{i}]' for i in row)} is {table[tuple(row)].tolist()}; "
+            "probabilities must be 0 or more and sum to 1"
+        )
+
+
+def long_run_law(step: Tensor) -> Tensor:
+    """The share of time in each state, from a uniform start."""
+    # The lazy chain has the same law, and reaches it even if the chain is periodic.
+    lazy_step = (step / step.sum(1, keepdim=True) + torch.eye(len(step))) / 2
+    law = torch.linalg.matrix_power(lazy_step, 2**30).mean(0)
+    return law / law.sum()
+
+
+def pick(by_state: Tensor, states: Tensor) -> Tensor:
+    """For each step, its entry ``[..., n, s]`` for the state that the step starts in."""
+    return by_state.gather(-1, states[..., None])[..., 0]

@@ -10,8 +10,8 @@ from neuralpolar.channels.base import IMPOSSIBLE, Channel, matched_filter
 from neuralpolar.channels.gaussian import LARGEST_OUTPUT, noise_variance, white_noise
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, flag, one_of, positive_number, whole_number
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.devices import moved
+from neuralpolar.seeds import random_bits
 
 # For each kind: its axes, whose bits are independent given y, and its largest order.
 _KINDS = {"pam": (1, 64), "psk": (1, 64), "qam": (2, 4096)}

@@ -11,15 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import PADDING, Channel
+from neuralpolar.channels.base import PADDING, Channel, Placing, is_built_in
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.placing import Placing, is_built_in
 from neuralpolar.checks import InputError, first_line, positive_number
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.devices import Batches, is_out_of_memory, moved
-from neuralpolar.seeds import borrowed_globals, offspring
+from neuralpolar.seeds import borrowed_globals, offspring, random_bits
 from neuralpolar.tensors import TensorLike, is_checked
 
 # A length that symbols of 1 to 10, 12, 14 or 16 bits all fill.
@@ -368,3 +366,8 @@ def spans(split: Sequence[float], length: int) -> dict[str, tuple[int, int]]:
         raise InputError(f"split={shares} sums to {sum(shares):g}; the shares must sum to 1")
     first, second = round(shares[0] * length), round((shares[0] + shares[1]) * length)
     return dict(zip(PARTS, [(0, first), (first, second), (second, length)], strict=True))
+
+
+def check_whole_symbols(n: int, bits_per_symbol: int) -> None:
+    if n % bits_per_symbol:
+        raise InputError(f"n={n} is odd, but each letter of a strand has two bits; use {n + 1}")

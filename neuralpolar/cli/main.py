@@ -13,7 +13,7 @@ from typing import Any
 
 from neuralpolar import __version__
 from neuralpolar.checks import InputError, first_line
-from neuralpolar.formats.shipped import data_folder
+from neuralpolar.files import data_folder
 
 COMMANDS = {
     "train": "learn a decoder from samples of a channel",

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError, whole_number
+from neuralpolar.modes import untraced
 from neuralpolar.tensors import BIT, as_bits, without_autocast
-from neuralpolar.tracing import untraced
 
 # 3GPP TS 38.212, section 5.1, and IEEE 802.3.
 NAMED_POLYNOMIALS = {

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from neuralpolar.checks import MAX_LENGTH, InputError, block_length, one_of, whole_number
 from neuralpolar.codes.transform import channel_positions
-from neuralpolar.tracing import untraced
+from neuralpolar.modes import untraced
 
 MATCHINGS = ("shorten", "puncture", "shorten_spread", "repeat")
 _CPU = torch.device("cpu")

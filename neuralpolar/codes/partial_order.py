@@ -11,15 +11,7 @@ from itertools import product
 
 import numpy as np
 
-INDEX_ORDERS = ("natural", "bit_reversed", "reversed")
-
-
-def reindexed(n: int, index_order: str) -> np.ndarray:
-    """Our index for each of a file's, and the other way round."""
-    indices = np.arange(n)
-    if index_order == "bit_reversed":
-        return indices.reshape((2,) * (n.bit_length() - 1)).T.ravel()
-    return indices[::-1] if index_order == "reversed" else indices
+from neuralpolar.codes.transform import INDEX_ORDERS, reindexed
 
 
 def breaches(is_free: np.ndarray) -> int:

@@ -1,8 +1,9 @@
-"""Where a code's message, CRC and frozen values lie in u: what its encoder and decoders share."""
+"""What encoders and decoders share: where a code's bits lie in u, and the signature of a stage."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -75,3 +76,26 @@ class Placement:
 
     def _zeros(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
         return [(like.new_zeros(1, len(self.unused)), self.unused)] if len(self.unused) else []
+
+
+class Decisions(NamedTuple):
+    """What a stage has decided for a batch of frames.
+
+    Attributes:
+        message: ``[frames, k]``.
+        passed: ``[frames]``, false where a frame is known to be wrong.
+        y: The outputs behind those. A stage that estimates the channel gives its observations.
+    """
+
+    message: Tensor
+    passed: Tensor
+    y: Tensor
+
+
+# It takes the outputs with one frame a row, and frozen values with a row a frame or a single row.
+Stage = Callable[[Tensor, Tensor], Decisions]
+
+
+def frozen_of(frozen: Tensor, rows: slice | Tensor) -> Tensor:
+    """The frozen values of some frames. A single row serves them all."""
+    return frozen if frozen.shape[0] == 1 else frozen[rows]

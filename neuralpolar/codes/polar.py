@@ -15,13 +15,12 @@ from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.dependence import Dependence, checked_convolution
 from neuralpolar.codes.matching import Matching, checked_length, matching_for, mother_length
-from neuralpolar.codes.partial_order import INDEX_ORDERS, reindexed
 from neuralpolar.codes.placement import Placement
 from neuralpolar.codes.splitting import Splitting
-from neuralpolar.codes.transform import ORDERS, channel_positions
+from neuralpolar.codes.transform import INDEX_ORDERS, ORDERS, channel_positions, reindexed
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
+from neuralpolar.modes import untraced
 from neuralpolar.tensors import BIT, as_bits, as_tensor
-from neuralpolar.tracing import untraced
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -17,10 +17,10 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError, one_of, whole_number
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.transform import bit_reversal, reorder, transposed
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.tracing import untraced
+from neuralpolar.modes import untraced
+from neuralpolar.seeds import random_bits
 
 SCHEMES = ("drs", "adrs", "kernel")
 NOISES = ("random", "frozen")

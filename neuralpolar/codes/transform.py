@@ -6,15 +6,17 @@ every stage is one XOR of long contiguous runs.
 
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import channel_shuffle
 
+from neuralpolar.modes import is_traced, untraced
 from neuralpolar.tensors import is_bulk
-from neuralpolar.tracing import is_traced, untraced
 
 ORDERS = ("bit_reversed", "natural")
 _ROWS_IN_A_TILE, _NUMBERS_AT_ONCE = 64, 2**19
+INDEX_ORDERS = ("natural", "bit_reversed", "reversed")
 
 
 @lru_cache(maxsize=64)
@@ -111,3 +113,11 @@ def transform_frames(sources: list[tuple[Tensor, Tensor]], wanted: list[Tensor])
         word[positions] = bits[:, : len(positions)].T
     word = transform(word)
     return [transposed(word.index_select(0, positions)) for positions in wanted]
+
+
+def reindexed(n: int, index_order: str) -> np.ndarray:
+    """Our index for each of a file's, and the other way round."""
+    indices = np.arange(n)
+    if index_order == "bit_reversed":
+        return indices.reshape((2,) * (n.bit_length() - 1)).T.ravel()
+    return indices[::-1] if index_order == "reversed" else indices

@@ -7,8 +7,8 @@ from torch import Tensor
 from neuralpolar.backends.tensor.sweep import leaves, sweep_block
 from neuralpolar.checks import block_length, prime, whole_number
 from neuralpolar.compression.source import SymbolSource, check_source
+from neuralpolar.design.bit_channels import log_error_probabilities
 from neuralpolar.design.densities import evolve
-from neuralpolar.design.error_estimates import log_error_probabilities
 from neuralpolar.devices import with_doubles
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.strict import StrictTrellis

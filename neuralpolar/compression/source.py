@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.finite_state import burst_chain, check_rows
-from neuralpolar.channels.inputs import MAX_STATES, sample_outcomes
+from neuralpolar.channels.finite_state import burst_chain
+from neuralpolar.channels.inputs import MAX_STATES, check_rows, sample_outcomes
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.strict import total
 from neuralpolar.tensors import as_tensor

@@ -13,18 +13,17 @@ from torch import Tensor
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.nr import NRCode, message_span
+from neuralpolar.codes.placement import Decisions, Stage
 from neuralpolar.codes.polar import PolarCode, placement_of
-from neuralpolar.codes.stage import Decisions, Stage
 from neuralpolar.codes.transform import transform
 from neuralpolar.decoding.decoder import Decoder, on_tensor_path, segment_logits
-from neuralpolar.decoding.posteriors import plottable
 from neuralpolar.decoding.soft import Soft, SoftStage
 from neuralpolar.decoding.walker import mother_model
 from neuralpolar.devices import CPU, moved
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.llr import CERTAIN, LLR, logit_arithmetic
-from neuralpolar.tensors import BIT, is_readable, origin, without_autocast
-from neuralpolar.tracing import is_traced, repeated
+from neuralpolar.modes import is_traced, repeated
+from neuralpolar.tensors import BIT, is_readable, origin, plottable, without_autocast
 
 ITERATIONS = 20
 

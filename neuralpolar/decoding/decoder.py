@@ -13,8 +13,8 @@ from neuralpolar.backends.interface import Executable
 from neuralpolar.channels.inputs import describe
 from neuralpolar.checks import InputError, flag, one_of, whole_number
 from neuralpolar.codes.nr import NRCode, joined_segments, refuse_frozen
+from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode, check_code, placement_of
-from neuralpolar.codes.stage import Decisions, Stage, frozen_of
 from neuralpolar.decoding import operator
 from neuralpolar.decoding.equalising import bitwise, check_traceable, equalise
 from neuralpolar.decoding.silence import is_informative, warn_if_not_soft
@@ -26,9 +26,8 @@ from neuralpolar.models.base import Model, check_model, output_rows
 from neuralpolar.models.llr import logit_arithmetic
 from neuralpolar.models.matched import check_matchable
 from neuralpolar.models.shaped import for_process
-from neuralpolar.modes import kernels_allowed
+from neuralpolar.modes import is_traced, kernels_allowed, untraced
 from neuralpolar.tensors import TensorLike, origin, without_autocast, working_device
-from neuralpolar.tracing import is_traced, untraced
 
 MAX_LIST_SIZE = 2**16
 _Decoder = TypeVar("_Decoder", bound="Decoder")

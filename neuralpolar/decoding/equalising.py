@@ -7,7 +7,6 @@ from torch import Tensor
 
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.decoding.posteriors import plottable
 from neuralpolar.devices import moved, precision, with_doubles
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.models.base import (
@@ -20,8 +19,8 @@ from neuralpolar.models.base import (
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.models.trellis import TrellisModel, forward_algorithm
-from neuralpolar.tensors import as_tensor, is_compilable, origin, without_autocast
-from neuralpolar.tracing import is_exported, repeated
+from neuralpolar.modes import is_exported, repeated
+from neuralpolar.tensors import as_tensor, is_compilable, origin, plottable, without_autocast
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -20,24 +19,7 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.models.matched import matched
-from neuralpolar.tensors import as_bits, origin, without_autocast
-
-
-class Logits(Tensor):
-    """A tensor with a gradient that NumPy and Matplotlib still take as it is."""
-
-    def numpy(self, *, force: bool = False) -> np.ndarray:
-        return self.as_subclass(Tensor).detach().numpy(force=force)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
-        return self.as_subclass(Tensor).detach().clone()
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.as_subclass(Tensor).detach().__reduce_ex__(protocol)
-
-
-def plottable(logits: Tensor) -> Tensor:
-    return logits.as_subclass(Logits) if logits.requires_grad else logits
+from neuralpolar.tensors import as_bits, origin, plottable, without_autocast
 
 
 def checked_pairs(

@@ -14,8 +14,8 @@ from neuralpolar.decoding.equalising import equalise
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.modes import is_traced
 from neuralpolar.tensors import is_readable
-from neuralpolar.tracing import is_traced
 
 # If the outputs never change, only logits of this mean size tell of a word that never does either.
 _WEAKEST_MEAN = 0.5

@@ -19,12 +19,12 @@ from neuralpolar.backends.interface import decoding_program
 from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.checks import InputError
+from neuralpolar.codes.placement import Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode, matching_of, placement_of
-from neuralpolar.codes.stage import Stage, frozen_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.walker import Walker
 from neuralpolar.models.base import Model, Part
-from neuralpolar.tracing import untraced
+from neuralpolar.modes import untraced
 
 # With fewer paths, near codewords are missed, and the confidence is several times too sure.
 _FEWEST_PATHS = 8

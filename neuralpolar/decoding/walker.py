@@ -8,15 +8,15 @@ from torch import Tensor
 
 from neuralpolar.backends import choice
 from neuralpolar.backends.interface import Executable, Policy, Shaping, decoding_program
+from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode, matching_of
-from neuralpolar.codes.stage import Decisions, Stage, frozen_of
 from neuralpolar.decoding.equalising import bitwise
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.models.base import Model
 from neuralpolar.models.matched import matched
 from neuralpolar.models.shaped import for_process
+from neuralpolar.modes import is_traced, untraced
 from neuralpolar.tensors import BIT, is_readable
-from neuralpolar.tracing import is_traced, untraced
 
 # The outputs that are copied at once: on the host, and to or on a GPU.
 BITS_ON_THE_HOST, BITS_ON_A_GPU = 2**22, 2**26

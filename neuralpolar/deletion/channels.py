@@ -7,8 +7,8 @@ from torch.nn.functional import pad
 from neuralpolar.channels.base import PADDING, Channel, happens
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import probability, whole_number
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.deletion.letters import UNKNOWN, symbols_of
+from neuralpolar.seeds import random_bits
 
 MOST_READS = 2**10
 

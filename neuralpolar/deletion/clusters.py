@@ -6,8 +6,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from neuralpolar.channels.base import PADDING
+from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.stage import Decisions, Stage, frozen_of
 from neuralpolar.deletion.drift_grid import is_possible
 from neuralpolar.deletion.letters import other_strand
 

@@ -18,16 +18,16 @@ from torch import Tensor
 from neuralpolar.backends.kernels import COMPILED_STATES
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.sources import Layout, check_whole_symbols
 from neuralpolar.checks import InputError, real_number
+from neuralpolar.codes.placement import Decisions, Stage
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.stage import Decisions, Stage
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.deletion.clusters import decode_clusters
 from neuralpolar.deletion.drift_band import Band, in_bits, step_laws
 from neuralpolar.deletion.drift_grid import Grid, drift_range, is_possible
 from neuralpolar.deletion.guard_bands import GuardBands
-from neuralpolar.deletion.letters import UNKNOWN, as_clusters, check_whole_symbols, symbols_of
+from neuralpolar.deletion.letters import UNKNOWN, as_clusters, symbols_of
 from neuralpolar.devices import precision
 from neuralpolar.models.base import Part, check_values
 from neuralpolar.models.exact import DRIFT_TOLERANCE

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import PADDING
+from neuralpolar.channels.sources import check_whole_symbols
 from neuralpolar.checks import InputError
 from neuralpolar.tensors import as_tensor
 
@@ -50,11 +51,6 @@ def symbols_of(bits: Tensor, bits_per_symbol: int) -> Tensor:
 
 def bits_of_letters(letters: Tensor) -> Tensor:
     return torch.stack([letters >> 1, letters & 1], -1).flatten(-2)
-
-
-def check_whole_symbols(n: int, bits_per_symbol: int) -> None:
-    if n % bits_per_symbol:
-        raise InputError(f"n={n} is odd, but each letter of a strand has two bits; use {n + 1}")
 
 
 def other_strand(words: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Codes worth trying where the genie's ranking alone does not settle the design."""
+"""Codes worth trying where the genie's ranking does not settle it: lists, shaping and fading."""
 
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -7,14 +7,20 @@ from itertools import product
 
 import numpy as np
 import torch
+from torch.nn.functional import softplus
 
+from neuralpolar.backends.tensor.sweep import against
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.codes.bits import random_bits
+from neuralpolar.channels.sources import Source
+from neuralpolar.codes.polar import placement_of
 from neuralpolar.codes.wrapping import input_block
+from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.shaped_code import ShapedCode, unwrapped
 from neuralpolar.design.bit_channels import BitChannels
 from neuralpolar.design.request import Request
+from neuralpolar.models.base import Model
 from neuralpolar.models.prior import log_prior
+from neuralpolar.seeds import random_bits
 
 # Each list starts with the value to keep if the trials see no errors.
 # Nats of reliability that a doubling of a bit's row weight is worth.
@@ -26,6 +32,9 @@ _SURPLUSES = (0.7, 0.0)
 # Shared draws are the same in every word, so they shift its statistics. This many are tried.
 _SHARED_DRAWS = 4
 _BITS_FOR_ENTROPY = 2**16
+_BITS, _RUN = 2**16, 32
+# The variance of a run's loss, against that of as many independent bits, at which errors cluster.
+_CLUSTERED = 1.5
 
 
 def list_rankings(measured: BitChannels) -> Iterator[np.ndarray]:
@@ -138,3 +147,33 @@ def faithful(codes: list[ShapedCode], generator: torch.Generator) -> list[Shaped
     drifts = {code: drift(code) for code in dict.fromkeys(codes)}
     close = [code for code in codes if drifts[code] <= 0.5 / code.n**0.5]
     return close or [min(codes, key=drifts.__getitem__)]
+
+
+@torch.no_grad()
+def may_gain(model: Model, source: Source, request: Request, generator: torch.Generator) -> bool:
+    """Whether an interleaver is worth a trial: the model gives logits, and poor ones cluster."""
+    is_usual = request.order == "bit_reversed" and request.method == "monte_carlo"
+    is_special = request.systematic or request.wrapping or model.process or source.symmetric
+    if is_special or not is_usual or request.n < 2 * _RUN or model.layout.variable_length:
+        return False
+    if (receiver := model.fitted_receiver) and receiver.follows_fading:
+        return True
+    if model.has_memory:
+        return False
+    drawn = source.draw(max(2, _BITS // request.n), request.n, generator)
+    nats = softplus(against(equalise(model, drawn.y, request.n), drawn.x)).clamp(max=3)
+    runs = nats.unfold(1, _RUN, _RUN)
+    return bool(runs.sum(2).var() > _CLUSTERED * _RUN * nats.var())
+
+
+def sign_marker(model: Model, request: Request) -> int:
+    """The bit of u to freeze so that no codeword's inverse is one too, or -1 if there is no need.
+
+    Without pilots, y fits both equally well. A CRC tells them apart by itself.
+    """
+    receiver = model.fitted_receiver
+    if request.crc or not receiver or receiver.rotations == 1:
+        return -1
+    code = request.empty()
+    u = code.split(torch.ones(code.n))[1]
+    return int(placement_of(code, u.device).frozen_set[u.nonzero()[-1, 0]])

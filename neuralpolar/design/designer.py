@@ -18,7 +18,7 @@ from neuralpolar.decoding.equalising import bitwise
 from neuralpolar.decoding.shaped_code import LostMessageWarning
 from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
-from neuralpolar.design.fading import may_gain, sign_marker
+from neuralpolar.design.candidates import may_gain, sign_marker
 from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model

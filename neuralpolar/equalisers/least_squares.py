@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from neuralpolar.channels.sources import Layout
-from neuralpolar.equalisers.linear import LARGEST_SAMPLE, MOST_REACH, Equaliser, companded
+from neuralpolar.equalisers.linear import MOST_REACH, Equaliser, companded
 from neuralpolar.equalisers.receiver import MOST_AXES, Receiver, label_shares, labels_of
 from neuralpolar.equalisers.regression import PRICE, ROWS_AT_ONCE, Regression, windows_at
-from neuralpolar.equalisers.scaling import Scaled
+from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
 from neuralpolar.tensors import without_autocast
 
 MOST_ROWS = 2**16

@@ -9,11 +9,9 @@ from torch.nn.functional import conv1d, pad
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import positive_number, whole_number
 from neuralpolar.equalisers.receiver import Receiver
-from neuralpolar.equalisers.scaling import Scaled
+from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
 
 MOST_REACH = 256
-# Standard deviations beyond which a sample counts as no larger, since the taps spread it.
-LARGEST_SAMPLE = 6.0
 _SYMBOLS_AT_ONCE = 2**16
 
 

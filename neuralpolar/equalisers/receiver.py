@@ -12,10 +12,10 @@ from torch.nn.functional import pad, softplus
 
 from neuralpolar.channels.sources import Layout, Samples
 from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.codes.placement import Stage
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.stage import Stage
 from neuralpolar.devices import moved
-from neuralpolar.modes import in_mode
+from neuralpolar.modes import in_mode, untraced
 from neuralpolar.tensors import (
     KeepsPrecision,
     device_of,
@@ -23,7 +23,6 @@ from neuralpolar.tensors import (
     may_use_kernel,
     without_autocast,
 )
-from neuralpolar.tracing import untraced
 
 MOST_AXES = 8
 # No point is less likely than this, so a wild sample costs a few bits, or says nothing at all.

@@ -10,6 +10,8 @@ from neuralpolar.tensors import KeepsPrecision, is_bulk, may_use_kernel
 
 # Standard deviations beyond which an output counts as no larger. It keeps infinities out.
 _LARGEST_INPUT = 30.0
+# Standard deviations beyond which a sample counts as no larger, since the taps spread it.
+LARGEST_SAMPLE = 6.0
 
 
 class Scaled(KeepsPrecision):

@@ -15,11 +15,10 @@ from torch.nn.functional import conv1d, pad
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.devices import moved
-from neuralpolar.equalisers.linear import LARGEST_SAMPLE
 from neuralpolar.equalisers.receiver import label_bits
-from neuralpolar.equalisers.scaling import Scaled
+from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
+from neuralpolar.modes import is_traced, repeated
 from neuralpolar.tensors import from_anywhere, is_compilable, without_autocast
-from neuralpolar.tracing import is_traced, repeated
 
 MOST_DEPTH = 8
 MOST_REACH = 48

@@ -9,9 +9,8 @@ from torch.nn.functional import pad
 
 from neuralpolar.channels.sources import Layout, Source
 from neuralpolar.devices import with_doubles
-from neuralpolar.equalisers.linear import LARGEST_SAMPLE
 from neuralpolar.equalisers.regression import Regression
-from neuralpolar.equalisers.scaling import Scaled
+from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
 from neuralpolar.equalisers.shortener import MOST_DEPTH, MOST_REACH, Shortener
 from neuralpolar.tensors import without_autocast
 

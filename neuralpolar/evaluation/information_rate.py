@@ -1,4 +1,4 @@
-"""The rate that a model can achieve."""
+"""The rate that a model achieves, and whether it is as right as it is sure."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuralpolar.backends.tensor.sweep import leaf_logits_against, sweep_block
+from neuralpolar.backends.tensor.sweep import against, leaf_logits_against, sweep_block
 from neuralpolar.channels.sources import Samples, Source
 from neuralpolar.checks import InputError
 from neuralpolar.models.base import Model, frames_at_once
@@ -20,6 +20,9 @@ from neuralpolar.tensors import without_autocast
 _TRIAL_BITS = 2**17
 # A receiver that is within this many bits of a new one still fits the link.
 STALE = 0.002
+RETRAIN = "train it on this link, as by npl.train(link, model)"
+# A model that overrates its logits by this many bits a bit loses much of its code's gain.
+_OVERRATED = 0.06
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,3 +99,20 @@ def trial_rate(
         n = samples.longest_block(n)
         rate = information_rate(model, samples, n, frames or _TRIAL_BITS // n, generator)
     return -math.inf if math.isnan(rate.information_rate) else rate.information_rate
+
+
+def misfit(logits: Tensor, bits: Tensor, least: float = 0) -> str | None:
+    """A warning if logits ``[frames, n]`` are far too sure, and promise `least` or more."""
+    logits = logits.clamp(-30, 30)
+    lost = softplus(against(logits, bits)).mean(1) / math.log(2)
+    expected = (softplus(logits) - logits * logits.sigmoid()).mean(1) / math.log(2)
+    excess = lost - expected
+    if (
+        1 - expected.mean() < least
+        or not excess.mean() > _OVERRATED + 2 * excess.std() / len(excess) ** 0.5
+    ):
+        return None
+    return (
+        f"its logits promise {1 - expected.mean():.2f} bits per bit and deliver "
+        f"{1 - lost.mean():.2f}; {RETRAIN}"
+    )

@@ -9,12 +9,11 @@ from neuralpolar.backends import choice
 from neuralpolar.backends.interface import Frames, Sampler
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.sources import Simulation, Source
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.devices import CPU, frames_in_a_draw
-from neuralpolar.seeds import Purpose, offspring, stream
+from neuralpolar.seeds import Purpose, offspring, random_bits, stream
 from neuralpolar.tensors import is_bulk
 
 

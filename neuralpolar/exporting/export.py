@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import MAX_LENGTH, InputError, check_installed, first_line, whole_number
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.decoding.decoder import Decoder, on_tensor_path
 from neuralpolar.decoding.equalising import check_traceable, equalise
 from neuralpolar.devices import CPU
@@ -21,7 +20,7 @@ from neuralpolar.files import PathLike, new_file, write_atomically
 from neuralpolar.formats.code_file import digest
 from neuralpolar.models.base import Model
 from neuralpolar.modes import kernels_allowed
-from neuralpolar.seeds import Purpose
+from neuralpolar.seeds import Purpose, random_bits
 from neuralpolar.workflows.task import Task
 
 _FRAMES, _LEAST_AGREEMENT = 128, 0.95

@@ -16,8 +16,7 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from neuralpolar.modes import in_mode
-from neuralpolar.tracing import untraced
+from neuralpolar.modes import in_mode, untraced
 
 CALL, OPSET = "Call", 18
 # The exporter takes sizes 0 and 1 for constants, also where they arise by halving.

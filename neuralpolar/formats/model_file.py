@@ -13,13 +13,12 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from neuralpolar.channels.base import is_users
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slot
 from neuralpolar.checks import InputError, first_line, flag, whole_number
 from neuralpolar.equalisers.shortener import Shortener
-from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
-from neuralpolar.formats.shipped import shipped_models
+from neuralpolar.files import PathLike, check_format, data_folder, existing_file, write_atomically
 from neuralpolar.models.architectures import (
     accepted,
     architecture_of,
@@ -220,3 +219,7 @@ def _locate(path: PathLike) -> Path:
                 f"model {path} is neither a file nor one of the shipped {', '.join(shipped)}"
             )
     return existing_file(path, "model")
+
+
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(data_folder("checkpoints").glob("*.safetensors"))}

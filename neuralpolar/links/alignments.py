@@ -35,5 +35,5 @@ class Alignments:
         default, fitted = self.default, self.default.front_end
         if front:
             return default if fitted and fitted.is_like(front) else aligner.through(front, default)
-        is_relabelled = not np.array_equal(default.sent.alphabet, aligner.as_given.alphabet)
+        is_relabelled = not np.array_equal(default.sent.alphabet, aligner.as_labelled.alphabet)
         return aligner.plain() if fitted and (fitted.is_tracked or is_relabelled) else default

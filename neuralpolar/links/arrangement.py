@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.checks import InputError, one_of, real_number, whole_number
+from neuralpolar.checks import InputError, one_of, optional, real_number, whole_number
 from neuralpolar.links.constellations import label
 from neuralpolar.links.synchronisation.acquisition import Template, search
 from neuralpolar.links.synchronisation.aligner import Aligner
-from neuralpolar.links.synchronisation.fitting import Given
+from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.array_file import WIDEST
 from neuralpolar.readers.arrays import Array
@@ -27,7 +27,7 @@ _WORDS = (
 def aligner_for(
     x: Any,
     y: Any,
-    given: Given,
+    hints: Hints,
     symbols: int | None,
     bursts: bool | None,
     packed: Any,
@@ -42,15 +42,12 @@ def aligner_for(
     received = received if received.dtype.kind in "fc" else received.astype(float)
     if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
         raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
-    if given.samples_per_symbol:
-        real_number("samples_per_symbol", given.samples_per_symbol, 1, len(received))
-    group = bits_per_symbol
-    group = None if group is None else whole_number("bits_per_symbol", group, 1, sent.size * 12)
-    given = replace(given, bursts=rows)
+    if hints.samples_per_symbol:
+        real_number("samples_per_symbol", hints.samples_per_symbol, 1, len(received))
+    group = optional(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
+    hints = replace(hints, bursts=rows)
     return _unpacked(
-        sent,
-        packed,
-        lambda own: Aligner(label(own[:symbols], group), received, given, delay, group),
+        sent, packed, lambda x: Aligner(label(x[:symbols], group), received, hints, delay, group)
     )
 
 

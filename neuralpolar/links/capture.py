@@ -16,11 +16,11 @@ from neuralpolar.links.alignments import Alignments
 from neuralpolar.links.arrangement import aligner_for
 from neuralpolar.links.capture_link import CaptureLink
 from neuralpolar.links.landmarks import SPAN, has_landmarks, landmarks
-from neuralpolar.links.ofdm.acquisition import cyclic_prefix_in
 from neuralpolar.links.ofdm.grid import OFDM, described
 from neuralpolar.links.ofdm.recording import aligned_ofdm, as_grid
 from neuralpolar.links.splicing import has_memory
-from neuralpolar.links.synchronisation.fitting import Given
+from neuralpolar.links.synchronisation.fitting import Hints
+from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.array_file import ArrayFile, open_arrays
 from neuralpolar.readers.arrays import Array
@@ -98,7 +98,7 @@ class Capture:
             self.aligned: Aligned
             self.aligned, received = aligned_ofdm(x, y, grid, split, samples, count)
         else:
-            given = Given(
+            hints = Hints(
                 split,
                 optional(real_number, "samples_per_symbol", samples_per_symbol, 1, 2**32),
                 optional(real_number, "carrier", carrier, -0.5, 0.5),
@@ -108,7 +108,7 @@ class Capture:
             lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
             options = count, optional(flag, "bursts", bursts), packed, bits_per_symbol, lag
             try:
-                aligner, self._packing = aligner_for(x, y, given, *options)
+                aligner, self._packing = aligner_for(x, y, hints, *options)
                 self.aligned = aligner.best(optional(flag, "track", track))
             except InputError:
                 _refuse_ofdm(x, y)

@@ -8,9 +8,8 @@ from collections.abc import Callable, Iterator
 from pkgutil import resolve_name
 from typing import Any
 
-from neuralpolar.channels.base import parameters_of
+from neuralpolar.channels.base import is_users, parameters_of
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.models.base import Model

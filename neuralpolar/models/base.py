@@ -13,13 +13,12 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from neuralpolar.backends.program.tree import SpecialNode
-from neuralpolar.channels.base import PADDING, Channel, named_arguments
+from neuralpolar.channels.base import PADDING, Channel, is_users, named_arguments
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError
+from neuralpolar.codes.placement import Stage
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.stage import Stage
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import CPU, moved, working_bytes
 from neuralpolar.equalisers.receiver import Receiver, Synchroniser
@@ -116,6 +115,10 @@ class Model(nn.Module, ABC):
     @property
     def fitted_receiver(self) -> Receiver | None:
         """The conventional receiver whose observations `embed` takes as well as raw outputs."""
+        return None
+
+    def receiver_corrections(self, observations: Tensor) -> Tensor | None:
+        """What a network adds to those observations, in the form that `Receiver.logits` takes."""
         return None
 
     def log_posterior(self, x: Tensor, y: Tensor) -> Tensor | None:

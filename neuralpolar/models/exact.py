@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from neuralpolar.channels.base import Channel, with_precision
+from neuralpolar.channels.base import Channel, is_users, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout, layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping

@@ -5,8 +5,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from neuralpolar.channels.base import is_users
 from neuralpolar.channels.inputs import InputProcess, check_process
-from neuralpolar.channels.placing import is_users
 from neuralpolar.channels.sources import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import Receiver
@@ -14,9 +14,8 @@ from neuralpolar.equalisers.scaling import Scaled
 from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.perceptron import Perceptron
-from neuralpolar.modes import current_mode
+from neuralpolar.modes import current_mode, is_traced
 from neuralpolar.tensors import device_of, from_anywhere
-from neuralpolar.tracing import is_traced
 
 MAX_WINDOW = 2**10
 # Spare states keep training out of local optima.
@@ -106,10 +105,13 @@ class LearnedModel(Model):
         """E's features for each bit and, behind a receiver, that receiver's corrected logits."""
         if not (receiver := self.fitted_receiver):
             return self.reader(y), None
-        features, corrections = self.corrections(receiver, observations := receiver(y))
+        features, corrections = self._correct(receiver, observations := receiver(y))
         return features, receiver.logits(observations, corrections)
 
-    def corrections(self, receiver: Receiver, observations: Tensor) -> tuple[Tensor, Tensor]:
+    def receiver_corrections(self, observations: Tensor) -> Tensor:
+        return self._correct(cast(Receiver, self.fitted_receiver), observations)[1]
+
+    def _correct(self, receiver: Receiver, observations: Tensor) -> tuple[Tensor, Tensor]:
         """Run E on observations. Return its features, and its corrections for `Receiver.logits`."""
         outputs = self.reader(receiver.shown_of(observations))
         extra = -(-receiver.corrections // self.layout.bits_per_symbol)

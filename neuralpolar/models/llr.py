@@ -26,8 +26,8 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.models.nodes import LogitNodes
+from neuralpolar.modes import is_traced
 from neuralpolar.tensors import from_anywhere
-from neuralpolar.tracing import is_traced
 
 CHECK_NODES = ("exact", "minsum", "minsum8")
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.channels.base import IMPOSSIBLE
+from neuralpolar.channels.sources import check_whole_symbols
 from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.deletion.letters import check_whole_symbols
 from neuralpolar.devices import precision
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.models.base import Model, Part

@@ -12,6 +12,8 @@ from torch import Tensor
 from neuralpolar.codes.matching import Matching
 from neuralpolar.models.perceptron import Perceptron
 
+EPSILON = 1e-6  # added to an embedding's mean square before it is normalised
+
 
 @dataclass(frozen=True)
 class LogitNodes:

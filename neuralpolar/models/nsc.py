@@ -18,12 +18,10 @@ from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 from neuralpolar.models.llr import LLR
-from neuralpolar.models.nodes import LogitNodes, NetworkNodes, TrellisNodes
+from neuralpolar.models.nodes import EPSILON, LogitNodes, NetworkNodes, TrellisNodes
 from neuralpolar.models.perceptron import MAX_WIDTH, Perceptron
 from neuralpolar.models.trellis import TrellisModel
 from neuralpolar.tensors import device_of, from_anywhere
-
-EPSILON = 1e-6
 
 
 class NSC(LearnedModel):

@@ -10,7 +10,6 @@ from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import MAX_STATES, InputProcess
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.models.base import Model
-from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.trellis import TrellisModel
 
 # The bits a symbol that a law of smaller groups may lose.
@@ -76,11 +75,9 @@ class Shaped(TrellisModel):
         return self.inner.fitted_receiver
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        receiver, corrections = cast(Receiver, self.fitted_receiver), None
-        rows, depth = receiver(y), self.states.bit_length()
-        if isinstance(self.inner, LearnedModel):
-            corrections = self.inner.corrections(receiver, rows)[1]
-        weights = _grouped(receiver.posteriors(rows, corrections), depth).flatten(1, 3)
+        receiver, depth = cast(Receiver, self.fitted_receiver), self.states.bit_length()
+        posteriors = receiver.posteriors(rows := receiver(y), self.inner.receiver_corrections(rows))
+        weights = _grouped(posteriors, depth).flatten(1, 3)
         logs = _conditional(weights).to(dtype).clamp(min=1e-30).log().log_softmax(-1)
         numbers = torch.arange(1, self.states + 1, device=y.device)
         is_due = numbers >> torch.arange(depth, device=y.device)[:, None] == 1

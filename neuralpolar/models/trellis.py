@@ -15,8 +15,8 @@ from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.devices import moved, precision
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.nodes import LogitNodes, TrellisNodes
+from neuralpolar.modes import is_traced
 from neuralpolar.tensors import from_anywhere, may_use_kernel
-from neuralpolar.tracing import is_traced
 
 MAX_STATES = 256
 # Up to here, arithmetic along the frames is faster than a batch of tiny matrix products.

@@ -11,8 +11,9 @@ import numpy as np
 
 from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
-from neuralpolar.codes.partial_order import INDEX_ORDERS, likely_mistake, reindexed
+from neuralpolar.codes.partial_order import likely_mistake
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.transform import INDEX_ORDERS, reindexed
 from neuralpolar.files import PathLike, existing_file, read_text
 from neuralpolar.formats.code_file import save_reliability_order
 from neuralpolar.readers.array_file import open_arrays

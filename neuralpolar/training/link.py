@@ -9,8 +9,8 @@ from typing import Protocol, cast, runtime_checkable
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.base import is_built_in
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.placing import is_built_in
 from neuralpolar.channels.sources import Layout, Simulation, Splits
 from neuralpolar.checks import Config, InputError
 from neuralpolar.devices import with_doubles

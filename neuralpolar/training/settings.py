@@ -18,7 +18,7 @@ from neuralpolar.checks import (
     positive_number,
     whole_number,
 )
-from neuralpolar.formats.shipped import data_folder
+from neuralpolar.files import data_folder
 from neuralpolar.models.architectures import architecture_of, options_of
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import BUILT_IN_MODELS

@@ -1,7 +1,8 @@
 """Finding the frames in a raw recording, by its preamble and pilots. It reads a piece at a time."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from neuralpolar.links.synchronisation.front_end import (
     settle_briefly,
 )
 from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.models.base import Model
 from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import as_tensor
 from neuralpolar.transfer.preamble import (
@@ -48,28 +50,14 @@ from neuralpolar.transfer.preamble import (
 _FARTHEST_JUMP = 256
 
 
-def front_end_of(model: Any) -> Any:
-    if (front := getattr(model, "front_end", None)) is None:
-        raise InputError(
-            "preamble=true needs a model that was trained on a recording of the link, in which "
-            "the signal was found; give it as checkpoint=FILE, or in Python as model="
-        )
-    return front
-
-
-def schedule_for(front: FrontEnd) -> Schedule:
-    streams, labels = front.points.shape
-    return Schedule(streams, labels.bit_length() - 1)
-
-
 class ChangedLinkError(InputError):
     """The preamble is there, but the model's front end does not bring it out."""
 
     search: tuple[Series, Hit]
 
 
-class Reception:
-    """Frames must be asked for in order, though the latest may be asked for again.
+class FrameSearch:
+    """Reads the frames of a single carrier, in order. The latest may be asked for again.
 
     A segment is the symbols from one pilot's end to the next one's. If that pilot is not where and
     as it should be, the segment is also followed backwards from where the pilot turns up.
@@ -83,9 +71,9 @@ class Reception:
         faded: The frames, among those that were read, in which the signal drops out.
     """
 
-    def __init__(self, received: Array, model: Any, length: int) -> None:
-        self.model, self.front = model, model.front_end
-        self.schedule = schedule_for(self.front)
+    def __init__(self, received: Array, model: Model, length: int) -> None:
+        self.model, self.front = model, cast(FrontEnd, model.front_end)
+        self.schedule = Schedule(self.front)
         self.symbols, columns = self.schedule.symbols_in(length), self.front.taps.shape[2]
         self.series = series = Series(received, self.front.shift)
         if (series.columns, series.is_complex) != (columns, self.front.has_carrier):
@@ -104,19 +92,19 @@ class Reception:
         self.excess = float((errors.mean(0) / self.front.noise.clip(min=1e-3)).max())
         zero, one = np.abs(head.z[-HEADER:] - self._points(self.schedule.header_choices())) ** 2
         self.count = frames_in(((zero - one) / self.front.noise).sum(1).clip(-20, 20))
-        room = (len(series) - lock.time) / lock.period * DATA / SEGMENT
-        self.frames = max(1, int(room / self.symbols)) if self.count is None else self.count
+        capacity = (len(series) - lock.time) / lock.period * DATA / SEGMENT
+        self.frames = max(1, int(capacity / self.symbols)) if self.count is None else self.count
         self.last = (self.frames * self.symbols - 1) // DATA
-        self._forwards = {-1: Tracks.joined([first, self._plain(head)])}
+        self._forwards = {-1: Tracks.joined([first, self._mark_dropouts(head)])}
         self._backwards: dict[int, Tracks] = {}
         self._next, self.has_ended = 0, False
         self.doubtful, self.lost, self.faded = set[int](), set[int](), set[int]()
-        self._found: tuple[int, Lock] | None = None
+        self._regained: tuple[int, Lock] | None = None
 
     def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
         """What the model takes for those frames, behind its equaliser if it has one."""
         places = place_of(np.arange(start * self.symbols, stop * self.symbols))
-        reach = max(MOST_REACH, getattr(receiver := self.model.fitted_receiver, "reach", 0))
+        reach = max(MOST_REACH, receiver.reach if (receiver := self.model.fitted_receiver) else 0)
         low, high = places[0] - reach, places[-1] + reach
         segments = range((low - START) // SEGMENT, (high - START) // SEGMENT + 1)
         while self._next <= segments[-1]:
@@ -136,10 +124,10 @@ class Reception:
         self.faded.update((start + np.flatnonzero(is_faded)).tolist())
         return rows.reshape(stop - start, self.symbols, *y.shape[1:])
 
-    def touch(self, start: int, stop: int, chosen: set[int]) -> Any:
+    def touch(self, start: int, stop: int, chosen: set[int]) -> np.ndarray:
         """Whether each of those frames has symbols in one of the chosen segments."""
         segments = np.arange(start * self.symbols, stop * self.symbols) // DATA
-        return np.isin(segments, list(chosen)).reshape(stop - start, -1).any(1)
+        return np.isin(segments, list(chosen)).reshape(stop - start, -1).max(1)
 
     def _points(self, labels: np.ndarray) -> np.ndarray:
         return self.front.points[np.arange(self.schedule.streams), labels]
@@ -152,7 +140,7 @@ class Reception:
         template, (onset, end) = Template(known), series.active()
         series.centre(onset, end)
 
-        def trials() -> Any:
+        def trials() -> Iterator[tuple[float, float]]:
             yield from ((own, front.period) for own in stretches(series, front.period, STRETCH))
             for period in likely_periods(series, onset, end):  # another sample rate
                 yield from ((max(0, onset + i * BLOCK * period), period) for i in (0, -3, -6))
@@ -181,7 +169,7 @@ class Reception:
         origin = replace(lock).move(lock.k + BLOCK // 2)
         for segment, leeway in ((0, 2), (1, 0.3), (3, 0.3), (7, 0.3))[: 4 * (self.front.step - 1)]:
             expected = replace(origin).move(START + segment * SEGMENT + DATA)
-            found = self._settled(replace(expected), segment)
+            found = self._settle(replace(expected), segment)
             if found and abs(found.time - expected.time) < leeway * origin.period:
                 origin.period += (found.time - expected.time) / (found.k - origin.k)
                 lock.time, lock.period, lock.blocks = (
@@ -197,27 +185,27 @@ class Reception:
     def _follow(self) -> None:
         """Add the next segment's tracks."""
         segment, self._next = self._next, self._next + 1
-        if not self._found and not self.has_ended:
+        if not self._regained and not self.has_ended:
             before = replace(self.lock)
             tracks = self._advance(self.lock)
-            self._forwards[segment] = self._plain(tracks)
+            self._forwards[segment] = self._mark_dropouts(tracks)
             if segment > self.last or agrees(self.front, tracks.z[DATA:], self._pilot(segment)):
                 return
-            self._found = self._found_again(before, segment)
-            self.has_ended = not self._found
+            self._regained = self._regain(before, segment)
+            self.has_ended = not self._regained
         self.doubtful.add(segment)
-        if self._found and self._found[0] == segment:
-            self.lock, self._found = self._found[1].move(START + self._next * SEGMENT), None
-            self._backwards[segment] = self._plain(self._advance(replace(self.lock), -1))
+        if self._regained and self._regained[0] == segment:
+            self.lock, self._regained = self._regained[1].move(START + self._next * SEGMENT), None
+            self._backwards[segment] = self._mark_dropouts(self._advance(replace(self.lock), -1))
             self._forwards.setdefault(segment, self._backwards[segment])
         if segment not in self._forwards:
             self.lost.add(segment)
             self._forwards[segment] = self.lock.tracks(SEGMENT)
             self.lock.move(self.lock.k + SEGMENT)
 
-    def _found_again(self, before: Lock, first: int) -> tuple[int, Lock] | None:
+    def _regain(self, before: Lock, first: int) -> tuple[int, Lock] | None:
         """The first pilot after a slip or a dropout, and a lock on its start."""
-        if lock := self._settled(replace(before).move(before.k + DATA), first):
+        if lock := self._settle(replace(before).move(before.k + DATA), first):
             return first, lock
         window = replace(before)
         while window.time < len(self.series):
@@ -236,11 +224,11 @@ class Reception:
             window.move(window.k + DATA)
         return None
 
-    def _settled(self, lock: Lock, segment: int) -> Lock | None:
+    def _settle(self, lock: Lock, segment: int) -> Lock | None:
         share = settle_briefly(self.front, self.series, lock, self._pilot(segment), 2)
         return lock if is_match(self.front, share) else None
 
-    def _plain(self, tracks: Tracks) -> Tracks:
+    def _mark_dropouts(self, tracks: Tracks) -> Tracks:
         """Without z, but with the dropouts that are too short for the tracker to notice."""
         is_faded = tracks.is_faded | is_dropped(self.front, tracks.z)
         return replace(tracks, is_faded=is_faded, z=np.zeros(0))

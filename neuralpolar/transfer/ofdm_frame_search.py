@@ -1,15 +1,18 @@
 """Finding the frames in a raw OFDM recording, by its preamble."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
+import torch
 
 from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
-from neuralpolar.links.ofdm.acquisition import Timing, acquire, refined
+from neuralpolar.links.ofdm.grid import OFDMFrontEnd
 from neuralpolar.links.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
-from neuralpolar.links.ofdm.tracking import Tracked, track
+from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, refined
+from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.received import Received
 from neuralpolar.readers.arrays import Array
@@ -21,8 +24,8 @@ from neuralpolar.transfer.preamble import frames_in
 _DECIDED = 2**17
 
 
-class OFDMReception:
-    """Nothing of the model's own recording is assumed, so the link may have changed since.
+class OFDMFrameSearch:
+    """Reads the frames of an OFDM recording. The link may have changed since it was trained on.
 
     Attributes:
         count: The frames that were sent.
@@ -30,15 +33,15 @@ class OFDMReception:
             logits. A shaped code needs whole symbols, and so goes without the network.
     """
 
-    def __init__(self, received: Array, model: Any, length: int) -> None:
-        self.front, self.schedule = model.front_end, OFDMSchedule(model.front_end)
-        shares = getattr(model.fitted_receiver, "shares", None)
+    def __init__(self, received: Array, model: Model, length: int) -> None:
+        self.front, receiver = cast(OFDMFrontEnd, model.front_end), model.fitted_receiver
+        self.schedule, shares = OFDMSchedule(self.front), receiver.shares if receiver else None
         self.shares, self.unit = shares_and_unit(shares, self.front.alphabet)
         self.points = self.front.alphabet / self.unit
-        self.source, self.held = self._found(received)
+        self.source, self.held = self._acquire(received)
         self.doubtful, self.lost, self.faded = set[int](), set[int](), set[int]()
 
-        tracked = self._tracked(self._known(PREAMBLE), self.schedule.rows_for(HEADER))
+        tracked = self._track(self._known(PREAMBLE), self.schedule.rows_for(HEADER))
         is_free = np.isnan(self.schedule.known(0, len(tracked.bins)))
         y, gains = (own[is_free][:HEADER] for own in (tracked.bins, tracked.gains))
         zero, one = (
@@ -51,7 +54,7 @@ class OFDMReception:
         if (rows := self.schedule.rows_for(HEADER + self.count * size)) > self.held:
             raise InputError(f"it ends after {self.held} of the {rows} OFDM symbols that were sent")
         cells, start = self._pairs(rows + TAIL, device_of(model))[HEADER:], 0
-        self.model: Any = LLR() if shares is None else Received(model.fitted_receiver)
+        self.model: Model = Received(receiver) if receiver and shares is not None else LLR()
         if shares is None:
             cells = equalise(model, cells).numpy().reshape(len(cells), -1)
         for frames in self.schedule.groups(self.count, length):
@@ -64,11 +67,11 @@ class OFDMReception:
     def read(self, start: int, stop: int, backwards: bool = False) -> np.ndarray:
         return self._frames[start:stop]
 
-    def touch(self, start: int, stop: int, chosen: set[int]) -> Any:
+    def touch(self, start: int, stop: int, chosen: set[int]) -> np.ndarray:
         """A dropout is shared by many frames, so it touches none in particular."""
         return np.zeros(stop - start, bool)
 
-    def _found(self, received: Array) -> tuple[Timing | np.ndarray, int]:
+    def _acquire(self, received: Array) -> tuple[Timing | np.ndarray, int]:
         """The samples' timing or the bins, and the symbols that they hold."""
         grid, known = self.front.grid, self._known(PREAMBLE)
         if received.shape[1:] == known.shape[1:] and received.dtype.kind == "c":
@@ -87,7 +90,7 @@ class OFDMReception:
     def _known(self, rows: int) -> np.ndarray:
         return np.nan_to_num(self.schedule.known(0, rows)) / self.unit
 
-    def _tracked(self, trained: np.ndarray, rows: int) -> Tracked:
+    def _track(self, trained: np.ndarray, rows: int) -> Tracked:
         if self.held <= PREAMBLE:
             raise InputError(f"it holds only {self.held} OFDM symbols, no more than its preamble")
         if isinstance(self.source, Timing):
@@ -95,7 +98,7 @@ class OFDMReception:
         guide = np.concatenate([trained, self._known(min(rows, self.held))[len(trained) :]])
         return track(self.source, self.front.grid, guide, self.points, 0, len(trained))
 
-    def _pairs(self, rows: int, device: Any) -> np.ndarray:
+    def _pairs(self, rows: int, device: torch.device) -> np.ndarray:
         """For the free cells. Decisions on ever more symbols stand in for known ones."""
         known, most = (
             self._known(rows := min(rows, self.held)),
@@ -105,7 +108,7 @@ class OFDMReception:
         for count in dict.fromkeys(
             min(rows, max(own, PREAMBLE)) for own in (most // 4, most, rows)
         ):
-            tracked = self._tracked(trained, count)
+            tracked = self._track(trained, count)
             prior = learn_prior(tracked.bins[: len(trained)], trained)
             pairs = smoothed(prior, tracked, known[:count], self.points, self.shares, device)
             if count < rows:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
-from neuralpolar.transfer.preamble import Schedule, header_bits
+from neuralpolar.transfer.preamble import header_bits, known_bytes
 
 PREAMBLE, TAIL, SPACING = 48, 2, 32
 HEADER, GROUP = 1024, 2**17
@@ -23,13 +23,22 @@ class OFDMSchedule:
     def width(self) -> int:
         return len(self.front.alphabet).bit_length() - 1
 
+    @property
+    def cells_in_a_row(self) -> int:
+        return len(self.front.grid.carriers)
+
+    def samples(self, cells: np.ndarray) -> np.ndarray:
+        """The waveform for those rows, since a file of bare samples cannot hold rows."""
+        samples = self.front.grid.modulate(cells)
+        return samples.real if self.front.is_real else samples
+
     def symbols_in(self, length: int) -> int:
         return -(-length // self.width)
 
     def known(self, first: int, count: int) -> np.ndarray:
         """``[count, carriers]``: the points of those symbols, and NaN in their free cells."""
         rows, mask = first + np.arange(count), self.front.grid.pilots
-        cells = np.full((count, len(self.front.grid.carriers)), np.nan, complex)
+        cells = np.full((count, self.cells_in_a_row), np.nan, complex)
         for row in rows[(rows < PREAMBLE) | ((rows % SPACING == 0) & (mask is None))]:
             cells[row - first] = self.front.alphabet[self._labels(f"symbol {row}", cells.shape[1])]
         if mask is None:
@@ -84,8 +93,7 @@ class OFDMSchedule:
             while sizes and len(held) >= sizes[0]:
                 group, held = np.split(held, [sizes.pop(0)])
                 yield group.ravel()[self.order(group.size)]
-        yield self._labels("filler", (TAIL + 1) * len(self.front.grid.carriers))
+        yield self._labels("filler", (TAIL + 1) * self.cells_in_a_row)
 
     def _labels(self, name: str, count: int) -> np.ndarray:
-        octets = Schedule(2, 8).known(f"OFDM {name}", count).astype(int)
-        return octets @ [256, 1] >> 16 - self.width
+        return known_bytes(f"OFDM {name}", count, 2).astype(int) @ [256, 1] >> 16 - self.width

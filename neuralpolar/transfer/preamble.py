@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from neuralpolar.checks import InputError
+from neuralpolar.links.constellations import bits_of
+from neuralpolar.links.synchronisation.front_end import FrontEnd
 
 VERSION = 1
 PREAMBLE, HEADER, SEGMENT, PILOT, TAIL = 768, 256, 1024, 32, 64
@@ -21,15 +23,23 @@ _HEADER_BITS = 64
 
 @dataclass(frozen=True)
 class Schedule:
-    """What is sent when, on a link with `streams` streams of `width` bits."""
+    """What is sent when, on the single carrier of this front end."""
 
-    streams: int
-    width: int
+    front: FrontEnd
+    cells_in_a_row = 1
+
+    @property
+    def streams(self) -> int:
+        return len(self.front.points)
+
+    @property
+    def width(self) -> int:
+        """The bits in each stream's label."""
+        return self.front.points.shape[1].bit_length() - 1
 
     def known(self, name: str, count: int) -> np.ndarray:
         """``[count, streams]``: pseudo-random labels that both ends can make."""
-        content = hashlib.shake_128(f"NPP {name}".encode()).digest(count * self.streams)
-        return np.frombuffer(content, np.uint8).reshape(count, -1) >> 8 - self.width
+        return known_bytes(name, count, self.streams) >> 8 - self.width
 
     def preamble(self) -> np.ndarray:
         return self.known("preamble", PREAMBLE)
@@ -54,8 +64,8 @@ class Schedule:
         for words in batches:
             spare = -words.shape[1] % (self.streams * self.width)
             filled = np.pad(words, ((0, 0), (0, spare)), "wrap").astype(bool)
-            octets = np.packbits(filled.reshape(-1, self.streams, self.width), axis=2)
-            waiting = np.concatenate([waiting, octets[..., 0] >> 8 - self.width])
+            packed = np.packbits(filled.reshape(-1, self.streams, self.width), axis=2)
+            waiting = np.concatenate([waiting, packed[..., 0] >> 8 - self.width])
             while len(waiting) >= DATA:
                 yield np.concatenate([waiting[:DATA], self.pilot(segment)])
                 waiting, segment = waiting[DATA:], segment + 1
@@ -63,6 +73,26 @@ class Schedule:
             filler = self.known("filler", DATA)[len(waiting) :]
             yield np.concatenate([waiting, filler, self.pilot(segment)])
         yield self.known("tail", TAIL)
+
+    def series(
+        self, batches: Iterable[np.ndarray], frames: int, length: int
+    ) -> Iterator[np.ndarray]:
+        """The `labels` in the form that x had in the model's recording: as points, or as bits."""
+        alphabet, streams = self.front.alphabet, np.arange(self.streams)
+        for labels in self.labels(batches, frames):
+            rows = alphabet[streams, labels] if alphabet.size else bits_of(labels, self.width)
+            rows = rows if alphabet.imag.any() else rows.real
+            yield rows[:, 0] if rows.shape[1] == 1 else rows
+
+    def samples(self, rows: np.ndarray) -> np.ndarray:
+        """Those rows as a file of bare samples holds them."""
+        return rows
+
+
+def known_bytes(name: str, rows: int, columns: int) -> np.ndarray:
+    """Pseudo-random bytes that both ends can make from a name."""
+    content = hashlib.shake_128(f"NPP {name}".encode()).digest(rows * columns)
+    return np.frombuffer(content, np.uint8).reshape(rows, columns)
 
 
 def place_of(data: np.ndarray) -> np.ndarray:

@@ -18,10 +18,9 @@ from neuralpolar.decoding.equalising import equalise
 from neuralpolar.deletion.reads import LAYOUT
 from neuralpolar.devices import Batches, DeviceLike, moved
 from neuralpolar.equalisers.receiver import Receiver
-from neuralpolar.evaluation.misfit import misfit
+from neuralpolar.evaluation.information_rate import misfit
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.links.capture import RECEIVED
-from neuralpolar.links.ofdm.grid import OFDMFrontEnd
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.modes import in_mode
 from neuralpolar.readers.array_writer import array_writer
@@ -31,11 +30,12 @@ from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.tensors import as_tensor
 from neuralpolar.transfer import sending
 from neuralpolar.transfer.diagnosis import has_dropout, other_convention
-from neuralpolar.transfer.frame_search import Reception, front_end_of
+from neuralpolar.transfer.frame_search import FrameSearch
 from neuralpolar.transfer.framing import Assembly, Framing
-from neuralpolar.transfer.ofdm_frame_search import OFDMReception
-from neuralpolar.transfer.refitting import receive
-from neuralpolar.transfer.sending import Transfer, holds_messages, opened
+from neuralpolar.transfer.ofdm_frame_search import OFDMFrameSearch
+from neuralpolar.transfer.ofdm_preamble import OFDMSchedule
+from neuralpolar.transfer.refitting import find_frames
+from neuralpolar.transfer.sending import Transfer, holds_messages, opened, schedule_for
 from neuralpolar.transfer.strand_files import cluster_frames
 from neuralpolar.workflows.task import Task
 
@@ -47,7 +47,7 @@ _MOST_RANGES = 20
 _SPARE_RATE = 0.05
 _ANOTHER = "; is this the right code and model?"
 # The range of a batch's frames, and what decodes them with a decoder and frozen values.
-Stretches = Iterator[tuple[int, int, Callable[[Decoder, Any], Decoded]]]
+Stretches = Iterator[tuple[int, int, Callable[[Decoder, np.ndarray | None], Decoded]]]
 
 
 class DamagedError(InputError):
@@ -103,7 +103,7 @@ def decode_file(
     if list_size is None and decoder.list_size > 1:
         list_size = decoder.list_size
 
-    if not preamble and (front := getattr(model, "front_end", None)) and front.is_tracked:
+    if not preamble and model.front_end and model.front_end.is_tracked:
         warnings.warn(
             "the model was trained behind a front end that follows the clock and the carrier; "
             "without preamble=true, the source must already be free of their offsets",
@@ -134,24 +134,24 @@ def decode_file(
     )
     with given as received, task.progress("decoding") as show:
         try:
-            reception: Any = None
-            if preamble and isinstance(front_end_of(model), OFDMFrontEnd):
-                reception = OFDMReception(received, model, code.length)
+            search: Any = None
+            if preamble and isinstance(schedule_for(model), OFDMSchedule):
+                search = OFDMFrameSearch(received, model, code.length)
             elif preamble:
-                reception = receive(received, model, code.length, recode)
-            model = reception.model if reception else model
+                search = find_frames(received, model, code.length, recode)
+            model = search.model if search else model
             if are_reads:
                 frames, spare = received, 0
-            elif reception:
-                frames, spare = Array((reception.frames,), np.dtype(float), reception.read), 0
+            elif search:
+                frames, spare = Array((search.frames,), np.dtype(float), search.read), 0
             else:
                 frames, spare = as_frames(received, model.layout, code.length, skip)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
-        if (receiver := model.fitted_receiver) and receiver.reach and not reception:
+        if (receiver := model.fitted_receiver) and receiver.reach and not search:
             is_series = len(frames) + skip < len(received)
             frames = _observed(frames, receiver) if is_series else frames
-        batches = _batches(task, frames, reception, decoder, show)
+        batches = _batches(task, frames, search, decoder, show)
         is_file = not holds_messages(content, path)
         plain = variant_of(decoder, code, model, list_size=1, adaptive=False)
         if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
@@ -159,20 +159,20 @@ def decode_file(
             try:
                 return _file(framed, framing, batches, len(frames), most, source, path)
             except DamagedError as error:
-                if not reception and (advice := _advice(task, framed, frames, framing)):
+                if not search and (advice := _advice(task, framed, frames, framing)):
                     error.args = (f"{error}".removesuffix(_ANOTHER) + f"; {advice}",)
                 raise
         if spare:
             raise InputError(f"{source} has {spare} value(s) beyond its last whole frame")
-        if reception and reception.count is None:
+        if search and search.count is None:
             raise InputError(f"{source}: its header is damaged, so the frames cannot be counted")
-        if not reception and (advice := _advice(task, plain, frames, None)):
+        if not search and (advice := _advice(task, plain, frames, None)):
             warnings.warn(f"{source}: {advice}", stacklevel=2)
         return _messages(decoder_for(code), batches, len(frames), path)
 
 
 def _observed(frames: Array, receiver: Receiver) -> Array:
-    """Frames that follow each other in one series, each with its neighbours under the taps."""
+    """Pass a series of frames through the receiver, each with its neighbours under the taps."""
     margin = -(-receiver.reach // frames.shape[1])
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -185,15 +185,13 @@ def _observed(frames: Array, receiver: Receiver) -> Array:
 
 
 def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None) -> str | None:
+    """What the first frames show to be wrong: the model, or a convention of the soft values."""
     count = min(len(frames), _FIRST_BATCH, max(1, 2**16 // decoder.code.n))
     y = moved(as_tensor("y", frames.read(0, count)), task.device)
-    frozen, code, model = (
-        framing.keys(0, count)[1] if framing else None,
-        decoder.code,
-        decoder.model,
-    )
+    frozen = framing.keys(0, count)[1] if framing else None
+    code, model = decoder.code, decoder.model
     is_plain = not (model.process or code.wrapping or model.layout.variable_length)
-    if not (is_plain and getattr(model, "provenance", None) and count > 1):
+    if not (is_plain and model.provenance and count > 1):
         return other_convention(decoder, y, frozen)
     if (receiver := model.fitted_receiver) and receiver.rotations > 1:
         return None
@@ -204,7 +202,7 @@ def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None
 
 
 def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
-    """A file may have been sent under a name like an array's. Its CRCs tell."""
+    """Whether the first frames pass a file's CRCs, although the target is named like an array."""
     if not plain.code.k or (framing := Framing(plain.code)).check_bits < 32:
         return False
     y = moved(as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))), task.device)
@@ -215,21 +213,21 @@ def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
 def _batches(
     task: Task,
     frames: Array,
-    reception: Reception | None,
+    search: FrameSearch | None,
     plain: Decoder,
     show: Callable[..., None],
 ) -> Stretches:
-    """They start small, so that hopeless input shows soon."""
+    """Cut the frames into batches, which start small so that hopeless input shows soon."""
     first, n = 0, plain.code.length
     most, growth = max(1, sending.BITS_AT_ONCE // n), 1
     if task.device.type != "cpu":
         fitting = frames_at_once(plain.model, n, task.device, besides=2)
         most, growth = max(1, min(fitting, _MOST_BITS_ON_THE_HOST // n)), 15
 
-    def decode(decoder: Decoder, frozen: Any) -> Decoded:
-        if reception:
-            return _from_both_ends(task, reception, range(first, stop), decoder, frozen)
-        result = _decoded(task, decoder, y := as_tensor("y", frames.read(first, stop)), frozen)
+    def decode(decoder: Decoder, frozen: np.ndarray | None) -> Decoded:
+        if search:
+            return _from_both_ends(task, search, range(first, stop), decoder, frozen)
+        result = _decode_rows(task, decoder, y := as_tensor("y", frames.read(first, stop)), frozen)
         is_trusted = torch.from_numpy(_is_trusted(decoder, result.message.numpy(), frozen))
         if is_trusted.all():
             return result
@@ -241,7 +239,7 @@ def _batches(
         show(first := stop, len(frames))
 
 
-def _is_trusted(decoder: Decoder, messages: np.ndarray, frozen: Any) -> np.ndarray:
+def _is_trusted(decoder: Decoder, messages: np.ndarray, frozen: np.ndarray | None) -> np.ndarray:
     """Whether a pass of the CRC outweighs a dropout.
 
     Silence leans to zeros, which pass a plain CRC. A file's own checksum stands behind any CRC.
@@ -251,8 +249,10 @@ def _is_trusted(decoder: Decoder, messages: np.ndarray, frozen: Any) -> np.ndarr
     return np.asarray((is_long & messages.any(1)) | bool(crc and frozen is not None))
 
 
-def _decoded(task: Task, decoder: Decoder, y: torch.Tensor, frozen: Any) -> Decoded:
-    """From the host and back to it, where the results come in one copy."""
+def _decode_rows(
+    task: Task, decoder: Decoder, y: torch.Tensor, frozen: np.ndarray | None
+) -> Decoded:
+    """Decode outputs of the host on the task's device, and bring the results back in one copy."""
 
     def job(rows: slice) -> torch.Tensor:
         own = None if frozen is None else moved(as_tensor("frozen", frozen[rows]), task.device)
@@ -268,24 +268,25 @@ def _decoded(task: Task, decoder: Decoder, y: torch.Tensor, frozen: Any) -> Deco
 
 
 def _from_both_ends(
-    task: Task, reception: Reception, frames: range, decoder: Decoder, frozen: Any
+    task: Task, search: FrameSearch, frames: range, decoder: Decoder, frozen: np.ndarray | None
 ) -> Decoded:
-    """Around a slip or a dropout, the CRC tells from which side a frame was followed rightly."""
+    """Decode frames as followed forwards and, near a slip or a dropout, also backwards."""
     messages, passed = np.zeros((len(frames), decoder.code.k), np.int8), np.zeros(len(frames), bool)
     span = frames.start, frames.stop
-    y, is_doubtful = reception.read(*span), reception.touch(*span, reception.doubtful)
-    is_there = ~reception.touch(*span, reception.lost)
+    y, is_doubtful = search.read(*span), search.touch(*span, search.doubtful)
+    is_there = ~search.touch(*span, search.lost)
     for backwards in False, True:
         if (rows := is_there & ~passed & (is_doubtful | (not backwards))).any():
-            own = as_tensor("y", (reception.read(*span, True) if backwards else y)[rows])
-            found = _decoded(task, decoder, own, None if frozen is None else frozen[rows])
+            own = as_tensor("y", (search.read(*span, True) if backwards else y)[rows])
+            found = _decode_rows(task, decoder, own, None if frozen is None else frozen[rows])
             messages[rows], passed[rows] = found.message.cpu().numpy(), found.passed.cpu().numpy()
-    is_faded = np.isin(frames, list(reception.faded))
+    is_faded = np.isin(frames, list(search.faded))
     passed &= ~(is_doubtful | is_faded) | _is_trusted(decoder, messages, frozen)
     return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))
 
 
 def _messages(decoder: Decoder, batches: Stretches, count: int, target: Path) -> Transfer:
+    """Decode every frame, and write the messages as an array."""
     bad: list[int] = []
     with array_writer(target, "messages") as write:
         for first, _, decode in batches:
@@ -308,6 +309,7 @@ def _file(
     source: PathLike,
     target: Path,
 ) -> Transfer:
+    """Decode a file's frames, and write it only if it is exact."""
     bad: list[int] = []
     done, needed, cause = 0, count, "its checksum is wrong"
     with atomic_file(target) as stream:
@@ -347,7 +349,7 @@ def _file(
 
 
 def _named(frames: list[int], decoder: Decoder) -> str:
-    """Such as "frame(s) 2, 7-9 (counted from 0)"."""
+    """The numbers of some frames as text, such as "frame(s) 2, 7-9 (counted from 0)"."""
     runs = [[n for _, n in run] for _, run in groupby(enumerate(frames), lambda p: p[1] - p[0])]
     texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
     more = ", and more in bad_frames" * (len(texts) > _MOST_RANGES)

@@ -6,7 +6,7 @@ their codewords where the decoder finds those, and elsewhere to the decisions on
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -22,15 +22,17 @@ from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.capture_link import fit_aligned
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.pattern import Pattern
+from neuralpolar.links.synchronisation.acquisition import Hit
 from neuralpolar.links.synchronisation.aligner import for_model
-from neuralpolar.links.synchronisation.fitting import Found, Given, synchronised
-from neuralpolar.links.synchronisation.front_end import resampled
+from neuralpolar.links.synchronisation.fitting import Hints, Location, synchronise
+from neuralpolar.links.synchronisation.front_end import FrontEnd, resampled
+from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.models.received import Received
 from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import as_tensor, device_of
-from neuralpolar.transfer.frame_search import ChangedLinkError, Reception, schedule_for
-from neuralpolar.transfer.preamble import DATA, SEGMENT, START
+from neuralpolar.transfer.frame_search import ChangedLinkError, FrameSearch
+from neuralpolar.transfer.preamble import DATA, SEGMENT, START, Schedule
 
 _SYMBOLS = (2**12, 2**14, 2**15)
 _ALL_TRAINING = (1.0, 1e-9, 1e-9)
@@ -40,32 +42,32 @@ _CHANGED = 1.3
 Recoding = Callable[[Model, Tensor], tuple[Tensor, Tensor]]
 
 
-def receive(received: Array, model: Any, length: int, recode: Recoding) -> Reception:
-    """With the model itself, or with a new receiver if that does better on the first frames."""
+def find_frames(received: Array, model: Model, length: int, recode: Recoding) -> FrameSearch:
+    """Find the frames with the model, or with a new receiver if that does better on the first."""
     try:
-        kept = found = Reception(received, model, length)
+        kept = found = FrameSearch(received, model, length)
         if found.excess < _CHANGED:
             return found
         refusal, search = None, found.search
     except ChangedLinkError as error:
         kept, refusal, search = None, error, error.search
-    schedule, words = schedule_for(model.front_end), None
+    schedule, words = Schedule(cast(FrontEnd, model.front_end)), None
     labels, count = schedule.preamble(), 0
     try:
         for symbols in _SYMBOLS:
             fresh = _refitted(model, search, labels, has_feedback=bool(count))
-            found = Reception(received, fresh, length)
+            found = FrameSearch(received, fresh, length)
             count = max(1, min(found.frames, symbols // found.symbols))
             logits, y = _first_logits(found, count, length)
             words, is_sure = recode(fresh, y)
             words = torch.where(is_sure[:, None], words, logits > 0).cpu()
             labels = np.concatenate([*schedule.labels([words.numpy()], found.frames)])
             labels = labels[: START + max(0, count * found.symbols * SEGMENT // DATA - 64)]
-        found = Reception(received, _refitted(model, search, labels, has_feedback=True), length)
+        found = FrameSearch(received, _refitted(model, search, labels, has_feedback=True), length)
     except InputError:
         if refusal:
             raise refusal from None
-        return Reception(received, model, length)
+        return FrameSearch(received, model, length)
     assert words is not None
     trials = [own for own in (kept, found) if own]
     losses = [
@@ -74,26 +76,28 @@ def receive(received: Array, model: Any, length: int, recode: Recoding) -> Recep
     ]
     if (best := trials[int(np.argmin(losses))]) is found:
         LOG.info("the link has changed, so a new receiver was fitted to this recording")
-    return Reception(received, best.model, length)
+    return FrameSearch(received, best.model, length)
 
 
-def _first_logits(reception: Reception, count: int, length: int) -> tuple[Tensor, Tensor]:
-    y = as_tensor("y", reception.read(0, count)).to(device_of(reception.model))
-    return equalise(reception.model, y, length), y
+def _first_logits(frames: FrameSearch, count: int, length: int) -> tuple[Tensor, Tensor]:
+    y = as_tensor("y", frames.read(0, count)).to(device_of(frames.model))
+    return equalise(frames.model, y, length), y
 
 
-def _refitted(model: Any, search: Any, labels: np.ndarray, has_feedback: bool) -> Model:
-    """For a series that starts with those labels."""
-    (series, hit), old = search, model.front_end
-    sent = Labelling(labels, schedule_for(old).width, old.points)
+def _refitted(
+    model: Model, search: tuple[Series, Hit], labels: np.ndarray, has_feedback: bool
+) -> Model:
+    """Fit a front end and a receiver to a series that starts with those labels."""
+    (series, hit), old = search, cast(FrontEnd, model.front_end)
+    sent = Labelling(labels, Schedule(old).width, old.points)
     pattern = Pattern(labels, _ALL_TRAINING, 0, len(labels))
     hit = replace(hit, lock=replace(hit.lock))
-    if result := synchronised(sent, series, Found(hit, pattern), Given(_ALL_TRAINING)):
+    if result := synchronise(sent, series, Location(hit, pattern), Hints(_ALL_TRAINING)):
         front, trace = replace(result[0], shares=old.shares), result[1]
         samples = resampled(series, trace.tracks, trace.period, front.outputs)
         aligned = Aligned(sent, pattern, for_model(front, samples, False), trace.is_followed, [0])
         if fit := fit_aligned(aligned, with_doubles(device := device_of(model)), has_feedback):
-            fit.receiver.shares = getattr(model.fitted_receiver, "shares", None)
+            fit.receiver.shares = model.fitted_receiver.shares if model.fitted_receiver else None
             fresh = Received(fit.receiver, model)
             fresh.front_end = front
             return fresh.to(device)

@@ -16,8 +16,9 @@ from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.deletion.reads import LAYOUT
 from neuralpolar.devices import DeviceLike
 from neuralpolar.files import PathLike, existing_file, new_file
-from neuralpolar.links.constellations import bits_of
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
+from neuralpolar.links.synchronisation.front_end import FrontEnd
+from neuralpolar.models.base import Model
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
@@ -25,10 +26,10 @@ from neuralpolar.readers.raw_file import SUFFIXES
 from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.tensors import as_bits
-from neuralpolar.training.link import as_link
-from neuralpolar.transfer.frame_search import front_end_of, schedule_for
+from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.transfer.framing import Framing
 from neuralpolar.transfer.ofdm_preamble import OFDMSchedule
+from neuralpolar.transfer.preamble import Schedule
 from neuralpolar.transfer.strand_files import strand_bits, strand_writer
 from neuralpolar.workflows.task import Task
 
@@ -77,7 +78,7 @@ def encode_file(
     *,
     content: str = "auto",
     preamble: bool = False,
-    model: Any = None,
+    model: Model | None = None,
     seed: int = 0,
     device: DeviceLike = "auto",
     overwrite: bool = False,
@@ -116,7 +117,7 @@ def encode_file(
     task, file = Task(seed, device, progress=progress), existing_file(source, "source")
     path, step = new_file(target, overwrite, file), max(1, BITS_AT_ONCE // check_code(code).length)
     generator, size = task.generator(Purpose.SET_UP), None
-    front = front_end_of(model) if flag("preamble", preamble) else None
+    schedule = schedule_for(model) if flag("preamble", preamble) else None
     batches: Iterator[tuple[Any, Any]]
     with ExitStack() as stack:
         if holds_messages(content, file):
@@ -131,7 +132,7 @@ def encode_file(
             framing, size = Framing(code), file.stat().st_size
             code, frames = framing.code, framing.frames(size)
             batches = framing.messages(stack.enter_context(file.open("rb")), size, step)
-        if front and has_strand_suffix(path):
+        if schedule and has_strand_suffix(path):
             raise InputError("strands have no preamble; leave it out, or choose another target")
         write = stack.enter_context(_writer(path, "x"))
         show = stack.enter_context(task.progress("encoding"))
@@ -143,39 +144,28 @@ def encode_file(
                 show(done := done + len(messages), frames)
 
         count = 0
-        for piece in _series(front, words(), frames, code.length) if front else words():
-            is_sampled = isinstance(front, OFDMFrontEnd) and path.suffix.lower() in SUFFIXES
-            write(_sampled(front, piece) if is_sampled else piece)
+        for piece in schedule.series(words(), frames, code.length) if schedule else words():
+            write(
+                schedule.samples(piece) if schedule and path.suffix.lower() in SUFFIXES else piece
+            )
             count += len(piece)
     done = Transfer("messages" if size is None else "file", frames, code.length, code.k, size)
-    if not front:
+    if not schedule:
         return done
-    is_ofdm = isinstance(front, OFDMFrontEnd)
-    cells = (OFDMSchedule(front) if is_ofdm else schedule_for(front)).symbols_in(code.length)
-    sent = count * (len(front.grid.carriers) if is_ofdm else 1)
-    return replace(done, symbols=count, overhead=1 - frames * cells / sent)
+    used = frames * schedule.symbols_in(code.length) / (count * schedule.cells_in_a_row)
+    return replace(done, symbols=count, overhead=1 - used)
 
 
-def _series(front: Any, words: Iterator[np.ndarray], frames: int, n: int) -> Iterator[np.ndarray]:
-    """In the form that x had in the model's recording."""
+def schedule_for(model: Model | None) -> Schedule | OFDMSchedule:
+    """The preamble and the pilots for the link whose recording the model was trained on."""
+    if isinstance(front := model and model.front_end, FrontEnd):
+        return Schedule(front)
     if isinstance(front, OFDMFrontEnd):
-        yield from OFDMSchedule(front).series(words, frames, n)
-        return
-    alphabet, schedule = front.alphabet, schedule_for(front)
-    for own in schedule.labels(words, frames):
-        rows = (
-            alphabet[np.arange(len(alphabet)), own]
-            if alphabet.size
-            else bits_of(own, schedule.width)
-        )
-        rows = rows if alphabet.imag.any() else rows.real
-        yield rows[:, 0] if rows.shape[1] == 1 else rows
-
-
-def _sampled(front: Any, cells: np.ndarray) -> np.ndarray:
-    """A file of bare samples cannot hold rows, so it gets the waveform."""
-    samples = front.grid.modulate(cells)
-    return samples.real if front.is_real else samples
+        return OFDMSchedule(front)
+    raise InputError(
+        "preamble=true needs a model that was trained on a recording of the link, in which "
+        "the signal was found; give it as checkpoint=FILE, or in Python as model="
+    )
 
 
 def _writer(path: Path, name: str) -> AbstractContextManager[Callable[[np.ndarray], object]]:
@@ -183,7 +173,7 @@ def _writer(path: Path, name: str) -> AbstractContextManager[Callable[[np.ndarra
 
 
 def transmit_file(
-    channel: Any,
+    channel: ChannelLike | Link,
     source: PathLike,
     target: PathLike,
     *,
@@ -200,17 +190,12 @@ def transmit_file(
     The other arguments are as for `encode_file`, which has an example.
     """
     task, link = Task(seed, device, progress=progress), as_link(channel)
-    path, sender, generator = (
-        new_file(target, overwrite, source),
-        link.splits.test,
-        task.generator(Purpose.TEST),
-    )
+    path, sender = new_file(target, overwrite, source), link.splits.test
+    generator, layout = task.generator(Purpose.TEST), layout_of(link.channel)
     if not isinstance(sender, Simulation):
         raise InputError("a capture cannot send anything; choose a simulated channel")
     is_discrete = (getattr(link.channel, "alphabet_size", None) or 128) < 128
-    is_variable = getattr(link.channel, "variable_length", False)
-    is_dna = layout_of(link.channel) == LAYOUT
-    if not is_dna and (has_strand_suffix(source) or has_strand_suffix(path)):
+    if layout != LAYOUT and (has_strand_suffix(source) or has_strand_suffix(path)):
         raise InputError("strands need a simulator of four letters; use channel=dna")
     given = (
         nullcontext(strand_bits(source))
@@ -221,14 +206,14 @@ def transmit_file(
         if len(sent.shape) > 2 or 0 in sent.shape:
             raise InputError(f"{source} has shape {list(sent.shape)}; expected [frames, n]")
         is_series, done = len(sent.shape) == 1, 0
-        if is_series and layout_of(link.channel).clustered:
+        if is_series and layout.clustered:
             sent, is_series = sent.grouped(len(sent)), False
         with _writer(path, "y") as write, task.progress("transmitting") as show:
             for rows in sent.chunks(max(1, BITS_AT_ONCE // (1 if is_series else sent.shape[1]))):
                 x = as_bits(str(source), rows[None] if is_series else rows).to(task.device)
                 y = sender.send(x, generator).to("cpu", torch.int8 if is_discrete else None)
                 if is_series:
-                    y = y[y != PADDING] if is_variable else y[0]
+                    y = y[y != PADDING] if layout.variable_length else y[0]
                 write(y.numpy())
                 show(done := done + len(rows), len(sent))
     return Transfer("bits", 1 if is_series else len(sent), sent.shape[-1])

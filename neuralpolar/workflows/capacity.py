@@ -13,8 +13,7 @@ from neuralpolar.formats.descriptions import title
 from neuralpolar.models import MINE, Model, NeuralTrellis, analytic
 from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, seeded_globals
-from neuralpolar.training.estimators.base import Estimator
-from neuralpolar.training.estimators.decoder import DecoderRate
+from neuralpolar.training.estimators.base import DecoderRate, Estimator
 from neuralpolar.training.estimators.inputs import LearnedInput
 from neuralpolar.training.estimators.mine import MutualInformation
 from neuralpolar.training.fit import clear_curves

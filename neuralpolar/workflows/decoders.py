@@ -17,8 +17,8 @@ from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.equalising import Equalising, equalise
+from neuralpolar.evaluation.information_rate import RETRAIN, misfit
 from neuralpolar.evaluation.ldpc import LDPCDecoder
-from neuralpolar.evaluation.misfit import RETRAIN, misfit
 from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import channel_kind, title
 from neuralpolar.formats.migrations import upgraded

@@ -4,13 +4,22 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
+from neuralpolar.channels.sources import Source
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.design.constructions import reed_muller
+from neuralpolar.devices import frames_in_a_batch, now
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.formats.model_file import save
-from neuralpolar.models import MINE, Model
+from neuralpolar.models import MINE
+from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.learned import shortener_of
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import baseline_for
-from neuralpolar.training.estimators.decoder import DecoderRate
+from neuralpolar.training.estimators.base import DecoderRate
 from neuralpolar.training.estimators.mine import MutualInformation
 from neuralpolar.training.link import Link
 from neuralpolar.training.module import DecoderTraining
@@ -18,10 +27,10 @@ from neuralpolar.training.settings import Settings
 from neuralpolar.training.tiles import all_threads
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.decoders import DecoderSpec
-from neuralpolar.workflows.speed import frames_per_second
 from neuralpolar.workflows.task import Task
 
 MODEL, PICTURE = "model.safetensors", "link.png"
+_MOST_FRAMES, _FLOATS = 1024, 2**24
 
 
 @dataclass(frozen=True, repr=False)
@@ -136,3 +145,20 @@ def store(task: Task, model: Any, result: dict[str, Any], asides: Any = None) ->
     if task.folder.path:
         save(model, task.folder.path / MODEL)
         task.folder.report(result | (asides or {}))
+
+
+def frames_per_second(model: Model, source: Source, n: int, generator: torch.Generator) -> float:
+    """From outputs to messages, for a code of rate 1/2 and without a list."""
+    bits = reed_muller(n)[: n // 2]
+    code = ShapedCode(n, bits, model.process) if model.process else PolarCode(n, bits)
+    frames = min(max(_FLOATS // (n * model.width), 16), _MOST_FRAMES)
+    if generator.device.type != "cpu":
+        frames = max(
+            1,
+            min(frames_at_once(model, n, generator.device), frames_in_a_batch(n, generator.device)),
+        )
+    decoder, y = Decoder(code, model), source.draw(frames, n, generator).y
+    decoder(y[:1])  # planning and compiling are no part of the speed
+    start = now(y.device)
+    decoder(y)
+    return frames / (now(y.device) - start)

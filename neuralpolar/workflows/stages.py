@@ -19,8 +19,7 @@ from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTraining
-from neuralpolar.training.estimators.base import Estimator
-from neuralpolar.training.estimators.decoder import DecoderRate
+from neuralpolar.training.estimators.base import DecoderRate, Estimator
 from neuralpolar.training.estimators.dine import DirectedInformation
 from neuralpolar.training.estimators.inputs import InputPolicy, LearnedInput
 from neuralpolar.training.estimators.mine import MutualInformation

@@ -6,12 +6,12 @@ from support import bits, seeded
 import neuralpolar as npl
 from neuralpolar.backends.numba.trials import Trials
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.decoding.decoder import executable_for
 from neuralpolar.devices import CPU, using_threads
 from neuralpolar.evaluation import error_rates
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.links.capture import Capture
+from neuralpolar.seeds import random_bits
 
 BSC = npl.channels.BSC(0.2)
 # The repetition code with a tie for two flips, which is wrong half the time.

@@ -11,7 +11,7 @@ import torch
 from support import bits, outside_data, seeded
 
 import neuralpolar as npl
-from neuralpolar.codes.partial_order import reindexed
+from neuralpolar.codes.transform import reindexed
 
 CHANNELS = npl.channels.AWGN(), npl.channels.BEC(0.3), npl.channels.Ising(), npl.channels.ISI(1)
 

@@ -13,8 +13,8 @@ from neuralpolar.backends.program import ops
 from neuralpolar.backends.program.program import Program
 from neuralpolar.backends.program.tree import Node
 from neuralpolar.channels.base import IMPOSSIBLE
-from neuralpolar.models import llr, nsc, trellis
-from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
+from neuralpolar.models import llr, trellis
+from neuralpolar.models.nodes import EPSILON, LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
 
 MOST_PATHS, LONGEST, MOST_STATES, MOST_FEATURES, MOST_UNITS = 256, 2**16, 16, 64, 256
 # A thread's share of the shared memory for small nodes. It leaves room for 20 warps on a processor.
@@ -30,7 +30,7 @@ _ARITHMETIC: dict[str, int | float | str] = {
     "STEPS_IN_A_LOGIT": STEPS_IN_A_LOGIT,
     "FLOOR": trellis.FLOOR[torch.float32],
     "IMPOSSIBLE": IMPOSSIBLE,
-    "EPSILON": nsc.EPSILON,
+    "EPSILON": EPSILON,
 }
 
 

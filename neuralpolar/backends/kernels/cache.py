@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, safe for any number of jobs at once.
+"""Our two changes to Numba: a cache on disk that any number of jobs can share, and less compiling.
 
 Numba's own cache numbers a function's versions through a shared index, so two jobs can give one
 number to different code. Here each version has a file that is named after it, is written whole or
@@ -13,7 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 
@@ -54,3 +57,30 @@ class _Cache(FunctionCache):
 class CachedKernel(CPUDispatcher):
     def enable_caching(self) -> None:
         self._cache = _Cache(self.py_func)
+
+
+class _ForLinking(JITCodeLibrary):
+    _final_module: Any
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        """Numba then writes to the routine's environment pointer, so that much must exist."""
+        whole = self._final_module
+        pointers = (str(own) for own in whole.global_variables if "NumbaEnv" in own.name)
+        self._final_module = binding.parse_assembly("\n".join(pointers))
+        self._final_module.data_layout = whole.data_layout
+        super()._finalize_final_module()
+        self._final_module = whole
+
+
+class RoutineCompiler(Compiler):
+    """Compiles a routine no further than its callers need.
+
+    Numba optimises each function with all that it calls. In a deep chain of routines the innermost
+    would be compiled a dozen times, and only the kernel's copy ever runs.
+    """
+
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        super().__init__(typing, target, _ForLinking(target.codegen(), "routine"), *others)

@@ -9,8 +9,7 @@ from typing import Any
 import numba
 from numba.extending import overload
 
-from neuralpolar.backends.kernels.cache import CachedKernel
-from neuralpolar.backends.kernels.linking import RoutineCompiler
+from neuralpolar.backends.kernels.cache import CachedKernel, RoutineCompiler
 from neuralpolar.backends.program import ops
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}

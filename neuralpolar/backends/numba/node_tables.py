@@ -14,8 +14,9 @@ from neuralpolar.backends.kernels.nodes.llr import LLRNodes
 from neuralpolar.backends.kernels.nodes.network import NetworkNodes, packed, room_for
 from neuralpolar.backends.kernels.nodes.trellis import PriorNodes, TrellisNodes
 from neuralpolar.channels.base import IMPOSSIBLE
-from neuralpolar.models import llr, nsc, trellis
+from neuralpolar.models import llr, trellis
 from neuralpolar.models import nodes as specs
+from neuralpolar.models.nodes import EPSILON
 from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.models.prior import Prior
 from neuralpolar.models.strict import StrictTrellis
@@ -77,7 +78,7 @@ def _network_table(spec: specs.NetworkNodes) -> NodeTable:
     room, carried = room_for(spec.features, hidden), spec.width - spec.features
     states = spec.carried.states if isinstance(spec.carried, specs.TrellisNodes) else 0
     sizes = spec.width, True, hidden, spec.layers, room, check, check + bit
-    nodes = NetworkNodes(*sizes, nsc.EPSILON, spec.features, llr.FAINTEST, _trellis_nodes(states))
+    nodes = NetworkNodes(*sizes, EPSILON, spec.features, llr.FAINTEST, _trellis_nodes(states))
 
     def weights() -> np.ndarray:
         return np.concatenate([_packed(network) for network in networks])

@@ -9,7 +9,7 @@ from neuralpolar.backends.kernels.threads import in_threads
 from neuralpolar.backends.kernels.vectors.memory import workspace
 from neuralpolar.backends.kernels.walks import walk
 from neuralpolar.backends.numba.node_tables import prior_table
-from neuralpolar.backends.program.steps import every_leaf
+from neuralpolar.backends.program.tree import every_leaf
 from neuralpolar.codes.transform import channel_positions
 from neuralpolar.models.prior import Prior
 

@@ -9,7 +9,8 @@ from torch.autograd.function import once_differentiable
 from neuralpolar.backends.tensor.sweep import Depth, root_embeddings, sweep, sweep_block
 from neuralpolar.codes.transform import reorder
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
-from neuralpolar.models.nsc import EPSILON, NSC
+from neuralpolar.models.nodes import EPSILON
+from neuralpolar.models.nsc import NSC
 
 
 def every_depth(model: Model, x: Tensor, y: Tensor) -> Depth:

@@ -16,9 +16,9 @@ import torch
 from neuralpolar.backends.kernels.standalone import coding, noise
 from neuralpolar.backends.kernels.threads import in_threads
 from neuralpolar.backends.numba.decoder import NumbaDecoder
-from neuralpolar.codes.bits import random_bits, random_key
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.devices import CPU
+from neuralpolar.seeds import random_bits, random_key
 
 _BITS_IN_A_TILE, _FEWEST_FRAMES = 2**18, 64
 

@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from neuralpolar.backends.program.steps import flattened
-from neuralpolar.backends.program.tree import Node, SpecialNode, Unjoined, pruned_tree
+from neuralpolar.backends.program.tree import Node, SpecialNode, Unjoined, flattened, pruned_tree
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,13 +21,13 @@ from neuralpolar.backends.tensor.policies import (
 from neuralpolar.backends.tensor.sweep import genie_sums, root_embeddings
 from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.codes.dependence import Dependence
-from neuralpolar.codes.stage import frozen_of
+from neuralpolar.codes.placement import frozen_of
 from neuralpolar.codes.transform import transform, transposed
 from neuralpolar.devices import Batches, moved
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.prior import Paired
+from neuralpolar.modes import is_traced
 from neuralpolar.tensors import BIT
-from neuralpolar.tracing import is_traced
 
 
 @dataclass(frozen=True)

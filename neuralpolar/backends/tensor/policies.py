@@ -14,8 +14,8 @@ from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import transform
 from neuralpolar.models.base import Model
 from neuralpolar.models.prior import Paired, Prior
+from neuralpolar.modes import is_traced, repeated
 from neuralpolar.tensors import BIT
-from neuralpolar.tracing import is_traced, repeated
 
 
 class Greedy:

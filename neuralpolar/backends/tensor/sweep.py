@@ -13,7 +13,7 @@ from neuralpolar.backends.tensor.walk import halves
 from neuralpolar.codes.splitting import keep_unjoined, places_apart
 from neuralpolar.codes.transform import reorder
 from neuralpolar.models.base import Model, check_values
-from neuralpolar.tracing import is_traced, repeated
+from neuralpolar.modes import is_traced, repeated
 
 # Logits beyond this add nothing to a sum, and would only make subnormal numbers.
 NEGLIGIBLE = 60.0

@@ -9,8 +9,8 @@ from torch import Tensor
 from neuralpolar.backends.program.tree import Node
 from neuralpolar.codes.splitting import keep_unjoined, places_apart
 from neuralpolar.models.base import Model
+from neuralpolar.modes import is_traced, repeated
 from neuralpolar.tensors import in_tiles
-from neuralpolar.tracing import is_traced, repeated
 
 
 @dataclass(frozen=True)

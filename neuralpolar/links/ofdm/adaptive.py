@@ -16,8 +16,8 @@ from neuralpolar.channels.modulated import PSK, QAM
 from neuralpolar.channels.sources import Layout, Samples, Slot, Source
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.codes.nr import NRCode
+from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.codes.stage import Decisions, Stage, frozen_of
 from neuralpolar.devices import with_doubles
 from neuralpolar.equalisers.coherent import OneTap
 from neuralpolar.equalisers.receiver import labels_of

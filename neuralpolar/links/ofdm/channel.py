@@ -20,11 +20,11 @@ from neuralpolar.channels.sources import (
     takes_generator,
 )
 from neuralpolar.checks import Config, InputError, first_line, real_number, whole_number
-from neuralpolar.codes.bits import random_bits
 from neuralpolar.devices import is_out_of_memory, moved
 from neuralpolar.formats.descriptions import describe_channel
 from neuralpolar.links.ofdm.adaptive import constellation, pilot_grid
 from neuralpolar.links.ofdm.slot_link import SlotLink
+from neuralpolar.seeds import random_bits
 from neuralpolar.tensors import as_tensor
 from neuralpolar.training.link import Link, as_link
 

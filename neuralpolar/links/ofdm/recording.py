@@ -12,11 +12,11 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling, label
-from neuralpolar.links.ofdm.acquisition import Timing, acquire, refined
 from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd
 from neuralpolar.links.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
-from neuralpolar.links.ofdm.tracking import Tracked, track
 from neuralpolar.links.pattern import Pattern
+from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, refined
+from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import as_tensor

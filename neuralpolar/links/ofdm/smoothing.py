@@ -7,7 +7,7 @@ from torch import Tensor
 from neuralpolar.devices import CPU, with_doubles
 from neuralpolar.links.ofdm.gains import ROUNDS, GainEstimator
 from neuralpolar.links.ofdm.prior import GainPrior, prior_of_series
-from neuralpolar.links.ofdm.tracking import Tracked
+from neuralpolar.links.synchronisation.ofdm_tracking import Tracked
 from neuralpolar.tensors import power, without_autocast
 
 _TILE, _MOST_SYMBOLS, _VALUES_AT_ONCE = 32, 2048, 2**21

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from neuralpolar.channels.sources import spans
+from neuralpolar.channels.sources import Layout, spans
 from neuralpolar.checks import InputError, whole_number
+from neuralpolar.equalisers.coherent import gain_columns
 from neuralpolar.equalisers.least_squares import knee_for
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling, gray_order
-from neuralpolar.links.pairs import comes_with_gain, information
 from neuralpolar.links.pattern import Pattern
-from neuralpolar.links.synchronisation.attempts import best_followed, candidates, located
+from neuralpolar.links.regularity import window_keys
+from neuralpolar.links.synchronisation.attempts import best_attempt, candidates, located
 from neuralpolar.links.synchronisation.delays import are_dependent, find_delays
-from neuralpolar.links.synchronisation.fitting import Found, Given, fitted, matched
+from neuralpolar.links.synchronisation.fitting import Hints, Location, fit_taps, follow_with
 from neuralpolar.links.synchronisation.front_end import FrontEnd, Lock, resampled
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.links.synchronisation.tracker import Trace
@@ -30,31 +31,32 @@ NO_SIGNAL = (
     "The search also fails if the carrier is too far off for a signal that fills the band, or if "
     "there are more than 128 samples a symbol"
 )
+_MOST_ROWS, _MOST_COLUMNS = 2**16, 8
 
 
 @dataclass
 class Aligner:
-    """`delay` and `group`, the bits per symbol, are None unless the user gave them."""
+    """Aligns y with x. `delay` and `group`, the bits per symbol, are None unless they are given."""
 
     sent: Labelling
     y: np.ndarray
-    given: Given
+    hints: Hints
     delay: int | None
     group: int | None
 
     def __post_init__(self) -> None:
-        self.series, self.as_given = Series(Array.of(self.y)), self.sent
-        self.found: Found | None = None
+        self.series, self.as_labelled = Series(Array.of(self.y)), self.sent
+        self.location: Location | None = None
         self.are_pairs = False
 
     def best(self, track: bool | None) -> Aligned:
-        """Arrays of one length stay as they are, unless that is clearly worse."""
+        """Choose the alignment. Arrays of one length stay as they are, unless that is worse."""
         is_open = (
-            track is None and self.delay is None and self.given.samples_per_symbol in (None, 1)
+            track is None and self.delay is None and self.hints.samples_per_symbol in (None, 1)
         )
-        if not is_open or self.given.bursts or len(self.y) != len(self.sent.labels):
+        if not is_open or self.hints.bursts or len(self.y) != len(self.sent.labels):
             return self._best(track)
-        pattern = Pattern(self.sent.labels, self.given.split, 0, len(self.y))
+        pattern = Pattern(self.sent.labels, self.hints.split, 0, len(self.y))
         pairs = Aligned(self.sent, pattern, self.y, np.ones(len(self.y), bool), [0], period=1)
         if not comes_with_gain(pairs):
             try:
@@ -69,7 +71,7 @@ class Aligner:
         return pairs
 
     def _is_spoilt(self, found: Aligned, pairs: Aligned) -> bool:
-        """A pattern in x matches at many delays, and a y that spans decades seems to fade."""
+        """Whether an alignment has lost what the plain pairs hold, as a patterned x can cause."""
         is_moved = found.delays[-1] != 0 or (
             found.reading["tracked"] and not np.iscomplexobj(self.y)
         )
@@ -82,10 +84,9 @@ class Aligner:
     def _best(self, track: bool | None) -> Aligned:
         if track is False or not self.is_located():
             return self.plain(is_blind=track is not False)
-        assert self.found
-        result, self.series, self.found = best_followed(
-            self.sent, self.series, self.found, self.given
-        )
+        assert self.location
+        attempt = best_attempt(self.sent, self.series, self.location, self.hints)
+        self.series, self.location, result, *_ = attempt
         if not result:
             return self.plain(is_blind=True)
         front, trace = result
@@ -98,22 +99,24 @@ class Aligner:
         return (None if track else self._untracked(front, trace)) or self._tracked(front, trace)
 
     def is_located(self) -> bool:
-        return bool(self.found or self._locate())
+        return bool(self.location or self._locate())
 
     def match(self) -> tuple[int, float]:
         """How well x is found in y. One bit of a large group would match in any order."""
         return (
-            (-self.sent.width, self.found.hit.score) if self._locate() and self.found else (-99, 0)
+            (-self.sent.width, self.location.hit.score)
+            if self._locate() and self.location
+            else (-99, 0)
         )
 
     def through(self, front: FrontEnd, own: Aligned) -> Aligned:
-        """As a model that was trained on another recording of the link expects it."""
+        """Align the recording behind the front end of a model from another recording."""
         if self.are_pairs:
             return own
         if not self.is_located():
             return self.plain()
-        assert self.found
-        form = self.series.columns, self.found.pattern.labels.shape[1], 2**self.sent.width
+        assert self.location
+        form = self.series.columns, self.location.pattern.labels.shape[1], 2**self.sent.width
         if form != (*front.taps.shape[2:], front.points.shape[1]):
             raise InputError(
                 "the model was trained on a link with other columns or another constellation"
@@ -121,22 +124,22 @@ class Aligner:
         if self.sent.alphabet.shape == front.alphabet.shape != (0,) and not self.sent.is_shaped:
             ranks = np.argsort(np.argsort(front.alphabet.real))
             self._relabel(np.take_along_axis(np.argsort(self.sent.alphabet.real), ranks, 1))
-        trace = matched(front, self.series, self.found)
+        trace = follow_with(front, self.series, self.location)
         if not front.is_tracked and not own.reading["tracked"] and trace.is_followed.any():
             tracks = trace.tracks[trace.is_followed]
             lags = tracks.times - trace.numbers[trace.is_followed] * front.period
             changes = lags - own.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
             if max(np.median(np.abs(change)) for change in changes) < 0.05:
-                labels = self.found.pattern.labels  # discrete outputs must stay as they are
+                labels = self.location.pattern.labels  # discrete outputs must stay as they are
                 return replace(own, sent=self.sent, pattern=replace(own.pattern, labels=labels))
         return self._tracked(front, trace, is_own=False)
 
     def plain(self, is_blind: bool = False) -> Aligned:
-        """At a whole number of samples a symbol, which the lengths tell unless it is given."""
+        """Align without tracking, at a whole number of samples a symbol."""
         sent, y, samples = (
             self._grouped(self._likely_group()),
             self.y,
-            self.given.samples_per_symbol,
+            self.hints.samples_per_symbol,
         )
         count = len(sent.labels)
         if is_blind and samples and samples % 1:
@@ -149,7 +152,7 @@ class Aligner:
                 "both one row a symbol, or set delay and samples_per_symbol"
             )
         if not delays and is_blind and count >= _FEWEST_TO_REFUSE:
-            training = spans(self.given.split, count)["training"][1]
+            training = spans(self.hints.split, count)["training"][1]
             if not are_dependent(sent.bits[:training], self._rows(0, training, samples)):
                 raise InputError(f"{NO_SIGNAL}. To train on them all the same, set track=false")
         if not delays:
@@ -158,25 +161,25 @@ class Aligner:
         first, stop = max(0, -(lag // samples)), min(count, (len(y) - lag) // samples)
         if stop <= first:
             raise InputError(f"delay={lag} leaves no whole symbol")
-        pattern = Pattern(sent.labels, self.given.split, first, stop)
+        pattern = Pattern(sent.labels, self.hints.split, first, stop)
         rows = self._rows(lag + first * samples, stop - first, samples)
         return Aligned(sent, pattern, rows, np.ones(len(rows), bool), delays)
 
     def _relabel(self, orders: np.ndarray) -> None:
-        assert self.found
-        self.sent, pattern = self.sent.reordered(orders), self.found.pattern
+        assert self.location
+        self.sent, pattern = self.sent.reordered(orders), self.location.pattern
         labels = self.sent.labels[: len(pattern.labels)]
-        self.found = replace(self.found, pattern=replace(pattern, labels=labels))
+        self.location = replace(self.location, pattern=replace(pattern, labels=labels))
 
     def _likely_group(self) -> int:
-        bits = self.as_given.width * self.as_given.labels.shape[1]
-        is_flat = bits == 1 and self.given.samples_per_symbol is None
+        bits = self.as_labelled.width * self.as_labelled.labels.shape[1]
+        is_flat = bits == 1 and self.hints.samples_per_symbol is None
         return self.group or (
-            max(1, round(len(self.as_given.labels) / len(self.y))) if is_flat else bits
+            max(1, round(len(self.as_labelled.labels) / len(self.y))) if is_flat else bits
         )
 
     def _grouped(self, group: int) -> Labelling:
-        sent = self.as_given
+        sent = self.as_labelled
         if group == sent.width * sent.labels.shape[1]:
             return sent
         bits = sent.bits.ravel()
@@ -184,30 +187,29 @@ class Aligner:
         return Labelling.of_bits(bits[: len(bits) // group * group].reshape(-1, group))
 
     def _locate(self) -> bool:
-        """A single column of bits may hold several for each symbol."""
+        """Look for x in y, also with a single column of bits grouped into symbols."""
         if (self.y == self.y[0]).all():
             return False
-        sent, likely = self.as_given, self._likely_group()
+        sent, likely = self.as_labelled, self._likely_group()
         is_flat = (
             sent.width * sent.labels.shape[1] == 1 and not sent.alphabet.size and not self.group
         )
-        forms = candidates(self.series, self.as_given, self.given)
+        forms = candidates(self.series, self.as_labelled, self.hints)
         groups = list(dict.fromkeys([likely, *[1, 2, 4, 6, 3, 8] * is_flat]))
-        for group, is_thorough in [(own, False) for own in groups[: len(groups) * is_flat]] + [
-            (likely, True)
-        ]:
-            if self.as_given.labels.size * self.as_given.width < group * _FEWEST_SYMBOLS:
+        quick = [(group, False) for group in groups] if is_flat else []
+        for group, is_thorough in *quick, (likely, True):
+            if self.as_labelled.labels.size * self.as_labelled.width < group * _FEWEST_SYMBOLS:
                 continue
             for series in forms:
-                if found := located(sent := self._grouped(group), series, self.given, is_thorough):
-                    self.sent, (self.series, self.found) = sent, found
+                if found := located(sent := self._grouped(group), series, self.hints, is_thorough):
+                    self.sent, (self.series, self.location) = sent, found
                     return True
         return False
 
     def _delays(self, sent: Labelling, samples: int) -> list[int]:
         if self.delay is not None:
             return [self.delay]
-        training = spans(self.given.split, len(sent.labels))["training"][1]
+        training = spans(self.hints.split, len(sent.labels))["training"][1]
         return find_delays(
             replace(sent, labels=sent.labels[: max(1, min(training, 2**15))]).bits, self.y, samples
         )
@@ -218,13 +220,13 @@ class Aligner:
 
     def _untracked(self, front: FrontEnd, trace: Trace) -> Aligned | None:
         """The samples as they are, if the training part shows that they do as well."""
-        assert self.found
-        pattern, samples = self.found.pattern, round(front.period)
+        assert self.location
+        pattern, samples = self.location.pattern, round(front.period)
         if abs(front.period / samples - 1) > 2e-5 or pattern.row != pattern.burst * samples:
             return None
         if self.series.shift or self.series.steps or pattern.anchor:
             return None
-        hit = self.found.hit.lock
+        hit = self.location.hit.lock
         found = round(hit.time - hit.k * samples - (samples - 1) / 2)
         is_near = [abs(own - found) <= 8 * samples for own in self._delays(self.sent, samples)]
         delays = (
@@ -240,10 +242,10 @@ class Aligner:
         lock = Lock(first, delays[-1] + first * samples, samples)
         still = Trace(first, lock.tracks(stop - first), trace.is_followed[rows], samples)
         reach = [max(front.reach, -(-abs(delays[-1] - found) // samples) + 2)]
-        plain = fitted(
+        plain = fit_taps(
             replace(front, outputs=samples), self.series, pattern, still.tracks, still, reach
         )
-        tracked = fitted(front, self.series, pattern, trace.tracks, trace, reach)
+        tracked = fit_taps(front, self.series, pattern, trace.tracks, trace, reach)
         if not plain or not tracked or np.log(plain.noise / tracked.noise).mean() > _WORTHWHILE:
             return None
         is_heard = ~trace.tracks.is_faded[rows]
@@ -254,7 +256,7 @@ class Aligner:
         )
 
     def _tracked(self, front: FrontEnd, trace: Trace, is_own: bool = True) -> Aligned:
-        assert self.found
+        assert self.location
         heard = int(trace.is_followed.argmax())
         delay = round(trace.tracks.times[heard] - (trace.first + heard) * front.period)
         if is_own and self.delay not in (None, delay):  # the user's choice moves the whole grid
@@ -262,11 +264,14 @@ class Aligner:
             reach = [front.reach + abs(round((self.delay - delay) / front.period))]
             delay = self.delay
             front = (
-                fitted(front, self.series, self.found.pattern, trace.tracks, trace, reach) or front
+                fit_taps(front, self.series, self.location.pattern, trace.tracks, trace, reach)
+                or front
             )
         samples = resampled(self.series, trace.tracks, trace.period, front.outputs)
         y = for_model(front, samples, self.series.is_paired)
-        return Aligned(self.sent, self.found.pattern, y, trace.is_followed, [delay], front, trace)
+        return Aligned(
+            self.sent, self.location.pattern, y, trace.is_followed, [delay], front, trace
+        )
 
 
 def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarray:
@@ -276,3 +281,36 @@ def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarr
         samples = np.stack([samples.real, samples.imag], axis=-1)
     rows = (samples if front.has_carrier else samples.real).reshape(len(samples), -1)
     return rows[:, 0] if rows.shape[1] == 1 else rows
+
+
+def information(aligned: Aligned) -> float:
+    """The bits that the best single column tells of a training symbol, by its values' ranks."""
+    rows = aligned.rows("training")[:_MOST_ROWS]
+    if len(rows) < 64:
+        return 0.0
+    labels = np.unique(window_keys(aligned.labels[rows], 1), return_inverse=True)[1]
+    values = aligned.y[rows].reshape(len(rows), -1)[:, :_MOST_COLUMNS]
+    kinds, found = labels.max() + 1, []
+    bins = int(np.clip(len(rows) // (8 * kinds), 4, 256))
+    for column in (*values.real.T, *values.imag.T):
+        places = np.searchsorted(np.quantile(column, np.arange(1, bins) / bins), column)
+        joint = np.bincount(labels * bins + places, minlength=kinds * bins).reshape(kinds, bins)
+        apart = np.outer(joint.sum(1), joint.sum(0))[is_seen := joint > 0] / len(rows)
+        found.append((joint[is_seen] * np.log2(joint[is_seen] / apart)).sum() / len(rows))
+    by_chance = (kinds - 1) * (bins - 1) / (2 * np.log(2) * len(rows))
+    return float(max(found) - by_chance)
+
+
+def comes_with_gain(aligned: Aligned) -> bool:
+    """Whether one column of y is the gain of another."""
+    rows, layout = aligned.rows("training")[:_MOST_ROWS], aligned.layout
+    if aligned.labels.shape[1] > 1 or len(rows) < 128:
+        return False
+    y, labels = torch.from_numpy(aligned.y[rows]), torch.from_numpy(aligned.labels[rows, 0]).long()
+    found = gain_columns(Layout(layout.bits_per_symbol, layout.shape), y, labels)
+    if not found or found.snr < 0.5:
+        return False
+    received = y[:, found.columns[0]].to(torch.cdouble)
+    sums = received.new_zeros(2**layout.bits_per_symbol).index_add_(0, labels, received)
+    means = sums / labels.bincount(minlength=len(sums)).clamp(min=1)
+    return bool(found.noise < 0.7 * (received - means[labels]).abs().square().mean())

@@ -1,13 +1,13 @@
 """The forms in which a recording is tried: mixed down, levelled, or with each burst on its own."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.synchronisation.conditioning import gain_steps, occupied_band
-from neuralpolar.links.synchronisation.fitting import Found, Given, locate, synchronised
+from neuralpolar.links.synchronisation.fitting import Hints, Location, locate, synchronise
 from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.links.synchronisation.tracker import Trace
@@ -15,9 +15,9 @@ from neuralpolar.links.synchronisation.tracker import Trace
 _ANCHOR = 128
 
 
-def candidates(plain: Series, sent: Labelling, given: Given) -> list[Series]:
-    """As recorded, and mixed down if the band is not around zero. The likelier first."""
-    if given.samples_per_symbol == 1 or not (band := occupied_band(plain)):
+def candidates(plain: Series, sent: Labelling, hints: Hints) -> list[Series]:
+    """The series as recorded, and mixed down if its band is off zero. The likelier comes first."""
+    if hints.samples_per_symbol == 1 or not (band := occupied_band(plain)):
         return [plain]
     (centre, width), alphabet = band, sent.alphabet
     if plain.is_complex:
@@ -31,46 +31,50 @@ def candidates(plain: Series, sent: Labelling, given: Given) -> list[Series]:
 
 
 def located(
-    sent: Labelling, series: Series, given: Given, is_thorough: bool
-) -> tuple[Series, Found] | None:
-    """A band's centre is only near its carrier, so the series is mixed down again by the rest."""
-    found = locate(sent, series, given, is_thorough)
+    sent: Labelling, series: Series, hints: Hints, is_thorough: bool
+) -> tuple[Series, Location] | None:
+    """Locate x, and mix the series down again by what its band's centre missed of the carrier."""
+    found = locate(sent, series, hints, is_thorough)
     if found and series.shift and found.hit.lock.period < 1.3:  # the spectrum only seemed offset
         return None
-    if found and series.shift and given.carrier is None:
+    if found and series.shift and hints.carrier is None:
         lock = found.hit.lock
         exact = Series(series.array, series.shift + lock.frequency / (2 * np.pi * lock.period))
-        if again := locate(sent, exact, replace(given, samples_per_symbol=lock.period), False):
+        if again := locate(sent, exact, replace(hints, samples_per_symbol=lock.period), False):
             return exact, again
     return (series, found) if found else None
 
 
-def best_followed(
-    sent: Labelling, plain: Series, first: Found, given: Given
-) -> tuple[tuple[FrontEnd, Trace] | None, Series, Found]:
-    """Where x is not followed, it tries levelling the gain and finding each burst anew."""
+class Attempt(NamedTuple):
+    """One form of a recording, and the front end and the trace that it gave, if any."""
 
-    def trial(series: Series, found: Found) -> tuple[Any, ...]:
-        result = synchronised(sent, series, found, given)
-        if not result:
-            return 0.0, 0.0, None, series, found
-        is_training = found.pattern.is_in("training", result[1].numbers)
+    series: Series
+    location: Location
+    result: tuple[FrontEnd, Trace] | None
+    followed: float = 0.0
+    score: float = 0.0
+
+
+def best_attempt(sent: Labelling, plain: Series, first: Location, hints: Hints) -> Attempt:
+    """Synchronise a recording as it is, with its gain levelled, and with each burst found anew."""
+
+    def attempt(series: Series, location: Location) -> Attempt:
+        if not (result := synchronise(sent, series, location, hints)):
+            return Attempt(series, location, None)
+        is_training = location.pattern.is_in("training", result[1].numbers)
         share = float(result[1].is_followed[is_training].mean()) if is_training.any() else 0.0
-        return share * np.log1p(1 / result[0].noise).mean(), share, result, series, found
+        return Attempt(
+            series, location, result, share, share * np.log1p(1 / result[0].noise).mean()
+        )
 
-    best, lock, pattern = (
-        trial(plain, first),
-        first.hit.lock,
-        first.pattern,
-    )
-    span = (round(replace(lock).move(own).time) for own in (pattern.first, pattern.stop))
-    start, stop = (0, len(plain)) if pattern.burst else span
-    steps = gain_steps(plain, lock.period, start, stop)
+    best, lock, pattern = attempt(plain, first), first.hit.lock, first.pattern
+    span = (round(replace(lock).move(end).time) for end in (pattern.first, pattern.stop))
+    steps = gain_steps(plain, lock.period, *((0, len(plain)) if pattern.burst else span))
     if (steps[1] != 1).any():
-        other = trial(Series(plain.array, plain.shift, steps), first)
-        best = other if other[0] > 0.99 * best[0] else best
-    if pattern.burst >= 128 and not pattern.anchor and best[1] < 0.9:
-        anchored = replace(pattern, anchor=min(_ANCHOR, pattern.burst // 4))
-        other = trial(best[3], replace(first, pattern=anchored))
-        best = other if other[0] > 1.1 * best[0] else best
-    return best[2], best[3], best[4]
+        levelled = attempt(Series(plain.array, plain.shift, steps), first)
+        best = levelled if levelled.score > 0.99 * best.score else best
+    if pattern.burst >= 128 and not pattern.anchor and best.followed < 0.9:
+        pattern = replace(pattern, anchor=min(_ANCHOR, pattern.burst // 4))
+        anchored = attempt(best.series, replace(first, pattern=pattern))
+        best = anchored if anchored.score > 1.1 * best.score else best
+    return best

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 import torch
@@ -38,8 +37,8 @@ _FIRST_PHASE_VARIANCE, _LEAST_PHASE_VARIANCE = 1e-4, 1e-8
 
 
 @dataclass(frozen=True)
-class Given:
-    """What the user has set. None leaves it to be found."""
+class Hints:
+    """What the user has said of a recording. None leaves it to be found."""
 
     split: Sequence[float]
     samples_per_symbol: float | None = None
@@ -50,19 +49,20 @@ class Given:
 
 
 @dataclass(frozen=True)
-class Found:
+class Location:
     """Where x lies in y."""
 
     hit: Hit
     pattern: Pattern
 
 
-def locate(sent: Labelling, series: Series, given: Given, is_thorough: bool) -> Found | None:
-    labels, rows = sent.labels, given.bursts
-    if not rows and given.looped is not False:
-        labels = labels[: period_of(labels, spans(given.split, len(labels))["training"][1])]
-    training = spans(given.split, len(labels))["training"][1]
-    period, hit = given.samples_per_symbol, None
+def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> Location | None:
+    """Find x in y, and how far the recording reaches along x, which may be looped."""
+    labels, rows = sent.labels, hints.bursts
+    if not rows and hints.looped is not False:
+        labels = labels[: period_of(labels, spans(hints.split, len(labels))["training"][1])]
+    training = spans(hints.split, len(labels))["training"][1]
+    period, hit = hints.samples_per_symbol, None
     for count in dict.fromkeys([min(training, _SEARCHED), *[len(labels)] * is_thorough]):
         # All of x is searched only if the recording starts deep within it.
         hit = hit or search(
@@ -71,30 +71,26 @@ def locate(sent: Labelling, series: Series, given: Given, is_thorough: bool) -> 
     if hit is None:
         return None
     lock, (onset, end) = hit.lock, map(int, series.active())
-    if given.carrier is not None:
-        lock.frequency = 2 * np.pi * given.carrier
+    if hints.carrier is not None:
+        lock.frequency = 2 * np.pi * hints.carrier
     if rows:
         burst, row = len(labels) // rows, len(series) // rows
-        return Found(hit, Pattern(labels, given.split, 0, len(labels), False, burst, row))
+        return Location(hit, Pattern(labels, hints.split, 0, len(labels), False, burst, row))
 
     def number_at(time: float) -> int:
         return lock.k + round((time - lock.time) / lock.period)
 
-    is_looped = len(labels) < len(sent.labels) or given.looped
+    is_looped = len(labels) < len(sent.labels) or hints.looped
+    template = Template(sent.sources(labels[: min(training, _SEARCHED)]))
     if is_looped is None:
-        template = Template(sent.sources(labels[: min(training, _SEARCHED)]))
         starts = np.linspace(onset, end - STRETCH * lock.period, 24)
         outside = (own for own in starts if not -STRETCH < number_at(own) < len(labels))
         is_looped = any(template.find(series, own, lock.period) for own in outside)
     if is_looped:  # a gain that steps may leave signal in what seems idle
-        template = Template(sent.sources(labels[: min(training, _SEARCHED)]))
         size = STRETCH * lock.period
         starts = np.linspace(0, len(series) - size, 32)
-        heard = [
-            own
-            for own in starts
-            if not onset <= own < end and template.find(series, own, lock.period)
-        ]
+        idle = (start for start in starts if not onset <= start < end)
+        heard = [start for start in idle if template.find(series, start, lock.period)]
         onset, end = int(min([onset, *heard])), int(max([end, *(own + size for own in heard)]))
     else:
         onset, end = map(int, series.active(_IDLE))
@@ -103,35 +99,28 @@ def locate(sent: Labelling, series: Series, given: Given, is_thorough: bool) -> 
     first, stop = number_at(onset) - slack, number_at(end) + slack
     if not is_looped:
         first, stop = max(first, 0), min(stop, len(labels))
-    return Found(hit, Pattern(labels, given.split, first, stop, bool(is_looped)))
+    return Location(hit, Pattern(labels, hints.split, first, stop, bool(is_looped)))
 
 
-def synchronised(
-    sent: Labelling, series: Series, found: Found, given: Given
+def synchronise(
+    sent: Labelling, series: Series, found: Location, hints: Hints
 ) -> tuple[FrontEnd, Trace] | None:
-    """None if the match does not hold up."""
+    """Fit a front end and follow the recording with it. None if the match does not hold up."""
     pattern, lock = found.pattern, replace(found.hit.lock)
     series.centre(*series.active())
     front = _first_guess(sent, series, found, lock)
 
-    for count, reaches in (
-        (_FITTED // 8, _REACHES[:1]),
-        (_FITTED // 4, _REACHES[:3]),
-        (_FITTED, _REACHES),
-    ):
-        trace = _aided(front, series, pattern, lock, count)
-        if not (
-            better := fitted(front, series, pattern, trace.tracks, trace, reaches, sent.is_shaped)
-        ):
+    for share, reaches in (8, _REACHES[:1]), (4, _REACHES[:3]), (1, _REACHES):
+        trace = _aided(front, series, pattern, lock, count := _FITTED // share)
+        better = fit_taps(front, series, pattern, trace.tracks, trace, reaches, sent.is_shaped)
+        if not better:
             return None
         front = better
         _carry_over(front, series, pattern, lock, trace)
         if series.is_complex and count > _FITTED // 8:
-            step = given.phase_noise
-            front = replace(
-                front,
-                phase_variance=_phase_variance(front, pattern, trace) if step is None else step**2,
-            )
+            step = hints.phase_noise
+            variance = _phase_variance(front, pattern, trace) if step is None else step**2
+            front = replace(front, phase_variance=variance)
     front = replace(front, period=float(lock.period), shift=series.shift)
     # The model gets the samples in the recording's own unit and phase, as they are at the lock.
     turns = lock.gain * np.exp([-1j * lock.phase, 1j * lock.phase])
@@ -164,7 +153,7 @@ def _carry_over(
 
 
 def _phase_variance(front: FrontEnd, pattern: Pattern, trace: Trace) -> float:
-    """From second differences of the phase's means, over blocks long enough to show it in noise."""
+    """The variance of the phase's step, from second differences of its means over blocks."""
     known = pattern.known(front.points, trace.first, len(trace.tracks))
     errors = (trace.tracks.z * known.conj()).imag @ (1 / front.noise) / (1 / front.noise).sum()
     phases = np.where(trace.is_followed, trace.tracks.phases + errors, np.nan)
@@ -185,7 +174,7 @@ def _phase_variance(front: FrontEnd, pattern: Pattern, trace: Trace) -> float:
     return float(max(found, _LEAST_PHASE_VARIANCE))
 
 
-def matched(front: FrontEnd, series: Series, found: Found) -> Trace:
+def follow_with(front: FrontEnd, series: Series, found: Location) -> Trace:
     """Follow another recording of the link, so that it comes out as the first one did."""
     pattern, lock = found.pattern, replace(found.hit.lock)
     settle(front, series, lock, pattern.known(front.points, lock.k, BLOCK), front.reach + 1)
@@ -193,7 +182,7 @@ def matched(front: FrontEnd, series: Series, found: Found) -> Trace:
     return Tracker(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
 
 
-def fitted(
+def fit_taps(
     front: FrontEnd,
     series: Series,
     pattern: Pattern,
@@ -202,7 +191,7 @@ def fitted(
     reaches: Sequence[int],
     is_shaped: bool = True,
 ) -> FrontEnd | None:
-    """With the least-squares equaliser for these tracks, and the points that it gives."""
+    """Give the front end the least-squares equaliser for these tracks, and the points it gives."""
     rows = np.flatnonzero(trace.is_followed & pattern.is_in("training", trace.numbers))
     width = front.step * series.columns
     distinct = len(np.unique((trace.first + rows) % len(pattern.labels)))  # in a loop, far fewer
@@ -223,7 +212,7 @@ def fitted(
     windows, streams, points = windows * scale, np.arange(labels.shape[1]), front.points
     size = windows.shape[1]
 
-    fit: Any = None
+    fit: Regression | None = None
 
     def batches(sent: np.ndarray) -> Iterator[torch.Tensor]:
         starts = range(0, len(sent), ROWS_AT_ONCE)
@@ -232,7 +221,7 @@ def fitted(
         )
         return (torch.from_numpy(np.hstack([a, *[a.conj()] * is_plane, b])) for a, b in pieces)
 
-    def solution(reach: int, halves: int) -> tuple[float, np.ndarray, np.ndarray]:
+    def solution(fit: Regression, reach: int, halves: int) -> tuple[float, np.ndarray, np.ndarray]:
         own = np.arange((most - reach) * width, (most + reach + 1) * width)
         both = np.r_[own, own + size][: halves * len(own)].tolist()
         taps = np.zeros((2, len(own), len(streams)), np.complex64)
@@ -248,14 +237,12 @@ def fitted(
         sent = points[streams, labels].astype(np.complex64)
         # For points on a line the conjugates would cancel what shows the phase.
         is_plane = bool(front.has_carrier and np.abs(np.mean(points**2, 1)).max() < 0.9)
-        is_alike = fit and len(fit.moments) == size * (1 + is_plane) + len(streams)
-        fit = (
-            fit.with_targets(batches(sent))
-            if is_alike
-            else Regression.of(batches(sent), len(streams), 1e-5)
-        )
+        if fit and len(fit.moments) == size * (1 + is_plane) + len(streams):
+            fit = fit.with_targets(batches(sent))
+        else:
+            fit = Regression.of(batches(sent), len(streams), 1e-5)
         trials = product(usable, (1, 2)[: 1 + is_plane])
-        _, taps, z = min((solution(*own) for own in trials), key=lambda own: own[0])
+        _, taps, z = min((solution(fit, *own) for own in trials), key=lambda own: own[0])
         gains = (z * sent.conj()).sum(0) / (np.abs(sent) ** 2).sum(0)
         heard = np.stack(
             [_means(*pair, points.shape[1]) for pair in zip(labels.T, z.T, strict=True)]
@@ -285,27 +272,16 @@ def _means(labels: np.ndarray, z: np.ndarray, count: int) -> np.ndarray:
     return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
-def _first_guess(sent: Labelling, series: Series, found: Found, lock: Lock) -> FrontEnd:
-    """One tap, from the column that matched. The lock is settled on it."""
+def _first_guess(sent: Labelling, series: Series, found: Location, lock: Lock) -> FrontEnd:
+    """A front end of one tap, from the column that matched. It also settles the lock."""
     hit, step = found.hit, 1 + int(lock.period != 1)
     points, stream = sent.first_points(hit.source)
-    taps, noise = (
-        np.zeros((2, step, series.columns, len(points)), complex),
-        np.full(len(points), 1e6),
-    )
+    taps = np.zeros((2, step, series.columns, len(points)), complex)
+    noise = np.full(len(points), 1e6)
     taps[int(hit.is_mirrored), 0, hit.column, stream], noise[stream] = 1, 1
     phase_variance, offset = _FIRST_PHASE_VARIANCE * series.is_complex, series.offset
-    front = FrontEnd(
-        lock.period,
-        step,
-        sent.alphabet,
-        points,
-        taps,
-        noise,
-        phase_variance,
-        offset,
-        series.is_complex,
-    )
+    form = sent.alphabet, points, taps, noise, phase_variance, offset, series.is_complex
+    front = FrontEnd(lock.period, step, *form)
     share = settle(front, series, lock, found.pattern.known(points, lock.k, BLOCK // 2))
     noise[stream] = max(1 / max(share, 0.02) - 1, 0.01)
     return front

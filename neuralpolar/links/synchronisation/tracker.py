@@ -70,11 +70,17 @@ class Tracker:
         self.is_followed = np.zeros(stop - first, bool)
 
     def run(self, start: Lock) -> Trace:
-        lock, failures = replace(start), 0
+        lock = replace(start)
         self.tracks = lock.tracks(self.stop - self.first, self.first - lock.k)
         self.tracks.z = np.zeros((len(self.tracks), len(self.front.points)), np.complex64)
-        if self.pattern.anchor:
-            return self._anchored(lock)
+        is_inside = self._follow_bursts(lock) if self.pattern.anchor else self._follow(lock)
+        self._keep_runs()
+        is_followed = self.is_followed & is_inside
+        return Trace(self.first, self.tracks, is_followed, self.period, self.pattern.burst)
+
+    def _follow(self, lock: Lock) -> np.ndarray:
+        """Follow the symbols in their order. Return which of them lie within the recording."""
+        failures = 0
         if burst := self.pattern.burst:
             lag = lock.time - lock.k % burst * lock.period - lock.k // burst * self.pattern.row
             lock.move(self.first - self.first % -burst)
@@ -86,21 +92,19 @@ class Tracker:
             count = min(BLOCK, self.stop - lock.k, burst - lock.k % burst if burst else BLOCK)
             failures = 0 if self._step(lock, count, 1) else failures + 1
             is_due = failures and (failures % 16 == 0 or failures & (failures - 1) == 0)
-            if is_due and not burst and (found := self._found_again(lock)):
+            if is_due and not burst and (found := self._regain(lock)):
                 self.is_followed[found.k - self.first :] = False
                 self._back(found, max(self.first, lock.k - failures * BLOCK))
                 lock, failures = found, 0
         times = self.tracks.times
         is_inside = (times > -0.5) & (times + lock.period < len(self.series) + 0.5)
         self._keep_ends(np.flatnonzero(is_inside))
-        self._keep_runs()
-        return Trace(
-            self.first, self.tracks, self.is_followed & is_inside, lock.period, self.pattern.burst
-        )
+        self.period = lock.period
+        return is_inside
 
-    def _anchored(self, start: Lock) -> Trace:
-        """Each burst is found by its anchor, anywhere in its row, and followed to both ends."""
-        pattern, front, lock = self.pattern, self.front, replace(start)
+    def _follow_bursts(self, lock: Lock) -> np.ndarray:
+        """As `_follow`, but find each burst by its anchor, and go from there to both ends."""
+        pattern, front = self.pattern, self.front
         size, row, streams = pattern.burst, pattern.row, np.arange(len(front.points))
         for number in range(-(-self.first // size), -(-self.stop // size)):
             if (middle := number * size + size // 2) >= self.stop:
@@ -116,10 +120,8 @@ class Tracker:
         is_inside = (within > -0.5) & (within + lock.period < row + 0.5)
         for rows in np.split(np.arange(len(within)), range(-self.first % size, len(within), size)):
             self._keep_ends(rows[is_inside[rows]])
-        self._keep_runs()
-        return Trace(
-            self.first, self.tracks, self.is_followed & is_inside, lock.period, self.pattern.burst
-        )
+        self.period = lock.period
+        return is_inside
 
     def _keep_ends(self, inside: np.ndarray) -> None:
         """The silence beyond a recording or a burst must not count as a fade within it."""
@@ -154,7 +156,7 @@ class Tracker:
         return self.pattern.known(self.front.points, start, count)
 
     def _step(self, lock: Lock, count: int, way: int) -> bool:
-        """Whether nothing speaks against the block."""
+        """Follow one block forwards or backwards. Return whether it agrees with what is known."""
         start = lock.k - count * (way < 0)
         known, rows = (
             self._known(start, count),
@@ -175,17 +177,14 @@ class Tracker:
     def _start_burst(self, lock: Lock, time: float) -> None:
         lock.time, points = time, self.front.points
         known = points[np.arange(len(points)), self.preamble]
-        if (
-            self.is_aided
-            and not np.isnan(own := self._known(lock.k, min(64, self.pattern.burst))).any()
-        ):
-            known = own
+        head = self._known(lock.k, min(64, self.pattern.burst))
+        known = head if self.is_aided and not np.isnan(head).any() else known
         if len(known):
             slack = self.pattern.row / lock.period - self.pattern.burst
             settle_briefly(self.front, self.series, lock, known, 1 + max(0, round(slack)))
 
-    def _found_again(self, lock: Lock) -> Lock | None:
-        """After samples were lost or gained, or a cycle slipped."""
+    def _regain(self, lock: Lock) -> Lock | None:
+        """Regain the lock after samples were lost or gained, or a cycle slipped."""
         first, size = lock.k - 16 * BLOCK, BLOCK // 2
         count = min(_FARTHEST_JUMP, len(self.pattern.labels)) // size
         known = self._known(first, count * size).reshape(count, size, -1)

@@ -9,7 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Samples, Source
-from neuralpolar.evaluation.information_rate import Rate
+from neuralpolar.evaluation.information_rate import (
+    Rate,
+    cross_entropy,
+    information_rate,
+    input_entropy,
+)
+from neuralpolar.models.base import Model
 
 _BITS_AT_ONCE = 2**14
 _LARGEST_EXPONENT = 30.0
@@ -69,3 +75,18 @@ class Variational(Estimator):
 
 def exponential(potential: Tensor) -> Tensor:
     return potential.clamp(max=_LARGEST_EXPONENT).exp()
+
+
+class DecoderRate(Estimator):
+    """The input's entropy less the model's cross-entropy: a lower bound, whatever the weights."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def score(self, samples: Samples, generator: torch.Generator | None) -> Score:
+        doubt = cross_entropy(self.model, samples)
+        return Score(doubt.mean(), input_entropy(samples) - doubt.detach())
+
+    def rate(self, source: Source, n: int, frames: int, generator: torch.Generator) -> Rate:
+        return information_rate(self.model, source, n, frames, generator)

@@ -10,9 +10,9 @@ from itertools import product
 import numpy as np
 import torch
 
-from neuralpolar.links.ofdm.acquisition import Timing, mean_delays
 from neuralpolar.links.ofdm.grid import OFDM, frequencies
 from neuralpolar.links.ofdm.prior import stationary_shapes
+from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, mean_delays
 
 _BLOCK, _TRIED, _LONGEST_MEMORY = 16, 256, 2000
 # The gain's acceleration, as a share of its power, and the gain of the loops.
