@@ -2,7 +2,7 @@ from . import channels as channels
 from . import compression as compression
 from . import models as models
 from .channels.inputs import InputProcess as InputProcess
-from .channels.sources import Layout as Layout
+from .channels.layout import Layout as Layout
 from .checks import InputError as InputError
 from .codes.crc import CRC as CRC
 from .codes.kernel import Kernel as Kernel

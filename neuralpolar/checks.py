@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection
 from importlib import import_module
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 MAX_LENGTH = 2**20
 _Value = TypeVar("_Value")
@@ -17,7 +17,7 @@ class InputError(ValueError):
 
 
 def first_line(error: BaseException) -> str:
-    """Another library's error, cut to what fits in a one-line message."""
+    """The first line of another library's error, for a one-line message of ours."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
 
 
@@ -30,18 +30,18 @@ def check_installed(what: str, extra: str, *modules: str) -> None:
             raise InputError(f"{what} needs the package {name}; run {remedy}") from None
 
 
-def whole_number(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
+def whole_number(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
     """Return `value` as an int in [low, high]. Floats such as 1e6 pass."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not is_whole:
+    if type(value) is bool or not is_whole:
         raise InputError(f"{name}={value!r} is not a whole number")
-    if not low <= int(value) <= high:
+    if not low <= (number := int(cast(int, value))) <= high:
         allowed = f"{low} or more" if high == math.inf else f"{low} to {high}"
         raise InputError(f"{name}={value} is out of range; use {allowed}")
-    return int(value)
+    return number
 
 
-def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def real_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a finite float in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name}={value!r} is not a finite number")
@@ -51,29 +51,29 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
     return float(value)
 
 
-def positive_number(name: str, value: Any, high: float = math.inf) -> float:
+def positive_number(name: str, value: object, high: float = math.inf) -> float:
     if real_number(name, value) <= 0:
         raise InputError(f"{name}={value} must be above 0")
     return real_number(name, value, 0, high)
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: object) -> float:
     return real_number(name, value, 0, 1)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name}={value!r} is neither true nor false")
     return value
 
 
-def one_of(name: str, value: Any, options: Collection[str]) -> str:
+def one_of(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name}={value!r} is unknown; use one of {', '.join(options)}")
     return value
 
 
-def block_length(name: str, value: Any) -> int:
+def block_length(name: str, value: object) -> int:
     n = whole_number(name, value, 1, MAX_LENGTH)
     if n & (n - 1):
         below = 1 << (n.bit_length() - 1)
@@ -81,8 +81,8 @@ def block_length(name: str, value: Any) -> int:
     return n
 
 
-def prime(name: str, value: Any) -> int:
-    """The size of a field whose symbols fit in a signed byte, even after one addition."""
+def prime(name: str, value: object) -> int:
+    """Return the size of a prime field, whose symbols fit in a signed byte after an addition."""
     q = whole_number(name, value, 2, 61)
     if any(q % factor == 0 for factor in range(2, q)):
         raise InputError(f"{name}={q} is not a prime")
@@ -90,7 +90,7 @@ def prime(name: str, value: Any) -> int:
 
 
 def as_list(name: str, value: Any) -> list[Any]:
-    """A setting that takes one value or several."""
+    """Return a setting that takes one value or several as a list."""
     is_many = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
     if is_many and not len(value):
         raise InputError(f"{name}=[] is empty")

@@ -14,6 +14,7 @@ from neuralpolar.checks import InputError
 from neuralpolar.modes import current_mode
 
 _Result = TypeVar("_Result")
+_Item = TypeVar("_Item")
 CPU = torch.device("cpu")
 DeviceLike = str | torch.device
 # For a device that does not tell.
@@ -25,28 +26,25 @@ _BYTES_FOR_A_BIT = 32
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
-class NoRoomError(InputError):
-    """Even one frame is too large for the device."""
+class FrameTooLargeError(InputError):
+    """Even one frame does not fit in the device's memory."""
 
 
 def default_device() -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def as_device(name: Any) -> torch.device:
-    """Besides the CPU, any accelerator that PyTorch has found."""
-    name = str(name) if isinstance(name, torch.device) else name
-    if name == "auto":
-        name = default_device()
-    if name == "cpu":
+def as_device(name: DeviceLike) -> torch.device:
+    """The device with this name: "auto", the CPU, or any accelerator that PyTorch has found."""
+    if (name := default_device() if name == "auto" else str(name)) == "cpu":
         return CPU
-    kind, _, index = str(name).partition(":")
+    kind, _, index = name.partition(":")
     module = getattr(torch, kind, None) if kind != "cpu" else None
     is_known = hasattr(module, "device_count") and kind != "accelerator"
     if not is_known or not (name == kind or index.isdecimal()):
         raise InputError(f"device={name!r} is unknown; use auto, cpu, cuda, cuda:N or mps")
-    if int(index or 0) >= (found := device_count(torch.device(kind))):
-        some = f"{found or 'no'} {kind.upper()} GPU(s)"
+    if int(index or 0) >= (count := device_count(torch.device(kind))):
+        some = f"{count or 'no'} {kind.upper()} GPU(s)"
         raise InputError(f"device={name}, but PyTorch finds {some}; use device=cpu")
     return torch.device(name)
 
@@ -60,7 +58,7 @@ def _module(device: torch.device) -> Any:
 
 
 def widest(device: torch.device) -> torch.dtype:
-    """float64, unless the device lacks it, as Apple's do."""
+    """The widest float type of a device: float64, unless it lacks that, as Apple's do."""
     try:
         return torch.float64 if device == CPU else torch.empty(0, device=device).double().dtype
     except TypeError:
@@ -77,7 +75,7 @@ def with_doubles(device: torch.device) -> torch.device:
 
 
 def moved(values: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """Values on a device, in a precision that it has. The host does not wait for the copy."""
+    """Copy values to a device, in a precision that it has. The host does not wait for that."""
     dtype = dtype or values.dtype
     if dtype in _NARROWER and widest(device) != torch.float64:
         dtype = _NARROWER[dtype]
@@ -112,7 +110,7 @@ def working_bytes(device: torch.device) -> int:
 
 
 def frames_in_a_draw(n: int) -> int:
-    """A GPU's random numbers depend on how many are drawn at once, so that is fixed."""
+    """The frames that a GPU draws at once. It is fixed, as its random numbers depend on it."""
     return max(1, _BITS_IN_A_DRAW // n)
 
 
@@ -125,7 +123,7 @@ def frames_in_a_batch(n: int, device: torch.device) -> int:
 
 def is_out_of_memory(error: BaseException) -> bool:
     is_told = isinstance(error, RuntimeError) and "out of memory" in str(error)
-    return is_told or isinstance(error, torch.OutOfMemoryError | NoRoomError)
+    return is_told or isinstance(error, torch.OutOfMemoryError | FrameTooLargeError)
 
 
 class Batches:
@@ -140,12 +138,12 @@ class Batches:
             count = min(count, self.size)
             try:
                 return count, job(count)
-            except (RuntimeError, NoRoomError) as error:
+            except (RuntimeError, FrameTooLargeError) as error:
                 if not is_out_of_memory(error):
                     raise
             # Outside the handler, whose traceback holds on to the failed try's tensors.
             if count <= 1:
-                raise NoRoomError(
+                raise FrameTooLargeError(
                     "the device is out of memory for a single frame; use a smaller model, list or "
                     "block length, or device=cpu"
                 )
@@ -179,9 +177,9 @@ def using_threads(count: int) -> Iterator[None]:
 
 
 def side_by_side(
-    job: Callable[[Any], _Result], items: Sequence[Any], threads: int
+    job: Callable[[_Item], _Result], items: Sequence[_Item], threads: int
 ) -> list[_Result]:
-    """Each item gets one CPU thread, so no thread waits for another until the end."""
+    """Run `job` on each item with one CPU thread, so that no thread waits until the end."""
     with using_threads(1), ThreadPoolExecutor(min(threads, len(items))) as pool:
         return list(pool.map(job, items))
 
@@ -201,7 +199,7 @@ class Stopwatch:
     def __init__(self, device: torch.device) -> None:
         self.device, self._marks = device, list[Any]()
 
-    def _mark(self, *_: Any) -> None:
+    def _mark(self, *_: object) -> None:
         if hasattr(module := _module(self.device), "current_stream") and self.device != CPU:
             self._marks.append(module.Event(enable_timing=True))
             self._marks[-1].record(module.current_stream(self.device))

@@ -45,7 +45,7 @@ def progress(description: str, is_wanted: bool = True) -> Iterator[Callable[...,
 
 @contextmanager
 def silenced(is_wanted: bool = True) -> Iterator[None]:
-    """Without the notes of `LOG`."""
+    """Within it, `LOG` prints no notes."""
     before, LOG.disabled = LOG.disabled, LOG.disabled or is_wanted
     try:
         yield
@@ -54,7 +54,7 @@ def silenced(is_wanted: bool = True) -> Iterator[None]:
 
 
 def _in_notebook(description: str) -> Iterator[Callable[..., None]]:
-    """One line that is drawn again. Work that ends at once leaves none."""
+    """A progress bar as one line that is drawn again. Work that ends at once leaves none."""
     handle, start = sys.modules["IPython.display"].DisplayHandle(), time.monotonic()
     draw, due = handle.display, start + _NOTEBOOK_PAUSE
 

@@ -35,8 +35,8 @@ def existing_file(path: PathLike, kind: str) -> Path:
     return file
 
 
-def new_file(target: PathLike, overwrite: bool, *sources: Any) -> Path:
-    """A file to write, which must be none of the sources, and new unless it may be overwritten."""
+def new_file(target: PathLike, overwrite: bool, *sources: object) -> Path:
+    """Check a file to write: it is none of the sources, and new unless it may be overwritten."""
     path = Path(target).expanduser()
     if path.exists() and not path.is_file():
         raise InputError(f"target={path} is a folder or a device; name a file")
@@ -75,7 +75,7 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def _nameless_file(folder: Path) -> IO[bytes] | None:
-    """Linux can hold a file without a name, so that not even a kill leaves half of one."""
+    """Open a file without a name, if Linux allows it, so that not even a kill leaves half."""
     try:
         return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
     except (AttributeError, OSError):
@@ -99,7 +99,7 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
 
 
 def write_checked(path: Path, content: bytes) -> None:
-    """An entry of a cache, with a checksum that also covers its name."""
+    """Write an entry of a cache, with a checksum that also covers its name."""
     write_atomically(path, _digest(path, content) + content)
 
 
@@ -117,7 +117,7 @@ def _digest(path: Path, content: bytes) -> bytes:
 
 
 def read_text(file: Path, kind: str) -> str:
-    """The whole of a file of settings or indices, which is never large."""
+    """Read a whole file of settings or indices, which is never large."""
     if file.stat().st_size > _LARGEST_TEXT:
         raise InputError(f"{file} is too large for a {kind} file")
     with open_text(file) as stream:
@@ -132,11 +132,11 @@ def read_json(file: Path, kind: str) -> Any:
         raise InputError(f"{file} is not valid JSON: {first_line(error)}") from None
 
 
-def write_json(path: PathLike, content: Any) -> None:
+def write_json(path: PathLike, content: object) -> None:
     write_atomically(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
-def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(
         text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
@@ -146,8 +146,8 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
     write_atomically(path, text.getvalue())
 
 
-def _as_cell(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+def _as_cell(value: Any) -> object:
+    """A value for a CSV file. An apostrophe keeps a spreadsheet from running it as a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula and parse_number(value) is None else value
 

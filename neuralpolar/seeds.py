@@ -40,7 +40,7 @@ def seed_globals(generator: torch.Generator) -> None:
 
 @contextmanager
 def seeded_globals(generator: torch.Generator) -> Iterator[None]:
-    """`seed_globals` for a while. The caller's own random streams go on as if nothing had been."""
+    """Seed the global generators for a block, and then put their states back."""
     states = np.random.get_state(), random.getstate()
     kind = generator.device.type if generator.device.type in ("mps", "xpu") else "cuda"
     devices = [generator.device] * (generator.device.type == kind)
@@ -54,13 +54,13 @@ def seeded_globals(generator: torch.Generator) -> Iterator[None]:
 
 
 def borrowed_globals(generator: torch.Generator) -> AbstractContextManager[None]:
-    """`seeded_globals`, with a stream that is apart from the generator's own."""
+    """Seed the global generators for a block, with a stream apart from the generator's own."""
     return seeded_globals(stream(generator.initial_seed(), Purpose.SET_UP, generator.device))
 
 
 @contextmanager
 def undone_on_failure(generator: torch.Generator) -> Iterator[None]:
-    """If a batch runs out of memory, a smaller one then draws the same frames."""
+    """Rewind the generator if the block fails, so that a smaller batch draws the same frames."""
     state = generator.get_state()
     try:
         yield

@@ -18,6 +18,8 @@ from neuralpolar.modes import current_mode, is_traced
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 # What users may give for an array: a tensor, a NumPy array or nested lists.
 TensorLike = Tensor | ArrayLike
+# The `ctx` of a torch.autograd.Function, which takes any attribute.
+AutogradContext = Any
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
 BIT = torch.int8
 BULK = 2**18
@@ -33,7 +35,7 @@ class KeepsPrecision(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         before = dict(self.named_buffers(recurse=False))
-        wide = {name: own for name, own in before.items() if own.dtype == torch.float64}
+        wide = {name: buffer for name, buffer in before.items() if buffer.dtype == torch.float64}
         if (
             wide
             and widest(fn(torch.empty(0, device=next(iter(wide.values())).device)).device)
@@ -42,7 +44,7 @@ class KeepsPrecision(nn.Module):
             self._buffers.update(dict.fromkeys(wide))
         super()._apply(fn, *args, **kwargs)
         self._buffers.update(
-            {name: own.cpu() for name, own in wide.items() if self._buffers[name] is None}
+            {name: buffer.cpu() for name, buffer in wide.items() if self._buffers[name] is None}
         )
         for name, now in self.named_buffers(recurse=False):
             if now.dtype in (torch.float16, torch.bfloat16):
@@ -52,14 +54,14 @@ class KeepsPrecision(nn.Module):
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Decoding multiplies probabilities and counts bits, which 16 bits cannot do."""
+    """Switch autocast off. Decoding multiplies probabilities, which 16 bits cannot do."""
     with ExitStack() as stack:
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 
-def as_tensor(name: str, values: Any) -> Tensor:
+def as_tensor(name: str, values: TensorLike) -> Tensor:
     """Accept a tensor, a NumPy array or nested lists."""
     if isinstance(values, Tensor):
         return values.resolve_conj().resolve_neg()
@@ -73,23 +75,23 @@ def as_tensor(name: str, values: Any) -> Tensor:
         raise InputError(f"{name} is not an array of numbers: {first_line(error)}") from None
 
 
-def origin(values: Any) -> torch.device:
-    """Where the caller holds an input, and so expects its results."""
+def origin(values: TensorLike) -> torch.device:
+    """The device on which the caller holds an input, and so expects its results."""
     first = values[0] if isinstance(values, list | tuple) and values else values
     return first.device if isinstance(first, Tensor) else CPU
 
 
 def device_of(module: nn.Module) -> torch.device:
-    """Some buffers stay on the host, so any other device counts."""
+    """The device of a module's weights, or else of any buffer that is not on the host."""
     for weights in module.parameters():
         return weights.device
     return next((buffer.device for buffer in module.buffers() if not buffer.is_cpu), CPU)
 
 
-def working_device(module: nn.Module, given: torch.device) -> torch.device:
-    """A module works where it is. One that is on the host and has no weights follows its input."""
+def working_device(module: nn.Module, of_input: torch.device) -> torch.device:
+    """Where a module works: at home, or with its input if it is a weightless one of the host."""
     home = device_of(module)
-    return given if home == CPU and (given == CPU or not module.state_dict()) else home
+    return of_input if home == CPU and (of_input == CPU or not module.state_dict()) else home
 
 
 def from_anywhere(method: _Method) -> _Method:
@@ -102,12 +104,13 @@ def from_anywhere(method: _Method) -> _Method:
         first = as_tensor("y", args[0])
         if (device := working_device(module, first.device)) == first.device:
             return method(module, first, *args[1:], **kwargs)
-        given = (
-            moved(own, device) if isinstance(own, Tensor) else own for own in (first, *args[1:])
+        inputs = (
+            moved(argument, device) if isinstance(argument, Tensor) else argument
+            for argument in (first, *args[1:])
         )
-        results = method(module, *given, **kwargs)
+        results = method(module, *inputs, **kwargs)
         if isinstance(results, tuple):
-            return tuple(own.to(first.device) for own in results)
+            return tuple(tensor.to(first.device) for tensor in results)
         return None if results is None else results.to(first.device)
 
     return cast(_Method, placed)
@@ -131,12 +134,12 @@ def is_compilable(values: Tensor) -> bool:
 
 
 def has_compiler() -> bool:
-    """Numba's own switch turns it off for debugging. Kernels with vectors cannot run then."""
+    """Whether Numba compiles. Its own switch turns that off for debugging."""
     return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
 
 
 def is_bulk(values: Tensor) -> bool:
-    """Whether there are also enough of them to repay loading a kernel for a simple job."""
+    """Whether kernels can take the values, and they are enough to repay loading one."""
     return is_compilable(values) and values.numel() >= BULK
 
 
@@ -144,7 +147,7 @@ def may_use_kernel(values: Tensor) -> bool:
     return is_compilable(values) and current_mode().model_kernels and values.numel() > 0
 
 
-def as_bits(name: str, values: Any, length: int | None = None) -> Tensor:
+def as_bits(name: str, values: TensorLike, length: int | None = None) -> Tensor:
     """Check that `values` is [..., length] and holds only 0 and 1, and return it as `BIT`."""
     tensor = as_tensor(name, values)
     if tensor.ndim == 0 or length not in (None, tensor.shape[-1]):
@@ -204,7 +207,7 @@ class Logits(Tensor):
     def numpy(self, *, force: bool = False) -> np.ndarray:
         return self.as_subclass(Tensor).detach().numpy(force=force)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+    def __deepcopy__(self, memo: dict[int, object]) -> Tensor:
         return self.as_subclass(Tensor).detach().clone()
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -1,19 +1,12 @@
 """Text and numbers as editors, spreadsheets and instruments save them."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import TextIO
 
 _HEAD = 2**16
 # The longer marks come first, as UTF-32's starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 _IMAGINARY = re.compile(r"[\d.](\s?[ijIJ](\)?))$")
 _SPACED_SIGN = re.compile(r"\s*(?:\+\s*)?([+-])\s*")
@@ -40,17 +33,14 @@ def is_text(file: Path) -> bool:
 
 
 def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    for zeros, others, name in (head[1::2], head[::2], "le"), (head[::2], head[1::2], "be"):
-        if zeros.count(0) > 0.9 * len(zeros) and not set(others) & set(range(9)):
-            return f"utf-16-{name}"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    """The likeliest of `_ENCODINGS`. Letters that are valid as UTF-8 are hardly so by chance."""
+    from charset_normalizer import from_bytes  # it loads slowly
+
+    whole = head.rstrip(bytes(range(128, 256))) if len(head) == _HEAD else head  # not half a letter
+    matches = from_bytes(whole, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False)
+    names = [match.encoding for match in matches]
+    has_letters = "utf_8" in names and not whole.isascii()
+    return "utf-8-sig" if has_letters or names[:1] in ([], ["utf_8"]) else names[0]
 
 
 def parse_number(cell: str, decimal_comma: bool = False) -> complex | None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import torch
 
@@ -44,7 +44,7 @@ def genie(name: str, program: Program, model: Model, device: torch.device) -> Ge
 
 
 def sampler(
-    code: PolarCode, channel: Any, is_coset: bool, generator: torch.Generator
+    code: PolarCode, channel: object, is_coset: bool, generator: torch.Generator
 ) -> Sampler | None:
     """A kernel for a plain code on a built-in channel, if the generator's device has one."""
     if NATIVE.get(generator.device.type) == "cuda":
@@ -55,10 +55,10 @@ def sampler(
     return None
 
 
-def device_for(name: str, given: torch.device) -> torch.device:
+def device_for(name: str, of_input: torch.device) -> torch.device:
     """Where a back end takes an input that is on the `given` device."""
-    if name in ("auto", "torch", NATIVE.get(given.type)):
-        return given
+    if name in ("auto", "torch", NATIVE.get(of_input.type)):
+        return of_input
     if name == "cuda" and not torch.cuda.is_available():
         raise InputError(
             "backend=cuda needs an NVIDIA GPU, and PyTorch finds none; use backend=auto"
@@ -91,7 +91,7 @@ def _chosen(name: str, device: torch.device, build: Callable[[Backend], _Compile
 
 
 def _loaded(name: str) -> Backend:
-    """Compilers load slowly, so only when they are needed."""
+    """Import a back end. Compilers load slowly, so that waits until one is needed."""
     return cast(Backend, import_module(f"neuralpolar.backends.{_PACKAGES[name]}.decoder"))
 
 

@@ -87,7 +87,7 @@ class Backend(Protocol):
 
 
 def code_program(code: PolarCode) -> Program:
-    """With a walk to every leaf."""
+    """The `Program` of a code, with a walk to every leaf."""
     placement, crc = placement_of(code, CPU), code.crc
     info_rows = placement.info_set.numpy()
     program = genie_program(code.mother_length, code.order, code.wrapping)
@@ -102,7 +102,7 @@ def code_program(code: PolarCode) -> Program:
 
 
 def decoding_program(code: PolarCode, model: Model, policy: Policy) -> Program:
-    """Pruned as far as the model and the policy allow."""
+    """The `Program` of a code, pruned as far as the model and the policy allow."""
     program = code_program(code)
     if policy.shaping:  # the prior decides frozen bits too
         return program

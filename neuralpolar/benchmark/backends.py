@@ -3,24 +3,25 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 from torch import Tensor
 
 from neuralpolar.benchmark import sionna_peer
-from neuralpolar.benchmark.timing import Bench
+from neuralpolar.benchmark.timing import Bench, Rows, frame_error_rate
 from neuralpolar.channels import AWGN, ISI, Channel
-from neuralpolar.codes.nr import RELIABILITY
+from neuralpolar.checks import Config
+from neuralpolar.codes.nr import RELIABILITY, NRCode
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.decoding.belief_propagation import ITERATIONS, BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.formats.model_file import load
-from neuralpolar.models import Model, analytic, memoryless
-from neuralpolar.seeds import random_bits
+from neuralpolar.models import LLR, Model, analytic, memoryless
 from neuralpolar.workflows.design import design_code
 
-N, K, CRC = 1024, 512, "crc11"
+N, K, _CRC = 1024, 512, "crc11"
 # A batch on a GPU is this many times one on a CPU.
 _GPU_FACTOR = 64
+_Entry = tuple[str, PolarCode, Callable[[Tensor], Tensor]]
 
 
 @dataclass(frozen=True)
@@ -50,23 +51,22 @@ def _cases() -> Iterator[_Case]:
     yield _Case("nsc, list 8", default, model, 128, 8)
 
 
-def backend_speeds(bench: Bench, quick: bool) -> list[dict[str, Any]]:
+def backend_speeds(bench: Bench) -> Rows:
     @cache
     def code_for(channel: Channel) -> PolarCode:
         if isinstance(channel, AWGN):
-            return PolarCode(N, RELIABILITY[-K:], "natural", CRC, frozen_seed=0)
-        frames, model = 200 if quick else 20_000, analytic(channel).to(bench.device)
+            return PolarCode(N, RELIABILITY[-K:], "natural", _CRC, frozen_seed=0)
+        frames, model = 200 if bench.quick else 20_000, analytic(channel).to(bench.device)
         best = design_code(model, channel, N, K, frames=frames, generator=bench.generator).info_set
-        return PolarCode(N, best, crc=CRC, frozen_seed=0)
+        return PolarCode(N, best, crc=_CRC, frozen_seed=0)
 
-    return [_row(bench, case, code_for(case.channel), quick) for case in _cases()]
+    return [_backend_row(bench, case, code_for(case.channel)) for case in _cases()]
 
 
-def _row(bench: Bench, case: _Case, code: PolarCode, quick: bool) -> dict[str, Any]:
+def _backend_row(bench: Bench, case: _Case, code: PolarCode) -> Config:
     bench.show(case.name)
-    frames = 8 if quick else case.frames * (1 if bench.device.type == "cpu" else _GPU_FACTOR)
-    message = random_bits((frames, code.k), bench.generator, bench.device)
-    y, model = case.channel(code.encode(message), bench.generator), case.model.to(bench.device)
+    frames = 8 if bench.quick else case.frames * (1 if bench.device.type == "cpu" else _GPU_FACTOR)
+    (message, y), model = bench.transmit(code, case.channel, frames), case.model.to(bench.device)
     native, tensor = (
         Decoder(code, model, case.list_size, backend, adaptive=case.adaptive)
         for backend in ("auto", "torch")
@@ -91,6 +91,42 @@ def _row(bench: Bench, case: _Case, code: PolarCode, quick: bool) -> dict[str, A
         "backend": "+".join(sorted(native.backends_used)),
         "one_frame_ms": 1e3 / speeds.pop("one_frame"),
         **speeds,
-        "fer": (decoded != message).any(1).float().mean().item(),
-        "differing": (decoded[:some] != expected).any(1).float().mean().item(),
+        "fer": frame_error_rate(decoded, message),
+        "differing": frame_error_rate(expected, decoded),
     }
+
+
+def family_speeds(bench: Bench) -> Rows:
+    heavy = [index for index in range(128) if index.bit_count() >= 4]
+    pac, plain = (PolarCode(128, heavy, "natural", convolution=taps) for taps in (0o133, None))
+    nr, channel = NRCode(200, 400), AWGN(ebn0_db=2, rate=0.5)
+    short = design_code(LLR(channel=channel), channel, 256, 128, order="natural", method="gaussian")
+    lists: list[_Entry] = [
+        ("PAC (128, 64), list 32", pac, Decoder(pac, LLR(), 32)),
+        ("the same without the convolution", plain, Decoder(plain, LLR(), 32)),
+    ]
+    standard: list[_Entry] = [("5G uplink (400, 200), list 8", nr, Decoder(nr, LLR(), 8))]
+    iterative: list[_Entry] = [("bp (256, 128)", short, BeliefPropagation(short))]
+    if sionna_peer.is_installed():
+        standard.append(("Sionna's list 8", nr, sionna_peer.nr_decoder(nr, 8, bench.device)))
+        peer = sionna_peer.bp_decoder(short, ITERATIONS, bench.device)
+        iterative.append(("Sionna's bp", short, peer))
+    groups = (lists, 2.0, 8192), (standard, 1.5, 1024), (iterative, 2.0, 2048)
+    return [row for group in groups for row in _race(bench, *group)]
+
+
+def _race(bench: Bench, entries: list[_Entry], ebn0_db: float, frames: int) -> Rows:
+    bench.show(entries[0][0])
+    jobs, fers = [], []
+    channel, state = AWGN(ebn0_db=ebn0_db, rate=0.5), bench.generator.get_state()
+    for _, code, decode in entries:
+        bench.generator.set_state(state)
+        messages, y = bench.transmit(code, channel, frames := 8 if bench.quick else frames)
+        jobs.append(partial(decode, channel.logits(y)))
+        fers.append(frame_error_rate(jobs[-1](), messages))
+    times = bench.race(jobs)
+    return [
+        {"decoder": entry[0], "ebn0_db": ebn0_db, "frames": frames, "fer": fer}
+        | {"frames_per_second": frames / seconds, "times_peer": times[-1] / seconds}
+        for entry, fer, seconds in zip(entries, fers, times, strict=True)
+    ]

@@ -1,14 +1,14 @@
 """The benchmark's plots."""
 
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
+from neuralpolar.benchmark.timing import Rows
 from neuralpolar.evaluation.plots import save_figure
 
 
-def plot_speeds(rows: list[dict[str, Any]], title: str, path: Path) -> None:
+def plot_speeds(rows: Rows, title: str, path: Path) -> None:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
     ordered = sorted(rows, key=lambda row: row["frames_per_second"])
@@ -21,7 +21,7 @@ def plot_speeds(rows: list[dict[str, Any]], title: str, path: Path) -> None:
     save_figure(figure, path)
 
 
-def plot_complexity(rows: list[dict[str, Any]], title: str, path: Path) -> None:
+def plot_complexity(rows: Rows, title: str, path: Path) -> None:
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     axes = figure.subplots()
     memories = [row["memory"] for row in rows]

@@ -1,6 +1,7 @@
 """Running the benchmark's parts, and reporting each as it ends."""
 
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -9,20 +10,14 @@ import torch
 from neuralpolar.benchmark import (
     backends,
     decoders,
-    families,
+    extensions,
     learned,
-    networks,
     plots,
-    receivers,
-    rounding,
     scaling,
     sionna_peer,
-    sources,
-    training,
-    wrapped,
 )
-from neuralpolar.benchmark.timing import Bench, hardware
-from neuralpolar.checks import as_list, flag, one_of, real_number, whole_number
+from neuralpolar.benchmark.timing import Bench, Rows, hardware
+from neuralpolar.checks import Config, as_list, flag, one_of, real_number, whole_number
 from neuralpolar.display import LOG, table
 from neuralpolar.files import existing_file, write_atomically, write_csv
 from neuralpolar.seeds import Purpose
@@ -59,86 +54,75 @@ _TITLES = {
 
 
 def bench(
-    task: Task, parts: Any, quick: bool, compile_seconds: float, threads: Any, recording: Any = None
-) -> dict[str, Any]:
-    names = as_list("parts", parts)
-    wanted = [one_of("parts", name, _TITLES) for name in names]
-    pace = (0.0, 1) if flag("quick", quick) else (0.4, 5)
+    task: Task,
+    parts: str | list[str],
+    quick: bool,
+    compile_seconds: float,
+    threads: int | None,
+    recording: str | None = None,
+) -> Config:
+    wanted = [one_of("parts", name, _TITLES) for name in as_list("parts", parts)]
+    folder, quick = task.folder, flag("quick", quick)
     limit = real_number("compile_seconds", compile_seconds, 1)
     if threads is not None:
         torch.set_num_threads(whole_number("threads", threads, 1, 1024))
     path = None if recording is None else str(existing_file(str(recording), "recording"))
-    task.folder.claim([TABLES, *(name for name, _ in _PLOTS.values())])
+    folder.claim([TABLES, *(name for name, _ in _PLOTS.values())])
 
     LOG.info(machine := hardware(task.device))
-    result: dict[str, Any] = {
+    result: Config = {
         "hardware": machine,
         "versions": {p: version(p) for p in ("torch", "numba", *sionna_peer.distributions())},
     }
     if not sionna_peer.is_installed():
         LOG.info("Sionna is not installed; the extra `bench` adds it for comparison")
-    pages = [", ".join([machine, *(" ".join(own) for own in result["versions"].items())])]
-    task.folder.report(result)
+    pages = [", ".join([machine, *(" ".join(pair) for pair in result["versions"].items())])]
+    folder.report(result)
     for name in wanted:
         with task.progress("measuring") as show, torch.no_grad():
-            timer = Bench(task.generator(Purpose.TEST), *pace, lambda note: show(0, None, note))
-            result[name] = _parts(timer, quick, limit, path)[name]()
-        task.folder.report(result)
+            timer = Bench(task.generator(Purpose.TEST), quick, lambda note: show(0, None, note))
+            result[name] = _parts(limit, path)[name](timer)
+        folder.report(result)
         if rows := _as_text(result[name]):
             LOG.info("\n%s", table(_TITLES[name], rows))
             pages.append(f"{_TITLES[name]}\n\n{_markdown(rows)}")
-        if rows and task.folder.path:
-            write_csv(task.folder.path / f"{name}.csv", rows)
-        if task.folder.path:
-            write_atomically(task.folder.path / TABLES, "\n\n".join(pages) + "\n")
-        if name in _PLOTS and task.folder.path:
-            _PLOTS[name][1](result[name], machine, task.folder.path / _PLOTS[name][0])
+        if rows and folder.path:
+            write_csv(folder.path / f"{name}.csv", rows)
+        if folder.path:
+            write_atomically(folder.path / TABLES, "\n\n".join(pages) + "\n")
+        if name in _PLOTS and folder.path:
+            _PLOTS[name][1](result[name], machine, folder.path / _PLOTS[name][0])
     return result
 
 
-def _parts(
-    bench: Bench, quick: bool, limit: float, path: str | None
-) -> dict[str, Callable[[], Any]]:
-    frames = 32 if quick else 2**16 if bench.device.type == "cpu" else 2**18
-
-    def sionna_compiled() -> list[dict[str, Any]]:
-        if not sionna_peer.is_installed():
-            return []
-        code = decoders.awgn_code(bench)
-        return [
-            {"decoder": name, **sionna_peer.compiled_speed(code, size, batch, bench.device, limit)}
-            for name, size, batch in (("SC", 1, 16384), ("list 8", 8, 256))
-        ]
-
+def _parts(limit: float, path: str | None) -> dict[str, Callable[[Bench], Any]]:
     return {
-        "decoders": lambda: decoders.decoder_speeds(bench, frames),
-        "simulation": lambda: decoders.simulation_speeds(bench, frames),
-        "backends": lambda: backends.backend_speeds(bench, quick),
-        "octets": lambda: rounding.speeds(bench, max(8, frames // 16)),
-        "rounding": lambda: rounding.losses(bench, 2**15 if quick else 2**30),
-        "learned": lambda: learned.trellis_speeds(bench, quick),
-        "recording": lambda: learned.recording_speed(bench, path, quick) if path else [],
-        "receivers": lambda: receivers.receiver_speeds(bench, quick),
-        "threads": lambda: (
-            training.training_times(bench, quick) if bench.device.type == "cpu" else []
-        ),
-        "nsc": lambda: networks.nsc_speed(bench, quick),
-        "complexity": lambda: scaling.by_memory(bench, range(1, 3 if quick else 7)),
-        "lengths": lambda: scaling.by_length(bench, range(10, 12 if quick else 17), 128 * frames),
-        "batches": lambda: scaling.by_batch(bench, frames // 4),
-        "lists": lambda: scaling.long_lists(bench, 4 if quick else 256),
-        "families": lambda: families.family_speeds(bench, quick),
-        "deletion": lambda: wrapped.deletion_speeds(bench, quick),
-        "strands": lambda: wrapped.strand_speeds(bench, quick),
-        "sparse": lambda: wrapped.sparse_speeds(bench, quick),
-        "compression": lambda: sources.file_speeds(bench, quick),
-        "source_design": lambda: sources.design_speed(bench, quick),
-        "sionna_compiled": sionna_compiled,
+        "decoders": decoders.decoder_speeds,
+        "simulation": decoders.simulation_speeds,
+        "backends": backends.backend_speeds,
+        "octets": decoders.int8_speeds,
+        "rounding": decoders.int8_losses,
+        "learned": learned.trellis_speeds,
+        "recording": lambda bench: learned.recording_speed(bench, path) if path else [],
+        "receivers": extensions.receiver_speeds,
+        "threads": learned.training_times,
+        "nsc": learned.nsc_speed,
+        "complexity": scaling.by_memory,
+        "lengths": scaling.by_length,
+        "batches": scaling.by_batch,
+        "lists": scaling.long_lists,
+        "families": backends.family_speeds,
+        "deletion": extensions.deletion_speeds,
+        "strands": extensions.strand_speeds,
+        "sparse": extensions.sparse_speeds,
+        "compression": extensions.file_speeds,
+        "source_design": extensions.design_speed,
+        "sionna_compiled": partial(decoders.sionna_compiled, limit=limit),
     }
 
 
-def _as_text(result: dict[str, Any] | list[dict[str, Any]]) -> list[dict[str, str]]:
-    def text(value: Any) -> str:
+def _as_text(result: Config | Rows) -> list[dict[str, str]]:
+    def text(value: object) -> str:
         if isinstance(value, float):
             return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
         return "" if value is None else f"{value:,}" if type(value) is int else str(value)

@@ -8,12 +8,18 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.base import Channel
+from neuralpolar.checks import Config
+from neuralpolar.codes.polar import PolarCode
 from neuralpolar.devices import now
+from neuralpolar.seeds import random_bits
+
+Job = Callable[[], object]
+Rows = list[Config]
 
 
 @dataclass(frozen=True)
@@ -22,15 +28,12 @@ class Bench:
 
     Attributes:
         generator: Draws all samples, on the device under test.
-        seconds: The least time for which each job repeats in a round.
-        rounds: Jobs that are compared take turns this often, so that drift in the machine's speed
-            reaches them all.
+        quick: Whether to take tiny sizes and one round, only to check that everything runs.
         show: Is told what is being measured.
     """
 
     generator: torch.Generator
-    seconds: float
-    rounds: int
+    quick: bool
     show: Callable[[str], None]
 
     @property
@@ -41,22 +44,32 @@ class Bench:
         """A GPU needs larger batches."""
         return on_a_cpu if self.device.type == "cpu" else 16 * on_a_cpu
 
-    def time(self, job: Callable[[], Any]) -> float:
+    @property
+    def most_frames(self) -> int:
+        """The largest batch for a (1024, 512) code."""
+        return 32 if self.quick else 2**16 if self.device.type == "cpu" else 2**18
+
+    def transmit(self, code: PolarCode, channel: Channel, frames: int) -> tuple[Tensor, Tensor]:
+        """Random messages, and the channel's outputs for their codewords."""
+        messages = random_bits((frames, code.k), self.generator, self.device)
+        return messages, channel(code.encode(messages, generator=self.generator), self.generator)
+
+    def time(self, job: Job) -> float:
         start = now(self.device)
         job()
         return now(self.device) - start
 
-    def fastest(self, job: Callable[[], Any]) -> float:
+    def fastest(self, job: Job) -> float:
         """The shortest time of a job in one round."""
-        end = time.perf_counter() + self.seconds
+        end = time.perf_counter() + (0 if self.quick else 0.4)
         best = self.time(job)
         while time.perf_counter() < end:
             best = min(best, self.time(job))
         return best
 
-    def race(self, jobs: Sequence[Callable[[], Any]]) -> list[float]:
-        """The shortest time of each job over all rounds."""
-        times = [[self.fastest(job) for job in jobs] for _ in range(self.rounds)]
+    def race(self, jobs: Sequence[Job], rounds: int = 5) -> list[float]:
+        """The shortest time of each job. They take turns, so that drift in speed reaches all."""
+        times = [[self.fastest(job) for job in jobs] for _ in range(1 if self.quick else rounds)]
         return [min(column) for column in zip(*times, strict=True)]
 
     def working_megabytes(self, job: Callable[[], Tensor]) -> float | None:
@@ -76,6 +89,10 @@ class Bench:
         before = _peak_resident_bytes()
         result = job()
         return max(0, _peak_resident_bytes() - before - result.nbytes) / 1e6
+
+
+def frame_error_rate(decoded: Tensor, messages: Tensor) -> float:
+    return (decoded != messages[: len(decoded)]).any(1).float().mean().item()
 
 
 def _peak_resident_bytes() -> int:

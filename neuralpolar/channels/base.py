@@ -10,15 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from neuralpolar.checks import InputError
+from neuralpolar.checks import Config, InputError
 from neuralpolar.devices import CPU, is_out_of_memory, moved
 from neuralpolar.seeds import offspring
-from neuralpolar.tensors import KeepsPrecision, as_bits, as_tensor
+from neuralpolar.tensors import KeepsPrecision, TensorLike, as_bits, as_tensor
 
 # The log weight of a branch that cannot be taken. Being finite, it never makes NaN.
 IMPOSSIBLE = -1e37
 # What follows the end of a word of variable length.
 PADDING = -1
+
+
+Send = Callable[[Tensor, Any], TensorLike]
 
 
 class Channel(KeepsPrecision):
@@ -50,9 +53,9 @@ class Channel(KeepsPrecision):
         vars(channel)["_arguments"] = plain_values(named_arguments(cls, args, kwargs))
         return channel
 
-    def forward(self, x: Any, generator: torch.Generator | None = None) -> Tensor:
+    def forward(self, x: TensorLike, generator: torch.Generator | None = None) -> Tensor:
         """Send bits ``[..., n]``. The generator must be on their device."""
-        return Placing(self)(self.transmit, as_bits("x", x), generator)
+        return Placer(self)(self.transmit, as_bits("x", x), generator)
 
     @property
     def has_logits(self) -> bool:
@@ -89,22 +92,22 @@ class LinearLogits(Channel):
         return y * self.gain
 
 
-def parameters_of(make: Any) -> dict[str, inspect.Parameter]:
-    """Those of a function or a class. Some Pythons would show an inherited `__new__` instead."""
+def parameters_of(make: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    """The parameters of a function, or of a class's `__init__` and never its `__new__`."""
     if inspect.isclass(make) and inspect.isfunction(make.__init__):
         return dict(list(inspect.signature(make.__init__).parameters.items())[1:])
     return dict(inspect.signature(make).parameters)
 
 
-def named_arguments(kind: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Those of a call of the class, with its defaults."""
+def named_arguments(kind: Any, args: tuple[Any, ...], kwargs: Config) -> Config:
+    """The arguments of a call of a class, by name and with its defaults."""
     try:
-        given = inspect.signature(kind.__init__).bind(None, *args, **kwargs)
+        bound = inspect.signature(kind.__init__).bind(None, *args, **kwargs)
     except TypeError:  # the constructor says what is wrong
         return {}
-    given.apply_defaults()
-    named = dict(list(given.arguments.items())[1:])
-    for name, parameter in given.signature.parameters.items():
+    bound.apply_defaults()
+    named = dict(list(bound.arguments.items())[1:])
+    for name, parameter in bound.signature.parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             named |= named.pop(name)
         elif parameter.kind is parameter.VAR_POSITIONAL and not named[name]:
@@ -112,27 +115,27 @@ def named_arguments(kind: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) ->
     return named
 
 
-def arguments_of(channel: Any) -> dict[str, Any]:
+def arguments_of(channel: object) -> Config:
     """The plain values among those that a `Channel` was made with."""
     return getattr(channel, "_arguments", {}) if isinstance(channel, Channel) else {}
 
 
-def plain_values(values: dict[str, Any]) -> dict[str, Any]:
-    """As JSON would give them back, leaving out what it cannot hold."""
+def plain_values(values: Config) -> Config:
+    """The values as JSON would give them back, without those that it cannot hold."""
 
     def simplified(value: Any) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist()
 
-    found = {}
+    plain = {}
     for key, value in values.items():
         with suppress(AttributeError, TypeError, ValueError):
             if len(text := json.dumps(value, default=simplified)) < 2**20 and text != "{}":
-                found[key] = json.loads(text)
-    return found
+                plain[key] = json.loads(text)
+    return plain
 
 
 def with_precision(y: Tensor, dtype: torch.dtype) -> Tensor:
-    """Real or complex outputs, whose parts have that type."""
+    """Cast real or complex outputs so that their parts have that type."""
     if not y.is_complex():
         return y.to(dtype)
     # ONNX cannot cast complex numbers.
@@ -148,8 +151,8 @@ def matched_filter(parts: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack([a * c + b * d, b * c - a * d], -1), c * c + d * d
 
 
-def precision_for(probabilities: Any) -> torch.dtype:
-    """Single-precision uniforms are 6e-8 apart, so they serve only if no event is rare."""
+def precision_for(probabilities: TensorLike) -> torch.dtype:
+    """The type of uniform numbers for these probabilities: float64 if any event is rare."""
     table = torch.as_tensor(probabilities, dtype=torch.float64, device="cpu")
     rarest = torch.minimum(table, 1 - table)
     return torch.float64 if ((rarest > 0) & (rarest < 1e-3)).any() else torch.float32
@@ -179,28 +182,27 @@ def log_ratio(likelihoods: Tensor) -> Tensor:
 
 
 def is_users(kind: type) -> bool:
+    """Whether a class is defined outside this package."""
     return not kind.__module__.startswith("neuralpolar.")
 
 
-def is_built_in(channel: Any) -> bool:
-    """Whether none of the user's code runs in it."""
+def is_built_in(channel: object) -> bool:
+    """Whether a channel runs none of the user's code."""
     return not (is_users(type(channel)) or getattr(channel, "calls_users_code", False))
 
 
-class Placing:
-    """A channel is tried on the bits' device. If it fails there, it runs at its home from then on.
+class Placer:
+    """Runs a channel on its bits' device or, once that has failed, where the channel lives.
 
     That is where its own tensors are, or else the host. So NumPy functions and modules that were
     never moved work as they are, and so do laws that need float64 on a device without it.
     """
 
-    def __init__(self, channel: Any) -> None:
+    def __init__(self, channel: object) -> None:
         self.channel = channel
         self.home: torch.device | None = None
 
-    def __call__(
-        self, send: Callable[[Tensor, Any], Any], x: Tensor, generator: torch.Generator | None
-    ) -> Tensor:
+    def __call__(self, send: Send, x: Tensor, generator: torch.Generator | None) -> Tensor:
         if self.home:
             return self._sent(send, x, generator, self.home)
         try:
@@ -213,11 +215,13 @@ class Placing:
         return y
 
     def _away_from(self, device: torch.device) -> torch.device | None:
-        is_module = isinstance(self.channel, nn.Module)
-        tensors = (*self.channel.parameters(), *self.channel.buffers()) if is_module else ()
-        return next((own for own in (*(t.device for t in tensors), CPU) if own != device), None)
+        module = self.channel if isinstance(self.channel, nn.Module) else nn.Module()
+        tensors = *module.parameters(), *module.buffers()
+        return next((home for home in (*(t.device for t in tensors), CPU) if home != device), None)
 
-    def _sent(self, send: Any, x: Tensor, generator: Any, place: torch.device) -> Tensor:
+    def _sent(
+        self, send: Send, x: Tensor, generator: torch.Generator | None, place: torch.device
+    ) -> Tensor:
         if generator and place != x.device:
             generator = offspring(generator, place)
         # Within a device, `torch.randn` and its like need not name it.

@@ -1,7 +1,5 @@
 """Finite-state channels with discrete outputs."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -10,7 +8,7 @@ from neuralpolar.channels.inputs import check_rows, long_run_law, pick, state_se
 from neuralpolar.checks import InputError, probability
 from neuralpolar.devices import moved
 from neuralpolar.seeds import random_bits
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor
 
 
 class FiniteState(Channel):
@@ -27,7 +25,7 @@ class FiniteState(Channel):
     logit_table: Tensor
     thresholds: Tensor
 
-    def __init__(self, emission: Any, transition: Any) -> None:
+    def __init__(self, emission: TensorLike, transition: TensorLike) -> None:
         super().__init__()
         joint = _joint_law(emission, transition)
         self.states, _, self.alphabet_size, _ = joint.shape
@@ -120,7 +118,7 @@ def _after_random_state(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.cat([random_bits((*x.shape[:-1], 1), generator, x.device), x], dim=-1)
 
 
-def _joint_law(emission: Any, transition: Any) -> Tensor:
+def _joint_law(emission: TensorLike, transition: TensorLike) -> Tensor:
     """P(y, s' | s, x) as ``[s, x, y, s']``."""
     emission = as_tensor("emission", emission).double()
     transition = as_tensor("transition", transition).double()

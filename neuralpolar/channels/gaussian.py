@@ -139,10 +139,10 @@ class ISI(Channel):
         super().__init__()
         if taps is None:
             taps = [0.9**i for i in range(whole_number("memory", memory, 0, 2**16) + 1)]
-        given = as_tensor("taps", taps)
-        if given.ndim != 1 or not len(given):
-            raise InputError(f"taps={given.tolist()} is not a list of one or more numbers")
-        self.taps = tuple(real_number("taps", tap) for tap in given.tolist())
+        weights = as_tensor("taps", taps)
+        if weights.ndim != 1 or not len(weights):
+            raise InputError(f"taps={weights.tolist()} is not a list of one or more numbers")
+        self.taps = tuple(real_number("taps", tap) for tap in weights.tolist())
         self.memory = len(self.taps) - 1
         self.noise_var = _checked_variance(noise_var)
         self.states = 2**self.memory

@@ -1,16 +1,15 @@
 """Input processes, which are the law of the bits that enter a channel, and their Markov chains."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import precision_for
-from neuralpolar.checks import InputError, real_number, whole_number
+from neuralpolar.checks import Config, InputError, real_number, whole_number
 from neuralpolar.devices import moved, widest
 from neuralpolar.seeds import offspring
-from neuralpolar.tensors import BIT, as_tensor
+from neuralpolar.tensors import BIT, TensorLike, as_tensor
 
 MAX_STATES = 16
 _RAREST = 1e-6
@@ -30,19 +29,19 @@ class InputProcess:
         InputProcess([[[0.75], [0.25]]])
     """
 
-    def __init__(self, table: Any, start: int | None = None) -> None:
-        given = as_tensor("table", table)
-        states = len(given) if given.ndim else 0
+    def __init__(self, table: TensorLike, start: int | None = None) -> None:
+        array = as_tensor("table", table)
+        states = len(array) if array.ndim else 0
         if (
-            given.shape != (states, 2, states)
+            array.shape != (states, 2, states)
             or not 1 <= states <= MAX_STATES
-            or given.is_complex()
+            or array.is_complex()
         ):
             raise InputError(
-                f"table has shape {list(given.shape)}; expected real numbers [states, 2, states], "
+                f"table has shape {list(array.shape)}; expected real numbers [states, 2, states], "
                 f"with 1 to {MAX_STATES} states"
             )
-        self._table = given.detach().to("cpu", torch.float64, copy=True)
+        self._table = array.detach().to("cpu", torch.float64, copy=True)
         check_rows("table", self._table.flatten(1))
         if states == 1 and not self._table.all():
             raise InputError("table has only one value of the bit, which carries nothing")
@@ -77,12 +76,12 @@ class InputProcess:
         """Whether some word has probability zero."""
         leads = self._table > 0
         seen: set[tuple[int, ...]] = set()
-        found = {tuple(range(self.states)) if self.start is None else (self.start,)}
-        while found and () not in found:
-            seen |= found
-            after = (leads[list(own), bit].any(0) for own in found for bit in (0, 1))
-            found = {tuple(own.nonzero()[:, 0].tolist()) for own in after} - seen
-        return bool(found)
+        frontier = {tuple(range(self.states)) if self.start is None else (self.start,)}
+        while frontier and () not in frontier:
+            seen |= frontier
+            after = (leads[list(states), bit].any(0) for states in frontier for bit in (0, 1))
+            frontier = {tuple(is_reached.nonzero()[:, 0].tolist()) for is_reached in after} - seen
+        return bool(frontier)
 
     @property
     def share_of_ones(self) -> float:
@@ -140,19 +139,19 @@ class InputProcess:
         )
 
 
-def check_process(process: Any) -> InputProcess | None:
+def check_process(process: object) -> InputProcess | None:
     if process is not None and not isinstance(process, InputProcess):
         raise InputError(f"process is a {type(process).__name__}; expected an InputProcess")
     return process
 
 
-def input_states(process: Any) -> int:
+def input_states(process: object) -> int:
     """The states of a process, which is checked. Uniform input, None, has one."""
-    return process.states if check_process(process) else 1
+    return checked.states if (checked := check_process(process)) else 1
 
 
-def input_settings(process: InputProcess | None) -> dict[str, Any]:
-    """In the form of the `input` config group."""
+def input_settings(process: InputProcess | None) -> Config:
+    """Describe a process in the form of the `input` config group."""
     if process is None:
         return {"process": "uniform"}
     return {"process": "markov", "flip": None, "table": process.table, "start": process.start}
@@ -165,7 +164,7 @@ def describe(process: InputProcess | None) -> str:
 def sample_outcomes(
     section: Tensor, frames: int, n: int, generator: torch.Generator, start: int | None = None
 ) -> Tensor:
-    """``[frames, n]`` from a section ``[outcome, state, next state]``. `start` is as above."""
+    """Draw ``[frames, n]`` from a section ``[outcome, state, next state]``, from any `start`."""
     states, device = section.shape[1], generator.device
     dtype = precision_for(section.detach()) if section.is_cpu else torch.float32
     if dtype == torch.float64 != widest(device):

@@ -8,7 +8,7 @@ from torch.nn.functional import one_hot
 
 from neuralpolar.channels.base import IMPOSSIBLE, Channel, matched_filter
 from neuralpolar.channels.gaussian import LARGEST_OUTPUT, noise_variance, white_noise
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError, flag, one_of, positive_number, whole_number
 from neuralpolar.devices import moved
 from neuralpolar.seeds import random_bits
@@ -76,12 +76,12 @@ class _Modulated(Channel):
     def log_sections(self, y: Tensor) -> Tensor:
         """Each bit's law given y and the bits before it, so a block may end within a symbol."""
         weights, states = self._log_likelihoods(y), torch.arange(self.states or 1, device=y.device)
-        given = [
+        by_bit = [
             self._by_bit(weights, bit).logsumexp(-1).log_softmax(-1)[..., states % 2**bit, :]
             for bit in range(self.depth)
         ]
         following = (2 * states + torch.arange(2, device=y.device)[:, None]) % len(states)
-        edges = torch.stack(given, -3).flatten(-5, -3).mT[..., None]
+        edges = torch.stack(by_bit, -3).flatten(-5, -3).mT[..., None]
         return torch.where(one_hot(following, len(states)).bool(), edges, IMPOSSIBLE)
 
     def symbols_for(self, x: Tensor, generator: torch.Generator | None) -> Tensor:

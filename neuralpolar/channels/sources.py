@@ -5,16 +5,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import PADDING, Channel, Placing, is_built_in
+from neuralpolar.channels.base import PADDING, Channel, Placer, is_built_in
 from neuralpolar.channels.inputs import InputProcess
+from neuralpolar.channels.layout import Layout, check_memoryless
 from neuralpolar.checks import InputError, first_line, positive_number
-from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.devices import Batches, is_out_of_memory, moved
 from neuralpolar.seeds import borrowed_globals, offspring, random_bits
@@ -22,76 +21,7 @@ from neuralpolar.tensors import TensorLike, is_checked
 
 # A length that symbols of 1 to 10, 12, 14 or 16 bits all fill.
 _DIVISIBLE = 5040
-# Of an OFDM slot.
-MOST_SYMBOLS, MOST_CARRIERS = 1024, 4096
 PARTS = ("training", "design", "test")
-
-
-@dataclass(frozen=True)
-class Slot:
-    """A grid of OFDM symbols by carriers. `pilots` numbers its known cells, row by row."""
-
-    symbols: int
-    carriers: int
-    pilots: tuple[int, ...] = ()
-
-    @property
-    def data(self) -> int:
-        """The cells that carry bits."""
-        return self.symbols * self.carriers - len(self.pilots)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The form of a channel's output.
-
-    Attributes:
-        bits_per_symbol: The consecutive input bits that share one output symbol.
-        shape: The shape of one output symbol: () or (D,).
-        is_complex: Whether outputs are complex.
-        variable_length: Whether words differ in length. They are then padded with -1.
-        clustered: Whether each such word is read several times, as ``[reads, outputs]``.
-        slot: For OFDM, whose outputs are whole slots, ``[symbols, carriers]``.
-
-    Examples:
-        >>> print(npl.Layout(bits_per_symbol=4, is_complex=True))  # 16-QAM
-        one complex value for every 4 bit(s)
-    """
-
-    bits_per_symbol: int = 1
-    shape: tuple[int, ...] = ()
-    is_complex: bool = False
-    variable_length: bool = False
-    clustered: bool = field(default=False, repr=False)
-    slot: Slot | None = field(default=None, repr=False)
-
-    @property
-    def real_values(self) -> int:
-        """The real numbers in one output symbol."""
-        return math.prod(self.shape) * (2 if self.is_complex else 1)
-
-    def block_shape(self, n: int) -> tuple[int, ...]:
-        """The shape of the output for `n` bits. They need not fill the last symbol."""
-        symbols = -(-n // self.bits_per_symbol)
-        if slot := self.slot:
-            return -(-symbols // slot.data) * slot.symbols, slot.carriers
-        return (symbols, *self.shape)
-
-    def __str__(self) -> str:
-        if self.clustered:
-            return f"clusters of reads with {self.bits_per_symbol} bit(s) a letter"
-        if self.variable_length:
-            return "words of variable length"
-        if slot := self.slot:
-            rows = sorted({cell // slot.carriers for cell in slot.pilots})
-            pilots = f"{len(slot.pilots)} pilots in the symbols {rows}" if rows else "no pilots"
-            return (
-                f"slots of {slot.symbols} symbols by {slot.carriers} carriers, with "
-                f"{self.bits_per_symbol} bit(s) a cell and {pilots}"
-            )
-        kind = "complex" if self.is_complex else "real"
-        values = f"[{self.shape[0]}] {kind} values" if self.shape else f"one {kind} value"
-        return f"{values} for every {self.bits_per_symbol} bit(s)"
 
 
 @dataclass(frozen=True)
@@ -149,11 +79,11 @@ class Source(ABC):
         return self
 
     def training_block(self, n: int) -> int:
-        """`n`, unless its blocks have a length of their own."""
+        """The length to train on: `n`, unless the source's blocks have a length of their own."""
         return n
 
     def longest_block(self, n: int) -> int:
-        """`n`, halved until there are enough blocks for a mean and its standard error."""
+        """The longest block to measure on: `n`, halved until there are four such blocks."""
         while n > 1 and self.frames_available(n) < 4:
             n //= 2
         return n
@@ -195,7 +125,7 @@ class Simulation(Source):
 
     def __init__(
         self,
-        channel: Callable[..., Any],
+        channel: Callable[..., TensorLike],
         process: InputProcess | None = None,
         wrapping: Wrapping | None = None,
         lengths: tuple[int, ...] = (),
@@ -206,7 +136,7 @@ class Simulation(Source):
         self.lengths = lengths
         self.symmetric = isinstance(channel, Channel) and channel.symmetric
         self._takes_generator = takes_generator(channel)
-        self._placed = Placing(channel)
+        self._place = Placer(channel)
         self._group = 0  # the bits in a symbol, once a length has failed
         self._layout: Layout | None = None
 
@@ -250,7 +180,7 @@ class Simulation(Source):
         return self.draw(frames, n, generator).y
 
     def _recut(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        """The blocks lie end to end in frames of a length that the channel takes."""
+        """Send blocks end to end in frames of a length that the channel takes, then cut them."""
         self._layout = layout = self._layout or self.layout(offspring(generator, generator.device))
         if layout.variable_length:
             return self.send(x, generator)
@@ -269,20 +199,20 @@ class Simulation(Source):
 
     def send(self, x: Tensor, generator: torch.Generator) -> Tensor:
         if isinstance(self.channel, Channel):
-            return self._placed(self.channel.transmit, x, generator)
+            return self._place(self.channel.transmit, x, generator)
         if not self._group:
             with suppress(InputError):
-                y = self._called(x, generator)
+                y = self._call_checked(x, generator)
                 if x.shape[1] % y.shape[1] == 0 or (_may_be_words(y) and _are_words(y)):
                     return y
             self._group = 1
             with suppress(InputError):
-                symbols = self._called(x.new_zeros(2, _DIVISIBLE), generator).shape[1]
+                symbols = self._call_checked(x.new_zeros(2, _DIVISIBLE), generator).shape[1]
                 self._group = 1 if _DIVISIBLE % symbols else _DIVISIBLE // symbols
-        return self._called(_filled(x, self._group), generator)
+        return self._call_checked(_filled(x, self._group), generator)
 
     @torch.no_grad()
-    def _tried(self, x: Tensor, generator: torch.Generator) -> Any:
+    def _call_function(self, x: Tensor, generator: torch.Generator) -> TensorLike:
         try:
             return self.channel(
                 x.float(), **{"generator": generator} if self._takes_generator else {}
@@ -294,8 +224,8 @@ class Simulation(Source):
                 f"the channel raised {type(error).__name__}: {first_line(error)}"
             ) from error
 
-    def _called(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        y = self._placed(self._tried, x, generator)
+    def _call_checked(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        y = self._place(self._call_function, x, generator)
         if y.ndim not in (2, 3) or len(y) != len(x) or 0 in y.shape[1:]:
             raise InputError(
                 f"the channel returned shape {list(y.shape)} for x of shape {list(x.shape)}; "
@@ -313,20 +243,6 @@ class Splits:
     training: Source
     design: Source
     test: Source
-
-
-def layout_of(channel: object) -> Layout:
-    """The layout that a simulator states. Without one, it gives one real value for each bit."""
-    is_variable = getattr(channel, "variable_length", False)
-    return getattr(channel, "layout", Layout(variable_length=is_variable))
-
-
-def check_memoryless(channel: Any, wrapping: Wrapping | None) -> None:
-    """Refuse to split columns for a channel that is known to have memory."""
-    if isinstance(wrapping, Splitting) and isinstance(channel, Channel) and channel.states != 1:
-        raise InputError(
-            f"max_column_weight needs a memoryless channel, and {type(channel).__name__} has memory"
-        )
 
 
 def _filled(x: Tensor, multiple: int) -> Tensor:
@@ -349,7 +265,7 @@ def _are_words(y: Tensor) -> bool:
     return bool(is_padding.any() & ~(is_padding[:, :-1] & ~is_padding[:, 1:]).any())
 
 
-def takes_generator(channel: Callable[..., Any]) -> bool:
+def takes_generator(channel: Callable[..., object]) -> bool:
     function = channel.forward if isinstance(channel, torch.nn.Module) else channel
     try:
         return "generator" in inspect.signature(function).parameters
@@ -366,8 +282,3 @@ def spans(split: Sequence[float], length: int) -> dict[str, tuple[int, int]]:
         raise InputError(f"split={shares} sums to {sum(shares):g}; the shares must sum to 1")
     first, second = round(shares[0] * length), round((shares[0] + shares[1]) * length)
     return dict(zip(PARTS, [(0, first), (first, second), (second, length)], strict=True))
-
-
-def check_whole_symbols(n: int, bits_per_symbol: int) -> None:
-    if n % bits_per_symbol:
-        raise InputError(f"n={n} is odd, but each letter of a strand has two bits; use {n + 1}")

@@ -9,8 +9,8 @@ from neuralpolar.workflows.capacity import capacity
 
 
 def run(job: Job) -> None:
-    model, *others = checkpoints(job) or [None]
-    if others:
+    if len(learned := checkpoints(job)) > 1:
         raise InputError("capacity takes one checkpoint; for several, use --multirun")
     link, options = open_link(job.config["channel"]), job.keys("estimator", "steps", "frames")
+    model = learned[0] if learned else None
     print(capacity(link, process=given_input(job), model=model, **options, **job.common()))

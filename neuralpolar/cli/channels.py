@@ -1,13 +1,14 @@
 """The `channel` group: simulators, captures, and parameters given as lists."""
 
 import inspect
-from typing import Any
 
 import torch
 
-from neuralpolar.checks import InputError, as_list, whole_number
+from neuralpolar.checks import Config, InputError, as_list, whole_number
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless, create, parameters
+from neuralpolar.codes.polar import PolarCode
+from neuralpolar.design.request import Request
 from neuralpolar.formats.descriptions import BUILT_IN_CHANNELS, CAPTURE_FILE, READS_FILES
 from neuralpolar.formats.migrations import upgraded
 from neuralpolar.seeds import seeded_globals
@@ -17,7 +18,7 @@ from neuralpolar.workflows.compare import Sweep
 BUILT_IN = {CAPTURE_FILE, READS_FILES, *BUILT_IN_CHANNELS}
 
 
-def open_link(config: dict[str, Any], code_rate: float | None = None) -> Link:
+def open_link(config: Config, code_rate: float | None = None) -> Link:
     needs_rate = config.get("ebn0_db") is not None and config.get("rate", 1) is None
     link = as_link(create("channel", config, **({"rate": code_rate} if needs_rate else {})), config)
     if link.note:
@@ -25,17 +26,17 @@ def open_link(config: dict[str, Any], code_rate: float | None = None) -> Link:
     return link
 
 
-def open_sweep(config: dict[str, Any], key: Any, codes: Any) -> Sweep:
+def open_sweep(config: Config, key: object, codes: object) -> Sweep:
     if key is None:
         key = _swept_key(config, as_list("code", codes)[0])
     elif not isinstance(config.get(key := str(key).removeprefix("channel.")), list):
         raise InputError(f"sweep={key} needs a list, as in channel.{key}=[1,2]")
     values = as_list(f"channel.{key}", config[key]) if key else []
     configs = [{**config, key: value} for value in values] or [config]
-    return Sweep(key, lambda rate: [open_link(own, rate) for own in configs])
+    return Sweep(key, lambda rate: [open_link(point, rate) for point in configs])
 
 
-def adopt_channel(job: Job, name: str, provenance: dict[str, Any]) -> None:
+def adopt_channel(job: Job, name: str, provenance: Config) -> None:
     """Unless the user chose a channel, take the one that a stored model was trained on."""
     stored = upgraded(provenance.get("channel"))
     if not isinstance(stored, dict):
@@ -50,7 +51,7 @@ def adopt_channel(job: Job, name: str, provenance: dict[str, Any]) -> None:
             chosen["delay"] = whole_number("delay", stored.get("delay", 0), -(2**62))
 
 
-def _swept_key(config: dict[str, Any], code: Any) -> str | None:
+def _swept_key(config: Config, code: PolarCode | Request) -> str | None:
     """The parameter that takes a single value, but was given a list."""
     known = parameters("channel", config)
     listed = [key for key, value in config.items() if isinstance(value, list)]
@@ -72,8 +73,8 @@ def _takes_one(parameter: inspect.Parameter) -> bool:
     return is_plain or annotation.removesuffix(" | None") in ("int", "float", "str", "bool")
 
 
-def _works(config: dict[str, Any], code: Any) -> bool:
-    """A signature need not tell whether a list is meant as it is, but a trial does."""
+def _works(config: Config, code: PolarCode | Request) -> bool:
+    """Whether the channel runs as it is configured. Only a trial tells if a list is a sweep."""
     try:
         source = open_link(dict(config), code.rate).at_lengths(code.length).splits.test
         with seeded_globals(generator := torch.Generator().manual_seed(0)):

@@ -23,17 +23,17 @@ _NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_c
 _SIZES = ("k", "rate", "target_fer")
 
 
-def is_imported(config: dict[str, Any]) -> bool:
+def is_imported(config: Config) -> bool:
     """Whether `code.path` is another tool's file."""
     return config.get("format") is not None or str(config.get("path")).lower().endswith(".pc")
 
 
-def is_given(config: dict[str, Any]) -> bool:
+def is_given(config: Config) -> bool:
     """Whether the code needs no design."""
     return "link" in config or config.get("path") is not None
 
 
-def _nr_code(config: dict[str, Any]) -> NRCode:
+def _nr_code(config: Config) -> NRCode:
     if config.get("path") is not None:
         raise InputError("code=nr and code.path both give the code; leave one out")
     lengths = [config[key] for key in ("n", "length") if config[key] is not None]
@@ -52,12 +52,12 @@ def given_code(config: Config) -> PolarCode:
     path = str(config["path"])
     with keys_of("code", config):
         if is_imported(config):
-            given = {
+            options = {
                 key: config[key]
                 for key in (*_FILE_KEYS, "n", "k", *_FORM)
                 if config.get(key) is not None
             }
-            code = import_code(path, **given)
+            code = import_code(path, **options)
         else:
             if Path(path).suffix.lower() in (".txt", ".csv", ".tsv", ".mat", ".npy"):
                 raise InputError(f"format is needed to say what {path} holds: {', '.join(FORMATS)}")
@@ -87,7 +87,7 @@ def _changed(code: PolarCode, **changes: Any) -> PolarCode:
     return PolarCode(**{key: getattr(code, key) for key in (*kept, "interleaver")} | changes)
 
 
-def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]:
+def wanted_codes(config: Config, **default_size: float) -> list[Request]:
     """One request for each length and wrapping. `default_size` applies if no size is given."""
     if "link" in config:
         raise InputError("the standard fixes a 5G code, so it needs no design; convert saves it")
@@ -111,7 +111,7 @@ def wanted_codes(config: dict[str, Any], **default_size: float) -> list[Request]
         return requests(**options, frames=frames, wrapping=partial(_wrappings, config))
 
 
-def _wrappings(config: dict[str, Any], n: int) -> Sequence[Wrapping | None]:
+def _wrappings(config: Config, n: int) -> Sequence[Wrapping | None]:
     """Every combination of the keys' values."""
     for key, needed in _NEEDS.items():
         if config[key] is not None and config[needed] is None:
@@ -121,7 +121,7 @@ def _wrappings(config: dict[str, Any], n: int) -> Sequence[Wrapping | None]:
         raise InputError("guard_n0 and max_column_weight do not go together; give only one")
     if bound is not None:
         options = {key: config[key] for key in ("scheme", "noise") if config[key] is not None}
-        return [Splitting(own, **options) for own in as_list("max_column_weight", bound)]
+        return [Splitting(weight, **options) for weight in as_list("max_column_weight", bound)]
     if n0 is None:
         return [None]
     from neuralpolar.deletion.guard_bands import candidates

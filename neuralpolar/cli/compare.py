@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from neuralpolar.checks import InputError, as_list
+from neuralpolar.checks import Config, InputError, as_list
 from neuralpolar.cli.channels import open_sweep
 from neuralpolar.cli.codes import given_code, is_given, wanted_codes
 from neuralpolar.cli.inputs import adopt_process, fixed_input, input_of
@@ -11,7 +11,8 @@ from neuralpolar.cli.models import checkpoints, named
 from neuralpolar.cli.resume import take_up
 from neuralpolar.formats.model_file import load
 from neuralpolar.training.settings import Settings
-from neuralpolar.workflows.compare import compare
+from neuralpolar.workflows.compare import DecoderLike, compare
+from neuralpolar.workflows.decoders import DecoderSpec
 
 _DECODING = "list_size", "adaptive", "backend", "check_node", "tolerance"
 _STOPPING = "max_frames", "min_frame_errors", "shard", "shards"
@@ -24,29 +25,31 @@ def run(job: Job) -> None:
     learned = checkpoints(job)
     if path is not None and not learned:
         adopt_process(job, str(path), code.process)
-    decoders = ["exact", *learned]
+    decoders: list[DecoderLike] = ["exact", *learned]
     if config["decoders"] is not None:
         names = as_list("decoders", config["decoders"])
-        decoders = [own for name in names for own in _entries(job, name, learned, names)]
+        decoders = [entry for name in names for entry in _entries(job, name, learned, names)]
     options = job.keys(*_DECODING, *_STOPPING, "iterations", "crc_paths", "metrics")
     options.update(process=fixed_input(job), resume=job.resume)
     sweep = open_sweep(config["channel"], config["sweep"], code)
     compare(sweep, decoders, code=code, **options, **job.common())
 
 
-def _entries(job: Job, given: Any, learned: list[Any], beside: list[Any]) -> list[Any]:
+def _entries(
+    job: Job, entry: str | Config, learned: list[DecoderSpec], beside: list[object]
+) -> list[Any]:
     """What a name stands for, or a group of keys as the library takes it."""
-    if not isinstance(given, dict):
-        return named(given, learned, beside)
-    own = dict(given)
-    if "model" in own:
-        own |= {key: value for key, value in job.config["trainer"].items() if value is not None}
-        if stray := set(own) - {"label", "model", "input", "teacher", *Settings.__annotations__}:
+    if not isinstance(entry, dict):
+        return named(entry, learned, beside)
+    keys = dict(entry)
+    if "model" in keys:
+        keys |= {key: value for key, value in job.config["trainer"].items() if value is not None}
+        if stray := set(keys) - {"label", "model", "input", "teacher", *Settings.__annotations__}:
             raise InputError(
                 f"key {min(stray)} of decoders is unknown; a model takes trainer's keys"
             )
-    if isinstance(process := own.pop("input", None), dict):
-        own["process"] = input_of(process)
+    if isinstance(process := keys.pop("input", None), dict):
+        keys["process"] = input_of(process)
     elif process is not None:
-        own["process"] = None if process == "uniform" else load(str(process)).process
-    return [own]
+        keys["process"] = None if process == "uniform" else load(str(process)).process
+    return [keys]

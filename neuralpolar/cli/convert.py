@@ -11,17 +11,17 @@ from neuralpolar.readers.index_file import ORDERINGS, Indices, read_indices, wri
 
 
 def run(job: Job) -> None:
-    given, format = job.config["code"], job.config["format"]
-    _, target = job.files(given.get("path"))
+    keys, format = job.config["code"], job.config["format"]
+    _, target = job.files(keys.get("path"))
     code = None
-    if is_imported(given) and (format in ORDERINGS or target.suffix.lower() == ".pc"):
-        with keys_of("code", given):
-            options = (given[key] for key in ("format", "n", "index_base", "column", "index_order"))
-            found = read_indices(str(given["path"]), *options)
-        result = {"n": found.n}
+    if is_imported(keys) and (format in ORDERINGS or target.suffix.lower() == ".pc"):
+        with keys_of("code", keys):
+            options = (keys[key] for key in ("format", "n", "index_base", "column", "index_order"))
+            indices = read_indices(str(keys["path"]), *options)
+        result = {"n": indices.n}
     else:
-        code = given_code(given)
-        found, result = (
+        code = given_code(keys)
+        indices, result = (
             Indices(code.mother_length, list(code.info_set), False),
             {"n": code.n, "k": code.k},
         )
@@ -32,8 +32,8 @@ def run(job: Job) -> None:
     if code and is_own:
         save_code(code, target)
     else:
-        write_indices(target, found, format, job.config["index_base"])
-        if code and code != PolarCode(found.n, code.info_set, "natural"):
+        write_indices(target, indices, format, job.config["index_base"])
+        if code and code != PolarCode(indices.n, code.info_set, "natural"):
             warnings.warn(
                 "the target holds only the information set. Other tools assume natural order, "
                 f"frozen zeros and no CRC, but this is {code}",

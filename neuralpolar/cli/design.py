@@ -20,7 +20,7 @@ def run(job: Job) -> None:
     if len(wanted) > 1 and first.k is None:
         raise InputError("a search over guard bands needs code.rate or code.k")
     link = open_link(job.config["channel"], first.rate).with_input(fixed_input(job))
-    link = link.at_lengths(*(own.length for own in wanted))
+    link = link.at_lengths(*(request.length for request in wanted))
     spec = chosen_decoder(job, link, learned, first.wrapping)
     print(run_design(job.task(), spec, link, wanted))
     print(f"wrote {job.out / CODE}, {ORDER} and {PLOT}, for {spec.label} on {title(link.config)}")

@@ -15,10 +15,10 @@ def run(job: Job) -> None:
         raise InputError("add code.path=FILE for a decoder, or n=BITS for a model's logits")
     if not has_code and job.was_given("list_size"):
         raise InputError("list_size is for a decoder; add code.path=FILE")
-    found = decoder_for(job, given_code(config["code"])) if has_code else model_for(job, None)
-    if found is None:
+    subject = decoder_for(job, given_code(config["code"])) if has_code else model_for(job, None)
+    if subject is None:
         raise InputError("say what to export: checkpoint=FILE, channel=NAME, or decoder=llr")
     if has_code:
-        found = variant_of(found, list_size=config["list_size"])
-    print(done := export(found, target, config["n"], overwrite=config["overwrite"]))
+        subject = variant_of(subject, list_size=config["list_size"])
+    print(done := export(subject, target, config["n"], overwrite=config["overwrite"]))
     job.report(vars(done) | {"path": str(done.path)})

@@ -1,9 +1,7 @@
 """The `input` group: the law of the bits that are sent."""
 
-from typing import Any
-
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
-from neuralpolar.checks import InputError, one_of
+from neuralpolar.checks import Config, InputError, one_of
 from neuralpolar.cli.job import Job, keys_of
 from neuralpolar.training.estimators.inputs import LearnedInput
 
@@ -22,9 +20,7 @@ def given_input(job: Job) -> InputProcess | LearnedInput | None:
     return input_of(job.config["input"], job.was_given("input.flip"))
 
 
-def input_of(
-    settings: dict[str, Any], has_flip: bool = False
-) -> InputProcess | LearnedInput | None:
+def input_of(settings: Config, has_flip: bool = False) -> InputProcess | LearnedInput | None:
     config = dict(settings)
     kind = one_of("input.process", config.pop("process", None), _KEYS)
     if stray := sorted((set(config) - _OPTIONAL.get(kind, set())) ^ _KEYS[kind]):
@@ -43,16 +39,18 @@ def input_of(
 
 def adopt_process(job: Job, name: str, process: InputProcess | None) -> None:
     """A stored model or code brings its own input. The user may only repeat it."""
-    given = given_input(job)
-    is_repeated = given.may_find(process) if isinstance(given, LearnedInput) else given == process
+    chosen = given_input(job)
+    is_repeated = (
+        chosen.may_find(process) if isinstance(chosen, LearnedInput) else chosen == process
+    )
     if job.was_given("input") and not is_repeated:
         raise InputError(f"{name} is made for {describe(process)}; leave out input=")
-    if process != given:
+    if process != chosen:
         job.config["input"] = input_settings(process)
 
 
 def fixed_input(job: Job) -> InputProcess | None:
     """The input of a command that cannot learn one."""
-    if isinstance(given := given_input(job), LearnedInput):
+    if isinstance(chosen := given_input(job), LearnedInput):
         raise InputError("input=learned needs checkpoint=, a model that was trained with it")
-    return given
+    return chosen

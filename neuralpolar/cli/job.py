@@ -1,7 +1,7 @@
 """A command's settings, and those that every command has."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from pkgutil import resolve_name
@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from neuralpolar.checks import InputError, as_list, first_line
+from neuralpolar.checks import Config, InputError, as_list, first_line
 from neuralpolar.files import new_file
 from neuralpolar.seeds import Purpose, seed_globals
 from neuralpolar.workflows.run_folder import CONFIG, RESULT, OutWithSettings
@@ -31,7 +31,7 @@ class Job:
     def __init__(self, config: DictConfig) -> None:
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise InputError(f"{missing[0]} needs a value; add {missing[0]}=...")
-        self.config = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+        self.config = cast(Config, OmegaConf.to_container(config, resolve=True))
         hydra = HydraConfig.get()
         self._given = [key.lstrip("+~").split("=")[0] for key in hydra.overrides.task]
         for group, default in _DEFAULTS.items():
@@ -55,18 +55,18 @@ class Job:
     def was_given(self, key: str, exactly: bool = False) -> bool:
         """Whether the command line sets `key` or, unless `exactly`, a key below it."""
         return key in self._given or (
-            not exactly and any(given.startswith(f"{key}.") for given in self._given)
+            not exactly and any(name.startswith(f"{key}.") for name in self._given)
         )
 
-    def take(self, key: str, value: Any) -> None:
+    def take(self, key: str, value: object) -> None:
         """Set a key as though the command line had."""
         self.config[key] = value
         self._given.append(key)
 
-    def keys(self, *names: str) -> dict[str, Any]:
+    def keys(self, *names: str) -> Config:
         return {name: self.config[name] for name in names}
 
-    def common(self) -> dict[str, Any]:
+    def common(self) -> Config:
         """The arguments that every workflow with a folder takes."""
         return self.keys("seed", "device", "overwrite") | {
             "out": OutWithSettings(self.out, self.config)
@@ -75,7 +75,7 @@ class Job:
     def task(self) -> Task:
         return Task(**self.common())
 
-    def files(self, *inputs: Any) -> tuple[str, Path]:
+    def files(self, *inputs: object) -> tuple[str, Path]:
         """`source` and `target`, once it is clear that the target and the report may be written."""
         source = str(self.config.get("source"))
         target = new_file(str(self.config["target"]), self.config["overwrite"], source, *inputs)
@@ -84,13 +84,13 @@ class Job:
         self.task().folder.check_free()
         return source, target
 
-    def report(self, result: dict[str, Any]) -> None:
+    def report(self, result: Config) -> None:
         (folder := self.task().folder).claim()
         folder.report(result)
 
 
 @contextmanager
-def keys_of(group: str, keys: Any) -> Iterator[None]:
+def keys_of(group: str, keys: Container[str]) -> Iterator[None]:
     """Name the config group in errors that start with one of its keys."""
     try:
         yield

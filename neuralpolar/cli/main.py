@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
 
 from neuralpolar import __version__
 from neuralpolar.checks import InputError, first_line
@@ -83,11 +82,11 @@ def _run(command: str, overrides: list[str]) -> None:
 
     origin = platform.node(), os.getpid()
 
-    def job(config: Any) -> None:
+    def job(config: object) -> None:
         try:
             with _printing():
-                own = import_module("neuralpolar.cli.job").Job(config)
-                import_module(f"neuralpolar.cli.{command}").run(own)
+                command_line = import_module("neuralpolar.cli.job").Job(config)
+                import_module(f"neuralpolar.cli.{command}").run(command_line)
         except Exception as error:
             if (platform.node(), os.getpid()) == origin:
                 raise _JobFailed(error) from None

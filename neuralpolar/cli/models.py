@@ -9,39 +9,34 @@ from neuralpolar.cli.channels import adopt_channel, open_link
 from neuralpolar.cli.inputs import adopt_process
 from neuralpolar.cli.job import Job
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.equalising import Equalising
 from neuralpolar.models import LLR
 from neuralpolar.training.link import Link
-from neuralpolar.workflows.decoders import (
-    DECODERS,
-    NO_DECODER,
-    DecoderSpec,
-    Ingredients,
-    applicable,
-)
+from neuralpolar.workflows.decoders import NO_DECODER, DecoderSpec, Ingredients, applicable
 
-_NAMES = (*(name for name in DECODERS if name != "ldpc"), "neural")
+_NAMES = "sc", "segmented", "sct", "neural", "equalised", "bp"
 
 
-def checkpoints(job: Job) -> list[Any]:
+def checkpoints(job: Job) -> list[DecoderSpec]:
     """The learned models. The first one's channel and input become the default."""
     if job.config["checkpoint"] is None:
         return []
     paths = dict.fromkeys(map(str, as_list("checkpoint", job.config["checkpoint"])))
-    found: list[Any] = [DecoderSpec.of(path) for path in paths]
-    adopt_channel(job, found[0].name, found[0].model.provenance)
-    adopt_process(job, found[0].name, found[0].model.process)
-    return found
+    specs = [DecoderSpec.of(path) for path in paths]
+    adopt_channel(job, specs[0].name, specs[0].model.provenance)
+    adopt_process(job, specs[0].name, specs[0].model.process)
+    return specs
 
 
-def named(name: Any, learned: list[DecoderSpec], beside: Sequence[Any] = ()) -> list[Any]:
+def named(name: str, learned: list[DecoderSpec], beside: Sequence[object] = ()) -> list[Any]:
     """What a decoder's name stands for. A checkpoint that is not itself compared can equalise."""
     if name == "equalised" and learned and "neural" not in beside:
-        return [DecoderSpec.of(Equalising(own.model)) for own in learned]
+        return [DecoderSpec.of(Equalising(spec.model)) for spec in learned]
     if beside and name == "ldpc":  # `beside` is given only by compare, which has two more names
-        return [replace(own, decoder=name, label=name) for own in learned[:1]] or [name]
+        return [replace(spec, decoder=name, label=name) for spec in learned[:1]] or [name]
     known = (*_NAMES, "exact", "ldpc") if beside else _NAMES
     if one_of("decoder", name, known) == "neural" and not learned:
         raise InputError("decoder neural needs a learned model; add checkpoint=FILE")
@@ -49,18 +44,18 @@ def named(name: Any, learned: list[DecoderSpec], beside: Sequence[Any] = ()) -> 
 
 
 def chosen_decoder(
-    job: Job, link: Link, learned: list[DecoderSpec], wrapping: Any = None
+    job: Job, link: Link, learned: list[DecoderSpec], wrapping: Wrapping | None = None
 ) -> DecoderSpec:
-    """The one that `decoder` names, or else the strongest."""
+    """The decoder that the key `decoder` names, or else the strongest one."""
     names = [*applicable(link.channel, link.process, wrapping), *["neural"] * bool(learned)]
     if not (job.config["decoder"] or names):
         raise InputError(NO_DECODER)
-    (found,) = named(job.config["decoder"] or names[-1], learned)
-    if isinstance(found, str):
+    (spec,) = named(job.config["decoder"] or names[-1], learned)
+    if isinstance(spec, str):
         arithmetic = job.config["check_node"], job.config["tolerance"]
-        return DecoderSpec.named(found, Ingredients(link.channel, link.process, *arithmetic))
-    found.check_fits(job.task(), link)
-    return found
+        return DecoderSpec.named(spec, Ingredients(link.channel, link.process, *arithmetic))
+    spec.check_fits(job.task(), link)
+    return spec
 
 
 def decoder_for(job: Job, code: PolarCode) -> Decoder | None:

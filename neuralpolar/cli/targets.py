@@ -9,11 +9,11 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from neuralpolar.channels.base import parameters_of
-from neuralpolar.checks import InputError, first_line
+from neuralpolar.checks import Config, InputError, first_line
 from neuralpolar.cli.job import imported, keys_of
 
 
-def parameters(group: str, config: Any) -> Mapping[str, inspect.Parameter]:
+def parameters(group: str, config: Config) -> Mapping[str, inspect.Parameter]:
     """The parameters of the group's target."""
     if not isinstance(config, dict) or not isinstance(config.get("_target_"), str):
         raise InputError(f"{group} needs a _target_, such as my_module.MyClass")
@@ -38,7 +38,7 @@ def check_harmless(name: str, group: str, stored: Any, allowed: Collection[str])
         )
 
 
-def create(group: str, config: Any, **extras: Any) -> Any:
+def create(group: str, config: Config, **extras: Any) -> Any:
     """Call the target with the group's keys. A function that needs more is bound to them."""
     needed = [
         name

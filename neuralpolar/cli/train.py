@@ -29,8 +29,8 @@ def run(job: Job) -> None:
     link = open_link(config["channel"])
     with keys_of("trainer", config["trainer"]):
         settings = vars(Settings.of(**config["trainer"]))
-    given = {key: value for key, value in settings.items() if job.was_given(f"trainer.{key}")}
-    link = link if earlier else named_lengths(link, given)
+    overrides = {key: value for key, value in settings.items() if job.was_given(f"trainer.{key}")}
+    link = link if earlier else named_lengths(link, overrides)
     if (teacher := config["teacher"]) is not None:
         adopt_process(job, teacher := str(teacher), load(teacher).process)
 

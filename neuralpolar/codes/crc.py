@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.modes import untraced
-from neuralpolar.tensors import BIT, as_bits, without_autocast
+from neuralpolar.tensors import BIT, TensorLike, as_bits, without_autocast
 
 # 3GPP TS 38.212, section 5.1, and IEEE 802.3.
 NAMED_POLYNOMIALS = {
@@ -76,7 +75,7 @@ class CRC:
         object.__setattr__(self, "polynomial", polynomial | 1 << length)
         object.__setattr__(self, "length", length)
 
-    def checksum(self, message: Any) -> Tensor:
+    def checksum(self, message: TensorLike) -> Tensor:
         """Map bits ``[..., k]`` to their check bits ``[..., length]``."""
         bits = as_bits("message", message)
         matrix = _matrix(self, bits.shape[-1], bits.device)
@@ -85,7 +84,7 @@ class CRC:
 
 
 def _warn_if_cut_short(polynomial: int, length: int) -> None:
-    meant = next((own for own, known in _CATALOGUED.items() if polynomial in known), None)
+    meant = next((name for name, known in _CATALOGUED.items() if polynomial in known), None)
     if length % 8 == 7 and polynomial not in _WHOLE:
         meant = length + 1
     if meant and polynomial not in NAMED_POLYNOMIALS.values():
@@ -99,13 +98,13 @@ def _warn_if_cut_short(polynomial: int, length: int) -> None:
 
 def remainders(crc: CRC, k: int) -> list[int]:
     """Entry i is the checksum, as a number, of the `k` bits whose only 1 is at i."""
-    found, remainder = [], 1 << (crc.length - 1)
+    powers, remainder = [], 1 << (crc.length - 1)
     for _ in range(k):
         remainder <<= 1
         if remainder >> crc.length:
             remainder ^= crc.polynomial
-        found.append(remainder)
-    return found[::-1]
+        powers.append(remainder)
+    return powers[::-1]
 
 
 def as_crc(value: CRC | str | int | None) -> CRC | None:

@@ -7,7 +7,6 @@ register of 32 slots holds the sums that are still to be added, so a path needs 
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -52,15 +51,15 @@ class Dependence:
             register = bits.new_zeros(bits.shape[1], dtype=torch.int32)
         rows, table = list(bits), self.table[start : start + len(bits)]
         for row in np.flatnonzero(table.any(1)):
-            (slot, flips), given = table[row].tolist(), rows[row]
+            (slot, flips), bit = table[row].tolist(), rows[row]
             if slot:
-                rows[row], register = given ^ (register & slot).bool(), register & ~slot
+                rows[row], register = bit ^ (register & slot).bool(), register & ~slot
             if flips:
-                register = register ^ (rows[row] if is_inverse else given).int() * flips
+                register = register ^ (rows[row] if is_inverse else bit).int() * flips
         return torch.stack(rows), register
 
 
-def checked_convolution(polynomial: Any) -> int | None:
+def checked_convolution(polynomial: int | str | None) -> int | None:
     """A number, or its text in any base, such as "0o133"."""
     if isinstance(polynomial, str):
         try:

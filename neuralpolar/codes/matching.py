@@ -8,7 +8,6 @@ neighbours in time. See
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -68,7 +67,7 @@ def mother_length(n: int) -> int:
     return 1 << (n - 1).bit_length()
 
 
-def checked_length(name: str, n: Any, matching: Any) -> tuple[int, str | None]:
+def checked_length(name: str, n: object, matching: object) -> tuple[int, str | None]:
     """The length, and the kind of matching that it needs."""
     if matching is None:
         length = whole_number(name, n, 1, MAX_LENGTH)

@@ -1,7 +1,8 @@
 """The polar codes of 5G NR. Section numbers are those of 3GPP TS 38.212."""
 
 import math
-from typing import Any, NoReturn
+from collections.abc import Hashable
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import torch
@@ -9,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from neuralpolar.checks import InputError, one_of, whole_number
-from neuralpolar.codes.crc import as_crc
+from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.matching import Matching, mother_length
-from neuralpolar.codes.polar import PolarCode
-from neuralpolar.tensors import as_bits, as_tensor
+from neuralpolar.codes.polar import PolarCode, ReadOnly
+from neuralpolar.tensors import TensorLike, as_bits, as_tensor
 
 _RELIABILITY = """
 0 1 2 4 8 16 32 3 5 64 9 6 17 10 18 128 12 33 65 20 256 34 24 36 7 129 66 512 11 40 68 130 19 13 48
@@ -101,7 +102,7 @@ class _Segment(PolarCode):
         self._n, self._matched = length, Matching(size, "natural", places, is_shortened)
 
     def _payload(self) -> tuple[int, ...]:
-        """Section 5.3.1.1."""
+        """The place in u of each message bit, by the interleaver of section 5.3.1.1."""
         if self._link == "uplink":
             return self.info_set
         spare = len(INPUT_INTERLEAVER) - len(self.info_set)
@@ -144,6 +145,9 @@ class NRCode(_Segment):
         tensor(True)
     """
 
+    link = ReadOnly[str]()
+    rnti = ReadOnly[int]()
+
     def __init__(self, k: int, length: int, link: str = "uplink", rnti: int = 0) -> None:
         link, rnti = one_of("link", link, LINKS), whole_number("rnti", rnti, 0, 2**16 - 1)
         if rnti and link != "downlink":
@@ -153,21 +157,13 @@ class NRCode(_Segment):
         is_split = link == "uplink" and (k >= 1013 or (k >= 360 and length >= 1088))
         self._segments, self._k = 1 + is_split, k
         _check_range("length", length, *_lengths(k, link), f"the 5G {link} code with k={k}")
-        own = max(-(-k // self._segments), _SHORTEST_DCI), length // self._segments, link, rnti
-        super().__init__(*own)
-        self._n, self._segment = length, _Segment(*own)
+        segment = max(-(-k // self._segments), _SHORTEST_DCI), length // self._segments, link, rnti
+        super().__init__(*segment)
+        self._n, self._segment = length, _Segment(*segment)
 
     @property
     def k(self) -> int:
         return self._k
-
-    @property
-    def link(self) -> str:
-        return self._link
-
-    @property
-    def rnti(self) -> int:
-        return self._rnti
 
     @property
     def segments(self) -> int:
@@ -176,22 +172,26 @@ class NRCode(_Segment):
 
     @property
     def segment(self) -> PolarCode:
-        """The code of each."""
+        """The code of each segment."""
         return self._segment
 
     def encode(
-        self, message: Any, frozen: Any = None, *, generator: torch.Generator | None = None
+        self,
+        message: TensorLike,
+        frozen: TensorLike | None = None,
+        *,
+        generator: torch.Generator | None = None,
     ) -> Tensor:
         """Map messages ``[..., k]`` to codewords ``[..., length]`` of the same dtype."""
         refuse_frozen(frozen)
-        given = as_tensor("message", message)
+        array = as_tensor("message", message)
         span, size = message_span(self), self.segments * self.segment.k
-        filled = pad(as_bits("message", given, self.k), (span.start, size - span.stop))
+        filled = pad(as_bits("message", array, self.k), (span.start, size - span.stop))
         x = self.segment.encode(filled.unflatten(-1, (self.segments, -1))).flatten(-2)
-        return pad(x, (0, self.length % self.segments)).to(given.dtype)
+        return pad(x, (0, self.length % self.segments)).to(array.dtype)
 
-    def split(self, x: Any) -> NoReturn:
-        """Not for a 5G code."""
+    def split(self, x: TensorLike) -> NoReturn:
+        """Refuse, since a 5G code has no frozen values to choose."""
         raise InputError(
             "a 5G code has no frozen values to choose, so uncoded bits cannot test it; "
             "record its own codewords and decode those"
@@ -202,7 +202,7 @@ class NRCode(_Segment):
             raise InputError("this code has two segments; take the generator of code.segment")
         return self.segment.generator_matrix()
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
         return self.link, self.k, self.length, self.rnti
 
     def __repr__(self) -> str:
@@ -216,15 +216,16 @@ def _check_range(name: str, value: int, low: int, high: int, what: str) -> None:
         raise InputError(f"{name}={value} is out of range; {what} takes {allowed}")
 
 
-def _protection(k: int, link: str) -> tuple[Any, int]:
+def _protection(k: int, link: str) -> tuple[CRC, int]:
     """A segment's CRC, and its parity checks."""
     if link != "uplink":
-        return as_crc("crc24c"), 0
-    return (as_crc("crc6"), _CHECKS) if k <= _MOST_WITH_CHECKS else (as_crc("crc11"), 0)
+        return cast(CRC, as_crc("crc24c")), 0
+    is_short = k <= _MOST_WITH_CHECKS
+    return cast(CRC, as_crc("crc6" if is_short else "crc11")), _CHECKS * is_short
 
 
 def _lengths(k: int, link: str) -> tuple[int, int]:
-    """The least and the most."""
+    """The least and the most bits that a code with `k` message bits may send."""
     if link == "broadcast":
         return BROADCAST_LENGTH, BROADCAST_LENGTH
     crc, checks = _protection(k := max(k, _SHORTEST_DCI), link)
@@ -233,7 +234,7 @@ def _lengths(k: int, link: str) -> tuple[int, int]:
 
 
 def _mother_length(count: int, length: int, most: int) -> int:
-    """Section 5.3.1."""
+    """The length of the polar word, by section 5.3.1."""
     size = mother_length(length)
     is_just_above = 16 * length <= 9 * size and 16 * count < 9 * length
     return max(32, min(size >> is_just_above, mother_length(8 * count), most))
@@ -263,12 +264,12 @@ def message_span(code: NRCode) -> slice:
 
 
 def joined_segments(code: NRCode, messages: Tensor, passed: Tensor) -> tuple[Tensor, Tensor]:
-    """From those of the segments, whose filler bits must be zero."""
+    """Join the segments' messages and verdicts. Their filler bits must be zero."""
     bits = messages.flatten(1)
     message = bits[:, message_span(code)].contiguous()
     return message, passed.all(1) & (bits.sum(1) == message.sum(1))
 
 
-def refuse_frozen(frozen: Any) -> None:
+def refuse_frozen(frozen: object) -> None:
     if frozen is not None:
         raise InputError("the standard fixes a 5G code's frozen values; leave out frozen")

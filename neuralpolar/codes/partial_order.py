@@ -41,18 +41,18 @@ def likely_mistake(
 
     def mended(is_swapped: bool, is_reversed: bool, shift: int) -> list[np.ndarray]:
         order = reindexed(len(masks[0]), INDEX_ORDERS[is_reversed])
-        return [np.roll(own, shift)[order] ^ is_swapped for own in masks]
+        return [np.roll(mask, shift)[order] ^ is_swapped for mask in masks]
 
     trials = product((False, True), (False, True)[: 1 + may_be_reversed], shifts)
-    misfits = {own: np.mean([*map(shortfall, mended(*own))]) for own in trials}
-    best = min(misfits, key=lambda own: (round(misfits[own], 6), sum(map(bool, own))))
-    given, least = misfits[False, False, 0], misfits[best]
-    before, after = (sum(map(breaches, own)) for own in (masks, mended(*best)))
+    misfits = {trial: np.mean([*map(shortfall, mended(*trial))]) for trial in trials}
+    best = min(misfits, key=lambda trial: (round(misfits[trial], 6), sum(map(bool, trial))))
+    as_read, least = misfits[False, False, 0], misfits[best]
+    before, after = (sum(map(breaches, indices)) for indices in (masks, mended(*best)))
     # A shaped code leaves out the best bits too, so its complement or shift may fit a bit better.
     if best[0]:
-        is_plain = given > 3.5 + 4 * least
+        is_plain = as_read > 3.5 + 4 * least
     elif best[2]:
-        is_plain = given > 3.5 + 1.25 * least and after < 0.62 * before
+        is_plain = as_read > 3.5 + 1.25 * least and after < 0.62 * before
     else:  # memory makes the first stages count for less, which leans the same way
-        is_plain = given > 3 + 2.5 * least and before - after > len(masks)
+        is_plain = as_read > 3 + 2.5 * least and before - after > len(masks)
     return best if is_plain else None

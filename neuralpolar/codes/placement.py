@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from neuralpolar.checks import InputError
 from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.transform import transform, transform_frames, transposed
-from neuralpolar.tensors import as_bits
+from neuralpolar.tensors import TensorLike, as_bits
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Placement:
     on_channel: Tensor
     dependence: Dependence | None
 
-    def frozen_rows(self, frozen: Any, batch: torch.Size) -> Tensor:
+    def frozen_rows(self, frozen: TensorLike | None, batch: torch.Size) -> Tensor:
         """Frozen values and CRC mask as ``[frames, n - k]``, or as one row if they are shared."""
         if frozen is None:
             return self.frozen
@@ -62,7 +62,7 @@ class Placement:
         return transposed(transform(self.dependence.run(v.contiguous())[0])[wanted])
 
     def in_codeword(self, free: Tensor, rows: Tensor) -> Tensor:
-        """Those at `info_set`, which a systematic code's message fills."""
+        """The codeword's bits at `info_set`, which a systematic code's message fills."""
         return self.codeword(free, rows, self.info_set)
 
     def free_and_frozen(self, x: Tensor) -> list[Tensor]:

@@ -4,14 +4,15 @@ import copy
 import hashlib
 import itertools
 import math
+from collections.abc import Hashable, Iterable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic, NoReturn, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.checks import InputError, flag, one_of, whole_number
+from neuralpolar.checks import InputError, flag, one_of, optional, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.dependence import Dependence, checked_convolution
 from neuralpolar.codes.matching import Matching, checked_length, matching_for, mother_length
@@ -20,12 +21,29 @@ from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import INDEX_ORDERS, ORDERS, channel_positions, reindexed
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.modes import untraced
-from neuralpolar.tensors import BIT, as_bits, as_tensor
+from neuralpolar.tensors import BIT, TensorLike, as_bits, as_tensor
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
     from neuralpolar.channels.inputs import InputProcess
+
+
+IndexSet = Iterable[int] | Tensor | np.ndarray
+_Value = TypeVar("_Value")
+
+
+class ReadOnly(Generic[_Value]):
+    """An attribute that cannot be set, since codes are hashed. Its value has an underscore."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = f"_{name}"
+
+    def __get__(self, code: object, owner: type | None = None) -> _Value:
+        return cast(_Value, self) if code is None else getattr(code, self.name)
+
+    def __set__(self, code: object, value: NoReturn) -> None:
+        raise AttributeError(f"a code's {self.name[1:]} cannot be changed; make a new code")
 
 
 class PolarCode:
@@ -60,10 +78,22 @@ class PolarCode:
         [0, 1, 1]
     """
 
+    n = ReadOnly[int]()
+    info_set = ReadOnly[tuple[int, ...]]()
+    order = ReadOnly[str]()
+    crc = ReadOnly[CRC | None]()
+    frozen_seed = ReadOnly[int | None]()
+    systematic = ReadOnly[bool]()
+    wrapping = ReadOnly[Wrapping | None]()
+    matching = ReadOnly[str | None]()
+    convolution = ReadOnly[int | None]()
+    message_order = ReadOnly[str]()
+    interleaver = ReadOnly[int | None]()
+
     def __init__(
         self,
         n: int,
-        info_set: Any,
+        info_set: IndexSet,
         order: str = "bit_reversed",
         crc: CRC | str | int | None = None,
         frozen_seed: int | None = None,
@@ -80,9 +110,7 @@ class PolarCode:
         self._order = one_of("order", order, ORDERS)
         self._message_order = one_of("message_order", message_order, INDEX_ORDERS)
         self._crc = as_crc(crc)
-        self._frozen_seed = (
-            None if frozen_seed is None else whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
-        )
+        self._frozen_seed = optional(whole_number, "frozen_seed", frozen_seed, 0, 2**64 - 1)
         self._systematic = flag("systematic", systematic)
         self._wrapping = check_wrapping(wrapping, self._n, self._order)
         if systematic and isinstance(wrapping, Splitting):
@@ -90,11 +118,9 @@ class PolarCode:
         self._convolution = checked_convolution(convolution)
         if systematic and self._convolution:
             raise InputError("systematic=true does not go with a convolution; leave one out")
-        self._interleaver = interleaver
-        if interleaver is not None:
-            self._interleaver = whole_number("interleaver", interleaver, 0, 2**64 - 1)
-            if self._wrapping:
-                raise InputError(f"an interleaver does not go with {wrapping}; leave one out")
+        self._interleaver = optional(whole_number, "interleaver", interleaver, 0, 2**64 - 1)
+        if interleaver is not None and self._wrapping:
+            raise InputError(f"an interleaver does not go with {wrapping}; leave one out")
         self._matched = matching_for(self._n, self._matching, self._order, self._interleaver)
         if stray := set(self._info_set) & set(self._unused.tolist()):
             raise InputError(
@@ -106,50 +132,6 @@ class PolarCode:
                 f"info_set has {len(self.info_set)} indices, too few for a CRC of "
                 f"{len(self.info_set) - self.k} bits"
             )
-
-    @property
-    def n(self) -> int:
-        return self._n
-
-    @property
-    def info_set(self) -> tuple[int, ...]:
-        return self._info_set
-
-    @property
-    def order(self) -> str:
-        return self._order
-
-    @property
-    def crc(self) -> CRC | None:
-        return self._crc
-
-    @property
-    def frozen_seed(self) -> int | None:
-        return self._frozen_seed
-
-    @property
-    def systematic(self) -> bool:
-        return self._systematic
-
-    @property
-    def wrapping(self) -> Wrapping | None:
-        return self._wrapping
-
-    @property
-    def matching(self) -> str | None:
-        return self._matching
-
-    @property
-    def convolution(self) -> int | None:
-        return self._convolution
-
-    @property
-    def message_order(self) -> str:
-        return self._message_order
-
-    @property
-    def interleaver(self) -> int | None:
-        return self._interleaver
 
     @property
     def process(self) -> "InputProcess | None":
@@ -176,7 +158,11 @@ class PolarCode:
         return self.k / self.length
 
     def encode(
-        self, message: Any, frozen: Any = None, *, generator: torch.Generator | None = None
+        self,
+        message: TensorLike,
+        frozen: TensorLike | None = None,
+        *,
+        generator: torch.Generator | None = None,
     ) -> Tensor:
         """Map messages ``[..., k]`` to codewords ``[..., length]`` of the same dtype.
 
@@ -202,9 +188,9 @@ class PolarCode:
         sent = self.wrapping.wrap(x.reshape(-1, self.n).to(BIT), generator)
         return sent.reshape(*x.shape[:-1], self.length).to(x.dtype)
 
-    def _word(self, message: Any, frozen: Any) -> Tensor:
-        given = as_tensor("message", message)
-        bits = as_bits("message", given, self.k)
+    def _word(self, message: TensorLike, frozen: TensorLike | None) -> Tensor:
+        array = as_tensor("message", message)
+        bits = as_bits("message", array, self.k)
         batch = bits.shape[:-1]
         bits = bits.reshape(math.prod(batch), self.k)
         placement = placement_of(self, bits.device)
@@ -214,9 +200,9 @@ class PolarCode:
         if self.systematic:
             bits = self._free_bits_for(bits, rows)
         x = placement.codeword(bits, rows, placement.on_channel)
-        return x.reshape(*batch, self.n).to(given.dtype)
+        return x.reshape(*batch, self.n).to(array.dtype)
 
-    def split(self, x: Any) -> tuple[Tensor, Tensor]:
+    def split(self, x: TensorLike) -> tuple[Tensor, Tensor]:
         """Return the `message` and `frozen` for which ``encode(message, frozen)`` is `x`.
 
         Every word ``[..., n]`` has such a pair, so a recording of uncoded bits can be decoded as
@@ -253,7 +239,7 @@ class PolarCode:
 
     @cached_property
     def _rounds(self) -> int:
-        """Too few would get 64 random messages right with a probability of 2^-64."""
+        """The rounds of `_free_bits_for` that get 64 random messages right."""
         wanted = torch.from_numpy(
             np.random.default_rng(0).integers(2, size=(64, len(self.info_set)))
         )
@@ -291,7 +277,7 @@ class PolarCode:
         digest = hashlib.shake_256(self.frozen_seed.to_bytes(8, "big")).digest((size + 7) // 8)
         return np.unpackbits(np.frombuffer(digest, np.uint8))[:size]
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
         form = self.order, self.systematic, self.wrapping, self.matching, self.convolution
         orders = self.message_order, self.interleaver
         return self.n, self.info_set, self.crc, self.frozen_seed, *orders, *form
@@ -314,18 +300,18 @@ class PolarCode:
         )
 
 
-def check_code(code: Any) -> PolarCode:
+def check_code(code: object) -> PolarCode:
     if not isinstance(code, PolarCode):
         raise InputError(f"code is a {type(code).__name__}; expected a PolarCode")
     return code
 
 
-def checked_indices(name: str, given: Any, n: int) -> tuple[int, ...]:
-    values = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
+def checked_indices(name: str, listed: IndexSet, n: int) -> tuple[int, ...]:
+    values = listed.tolist() if isinstance(listed, Tensor | np.ndarray) else listed
     try:
         indices = sorted(whole_number(f"{name} index", index, 0, n - 1) for index in values)
     except TypeError:
-        raise InputError(f"{name}={given!r} is not a list of indices") from None
+        raise InputError(f"{name}={listed!r} is not a list of indices") from None
     for index, following in itertools.pairwise(indices):
         if index == following:
             raise InputError(f"{name} holds {index} twice; give distinct indices, not a mask")
@@ -334,7 +320,7 @@ def checked_indices(name: str, given: Any, n: int) -> tuple[int, ...]:
 
 @untraced
 def placement_of(code: PolarCode, device: torch.device) -> Placement:
-    """Its indices on that device."""
+    """A code's `Placement` on that device."""
     if device not in code._placements:
         size, unused = code.mother_length, code._unused
         frozen_set = np.setdiff1d(np.arange(size), [*code.info_set, *unused])
@@ -353,5 +339,5 @@ def placement_of(code: PolarCode, device: torch.device) -> Placement:
 
 
 def matching_of(code: PolarCode) -> Matching | None:
-    """Which of its mother code's bits it sends, unless it sends all in their order."""
+    """Which bits of its mother code a code sends, or None if it sends all in their order."""
     return code._matched

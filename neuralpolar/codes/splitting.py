@@ -170,8 +170,8 @@ def places_apart(values: Tensor, axis: int, zeros: int | None) -> Tensor | None:
     return None if zeros is None else unjoined_positions(half, zeros, values.device)
 
 
-def keep_unjoined(joined: Tensor, own: Tensor, axis: int, apart: Tensor | None) -> Tensor:
+def keep_unjoined(joined: Tensor, kept: Tensor, axis: int, apart: Tensor | None) -> Tensor:
     """Where a pair has no XOR, a child's embedding is that of its `own` half. It works in place."""
     if apart is None:
         return joined
-    return joined.index_copy_(axis, apart, own.index_select(axis, apart))
+    return joined.index_copy_(axis, apart, kept.index_select(axis, apart))

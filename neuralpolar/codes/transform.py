@@ -106,8 +106,8 @@ def transform_frames(sources: list[tuple[Tensor, Tensor]], wanted: list[Tensor])
         from neuralpolar.backends.kernels.standalone.coding import recode
 
         arrays = [(bits.numpy(), positions.numpy()) for bits, positions in sources]
-        found = recode(arrays, [positions.numpy() for positions in wanted])
-        return list(map(torch.from_numpy, found))
+        recoded = recode(arrays, [positions.numpy() for positions in wanted])
+        return list(map(torch.from_numpy, recoded))
     word = first.new_empty(sum(len(positions) for _, positions in sources), len(first))
     for bits, positions in sources:
         word[positions] = bits[:, : len(positions)].T

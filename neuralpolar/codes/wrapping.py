@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -63,11 +63,11 @@ def input_block(wrapping: Wrapping | None, n: int) -> int:
 
 
 def restart(wrapping: Wrapping | None, n: int) -> int | None:
-    """`input_block`, if the word has several."""
+    """The bits after which an input process starts afresh, or None if that is the whole word."""
     return None if input_block(wrapping, n) == n else input_block(wrapping, n)
 
 
-def check_wrapping(wrapping: Any, n: int, order: str = "bit_reversed") -> Wrapping | None:
+def check_wrapping(wrapping: object, n: int, order: str = "bit_reversed") -> Wrapping | None:
     if wrapping is None:
         return None
     if not isinstance(wrapping, Wrapping):

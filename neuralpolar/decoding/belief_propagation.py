@@ -5,7 +5,6 @@ round passes logits through all log N stages, from u to x and back.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +22,7 @@ from neuralpolar.devices import CPU, moved
 from neuralpolar.models.base import Model, check_values, frames_at_once
 from neuralpolar.models.llr import CERTAIN, LLR, logit_arithmetic
 from neuralpolar.modes import is_traced, repeated
-from neuralpolar.tensors import BIT, is_readable, origin, plottable, without_autocast
+from neuralpolar.tensors import BIT, TensorLike, is_readable, origin, plottable, without_autocast
 
 ITERATIONS = 20
 
@@ -69,7 +68,7 @@ class BeliefPropagation(Decoder):
         return self._decide, self._weigh
 
     @without_autocast()
-    def message_logits(self, y: Any, frozen: Any = None) -> Tensor:
+    def message_logits(self, y: TensorLike, frozen: TensorLike | None = None) -> Tensor:
         """``[..., k]``: log P(1) / P(0) of each message bit."""
         (outputs, values, batch), code = self._rows(y, frozen), self.code
         outputs, values = moved(outputs, device := self._device(outputs)), moved(values, device)
@@ -82,7 +81,7 @@ class BeliefPropagation(Decoder):
         return plottable(logits.reshape(*batch, code.k).to(origin(y)))
 
     @without_autocast()
-    def soft(self, y: Any, frozen: Any = None) -> Soft:
+    def soft(self, y: TensorLike, frozen: TensorLike | None = None) -> Soft:
         """As `Decoder.soft`. The graph's cycles make the logits and the confidence too sure."""
         soft = self._soft(y, frozen)
         return replace(soft, logits=plottable(soft.logits))

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from neuralpolar.backends import choice
 from neuralpolar.backends.interface import Executable
 from neuralpolar.channels.inputs import describe
-from neuralpolar.checks import InputError, flag, one_of, whole_number
+from neuralpolar.checks import Config, InputError, flag, one_of, whole_number
 from neuralpolar.codes.nr import NRCode, joined_segments, refuse_frozen
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode, check_code, placement_of
@@ -106,7 +106,7 @@ class Decoder(nn.Module):
         if adaptive and not code.crc:
             raise InputError("adaptive decoding needs a code with a CRC, such as crc16")
 
-    def forward(self, y: Any, frozen: Any = None) -> Tensor:
+    def forward(self, y: TensorLike, frozen: TensorLike | None = None) -> Tensor:
         """Map channel outputs ``[..., length]`` to int8 messages ``[..., k]``.
 
         Args:
@@ -119,7 +119,7 @@ class Decoder(nn.Module):
             return operator.call(self._handle, y, frozen, False)[0]
         return self._decode(y, frozen, False).message
 
-    def checked(self, y: Any, frozen: Any = None) -> Decoded:
+    def checked(self, y: TensorLike, frozen: TensorLike | None = None) -> Decoded:
         """As a call of the decoder, but it also tells which frames are known to be wrong."""
         if torch.compiler.is_dynamo_compiling():
             return Decoded(*operator.call(self._handle, y, frozen, True))
@@ -127,7 +127,7 @@ class Decoder(nn.Module):
 
     @torch.no_grad()
     @without_autocast()
-    def soft(self, y: Any, frozen: Any = None) -> Soft:
+    def soft(self, y: TensorLike, frozen: TensorLike | None = None) -> Soft:
         """As `checked`, with the probability that each message is right and the sent bits' logits.
 
         Both come from a list of at least eight paths, and from the weight of the paths that it
@@ -234,18 +234,18 @@ class Decoder(nn.Module):
         """Where to decode. A model without weights goes along with a named back end, or with y."""
         return working_device(self.model, choice.device_for(self.backend, y.device))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: Tensor | nn.Module) -> None:
         super().__setattr__(name, value)
         if not name.startswith("_") and name != "training":
             self._composed = {}
         if name in ("code", "model"):
             self._handle = operator.register(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Config) -> None:
         super().__setstate__(state)
         self._handle = operator.register(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Config:
         """Compiled programs belong to their process and their weights."""
         return super().__getstate__() | {"_composed": {}}
 

@@ -1,11 +1,9 @@
 """A logit for each sent bit, for any other decoder."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.devices import moved, precision, with_doubles
 from neuralpolar.equalisers.receiver import Receiver
@@ -20,14 +18,21 @@ from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.models.trellis import TrellisModel, forward_algorithm
 from neuralpolar.modes import is_exported, repeated
-from neuralpolar.tensors import as_tensor, is_compilable, origin, plottable, without_autocast
+from neuralpolar.tensors import (
+    TensorLike,
+    as_tensor,
+    is_compilable,
+    origin,
+    plottable,
+    without_autocast,
+)
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11
 
 
 @without_autocast()
-def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
+def equalise(model: Model, y: TensorLike, n: int | None = None) -> Tensor:
     """The logit of each sent bit, given the outputs and no code. See `npl.equalise`."""
     check_model(model)
     layout = model.layout
@@ -50,8 +55,10 @@ def equalise(model: Model, y: Any, n: int | None = None) -> Tensor:
         for part in model.parts(outputs, n, None):
             pieces = part.y.split(frames_at_once(part.model, n, outputs.device))
             is_whole = layout.variable_length or outputs.shape[1] <= _PIECE
-            found = [(_logits if is_whole else _in_pieces)(part.model, own) for own in pieces]
-            logits[part.rows] = torch.cat(found)[:, :n].float()
+            by_piece = [
+                (_logits if is_whole else _in_pieces)(part.model, piece) for piece in pieces
+            ]
+            logits[part.rows] = torch.cat(by_piece)[:, :n].float()
     return plottable(logits.view(*batch, n).to(origin(y)))
 
 
@@ -114,12 +121,12 @@ def _bits_in(layout: Layout, y: Tensor) -> int:
 
 
 def _in_pieces(model: Model, y: Tensor) -> Tensor:
-    bits, found = model.layout.bits_per_symbol, []
+    bits, pieces = model.layout.bits_per_symbol, []
     for start in range(0, y.shape[1], _PIECE):
         first = max(0, start - _OVERLAP)
         logits = _logits(model, y[:, first : start + _PIECE + _OVERLAP])
-        found.append(logits[:, (start - first) * bits :][:, : _PIECE * bits])
-    return torch.cat(found, 1)
+        pieces.append(logits[:, (start - first) * bits :][:, : _PIECE * bits])
+    return torch.cat(pieces, 1)
 
 
 def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:

@@ -8,22 +8,24 @@ from uuid import uuid4
 from weakref import WeakValueDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuralpolar.checks import InputError
 from neuralpolar.models.base import output_rows
-from neuralpolar.tensors import BIT, as_tensor
+from neuralpolar.tensors import BIT, TensorLike, as_tensor
 
 _DECODERS: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
 
-def register(decoder: Any) -> str:
-    """A handle that no other decoder has, in any process: graphs are cached on disk."""
+def register(decoder: nn.Module) -> str:
+    """Give a decoder a handle that no other has in any process, as graphs are cached on disk."""
     _DECODERS[handle := uuid4().hex] = decoder
     return handle
 
 
-def call(handle: str, y: Any, frozen: Any, is_checked: bool) -> tuple[Tensor, Tensor]:
+def call(
+    handle: str, y: TensorLike, frozen: TensorLike | None, is_checked: bool
+) -> tuple[Tensor, Tensor]:
     if not isinstance(y, Tensor):
         return torch.compiler.disable(_decoded)(handle, y, frozen, is_checked)
     values = None if frozen is None else as_tensor("frozen", frozen).detach()
@@ -36,8 +38,8 @@ def _decoded(
     if (decoder := _DECODERS.get(handle)) is None:
         raise InputError("this graph's decoder is gone; to store one, export it with strict=False")
     if is_checked:
-        found = decoder.checked(y, frozen)
-        return found.message.clone(), found.passed.clone()
+        decoded = decoder.checked(y, frozen)
+        return decoded.message.clone(), decoded.passed.clone()
     message = decoder.forward(y, frozen)
     return message.clone(), message.new_ones(message.shape[:-1], dtype=torch.bool)
 
@@ -46,7 +48,7 @@ _decode = torch.library.custom_op("neuralpolar::decode", _decoded, mutates_args=
 
 
 @_decode.register_fake
-def _shapes(handle: str, y: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+def _shapes(handle: str, y: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     decoder = _DECODERS[handle]
     batch = output_rows(decoder.model, y, decoder.code.length)[1]
     return y.new_empty((*batch, decoder.code.k), dtype=BIT), y.new_empty(batch, dtype=torch.bool)

@@ -1,7 +1,5 @@
 """The sweep as a public, differentiable function."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -19,13 +17,13 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.models.matched import matched
-from neuralpolar.tensors import as_bits, origin, plottable, without_autocast
+from neuralpolar.tensors import TensorLike, as_bits, origin, plottable, without_autocast
 
 
 def checked_pairs(
     model: Model,
-    x: Any,
-    y: Any,
+    x: TensorLike,
+    y: TensorLike,
     order: str = "bit_reversed",
     wrapping: Wrapping | None = None,
     matching: str | None = None,
@@ -44,8 +42,8 @@ def checked_pairs(
 @without_autocast()
 def posteriors(
     model: Model,
-    x: Any,
-    y: Any,
+    x: TensorLike,
+    y: TensorLike,
     order: str = "bit_reversed",
     *,
     wrapping: Wrapping | None = None,
@@ -89,11 +87,11 @@ def posteriors(
         pairs = list(zip(rows[part.rows].split(step), part.y.split(step), strict=True))
         # A large batch is swept again for its gradient, so that memory stays bounded.
         is_large = torch.is_grad_enabled() and len(rows) > step // n.bit_length()
-        found = [
+        by_batch = [
             checkpoint(swept, part.model, *pair, use_reentrant=False, preserve_rng_state=False)
             if is_large
             else swept(part.model, *pair)
             for pair in pairs
         ]
-        logits[part.rows] = torch.cat(found).to(logits.dtype)
+        logits[part.rows] = torch.cat(by_batch).to(logits.dtype)
     return plottable(logits.view(*batch, n).to(origin(y)))

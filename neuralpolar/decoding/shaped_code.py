@@ -6,7 +6,7 @@ is a successive walk, which is why this is not in `codes`.
 
 import hashlib
 import warnings
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import torch
@@ -21,14 +21,14 @@ from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC
-from neuralpolar.codes.polar import PolarCode, checked_indices, placement_of
+from neuralpolar.codes.polar import IndexSet, PolarCode, ReadOnly, checked_indices, placement_of
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import reorder, transform, transposed
 from neuralpolar.codes.wrapping import Wrapping, restart
 from neuralpolar.devices import Batches, moved
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
-from neuralpolar.tensors import as_bits, is_checked, is_compilable
+from neuralpolar.tensors import TensorLike, as_bits, is_checked, is_compilable
 
 SHAPINGS = ("shared", "most_likely")
 
@@ -60,16 +60,20 @@ class ShapedCode(PolarCode):
         [0, 0, 0, 0, 0, 0, 0, 0]
     """
 
+    strict = ReadOnly[bool]()
+    shaping = ReadOnly[str]()
+    shaping_set = ReadOnly[tuple[int, ...]]()
+
     def __init__(
         self,
         n: int,
-        info_set: Any,
+        info_set: IndexSet,
         process: InputProcess,
         *,
         crc: CRC | str | int | None = None,
         frozen_seed: int = 0,
         shaping: str = "shared",
-        shaping_set: Any = None,
+        shaping_set: IndexSet | None = None,
         wrapping: Wrapping | None = None,
         strict: bool = False,
     ) -> None:
@@ -101,25 +105,13 @@ class ShapedCode(PolarCode):
         self.thresholds = thresholds.astype(np.float32)
 
     @property
-    def strict(self) -> bool:
-        return self._strict
-
-    @property
     def process(self) -> InputProcess:
         return self._process
 
-    @property
-    def shaping(self) -> str:
-        return self._shaping
-
-    @property
-    def shaping_set(self) -> tuple[int, ...]:
-        return self._shaping_set
-
     def encode(
         self,
-        message: Any,
-        frozen: Any = None,
+        message: TensorLike,
+        frozen: TensorLike | None = None,
         backend: str = "auto",
         *,
         generator: torch.Generator | None = None,
@@ -142,7 +134,7 @@ class ShapedCode(PolarCode):
         changes = (x != plain).reshape(-1, self.n).to(torch.int8)
         return int(transform(reorder(changes.T, self.order))[list(self.info_set)].any(0).sum())
 
-    def split(self, x: Any) -> tuple[Tensor, Tensor]:
+    def split(self, x: TensorLike) -> tuple[Tensor, Tensor]:
         bits = as_bits("x", x, self.n)
         message, frozen = super().split(bits)
         words = bits.reshape(-1, self.n)
@@ -153,7 +145,7 @@ class ShapedCode(PolarCode):
         frozen.view(len(words), self.n - self.k)[:, : flips.shape[1]] ^= flips
         return message, frozen
 
-    def _unwrapped(self, message: Any, frozen: Any, backend: str) -> Tensor:
+    def _unwrapped(self, message: TensorLike, frozen: TensorLike | None, backend: str) -> Tensor:
         plain = self._word(message, frozen)
         u = transform(reorder(plain.reshape(-1, self.n).to(torch.int8).T, self.order))
         return self._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
@@ -167,7 +159,7 @@ class ShapedCode(PolarCode):
         # The strict products hold about twice the temporaries of the quick ones.
         batches = Batches(frames_at_once(self.prior, 2 * self.n, u.device))
         return torch.cat(
-            [u.T[:0], *batches.map(u.shape[1], lambda own: self._shaped_words(u[:, own]))]
+            [u.T[:0], *batches.map(u.shape[1], lambda frames: self._shaped_words(u[:, frames]))]
         )
 
     def _shaped_words(self, u: Tensor) -> Tensor:
@@ -178,7 +170,7 @@ class ShapedCode(PolarCode):
     def _frozen_bits(self) -> np.ndarray:
         return super()._frozen_bits() * np.isinf(self.thresholds)
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
         return *super()._identity(), self.process, self.shaping, self.shaping_set, self.strict
 
     def __repr__(self) -> str:
@@ -197,6 +189,8 @@ def _random_odds(seed: int, n: int) -> np.ndarray:
     return draws / (2**32 - draws)
 
 
-def unwrapped(code: ShapedCode, message: Any, frozen: Any = None, backend: str = "auto") -> Tensor:
-    """`encode`, without the guard bands."""
+def unwrapped(
+    code: ShapedCode, message: TensorLike, frozen: TensorLike | None = None, backend: str = "auto"
+) -> Tensor:
+    """Encode messages, but leave out the guard bands."""
     return code._unwrapped(message, frozen, backend)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from neuralpolar.channels.base import PADDING, Channel, happens
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import probability, whole_number
 from neuralpolar.deletion.letters import UNKNOWN, symbols_of
 from neuralpolar.seeds import random_bits

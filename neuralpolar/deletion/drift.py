@@ -18,7 +18,7 @@ from torch import Tensor
 from neuralpolar.backends.kernels import COMPILED_STATES
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.channels.sources import Layout, check_whole_symbols
+from neuralpolar.channels.layout import Layout, check_whole_symbols
 from neuralpolar.checks import InputError, real_number
 from neuralpolar.codes.placement import Decisions, Stage
 from neuralpolar.codes.polar import PolarCode
@@ -121,7 +121,7 @@ class DriftModel(Sections):
     def parts(
         self, y: Tensor, n: int, wrapping: Wrapping | None, wide: bool = False
     ) -> Iterator[Part]:
-        """Frames with bands of about the same width go together."""
+        """Make the frames' trellis sections, in groups whose bands have about the same width."""
         positions = wrapping.positions(n) if isinstance(wrapping, GuardBands) else np.arange(n)
         check_whole_symbols(n, bits := self.layout.bits_per_symbol)
         positions, block = positions[: n // bits], input_block(wrapping, n) // bits
@@ -161,13 +161,13 @@ class DriftModel(Sections):
         return torch.cat(values) + log_prior(section, x)
 
     def log_posteriors(self, words: Tensor, y: Tensor) -> Tensor:
-        """For clusters: that of several words ``[words, strands, n]`` for each."""
+        """log P(word | y) for several words ``[words, strands, n]`` of each cluster."""
         sent = symbols_of(words, self.layout.bits_per_symbol)
         values = torch.empty(sent.shape[:2], dtype=torch.float32, device=y.device)
         for rows, grid in self._grids(y, steps := sent.shape[2], torch.float32):
             any_word = grid.weights(step_laws(None, grid.edges), [0] * steps)
-            given = [_total(grid, grid.known_weights(word[rows]), 1) for word in sent]
-            values[:, rows] = torch.stack(given) - _total(grid, iter(any_word), 1)
+            given_word = [_total(grid, grid.known_weights(word[rows]), 1) for word in sent]
+            values[:, rows] = torch.stack(given_word) - _total(grid, iter(any_word), 1)
         return values - words.shape[2] * math.log(2)
 
     def _tolerance(self, steps: int) -> float:
@@ -177,7 +177,7 @@ class DriftModel(Sections):
     def _grids(
         self, y: Tensor, steps: int, dtype: torch.dtype, is_blind: bool = False
     ) -> Iterator[tuple[Tensor, Grid]]:
-        """Blind ones hold every drift, so that the host need not wait for the words' lengths."""
+        """The grids of a batch's frames. Blind ones hold every drift, so the host need not wait."""
         if not len(y):
             return
         check_values(self, y)

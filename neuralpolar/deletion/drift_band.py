@@ -97,8 +97,10 @@ class Band:
     def _compiled_sections(self, rows: Tensor, width: int) -> Tensor:
         from neuralpolar.backends.kernels.standalone.drift import Frames, log_sections
 
-        own = (values.movedim(-1, 0)[rows] for values in (self._gauge, self._starts, self._edges))
-        arrays = (values.contiguous().numpy() for values in (*own, self._laws))
+        by_frame = (
+            values.movedim(-1, 0)[rows] for values in (self._gauge, self._starts, self._edges)
+        )
+        arrays = (values.contiguous().numpy() for values in (*by_frame, self._laws))
         band = Frames._make([*arrays, self._positions])
         return torch.from_numpy(log_sections(band, width))
 

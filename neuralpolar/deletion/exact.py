@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from neuralpolar.channels.base import PADDING, Channel
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import layout_of
+from neuralpolar.channels.layout import layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.deletion.channels import Deletion, InsertionDeletion

@@ -6,7 +6,6 @@ See "Stronger Polarization for the Deletion Channel" by Arava and Tal.
 from dataclasses import dataclass
 from decimal import Context, Decimal
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -68,7 +67,9 @@ class GuardBands(Wrapping):
         return f"guard bands n0={self.n0}, xi={self.xi:g}"
 
 
-def candidates(n: int, n0: Any, xi: Any) -> list[GuardBands]:
+def candidates(
+    n: int, n0: int | str | list[int], xi: float | str | list[float] | None
+) -> list[GuardBands]:
     """The distinct bands among these values. "auto" means all that are worth trying."""
     xi = ("auto" if n0 == "auto" else GuardBands.xi) if xi is None else xi
     levels = range(min(2, n.bit_length() - 1), n.bit_length())

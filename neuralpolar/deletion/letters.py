@@ -5,16 +5,15 @@ A, C, G and T are 0 to 3, so a letter's complement is 3 less it. The high bit is
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import PADDING
-from neuralpolar.channels.sources import check_whole_symbols
+from neuralpolar.channels.layout import check_whole_symbols
 from neuralpolar.checks import InputError
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor
 
 BASES = "ACGT"
 # IUPAC's letters for a base that is not known for sure. All become the number after the bases.
@@ -72,7 +71,7 @@ def padded(clusters: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
     return array
 
 
-def as_clusters(name: str, values: Any) -> Tensor:
+def as_clusters(name: str, values: TensorLike) -> Tensor:
     """As `as_tensor`, but it also takes a list of one strand's reads, or a list of such lists."""
     values = [values] if isinstance(values, str) else values
     if not isinstance(values, list | tuple):

@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.deletion.drift import DriftModel, Edges
 from neuralpolar.deletion.pileup import Pileup

@@ -79,7 +79,9 @@ class Pileup:
         """As `Channel.log_edges`, from each strand's log ratios ``[strands, places, edits]``."""
         letters, places = ratios.shape[2] // 2, ratios.shape[1]
         replaced, inserted, deleted = (ratios - self.repeats.log()).split(letters, 2)
-        replaced, deleted = (pad(own, (0, 0, 0, reach), value=NEVER) for own in (replaced, deleted))
+        replaced, deleted = (
+            pad(edit, (0, 0, 0, reach), value=NEVER) for edit in (replaced, deleted)
+        )
         left = (self.lengths[:, None] - torch.arange(places, device=ratios.device))[..., None]
         edges = [inserted, replaced[:, :places]]
         kept_first, passed = edges[1], torch.zeros_like(deleted[:, :places])

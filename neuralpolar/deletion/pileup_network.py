@@ -1,13 +1,12 @@
 """A network that corrects the evidence in a `Pileup`."""
 
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, one_hot, pad
 
-from neuralpolar.checks import whole_number
+from neuralpolar.checks import Config, whole_number
 from neuralpolar.deletion.pileup import Pileup
 from neuralpolar.models.learned import MAX_WINDOW, sizes_of
 
@@ -43,7 +42,7 @@ class PileupNetwork(nn.Module):
     So it takes any number of reads, in any order. It sees only a few letters around each place.
     """
 
-    def __init__(self, letters: int, reach: int, options: dict[str, Any]) -> None:
+    def __init__(self, letters: int, reach: int, options: Config) -> None:
         super().__init__()
         sizes = sizes_of(options)
         self.window = window = whole_number("window", sizes["window"], 0, MAX_WINDOW)
@@ -61,7 +60,7 @@ class PileupNetwork(nn.Module):
     def forward(self, pileup: Pileup, steps: int) -> Tensor:
         """The consensus's log edges."""
         dtype, strands = self.for_read.weight.dtype, pileup.strands
-        context, is_inside = (own.to(dtype) for own in self._context(pileup))
+        context, is_inside = (part.to(dtype) for part in self._context(pileup))
         fits = pileup.fits[:, None, None].expand(*pileup.ratios.shape[:2], 1)
         shown = torch.cat([pileup.ratios / _NATS, context[strands], 2 * fits - 2], 2).to(dtype)
         features = self.each(shown, is_inside[strands])
@@ -84,6 +83,8 @@ class PileupNetwork(nn.Module):
         letters = one_hot(pileup.letters.long() + 1, self.letters + 1)[..., 1:]
         passed = torch.arange(letters.shape[1], device=letters.device).expand(len(letters), -1)
         left = pileup.lengths[:, None] - passed
-        ends = [(-own.abs() / scale).exp() for own in (passed, left) for scale in _NEARNESS]
+        ends = [
+            (-distance.abs() / scale).exp() for distance in (passed, left) for scale in _NEARNESS
+        ]
         runs = pileup.repeats[..., self.letters :].log()
         return torch.cat([letters, runs, torch.stack(ends, 2)], 2), (left >= 0)[..., None]

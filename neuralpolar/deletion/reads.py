@@ -1,16 +1,17 @@
 """Strands of DNA and their reads, as a recording of a channel."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import plain_values
-from neuralpolar.channels.sources import Layout, Samples, Source, Splits, spans
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import Samples, Source, Splits, spans
 from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.deletion.channels import MOST_READS
 from neuralpolar.deletion.letters import (
@@ -24,10 +25,11 @@ from neuralpolar.deletion.letters import (
 from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import READS, READS_FILES
 from neuralpolar.readers.strand_file import Cluster, Record, read_clusters, read_strands
-from neuralpolar.tensors import as_bits
+from neuralpolar.tensors import TensorLike, as_bits
 from neuralpolar.training.link import Link, RecordedLink, as_link
 
 LAYOUT = Layout(2, variable_length=True, clustered=True)
+_Item = TypeVar("_Item")
 # Training shows a model up to this many reads at a time, whatever number is asked for.
 _READS_IN_TRAINING = 16
 # A model's file names this many of the strands that it has seen.
@@ -111,13 +113,18 @@ class Reads:
         written = read_strands(strands)
         groups = read_clusters(clusters, written)
         _check_match(written, groups, strands, clusters)
-        made = cls([own.letters for own in written], [own.reads for own in groups], reads, split)
+        made = cls(
+            [record.letters for record in written],
+            [cluster.reads for cluster in groups],
+            reads,
+            split,
+        )
         files = plain_values({"strands": strands, "clusters": clusters})
         made.origin = made.origin | files | {"_target_": READS_FILES}
         return made
 
     @staticmethod
-    def spell(words: Any) -> list[str]:
+    def spell(words: TensorLike) -> list[str]:
         """The strand for each codeword ``[strands, n]``. A is 00, C is 01, G is 10 and T is 11.
 
         Examples:
@@ -127,12 +134,12 @@ class Reads:
         letters = symbols_of(as_bits("words", words), 2).cpu().numpy()
         return [spelled(row) for row in letters.reshape(-1, letters.shape[-1])]
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Config:
         """What a model notes of its samples."""
         seen = sorted(self._digests[: self._spans["design"][1]])[:_SKETCH]
         return {"capture": self.fingerprint, "strands_seen": seen}
 
-    def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
+    def check_unseen_by(self, name: str, provenance: Config) -> None:
         seen = provenance.get("strands_seen")
         tested = set(self._digests[self._spans["test"][0] :])
         # Short strands repeat by chance.
@@ -220,13 +227,13 @@ class _Strands(Source):
         return Samples(self.x[strands].to(device), self.pool[rows].to(device))
 
 
-def _listed(name: str, values: Any) -> list[Any]:
+def _listed(name: str, values: Iterable[_Item]) -> list[_Item]:
     if isinstance(values, str | bytes | dict) or not hasattr(values, "__iter__"):
         raise InputError(f"{name} must be a list; to open files, use Reads.read")
     return list(values)
 
 
-def _grouped(strands: list[Any], clusters: list[Any]) -> dict[bytes, list[np.ndarray]]:
+def _grouped(strands: list[str], clusters: list[Sequence[str]]) -> dict[bytes, list[np.ndarray]]:
     """The reads of each strand. One that is listed twice stays in one part."""
     if len(strands) != len(clusters):
         raise InputError(f"there are {len(strands)} strands, but {len(clusters)} clusters")

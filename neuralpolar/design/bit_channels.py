@@ -49,7 +49,7 @@ class BitChannels:
         return np.lexsort((-np.arange(len(self.log_error)), self.log_error))
 
     def without(self, unused: np.ndarray) -> "BitChannels":
-        """Those bits carry nothing, even if they are known."""
+        """The same measurements, in which the `unused` bits carry nothing."""
         is_unused = np.isin(np.arange(len(self.log_error)), unused)
         log_error = np.where(is_unused, -math.log(2), self.log_error)
         return BitChannels(log_error, np.where(is_unused, 0, self.information), self.frames)
@@ -61,7 +61,7 @@ class BitChannels:
 
 
 def default_frames(model: Model, n: int) -> int:
-    """As many blocks as a few seconds buy with a cheap model, and never too few to rank by."""
+    """The blocks to simulate: a few seconds' worth for a cheap model, and enough to rank by."""
     if model.layout.variable_length:
         return min(max(2**19 // n, 256), 16_384)
     return min(max(2**26 // (n * model.width), 2**22 // n, 256), 100_000)
@@ -93,7 +93,7 @@ def measure_bit_channels(
     wrapping: Wrapping | None = None,
     matching: Matching | None = None,
 ) -> BitChannels:
-    """With a `matching`, those of the mother code."""
+    """Simulate the bit channels of a code of length `n`, or of its mother code under `matching`."""
     device, source = generator.device, source.wrapped(wrapping)
     model, size = matched(model, matching), matching.size if matching else n
     program = genie_program(size, order, wrapping)
@@ -111,10 +111,10 @@ def measure_bit_channels(
             y, _ = checked_outputs(model, y, sent_length(wrapping, n))
             x = matching.filled(x) if matching else x
             with in_mode(checks=False):
-                found = [
-                    genie(own.model)(x[own.rows], own.y) for own in model.parts(y, n, wrapping)
+                sums = [
+                    genie(part.model)(x[part.rows], part.y) for part in model.parts(y, n, wrapping)
                 ]
-            total = reduce(torch.add, found)
+            total = reduce(torch.add, sums)
             total = torch.cat([total.flatten(), is_suspect(model, y)[None]]).cpu().double()
         if total[-1]:
             check_values(model, y)

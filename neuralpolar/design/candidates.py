@@ -38,7 +38,7 @@ _CLUSTERED = 1.5
 
 
 def list_rankings(measured: BitChannels) -> Iterator[np.ndarray]:
-    """A list mends early slips but loses to near codewords, so heavy rows gain on light ones."""
+    """Rankings for a list, which favour heavy rows: it mends slips but loses to near codewords."""
     doublings = np.array([index.bit_count() for index in range(len(measured.log_error))])
     for bonus in _WEIGHT_BONUSES:
         yield np.argsort(measured.log_error - bonus * doublings, kind="stable")
@@ -52,7 +52,7 @@ def shaped_codes(
     request: Request,
     generator: torch.Generator,
 ) -> Iterator[ShapedCode]:
-    """A message bit must be reliable given y, and unpredictable without it.
+    """Shaped codes to try, whose message bits are reliable given y and unpredictable without it.
 
     Part of a predictable bit's reliability comes from the prior, which a message does not obey. It
     also moves the codeword away from the process, which harms all other bits.
@@ -74,7 +74,7 @@ def shaped_codes(
 
 
 def _shaping(process: InputProcess, request: Request) -> str:
-    """Under a hard constraint bits are drawn, or a message bit would often have no choice."""
+    """The kind of shaping. A hard constraint needs drawn bits, so that messages keep a choice."""
     return "shared" if process.is_constrained else request.shaping
 
 
@@ -132,7 +132,7 @@ def _shaped_code(
 
 
 def faithful(codes: list[ShapedCode], generator: torch.Generator) -> list[ShapedCode]:
-    """Those whose words keep the process's share of ones and of flips, or else the nearest one.
+    """The codes whose words keep the process's share of ones and of flips, or else the nearest.
 
     The tolerance is the spread of those shares among single words.
     """

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +24,7 @@ def reed_muller(n: int) -> np.ndarray:
 
 
 def erasure_recursion(
-    channel: Any, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+    channel: object, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
 ) -> BitChannels:
     """Exact for an erasure channel. Others count as the one with their Bhattacharyya parameter."""
     if isinstance(channel, AsymmetricErasure) and channel.symmetric:
@@ -77,7 +76,7 @@ def check_plain(method: str, wrapping: Wrapping | None) -> None:
 
 
 def gaussian_approximation(
-    channel: Any, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+    channel: object, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
 ) -> BitChannels:
     """Take every LLR for Gaussian, with a variance of twice its mean, and follow the means.
 
@@ -92,7 +91,7 @@ def gaussian_approximation(
     log_means, log_sureness, information = _tables()
 
     def check_node(*means: np.ndarray) -> np.ndarray:
-        sureness = (_extended(own, log_means, log_sureness) for own in means)
+        sureness = (_extended(mean, log_means, log_sureness) for mean in means)
         return _extended(_of_either(*sureness), log_sureness, log_means)
 
     means = _evolved(2 / channel.noise_var, check_node, n, None, matching).clip(min=_TINY)
@@ -101,7 +100,7 @@ def gaussian_approximation(
 
 
 def density_evolution(
-    channel: Any, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+    channel: object, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
 ) -> BitChannels:
     """A channel with uniform input is a source x with side information y."""
     from scipy.special import ndtr

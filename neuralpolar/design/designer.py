@@ -98,41 +98,43 @@ def design(
     generator: torch.Generator,
     advance: Callable[[int, int], None] | None = None,
 ) -> Design:
-    """`design_code`, with the measurements behind the code."""
+    """Design a code for a request, with an interleaver if that lowers its error rate."""
     request.check_suits(model := _shaped(model, request))
 
     def designed(interleaver: bool) -> Design:
         generator.set_state(state)
-        own = replace(request, interleaver=interleaver)
-        return _matched(bitwise(model) if interleaver else model, source, own, generator, advance)
+        variant = replace(request, interleaver=interleaver)
+        return _design_best_matching(
+            bitwise(model) if interleaver else model, source, variant, generator, advance
+        )
 
     state = generator.get_state()
     if request.interleaver != "auto" or not may_gain(model, source, request, generator):
         return designed(request.interleaver is True)
     plain, spread = designed(False), designed(True)
     if plain.code.k != spread.code.k:
-        return max(plain, spread, key=lambda own: own.code.k)
+        return max(plain, spread, key=lambda design: design.code.k)
     frames, state = request.frames or default_frames(model, request.n), generator.get_state()
     counts = []
-    for own in plain, spread:
+    for candidate in plain, spread:
         generator.set_state(state)
-        decoder = Decoder(own.code, model, request.list_size)
+        decoder = Decoder(candidate.code, model, request.list_size)
         counts.append(
-            own.trial or count_errors(decoder, source, generator, frames, _ERRORS_IN_A_TRIAL)
+            candidate.trial or count_errors(decoder, source, generator, frames, _ERRORS_IN_A_TRIAL)
         )
-    (low, high), (spread_low, spread_high) = (own.fer_interval for own in counts)
+    (low, high), (spread_low, spread_high) = (count.fer_interval for count in counts)
     if spread_high < low or high < spread_low:
         return spread if spread_high < low else plain
     if (receiver := model.fitted_receiver) and receiver.follows_fading:
         return spread  # the other code rests on where these fades happened to fall
     # Too few errors to tell, so the bit channels decide.
-    forecasts = [own.bit_channels.frame_error_rates(own.ranking) for own in (plain, spread)]
+    forecasts = [tried.bit_channels.frame_error_rates(tried.ranking) for tried in (plain, spread)]
     size = len(plain.code.info_set)
     return spread if forecasts[1][size] < _WORTH_INTERLEAVING * forecasts[0][size] else plain
 
 
 def _shaped(model: Model, request: Request) -> Model:
-    """For a recording of shaped symbols, if a shaped code can be what is asked for."""
+    """The model for a shaped code, if the request allows its law of recorded symbols."""
     shaped = for_process(model, symbol_process(model))
     try:
         request.check_suits(shaped)
@@ -145,20 +147,21 @@ def _shaped(model: Model, request: Request) -> Model:
     return shaped
 
 
-def _matched(
+def _design_best_matching(
     model: Model,
     source: Source,
     request: Request,
     generator: torch.Generator,
     advance: Callable[[int, int], None] | None,
 ) -> Design:
+    """Design the code under each rate matching that the request allows, and keep the best."""
     if request.matching or request.n == mother_length(request.n):
         return _design(model, source, request, generator, advance)
-    state, found = generator.get_state(), []
+    state, designs = generator.get_state(), []
     for kind in MATCHINGS:
         generator.set_state(state)
-        found.append(_design(model, source, replace(request, matching=kind), generator, advance))
-    return min(found, key=lambda own: (-own.code.k, own.predicted_fer))
+        designs.append(_design(model, source, replace(request, matching=kind), generator, advance))
+    return min(designs, key=lambda design: (-design.code.k, design.predicted_fer))
 
 
 def _design(
@@ -168,6 +171,7 @@ def _design(
     generator: torch.Generator,
     advance: Callable[[int, int], None] | None,
 ) -> Design:
+    """Rank the bit channels, and choose among the codes that the ranking leaves open."""
     n, crc, order, wrapping = request.n, request.crc, request.order, request.wrapping
     interleaver = _INTERLEAVER if request.interleaver else None
     matching = matching_for(n, request.matching, order, interleaver)
@@ -177,8 +181,8 @@ def _design(
     size = (request.k or 0) + (crc.length if crc else 0)
 
     def measure(walked: Model) -> BitChannels:
-        given = source, n, order, frames, generator, advance, wrapping, matching
-        return measure_bit_channels(walked, *given)
+        arguments = source, n, order, frames, generator, advance, wrapping, matching
+        return measure_bit_channels(walked, *arguments)
 
     def usable_first(ranked: np.ndarray) -> np.ndarray:
         return ranked[(2 * np.isin(ranked, unused) + (ranked == marker)).argsort(kind="stable")]
@@ -239,26 +243,26 @@ def search(
     for request in requests:
         if advance:
             advance(len(designs), len(requests))
-        found = design(model, source, request, generator)
-        decoder = Decoder(found.code, model, request.list_size)
+        candidate = design(model, source, request, generator)
+        decoder = Decoder(candidate.code, model, request.list_size)
         frames = request.frames or default_frames(model, request.n)
         trial = count_errors(decoder, source, generator, frames, 2 * _ERRORS_IN_A_TRIAL)
-        designs.append(replace(found, trial=trial))
-    return sorted(designs, key=lambda found: (found.predicted_fer, found.code.length))
+        designs.append(replace(candidate, trial=trial))
+    return sorted(designs, key=lambda tried: (tried.predicted_fer, tried.code.length))
 
 
-def checked(
-    found: Design, model: Model, source: Source, frames: int | None, generator: torch.Generator
+def with_counted_errors(
+    design: Design, model: Model, source: Source, frames: int | None, generator: torch.Generator
 ) -> Design:
-    """With errors that are counted, since a prediction from single bits can be off severalfold."""
-    frames = frames or default_frames(model, found.code.n)
-    is_cheap = not model.has_memory and model.width == 1 and found.list_size == 1
-    frames = 8 * frames if is_cheap else -(-frames // min(found.list_size, 4))
-    decoder = Decoder(found.code, model, found.list_size)
-    if not source.frames_available(found.code.n):
-        return found
+    """Count a design's errors on new frames, since a prediction can be off severalfold."""
+    frames = frames or default_frames(model, design.code.n)
+    is_cheap = not model.has_memory and model.width == 1 and design.list_size == 1
+    frames = 8 * frames if is_cheap else -(-frames // min(design.list_size, 4))
+    decoder = Decoder(design.code, model, design.list_size)
+    if not source.frames_available(design.code.n):
+        return design
     count = count_errors(decoder, source, generator, frames, _ERRORS_IN_A_TRIAL // 4, True)
-    return replace(found, check=count)
+    return replace(design, check=count)
 
 
 def _size_for_target(

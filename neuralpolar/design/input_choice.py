@@ -8,13 +8,12 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 import torch
 
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import Simulation
+from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.shaped_code import LostMessageWarning
 from neuralpolar.design.designer import Design, design
@@ -67,9 +66,9 @@ def without(patterns: Sequence[str]) -> InputProcess:
 def of_pairs(weights: np.ndarray) -> InputProcess:
     """Independent pairs of bits, with these weights on 00, 01, 10 and 11."""
     pairs, table = weights.reshape(2, 2) / weights.sum(), np.zeros((3, 2, 3))
-    for bit, own in enumerate(pairs):
-        table[0, bit, 1 + bit] = own.sum()
-        table[1 + bit, :, 0] = own / own.sum() if own.any() else 0.5
+    for bit, row in enumerate(pairs):
+        table[0, bit, 1 + bit] = row.sum()
+        table[1 + bit, :, 0] = row / row.sum() if row.any() else 0.5
     return InputProcess(table, start=0)
 
 
@@ -81,36 +80,37 @@ class _Entry:
 
     @property
     def bound(self) -> float:
-        """What speaks against the code where no error shows: its bits' errors, and their bias."""
-        found, bits = self.design, list(self.design.code.info_set)
-        bias = found.prior.information[bits].clip(0).sum() if found.prior else 0
-        return float(np.exp(found.bit_channels.log_error[bits]).sum() + bias)
+        """A tie-break where no error shows: the information bits' errors and their bias."""
+        design, bits = self.design, list(self.design.code.info_set)
+        bias = design.prior.information[bits].clip(0).sum() if design.prior else 0
+        return float(np.exp(design.bit_channels.log_error[bits]).sum() + bias)
 
 
 def best_input(
     model: TrellisModel | LLR,
-    channel: Any,
+    source: Source,
     inputs: Sequence[InputProcess],
     request: Request,
     generator: torch.Generator,
     advance: Callable[[int, int], None],
 ) -> InputProcess | None:
-    """None, the uniform input, unless one of `inputs` does clearly better.
+    """The one of `inputs` whose code does clearly better than a uniform one's, or else None.
 
     Args:
         model: One for uniform input. It tells the likelihood of every word, so it serves them all.
     """
-    n, rate = request.n, request.rate or 0
+    n, rate, channel = request.n, request.rate or 0, source.channel
+    assert channel
     request = replace(request, frames=max(64, _BITS_TO_DESIGN // max(n, 128)))
 
-    def entered(own: Model) -> _Entry:
-        source = Simulation(channel, own.process)
-        return _Entry(own, source, design(own, source, request, generator))
+    def entered(shaped: Model) -> _Entry:
+        source = Simulation(channel, shaped.process)
+        return _Entry(shaped, source, design(shaped, source, request, generator))
 
-    def carries(own: Model) -> bool:
-        source = Simulation(channel, own.process)
-        found = information_rate(own, source, 256, _BITS_TO_RATE // 256, generator)
-        return found.information_rate + 3 * found.information_rate_se > 0.98 * rate
+    def carries(shaped: Model) -> bool:
+        source = Simulation(channel, shaped.process)
+        estimate = information_rate(shaped, source, 256, _BITS_TO_RATE // 256, generator)
+        return estimate.information_rate + 3 * estimate.information_rate_se > 0.98 * rate
 
     def tried(entry: _Entry) -> ErrorCount:
         decoder, frames = Decoder(entry.design.code, entry.model), max(256, _BITS_TO_TRY // n)
@@ -123,10 +123,10 @@ def best_input(
         advance(done, len(inputs))
         if carries(joint := JointTrellis(model, process)):
             entries.append(entered(joint))
-    entries.sort(key=lambda own: (own.design.predicted_fer, own.bound))
-    finals = [(tried(own), own) for own in entries[:_FINALISTS]]
+    entries.sort(key=lambda entry: (entry.design.predicted_fer, entry.bound))
+    finals = [(tried(entry), entry) for entry in entries[:_FINALISTS]]
     if not finals:
         return None
-    count, best = min(finals, key=lambda own: (own[0].fer, own[1].bound))
+    count, best = min(finals, key=lambda final: (final[0].fer, final[1].bound))
     is_better = count.fer_interval[1] < _MARGIN * tried(entered(model)).fer_interval[0]
     return best.model.process if is_better else None

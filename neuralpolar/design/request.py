@@ -137,7 +137,7 @@ def requests(
     ]
 
 
-def _length(n: Any) -> int:
+def _length(n: object) -> int:
     return whole_number("n", n, 1, MAX_LENGTH)
 
 

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import matched_filter
-from neuralpolar.channels.sources import Layout
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.channels.layout import Layout
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.equalisers.least_squares import MOST_ROWS, Fit
 from neuralpolar.equalisers.receiver import Receiver, label_shares, labels_of
 from neuralpolar.equalisers.scaling import Scaled
@@ -59,14 +58,18 @@ class Coherent(OneTap, Scaled):
         super().__init__(layout)
         if len(layout.shape) != 1 or len(set(columns)) != 2:
             raise InputError(f"columns={columns} are no output and gain in {layout}")
-        self.columns = [whole_number("columns", own, 0, layout.shape[0] - 1) for own in columns]
+        self.columns = [
+            whole_number("columns", column, 0, layout.shape[0] - 1) for column in columns
+        ]
         size = 1 + layout.is_complex
-        self._others = [own for own in range(layout.real_values) if own // size not in columns]
+        self._others = [
+            value for value in range(layout.real_values) if value // size not in columns
+        ]
         self._add_demapper(layout.bits_per_symbol, 2, 1 + len(self._others), is_shaped)
         self.register_buffer("unit", torch.ones(2, dtype=torch.float32))
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Config:
         return {"columns": self.columns} | super().options
 
     def observe(self, y: Tensor) -> Tensor:
@@ -98,7 +101,7 @@ def gain_columns(layout: Layout, y: Tensor, labels: Tensor) -> GainColumns | Non
         noise = power(received - points[labels] * gains).mean() + 1e-5 * power(received).mean()
         signal = (power(points[labels] - points[labels].mean()) * power(gains)).mean()
         fits.append(GainColumns(float((signal / noise).nan_to_num()), columns, points, noise))
-    best = max(fits, key=lambda own: own.snr)
+    best = max(fits, key=lambda fit: fit.snr)
     return best if best.snr > min(0.5, 20 * count / len(y)) else None
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.equalisers.linear import MOST_REACH, Equaliser, companded
 from neuralpolar.equalisers.receiver import MOST_AXES, Receiver, label_shares, labels_of
 from neuralpolar.equalisers.regression import PRICE, ROWS_AT_ONCE, Regression, windows_at
@@ -73,10 +73,10 @@ class _Moments:
         return slice((self.reach - before) * self.size, (self.reach + after + 1) * self.size)
 
     def solve(self, before: int, after: int) -> _Solution:
-        own, cost, taps, points = self.span(before, after), 0.0, [], []
-        root, crosses = self.fit.whitened(own)
+        span, cost, taps, points = self.span(before, after), 0.0, [], []
+        root, crosses = self.fit.whitened(span)
         crosses = crosses.unflatten(1, self.shares.shape).unbind(1)
-        for means, shares, cross in zip(self.means[..., own], self.shares, crosses, strict=True):
+        for means, shares, cross in zip(self.means[..., span], self.shares, crosses, strict=True):
             whitened = cross / shares.clamp(min=1 / self.rows).sqrt()
             axes, sizes, _ = torch.linalg.svd(whitened, full_matrices=False)
             noise = (1 - sizes[:MOST_AXES] ** 2).clamp(min=_LEAST_NOISE)
@@ -86,9 +86,9 @@ class _Moments:
             kept = int((costs < -10 / self.rows).sum())
             # The noise on other samples is larger than on those that were fitted.
             spread = (noise[:kept] * (1 + 2 * chance)).sqrt()
-            found = torch.linalg.solve_triangular(root.T, axes[:, :kept], upper=True) / spread
-            taps.append(found)
-            points.append(torch.where(shares[:, None] > 0, means, self.mean[own]) @ found)
+            directions = torch.linalg.solve_triangular(root.T, axes[:, :kept], upper=True) / spread
+            taps.append(directions)
+            points.append(torch.where(shares[:, None] > 0, means, self.mean[span]) @ directions)
             cost += float(costs[:kept].sum()) + 1e-3 * len(root) ** 0.25
         return _Solution(cost, taps, points)
 
@@ -124,21 +124,21 @@ def fit_equaliser(
     values = scaling.scaled(taken[None], torch.float32)[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
     basis = _strongest(values[rows], max(8, 4 * labels.shape[1]))
     most = (min(_MOST_TAPS, len(rows) // 8) // basis.shape[1] - 1) // 2
-    reaches = [own for own in _REACHES if own <= max(0, min(reach, most))]
+    reaches = [side for side in _REACHES if side <= max(0, min(reach, most))]
     moments = _Moments(values @ basis, rows, labels, 2**width, reaches[-1], distinct)
-    after = min(reaches, key=lambda own: moments.solve(own, own).cost)
-    before = min(reaches, key=lambda own: moments.solve(own, after).cost)
-    after = min(reaches, key=lambda own: moments.solve(before, own).cost)
+    after = min(reaches, key=lambda side: moments.solve(side, side).cost)
+    before = min(reaches, key=lambda side: moments.solve(side, after).cost)
+    after = min(reaches, key=lambda side: moments.solve(before, side).cost)
     best = moments.solve(before, after)
-    if not (axes := max(own.shape[1] for own in best.taps)):
+    if not (axes := max(stream.shape[1] for stream in best.taps)):
         return None
 
     shares = label_shares(labels, width)
     equaliser = Equaliser(layout, width, axes, before, after, shares is not None, knee).to(y.device)
     equaliser.shares = shares
     taps, points = (
-        torch.stack([pad(own, (0, axes - own.shape[1])) for own in found])
-        for found in (best.taps, best.points)
+        torch.stack([pad(stream, (0, axes - stream.shape[1])) for stream in streams])
+        for streams in (best.taps, best.points)
     )
     by_lag = taps.mT.flatten(0, 1).unflatten(1, (-1, basis.shape[1])).float()
     equaliser.load_state_dict(scaling.state_dict(), strict=False)
@@ -146,7 +146,7 @@ def fit_equaliser(
     equaliser.points.copy_(points)
     _measure_ends(equaliser, moments, taps)
     rate = equaliser.choose_metric(lambda sample: equaliser(y[None])[:, rows[sample]], bits)
-    costs = (moments.solve(min(own, before), min(own, after)).cost for own in _WINDOWS)
+    costs = (moments.solve(min(side, before), min(side, after)).cost for side in _WINDOWS)
     is_enough = [cost - best.cost < 0.05 * len(best.taps) * axes for cost in costs]
     return Fit(equaliser, _WINDOWS[[*is_enough[:-1], True].index(True)], rate)
 
@@ -181,8 +181,12 @@ def _strongest(values: Tensor, count: int) -> Tensor:
 def _measure_ends(equaliser: Equaliser, moments: _Moments, taps: Tensor) -> None:
     span, size = moments.span(equaliser.before, equaliser.after), moments.size
     lags = (-1, size)
-    for stream, own in enumerate(taps):
-        terms = (moments.gram[span, span] * (own @ own.T)).unflatten(1, lags).unflatten(0, lags)
+    for stream, directions in enumerate(taps):
+        terms = (
+            (moments.gram[span, span] * (directions @ directions.T))
+            .unflatten(1, lags)
+            .unflatten(0, lags)
+        )
         terms = terms.sum((1, 3)) / equaliser.axes
         ends = (terms, equaliser.before), (terms.flip(0, 1), equaliser.after)
         for missing, (ordered, reach) in zip(equaliser.missing[:, stream], ends, strict=True):

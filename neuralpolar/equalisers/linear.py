@@ -1,13 +1,11 @@
 """The conventional receiver for a steady link: a linear equaliser."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
-from neuralpolar.channels.sources import Layout
-from neuralpolar.checks import positive_number, whole_number
+from neuralpolar.channels.layout import Layout
+from neuralpolar.checks import Config, positive_number, whole_number
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
 
@@ -65,7 +63,7 @@ class Equaliser(Receiver, Scaled):
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float32))
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Config:
         sizes = {name: getattr(self, name) for name in ("width", "axes", "before", "after")}
         return sizes | super().options | ({"knee": self.knee} if self.knee else {})
 

@@ -4,14 +4,15 @@ import hashlib
 import math
 from collections.abc import Callable
 from itertools import product
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from neuralpolar.channels.sources import Layout, Samples
-from neuralpolar.checks import InputError, flag, whole_number
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import Samples
+from neuralpolar.checks import Config, InputError, flag, whole_number
 from neuralpolar.codes.placement import Stage
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.devices import moved
@@ -40,7 +41,7 @@ class Synchroniser(Protocol):
     def is_tracked(self) -> bool:
         """Whether it follows the clock and the carrier, or takes the samples as they are."""
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Config:
         """Its plain values, for a model file."""
 
 
@@ -94,7 +95,7 @@ class Receiver(KeepsPrecision):
         )
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Config:
         """The constructor's arguments after `layout`."""
         return {} if self.shares is None else {"is_shaped": True}
 
@@ -184,14 +185,14 @@ class Receiver(KeepsPrecision):
             return torch.einsum("...sl,slo->...so", self.likelihoods(z, spreads), table)
         from neuralpolar.backends.kernels.standalone.metrics import weigh  # Numba loads slowly
 
-        def of_stream(*own: Tensor) -> Tensor:
-            rows, scales, points, weights, tail = (part.contiguous().numpy() for part in own)
+        def of_stream(*tensors: Tensor) -> Tensor:
+            rows, scales, points, weights, tail = (part.contiguous().numpy() for part in tensors)
             metric = points, weights, (tail.item() + self.axes) / 2, self._least_likelihood
             return torch.from_numpy(weigh(metric, rows, scales))
 
-        given = z.flatten(0, -3).unbind(1), (self.tails * spreads).flatten(0, -2).unbind(1)
-        found = list(map(of_stream, *given, self.points, table, self.tails))
-        return (torch.stack(found, 1) if found[1:] else found[0]).view(*z.shape[:-1], -1)
+        streams = z.flatten(0, -3).unbind(1), (self.tails * spreads).flatten(0, -2).unbind(1)
+        sums = list(map(of_stream, *streams, self.points, table, self.tails))
+        return (torch.stack(sums, 1) if sums[1:] else sums[0]).view(*z.shape[:-1], -1)
 
     @property
     def _least_likelihood(self) -> float:
@@ -209,15 +210,15 @@ class Receiver(KeepsPrecision):
 
     def posteriors(self, rows: Tensor, corrections: Tensor | None = None) -> Tensor:
         """``[frames, symbols, streams, labels]``, up to a factor that the labels share."""
-        found = self.likelihoods(*self._corrected(rows, corrections))
-        return found if self.shares is None else found * self.shares
+        likelihoods = self.likelihoods(*self._corrected(rows, corrections))
+        return likelihoods if self.shares is None else likelihoods * self.shares
 
     def _corrected(self, rows: Tensor, corrections: Tensor | None) -> tuple[Tensor, Tensor]:
         z, spreads = self.z(rows), self.variances(rows[..., -self.streams :])
         if corrections is None:
             return z, spreads
-        own = corrections[..., : self.corrections].unflatten(-1, (self.streams, -1))
-        return z + own[..., 1:], spreads * own[..., 0].clamp(-12, 12).exp()
+        by_stream = corrections[..., : self.corrections].unflatten(-1, (self.streams, -1))
+        return z + by_stream[..., 1:], spreads * by_stream[..., 0].clamp(-12, 12).exp()
 
     @torch.no_grad()
     def choose_metric(self, observe: Callable[[slice], Tensor], bits: Tensor) -> float:
@@ -258,7 +259,7 @@ def labels_of(bits: Tensor, width: int) -> Tensor:
 
 def label_shares(labels: Tensor, width: int) -> Tensor | None:
     """`Receiver.shares` for ``[symbols, streams]``, or None if chance explains them."""
-    shares = torch.stack([own.bincount(minlength=2**width) for own in labels.T]) / len(labels)
+    shares = torch.stack([stream.bincount(minlength=2**width) for stream in labels.T]) / len(labels)
     lack = width * math.log(2) - float(torch.special.entr(shares).sum(1).mean())
     by_chance = (2**width + 6 * 2 ** (width / 2) + 12) / (2 * len(labels))
     return shares.float() if lack > _LEAST_SHAPING * width + by_chance else None
@@ -266,4 +267,4 @@ def label_shares(labels: Tensor, width: int) -> Tensor | None:
 
 def stream_width(bits: int) -> int:
     """The largest equal groups of a symbol's bits whose labels can all be listed."""
-    return max(own for own in range(1, MOST_BITS_IN_A_STREAM + 1) if bits % own == 0)
+    return max(width for width in range(1, MOST_BITS_IN_A_STREAM + 1) if bits % width == 0)

@@ -15,7 +15,7 @@ PRICE = 2.5
 def windows_at(values: Tensor, rows: Tensor, reach: int) -> Iterator[Tensor]:
     """The values ``[symbols, size]`` within `reach` of each row, by lag, a few at a time."""
     windows = pad(values, (0, 0, reach, reach)).unfold(0, 2 * reach + 1, 1).mT
-    return (windows[own].flatten(1) for own in rows.split(ROWS_AT_ONCE))
+    return (windows[piece].flatten(1) for piece in rows.split(ROWS_AT_ONCE))
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Regression:
     def of_windows(cls, values: Tensor, rows: Tensor, targets: Tensor, reach: int) -> "Regression":
         """The targets ``[rows, targets]`` on `windows_at` those rows."""
         pairs = zip(windows_at(values, rows, reach), targets.split(ROWS_AT_ONCE), strict=True)
-        return cls.of((torch.cat(own, 1) for own in pairs), targets.shape[1], 1e-5)
+        return cls.of((torch.cat(pair, 1) for pair in pairs), targets.shape[1], 1e-5)
 
     def with_targets(self, batches: Iterable[Tensor]) -> "Regression":
         """For the same regressors and other targets, without the regressors' products again."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.devices import moved, widest
 from neuralpolar.tensors import KeepsPrecision, is_bulk, may_use_kernel

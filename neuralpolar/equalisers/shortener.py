@@ -5,6 +5,7 @@ shortening. The squared residual is the edge metric of a *register*: a trellis w
 last `depth` bits. Older bits enter through each state's own estimate of them.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.devices import moved
 from neuralpolar.equalisers.receiver import label_bits
@@ -52,8 +53,8 @@ class Chain:
         places = (numbers * shared // size).repeat(frames, n, 1)
         if count < size:
             likeliest = states.topk(count - shared, sorted=False)
-            own = numbers[shared:count].expand(frames, n, -1)
-            places = places.scatter_(2, likeliest.indices, own)
+            apart = numbers[shared:count].expand(frames, n, -1)
+            places = places.scatter_(2, likeliest.indices, apart)
         masses = self.states.new_zeros(frames, n, count).scatter_add_(2, places, states)
         # Nothing is known of the state that a block starts in, so its first section says it.
         masses[:, 0] = 1
@@ -63,7 +64,7 @@ class Chain:
         sums = edges.new_full((frames, n, 2, count**2), _FLOOR).scatter_add_(3, cells, edges)
         return sums.log_().unflatten(3, (count, count))
 
-    def doubts(self) -> tuple[Tensor, Tensor]:
+    def error_logits(self) -> tuple[Tensor, Tensor]:
         """The likelier value of each bit, ``[frames, n]``, and how those decisions may be wrong.
 
         The second, ``[frames, n, 2 * depth + 1]``, has the logit of an error, and then that logit
@@ -74,10 +75,10 @@ class Chain:
         held = label_bits(depth, edges.device).T
         joint = (torch.cat([1 - held, held]).to(edges.dtype) @ edges).log()
         decided = one > zero
-        given = (joint[:, 1] - joint[:, 0]).unflatten(1, (2, depth))
+        conditional = (joint[:, 1] - joint[:, 0]).unflatten(1, (2, depth))
         earlier = pad(decided, (0, 0, depth, 0)).unfold(0, depth, 1)[:-1].flip(2).mT
-        given = torch.where(earlier[:, None], given.flip(1), given).flatten(1, 2)
-        logits = torch.cat([(one.log() - zero.log())[:, None], given], 1)
+        conditional = torch.where(earlier[:, None], conditional.flip(1), conditional).flatten(1, 2)
+        logits = torch.cat([(one.log() - zero.log())[:, None], conditional], 1)
         return decided.T, torch.where(decided[:, None], -logits, logits).permute(2, 0, 1)
 
 
@@ -109,7 +110,7 @@ class Shortener(Scaled):
         self.states = whole_number("states", states, 1, 2**depth)
         size = 1 + (before + after + 1) * layout.real_values + history + layout.bits_per_symbol
         self.register_buffer("moments", torch.zeros(size, size, dtype=torch.float64))
-        self._solved: dict[Any, tuple[Tensor, ...]] = {}
+        self._solved: dict[Hashable, tuple[Tensor, ...]] = {}
 
     @property
     def options(self) -> dict[str, int]:
@@ -123,7 +124,7 @@ class Shortener(Scaled):
 
     @property
     def shown(self) -> Layout:
-        """What a network gets for each symbol: its samples, and its bits' decisions and doubts."""
+        """What a network gets for a symbol: its samples, its bits' decisions and error logits."""
         bits = self.layout.bits_per_symbol
         return Layout(bits, (self.layout.real_values + bits * (2 * self.depth + 2),))
 
@@ -131,10 +132,12 @@ class Shortener(Scaled):
     @from_anywhere
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The sections' logs, the level (+1 or -1) decided for each bit, and what is `shown`."""
-        decided, doubts = (chain := self._chain(y)).doubts()
-        levels = 1 - 2 * decided.to(doubts.dtype)
-        own = torch.cat([levels[..., None], (doubts / 4).asinh()], 2).reshape(*y.shape[:2], -1)
-        shown = torch.cat([self.scaled(y, own.dtype), own], 2)
+        decided, error_logits = (chain := self._chain(y)).error_logits()
+        levels = 1 - 2 * decided.to(error_logits.dtype)
+        decisions = torch.cat([levels[..., None], (error_logits / 4).asinh()], 2).reshape(
+            *y.shape[:2], -1
+        )
+        shown = torch.cat([self.scaled(y, decisions.dtype), decisions], 2)
         return chain.lumped(self.states), levels, shown
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
@@ -150,13 +153,13 @@ class Shortener(Scaled):
         centres, feedback, noise = self._regressed(y)
         levels = 1 - 2 * label_bits(self.depth, y.device).T.to(noise.dtype)
         heads, tails = feedback[:, : self.depth] @ levels, feedback[:, self.depth :]
-        given = centres, heads, tails, (2 * noise).rsqrt()
+        terms = centres, heads, tails, (2 * noise).rsqrt()
         if not is_compilable(y) or centres.requires_grad or centres.dtype != torch.float32:
-            return _search(*given)
+            return _search(*terms)
         from neuralpolar.backends.kernels.standalone.register import search  # Numba loads slowly
 
-        found = search([own.numpy() for own in given], _LEAST_LIKELIHOOD, _FLOOR)
-        return Chain(*map(torch.from_numpy, found))
+        arrays = search([term.numpy() for term in terms], _LEAST_LIKELIHOOD, _FLOOR)
+        return Chain(*map(torch.from_numpy, arrays))
 
     def _regressed(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each bit: what the outputs predict of it, the taps on earlier bits, and the noise."""
@@ -167,7 +170,7 @@ class Shortener(Scaled):
         kinds = times - (times - head).clamp(0, spare)
         dtype = torch.promote_types(y.real.dtype, torch.float32)
         offsets, taps, feedback, noise = (
-            moved(own, y.device, dtype) for own in self._taps(count - spare)
+            moved(solved, y.device, dtype) for solved in self._taps(count - spare)
         )
         values = self.scaled(y, dtype).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).mT
         values = pad(values, (self.before, self.after))
@@ -184,20 +187,20 @@ class Shortener(Scaled):
         moments, bits = self.moments, self.layout.bits_per_symbol
         if (key := (count, moments.device)) in self._solved:
             return self._solved[key]
-        times, own = (torch.arange(n, device=moments.device) for n in (count, bits))
+        times, within = (torch.arange(n, device=moments.device) for n in (count, bits))
         seen = times[:, None] + torch.arange(-self.before, self.after + 1, device=moments.device)
         is_seen = ((seen >= 0) & (seen < count)).repeat_interleave(self.layout.real_values, 1)
         sent = torch.arange(-self.history, bits, device=moments.device)
-        ages = own[:, None] - sent
+        ages = within[:, None] - sent
         is_known = (ages > 0) & (ages <= self.history) & (bits * times[:, None, None] + sent >= 0)
         used = pad(torch.cat([is_seen[:, None].expand(-1, bits, -1), is_known], 2), (1, 0), value=1)
         systems = moments * (used[..., None] & used[..., None, :]) + (~used).diag_embed()
         wanted = moments[-bits:] * used
-        found = torch.linalg.solve_ex(systems, wanted).result
-        offsets, taps, feedback = found.split([1, is_seen.shape[1], len(sent)], 2)
-        places = (own[:, None] + sent[: self.history].neg() - 1).expand(count, -1, -1)
+        solution = torch.linalg.solve_ex(systems, wanted).result
+        offsets, taps, feedback = solution.split([1, is_seen.shape[1], len(sent)], 2)
+        places = (within[:, None] + sent[: self.history].neg() - 1).expand(count, -1, -1)
         taps = taps.unflatten(2, (-1, self.layout.real_values)).mT
-        noise = (1 - (found * wanted).sum(2)).clamp(min=1e-6)
+        noise = (1 - (solution * wanted).sum(2)).clamp(min=1e-6)
         solved = offsets[..., 0], taps, feedback.gather(2, places), noise
         return solved if is_traced() else self._solved.setdefault(key, solved)
 
@@ -214,13 +217,13 @@ def _search(centres: Tensor, heads: Tensor, tails: Tensor, scales: Tensor) -> Ch
     size, frames = heads.shape[1], centres.shape[1]
     older = centres.new_zeros(tails.shape[1], size, frames)  # their mean levels, given the state
     likelihoods, forward = [], [centres.new_ones(size, frames)]
-    for given in zip(centres, heads, tails, scales, strict=True):
-        own, state, older = _forward_step(*given, forward[-1], older)
-        likelihoods.append(own)
+    for terms in zip(centres, heads, tails, scales, strict=True):
+        edges, state, older = _forward_step(*terms, forward[-1], older)
+        likelihoods.append(edges)
         forward.append(state)
     later, backward = forward[0], []
-    for own in reversed(likelihoods):
-        weights, later = _backward_step(own, later)
+    for edges in reversed(likelihoods):
+        weights, later = _backward_step(edges, later)
         backward.append(weights)
     totals = (weights := torch.stack(backward[::-1])).sum(1)
     states = _scaled(torch.stack(forward[:-1]) * _scaled(totals, 1), 1)
@@ -235,14 +238,14 @@ def _forward_step(
     levels = 1 - 2 * torch.arange(2, device=centre.device)[:, None, None]
     echoes = torch.tensordot(tail, older, 1) if len(older) else 0
     residuals = (centre + head[:, None] + echoes - levels) * scale
-    own = residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
-    dropping_zero, dropping_one = (own * state).unflatten(1, (-1, 2)).unbind(2)
+    likelihoods = residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
+    dropping_zero, dropping_one = (likelihoods * state).unflatten(1, (-1, 2)).unbind(2)
     total = dropping_zero + dropping_one
     if len(older):
         share, pairs = dropping_one / total, older[:-1].unflatten(1, (1, len(state) // 2, 2))
         kept = pairs[:, :, :, 0].lerp(pairs[:, :, :, 1], share)
         older = torch.cat([1 - 2 * share[None], kept]).flatten(1, 2)
-    return own.unflatten(1, (-1, 2)), _scaled(total.flatten(0, 1)), older
+    return likelihoods.unflatten(1, (-1, 2)), _scaled(total.flatten(0, 1)), older
 
 
 @repeated()

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from neuralpolar.channels.sources import Layout, Source
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import Source
 from neuralpolar.devices import with_doubles
 from neuralpolar.equalisers.regression import Regression
 from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
@@ -43,7 +44,7 @@ def fit_shortener(
         return None
     with source.seeded_by(generator):
         drawn = source.draw(math.ceil(min(frames, 2 * available / count)), count * bits, generator)
-    x, y = (own.to(with_doubles(own.device)) for own in (drawn.x, drawn.y))
+    x, y = (tensor.to(with_doubles(tensor.device)) for tensor in (drawn.x, drawn.y))
     (scaling := Scaled(layout).to(y.device)).calibrate(y[:32])
     values = scaling.scaled(y, torch.float64).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
     fit = Regression.of(_rows(values, 1 - 2 * x.double(), reach, bits), bits, 1e-6)
@@ -57,23 +58,25 @@ def fit_shortener(
         return [0, *outputs, *range(count - bits - history, count)]
 
     def cost(*reaches: int) -> float:
-        root = torch.linalg.cholesky(fit.errors((own := used(*reaches))[:-bits]))
-        return float(root.diagonal().clamp(min=0.01).log().mean()) + price * len(own)
+        root = torch.linalg.cholesky(fit.errors((columns := used(*reaches))[:-bits]))
+        return float(root.diagonal().clamp(min=0.01).log().mean()) + price * len(columns)
 
     chosen = [reach] * 3
     for axis in 2, 0, 1, 2:
-        options = [own for own in _REACHES if (axis == 2) <= own <= reach]
-        chosen[axis] = min(options, key=lambda own: cost(*chosen[:axis], own, *chosen[axis + 1 :]))
+        options = [size for size in _REACHES if (axis == 2) <= size <= reach]
+        chosen[axis] = min(
+            options, key=lambda size: cost(*chosen[:axis], size, *chosen[axis + 1 :])
+        )
     before, after, history = chosen
     moments = fit.moments[kept := used(*chosen)][:, kept]
-    found = Shortener(layout, before, after, history, min(history, MOST_DEPTH), 1)
-    found.to(values.device).load_state_dict(scaling.state_dict() | {"moments": moments})
-    return found
+    shortener = Shortener(layout, before, after, history, min(history, MOST_DEPTH), 1)
+    shortener.to(values.device).load_state_dict(scaling.state_dict() | {"moments": moments})
+    return shortener
 
 
 def _rows(values: Tensor, levels: Tensor, reach: int, bits: int) -> Iterator[Tensor]:
     """As in `Shortener.moments`, for `reach` symbols on each side and as many earlier bits."""
-    for own, sent in zip(values.split(8), levels.split(8), strict=True):
-        outputs = own.unfold(1, 2 * reach + 1, 1).mT.flatten(2)
+    for received, sent in zip(values.split(8), levels.split(8), strict=True):
+        outputs = received.unfold(1, 2 * reach + 1, 1).mT.flatten(2)
         earlier = sent[:, reach * (bits - 1) :].unfold(1, reach + bits, bits)[:, : outputs.shape[1]]
         yield pad(torch.cat([outputs, earlier], 2), (1, 0), value=1).flatten(0, 1)

@@ -8,7 +8,7 @@ from itertools import product
 from typing import Any
 
 from neuralpolar.channels import AWGN
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.display import table
 from neuralpolar.evaluation.error_rates import ErrorCount
@@ -65,9 +65,9 @@ class ErrorRate(ErrorCount):
     label: str
     n: int
     list_size: int
-    channel: dict[str, Any]
+    channel: Config
     digest: str
-    extras: dict[str, Any]
+    extras: Config
     backend: str = field(default="", compare=False)
     crc_length: int = field(default=0, compare=False)
     _shares: tuple[Share, ...] = field(default=(), compare=False)
@@ -118,7 +118,7 @@ class Comparison(Sequence[ErrorRate]):
 
     rows: tuple[ErrorRate, ...]
     swept: str | None
-    settings: dict[str, Any] = field(compare=False)
+    settings: Config = field(compare=False)
     unfinished: ErrorRate | None = None
 
     def __getitem__(self, index: Any) -> Any:
@@ -133,7 +133,7 @@ class Comparison(Sequence[ErrorRate]):
             lines.append(self._line(cut) | {"decoder": f"{cut.label} (unfinished)"})
         return table(title(self.settings["channel"]), lines)
 
-    def records(self) -> list[dict[str, Any]]:
+    def records(self) -> list[Config]:
         """One dictionary a point, with the columns of results.csv, as `pandas.DataFrame` takes."""
         rows = as_result(self)["results"]
         for row in rows:
@@ -161,17 +161,17 @@ class Comparison(Sequence[ErrorRate]):
         }
 
 
-def as_result(comparison: Comparison) -> dict[str, Any]:
+def as_result(comparison: Comparison) -> Config:
     """The content of result.json."""
     key, cut = comparison.swept, comparison.unfinished
 
-    def plain(row: ErrorRate) -> dict[str, Any]:
+    def plain(row: ErrorRate) -> Config:
         names = "decoder", "label", *_WHOLE, "fer", "ber", "fer_interval"
-        found = {name: getattr(row, name) for name in names}
-        found |= {"frames_per_second": row.frames / row.seconds, "backend": row.backend}
-        found |= row.extras
-        return found | (
-            {f"channel.{key}" if key in found else key: row.channel[key]} if key else {}
+        record = {name: getattr(row, name) for name in names}
+        record |= {"frames_per_second": row.frames / row.seconds, "backend": row.backend}
+        record |= row.extras
+        return record | (
+            {f"channel.{key}" if key in record else key: row.channel[key]} if key else {}
         )
 
     rows, codes = list(map(plain, comparison)), [row.digest for row in comparison]
@@ -181,34 +181,36 @@ def as_result(comparison: Comparison) -> dict[str, Any]:
     )
 
 
-def from_result(result: Any, settings: dict[str, Any]) -> Comparison:
-    """The finished points of `as_result`."""
+def from_result(result: Config, settings: Config) -> Comparison:
+    """Read the finished points of a result.json, the reverse of `as_result`."""
     result = upgraded_comparison(result)
     key, rows, crcs = result["swept"], [], result["crc_lengths"]
     for row, digest, crc in zip(result["results"], result["codes"], crcs, strict=True):
         swept = {key: row.get(f"channel.{key}", row.get(key))} if key else {}
-        own: dict[str, Any] = {name: whole_number(name, row[name]) for name in _WHOLE}
-        own |= {name: row[name] for name in ("decoder", "label")}
-        own["extras"] = {name: row[name] for name in _EXTRAS if name in row and "wrapping" in row}
-        own["backend"] = str(row["backend"])
-        own["crc_length"] = whole_number("crc_lengths", crc)
-        own["seconds"] = row["frames"] / row["frames_per_second"]
-        rows.append(ErrorRate(**own, channel=settings["channel"] | swept, digest=digest))
+        fields: Config = {name: whole_number(name, row[name]) for name in _WHOLE}
+        fields |= {name: row[name] for name in ("decoder", "label")}
+        fields["extras"] = {
+            name: row[name] for name in _EXTRAS if name in row and "wrapping" in row
+        }
+        fields["backend"] = str(row["backend"])
+        fields["crc_length"] = whole_number("crc_lengths", crc)
+        fields["seconds"] = row["frames"] / row["frames_per_second"]
+        rows.append(ErrorRate(**fields, channel=settings["channel"] | swept, digest=digest))
     return Comparison(tuple(rows), key, settings)
 
 
-def wrapping_report(code: PolarCode, channel: Any) -> dict[str, Any]:
+def wrapping_report(code: PolarCode, channel: object) -> Config:
     """The rates with the extra channel uses counted, and without them as in the papers."""
     if code.wrapping is None:
         return {}
     rates = [code.rate, code.k / code.n]
-    values: list[Any] = [str(code.wrapping), code.length, *rates]
+    values: list[object] = [str(code.wrapping), code.length, *rates]
     if isinstance(channel, AWGN):
         values += [-10 * math.log10(2 * r * channel.noise_var) if r else None for r in rates]
     return dict(zip(_EXTRAS, values, strict=False))
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     return f"{value:g}" if type(value) in (int, float) else str(value)
 
 

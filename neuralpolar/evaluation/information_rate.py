@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from torch.nn.functional import softplus
 
 from neuralpolar.backends.tensor.sweep import against, leaf_logits_against, sweep_block
 from neuralpolar.channels.sources import Samples, Source
-from neuralpolar.checks import InputError
+from neuralpolar.checks import Config, InputError
 from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.prior import log_prior
 from neuralpolar.tensors import without_autocast
@@ -40,7 +39,7 @@ class Rate:
         values = values.cpu().double()
         return cls(values.mean().item(), values.std().item() / len(values) ** 0.5, n, len(values))
 
-    def reported(self) -> dict[str, Any]:
+    def reported(self) -> Config:
         return {
             "information_rate": self.information_rate,
             "information_rate_se": self.information_rate_se,

@@ -1,8 +1,8 @@
 """What a paper would call our decoders, channels and parameters."""
 
 import re
-from typing import Any
 
+from neuralpolar.checks import Config
 from neuralpolar.evaluation.comparison import ErrorRate
 from neuralpolar.formats.descriptions import title
 
@@ -38,28 +38,30 @@ _DECODERS = {
 _CHANNELS = {"MANoise": "Moving-average noise", "OFDMLink": "OFDM"}
 
 
-def axis_label(key: str, channel: dict[str, Any]) -> str:
+def axis_label(key: str, channel: Config) -> str:
     if key == "p" and (meaning := _MEANINGS_OF_P.get(title(channel).partition(",")[0])):
         return f"{meaning} probability"
     return _AXES.get(key, key.replace("_db", " (dB)").replace("_", " "))
 
 
-def setting_label(key: str, value: Any) -> str:
-    """Such as "Eb/N0 = 2 dB"."""
+def setting_label(key: str, value: object) -> str:
+    """A channel's setting as a paper would write it, such as "Eb/N0 = 2 dB"."""
     name, is_in_db, _ = _AXES.get(key, key.replace("_", " ")).partition(" (dB)")
     return f"{name} = {value} dB" if is_in_db else f"{name.lower()} = {value}"
 
 
-def channel_label(channel: dict[str, Any]) -> str:
+def channel_label(channel: Config) -> str:
     kind, *settings = title(channel).split(", ")
     if kind.startswith("capture"):
         return title(channel).replace("capture", "Recording", 1)
-    name = _CHANNELS.get(kind) or re.sub("(?<=[a-z])[A-Z]", lambda own: f" {own[0].lower()}", kind)
-    return ", ".join([name, *(setting_label(*own.split("=")) for own in settings)])
+    name = _CHANNELS.get(kind) or re.sub(
+        "(?<=[a-z])[A-Z]", lambda match: f" {match[0].lower()}", kind
+    )
+    return ", ".join([name, *(setting_label(*setting.split("=")) for setting in settings)])
 
 
 def decoder_label(row: ErrorRate, longest_list: int, names_the_list: bool) -> str:
-    """Such as "CA-SCL, L = 8". A label of the user's choice stands first, as it is."""
+    """A decoder as a paper would name it, such as "CA-SCL, L = 8", after a user's own label."""
     is_classical = row.label in ("sc", "LLR")
     parts = [] if is_classical else [_DECODERS.get(row.label, row.label)]
     if longest_list > 1:

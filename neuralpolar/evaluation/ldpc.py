@@ -85,4 +85,4 @@ class LDPCDecoder:
         logits = equalise(self.model, y, self.code.n)[:, self.code.order]
         logits = (logits * (1 - 2 * scrambling)).to(self.code.place)
         step = max(1, (_BITS_ON_THE_HOST if logits.is_cpu else _BITS_ON_A_GPU) // self.code.n)
-        return torch.cat([self.inner(own) for own in logits.split(step)]).to(y.device, BIT)
+        return torch.cat([self.inner(batch) for batch in logits.split(step)]).to(y.device, BIT)

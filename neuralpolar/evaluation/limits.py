@@ -5,7 +5,6 @@ See "Channel Coding Rate in the Finite Blocklength Regime" by Polyanskiy, Poor a
 
 import math
 from pkgutil import resolve_name
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +13,13 @@ from scipy.special import ndtr
 from neuralpolar import channels
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.memoryless import DiscreteMemoryless
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.formats.descriptions import BUILT_IN_CHANNELS
 
 _SAMPLES = 2**22
 
 
-def normal_approximation(channel: Any, n: int, k: int) -> float:
+def normal_approximation(channel: Channel, n: int, k: int) -> float:
     """The frame error rate below which hardly any code of `k` bits in `n` can go.
 
     Args:
@@ -45,8 +44,8 @@ def normal_approximation(channel: Any, n: int, k: int) -> float:
     return float(ndtr(-spare / math.sqrt(n * dispersion)) if dispersion else spare < 0)
 
 
-def limit_for(config: dict[str, Any], n: int, k: int) -> float | None:
-    """For the description of one of our own simulators, if it has such a limit."""
+def limit_for(config: Config, n: int, k: int) -> float | None:
+    """The normal approximation for a described simulator of ours, if it has one."""
     if (target := str(config.get("_target_"))) not in BUILT_IN_CHANNELS:
         return None
     arguments = {key: value for key, value in config.items() if key != "_target_"}
@@ -59,7 +58,7 @@ def limit_for(config: dict[str, Any], n: int, k: int) -> float | None:
 
 
 def _logits_of_a_zero(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
-    """Their probabilities and their values: exact, on a fine grid, or else sampled."""
+    """The probabilities and the values of a sent 0's logits: exact, on a grid, or sampled."""
     if isinstance(channel, DiscreteMemoryless):
         shares = np.array(channel.likelihoods)[:, 0]
         return shares[shares > 0], channel.logit_table.numpy(force=True)[shares > 0]

@@ -7,14 +7,13 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import compress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neuralpolar.checks import InputError, flag, one_of
+from neuralpolar.checks import Config, InputError, flag, one_of
 from neuralpolar.evaluation.comparison import METRICS, Comparison, ErrorRate
 from neuralpolar.evaluation.labels import axis_label, channel_label, decoder_label, setting_label
 from neuralpolar.evaluation.limits import limit_for
@@ -25,7 +24,7 @@ MARKERS = "osD^Pv<>"
 
 
 def save_figure(figure: Figure, *paths: PathLike) -> None:
-    """Each in the format of its suffix."""
+    """Write a figure to each path, in the format of its suffix."""
     formats, engine = figure.canvas.get_supported_filetypes(), figure.get_layout_engine()
     for path in paths:
         suffix = one_of("the suffix of out", Path(path).suffix[1:].lower() or "png", formats)
@@ -79,8 +78,8 @@ def plot_error_rates(
         ax = pyplot.subplots(layout="constrained")[1]
     axis, curves = _curves(points, getattr(rows, "swept", None))
     for number, (label, curve) in enumerate(curves.items(), len(ax.get_legend_handles_labels()[1])):
-        own = ((x, _value(row, metric), *row.fer_interval) for x, row in curve)
-        x, rate, low, high = np.array(sorted(own)).T
+        measured = ((x, _value(row, metric), *row.fer_interval) for x, row in curve)
+        x, rate, low, high = np.array(sorted(measured)).T
         seen, color = rate > 0, f"C{number}"
         marker = MARKERS[number % len(MARKERS)]
         ax.plot(x[seen], rate[seen], color=color, marker=marker, mfc="none", label=label)
@@ -108,13 +107,13 @@ def _value(row: ErrorRate, metric: str) -> float:
     return 1e3 * row.seconds / row.frames if metric == "time" else getattr(row, metric)
 
 
-def _draw_limits(ax: Axes, curves: Iterable[list[Any]]) -> None:
+def _draw_limits(ax: Axes, curves: Iterable[list[tuple[float, ErrorRate]]]) -> None:
     """One line for each family of codes. A limit far below the points would squeeze them."""
-    found = cache(lambda channel, n, k: limit_for(json.loads(channel), n, k))
+    limit = cache(lambda channel, n, k: limit_for(json.loads(channel), n, k))
     lines = {
         tuple(
             sorted(
-                (x, found(json.dumps(row.channel, default=str), row.n, row.k) or 0)
+                (x, limit(json.dumps(row.channel, default=str), row.n, row.k) or 0)
                 for x, row in curve
             )
         )
@@ -131,10 +130,10 @@ def _draw_limits(ax: Axes, curves: Iterable[list[Any]]) -> None:
 
 
 def plot_panels(rows: Comparison, metrics: Sequence[str], *paths: Path) -> None:
-    """They share a legend, below them so that it hides no point."""
+    """Draw one panel for each metric, with a shared legend below them."""
     figure = Figure(figsize=(4.75 * len(metrics), 4.4), layout="constrained")
     panels = figure.subplots(1, len(metrics), sharex=True, squeeze=False)[0]
-    entries: dict[str, Any] = {}
+    entries: Config = {}
     for axes, metric in zip(panels, metrics, strict=True):
         plot_error_rates(rows, axes, metric=metric, limit=True).legend().remove()
         handles, labels = axes.get_legend_handles_labels()
@@ -147,16 +146,18 @@ def plot_panels(rows: Comparison, metrics: Sequence[str], *paths: Path) -> None:
     save_figure(figure, *paths)
 
 
-def _curves(rows: list[ErrorRate], key: str | None) -> tuple[str, dict[str, list[Any]]]:
-    """The first quantity that varies goes along the axis; the others tell curves apart."""
+def _curves(
+    rows: list[ErrorRate], key: str | None
+) -> tuple[str, dict[str, list[tuple[float, ErrorRate]]]]:
+    """Group rows into curves, against the first quantity that varies. Return its name too."""
     key = key or varying_key([row.channel for row in rows])
     tags = [
         [row.extras.get("wrapping"), None if key else channel_label(row.channel)] for row in rows
     ]
     if key and not all(isinstance(row.channel[key], int | float) for row in rows):
         tags = [
-            [own[0], setting_label(key, row.channel[key])]
-            for own, row in zip(tags, rows, strict=True)
+            [tag[0], setting_label(key, row.channel[key])]
+            for tag, row in zip(tags, rows, strict=True)
         ]
         key = None
     places = [
@@ -165,20 +166,20 @@ def _curves(rows: list[ErrorRate], key: str | None) -> tuple[str, dict[str, list
     ]
     apart = [len(set(column)) > 1 for column in zip(*tags, strict=True)]
     kinds = [
-        (row.label, *filter(None, compress(own, apart)))
-        for row, own in zip(rows, tags, strict=True)
+        (row.label, *filter(None, compress(tag, apart)))
+        for row, tag in zip(rows, tags, strict=True)
     ]
     # K often just follows from the rest.
     rest = {
-        (kind, *(v for k, v in own.items() if k != "K"))
-        for kind, own in zip(kinds, places, strict=True)
+        (kind, *(v for k, v in place.items() if k != "K"))
+        for kind, place in zip(kinds, places, strict=True)
     }
     names = [name for name in places[0] if name != "K" or len(rest) < len(rows)]
-    axis, *others = [name for name in names if len({own[name] for own in places}) > 1] or ["N"]
+    axis, *others = [name for name in names if len({place[name] for place in places}) > 1] or ["N"]
     curves = defaultdict(list)
-    for row, kind, own in zip(rows, kinds, places, strict=True):
+    for row, kind, point in zip(rows, kinds, places, strict=True):
         peers = [peer for peer in rows if peer.label == row.label] if axis == "L" else [row]
         name = decoder_label(row, max(peer.list_size for peer in peers), axis != "L")
-        sizes = (f"{size} = {own[size]}" for size in others if size != "L")
-        curves[", ".join([name, *kind[1:], *sizes])].append((own[axis], row))
+        sizes = (f"{size} = {point[size]}" for size in others if size != "L")
+        curves[", ".join([name, *kind[1:], *sizes])].append((point[axis], row))
     return axis, curves

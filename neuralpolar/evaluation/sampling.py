@@ -20,13 +20,17 @@ from neuralpolar.tensors import is_bulk
 def sampler_for(
     code: PolarCode, source: Source, generator: torch.Generator, own_frozen_values: bool
 ) -> Sampler:
-    """The choice ignores the back end, so that a seed gives every decoder the same frames."""
+    """What draws a simulation's frames. A seed gives the same ones to every back end."""
     if not isinstance(source, Simulation):
         return _TensorSampler(code, source, generator, is_coset=True)
     is_coset = not (own_frozen_values or isinstance(code, ShapedCode | NRCode))
-    has_parts = isinstance(code, ShapedCode) or getattr(code, "segment", code).k != code.k
-    is_plain = isinstance(code, PolarCode) and not (has_parts or code.wrapping or source.process)
-    kernel = choice.sampler(code, source.channel, is_coset, generator) if is_plain else None
+    has_parts = isinstance(code, NRCode) and code.segment.k != code.k
+    is_plain = isinstance(code, PolarCode) and not (has_parts or code.wrapping or code.process)
+    kernel = (
+        choice.sampler(code, source.channel, is_coset, generator)
+        if is_plain and not source.process
+        else None
+    )
     return kernel or _TensorSampler(code, source, generator, is_coset)
 
 
@@ -47,7 +51,10 @@ class _TensorSampler:
         sizes = {first + start: min(step, frames - start) for start in range(0, frames, step)}
         if self.is_coset:
             drawn = [source.distinct(*draw, code.n, generator) for draw in sizes.items()]
-            x, y = _joined([own.x for own in drawn]), _joined([own.y for own in drawn])
+            x, y = (
+                _joined([samples.x for samples in drawn]),
+                _joined([samples.y for samples in drawn]),
+            )
             return Frames(*code.split(x), y)
         assert isinstance(source, Simulation)
         message = _joined([self._message(*draw) for draw in sizes.items()])
@@ -78,7 +85,7 @@ class _TensorSampler:
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
-    """Words of variable length may come in different widths."""
+    """Concatenate draws, and pad words of variable length to one width."""
     if len(parts) == 1:
         return parts[0]
     width = max(part.shape[-1] for part in parts)

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +42,8 @@ class Exported:
 
     def __str__(self) -> str:
         y, *outputs = (
-            f"{name} [{', '.join(map(str, ('frames', *own)))}]" for name, own in self.shapes.items()
+            f"{name} [{', '.join(map(str, ('frames', *shape)))}]"
+            for name, shape in self.shapes.items()
         )
         front_end = (
             "\nthe front end is not in the file: y must hold the symbols that it gives, with the "
@@ -93,14 +93,14 @@ def export(
     check_installed("export", "onnx", "onnx", "onnxscript", "onnxruntime")
     if torch.__version__ < "2.9":
         raise InputError(f"export needs PyTorch 2.9 or later, and this is {torch.__version__}")
-    own = copy.deepcopy(decoder).cpu().eval().requires_grad_(False)
-    for weights in own.parameters():  # but not the buffers, some of which need float64
+    copied = copy.deepcopy(decoder).cpu().eval().requires_grad_(False)
+    for weights in copied.parameters():  # but not the buffers, some of which need float64
         weights.data = weights.data.float()
     with torch.no_grad(), kernels_allowed(False), task.progress("exporting") as show:
-        job = _Decoding(own) if isinstance(own, Decoder) else _Equalising(own, length)
+        job = _Decoding(copied) if isinstance(copied, Decoder) else _Equalising(copied, length)
         y = job.examples(task.generator(Purpose.TEST))
         y = torch.view_as_real(y) if y.is_complex() else y
-        ours = {name: found.numpy() for name, found in zip(job.names, job(y), strict=True)}
+        ours = {name: tensor.numpy() for name, tensor in zip(job.names, job(y), strict=True)}
         content = _as_onnx(job, y, ours, show)
         theirs, seconds = _run(content, y.numpy())
     if (agreement := float(job.agrees(ours, theirs).mean())) < _LEAST_AGREEMENT:
@@ -132,7 +132,7 @@ class _Equalising:
         )
 
     def agrees(self, ours: _Outputs, theirs: _Outputs) -> np.ndarray:
-        one, other = (own["logits"].clip(-_SURE, _SURE) for own in (ours, theirs))
+        one, other = (outputs["logits"].clip(-_SURE, _SURE) for outputs in (ours, theirs))
         return np.isclose(one, other, rtol=0.01, atol=0.01).all(1)
 
 
@@ -146,8 +146,8 @@ class _Decoding(_Equalising):
         self.notes["list_size"] = str(decoder.list_size)
 
     def __call__(self, y: Tensor) -> tuple[Tensor, ...]:
-        found = self.decoder.checked(self.outputs(y))
-        return found.message, found.passed
+        decoded = self.decoder.checked(self.outputs(y))
+        return decoded.message, decoded.passed
 
     def examples(self, generator: torch.Generator) -> Tensor:
         self.sent = random_bits((_FRAMES, self.decoder.code.k), generator, CPU)
@@ -160,11 +160,11 @@ class _Decoding(_Equalising):
         if not (self.model.alphabet_size or getattr(self.model, "is_rounded", False)):
             return is_same
         # Whole numbers give ties, which a runtime may break in its own way.
-        wrong = [(own["message"] != self.sent.numpy()).any(1) for own in (ours, theirs)]
+        wrong = [(outputs["message"] != self.sent.numpy()).any(1) for outputs in (ours, theirs)]
         return is_same | (wrong[0] & wrong[1])
 
 
-def _checked_length(decoder: Any, n: Any) -> int:
+def _checked_length(decoder: object, n: int | None) -> int:
     if isinstance(decoder, Decoder):
         if n not in (None, decoder.code.length):
             raise InputError(f"n={n}, but the code sends {decoder.code.length} bits; leave out n")
@@ -200,8 +200,8 @@ def _run(content: bytes, y: np.ndarray) -> tuple[_Outputs, float]:
         session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
         session.run(None, {"y": y[:1]})
         start = time.perf_counter()
-        found = session.run(None, {"y": y})
+        arrays = session.run(None, {"y": y})
     except Exception as error:  # its errors have no other base class
         raise InputError(f"ONNX Runtime cannot run this model: {first_line(error)}") from error
-    names = [own.name for own in session.get_outputs()]
-    return dict(zip(names, found, strict=True)), time.perf_counter() - start
+    names = [output.name for output in session.get_outputs()]
+    return dict(zip(names, arrays, strict=True)), time.perf_counter() - start

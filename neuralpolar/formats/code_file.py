@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.checks import InputError, one_of
+from neuralpolar.checks import Config, InputError, one_of
 from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
@@ -40,10 +40,10 @@ def _text(code: PolarCode) -> str:
     return f"{{\n{lines}\n}}\n"
 
 
-def _content(code: PolarCode) -> dict[str, Any]:
+def _content(code: PolarCode) -> Config:
     if isinstance(code, NRCode):
         return {"version": 4} | {field: getattr(code, field) for field in _NR_FIELDS}
-    content: dict[str, Any] = {
+    content: Config = {
         "version": 1,
         "n": code.n,
         "k": code.k,
@@ -95,22 +95,22 @@ def load_code(path: PathLike) -> PolarCode:
     if missing := [field for field in (*fields, "k") if field not in content]:
         raise InputError(f"{file} lacks {', '.join(missing)}")
     try:
-        given = {field: content[field] for field in fields}
+        arguments = {field: content[field] for field in fields}
         if "link" in content:
-            return NRCode(**given)
-        given["systematic"] = content.get("systematic", False)
-        given["wrapping"] = _wrapping(content.get("wrapping"))
+            return NRCode(**arguments)
+        arguments["systematic"] = content.get("systematic", False)
+        arguments["wrapping"] = _wrapping(content.get("wrapping"))
         with warnings.catch_warnings():  # here a polynomial always has its leading term
             warnings.simplefilter("ignore")
-            given["crc"] = as_crc(given["crc"])
+            arguments["crc"] = as_crc(arguments["crc"])
         later = {"strict": content.get("strict", False), "start": content.get("start")}
         plain = {key: content.get(key) for key in ("matching", "convolution")}
         plain |= {key: content[key] for key in content.keys() & {"message_order", "interleaver"}}
-        if is_shaped and any(own is not None for own in plain.values()):
+        if is_shaped and any(value is not None for value in plain.values()):
             raise InputError(
                 "a shaped code has no matching, convolution, message_order or interleaver"
             )
-        code = _shaped(**given, **later) if is_shaped else PolarCode(**given, **plain)
+        code = _shaped(**arguments, **later) if is_shaped else PolarCode(**arguments, **plain)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     if code.k != content["k"]:
@@ -118,7 +118,7 @@ def load_code(path: PathLike) -> PolarCode:
     return code
 
 
-def _wrapping(stored: Any) -> Wrapping | None:
+def _wrapping(stored: object) -> Wrapping | None:
     if stored is None:
         return None
     fields = dict(stored) if isinstance(stored, dict) else {}

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 from neuralpolar import channels
 from neuralpolar.channels.base import arguments_of, plain_values
@@ -32,7 +31,7 @@ def channel_kind(config: Config) -> str:
     return {CAPTURE_FILE: CAPTURE, READS_FILES: READS}.get(target, target)
 
 
-def title(config: dict[str, Any]) -> str:
+def title(config: Config) -> str:
     """A channel's name for people, such as "ISI, memory=2, noise_var=0.5"."""
     if channel_kind(config) == CAPTURE:
         return f"capture {config.get('path', 'from arrays')}"
@@ -45,7 +44,7 @@ def title(config: dict[str, Any]) -> str:
     return ", ".join([channel_kind(config).rpartition(".")[2], *numbers])
 
 
-def varying_key(configs: Sequence[dict[str, Any]]) -> str | None:
+def varying_key(configs: Sequence[Config]) -> str | None:
     """The first number that all these descriptions have, and in which they differ."""
     for key in configs[0]:
         values = [config.get(key) for config in configs]

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from neuralpolar.channels.base import is_users
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slot
-from neuralpolar.checks import InputError, first_line, flag, whole_number
+from neuralpolar.channels.layout import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slot
+from neuralpolar.checks import Config, InputError, first_line, flag, whole_number
 from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.files import PathLike, check_format, data_folder, existing_file, write_atomically
 from neuralpolar.models.architectures import (
@@ -45,7 +45,7 @@ _FRONT_END = "neuralpolar.links.synchronisation.front_end:FrontEnd"
 _OFDM_FRONT_END = "neuralpolar.links.ofdm.grid:OFDMFrontEnd"
 
 
-def describe(model: Model) -> dict[str, Any]:
+def describe(model: Model) -> Config:
     """Plain values from which `restored` makes the same architecture."""
     receiver, shortener = model.fitted_receiver, shortener_of(model)
     # A linear equaliser has no name in files.
@@ -74,8 +74,8 @@ def describe(model: Model) -> dict[str, Any]:
     }
 
 
-def restored(description: dict[str, Any], weights: dict[str, Tensor]) -> Any:
-    """Nothing is allocated on the description's word: the weights must first be found to fit it."""
+def restored(description: Config, weights: dict[str, Tensor]) -> Model:
+    """Build a stored model. Nothing is allocated until the weights are found to fit it."""
     kind = kind_named(str(description["architecture"]))
     try:
         with torch.device("meta"):
@@ -94,15 +94,15 @@ def restored(description: dict[str, Any], weights: dict[str, Tensor]) -> Any:
     return model
 
 
-def _built(kind: type[Model], description: dict[str, Any]) -> Any:
-    given = description["layout"]
+def _built(kind: type[Model], description: Config) -> Model:
+    stored = description["layout"]
     layout = Layout(
-        whole_number("bits_per_symbol", given["bits_per_symbol"], 1),
-        tuple(whole_number("shape", size, 1) for size in given["shape"]),
-        flag("is_complex", given["is_complex"]),
-        flag("variable_length", given.get("variable_length", False)),
-        flag("clustered", given.get("clustered", False)),
-        _slot(**given["slot"]) if "slot" in given else None,
+        whole_number("bits_per_symbol", stored["bits_per_symbol"], 1),
+        tuple(whole_number("shape", size, 1) for size in stored["shape"]),
+        flag("is_complex", stored["is_complex"]),
+        flag("variable_length", stored.get("variable_length", False)),
+        flag("clustered", stored.get("clustered", False)),
+        _slot(**stored["slot"]) if "slot" in stored else None,
     )
     receiver = None
     if options := dict(description.get("equaliser") or {}):
@@ -123,19 +123,19 @@ def _built(kind: type[Model], description: dict[str, Any]) -> Any:
     return model
 
 
-def _slot(symbols: Any, carriers: Any, pilots: Any) -> Slot:
+def _slot(symbols: int, carriers: int, pilots: list[int]) -> Slot:
     symbols = whole_number("symbols", symbols, 1, MOST_SYMBOLS)
     carriers = whole_number("carriers", carriers, 1, MOST_CARRIERS)
-    cells = {whole_number("pilots", own, 0, symbols * carriers - 1) for own in pilots}
+    cells = {whole_number("pilots", cell, 0, symbols * carriers - 1) for cell in pilots}
     return Slot(symbols, carriers, tuple(sorted(cells)))
 
 
-def stored_process(description: dict[str, Any]) -> InputProcess | None:
+def stored_process(description: Config) -> InputProcess | None:
     table = description.get("process")
     return None if table is None else InputProcess(table, description.get("start"))
 
 
-def check_restorable(model: Any) -> None:
+def check_restorable(model: Model) -> None:
     """Refuse a model whose file would not open."""
     check_storable(model)
     try:
@@ -150,7 +150,7 @@ def check_restorable(model: Any) -> None:
 def save(model: Model, path: PathLike) -> None:
     """Write a learned model, a baseline or a model of your own class, for `load` to rebuild."""
     check_restorable(model)
-    header: dict[str, Any] = {
+    header: Config = {
         "format": "neuralpolar-model",
         **describe(model),
         "provenance": model.provenance,
@@ -162,7 +162,7 @@ def save(model: Model, path: PathLike) -> None:
     write_atomically(path, safetensors.torch.save(weights, {"neuralpolar": json.dumps(header)}))
 
 
-def _checksum(header: dict[str, Any], weights: dict[str, Tensor]) -> str:
+def _checksum(header: Config, weights: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(
         json.dumps({k: v for k, v in header.items() if k != _CHECKSUM}).encode()
     )
@@ -209,7 +209,7 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
 
 
 def _locate(path: PathLike) -> Path:
-    """A bare name means a shipped model, unless there is a file of that name."""
+    """The file of a model. A bare name means a shipped one, unless a file has that name."""
     if isinstance(path, str) and re.fullmatch(r"[\w-]+", path) and not Path(path).is_file():
         shipped = shipped_models()
         if (name := path.replace("_", "-")) in shipped:  # channels' names have underscores

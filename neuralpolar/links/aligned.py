@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuralpolar.channels.sources import PARTS, Layout, Splits
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import PARTS, Splits
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.links.constellations import Labelling, bits_of
 from neuralpolar.links.pattern import Pattern

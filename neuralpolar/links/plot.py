@@ -150,5 +150,5 @@ def _rates(model: Model, aligned: Aligned) -> tuple[list[int], list[float]]:
         y = torch.cat([_behind(equaliser, aligned, rows) for rows in stretches])
     else:
         y = as_tensor("y", aligned.y[stretches.ravel()]).to(device)
-    doubts = cross_entropy(model, Samples(x.to(device), y.unflatten(0, (len(x), -1))))
-    return stretches[:, size // 2].tolist(), (1 - doubts.view(-1, _BLOCKS).mean(1)).tolist()
+    entropies = cross_entropy(model, Samples(x.to(device), y.unflatten(0, (len(x), -1))))
+    return stretches[:, size // 2].tolist(), (1 - entropies.view(-1, _BLOCKS).mean(1)).tolist()

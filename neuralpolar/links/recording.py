@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.sources import Layout, Samples, Source
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import Samples, Source
 from neuralpolar.checks import InputError
 from neuralpolar.devices import moved
 

@@ -6,18 +6,20 @@ A file can name only a class that the program has already imported, never code o
 import json
 from collections.abc import Callable, Iterator
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, TypeVar
 
 from neuralpolar.channels.base import is_users, parameters_of
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import Layout
-from neuralpolar.checks import InputError
+from neuralpolar.channels.layout import Layout
+from neuralpolar.checks import Config, InputError
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import BUILT_IN_MODELS, NAMED_VARIANTS, LearnedModel
 
+_Model = TypeVar("_Model", bound=Model)
+
 
 def architecture_of(kind: type) -> str:
-    """Its own `architecture`, or else its full name."""
+    """A model class's name in files: its own `architecture`, or else its full name."""
     return vars(kind).get("architecture") or f"{kind.__module__}.{kind.__qualname__}"
 
 
@@ -57,21 +59,23 @@ def kind_named(name: str) -> type[Model]:
     return kinds.get(name) or moved[0]
 
 
-def options_of(model: Model) -> dict[str, Any]:
+def options_of(model: Model) -> Config:
     """The constructor's arguments, apart from `layout` and `process`. Training settles "auto"."""
     settled = getattr(model, "options", {})
     if not is_users(kind := type(model)) or kind in NAMED_VARIANTS.values():
         return settled
-    given = {
-        key: own
-        for key, own in vars(model).get("_arguments", {}).items()
+    arguments = {
+        key: value
+        for key, value in vars(model).get("_arguments", {}).items()
         if key not in ("layout", "process")
     }
-    is_open = [key for key, own in given.items() if isinstance(own, str) and own == "auto"]
-    return given | {key: settled[key] for key in is_open if key in settled}
+    is_open = [
+        key for key, value in arguments.items() if isinstance(value, str) and value == "auto"
+    ]
+    return arguments | {key: settled[key] for key in is_open if key in settled}
 
 
-def check_storable(model: Any) -> None:
+def check_storable(model: Model) -> None:
     name = type(model).__name__
     is_built_in = architecture_of(type(model)) in BUILT_IN_MODELS
     if not (isinstance(model, Model) and (is_built_in or is_users(type(model)))):
@@ -89,17 +93,17 @@ def check_storable(model: Any) -> None:
             ) from None
 
 
-def accepted(
-    make: Callable[..., Any], layout: Layout, process: InputProcess | None
-) -> dict[str, Any]:
-    """Those of the two that a class or a function takes."""
+def accepted(make: Callable[..., object], layout: Layout, process: InputProcess | None) -> Config:
+    """The arguments `layout` and `process`, as far as a class or a function takes them."""
     parameters = parameters_of(make)
-    takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters.values())
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     both = {"layout": layout, "process": process}
     return {key: value for key, value in both.items() if takes_any or key in parameters}
 
 
-def remade(model: Model, layout: Layout, process: InputProcess | None, **changes: Any) -> Any:
+def remade(
+    model: _Model, layout: Layout, process: InputProcess | None, **changes: object
+) -> _Model:
     """A new, untrained model like this one."""
     kind = type(model)
     return kind(**options_of(model) | changes, **accepted(kind, layout, process))

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,8 +15,8 @@ from torch.nn.utils.rnn import pad_sequence
 from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.channels.base import PADDING, Channel, is_users, named_arguments
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import Layout
-from neuralpolar.checks import InputError
+from neuralpolar.channels.layout import Layout
+from neuralpolar.checks import Config, InputError
 from neuralpolar.codes.placement import Stage
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
@@ -28,6 +28,7 @@ from neuralpolar.tensors import TensorLike, as_tensor, check_numbers, is_checked
 # At its peak, a walk holds about this many times the root's embeddings.
 _COPIES = 3
 NODE_FUNCTIONS = ("check_node", "bit_node", "soft_decision", "cost")
+_Model = TypeVar("_Model", bound="Model")
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Model(nn.Module, ABC):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.provenance: dict[str, Any] = {}
+        self.provenance: Config = {}
         self.front_end: Synchroniser | None = None
         # It shows where a model without weights has been moved to.
         self.register_buffer("_whereabouts", torch.empty(0, device=CPU), persistent=False)
@@ -141,7 +142,7 @@ class Model(nn.Module, ABC):
         return None
 
     def adopt_layout(self, layout: Layout) -> None:
-        """The exact model of a user's channel learns from its outputs what form they have."""
+        """Take this layout, if the model is the exact one of a user's channel that states none."""
         channel = getattr(self, "channel", None)
         if isinstance(channel, Channel) and is_users(type(channel)) and not layout.variable_length:
             self.layout = getattr(channel, "layout", layout)
@@ -161,7 +162,7 @@ class Model(nn.Module, ABC):
         yield Part(slice(None), self, y)
 
 
-def with_parts(model: Model, **modules: nn.Module) -> Any:
+def with_parts(model: _Model, **modules: nn.Module) -> _Model:
     """A shallow copy, which shares all weights but those of these submodules."""
     other = copy.copy(model)
     vars(other)["_modules"] = vars(model)["_modules"] | modules
@@ -176,13 +177,13 @@ def behaves_as(model: Model, kind: type, functions: Sequence[str]) -> bool:
     )
 
 
-def checked_outputs(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
-    """`output_rows`, on the device where the model works."""
+def checked_outputs(model: Model, values: TensorLike, n: int) -> tuple[Tensor, torch.Size]:
+    """As `output_rows`, but with the rows on the device where the model works."""
     y, batch = output_rows(model, values, n)
     return moved(y, working_device(model, y.device)), batch
 
 
-def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
+def output_rows(model: Model, values: TensorLike, n: int) -> tuple[Tensor, torch.Size]:
     """Check the form of outputs for `n` bits. Return them one frame a row, and the batch shape."""
     is_variable = model.layout.variable_length
     y, receiver = model.parse_outputs(values), model.fitted_receiver
@@ -209,8 +210,10 @@ def output_rows(model: Model, values: Any, n: int) -> tuple[Tensor, torch.Size]:
 
 
 def _layout_shown(model: Model, y: Tensor, n: int) -> Layout:
-    """The form of y under which the model gives n embeddings, if it has no other way to know."""
-    is_open = any(isinstance(own, Channel) and is_users(type(own)) for own in model.modules())
+    """Guess the layout of a user's channel: the one under which y gives `n` embeddings."""
+    is_open = any(
+        isinstance(module, Channel) and is_users(type(module)) for module in model.modules()
+    )
     for axes in range(1, min(y.ndim, 2) + 1) if is_open and y.numel() else ():
         frame = y.detach()[(0,) * (y.ndim - axes)][None]
         layout = Layout(-(-n // frame.shape[1]), tuple(frame.shape[2:]), y.is_complex())
@@ -220,7 +223,7 @@ def _layout_shown(model: Model, y: Tensor, n: int) -> Layout:
     return model.layout
 
 
-def as_words(name: str, values: Any) -> Tensor:
+def as_words(name: str, values: TensorLike) -> Tensor:
     """As `as_tensor`, but a list of words may be ragged."""
     if isinstance(values, list | tuple) and values and hasattr(values[0], "__len__"):
         words = [as_tensor(name, word) for word in values]
@@ -250,7 +253,7 @@ def check_values(model: Model, y: Tensor) -> None:
 
 
 def is_suspect(model: Model, y: Tensor) -> Tensor:
-    """On y's device: whether `check_values` may have something to refuse."""
+    """Whether `check_values` may have something to refuse, as a tensor on y's device."""
     if model.alphabet_size is None:
         return y.sum().isnan()
     lowest = PADDING if model.layout.variable_length else 0

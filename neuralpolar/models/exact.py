@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pkgutil import resolve_name
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from neuralpolar.channels.base import Channel, is_users, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.channels.sources import Layout, layout_of
+from neuralpolar.channels.layout import Layout, layout_of
 from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.models.base import Model, Part
@@ -45,12 +44,12 @@ class JointTrellis(TrellisModel):
 
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         if isinstance(self.inner, TrellisModel):
-            own = self.inner.log_sections(y, dtype)
+            sections = self.inner.log_sections(y, dtype)
         else:
             logits = self.inner.logits(y, dtype == torch.float64)
-            own = logsigmoid(torch.stack([-logits, logits], dim=-1))[..., None, None]
+            sections = logsigmoid(torch.stack([-logits, logits], dim=-1))[..., None, None]
         assert self.process
-        return with_input(own, self.process)
+        return with_input(sections, self.process)
 
 
 class _InputTrellis(TrellisModel):
@@ -75,7 +74,7 @@ class _InputTrellis(TrellisModel):
 
 
 def prior_of(model: Model, block: int | None = None) -> Model:
-    """What a model with an input process knows of u without y: learned if it can be, else exact.
+    """The model of u without y, for a model with an input process: learned, or else exact.
 
     Hard constraints need the exact one. The process starts afresh after every `block` bits.
     """
@@ -86,7 +85,9 @@ def prior_of(model: Model, block: int | None = None) -> Model:
     return _InputTrellis(Prior(model.process, block), layout)
 
 
-def analytic(channel: Any, process: InputProcess | None = None, *, tolerance: float = 0) -> Model:
+def analytic(
+    channel: object, process: InputProcess | None = None, *, tolerance: float = 0
+) -> Model:
     """The exact model: logits if the channel and its input are memoryless, otherwise a trellis.
 
     Args:
@@ -99,7 +100,7 @@ def analytic(channel: Any, process: InputProcess | None = None, *, tolerance: fl
         >>> npl.models.analytic(npl.channels.ISI(memory=3)).states
         8
     """
-    if _known(channel).variable_length:
+    if (channel := _known(channel)).variable_length:
         return resolve_name("neuralpolar.deletion.exact:WholeWord")(channel, process, tolerance)
     states = channel.states
     name = type(channel).__name__
@@ -120,7 +121,7 @@ def analytic(channel: Any, process: InputProcess | None = None, *, tolerance: fl
 
 
 def memoryless(
-    channel: Any, check_node: str = "exact", process: InputProcess | None = None
+    channel: Channel, check_node: str = "exact", process: InputProcess | None = None
 ) -> Model:
     """The best model that ignores the channel's memory: it reads each output as one logit."""
     if _known(channel).variable_length:
@@ -134,7 +135,7 @@ def memoryless(
     return LLR(check_node, _known(channel), process)
 
 
-def _known(channel: Any) -> Channel:
+def _known(channel: object) -> Channel:
     if not isinstance(channel, Channel):
         raise InputError(
             "this channel has no known law or trellis, so no exact decoder; train a model on it"

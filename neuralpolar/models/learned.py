@@ -1,14 +1,14 @@
 """What the learned models share: their description, and the network that reads channel outputs."""
 
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from neuralpolar.channels.base import is_users
 from neuralpolar.channels.inputs import InputProcess, check_process
-from neuralpolar.channels.sources import Layout
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.channels.layout import Layout
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.scaling import Scaled
 from neuralpolar.equalisers.shortener import Shortener
@@ -33,10 +33,10 @@ BUILT_IN_MODELS = {
 NAMED_VARIANTS: dict[str, type["LearnedModel"]] = {}
 
 
-def sizes_of(options: dict[str, Any], process: InputProcess | None = None) -> dict[str, Any]:
+def sizes_of(options: Config, process: InputProcess | None = None) -> Config:
     """The options, with the size that training starts from in place of each "auto"."""
     first = _FIRST_SIZES | ({"states": 4} if process and process.start is not None else {})
-    return {key: first.get(key, own) if own == "auto" else own for key, own in options.items()}
+    return {key: first.get(key, size) if size == "auto" else size for key, size in options.items()}
 
 
 class LearnedModel(Model):
@@ -47,7 +47,7 @@ class LearnedModel(Model):
         reader: The network behind `embed`.
     """
 
-    options: dict[str, Any]
+    options: Config
     reader: "EmbeddingNetwork"
 
     def __init_subclass__(cls) -> None:
@@ -168,7 +168,7 @@ class Constant(nn.Module):
 class EmbeddingNetwork(Scaled):
     """Map the output symbols within `window` steps of each bit to `features` numbers."""
 
-    def __init__(self, layout: Layout, options: dict[str, Any], features: int) -> None:
+    def __init__(self, layout: Layout, options: Config, features: int) -> None:
         super().__init__(layout)
         window, hidden, layers = (sizes_of(options)[key] for key in ("window", "hidden", "layers"))
         self.window = whole_number("window", window, 0, MAX_WINDOW)

@@ -12,7 +12,7 @@ from neuralpolar.backends.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
 from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.channels.base import Channel, LinearLogits, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.channels.sources import check_memoryless, layout_of
+from neuralpolar.channels.layout import check_memoryless, layout_of
 from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping

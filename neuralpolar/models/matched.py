@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.channels.base import IMPOSSIBLE
-from neuralpolar.channels.sources import check_whole_symbols
+from neuralpolar.channels.layout import check_whole_symbols
 from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
 from neuralpolar.codes.wrapping import Wrapping

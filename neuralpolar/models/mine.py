@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.devices import precision
 from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 from neuralpolar.models.llr import LLR

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from neuralpolar.backends.program.tree import SpecialNode
 from neuralpolar.channels.inputs import InputProcess, check_process, input_states
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.shortener import Shortener

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.shortener import Shortener

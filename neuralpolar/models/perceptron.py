@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 
 from neuralpolar.backends.kernels import COMPILED_UNITS
 from neuralpolar.checks import whole_number
-from neuralpolar.tensors import in_tiles, may_use_kernel
+from neuralpolar.tensors import AutogradContext, in_tiles, may_use_kernel
 
 MAX_WIDTH = 2**14
 MAX_LAYERS = 16
@@ -48,12 +48,14 @@ class Perceptron(nn.Module):
 
     def flat_weights(self) -> Tensor:
         layers = cast(list[nn.Linear], self.layers)
-        return torch.cat([own for layer in layers for own in (layer.weight.flatten(), layer.bias)])
+        return torch.cat(
+            [weights for layer in layers for weights in (layer.weight.flatten(), layer.bias)]
+        )
 
     @property
     def sizes(self) -> np.ndarray:
         layers = cast(list[nn.Linear], list(self.layers))
-        return np.array([layers[0].in_features, *(own.out_features for own in layers)], np.intp)
+        return np.array([layers[0].in_features, *(layer.out_features for layer in layers)], np.intp)
 
     def has_kernel_for(self, inputs: Tensor) -> bool:
         if not may_use_kernel(inputs) or torch.is_autocast_enabled("cpu"):
@@ -72,7 +74,9 @@ class Perceptron(nn.Module):
 
 class _Compiled(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, rows: Tensor, weights: Tensor, sizes: Any, keeps: bool) -> Tensor:
+    def forward(
+        context: AutogradContext, rows: Tensor, weights: Tensor, sizes: np.ndarray, keeps: bool
+    ) -> Tensor:
         from neuralpolar.backends.kernels.standalone import perceptron  # Numba loads slowly
 
         x, context.network = rows.detach().contiguous(), (sizes, weights.detach().numpy())
@@ -82,10 +86,13 @@ class _Compiled(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(context: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: AutogradContext, wanted: Tensor) -> tuple[Tensor | None, ...]:
         from neuralpolar.backends.kernels.standalone import perceptron
 
-        kept, follows = [own.numpy() for own in context.saved_tensors], context.needs_input_grad[0]
-        found = perceptron.backward(context.network, kept, wanted.contiguous().numpy(), follows)
-        of_rows, of_weights = map(torch.from_numpy, found)
+        kept, follows = (
+            [tensor.numpy() for tensor in context.saved_tensors],
+            context.needs_input_grad[0],
+        )
+        gradients = perceptron.backward(context.network, kept, wanted.contiguous().numpy(), follows)
+        of_rows, of_weights = map(torch.from_numpy, gradients)
         return of_rows if follows else None, of_weights, None, None

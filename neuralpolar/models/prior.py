@@ -56,30 +56,32 @@ class Paired(Model):
         self.width = model.width + prior.width
 
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
-        own = self.model.embed(y)
-        self._shape, self._dtype = own.shape[2:], own.dtype
-        return self._joined(own, self.prior.embed(own.new_empty(own.shape[:2])))
+        embeddings = self.model.embed(y)
+        self._shape, self._dtype = embeddings.shape[2:], embeddings.dtype
+        return self._join(embeddings, self.prior.embed(embeddings.new_empty(embeddings.shape[:2])))
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
-        own, prior = zip(self._parts(left), self._parts(right), strict=True)
-        return self._joined(self.model.check_node(*own), self.prior.check_node(*prior))
+        inner, prior = zip(self._split(left), self._split(right), strict=True)
+        return self._join(self.model.check_node(*inner), self.prior.check_node(*prior))
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
-        (left, prior_left), (right, prior_right) = self._parts(left), self._parts(right)
+        (left, prior_left), (right, prior_right) = self._split(left), self._split(right)
         prior = self.prior.bit_node(prior_left, prior_right, bit)
-        return self._joined(self.model.bit_node(left, right, bit), prior)
+        return self._join(self.model.bit_node(left, right, bit), prior)
 
     def soft_decision(self, embedding: Tensor) -> Tensor:
-        own, prior = self._parts(embedding)
-        return torch.stack([self.model.soft_decision(own).float(), self.prior.odds(prior)], dim=-1)
+        inner, prior = self._split(embedding)
+        return torch.stack(
+            [self.model.soft_decision(inner).float(), self.prior.odds(prior)], dim=-1
+        )
 
     def prior_part(self, embedding: Tensor) -> Tensor:
-        return self._parts(embedding)[1]
+        return self._split(embedding)[1]
 
-    def _joined(self, own: Tensor, prior: Tensor) -> Tensor:
-        return torch.cat([own.reshape(*prior.shape[:-3], -1), prior.flatten(-3)], dim=-1)
+    def _join(self, inner: Tensor, prior: Tensor) -> Tensor:
+        return torch.cat([inner.reshape(*prior.shape[:-3], -1), prior.flatten(-3)], dim=-1)
 
-    def _parts(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
-        own, prior = embedding.tensor_split([-self.prior.width], dim=-1)
-        own = own.reshape(*own.shape[:-1], *self._shape).to(self._dtype)
-        return own, prior.float().unflatten(-1, (2, self.prior.states, -1))
+    def _split(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
+        inner, prior = embedding.tensor_split([-self.prior.width], dim=-1)
+        inner = inner.reshape(*inner.shape[:-1], *self._shape).to(self._dtype)
+        return inner, prior.float().unflatten(-1, (2, self.prior.states, -1))

@@ -25,7 +25,9 @@ def symbol_process(model: Model) -> InputProcess | None:
     if model.process or not (receiver := model.fitted_receiver) or receiver.shares is None:
         return None
     width, shares = receiver.width, receiver.shares.cpu().double()
-    depths = [own for own in range(1, width + 1) if width % own == 0 and 2**own <= MAX_STATES]
+    depths = [
+        depth for depth in range(1, width + 1) if width % depth == 0 and 2**depth <= MAX_STATES
+    ]
     laws = [_grouped(shares, depth).mean((0, 1)) for depth in depths]
     entropies = [
         torch.special.entr(law).sum() / depth for law, depth in zip(laws, depths, strict=True)
@@ -43,14 +45,14 @@ def symbol_process(model: Model) -> InputProcess | None:
 def _grouped(weights: Tensor, depth: int) -> Tensor:
     """From ``[..., labels]`` to ``[..., groups, 2^depth]``, each summed over the other groups."""
     groups = (weights.shape[-1].bit_length() - 1) // depth
-    parts = (weights.unflatten(-1, (2 ** (depth * own), 2**depth, -1)) for own in range(groups))
-    return torch.stack([own.sum((-3, -1)) for own in parts], -2)
+    parts = (weights.unflatten(-1, (2 ** (depth * group), 2**depth, -1)) for group in range(groups))
+    return torch.stack([part.sum((-3, -1)) for part in parts], -2)
 
 
 def _conditional(weights: Tensor) -> Tensor:
     """``[..., states, bit]``: the weight of the labels that go on from each state with that bit."""
     levels = range(weights.shape[-1].bit_length() - 1)
-    return torch.cat([weights.unflatten(-1, (2**own, 2, -1)).sum(-1) for own in levels], -2)
+    return torch.cat([weights.unflatten(-1, (2**level, 2, -1)).sum(-1) for level in levels], -2)
 
 
 def _steps(states: int, device: torch.device) -> Tensor:
@@ -87,6 +89,6 @@ class Shaped(TrellisModel):
 
 
 def for_process(model: Model, process: InputProcess | None) -> Model:
-    """The model, or its `Shaped` form if that is what has this process."""
+    """The model for a code with this input process: as it is, or in its `Shaped` form."""
     is_own = process is not None and not model.process and symbol_process(model) == process
     return Shaped(model, process) if process and is_own else model

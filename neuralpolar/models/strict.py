@@ -29,7 +29,7 @@ class StrictTrellis(TrellisModel):
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         left, right = states_first(left), states_first(right)
-        rolled = [right, *(right.roll(own, 0) for own in range(1, self.q))]
+        rolled = [right, *(right.roll(shift, 0) for shift in range(1, self.q))]
         terms = map(_products, left.split(1), rolled)
         return _rescaled(reduce(Tensor.add_, terms))
 
@@ -62,10 +62,10 @@ def _products(left: Tensor, right: Tensor) -> Tensor:
     """As in `trellis`, but without `addcmul`, which some devices round only once."""
     if not left.is_cpu and left.shape[3:-1].numel() * left.shape[1] <= _FEW_TERMS:  # fewer launches
         return reduce(torch.add, (left[:, :, :, None] * right[:, None]).unbind(2))
-    found = left[:, :, :1] * right[:, :1]
+    product = left[:, :, :1] * right[:, :1]
     for middle in range(1, left.shape[1]):
-        found += left[:, :, middle, None] * right[:, None, middle]
-    return found
+        product += left[:, :, middle, None] * right[:, None, middle]
+    return product
 
 
 def _rescaled(sections: Tensor) -> Tensor:

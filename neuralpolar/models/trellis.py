@@ -107,7 +107,7 @@ def with_input(log_sections: Tensor, process: InputProcess) -> Tensor:
 
 
 def states_first(sections: Tensor) -> Tensor:
-    """With the frames next to each other in memory, as the node functions leave them."""
+    """View sections with their frames next to each other in memory, as the last axes."""
     turned = sections.movedim((-3, -2, -1), (0, 1, 2))
     return turned if is_traced() or turned.stride(-1) == 1 else turned.contiguous()
 
@@ -140,10 +140,7 @@ class Messages:
 
 
 def _states_before(steps: Tensor) -> Tensor:
-    """The forward algorithm's distribution before each step, in a few large products.
-
-    Those before the joined pairs of steps give it.
-    """
+    """The forward algorithm's distribution before each step, by joining pairs of steps."""
     n, chains, size, _ = steps.shape
     if n == 1:
         return steps.new_full((1, chains, size), 1 / size)

@@ -14,8 +14,8 @@ import numpy as np
 
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.files import PathLike, existing_file
-from neuralpolar.readers import hdf5_file, matlab_file, numpy_file, raw_file, sigmf_file, wav_file
-from neuralpolar.readers.arrays import Array
+from neuralpolar.readers import isolated, numpy_file, raw_file, sigmf_file, wav_file
+from neuralpolar.readers.arrays import Array, Selector
 from neuralpolar.readers.table_file import Table
 from neuralpolar.text import is_text
 
@@ -81,8 +81,8 @@ class ArrayFile:
     def choose(
         self,
         option: str,
-        choice: Any,
-        key: Any = None,
+        choice: Selector,
+        key: Selector = None,
         defaults: Sequence[str] = (),
         is_alone: bool = True,
         is_series: bool = False,
@@ -105,7 +105,7 @@ class ArrayFile:
                 name = list(variables)[self._position("key", key, [list(variables)])]
                 variables = {name: variables[name]}
             headings = self.table.headings if self.table else [list(variables)]
-            items = choice if isinstance(choice, list) else [choice]
+            items: list[Any] = choice if isinstance(choice, list) else [choice]
             if choice is None:
                 items = _default_items(headings, defaults, bool(self.table))
             if not items and (not is_alone or len(variables) > 1):
@@ -123,7 +123,9 @@ class ArrayFile:
 
         return Array(array.shape, array.dtype, read)
 
-    def _from_table(self, table: Table, option: str, items: list[Any], is_series: bool) -> Array:
+    def _from_table(
+        self, table: Table, option: str, items: list[str | int], is_series: bool
+    ) -> Array:
         numeric = [column for column in range(table.width) if table.is_numeric[column]]
         if not table.headings and len(list(islice(table.rows(), table.width))) < table.width:
             numeric = list(range(table.width))  # a series along a row, where a gap is no label
@@ -147,12 +149,14 @@ class ArrayFile:
             return _oriented(array, is_series)
         return self._columns(option, [int(column)], _oriented(array, is_series))
 
-    def _columns(self, option: str, items: list[Any], array: Array) -> Array:
+    def _columns(self, option: str, items: list[str | int], array: Array) -> Array:
         width = array.shape[1] if len(array.shape) > 1 else 1
         columns = [self._position(option, item, [], width) for item in items]
         return array.mapped(lambda rows: rows[:, columns] if rows.ndim > 1 else rows)
 
-    def _position(self, option: str, item: Any, headings: list[list[str]], count: int = 0) -> int:
+    def _position(
+        self, option: str, item: Selector, headings: list[list[str]], count: int = 0
+    ) -> int:
         if type(item) is int and 0 <= item < (count or len(headings[0])):
             return item
         for spelling in str, _plain, _without_unit:
@@ -172,7 +176,7 @@ def open_arrays(path: PathLike, kind: str, dtype: str | None = None) -> Iterator
 
 
 def _open(file: Path, stack: ExitStack, dtype: str | None) -> dict[str, Array] | Table:
-    """By the file's first bytes, or by its name if the format has no mark."""
+    """Open a file as its first bytes say, or as its name does if the format has no mark."""
     suffix = file.suffix.lower()
     with file.open("rb") as stream:
         head = stream.read(520)
@@ -200,7 +204,9 @@ def _open(file: Path, stack: ExitStack, dtype: str | None) -> dict[str, Array] |
     )
 
 
-def _marked(file: Path, head: bytes, stack: ExitStack) -> Callable[[], Any] | None:
+def _marked(
+    file: Path, head: bytes, stack: ExitStack
+) -> Callable[[], dict[str, Array] | Table] | None:
     """The reader for a file whose start cannot be bare samples."""
     if head.startswith(b"\x93NUMPY"):
         return partial(numpy_file.npy_variables, file, stack)
@@ -211,15 +217,13 @@ def _marked(file: Path, head: bytes, stack: ExitStack) -> Callable[[], Any] | No
     if head.startswith(b"PK\x03\x04"):
         return partial(numpy_file.npz_variables, file, stack)
     if b"\x89HDF" in (head[:4], head[512:516]):
-        return partial(hdf5_file.hdf5_variables, file, stack)
+        return partial(isolated.isolated_variables, file, stack, True)
     is_named = file.suffix.lower() == ".mat"
-    if matlab_file.is_version_5(head) and (is_named or re.match(rb"[A-Za-z]{6}[ -~]{10}", head)):
-        return partial(matlab_file.mat_variables, file)
-    if matlab_file.is_version_4(head) and (is_named or head[4:12].count(0) < 7):
-        return partial(matlab_file.mat_variables, file)
-    if re.fullmatch(rb"(\xef\xbb\xbf)?[\t\r\n -~]{64,}", head) and re.search(
-        rb"\d\r?\n.*\d\r?\n", head
-    ):
+    is_5 = isolated.is_matlab_5(head) and (is_named or re.match(rb"[A-Za-z]{6}[ -~]{10}", head))
+    if is_5 or (isolated.is_matlab_4(head) and (is_named or head[4:12].count(0) < 7)):
+        return partial(isolated.isolated_variables, file, stack, False)
+    is_ascii = re.fullmatch(rb"(\xef\xbb\xbf)?[\t\r\n -~]{64,}", head)
+    if is_ascii and re.search(rb"\d\r?\n.*\d\r?\n", head):
         return partial(Table, file, stack)
     return None
 
@@ -252,7 +256,7 @@ def _part_order(name: str) -> tuple[bool, int, str]:
 
 
 def _oriented(array: Array, is_series: bool) -> Array:
-    """A series has time along its first axis, and no second one if that would have length 1."""
+    """For a series, put time along the first axis, and drop a second one of length 1."""
     if not is_series or len(array.shape) != 2:
         return array
     if array.shape[0] < array.shape[1] and array.shape[0] <= WIDEST:

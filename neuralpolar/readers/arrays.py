@@ -1,7 +1,7 @@
 """An array in a file, which is read a few rows at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import IO
@@ -14,9 +14,13 @@ from neuralpolar.checks import InputError
 MOST_INFLATION = 1100
 
 
+# Variables or columns of a file, by name or by position from 0. None takes the usual ones.
+Selector = str | int | Sequence[str | int] | None
+
+
 @dataclass(frozen=True)
 class Array:
-    """``read(start, stop)`` gives those rows. The shape has at least one axis."""
+    """An array that is read on demand: ``read(start, stop)`` gives those rows."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -56,7 +60,7 @@ class Array:
             yield self.read(start, min(start + rows, len(self)))
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Array":
-        """With a function applied that keeps the rows apart."""
+        """The array after a function that treats each row apart."""
         sample = function(np.zeros((1, *self.shape[1:]), self.dtype))
         shape = len(self), *sample.shape[1:]
         return Array(shape, sample.dtype, lambda start, stop: function(self.read(start, stop)))
@@ -71,16 +75,16 @@ class Array:
         return Array((max(len(self) - skip, 0) // rows, rows, *self.shape[1:]), self.dtype, read)
 
     def transposed(self) -> "Array":
-        """It is read whole, when its first row is needed."""
+        """The transpose, for which the array is read whole when a row is first needed."""
         if len(self.shape) == 1:
             return self
         whole = cache(self.whole)
         return Array(self.shape[::-1], self.dtype, lambda start, stop: whole().T[start:stop])
 
 
-def check_claim(name: str, shape: tuple[int, ...], item_size: int, room: int) -> None:
+def check_claim(name: str, shape: tuple[int, ...], item_size: int, most_bytes: int) -> None:
     """Refuse a shape that the file's bytes cannot fill, before anything is allocated for it."""
-    if min(shape, default=0) < 0 or math.prod(shape) * item_size > room:
+    if min(shape, default=0) < 0 or math.prod(shape) * item_size > most_bytes:
         raise InputError(
             f"it is truncated or damaged: {name} claims the shape {list(shape)}, which is more "
             "than the file holds"

@@ -18,6 +18,7 @@ from neuralpolar.files import PathLike, existing_file, read_text
 from neuralpolar.formats.code_file import save_reliability_order
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
+from neuralpolar.readers.arrays import Selector
 from neuralpolar.text import is_text, parse_number
 
 ORDERINGS = ("best_first", "worst_first")
@@ -52,7 +53,7 @@ def import_code(
     n: int | None = None,
     k: int | None = None,
     index_base: int | None = None,
-    column: Any = None,
+    column: Selector = None,
     order: str = "natural",
     crc: CRC | str | int | None = None,
     frozen_seed: int | None = None,
@@ -94,7 +95,12 @@ def import_code(
 
 
 def read_indices(
-    path: PathLike, format: Any, n: Any, index_base: Any, column: Any, index_order: Any = None
+    path: PathLike,
+    format: str | None,
+    n: int | None,
+    index_base: int | None,
+    column: Selector,
+    index_order: str | None = None,
 ) -> Indices:
     file = existing_file(path, "code")
     is_aff3ct = file.suffix.lower() == ".pc"
@@ -126,12 +132,12 @@ def read_indices(
 
 
 def _ranked(scores: Sequence[float], format: str) -> list[int]:
-    """A tie, as between scores that have saturated, goes to the heavier row and then the later."""
+    """Rank by score. A tie goes to the heavier row, and then to the later bit."""
     sign = 1 if format == "high_is_best" else -1
     return sorted(range(len(scores)), key=lambda i: (sign * scores[i], i.bit_count(), i))[::-1]
 
 
-def _advice(found: Indices, format: str, base: int | None, index_order: Any) -> str | None:
+def _advice(found: Indices, format: str, base: int | None, index_order: str | None) -> str | None:
     sizes = [found.n * own // 8 for own in range(1, 8)] if found.is_ranking else [found.n]
     masks = [np.bincount(found.values[:size], minlength=found.n) > 0 for size in sizes]
     is_natural = index_order in (None, "natural")
@@ -157,7 +163,7 @@ def _advice(found: Indices, format: str, base: int | None, index_order: Any) -> 
 
 
 def _without_heading(values: list[int], format: str, base: int | None) -> list[int]:
-    """pandas puts a 0 above a column that has no name."""
+    """Drop the 0 that pandas puts above a column without a name."""
     if values[:1] != [0] or (count := len(values) - 1) < 2:
         return values
     if not format.endswith("indices"):
@@ -172,7 +178,7 @@ def _without_heading(values: list[int], format: str, base: int | None) -> list[i
     return values[1:] if 0 in values[1:] else values
 
 
-def write_indices(path: Path, found: Indices, format: Any, index_base: Any) -> None:
+def write_indices(path: Path, found: Indices, format: str | None, index_base: int | None) -> None:
     is_aff3ct = path.suffix.lower() == ".pc"
     format = _checked_format(format, is_aff3ct, f"say what to write in {path}")
     if format in _SCORES:
@@ -195,7 +201,7 @@ def write_indices(path: Path, found: Indices, format: Any, index_base: Any) -> N
         write(values)
 
 
-def _checked_format(format: Any, is_aff3ct: bool, request: str) -> str:
+def _checked_format(format: str | None, is_aff3ct: bool, request: str) -> str:
     if is_aff3ct:
         return one_of("format", format or "best_first", ["best_first"])
     if format is None:
@@ -250,7 +256,7 @@ def _aff3ct_order(file: Path) -> list[int]:
     return [int(word[:12]) for word in words[3:]]
 
 
-def _numbers(file: Path, column: Any, format: str) -> list[Any]:
+def _numbers(file: Path, column: Selector, format: str) -> list[Any]:
     if column is None and is_text(file) and (listed := _listed(file, format)):
         return listed
     with open_arrays(file, "code") as arrays:

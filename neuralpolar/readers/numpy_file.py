@@ -36,9 +36,7 @@ def npz_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
 
 def _variables(name: str, stream: IO[bytes], size: int) -> dict[str, Array]:
     """The array, or one for each field of a structured array."""
-    head = io.BytesIO(
-        stream.read(_LONGEST_HEADER)
-    )  # NumPy would allocate any length that it claims
+    head = io.BytesIO(stream.read(_LONGEST_HEADER))  # NumPy would allocate any claimed length
     is_first_version = npy.read_magic(head) == (1, 0)
     header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, by_columns, dtype = header(head)

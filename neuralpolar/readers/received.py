@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.readers.arrays import Array
 

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.readers.arrays import MOST_INFLATION, Array
 from neuralpolar.readers.raw_file import SampleType
 from neuralpolar.text import as_text
@@ -39,10 +39,10 @@ def recording_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
 
 def archive_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
     """A variable for each recording."""
-    members, room = _members(file, stack), MOST_INFLATION * file.stat().st_size
+    members, most_bytes = _members(file, stack), MOST_INFLATION * file.stat().st_size
 
     def find(folder: PurePosixPath, name: str) -> Member:
-        if (path := folder / name) not in members or members[path][0] > room:
+        if (path := folder / name) not in members or members[path][0] > most_bytes:
             raise InputError(f"the archive lacks {path}, or it is truncated")
         return members[path]
 
@@ -58,7 +58,7 @@ def archive_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
 
 
 def _members(file: Path, stack: ExitStack) -> dict[PurePosixPath, Member]:
-    """Plain files only, so that no link leads out of the archive."""
+    """The archive's plain files, so that no link leads out of it."""
     with file.open("rb") as stream:
         is_zip = stream.read(2) == b"PK"
     if is_zip:
@@ -110,7 +110,7 @@ def _count(fields: dict[str, Any], key: str, default: int = 0, least: int = 0) -
 
 
 def _pieces(
-    stream: IO[bytes], size: int, kind: SampleType, fields: Any, segments: list[Any]
+    stream: IO[bytes], size: int, kind: SampleType, fields: Config, segments: list[Config]
 ) -> list[tuple[int, Array]]:
     """Each segment's samples, and where they begin once the lost ones are counted."""
     starts = [_count(own, "sample_start") for own in segments]
@@ -143,7 +143,7 @@ def _pieces(
 
 
 def _joined(pieces: list[tuple[int, Array]]) -> Array:
-    """Lost samples are zero, so that the later ones keep their time."""
+    """Join the segments, with zeros for lost samples so that later ones keep their time."""
     starts, (end, last) = [start for start, _ in pieces], pieces[-1]
     if len(pieces) == 1:
         return last

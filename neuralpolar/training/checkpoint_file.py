@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from neuralpolar.checks import InputError
+from neuralpolar.checks import Config, InputError
 from neuralpolar.files import PathLike, check_format, existing_file, write_atomically
 
 VERSION = 4
@@ -18,7 +18,7 @@ KEY = "neuralpolar"
 HEADER = {"format": "neuralpolar-checkpoint", "version": 1}
 
 
-def read_checkpoint(path: PathLike) -> dict[str, Any]:
+def read_checkpoint(path: PathLike) -> Config:
     file = existing_file(path, "checkpoint")
     content = _load(file)
     header = content.get(KEY) if isinstance(content, dict) else None
@@ -58,11 +58,11 @@ def _verified(file: Path) -> io.BytesIO:
 
 class SafeCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+        self, checkpoint: Config, path: PathLike, storage_options: object = None
     ) -> None:
         content = io.BytesIO()
         torch.save(checkpoint, content)
         write_atomically(path, content.getvalue())
 
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def load_checkpoint(self, path: PathLike, *args: Any, **kwargs: Any) -> Config:
         return _load(Path(path))  # it also brings the weights back from other processes

@@ -15,12 +15,12 @@ from time import perf_counter
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.multiprocessing.spawn import ProcessException
 
-from neuralpolar.checks import InputError, first_line
+from neuralpolar.checks import Config, InputError, first_line
 from neuralpolar.display import LOG
 from neuralpolar.training.checkpoint_file import SafeCheckpointIO, read_checkpoint
 from neuralpolar.training.module import DecoderTraining, Training
@@ -34,15 +34,15 @@ _LONG_HOURS = 0.25
 Progress = Callable[[], AbstractContextManager[Callable[..., None]]]
 
 
-def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those that are `Settings`, and those for Lightning's `Trainer`."""
-    own = {key: value for key, value in options.items() if key in Settings.__annotations__}
-    if stray := set(options) - set(own) - set(inspect.signature(Trainer).parameters):
+def split_options(options: Config) -> tuple[Config, Config]:
+    """Split `train`'s options into those of `Settings` and those of Lightning's `Trainer`."""
+    settings = {key: value for key, value in options.items() if key in Settings.__annotations__}
+    if stray := set(options) - set(settings) - set(inspect.signature(Trainer).parameters):
         raise InputError(
             f"{min(stray)} is neither an argument of Lightning's Trainer nor one of "
             + ", ".join(Settings.__annotations__)
         )
-    return own, {key: value for key, value in options.items() if key not in own}
+    return settings, {key: value for key, value in options.items() if key not in settings}
 
 
 def fit(
@@ -68,7 +68,7 @@ def fit(
     if resume:
         read_checkpoint(resume)
 
-    def joined(key: str, *ours: Any) -> list[Any]:
+    def joined(key: str, *ours: object) -> list[Any]:
         theirs = lightning.pop(key, None)
         return [*(theirs if isinstance(theirs, list | tuple) else [theirs] * bool(theirs)), *ours]
 
@@ -87,7 +87,7 @@ def fit(
         curves = [TensorBoardLogger(out, LOGS, version="", default_hp_metric=False)] if out else []
         if isinstance(lightning.get("logger"), bool) and not lightning.pop("logger"):
             curves = []
-        arguments: dict[str, Any] = {
+        arguments: Config = {
             **place,
             "max_steps": training.settings.steps,
             "max_epochs": -1,
@@ -98,7 +98,7 @@ def fit(
             "default_root_dir": root,
             "enable_model_summary": False,
         }
-        has_bar = any(isinstance(own, ProgressBar) for own in arguments["callbacks"])
+        has_bar = any(isinstance(callback, ProgressBar) for callback in arguments["callbacks"])
         arguments["enable_progress_bar"] = has_bar
         trainer = Trainer(**arguments | lightning)
         try:
@@ -138,19 +138,21 @@ class _Reports(Checkpoint):
         self.times: dict[int, float] | None = {}
         self._open = ExitStack()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Config) -> None:
         """It arrives in a new process, which is as quiet as the first and shares its threads."""
         vars(self).update(state)
         self._quiet = _without_advice()
         self._quiet.__enter__()
         torch.set_num_threads(self.threads)
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.has_started = True
         if trainer.is_global_zero:
             self.show = self._open.enter_context(self.progress())
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, *_: object, **__: object
+    ) -> None:
         self._forecast(trainer, pl_module)
         rate = pl_module.best["rate"]
         is_known = isinstance(pl_module, DecoderTraining) and math.isfinite(rate)
@@ -159,7 +161,7 @@ class _Reports(Checkpoint):
             self.show(trainer.global_step, pl_module.last_step, note)
 
     def _forecast(self, trainer: Trainer, training: Training) -> None:
-        """From the second and third steps, since the first one compiles."""
+        """Warn of a long run on the CPU, by the second and third steps: the first one compiles."""
         if self.times is None or training.device.type != "cpu" or not trainer.is_global_zero:
             return
         self.times[trainer.global_step] = perf_counter()
@@ -172,11 +174,11 @@ class _Reports(Checkpoint):
                     f"{hours:.1f} hours" if hours > 2 else f"{60 * hours:.0f} minutes",
                 )
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.checkpoint:
             trainer.save_checkpoint(self.checkpoint, weights_only=False)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.close()
 
     def close(self) -> None:

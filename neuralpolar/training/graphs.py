@@ -2,7 +2,7 @@
 
 import gc
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -45,7 +45,7 @@ class Replayed:
         self.has_failed, self.calls = False, 0
         self.replay: Callable[[], None] | None = None
         self._shapes: list[torch.Size] = []
-        self._constants: dict[Any, Tensor] = {}
+        self._constants: dict[Hashable, Tensor] = {}
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         if self.has_failed or inputs[0].device.type not in CAPTURES:
@@ -102,7 +102,9 @@ class _Watch(TorchDispatchMode):
             return result
         # A single number from the host is an argument of the launch, and is captured with it.
         is_copy = name in ("_to_copy", "copy_")
-        if name == "lift_fresh" or any(own.is_cpu and (own.ndim or is_copy) for own in tensors):
+        if name == "lift_fresh" or any(
+            tensor.is_cpu and (tensor.ndim or is_copy) for tensor in tensors
+        ):
             self.obstacle = self.obstacle or f"{name} copies between the host and the GPU"
         elif _needs_values(operation, args):
             self.obstacle = self.obstacle or f"{name} makes the host wait for a value"
@@ -116,7 +118,7 @@ def _needs_values(operation: Any, args: Sequence[Any]) -> bool:
     return any(tag in operation.tags for tag in tags)
 
 
-def _tensors_in(value: Any) -> list[Tensor]:
+def _tensors_in(value: object) -> list[Tensor]:
     if isinstance(value, list | tuple):
         return [tensor for part in value for tensor in _tensors_in(part)]
     return [value] if isinstance(value, Tensor) else []

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from neuralpolar.channels.base import is_built_in
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.channels.sources import Layout, Simulation, Splits
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import Simulation, Splits
 from neuralpolar.checks import Config, InputError
 from neuralpolar.devices import with_doubles
 from neuralpolar.equalisers.coherent import coherent_if_better

@@ -1,7 +1,6 @@
 """Training losses, in bits per decision."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,11 +19,13 @@ from neuralpolar.models.learned import learned_prior
 from neuralpolar.models.mine import MINE
 from neuralpolar.models.nsc import NSC, FlatSections
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
-from neuralpolar.tensors import as_bits, origin
+from neuralpolar.tensors import TensorLike, as_bits, origin
 from neuralpolar.training.estimators.mine import MutualInformation
 
 
-def training_loss(model: Model, x: Any, y: Any, teacher: Model | None = None) -> Tensor:
+def training_loss(
+    model: Model, x: TensorLike, y: TensorLike, teacher: Model | None = None
+) -> Tensor:
     """The loss that `train` minimises, for a loop of your own.
 
     It is differentiable in y and in the weights. For a trellis or for logits it is the
@@ -77,7 +78,7 @@ def _decoder_loss(model: Model, samples: Samples, teacher: Model | None) -> Tens
     depths, scored = every_depth(model, samples.x, samples.y), slice(-1 if is_trellis else 0, None)
     targets = depths.bits
     if teacher is not None:
-        targets = torch.stack([own.flatten(0, 1) for own in soft_targets(teacher, samples)])
+        targets = torch.stack([depth.flatten(0, 1) for depth in soft_targets(teacher, samples)])
     logits = model.soft_decision(depths.embeddings[scored] if is_trellis else depths.embeddings)
     wanted = targets[scored].to(logits.dtype)
     return binary_cross_entropy_with_logits(logits, wanted) / math.log(2)

@@ -13,7 +13,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Samples, Source, Splits
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.evaluation.information_rate import Rate, cross_entropy, information_rate
 from neuralpolar.formats import model_file
 from neuralpolar.models.architectures import check_storable
@@ -24,7 +24,7 @@ from neuralpolar.tensors import device_of
 from neuralpolar.training.checkpoint_file import HEADER, KEY, read_checkpoint
 from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.distillation import Distillation
-from neuralpolar.training.link import as_link
+from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
 from neuralpolar.training.start import (
@@ -54,7 +54,7 @@ class Training(LightningModule):
         super().__init__()
         self.model, self.parts, self.settings = model, parts, settings
         self.seed, self.prefix, self.keeps_best = seed, prefix, True
-        self.best: dict[str, Any] = {"rate": -math.inf, "step": 0, "weights": None}
+        self.best: Config = {"rate": -math.inf, "step": 0, "weights": None}
         self.history: dict[int, float] = {}
         self.earlier_seconds = 0.0
         self._place: tuple[int, ...] = (0,)
@@ -119,17 +119,17 @@ class Training(LightningModule):
         return loss
 
     def on_train_epoch_end(self) -> None:
-        self._judge()
+        self._validate_and_keep_best()
 
-    def _judge(self) -> None:
+    def _validate_and_keep_best(self) -> None:
         settings, source = self.settings, self.parts.design
         generator = stream(self.seed, Purpose.VALIDATION, self.device)
         self.model.eval()  # a user's model may have dropout
         with source.seeded_by(generator):
             trial = source, source.longest_block(settings.validation_n), generator
-            found = self.validate(*trial), self._least_gain(*trial)
+            verdict = self.validate(*trial), self._least_gain(*trial)
         self.model.train()
-        rate, margin = self.trainer.strategy.broadcast(found)  # all ranks must stop together
+        rate, margin = self.trainer.strategy.broadcast(verdict)  # all ranks must stop together
         self.history[self.global_step] = rate
         if rate > self.best["rate"] + margin or not self.keeps_best:
             weights = copy.deepcopy(self.model.state_dict())
@@ -139,11 +139,11 @@ class Training(LightningModule):
     def on_train_end(self) -> None:
         self.restore_best()
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = {"best": self.best, "seconds": self.seconds, "history": self.history}
-        checkpoint[KEY] = HEADER | own
+    def on_save_checkpoint(self, checkpoint: Config) -> None:
+        progress = {"best": self.best, "seconds": self.seconds, "history": self.history}
+        checkpoint[KEY] = HEADER | progress
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: Config) -> None:
         self.best, self.history = checkpoint[KEY]["best"], checkpoint[KEY].get("history", {})
         self.earlier_seconds, self._start = checkpoint[KEY]["seconds"], time.perf_counter()
 
@@ -216,14 +216,16 @@ class DecoderTraining(Training):
     def __init__(
         self,
         model: Model | Start,
-        channel: Any,
+        channel: ChannelLike | Link,
         *,
         seed: int = 0,
         teacher: Model | None = None,
         **settings: Any,
     ) -> None:
-        is_ready = isinstance(model, Start)  # as `train` gives it
-        start: Any = model if is_ready else _begun(model, channel, seed, teacher, settings)
+        # `train` gives a model that it has made ready itself.
+        start = (
+            model if isinstance(model, Start) else _start(model, channel, seed, teacher, settings)
+        )
         parts = start.link.observed_by(start.model)
         if isinstance(start.recipe, Distillation) and not start.recipe.teacher.fitted_receiver:
             parts = start.link.aligned_for(start.model)
@@ -237,7 +239,7 @@ class DecoderTraining(Training):
         if isinstance(recipe := self._recipe, Distillation):
             recipe.teacher.to(self.device)
         if not self.history and starts_from_least_squares(self.model):
-            self._judge()
+            self._validate_and_keep_best()
 
     def on_train_end(self) -> None:
         super().on_train_end()
@@ -257,7 +259,7 @@ class DecoderTraining(Training):
 
     @torch.no_grad()
     def _least_gain(self, source: Source, n: int, generator: torch.Generator) -> float:
-        """The equaliser stays until it is beaten by two standard errors."""
+        """The margin for new weights: two standard errors, until they have beaten the equaliser."""
         if not (equaliser := self.model.fitted_receiver) or not self.history:
             return 0
         if self.best["step"]:
@@ -271,20 +273,23 @@ class DecoderTraining(Training):
         gains = source.measured(gain, self.settings.validation_frames, n, size, generator)
         return _LEAST_GAIN + 2 * Rate.of(gains, n).information_rate_se
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: Config) -> None:
         super().on_save_checkpoint(checkpoint)
         with suppress(InputError):  # Lightning alone can resume any model
             check_storable(model := self.model)
             checkpoint[KEY] |= {**model_file.describe(model), "provenance": model.provenance}
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: Config) -> None:
         super().on_load_checkpoint(checkpoint)
         for key, value in checkpoint[KEY].get("provenance", {}).items():
             if key.startswith("dine_"):
                 self.model.provenance[key] = value
 
 
-def _begun(model: Any, channel: Any, seed: int, teacher: Model | None, settings: Any) -> Start:
+def _start(
+    model: Model, channel: ChannelLike | Link, seed: int, teacher: Model | None, settings: Config
+) -> Start:
+    """Make a model ready for a channel, as `train` would, for a `Trainer` of the user's own."""
     check_model(model)
     link, seed = as_link(channel).with_input(model.process), whole_number("seed", seed)
     link = named_lengths(link, settings)

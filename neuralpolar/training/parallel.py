@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch.multiprocessing.spawn import ProcessException, ProcessExitedException
 
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.devices import device_count
 from neuralpolar.training.settings import Settings
 
@@ -28,8 +28,8 @@ class Rank:
     local: int
 
 
-def slurm_rank(devices: Any, num_nodes: Any) -> Rank | None:
-    """None unless Slurm has started the processes that are to train together."""
+def slurm_rank(devices: int, num_nodes: int) -> Rank | None:
+    """This task's rank, or None unless Slurm has started the processes that train together."""
     devices, nodes = whole_number("devices", devices, 1), whole_number("num_nodes", num_nodes, 1)
     if nodes == 1 and (devices == 1 or os.environ.get("SLURM_STEP_NUM_TASKS") != str(devices)):
         return None
@@ -43,7 +43,7 @@ def slurm_rank(devices: Any, num_nodes: Any) -> Rank | None:
     return Rank(int(os.environ["SLURM_PROCID"]), int(os.environ["SLURM_LOCALID"]))
 
 
-def check_slurm(devices: Any, num_nodes: Any) -> None:
+def check_slurm(devices: int, num_nodes: int) -> None:
     """Refuse tasks that would each train alone, or wait for ever for others."""
     devices, nodes = whole_number("devices", devices, 1), whole_number("num_nodes", num_nodes, 1)
     told = {key[6:]: value for key, value in os.environ.items() if key.startswith("SLURM_")}
@@ -66,13 +66,13 @@ def check_slurm(devices: Any, num_nodes: Any) -> None:
         )
 
 
-def placement(settings: Settings, device: torch.device) -> tuple[dict[str, Any], Any]:
+def placement(settings: Settings, device: torch.device) -> tuple[Config, Any]:
     """The `Trainer`'s arguments that say where it runs, and its environment."""
     count, rank = settings.devices, slurm_rank(settings.devices, settings.num_nodes)
     first = (device.index or 0) - (rank.local if rank else 0)
-    if device.type != "cpu" and first + count > (found := device_count(device)):
-        raise InputError(f"trainer.devices={count}, but there are {found - first} GPU(s)")
-    arguments: dict[str, Any] = {
+    if device.type != "cpu" and first + count > (available := device_count(device)):
+        raise InputError(f"trainer.devices={count}, but there are {available - first} GPU(s)")
+    arguments: Config = {
         "accelerator": device.type,
         "devices": list(range(first, first + count)) if device.type == "cuda" else count,
         "num_nodes": settings.num_nodes,
@@ -91,7 +91,7 @@ class _AnyAccelerator(CPUAccelerator):
 
 
 class DataParallel(DDPStrategy):
-    """Without Slurm, only the training runs in new processes, so the rest happens once."""
+    """DDP. Without Slurm only the training runs in new processes, so the rest happens once."""
 
     def __init__(self, is_started: bool) -> None:
         if sys.platform == "linux" and not is_started:
@@ -114,7 +114,7 @@ def _leave_group() -> None:
 
 
 def explained(error: ProcessException) -> Exception:
-    """Another process's error arrives as the text of its traceback."""
+    """The error to show for one of another process, which arrives as the text of a traceback."""
     _, is_ours, cause = str(error).rpartition(f"{InputError.__name__}: ")
     if isinstance(error, ProcessExitedException):
         return InputError(f"training stopped: {error}")

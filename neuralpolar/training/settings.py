@@ -90,7 +90,7 @@ class Preset:
     """A choice in the `model` config group: what builds the model, and its `trainer` keys."""
 
     make: Callable[..., Model]
-    settings: dict[str, Any]
+    settings: Config
 
 
 def preset(name: object) -> Preset:
@@ -121,6 +121,6 @@ def model_target(kind: type) -> str:
     return BUILT_IN_MODELS.get(architecture_of(kind), f"{kind.__module__}.{kind.__name__}")
 
 
-def model_settings(model: Model) -> dict[str, Any]:
+def model_settings(model: Model) -> Config:
     """In the form of the `model` config group."""
     return {"_target_": model_target(type(model)), **plain_values(options_of(model))}

@@ -10,7 +10,9 @@ import torch
 from torch import nn
 
 from neuralpolar.channels.sources import Samples
+from neuralpolar.checks import Config
 from neuralpolar.devices import Batches
+from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.evaluation.information_rate import cross_entropy, input_entropy
@@ -51,7 +53,7 @@ def free_sizes(model: Model) -> list[str]:
 def sized(
     trained: NeuralTrellis, free: Collection[str], link: Link, settings: Settings, seed: int
 ) -> NeuralTrellis:
-    """The model to keep in place of one that was trained at the first sizes."""
+    """The smallest trellis that does as well as one that was trained at the first sizes."""
     model = Sizer(trained, free, link, settings, seed).smallest()
     calibrate(
         model, link.observed_by(model), settings.n, stream(seed, Purpose.SET_UP, device_of(model))
@@ -64,11 +66,13 @@ def quick_trellis(
 ) -> NeuralTrellis:
     """A trellis for the link that `like` is ready for, in seconds. Least squares wins a tie."""
     shared = "validation_n", "validation_frames", "equaliser"
-    own = preset(NeuralTrellis.architecture).settings | {key: vars(settings)[key] for key in shared}
-    own |= {"steps": min(_QUICK_STEPS, settings.steps), "max_states": max_states}
+    keys = preset(NeuralTrellis.architecture).settings | {
+        key: vars(settings)[key] for key in shared
+    }
+    keys |= {"steps": min(_QUICK_STEPS, settings.steps), "max_states": max_states}
     with seeded_globals(stream(seed, Purpose.SIZING, device := device_of(like))):
         first = NeuralTrellis("auto", layout=like.layout, process=like.process).to(device)
-        quick = make_ready(first, link, Settings.of(**own), seed, like).settings
+        quick = make_ready(first, link, Settings.of(**keys), seed, like).settings
     sizer = Sizer(first, list(first.options), link, quick, seed, is_quick=True)
     if not first.fitted_receiver:
         sizer.trained(first, quick.steps)
@@ -130,14 +134,16 @@ class Sizer:
         return best
 
     def _latents(self, states: int, first: NeuralTrellis, goal: float) -> Iterator[NeuralTrellis]:
-        """Models of that many states, the cheapest first."""
-        every = [self._sizes(states, own) for own in (*_NETWORKS, {}) if states <= first.latent]
-        for sizes in {tuple(own.values()): own for own in every}.values():
+        """Trellises with that many latent states, the cheapest first."""
+        every = [
+            self._sizes(states, network) for network in (*_NETWORKS, {}) if states <= first.latent
+        ]
+        for sizes in {tuple(choice.values()): choice for choice in every}.values():
             is_first = sizes == first.options
             yield first if is_first else self.trained(self._latent(states, sizes), self.steps, goal)
 
     def _registers(self, states: int, deepest: int, goal: float) -> Iterator[NeuralTrellis]:
-        """Likewise. A register with no more states may beat what is lumped from a deeper one."""
+        """Least-squares trellises with that many states, from the shallowest register on."""
         depths = range(max(1, (states - 1).bit_length()), deepest + 1)
         if depths and (top := self._shortened(states, deepest)):
             for depth in depths[:-1] if self.rate(top) >= goal else depths[:-1][:1]:
@@ -156,12 +162,12 @@ class Sizer:
     def _less(self, model: NeuralTrellis, share: float) -> float:
         return self.rate(model) * (1 - share)
 
-    def _sizes(self, states: int, wanted: dict[str, int]) -> dict[str, Any]:
-        own = self.first.options
-        chosen = {key: min(size, own[key]) for key, size in wanted.items() if key in self.free}
-        return own | chosen | {"states": states}
+    def _sizes(self, states: int, wanted: dict[str, int]) -> Config:
+        largest = self.first.options
+        chosen = {key: min(size, largest[key]) for key, size in wanted.items() if key in self.free}
+        return largest | chosen | {"states": states}
 
-    def _latent(self, states: int, sizes: dict[str, Any] | None = None) -> NeuralTrellis:
+    def _latent(self, states: int, sizes: Config | None = None) -> NeuralTrellis:
         """A new model. If its E is as large as the first one's, it takes the hidden layers."""
         first, sizes = self.first, sizes or self._sizes(states, {})
         model = self._new(sizes, equaliser=copy.deepcopy(first.fitted_receiver))
@@ -175,18 +181,20 @@ class Sizer:
 
     @torch.no_grad()
     def _split(self, model: NeuralTrellis) -> NeuralTrellis:
-        """The same posteriors but for a little noise, with two states in place of each."""
+        """A trellis with two states for each of the model's, and nearly the same posteriors."""
         size, bits = model.latent, model.layout.bits_per_symbol
         larger = self._latent(2 * size)
         halves = torch.arange(2 * size, device=self.device) % size
         cells = torch.arange(model.reader.features, device=self.device)
         sections = cells[: 2 * size**2].view(2, size, size)[:, halves][:, :, halves].flatten()
         rows = torch.cat([sections, cells[2 * size**2 :]])
-        for wide, own in zip(larger.parameters(), model.parameters(), strict=True):
-            if wide.shape == own.shape:
-                wide.copy_(own)
+        for wide, narrow in zip(larger.parameters(), model.parameters(), strict=True):
+            if wide.shape == narrow.shape:
+                wide.copy_(narrow)
             else:
-                by_bit = own.unflatten(0, (-1 if len(own) == len(cells) else bits, len(cells)))
+                by_bit = narrow.unflatten(
+                    0, (-1 if len(narrow) == len(cells) else bits, len(cells))
+                )
                 wide.copy_(by_bit[:, rows].flatten(0, 1))
                 wide.add_(
                     torch.randn(wide.shape, generator=self._stream(), device=self.device) / 50
@@ -212,7 +220,9 @@ class Sizer:
             self._by_depth[states, depth] = model
         return self._by_depth[states, depth]
 
-    def _new(self, sizes: dict[str, Any], equaliser: Any = None, shortener: Any = None) -> Any:
+    def _new(
+        self, sizes: Config, equaliser: Receiver | None = None, shortener: Shortener | None = None
+    ) -> NeuralTrellis:
         first = self.first
         with seeded_globals(self._stream()):
             model = type(first)(**sizes, layout=first.layout, process=first.process)
@@ -227,7 +237,7 @@ class Sizer:
         self._made += 1
         return stream(self.seed, Purpose.SIZING, self.device, self._made)
 
-    def trained(self, model: NeuralTrellis, steps: int, goal: float | None = None) -> Any:
+    def trained(self, model: NeuralTrellis, steps: int, goal: float | None = None) -> NeuralTrellis:
         """The model after those steps, or as it was if that is better or reaches the goal."""
         before = copy.deepcopy(model) if model.fitted_receiver else None
         if before and goal is not None and self.rate(before) >= goal:
@@ -258,7 +268,7 @@ class Sizer:
     @torch.no_grad()
     @without_autocast()
     def _rate(self, model: NeuralTrellis) -> float:
-        """On the validation blocks, less what a model's prior misses of its input."""
+        """The rate on the validation blocks, less what a model's prior misses of its input."""
         parts = self.link.observed_by(model)
         if (is_equalised := bool(model.fitted_receiver)) not in self._blocks:
             source, frames = parts.design, self.settings.validation_frames
@@ -277,5 +287,5 @@ class Sizer:
 def _mean_cross_entropy(model: Model, samples: Samples) -> float:
     x, y = samples.x, samples.y
     batches = Batches(frames_at_once(model, x.shape[1], x.device))
-    found = batches.map(len(x), lambda rows: cross_entropy(model, Samples(x[rows], y[rows])))
-    return torch.cat(list(found)).mean().item()
+    by_batch = batches.map(len(x), lambda rows: cross_entropy(model, Samples(x[rows], y[rows])))
+    return torch.cat(list(by_batch)).mean().item()

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralpolar.checks import Config
 from neuralpolar.devices import CPU, moved, with_doubles
 from neuralpolar.training.graphs import Replayed
 
@@ -20,11 +21,11 @@ _MEMORY = 0.99
 _REFRESH_EVERY = 20
 # A GPU's solver makes the host wait for each matrix, and gains only on larger ones than this.
 _LARGEST_FOR_THE_HOST = 160
-_State = dict[str, Any]
+_State = Config
 
 
 class Soap(torch.optim.Optimizer):
-    """Its state changes in place, and what depends on the step's number stays out of the graphs."""
+    """The optimiser. Its state changes in place, so that CUDA graphs can hold most of a step."""
 
     _graphs: tuple[list[int], Replayed, Replayed] | None = None
 
@@ -62,11 +63,11 @@ class Soap(torch.optim.Optimizer):
         torch._foreach_sub_(trained, shaped, alpha=learning_rate)
 
     def _replayed(self, states: list[_State]) -> tuple[Replayed, Replayed]:
-        """A checkpoint brings other tensors, of which a graph knows nothing."""
+        """The step's two graphs, made anew if a checkpoint has brought other tensors."""
         addresses = [id(state["mean"]) for state in states]
         if not self._graphs or self._graphs[0] != addresses:
             first, second = (
-                Replayed(partial(own, states), "SOAP") for own in (_accumulate, _direct)
+                Replayed(partial(half, states), "SOAP") for half in (_accumulate, _direct)
             )
             self._graphs = addresses, first, second
         return self._graphs[1:]

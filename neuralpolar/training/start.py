@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.inputs import InputProcess, describe
-from neuralpolar.channels.sources import Layout, Samples, Splits
-from neuralpolar.checks import InputError, block_length
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import Samples, Splits
+from neuralpolar.checks import Config, InputError, block_length
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, check_model
@@ -22,7 +23,7 @@ from neuralpolar.training.tiles import step_loss
 
 _CALIBRATION_BITS = 2**14
 _WINDOWS_IN_A_BLOCK = 8
-_FOR_WORDS: dict[str, Any] = {"steps": 800, "batch_size": 128, "n": 32, "learning_rate": 0.02}
+_FOR_WORDS: Config = {"steps": 800, "batch_size": 128, "n": 32, "learning_rate": 0.02}
 _FOR_WORDS |= {"validate_every": 200, "validation_frames": 16}
 _FOR_CLUSTERS = _FOR_WORDS | {"batch_size": 32, "n": 128, "learning_rate": 0.005}
 _VALIDATED_BITS = 2**16
@@ -69,8 +70,8 @@ class Start:
         return stream(self.seed, purpose, device_of(self.model), *place)
 
 
-def suited(model: Any, layout: Layout, process: InputProcess | None) -> Model:
-    """The model, or an untrained one built again, for these outputs and this input."""
+def suited(model: Model, layout: Layout, process: InputProcess | None) -> Model:
+    """Return the model, built again if it is untrained and for other outputs or another input."""
     check_model(model)
     if not any(weights.requires_grad for weights in model.parameters()):
         raise InputError(f"a {type(model).__name__} has no weights to train")
@@ -84,20 +85,20 @@ def suited(model: Any, layout: Layout, process: InputProcess | None) -> Model:
     return model
 
 
-def named_lengths(link: Link, given: dict[str, Any]) -> Link:
-    """If the `trainer` keys that the user gave include `n`, the channel gets no other lengths."""
-    if given.get("n", "auto") == "auto":
+def named_lengths(link: Link, keys: Config) -> Link:
+    """The link, at no other lengths than the `n` and `validation_n` that the user gave."""
+    if keys.get("n", "auto") == "auto":
         return link
-    names = [name for name in ("n", "validation_n") if name in given]
-    return link.at_lengths(*(block_length(name, given[name]) for name in names))
+    names = [name for name in ("n", "validation_n") if name in keys]
+    return link.at_lengths(*(block_length(name, keys[name]) for name in names))
 
 
-def layout_for(link: Link, model: Any, like: Any, generator: torch.Generator) -> Layout:
-    """That of the link's outputs, behind the front end that the model has or will get."""
-    seer = model if isinstance(model, Model) and is_trained(model) else like
-    if seer is model and link.splits.training.layout(generator) == model.layout:
-        return model.layout
-    return (link.splits if seer is None else link.aligned_for(seer)).training.layout(generator)
+def layout_for(link: Link, model: object, like: Model | None, generator: torch.Generator) -> Layout:
+    """The layout of the link's outputs, behind the front end that the model has or will get."""
+    viewer = model if isinstance(model, Model) and is_trained(model) else like
+    if viewer and viewer is model and link.splits.training.layout(generator) == viewer.layout:
+        return viewer.layout
+    return (link.splits if viewer is None else link.aligned_for(viewer)).training.layout(generator)
 
 
 def calibrate(model: Model, parts: Splits, n: int, generator: torch.Generator) -> None:
@@ -119,9 +120,9 @@ def starts_from_least_squares(model: Model) -> bool:
 
 
 def settled(settings: Settings, model: Model, link: Link) -> Settings:
-    """Without "auto". A correction to least squares is learned soon, and soon overfitted."""
+    """Choose each setting that is "auto". A correction to least squares needs few steps."""
     if model.layout.variable_length:
-        chosen: dict[str, Any] = _FOR_CLUSTERS if model.layout.clustered else _FOR_WORDS
+        chosen: Config = _FOR_CLUSTERS if model.layout.clustered else _FOR_WORDS
         if model.layout.clustered:
             block = link.splits.design.longest_block(settings.validation_n)
             chosen = chosen | {"validation_frames": max(16, _VALIDATED_BITS // block)}
@@ -144,18 +145,18 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
     )
 
 
-def _block_length(model: Model, parts: Splits, given: int | str) -> int:
-    """A network cannot learn to use a part of its window that training blocks never fill."""
+def _block_length(model: Model, parts: Splits, asked: int | str) -> int:
+    """The length to train on. A network learns only the part of its window that blocks fill."""
     network, bits = embedding_network(model), model.layout.bits_per_symbol
     window = network.window if network else 0
     enough = 1 << (max(1, _WINDOWS_IN_A_BLOCK * window * bits) - 1).bit_length()
-    if isinstance(given, str):
+    if isinstance(asked, str):
         least = 32 if isinstance(model, NeuralTrellis) else 64
         return max(least, parts.test.longest_block(parts.design.longest_block(enough)))
-    if -(-given // bits) <= 2 * window:
+    if -(-asked // bits) <= 2 * window:
         warnings.warn(
-            f"training blocks of {given} bits are shorter than the model's window of "
+            f"training blocks of {asked} bits are shorter than the model's window of "
             f"{2 * window + 1} symbols; use trainer.n=auto or {enough}",
             stacklevel=2,
         )
-    return given
+    return asked

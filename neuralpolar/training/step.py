@@ -24,7 +24,7 @@ _STEPS_IN_A_DRAW, _BITS_IN_A_DRAW = 20, 2**22
 
 
 class Step:
-    """On the CPU it draws and calls. On a GPU it draws for many steps at once, and replays a graph.
+    """Draws a step's samples and gives their loss. A GPU draws for many steps, and replays a graph.
 
     Args:
         model: The model as it is walked on these samples.
@@ -40,7 +40,7 @@ class Step:
         self._measured: _Measured | None = None
 
     def __call__(self, loss: Loss, generator: torch.Generator, number: int, *place: int) -> Tensor:
-        """`generator` is the CPU's for this step. `place` tells apart batches of one number."""
+        """The loss of step `number`. `place` tells its batches apart. The CPU uses `generator`."""
         settings, device = self.settings, generator.device
         if self.model.layout.clustered:  # they are aligned on the host, so no graph can hold them
             n = self.source.training_block(settings.n)
@@ -54,13 +54,13 @@ class Step:
             return loss(self.model, samples)
         if not self._measured or self._measured.loss != loss:
             self._measured = _Measured(self.model, loss, _is_mixed(settings, device))
-        given = samples.x, samples.y, *([] if samples.law is None else [samples.law])
+        inputs = samples.x, samples.y, *([] if samples.law is None else [samples.law])
         return with_gradients(
-            self._measured.replayed(*given), list(self._measured.trained.values())
+            self._measured.replayed(*inputs), list(self._measured.trained.values())
         )
 
     def _samples(self, device: torch.device, number: int, place: tuple[int, ...]) -> Samples:
-        """A resumed run draws the same again, whichever step it starts at."""
+        """A GPU's samples for a step. A resumed run draws the same, whichever step it starts at."""
         size, (draw, index) = self.settings.batch_size, divmod(number, self.steps)
         if self._drawn.get(place, (None,))[0] != draw:
             generator = stream(self.seed, Purpose.TRAINING, device, draw, *place)
@@ -71,7 +71,7 @@ class Step:
         return Samples(drawn.x[rows], drawn.y[rows], drawn.law)
 
     def _evened(self, samples: Samples) -> Samples:
-        """Words of variable length get a width that seldom changes."""
+        """Pad words of variable length to a width that seldom changes."""
         if not self.model.layout.variable_length:
             return samples
         check_values(self.model, samples.y)
@@ -80,7 +80,7 @@ class Step:
 
 
 def _thinned(samples: Samples) -> Samples:
-    """From one read to all of them, evenly on a log scale, so that a model learns every number."""
+    """Drop reads, evenly on a log scale from one to all, so that a model learns every number."""
     (frames, reads, _), device = samples.y.shape, samples.y.device
     kept = (reads + 1) ** ((torch.arange(frames, device=device) + 0.5) / frames)
     is_dropped = torch.arange(1, reads + 1, device=device) > kept[:, None]
@@ -98,7 +98,9 @@ class _Measured(nn.Module):
     def __init__(self, model: Model, loss: Loss, is_mixed: bool) -> None:
         super().__init__()
         self.model, self.loss, self.is_mixed = model, loss, is_mixed
-        self.trained = {name: own for name, own in self.named_parameters() if own.requires_grad}
+        self.trained = {
+            name: weights for name, weights in self.named_parameters() if weights.requires_grad
+        }
         self.replayed = graphs.Replayed(self._with_gradient, "the training step")
 
     def forward(self, samples: Samples) -> Tensor:
@@ -109,9 +111,11 @@ class _Measured(nn.Module):
 
     @torch.enable_grad()
     @in_mode(checks=False)
-    def _with_gradient(self, *given: Tensor) -> Sequence[Tensor]:
+    def _with_gradient(self, *inputs: Tensor) -> Sequence[Tensor]:
         # Autograd ties a weight to the stream of its first use, which a capture must not touch.
-        aliases = {name: own.detach().requires_grad_() for name, own in self.trained.items()}
-        loss = torch.func.functional_call(self, aliases, Samples(*given))
+        aliases = {
+            name: weights.detach().requires_grad_() for name, weights in self.trained.items()
+        }
+        loss = torch.func.functional_call(self, aliases, Samples(*inputs))
         gradients = torch.autograd.grad(loss, list(aliases.values()), materialize_grads=True)
         return loss.detach(), *gradients

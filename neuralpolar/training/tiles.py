@@ -9,7 +9,6 @@ the step's size alone, so the result does not depend on the number of threads.
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from neuralpolar.channels.sources import Samples
 from neuralpolar.devices import side_by_side, using_threads
 from neuralpolar.models import NSC, Model, NeuralTrellis
 from neuralpolar.modes import current_mode, in_mode
+from neuralpolar.tensors import AutogradContext
 from neuralpolar.training.losses import batch_loss
 
 # With fewer multiplications in a tile, Python would take most of its time.
@@ -25,7 +25,7 @@ _PRODUCTS_IN_A_TILE = 2**29
 
 
 def given_threads() -> int:
-    """Those from before `training_mode`."""
+    """The number of CPU threads that there were before `training_mode`."""
     return current_mode().threads or torch.get_num_threads()
 
 
@@ -42,7 +42,7 @@ def all_threads() -> AbstractContextManager[None]:
 
 def step_loss(model: Model, samples: Samples, teacher: Model | None = None) -> Tensor:
     """`batch_loss`, in tiles if the step is large."""
-    weights = [own for own in model.parameters() if own.requires_grad]
+    weights = [weights for weights in model.parameters() if weights.requires_grad]
     with training_mode():
         if (count := _tile_count(model, samples)) < 2 or not torch.is_grad_enabled():
             return batch_loss(model, samples, teacher)
@@ -56,14 +56,14 @@ def step_loss(model: Model, samples: Samples, teacher: Model | None = None) -> T
 
 
 def _tile_count(model: Model, samples: Samples) -> int:
-    """Only our own models are known to treat their frames apart."""
+    """The tiles to cut a step into. Only our own models are known to treat their frames apart."""
     is_plain = samples.y.is_cpu and not (
         samples.y.requires_grad or torch.is_autocast_enabled("cpu")
     )
     if type(model) not in (NSC, NeuralTrellis) or not is_plain:
         return 1
     frames, n = samples.x.shape
-    products = frames * n * sum(own.numel() for own in model.parameters())
+    products = frames * n * sum(weights.numel() for weights in model.parameters())
     return min(
         frames, products * (n.bit_length() if type(model) is NSC else 1) // _PRODUCTS_IN_A_TILE
     )
@@ -71,7 +71,7 @@ def _tile_count(model: Model, samples: Samples) -> int:
 
 def _measured(
     model: Model, teacher: Model | None, weights: Sequence[Tensor], frames: int, tile: Samples
-) -> list[Any]:
+) -> list[Tensor]:
     """The tile's share of the loss and of each gradient, so that none of its values are kept."""
     with torch.enable_grad(), in_mode(model_kernels=True):
         loss = batch_loss(model, tile, teacher) * (len(tile.x) / frames)
@@ -85,10 +85,10 @@ def with_gradients(measured: Sequence[Tensor], weights: Sequence[Tensor]) -> Ten
 
 class _Known(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, measured: Sequence[Tensor], *_: Tensor) -> Tensor:
+    def forward(context: AutogradContext, measured: Sequence[Tensor], *_: Tensor) -> Tensor:
         loss, *context.gradients = measured
         return loss.clone()
 
     @staticmethod
-    def backward(context: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: AutogradContext, scale: Tensor) -> tuple[Tensor | None, ...]:
         return None, *torch._foreach_mul(context.gradients, scale)

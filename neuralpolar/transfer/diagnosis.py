@@ -1,7 +1,5 @@
 """Why frames fail to decode: another tool's convention for soft values, or a dropout."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -10,7 +8,7 @@ from neuralpolar.codes.transform import ORDERS, reorder
 from neuralpolar.decoding.decoder import Decoder, on_tensor_path, variant_of
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import CERTAIN, LLR
-from neuralpolar.tensors import without_autocast
+from neuralpolar.tensors import TensorLike, without_autocast
 
 # So many outputs in a row are not exactly alike by chance.
 _DROPOUT = 8
@@ -18,7 +16,7 @@ _DROPOUT = 8
 
 @torch.no_grad()
 @without_autocast()
-def other_convention(decoder: Decoder, y: Tensor, frozen: Any = None) -> str | None:
+def other_convention(decoder: Decoder, y: Tensor, frozen: TensorLike | None = None) -> str | None:
     """What to set, if these frames decode far better with the other sign or bit order.
 
     Mostly only a CRC shows the sign, since the inverse of a codeword is a codeword too.
@@ -33,9 +31,9 @@ def other_convention(decoder: Decoder, y: Tensor, frozen: Any = None) -> str | N
 
     def tried(values: Tensor) -> tuple[int, int]:
         """The frames that pass the CRC, and the signs that the decoded words contradict."""
-        found = plain.checked(values, frozen)
-        words = code.encode(found.message, frozen)
-        return int(found.passed.sum()), int((values * (2 * words - 1) < 0).sum())
+        decoded = plain.checked(values, frozen)
+        words = code.encode(decoded.message, frozen)
+        return int(decoded.passed.sum()), int((values * (2 * words - 1) < 0).sum())
 
     passed, against = tried(logits)
     if code.crc and 2 * passed > len(y):

@@ -110,10 +110,10 @@ class FrameSearch:
         while self._next <= segments[-1]:
             self._follow()
         for kept in self._forwards, self._backwards:
-            for segment in [own for own in kept if own < segments[0]]:
+            for segment in [old for old in kept if old < segments[0]]:
                 del kept[segment]
         chosen = self._forwards | (self._backwards if backwards else {})
-        tracks = Tracks.joined([chosen[own] for own in segments])
+        tracks = Tracks.joined([chosen[segment] for segment in segments])
         samples = resampled(self.series, tracks, self.lock.period, self.front.outputs)
         is_paired = self.front.has_carrier and not self.model.layout.is_complex
         y = for_model(self.front, samples, is_paired)
@@ -141,7 +141,7 @@ class FrameSearch:
         series.centre(onset, end)
 
         def trials() -> Iterator[tuple[float, float]]:
-            yield from ((own, front.period) for own in stretches(series, front.period, STRETCH))
+            yield from ((time, front.period) for time in stretches(series, front.period, STRETCH))
             for period in likely_periods(series, onset, end):  # another sample rate
                 yield from ((max(0, onset + i * BLOCK * period), period) for i in (0, -3, -6))
 
@@ -169,9 +169,9 @@ class FrameSearch:
         origin = replace(lock).move(lock.k + BLOCK // 2)
         for segment, leeway in ((0, 2), (1, 0.3), (3, 0.3), (7, 0.3))[: 4 * (self.front.step - 1)]:
             expected = replace(origin).move(START + segment * SEGMENT + DATA)
-            found = self._settle(replace(expected), segment)
-            if found and abs(found.time - expected.time) < leeway * origin.period:
-                origin.period += (found.time - expected.time) / (found.k - origin.k)
+            settled = self._settle(replace(expected), segment)
+            if settled and abs(settled.time - expected.time) < leeway * origin.period:
+                origin.period += (settled.time - expected.time) / (settled.k - origin.k)
                 lock.time, lock.period, lock.blocks = (
                     replace(origin).move(lock.k).time,
                     origin.period,
@@ -212,10 +212,10 @@ class FrameSearch:
             passed = (window.k - before.k) // SEGMENT
             # If the signal faded, time went on. If the recorder stalled or dropped, it did not.
             ahead = {*range(_FARTHEST_JUMP), *range(max(0, passed - 2), passed + 2)}
-            segments = [first + own for own in sorted(ahead) if first + own <= self.last]
-            pilots = np.stack([self._pilot(own) for own in segments])
-            if found := regained(self.front, self.series, window, pilots, DATA):
-                segment, lock = segments[found[0]], found[1]
+            segments = [first + step for step in sorted(ahead) if first + step <= self.last]
+            pilots = np.stack([self._pilot(number) for number in segments])
+            if match := regained(self.front, self.series, window, pilots, DATA):
+                segment, lock = segments[match[0]], match[1]
                 lock.k = place = START + segment * SEGMENT + DATA
                 trial = replace(lock).move(place + PILOT)
                 z = self._advance(trial).z[DATA:]

@@ -43,7 +43,7 @@ class OFDMFrameSearch:
 
         tracked = self._track(self._known(PREAMBLE), self.schedule.rows_for(HEADER))
         is_free = np.isnan(self.schedule.known(0, len(tracked.bins)))
-        y, gains = (own[is_free][:HEADER] for own in (tracked.bins, tracked.gains))
+        y, gains = (cells[is_free][:HEADER] for cells in (tracked.bins, tracked.gains))
         zero, one = (
             np.abs(y - gains * self.points[self.schedule.header_choices()[:, : len(y)]]) ** 2
         )
@@ -106,7 +106,7 @@ class OFDMFrameSearch:
         )
         trained = known[:PREAMBLE]
         for count in dict.fromkeys(
-            min(rows, max(own, PREAMBLE)) for own in (most // 4, most, rows)
+            min(rows, max(size, PREAMBLE)) for size in (most // 4, most, rows)
         ):
             tracked = self._track(trained, count)
             prior = learn_prior(tracked.bins[: len(trained)], trained)

@@ -110,29 +110,31 @@ def decode_file(
             stacklevel=2,
         )
 
-    def decoder_for(own: PolarCode, other: Model | None = None) -> Decoder:
+    def decoder_for(sent: PolarCode, other: Model | None = None) -> Decoder:
         """With a long CRC, a list costs time only on the frames that need it."""
-        is_adaptive = bool(own.crc and own.crc.length >= _TRUSTED_CRC)
+        is_adaptive = bool(sent.crc and sent.crc.length >= _TRUSTED_CRC)
         size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
-        return variant_of(decoder, own, other or model, list_size=size, adaptive=is_adaptive)
+        return variant_of(decoder, sent, other or model, list_size=size, adaptive=is_adaptive)
 
     def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         framing = None if holds_messages(content, path) else Framing(code)
         frozen = framing.keys(0, len(y))[1] if framing else None
-        found = (own := decoder_for(framing.code if framing else code, other)).checked(y, frozen)
-        return own.code.encode(found.message, frozen), found.passed & bool(own.code.crc)
+        decoded = (checker := decoder_for(framing.code if framing else code, other)).checked(
+            y, frozen
+        )
+        return checker.code.encode(decoded.message, frozen), decoded.passed & bool(checker.code.crc)
 
     are_reads = model.layout == LAYOUT and not holds_messages("auto", Path(source))
     if has_strand_suffix(source) and not are_reads:
         raise InputError(f"{source} holds strands, but the decoder expects {model.layout}")
     if are_reads and (preamble or skip):
         raise InputError("preamble and skip do not apply to reads; leave them out")
-    given = (
+    opening = (
         nullcontext(cluster_frames(source, decoder, not holds_messages(content, path)))
         if are_reads
         else opened(source, RECEIVED, **array)
     )
-    with given as received, task.progress("decoding") as show:
+    with opening as received, task.progress("decoding") as show:
         try:
             search: Any = None
             if preamble and isinstance(schedule_for(model), OFDMSchedule):
@@ -197,8 +199,8 @@ def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None
         return None
     # A model that knows of a poor link promises little, and does no wrong if frames then fail.
     words = code.encode(decoder(y, frozen), frozen)
-    found = misfit(equalise(model, y, code.length), words, code.rate + _SPARE_RATE)
-    return found and f"the model does not fit this link: {found}"
+    warning = misfit(equalise(model, y, code.length), words, code.rate + _SPARE_RATE)
+    return warning and f"the model does not fit this link: {warning}"
 
 
 def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
@@ -255,16 +257,16 @@ def _decode_rows(
     """Decode outputs of the host on the task's device, and bring the results back in one copy."""
 
     def job(rows: slice) -> torch.Tensor:
-        own = None if frozen is None else moved(as_tensor("frozen", frozen[rows]), task.device)
+        values = None if frozen is None else moved(as_tensor("frozen", frozen[rows]), task.device)
         with in_mode(checks=False):
-            found = decoder.checked(moved(y[rows], task.device), own)
-        return torch.cat([found.message, found.passed[:, None]], 1).cpu()
+            decoded = decoder.checked(moved(y[rows], task.device), values)
+        return torch.cat([decoded.message, decoded.passed[:, None]], 1).cpu()
 
     if task.device.type == "cpu":
         return decoder.checked(y, frozen)
     check_values(decoder.model, y)
-    found = torch.cat(list(Batches(len(y)).map(len(y), job)))
-    return Decoded(found[:, :-1], found[:, -1].bool())
+    columns = torch.cat(list(Batches(len(y)).map(len(y), job)))
+    return Decoded(columns[:, :-1], columns[:, -1].bool())
 
 
 def _from_both_ends(
@@ -277,9 +279,12 @@ def _from_both_ends(
     is_there = ~search.touch(*span, search.lost)
     for backwards in False, True:
         if (rows := is_there & ~passed & (is_doubtful | (not backwards))).any():
-            own = as_tensor("y", (search.read(*span, True) if backwards else y)[rows])
-            found = _decode_rows(task, decoder, own, None if frozen is None else frozen[rows])
-            messages[rows], passed[rows] = found.message.cpu().numpy(), found.passed.cpu().numpy()
+            outputs = as_tensor("y", (search.read(*span, True) if backwards else y)[rows])
+            decoded = _decode_rows(task, decoder, outputs, None if frozen is None else frozen[rows])
+            messages[rows], passed[rows] = (
+                decoded.message.cpu().numpy(),
+                decoded.passed.cpu().numpy(),
+            )
     is_faded = np.isin(frames, list(search.faded))
     passed &= ~(is_doubtful | is_faded) | _is_trusted(decoder, messages, frozen)
     return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))

@@ -45,10 +45,10 @@ Recoding = Callable[[Model, Tensor], tuple[Tensor, Tensor]]
 def find_frames(received: Array, model: Model, length: int, recode: Recoding) -> FrameSearch:
     """Find the frames with the model, or with a new receiver if that does better on the first."""
     try:
-        kept = found = FrameSearch(received, model, length)
-        if found.excess < _CHANGED:
-            return found
-        refusal, search = None, found.search
+        kept = frames = FrameSearch(received, model, length)
+        if frames.excess < _CHANGED:
+            return frames
+        refusal, search = None, frames.search
     except ChangedLinkError as error:
         kept, refusal, search = None, error, error.search
     schedule, words = Schedule(cast(FrontEnd, model.front_end)), None
@@ -56,25 +56,25 @@ def find_frames(received: Array, model: Model, length: int, recode: Recoding) ->
     try:
         for symbols in _SYMBOLS:
             fresh = _refitted(model, search, labels, has_feedback=bool(count))
-            found = FrameSearch(received, fresh, length)
-            count = max(1, min(found.frames, symbols // found.symbols))
-            logits, y = _first_logits(found, count, length)
+            frames = FrameSearch(received, fresh, length)
+            count = max(1, min(frames.frames, symbols // frames.symbols))
+            logits, y = _first_logits(frames, count, length)
             words, is_sure = recode(fresh, y)
             words = torch.where(is_sure[:, None], words, logits > 0).cpu()
-            labels = np.concatenate([*schedule.labels([words.numpy()], found.frames)])
-            labels = labels[: START + max(0, count * found.symbols * SEGMENT // DATA - 64)]
-        found = FrameSearch(received, _refitted(model, search, labels, has_feedback=True), length)
+            labels = np.concatenate([*schedule.labels([words.numpy()], frames.frames)])
+            labels = labels[: START + max(0, count * frames.symbols * SEGMENT // DATA - 64)]
+        frames = FrameSearch(received, _refitted(model, search, labels, has_feedback=True), length)
     except InputError:
         if refusal:
             raise refusal from None
         return FrameSearch(received, model, length)
     assert words is not None
-    trials = [own for own in (kept, found) if own]
+    trials = [trial for trial in (kept, frames) if trial]
     losses = [
-        softplus(against(_first_logits(own, count, length)[0].cpu(), words)).mean()
-        for own in trials
+        softplus(against(_first_logits(trial, count, length)[0].cpu(), words)).mean()
+        for trial in trials
     ]
-    if (best := trials[int(np.argmin(losses))]) is found:
+    if (best := trials[int(np.argmin(losses))]) is frames:
         LOG.info("the link has changed, so a new receiver was fitted to this recording")
     return FrameSearch(received, best.model, length)
 

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.base import PADDING
-from neuralpolar.channels.sources import Simulation, layout_of
+from neuralpolar.channels.layout import layout_of
+from neuralpolar.channels.sources import Simulation
 from neuralpolar.checks import InputError, flag, one_of
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.deletion.reads import LAYOUT
@@ -21,7 +22,7 @@ from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.models.base import Model
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
-from neuralpolar.readers.arrays import Array
+from neuralpolar.readers.arrays import Array, Selector
 from neuralpolar.readers.raw_file import SUFFIXES
 from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.seeds import Purpose, seeded_globals
@@ -118,7 +119,7 @@ def encode_file(
     path, step = new_file(target, overwrite, file), max(1, BITS_AT_ONCE // check_code(code).length)
     generator, size = task.generator(Purpose.SET_UP), None
     schedule = schedule_for(model) if flag("preamble", preamble) else None
-    batches: Iterator[tuple[Any, Any]]
+    batches: Iterator[tuple[np.ndarray, np.ndarray | None]]
     with ExitStack() as stack:
         if holds_messages(content, file):
             try:
@@ -127,7 +128,7 @@ def encode_file(
                 )
             except InputError as error:
                 raise InputError(f"{error}; {_HINT}") from None
-            frames, batches = len(rows), ((own, None) for own in rows.chunks(step))
+            frames, batches = len(rows), ((chunk, None) for chunk in rows.chunks(step))
         else:
             framing, size = Framing(code), file.stat().st_size
             code, frames = framing.code, framing.frames(size)
@@ -197,12 +198,12 @@ def transmit_file(
     is_discrete = (getattr(link.channel, "alphabet_size", None) or 128) < 128
     if layout != LAYOUT and (has_strand_suffix(source) or has_strand_suffix(path)):
         raise InputError("strands need a simulator of four letters; use channel=dna")
-    given = (
+    opening = (
         nullcontext(strand_bits(source))
         if has_strand_suffix(source)
         else opened(source, ("x",), **array)
     )
-    with given as sent, seeded_globals(task.generator(Purpose.SET_UP)):
+    with opening as sent, seeded_globals(task.generator(Purpose.SET_UP)):
         if len(sent.shape) > 2 or 0 in sent.shape:
             raise InputError(f"{source} has shape {list(sent.shape)}; expected [frames, n]")
         is_series, done = len(sent.shape) == 1, 0
@@ -228,8 +229,8 @@ def holds_messages(content: str, path: Path) -> bool:
 def opened(
     source: PathLike,
     defaults: tuple[str, ...],
-    key: Any = None,
-    columns: Any = None,
+    key: Selector = None,
+    columns: Selector = None,
     dtype: str | None = None,
     transpose: bool = False,
 ) -> Iterator[Array]:

@@ -40,7 +40,7 @@ def strand_writer(path: Path) -> Iterator[Callable[[np.ndarray], None]]:
 
     def write(rows: np.ndarray) -> None:
         if rows.ndim == 2:
-            records = [record(strand_name(next(numbers)), own) for own in Reads.spell(rows)]
+            records = [record(strand_name(next(numbers)), strand) for strand in Reads.spell(rows)]
         else:
             records = [
                 record(f"{strand_name(number)}_{place}", spelled(read))
@@ -59,7 +59,7 @@ def strand_writer(path: Path) -> Iterator[Callable[[np.ndarray], None]]:
 
 
 def strand_bits(source: PathLike) -> Array:
-    letters = np.stack([as_letters("source", own.letters) for own in read_strands(source)])
+    letters = np.stack([as_letters("source", strand.letters) for strand in read_strands(source)])
     bits = bits_of_letters(torch.from_numpy(letters)).numpy()
     return Array(bits.shape, bits.dtype, lambda start, stop: bits[start:stop])
 
@@ -87,7 +87,7 @@ def cluster_frames(source: PathLike, decoder: Decoder, is_file: bool) -> Array:
 def _padded(clusters: list[list[str]], decoder: Decoder) -> np.ndarray:
     most = decoder.code.length
     return padded(
-        [[as_letters("source", own)[:most] for own in reads[:MOST_READS]] for reads in clusters]
+        [[as_letters("source", read)[:most] for read in reads[:MOST_READS]] for reads in clusters]
     )
 
 

@@ -1,11 +1,10 @@
 """Estimating a channel's information rate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings, input_states
 from neuralpolar.channels.sources import Splits
-from neuralpolar.checks import InputError, block_length, one_of, whole_number
+from neuralpolar.checks import Config, InputError, block_length, one_of, whole_number
 from neuralpolar.devices import DeviceLike
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.files import PathLike
@@ -63,7 +62,7 @@ def capacity(
     estimator: str = "decoder",
     *,
     process: InputProcess | LearnedInput | str | None = None,
-    model: Model | PathLike | None = None,
+    model: Model | PathLike | DecoderSpec | None = None,
     steps: int | None = None,
     frames: int = 1024,
     n: int = stages.TEST_LENGTH,
@@ -95,13 +94,13 @@ def capacity(
         one_of("estimator", estimator, _MEANINGS),
     )
     frames = whole_number("frames", frames, 2)
-    given, wanted = stages.split_input(process)
+    fixed, wanted = stages.split_input(process)
     spec = None if model is None else DecoderSpec.of(model)
-    if spec and process is not None and (wanted or given != spec.model.process):
+    if spec and process is not None and (wanted or fixed != spec.model.process):
         raise InputError(
             f"{spec.name} is made for {describe(spec.model.process)}; leave out process="
         )
-    link = as_link(channel).with_input(spec.model.process if spec else given)
+    link = as_link(channel).with_input(spec.model.process if spec else fixed)
     is_free = link.splits.test.training_block(0) != n  # a strand's length need be no power of two
     n = block_length("n", n) if is_free else n
     link = link.at_lengths(*[n] * (n != stages.TEST_LENGTH))
@@ -134,7 +133,7 @@ def capacity(
             ready = stages.new_estimator(task, name, parts)
             stages.train_estimator(task, name, ready, parts, settings)
         rate = stages.held_out(task, ready.to(task.device), parts, frames, n)
-    kind: dict[str, Any] = {"estimator": name, "bound": _MEANINGS[name][0]}
+    kind: Config = {"estimator": name, "bound": _MEANINGS[name][0]}
     task.folder.report({**kind, **rate.reported(), **stages.input_report(link.process)})
     return Capacity(**vars(rate), **kind, process=link.process, channel=title(link.config))
 

@@ -12,7 +12,7 @@ from neuralpolar.checks import Config, InputError, optional, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.design.designer import Design, checked, search
+from neuralpolar.design.designer import Design, search, with_counted_errors
 from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG, table
 from neuralpolar.evaluation.comparison import wrapping_report
@@ -167,7 +167,7 @@ def run_design(
         model, draws = spec.model, task.generator(Purpose.DESIGN, 1)
         parts = link.observed_by(model) if link.is_recorded else link.splits
         with parts.design.seeded_by(draws):
-            best = checked(best, model, parts.design, wanted[0].frames, draws)
+            best = with_counted_errors(best, model, parts.design, wanted[0].frames, draws)
     if not folder.path:
         return best
     from neuralpolar.design.plot import plot_polarisation  # Matplotlib loads slowly
@@ -186,8 +186,9 @@ def run_design(
     result |= {} if code.interleaver is None else {"interleaver": code.interleaver}
     if others:
         result["search"] = tried = [
-            wrapping_report(own.code, link.channel) | {"k": own.code.k, "fer": own.predicted_fer}
-            for own in (best, *others)
+            wrapping_report(design.code, link.channel)
+            | {"k": design.code.k, "fer": design.predicted_fer}
+            for design in (best, *others)
         ]
         columns = {"wrapping": "", "length": "d", "k": "d", "rate": ".4f", "fer": ".3g"}
         rows = [
@@ -212,16 +213,16 @@ def designs(
     source, note = parts.design, f"designing for {spec.label}, N = {wanted[0].n}"
     draws = generator or task.generator(Purpose.DESIGN)
     with nullcontext() if generator else source.seeded_by(draws):
-        found = search(model, source, wanted, draws, lambda *done: show(*done, note))
+        ranked = search(model, source, wanted, draws, lambda *done: show(*done, note))
     if link.is_recorded:
-        _check_informative(found[0], link)
-    return found
+        _check_informative(ranked[0], link)
+    return ranked
 
 
-def _check_informative(found: Design, link: Link) -> None:
+def _check_informative(design: Design, link: Link) -> None:
     # Chance alone gives a recording's symbols a little, as they are drawn again and again.
     least = 1e-7 + 10 / link.splits.design.frames_available(1)
-    if found.information.mean() < least and np.exp(found.bit_channels.log_error).mean() > 0.45:
+    if design.information.mean() < least and np.exp(design.bit_channels.log_error).mean() > 0.45:
         raise InputError(
             f"on {title(link.config)}, y carries no information on x that the decoder finds, so "
             "no code would work; check the channel, or a capture's columns and delay"

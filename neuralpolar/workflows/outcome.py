@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from neuralpolar.channels.sources import Source
+from neuralpolar.checks import Config
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.shaped_code import ShapedCode
@@ -95,7 +96,7 @@ class Run(Rate):
         return "\n".join(lines)
 
 
-def finish_run(task: Task, model: Any, training: DecoderTraining, link: Link, steps: int) -> Run:
+def finish_run(task: Task, model: Model, training: DecoderTraining, link: Link, steps: int) -> Run:
     """Measure the trained model and its baseline on the test part, and store both results."""
     settings = training.settings
     course = {"train_seconds": training.seconds, "steps": steps, "best_step": training.best["step"]}
@@ -122,9 +123,9 @@ def finish_run(task: Task, model: Any, training: DecoderTraining, link: Link, st
             stacklevel=3,
         )
     history = tuple(training.history.items())
-    found: dict[str, Any] = {"history": history, "estimates": estimates, "baseline_rate": plain}
+    extras: Config = {"history": history, "estimates": estimates, "baseline_rate": plain}
     return Run(
-        **vars(rate), model=model, **course, **found, baseline=baseline, frames_per_second=speed
+        **vars(rate), model=model, **course, **extras, baseline=baseline, frames_per_second=speed
     )
 
 
@@ -139,7 +140,7 @@ def _speed(task: Task, model: Model, link: Link) -> float:
         return frames_per_second(model, source, source.longest_block(stages.TEST_LENGTH), generator)
 
 
-def store(task: Task, model: Any, result: dict[str, Any], asides: Any = None) -> None:
+def store(task: Task, model: Model, result: Config, asides: Config | None = None) -> None:
     """Save the model with its `result`. The `asides` go into result.json alone."""
     model.provenance |= result
     if task.folder.path:
@@ -148,7 +149,7 @@ def store(task: Task, model: Any, result: dict[str, Any], asides: Any = None) ->
 
 
 def frames_per_second(model: Model, source: Source, n: int, generator: torch.Generator) -> float:
-    """From outputs to messages, for a code of rate 1/2 and without a list."""
+    """Time a model's decoder for about a second, on a code of rate 1/2 and without a list."""
     bits = reed_muller(n)[: n // 2]
     code = ShapedCode(n, bits, model.process) if model.process else PolarCode(n, bits)
     frames = min(max(_FLOATS // (n * model.width), 16), _MOST_FRAMES)

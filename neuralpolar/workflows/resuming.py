@@ -1,12 +1,12 @@
 """What a training run may take from an earlier one's checkpoint."""
 
 from pathlib import Path
-from typing import Any
 
-from neuralpolar.checks import InputError, first_line
+from neuralpolar.checks import Config, InputError, first_line
 from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import title
 from neuralpolar.formats.model_file import restored, stored_process
+from neuralpolar.models.base import Model
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
 from neuralpolar.training.link import Link
 from neuralpolar.training.settings import Settings, model_settings
@@ -26,7 +26,7 @@ class EarlierRun:
             raise InputError(f"{path} holds no decoder; resume from its folder")
         try:
             self.model = restored(stored, stored["best"]["weights"])
-            self.provenance: dict[str, Any] = stored["provenance"]
+            self.provenance: Config = stored["provenance"]
             is_whole = {"seed", "teacher"} <= set(self.provenance) and all(
                 isinstance(self.provenance[key], dict) for key in ("trainer", "channel")
             )
@@ -46,7 +46,7 @@ class EarlierRun:
         path = path / CHECKPOINT if path.is_dir() or resume is True else path
         return None if path.name == CHECKPOINT and not path.exists() else cls(path)
 
-    def check_continued_by(self, model: Any, link: Link, settings: Settings) -> None:
+    def check_continued_by(self, model: Model, link: Link, settings: Settings) -> None:
         path, channel = self.path, self.provenance["channel"]
         now = {key: value for key, value in model_settings(model).items() if value != "auto"}
         for key, before, _ in differences(model_settings(self.model), now):

@@ -23,7 +23,7 @@ class OutWithSettings(os.PathLike[str]):
     """An `out` with the settings to record there, in place of the workflow's account of them."""
 
     path: Path
-    settings: dict[str, Any]
+    settings: Config
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -91,7 +91,7 @@ class RunFolder:
             write_json(self.path / RESULT, result | self._common)
 
 
-def stored_settings(folder: PathLike | None) -> dict[str, Any] | None:
+def stored_settings(folder: PathLike | None) -> Config | None:
     """The settings of the run in a folder. None if there is none."""
     try:
         stored = folder and yaml.safe_load(read_text(Path(folder, CONFIG).expanduser(), "settings"))

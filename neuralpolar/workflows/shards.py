@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from neuralpolar.checks import InputError, as_list
 from neuralpolar.display import LOG
@@ -14,6 +13,7 @@ from neuralpolar.workflows.run_folder import RESULT, RunFolder, differences, sto
 from neuralpolar.workflows.task import Task
 
 PRODUCTS = CSV, PLOT, PRINT = "results.csv", "error_rates.png", "error_rates.pdf"
+Shards = PathLike | Sequence[Comparison | PathLike]
 
 
 def read_comparison(folder: Path) -> Comparison:
@@ -43,7 +43,7 @@ def write_comparison(
         LOG.info("wrote %s and %s, also as PDF", folder.path / CSV, folder.path / PLOT)
 
 
-def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) -> Comparison:
+def merge(shards: Shards, *, out: PathLike | None = None, overwrite: bool = False) -> Comparison:
     """Add up the counts of a comparison's shards.
 
     Args:
@@ -57,8 +57,8 @@ def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) 
         >>> npl.merge(shards)[0].frames
         200
     """
-    found = _shards(shards)
-    (first, total), *others = found
+    loaded = _shards(shards)
+    (first, total), *others = loaded
     folder = Task(total.settings["seed"], "cpu", out, overwrite).folder
     rows = list(total)
     for name, shard in others:
@@ -71,35 +71,35 @@ def merge(shards: Any, *, out: PathLike | None = None, overwrite: bool = False) 
                 )
             rows[number] = row + other
         rows += shard[len(rows) :]
-    if folder.path and folder.path.resolve() in [Path(name).resolve() for name, _ in found]:
+    if folder.path and folder.path.resolve() in [Path(name).resolve() for name, _ in loaded]:
         raise InputError(f"out={folder.path} is one of the shards; choose another")
-    folder.describe(source=[name for name, _ in found])
+    folder.describe(source=[name for name, _ in loaded])
     folder.claim(PRODUCTS)
-    LOG.info("merged %s of %s shards", len(found), total.settings["shards"])
+    LOG.info("merged %s of %s shards", len(loaded), total.settings["shards"])
     settings = {key: value for key, value in total.settings.items() if key != "shard"}
     write_comparison(folder, merged := replace(total, rows=tuple(rows), settings=settings))
     return merged
 
 
-def _shards(given: Any) -> list[tuple[str, Comparison]]:
+def _shards(sources: Shards) -> list[tuple[str, Comparison]]:
     """Read the shards with their names, and check that they differ in nothing but their number."""
-    found: list[tuple[str, Comparison]] = []
-    for number, source in enumerate(as_list("source", given)):
+    shards: list[tuple[str, Comparison]] = []
+    for number, source in enumerate(as_list("source", sources)):
         if isinstance(source, Comparison):
             if "shard" not in source.settings:
                 raise InputError(f"shards[{number}] is a sum already; merge all shards at once")
-            found.append((f"shards[{number}]", source))
+            shards.append((f"shards[{number}]", source))
             continue
         top = Path(str(source)).expanduser()
         below = sorted(path.parent for path in top.glob(f"*/{RESULT}"))
-        folders = [own for own in (top, *below) if "shard" in (stored_settings(own) or {})]
+        folders = [folder for folder in (top, *below) if "shard" in (stored_settings(folder) or {})]
         if not folders:
             raise InputError(f"{top} holds no results of compare")
-        found += [(str(folder), read_comparison(folder)) for folder in folders]
-    for number, (name, shard) in enumerate(found):
-        for other, earlier in found[:number]:
+        shards += [(str(folder), read_comparison(folder)) for folder in folders]
+    for number, (name, shard) in enumerate(shards):
+        for other, earlier in shards[:number]:
             different = {key for key, *_ in differences(earlier.settings, shard.settings)}
             if different != {"shard"}:
                 cause = f"differ in {min(different - {'shard'})}" if different else "are one shard"
                 raise InputError(f"{other} and {name} {cause}, so they cannot be added up")
-    return found
+    return shards

@@ -4,17 +4,17 @@ import dataclasses
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from neuralpolar import models
 from neuralpolar.channels.inputs import InputProcess, check_process, describe
 from neuralpolar.channels.sources import Splits
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.design import input_choice
 from neuralpolar.design.request import requests
 from neuralpolar.display import LOG
 from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.models import MINE, NSC, NeuralTrellis
+from neuralpolar.models.base import Model
 from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import make_ready
@@ -36,14 +36,14 @@ _DEFAULT_STATES = 4
 _CHANNEL_STATES = 4
 
 
-def split_input(process: Any) -> tuple[InputProcess | None, LearnedInput | None]:
+def split_input(process: object) -> tuple[InputProcess | None, LearnedInput | None]:
     """The process that is given, and the one to look for."""
-    if process == "learned" or isinstance(process, LearnedInput):
-        return None, LearnedInput() if process == "learned" else process
+    if isinstance(wanted := LearnedInput() if process == "learned" else process, LearnedInput):
+        return None, wanted
     return check_process(process), None
 
 
-def input_report(process: InputProcess | None) -> dict[str, Any]:
+def input_report(process: InputProcess | None) -> Config:
     return {
         "input_share_of_ones": process.share_of_ones if process else 0.5,
         "input_flip_rate": process.flip_rate if process else 0.5,
@@ -52,7 +52,7 @@ def input_report(process: InputProcess | None) -> dict[str, Any]:
     }
 
 
-def settings_for(name: str, steps: Any) -> Settings:
+def settings_for(name: str, steps: int | None) -> Settings:
     if steps is None:
         return SETTINGS[name]
     return dataclasses.replace(SETTINGS[name], steps=whole_number("steps", steps, 1))
@@ -93,7 +93,7 @@ def train_estimator(
     policy: InputPolicy | None = None,
     checkpoint: Path | None = None,
 ) -> float:
-    """Return the seconds that it took. It continues from `checkpoint`, if that exists."""
+    """Train an estimator, from `checkpoint` if that exists, and return the seconds that it took."""
     stage = f"optimising the input with the {name} estimate" if policy else f"training {name}"
     LOG.info(stage)
     training = EstimatorTraining(name, estimator, parts, settings, task.seed, policy)
@@ -111,7 +111,7 @@ def held_out(
 
 
 def estimate(
-    task: Task, name: str, estimator: Estimator, model: Any, link: Link, settings: Settings
+    task: Task, name: str, estimator: Estimator, model: Model, link: Link, settings: Settings
 ) -> None:
     rate = held_out(task, estimator, link.aligned_for(model), settings.test_frames)
     model.provenance |= {
@@ -122,7 +122,7 @@ def estimate(
 
 
 class DineEmbedding(Recipe):
-    """E is learned inside DINE, unless a checkpoint will bring it, and is then frozen."""
+    """The recipe that learns E inside DINE, unless a checkpoint will bring it, and freezes it."""
 
     def __init__(self, task: Task, checkpoint: Path | None, is_learned: bool) -> None:
         self.task, self.checkpoint, self.is_learned = task, checkpoint, is_learned
@@ -139,7 +139,7 @@ class DineEmbedding(Recipe):
 
 
 class InputSearch:
-    """The untrained parts of the stage that optimises the input.
+    """The stage that looks for the best input. Its constructor checks, and `run` trains.
 
     Args:
         default: What `wanted` leaves open.
@@ -151,23 +151,23 @@ class InputSearch:
     ) -> None:
         if link.is_recorded:
             raise InputError(ALREADY_SENT)
-        own = vars(default) | {k: v for k, v in vars(wanted).items() if v is not None}
-        self.task, self.link, self.name, self.seconds = task, link, own["estimator"], 0.0
+        keys = vars(default) | {k: v for k, v in vars(wanted).items() if v is not None}
+        self.task, self.link, self.name, self.seconds = task, link, keys["estimator"], 0.0
         memoryless |= self.name == "mine"
-        own["states"] = states = own["states"] or (1 if memoryless else _DEFAULT_STATES)
+        keys["states"] = states = keys["states"] or (1 if memoryless else _DEFAULT_STATES)
         if memoryless and states > 1:
             raise InputError(f"an input with states={states} does not suit MINE; use 1")
         self.layout = link.splits.training.layout(task.generator(Purpose.SET_UP))
-        if own["n"] and self.layout.variable_length:
+        if keys["n"] and self.layout.variable_length:
             raise InputError(
                 "input.n and input.rate need a channel that neither deletes nor inserts"
             )
         self.config, self.settings = (
-            {"process": "learned", **own},
-            settings_for(self.name, own["steps"]),
+            {"process": "learned", **keys},
+            settings_for(self.name, keys["steps"]),
         )
         self.policy = InputPolicy(
-            states, own["smoothing"], INPUT_STEP / self.settings.learning_rate
+            states, keys["smoothing"], INPUT_STEP / self.settings.learning_rate
         )
         self.estimator = new_estimator(task, self.name, link.splits, max(8, states))
 
@@ -183,17 +183,21 @@ class InputSearch:
         return process
 
     def _for_size(self, richest: InputProcess) -> InputProcess | None:
-        task, link, own = self.task, self.link, self.config
-        LOG.info("trying inputs for N = %s at rate %g", own["n"], own["rate"])
+        task, link, keys = self.task, self.link, self.config
+        LOG.info("trying inputs for N = %s at rate %g", keys["n"], keys["rate"])
         like = NeuralTrellis(layout=self.layout).to(task.device)
         make_ready(like, link, self.settings, task.seed)
         model = quick_trellis(like, link, self.settings, task.seed, _CHANNEL_STATES)
         inputs = [
-            found for found in input_choice.candidates(richest) if found.states <= own["states"]
+            process
+            for process in input_choice.candidates(richest)
+            if process.states <= keys["states"]
         ]
         (request,), generator = (
-            requests(own["n"], None, own["rate"]),
+            requests(keys["n"], None, keys["rate"]),
             task.generator(Purpose.SIZING),
         )
         with task.progress("trying inputs") as show, link.splits.design.seeded_by(generator):
-            return input_choice.best_input(model, link.channel, inputs, request, generator, show)
+            return input_choice.best_input(
+                model, link.splits.design, inputs, request, generator, show
+            )

@@ -9,7 +9,7 @@ from typing import Any
 
 from neuralpolar import __version__
 from neuralpolar.channels.inputs import InputProcess, describe, input_settings
-from neuralpolar.checks import InputError
+from neuralpolar.checks import Config, InputError
 from neuralpolar.devices import DeviceLike
 from neuralpolar.display import LOG, silenced
 from neuralpolar.files import PathLike
@@ -94,15 +94,15 @@ def train(
     stored = earlier.provenance if earlier else {}
     out = out or restarted or (earlier.path.parent if earlier else None)
     task = Task(stored.get("seed", 0) if seed is None else seed, device, out, overwrite, progress)
-    own, lightning = split_options(options)
-    sizes = {"devices": 1, "num_nodes": 1} | stored.get("trainer", {}) | own
+    keys, lightning = split_options(options)
+    sizes = {"devices": 1, "num_nodes": 1} | stored.get("trainer", {}) | keys
     check_slurm(sizes["devices"], sizes["num_nodes"])
     if rank := slurm_rank(sizes["devices"], sizes["num_nodes"]):
         task = task.of_rank(rank.overall, rank.local)
         restarted = restarted if task.folder.path else None
     if teacher is None and (teacher := stored.get("teacher")) == _UNNAMED:
         raise InputError("this run had a teacher; give it again as teacher=")
-    tutor = None if teacher is None else DecoderSpec.of(teacher)
+    teacher_spec = None if teacher is None else DecoderSpec.of(teacher)
 
     with (
         seeded_globals(task.generator(Purpose.SET_UP)),
@@ -110,21 +110,23 @@ def train(
         silenced(bool(rank and rank.overall)),
     ):
         link = as_link(channel).at_lengths(*stored.get("lengths", ()))
-        link = link if isinstance(channel, Link) else named_lengths(link, own)
-        link, wanted = _input(link, process, model, earlier, tutor)
-        if tutor:
-            tutor.check_fits(task, link)
+        link = link if isinstance(channel, Link) else named_lengths(link, keys)
+        link, wanted = _input(link, process, model, earlier, teacher_spec)
+        if teacher_spec:
+            teacher_spec.check_fits(task, link)
         if model is None and earlier:
             model = partial(remade, earlier.model)
         make = preset(model or "nsc").make if isinstance(model, str | None) else model
-        like = earlier.model if earlier else tutor.model if tutor else None
-        learner = _made(task, link, make, like)
+        like = earlier.model if earlier else teacher_spec.model if teacher_spec else None
+        learner = _build(task, link, make, like)
         name = model if isinstance(model, str) else preset_name(learner)
-        asked = Settings.of(**preset(name).settings | stored.get("trainer", {}) | own)
-        _check(task, learner, link, asked, tutor, earlier, restarted)
+        asked = Settings.of(**preset(name).settings | stored.get("trainer", {}) | keys)
+        _check(task, learner, link, asked, teacher_spec, earlier, restarted)
         free = stored.get("sized", []) if earlier else free_sizes(learner)
-        named = str(teacher) if isinstance(teacher, str | os.PathLike) else tutor and _UNNAMED
-        recorded: dict[str, Any] = {"input": input_settings(link.process), "teacher": named}
+        named = (
+            str(teacher) if isinstance(teacher, str | os.PathLike) else teacher_spec and _UNNAMED
+        )
+        recorded: Config = {"input": input_settings(link.process), "teacher": named}
         recorded |= {"lengths": list(link.lengths)} if link.lengths else {}
 
         # The folder is claimed once all is known to be in order, and before anything takes long.
@@ -135,7 +137,7 @@ def train(
             recorded["input"], likely = search.config, settled(asked, learner, link)
             _claim(task, link, _sizes(learner, likely) | recorded, restarted, earlier)
             link = link.with_input(search.run(task.folder.file(_INPUT_STAGE)))
-            learner, seconds = _made(task, link, make, like), search.seconds
+            learner, seconds = _build(task, link, make, like), search.seconds
         sized_before = learner.provenance.get("sized", [])
         start = make_ready(learner, link, asked, task.seed, like, sized_before)
         if not wanted:
@@ -147,7 +149,9 @@ def train(
         if asked.dine_steps:
             start.follow(stages.DineEmbedding(task, task.folder.file(_DINE_STAGE), bool(earlier)))
         start.follow(
-            Distillation(tutor.model) if tutor else TrellisTeacher(start.is_new and not earlier)
+            Distillation(teacher_spec.model)
+            if teacher_spec
+            else TrellisTeacher(start.is_new and not earlier)
         )
         learner.provenance |= _sizes(learner, start.settings) | recorded | {"seed": task.seed}
         learner.provenance |= {"sized": free} if free else {}
@@ -160,22 +164,27 @@ def train(
 
 
 def _input(
-    link: Link, process: Any, model: Any, earlier: EarlierRun | None, tutor: DecoderSpec | None
+    link: Link,
+    process: object,
+    model: object,
+    earlier: EarlierRun | None,
+    teacher_spec: DecoderSpec | None,
 ) -> tuple[Link, LearnedInput | None]:
-    """A checkpoint or a teacher brings its own input. The caller may only repeat it."""
-    given, wanted = stages.split_input(process)
+    """The link with its input, and the search for one. A checkpoint or a teacher fixes it."""
+    fixed, wanted = stages.split_input(process)
     bound = {str(earlier.path): earlier.process} if earlier else {}
-    bound |= {tutor.name: tutor.model.process} if tutor else {}
-    for name, own in bound.items():
-        if process is not None and not (wanted.may_find(own) if wanted else given == own):
-            raise InputError(f"{name} is made for {describe(own)}; leave out process=")
-        given, wanted = own, None
+    bound |= {teacher_spec.name: teacher_spec.model.process} if teacher_spec else {}
+    for name, stored in bound.items():
+        if process is not None and not (wanted.may_find(stored) if wanted else fixed == stored):
+            raise InputError(f"{name} is made for {describe(stored)}; leave out process=")
+        fixed, wanted = stored, None
     if process is None and not bound and isinstance(model, Model):
-        given = model.process
-    return link.with_input(given), wanted
+        fixed = model.process
+    return link.with_input(fixed), wanted
 
 
-def _made(task: Task, link: Link, make: Any, like: Any) -> Any:
+def _build(task: Task, link: Link, make: Any, like: Model | None) -> Model:
+    """Build the model if `make` is a class or a function, and suit it to the link."""
     layout = layout_for(link, make, like, task.generator(Purpose.SET_UP))
     if callable(make) and not isinstance(make, Model):
         make = make(**accepted(make, layout, link.process))
@@ -184,13 +193,14 @@ def _made(task: Task, link: Link, make: Any, like: Any) -> Any:
 
 def _check(
     task: Task,
-    model: Any,
+    model: Model,
     link: Link,
     asked: Settings,
-    tutor: DecoderSpec | None,
+    teacher_spec: DecoderSpec | None,
     earlier: EarlierRun | None,
     restarted: Path | None,
 ) -> None:
+    """Refuse what cannot work, before the folder is touched."""
     if earlier:
         earlier.check_continued_by(model, link, asked)
     elif is_trained(model) and not restarted:  # a new start would replace what it has learned
@@ -198,7 +208,7 @@ def _check(
     placement(asked, task.device)
     if task.folder.path:
         check_restorable(model)
-    if tutor:
+    if teacher_spec:
         check_teachable(model)
     if asked.dine_steps and (not isinstance(model, NSC) or model.reader.window):
         raise InputError(
@@ -207,17 +217,18 @@ def _check(
     wants_equaliser(model, link, asked)
 
 
-def _sizes(model: Model, settings: Settings) -> dict[str, Any]:
+def _sizes(model: Model, settings: Settings) -> Config:
     return {"model": sizes_of(model_settings(model)), "trainer": vars(settings).copy()}
 
 
 def _claim(
     task: Task,
     link: Link,
-    recorded: dict[str, Any],
+    recorded: Config,
     restarted: Path | None,
     earlier: EarlierRun | None,
 ) -> None:
+    """Write the settings to the folder, and clear it unless this run continues the one there."""
     task.folder.describe(resume=None, channel=link.config, **recorded)
     if recorded["input"].get("process") == "learned":
         task.folder.settings["input"] = recorded["input"]
@@ -232,7 +243,8 @@ def _claim(
         task.folder.remove(CHECKPOINT, PICTURE, *_STAGES)
 
 
-def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -> Any:
+def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -> Model:
+    """The trained model, or the smallest trellis as good if some of its sizes are `free`."""
     if not free:
         return training.model
     with task.progress("sizing the trellis"):
@@ -242,8 +254,9 @@ def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -
 
 
 def _fit(
-    task: Task, training: DecoderTraining, link: Link, earlier: EarlierRun | None, lightning: Any
+    task: Task, training: DecoderTraining, link: Link, earlier: EarlierRun | None, lightning: Config
 ) -> int:
+    """Train, and return the steps taken. After Ctrl-C, store the best weights so far."""
     model, checkpoint = training.model, task.folder.file(CHECKPOINT)
     count = training.settings.devices * training.settings.num_nodes
     where = f"{count} processes on {task.device}" if count > 1 else task.device

@@ -7,7 +7,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import neuralpolar as npl
-from neuralpolar.benchmark.networks import operations, training_operations
+from neuralpolar.benchmark.learned import operations, training_operations
 
 
 def test_the_operation_count_equals_pytorchs():

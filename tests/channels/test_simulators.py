@@ -7,7 +7,8 @@ from support import bits, seeded
 
 import neuralpolar as npl
 from neuralpolar import channels
-from neuralpolar.channels.sources import Layout, Simulation
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import Simulation
 
 DISCRETE = [name for name, (channel, *_) in oracles.LAWS.items() if channel.alphabet_size]
 EVERY = [*(channel for channel, *_ in oracles.LAWS.values()), channels.MANoise()]

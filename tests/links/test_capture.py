@@ -6,7 +6,7 @@ import torch
 from support import bits, seeded
 
 import neuralpolar as npl
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.links.capture import Capture
 
 

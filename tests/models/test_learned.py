@@ -4,7 +4,7 @@ import torch
 from support import MODELS, bits, seeded
 
 import neuralpolar as npl
-from neuralpolar.channels.sources import Layout
+from neuralpolar.channels.layout import Layout
 from neuralpolar.models.trellis import log_probability
 
 

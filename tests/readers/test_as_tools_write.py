@@ -10,7 +10,7 @@ import scipy.io
 from scipy.io import wavfile
 
 import neuralpolar as npl
-from neuralpolar.readers import hdf5_file
+from neuralpolar.readers import isolated
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.transfer.sending import opened
 
@@ -72,8 +72,8 @@ def test_integer_i_and_q_in_hdf5(names, kind, tmp_path):
 @pytest.mark.parametrize("program", ["import os; os.abort()", "import time; time.sleep(60)"])
 def test_a_crash_or_a_hang_of_the_hdf5_library_is_an_error(program, tmp_path, monkeypatch):
     (tmp_path / "a.h5").write_bytes(b"\x89HDF\r\n\x1a\n")
-    monkeypatch.setattr(hdf5_file, "_PROGRAM", program)
-    monkeypatch.setattr(hdf5_file, "PATIENCE", 0.3)
+    monkeypatch.setattr(isolated, "_PROGRAM", program)
+    monkeypatch.setattr(isolated, "PATIENCE", 0.3)
     with pytest.raises(npl.InputError, match=r"a\.h5: it is truncated or damaged"):
         read(tmp_path / "a.h5")
 

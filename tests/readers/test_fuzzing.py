@@ -94,13 +94,13 @@ EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), PIECES, st.boole
 def test_a_damaged_file_is_read_or_refused(reader, tmp_path):
     (tmp_path / "a.sigmf-data").write_bytes(VALUES.tobytes())
     counts, options = [0], {"suppress_health_check": list(HealthCheck), "max_examples": 150}
-    if reader == "hdf5":  # each takes a process
+    if is_isolated := reader in ("hdf5", "matlab"):  # each takes a process
         options["max_examples"] = 8
     if SECONDS:
         resource = pytest.importorskip("resource")
         resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
         options |= {"derandomize": False, "max_examples": 20 * options["max_examples"]}
-        options["deadline"] = None if reader == "hdf5" else 3000
+        options["deadline"] = None if is_isolated else 3000
 
     @settings(**options)
     @given(st.sampled_from(SAMPLES[reader]), EDITS, st.sampled_from(FORMATS))

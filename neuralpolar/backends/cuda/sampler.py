@@ -13,7 +13,7 @@ from neuralpolar.backends.cuda.layout import LONGEST, code_constants
 from neuralpolar.backends.cuda.tables import Tables, integers, packed_bits
 from neuralpolar.backends.interface import Frames, UnsupportedError, code_program
 from neuralpolar.backends.program.program import Program
-from neuralpolar.channels.sources import layout_of
+from neuralpolar.channels.layout import layout_of
 from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.devices import CPU, moved
 from neuralpolar.modes import in_mode

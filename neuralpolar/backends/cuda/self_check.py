@@ -93,7 +93,7 @@ def probe_for(program: Program, model: Model, spec: NodeSpec, device: torch.devi
         inputs.append(carried)
         y = torch.cat([y, carrier.embed(carried).reshape(frames, program.n, -1)], -1)
     reference = with_parts(cast(Model, model.model) if spec.matching else model)
-    reference.embed = lambda embeddings, wide=False: embeddings
+    vars(reference)["embed"] = lambda embeddings, wide=False: embeddings
     if spec.matching:
         reference, y = matched(reference, spec.matching), y[:, spec.matching.places_on(device)]
     return Probe(program, inputs, frozen, reference, y, is_precise=False)

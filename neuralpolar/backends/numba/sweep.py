@@ -1,7 +1,8 @@
 """The sweep of an `NSC` on the compiled kernels, for training."""
 
-from typing import Any
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
@@ -11,10 +12,11 @@ from neuralpolar.codes.transform import reorder
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.nodes import EPSILON
 from neuralpolar.models.nsc import NSC
+from neuralpolar.tensors import AutogradContext
 
 
 def every_depth(model: Model, x: Tensor, y: Tensor) -> Depth:
-    """Those of `sweep_block` in one piece, ``[depths, n, frames, ...]``."""
+    """All depths of `sweep_block` in one piece, ``[depths, n, frames, ...]``."""
     if not (isinstance(model, NSC) and behaves_as(model, NSC, NODE_FUNCTIONS)):
         return _stacked(sweep_block(model, x, y))
     if not model.bit.has_kernel_for(x.new_ones(1, dtype=torch.float32)):
@@ -26,22 +28,29 @@ def every_depth(model: Model, x: Tensor, y: Tensor) -> Depth:
         halves[:, 0].bitwise_xor_(halves[:, 1])
     size, every = model.options["embedding"], torch.stack(bits)
     weights = model.check.flat_weights(), model.bit.flat_weights()
-    found = _Swept.apply(root[..., :size], *weights, (model.check.sizes, model.bit.sizes), every)
+    embeddings = _Swept.apply(
+        root[..., :size], *weights, (model.check.sizes, model.bit.sizes), every
+    )
     if model.exact:
         carried = _stacked(sweep(model.exact, root[..., size:], bits[0][..., None]))
-        found = torch.cat([found, carried.embeddings], -1)
-    return Depth(found, every)
+        embeddings = torch.cat([embeddings, carried.embeddings], -1)
+    return Depth(embeddings, every)
 
 
-def _stacked(depths: Any) -> Depth:
-    pairs = [(own.embeddings.flatten(0, 1), own.bits.flatten(0, 1)) for own in depths]
+def _stacked(depths: Iterator[Depth]) -> Depth:
+    pairs = [(depth.embeddings.flatten(0, 1), depth.bits.flatten(0, 1)) for depth in depths]
     return Depth(*map(torch.stack, zip(*pairs, strict=True)))
 
 
 class _Swept(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, root: Tensor, check: Tensor, bit: Tensor, sizes: Any, bits: Tensor
+        context: AutogradContext,
+        root: Tensor,
+        check: Tensor,
+        bit: Tensor,
+        sizes: tuple[np.ndarray, np.ndarray],
+        bits: Tensor,
     ) -> Tensor:
         from neuralpolar.backends.kernels.standalone import network_sweep  # Numba loads slowly
 
@@ -52,9 +61,9 @@ class _Swept(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(context: Any, wanted: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: AutogradContext, wanted: Tensor) -> tuple[Tensor | None, ...]:
         from neuralpolar.backends.kernels.standalone import network_sweep
 
         networks, depths, tape = context.kept
-        found = network_sweep.backward(networks, depths, tape, wanted.numpy())
-        return *map(torch.from_numpy, found), None, None
+        gradients = network_sweep.backward(networks, depths, tape, wanted.numpy())
+        return *map(torch.from_numpy, gradients), None, None

@@ -235,8 +235,8 @@ def _leaf(
         )
     paths = BestPaths(model, frozen, frames, list_size)
     paths.paths, paths.costs = costs.shape[1], costs.flatten()
-    found = paths.decide(node, embeddings)
-    return found.bits, found.origin, paths.costs.view(frames, paths.paths)
+    decided = paths.decide(node, embeddings)
+    return decided.bits, decided.origin, paths.costs.view(frames, paths.paths)
 
 
 class Shaper:
@@ -246,8 +246,10 @@ class Shaper:
         self.prior, self.u, self.thresholds = prior, u, thresholds
 
     def known(self, node: Node) -> Decision | None:
-        own = slice(node.start, node.start + node.size)
-        return Decision(transform(self.u[own])) if min(self.thresholds[own]) == torch.inf else None
+        span = slice(node.start, node.start + node.size)
+        return (
+            Decision(transform(self.u[span])) if min(self.thresholds[span]) == torch.inf else None
+        )
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
         odds, bits = self.prior.odds(embeddings), self.u[node.start]
@@ -283,8 +285,8 @@ class ShapedPaths(BestPaths):
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
         if node.is_frozen and self._is_alone:  # the prior alone decides these bits
-            tree, own = whole_tree(node.size, start=node.start), self.model.prior_part(embeddings)
-            return walk(self.model.prior, self._shaper, tree, own)
+            tree = whole_tree(node.size, start=node.start)
+            return walk(self.model.prior, self._shaper, tree, self.model.prior_part(embeddings))
         logits, odds = self.model.soft_decision(embeddings).unbind(-1)
         prior, cost = odds.log().clamp_(-SUREST_PRIOR, SUREST_PRIOR), self.model.cost
         if node.is_frozen:

@@ -102,13 +102,15 @@ def leaf_logits_against(model: Model, depths: Iterator[Depth]) -> Tensor:
 def genie_sums(
     model: Model, x: Tensor, y: Tensor, order: str, unjoined: Unjoined | None = None
 ) -> Tensor:
-    """What a `Genie` gives."""
+    """The sums of a `Genie`, from inputs ``[frames, n]`` and their outputs."""
     check_values(model, y)
     return leaf_sums(leaf_logits_against(model, sweep_block(model, x, y, order, False, unjoined)))
 
 
-def leaf_sums(doubts: Tensor) -> Tensor:
-    """The same, from the logits ``[n, frames]`` against the true bits."""
-    doubts = doubts.clamp(-NEGLIGIBLE, NEGLIGIBLE)
-    wrong = (doubts.sign().sum(1) + doubts.shape[1]) / 2  # a tie is half an error
-    return torch.stack([wrong, doubts.abs().neg_().sigmoid_().sum(1), softplus(doubts).sum(1)])
+def leaf_sums(error_logits: Tensor) -> Tensor:
+    """The sums of a `Genie`, from the logits ``[n, frames]`` against the true bits."""
+    error_logits = error_logits.clamp(-NEGLIGIBLE, NEGLIGIBLE)
+    wrong = (error_logits.sign().sum(1) + error_logits.shape[1]) / 2  # a tie is half an error
+    return torch.stack(
+        [wrong, error_logits.abs().neg_().sigmoid_().sum(1), softplus(error_logits).sum(1)]
+    )

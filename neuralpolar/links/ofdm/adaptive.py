@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.layout import Layout, Slot
 from neuralpolar.channels.modulated import PSK, QAM
-from neuralpolar.channels.sources import Layout, Samples, Slot, Source
+from neuralpolar.channels.sources import Samples, Source
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of

@@ -10,15 +10,9 @@ from torch import Tensor
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.gaussian import noise_variance
+from neuralpolar.channels.layout import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slot
 from neuralpolar.channels.modulated import complex_noise
-from neuralpolar.channels.sources import (
-    MOST_CARRIERS,
-    MOST_SYMBOLS,
-    Layout,
-    Simulation,
-    Slot,
-    takes_generator,
-)
+from neuralpolar.channels.sources import Simulation, takes_generator
 from neuralpolar.checks import Config, InputError, first_line, real_number, whole_number
 from neuralpolar.devices import is_out_of_memory, moved
 from neuralpolar.formats.descriptions import describe_channel

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.fft import ifft
 
-from neuralpolar.channels.sources import MOST_CARRIERS
+from neuralpolar.channels.layout import MOST_CARRIERS
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.links.ofdm.channel import pilot_mask
 from neuralpolar.tensors import as_tensor

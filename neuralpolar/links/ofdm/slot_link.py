@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuralpolar.channels.sources import Layout, Samples, Simulation, Source, Splits
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import Samples, Simulation, Source, Splits
 from neuralpolar.checks import Config
 from neuralpolar.equalisers.coherent import WINDOW_OF_ONE_TAP
 from neuralpolar.equalisers.least_squares import Fit

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from neuralpolar.channels.sources import Layout, spans
+from neuralpolar.channels.layout import Layout
+from neuralpolar.channels.sources import spans
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.coherent import gain_columns
 from neuralpolar.equalisers.least_squares import knee_for

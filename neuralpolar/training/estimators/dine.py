@@ -73,7 +73,9 @@ class _Potential(nn.Module):
         """``[1 + references, frames, symbols]``: T of the true outputs, then of the references."""
         states, _ = self.history(torch.cat([inputs, outputs], dim=-1))
         before = nn.functional.pad(states, (0, 0, 1, -1))
-        own = self.output(outputs)
-        candidates = torch.cat([own[None], nn.functional.embedding(places, own.flatten(0, 1))])
+        true_outputs = self.output(outputs)
+        candidates = torch.cat(
+            [true_outputs[None], nn.functional.embedding(places, true_outputs.flatten(0, 1))]
+        )
         context = self.context(torch.cat([before, inputs], dim=-1))
         return self.head(nn.functional.silu(context + candidates))[..., 0]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 from neuralpolar.channels.inputs import MAX_STATES, InputProcess, sample_outcomes
 from neuralpolar.channels.sources import Samples, Simulation
 from neuralpolar.checks import (
+    Config,
     InputError,
     block_length,
     one_of,
@@ -48,7 +48,7 @@ class LearnedInput:
     rate: float | None = None
 
     def __post_init__(self) -> None:
-        checks: dict[str, Any] = {
+        checks: Config = {
             "estimator": partial(one_of, options=("mine", "dine", "decoder")),
             "states": partial(whole_number, low=1, high=MAX_STATES),
             "smoothing": partial(real_number, low=0, high=0.5),

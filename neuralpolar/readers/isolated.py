@@ -1,9 +1,10 @@
-"""Reading HDF5, which includes MATLAB's version 7.3.
+"""Reading MATLAB and HDF5 files, in a process of their own.
 
-A damaged file can make the HDF5 library crash or loop for ever, so it runs in a process of its own.
+One damaged byte can make SciPy's reader or the HDF5 library crash or loop for ever.
 """
 
 import json
+import struct
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
@@ -17,17 +18,34 @@ from neuralpolar.checks import InputError
 from neuralpolar.readers.arrays import MOST_INFLATION, Array
 
 _PROGRAM = (
-    "import sys; sys.path[:] = sys.argv[3:]; from neuralpolar.readers.hdf5_worker import serve; "
-    "serve(sys.argv[1], int(sys.argv[2]))"
+    "import json, sys; sys.path[:] = sys.argv[2:]; from neuralpolar.readers.worker import serve; "
+    "serve(*json.loads(sys.argv[1]))"
 )
 # An answer may take this many seconds, and one more for each of this many bytes in the file.
 PATIENCE, _BYTES_IN_A_SECOND = 30.0, 2**20
 
 
-def hdf5_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
+def is_matlab_5(head: bytes) -> bool:
+    return head[126:128] in (b"IM", b"MI") and 0 in head[124:126]
+
+
+def is_matlab_4(head: bytes) -> bool:
+    """Version 4 has no mark, but hardly anything else starts with a variable's header and name."""
+    for machine, order in enumerate("<>") if len(head) >= 22 else ():
+        kind, _, _, is_complex, size = struct.unpack_from(f"{order}5I", head)
+        kind, name = kind - 1000 * machine, head[20 : 20 + min(size, 65)].decode("latin-1")
+        is_named = len(name) == size and name[-1:] == "\0" and name[:-1].isidentifier()
+        if 0 <= kind < 60 and kind % 10 < 3 and is_complex < 2 and is_named:
+            return True
+    return False
+
+
+def isolated_variables(file: Path, stack: ExitStack, is_hdf5: bool) -> dict[str, Array]:
+    """The variables of a file, whose rows a worker reads for as long as `stack` is open."""
     size, pipe = file.stat().st_size, subprocess.PIPE
     places = [str(Path(__file__).parents[2]), *filter(None, map(str, sys.path))]
-    command = [sys.executable, "-c", _PROGRAM, str(file), str(MOST_INFLATION * size), *places]
+    arguments = json.dumps([str(file), MOST_INFLATION * size, is_hdf5])
+    command = [sys.executable, "-c", _PROGRAM, arguments, *places]
     worker = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
     stack.callback(_end, worker)
 
@@ -40,7 +58,7 @@ def hdf5_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
         finally:
             timer.cancel()
         if error or len(content) < length:
-            raise InputError(error or "it is truncated or damaged: the HDF5 library fails on it")
+            raise InputError(error or "it is truncated or damaged: the library fails on it")
         return content
 
     def read(name: str, shape: list[int], dtype: str, start: int, stop: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The process in which HDF5 files are read. `hdf5_file` starts it, and says why.
+"""The process in which MATLAB and HDF5 files are read. `isolated` starts it, and says why.
 
 It writes a line of JSON that lists the datasets. Each line that it then reads asks for some rows,
 and is answered by a line with their size and by their bytes.
@@ -6,13 +6,13 @@ and is answered by a line with their size and by their bytes.
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from neuralpolar.checks import InputError, first_line
+from neuralpolar.checks import Config, InputError, first_line
 from neuralpolar.readers.arrays import Array, check_claim
 
 _NUMERIC = {"double", "single", "logical"} | {
@@ -21,12 +21,12 @@ _NUMERIC = {"double", "single", "logical"} | {
 _PAIRS = ("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")
 
 
-def serve(path: str, room: int) -> None:
-    """No dataset may claim more than `room` bytes."""
+def serve(path: str, most_bytes: int, is_hdf5: bool) -> None:
+    """Answer requests for a file's rows. No dataset may claim more than `most_bytes`."""
     variables: dict[str, Array] = {}
 
     def listing() -> bytes:
-        variables.update(_variables(path, room))
+        variables.update(_hdf5_variables(path, most_bytes) if is_hdf5 else _matlab_variables(path))
         forms = {name: [array.shape, array.dtype.str] for name, array in variables.items()}
         return json.dumps(forms).encode()
 
@@ -38,7 +38,7 @@ def serve(path: str, room: int) -> None:
         _answer(rows, *json.loads(line))
 
 
-def _answer(job: Callable[..., bytes], *arguments: Any) -> None:
+def _answer(job: Callable[..., bytes], *arguments: object) -> None:
     content, error = b"", None
     try:
         content = job(*arguments)
@@ -51,7 +51,31 @@ def _answer(job: Callable[..., bytes], *arguments: Any) -> None:
     sys.stdout.buffer.flush()
 
 
-def _variables(path: str, room: int) -> dict[str, Array]:
+def _matlab_variables(path: str) -> dict[str, Array]:
+    """A file of version 4 to 7. A struct's fields are variables of their own, such as "data.rx"."""
+    from scipy.io import loadmat
+
+    def arrays(is_typed: bool) -> dict[str, np.ndarray]:
+        variables = loadmat(path, appendmat=False, mat_dtype=is_typed)
+        return dict(_leaves({key: variables[key] for key in variables if key[:2] != "__"}))
+
+    # Whole doubles may be stored as bytes. SciPy restores the type, but then drops imaginary parts.
+    stored, typed = arrays(False), arrays(True)
+    return {
+        name: Array.of(rows if rows.dtype.kind == "c" else typed[name])
+        for name, rows in stored.items()
+    }
+
+
+def _leaves(variables: Config) -> Iterator[tuple[str, np.ndarray]]:
+    for name, value in variables.items():
+        if isinstance(value, np.ndarray) and value.dtype.names and value.shape == (1, 1):
+            yield from _leaves({f"{name}.{key}": value[0, 0][key] for key in value.dtype.names})
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+            yield name, value
+
+
+def _hdf5_variables(path: str, most_bytes: int) -> dict[str, Array]:
     import h5py
 
     variables: dict[str, Array] = {}
@@ -64,7 +88,7 @@ def _variables(path: str, room: int) -> dict[str, Array]:
         kind = kind.decode() if isinstance(kind, bytes) else kind
         is_numeric = kind is None or (kind in _NUMERIC and "MATLAB_empty" not in item.attrs)
         if is_numeric and item.shape and not name.startswith("#"):
-            check_claim(name, item.shape, item.dtype.itemsize, room)
+            check_claim(name, item.shape, item.dtype.itemsize, most_bytes)
             variables.update(_fields(name.replace("/", "."), item, is_matlab=kind is not None))
 
     h5py.File(path, "r").visititems(visit)  # it follows no links
