@@ -102,3 +102,11 @@ def optional(
 ) -> _Value | None:
     """Apply one of the checks above, unless the value is None."""
     return None if value is None else check(name, value, *limits)
+
+
+def target_of(config: object) -> str | None:
+    """The `_target_` of a config group, or None if this is no group or has none."""
+    match config:
+        case {"_target_": str(target)}:
+            return target
+    return None

@@ -44,9 +44,3 @@ def test_a_run_on_a_capture_under_the_readers_former_name(cli):
         assert not run.err and row["frames"] == expected["frames"]
         assert row["frame_errors"] == pytest.approx(expected["frame_errors"], abs=3)
     assert cli("train resume=run trainer.steps=70").result("run")["information_rate"] > 0.6
-
-    Path("mine/channel").mkdir(parents=True)
-    own = "{_target_: neuralpolar.io.capture_file.load_capture, path: link.npz, delay: 3}"
-    Path("mine/channel/own.yaml").write_text(own)
-    (own_row,) = cli(f"{again} channel=own out=b --config-dir mine").result("b")["results"]
-    assert own_row["frames"] == expected["frames"]

@@ -17,6 +17,7 @@ from neuralpolar.backends.interface import (
     UnsupportedError,
 )
 from neuralpolar.backends.program.program import Program
+from neuralpolar.channels.base import Channel
 from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.display import LOG
@@ -44,7 +45,7 @@ def genie(name: str, program: Program, model: Model, device: torch.device) -> Ge
 
 
 def sampler(
-    code: PolarCode, channel: object, is_coset: bool, generator: torch.Generator
+    code: PolarCode, channel: Channel, is_coset: bool, generator: torch.Generator
 ) -> Sampler | None:
     """A kernel for a plain code on a built-in channel, if the generator's device has one."""
     if NATIVE.get(generator.device.type) == "cuda":

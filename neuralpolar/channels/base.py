@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -46,6 +47,9 @@ class Channel(KeepsPrecision):
     symmetric: bool = False
     alphabet_size: int | None = None
     variable_length: bool = False
+    calls_users_code = False
+    # Of a symmetric memoryless channel, for the erasure recursion.
+    log_bhattacharyya: float | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Note the arguments, by which a model's file will tell what it was trained on."""
@@ -60,6 +64,10 @@ class Channel(KeepsPrecision):
     @property
     def has_logits(self) -> bool:
         return type(self).logits is not Channel.logits
+
+    def discrete_law(self) -> np.ndarray | None:
+        """P(y | x) as ``[x, y]`` if the channel is memoryless. Real outputs are quantised."""
+        return None
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         """Map checked int8 bits ``[..., n]`` to outputs ``[..., n]``."""
@@ -117,7 +125,7 @@ def named_arguments(kind: Any, args: tuple[Any, ...], kwargs: Config) -> Config:
 
 def arguments_of(channel: object) -> Config:
     """The plain values among those that a `Channel` was made with."""
-    return getattr(channel, "_arguments", {}) if isinstance(channel, Channel) else {}
+    return vars(channel).get("_arguments", {}) if isinstance(channel, Channel) else {}
 
 
 def plain_values(values: Config) -> Config:
@@ -188,7 +196,9 @@ def is_users(kind: type) -> bool:
 
 def is_built_in(channel: object) -> bool:
     """Whether a channel runs none of the user's code."""
-    return not (is_users(type(channel)) or getattr(channel, "calls_users_code", False))
+    return isinstance(channel, Channel) and not (
+        is_users(type(channel)) or channel.calls_users_code
+    )
 
 
 class Placer:

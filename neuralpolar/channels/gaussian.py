@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,6 +93,15 @@ class AWGN(LinearLogits):
     ) -> None:
         super().__init__()
         self.noise_var = noise_variance(noise_var, ebn0_db, rate, 2)
+        self.log_bhattacharyya = -0.5 / self.noise_var
+
+    def discrete_law(self) -> np.ndarray:
+        from scipy.special import ndtr  # SciPy loads slowly
+
+        spread = self.noise_var**0.5
+        edges = np.r_[-np.inf, np.linspace(-1, 1, 1001) * (1 + 5 * spread), np.inf]
+        zero = np.diff(ndtr((edges - 1) / spread))
+        return np.stack([zero, zero[::-1]])
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         return _noisy_bpsk(x, 1, self.noise_var, generator)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from neuralpolar.channels.base import Channel
 from neuralpolar.checks import InputError
-from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 
 # Of an OFDM slot.
@@ -79,10 +78,10 @@ class Layout:
         return f"{values} for every {self.bits_per_symbol} bit(s)"
 
 
-def layout_of(channel: object) -> Layout:
+def layout_of(channel: Channel | None) -> Layout:
     """The layout that a simulator states. Without one, it gives one real value for each bit."""
-    is_variable = getattr(channel, "variable_length", False)
-    return getattr(channel, "layout", Layout(variable_length=is_variable))
+    default = Layout(variable_length=bool(channel and channel.variable_length))
+    return getattr(channel, "layout", default)
 
 
 def check_whole_symbols(n: int, bits_per_symbol: int) -> None:
@@ -90,9 +89,9 @@ def check_whole_symbols(n: int, bits_per_symbol: int) -> None:
         raise InputError(f"n={n} is odd, but each letter of a strand has two bits; use {n + 1}")
 
 
-def check_memoryless(channel: object, wrapping: Wrapping | None) -> None:
+def check_memoryless(channel: Channel | None, wrapping: Wrapping | None) -> None:
     """Refuse to split columns for a channel that is known to have memory."""
-    if isinstance(wrapping, Splitting) and isinstance(channel, Channel) and channel.states != 1:
+    if wrapping and wrapping.splits_columns and channel and channel.states != 1:
         raise InputError(
             f"max_column_weight needs a memoryless channel, and {type(channel).__name__} has memory"
         )

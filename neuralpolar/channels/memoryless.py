@@ -1,5 +1,8 @@
 """Discrete memoryless channels."""
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +17,7 @@ from neuralpolar.channels.base import (
 from neuralpolar.checks import probability
 
 ERASURE = 2
+_TINY = 1e-300
 
 
 class DiscreteMemoryless(Channel):
@@ -31,6 +35,9 @@ class DiscreteMemoryless(Channel):
     def logits(self, y: Tensor) -> Tensor:
         return look_up(self.logit_table, y)
 
+    def discrete_law(self) -> np.ndarray:
+        return np.array(self.likelihoods).T
+
 
 class BSC(DiscreteMemoryless):
     """The binary symmetric channel: each bit is flipped with probability `p`."""
@@ -40,7 +47,7 @@ class BSC(DiscreteMemoryless):
     def __init__(self, p: float = 0.1) -> None:
         p = probability("p", p)
         super().__init__([[1 - p, p], [p, 1 - p]])
-        self.p = p
+        self.p, self.log_bhattacharyya = p, math.log(max(4 * p * (1 - p), _TINY)) / 2
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         return (x ^ happens(self.p, x, generator)).float()
@@ -54,6 +61,7 @@ class AsymmetricErasure(DiscreteMemoryless):
         super().__init__([[1 - p0, 0], [0, 1 - p1], [p0, p1]])
         self.p0, self.p1 = p0, p1
         self.symmetric = p0 == p1
+        self.log_bhattacharyya = math.log(max(p0, _TINY)) if self.symmetric else None
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         draws = uniform_like(x, generator, precision_for([self.p0, self.p1]))

@@ -42,9 +42,11 @@ class Source(ABC):
 
     Attributes:
         channel: What simulates them, or None if they are recorded.
+        simulator: The same, if it is a `Channel` and so may have a known law.
     """
 
     channel: Callable[..., TensorLike] | None = None
+    simulator: Channel | None = None
 
     symmetric = False
     entropy = 1.0
@@ -134,7 +136,8 @@ class Simulation(Source):
             raise InputError(f"channel={channel!r} is not callable; a channel maps x to y")
         self.channel, self.process, self.wrapping = channel, process, wrapping
         self.lengths = lengths
-        self.symmetric = isinstance(channel, Channel) and channel.symmetric
+        self.simulator = channel if isinstance(channel, Channel) else None
+        self.symmetric = bool(self.simulator and self.simulator.symmetric)
         self._takes_generator = takes_generator(channel)
         self._place = Placer(channel)
         self._group = 0  # the bits in a symbol, once a length has failed
@@ -147,12 +150,12 @@ class Simulation(Source):
             return Layout(variable_length=True)
         n = min(self.lengths, default=64)
         y = self._probe(2, n, generator)
-        if not isinstance(self.channel, Channel) and _may_be_words(y):
+        if not self.simulator and _may_be_words(y):
             with borrowed_globals(generator):  # few frames may show no padding
                 if _are_words(self._probe(max(2, 2**14 // n), n, generator)):
                     return Layout(variable_length=True)
         n += -n % max(self._group, 1)
-        if n % y.shape[1] and isinstance(self.channel, Channel):  # it fills its last symbol itself
+        if n % y.shape[1] and self.simulator:  # it fills its last symbol itself
             n = y.shape[1] * -(-n // y.shape[1])
         if n % y.shape[1]:
             raise InputError(
@@ -191,15 +194,15 @@ class Simulation(Source):
         return y.flatten(0, 1)[: frames * -(-n // bits)].unflatten(0, (frames, -1))
 
     def wrapped(self, wrapping: Wrapping | None) -> Source:
-        check_memoryless(self.channel, wrapping)
+        check_memoryless(self.simulator, wrapping)
         return Simulation(self.channel, self.process, wrapping, self.lengths)
 
     def seeded_by(self, generator: torch.Generator) -> AbstractContextManager[None]:
         return nullcontext() if is_built_in(self.channel) else borrowed_globals(generator)
 
     def send(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        if isinstance(self.channel, Channel):
-            return self._place(self.channel.transmit, x, generator)
+        if self.simulator:
+            return self._place(self.simulator.transmit, x, generator)
         if not self._group:
             with suppress(InputError):
                 y = self._call_checked(x, generator)

@@ -4,7 +4,7 @@ import inspect
 
 import torch
 
-from neuralpolar.checks import Config, InputError, as_list, whole_number
+from neuralpolar.checks import Config, InputError, as_list, target_of, whole_number
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless, create, parameters
 from neuralpolar.codes.polar import PolarCode
@@ -38,8 +38,7 @@ def open_sweep(config: Config, key: object, codes: object) -> Sweep:
 
 def adopt_channel(job: Job, name: str, provenance: Config) -> None:
     """Unless the user chose a channel, take the one that a stored model was trained on."""
-    stored = upgraded(provenance.get("channel"))
-    if not isinstance(stored, dict):
+    if not target_of(stored := upgraded(provenance.get("channel"))):
         return
     if not job.was_given("channel"):
         check_harmless(name, "channel", stored, BUILT_IN)

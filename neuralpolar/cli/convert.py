@@ -21,10 +21,8 @@ def run(job: Job) -> None:
         result = {"n": indices.n}
     else:
         code = given_code(keys)
-        indices, result = (
-            Indices(code.mother_length, list(code.info_set), False),
-            {"n": code.n, "k": code.k},
-        )
+        indices = Indices(code.mother_length, list(code.info_set), False)
+        result = {"n": code.n, "k": code.k}
     is_own = target.suffix.lower() == ".json"
     if is_own and format is not None:
         raise InputError("a .json target holds the whole code; leave out format=")

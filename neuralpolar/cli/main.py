@@ -104,24 +104,24 @@ def _run(command: str, overrides: list[str]) -> None:
 def _explain(error: Exception, command: str) -> str | None:
     """One line on an error that the user can mend, or None for a fault of this program."""
     line = first_line(error)
-    if isinstance(error, InputError):
-        return " ".join(str(error).split())
-    if options := getattr(error, "options", None):  # Hydra's OSError for an unknown choice
-        group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
-        if group == "hydra/launcher" and (extra := name.partition("_")[0]) in _LAUNCHERS:
-            return f"{group}={name} needs the extra `{extra}`, as in pip install '.[{extra}]'"
-        return f"{group}={name} is unknown; use one of {', '.join(options)}"
-    if isinstance(error, OSError):
-        return f"{error.filename}: {error.strerror}" if error.filename else line
     is_allocation = "out of memory" in line or "allocate memory" in line
-    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and is_allocation):
-        return "out of memory; use a smaller model, batch, list or block length"
+    match error:
+        case InputError():
+            return " ".join(str(error).split())
+        case OSError(options=[_, *_] as options, missing_cfg_file=choice):  # type: ignore[misc]
+            group, _, name = str(choice).rpartition("/")
+            if group == "hydra/launcher" and (extra := name.partition("_")[0]) in _LAUNCHERS:
+                return f"{group}={name} needs the extra `{extra}`, as in pip install '.[{extra}]'"
+            return f"{group}={name} is unknown; use one of {', '.join(options)}"
+        case OSError():
+            return f"{error.filename}: {error.strerror}" if error.filename else line
+        case MemoryError() | RuntimeError() if is_allocation or isinstance(error, MemoryError):
+            return "out of memory; use a smaller model, batch, list or block length"
     if type(error).__module__.split(".")[0] not in ("hydra", "omegaconf"):
         return None
-
     if line.startswith("Could not override") and "To append" in str(error):
         return f"unknown key {line.split()[3].rstrip('.')}; see `neuralpolar {command} --help`"
-    if override := getattr(error, "override", None):
+    if override := vars(error).get("override"):
         return f"cannot read {override!r} ({line}); write KEY=VALUE, and quote unusual values"
     return f"{line} ({first_line(error.__cause__)})" if error.__cause__ else line
 

@@ -47,13 +47,13 @@ def chosen_decoder(
     job: Job, link: Link, learned: list[DecoderSpec], wrapping: Wrapping | None = None
 ) -> DecoderSpec:
     """The decoder that the key `decoder` names, or else the strongest one."""
-    names = [*applicable(link.channel, link.process, wrapping), *["neural"] * bool(learned)]
+    names = [*applicable(link.simulator, link.process, wrapping), *["neural"] * bool(learned)]
     if not (job.config["decoder"] or names):
         raise InputError(NO_DECODER)
     (spec,) = named(job.config["decoder"] or names[-1], learned)
     if isinstance(spec, str):
         arithmetic = job.config["check_node"], job.config["tolerance"]
-        return DecoderSpec.named(spec, Ingredients(link.channel, link.process, *arithmetic))
+        return DecoderSpec.named(spec, Ingredients(link.simulator, link.process, *arithmetic))
     spec.check_fits(job.task(), link)
     return spec
 

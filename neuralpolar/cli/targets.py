@@ -9,15 +9,14 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from neuralpolar.channels.base import parameters_of
-from neuralpolar.checks import Config, InputError, first_line
+from neuralpolar.checks import Config, InputError, first_line, target_of
 from neuralpolar.cli.job import imported, keys_of
 
 
 def parameters(group: str, config: Config) -> Mapping[str, inspect.Parameter]:
     """The parameters of the group's target."""
-    if not isinstance(config, dict) or not isinstance(config.get("_target_"), str):
+    if (name := target_of(config)) is None:
         raise InputError(f"{group} needs a _target_, such as my_module.MyClass")
-    name = config["_target_"]
     target = imported(f"{group}._target_", name)
     if not callable(target):
         raise InputError(f"{group}._target_={name} is not callable")
@@ -29,7 +28,7 @@ def parameters(group: str, config: Config) -> Mapping[str, inspect.Parameter]:
 
 def check_harmless(name: str, group: str, stored: Any, allowed: Collection[str]) -> None:
     """A file must not choose code to run, nor have its text interpolated."""
-    target = stored.get("_target_") if isinstance(stored, dict) else None
+    target = target_of(stored)
     arguments = {key: value for key, value in stored.items() if key != "_target_"} if target else {}
     if str(target) not in allowed or any(mark in repr(arguments) for mark in ("_target_", "${")):
         raise InputError(

@@ -19,10 +19,8 @@ def generator_matrix(n: int, order: str, wrapping: Wrapping | None) -> sparse.cs
     if wrapping:
         carried, skipped = wrapping.carriers(n)
     else:
-        carried, skipped = (
-            channel_positions(n, order, torch.device("cpu")).numpy(),
-            np.zeros(n, int),
-        )
+        carried = channel_positions(n, order, torch.device("cpu")).numpy()
+        skipped = np.zeros(n, int)
     columns = np.flatnonzero(carried >= 0)
     rows = carried[columns]
     # A column holds the rows that have all its index's ones, and its bits at the skipped stages.

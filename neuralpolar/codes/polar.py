@@ -17,7 +17,6 @@ from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.dependence import Dependence, checked_convolution
 from neuralpolar.codes.matching import Matching, checked_length, matching_for, mother_length
 from neuralpolar.codes.placement import Placement
-from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import INDEX_ORDERS, ORDERS, channel_positions, reindexed
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.modes import untraced
@@ -40,7 +39,7 @@ class ReadOnly(Generic[_Value]):
         self.name = f"_{name}"
 
     def __get__(self, code: object, owner: type | None = None) -> _Value:
-        return cast(_Value, self) if code is None else getattr(code, self.name)
+        return cast(_Value, self) if code is None else vars(code)[self.name]
 
     def __set__(self, code: object, value: NoReturn) -> None:
         raise AttributeError(f"a code's {self.name[1:]} cannot be changed; make a new code")
@@ -113,7 +112,7 @@ class PolarCode:
         self._frozen_seed = optional(whole_number, "frozen_seed", frozen_seed, 0, 2**64 - 1)
         self._systematic = flag("systematic", systematic)
         self._wrapping = check_wrapping(wrapping, self._n, self._order)
-        if systematic and isinstance(wrapping, Splitting):
+        if systematic and self._wrapping and self._wrapping.splits_columns:
             raise InputError("systematic=true would make the generator dense again; leave it out")
         self._convolution = checked_convolution(convolution)
         if systematic and self._convolution:
@@ -136,6 +135,11 @@ class PolarCode:
     @property
     def process(self) -> "InputProcess | None":
         """The law that the codewords follow: None for uniform bits, unless the code is shaped."""
+        return None
+
+    @property
+    def segment(self) -> "PolarCode | None":
+        """For a standard's code, whose frozen values are fixed: the code of each of its words."""
         return None
 
     @property

@@ -57,7 +57,7 @@ class Splitting(Wrapping):
         1364
     """
 
-    kind = "splitting"
+    kind, splits_columns = "splitting", True
     requirement = "max_column_weight needs uniform input and a memoryless decoder: sc or mine"
     max_column_weight: int
     scheme: str = "drs"

@@ -20,10 +20,12 @@ class Wrapping(ABC):
     Attributes:
         kind: The name under which files know the class.
         requirement: What it needs of a channel or a model, as an error message says it.
+        splits_columns: Whether it changes the generator, and not only pads the codeword.
     """
 
     kind: ClassVar[str]
     requirement: ClassVar[str]
+    splits_columns: ClassVar[bool] = False
 
     @property
     def has_noise(self) -> bool:

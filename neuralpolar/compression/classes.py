@@ -1,9 +1,9 @@
 """Compression when only the compressor knows the pmf: section 3.6 of Çaycı's thesis."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from neuralpolar.compression.linear import OracleCode
 from neuralpolar.compression.model import SymbolModel
 from neuralpolar.compression.source import SymbolSource
 from neuralpolar.design.densities import MASSES
+from neuralpolar.tensors import TensorLike
 
 CONSTRUCTIONS = ("nearest", "dominated")
 _ROUNDS = 30
@@ -54,14 +55,14 @@ def _share(rest: Fraction, symbols: int, step: int, top: int) -> Fraction:
     return rest / symbols * (1 + min(Fraction(step), top - Fraction(1, 4)) / top * (symbols - 1))
 
 
-def quantise_pmf(pmf: Any, beta: int = 3) -> QuantisedPmf:
+def quantise_pmf(pmf: TensorLike, beta: int = 3) -> QuantisedPmf:
     """Algorithm 9: `beta` symbols for each probability, within the range that the others leave."""
-    given = _checked_pmf(pmf)
-    q, beta = len(given), whole_number("beta", beta, 1, 64)
-    order, top = np.argsort(-given, kind="stable").tolist(), q**beta - 1
+    shares = _checked_pmf(pmf)
+    q, beta = len(shares), whole_number("beta", beta, 1, 64)
+    order, top = np.argsort(-shares, kind="stable").tolist(), q**beta - 1
     rest, steps = Fraction(1), []
     for rank, symbol in enumerate(order[:-1]):
-        place = (Fraction(given[symbol]) * (q - rank) / rest - 1) / (q - rank - 1)
+        place = (Fraction(shares[symbol]) * (q - rank) / rest - 1) / (q - rank - 1)
         steps.append(min(max(round(place * top), 0), top))
         rest -= _share(rest, q - rank, steps[-1], top)
     return QuantisedPmf(tuple(order), tuple(steps), beta)
@@ -84,10 +85,15 @@ class CodeClass:
     """
 
     def __init__(
-        self, q: int, n: int, info_sets: Any, entropies: Any, construction: str = "nearest"
+        self,
+        q: int,
+        n: int,
+        info_sets: Iterable[Sequence[int]],
+        entropies: Iterable[float],
+        construction: str = "nearest",
     ) -> None:
         self.q, self.n = prime("q", q), n
-        self.info_sets, self.entropies = list(info_sets), [float(own) for own in entropies]
+        self.info_sets, self.entropies = list(info_sets), [float(entropy) for entropy in entropies]
         self.construction = one_of("construction", construction, CONSTRUCTIONS)
         if not self.entropies or len(self.info_sets) != len(self.entropies):
             raise InputError("a class needs one entropy for each of its information sets")
@@ -116,7 +122,9 @@ class CodeClass:
         info_sets = [OracleCode.design(spike, n, masses=masses).info_set for spike in spikes]
         return cls(q, n, info_sets, entropies, construction)
 
-    def fitted(self, pmfs: Any, generator: torch.Generator | None = None) -> "CodeClass":
+    def fitted(
+        self, pmfs: Iterable[TensorLike], generator: torch.Generator | None = None
+    ) -> "CodeClass":
         """A class of the same size for pmfs like these, whose sets are picked by `lengths`.
 
         A spike's set serves a pmf badly if one symbol is far rarer than another. So, in turns, each
@@ -138,15 +146,15 @@ class CodeClass:
         info_sets = [mask.nonzero()[:, 0].tolist() for mask in is_sent.T]
         return CodeClass(self.q, self.n, info_sets, self.entropies, self.construction)
 
-    def choose(self, pmf: Any) -> int:
+    def choose(self, pmf: TensorLike) -> int:
         """The number of the information set for a pmf."""
-        given, entropies = self._checked(pmf), np.array(self.entropies)
+        shares, entropies = self._checked(pmf), np.array(self.entropies)
         if self.construction == "nearest":
-            return int(np.abs(entropies - _entropy(given)).argmin())
-        needed = _entropy(dominated_spike(given)) - 1e-9
+            return int(np.abs(entropies - _entropy(shares)).argmin())
+        needed = _entropy(dominated_spike(shares)) - 1e-9
         return min(int(entropies.searchsorted(needed)), len(entropies) - 1)
 
-    def lengths(self, pmf: Any, x: Any) -> Tensor:
+    def lengths(self, pmf: TensorLike, x: TensorLike) -> Tensor:
         """The bits ``[..., sets]`` that each set would take for blocks ``[..., n]``, under SC."""
         source = SymbolSource.memoryless(self._checked(pmf))
         words = OracleCode(source, self.n, []).compress(x)
@@ -157,7 +165,7 @@ class CodeClass:
         bits = is_sent.sum(0) * math.log2(self.q) + mistakes * math.log2(self.n * self.q)
         return bits.view(*words.bits.shape, len(self.info_sets))
 
-    def code(self, pmf: Any, choice: int, list_size: int = 1) -> OracleCode:
+    def code(self, pmf: TensorLike, choice: int, list_size: int = 1) -> OracleCode:
         info_set = self.info_sets[whole_number("choice", choice, 0, len(self.info_sets) - 1)]
         return OracleCode(SymbolSource.memoryless(self._checked(pmf)), self.n, info_set, list_size)
 
@@ -168,10 +176,10 @@ class CodeClass:
             masks[np.array(info_set, int), number] = 1
         return masks
 
-    def _checked(self, pmf: Any) -> np.ndarray:
-        if len(given := _checked_pmf(pmf)) != self.q:
-            raise InputError(f"pmf has {len(given)} symbols, but the class is for {self.q}")
-        return given
+    def _checked(self, pmf: TensorLike) -> np.ndarray:
+        if len(shares := _checked_pmf(pmf)) != self.q:
+            raise InputError(f"pmf has {len(shares)} symbols, but the class is for {self.q}")
+        return shares
 
 
 def spike_with(q: int, entropy: float) -> np.ndarray:
@@ -202,7 +210,7 @@ def _entropy(pmf: np.ndarray) -> float:
     return float(-pmf @ np.log2(np.where(pmf > 0, pmf, 1)))
 
 
-def _checked_pmf(pmf: Any) -> np.ndarray:
+def _checked_pmf(pmf: TensorLike) -> np.ndarray:
     source = SymbolSource.memoryless(pmf)
     if source.sides > 1:
         raise InputError("pmf has two axes; expected one probability for each symbol")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from neuralpolar.checks import InputError, block_length, one_of, whole_number
 from neuralpolar.codes.transform import reorder
 from neuralpolar.compression.model import SymbolModel
 from neuralpolar.compression.source import SymbolSource, check_source
+from neuralpolar.devices import DeviceLike
+from neuralpolar.tensors import TensorLike
 
 if TYPE_CHECKING:
     from neuralpolar.backends.kernels.walks.range_coder import RangeCoder
@@ -41,16 +43,14 @@ class CodedOracle:
     """
 
     def __init__(
-        self, source: SymbolSource, n: int = 1024, backend: str = "auto", device: Any = "cpu"
+        self, source: SymbolSource, n: int = 1024, backend: str = "auto", device: DeviceLike = "cpu"
     ) -> None:
         self.source, self.n = check_source(source), block_length("n", n)
-        self.backend, self.device = (
-            one_of("backend", backend, STRICT_BACKENDS),
-            torch.device(device),
-        )
+        self.backend = one_of("backend", backend, STRICT_BACKENDS)
+        self.device = torch.device(device)
         self._models = [SymbolModel(level) for level in source.levels()]
 
-    def compress(self, x: Any, side: Any = None) -> bytes:
+    def compress(self, x: TensorLike, side: TensorLike | None = None) -> bytes:
         """Both ends need the side information, if the source has any."""
         from neuralpolar.backends.kernels.walks.range_coder import RangeCoder
 
@@ -61,29 +61,29 @@ class CodedOracle:
         self._run(coder, symbols.numpy(), side)
         return coder.finish()
 
-    def decompress(self, data: bytes, length: int, side: Any = None) -> Tensor:
+    def decompress(self, data: bytes, length: int, side: TensorLike | None = None) -> Tensor:
         """The `length` symbols, as int32. Bytes that `compress` did not make give wrong ones."""
         from neuralpolar.backends.kernels.walks.range_coder import RangeCoder
 
         blank = np.zeros(whole_number("length", length), np.int32)
         return torch.from_numpy(self._run(RangeCoder(bytes(data)), blank, side))
 
-    def _run(self, coder: "RangeCoder", x: np.ndarray, side: Any) -> np.ndarray:
-        from neuralpolar.compression.compiled import Workshop
+    def _run(self, coder: "RangeCoder", x: np.ndarray, side: TensorLike | None) -> np.ndarray:
+        from neuralpolar.compression.compiled import CompiledWalks
 
         # A copy, in which each level appends its digits. The symbols end up as the last of them.
         known = self.source.checked_side(side, x.shape, torch.device("cpu")).numpy().copy()
         is_compiled = self.backend == "auto" and self.device.type == "cpu"
-        workshop = Workshop(2 * self.source.states**2, self.n)
+        walks = CompiledWalks(2 * self.source.states**2, self.n)
         for number, model in enumerate(self._models):
-            later = math.prod(own.q for own in self._models[number + 1 :])
+            later = math.prod(level.q for level in self._models[number + 1 :])
             digits = _remainder(x // later, model.q).astype(np.int8)
             for rows, n in _groups(len(x), self.n):
-                words, given = digits[rows].reshape(-1, n), known[rows].reshape(-1, n)
+                words, sides = digits[rows].reshape(-1, n), known[rows].reshape(-1, n)
                 if is_compiled and model.q == 2:
-                    workshop.code(model, words, given, coder)
+                    walks.code(model, words, sides, coder)
                 else:
-                    words[:] = self._with_tensors(model, words, given, coder)
+                    words[:] = self._with_tensors(model, words, sides, coder)
             known *= model.q
             known += digits
         return _remainder(known, self.source.q)
@@ -94,10 +94,9 @@ class CodedOracle:
         x, y = (torch.from_numpy(array).to(self.device) for array in (words, side))
         if coder.decodes:
             n = x.shape[1]
-            found = walk(
-                model, _Listener(model, coder), whole_tree(n), root_embeddings(model, y, n)
-            )
-            return reorder(found.bits, "bit_reversed").T.cpu().numpy()
+            root = root_embeddings(model, y, n)
+            decided = walk(model, _Listener(model, coder), whole_tree(n), root)
+            return reorder(decided.bits, "bit_reversed").T.cpu().numpy()
         u, weights = (array.cpu().numpy() for array in model.leaves(x, y))
         symbols = np.arange(model.q - 1)[:, None]
         is_asked = u[:, None] >= symbols

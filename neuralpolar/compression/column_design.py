@@ -43,7 +43,7 @@ class Forecast:
         return total([*map(np.multiply.outer, self._emissions, self._belief)])
 
     def advance(self, symbols: np.ndarray) -> None:
-        moves = (own.T[:, symbols] for own in self._table)
+        moves = (branches.T[:, symbols] for branches in self._table)
         belief = total([move * before for move, before in zip(moves, self._belief, strict=True)])
         self._belief = belief / total(belief)
 
@@ -100,8 +100,8 @@ def _leaf_errors(kernel: Kernel, root: np.ndarray, rows: int, cells: int) -> np.
             for column in words.T:
                 joint = (joint[:, :, None] * parent[column, None]).reshape(len(words), -1)
             for child in range(k):
-                own = joint.reshape(q**child, q, -1, joint.shape[1]).sum(2)
-                densities.append(_rounded(own.swapaxes(0, 1).reshape(q, -1), cells))
+                marginal = joint.reshape(q**child, q, -1, joint.shape[1]).sum(2)
+                densities.append(_rounded(marginal.swapaxes(0, 1).reshape(q, -1), cells))
     return np.array([density[1:].sum() for density in densities])
 
 
@@ -117,5 +117,5 @@ def _rounded(joint: np.ndarray, cells: int) -> np.ndarray:
     cell = places[0]
     for place in places[1:]:
         cell = np.unique(cell * cells + place, return_inverse=True)[1]
-    merged = np.stack([np.bincount(cell, own) for own in joint])
+    merged = np.stack([np.bincount(cell, weights) for weights in joint])
     return merged[:, merged[0] > _TINY**0.5] / merged.sum()

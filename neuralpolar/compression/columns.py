@@ -14,7 +14,7 @@ from neuralpolar.checks import MAX_LENGTH, InputError, positive_number, whole_nu
 from neuralpolar.codes.kernel import Kernel
 from neuralpolar.compression.column_design import Forecast, column_errors, total, words_of
 from neuralpolar.compression.source import SymbolSource, check_source
-from neuralpolar.tensors import as_bits
+from neuralpolar.tensors import TensorLike, as_bits
 
 _MOST_WORDS = 2**10
 _NUMBERS_AT_ONCE = 2**23
@@ -34,7 +34,9 @@ class ColumnCode:
         kernel: A column is z = u G^(kron t). The paper's M is the transposed inverse of G.
     """
 
-    def __init__(self, source: SymbolSource, sent: Any, kernel: Kernel | None = None) -> None:
+    def __init__(
+        self, source: SymbolSource, sent: TensorLike, kernel: Kernel | None = None
+    ) -> None:
         self.source, self.sent = source, as_bits("sent", sent).cpu().bool().numpy()
         if self.sent.ndim != 2 or not self.sent.size:
             raise InputError(f"sent has shape {list(self.sent.shape)}; expected [columns, rows]")
@@ -83,23 +85,23 @@ class ColumnCode:
 
     @property
     def rate(self) -> float:
-        """Of compression, in bits a symbol. The channel code's rate is log q less this."""
+        """The rate of compression, in bits a symbol. The channel code's is log q less this."""
         return float(self.sent.mean()) * math.log2(self.source.q)
 
     @property
     def message_length(self) -> int:
         return self.n - int(self.sent.sum())
 
-    def compress(self, x: Any) -> Tensor:
+    def compress(self, x: TensorLike) -> Tensor:
         """Algorithm 4.1: the linear map from symbols ``[..., n]`` to their int8 syndrome."""
         return torch.from_numpy(self._transformed(self._symbols("x", x, self.n))[..., self.sent])
 
-    def decompress(self, syndrome: Any) -> Tensor:
+    def decompress(self, syndrome: TensorLike) -> Tensor:
         """Algorithm 4.2: the decoder's guess of x."""
-        given = self._symbols("syndrome", syndrome, int(self.sent.sum()))
-        frames = math.prod(given.shape[:-1])
+        symbols = self._symbols("syndrome", syndrome, int(self.sent.sum()))
+        frames = math.prod(symbols.shape[:-1])
         u = np.zeros((frames, *self.sent.shape), np.int8)
-        u[:, self.sent] = given.reshape(frames, given.shape[-1])
+        u[:, self.sent] = symbols.reshape(frames, symbols.shape[-1])
         step = max(1, _NUMBERS_AT_ONCE // (self.rows * len(self._words)))
         for first in range(0, frames, step):
             tile = u[first : first + step]
@@ -108,27 +110,27 @@ class ColumnCode:
                 z = self._column(forecast.pmfs, tile[:, column].T, sent)
                 forecast.advance(z)
                 tile[:, column] = z.T
-        return torch.from_numpy(u.swapaxes(1, 2).reshape(*given.shape[:-1], self.n))
+        return torch.from_numpy(u.swapaxes(1, 2).reshape(*symbols.shape[:-1], self.n))
 
-    def encode(self, message: Any) -> Tensor:
+    def encode(self, message: TensorLike) -> Tensor:
         """Theorem 2.10: the word with no syndrome that carries ``[..., message_length]``."""
-        given = self._symbols("message", message, self.message_length)
-        u = np.zeros((*given.shape[:-1], *self.sent.shape), np.int8)
-        u[..., ~self.sent] = given
+        symbols = self._symbols("message", message, self.message_length)
+        u = np.zeros((*symbols.shape[:-1], *self.sent.shape), np.int8)
+        u[..., ~self.sent] = symbols
         x = self.kernel.transform(u).astype(np.int8).swapaxes(-1, -2)
-        return torch.from_numpy(x.reshape(*given.shape[:-1], self.n))
+        return torch.from_numpy(x.reshape(*symbols.shape[:-1], self.n))
 
-    def decode(self, received: Any) -> Tensor:
+    def decode(self, received: TensorLike) -> Tensor:
         """The message, from a codeword plus noise from the source, modulo q."""
-        given = self._symbols("received", received, self.n)
-        x = (given - self.decompress(self.compress(given)).numpy()) % self.source.q
+        symbols = self._symbols("received", received, self.n)
+        x = (symbols - self.decompress(self.compress(symbols)).numpy()) % self.source.q
         return torch.from_numpy(self._transformed(x)[..., ~self.sent])
 
-    def _symbols(self, name: str, values: Any, length: int) -> np.ndarray:
+    def _symbols(self, name: str, values: TensorLike, length: int) -> np.ndarray:
         return self.source.checked(name, values, length).cpu().numpy().astype(np.int8)
 
     def _transformed(self, x: np.ndarray) -> np.ndarray:
-        """``[..., columns, rows]``."""
+        """The transform of each column of x, as ``[..., columns, rows]``."""
         columns = x.reshape(*x.shape[:-1], self.rows, self.columns).swapaxes(-1, -2)
         return self.kernel.transform(columns, inverse=True).astype(np.int8)
 
@@ -144,8 +146,10 @@ class ColumnCode:
         if not sent.any():  # the likeliest word is then the likeliest symbol at each place
             return pmfs().argmax(0)
         k, node = self.kernel.size, KernelNode(self._words, pmfs())
-        for own_u, own_sent in zip(u.reshape(k, -1, u.shape[1]), sent.reshape(k, -1), strict=True):
-            node.decide(self._column(node.pmfs, own_u, own_sent))
+        for child_u, child_sent in zip(
+            u.reshape(k, -1, u.shape[1]), sent.reshape(k, -1), strict=True
+        ):
+            node.decide(self._column(node.pmfs, child_u, child_sent))
         return node.word()
 
 
@@ -159,9 +163,9 @@ class KernelNode:
         self._chosen = np.zeros(parts.shape[2:], int)
 
     def pmfs(self) -> np.ndarray:
-        """Of the next child, up to a factor."""
-        found = total(self._by_symbol().swapaxes(0, 1))
-        return np.maximum(found / found.max(0).clip(min=1e-300), _FAINTEST)
+        """The pmfs of the next child, up to a factor."""
+        weights = total(self._by_symbol().swapaxes(0, 1))
+        return np.maximum(weights / weights.max(0).clip(min=1e-300), _FAINTEST)
 
     def decide(self, symbols: np.ndarray) -> None:
         self._joint = np.take_along_axis(self._by_symbol(), symbols[None, None], axis=0)[0]

@@ -1,7 +1,5 @@
 """Binary sources on the compiled kernels, which round exactly as the tensor path does."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,11 +15,11 @@ from neuralpolar.codes.transform import bit_reversal
 from neuralpolar.compression.model import SymbolModel
 
 
-class Workshop:
-    """Room for one thread to walk 16 frames of up to `n` bits."""
+class CompiledWalks:
+    """The memory in which one thread walks 16 frames of up to `n` bits."""
 
     def __init__(self, width: int, n: int) -> None:
-        self._room = workspace(2 * n * width, np.float32), workspace(n, np.int8)
+        self._buffers = workspace(2 * n * width, np.float32), workspace(n, np.int8)
 
     def code(
         self, model: SymbolModel, words: np.ndarray, side: np.ndarray, coder: RangeCoder
@@ -33,16 +31,11 @@ class Workshop:
     ) -> None:
         sources.complete(*self._arguments(model, u, side), thresholds)
 
-    def _arguments(self, model: SymbolModel, words: np.ndarray, side: np.ndarray) -> list[Any]:
+    def _arguments(self, model: SymbolModel, words: np.ndarray, side: np.ndarray) -> tuple:
         n = words.shape[1]
         plan = every_leaf(n), bit_reversal(n, torch.device("cpu")).numpy()
-        return [
-            strict_table(model, model.sections),
-            plan,
-            self._room,
-            words,
-            np.ascontiguousarray(side),
-        ]
+        law = strict_table(model, model.sections)
+        return law, plan, self._buffers, words, np.ascontiguousarray(side)
 
 
 def completed(model: SymbolModel, u: Tensor, side: Tensor, is_sent: Tensor) -> Tensor:
@@ -50,10 +43,10 @@ def completed(model: SymbolModel, u: Tensor, side: Tensor, is_sent: Tensor) -> T
     words, thresholds = u.numpy().copy(), np.where(is_sent, np.inf, 1).astype(np.float32)
 
     def share(_: int, start: int, stop: int) -> None:
-        workshop = Workshop(model.width, u.shape[1])
+        walks = CompiledWalks(model.width, u.shape[1])
         for first in range(start, stop, LANES):
             rows = slice(first, first + LANES)
-            workshop.complete(model, words[rows], side[rows].numpy(), thresholds)
+            walks.complete(model, words[rows], side[rows].numpy(), thresholds)
 
     in_threads(share, len(words), LANES)
     return torch.from_numpy(words)

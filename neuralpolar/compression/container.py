@@ -5,9 +5,9 @@ import struct
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
-from neuralpolar.checks import InputError
+from neuralpolar.checks import Config, InputError
 from neuralpolar.files import check_format
 
 VERSION = 1
@@ -23,11 +23,11 @@ _LARGEST_SETTINGS = 2**20
 
 @dataclass(frozen=True)
 class Header:
-    """Without `settings`, the content follows as it is."""
+    """The start of a container. Without `settings`, the content follows as it is."""
 
     size: int
     digest: bytes
-    settings: dict[str, Any] | None = None
+    settings: Config | None = None
 
     def packed(self) -> bytes:
         text = json.dumps(self.settings, separators=(",", ":")).encode()

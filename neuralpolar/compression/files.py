@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TypeVar
 
 import numpy as np
 import torch
@@ -19,18 +19,19 @@ from neuralpolar.compression import schemes
 from neuralpolar.compression.container import DIGEST_BYTES, Header, Reader, Record
 from neuralpolar.compression.schemes import CHUNK, Scheme, scheme_for
 from neuralpolar.compression.source import SymbolSource, check_source
+from neuralpolar.devices import DeviceLike
 from neuralpolar.files import PathLike, atomic_file, existing_file
 
 SCHEMES = ("oracle", "syndrome")
 Advance = Callable[[int, int], None]
-_Given = TypeVar("_Given")
-_Made = TypeVar("_Made")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _hash = partial(hashlib.blake2b, digest_size=DIGEST_BYTES)
 
 
 @dataclass(frozen=True)
 class FileSizes:
-    """In bytes. `scheme` is "stored" if compressing would not have made the file smaller."""
+    """Sizes in bytes. `scheme` is "stored" if compressing would not have saved any."""
 
     original: int
     compressed: int
@@ -46,7 +47,7 @@ def compress_file(
     flip: float = 0.01,
     target_fer: float = 1e-4,
     backend: str = "auto",
-    device: Any = "cpu",
+    device: DeviceLike = "cpu",
     advance: Advance | None = None,
 ) -> FileSizes:
     """Write a container that is at most 37 bytes larger than the source.
@@ -59,10 +60,8 @@ def compress_file(
         advance: Is called with the bytes done, and their total.
     """
     file, backend = existing_file(source, "source"), one_of("backend", backend, STRICT_BACKENDS)
-    flip, target_fer = (
-        real_number("flip", flip, 0, 0.5),
-        positive_number("target_fer", target_fer, 1),
-    )
+    flip = real_number("flip", flip, 0, 0.5)
+    target_fer = positive_number("target_fer", target_fer, 1)
     if one_of("scheme", scheme, SCHEMES) == "syndrome" and law is not None:
         raise InputError("law is for scheme=oracle")
     size = file.stat().st_size
@@ -89,7 +88,7 @@ def decompress_file(
     side: PathLike | None = None,
     *,
     backend: str = "auto",
-    device: Any = "cpu",
+    device: DeviceLike = "cpu",
     advance: Advance | None = None,
 ) -> FileSizes:
     """Write the original exactly, or raise `InputError` and write nothing.
@@ -110,7 +109,9 @@ def decompress_file(
         if scheme:
             similar = _side_file(file, side, size) if scheme.needs_side else None
             read = stack.enter_context(similar.open("rb")).read if similar else lambda _: b""
-            work = ((i, reader.record(own), own, read(own)) for i, own in enumerate(sizes))
+            work = (
+                (i, reader.record(length), length, read(length)) for i, length in enumerate(sizes)
+            )
             chunks = _in_parallel(partial(_restored, scheme, reader, similar), work, scheme)
         digest, out = _hash(), stack.enter_context(atomic_file(target))
         for chunk in chunks:
@@ -128,7 +129,7 @@ _STORED_HEADER = len(Header(0, b"").packed())
 def _write(
     stream: IO[bytes], out: IO[bytes], scheme: Scheme | None, advance: Advance | None
 ) -> FileSizes:
-    """The header comes last, so that it describes exactly the bytes that were read."""
+    """Write the container. Its header comes last, so that it describes the bytes that were read."""
     settings, digest, total = scheme.settings if scheme else None, _hash(), stream.seek(0, 2)
     out.seek(out.truncate(len(Header(0, b"", settings).packed())))
 
@@ -148,7 +149,7 @@ def _write(
 
 
 def _record(scheme: Scheme, chunk: bytes) -> bytes:
-    """A payload as long as its chunk is the chunk itself."""
+    """A chunk's record. A payload as long as its chunk is the chunk itself."""
     payload = scheme.compress(chunk)
     return Record(payload if len(payload) < len(chunk) else chunk, zlib.crc32(chunk)).packed()
 
@@ -188,8 +189,8 @@ def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
 
 
 def _in_parallel(
-    function: Callable[[_Given], _Made], items: Iterable[_Given], scheme: Scheme
-) -> Iterator[_Made]:
+    function: Callable[[_Item], _Result], items: Iterable[_Item], scheme: Scheme
+) -> Iterator[_Result]:
     """`map`, with a few items in hand at a time. The tensor path has its own threads."""
     from neuralpolar.backends.kernels.threads import in_threads
 
@@ -197,7 +198,7 @@ def _in_parallel(
         yield from map(function, items)
         return
 
-    def share(batch: list[_Given], _: int, start: int, stop: int) -> list[_Made]:
+    def share(batch: list[_Item], _: int, start: int, stop: int) -> list[_Result]:
         return [function(item) for item in batch[start:stop]]
 
     waiting = iter(items)

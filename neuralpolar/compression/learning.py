@@ -14,7 +14,7 @@ from neuralpolar.compression.source import SymbolSource
 from neuralpolar.models.neural_trellis import NeuralTrellis
 from neuralpolar.models.trellis import log_probability
 from neuralpolar.seeds import borrowed_globals
-from neuralpolar.tensors import as_bits
+from neuralpolar.tensors import TensorLike, as_bits
 
 _WINDOWS, _WINDOW_BITS = 64, 256
 _PIECES, _PIECE_BYTES = 64, 2**14
@@ -25,7 +25,7 @@ _STICKINESS = 0.0, 2.0
 
 
 def learn_source(
-    bits: Any,
+    bits: TensorLike,
     states: int = 4,
     steps: int = 400,
     generator: torch.Generator | None = None,
@@ -47,8 +47,10 @@ def learn_source(
     generator = generator or torch.Generator().manual_seed(0)
     windows, nothing = rows.unfold(1, min(_WINDOW_BITS, rows.shape[1]), 1), torch.zeros(1, 1)
     with borrowed_globals(generator), torch.enable_grad():
-        models = [_started(states, own) for own in _STICKINESS]
-        optimizer = torch.optim.Adam([weights for own in models for weights in own.parameters()])
+        models = [_started(states, stickiness) for stickiness in _STICKINESS]
+        optimizer = torch.optim.Adam(
+            [weights for model in models for weights in model.parameters()]
+        )
         recent = torch.zeros(len(models))
         for step in range(steps):
             row, start = (torch.randint(size, (_WINDOWS,)) for size in windows.shape[:2])

@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +26,7 @@ from neuralpolar.decoding.decoder import MAX_LIST_SIZE
 from neuralpolar.design.densities import MASSES
 from neuralpolar.devices import moved, widest, with_doubles
 from neuralpolar.models.base import frames_at_once
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor
 
 
 class _LinearCode:
@@ -52,7 +51,9 @@ class _LinearCode:
         """From ``[frames, n]`` to u ``[n, frames]``."""
         return transform_modulo(reorder(x.to(torch.int8).T, "bit_reversed"), self.source.q)
 
-    def _told(self, syndrome: Any, side: Any, blank: int) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    def _told(
+        self, syndrome: TensorLike, side: TensorLike | None, blank: int
+    ) -> tuple[Tensor, Tensor, tuple[int, ...]]:
         """u and the side information as ``[frames, n]``, and the shape of x."""
         sent = self.source.checked("syndrome", syndrome, len(self.info_set))
         shape = (*sent.shape[:-1], self.n)
@@ -62,7 +63,7 @@ class _LinearCode:
         return told, side, shape
 
     def _for_lists(self, values: Tensor) -> Tensor:
-        """A list's scores must round as on every other device, which needs float64."""
+        """Move values to a device with float64, in which a list's scores round alike anywhere."""
         return values.to(with_doubles(values.device)) if self.list_size > 1 else values
 
     def _tiles(self, rows: Tensor) -> list[slice]:
@@ -76,11 +77,8 @@ class _LinearCode:
 
     def _decoded(self, told: Tensor, side: Tensor, path: Tensor | None = None) -> Tensor:
         device = told.device
-        told, side, path = (
-            self._for_lists(told),
-            self._for_lists(side),
-            path if path is None else self._for_lists(path),
-        )
+        told, side = self._for_lists(told), self._for_lists(side)
+        path = path if path is None else self._for_lists(path)
         x = torch.empty_like(told)
         for rows in self._tiles(told):
             if self.list_size == 1:
@@ -135,16 +133,18 @@ class SyndromeCode(_LinearCode):
 
     @property
     def rate(self) -> float:
-        """In bits a symbol."""
+        """The rate of compression, in bits a symbol."""
         return len(self.info_set) * math.log2(self.source.q) / self.n
 
-    def compress(self, x: Any) -> Tensor:
+    def compress(self, x: TensorLike) -> Tensor:
         """The linear map from symbols ``[..., n]`` to their int8 syndrome ``[..., k]``."""
         symbols = self.source.checked("x", x, self.n)
         sent = self._transformed(symbols.reshape(-1, self.n))[self._sent]
         return sent.T.reshape(*symbols.shape[:-1], len(self._sent))
 
-    def decompress(self, syndrome: Any, side: Any = None, backend: str = "auto") -> Tensor:
+    def decompress(
+        self, syndrome: TensorLike, side: TensorLike | None = None, backend: str = "auto"
+    ) -> Tensor:
         """The decoder's guess of x, which is the same with backend "auto" and "torch"."""
         is_plain = one_of("backend", backend, STRICT_BACKENDS) == "auto" and self.list_size == 1
         if is_plain and self.source.q == 2 and as_tensor("syndrome", syndrome).is_cpu:
@@ -194,33 +194,33 @@ class OracleCode(_LinearCode):
         error = leaf_errors(source, n, masses, generator)
         return cls(source, n, np.flatnonzero(error * (math.log(n, source.q) + 1) > 1), list_size)
 
-    def compress(self, x: Any, side: Any = None) -> OracleWords:
+    def compress(self, x: TensorLike, side: TensorLike | None = None) -> OracleWords:
         symbols = self.source.checked("x", x, self.n)
         batch, rows = symbols.shape[:-1], self._for_lists(symbols.reshape(-1, self.n))
         side = self.source.checked_side(side, symbols.shape, rows.device).reshape(-1, self.n)
         u, is_sent = self._transformed(rows), self._is_sent.to(rows.device)[:, None]
         told, path = u.masked_fill(~is_sent, UNTOLD), rows.new_zeros(len(rows), dtype=torch.long)
-        for own in self._tiles(rows):
+        for tile in self._tiles(rows):
             if self.list_size > 1:
-                mirror = LikeliestPaths(self._model, told[:, own], self.list_size, u[:, own])
-                self._walk(mirror, side[own])
-                path[own] = mirror.true_path[:, 0]
+                mirror = LikeliestPaths(self._model, told[:, tile], self.list_size, u[:, tile])
+                self._walk(mirror, side[tile])
+                path[tile] = mirror.true_path[:, 0]
             else:  # every mistake is mended at once, so the sweep sees the decoder's weights
-                guesses = self._model.leaves(rows[own], side[own])[1].argmax(2)
-                told[:, own] = torch.where(guesses == u[:, own], told[:, own], u[:, own])
+                guesses = self._model.leaves(rows[tile], side[tile])[1].argmax(2)
+                told[:, tile] = torch.where(guesses == u[:, tile], told[:, tile], u[:, tile])
         frame, index = ((told != UNTOLD) & ~is_sent).T.nonzero().T
         symbol_bits, mistakes = math.log2(self.source.q), frame.bincount(minlength=len(rows))
         bits = mistakes.to(widest(rows.device)) * (math.log2(self.n) + symbol_bits)
-        found = (
+        fields = (
             u[self._sent].T.reshape(*batch, len(self._sent)),
             torch.stack([frame, index, u[index, frame].long()], dim=1),
             path.view(batch),
             (bits + math.log2(self.list_size) + len(self._sent) * symbol_bits).view(batch),
         )
-        return OracleWords(*(moved(own, symbols.device) for own in found))
+        return OracleWords(*(moved(tensor, symbols.device) for tensor in fields))
 
-    def decompress(self, words: OracleWords, side: Any = None) -> Tensor:
-        """x, exactly."""
+    def decompress(self, words: OracleWords, side: TensorLike | None = None) -> Tensor:
+        """Recover x exactly."""
         told, side, shape = self._told(words.syndrome, side, UNTOLD)
         limits = words.oracle.new_tensor([len(told), self.n, self.source.q])
         if ((words.oracle < 0) | (words.oracle >= limits)).any():

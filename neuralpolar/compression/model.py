@@ -19,7 +19,7 @@ _MOST_MASSES = 256
 
 
 class SymbolModel(StrictTrellis):
-    """Its y is the side information. Symbols are int8."""
+    """A source as a trellis, whose y is the side information. Symbols are int8."""
 
     sections: Tensor
 

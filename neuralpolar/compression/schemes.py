@@ -6,15 +6,15 @@ The block lengths and the orders of bits here are part of the container's format
 import base64
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 import torch
 
-from neuralpolar.checks import InputError, block_length, one_of, real_number, whole_number
+from neuralpolar.checks import Config, InputError, block_length, one_of, real_number, whole_number
 from neuralpolar.compression.coded_oracle import CodedOracle
 from neuralpolar.compression.linear import SyndromeCode
 from neuralpolar.compression.source import SymbolSource
+from neuralpolar.devices import DeviceLike
 
 CHUNK = 2**18
 _BYTE_BLOCK, _BIT_BLOCK, _SYNDROME_BLOCK = 2**10, 2**12, 2**14
@@ -23,7 +23,7 @@ _BYTE_BLOCK, _BIT_BLOCK, _SYNDROME_BLOCK = 2**10, 2**12, 2**14
 class Scheme(ABC):
     needs_side = False
 
-    def __init__(self, settings: dict[str, Any], backend: str, device: Any) -> None:
+    def __init__(self, settings: Config, backend: str, device: DeviceLike) -> None:
         self.settings, self.backend, self.device = settings, backend, device
 
     @abstractmethod
@@ -36,7 +36,7 @@ class Scheme(ABC):
 class Bytes(Scheme):
     """Independent bytes, as eight levels of bits."""
 
-    def __init__(self, settings: dict[str, Any], backend: str, device: Any) -> None:
+    def __init__(self, settings: Config, backend: str, device: DeviceLike) -> None:
         super().__init__(settings, backend, device)
         counts = [whole_number("root", root, 0, 2**32) ** 2 for root in settings["roots"]]
         if len(counts) != 256 or not any(counts):
@@ -46,8 +46,8 @@ class Bytes(Scheme):
         self._code = CodedOracle(source, _BYTE_BLOCK, backend, device)
 
     @staticmethod
-    def settings_for(counts: np.ndarray) -> dict[str, Any]:
-        """A count's noise is about its square root, so that root is all that is worth storing."""
+    def settings_for(counts: np.ndarray) -> Config:
+        """Store the square root of each byte's count, since the rest is noise."""
         return {"scheme": "bytes", "roots": [round(math.sqrt(count)) for count in counts.tolist()]}
 
     def compress(self, chunk: bytes) -> bytes:
@@ -60,7 +60,7 @@ class Bytes(Scheme):
 class Bits(Scheme):
     """A hidden Markov chain of bits, each byte's most significant one first."""
 
-    def __init__(self, settings: dict[str, Any], backend: str, device: Any) -> None:
+    def __init__(self, settings: Config, backend: str, device: DeviceLike) -> None:
         super().__init__(settings, backend, device)
         source = SymbolSource(settings["table"])
         if (source.q, source.sides) != (2, 1):
@@ -68,7 +68,7 @@ class Bits(Scheme):
         self._code = CodedOracle(source, _BIT_BLOCK, backend, device)
 
     @staticmethod
-    def settings_for(source: SymbolSource) -> dict[str, Any]:
+    def settings_for(source: SymbolSource) -> Config:
         table = source.table.squeeze(2).numpy()
         short = np.reshape([float(f"{p:.5g}") for p in table.flat], table.shape)
         return {"scheme": "bits", "table": short.tolist()}
@@ -85,15 +85,15 @@ class Syndromes(Scheme):
 
     needs_side = True
 
-    def __init__(self, settings: dict[str, Any], backend: str, device: Any) -> None:
+    def __init__(self, settings: Config, backend: str, device: DeviceLike) -> None:
         super().__init__(settings, backend, device)
         n = block_length("n", whole_number("n", settings["n"], 1, _SYNDROME_BLOCK))
         sent = np.flatnonzero(_unpacked(base64.b64decode(settings["sent"])))
         self._code = SyndromeCode(_flips(settings["flip"]), n, sent)
 
     @staticmethod
-    def settings_for(size: int, flip: float, target_fer: float) -> dict[str, Any]:
-        """The information set is stored, because designing it again might round differently."""
+    def settings_for(size: int, flip: float, target_fer: float) -> Config:
+        """Design the code. Its information set is stored, since designs may round differently."""
         n = min(1 << size.bit_length() - 1, _SYNDROME_BLOCK)
         code = SyndromeCode.design(_flips(flip), n, target_fer=target_fer * n / (8 * size))
         sent = base64.b64encode(np.packbits(np.isin(np.arange(n), code.info_set)).tobytes())
@@ -116,7 +116,7 @@ class Syndromes(Scheme):
 _SCHEMES: dict[str, type[Scheme]] = {"bytes": Bytes, "bits": Bits, "syndromes": Syndromes}
 
 
-def scheme_for(settings: dict[str, Any], backend: str, device: Any) -> Scheme:
+def scheme_for(settings: Config, backend: str, device: DeviceLike) -> Scheme:
     return _SCHEMES[one_of("scheme", settings["scheme"], _SCHEMES)](settings, backend, device)
 
 
@@ -126,5 +126,5 @@ def _flips(flip: float) -> SymbolSource:
 
 
 def _unpacked(data: bytes, count: int | None = None) -> np.ndarray:
-    """With zeros at the end, if `count` asks for more bits than there are."""
+    """The bits of the bytes, with zeros at the end if `count` asks for more."""
     return np.unpackbits(np.frombuffer(data or bytes(count is not None), np.uint8), count=count)

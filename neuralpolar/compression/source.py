@@ -1,7 +1,6 @@
 """The law of a source, and of what its decoder knows."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from neuralpolar.channels.finite_state import burst_chain
 from neuralpolar.channels.inputs import MAX_STATES, check_rows, sample_outcomes
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.models.strict import total
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor
 
 MAX_SYMBOLS = 2**16
 
@@ -29,13 +28,13 @@ class SymbolSource:
         sides: The number of values of y.
     """
 
-    def __init__(self, table: Any) -> None:
-        given = _probabilities("table", table)
-        self.table = given[:, :, None] if given.ndim == 3 else given
+    def __init__(self, table: TensorLike) -> None:
+        law = _probabilities("table", table)
+        self.table = law[:, :, None] if law.ndim == 3 else law
         shape = self.table.shape
         if len(shape) != 4 or shape[0] != shape[3] or not 1 <= shape[0] <= MAX_STATES:
             raise InputError(
-                f"table has shape {list(given.shape)}; expected [states, symbols, states] or "
+                f"table has shape {list(law.shape)}; expected [states, symbols, states] or "
                 f"[states, symbols, side values, states], with 1 to {MAX_STATES} states"
             )
         self.states, self.sides = shape[0], shape[2]
@@ -43,17 +42,17 @@ class SymbolSource:
         check_rows("table", self.table.flatten(1))
 
     @classmethod
-    def memoryless(cls, pmf: Any) -> "SymbolSource":
+    def memoryless(cls, pmf: TensorLike) -> "SymbolSource":
         """From P(x), or from P(x, y) indexed ``[x][y]``."""
-        given = _probabilities("pmf", pmf)
-        if given.ndim not in (1, 2) or not given.numel():
-            raise InputError(f"pmf has shape {list(given.shape)}; expected [x] or [x, y]")
-        if not ((given >= 0).all() and abs(given.sum() - 1) < 1e-4):
-            raise InputError(f"pmf sums to {given.sum():g}; it must sum to 1, with nothing below 0")
-        return cls(given.reshape(1, len(given), -1, 1))
+        law = _probabilities("pmf", pmf)
+        if law.ndim not in (1, 2) or not law.numel():
+            raise InputError(f"pmf has shape {list(law.shape)}; expected [x] or [x, y]")
+        if not ((law >= 0).all() and abs(law.sum() - 1) < 1e-4):
+            raise InputError(f"pmf sums to {law.sum():g}; it must sum to 1, with nothing below 0")
+        return cls(law.reshape(1, len(law), -1, 1))
 
     @classmethod
-    def hidden_markov(cls, transitions: Any, emissions: Any) -> "SymbolSource":
+    def hidden_markov(cls, transitions: TensorLike, emissions: TensorLike) -> "SymbolSource":
         """From P(next state | state) and P(x | state), both with one row a state."""
         moves = _probabilities("transitions", transitions)
         symbols = _probabilities("emissions", emissions)
@@ -106,50 +105,54 @@ class SymbolSource:
             return [self]
         if self.states > 1:
             raise InputError(f"a source with memory needs a prime number of symbols, not {self.q}")
-        joint, found = self.table[0, :, :, 0].T, []
+        joint, levels = self.table[0, :, :, 0].T, []
         for base in reversed(bases):
             digits = joint.reshape(-1, base)
-            found.append(SymbolSource.memoryless(digits.T))
+            levels.append(SymbolSource.memoryless(digits.T))
             joint = total(digits)
-        return found[::-1]
+        return levels[::-1]
 
-    def checked(self, name: str, values: Any, length: int | None = None) -> Tensor:
+    def checked(self, name: str, values: TensorLike, length: int | None = None) -> Tensor:
         """`values` as int32 symbols ``[..., length]``: of y if the name is "side", or else of x."""
-        given, size = as_tensor(name, values), self.sides if name == "side" else self.q
-        if given.ndim == 0 or length not in (None, given.shape[-1]) or given.is_complex():
+        tensor, size = as_tensor(name, values), self.sides if name == "side" else self.q
+        if tensor.ndim == 0 or length not in (None, tensor.shape[-1]) or tensor.is_complex():
             wanted = "symbols" if length is None else length
-            raise InputError(f"{name} has shape {list(given.shape)}; expected real [..., {wanted}]")
-        symbols = given.int()
+            raise InputError(
+                f"{name} has shape {list(tensor.shape)}; expected real [..., {wanted}]"
+            )
+        symbols = tensor.int()
         is_stray = (symbols < 0) | (symbols >= size)
-        if given.is_floating_point() or given.dtype == torch.long:
-            is_stray |= symbols != given
+        if tensor.is_floating_point() or tensor.dtype == torch.long:
+            is_stray |= symbols != tensor
         if is_stray.any():
-            raise InputError(f"{name} holds {given[is_stray][0].item()}; use 0 to {size - 1}")
+            raise InputError(f"{name} holds {tensor[is_stray][0].item()}; use 0 to {size - 1}")
         return symbols
 
-    def checked_side(self, side: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    def checked_side(
+        self, side: TensorLike | None, shape: tuple[int, ...], device: torch.device
+    ) -> Tensor:
         """The side information for symbols of that shape."""
         if side is None and self.sides > 1:
             raise InputError("this source has side information; pass it as side=")
         if side is None:
             return torch.zeros((), dtype=torch.int32, device=device).expand(shape)
-        found = self.checked("side", side)
-        if found.shape != shape:
-            raise InputError(f"side has shape {list(found.shape)}; expected {list(shape)}")
-        return found.to(device)
+        symbols = self.checked("side", side)
+        if symbols.shape != shape:
+            raise InputError(f"side has shape {list(symbols.shape)}; expected {list(shape)}")
+        return symbols.to(device)
 
 
-def check_source(source: Any) -> SymbolSource:
+def check_source(source: object) -> SymbolSource:
     if not isinstance(source, SymbolSource):
         raise InputError(f"source is a {type(source).__name__}; expected a SymbolSource")
     return source
 
 
-def _probabilities(name: str, values: Any) -> Tensor:
-    given = as_tensor(name, values)
-    if given.is_complex():
+def _probabilities(name: str, values: TensorLike) -> Tensor:
+    tensor = as_tensor(name, values)
+    if tensor.is_complex():
         raise InputError(f"{name} is complex; expected probabilities")
-    return given.detach().to("cpu", torch.float64, copy=True)
+    return tensor.detach().to("cpu", torch.float64, copy=True)
 
 
 def _prime_factors(number: int) -> list[int]:

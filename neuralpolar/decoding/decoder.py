@@ -84,7 +84,7 @@ class Decoder(nn.Module):
         crc_paths: int | None = None,
     ) -> None:
         super().__init__()
-        is_walked = not isinstance(check_code(code), NRCode)  # or else it only gives logits
+        is_walked = not check_code(code).segment  # or else it only gives logits
         is_paired = is_walked and code.interleaver is None
         check_model(model, code.order if is_paired else "bit_reversed", code.wrapping)
         if code.process != for_process(model, code.process).process:
@@ -226,7 +226,7 @@ class Decoder(nn.Module):
         if not self._has_seen_outputs and not is_traced():
             self._has_seen_outputs = outputs.numel() >= 64
             warn_if_not_soft(self.model, outputs.detach())
-        if isinstance(self.code, NRCode):
+        if self.code.segment:
             refuse_frozen(frozen)
         return outputs, placement_of(self.code, outputs.device).frozen_rows(frozen, batch), batch
 

@@ -1,11 +1,13 @@
 """A logit for each sent bit, for any other decoder."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError, whole_number
-from neuralpolar.devices import moved, precision, with_doubles
+from neuralpolar.devices import precision
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.models.base import (
     Model,
@@ -15,17 +17,8 @@ from neuralpolar.models.base import (
     frames_at_once,
 )
 from neuralpolar.models.llr import LLR
-from neuralpolar.models.nodes import LogitNodes
-from neuralpolar.models.trellis import TrellisModel, forward_algorithm
-from neuralpolar.modes import is_exported, repeated
-from neuralpolar.tensors import (
-    TensorLike,
-    as_tensor,
-    is_compilable,
-    origin,
-    plottable,
-    without_autocast,
-)
+from neuralpolar.modes import is_exported
+from neuralpolar.tensors import TensorLike, as_tensor, origin, plottable, without_autocast
 
 # A longer series is taken in pieces, which overlap by far more than any window or equaliser.
 _PIECE, _OVERLAP = 2**14, 2**11
@@ -47,7 +40,7 @@ def equalise(model: Model, y: TensorLike, n: int | None = None) -> Tensor:
         outputs = receiver(outputs)
     if is_exported():  # torch.compile can break its graph, and so takes every model
         check_traceable(model)
-        return _logits(model, outputs)[:, :n].float().reshape(*batch, n)
+        return model.bit_logits(outputs)[:, :n].float().reshape(*batch, n)
     logits = outputs.real.new_empty(len(outputs), n, dtype=torch.float32)
     if not len(outputs):
         return logits.view(*batch, n).to(origin(y))
@@ -55,9 +48,9 @@ def equalise(model: Model, y: TensorLike, n: int | None = None) -> Tensor:
         for part in model.parts(outputs, n, None):
             pieces = part.y.split(frames_at_once(part.model, n, outputs.device))
             is_whole = layout.variable_length or outputs.shape[1] <= _PIECE
-            by_piece = [
-                (_logits if is_whole else _in_pieces)(part.model, piece) for piece in pieces
-            ]
+            by_piece = list(
+                map(part.model.bit_logits if is_whole else partial(_in_pieces, part.model), pieces)
+            )
             logits[part.rows] = torch.cat(by_piece)[:, :n].float()
     return plottable(logits.view(*batch, n).to(origin(y)))
 
@@ -89,13 +82,12 @@ class Equalising(LLR):
         return self.inner.fitted_receiver
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
-        logits = _logits(self.inner, y, wide)
-        return logits.to(precision(wide, y))
+        return self.inner.bit_logits(y, wide).to(precision(wide, y))
 
 
 def bitwise(model: Model) -> Model:
-    """What decodes an interleaved code, whose bits' neighbours are not those in time."""
-    return model if isinstance(model, LLR) else Equalising(model)
+    """The model that decodes an interleaved code, whose neighbours are not those in time."""
+    return model if model.is_classical else Equalising(model)
 
 
 def check_traceable(model: Model) -> None:
@@ -121,34 +113,10 @@ def _bits_in(layout: Layout, y: Tensor) -> int:
 
 
 def _in_pieces(model: Model, y: Tensor) -> Tensor:
+    """The logits of a long series, from overlapping pieces."""
     bits, pieces = model.layout.bits_per_symbol, []
     for start in range(0, y.shape[1], _PIECE):
         first = max(0, start - _OVERLAP)
-        logits = _logits(model, y[:, first : start + _PIECE + _OVERLAP])
+        logits = model.bit_logits(y[:, first : start + _PIECE + _OVERLAP])
         pieces.append(logits[:, (start - first) * bits :][:, : _PIECE * bits])
     return torch.cat(pieces, 1)
-
-
-def _logits(model: Model, y: Tensor, wide: bool = True) -> Tensor:
-    if isinstance(model, TrellisModel) and isinstance(spec := model.node_spec(), LogitNodes):
-        return spec.inputs(y)
-    if not isinstance(model, TrellisModel):
-        return model.soft_decision(model.embed(y))
-    sections = model.embed(y, wide)
-    if is_compilable(sections) and not sections.requires_grad:
-        from neuralpolar.backends.kernels.standalone.marginals import (
-            bit_logits,  # Numba loads slowly
-        )
-
-        return torch.from_numpy(bit_logits(sections.contiguous().numpy()))
-    sections = sections.to(with_doubles(y.device)).double()
-    steps = sections.sum(2).transpose(0, 1)
-    before, after = _forward_pass(steps)[0], _forward_pass(steps.flip(0).mT)[0].flip(0)
-    weights = torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after).clamp(min=1e-300).log()
-    return moved(weights[..., 1] - weights[..., 0], y.device)
-
-
-@repeated()
-def _forward_pass(steps: Tensor) -> tuple[Tensor]:
-    """On reversed steps it is also the backward pass, so an export traces it once for both."""
-    return (forward_algorithm(steps).states[:-1],)

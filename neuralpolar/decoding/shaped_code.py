@@ -22,7 +22,6 @@ from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import IndexSet, PolarCode, ReadOnly, checked_indices, placement_of
-from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.transform import reorder, transform, transposed
 from neuralpolar.codes.wrapping import Wrapping, restart
 from neuralpolar.devices import Batches, moved
@@ -81,7 +80,7 @@ class ShapedCode(PolarCode):
         super().__init__(
             block_length("n", n), info_set, crc=crc, frozen_seed=seed, wrapping=wrapping
         )
-        if isinstance(wrapping, Splitting):
+        if wrapping and wrapping.splits_columns:
             raise InputError("max_column_weight needs uniform input: a shaped code is not linear")
         if check_process(process) is None:
             raise InputError("a ShapedCode needs a process; for uniform inputs use PolarCode")

@@ -32,7 +32,7 @@ def is_informative(code: PolarCode, model: Model, y: Tensor, messages: Tensor) -
     values = torch.view_as_real(y) if y.is_complex() else y
     is_constant = (values == values[:, :1]).flatten(1).all(1) & (y.shape[1] > 1)
     is_silent = is_constant & (values[:, :1] == 0).flatten(1).all(1) & (model.alphabet_size is None)
-    if isinstance(model, LLR) and not model.process:
+    if model.is_classical and not model.process:
         return _tells_enough(code, model.embed(y)[:, : code.length], 0, is_constant, is_silent)
     if model.process:  # its logits hold the prior too. But its words are never constant
         return ~is_constant

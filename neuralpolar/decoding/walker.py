@@ -104,10 +104,8 @@ class AdaptiveList:
         for retry in self.retries:
             if not is_readable(y):  # in a graph, no shape may depend on the values
                 again = retry(y, frozen)
-                message, passed = (
-                    message.where(passed[:, None], again.message),
-                    passed | again.passed,
-                )
+                message = message.where(passed[:, None], again.message)
+                passed = passed | again.passed
             elif len(failed := (~passed).nonzero()[:, 0]):
                 for rows in failed.split(step):
                     message[rows], passed[rows], _ = retry(y[rows], frozen_of(frozen, rows))

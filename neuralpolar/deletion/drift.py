@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -115,14 +116,14 @@ class DriftModel(Sections):
     def check_wrapping(self, wrapping: Wrapping) -> None:
         if self.letters > 2:
             raise InputError(f"a code for strands of four letters cannot have {wrapping}")
-        if not isinstance(wrapping, GuardBands):
+        if wrapping.splits_columns:
             super().check_wrapping(wrapping)
 
     def parts(
         self, y: Tensor, n: int, wrapping: Wrapping | None, wide: bool = False
     ) -> Iterator[Part]:
         """Make the frames' trellis sections, in groups whose bands have about the same width."""
-        positions = wrapping.positions(n) if isinstance(wrapping, GuardBands) else np.arange(n)
+        positions = cast(GuardBands, wrapping).positions(n) if wrapping else np.arange(n)
         check_whole_symbols(n, bits := self.layout.bits_per_symbol)
         positions, block = positions[: n // bits], input_block(wrapping, n) // bits
         steps = int(positions[-1]) + 1

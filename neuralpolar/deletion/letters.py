@@ -5,6 +5,7 @@ A, C, G and T are 0 to 3, so a letter's complement is 3 less it. The high bit is
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.layout import check_whole_symbols
 from neuralpolar.checks import InputError
-from neuralpolar.tensors import TensorLike, as_tensor
+from neuralpolar.tensors import as_tensor
 
 BASES = "ACGT"
 # IUPAC's letters for a base that is not known for sure. All become the number after the bases.
@@ -71,16 +72,15 @@ def padded(clusters: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
     return array
 
 
-def as_clusters(name: str, values: TensorLike) -> Tensor:
+def as_clusters(name: str, values: Any) -> Tensor:
     """As `as_tensor`, but it also takes a list of one strand's reads, or a list of such lists."""
-    values = [values] if isinstance(values, str) else values
-    if not isinstance(values, list | tuple):
-        return as_tensor(name, values)
-    is_one = all(isinstance(read, str) for read in values)
-    clusters = [values] if is_one else values
-    if not all(isinstance(reads, list | tuple) for reads in clusters) or not all(
-        isinstance(read, str) for reads in clusters for read in reads
-    ):
-        return as_tensor(name, values)
-    array = padded([[as_letters(name, read) for read in reads] for reads in clusters])
-    return torch.from_numpy(array[0] if is_one else array)
+    match values:
+        case str():
+            return as_clusters(name, [values])
+        case [] | [str(), *_]:
+            return as_clusters(name, [values])[0]
+        case [[*_], *_] if all(type(reads) in (list, tuple) for reads in values):
+            if all(isinstance(read, str) for reads in values for read in reads):
+                clusters = [[as_letters(name, read) for read in reads] for reads in values]
+                return torch.from_numpy(padded(clusters))
+    return as_tensor(name, values)

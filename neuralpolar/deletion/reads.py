@@ -78,10 +78,8 @@ class Reads:
         every = [read[: self.n] for cluster in kept.values() for read in cluster[:MOST_READS]]
         pool = torch.from_numpy(padded([[*every, every[0][:0]]])[0])
         x, starts = bits_of_letters(torch.tensor(letters)), sizes.cumsum(0) - sizes
-        self._spans, counts = (
-            spans(split, len(kept)),
-            [max(reads, _READS_IN_TRAINING), reads, reads],
-        )
+        self._spans = spans(split, len(kept))
+        counts = [max(reads, _READS_IN_TRAINING), reads, reads]
         self.parts = Splits(
             *(
                 _Strands(name, x[a:b], starts[a:b], sizes[a:b], pool, count)

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 import torch
 
-from neuralpolar.channels import AWGN, BSC, AsymmetricErasure
-from neuralpolar.channels.memoryless import DiscreteMemoryless
+from neuralpolar.channels import AWGN
+from neuralpolar.channels.base import Channel
 from neuralpolar.checks import InputError
 from neuralpolar.codes.matching import Matching
 from neuralpolar.codes.splitting import Splitting, unjoined_positions
@@ -24,18 +24,15 @@ def reed_muller(n: int) -> np.ndarray:
 
 
 def erasure_recursion(
-    channel: object, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+    channel: Channel | None,
+    n: int,
+    wrapping: Wrapping | None = None,
+    matching: Matching | None = None,
 ) -> BitChannels:
     """Exact for an erasure channel. Others count as the one with their Bhattacharyya parameter."""
-    if isinstance(channel, AsymmetricErasure) and channel.symmetric:
-        log_z = np.log(max(channel.p0, _TINY))
-    elif isinstance(channel, BSC):
-        log_z = np.log(max(4 * channel.p * (1 - channel.p), _TINY)) / 2
-    elif isinstance(channel, AWGN):
-        log_z = -0.5 / channel.noise_var
-    else:
+    if not channel or (log_z := channel.log_bhattacharyya) is None:
         raise InputError("method=erasure needs channel=bec, bsc or awgn; use monte_carlo")
-    is_split = isinstance(wrapping, Splitting) and not wrapping.has_noise
+    is_split = wrapping and wrapping.splits_columns and not wrapping.has_noise
     sureness = _evolved(-log_z, _of_either, n, wrapping if is_split else None, matching)
     return BitChannels(-sureness - np.log(2), -np.expm1(-sureness), 0)
 
@@ -76,7 +73,10 @@ def check_plain(method: str, wrapping: Wrapping | None) -> None:
 
 
 def gaussian_approximation(
-    channel: object, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+    channel: Channel | None,
+    n: int,
+    wrapping: Wrapping | None = None,
+    matching: Matching | None = None,
 ) -> BitChannels:
     """Take every LLR for Gaussian, with a variance of twice its mean, and follow the means.
 
@@ -100,21 +100,15 @@ def gaussian_approximation(
 
 
 def density_evolution(
-    channel: object, n: int, wrapping: Wrapping | None = None, matching: Matching | None = None
+    channel: Channel | None,
+    n: int,
+    wrapping: Wrapping | None = None,
+    matching: Matching | None = None,
 ) -> BitChannels:
     """A channel with uniform input is a source x with side information y."""
-    from scipy.special import ndtr
-
     if matching:
         raise InputError(f"method=density_evolution needs a power of two, not n={n}; use another")
-    if isinstance(channel, DiscreteMemoryless):
-        likelihoods = np.array(channel.likelihoods).T
-    elif isinstance(channel, AWGN):
-        spread = channel.noise_var**0.5
-        edges = np.r_[-np.inf, np.linspace(-1, 1, 1001) * (1 + 5 * spread), np.inf]
-        zero = np.diff(ndtr((edges - 1) / spread))
-        likelihoods = np.stack([zero, zero[::-1]])
-    else:
+    if not channel or (likelihoods := channel.discrete_law()) is None:
         raise InputError("method=density_evolution needs a memoryless channel; use monte_carlo")
     check_plain("density_evolution", wrapping)
     leaves = evolve(likelihoods / 2, n)

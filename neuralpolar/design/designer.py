@@ -188,7 +188,7 @@ def _design(
         return ranked[(2 * np.isin(ranked, unused) + (ranked == marker)).argsort(kind="stable")]
 
     if computed := constructions.COMPUTED.get(request.method):
-        channel = source.wrapped(wrapping).channel
+        channel = source.wrapped(wrapping).simulator
         measured = computed(channel, n, wrapping, matching).without(unused)
     else:
         measured = measure(model).without(unused)

@@ -50,7 +50,7 @@ class Request:
     matching: str | None = None
     convolution: int | None = None
     interleaver: bool | str = field(default="auto", repr=False)
-    process = None  # as for a code: only the design will shape it
+    process = segment = None  # as a code has them
 
     def __post_init__(self) -> None:
         n, k, crc = _length(self.n), self.k, as_crc(self.crc)

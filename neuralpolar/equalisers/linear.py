@@ -64,7 +64,7 @@ class Equaliser(Receiver, Scaled):
 
     @property
     def options(self) -> Config:
-        sizes = {name: getattr(self, name) for name in ("width", "axes", "before", "after")}
+        sizes = {"width": self.width, "axes": self.axes, "before": self.before, "after": self.after}
         return sizes | super().options | ({"knee": self.knee} if self.knee else {})
 
     def observe(self, y: Tensor) -> Tensor:

@@ -114,8 +114,8 @@ class Shortener(Scaled):
 
     @property
     def options(self) -> dict[str, int]:
-        names = "before", "after", "history", "depth", "states"
-        return {name: getattr(self, name) for name in names}
+        taps = {"before": self.before, "after": self.after, "history": self.history}
+        return taps | {"depth": self.depth, "states": self.states}
 
     @property
     def width(self) -> int:

@@ -51,10 +51,8 @@ def fit_shortener(
     price = _PRICE + _PRICE_OF_CHANCE / min(available, len(values) * (count - 2 * reach))
 
     def used(before: int, after: int, history: int) -> list[int]:
-        outputs, count = (
-            range(1 + (reach - before) * size, 1 + (reach + after + 1) * size),
-            len(fit.moments),
-        )
+        outputs = range(1 + (reach - before) * size, 1 + (reach + after + 1) * size)
+        count = len(fit.moments)
         return [0, *outputs, *range(count - bits - history, count)]
 
     def cost(*reaches: int) -> float:

@@ -74,16 +74,18 @@ class ErrorRate(ErrorCount):
 
     def __add__(self, other: ErrorCount) -> "ErrorRate":
         """Only counts of one code, channel and kind of decoder add up."""
-        if isinstance(other, ErrorRate):
-            self._check_adds(other)
-            self = replace(self, _shares=self._shares + other._shares)
-        names = f"{self.backend}+{getattr(other, 'backend', '')}".split("+")
-        return replace(super().__add__(other), backend="+".join(sorted(set(names) - {""})))
+        if not isinstance(other, ErrorRate):
+            return super().__add__(other)
+        self._check_adds(other)
+        backend = "+".join(sorted({*self.backend.split("+"), *other.backend.split("+")} - {""}))
+        return replace(
+            super().__add__(other), backend=backend, _shares=self._shares + other._shares
+        )
 
     def _check_adds(self, other: "ErrorRate") -> None:
         kinds = {"digest": "codes", "channel": "channels", "decoder": "decoders"}
         for name, what in (kinds | {"list_size": "list sizes"}).items():
-            if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
+            if (ours := vars(self)[name]) != (theirs := vars(other)[name]):
                 raise InputError(f"counts of two {what} do not add up: {ours} and {theirs}")
         for ours, theirs in product(self._shares, other._shares):
             if ours.recording != theirs.recording:

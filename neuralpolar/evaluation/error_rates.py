@@ -17,7 +17,6 @@ from neuralpolar.devices import Batches, Stopwatch, frames_in_a_batch
 from neuralpolar.evaluation.sampling import sampler_for
 from neuralpolar.models.base import check_values, is_suspect
 from neuralpolar.models.llr import LLR
-from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.modes import in_mode
 from neuralpolar.seeds import undone_on_failure
 from neuralpolar.tensors import BULK
@@ -42,8 +41,13 @@ class ErrorCount:
     seconds: float = 0.0
 
     def __add__(self: _Count, other: "ErrorCount") -> _Count:
-        names = "frames", "frame_errors", "bit_errors", "seconds"
-        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in names})
+        return replace(
+            self,
+            frames=self.frames + other.frames,
+            frame_errors=self.frame_errors + other.frame_errors,
+            bit_errors=self.bit_errors + other.bit_errors,
+            seconds=self.seconds + other.seconds,
+        )
 
     @property
     def fer(self) -> float:
@@ -139,7 +143,7 @@ def _fused(decoder: Decoder, source: Source, device: torch.device) -> "Trials | 
     if device.type != "cpu" or code.n < 32 or not 0 < code.k < code.n:
         return None
     kernel, spec = executable_for(decoder), model.node_spec()
-    if kernel.backend != "numba" or not (isinstance(spec, LogitNodes) and spec.reads_outputs):
+    if kernel.backend != "numba" or not (spec and spec.reads_outputs):
         return None
     from neuralpolar.backends.numba.trials import Trials  # Numba loads slowly
 

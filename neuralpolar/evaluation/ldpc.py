@@ -25,7 +25,7 @@ class ScrambledLDPC:
         is_interleaved: Whether the symbols are also sent in a pseudo-random order, against fades.
     """
 
-    wrapping = None
+    wrapping = crc = process = segment = None
 
     def __init__(
         self,

@@ -104,7 +104,7 @@ def plot_error_rates(
 
 
 def _value(row: ErrorRate, metric: str) -> float:
-    return 1e3 * row.seconds / row.frames if metric == "time" else getattr(row, metric)
+    return {"fer": row.fer, "ber": row.ber, "time": 1e3 * row.seconds / row.frames}[metric]
 
 
 def _draw_limits(ax: Axes, curves: Iterable[list[tuple[float, ErrorRate]]]) -> None:

@@ -1,6 +1,7 @@
 """The frames of a simulation, or of a recording."""
 
 from collections.abc import Iterable
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,9 +10,7 @@ from neuralpolar.backends import choice
 from neuralpolar.backends.interface import Frames, Sampler
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.sources import Simulation, Source
-from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.devices import CPU, frames_in_a_draw
 from neuralpolar.seeds import Purpose, offspring, random_bits, stream
 from neuralpolar.tensors import is_bulk
@@ -23,14 +22,11 @@ def sampler_for(
     """What draws a simulation's frames. A seed gives the same ones to every back end."""
     if not isinstance(source, Simulation):
         return _TensorSampler(code, source, generator, is_coset=True)
-    is_coset = not (own_frozen_values or isinstance(code, ShapedCode | NRCode))
-    has_parts = isinstance(code, NRCode) and code.segment.k != code.k
+    is_coset = not (own_frozen_values or code.process or code.segment)
+    has_parts = code.segment and code.segment.k != code.k
     is_plain = isinstance(code, PolarCode) and not (has_parts or code.wrapping or code.process)
-    kernel = (
-        choice.sampler(code, source.channel, is_coset, generator)
-        if is_plain and not source.process
-        else None
-    )
+    channel = source.simulator if is_plain and not source.process else None
+    kernel = None if channel is None else choice.sampler(code, channel, is_coset, generator)
     return kernel or _TensorSampler(code, source, generator, is_coset)
 
 
@@ -51,19 +47,18 @@ class _TensorSampler:
         sizes = {first + start: min(step, frames - start) for start in range(0, frames, step)}
         if self.is_coset:
             drawn = [source.distinct(*draw, code.n, generator) for draw in sizes.items()]
-            x, y = (
-                _joined([samples.x for samples in drawn]),
-                _joined([samples.y for samples in drawn]),
-            )
+            x = _joined([samples.x for samples in drawn])
+            y = _joined([samples.y for samples in drawn])
             return Frames(*code.split(x), y)
-        assert isinstance(source, Simulation)
         message = _joined([self._message(*draw) for draw in sizes.items()])
         words: Iterable[Tensor]
         if code.wrapping and code.wrapping.has_noise:
             words = (code.encode(part, generator=generator) for part in message.split(step))
         else:
             words = code.encode(message).split(step)
-        return Frames(message, None, _joined([source.send(x, generator) for x in words]))
+        return Frames(
+            message, None, _joined([cast(Simulation, source).send(x, generator) for x in words])
+        )
 
     def _message(self, first: int, frames: int) -> Tensor:
         generator, device = self.generator, self.generator.device

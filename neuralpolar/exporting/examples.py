@@ -17,12 +17,12 @@ def example_outputs(model: Model, x: Tensor, generator: torch.Generator) -> Tens
     A symbol is drawn again while the model's logits speak against its bits.
     """
     y, bits = _drawn(model, x, generator), model.layout.bits_per_symbol
-    zeal = torch.linspace(0.2, 1.5, len(x))[:, None]
+    redraw_chance = torch.linspace(0.2, 1.5, len(x))[:, None]
     for _ in range(_ROUNDS * bits):
         is_wrong = (equalise(model, y, x.shape[1]) > 0) != x.bool()
         is_wrong = torch.nn.functional.pad(is_wrong, (0, -x.shape[1] % bits))
         is_wrong = is_wrong.unflatten(1, (-1, bits)).any(2)
-        is_wrong &= torch.rand(is_wrong.shape, generator=generator) < zeal
+        is_wrong &= torch.rand(is_wrong.shape, generator=generator) < redraw_chance
         y[is_wrong] = _drawn(model, x, generator)[is_wrong]
     return y
 
@@ -31,13 +31,15 @@ def _drawn(model: Model, x: Tensor, generator: torch.Generator) -> Tensor:
     """Values of the form, the offset and the scale that the model knows."""
     layout, parts = model.layout, list(model.modules())
     shape = len(x), *layout.block_shape(x.shape[1])
-    if channel := next((own for own in parts if isinstance(own, Channel)), None):
+    if channel := next((part for part in parts if isinstance(part, Channel)), None):
         y = channel(x, generator=generator)
         return y.to(torch.complex64 if y.is_complex() else torch.float32)
     values = torch.randn(*shape[:2], layout.real_values, generator=generator)
-    readers = (own for own in reversed(parts) if isinstance(own, Scaled) and own.layout == layout)
+    readers = (
+        part for part in reversed(parts) if isinstance(part, Scaled) and part.layout == layout
+    )
     reader = next(readers, None)
     values = (values * reader.scale + reader.mean).float() if reader else 4 * values
-    return (
-        torch.view_as_complex(values.view(*shape, 2)) if layout.is_complex else values.view(shape)
-    )
+    if layout.is_complex:
+        values = torch.view_as_complex(values.view(*shape, 2))
+    return values.view(shape)

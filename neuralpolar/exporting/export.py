@@ -18,6 +18,7 @@ from neuralpolar.exporting.examples import example_outputs
 from neuralpolar.files import PathLike, new_file, write_atomically
 from neuralpolar.formats.code_file import digest
 from neuralpolar.models.base import Model
+from neuralpolar.models.llr import logit_arithmetic
 from neuralpolar.modes import kernels_allowed
 from neuralpolar.seeds import Purpose, random_bits
 from neuralpolar.workflows.task import Task
@@ -87,17 +88,16 @@ def export(
         >>> npl.export(npl.models.LLR(), "logits.onnx", n=8).shapes
         {'y': (8,), 'logits': (8,)}
     """
-    start, length = time.perf_counter(), _checked_length(decoder, n)
+    start, job = time.perf_counter(), _job(decoder, n)
     file, task = new_file(path, overwrite), Task(0, CPU, progress=progress)
-    check_traceable(decoder.model if isinstance(decoder, Decoder) else decoder)
+    check_traceable(job.model)
     check_installed("export", "onnx", "onnx", "onnxscript", "onnxruntime")
     if torch.__version__ < "2.9":
         raise InputError(f"export needs PyTorch 2.9 or later, and this is {torch.__version__}")
-    copied = copy.deepcopy(decoder).cpu().eval().requires_grad_(False)
-    for weights in copied.parameters():  # but not the buffers, some of which need float64
+    job.model.cpu().eval().requires_grad_(False)
+    for weights in job.model.parameters():  # but not the buffers, some of which need float64
         weights.data = weights.data.float()
     with torch.no_grad(), kernels_allowed(False), task.progress("exporting") as show:
-        job = _Decoding(copied) if isinstance(copied, Decoder) else _Equalising(copied, length)
         y = job.examples(task.generator(Purpose.TEST))
         y = torch.view_as_real(y) if y.is_complex() else y
         ours = {name: tensor.numpy() for name, tensor in zip(job.names, job(y), strict=True)}
@@ -127,9 +127,8 @@ class _Equalising:
         return torch.view_as_complex(y) if self.model.layout.is_complex else y
 
     def examples(self, generator: torch.Generator) -> Tensor:
-        return example_outputs(
-            self.model, random_bits((_FRAMES, self.n), generator, CPU), generator
-        )
+        x = random_bits((_FRAMES, self.n), generator, CPU)
+        return example_outputs(self.model, x, generator)
 
     def agrees(self, ours: _Outputs, theirs: _Outputs) -> np.ndarray:
         one, other = (outputs["logits"].clip(-_SURE, _SURE) for outputs in (ours, theirs))
@@ -157,23 +156,24 @@ class _Decoding(_Equalising):
     def agrees(self, ours: _Outputs, theirs: _Outputs) -> np.ndarray:
         is_same = (ours["message"] == theirs["message"]).all(1)
         is_same &= ours["passed"] == theirs["passed"]
-        if not (self.model.alphabet_size or getattr(self.model, "is_rounded", False)):
+        if not (self.model.alphabet_size or logit_arithmetic(self.model).is_rounded):
             return is_same
         # Whole numbers give ties, which a runtime may break in its own way.
         wrong = [(outputs["message"] != self.sent.numpy()).any(1) for outputs in (ours, theirs)]
         return is_same | (wrong[0] & wrong[1])
 
 
-def _checked_length(decoder: object, n: int | None) -> int:
+def _job(decoder: object, n: int | None) -> _Equalising:
+    """What to export, with a copy of the decoder or the model that it may change."""
     if isinstance(decoder, Decoder):
         if n not in (None, decoder.code.length):
             raise InputError(f"n={n}, but the code sends {decoder.code.length} bits; leave out n")
-        return decoder.code.length
+        return _Decoding(copy.deepcopy(decoder))
     if not isinstance(decoder, Model):
         raise InputError(f"cannot export a {type(decoder).__name__}; give a Decoder or a model")
     if n is None:
         raise InputError("the logits of a model need the bits in a frame; add n=1024, for example")
-    return whole_number("n", n, 1, MAX_LENGTH)
+    return _Equalising(copy.deepcopy(decoder), whole_number("n", n, 1, MAX_LENGTH))
 
 
 def _as_onnx(job: _Equalising, y: Tensor, outputs: _Outputs, show: Callable[..., None]) -> bytes:

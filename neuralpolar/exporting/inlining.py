@@ -15,7 +15,7 @@ _IR_VERSION = 8
 
 
 class _Inliner:
-    """It also computes with int32 in place of int8, for which runtimes lack many operators."""
+    """Flattens calls of subgraphs. It computes with int32 for int8, which runtimes often lack."""
 
     def __init__(self, graphs: Sequence[onnx.GraphProto]) -> None:
         self.graphs, self.names = graphs, (f"{number:x}" for number in count())
@@ -25,36 +25,38 @@ class _Inliner:
 
     def call(self, number: int, inputs: Sequence[str]) -> list[str]:
         graph = self.graphs[number]
-        names = dict(zip((own.name for own in graph.input), inputs, strict=True))
+        names = dict(zip((value.name for value in graph.input), inputs, strict=True))
         names |= self.known[number] | {"": ""}
         for node in graph.node:
-            given = [names[own] for own in node.input]
+            operands = [names[name] for name in node.input]
             if node.op_type == CALL:
-                made = self.call(node.attribute[0].i, given)
+                made = self.call(node.attribute[0].i, operands)
             elif node.op_type == "Constant":
                 continue
             else:
                 made = [next(self.names) for _ in node.output]
-                own = onnx.NodeProto(op_type=node.op_type, input=given, output=made)
-                own.attribute.extend(node.attribute)
-                self.nodes.append(own)
+                copied = onnx.NodeProto(op_type=node.op_type, input=operands, output=made)
+                copied.attribute.extend(node.attribute)
+                self.nodes.append(copied)
             names.update(zip(node.output, made, strict=True))
-        return [names[own.name] for own in graph.output]
+        return [names[value.name] for value in graph.output]
 
     def _constants_of(self, graph: onnx.GraphProto) -> Iterator[tuple[str, str]]:
-        """Equal ones are stored once."""
-        values = {own.name: numpy_helper.to_array(own) for own in graph.initializer}
+        """Each constant's name in the graph and in the result. Equal ones are stored once."""
+        values = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
         for node in graph.node:
-            for own in node.attribute:
-                if own.name == "to" and own.i == TensorProto.INT8:
-                    own.i = TensorProto.INT32
-                elif own.HasField("t"):
-                    own.t.CopyFrom(_tensor(numpy_helper.to_array(own.t)))
+            for attribute in node.attribute:
+                if attribute.name == "to" and attribute.i == TensorProto.INT8:
+                    attribute.i = TensorProto.INT32
+                elif attribute.HasField("t"):
+                    attribute.t.CopyFrom(_tensor(numpy_helper.to_array(attribute.t)))
             if node.op_type == "Constant":
-                value = helper.get_attribute_value(own := node.attribute[0])
-                dtype = np.float32 if "float" in own.name else np.int64
+                value = helper.get_attribute_value(attribute := node.attribute[0])
+                dtype = np.float32 if "float" in attribute.name else np.int64
                 values[node.output[0]] = (
-                    numpy_helper.to_array(value) if own.name == "value" else np.array(value, dtype)
+                    numpy_helper.to_array(value)
+                    if attribute.name == "value"
+                    else np.array(value, dtype)
                 )
         for name, array in values.items():
             stored = self.constants.setdefault((made := _tensor(array)).SerializeToString(), made)
@@ -68,7 +70,7 @@ def inlined(
     outputs: Mapping[str, np.ndarray],
     notes: Mapping[str, str],
 ) -> onnx.ModelProto:
-    """The arrays are examples of the input and the outputs. The notes become its metadata."""
+    """The model. The arrays are examples of its input and outputs, and the notes its metadata."""
     inliner = _Inliner(graphs)
     ends = [_described(name, example) for name, example in outputs.items()]
     for made, end in zip(inliner.call(0, ["y"]), ends, strict=True):
@@ -76,7 +78,7 @@ def inlined(
         inliner.nodes.append(cast)
     nodes = needed_for(outputs, inliner.nodes)
     needed = {name for node in nodes for name in node.input}
-    constants = [own for own in inliner.constants.values() if own.name in needed]
+    constants = [tensor for tensor in inliner.constants.values() if tensor.name in needed]
     model = helper.make_model(
         helper.make_graph(nodes, "neuralpolar", [_described("y", y)], ends, constants),
         opset_imports=[helper.make_opsetid("", OPSET)],

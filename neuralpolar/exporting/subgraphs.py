@@ -6,7 +6,7 @@ call of a `repeated` function stays one node, and that function gets a subgraph 
 
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
@@ -37,8 +37,20 @@ class _Slot:
         axes = tuple(axis for axis, size in enumerate(values.shape) if not isinstance(size, int))
         return cls(values.dtype, tuple(map(_example_size, values.shape)), axes)
 
+    @classmethod
+    def between(cls, small: Tensor, large: Any) -> "_Slot":
+        """The slot of a result, from its values at two sizes of the batch."""
+        axes = tuple(axis for axis in range(small.ndim) if small.shape[axis] != large.shape[axis])
+        return cls(small.dtype, tuple(small.shape), axes)
+
+    def sizes(self, symbols: Sequence[torch.SymInt]) -> list[int]:
+        """The shape, with multiples of the symbols along the axes that grow with the batch."""
+        return [_like(n, symbols) if i in self.batched else n for i, n in enumerate(self.shape)]
+
     def free(self, leading: int) -> tuple[int, ...]:
-        return tuple(own for own in range(len(self.shape)) if own < leading or own in self.batched)
+        return tuple(
+            axis for axis in range(len(self.shape)) if axis < leading or axis in self.batched
+        )
 
     def zeros(self, axes: Sequence[int] = (), factor: int = 1) -> Tensor:
         shape = [size * factor if axis in axes else size for axis, size in enumerate(self.shape)]
@@ -60,13 +72,11 @@ class _Job:
 
     @property
     def slots(self) -> list[_Slot]:
-        return [own for own in self.arguments if isinstance(own, _Slot)]
+        return [argument for argument in self.arguments if isinstance(argument, _Slot)]
 
     def __call__(self, tensors: Sequence[Tensor]) -> _Results:
         rest = iter(tensors)
-        return self.function(
-            *(next(rest) if isinstance(own, _Slot) else own for own in self.arguments)
-        )
+        return self.function(*(next(rest) if isinstance(a, _Slot) else a for a in self.arguments))
 
 
 class _SideBySide(nn.Module):
@@ -80,62 +90,58 @@ class _SideBySide(nn.Module):
         self.jobs = lambda: jobs
 
     def forward(self, inputs: list[list[Tensor]]) -> list[list[Tensor]]:
-        found = (job(tensors) for job, tensors in zip(self.jobs(), inputs, strict=True))
-        return [[own for own in results if own is not None] for results in found]
+        by_job = (job(tensors) for job, tensors in zip(self.jobs(), inputs, strict=True))
+        return [[result for result in results if result is not None] for results in by_job]
 
 
 class _Calls:
     """A `Mode.subgraph_caller`, which leaves a node in the graph and notes what that stands for."""
 
     def __init__(self) -> None:
-        self.numbers: dict[Any, int] = {}
+        self.numbers: dict[Hashable, int] = {}
         self.jobs: list[_Job] = []
-        self._results: dict[Any, list[_Slot | None]] = {}
+        self._results: dict[Hashable, list[_Slot | None]] = {}
 
-    def __call__(self, function: Callable[..., _Results], leading: int, given: Any) -> _Results:
-        tensors = [own for own in given if isinstance(own, Tensor)]
-        sizes = [size for own in tensors for size in own.shape if not isinstance(size, int)]
-        slots = tuple(_Slot.of(own) if isinstance(own, Tensor) else own for own in given)
-        kind = function, *(own.kind(leading) if isinstance(own, _Slot) else own for own in slots)
+    def __call__(
+        self, function: Callable[..., _Results], leading: int, arguments: tuple
+    ) -> _Results:
+        tensors = list(filter(torch.is_tensor, arguments))
+        sizes = [size for tensor in tensors for size in tensor.shape if not isinstance(size, int)]
+        slots = tuple(_Slot.of(arg) if torch.is_tensor(arg) else arg for arg in arguments)
+        kind = function, *(s.kind(leading) if isinstance(s, _Slot) else s for s in slots)
         job = _Job(function, leading, slots)
         if kind not in self.numbers:
             self.numbers[kind] = len(self.jobs)
             self.jobs.append(job)
         if job not in self._results:
             self._results[job] = _tried(job)
-        results = [own for own in self._results[job] if own]
-        shapes = [
-            [
-                _like(size, sizes) if axis in own.batched else size
-                for axis, size in enumerate(own.shape)
-            ]
-            for own in results
-        ]
+        results = [slot for slot in self._results[job] if slot]
+        shapes = [slot.sizes(sizes) for slot in results]
         made = iter(
             torch.onnx.ops.symbolic_multi_out(
                 f"neuralpolar::{CALL}",
                 tensors,
                 {"subgraph": self.numbers[kind]},
-                dtypes=[own.dtype for own in results],
+                dtypes=[slot.dtype for slot in results],
                 shapes=shapes,
                 version=1,
             )
         )
-        return tuple(next(made) if own else None for own in self._results[job])
+        return tuple(next(made) if slot else None for slot in self._results[job])
 
 
 def subgraphs(
     function: Callable[[Tensor], _Results], y: Tensor, advance: Callable[[int, int], None]
 ) -> list[onnx.GraphProto]:
-    """That of the function, for any ``len(y)``, and then those that `CALL` nodes name by number."""
-    calls, found = _Calls(), list[onnx.GraphProto]()
+    """The function's graph, for any ``len(y)``, and then those that `CALL` nodes name by number."""
+    calls, graphs = _Calls(), list[onnx.GraphProto]()
     calls.jobs.append(_Job(function, 0, (_Slot(y.dtype, (5, *y.shape[1:]), (0,)),)))
     with in_mode(subgraph_caller=calls), torch.no_grad(), _quiet():
-        while jobs := calls.jobs[len(found) :]:  # each may add more
+        while jobs := calls.jobs[len(graphs) :]:  # each may add more
             # The optimiser is slow on a long graph, and the first holds little but calls.
-            found += _exported(jobs, optimises=bool(found))
-            advance(len(found), len(calls.jobs))
-    return found
+            graphs += _exported(jobs, optimises=bool(graphs))
+            advance(len(graphs), len(calls.jobs))
+    return graphs
 
 
 def needed_for(outputs: Iterable[str], nodes: Sequence[onnx.NodeProto]) -> list[onnx.NodeProto]:
@@ -149,8 +155,8 @@ def needed_for(outputs: Iterable[str], nodes: Sequence[onnx.NodeProto]) -> list[
 
 def _exported(jobs: Sequence[_Job], optimises: bool) -> Iterator[onnx.GraphProto]:
     free = torch.export.Dim.DYNAMIC
-    examples = [[own.zeros(range(job.leading), _STRETCH) for own in job.slots] for job in jobs]
-    axes = [[dict.fromkeys(own.free(job.leading), free) for own in job.slots] for job in jobs]
+    examples = [[slot.zeros(range(job.leading), _STRETCH) for slot in job.slots] for job in jobs]
+    axes = [[dict.fromkeys(slot.free(job.leading), free) for slot in job.slots] for job in jobs]
     traced = torch.export.export(
         _SideBySide(jobs).eval(), (examples,), dynamic_shapes=(axes,), strict=False
     )
@@ -160,14 +166,16 @@ def _exported(jobs: Sequence[_Job], optimises: bool) -> Iterator[onnx.GraphProto
     )
     assert program is not None
     whole = program.model_proto.graph
-    types = {own.name: own.type.tensor_type.elem_type for own in (*whole.input, *whole.value_info)}
+    types = {
+        value.name: value.type.tensor_type.elem_type for value in (*whole.input, *whole.value_info)
+    }
     for node in whole.node:  # ONNX Runtime would warn that it cannot fold these
         if node.op_type == "CastLike" and (kind := types.get(node.input[1])):
             node.CopyFrom(onnx.helper.make_node("Cast", node.input[:1], node.output, to=kind))
     inputs, outputs = iter(whole.input), iter(whole.output)
-    for taken, given in zip(examples, results, strict=True):
-        starts, ends = list(islice(inputs, len(taken))), list(islice(outputs, len(given)))
-        nodes = needed_for((own.name for own in ends), whole.node)
+    for taken, made in zip(examples, results, strict=True):
+        starts, ends = list(islice(inputs, len(taken))), list(islice(outputs, len(made)))
+        nodes = needed_for((end.name for end in ends), whole.node)
         yield onnx.helper.make_graph(nodes, "", starts, ends, whole.initializer)
 
 
@@ -175,33 +183,28 @@ def _exported(jobs: Sequence[_Job], optimises: bool) -> Iterator[onnx.GraphProto
 def _tried(job: _Job) -> list[_Slot | None]:
     """The form of the results, from real calls with two sizes of the batch."""
     with in_mode(subgraph_caller=None):
-        small, large = (job([own.zeros(own.batched, size) for own in job.slots]) for size in (1, 2))
-    return [
-        None
-        if one is None or other is None
-        else _Slot(
-            one.dtype,
-            tuple(one.shape),
-            tuple(axis for axis in range(one.ndim) if one.shape[axis] != other.shape[axis]),
+        small, large = (
+            job([slot.zeros(slot.batched, size) for slot in job.slots]) for size in (1, 2)
         )
-        for one, other in zip(small, large, strict=True)
-    ]
+    return [None if a is None else _Slot.between(a, b) for a, b in zip(small, large, strict=True)]
 
 
 def _example_size(size: Any) -> int:
-    """``int(size)`` would make the batch size a constant."""
+    """A size's value in the example. ``int(size)`` would make the batch size a constant."""
     return size if isinstance(size, int) else size.node.hint
 
 
 def _like(size: int, symbols: Sequence[Any]) -> Any:
     """The multiple of one of the symbols that has this size in the example."""
-    symbol = max((own for own in symbols if size % _example_size(own) == 0), key=_example_size)
+    symbol = max(
+        (symbol for symbol in symbols if size % _example_size(symbol) == 0), key=_example_size
+    )
     return symbol if (factor := size // _example_size(symbol)) == 1 else factor * symbol
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporter tells of packages that we do not need, and of its own deprecations."""
+    """Silence the exporter's notes on packages that we do not need, and its deprecations."""
     log = logging.getLogger("torch.onnx")
     level = log.level
     log.setLevel(logging.ERROR)

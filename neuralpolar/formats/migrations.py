@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from neuralpolar.checks import Config
+from neuralpolar.checks import Config, target_of
 
 # A capture's reader as the first releases named it. It took no delay unless told.
 _FORMER_READER = "neuralpolar.io.capture_file.load_capture"
@@ -12,8 +12,7 @@ LATER_CHANNEL_KEYS = {"neuralpolar.channels.InsertionDeletion": {"bits_per_symbo
 
 def upgraded(config: Any) -> Any:
     """Upgrade a stored description of a channel. Any other value comes back as it is."""
-    target = str(config.get("_target_")) if isinstance(config, dict) else ""
-    if target == _FORMER_READER:
+    if (target := target_of(config) or "") == _FORMER_READER:
         return {"delay": 0, **config, "_target_": "neuralpolar.Capture.read"}
     return (
         config | (LATER_CHANNEL_KEYS[target] | config) if target in LATER_CHANNEL_KEYS else config

@@ -11,6 +11,7 @@ import torch
 
 from neuralpolar.channels.layout import Layout
 from neuralpolar.channels.sources import PARTS, Splits
+from neuralpolar.checks import Config
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.links.constellations import Labelling, bits_of
 from neuralpolar.links.pattern import Pattern
@@ -40,6 +41,7 @@ class Aligned:
     front_end: FrontEnd | None = None
     trace: Trace | None = None
     period: int | None = None
+    has_neighbours_in_time = True  # and so may need a linear equaliser
 
     @property
     def numbers(self) -> np.ndarray:
@@ -60,19 +62,19 @@ class Aligned:
 
     @property
     def spans(self) -> dict[str, tuple[int, int]]:
-        """Counted from the first symbol that the recording holds."""
+        """The symbols in each part, counted from the first that the recording holds."""
         first = 0 if self.pattern.is_looped else self.pattern.first
         return {name: (a - first, b - first) for name, (a, b) in self.pattern.spans.items()}
 
     def rows(self, part: str) -> np.ndarray:
-        """Those that count. A preamble is known to the receiver, so it does not."""
+        """The rows of a part that count. A preamble is known to the receiver, so it does not."""
         pattern, numbers = self.pattern, self.numbers
         return np.flatnonzero(
             self.is_heard & pattern.is_in(part, numbers) & ~pattern.is_pilot(numbers)
         )
 
     def parts(self, receiver: Receiver | None = None) -> Splits:
-        """A receiver sees the whole series, so that no block lacks its neighbours.
+        """The three splits. A receiver sees the whole series, so that no block lacks neighbours.
 
         A patterned x is spliced after that.
         """
@@ -94,7 +96,7 @@ class Aligned:
 
     @cached_property
     def regularity(self) -> Regularity:
-        """That of x, without what is known to repeat."""
+        """What is not random about x, apart from what is known to repeat."""
         pattern = self.pattern
         numbers = np.arange(len(pattern.labels)) if pattern.is_looped else self.numbers
         is_news = ~pattern.is_pilot(numbers)
@@ -129,27 +131,24 @@ class Aligned:
         is_inside &= self.is_heard
         ahead = 2 + int(span / period)
         rows = np.flatnonzero(is_inside[:-ahead] & is_inside[ahead:])
-        times = (
-            self.trace.tracks.times[rows]
-            if self.trace
-            else self.delays[-1] + self.numbers[rows] * period
-        )
+        steady = self.delays[-1] + self.numbers[rows] * period
+        times = self.trace.tracks.times[rows] if self.trace else steady
         return (times.astype(int)[:, None] + np.arange(math.ceil(period))).ravel()
 
     @property
-    def reading(self) -> dict[str, Any]:
+    def reading(self) -> Config:
         front = self.front_end
         period = front.period if front else self.period or (self.y.shape[1:] or (1,))[0]
-        found = self._reading(period, is_tracked := bool(front and front.is_tracked))
+        reading = self._reading(period, is_tracked := bool(front and front.is_tracked))
         if front and self.trace and is_tracked:
             nominal = nominal_period(period)
-            found["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
+            reading["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
             if front.has_carrier:
-                found["carrier"] = self.trace.slope(self.trace.tracks.phases) / (2 * np.pi)
-                found["phase_noise"] = front.phase_variance**0.5
-        return found
+                reading["carrier"] = self.trace.slope(self.trace.tracks.phases) / (2 * np.pi)
+                reading["phase_noise"] = front.phase_variance**0.5
+        return reading
 
-    def _reading(self, period: float, is_tracked: bool) -> dict[str, Any]:
+    def _reading(self, period: float, is_tracked: bool) -> Config:
         pattern, points, heard = self.pattern, self.sent.points, np.flatnonzero(self.is_heard)
         # What lies before the first symbol that was heard, or after the last, is no loss in a loop.
         count = int(heard[-1] - heard[0] + 1) if pattern.is_looped and len(heard) else len(self.y)
@@ -168,22 +167,24 @@ class Aligned:
             "bursts": len(pattern.labels) // pattern.burst if pattern.burst else None,
             "preamble": len(pattern.preamble),
             "anchor": pattern.anchor,
-            "shift": getattr(self.front_end, "shift", 0.0),
+            "shift": self.front_end.shift if self.front_end else 0.0,
             "fill": float(pattern.is_fill.mean()),
             "pattern": self.regularity.name,
             "left_out": max(0.0, 1 - (len(heard) + int(is_idle.sum())) / count),
         } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
 
     def findings(self) -> Iterator[str]:
-        found = self.reading
-        labels = ", with Gray labels" if found["points"] and found["bits_per_symbol"] > 1 else ""
-        streams = f" in {found['streams']} streams" * (found["streams"] > 1)
-        yield (
-            f"{found['symbols']} symbols of {found['bits_per_symbol']} bit(s){streams}{labels}, "
-            f"{found['samples_per_symbol']:.6g} sample(s) each"
+        reading = self.reading
+        labels = (
+            ", with Gray labels" if reading["points"] and reading["bits_per_symbol"] > 1 else ""
         )
-        yield f"corrected a delay of {found['delay']} sample(s)" if found["delay"] else "no delay"
-        yield from (f"{other} fits as well" for other in found["equally_good_delays"])
+        streams = f" in {reading['streams']} streams" * (reading["streams"] > 1)
+        symbols = f"{reading['symbols']} symbols of {reading['bits_per_symbol']} bit(s)"
+        yield f"{symbols}{streams}{labels}, {reading['samples_per_symbol']:.6g} sample(s) each"
+        yield (
+            f"corrected a delay of {reading['delay']} sample(s)" if reading["delay"] else "no delay"
+        )
+        yield from (f"{other} fits as well" for other in reading["equally_good_delays"])
         notes = {
             "merged_within": "merged levels of x that lie within {:.2g} of their mean",
             "clock_ppm": "the symbol clock is off by {:+.0f} ppm",
@@ -199,11 +200,11 @@ class Aligned:
         }
         least = {"clock_ppm": 0.5, "carrier": 1e-7, "phase_noise": 2e-4, "left_out": 5e-5}
         for key, note in notes.items():
-            if abs(found[key] or 0) > least.get(key, 0):
-                yield note.format(found[key])
+            if abs(reading[key] or 0) > least.get(key, 0):
+                yield note.format(reading[key])
 
 
 def nominal_period(period: float) -> float | None:
     """The simple fraction within 500 ppm, if there is one."""
     near = (round(period * parts) / parts for parts in (1, 2, 3, 4, 5, 8, 10))
-    return next((own for own in near if abs(own / period - 1) < 5e-4), None)
+    return next((simple for simple in near if abs(simple / period - 1) < 5e-4), None)

@@ -14,7 +14,7 @@ from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.array_file import WIDEST
 from neuralpolar.readers.arrays import Array
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor
 
 _BIT_ORDERS = "big", "little"
 _MOST_STREAMS = 12
@@ -25,16 +25,16 @@ _WORDS = (
 
 
 def aligner_for(
-    x: Any,
-    y: Any,
+    x: TensorLike,
+    y: TensorLike,
     hints: Hints,
     symbols: int | None,
     bursts: bool | None,
-    packed: Any,
-    bits_per_symbol: Any,
+    packed: str | bool | None,
+    bits_per_symbol: int | None,
     delay: int | None,
 ) -> tuple[Aligner, str | None]:
-    """Also the order of x's bits, if they are packed."""
+    """Arrange the user's arrays. Return their `Aligner`, and x's bit order if it is packed."""
     _refuse_words(y)
     sent, received, rows = in_time_order(x, y, bursts)
     if symbols is not None and rows:
@@ -52,14 +52,13 @@ def aligner_for(
 
 
 def _refuse_words(y: Any) -> None:
-    """Rows of a few letters that end in padding, or are of unlike lengths, never line up with x."""
-    is_listed = isinstance(y, list | tuple) or getattr(y, "dtype", None) == np.dtype(object)
-    if is_listed and len(y) and hasattr(y[0], "__len__"):
-        first = y[0] if isinstance(y[0], str) or not len(y[0]) else y[0][0]
-        sizes = {len(row) if hasattr(row, "__len__") else 0 for row in y[:1000]}
-        if isinstance(first, str) or len(sizes) > 1:
+    """Refuse rows of letters that are padded or of unlike lengths, which never line up with x."""
+    kind = y.dtype.kind if isinstance(y, np.ndarray) else "O" * isinstance(y, list | tuple)
+    if kind == "O" and len(y):
+        words: list[Any] = [row if hasattr(row, "__len__") else () for row in y[:1000]]
+        if len(set(map(len, words))) > 1 or (len(words[0]) and isinstance(words[0][0], str)):
             raise InputError(_WORDS)
-    if getattr(getattr(y, "dtype", None), "kind", "") in ("U", "S"):
+    if kind in ("U", "S"):
         raise InputError(_WORDS)
     array = as_tensor("y", y)
     if array.ndim < 2 or array.is_complex() or array.shape[-1] < 16 or array.numel() < 128:
@@ -72,16 +71,15 @@ def _refuse_words(y: Any) -> None:
         return
     # The filler is a value of its own, or a letter that ends rows far more often than by chance.
     inside = is_filler[:, : rows.shape[1] // 4].mean()
-    if is_filler.sum() == tails.sum() or (
-        inside < 0.6 and np.median(tails) >= 4 and len(rows) >= 32
-    ):
+    ends_rows = inside < 0.6 and np.median(tails) >= 4 and len(rows) >= 32
+    if is_filler.sum() == tails.sum() or ends_rows:
         raise InputError(_WORDS)
 
 
 def _unpacked(
-    sent: np.ndarray, packed: Any, aligner: Callable[[np.ndarray], Aligner]
+    sent: np.ndarray, packed: str | bool | None, aligner: Callable[[np.ndarray], Aligner]
 ) -> tuple[Aligner, str | None]:
-    """Bytes with many values are packed bits, in whichever order matches y."""
+    """The aligner and x's bit order. Bytes of many values are bits, in the order that fits y."""
 
     def unpacked(order: Any) -> tuple[Aligner, str]:
         return aligner(np.unpackbits(sent.astype(np.uint8), bitorder=order)), order
@@ -92,24 +90,35 @@ def _unpacked(
         return unpacked(one_of("packed", "big" if packed is True else packed, _BIT_ORDERS))
     if packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63:  # noqa: SIM102
         if len(np.unique(sent[: 2**16])) > 16:
-            best = max(map(unpacked, _BIT_ORDERS), key=lambda own: own[0].match())
+            best = max(map(unpacked, _BIT_ORDERS), key=lambda pair: pair[0].match())
             if best[0].sent.width < 8 or len(np.unique(sent)) < 256:  # or each is one symbol
                 return best
     return aligner(sent), None
 
 
-def in_time_order(x: Any, y: Any, bursts: bool | None) -> tuple[np.ndarray, np.ndarray, int]:
-    """Both with time along the first axis, and the number of bursts that lie end to end in them."""
-    sent, received = (as_tensor(name, own).numpy(force=True) for name, own in (("x", x), ("y", y)))
+def in_time_order(
+    x: TensorLike, y: TensorLike, bursts: bool | None
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """x and y with time along the first axis, and the number of bursts that lie end to end."""
+    sent, received = (
+        as_tensor(name, side).numpy(force=True) for name, side in (("x", x), ("y", y))
+    )
     for name, array in ("x", sent), ("y", received):
         if array.ndim not in (1, 2) or not array.size:
             raise InputError(f"{name} has shape {list(array.shape)}; expected [T] or [T, columns]")
     if bursts is not False and sent.ndim == received.ndim == 2:
-        for own, heard in (sent, received), (sent.T, received.T):
-            has_preamble = own.shape[1] > 16 and len(own) > 4 and (own[:, :8] == own[0, :8]).all()
-            is_wide = min(own.shape) > WIDEST and not (own[:8] == own[:8, :1]).all()
-            if len(own) == len(heard) and (bursts or has_preamble or is_wide):
-                return own.ravel(), heard.ravel(), len(own)
+        for bursts_sent, heard in (sent, received), (sent.T, received.T):
+            has_preamble = (
+                bursts_sent.shape[1] > 16
+                and len(bursts_sent) > 4
+                and (bursts_sent[:, :8] == bursts_sent[0, :8]).all()
+            )
+            is_wide = (
+                min(bursts_sent.shape) > WIDEST
+                and not (bursts_sent[:8] == bursts_sent[:8, :1]).all()
+            )
+            if len(bursts_sent) == len(heard) and (bursts or has_preamble or is_wide):
+                return bursts_sent.ravel(), heard.ravel(), len(bursts_sent)
         if len(sent) == len(received) and _are_recordings(sent, received):
             return sent.ravel(), received.ravel(), len(sent)
     if bursts:
@@ -117,8 +126,8 @@ def in_time_order(x: Any, y: Any, bursts: bool | None) -> tuple[np.ndarray, np.n
             f"bursts=true needs one row a burst, but x has shape {list(sent.shape)} and y has "
             f"{list(received.shape)}"
         )
-    upright = (own.T if len(own) < own.shape[-1] else own for own in (sent, received))
-    sent, received = (own[:, 0] if own.shape[1:] == (1,) else own for own in upright)
+    upright = (side.T if len(side) < side.shape[-1] else side for side in (sent, received))
+    sent, received = (side[:, 0] if side.shape[1:] == (1,) else side for side in upright)
     return sent, received, 0
 
 
@@ -131,12 +140,12 @@ def _are_recordings(sent: np.ndarray, received: np.ndarray) -> bool:
         return True
     if not 1 < len(sent) <= _MOST_STREAMS or min(sent.shape[1], received.shape[1]) < 1024:
         return False
-    known = [own - own.mean() for own in sent[:, : sent.shape[1] // 2, None].astype(complex)]
-    first, second = (Series(Array.of(own.astype(np.result_type(own, "f")))) for own in received[:2])
+    known = [row - row.mean() for row in sent[:, : sent.shape[1] // 2, None].astype(complex)]
+    first, second = (Series(Array.of(row.astype(np.result_type(row, "f")))) for row in received[:2])
     if not (hit := search(first, known[0], None, False)):
         return False
     start, period = hit.lock.time, hit.lock.period
-    if any(Template(own).find(first, start, period) for own in known[1:]):
+    if any(Template(row).find(first, start, period) for row in known[1:]):
         return False
     if len(sent) > 2 or not (other := search(second, known[1], period, False)):
         return len(sent) > 2

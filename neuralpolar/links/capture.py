@@ -23,8 +23,8 @@ from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.array_file import ArrayFile, open_arrays
-from neuralpolar.readers.arrays import Array
-from neuralpolar.tensors import as_tensor
+from neuralpolar.readers.arrays import Array, Selector
+from neuralpolar.tensors import TensorLike, as_tensor
 from neuralpolar.training.link import Link, as_link
 
 SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
@@ -68,8 +68,8 @@ class Capture:
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
+        x: TensorLike,
+        y: TensorLike,
         split: Sequence[float] = (0.6, 0.2, 0.2),
         *,
         delay: int | str = "auto",
@@ -119,12 +119,12 @@ class Capture:
         self._alignments = Alignments(self.aligned, aligner)
         self.parts, self.reading = self.aligned.parts(), self.aligned.reading
         self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
-        own = {"delay": self.reading["delay"], "split": split}
-        self.origin = {"_target_": CAPTURE, **plain_values(own)}
+        settings = {"delay": self.reading["delay"], "split": split}
+        self.origin = {"_target_": CAPTURE, **plain_values(settings)}
         self._landmarks: list[str] | None = None
         _tell_of_patterns(self.aligned)
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Config:
         """What a model notes of its samples."""
         if self._landmarks is None:
             starts = self.aligned.samples("training", "design", span=SPAN)
@@ -132,7 +132,7 @@ class Capture:
         seen = {"symbols_seen": self.aligned.spans["design"][1], "samples_seen": self._landmarks}
         return {"capture": self.fingerprint, **seen}
 
-    def check_unseen_by(self, name: str, provenance: dict[str, Any]) -> None:
+    def check_unseen_by(self, name: str, provenance: Config) -> None:
         if provenance.get("capture") == self.fingerprint:
             seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
             if (first := self.aligned.spans["test"][0]) < seen:
@@ -155,9 +155,9 @@ class Capture:
         split: Sequence[float] = (0.6, 0.2, 0.2),
         *,
         x_path: PathLike | None = None,
-        key: Any = None,
-        x: Any = None,
-        y: Any = None,
+        key: Selector = None,
+        x: Selector = None,
+        y: Selector = None,
         dtype: str | None = None,
         x_dtype: str | None = None,
         **options: Any,
@@ -192,8 +192,8 @@ class Capture:
         files = {"path": path, "x_path": x_path, "dtype": dtype, "x_dtype": x_dtype}
         if isinstance(options.get("ofdm"), OFDM):
             options["ofdm"] = described(options["ofdm"])
-        given = plain_values({**files, "key": key, "x": x, "y": y, **options})
-        capture.origin = given | capture.origin | {"_target_": CAPTURE_FILE}
+        arguments = plain_values({**files, "key": key, "x": x, "y": y, **options})
+        capture.origin = arguments | capture.origin | {"_target_": CAPTURE_FILE}
         return capture
 
     def __str__(self) -> str:
@@ -205,8 +205,8 @@ class Capture:
         return f"Capture({self})"
 
 
-def _refuse_ofdm(x: Any, y: Any) -> None:
-    """For a recording that could not be read as a single carrier."""
+def _refuse_ofdm(x: TensorLike, y: TensorLike) -> None:
+    """Say so if a recording that could not be read as a single carrier looks like OFDM."""
     try:
         sent, received = as_tensor("x", x), as_tensor("y", y).squeeze().numpy(force=True)
     except InputError:
@@ -246,7 +246,7 @@ def _tell_of_patterns(aligned: Aligned) -> None:
         )
 
 
-def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:
+def _unnamed_pair(file: ArrayFile, key: Selector) -> tuple[int, int] | None:
     """The columns of x and y, if there are two without names and only one can have been sent."""
     if file.table.names if file.table else key is None and len(file.variables) > 1:
         return None
@@ -254,7 +254,7 @@ def _unnamed_pair(file: ArrayFile, key: Any) -> tuple[int, int] | None:
     if array.shape[1:] != (2,):
         return None
     rows = array.read(0, min(len(array), 2**14))
-    few, many = sorted((len(np.unique(rows[:, own])), own) for own in range(2))
+    few, many = sorted((len(np.unique(rows[:, column])), column) for column in range(2))
     return (few[1], many[1]) if 8 * few[0] < many[0] else None
 
 

@@ -29,11 +29,9 @@ from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.alignments import Alignments
 from neuralpolar.links.constellations import bits_of
 from neuralpolar.links.feedback import with_feedback
-from neuralpolar.links.ofdm.recording import AlignedOFDM
 from neuralpolar.links.synchronisation.aligner import NO_SIGNAL
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
-from neuralpolar.models.llr import LLR
 from neuralpolar.models.neural_trellis import trellis_of
 from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, stream
@@ -79,8 +77,9 @@ class CaptureLink(RecordedLink):
 
     @torch.no_grad()
     def adapt(self, model: Model, order: str = "bit_reversed") -> Model:
-        """What the networks have learned holds for the old response, so they are left behind.
+        """The model, or a new receiver in its place if the link's response has changed.
 
+        What the networks learned holds only for the old response, so they are left behind.
         The new model may be a least-squares trellis, unless `order` or the model asks for logits.
         """
         provenance, aligned, device = model.provenance, self.aligned, device_of(model)
@@ -95,7 +94,7 @@ class CaptureLink(RecordedLink):
             return model
         receiver, old = fit.receiver, model.fitted_receiver
         rivals: list[Model] = [Received(receiver)]
-        needs_logits = order == "natural" or isinstance(model, LLR) or receiver.follows_fading
+        needs_logits = order == "natural" or model.is_classical or receiver.follows_fading
         if old and old.shares is not None:  # a shaped code rests on them
             receiver.shares = old.shares if old.width == receiver.width else receiver.shares
         elif has_fallen and not needs_logits:
@@ -159,7 +158,7 @@ def fit_aligned(aligned: Aligned, device: torch.device, has_feedback: bool = Fal
         arrays = outputs, rows, bits_of(labels[rows], width)
         return [as_tensor("y", array).to(device) for array in arrays]
 
-    if not isinstance(aligned, AlignedOFDM):
+    if aligned.has_neighbours_in_time:
         outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
         (y, chosen, bits), distinct = placed(outputs, labels), max(1, aligned.distinct(rows))
         linear = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct)
@@ -167,10 +166,8 @@ def fit_aligned(aligned: Aligned, device: torch.device, has_feedback: bool = Fal
             other = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct, knee)
             linear = other if other and (not linear or other.rate > linear.rate + 0.002) else linear
         if linear and has_feedback and aligned.regularity.lag is None:
-            receiver = with_feedback(
-                linear.receiver, linear.rate, *thinned(y, chosen, bits, 2 * reach)
-            )
-            linear = replace(linear, receiver=receiver)
+            samples = thinned(y, chosen, bits, 2 * reach)
+            linear = replace(linear, receiver=with_feedback(linear.receiver, linear.rate, *samples))
     if len(aligned.layout.shape) == 1:
         linear = coherent_if_better(linear, aligned.layout, *placed(aligned.y, aligned.labels))
     if linear and aligned.sent.alphabet.size and linear.receiver.width == width:
@@ -182,7 +179,7 @@ def _share_points(receiver: Receiver, alphabet: np.ndarray) -> None:
     """Give one point to the labels that a constellation sends as the same point."""
     if (shares := receiver.shares) is None:
         return
-    for own, points in enumerate(alphabet):
+    for i, points in enumerate(alphabet):
         is_alike = torch.from_numpy(points[:, None] == points).to(shares.device)
-        receiver.points[own] = receiver.points[own, (is_alike * (1 + shares[own])).argmax(1)]
+        receiver.points[i] = receiver.points[i, (is_alike * (1 + shares[i])).argmax(1)]
     shares.clamp_(min=_RAREST / shares.shape[1])

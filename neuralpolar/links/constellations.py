@@ -35,17 +35,17 @@ class Labelling:
     @classmethod
     def of_bits(cls, bits: np.ndarray) -> "Labelling":
         width = stream_width(bits.shape[1])
-        octets = np.packbits(bits.reshape(len(bits), -1, width).astype(bool), axis=2)[..., 0]
-        return cls((octets >> 8 - width).astype(np.int16), width)
+        packed = np.packbits(bits.reshape(len(bits), -1, width).astype(bool), axis=2)[..., 0]
+        return cls((packed >> 8 - width).astype(np.int16), width)
 
     @property
     def bits(self) -> np.ndarray:
-        """``[symbols, bits per symbol]``."""
+        """The labels as ``[symbols, bits per symbol]``."""
         return bits_of(self.labels, self.width)
 
     @property
     def points(self) -> np.ndarray | None:
-        """Those of the first stream."""
+        """The alphabet of the first stream, if points were given."""
         return self.alphabet[0] if self.alphabet.size else None
 
     @property
@@ -58,7 +58,7 @@ class Labelling:
         return count == 2 or (self.points is not None and not is_numbers)
 
     def reordered(self, orders: np.ndarray) -> "Labelling":
-        """With the label ``orders[stream, i]`` renamed to i."""
+        """A copy in which the label ``orders[stream, i]`` is renamed to i."""
         streams = np.arange(len(orders))
         labels = np.argsort(orders).astype(np.int16)[streams, self.labels]
         return replace(self, labels=labels, alphabet=self.alphabet[streams[:, None], orders])
@@ -106,42 +106,38 @@ def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
         values = values[:, :1] + 1j * values[:, 1:]
     width = bits_per_symbol and bits_per_symbol // values.shape[1]
     streams = [_labelled(column, width) for column in values.T]
-    if len({own.width for own in streams}) > 1:
-        return Labelling.of_bits(np.hstack([own.bits for own in streams]))
-    labels, alphabet = (
-        np.hstack([own.labels for own in streams]),
-        [own.alphabet[0] for own in streams],
-    )
-    return Labelling(
-        labels, streams[0].width, np.stack(alphabet), max(own.merged for own in streams)
-    )
+    if len({stream.width for stream in streams}) > 1:
+        return Labelling.of_bits(np.hstack([stream.bits for stream in streams]))
+    labels = np.hstack([stream.labels for stream in streams])
+    alphabet = np.stack([stream.alphabet[0] for stream in streams])
+    return Labelling(labels, streams[0].width, alphabet, max(stream.merged for stream in streams))
 
 
 def _labelled(values: np.ndarray, width: int | None) -> Labelling:
-    parts = [own.astype(float) for own in (values.real, values.imag)]
-    levels, scale = [np.unique(own) for own in parts], sum(map(np.ptp, parts))
+    parts = [part.astype(float) for part in (values.real, values.imag)]
+    levels, scale = [np.unique(part) for part in parts], sum(map(np.ptp, parts))
     trials = []
     for share in _MERGERS:
-        real, imaginary = (_firsts(own, scale, share) for own in levels)
+        real, imaginary = (_firsts(axis, scale, share) for axis in levels)
         cells = np.searchsorted(real, parts[0], "right") * (len(imaginary) + 1)
         cells += np.searchsorted(imaginary, parts[1], "right")
-        found, numbers, counts = np.unique(cells, return_inverse=True, return_counts=True)
+        used, numbers, counts = np.unique(cells, return_inverse=True, return_counts=True)
         trials.append((numbers, counts))
-        if len(found) & (len(found) - 1) == 0 and 2 <= len(found) <= _MOST_POINTS:
-            if width and len(found) != 2**width and share == _MERGERS[0]:
+        if len(used) & (len(used) - 1) == 0 and 2 <= len(used) <= _MOST_POINTS:
+            if width and len(used) != 2**width and share == _MERGERS[0]:
                 continue
             # A stray value must not pass for a level, with all the others merged beside it.
             is_merged = len(real) + len(imaginary) < sum(len(_firsts(v, scale, 0)) for v in levels)
             if is_merged and counts.min() < max(4, counts.mean() / 50):
                 continue
-            column, row = np.divmod(found, len(imaginary) + 1)
+            column, row = np.divmod(used, len(imaginary) + 1)
             order = _by_label(real[column - 1] + 1j * imaginary[row - 1])
             points = (np.bincount(numbers, parts[0]) + 1j * np.bincount(numbers, parts[1])) / counts
             merged = float(np.abs(values - points[numbers]).max())
             if merged <= _ROUNDING * scale:  # a mean of equal values may differ from them
                 points[numbers], merged = values, 0.0
             labels = np.argsort(order).astype(np.int16)[numbers, None]
-            return Labelling(labels, len(found).bit_length() - 1, points[None, order], merged)
+            return Labelling(labels, len(used).bit_length() - 1, points[None, order], merged)
     for numbers, counts in trials[:2]:
         if not width and _is_odd_constellation(counts):
             return _padded(values, numbers, counts)
@@ -152,24 +148,23 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
         f"x takes {len(counts)} value(s), such as {values[rarest]:g} at row {rarest}, counted from "
         "0; bits must be 0 or 1, or +1 or -1, and a constellation must show all its 2^m points, "
         "or any other number of points many times each"
-        + ", which this recording is too short for"
-        * is_short
+        + (", which this recording is too short for" if is_short else "")
     )
 
 
 def _is_odd_constellation(counts: np.ndarray) -> bool:
-    """Unlike one with a stray value, or one not shown in full. Shaping leaves some rare."""
+    """Whether the counts are of a whole constellation, whose size is no power of two."""
     is_stray = (len(counts) - 1).bit_count() == 1 and counts.min() < counts.mean() / 50
     is_common = np.median(counts) >= 24 and (len(counts) > 16 or counts.min() >= 24)
     return 2 < len(counts) <= 2**MOST_BITS_IN_A_STREAM and bool(is_common and not is_stray)
 
 
 def _padded(values: np.ndarray, numbers: np.ndarray, counts: np.ndarray) -> Labelling:
-    """With the labels of the next larger constellation. Those not used repeat the nearest point."""
+    """Label points as the next larger constellation. Unused labels repeat the nearest point."""
     points = (np.bincount(numbers, values.real) + 1j * np.bincount(numbers, values.imag)) / counts
     width, step = (len(points) - 1).bit_length(), _ROUNDING * np.abs(points).max()
     axes = [
-        np.unique((own / step).round(), return_inverse=True) for own in (points.real, points.imag)
+        np.unique((axis / step).round(), return_inverse=True) for axis in (points.real, points.imag)
     ]
     sizes = [1 << (len(levels) - 1).bit_length() for levels, _ in axes]
     if sizes[0] * sizes[1] <= 2 ** (width + 1):  # on a grid, whose middle they take
@@ -178,16 +173,14 @@ def _padded(values: np.ndarray, numbers: np.ndarray, counts: np.ndarray) -> Labe
         ]
     else:
         sizes = [2**width, 1]
-        places = [
-            np.argsort(np.lexsort((np.abs(points), np.angle(points)))),
-            np.zeros(len(points), int),
-        ]
-    own = (places[0] ^ places[0] >> 1) * sizes[1] + (places[1] ^ places[1] >> 1)
+        around = np.argsort(np.lexsort((np.abs(points), np.angle(points))))
+        places = [around, np.zeros(len(points), int)]
+    gray = (places[0] ^ places[0] >> 1) * sizes[1] + (places[1] ^ places[1] >> 1)
     every = np.meshgrid(*map(_gray_places, sizes), indexing="ij")
     distances = sum((a.reshape(-1, 1) - b) ** 2 for a, b in zip(every, places, strict=True))
     merged = float(np.abs(values - points[numbers]).max())
     alphabet = points[np.argmin(distances, 1)][None]
-    labels = own.astype(np.int16)[numbers, None]
+    labels = gray.astype(np.int16)[numbers, None]
     return Labelling(labels, alphabet.size.bit_length() - 1, alphabet, merged * (merged > step))
 
 
@@ -223,7 +216,7 @@ def gray_order(heard: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     count, points = len(heard), heard - heard.mean()
     along = (points * np.exp(-0.5j * np.angle(np.sum(points**2)))).real
     orders = [np.arange(count), np.argsort(numbers.real)]
-    orders += [np.argsort(own)[_gray_places(count)] for own in (along, np.angle(points))]
+    orders += [np.argsort(key)[_gray_places(count)] for key in (along, np.angle(points))]
     side = 1 << (count.bit_length() - 1) // 2
     for turn in 1, 1j:
         upright = turn * points * np.exp(-0.25j * np.angle(-np.sum(points**4)))
@@ -234,7 +227,7 @@ def gray_order(heard: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     closeness = np.exp(-2 * distances / (np.median(np.sort(distances)[:, 1]) + 1e-30))
     bits = bits_of(np.arange(count), count.bit_length() - 1)
     differing = (bits[:, None] != bits).sum(2)
-    costs = np.array([(closeness[np.ix_(own, own)] * differing).sum() for own in orders])
+    costs = np.array([(closeness[np.ix_(order, order)] * differing).sum() for order in orders])
     return orders[int(np.argmax(costs < 1.02 * costs.min() + 1e-30))]
 
 

@@ -59,36 +59,35 @@ def with_feedback(
     streams = torch.arange(receiver.streams, device=y.device)
     observed = receiver(y[None])
     most = min(_MOST_TAPS, len(rows) // 16) // (4 * size)
-    reaches = [own for own in _REACHES if own <= most]
+    reaches = [reach for reach in _REACHES if reach <= most]
     for _ in range(_STAGES if reaches else 0):
         values = _regressors(receiver, observed)[0]
         errors = (receiver.z(observed)[0, rows] - receiver.points[streams, labels]).flatten(1)
         fit = Regression.of_windows(values, rows, errors, reaches[-1])
         lags = torch.arange(-reaches[-1], reaches[-1] + 1, device=y.device).abs()
         lags = lags.repeat_interleave(2 * size)
-        reach = min(reaches, key=lambda own: fit.cost((lags > 0) & (lags <= own)))
-        taps = (
-            -fit.taps((lags > 0) & (lags <= reach))[lags <= reach].T.unflatten(1, (-1, 2 * size)).mT
-        )
+        reach = min(reaches, key=lambda lag: fit.cost((lags > 0) & (lags <= lag)))
+        solved = fit.taps((lags > 0) & (lags <= reach))[lags <= reach]
+        taps = -solved.T.unflatten(1, (-1, 2 * size)).mT
         taps[:, :size, reach] += torch.eye(size, device=y.device)
         stage = Feedback(receiver, reach).to(y.device)
         stage.taps.copy_(taps)
         _standardise(stage, observed, rows, labels)
-        found = stage.choose_metric(lambda own: stage.behind(observed)[:, rows[own]], bits)  # noqa: B023
-        if found < rate + _LEAST_GAIN:
+        new_rate = stage.choose_metric(lambda part: stage.behind(observed)[:, rows[part]], bits)  # noqa: B023
+        if new_rate < rate + _LEAST_GAIN:
             break
-        receiver, rate, observed = stage, found, stage.behind(observed)
+        receiver, rate, observed = stage, new_rate, stage.behind(observed)
     return receiver
 
 
 def _standardise(stage: Feedback, observed: Tensor, rows: Tensor, labels: Tensor) -> None:
-    """Give it the points that it makes, in noise of unit power."""
+    """Give a stage the points that it makes, in noise of unit power."""
     stage.tails.fill_(1)
     stage.spreads.fill_(1)
     z = stage.z(stage.behind(observed))[0, rows]
-    for stream, (own, sent) in enumerate(zip(z.unbind(1), labels.T, strict=True)):
+    for stream, (heard, sent) in enumerate(zip(z.unbind(1), labels.T, strict=True)):
         counts = sent.bincount(minlength=2**stage.width).clamp(min=1)[:, None]
-        points = torch.zeros_like(stage.points[0]).index_add_(0, sent, own) / counts
-        noise = (own - points[sent]).std(0).clamp(min=1e-2)
+        points = torch.zeros_like(stage.points[0]).index_add_(0, sent, heard) / counts
+        noise = (heard - points[sent]).std(0).clamp(min=1e-2)
         stage.points[stream] = points / noise
         stage.taps.view(stage.streams, stage.axes, -1)[stream] /= noise[:, None]

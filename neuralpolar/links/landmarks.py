@@ -14,7 +14,7 @@ _MOST, _TOLERANCE = 256, 0.01
 
 
 def landmarks(y: np.ndarray, starts: np.ndarray) -> list[str]:
-    """Those at some of these samples that occur nowhere else in y."""
+    """The landmarks at some of these samples, without those that occur elsewhere in y."""
     if not len(starts := starts[(starts >= 0) & (starts < len(y) - SPAN - 1)]):
         return []
     steps, keys = _keys(y)
@@ -30,7 +30,7 @@ def landmarks(y: np.ndarray, starts: np.ndarray) -> list[str]:
 
 
 def has_landmarks(y: np.ndarray, starts: np.ndarray, stored: Any) -> bool:
-    """Whether the stored ones are at some of these samples."""
+    """Whether the stored landmarks are at some of these samples."""
     try:
         shares = {int(text[:16], 16): float(text[17:]) for text in stored}
         wanted = np.array(list(shares), np.uint64)
@@ -53,6 +53,5 @@ def _keys(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _share(steps: np.ndarray, start: int) -> float:
-    return float(
-        steps[start : start + _FIRST].mean() / (steps[start : start + SPAN].mean() + 1e-300)
-    )
+    window = steps[start : start + SPAN]
+    return float(window[:_FIRST].mean() / (window.mean() + 1e-300))

@@ -41,9 +41,8 @@ class Pattern:
     @property
     def spans(self) -> dict[str, tuple[int, int]]:
         """The rows of x in each part."""
-        start, count = (
-            (0, len(self.labels)) if self.is_looped else (self.first, self.stop - self.first)
-        )
+        start = 0 if self.is_looped else self.first
+        count = len(self.labels) if self.is_looped else self.stop - self.first
         return {name: (start + a, start + b) for name, (a, b) in spans(self.split, count).items()}
 
     @property
@@ -65,14 +64,14 @@ class Pattern:
     @cached_property
     def is_fill(self) -> np.ndarray:
         """The rows of x in long runs of a few symbols between its data, if it has any data."""
-        found = np.zeros(len(self.labels), np.uint8)
-        for period in range(1, min(len(found), _LONGEST_FILL_WORD + 1)):
+        in_run = np.zeros(len(self.labels), np.uint8)
+        for period in range(1, min(len(in_run), _LONGEST_FILL_WORD + 1)):
             is_same = np.pad((self.labels[period:] == self.labels[:-period]).all(1), (period, 0))
             if is_same.mean() > 0.8:
-                return found < 0
+                return in_run < 0
             is_run = minimum_filter1d(is_same.view(np.uint8), _SHORTEST_FILL, mode="constant")
-            found |= maximum_filter1d(is_run, _SHORTEST_FILL + 2 * period)
-        return (found > 0) & (found.mean() < 0.8)
+            in_run |= maximum_filter1d(is_run, _SHORTEST_FILL + 2 * period)
+        return (in_run > 0) & (in_run.mean() < 0.8)
 
     def is_in(self, part: str, numbers: np.ndarray) -> np.ndarray:
         low, high = self.spans[part]

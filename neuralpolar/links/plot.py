@@ -1,7 +1,6 @@
 """The picture of a recorded link: what came in, what the receiver made of it, and how well."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from neuralpolar.channels.sources import PARTS, Samples
+from neuralpolar.checks import Config
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
@@ -21,7 +21,7 @@ from neuralpolar.tensors import as_tensor, device_of
 _SHOWN = 4000
 _STRETCHES, _BLOCKS, _BLOCK_BITS = 60, 4, 512
 _LAGS = np.arange(-24, 73)
-_DOTS: dict[str, Any] = {"marker": ".", "ms": 1.5, "ls": "", "alpha": 0.5}
+_DOTS: Config = {"marker": ".", "ms": 1.5, "ls": "", "alpha": 0.5}
 
 
 @torch.no_grad()
@@ -40,9 +40,9 @@ def plot_link(
             _equalised(after, baseline.fitted_receiver, aligned, rows)
         _response(response, aligned)
         _tracks(clock, phase, aligned)
-    for label, own in ("learned", model), ("conventional", baseline):
-        if own:
-            rate.plot(*_rates(own, aligned), ".-", ms=3, lw=0.8, label=label)
+    for label, shown in ("learned", model), ("conventional", baseline):
+        if shown:
+            rate.plot(*_rates(shown, aligned), ".-", ms=3, lw=0.8, label=label)
     for name in PARTS:
         rate.axvline(start := aligned.rows(name)[0], color="grey", ls=":")
         rate.annotate(f" {name}", (start, 0.02), xycoords=("data", "axes fraction"), fontsize=8)
@@ -119,9 +119,7 @@ def _response(axes: Axes, aligned: Aligned) -> None:
     rows = aligned.rows("training")[: 8 * _SHOWN]
     rows = rows[(rows >= -_LAGS[0]) & (rows < len(aligned.y) - _LAGS[-1])]
     if aligned.front_end and len(rows):
-        labels = aligned.pattern.labels[
-            (aligned.pattern.first + rows) % len(aligned.pattern.labels), 0
-        ]
+        labels = aligned.labels[rows, 0]
         sent, y = aligned.front_end.points[0, labels].conj(), aligned.y.reshape(len(aligned.y), -1)
         sums = np.array([np.linalg.norm((sent - sent.mean()) @ y[rows + lag]) for lag in _LAGS])
         axes.stem(_LAGS, 20 * np.log10(sums / sums.max() + 1e-9), bottom=-45, markerfmt=".")
@@ -139,7 +137,7 @@ def _tracks(clock: Axes, phase: Axes, aligned: Aligned) -> None:
 
 
 def _rates(model: Model, aligned: Aligned) -> tuple[list[int], list[float]]:
-    """On a few blocks at each of some evenly spaced places."""
+    """Some evenly spaced places in the recording, and the rate on a few blocks at each."""
     heard, bits = np.flatnonzero(aligned.is_heard), aligned.layout.bits_per_symbol
     n = min(_BLOCK_BITS, 1 << max(0, (len(heard) * bits // (4 * _BLOCKS)).bit_length() - 1))
     size, equaliser = _BLOCKS * -(-n // bits), model.fitted_receiver

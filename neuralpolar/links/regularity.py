@@ -34,7 +34,7 @@ class Regularity:
 
     @classmethod
     def of(cls, labels: np.ndarray, width: int) -> "Regularity":
-        """For ``[symbols, streams]``. Chance passes each test once in a million times or less."""
+        """Test ``[symbols, streams]``. Chance passes each test once in a million times or less."""
         if len(labels) > _MOST_SYMBOLS:
             labels = np.concatenate([labels[: _MOST_SYMBOLS // 2], labels[-_MOST_SYMBOLS // 2 :]])
         if len(labels) < 64:
@@ -43,14 +43,9 @@ class Regularity:
         distinct = len(np.unique(window_keys(labels, 1 + 48 // bits.shape[1])))
         lag, strongest = _correlation(bits, distinct)
         register = _register(labels, bits, width)
-        findings = [
-            register,
-            (lag, f"periodic or correlated, most of all at a lag of {strongest} symbol(s)"),
-            (
-                _free_span(labels, bits.shape[1], not register[0]),
-                "periodic, or regular in some other way",
-            ),
-        ]
+        free = _free_span(labels, bits.shape[1], not register[0])
+        correlated = lag, f"periodic or correlated, most of all at a lag of {strongest} symbol(s)"
+        findings = [register, correlated, (free, "periodic, or regular in some other way")]
         spans = [span for span, _ in findings if span]
         name = next((name for span, name in findings if span), None)
         return cls(name, min(spans, default=None), lag, bias)
@@ -106,7 +101,7 @@ def _correlation(bits: np.ndarray, distinct: int) -> tuple[int | None, int]:
     values = (values - values.mean(0)) / np.maximum(values.std(0), 0.2)
     lags = np.arange(1, min(_FARTHEST_LAG, count // 2))
     spectra = rfft(values.T, length := next_fast_len(count + len(lags), real=True))
-    products = (np.abs(irfft(own.conj() * spectra, length)[:, lags]).max(0) for own in spectra)
+    products = (np.abs(irfft(one.conj() * spectra, length)[:, lags]).max(0) for one in spectra)
     sizes = np.maximum.reduce(list(products)) / (count - lags)
     # A short payload's chance correlations tell no more for being repeated.
     least = min(0.3, max(_LEAST_CORRELATION, 5 / distinct**0.5))
@@ -117,7 +112,7 @@ def _correlation(bits: np.ndarray, distinct: int) -> tuple[int | None, int]:
 
 
 def _free_span(labels: np.ndarray, bits: int, may_be_too_even: bool) -> int | None:
-    """By how often windows of each length repeat, against what one symbol less lets expect."""
+    """The span within which symbols are independent, by how often windows of each length repeat."""
     keys = symbols = window_keys(labels, 1)
     count, pairs = len(labels), len(labels) * (len(labels) - 1) / 2
     shares = np.unique(symbols, return_counts=True)[1] / count

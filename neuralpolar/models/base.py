@@ -52,6 +52,7 @@ class Model(nn.Module, ABC):
         alphabet_size: Outputs must be 0, 1, ... up to one below this; None if any number will do.
         width: Roughly the floats held for each position while a node is computed. It sizes batches.
         process: The input that the model's posteriors assume; None for uniform bits.
+        is_classical: Whether an embedding is the logit of one bit, as in `LLR`.
         architecture: The name under which files and tables know the class, if it has one.
         provenance: Plain values that say how it was trained.
         front_end: What brings a raw recording into the form that the model was trained on.
@@ -63,6 +64,7 @@ class Model(nn.Module, ABC):
     width: int = 1
     process: InputProcess | None = None
     architecture: ClassVar[str] = ""
+    is_classical: ClassVar[bool] = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Note the arguments of a user's class, with which its file will make it again."""
@@ -129,6 +131,10 @@ class Model(nn.Module, ABC):
         logits = self.soft_decision(self.embed(y)[:, : x.shape[1]])
         return -nn.functional.softplus(logits * (1 - 2 * x)).sum(1)
 
+    def bit_logits(self, y: Tensor, wide: bool = True) -> Tensor:
+        """The logit of each sent bit, given the outputs and no code."""
+        return self.soft_decision(self.embed(y))
+
     def parse_outputs(self, y: TensorLike) -> Tensor:
         """The caller's outputs as a tensor. Words of variable length may come as a ragged list."""
         return (as_words if self.layout.variable_length else as_tensor)("y", y)
@@ -143,8 +149,10 @@ class Model(nn.Module, ABC):
 
     def adopt_layout(self, layout: Layout) -> None:
         """Take this layout, if the model is the exact one of a user's channel that states none."""
-        channel = getattr(self, "channel", None)
-        if isinstance(channel, Channel) and is_users(type(channel)) and not layout.variable_length:
+        if (
+            _is_users_channel(channel := self._modules.get("channel"))
+            and not layout.variable_length
+        ):
             self.layout = getattr(channel, "layout", layout)
         for part in self.children():
             if isinstance(part, Model) and (before := part.layout) == self.layout:
@@ -209,11 +217,13 @@ def output_rows(model: Model, values: TensorLike, n: int) -> tuple[Tensor, torch
     return y.reshape(math.prod(batch), *block), batch
 
 
+def _is_users_channel(module: nn.Module | None) -> bool:
+    return isinstance(module, Channel) and is_users(type(module))
+
+
 def _layout_shown(model: Model, y: Tensor, n: int) -> Layout:
     """Guess the layout of a user's channel: the one under which y gives `n` embeddings."""
-    is_open = any(
-        isinstance(module, Channel) and is_users(type(module)) for module in model.modules()
-    )
+    is_open = any(map(_is_users_channel, model.modules()))
     for axes in range(1, min(y.ndim, 2) + 1) if is_open and y.numel() else ():
         frame = y.detach()[(0,) * (y.ndim - axes)][None]
         layout = Layout(-(-n // frame.shape[1]), tuple(frame.shape[2:]), y.is_complex())

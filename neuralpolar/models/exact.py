@@ -38,7 +38,7 @@ class JointTrellis(TrellisModel):
     """The trellis whose state is that of a channel's model and that of an input process."""
 
     def __init__(self, inner: TrellisModel | LLR, process: InputProcess) -> None:
-        super().__init__(getattr(inner, "states", 1) * process.states)
+        super().__init__(inner.states * process.states)
         self.inner, self.process, self.alphabet_size = inner, process, inner.alphabet_size
         self.layout = inner.layout
 

@@ -101,6 +101,10 @@ class LearnedModel(Model):
         self.reader = reader.to(device_of(self))
         self.reader.network.silence(lambda outputs: outputs.view(bits, -1)[:, -extra:])
 
+    def correcting_networks(self) -> list[Perceptron]:
+        """The networks whose last layers are zero for as long as the model equals its start."""
+        return [self.reader.network]
+
     def _features(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """E's features for each bit and, behind a receiver, that receiver's corrected logits."""
         if not (receiver := self.fitted_receiver):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cache
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -53,8 +54,8 @@ class LLR(Model):
             and most textbooks write them.
     """
 
-    has_memory = False
-    is_rounded = False
+    has_memory, is_classical = False, True
+    is_rounded, states = False, 1
 
     def __init__(
         self,
@@ -156,14 +157,14 @@ class LLR(Model):
         return LogitNodes(self.logits, rule=self.rule)
 
     def check_wrapping(self, wrapping: Wrapping) -> None:
-        if self.process or not isinstance(wrapping, Splitting):
+        if self.process or not wrapping.splits_columns:
             super().check_wrapping(wrapping)
         check_memoryless(self.channel, wrapping)
 
     def parts(
         self, y: Tensor, n: int, wrapping: Wrapping | None, wide: bool = False
     ) -> Iterator[Part]:
-        if not isinstance(wrapping, Splitting):
+        if not wrapping:
             yield Part(slice(None), self, y)
             return
         length = wrapping.length(n)
@@ -175,7 +176,9 @@ class LLR(Model):
         )
         for rows in batches:
             check_values(self, y[rows])
-            logits = wrapping.fold(self.embed(y[rows], wide)[:, :length], n, self.check_node)
+            logits = cast(Splitting, wrapping).fold(
+                self.embed(y[rows], wide)[:, :length], n, self.check_node
+            )
             yield Part(rows, _of_logits(self.rule), logits)
 
     def extra_repr(self) -> str:

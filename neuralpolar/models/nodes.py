@@ -5,7 +5,8 @@ moved. Equal specs can share a compiled kernel.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -15,27 +16,50 @@ from neuralpolar.models.perceptron import Perceptron
 EPSILON = 1e-6  # added to an embedding's mean square before it is normalised
 
 
+class NodeSpec:
+    """What a kernel needs of any model. Each kind of arithmetic sets those that apply to it.
+
+    Attributes:
+        inputs: Maps outputs to what the kernel takes.
+        gain: What the kernel multiplies logits by.
+        rule: The check node for logits, as `LLR` names it.
+        states: Those of a trellis.
+        matching: The bits that are absent, which the nodes pass over as in `models.matched`.
+        normalises: Whether the kernel scales the inputs to embeddings.
+    """
+
+    inputs: Callable[[Tensor], Any]
+    gain = 1.0
+    rule = ""
+    states = 0
+    matching: Matching | None = None
+    normalises = False
+
+    @property
+    def width(self) -> int:
+        """The floats in an embedding."""
+        return 1
+
+    @property
+    def reads_outputs(self) -> bool:
+        """Whether a kernel can take y as it is."""
+        return bool(self.rule) and self.inputs is Tensor.float
+
+
 @dataclass(frozen=True)
-class LogitNodes:
+class LogitNodes(NodeSpec):
     """The arithmetic of `LLR`. The logits are `gain` times the `inputs` ``[frames, bits]``."""
 
     inputs: Callable[[Tensor], Tensor] = Tensor.float
     gain: float = 1.0
     rule: str = "exact"
 
-    width = 1
-
-    @property
-    def reads_outputs(self) -> bool:
-        """Whether a kernel can take y as it is."""
-        return self.inputs is Tensor.float
-
 
 @dataclass(frozen=True)
-class TrellisNodes:
+class TrellisNodes(NodeSpec):
     """The arithmetic of `TrellisModel`. `inputs` gives its `log_sections`."""
 
-    states: int
+    states: int = field()
     inputs: Callable[[Tensor], Tensor] = Tensor.float
 
     @property
@@ -44,14 +68,13 @@ class TrellisNodes:
 
 
 @dataclass(frozen=True)
-class NetworkNodes:
+class NetworkNodes(NodeSpec):
     """The arithmetic of `NSC`.
 
     Attributes:
         inputs: Gives the features before they are normalised, and the inputs of `carried`.
         embed: Gives the finished embeddings.
         carried: The exact arithmetic that runs beside the networks, if any.
-        matching: The bits that are absent, which the nodes pass over as in `models.matched`.
         normalises: False if `inputs` gives the embeddings themselves, from an E of the user's.
     """
 
@@ -76,6 +99,3 @@ class NetworkNodes:
     @property
     def width(self) -> int:
         return self.features + (self.carried.width if self.carried else 0)
-
-
-NodeSpec = LogitNodes | TrellisNodes | NetworkNodes

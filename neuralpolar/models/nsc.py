@@ -76,6 +76,9 @@ class NSC(LearnedModel):
         self.decision = Perceptron(self.options["embedding"], self.options["hidden"], 1, 2)
         self.decision.to(device_of(self)).silence()
 
+    def correcting_networks(self) -> list[Perceptron]:
+        return [self.reader.network, self.decision]
+
     @property
     def exact(self) -> Model | None:
         """The arithmetic of the numbers that follow the features, if the model has a start."""

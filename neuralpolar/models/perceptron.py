@@ -89,10 +89,8 @@ class _Compiled(torch.autograd.Function):
     def backward(context: AutogradContext, wanted: Tensor) -> tuple[Tensor | None, ...]:
         from neuralpolar.backends.kernels.standalone import perceptron
 
-        kept, follows = (
-            [tensor.numpy() for tensor in context.saved_tensors],
-            context.needs_input_grad[0],
-        )
+        kept = [tensor.numpy() for tensor in context.saved_tensors]
+        follows = context.needs_input_grad[0]
         gradients = perceptron.backward(context.network, kept, wanted.contiguous().numpy(), follows)
         of_rows, of_weights = map(torch.from_numpy, gradients)
         return of_rows if follows else None, of_weights, None, None

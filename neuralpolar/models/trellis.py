@@ -12,11 +12,11 @@ from torch import Tensor
 from neuralpolar.backends.kernels import COMPILED_STATES
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.devices import moved, precision
+from neuralpolar.devices import moved, precision, with_doubles
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.nodes import LogitNodes, TrellisNodes
-from neuralpolar.modes import is_traced
-from neuralpolar.tensors import from_anywhere, may_use_kernel
+from neuralpolar.modes import is_traced, repeated
+from neuralpolar.tensors import from_anywhere, is_compilable, may_use_kernel
 
 MAX_STATES = 256
 # Up to here, arithmetic along the frames is faster than a batch of tiny matrix products.
@@ -70,6 +70,23 @@ class TrellisModel(Model):
         if not self.has_memory:
             return super().log_posterior(x, y)
         return log_probability(self.embed(y)[:, : x.shape[1]], x)
+
+    def bit_logits(self, y: Tensor, wide: bool = True) -> Tensor:
+        """The logit of each sent bit, by the BCJR algorithm."""
+        if not self.has_memory and self.node_spec():
+            return self._logits_of_one_state(y)
+        sections = self.embed(y, wide)
+        if is_compilable(sections) and not sections.requires_grad:
+            from neuralpolar.backends.kernels.standalone import marginals  # Numba loads slowly
+
+            return torch.from_numpy(marginals.bit_logits(sections.contiguous().numpy()))
+        sections = sections.to(with_doubles(y.device)).double()
+        steps = sections.sum(2).transpose(0, 1)
+        before, after = _forward_pass(steps)[0], _forward_pass(steps.flip(0).mT)[0].flip(0)
+        weights = (
+            torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after).clamp(min=1e-300).log()
+        )
+        return moved(weights[..., 1] - weights[..., 0], y.device)
 
     def node_spec(self) -> LogitNodes | TrellisNodes | None:
         if not behaves_as(self, TrellisModel, NODE_FUNCTIONS):
@@ -201,3 +218,9 @@ def log_probability(sections: Tensor, x: Tensor) -> Tensor:
         log_total = log_total + (local - local.detach())
     given_x, any_x = log_total.unflatten(0, (2, len(x)))
     return given_x - any_x
+
+
+@repeated()
+def _forward_pass(steps: Tensor) -> tuple[Tensor]:
+    """BCJR's forward pass, which on reversed steps is its backward pass, traced only once."""
+    return (forward_algorithm(steps).states[:-1],)

@@ -48,11 +48,11 @@ class ArrayFile:
         self.table: Table | None = None
         self.variables: dict[str, Array] = {}
         with self.naming_errors():
-            found = _open(file, stack, dtype)
-            if isinstance(found, Table):
-                self.table = found
+            content = _open(file, stack, dtype)
+            if isinstance(content, Table):
+                self.table = content
                 return
-            self.variables = {k: v for k, v in found.items() if v.dtype.kind in "biufc"}
+            self.variables = {k: v for k, v in content.items() if v.dtype.kind in "biufc"}
             if not self.variables:
                 raise InputError("it holds no array of numbers; text and objects are not read")
 
@@ -240,14 +240,16 @@ def _default_items(headings: list[list[str]], defaults: Sequence[str], is_table:
     for default in defaults:
         for names in headings:
             for pattern in default, default + _PART:
-                found = [i for i, n in enumerate(names) if re.fullmatch(pattern, _without_unit(n))]
+                columns = [
+                    i for i, n in enumerate(names) if re.fullmatch(pattern, _without_unit(n))
+                ]
                 if default in names and names.count(default) == 1:
-                    found = [names.index(default)]
-                if len(found) > 1 and pattern == default:
+                    columns = [names.index(default)]
+                if len(columns) > 1 and pattern == default:
                     return []
-                if found:  # in the order of their names, however the columns are arranged
-                    found.sort(key=lambda i: _part_order(_without_unit(names[i])))
-                    return found if is_table else [names[i] for i in found]
+                if columns:  # in the order of their names, however the columns are arranged
+                    columns.sort(key=lambda i: _part_order(_without_unit(names[i])))
+                    return columns if is_table else [names[i] for i in columns]
     return []
 
 

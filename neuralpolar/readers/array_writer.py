@@ -48,7 +48,7 @@ def array_writer(path: Path, name: str) -> Iterator[Write]:
 
 @contextmanager
 def _npy(stream: IO[bytes]) -> Iterator[Write]:
-    """The header comes last, once the number of rows is known."""
+    """Write rows as .npy. The header comes last, once their number is known."""
     count, first = 0, None
 
     def write(rows: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.checks import InputError, block_length, one_of, whole_number
+from neuralpolar.checks import Config, InputError, block_length, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.partial_order import likely_mistake
 from neuralpolar.codes.polar import PolarCode
@@ -29,7 +29,7 @@ _BRACKETS = re.compile(r"^\s*[\w.]+\s*=\s*(?=[\[{(])|[\[\]{}()]|\.\.\.\s*$")
 
 @dataclass(frozen=True)
 class Indices:
-    """Such a file's content, counted from 0: a ranking, best first, or the information set."""
+    """A file's indices, counted from 0: a ranking, best first, or the information set."""
 
     n: int
     values: list[int]
@@ -86,12 +86,11 @@ def import_code(
         >>> npl.import_code("frozen.txt", "frozen_indices", n=8, index_base=1).info_set
         (3, 5, 6, 7)
     """
-    found = read_indices(path, format, n, index_base, column, index_order)
-    info_set = found.info_set(k, crc := as_crc(crc))
-    form: dict[str, Any] = {"systematic": systematic, "convolution": convolution}
-    return PolarCode(
-        found.n, info_set, order, crc, frozen_seed, **form, message_order=message_order
-    )
+    indices = read_indices(path, format, n, index_base, column, index_order)
+    info_set = indices.info_set(k, crc := as_crc(crc))
+    form: Config = {"systematic": systematic, "convolution": convolution}
+    form["message_order"] = message_order
+    return PolarCode(indices.n, info_set, order, crc, frozen_seed, **form)
 
 
 def read_indices(
@@ -118,17 +117,19 @@ def read_indices(
     try:
         values = _without_heading(values, format, base)
         if format in _SCORES:
-            found = _interpreted(_ranked(values, format), "best_first", n, 0)
+            indices = _interpreted(_ranked(values, format), "best_first", n, 0)
         else:
-            found = _interpreted(values, format, n, base)
+            indices = _interpreted(values, format, n, base)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    values = reindexed(found.n, index_order or "natural")[found.values].tolist()
-    if advice := _advice(Indices(found.n, values, found.is_ranking), format, base, index_order):
+    values = reindexed(indices.n, index_order or "natural")[indices.values].tolist()
+    if advice := _advice(Indices(indices.n, values, indices.is_ranking), format, base, index_order):
         warnings.warn(f"{file} breaks the polar partial order. {advice}", stacklevel=3)
-    if found.is_ranking:
-        return Indices(n or found.n, [own for own in values if own < (n or found.n)], True)
-    return Indices(found.n, sorted(values), False)
+    if indices.is_ranking:
+        return Indices(
+            n or indices.n, [index for index in values if index < (n or indices.n)], True
+        )
+    return Indices(indices.n, sorted(values), False)
 
 
 def _ranked(scores: Sequence[float], format: str) -> list[int]:
@@ -137,9 +138,11 @@ def _ranked(scores: Sequence[float], format: str) -> list[int]:
     return sorted(range(len(scores)), key=lambda i: (sign * scores[i], i.bit_count(), i))[::-1]
 
 
-def _advice(found: Indices, format: str, base: int | None, index_order: str | None) -> str | None:
-    sizes = [found.n * own // 8 for own in range(1, 8)] if found.is_ranking else [found.n]
-    masks = [np.bincount(found.values[:size], minlength=found.n) > 0 for size in sizes]
+def _advice(indices: Indices, format: str, base: int | None, index_order: str | None) -> str | None:
+    sizes = (
+        [indices.n * eighths // 8 for eighths in range(1, 8)] if indices.is_ranking else [indices.n]
+    )
+    masks = [np.bincount(indices.values[:size], minlength=indices.n) > 0 for size in sizes]
     is_natural = index_order in (None, "natural")
     shifts = (0, 1 if base else -1)[: 1 + (format.endswith("indices") and is_natural)]
     if not (mistake := likely_mistake(masks, shifts, index_order != "natural")):
@@ -178,20 +181,20 @@ def _without_heading(values: list[int], format: str, base: int | None) -> list[i
     return values[1:] if 0 in values[1:] else values
 
 
-def write_indices(path: Path, found: Indices, format: str | None, index_base: int | None) -> None:
+def write_indices(path: Path, indices: Indices, format: str | None, index_base: int | None) -> None:
     is_aff3ct = path.suffix.lower() == ".pc"
     format = _checked_format(format, is_aff3ct, f"say what to write in {path}")
     if format in _SCORES:
         raise InputError(f"format={format} is only read; write best_first or worst_first")
-    if format in ORDERINGS and not found.is_ranking:
+    if format in ORDERINGS and not indices.is_ranking:
         raise InputError("a code has no reliability order; take the reliability.pc of its design")
     if is_aff3ct:
-        save_reliability_order(found.values, path)
+        save_reliability_order(indices.values, path)
         return
     if format in ORDERINGS:
-        values = np.array(found.values[:: 1 if format == "best_first" else -1])
+        values = np.array(indices.values[:: 1 if format == "best_first" else -1])
     else:
-        chosen = np.isin(np.arange(found.n), found.values, invert=format.startswith("frozen"))
+        chosen = np.isin(np.arange(indices.n), indices.values, invert=format.startswith("frozen"))
         values = chosen.astype(int) if format.endswith("mask") else np.flatnonzero(chosen)
     if not format.endswith("mask"):
         if index_base is None:
@@ -281,7 +284,9 @@ def _listed(file: Path, format: str) -> list[Any] | None:
         text = _BRACKETS.sub(" ", re.sub(r"(#|%|//).*", "", line)).rstrip(" \t,;").lstrip()
         cells = re.split(r"\s*[,;\t]\s*|\s+", text) if text else []
         numbers = [parse_number(cell) for cell in cells]
-        reals: list[Any] = [own for own in numbers if isinstance(own, float) and own == own]
+        reals: list[Any] = [
+            number for number in numbers if isinstance(number, float) and number == number
+        ]
         if len(reals) < len(numbers) or not (is_scores or all(map(float.is_integer, reals))):
             return None
         lines += [reals if is_scores else list(map(int, reals))] * bool(reals)

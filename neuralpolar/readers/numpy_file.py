@@ -23,15 +23,15 @@ def npz_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
     if not zipfile.is_zipfile(file):
         raise InputError("it is not a whole .npz archive")
     archive = stack.enter_context(zipfile.ZipFile(file))
-    found: dict[str, Array] = {}
+    variables: dict[str, Array] = {}
     if "xl/workbook.xml" in archive.namelist():
         raise InputError("it is a spreadsheet; save the sheet as CSV")
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
             size = min(member.file_size, MOST_INFLATION * file.stat().st_size)
             stream = stack.enter_context(archive.open(member))
-            found |= _variables(member.filename.removesuffix(".npy"), stream, size)
-    return found
+            variables |= _variables(member.filename.removesuffix(".npy"), stream, size)
+    return variables
 
 
 def _variables(name: str, stream: IO[bytes], size: int) -> dict[str, Array]:

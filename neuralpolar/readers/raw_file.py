@@ -64,7 +64,7 @@ class SampleType:
         return self.channels * (1 + self.is_complex) * self.number.itemsize
 
     def samples(self, stream: IO[bytes], offset: int, size: int) -> Array:
-        """Unsigned I and Q are centred."""
+        """The samples in `size` bytes of a stream. Unsigned I and Q are centred."""
         count, rest = divmod(size, self.size)
         if rest:
             raise InputError("it is truncated, or of another type: its last sample is incomplete")
@@ -94,7 +94,7 @@ class SampleType:
 
 
 def raw_variables(file: Path, stack: ExitStack, dtype: str) -> dict[str, Array]:
-    """Real bytes stay as they are, since they may be packed bits."""
+    """A file of bare samples. Real bytes stay as they are, since they may be packed bits."""
     kind = SampleType.of(DTYPES[one_of("dtype", dtype, DTYPES)])
     stream = stack.enter_context(file.open("rb"))
     return {"samples": kind.samples(stream, 0, file.stat().st_size)}

@@ -10,7 +10,7 @@ from neuralpolar.readers.arrays import Array
 
 
 def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, int]:
-    """From a frame a row, or from one long series whose first `skip` rows are passed over.
+    """From a frame a row, or from one long series whose first `skip` rows are skipped.
 
     I and Q may be complex numbers or pairs of real ones. Also return the rows that are left over.
     """
@@ -20,7 +20,7 @@ def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, i
         return array.grouped(1, skip).mapped(lambda rows: rows[:, 0]), 0
     if layout.variable_length:
         return _words(array, skip), 0
-    given, block = str(array), layout.block_shape(n)
+    held, block = str(array), layout.block_shape(n)
     if array.dtype.kind == "c" and layout.real_values % 2:
         array = array.mapped(_real_part)
     in_a_row = math.prod(array.shape[1:]) * (2 if array.dtype.kind == "c" else 1)
@@ -34,12 +34,12 @@ def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, i
     else:
         turn = "; add transpose=true if frames are columns" * (len(array) == block[0])
         raise InputError(
-            f"it holds {given}, but the decoder expects {layout}, with {block[0]} symbols in a "
+            f"it holds {held}, but the decoder expects {layout}, with {block[0]} symbols in a "
             f"frame{turn}"
         )
     frames = array.grouped(rows, skip)
     if not len(frames):
-        raise InputError(f"it holds {given}, less than one frame of {block[0]} symbols")
+        raise InputError(f"it holds {held}, less than one frame of {block[0]} symbols")
 
     def shaped(values: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(values) != layout.is_complex:

@@ -46,11 +46,13 @@ def archive_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
             raise InputError(f"the archive lacks {path}, or it is truncated")
         return members[path]
 
-    metas = [own for own in members if own.suffix == META and not own.name.startswith("._")]
+    metas = [path for path in members if path.suffix == META and not path.name.startswith("._")]
     if not metas:
         raise InputError(f"the archive holds no {META} file")
-    names = [own.stem for own in metas]
-    names = names if len(set(names)) == len(names) else [str(own.with_suffix("")) for own in metas]
+    names = [meta.stem for meta in metas]
+    names = (
+        names if len(set(names)) == len(names) else [str(meta.with_suffix("")) for meta in metas]
+    )
     return {
         name: _recording(meta.stem, partial(find, meta.parent), stack)
         for name, meta in zip(names, metas, strict=True)
@@ -64,18 +66,18 @@ def _members(file: Path, stack: ExitStack) -> dict[PurePosixPath, Member]:
     if is_zip:
         zipped = stack.enter_context(zipfile.ZipFile(file))
         return {
-            PurePosixPath(own.filename): (own.file_size, partial(zipped.open, own))
-            for own in zipped.infolist()
+            PurePosixPath(member.filename): (member.file_size, partial(zipped.open, member))
+            for member in zipped.infolist()
         }
     if not tarfile.is_tarfile(file):
         raise InputError("it is not a SigMF archive, which is a tar file")
-    archive, found = stack.enter_context(tarfile.open(file)), {}  # noqa: SIM115
-    for count, own in enumerate(archive):
+    archive, members = stack.enter_context(tarfile.open(file)), {}  # noqa: SIM115
+    for count, entry in enumerate(archive):
         if count > _MOST_MEMBERS:
             raise InputError(f"the archive holds more than {_MOST_MEMBERS} files")
-        if own.isreg():
-            found[PurePosixPath(own.name)] = own.size, partial(archive.extractfile, own)
-    return dict(found)
+        if entry.isreg():
+            members[PurePosixPath(entry.name)] = entry.size, partial(archive.extractfile, entry)
+    return dict(members)
 
 
 def _recording(stem: str, find: Callable[[str], Member], stack: ExitStack) -> Array:
@@ -88,14 +90,14 @@ def _recording(stem: str, find: Callable[[str], Member], stack: ExitStack) -> Ar
     if not isinstance(fields, dict) or "core:datatype" not in fields:
         raise InputError(f"{stem}{META} has no global core:datatype")
     segments = description.get("captures") or [{}]
-    if not isinstance(segments, list) or not all(isinstance(own, dict) for own in segments):
+    if not isinstance(segments, list) or not all(isinstance(segment, dict) for segment in segments):
         raise InputError("its captures are not a list of segments")
     if fields.get("core:metadata_only") and "core:dataset" not in fields:
         raise InputError("core:metadata_only says that it comes without samples")
     name = str(fields.get("core:dataset", stem + DATA))
     if name in ("", ".", "..") or set(name) & set("/\\:\0"):
         raise InputError(f"core:dataset={name!r} must name a file beside the metadata")
-    if len({str(own["core:frequency"]) for own in segments if "core:frequency" in own}) > 1:
+    if len({str(part["core:frequency"]) for part in segments if "core:frequency" in part}) > 1:
         warnings.warn(f"{stem}{META}: core:frequency changes within the recording", stacklevel=2)
     kind = SampleType.of(str(fields["core:datatype"]), _count(fields, "num_channels", 1, 1))
     size, opener = find(name)
@@ -105,7 +107,7 @@ def _recording(stem: str, find: Callable[[str], Member], stack: ExitStack) -> Ar
     return _joined([(start, array) for (start, _), array in zip(pieces, arrays, strict=True)])
 
 
-def _count(fields: dict[str, Any], key: str, default: int = 0, least: int = 0) -> int:
+def _count(fields: Config, key: str, default: int = 0, least: int = 0) -> int:
     return whole_number(f"core:{key}", fields.get(f"core:{key}", default), least, 2**63 - 1)
 
 
@@ -113,7 +115,7 @@ def _pieces(
     stream: IO[bytes], size: int, kind: SampleType, fields: Config, segments: list[Config]
 ) -> list[tuple[int, Array]]:
     """Each segment's samples, and where they begin once the lost ones are counted."""
-    starts = [_count(own, "sample_start") for own in segments]
+    starts = [_count(segment, "sample_start") for segment in segments]
     # Writers disagree on whether these count from the dataset's start or from core:offset.
     offset = _count(fields, "offset") if starts[0] >= _count(fields, "offset") else 0
     if starts != sorted(starts):
@@ -122,7 +124,9 @@ def _pieces(
     if starts[0] > offset:
         segments, starts = [{}, *segments], [offset, *starts]
     counted = [
-        (s, own) for s, own in zip(starts, segments, strict=True) if "core:global_index" in own
+        (s, segment)
+        for s, segment in zip(starts, segments, strict=True)
+        if "core:global_index" in segment
     ]
     is_first_counted = bool(counted) and counted[0][0] == starts[0]
     lead = _count(counted[0][1], "global_index") - starts[0] if is_first_counted else 0
@@ -147,15 +151,14 @@ def _joined(pieces: list[tuple[int, Array]]) -> Array:
     starts, (end, last) = [start for start, _ in pieces], pieces[-1]
     if len(pieces) == 1:
         return last
-    dtype = np.result_type(*{own.dtype for _, own in pieces})
+    dtype = np.result_type(*{piece.dtype for _, piece in pieces})
 
     def read(start: int, stop: int) -> np.ndarray:
         rows = np.zeros((stop - start, *last.shape[1:]), dtype)
-        for first, own in pieces[
-            max(0, bisect_right(starts, start) - 1) : bisect_right(starts, stop)
-        ]:
-            if (low := max(start, first)) < (high := min(stop, first + len(own))):
-                rows[low - start : high - start] = own.read(low - first, high - first)
+        earliest = max(0, bisect_right(starts, start) - 1)
+        for first, piece in pieces[earliest : bisect_right(starts, stop)]:
+            if (low := max(start, first)) < (high := min(stop, first + len(piece))):
+                rows[low - start : high - start] = piece.read(low - first, high - first)
         return rows
 
     return Array((end + len(last), *last.shape[1:]), dtype, read)

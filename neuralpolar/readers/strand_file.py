@@ -35,7 +35,7 @@ class Record:
 
 @dataclass
 class Cluster:
-    """`name` is what its reads' names start with, if the file groups them so."""
+    """The reads of one strand. `name` is how their names start, if the file groups them so."""
 
     line: int
     reads: list[str] = field(default_factory=list)
@@ -57,7 +57,7 @@ def strand_number(name: str | None) -> int | None:
 
 
 def read_strands(path: PathLike) -> list[Record]:
-    """They must all have one length."""
+    """The strands in a file, which must all have one length."""
     file, strands = existing_file(path, "strand"), list[Record]()
     for record in _records(file, is_read=False):
         if isinstance(record, int):
@@ -105,7 +105,7 @@ def read_clusters(path: PathLike, strands: Sequence[Record] = ()) -> list[Cluste
 
 
 def _parted(records: list[Record | int]) -> list[Cluster]:
-    """A separator may come before each cluster, after each, or between them."""
+    """The clusters between separators, which may come before each, after each, or between them."""
     clusters = [Cluster(1)]
     for record in records:
         if isinstance(record, int):
@@ -124,7 +124,7 @@ def _known_name(read: Record, known: dict[str, Cluster]) -> str | None:
 
 
 def _group_names(reads: list[Record]) -> list[str | None]:
-    """Reads of one strand have one name, or names that differ in their last part alone."""
+    """Each read's group. A strand's reads have one name, or differ only in its last part."""
     names = [read.name for read in reads]
     if all(matches := [_OURS.match(name) for name in names]):
         return [match and match[0] for match in matches]
@@ -133,7 +133,7 @@ def _group_names(reads: list[Record]) -> list[str | None]:
 
 
 def _records(file: Path, is_read: bool) -> Iterator[Record | int]:
-    """A number is the line of a separator."""
+    """The file's strands or reads, and the line number of each separator."""
     lines, title, start, pieces = _lines(file), None, 0, list[str]()
     for number, line in lines:
         is_separator = bool(_SEPARATOR.fullmatch(line))
@@ -165,7 +165,7 @@ def _records(file: Path, is_read: bool) -> Iterator[Record | int]:
 
 
 def _lines(file: Path) -> Iterator[tuple[int, str]]:
-    """Those that are not blank, and their numbers."""
+    """The lines that are not blank, and their numbers."""
     with file.open("rb") as stream:
         is_packed = stream.read(2) == b"\x1f\x8b"
     try:

@@ -156,15 +156,15 @@ def _numbering(rows: list[Row]) -> tuple[int, bool]:
     rows = list(dropwhile(lambda row: len(row[1]) < width or not _count_numbers(row[1]), rows))
     if len(rows) < 2:
         return 0, False
-    (line, cells), below = rows[0], [own for _, own in rows[1:]]
+    (line, cells), below = rows[0], [row for _, row in rows[1:]]
     names = cells[(has_index := cells[0] in ("", "Unnamed: 0")) :]
     numbers = [parse_number(cell, "," in cell) for cell in names]
     if numbers != list(range(len(names))) or below[0] == cells:
         return 0, False
     # 0 and 0,1 could be values, but not if all the others are written with a decimal point.
-    is_whole = any(re.fullmatch(r"-?\d+", cell) for own in below for cell in own)
+    is_whole = any(re.fullmatch(r"-?\d+", cell) for row in below for cell in row)
     are_floats = "".join(names).isdecimal() and not is_whole
-    is_indexed = has_index and all(_count_numbers(own[:1]) for own in below)
+    is_indexed = has_index and all(_count_numbers(row[:1]) for row in below)
     return (line, has_index) if is_indexed or len(names) > 2 or are_floats else (0, False)
 
 

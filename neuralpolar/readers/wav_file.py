@@ -21,7 +21,7 @@ def is_wav(head: bytes) -> bool:
 
 
 def wav_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
-    """A column for each channel."""
+    """The file's samples, with a column for each channel."""
     stream, end = stack.enter_context(file.open("rb")), file.stat().st_size
     order, chunks = ">" if stream.read(12).startswith(b"RIFX") else "<", dict[bytes, bytes]()
     for _ in range(_MOST_CHUNKS):
@@ -51,7 +51,7 @@ def wav_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
 
 
 def _true_size(file: Path, stream: IO[bytes], order: str, start: int, size: int, end: int) -> int:
-    """The samples end where the file does, or where other chunks follow."""
+    """The bytes of samples, which end where the file does or where other chunks follow."""
     for stop in reversed(range(start + size, end + 1, 2**32)):  # the length may have wrapped
         if any(_are_chunks(stream, order, stop + spare, end) for spare in {0, size % 2}):
             return stop - start

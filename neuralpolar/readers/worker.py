@@ -60,10 +60,10 @@ def _matlab_variables(path: str) -> dict[str, Array]:
         return dict(_leaves({key: variables[key] for key in variables if key[:2] != "__"}))
 
     # Whole doubles may be stored as bytes. SciPy restores the type, but then drops imaginary parts.
-    stored, typed = arrays(False), arrays(True)
+    stored = arrays(False)
+    typed = arrays(True) | {name: rows for name, rows in stored.items() if rows.dtype.kind == "c"}
     return {
-        name: Array.of(rows if rows.dtype.kind == "c" else typed[name])
-        for name, rows in stored.items()
+        name: Array.of(rows.astype(rows.dtype.newbyteorder("="))) for name, rows in typed.items()
     }
 
 

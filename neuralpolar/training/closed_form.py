@@ -175,8 +175,8 @@ def _with_new_start(
 @torch.no_grad()
 def _take_hidden_layers(fresh: LearnedModel, model: LearnedModel) -> None:
     """Copy all weights that fit, but for the last layers, which make the corrections zero."""
-    networks = [fresh.reader.network, *([fresh.decision] if isinstance(fresh, NSC) else [])]
-    silent = {id(weights) for network in networks for weights in network.layers[-1].parameters()}
+    last_layers = (network.layers[-1] for network in fresh.correcting_networks())
+    silent = {id(weights) for layer in last_layers for weights in layer.parameters()}
     trained = dict(model.named_parameters())
     for name, weights in fresh.named_parameters():
         if name in trained and id(weights) not in silent and trained[name].shape == weights.shape:

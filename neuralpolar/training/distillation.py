@@ -4,10 +4,9 @@ import math
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from neuralpolar.backends.kernels import COMPILED_STATES
-from neuralpolar.channels.sources import Samples, Source
+from neuralpolar.channels.sources import Source
 from neuralpolar.evaluation.information_rate import frame_rates
 from neuralpolar.models import NSC
 from neuralpolar.models.base import Model, frames_at_once
@@ -16,7 +15,6 @@ from neuralpolar.tensors import device_of
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.sizing import TOLERANCE, quick_trellis
 from neuralpolar.training.start import Recipe, Start
-from neuralpolar.training.tiles import step_loss
 
 
 class Distillation(Recipe):
@@ -26,11 +24,10 @@ class Distillation(Recipe):
         goal: The teacher leaves once the model has validated above this rate, by half time.
     """
 
+    teacher: Model
+
     def __init__(self, teacher: Model) -> None:
         self.teacher, self.goal, self.alone = teacher, math.inf, Recipe()
-
-    def loss(self, model: Model, samples: Samples) -> Tensor:
-        return step_loss(model, samples, self.teacher)
 
     def after(self, history: dict[int, float], last_step: int) -> Recipe:
         early = (rate for step, rate in history.items() if 2 * step <= last_step)

@@ -1,5 +1,7 @@
 """The Lightning module that trains an estimator, and with it an input process."""
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 
@@ -41,14 +43,13 @@ class EstimatorTraining(Training):
         size, source = (self.settings.batch_size, self.settings.n), self.parts.training
         if self.policy is None:
             return self.estimator.score(source.draw(*size, generator), generator).loss
-        assert isinstance(source, Simulation)
-        samples = self.policy.draw(source, *size, generator)
+        samples = self.policy.draw(cast(Simulation, source), *size, generator)
         score = self.estimator.score(samples, generator)
         return score.loss + self.policy.loss(samples, score.information)
 
     @torch.no_grad()
     def validate(self, source: Source, n: int, generator: torch.Generator) -> float:
-        if self.policy and isinstance(source, Simulation):
+        if self.policy and source.channel:
             source = Simulation(source.channel, self.policy.process())
         frames = self.settings.validation_frames
         samples = source.some(frames, n, generator)

@@ -23,7 +23,7 @@ from torch.multiprocessing.spawn import ProcessException
 from neuralpolar.checks import Config, InputError, first_line
 from neuralpolar.display import LOG
 from neuralpolar.training.checkpoint_file import SafeCheckpointIO, read_checkpoint
-from neuralpolar.training.module import DecoderTraining, Training
+from neuralpolar.training.module import Training
 from neuralpolar.training.parallel import DataParallel, explained, placement
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.tiles import given_threads
@@ -85,7 +85,7 @@ def fit(
             handler = signal.getsignal(signal.SIGINT) or signal.default_int_handler
             stack.callback(signal.signal, signal.SIGINT, handler)
         curves = [TensorBoardLogger(out, LOGS, version="", default_hp_metric=False)] if out else []
-        if isinstance(lightning.get("logger"), bool) and not lightning.pop("logger"):
+        if lightning.get("logger") in (True, False) and not lightning.pop("logger"):
             curves = []
         arguments: Config = {
             **place,
@@ -155,7 +155,7 @@ class _Reports(Checkpoint):
     ) -> None:
         self._forecast(trainer, pl_module)
         rate = pl_module.best["rate"]
-        is_known = isinstance(pl_module, DecoderTraining) and math.isfinite(rate)
+        is_known = not pl_module.prefix and math.isfinite(rate)
         if self.show:
             note = f"validation rate {rate:.4f}" if is_known else ""
             self.show(trainer.global_step, pl_module.last_step, note)

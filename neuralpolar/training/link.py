@@ -9,7 +9,7 @@ from typing import Protocol, cast, runtime_checkable
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import is_built_in
+from neuralpolar.channels.base import Channel, is_built_in
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.layout import Layout
 from neuralpolar.channels.sources import Simulation, Splits
@@ -77,8 +77,13 @@ class Link(ABC):
 
     @property
     def channel(self) -> Callable[..., TensorLike] | None:
-        """The simulator, or None for a recording."""
+        """The simulator or the user's function, or None for a recording."""
         return self.splits.test.channel
+
+    @property
+    def simulator(self) -> Channel | None:
+        """The channel, if it is a `Channel` and so may have a known law."""
+        return self.splits.test.simulator
 
     @property
     def process(self) -> InputProcess | None:

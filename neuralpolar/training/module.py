@@ -227,7 +227,7 @@ class DecoderTraining(Training):
             model if isinstance(model, Start) else _start(model, channel, seed, teacher, settings)
         )
         parts = start.link.observed_by(start.model)
-        if isinstance(start.recipe, Distillation) and not start.recipe.teacher.fitted_receiver:
+        if start.recipe.teacher and not start.recipe.teacher.fitted_receiver:
             parts = start.link.aligned_for(start.model)
         super().__init__(start.model, parts, start.settings, start.seed)
         self._recipe = start.recipe  # not the link, which other processes need not get
@@ -236,8 +236,8 @@ class DecoderTraining(Training):
     def on_train_start(self) -> None:
         super().on_train_start()
         self._step = None
-        if isinstance(recipe := self._recipe, Distillation):
-            recipe.teacher.to(self.device)
+        if self._recipe.teacher:
+            self._recipe.teacher.to(self.device)
         if not self.history and starts_from_least_squares(self.model):
             self._validate_and_keep_best()
 

@@ -30,13 +30,19 @@ _VALIDATED_BITS = 2**16
 
 
 class Recipe:
-    """One way to start a model, and to train it from there. This one takes it as it is."""
+    """One way to start a model, and to train it from there. This one takes it as it is.
+
+    Attributes:
+        teacher: The model whose posteriors replace the hard bits as targets, if any.
+    """
+
+    teacher: Model | None = None
 
     def initialise(self, start: "Start") -> None:
         """Give the model what it does not learn by steps."""
 
     def loss(self, model: Model, samples: Samples) -> Tensor:
-        return step_loss(model, samples)
+        return step_loss(model, samples, self.teacher)
 
     def after(self, history: dict[int, float], last_step: int) -> "Recipe":
         """The recipe to go on with, given the rate at each validation so far."""
@@ -127,12 +133,13 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
             block = link.splits.design.longest_block(settings.validation_n)
             chosen = chosen | {"validation_frames": max(16, _VALIDATED_BITS // block)}
         return replace(settings, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"})
-    n = _block_length(model, link.observed_by(model), settings.n)
+    is_trellis = isinstance(model, NeuralTrellis)
+    n = _block_length(model, link.observed_by(model), settings.n, 32 if is_trellis else 64)
     is_started = starts_from_least_squares(model)
     steps = 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000
     if isinstance(model, NSC):
         steps = 1500 if model.shortener else 5000
-    batch = 32 if isinstance(model, NeuralTrellis) else 16
+    batch = 32 if is_trellis else 16
     chosen = {
         "steps": steps,
         "batch_size": max(4, min(batch, 64 * batch // n)) if settings.n == "auto" else batch,
@@ -145,13 +152,12 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
     )
 
 
-def _block_length(model: Model, parts: Splits, asked: int | str) -> int:
+def _block_length(model: Model, parts: Splits, asked: int | str, least: int) -> int:
     """The length to train on. A network learns only the part of its window that blocks fill."""
     network, bits = embedding_network(model), model.layout.bits_per_symbol
     window = network.window if network else 0
     enough = 1 << (max(1, _WINDOWS_IN_A_BLOCK * window * bits) - 1).bit_length()
     if isinstance(asked, str):
-        least = 32 if isinstance(model, NeuralTrellis) else 64
         return max(least, parts.test.longest_block(parts.design.longest_block(enough)))
     if -(-asked // bits) <= 2 * window:
         warnings.warn(

@@ -57,13 +57,8 @@ def other_convention(decoder: Decoder, y: Tensor, frozen: TensorLike | None = No
 
 def has_dropout(model: Model, y: Tensor) -> Tensor:
     """Whether each row of noisy outputs has a run of one value, such as zeros for lost ones."""
-    takes_logits = isinstance(model, LLR) and model.channel is None and type(model) is LLR
-    if (
-        takes_logits
-        or model.alphabet_size
-        or model.layout.variable_length
-        or y.shape[1] <= _DROPOUT
-    ):
+    is_noisy = not (model.alphabet_size or model.layout.variable_length)
+    if not is_noisy or (type(model) is LLR and model.channel is None) or y.shape[1] <= _DROPOUT:
         return torch.zeros(len(y), dtype=torch.bool, device=y.device)
     is_same = (y[:, 1:] == y[:, :-1]).reshape(len(y), y.shape[1] - 1, -1).all(2)
     runs = is_same.unfold(1, _DROPOUT - 1, 1).all(2)

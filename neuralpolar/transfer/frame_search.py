@@ -172,11 +172,9 @@ class FrameSearch:
             settled = self._settle(replace(expected), segment)
             if settled and abs(settled.time - expected.time) < leeway * origin.period:
                 origin.period += (settled.time - expected.time) / (settled.k - origin.k)
-                lock.time, lock.period, lock.blocks = (
-                    replace(origin).move(lock.k).time,
-                    origin.period,
-                    4,
-                )
+                lock.time = replace(origin).move(lock.k).time
+                lock.period = origin.period
+                lock.blocks = 4
 
     def _advance(self, lock: Lock, way: int = 1) -> Tracks:
         unknown = np.full((SEGMENT, self.schedule.streams), np.nan)

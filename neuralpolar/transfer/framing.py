@@ -13,7 +13,6 @@ import torch
 
 from neuralpolar.checks import InputError
 from neuralpolar.codes.crc import as_crc
-from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode, placement_of
 
 VERSION = 1
@@ -33,9 +32,7 @@ class Framing:
     def __init__(self, code: PolarCode) -> None:
         crc = as_crc(next((name for size, name in _CHECKS if len(code.info_set) >= size), None))
         is_longer = crc is not None and crc.length > (code.crc.length if code.crc else 0)
-        self.code = (
-            code.with_crc(crc) if crc and is_longer and not isinstance(code, NRCode) else code
-        )
+        self.code = code.with_crc(crc) if crc and is_longer and not code.segment else code
         self.check_bits = self.code.crc.length if self.code.crc else 0
         if not self.code.k:
             raise InputError("the code has no message bits")
@@ -55,7 +52,7 @@ class Framing:
             for number in range(first, first + count)
         )
         bits = np.unpackbits(np.frombuffer(digests, np.uint8).reshape(count, -1), axis=1)
-        if isinstance(code, NRCode):
+        if code.segment:
             return bits[:, : code.k].view(np.int8), None
         frozen = placement_of(code, torch.device("cpu")).frozen.numpy().repeat(count, axis=0)
         frozen[:, code.n - size :] = bits[:, code.k : size]

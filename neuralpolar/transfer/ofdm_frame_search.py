@@ -100,10 +100,8 @@ class OFDMFrameSearch:
 
     def _pairs(self, rows: int, device: torch.device) -> np.ndarray:
         """For the free cells. Decisions on ever more symbols stand in for known ones."""
-        known, most = (
-            self._known(rows := min(rows, self.held)),
-            _DECIDED // len(self.front.grid.carriers),
-        )
+        known = self._known(rows := min(rows, self.held))
+        most = _DECIDED // len(self.front.grid.carriers)
         trained = known[:PREAMBLE]
         for count in dict.fromkeys(
             min(rows, max(size, PREAMBLE)) for size in (most // 4, most, rows)

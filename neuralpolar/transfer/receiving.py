@@ -281,10 +281,8 @@ def _from_both_ends(
         if (rows := is_there & ~passed & (is_doubtful | (not backwards))).any():
             outputs = as_tensor("y", (search.read(*span, True) if backwards else y)[rows])
             decoded = _decode_rows(task, decoder, outputs, None if frozen is None else frozen[rows])
-            messages[rows], passed[rows] = (
-                decoded.message.cpu().numpy(),
-                decoded.passed.cpu().numpy(),
-            )
+            messages[rows] = decoded.message.cpu().numpy()
+            passed[rows] = decoded.passed.cpu().numpy()
     is_faded = np.isin(frames, list(search.faded))
     passed &= ~(is_doubtful | is_faded) | _is_trusted(decoder, messages, frozen)
     return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))

@@ -192,10 +192,10 @@ def transmit_file(
     """
     task, link = Task(seed, device, progress=progress), as_link(channel)
     path, sender = new_file(target, overwrite, source), link.splits.test
-    generator, layout = task.generator(Purpose.TEST), layout_of(link.channel)
+    generator, layout = task.generator(Purpose.TEST), layout_of(link.simulator)
     if not isinstance(sender, Simulation):
         raise InputError("a capture cannot send anything; choose a simulated channel")
-    is_discrete = (getattr(link.channel, "alphabet_size", None) or 128) < 128
+    is_discrete = bool(sender.simulator and (sender.simulator.alphabet_size or 128) < 128)
     if layout != LAYOUT and (has_strand_suffix(source) or has_strand_suffix(path)):
         raise InputError("strands need a simulator of four letters; use channel=dna")
     opening = (

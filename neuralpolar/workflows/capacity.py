@@ -89,10 +89,8 @@ def capacity(
         >>> round(npl.capacity(npl.channels.Ising(), "exact").information_rate, 2)
         0.45
     """
-    task, name = (
-        Task(seed, device, out, overwrite, progress),
-        one_of("estimator", estimator, _MEANINGS),
-    )
+    task = Task(seed, device, out, overwrite, progress)
+    name = one_of("estimator", estimator, _MEANINGS)
     frames = whole_number("frames", frames, 2)
     fixed, wanted = stages.split_input(process)
     spec = None if model is None else DecoderSpec.of(model)
@@ -150,7 +148,7 @@ def _behind_gains(task: Task, link: Link) -> Splits:
 def _ready(task: Task, name: str, link: Link, spec: DecoderSpec | None) -> Estimator | None:
     """The estimator, if it needs no training."""
     if name == "exact":
-        return DecoderRate(analytic(link.channel, link.process))
+        return DecoderRate(analytic(link.simulator, link.process))
     if spec:
         if name == "decoder":
             return DecoderRate(spec.model)

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from neuralpolar.checks import Config, InputError, as_list
-from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.design.request import Request
 from neuralpolar.display import LOG
@@ -65,8 +64,8 @@ class DecoderList:
 
     def specs_for(self, link: Link, code: PolarCode | Request) -> Iterator[DecoderSpec]:
         """Each decoder, checked against the link and on the task's device."""
-        exact = applicable(link.channel, link.process, code.wrapping)
-        if isinstance(code, NRCode):  # with it, the trellis can only equalise
+        exact = applicable(link.simulator, link.process, code.wrapping)
+        if code.segment:  # with it, the trellis can only equalise
             exact = ["equalised" if name == "sct" else name for name in exact]
         learned = {
             number: (entry.spec or self._train(number, link)).for_link(
@@ -82,7 +81,7 @@ class DecoderList:
             specs: Iterable[DecoderSpec] = [learned[number]] if number in learned else []
             if entry.name:
                 process = link.with_input(entry.options.get("process", link.process)).process
-                parts = Ingredients(link.channel, process, *self.arithmetic, first)
+                parts = Ingredients(link.simulator, process, *self.arithmetic, first)
                 names = exact if entry.name == "exact" else [entry.name]
                 specs = [DecoderSpec.named(name, parts) for name in names]
             for spec in specs:

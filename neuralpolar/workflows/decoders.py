@@ -12,7 +12,7 @@ import torch
 from neuralpolar import channels, models
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.inputs import InputProcess, input_states
-from neuralpolar.checks import InputError, one_of
+from neuralpolar.checks import InputError, one_of, target_of
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder
@@ -57,7 +57,7 @@ class Ingredients:
 
     def equalised(self) -> Model:
         """The exact trellis as an equaliser, or the learned model if there is no such trellis."""
-        states = self.channel.states if isinstance(self.channel, Channel) else None
+        states = self.channel and self.channel.states
         learned = self.learned if (states or math.inf) > MAX_STATES else None
         return Equalising(learned or analytic(self.channel, self.process), self.check_node)
 
@@ -84,10 +84,10 @@ DECODERS = {
 
 
 def applicable(
-    channel: object, process: InputProcess | None, wrapping: Wrapping | None = None
+    channel: Channel | None, process: InputProcess | None, wrapping: Wrapping | None = None
 ) -> list[str]:
     """The names of the exact decoders that a channel has, the strongest last."""
-    if not isinstance(channel, Channel):
+    if not channel:
         return []
     has_edges = type(channel).log_edges is not Channel.log_edges
     applies = {
@@ -161,7 +161,7 @@ class DecoderSpec:
             raise InputError(f"{self.name} expects {model.layout}, but this channel gives {layout}")
         link.check_unseen_by(self.name, model.provenance)
         stored = upgraded(model.provenance.get("channel"))
-        if isinstance(stored, dict) and channel_kind(stored) != channel_kind(link.config):
+        if target_of(stored) and channel_kind(stored) != channel_kind(link.config):
             mismatch = f"was trained on {title(stored)}, not on {title(link.config)}"
             warnings.warn(f"{self.name} {mismatch}", stacklevel=2)
 

@@ -52,7 +52,7 @@ class EarlierRun:
         for key, before, _ in differences(model_settings(self.model), now):
             raise InputError(f"{path} has model.{key}={before}; resume cannot change that")
         for key in "optimizer", "dine_steps":
-            if getattr(settings, key) != self.provenance["trainer"].get(key, 0):
+            if vars(settings)[key] != self.provenance["trainer"].get(key, 0):
                 raise InputError(f"{path} has another trainer.{key}; resume cannot change that")
         if not link.is_described_by(self.provenance):
             raise InputError(f"{path} was trained on {title(channel)}; resume needs that")

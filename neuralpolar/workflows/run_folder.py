@@ -93,12 +93,16 @@ class RunFolder:
 
 def stored_settings(folder: PathLike | None) -> Config | None:
     """The settings of the run in a folder. None if there is none."""
+    if not folder:
+        return None
     try:
-        stored = folder and yaml.safe_load(read_text(Path(folder, CONFIG).expanduser(), "settings"))
+        stored = yaml.safe_load(read_text(Path(folder, CONFIG).expanduser(), "settings"))
     except Exception:
         return None
-    is_ours = isinstance(stored, dict) and {"out", "overwrite", "seed", "device"} <= set(stored)
-    return dict(stored or {}) if is_ours else None
+    match stored:
+        case {"out": _, "overwrite": _, "seed": _, "device": _}:
+            return dict(stored)
+    return None
 
 
 def resumed_folder(resume: PathLike | bool | None, out: PathLike | None) -> Path | None:

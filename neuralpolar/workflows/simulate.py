@@ -8,7 +8,6 @@ import torch
 
 from neuralpolar.backends.choice import device_for
 from neuralpolar.checks import flag, whole_number
-from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder, check_decoder, variant_of
 from neuralpolar.devices import CPU
@@ -32,8 +31,9 @@ class StoppingRule:
     shards: int
 
     def __post_init__(self) -> None:
-        for name in "max_frames", "min_frame_errors", "shards":
-            setattr(self, name, whole_number(name, getattr(self, name), 1))
+        self.max_frames = whole_number("max_frames", self.max_frames, 1)
+        self.min_frame_errors = whole_number("min_frame_errors", self.min_frame_errors, 1)
+        self.shards = whole_number("shards", self.shards, 1)
         self.shard = whole_number("shard", self.shard, 0, self.shards - 1)
 
     def generator(self, task: Task, generator: torch.Generator | None = None) -> torch.Generator:
@@ -97,10 +97,8 @@ def simulate(
         generator.device if generator else device_for(decoder.backend, device_of(decoder.model))
     )
     task = Task(seed, device, progress=progress)
-    rule, spec = (
-        StoppingRule(max_frames, min_frame_errors, shard, shards),
-        DecoderSpec.of(decoder.model),
-    )
+    rule = StoppingRule(max_frames, min_frame_errors, shard, shards)
+    spec = DecoderSpec.of(decoder.model)
     if isinstance(decoder, BeliefPropagation):
         spec = replace(spec, decoder="bp", label="bp")
     link = as_link(channel).with_input(decoder.model.process).at_lengths(decoder.code.length)
@@ -127,7 +125,6 @@ def measure(
     splits = link.observed_by(decoder.model) if link.is_recorded else link.splits
     code, source = decoder.code, splits.test.shard(rule.shard, rule.shards)
     most, enough = -(-rule.max_frames // rule.shards), -(-rule.min_frame_errors // rule.shards)
-    is_polar = isinstance(code, PolarCode)
     empty = ErrorRate(
         code.k,
         decoder=spec.decoder,
@@ -135,8 +132,8 @@ def measure(
         n=code.n,
         list_size=decoder.list_size,
         channel=link.config,
-        digest=digest(code) if is_polar else "ldpc",
-        crc_length=code.crc.length if is_polar and code.crc else 0,
+        digest="ldpc" if spec.decoder == "ldpc" else digest(code),
+        crc_length=code.crc.length if code.crc else 0,
         extras=wrapping_report(code, link.channel),
         _shares=(rule.share(link, generator),),
     )

@@ -162,10 +162,8 @@ class InputSearch:
             raise InputError(
                 "input.n and input.rate need a channel that neither deletes nor inserts"
             )
-        self.config, self.settings = (
-            {"process": "learned", **keys},
-            settings_for(self.name, keys["steps"]),
-        )
+        self.config = {"process": "learned", **keys}
+        self.settings = settings_for(self.name, keys["steps"])
         self.policy = InputPolicy(
             states, keys["smoothing"], INPUT_STEP / self.settings.learning_rate
         )
@@ -193,10 +191,8 @@ class InputSearch:
             for process in input_choice.candidates(richest)
             if process.states <= keys["states"]
         ]
-        (request,), generator = (
-            requests(keys["n"], None, keys["rate"]),
-            task.generator(Purpose.SIZING),
-        )
+        (request,) = requests(keys["n"], None, keys["rate"])
+        generator = task.generator(Purpose.SIZING)
         with task.progress("trying inputs") as show, link.splits.design.seeded_by(generator):
             return input_choice.best_input(
                 model, link.splits.design, inputs, request, generator, show

@@ -91,7 +91,7 @@ def test_splitting_the_states_keeps_the_posteriors(layout):
     torch.manual_seed(0)
     model = npl.models.NeuralTrellis(2, 1, 8, 1, layout=layout)
     model.reader.network.layers[-1].weight.data *= 10
-    settings = Settings(**preset("neural_trellis").settings | {"steps": 1})
+    settings = Settings.of(**preset("neural_trellis").settings | {"steps": 1})
     larger = Sizer(model, ["states"], as_link(Ising()), settings, 0)._split(model)
     y = torch.randn(5, 16, generator=seeded())
     own, split = (npl.equalise(one, y) for one in (model, larger))

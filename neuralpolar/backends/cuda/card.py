@@ -54,21 +54,23 @@ class Card(ABC):
         if architecture < OLDEST:
             raise UnsupportedError(f"this GPU is sm_{architecture}; the kernels need sm_{OLDEST}")
         self.architecture = architecture
-        self._kernels: dict[str, Kernel | UnsupportedError] = {}
+        self._kernels: dict[str, Kernel] = {}
+        self._refusals: dict[str, str] = {}
 
     @abstractmethod
     def load(self, variant: Variant) -> Kernel: ...
 
     def trusted(self, variant: Variant, agrees: Callable[[Kernel], bool]) -> Kernel:
         """The kernel, once `agrees` has found that it gives the tensor path's results."""
+        if variant.text in self._refusals:
+            raise UnsupportedError(self._refusals[variant.text])
         if variant.text not in self._kernels:
             try:
                 self._kernels[variant.text] = self._checked(variant, agrees)
             except UnsupportedError as reason:
-                self._kernels[variant.text] = reason
-        if isinstance(kernel := self._kernels[variant.text], UnsupportedError):
-            raise UnsupportedError(*kernel.args)
-        return kernel
+                self._refusals[variant.text] = str(reason)
+                raise
+        return self._kernels[variant.text]
 
     def _checked(self, variant: Variant, agrees: Callable[[Kernel], bool]) -> Kernel:
         if not agrees(kernel := self.load(variant)):

@@ -3,11 +3,13 @@
 import hashlib
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib import import_module, resources
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from neuralpolar.backends.interface import UnsupportedError
@@ -43,9 +45,12 @@ class Variant:
 
 
 def _literal(value: int | float | str) -> str:
-    if isinstance(value, float):
-        return f"({value!r}f)"
-    return value if isinstance(value, str) else str(int(value))
+    match value:
+        case float():
+            return f"({value!r}f)"
+        case bool():
+            return str(int(value))
+    return str(value)
 
 
 @cache
@@ -63,7 +68,7 @@ def _expanded(file: str) -> str:
     return text_of(file)
 
 
-def bindings(name: str) -> Any:
+def bindings(name: str) -> ModuleType:
     """A module of NVIDIA's `cuda-bindings`, which a CPU-only install does not have."""
     try:
         return import_module(f"cuda.bindings.{name}")
@@ -71,7 +76,7 @@ def bindings(name: str) -> Any:
         raise UnsupportedError("the package cuda-bindings is not installed") from None
 
 
-def called(function: Any, *arguments: Any) -> Any:
+def called(function: Callable, *arguments: Any) -> Any:
     """Such a module's functions return a status, and then their results."""
     status, *results = function(*arguments)
     if status:
@@ -111,16 +116,17 @@ def _compiled(variant: Variant, options: tuple[str, ...]) -> bytes:
     nvrtc = bindings("nvrtc")
     unit = called(nvrtc.nvrtcCreateProgram, variant.text.encode(), variant.file.encode(), 0, [], [])
 
-    def fetched(size: Any, content: Any) -> bytes:
+    def fetched(size: Callable, content: Callable) -> bytes:
         called(content, unit, buffer := bytearray(called(size, unit)))
         return bytes(buffer)
 
     try:
-        if nvrtc.nvrtcCompileProgram(unit, len(options), [own.encode() for own in options])[0]:
+        if nvrtc.nvrtcCompileProgram(unit, len(options), [option.encode() for option in options])[
+            0
+        ]:
             log = fetched(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog)
-            lines = log.decode(errors="replace").strip("\0\n").splitlines() or [
-                "it gives no reason"
-            ]
+            text = log.decode(errors="replace").strip("\0\n") or "it gives no reason"
+            lines = text.splitlines()
             cause = next((line for line in lines if "error" in line), lines[0])
             raise UnsupportedError(f"NVRTC cannot compile {variant.file}: {cause}")
         return fetched(nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN)

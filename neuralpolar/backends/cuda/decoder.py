@@ -20,7 +20,7 @@ from neuralpolar.backends.tensor.sweep import leaf_sums
 from neuralpolar.checks import InputError
 from neuralpolar.devices import Batches, working_bytes
 from neuralpolar.models.base import Model, check_values
-from neuralpolar.models.nodes import LogitNodes, NetworkNodes
+from neuralpolar.models.nodes import NetworkNodes
 from neuralpolar.modes import in_mode
 from neuralpolar.tensors import BIT, is_checked
 
@@ -31,7 +31,7 @@ _COPIES, _SPARE_FLOATS = 3, 8
 
 
 class _Walk(ABC):
-    """A trusted kernel with its tables."""
+    """A kernel that has passed its self-check, with the tables of one program."""
 
     backend = "cuda"
 
@@ -48,7 +48,7 @@ class _Walk(ABC):
             columns = torch.from_numpy(program.input_order).to(device, torch.int32)
             self.tables.frozen_columns.copy_(columns)
         self.absent = None
-        if isinstance(spec, NetworkNodes) and spec.matching:
+        if spec.matching:
             rows = np.isin(np.arange(program.n), spec.matching.absent)
             self.absent = torch.from_numpy(rows).to(device)
         # Beside 32-bit F and G, E must not round to 16 bits.
@@ -69,18 +69,20 @@ class _Walk(ABC):
         if model.alphabet_size is not None:
             check_values(model, y)
         size = step = len(y)
-        is_direct = isinstance(spec, LogitNodes) and spec.reads_outputs and y.dtype == torch.float32
+        is_direct = spec.reads_outputs and y.dtype == torch.float32
         of_walk, of_e = 8 * n * spec.width, 4 * n * (_COPIES * model.width + _SPARE_FLOATS)
         if not is_direct and size * (of_walk + of_e) > _LITTLE_MEMORY:
             # The walk needs many frames to fill the card. E needs few, and takes more for each.
-            size, step = (max(1, working_bytes(y.device) // 2 // own) for own in (of_walk, of_e))
+            size, step = (max(1, working_bytes(y.device) // 2 // need) for need in (of_walk, of_e))
             wave = self.kernel.resident_blocks * self.layout.teams * self.layout.frames
             size -= size % wave if size > wave else 0
         saw_nan = torch.zeros(1, dtype=torch.int32, device=y.device)
 
         def tile(rows: slice) -> None:
             pieces = [self._inputs(outputs) for outputs in y[rows].split(step)]
-            inputs = [torch.cat(own) if own[1:] else own[0] for own in zip(*pieces, strict=True)]
+            inputs = [
+                torch.cat(parts) if parts[1:] else parts[0] for parts in zip(*pieces, strict=True)
+            ]
             del pieces
             job(rows, inputs, saw_nan)
 
@@ -118,13 +120,9 @@ class _Walk(ABC):
             arguments += [tables.dependence, self.absent, workspace]
         self.kernel(blocks, *arguments)
 
-    @property
-    def _gain(self) -> float:
-        return self.spec.gain if isinstance(self.spec, LogitNodes) else 1.0
-
 
 class CudaDecoder(_Walk):
-    """An `Executable`."""
+    """An `Executable` on a GPU."""
 
     def __init__(
         self, program: Program, model: Model, policy: Policy, device: torch.device
@@ -136,7 +134,7 @@ class CudaDecoder(_Walk):
 
         def decode(rows: slice, inputs: list[Tensor], saw_nan: Tensor) -> None:
             values = frozen if len(frozen) == 1 else frozen[rows]
-            self._launch(inputs, self._gain, values, messages[rows], passed[rows], saw_nan)
+            self._launch(inputs, self.spec.gain, values, messages[rows], passed[rows], saw_nan)
 
         self._in_tiles(y, decode)
         return messages, passed
@@ -153,7 +151,7 @@ class CudaDecoder(_Walk):
 
 
 class CudaGenie(_Walk):
-    """A `Genie`."""
+    """A `Genie` on a GPU."""
 
     def __init__(self, program: Program, model: Model, device: torch.device) -> None:
         super().__init__(program, model, Policy(), device, is_genie=True)
@@ -162,7 +160,9 @@ class CudaGenie(_Walk):
         sums = {}
 
         def measure(rows: slice, inputs: list[Tensor], saw_nan: Tensor) -> None:
-            sums[rows.start] = leaf_sums(self._error_logits(inputs, self._gain, x[rows], saw_nan))
+            sums[rows.start] = leaf_sums(
+                self._error_logits(inputs, self.spec.gain, x[rows], saw_nan)
+            )
 
         self._in_tiles(y, measure)
         return reduce(torch.add, sums.values())

@@ -29,10 +29,8 @@ def packed(
     """
     weights, biases = [], []
     for number, layer in enumerate(cast(list[nn.Linear], network.layers)):
-        is_last, sizes = (
-            number == len(network.layers) - 1,
-            [layer.in_features] if number else inputs,
-        )
+        is_last = number == len(network.layers) - 1
+        sizes = [layer.in_features] if number else inputs
         joined = torch.cat([layer.weight, layer.bias[:, None]], 1).detach().float()
         rows = outputs if is_last else rounded_up(layer.out_features)
         joined = pad(joined if is_last else joined / 2, (0, 0, 0, rows - len(joined)))
@@ -50,6 +48,6 @@ def packed(
 def packed_nodes(spec: NetworkNodes) -> tuple[Tensor, Tensor]:
     """Those of F, G and H in turn."""
     size = spec.features
-    parts = [packed(own, [size, size], rounded_up(size)) for own in (spec.check, spec.bit)]
+    parts = [packed(network, [size, size], rounded_up(size)) for network in (spec.check, spec.bit)]
     weights, biases = zip(*parts, packed(spec.decision, [size], 8), strict=True)
     return torch.cat(weights), torch.cat(biases)

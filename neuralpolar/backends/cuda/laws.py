@@ -1,7 +1,7 @@
 """The built-in channels as `channels.cuh` simulates them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,27 +20,32 @@ class Law:
     table: Tensor
 
 
-def law_of(channel: Any) -> Law:
-    """Only the classes themselves have one, since a subclass may send in its own way."""
+def law_of(channel: object) -> Law:
+    """The law of a built-in channel. A subclass has none, since it may send in its own way."""
     if type(channel) not in _LAWS or "transmit" in vars(channel):
         raise UnsupportedError(f"no kernel simulates {type(channel).__name__}")
     return _LAWS[type(channel)](channel)
 
 
-def _linear(channel: channels.AWGN | channels.ISI | channels.MANoise) -> Law:
-    taps, echo = getattr(channel, "taps", [1.0]), getattr(channel, "alpha", 0.0)
+def _linear(noise_var: float, taps: Sequence[float] = (1.0,), echo: float = 0.0) -> Law:
     if len(taps) > _MOST_TAPS:
         raise UnsupportedError(f"no kernel simulates more than {_MOST_TAPS} taps")
-    table = torch.tensor([channel.noise_var**0.5, echo, *taps], dtype=torch.float32)
+    table = torch.tensor([noise_var**0.5, echo, *taps], dtype=torch.float32)
     return Law(f"Linear<{len(taps)}, {int(echo != 0)}>", table)
 
 
-def _modulated(channel: channels.PAM | channels.PSK | channels.QAM | channels.Rayleigh) -> Law:
-    if getattr(channel, "doppler", None):
+def _fading(channel: channels.Rayleigh) -> Law:
+    if channel.doppler:
         raise UnsupportedError("no kernel simulates a Doppler spread")
+    return _modulated(channel, channel.block)
+
+
+def _modulated(
+    channel: channels.PAM | channels.PSK | channels.QAM | channels.Rayleigh, block: int = 0
+) -> Law:
     layout, points = channel.layout, torch.view_as_real(channel.points.to("cpu", torch.cfloat))
     deviation = (channel.noise_var / (2 if layout.is_complex else 1)) ** 0.5
-    sizes = layout.bits_per_symbol, layout.real_values, getattr(channel, "block", 0)
+    sizes = layout.bits_per_symbol, layout.real_values, block
     table = torch.cat([points.new_tensor([deviation]), points.flatten()])
     return Law("Modulated<{}, {}, {}>".format(*sizes), table)
 
@@ -60,9 +65,12 @@ def _tabled(sums: Tensor, states: int) -> Law:
     return Law(f"FiniteState<{states}, {sums.shape[-1] // states}>", table)
 
 
-_LAWS: dict[type, Any] = {
-    **dict.fromkeys([channels.AWGN, channels.ISI, channels.MANoise], _linear),
-    **dict.fromkeys([channels.PAM, channels.PSK, channels.QAM, channels.Rayleigh], _modulated),
+_LAWS: dict[type, Callable[..., Law]] = {
+    channels.AWGN: lambda channel: _linear(channel.noise_var),
+    channels.ISI: lambda channel: _linear(channel.noise_var, channel.taps),
+    channels.MANoise: lambda channel: _linear(channel.noise_var, echo=channel.alpha),
+    channels.Rayleigh: _fading,
+    **dict.fromkeys([channels.PAM, channels.PSK, channels.QAM], _modulated),
     **dict.fromkeys([channels.BSC, channels.BEC, channels.AsymmetricErasure], _memoryless),
     **dict.fromkeys(
         [channels.FiniteState, channels.Ising, channels.Trapdoor, channels.GilbertElliott],

@@ -14,10 +14,10 @@ from neuralpolar.backends.program.program import Program
 from neuralpolar.backends.program.tree import Node
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.models import llr, trellis
-from neuralpolar.models.nodes import EPSILON, LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
+from neuralpolar.models.nodes import EPSILON, NetworkNodes, NodeSpec
 
 MOST_PATHS, LONGEST, MOST_STATES, MOST_FEATURES, MOST_UNITS = 256, 2**16, 16, 64, 256
-# A thread's share of the shared memory for small nodes. It leaves room for 20 warps on a processor.
+# A thread's share of the shared memory for small nodes. With it 20 warps fit on a processor.
 _NEAR_BYTES, _MOST_NEAR_BYTES = 256, 2**15
 # A team takes fewer frames rather than more embeddings than this.
 _TEAM_BYTES = 2**21
@@ -74,7 +74,7 @@ def layout_for(
     n, size = program.n, policy.list_size
     constants = _ARITHMETIC | code_constants(program) | {"IS_REVERSED": program.order != "natural"}
     is_plain = size == 1 and not is_genie and not len(program.dependence) and 32 <= n <= 1024
-    if is_plain and isinstance(spec, LogitNodes):
+    if is_plain and spec.rule:
         constants |= {"THREADS": 32, "TEAMS": WARPS, "K": program.k, "RULE": spec.rule}
         constants["TREE"] = f'"{_by_number(program.tree)}"'
         return Layout(Variant("sc.cu", "decode", 32 * WARPS, constants), WARPS)
@@ -86,7 +86,7 @@ def layout_for(
     teams, columns = WARPS if threads == 32 else 1, slots + slots // group
     stores = [n * columns * each for each in nodes.item_bytes] + [4 * -(-n // 32) * columns]
     workspace = sum(rounded_up(store, 128) for store in stores)
-    matching = spec.matching if isinstance(spec, NetworkNodes) else None
+    matching = spec.matching
     constants |= {
         "NODES": nodes.name,
         "NEAR": min(_NEAR_BYTES * threads, _MOST_NEAR_BYTES),
@@ -99,7 +99,7 @@ def layout_for(
         "TEAMS": teams,
         "WORKSPACE": workspace,
         "IS_GENIE": is_genie,
-        "NORMALISES": isinstance(spec, NetworkNodes) and spec.normalises,
+        "NORMALISES": spec.normalises,
         "IS_MATCHED": matching is not None,
         "ABSENT_LOGIT": -llr.CERTAIN if matching and matching.is_shortened else 0.0,
     }
@@ -124,14 +124,13 @@ def tiles_for(inputs: int, hidden: int, pieces: int = 1) -> int:
 def _check_job(program: Program, spec: NodeSpec, policy: Policy) -> None:
     kinds, levels = program.steps[:, 0], program.steps[:, 1]
     has_special_nodes = levels[kinds > ops.KNOWN].any()
-    is_rounded = isinstance(spec, LogitNodes) and spec.rule == "minsum8"
     lacks = {
         "shaped codes": policy.shaping is not None,
         "sparse generators": (kinds >= ops.KEEP_FIRST).any(),
         f"lists of more than {MOST_PATHS}": policy.list_size > MOST_PATHS,
         f"codes longer than {LONGEST}": program.n > LONGEST,
-        "lists in 8-bit min-sum": is_rounded and policy.list_size > 1,
-        "special nodes but those of logits": has_special_nodes and not isinstance(spec, LogitNodes),
+        "lists in 8-bit min-sum": spec.rule == "minsum8" and policy.list_size > 1,
+        "special nodes but those of logits": has_special_nodes and not spec.rule,
     }
     for what, applies in lacks.items():
         if applies:
@@ -139,16 +138,16 @@ def _check_job(program: Program, spec: NodeSpec, policy: Policy) -> None:
 
 
 def _nodes(spec: NodeSpec, n: int, architecture: int, near: str = "NEAR") -> _Nodes:
-    if isinstance(spec, LogitNodes):
+    if isinstance(spec, NetworkNodes):
+        return _network_nodes(spec, n, architecture)
+    if spec.rule:
         return _Nodes(f"LogitNodes<{spec.rule}, {near}>", (4,), min(max(2, 2**13 // n), 32))
-    if isinstance(spec, TrellisNodes):
-        if spec.states > MOST_STATES:
-            raise UnsupportedError(f"the CUDA kernels take no more than {MOST_STATES} states")
-        side = max(2, 1 << (spec.states - 1).bit_length())
-        lanes, slots = 1 if side == 2 else side, max(1, 32 // side**2)
-        name = f"TrellisNodes<{spec.states}, {side}, {lanes}, {near}>"
-        return _Nodes(name, (8 * side**2,), slots, lanes)
-    return _network_nodes(spec, n, architecture)
+    if spec.states > MOST_STATES:
+        raise UnsupportedError(f"the CUDA kernels take no more than {MOST_STATES} states")
+    side = max(2, 1 << (spec.states - 1).bit_length())
+    lanes, slots = 1 if side == 2 else side, max(1, 32 // side**2)
+    name = f"TrellisNodes<{spec.states}, {side}, {lanes}, {near}>"
+    return _Nodes(name, (8 * side**2,), slots, lanes)
 
 
 def _network_nodes(spec: NetworkNodes, n: int, architecture: int) -> _Nodes:

@@ -1,7 +1,5 @@
 """A simulation's frames from one kernel, and its count of errors from another."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,7 +11,9 @@ from neuralpolar.backends.cuda.layout import LONGEST, code_constants
 from neuralpolar.backends.cuda.tables import Tables, integers, packed_bits
 from neuralpolar.backends.interface import Frames, UnsupportedError, code_program
 from neuralpolar.backends.program.program import Program
+from neuralpolar.channels.base import Channel
 from neuralpolar.channels.layout import layout_of
+from neuralpolar.checks import Config
 from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.devices import CPU, moved
 from neuralpolar.modes import in_mode
@@ -29,7 +29,7 @@ def sampler_variant(program: Program, length: int, law: Law, is_coset: bool) -> 
         raise UnsupportedError(f"no kernel sends more than {LONGEST} bits")
     warps = WARPS if program.n + length <= LONGEST else 2  # each holds both words in shared memory
     constants = {"LENGTH": length, "CHANNEL": law.name, "IS_COSET": is_coset, "THREADS": 32}
-    sizes: dict[str, Any] = code_constants(program) | constants | {"TEAMS": warps}
+    sizes: Config = code_constants(program) | constants | {"TEAMS": warps}
     return Variant("sampler.cu", "sample", 32 * warps, sizes)
 
 
@@ -37,7 +37,7 @@ class CudaSampler:
     """A `Sampler`. Its key is drawn once, and a frame's samples follow from that and its number."""
 
     def __init__(
-        self, code: PolarCode, channel: Any, is_coset: bool, generator: torch.Generator
+        self, code: PolarCode, channel: Channel, is_coset: bool, generator: torch.Generator
     ) -> None:
         self.code, self.is_coset, self.device = code, is_coset, generator.device
         card, program, law = card_for(self.device), code_program(code), law_of(channel)
@@ -46,19 +46,17 @@ class CudaSampler:
         self.warps, tables = variant.threads // 32, Tables.of(program, self.device)
 
         drawn, fixed = np.zeros((2, program.n), bool)
-        given = np.concatenate([program.frozen_rows, program.info_rows[program.k :]])
-        drawn[program.info_rows], drawn[given] = True, is_coset
-        fixed[given] = False if is_coset else placement.frozen[0].numpy()
+        not_message = np.concatenate([program.frozen_rows, program.info_rows[program.k :]])
+        drawn[program.info_rows], drawn[not_message] = True, is_coset
+        fixed[not_message] = False if is_coset else placement.frozen[0].numpy()
         arrays = packed_bits(drawn), packed_bits(fixed), program.frozen_rows, placement.on_channel
-        *masks, frozen_rows, on_channel = (integers(np.asarray(own), self.device) for own in arrays)
+        *masks, frozen_rows, on_channel = (
+            integers(np.asarray(array), self.device) for array in arrays
+        )
         self.operands: list[Argument] = [*masks, tables.info_rows, program.k]
         self.operands += [frozen_rows, len(frozen_rows)]
-        self.operands += [
-            tables.checks,
-            tables.dependence,
-            on_channel,
-            moved(law.table, self.device),
-        ]
+        self.operands += [tables.checks, tables.dependence, on_channel]
+        self.operands.append(moved(law.table, self.device))
         self.key = torch.zeros(1, dtype=torch.long, device=self.device)
         self.kernel = card.trusted(variant, self._encodes)
         self.counter = card.trusted(COUNTER, self._counts)

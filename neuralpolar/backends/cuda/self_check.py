@@ -16,7 +16,7 @@ from neuralpolar.backends.tensor.sweep import leaf_logits_against, sweep_block
 from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import matched
-from neuralpolar.models.nodes import LogitNodes, NetworkNodes, NodeSpec, TrellisNodes
+from neuralpolar.models.nodes import NetworkNodes, NodeSpec
 from neuralpolar.models.nsc import normalised
 from neuralpolar.models.trellis import TrellisModel
 from neuralpolar.modes import kernels_allowed
@@ -76,9 +76,9 @@ def probe_for(program: Program, model: Model, spec: NodeSpec, device: torch.devi
         shape = frames, program.n, *axes
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
-    def exact(spec: LogitNodes | TrellisNodes) -> tuple[Model, Tensor]:
+    def exact(spec: NodeSpec) -> tuple[Model, Tensor]:
         """The noise is strong, so that even the worst bit channels have a logit."""
-        if isinstance(spec, LogitNodes):
+        if spec.rule:
             return LLR(spec.rule), 20 * noise()
         sections = 2 * noise(2, spec.states, spec.states) + 10 * noise(2, 1, 1)
         return _Sections(spec.states), sections

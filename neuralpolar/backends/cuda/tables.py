@@ -12,7 +12,7 @@ from neuralpolar.devices import moved
 
 @dataclass(frozen=True)
 class Tables:
-    """All are int32.
+    """A program as int32 arrays on the device.
 
     Attributes:
         frozen_columns: For each row of u, its place among a frame's frozen values, or -1.

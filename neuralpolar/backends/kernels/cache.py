@@ -29,11 +29,11 @@ class Entries:
     def __init__(self, folder: Path, name: str) -> None:
         self.folder, self.name = folder, name
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: object) -> Any:
         content = read_checked(self._path(key))
         return pickle.loads(content) if content else None
 
-    def save(self, key: Any, compiled: Any) -> None:
+    def save(self, key: object, compiled: object) -> None:
         content, path = dumps(compiled), self._path(key)
         with suppress(OSError):  # a full disk costs only the time to compile again
             write_checked(path, content)
@@ -42,14 +42,14 @@ class Entries:
         for path in self.folder.glob(f"{self.name}.*.kernel"):
             path.unlink(missing_ok=True)
 
-    def _path(self, key: Any) -> Path:
+    def _path(self, key: object) -> Path:
         """The key holds the argument types and the processor."""
         version = hashlib.sha256(repr((key, numba.__version__)).encode()).hexdigest()[:24]
         return self.folder / f"{self.name}.{version}.kernel"
 
 
 class _Cache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable) -> None:
         super().__init__(function)
         self._cache_file = Entries(Path(self.cache_path), self._impl.filename_base)
 
@@ -68,7 +68,9 @@ class _ForLinking(JITCodeLibrary):
     def _finalize_final_module(self) -> None:
         """Numba then writes to the routine's environment pointer, so that much must exist."""
         whole = self._final_module
-        pointers = (str(own) for own in whole.global_variables if "NumbaEnv" in own.name)
+        pointers = (
+            str(variable) for variable in whole.global_variables if "NumbaEnv" in variable.name
+        )
         self._final_module = binding.parse_assembly("\n".join(pointers))
         self._final_module.data_layout = whole.data_layout
         super()._finalize_final_module()

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from neuralpolar.backends.interface import Policy, UnsupportedError
 from neuralpolar.backends.kernels import LANES
-from neuralpolar.backends.kernels.nodes import octets
+from neuralpolar.backends.kernels.nodes import int8
 from neuralpolar.backends.kernels.nodes.dispatch import Nodes
 from neuralpolar.backends.kernels.nodes.llr import LLRNodes
 from neuralpolar.backends.kernels.nodes.network import NetworkNodes
@@ -66,7 +65,7 @@ class _Runner:
     backend = "numba"
 
     def __init__(self, program: Program, model: Model, policy: Policy) -> None:
-        self.program, self.model, self.n, self.in_octets = program, model, program.n, False
+        self.program, self.model, self.n, self.is_int8 = program, model, program.n, False
         self.table, list_size = _table_for(model, program.n, policy), policy.list_size
         self.width = width = self.table.nodes.width
         # A frame takes a power of two of lanes, or whole vectors.
@@ -74,23 +73,24 @@ class _Runner:
         self.group = min(1 << (list_size - 1).bit_length(), self.blocks * LANES)
         self.input_rows = (program.input_order[:, None] * width + np.arange(width)).ravel()
 
-    def run(self, y: Tensor, task: Callable[[int, Any, np.ndarray, slice], bool]) -> None:
-        """Call ``task(thread, room, inputs, frames)`` for all of `y`, a bounded chunk at a time."""
+    def run(self, y: Tensor, task: Callable[[int, tuple, np.ndarray, slice], bool]) -> None:
+        """Call ``task(thread, buffers, inputs, frames)`` for all of `y`, a chunk at a time."""
         n, threads, together = self.n, torch.get_num_threads(), max(1, LANES // self.group)
-        together *= self.blocks if self.in_octets else 1
+        together *= self.blocks if self.is_int8 else 1
         unit = together * max(1, _WORK_FOR_A_THREAD // (n * self.model.width * LANES * self.blocks))
-        chunk = (
-            unit * threads * max(1, _FLOATS_IN_A_CHUNK // (n * self.model.width * unit * threads))
-        )
+        chunk = unit * threads
+        chunk *= max(1, _FLOATS_IN_A_CHUNK // (n * self.model.width * chunk))
         is_direct = self.table.inputs is Tensor.float and y.dtype == torch.float32
         if is_direct and y.is_contiguous():
             chunk = max(chunk, len(y))  # nothing is copied
-        rooms: dict[int, tuple[Any, ...]] = {}
+        by_thread: dict[int, tuple] = {}
 
         def share(thread: int, start: int, stop: int) -> bool:
-            if thread not in rooms:
-                rooms[thread] = self.room()
-            return task(thread, rooms[thread], inputs[start:stop], slice(done + start, done + stop))
+            if thread not in by_thread:
+                by_thread[thread] = self.buffers()
+            return task(
+                thread, by_thread[thread], inputs[start:stop], slice(done + start, done + stop)
+            )
 
         for done in range(0, len(y), chunk):
             outputs = y if len(y) <= chunk else y[done : done + chunk]
@@ -103,10 +103,10 @@ class _Runner:
                 check_values(self.model, outputs)
                 raise InputError("the model gives NaN on these outputs")
 
-    def room(self) -> tuple[Any, ...]:
+    def buffers(self) -> tuple:
         """For the embeddings, the bits with the longest CRC's mask, and the nodes' own use."""
         n, blocks = self.n, self.blocks
-        if self.in_octets:
+        if self.is_int8:
             return workspace((2 * n + _LONGEST_CRC) * blocks, np.int8), np.empty(n, np.int64)
         items = workspace(n * (blocks + 1) * self.width, np.float32)
         bits = workspace((n + _LONGEST_CRC) * blocks, np.int8)
@@ -126,7 +126,7 @@ class NumbaDecoder(_Runner):
         self.prior_width = self.prior[0].width if self.prior else 0
         is_plain = not self.uses_paths and not len(program.dependence) and n >= LANES
         if is_plain and isinstance(nodes, LLRNodes) and nodes.is_rounded:
-            self.in_octets, self.blocks = True, octets.BLOCKS
+            self.is_int8, self.blocks = True, int8.BLOCKS
             steps = replace(program, special=program.special | {SpecialNode.REPETITION}).steps
             # It keeps u as it goes, so nothing needs the last codewords.
             steps = _with_double_steps(steps[: np.flatnonzero(steps[:, 0] != ops.COMBINE)[-1] + 1])
@@ -154,9 +154,11 @@ class NumbaDecoder(_Runner):
         messages, passed = np.empty((len(y), columns), np.int8), np.empty(len(y), bool)
         values = np.ascontiguousarray(frozen.numpy())
 
-        def task(thread: int, room: Any, inputs: np.ndarray, frames: slice) -> bool:
-            own = values if len(values) == 1 else values[frames]
-            return self.decode_into(weights, room, (inputs, own, messages[frames], passed[frames]))
+        def task(thread: int, buffers: tuple, inputs: np.ndarray, frames: slice) -> bool:
+            its_frozen = values if len(values) == 1 else values[frames]
+            return self.decode_into(
+                weights, buffers, (inputs, its_frozen, messages[frames], passed[frames])
+            )
 
         self.run(y, task)
         decided = torch.from_numpy(messages)
@@ -164,25 +166,25 @@ class NumbaDecoder(_Runner):
             decided = _in_codeword(program, decided, frozen)
         return decided, torch.from_numpy(passed)
 
-    def decode_into(self, weights: np.ndarray, room: Any, arrays: Any) -> bool:
+    def decode_into(self, weights: np.ndarray, buffers: tuple, arrays: tuple) -> bool:
         """On this thread. `arrays` is as for `walk.decode`."""
         nodes = self.table.nodes
         if self.shares and isinstance(nodes, TrellisNodes):  # a node's ends and middle get mixed
             nodes = nodes._replace(sums_ends=False)
         if self.uses_paths:
-            arguments = nodes, weights, self.plan, room[:-1], arrays
+            arguments = nodes, weights, self.plan, buffers[:-1], arrays
             sizes = self.group, self.list_size, self.first_free, self.crc_paths
-            return walk.decode_list(*arguments, *sizes, self.prior, room[-1])
-        if isinstance(nodes, LLRNodes) and self.in_octets:
-            bytewise = octets.OctetNodes(octets.BLOCKS, nodes.gain, nodes.certain)
-            return walk.decode_octets(bytewise, self.plan, room, arrays)
-        return walk.decode(nodes, weights, self.plan, room, arrays)
+            return walk.decode_list(*arguments, *sizes, self.prior, buffers[-1])
+        if isinstance(nodes, LLRNodes) and self.is_int8:
+            bytewise = int8.Int8Nodes(int8.BLOCKS, nodes.gain, nodes.certain)
+            return walk.decode_int8(bytewise, self.plan, buffers, arrays)
+        return walk.decode(nodes, weights, self.plan, buffers, arrays)
 
-    def room(self) -> tuple[Any, ...]:
-        return *super().room(), *self._room()
+    def buffers(self) -> tuple:
+        return *super().buffers(), *self._policy_buffers()
 
-    def _room(self) -> tuple[Any, ...]:
-        if self.in_octets:
+    def _policy_buffers(self) -> tuple:
+        if self.is_int8:
             rows = self.n + _LONGEST_CRC
             return np.zeros(rows, np.int64), np.empty(rows, np.int64), np.empty(rows, np.int8)
         registers = workspace(self.blocks, np.int32)
@@ -209,22 +211,19 @@ class NumbaGenie(_Runner):
         self.plan = program.n, program.steps, self.input_rows, program.input_order
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        nodes, weights, sent = (
-            self.table.nodes,
-            self.table.weights(),
-            x.to(BIT).contiguous().numpy(),
-        )
+        nodes, weights = self.table.nodes, self.table.weights()
+        sent = x.to(BIT).contiguous().numpy()
         totals = np.zeros((torch.get_num_threads(), self.n, 3))
 
-        def task(thread: int, room: Any, inputs: np.ndarray, frames: slice) -> bool:
+        def task(thread: int, buffers: tuple, inputs: np.ndarray, frames: slice) -> bool:
             arrays = inputs, sent[frames], totals[thread]
-            return walk.measure(nodes, weights, self.plan, room, arrays, NEGLIGIBLE)
+            return walk.measure(nodes, weights, self.plan, buffers, arrays, NEGLIGIBLE)
 
         self.run(y, task)
         return torch.from_numpy(totals.sum(0).T)
 
-    def room(self) -> tuple[Any, ...]:
-        return *super().room(), workspace(3 * self.n, np.float32)
+    def buffers(self) -> tuple:
+        return *super().buffers(), workspace(3 * self.n, np.float32)
 
 
 executable, genie = NumbaDecoder, NumbaGenie

@@ -11,7 +11,7 @@ from neuralpolar.backends.interface import UnsupportedError
 from neuralpolar.backends.kernels import COMPILED_STATES, COMPILED_UNITS
 from neuralpolar.backends.kernels.nodes.dispatch import Nodes
 from neuralpolar.backends.kernels.nodes.llr import LLRNodes
-from neuralpolar.backends.kernels.nodes.network import NetworkNodes, packed, room_for
+from neuralpolar.backends.kernels.nodes.network import NetworkNodes, layer_size_for, packed
 from neuralpolar.backends.kernels.nodes.trellis import PriorNodes, TrellisNodes
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.models import llr, trellis
@@ -75,15 +75,15 @@ def _trellis_nodes(states: int, sums_ends: bool = False) -> TrellisNodes:
 def _network_table(spec: specs.NetworkNodes) -> NodeTable:
     networks, hidden = (spec.check, spec.bit, spec.decision), spec.check.hidden
     check, bit = (len(_packed(network)) for network in networks[:2])
-    room, carried = room_for(spec.features, hidden), spec.width - spec.features
-    states = spec.carried.states if isinstance(spec.carried, specs.TrellisNodes) else 0
-    sizes = spec.width, True, hidden, spec.layers, room, check, check + bit
+    widest, carried = layer_size_for(spec.features, hidden), spec.width - spec.features
+    states = spec.carried.states if spec.carried else 0
+    sizes = spec.width, True, hidden, spec.layers, widest, check, check + bit
     nodes = NetworkNodes(*sizes, EPSILON, spec.features, llr.FAINTEST, _trellis_nodes(states))
 
     def weights() -> np.ndarray:
         return np.concatenate([_packed(network) for network in networks])
 
-    return NodeTable(nodes, spec.embed, weights, 2 * max(room, carried))
+    return NodeTable(nodes, spec.embed, weights, 2 * max(widest, carried))
 
 
 def _packed(network: Perceptron) -> np.ndarray:

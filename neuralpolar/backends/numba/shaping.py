@@ -21,8 +21,8 @@ def shaped_words(prior: Prior, thresholds: np.ndarray, u: Tensor) -> Tensor:
     plan = n, every_leaf(n), np.arange(n), channel_positions(n, "bit_reversed", u.device).numpy()
 
     def share(_: int, start: int, stop: int) -> None:
-        room = workspace(2 * n * prior.width, np.float32), workspace(n, np.int8)
-        walk.shape(table, plan, room, rows[start:stop], words[start:stop])
+        buffers = workspace(2 * n * prior.width, np.float32), workspace(n, np.int8)
+        walk.shape(table, plan, buffers, rows[start:stop], words[start:stop])
 
     in_threads(share, len(rows), LANES)
     return torch.from_numpy(words)

@@ -8,7 +8,6 @@ random and not zero since 8-bit logits can tie, and a tie is decided as 0.
 
 import time
 from collections import deque
-from typing import Any
 
 import numpy as np
 import torch
@@ -29,33 +28,35 @@ class Trials:
     def __init__(self, kernel: NumbaDecoder, code: PolarCode, noise_var: float) -> None:
         self.kernel, self.code, self.deviation = kernel, code, noise_var**0.5
         self.step = max(_FEWEST_FRAMES, _BITS_IN_A_TILE // kernel.n)
-        self.rooms: dict[int, tuple[Any, ...]] = {}
+        self.by_thread: dict[int, tuple] = {}
 
     def __call__(self, generator: torch.Generator, frames: int) -> tuple[int, int, float]:
         """The wrong frames, the wrong bits, and the seconds that decoding took."""
         x, key = random_bits((self.step, self.kernel.n), generator, CPU), random_key(generator)
-        words = [own.contiguous().numpy() for own in (x, *self.code.split(x))]
+        words = [bits.contiguous().numpy() for bits in (x, *self.code.split(x))]
         tiles = range(0, frames, self.step)
         waiting = deque([*tiles, *[None] * torch.get_num_threads()])
 
         def share(thread: int, *_: int) -> np.ndarray:
-            if thread not in self.rooms:
+            if thread not in self.by_thread:
                 results = np.empty_like(words[1]), np.empty(self.step, bool)
-                self.rooms[thread] = self.kernel.room(), np.empty(x.shape, "f4"), *results
-            (room, *arrays), found = self.rooms[thread], [(0, 0, 0.0)]
+                self.by_thread[thread] = self.kernel.buffers(), np.empty(x.shape, "f4"), *results
+            (buffers, *arrays), counts = self.by_thread[thread], [(0, 0, 0.0)]
             while (first := waiting.popleft()) is not None:  # a slower core takes fewer tiles
-                own = [array[: frames - first] for array in (*words, *arrays)]
-                found.append(self._tile(room, own, first, key))
-            return np.sum(found, 0)
+                tile = [array[: frames - first] for array in (*words, *arrays)]
+                counts.append(self._tile(buffers, tile, first, key))
+            return np.sum(counts, 0)
 
         wrong_frames, wrong_bits, seconds = np.transpose(in_threads(share, len(tiles), 1))
         return int(wrong_frames.sum()), int(wrong_bits.sum()), float(seconds.max())
 
-    def _tile(self, room: Any, arrays: Any, first: int, key: np.ndarray) -> tuple[int, int, float]:
+    def _tile(
+        self, buffers: tuple, arrays: list, first: int, key: np.ndarray
+    ) -> tuple[int, int, float]:
         x, message, frozen, y, decoded, passed = arrays
         noise.send_into(x.ravel(), y.ravel(), first * self.kernel.n, key, 1.0, self.deviation)
         begun = time.perf_counter()
-        self.kernel.decode_into(self.kernel.table.weights(), room, (y, frozen, decoded, passed))
+        self.kernel.decode_into(self.kernel.table.weights(), buffers, (y, frozen, decoded, passed))
         seconds = time.perf_counter() - begun
         wrong_frames, wrong_bits = coding.count_differences(decoded, message)
         return wrong_frames, wrong_bits, seconds

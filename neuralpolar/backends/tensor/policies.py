@@ -30,6 +30,8 @@ class Greedy:
         convolved: Gives a node's frozen values on each path, from its start and the shared ones.
     """
 
+    list_size = 1
+
     def __init__(self, model: Model, frozen: Tensor, frames: int) -> None:
         self.model = model
         self.frozen = frozen
@@ -101,17 +103,17 @@ class BestPaths(Greedy):
         if node.is_frozen:
             word = self._frozen_word(node)
             if model.has_memory:
-                doubts = leaf_logits_against(model, sweep(model, embeddings, word))
+                error_logits = leaf_logits_against(model, sweep(model, embeddings, word))
             else:
-                doubts = against(model.soft_decision(embeddings), word)
-            self.costs = self.costs + model.cost(doubts).sum(0)
+                error_logits = against(model.soft_decision(embeddings), word)
+            self.costs = self.costs + model.cost(error_logits).sum(0)
             return Decision(word)
 
         logits = model.soft_decision(embeddings)
         if node.special is SpecialNode.REPETITION:
             word = self._frozen_word(node)
-            doubts = against(logits, word)
-            balance = doubts.sum(0)
+            error_logits = against(logits, word)
+            balance = error_logits.sum(0)
             word = word ^ _hard(balance)
             self.costs = self.costs + model.cost(against(logits, word)).sum(0)
             origin, flipped = self._fork(balance.abs())
@@ -195,7 +197,7 @@ class Stateless:
     """`Greedy` or `BestPaths`, as calls of a pure function, so that like leaves share a trace."""
 
     def __init__(self, policy: Greedy) -> None:
-        self.policy, self.size = policy, getattr(policy, "list_size", 1)
+        self.policy, self.size = policy, policy.list_size
         self.costs = torch.zeros(policy.frames, 1, device=policy.frozen.device)
 
     def known(self, node: Node) -> Decision | None:
@@ -228,11 +230,8 @@ def _leaf(
     node, frames = Node(0, len(frozen), special=special), costs.shape[0]
     if embeddings is None or list_size == 1:
         greedy = Greedy(model, frozen, frames)
-        return (
-            (greedy.known(node) or greedy.decide(node, cast(Tensor, embeddings))).bits,
-            None,
-            None,
-        )
+        decided = greedy.known(node) or greedy.decide(node, cast(Tensor, embeddings))
+        return decided.bits, None, None
     paths = BestPaths(model, frozen, frames, list_size)
     paths.paths, paths.costs = costs.shape[1], costs.flatten()
     decided = paths.decide(node, embeddings)
@@ -247,9 +246,8 @@ class Shaper:
 
     def known(self, node: Node) -> Decision | None:
         span = slice(node.start, node.start + node.size)
-        return (
-            Decision(transform(self.u[span])) if min(self.thresholds[span]) == torch.inf else None
-        )
+        is_fixed = min(self.thresholds[span]) == torch.inf
+        return Decision(transform(self.u[span])) if is_fixed else None
 
     def decide(self, node: Node, embeddings: Tensor) -> Decision:
         odds, bits = self.prior.odds(embeddings), self.u[node.start]

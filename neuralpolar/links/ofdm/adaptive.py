@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,8 +14,7 @@ from torch import Tensor
 from neuralpolar.channels.layout import Layout, Slot
 from neuralpolar.channels.modulated import PSK, QAM
 from neuralpolar.channels.sources import Samples, Source
-from neuralpolar.checks import InputError, whole_number
-from neuralpolar.codes.nr import NRCode
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.devices import with_doubles
@@ -35,7 +33,7 @@ _CODED_ROUNDS, _SURE = 2, 15.0
 
 
 class Adaptive(OneTap):
-    """Its observations are those of a slot's data cells. docs/receivers.md gives the method.
+    """A receiver whose observations are a slot's data cells. docs/receivers.md gives the method.
 
     Args:
         layout: One with a `slot`.
@@ -56,7 +54,7 @@ class Adaptive(OneTap):
         self.layout, self.slot = layout, slot
         self.rounds = whole_number("rounds", rounds, 0, ROUNDS)
         self._add_demapper(layout.bits_per_symbol, 2, 1)
-        time, frequency = (whole_number("shapes", own, 1, MOST_TERMS) for own in shapes)
+        time, frequency = (whole_number("shapes", count, 1, MOST_TERMS) for count in shapes)
         sizes = {
             "over_time": (slot.symbols, time, 2),
             "over_frequency": (slot.carriers, frequency, 2),
@@ -77,7 +75,7 @@ class Adaptive(OneTap):
         return "LMMSE estimate from pilots" + " and decisions" * bool(self.rounds)
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Config:
         rounds = {} if self.rounds == ROUNDS else {"rounds": self.rounds}
         return {"shapes": list(self.powers.shape), **rounds}
 
@@ -100,7 +98,7 @@ class Adaptive(OneTap):
         return Decisions(*map(torch.cat, zip(*batches, strict=True)))
 
     def misfit(self, samples: Samples) -> str | None:
-        """A gain that the prior lacks passes for noise, but one that neighbouring cells share."""
+        """Report gains that the prior lacks. They pass for noise that neighbouring cells share."""
         if (count := samples.x.shape[1] // self.width) < 16:
             return None
         labels = labels_of(samples.x[:, : count * self.width], self.width)
@@ -112,12 +110,10 @@ class Adaptive(OneTap):
         return None if share < _MISSED else missed
 
     def observe(self, y: Tensor) -> Tensor:
-        """Without pilots, they hold only up to a rotation."""
-        found = [own.observations(own.estimate) for _, own in self.batches(y)]
-        empty = y.real.new_empty(
-            0, y.shape[1] // self.slot.symbols * self.slot.data, *self.observed.shape
-        )
-        return torch.cat(found) if found else empty
+        """The data cells' observations. Without pilots, they hold only up to a rotation."""
+        batches = [slots.observations(slots.estimate) for _, slots in self.batches(y)]
+        cells = y.shape[1] // self.slot.symbols * self.slot.data
+        return torch.cat(batches) if batches else y.real.new_empty(0, cells, *self.observed.shape)
 
     def batches(self, y: Tensor) -> Iterator[tuple[slice, "Slots"]]:
         if self.rotations > 1 and y.shape[1] > self.slot.symbols:
@@ -159,15 +155,14 @@ class Slots:
         if not slot.pilots:
             self.estimate = blind_estimate(estimator, receiver.rotations)
             return
-        found = estimator.from_known(pilots := pilot_grid(slot).to(device))
+        estimate = estimator.from_known(pilots := pilot_grid(slot).to(device))
         if receiver.rounds:
-            estimator.tilt(found := estimator.refined(found, pilots, 2), pilots)
-        self.estimate = (
-            estimator.refined(found, pilots, receiver.rounds - 2) if receiver.rounds else found
-        )
+            estimator.tilt(estimate := estimator.refined(estimate, pilots, 2), pilots)
+            estimate = estimator.refined(estimate, pilots, receiver.rounds - 2)
+        self.estimate = estimate
 
     def alternatives(self) -> list[Estimate]:
-        """Only slots without pilots have any."""
+        """Estimates that fit y almost as well. Only slots without pilots have any."""
         rotations = self.receiver.rotations
         return alternatives(self.estimator, self.estimate, rotations) if rotations > 1 else []
 
@@ -177,8 +172,8 @@ class Slots:
         part.estimator, part.estimate = self.estimator[rows], self.estimate[rows]
         return part
 
-    def observations(self, found: Estimate, rotation: int = 0) -> Tensor:
-        pairs, receiver = self.estimator.pairs(found).flatten(1, 2), self.receiver
+    def observations(self, estimate: Estimate, rotation: int = 0) -> Tensor:
+        pairs, receiver = self.estimator.pairs(estimate).flatten(1, 2), self.receiver
         pairs = pairs.index_select(1, receiver.data_cells.to(pairs.device))
         angle = 2 * math.pi * rotation / receiver.rotations
         pairs[..., 1] *= complex(math.cos(angle), math.sin(angle))
@@ -187,13 +182,13 @@ class Slots:
     def estimate_for(self, x: Tensor) -> tuple[Estimate, Tensor]:
         """The estimate if those bits were sent, and the nats by which y favours them."""
         first, known = self.estimate, self.receiver.cells(x.to(self.estimator.y.device))
-        found = self.estimator.from_known(known, first.noise)
-        found = Estimate(found.gains, found.variances, first.noise, found.evidence)
-        return found, (found.evidence - first.evidence).view(len(x), -1).sum(1).to(self.home)
+        estimate = self.estimator.from_known(known, first.noise)
+        estimate = Estimate(estimate.gains, estimate.variances, first.noise, estimate.evidence)
+        return estimate, (estimate.evidence - first.evidence).view(len(x), -1).sum(1).to(self.home)
 
 
 def fit_adaptive(layout: Layout, source: Source, generator: torch.Generator) -> Adaptive:
-    """From slots of a simulator. Its metric is Gaussian."""
+    """Learn the receiver's prior from a simulator's slots. Its metric is Gaussian."""
     assert layout.slot
     slot = layout.slot
     count = max(64, min(_SLOTS, _MOST_CELLS // (slot.symbols * slot.carriers)))
@@ -210,14 +205,15 @@ def fit_adaptive(layout: Layout, source: Source, generator: torch.Generator) -> 
             "the received slots show no gain that their cells share, so none can be estimated; "
             "check that propagate returns the slots that it is given, faded and with noise"
         )
-    found = Adaptive(layout, prior.powers.shape).to(measured.device)
-    for name in "over_time", "over_frequency", "powers", "noise_levels":
-        values = getattr(prior, name)
-        getattr(found, name).copy_(torch.view_as_real(values) if values.is_complex() else values)
-    found.points.copy_(torch.view_as_real(found.constellation))
-    found.tails.fill_(300)
-    found.spreads.fill_(found.usual_scale)
-    return found
+    receiver = Adaptive(layout, prior.powers.shape).to(measured.device)
+    receiver.over_time.copy_(torch.view_as_real(prior.over_time))
+    receiver.over_frequency.copy_(torch.view_as_real(prior.over_frequency))
+    receiver.powers.copy_(prior.powers)
+    receiver.noise_levels.copy_(prior.noise_levels)
+    receiver.points.copy_(torch.view_as_real(receiver.constellation))
+    receiver.tails.fill_(300)
+    receiver.spreads.fill_(receiver.usual_scale)
+    return receiver
 
 
 class SlotSearch:
@@ -271,7 +267,7 @@ class SlotSearch:
         return self.slots[rows].estimate_for(codewords)[1] + decisions.passed
 
     def _codewords(self, rows: Tensor, messages: Tensor) -> Tensor:
-        frozen = None if isinstance(self.code, NRCode) else frozen_of(self.frozen, rows)
+        frozen = None if self.code.segment else frozen_of(self.frozen, rows)
         return self.code.encode(messages, frozen)
 
 

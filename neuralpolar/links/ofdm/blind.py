@@ -29,13 +29,13 @@ def blind_estimate(estimator: GainEstimator, rotations: int) -> Estimate:
     rows = torch.arange(len(best.noise), device=best.noise.device)
     for _ in range(_PASSES if rotations > 1 else 0):
         part, before = estimator[rows], best[rows]
-        found = before
+        after = before
         for angles, gains in _cuts(part, before, rotations, 2):
             if len(hopeful := (gains > -_HOPEFUL).nonzero()[:, 0]):
                 trial = part[hopeful].refined(before[hopeful].rotated(angles[hopeful]), None)
-                found = found.with_rows(hopeful, found[hopeful].better_of(trial))
-        best = best.with_rows(rows, found)
-        if not len(rows := rows[found.evidence > before.evidence + 0.5]):
+                after = after.with_rows(hopeful, after[hopeful].better_of(trial))
+        best = best.with_rows(rows, after)
+        if not len(rows := rows[after.evidence > before.evidence + 0.5]):
             break
     return best
 
@@ -44,20 +44,22 @@ def alternatives(estimator: GainEstimator, best: Estimate, rotations: int) -> li
     """Other estimates that y may hardly tell from the best one. Only the code can."""
     cuts = _cuts(estimator, best, rotations, _CUTS)
     # More rounds would often lead back to the best one.
-    found = [estimator.refined(best.rotated(angles), None, 1) for angles, _ in cuts]
-    return [*found, estimator.refined(_first_guess(estimator, rotations, 0.3), None)]
+    estimates = [estimator.refined(best.rotated(angles), None, 1) for angles, _ in cuts]
+    return [*estimates, estimator.refined(_first_guess(estimator, rotations, 0.3), None)]
 
 
 def _first_guess(estimator: GainEstimator, rotations: int, alike: float) -> Estimate:
-    """From local means over the cells whose gains have a correlation of `alike` or more."""
+    """Gains from local means over the cells whose gains have a correlation of `alike` or more."""
     y, points = torch.complex(*estimator.y), estimator.points
-    raised, usual = (torch.polar(power(own), rotations * own.angle()) for own in (y, points))
+    raised, usual = (torch.polar(power(cells), rotations * cells.angle()) for cells in (y, points))
     reach = estimator.prior.reach(alike)
     values = torch.cat([planes(raised * usual.sum().conj()), estimator.received[None]])
     for axis in 0, 1:
         half = [0, 0]
         half[axis] = reach[axis]
-        values = avg_pool2d(values, [2 * own + 1 for own in half], 1, half, count_include_pad=False)
+        values = avg_pool2d(
+            values, [2 * side + 1 for side in half], 1, half, count_include_pad=False
+        )
     phases = torch.atan2(values[1], values[0])
     middle = _unwrapped(phases[:, phases.shape[1] // 2], 1)
     phases = _unwrapped(phases, 1)
@@ -77,11 +79,11 @@ def _unwrapped(phases: Tensor, axis: int) -> Tensor:
 
 
 def _cuts(
-    estimator: GainEstimator, found: Estimate, rotations: int, count: int
+    estimator: GainEstimator, estimate: Estimate, rotations: int, count: int
 ) -> list[tuple[Tensor, Tensor]]:
-    """The most promising, each in a place of its own: the angle of each cell, and the nats won."""
-    prior, (precisions, sites, *_) = estimator.prior, estimator.measured(found, None)
-    whitening = prior.whitening(precisions, estimator.signal(found.noise))[0]
+    """The most promising cuts, each at another place: the angle of each cell, and the nats won."""
+    prior, (precisions, sites, *_) = estimator.prior, estimator.measured(estimate, None)
+    whitening = prior.whitening(precisions, estimator.signal(estimate.noise))[0]
     later = prior.sums_beyond(torch.complex(*sites)) @ whitening.mT
     cross = ((later[:, :1] - later).conj() * later).sum(2)
     angles = 2 * math.pi / rotations * torch.arange(1, rotations, device=cross.device)
@@ -92,9 +94,8 @@ def _cuts(
     margins = torch.where(is_across, reach[1], reach[0])
     along = places - symbols * is_across
     rest = torch.where(is_across, carriers, symbols) - along
-    gains[
-        :, torch.minimum(along, rest) <= margins // 2
-    ] = -torch.inf  # it would turn next to nothing
+    is_at_edge = torch.minimum(along, rest) <= margins // 2  # it would turn next to nothing
+    gains[:, is_at_edge] = -torch.inf
     cuts = []
     for _ in range(count):
         gain, choice = gains.flatten(1).max(1)

@@ -19,15 +19,15 @@ from neuralpolar.formats.descriptions import describe_channel
 from neuralpolar.links.ofdm.adaptive import constellation, pilot_grid
 from neuralpolar.links.ofdm.slot_link import SlotLink
 from neuralpolar.seeds import random_bits
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor
 from neuralpolar.training.link import Link, as_link
 
 _ORDERS = (2, 4, 8, 16, 64, 256, 1024)
 _RAYS = 24
 
 
-def pilot_mask(pilots: Any, carriers: int, symbols: int | None = None) -> np.ndarray:
-    """Checked as ``[symbols, carriers]``. Without `symbols`, any number of rows will do."""
+def pilot_mask(pilots: TensorLike, carriers: int, symbols: int | None = None) -> np.ndarray:
+    """Check a mask ``[symbols, carriers]``. Without `symbols`, any number of rows will do."""
     mask = as_tensor("pilots", pilots).numpy(force=True)
     if mask.ndim != 2 or mask.shape != (symbols or max(1, len(mask)), carriers):
         raise InputError(
@@ -69,7 +69,7 @@ class OFDMLink(Channel):
         symbols: int = 8,
         carriers: int = 128,
         order: int = 2,
-        pilots: Any = None,
+        pilots: TensorLike | None = None,
     ) -> None:
         super().__init__()
         if not callable(propagate):
@@ -97,9 +97,9 @@ class OFDMLink(Channel):
         return self._propagated(sent, generator).reshape(*batch, *shape)
 
     def _propagated(self, sent: Tensor, generator: torch.Generator | None) -> Tensor:
-        given = {"generator": generator} if takes_generator(self.propagate) else {}
+        keywords = {"generator": generator} if takes_generator(self.propagate) else {}
         try:
-            y = as_tensor("the output of propagate", self.propagate(sent, **given))
+            y = as_tensor("the output of propagate", self.propagate(sent, **keywords))
         except Exception as error:
             if is_out_of_memory(error) or isinstance(error, InputError):
                 raise
@@ -152,7 +152,7 @@ class Multipath(OFDMLink):
         if pilots is not None and np.ndim(pilots) < 2:
             last = whole_number("symbols", symbols, 1, MOST_SYMBOLS) - 1
             mask = np.zeros((last + 1, whole_number("carriers", carriers, 1, MOST_CARRIERS)), bool)
-            mask[[whole_number("pilots", own, 0, last) for own in np.ravel(pilots).tolist()]] = True
+            mask[[whole_number("pilots", row, 0, last) for row in np.ravel(pilots).tolist()]] = True
         super().__init__(self._fade, symbols, carriers, order, mask)
         self.delay_spread = real_number("delay_spread", delay_spread, 0, 1)
         self.doppler = real_number("doppler", doppler, 0, 0.5)

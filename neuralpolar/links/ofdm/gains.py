@@ -54,11 +54,11 @@ class Estimate:
 
     def __getitem__(self, rows: Tensor) -> "Estimate":
         rest = self.variances, self.noise, self.evidence
-        return Estimate(self.gains[:, rows], *(own[rows] for own in rest))
+        return Estimate(self.gains[:, rows], *(field[rows] for field in rest))
 
     def with_rows(self, rows: Tensor, other: "Estimate") -> "Estimate":
         pairs = zip(vars(self).values(), vars(other).values(), (1, 0, 0, 0), strict=True)
-        return Estimate(*(own.index_copy(axis, rows, new) for own, new, axis in pairs))
+        return Estimate(*(old.index_copy(axis, rows, new) for old, new, axis in pairs))
 
     def better_of(self, other: "Estimate") -> "Estimate":
         rows = (other.evidence > self.evidence).nonzero()[:, 0]
@@ -87,7 +87,7 @@ class GainEstimator:
         self.received, self.points, energies = _dot(self.y, self.y), points, power(points)
         self.features = torch.stack([2 * points.real, 2 * points.imag, -energies], 1)
         sums = points.real, points.imag, energies
-        self.moments = torch.stack([*sums, *(own * energies for own in sums)])
+        self.moments = torch.stack([*sums, *(term * energies for term in sums)])
         shares = torch.ones_like(energies) / len(points) if shares is None else shares
         self.tilts = torch.ones_like(size[:, 0], dtype=torch.float32)
         self.log_shares = shares.clamp(min=1e-12).log()[:, None]
@@ -98,10 +98,10 @@ class GainEstimator:
         part.tilts = self.tilts[rows]
         return part
 
-    def pairs(self, found: Estimate) -> Tensor:
+    def pairs(self, estimate: Estimate) -> Tensor:
         """``[frames, symbols, carriers, 2]``: y and its gain, scaled for noise of unit power."""
-        scales = (found.noise + found.variances).rsqrt()
-        return torch.complex(*torch.stack([self.y * scales, found.gains * scales], -1))
+        scales = (estimate.noise + estimate.variances).rsqrt()
+        return torch.complex(*torch.stack([self.y * scales, estimate.gains * scales], -1))
 
     def from_known(self, known: Tensor, noise: Tensor | None = None) -> Estimate:
         """The linear MMSE estimate. `known` has the sent symbols, and zero where they are not."""
@@ -109,7 +109,7 @@ class GainEstimator:
         energies, matches = _dot(sent, sent), _turned(self.y, sent)
         is_known, rounds = (energies > 0).float(), 3 if noise is None else 1
         noise = torch.full_like(self.unit, 0.3, dtype=torch.float32) if noise is None else noise
-        received, count = ((own * is_known).sum((1, 2), True) for own in (self.received, 1))
+        received, count = ((term * is_known).sum((1, 2), True) for term in (self.received, 1))
         for _ in range(rounds):
             sites = energies / noise, matches / noise
             means, variances, evidence = self._posterior(*sites, noise)
@@ -120,35 +120,40 @@ class GainEstimator:
         return Estimate(*_without(means, variances, *sites), noise, evidence)
 
     def from_guess(self, gains: Tensor, error: float, noise: float) -> Estimate:
-        """From gains in the unit of the given y, their variance and that of the noise."""
+        """An estimate from gains in y's own unit, their variance and that of the noise."""
         gains = (planes(gains) / self.prior.noise_levels / self.unit).float()
         errors, level = (
-            (own / self.unit**2).float().clamp(_LEAST_NOISE, _MOST_NOISE) for own in (error, noise)
+            (level / self.unit**2).float().clamp(_LEAST_NOISE, _MOST_NOISE)
+            for level in (error, noise)
         )
         return Estimate(gains, errors.expand(gains.shape[1:]), level, level[:, 0, 0])
 
-    def refined(self, found: Estimate, known: Tensor | None, rounds: int = ROUNDS) -> Estimate:
-        """With the data's soft decisions too."""
+    def refined(self, estimate: Estimate, known: Tensor | None, rounds: int = ROUNDS) -> Estimate:
+        """The estimate after some rounds with the data's soft decisions."""
         sites: tuple[Tensor, ...] = ()
         for _ in range(rounds):
-            *new, matches, energies, _ = self.measured(found, known)
+            *new, matches, energies, _ = self.measured(estimate, known)
             sites = tuple(map(torch.lerp, new, sites, [_DAMPING] * 2) if sites else new)
-            means, variances, evidence = self._posterior(sites[0], sites[1], found.noise)
+            means, variances, evidence = self._posterior(sites[0], sites[1], estimate.noise)
             errors = (_dot(means, means) + variances) * energies - 2 * _dot(means, matches)
             noise = (1 + errors.mean((1, 2), keepdim=True)).clamp(_LEAST_NOISE, _MOST_NOISE)
-            found = Estimate(*_without(means, variances, *sites), noise, found.evidence)
+            estimate = Estimate(*_without(means, variances, *sites), noise, estimate.evidence)
         # Each cell's true likelihood takes the place of its Gaussian stand-in.
-        (precisions, matches), gains, variances = sites, found.gains, found.variances
+        (precisions, matches), gains, variances = sites, estimate.gains, estimate.variances
         widths = 1 + precisions * variances
         fits = variances * _dot(matches, matches) + _dot(gains, 2 * matches - precisions * gains)
-        logs = self.measured(found, known)[4] - fits / widths + widths.log()
-        return replace(found, evidence=evidence + logs.sum((1, 2)))
+        logs = self.measured(estimate, known)[4] - fits / widths + widths.log()
+        return replace(estimate, evidence=evidence + logs.sum((1, 2)))
 
-    def measured(self, found: Estimate, known: Tensor | None) -> tuple[Tensor, ...]:
+    def measured(self, estimate: Estimate, known: Tensor | None) -> tuple[Tensor, ...]:
         """For each cell: its gain's precision and match, y over its mean symbol, that symbol's
         mean energy, and the log-likelihood of y.
         """
-        y, gains, weights = self.y, found.gains, (found.noise + found.variances).reciprocal()
+        y, gains, weights = (
+            self.y,
+            estimate.gains,
+            (estimate.noise + estimate.variances).reciprocal(),
+        )
         values = torch.cat([_turned(y, gains), _dot(gains, gains)[None]]).mul_(weights)
         logits = torch.addmm(self.log_shares, self.features, values.flatten(1))
         top = logits.amax(0)
@@ -158,19 +163,18 @@ class GainEstimator:
         slope = torch.addcmul(matches, gains, energies, value=-1).mul_(weights)
         scatter = received * energies - 2 * _dot(values, moments[3:]) + values[2] * moments[5]
         curvature = ((energies - scatter) * weights + _dot(slope, slope)).clamp_(min=0)
-        kept = torch.maximum(1 - found.variances * curvature, found.noise * weights)
+        kept = torch.maximum(1 - estimate.variances * curvature, estimate.noise * weights)
         precisions = curvature.div_(kept)
         sites = slope.div_(kept).addcmul_(gains, precisions)
         logs = (top + (sums * weights.flatten()).log()).view(weights.shape) - received
         if known is None:
             return precisions, sites, matches, energies, logs
         sent = planes(known.expand(weights.shape))
-        given, exact = _dot(sent, sent), _turned(y, sent)
-        sure = weights.log() - received + 2 * weights * _dot(exact, gains) - values[2] * given
-        told = given / found.noise, exact / found.noise, exact, given, sure
-        return tuple(
-            map(torch.where, [given > 0] * 5, told, (precisions, sites, matches, energies, logs))
-        )
+        energy, exact = _dot(sent, sent), _turned(y, sent)
+        sure = weights.log() - received + 2 * weights * _dot(exact, gains) - values[2] * energy
+        told = energy / estimate.noise, exact / estimate.noise, exact, energy, sure
+        guessed = precisions, sites, matches, energies, logs
+        return tuple(map(torch.where, [energy > 0] * 5, told, guessed))
 
     def _posterior(
         self, precisions: Tensor, matches: Tensor, noise: Tensor
@@ -181,20 +185,20 @@ class GainEstimator:
         return planes(means), variances, evidence
 
     def signal(self, noise: Tensor) -> Tensor:
-        """The prior is scaled to the power that the noise leaves."""
+        """The scales of the prior: the power that the noise leaves."""
         return (1 - noise[:, 0]) * self.tilts
 
-    def tilt(self, found: Estimate, known: Tensor) -> None:
+    def tilt(self, estimate: Estimate, known: Tensor) -> None:
         """Lean each slot's prior to its strong or its weak terms, as far as the evidence does.
 
         A prior is learned on a range of channels, and most slots are gentler than that.
         """
-        (precisions, matches, *_), trials, evidences = self.measured(found, known), [], []
+        (precisions, matches, *_), trials, evidences = self.measured(estimate, known), [], []
         powers = self.prior.powers.flatten()[self.prior.terms]
         for exponent in _TILTS:
             trials.append(powers ** (exponent - 1) * (powers.sum() / (powers**exponent).sum()))
             self.tilts = trials[-1].expand(len(precisions), -1)
-            evidences.append(self._posterior(precisions, matches, found.noise)[2])
+            evidences.append(self._posterior(precisions, matches, estimate.noise)[2])
         self.tilts = (torch.stack(evidences, 1).softmax(1) @ torch.stack(trials).log()).exp()
 
 

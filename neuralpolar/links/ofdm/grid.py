@@ -1,15 +1,14 @@
 """The form of an OFDM signal."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.fft import ifft
 
 from neuralpolar.channels.layout import MOST_CARRIERS
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.links.ofdm.channel import pilot_mask
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor
 
 
 class OFDM:
@@ -29,16 +28,20 @@ class OFDM:
     """
 
     def __init__(
-        self, fft_size: int, cyclic_prefix: int, carriers: Any, pilots: Any = None
+        self,
+        fft_size: int,
+        cyclic_prefix: int,
+        carriers: TensorLike,
+        pilots: TensorLike | None = None,
     ) -> None:
         self.fft_size = size = whole_number("fft_size", fft_size, 1, 2**16)
         self.cyclic_prefix = whole_number("cyclic_prefix", cyclic_prefix, 0, size)
-        given = as_tensor("carriers", list(carriers) if isinstance(carriers, range) else carriers)
-        if given.ndim != 1 or not 0 < len(given) <= MOST_CARRIERS:
+        bins = as_tensor("carriers", carriers)
+        if bins.ndim != 1 or not 0 < len(bins) <= MOST_CARRIERS:
             raise InputError(f"carriers must list 1 to {MOST_CARRIERS} bin numbers")
-        numbers = (whole_number("carriers", own, 1 - size, size - 1) for own in given.tolist())
+        numbers = (whole_number("carriers", k, 1 - size, size - 1) for k in bins.tolist())
         self.carriers = tuple(numbers)
-        if len({own % size for own in self.carriers}) < len(self.carriers):
+        if len({k % size for k in self.carriers}) < len(self.carriers):
             raise InputError(f"carriers names a bin twice, in an FFT of {size}")
         self.pilots = None if pilots is None else pilot_mask(pilots, len(self.carriers))
 
@@ -47,7 +50,7 @@ class OFDM:
         """The samples in a symbol with its prefix."""
         return self.fft_size + self.cyclic_prefix
 
-    def modulate(self, x: Any) -> np.ndarray:
+    def modulate(self, x: TensorLike) -> np.ndarray:
         """Map ``[symbols, carriers]`` to complex samples. For DMT, take their real part."""
         cells = as_tensor("x", x).numpy(force=True)
         if cells.shape[1:] != (len(self.carriers),):
@@ -69,14 +72,14 @@ class OFDM:
         return f"OFDM({self.fft_size}, {self.cyclic_prefix}, {len(self.carriers)} carriers{pilots})"
 
 
-def described(grid: OFDM) -> dict[str, Any]:
+def described(grid: OFDM) -> Config:
     """The constructor's arguments as plain values."""
     pilots = None if grid.pilots is None else grid.pilots.astype(int).tolist()
     return vars(grid) | {"carriers": list(grid.carriers), "pilots": pilots}
 
 
 def frequencies(grid: OFDM) -> np.ndarray:
-    """Each carrier's in bins, with those beyond the middle of the FFT as negative ones."""
+    """Each carrier's frequency in bins. Those beyond the middle of the FFT are negative."""
     return (np.array(grid.carriers) + grid.fft_size // 2) % grid.fft_size - grid.fft_size // 2
 
 
@@ -97,15 +100,17 @@ class OFDMFrontEnd:
     period: float
     is_real: bool
 
-    is_tracked = True
+    is_tracked, shift = True, 0.0
 
-    def described(self) -> dict[str, Any]:
-        arrays = {name: getattr(self, name) for name in ("alphabet", "pilots")}
-        parts = {name: np.stack([own.real, own.imag]).tolist() for name, own in arrays.items()}
+    def described(self) -> Config:
+        arrays = {"alphabet": self.alphabet, "pilots": self.pilots}
+        parts = {
+            name: np.stack([array.real, array.imag]).tolist() for name, array in arrays.items()
+        }
         return vars(self) | parts | {"grid": described(self.grid)}
 
     @classmethod
-    def from_description(cls, stored: dict[str, Any]) -> "OFDMFrontEnd":
+    def from_description(cls, stored: Config) -> "OFDMFrontEnd":
         grid = OFDM(**stored["grid"])
         alphabet, pilots = (
             np.tensordot([1, 1j], np.array(stored[name], float), 1)

@@ -26,7 +26,7 @@ _SAMPLES_FOR_A_LEVEL, _SHAPES_IN_TIME = 1000, 4
 
 @dataclass(frozen=True, eq=False)
 class GainPrior:
-    """The gain's mean power is one.
+    """The prior, under which the gain's mean power is one.
 
     Attributes:
         over_time: ``[symbols, shapes]``.
@@ -41,9 +41,9 @@ class GainPrior:
     noise_levels: Tensor
 
     def to(self, device: torch.device, symbols: int | None = None) -> "GainPrior":
-        """Also for fewer symbols."""
+        """The prior on a device, and for the first `symbols` if they are given."""
         arrays = self.over_time[:symbols], self.over_frequency, self.powers, self.noise_levels
-        return GainPrior(*(own.to(device) for own in arrays))
+        return GainPrior(*(array.to(device) for array in arrays))
 
     @cached_property
     def terms(self) -> Tensor:
@@ -51,9 +51,11 @@ class GainPrior:
 
     @cached_property
     def _products(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Those of each pair of shapes on both axes, and the place of each pair of terms."""
+        """The products of each pair of shapes on both axes, and each pair of terms' place."""
         shapes = self.over_time, self.over_frequency
-        time, frequency = ((own.conj()[:, :, None] * own[:, None]).flatten(1) for own in shapes)
+        time, frequency = (
+            (shape.conj()[:, :, None] * shape[:, None]).flatten(1) for shape in shapes
+        )
         rows, columns = self.powers.shape
         a, b = self.terms // columns, self.terms % columns
         places = (a[:, None] * rows + a) * columns**2 + b[:, None] * columns + b
@@ -61,13 +63,13 @@ class GainPrior:
 
     def reach(self, correlation: float) -> tuple[int, int]:
         """The distances in symbols and in carriers within which gains are that alike."""
-        found = []
+        distances = []
         for shapes, axis in (self.over_time, 1), (self.over_frequency, 0):
             weighted = shapes * self.powers.sum(axis).sqrt()
             lags = _correlation(weighted.T, len(shapes)).abs()
             lags = lags / torch.arange(len(shapes), 0, -1, device=lags.device)
-            found.append(int((lags >= correlation * lags[0]).cumprod(0).sum()) - 1)
-        return found[0], found[1]
+            distances.append(int((lags >= correlation * lags[0]).cumprod(0).sum()) - 1)
+        return distances[0], distances[1]
 
     def whitening(self, precisions: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
         """W, for which W^H W is the terms' posterior covariance, and what those cost in nats."""
@@ -79,8 +81,10 @@ class GainPrior:
         gram = gram.view(-1, count, count) * (sizes[:, :, None] * sizes[:, None])
         gram.diagonal(0, 1, 2).mul_(1 + 2e-5).add_(1)  # rounding must not make it indefinite
         root = torch.linalg.cholesky_ex(gram).L
-        found = torch.linalg.solve_triangular(root, sizes.diag_embed().to(root.dtype), upper=False)
-        return found, 2 * root.diagonal(0, 1, 2).real.log().sum(1)
+        whitening = torch.linalg.solve_triangular(
+            root, sizes.diag_embed().to(root.dtype), upper=False
+        )
+        return whitening, 2 * root.diagonal(0, 1, 2).real.log().sum(1)
 
     def posterior(
         self, precisions: Tensor, matches: Tensor, scales: Tensor
@@ -111,7 +115,7 @@ class GainPrior:
         a, b = self.terms // self.powers.shape[1], self.terms % self.powers.shape[1]
         rows = (matches @ frequency)[..., b] * time[:, a]
         columns = (matches.mT @ time)[..., a] * frequency[:, b]
-        return torch.cat([own.flip(1).cumsum(1).flip(1) for own in (rows, columns)], 1)
+        return torch.cat([sums.flip(1).cumsum(1).flip(1) for sums in (rows, columns)], 1)
 
 
 def _along_time(matrix: Tensor, values: Tensor) -> Tensor:
@@ -121,7 +125,7 @@ def _along_time(matrix: Tensor, values: Tensor) -> Tensor:
 
 
 def prior_of_slots(gains: Tensor) -> GainPrior | None:
-    """From many noisy measurements ``[slots, symbols, carriers]``. None if they show no pattern."""
+    """The prior from noisy gains ``[slots, symbols, carriers]``. None if they show no pattern."""
     levels = _noise_levels(gains)
     gains, spectra = gains / levels, []
     for rows in gains.mT.flatten(0, 1), gains.flatten(0, 1):
@@ -139,7 +143,7 @@ def prior_of_slots(gains: Tensor) -> GainPrior | None:
 
 
 def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: bool) -> GainPrior:
-    """From one recording ``[symbols, carriers]``, for tiles of up to `symbols` of its rows.
+    """The prior from one recording ``[symbols, carriers]``, for tiles of up to `symbols` rows.
 
     It holds few independent channels, so the prior is widened: its changes around the mean are
     taken to be stationary. With `is_banded`, those on nearby carriers keep their measured
@@ -153,7 +157,7 @@ def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: boo
     symbols = min(symbols, count)
     lags = _correlation((changes / levels).T, max(2, symbols))
     along = _toeplitz(lags * count / (count - torch.arange(len(lags), device=lags.device)))
-    noise = min(torch.linalg.eigvalsh(own).median() for own in (across, along))
+    noise = min(torch.linalg.eigvalsh(matrix).median() for matrix in (across, along))
     total = (lags[0].real - noise).clamp(min=1e-30)
     if lags[1].abs() < 0.5 * total and total > noise / 4:  # symbols tell nothing of each other
         symbols = 1
@@ -181,9 +185,9 @@ def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: boo
     time, frequency = torch.cat([time, steady], 1), torch.cat([frequency, mean[:, None] / size], 1)
     powers = pad(powers, (0, 1, 0, 1))
     powers[-1, -1] = symbols * size**2
-    found = _pruned(time, frequency, powers, levels)
-    assert found
-    return found
+    prior = _pruned(time, frequency, powers, levels)
+    assert prior
+    return prior
 
 
 def stationary_shapes(gains: Tensor) -> tuple[Tensor, Tensor, float]:
@@ -200,13 +204,13 @@ def _covariance(rows: Tensor) -> Tensor:
 
 
 def _correlation(rows: Tensor, lags: int) -> Tensor:
-    """Tapered by the share of the pairs that a row holds, which keeps it positive definite."""
+    """The autocorrelation, tapered by the share of pairs at each lag to stay positive definite."""
     spectra = power(torch.fft.fft(rows, 2 * rows.shape[1])).mean(0)
     return torch.fft.ifft(spectra)[:lags] / rows.shape[1]
 
 
 def _tapered(rows: Tensor) -> Tensor:
-    """The band's sharp edges would spread each echo over many delays."""
+    """The rows in a sine window. The band's sharp edges would spread each echo over many delays."""
     places = torch.arange(1, rows.shape[1] + 1, device=rows.device)
     window = (math.pi * places / (rows.shape[1] + 1)).sin()
     return rows * window / window.square().mean().sqrt()
@@ -224,7 +228,7 @@ def _strongest(shapes: Tensor, is_kept: Tensor) -> Tensor:
 
 
 def _noise_levels(gains: Tensor) -> Tensor:
-    """From what changes fastest over time. Carriers are pooled unless one plainly stands out."""
+    """Each carrier's noise, from what changes fastest. All but outliers are pooled."""
     carriers = gains.shape[2]
     if gains.shape[1] < 2 or carriers < 2:
         return gains.real.new_ones(carriers)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.sources import spans
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling, label
@@ -19,7 +19,7 @@ from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, 
 from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.arrays import Array
-from neuralpolar.tensors import as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor
 
 _LONGEST_PERIOD, _FEWEST_SYMBOLS = 64, 3
 
@@ -32,12 +32,11 @@ class AlignedOFDM(Aligned):
     tracked: Tracked
     timing: Timing | None
     cells: np.ndarray
+    has_neighbours_in_time = False
 
     def samples(self, *parts: str, span: int) -> np.ndarray:
-        grid, is_inside = (
-            self.front_end.grid,
-            [self.pattern.is_in(own, self.numbers) for own in parts],
-        )
+        grid = self.front_end.grid
+        is_inside = [self.pattern.is_in(part, self.numbers) for part in parts]
         symbols = np.unique(self.cells[np.any(is_inside, 0)] // len(grid.carriers))
         size = round(grid.length * self.timing.period) if self.timing else len(grid.carriers)
         symbols = symbols[1 : -2 - span // size]
@@ -47,42 +46,42 @@ class AlignedOFDM(Aligned):
         return (starts[:, None] + np.arange(size)).ravel()
 
     @property
-    def reading(self) -> dict[str, Any]:
+    def reading(self) -> Config:
         grid, (count, carriers) = self.front_end.grid, self.tracked.bins.shape
-        found = self._reading(1.0, False) | {"ofdm_symbols": count, "carriers": carriers}
-        found |= {"pilots": 1 - len(self.cells) / (count * carriers), "tracked": True}
+        reading = self._reading(1.0, False) | {"ofdm_symbols": count, "carriers": carriers}
+        reading |= {"pilots": 1 - len(self.cells) / (count * carriers), "tracked": True}
         if self.timing and count > 1:
             times, phases = self.tracked.times, self.tracked.phases
             length = (times[-1] - times[0]) / (count - 1)
-            found["samples_per_symbol"] = length
-            found["clock_ppm"] = 1e6 * (grid.length * self.front_end.period / length - 1)
+            reading["samples_per_symbol"] = length
+            reading["clock_ppm"] = 1e6 * (grid.length * self.front_end.period / length - 1)
             turns = (phases[-1] - phases[0]) / (2 * np.pi * (count - 1))
-            found["carrier"] = turns * grid.fft_size / grid.length
-        return found
+            reading["carrier"] = turns * grid.fft_size / grid.length
+        return reading
 
     def findings(self) -> Iterator[str]:
-        found = self.reading
+        reading = self.reading
         yield (
-            f"{found['ofdm_symbols']} OFDM symbols on {found['carriers']} carriers, with "
-            f"{found['bits_per_symbol']} bit(s) a cell"
+            f"{reading['ofdm_symbols']} OFDM symbols on {reading['carriers']} carriers, with "
+            f"{reading['bits_per_symbol']} bit(s) a cell"
         )
-        if found["pilots"]:
-            yield f"{found['pilots']:.1%} of the cells are pilots, and do not count"
+        if reading["pilots"]:
+            yield f"{reading['pilots']:.1%} of the cells are pilots, and do not count"
         if self.timing:
-            yield f"corrected a delay of {found['delay']} sample(s)"
-        if abs(found["clock_ppm"] or 0) > 0.5:
-            yield f"the clock is off by {found['clock_ppm']:+.0f} ppm"
-        if abs(found["carrier"] or 0) > 1e-3:
-            yield f"the carrier is off by {found['carrier']:.3g} bins"
+            yield f"corrected a delay of {reading['delay']} sample(s)"
+        if abs(reading["clock_ppm"] or 0) > 0.5:
+            yield f"the clock is off by {reading['clock_ppm']:+.0f} ppm"
+        if abs(reading["carrier"] or 0) > 1e-3:
+            yield f"the carrier is off by {reading['carrier']:.3g} bins"
 
 
-def as_grid(given: Any) -> OFDM | None:
-    """Also from the `ofdm` keys of the command, in which `carriers` may be ranges as "-26:26"."""
-    if given is None or isinstance(given, OFDM):
-        return given
-    if not isinstance(given, Mapping):
-        raise InputError(f"ofdm is a {type(given).__name__}; expected an npl.OFDM")
-    keys = {key: value for key, value in given.items() if value is not None}
+def as_grid(ofdm: Any) -> OFDM | None:
+    """An `OFDM`, also from the command's keys, in which `carriers` may be ranges as "-26:26"."""
+    if ofdm is None or isinstance(ofdm, OFDM):
+        return ofdm
+    if not isinstance(ofdm, Mapping):
+        raise InputError(f"ofdm is a {type(ofdm).__name__}; expected an npl.OFDM")
+    keys = {key: value for key, value in ofdm.items() if value is not None}
     if stray := set(keys) - {"fft_size", "cyclic_prefix", "carriers", "pilots"}:
         raise InputError(f"ofdm.{min(stray)} is unknown")
     if not keys:
@@ -90,16 +89,16 @@ def as_grid(given: Any) -> OFDM | None:
     if missing := {"fft_size", "cyclic_prefix", "carriers"} - set(keys):
         raise InputError(f"ofdm.{min(missing)} is missing")
     listed = keys["carriers"] if isinstance(keys["carriers"], list) else [keys["carriers"]]
-    keys["carriers"] = [number for own in listed for number in _bins(own)]
+    keys["carriers"] = [number for entry in listed for number in _bins(entry)]
     return OFDM(**keys)
 
 
-def _bins(entry: Any) -> Sequence[Any]:
+def _bins(entry: Any) -> Sequence[int]:
     if not isinstance(entry, str):
-        return entry.tolist() if hasattr(entry, "__len__") else [entry]
+        return np.ravel(entry).tolist()
     try:
         low, high = (
-            whole_number("carriers", int(own), -(2**16), 2**16) for own in entry.split(":")
+            whole_number("carriers", int(end), -(2**16), 2**16) for end in entry.split(":")
         )
     except ValueError:
         raise InputError(f"ofdm.carriers holds {entry!r}, not a range such as -26:-1") from None
@@ -107,9 +106,14 @@ def _bins(entry: Any) -> Sequence[Any]:
 
 
 def aligned_ofdm(
-    x: Any, y: Any, grid: OFDM, split: Sequence[float], samples: float | None, symbols: int | None
+    x: TensorLike,
+    y: TensorLike,
+    grid: OFDM,
+    split: Sequence[float],
+    samples: float | None,
+    symbols: int | None,
 ) -> tuple[AlignedOFDM, np.ndarray]:
-    """Also y as one series. `samples` are those recorded for each symbol, if given."""
+    """The alignment, and y as one series. `samples` are those recorded for each symbol."""
     sent, received = _checked(x, y, grid)
     is_raw = received.shape != sent.shape
     sent, period = sent[:symbols], (samples or grid.length) / grid.length
@@ -149,8 +153,8 @@ def aligned_ofdm(
     start = tracked.times[0] - (first + 1) * grid.length * period + grid.fft_size * period / 2
     cells = np.flatnonzero(is_data[first:stop])
     outputs, delays = pairs.reshape(-1, 2)[cells], [round(start) * is_raw]
-    own: dict[str, Any] = {"front_end": front, "tracked": tracked, "timing": timing, "cells": cells}
-    aligned = AlignedOFDM(labelling, pattern, outputs, np.ones(len(cells), bool), delays, **own)
+    fields: Config = {"front_end": front, "tracked": tracked, "timing": timing, "cells": cells}
+    aligned = AlignedOFDM(labelling, pattern, outputs, np.ones(len(cells), bool), delays, **fields)
     return aligned, received if is_raw else received.ravel()
 
 
@@ -158,9 +162,9 @@ def _series(received: np.ndarray) -> Series:
     return Series(Array.of(received))
 
 
-def _checked(x: Any, y: Any, grid: OFDM) -> tuple[np.ndarray, np.ndarray]:
+def _checked(x: TensorLike, y: TensorLike, grid: OFDM) -> tuple[np.ndarray, np.ndarray]:
     """x as ``[symbols, carriers]``, and y likewise or as a series."""
-    sent, received = (as_tensor(*own).numpy(force=True) for own in (("x", x), ("y", y)))
+    sent, received = (as_tensor(*side).numpy(force=True) for side in (("x", x), ("y", y)))
     count, is_bins = len(grid.carriers), received.shape == sent.shape
     if sent.ndim == 2 and sent.shape[1] != count == len(sent):
         sent, received = sent.T, received.T if is_bins else received
@@ -194,7 +198,7 @@ def _mask(grid: OFDM, symbols: int) -> np.ndarray:
 
 
 def _with_pilots(grid: OFDM, sent: np.ndarray, trained: int) -> tuple[OFDM, np.ndarray]:
-    """And their values along x. Unless they are given, they are the cells that plainly repeat."""
+    """The grid with pilots, by default the cells that plainly repeat, and their values along x."""
     if grid.pilots is not None:
         return grid, np.where(_mask(grid, len(sent)), sent, 0)
     best = np.zeros((1, sent.shape[1]), bool)
@@ -205,17 +209,19 @@ def _with_pilots(grid: OFDM, sent: np.ndarray, trained: int) -> tuple[OFDM, np.n
         rows = sent[: count * period].reshape(count, period, -1)
         if 1 > (mask := (rows == rows[0]).all(0)).mean() > best.mean() + 1e-9:
             best = mask
-    found = OFDM(grid.fft_size, grid.cyclic_prefix, grid.carriers, best if best.any() else None)
-    return found, np.resize(np.where(best, sent[: len(best)], 0), sent.shape)
+    with_pilots = OFDM(
+        grid.fft_size, grid.cyclic_prefix, grid.carriers, best if best.any() else None
+    )
+    return with_pilots, np.resize(np.where(best, sent[: len(best)], 0), sent.shape)
 
 
 def _labelled(cells: np.ndarray) -> Labelling:
     try:
-        found = label(cells)
+        labelling = label(cells)
     except InputError as error:
         raise InputError(
             f"{error}. All data cells must share one constellation; mark any others as pilots"
         ) from None
-    if not found.alphabet.size:
+    if not labelling.alphabet.size:
         raise InputError("x must hold the points that were sent on each carrier")
-    return found
+    return labelling

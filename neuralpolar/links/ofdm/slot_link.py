@@ -55,7 +55,7 @@ class SlotLink(SimulatedLink):
 
 
 class Observed(Source):
-    """Frames are made when they are first asked for, from the seed of that first request.
+    """Observed slots, which are made on the first request and from its seed, and then kept.
 
     Without pilots, a decoder tries each rotation of each estimate. Here the one that fits x best
     stands for them all, and the bits that it takes to name it are charged to the frame's rate.
@@ -96,12 +96,14 @@ class Observed(Source):
     ) -> Samples:
         if (length := self._whole(n)) != self._length:
             self._length, self._seed, self._kept = length, generator.initial_seed(), []
-        pieces = [[own.to(generator.device) for own in self._kept]] if self._kept else []
-        while (done := sum(len(own[0]) for own in pieces)) < count:
+        pieces = [[kept.to(generator.device) for kept in self._kept]] if self._kept else []
+        while (done := sum(len(piece[0]) for piece in pieces)) < count:
             draws = stream(self._seed, self.purpose, generator.device, done)
             with self.source.seeded_by(draws):
                 drawn = self.source.draw(-(-_BITS_AT_ONCE // length), length, draws)
-            pieces += [_chosen(own, drawn.x[rows]) for rows, own in self.receiver.batches(drawn.y)]
+            pieces += [
+                _chosen(slots, drawn.x[rows]) for rows, slots in self.receiver.batches(drawn.y)
+            ]
         self._kept = list(map(torch.cat, zip(*pieces, strict=True))) if pieces[1:] else pieces[0]
         (x, y, costs), width = self._kept, self.receiver.width
         cells = starts[:, None] + torch.arange(-(-n // width), device=starts.device)
@@ -119,11 +121,11 @@ def _chosen(slots: Slots, x: Tensor) -> list[Tensor]:
 
     def consider(part: Slots, estimates: list[Estimate], share: float) -> None:
         for estimate, rotation in product(estimates, range(receiver.rotations)):
-            logits = receiver.logits(found := part.observations(estimate, rotation))
+            logits = receiver.logits(observed := part.observations(estimate, rotation))
             cost = -math.log(share / (len(estimates) * receiver.rotations))
             nats = softplus(logits * (1 - 2 * x[rows])).sum(1) + cost
             chosen = rows[is_better := nats < least[rows]]
-            best[chosen], least[chosen] = found[is_better], nats[is_better]
+            best[chosen], least[chosen] = observed[is_better], nats[is_better]
             believed[chosen] = (softplus(logits) - logits * logits.sigmoid()).sum(1)[is_better]
             costs[chosen] = cost / math.log(2)
 

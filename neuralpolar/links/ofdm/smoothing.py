@@ -15,33 +15,33 @@ _TILE, _MOST_SYMBOLS, _VALUES_AT_ONCE = 32, 2048, 2**21
 
 def shares_and_unit(shares: Tensor | None, alphabet: np.ndarray) -> tuple[np.ndarray, float]:
     """From `Receiver.shares`: how often each point is sent, and the points' RMS size."""
-    found = (
+    chances = (
         np.ones(len(alphabet)) / len(alphabet) if shares is None else shares[0].numpy(force=True)
     )
-    return found, float(np.sqrt(found @ np.abs(alphabet) ** 2))
+    return chances, float(np.sqrt(chances @ np.abs(alphabet) ** 2))
 
 
 @torch.no_grad()
 @without_autocast()
 def learn_prior(bins: np.ndarray, sent: np.ndarray) -> GainPrior:
-    """From symbols that are known in full."""
-    y, x = (torch.from_numpy(own[-_MOST_SYMBOLS:]).to(torch.cfloat) for own in (bins, sent))
+    """The gains' prior, from symbols that are known in full."""
+    y, x = (torch.from_numpy(cells[-_MOST_SYMBOLS:]).to(torch.cfloat) for cells in (bins, sent))
 
     def prior(rows: slice, is_banded: bool) -> GainPrior:
         energies = power(x[rows])
         gains = y[rows] * x[rows].conj() / energies.clamp(min=1e-9)
         return prior_of_series(gains, energies, _TILE, is_banded)
 
-    found = prior(slice(None), False)
-    if len(found.over_time) > 1 or len(y) < 3:
-        return found
+    stationary = prior(slice(None), False)
+    if len(stationary.over_time) > 1 or len(y) < 3:
+        return stationary
     count = min(64, len(y) // 3)
 
     def evidence(is_banded: bool) -> float:
         estimator = GainEstimator(prior(slice(-count), is_banded), y[-count:, None], x[0, :2])
         return float(estimator.from_known(x[-count:, None]).evidence.sum())
 
-    return prior(slice(None), True) if evidence(True) > evidence(False) else found
+    return prior(slice(None), True) if evidence(True) > evidence(False) else stationary
 
 
 @torch.no_grad()
@@ -72,18 +72,17 @@ def smoothed(
 
     for first in range(0, len(starts), step):
         rows = starts[first : first + step, None] + np.arange(size)
-        y, guess, known = (placed(own[rows]) for own in (tracked.bins, tracked.gains, pilots))
+        y, guess, known = (placed(cells[rows]) for cells in (tracked.bins, tracked.gains, pilots))
         estimator = GainEstimator(
             prior, y, placed(points), None if shares is None else placed(shares)
         )
         start = estimator.from_guess(guess, tracked.error, tracked.noise)
         told = known if pilots[rows].any() else None
-        found = estimator.refined(
-            start, told, ROUNDS * (3 if size == 1 else 2 if told is None else 1)
-        )
+        rounds = ROUNDS * (3 if size == 1 else 2 if told is None else 1)
+        estimate = estimator.refined(start, told, rounds)
         if told is not None:
-            found = found.better_of(estimator.refined(estimator.from_known(told), told))
+            estimate = estimate.better_of(estimator.refined(estimator.from_known(told), told))
         taken = np.arange(*np.searchsorted(owners, [first, first + step]))
-        tiles = estimator.pairs(found).cpu().numpy()
+        tiles = estimator.pairs(estimate).cpu().numpy()
         pairs[taken] = tiles[owners[taken] - first, taken - starts[owners[taken]]]
     return pairs

@@ -71,29 +71,28 @@ class Template:
         for kind in range(1 + series.is_complex):
             spectra, weights = self._blocks_for(kind, count)
             for phase, column in np.ndindex(len(within), stretches.shape[2]):
-                own = tamed(stretches[phase, :, column])
-                spectrum = fft(tamed(products(own)) if kind else own, spectra.shape[2]).conj()
+                stretch = tamed(stretches[phase, :, column])
+                spectrum = fft(
+                    tamed(products(stretch)) if kind else stretch, spectra.shape[2]
+                ).conj()
                 matches = ifft(spectra * spectrum.astype(np.complex64), overwrite_x=True)
                 sizes = np.abs(matches[..., : weights.shape[2]]) * weights
                 source, place = divmod(int(sizes.argmax()), sizes[0].size)
-                best = max(
-                    best, (float(sizes.max()) ** 2, phase, column, source, place + 1 - count)
-                )
-        score, phase, column, own_source, lag = best
+                lag = place + 1 - count
+                best = max(best, (float(sizes.max()) ** 2, phase, column, source, lag))
+        score, phase, column, source, lag = best
         if phase < 0:
             return None
         inside = np.arange(max(0, -lag), min(count, len(self.values) - lag))
-        heard = (
-            tamed(stretches[phase, :, column])[inside]
-            * self.values[inside + lag, own_source].conj()
-        )
+        sent = self.values[inside + lag, source]
+        heard = tamed(stretches[phase, :, column])[inside] * sent.conj()
         frequency = frequency_of(heard) if series.is_complex else 0.0
         # The lock goes where the match is best, since a stretch may begin before the signal does.
         size = min(BLOCK, len(heard))
         totals = np.cumsum(np.r_[0, heard * np.exp(-1j * frequency * inside)])
         at = int(inside[np.abs(totals[size:] - totals[:-size]).argmax()])
         lock = Lock(int(self.first + lag + at), float(times[phase, at]), period, 0, frequency)
-        return Hit(score, lock, column, own_source % self.sources, own_source >= self.sources)
+        return Hit(score, lock, column, source % self.sources, source >= self.sources)
 
 
 def search(
@@ -106,11 +105,8 @@ def search(
     guess = (end - onset) / len(known)
     likely = [period] if period else likely_periods(series, onset, end, guess)
     # Where a line or the lengths show a period, the other whole numbers get fewer tries.
-    shown = (
-        [period]
-        if period
-        else _usable([*_line_periods(series, onset, end), 1, guess, round(guess)])
-    )
+    lines = [] if period else _line_periods(series, onset, end)
+    shown = [period] if period else _usable([*lines, 1, guess, round(guess)])
     trials = [(likely if i < 3 else shown, start, STRETCH) for i, start in enumerate(places)]
     trials += [
         (likely if i < 1 else shown, start, 4 * STRETCH) for i, start in enumerate(places[:4])
@@ -122,8 +118,8 @@ def search(
         done, total = 0, sum(len(periods) for periods, *_ in trials)
         for periods, start, count in trials:
             hits = []
-            for own in periods:
-                hits.append(template.find(series, start, own, count))
+            for trial in periods:
+                hits.append(template.find(series, start, trial, count))
                 show(done := done + 1, total)
             if hit := _best(hits):
                 return hit if period else _polished(template, series, hit, start, count)
@@ -131,25 +127,24 @@ def search(
 
 
 def likely_periods(series: Series, onset: int, end: int, *guesses: float) -> list[float]:
-    """Those of the lines in the spectrum of the power, the whole numbers, and `guesses`."""
+    """The periods of the lines in the power's spectrum, the whole numbers, and `guesses`."""
     whole = *range(1, 17), 20, 24, 32
     return _usable([*_line_periods(series, onset, end), *whole, *guesses, *map(round, guesses)])
 
 
 def _line_periods(series: Series, onset: int, end: int) -> list[float]:
-    """A narrow signal is filtered too, since noise outside its band would hide the lines."""
-    found = _lines(series.raw(onset, min(end, onset + 2**19)) - series.offset)
-    if (band := occupied_band(series)) and (
-        spacing := int(0.15 / (abs(band[0]) + band[1] / 2))
-    ) > 1:
+    """The periods that spectral lines show. Noise outside a narrow band is filtered off."""
+    periods = _lines(series.raw(onset, min(end, onset + 2**19)) - series.offset)
+    band = occupied_band(series)
+    if band and (spacing := int(0.15 / (abs(band[0]) + band[1] / 2))) > 1:
         spacing = min(spacing, MOST_SAMPLES // 3)
         times = np.arange(onset, min(end, onset + spacing * 2**16), spacing, dtype=float)
-        found += [spacing * own for own in _lines(series.at(times, spacing))]
-    return found
+        periods += [spacing * period for period in _lines(series.at(times, spacing))]
+    return periods
 
 
 def _lines(rows: np.ndarray) -> list[float]:
-    found = []
+    periods = []
     for signal in (rows, np.diff(rows, axis=0)) if len(rows) > 1024 else ():
         power = tamed((np.abs(signal) ** 2).sum(1))
         spectrum = np.abs(rfft(power * np.hanning(len(power)), size := 2 * len(power))) ** 2
@@ -158,20 +153,25 @@ def _lines(rows: np.ndarray) -> list[float]:
         lines[: size // MOST_SAMPLES] = 0
         for _ in range(3):
             if lines[top := int(lines.argmax())] > 20:
-                found += [size / top, size / (size - top)]  # under two samples the line folds back
+                periods += [
+                    size / top,
+                    size / (size - top),
+                ]  # under two samples the line folds back
                 lines[max(0, top - 32) : top + 32] = 0
-    return found
+    return periods
 
 
 def _usable(periods: list[float]) -> list[float]:
     usable = (
-        1.0 if abs(own - 1) < 0.02 else float(own) for own in periods if 1 <= own <= MOST_SAMPLES
+        1.0 if abs(period - 1) < 0.02 else float(period)
+        for period in periods
+        if 1 <= period <= MOST_SAMPLES
     )
-    return list({round(2e4 * np.log(own)): own for own in usable}.values())
+    return list({round(2e4 * np.log(period)): period for period in usable}.values())
 
 
 def _periods_by_bandwidth(series: Series, onset: int, end: int) -> list[float]:
-    """A signal without excess bandwidth has no line, so every period near its width is tried."""
+    """Every period near the signal's width, since without excess bandwidth it has no line."""
     rows = series.raw(onset, min(end, onset + 2**17))[:, 0] - series.offset[0]
     size = 256 if len(rows) < 2**17 else 1024
     spectrum = (np.abs(fft(rows[: len(rows) // size * size].reshape(-1, size))) ** 2).sum(0)
@@ -182,12 +182,12 @@ def _periods_by_bandwidth(series: Series, onset: int, end: int) -> list[float]:
 
 
 def _polished(template: Template, series: Series, hit: Hit, start: float, count: int) -> Hit:
-    """With the period at which a full stretch matches best."""
+    """The hit at the period with which a full stretch matches best."""
     if (period := hit.lock.period) == 1:
         return hit
     steps = np.arange(-1.5 / min(count, STRETCH), 1.51 / min(count, STRETCH), 0.25 / STRETCH)
     trials = (
-        template.find(series, start, period * (1 + own), max(count, STRETCH)) for own in steps
+        template.find(series, start, period * (1 + step), max(count, STRETCH)) for step in steps
     )
     return _best([hit, *trials]) or hit
 
@@ -206,7 +206,7 @@ def products(values: np.ndarray) -> np.ndarray:
 
 
 def tamed(values: np.ndarray) -> np.ndarray:
-    """At zero mean and unit power, with spikes cut down."""
+    """The values at zero mean and unit power, with spikes cut down."""
     values = values - values.mean()
     sizes = np.abs(values)
     values = values / np.maximum(1, sizes / (2.5 * np.quantile(sizes, 0.8) + 1e-30))

@@ -52,35 +52,33 @@ class Aligner:
 
     def best(self, track: bool | None) -> Aligned:
         """Choose the alignment. Arrays of one length stay as they are, unless that is worse."""
-        is_open = (
-            track is None and self.delay is None and self.hints.samples_per_symbol in (None, 1)
-        )
-        if not is_open or self.hints.bursts or len(self.y) != len(self.sent.labels):
+        is_fixed = track is not None or self.delay is not None or self.hints.bursts
+        is_sampled = self.hints.samples_per_symbol not in (None, 1)
+        if is_fixed or is_sampled or len(self.y) != len(self.sent.labels):
             return self._best(track)
         pattern = Pattern(self.sent.labels, self.hints.split, 0, len(self.y))
         pairs = Aligned(self.sent, pattern, self.y, np.ones(len(self.y), bool), [0], period=1)
         if not comes_with_gain(pairs):
             try:
-                found = self._best(track)
+                aligned = self._best(track)
             except InputError:
                 if information(pairs) < _LEAST_INFORMATION:
                     raise
             else:
-                if not self._is_spoilt(found, pairs):
-                    return found
+                if not self._is_spoilt(aligned, pairs):
+                    return aligned
         self.are_pairs = True
         return pairs
 
-    def _is_spoilt(self, found: Aligned, pairs: Aligned) -> bool:
+    def _is_spoilt(self, aligned: Aligned, pairs: Aligned) -> bool:
         """Whether an alignment has lost what the plain pairs hold, as a patterned x can cause."""
-        is_moved = found.delays[-1] != 0 or (
-            found.reading["tracked"] and not np.iscomplexobj(self.y)
-        )
-        if not is_moved and (found.is_heard.all() or found.reading["tracked"]):
+        is_tracked = aligned.reading["tracked"]
+        is_moved = aligned.delays[-1] != 0 or (is_tracked and not np.iscomplexobj(self.y))
+        if not is_moved and (aligned.is_heard.all() or is_tracked):
             return False
         if not is_moved and not (pairs.regularity.span or knee_for(torch.from_numpy(pairs.y))):
             return False
-        return information(pairs) > max(_LEAST_INFORMATION, 0.98 * information(found))
+        return information(pairs) > max(_LEAST_INFORMATION, 0.98 * information(aligned))
 
     def _best(self, track: bool | None) -> Aligned:
         if track is False or not self.is_located():
@@ -104,16 +102,13 @@ class Aligner:
 
     def match(self) -> tuple[int, float]:
         """How well x is found in y. One bit of a large group would match in any order."""
-        return (
-            (-self.sent.width, self.location.hit.score)
-            if self._locate() and self.location
-            else (-99, 0)
-        )
+        location = self._locate() and self.location
+        return (-self.sent.width, location.hit.score) if location else (-99, 0)
 
-    def through(self, front: FrontEnd, own: Aligned) -> Aligned:
+    def through(self, front: FrontEnd, default: Aligned) -> Aligned:
         """Align the recording behind the front end of a model from another recording."""
         if self.are_pairs:
-            return own
+            return default
         if not self.is_located():
             return self.plain()
         assert self.location
@@ -126,23 +121,21 @@ class Aligner:
             ranks = np.argsort(np.argsort(front.alphabet.real))
             self._relabel(np.take_along_axis(np.argsort(self.sent.alphabet.real), ranks, 1))
         trace = follow_with(front, self.series, self.location)
-        if not front.is_tracked and not own.reading["tracked"] and trace.is_followed.any():
+        if not front.is_tracked and not default.reading["tracked"] and trace.is_followed.any():
             tracks = trace.tracks[trace.is_followed]
             lags = tracks.times - trace.numbers[trace.is_followed] * front.period
-            changes = lags - own.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
+            changes = lags - default.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
             if max(np.median(np.abs(change)) for change in changes) < 0.05:
                 labels = self.location.pattern.labels  # discrete outputs must stay as they are
-                return replace(own, sent=self.sent, pattern=replace(own.pattern, labels=labels))
+                return replace(
+                    default, sent=self.sent, pattern=replace(default.pattern, labels=labels)
+                )
         return self._tracked(front, trace, is_own=False)
 
     def plain(self, is_blind: bool = False) -> Aligned:
         """Align without tracking, at a whole number of samples a symbol."""
-        sent, y, samples = (
-            self._grouped(self._likely_group()),
-            self.y,
-            self.hints.samples_per_symbol,
-        )
-        count = len(sent.labels)
+        sent, samples = self._grouped(self._likely_group()), self.hints.samples_per_symbol
+        y, count = self.y, len(sent.labels)
         if is_blind and samples and samples % 1:
             raise InputError(NO_SIGNAL)
         samples = whole_number("samples_per_symbol", samples or max(1, round(len(y) / count)), 1)
@@ -175,9 +168,8 @@ class Aligner:
     def _likely_group(self) -> int:
         bits = self.as_labelled.width * self.as_labelled.labels.shape[1]
         is_flat = bits == 1 and self.hints.samples_per_symbol is None
-        return self.group or (
-            max(1, round(len(self.as_labelled.labels) / len(self.y))) if is_flat else bits
-        )
+        by_lengths = max(1, round(len(self.as_labelled.labels) / len(self.y)))
+        return self.group or (by_lengths if is_flat else bits)
 
     def _grouped(self, group: int) -> Labelling:
         sent = self.as_labelled
@@ -192,9 +184,8 @@ class Aligner:
         if (self.y == self.y[0]).all():
             return False
         sent, likely = self.as_labelled, self._likely_group()
-        is_flat = (
-            sent.width * sent.labels.shape[1] == 1 and not sent.alphabet.size and not self.group
-        )
+        bits = sent.width * sent.labels.shape[1]
+        is_flat = bits == 1 and not sent.alphabet.size and not self.group
         forms = candidates(self.series, self.as_labelled, self.hints)
         groups = list(dict.fromkeys([likely, *[1, 2, 4, 6, 3, 8] * is_flat]))
         quick = [(group, False) for group in groups] if is_flat else []
@@ -202,8 +193,8 @@ class Aligner:
             if self.as_labelled.labels.size * self.as_labelled.width < group * _FEWEST_SYMBOLS:
                 continue
             for series in forms:
-                if found := located(sent := self._grouped(group), series, self.hints, is_thorough):
-                    self.sent, (self.series, self.location) = sent, found
+                if match := located(sent := self._grouped(group), series, self.hints, is_thorough):
+                    self.sent, (self.series, self.location) = sent, match
                     return True
         return False
 
@@ -211,9 +202,8 @@ class Aligner:
         if self.delay is not None:
             return [self.delay]
         training = spans(self.hints.split, len(sent.labels))["training"][1]
-        return find_delays(
-            replace(sent, labels=sent.labels[: max(1, min(training, 2**15))]).bits, self.y, samples
-        )
+        head = replace(sent, labels=sent.labels[: max(1, min(training, 2**15))])
+        return find_delays(head.bits, self.y, samples)
 
     def _rows(self, start: int, count: int, samples: int) -> np.ndarray:
         rows = self.y[start : start + count * samples]
@@ -228,13 +218,10 @@ class Aligner:
         if self.series.shift or self.series.steps or pattern.anchor:
             return None
         hit = self.location.hit.lock
-        found = round(hit.time - hit.k * samples - (samples - 1) / 2)
-        is_near = [abs(own - found) <= 8 * samples for own in self._delays(self.sent, samples)]
-        delays = (
-            self._delays(self.sent, samples)
-            if self.delay is not None or (is_near and all(is_near))
-            else [found]
-        )
+        hit_delay = round(hit.time - hit.k * samples - (samples - 1) / 2)
+        delays = self._delays(self.sent, samples)
+        is_near = delays and all(abs(delay - hit_delay) <= 8 * samples for delay in delays)
+        delays = delays if self.delay is not None or is_near else [hit_delay]
         first = max(pattern.first, -(delays[-1] // samples))
         stop = min(pattern.stop, (len(self.y) - delays[-1]) // samples)
         if stop <= first:
@@ -242,37 +229,29 @@ class Aligner:
         rows = slice(first - trace.first, stop - trace.first)
         lock = Lock(first, delays[-1] + first * samples, samples)
         still = Trace(first, lock.tracks(stop - first), trace.is_followed[rows], samples)
-        reach = [max(front.reach, -(-abs(delays[-1] - found) // samples) + 2)]
-        plain = fit_taps(
-            replace(front, outputs=samples), self.series, pattern, still.tracks, still, reach
-        )
-        tracked = fit_taps(front, self.series, pattern, trace.tracks, trace, reach)
+        reach = [max(front.reach, -(-abs(delays[-1] - hit_delay) // samples) + 2)]
+        plain = fit_taps(replace(front, outputs=samples), self.series, pattern, still, reach)
+        tracked = fit_taps(front, self.series, pattern, trace, reach)
         if not plain or not tracked or np.log(plain.noise / tracked.noise).mean() > _WORTHWHILE:
             return None
         is_heard = ~trace.tracks.is_faded[rows]
         plain = replace(plain, period=samples, is_tracked=False)
         y = self._rows(round(lock.time), stop - first, samples)
-        return Aligned(
-            self.sent, replace(pattern, first=first, stop=stop), y, is_heard, delays, plain, still
-        )
+        pattern = replace(pattern, first=first, stop=stop)
+        return Aligned(self.sent, pattern, y, is_heard, delays, plain, still)
 
     def _tracked(self, front: FrontEnd, trace: Trace, is_own: bool = True) -> Aligned:
         assert self.location
-        heard = int(trace.is_followed.argmax())
+        pattern, heard = self.location.pattern, int(trace.is_followed.argmax())
         delay = round(trace.tracks.times[heard] - (trace.first + heard) * front.period)
         if is_own and self.delay not in (None, delay):  # the user's choice moves the whole grid
             trace.tracks.times += self.delay - delay
             reach = [front.reach + abs(round((self.delay - delay) / front.period))]
             delay = self.delay
-            front = (
-                fit_taps(front, self.series, self.location.pattern, trace.tracks, trace, reach)
-                or front
-            )
+            front = fit_taps(front, self.series, pattern, trace, reach) or front
         samples = resampled(self.series, trace.tracks, trace.period, front.outputs)
         y = for_model(front, samples, self.series.is_paired)
-        return Aligned(
-            self.sent, self.location.pattern, y, trace.is_followed, [delay], front, trace
-        )
+        return Aligned(self.sent, pattern, y, trace.is_followed, [delay], front, trace)
 
 
 def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarray:
@@ -291,15 +270,15 @@ def information(aligned: Aligned) -> float:
         return 0.0
     labels = np.unique(window_keys(aligned.labels[rows], 1), return_inverse=True)[1]
     values = aligned.y[rows].reshape(len(rows), -1)[:, :_MOST_COLUMNS]
-    kinds, found = labels.max() + 1, []
+    kinds, informations = labels.max() + 1, []
     bins = int(np.clip(len(rows) // (8 * kinds), 4, 256))
     for column in (*values.real.T, *values.imag.T):
         places = np.searchsorted(np.quantile(column, np.arange(1, bins) / bins), column)
         joint = np.bincount(labels * bins + places, minlength=kinds * bins).reshape(kinds, bins)
         apart = np.outer(joint.sum(1), joint.sum(0))[is_seen := joint > 0] / len(rows)
-        found.append((joint[is_seen] * np.log2(joint[is_seen] / apart)).sum() / len(rows))
+        informations.append((joint[is_seen] * np.log2(joint[is_seen] / apart)).sum() / len(rows))
     by_chance = (kinds - 1) * (bins - 1) / (2 * np.log(2) * len(rows))
-    return float(max(found) - by_chance)
+    return float(max(informations) - by_chance)
 
 
 def comes_with_gain(aligned: Aligned) -> bool:
@@ -308,10 +287,10 @@ def comes_with_gain(aligned: Aligned) -> bool:
     if aligned.labels.shape[1] > 1 or len(rows) < 128:
         return False
     y, labels = torch.from_numpy(aligned.y[rows]), torch.from_numpy(aligned.labels[rows, 0]).long()
-    found = gain_columns(Layout(layout.bits_per_symbol, layout.shape), y, labels)
-    if not found or found.snr < 0.5:
+    pair = gain_columns(Layout(layout.bits_per_symbol, layout.shape), y, labels)
+    if not pair or pair.snr < 0.5:
         return False
-    received = y[:, found.columns[0]].to(torch.cdouble)
+    received = y[:, pair.columns[0]].to(torch.cdouble)
     sums = received.new_zeros(2**layout.bits_per_symbol).index_add_(0, labels, received)
     means = sums / labels.bincount(minlength=len(sums)).clamp(min=1)
-    return bool(found.noise < 0.7 * (received - means[labels]).abs().square().mean())
+    return bool(pair.noise < 0.7 * (received - means[labels]).abs().square().mean())

@@ -34,15 +34,17 @@ def located(
     sent: Labelling, series: Series, hints: Hints, is_thorough: bool
 ) -> tuple[Series, Location] | None:
     """Locate x, and mix the series down again by what its band's centre missed of the carrier."""
-    found = locate(sent, series, hints, is_thorough)
-    if found and series.shift and found.hit.lock.period < 1.3:  # the spectrum only seemed offset
+    location = locate(sent, series, hints, is_thorough)
+    if (
+        location and series.shift and location.hit.lock.period < 1.3
+    ):  # the spectrum only seemed offset
         return None
-    if found and series.shift and hints.carrier is None:
-        lock = found.hit.lock
+    if location and series.shift and hints.carrier is None:
+        lock = location.hit.lock
         exact = Series(series.array, series.shift + lock.frequency / (2 * np.pi * lock.period))
         if again := locate(sent, exact, replace(hints, samples_per_symbol=lock.period), False):
             return exact, again
-    return (series, found) if found else None
+    return (series, location) if location else None
 
 
 class Attempt(NamedTuple):
@@ -63,9 +65,8 @@ def best_attempt(sent: Labelling, plain: Series, first: Location, hints: Hints) 
             return Attempt(series, location, None)
         is_training = location.pattern.is_in("training", result[1].numbers)
         share = float(result[1].is_followed[is_training].mean()) if is_training.any() else 0.0
-        return Attempt(
-            series, location, result, share, share * np.log1p(1 / result[0].noise).mean()
-        )
+        score = share * np.log1p(1 / result[0].noise).mean()
+        return Attempt(series, location, result, share, score)
 
     best, lock, pattern = attempt(plain, first), first.hit.lock, first.pattern
     span = (round(replace(lock).move(end).time) for end in (pattern.first, pattern.stop))

@@ -47,8 +47,8 @@ def gain_steps(
     if len(starts) < 32:
         return np.zeros(0, int), np.ones(1)
     pieces, bias = [], series.bias()
-    for own in np.array_split(starts, -(-len(starts) * size // 2**20)):
-        rows = (series.raw(own[0], own[-1] + size) - bias)[:, 0].reshape(-1, size)
+    for group in np.array_split(starts, -(-len(starts) * size // 2**20)):
+        rows = (series.raw(group[0], group[-1] + size) - bias)[:, 0].reshape(-1, size)
         rows = rows.astype(complex)
         powers = np.abs(rows) ** 2
         alike = (rows[:, 1:] * rows[:, :-1].conj()).mean(1)
@@ -56,7 +56,7 @@ def gain_steps(
     moments = np.concatenate(pieces)
     logs = np.log(moments[:, 0].real + 1e-6 * moments[:, 0].real.mean() + 1e-300)
     edges = _changes(logs, np.median(np.abs(np.diff(logs))) / 0.954 + 1e-3)
-    means = np.array([own.mean(0) for own in np.split(moments, edges)])
+    means = np.array([stretch.mean(0) for stretch in np.split(moments, edges)])
     powers = means[:, 0].real + 1e-300
     kurtosis = means[:, 1].real / powers**2 / (3 - series.is_complex) - 1
     looks = np.stack([kurtosis, np.abs(means[:, 2]) / powers], 1)
@@ -68,7 +68,7 @@ def gain_steps(
     taken = np.maximum.accumulate(np.where(is_signal, numbers, is_signal.argmax()))
     factors = np.sqrt(powers[usual] / powers[taken])
     places = [
-        _exact(series, bias, starts[own], size, *powers[i : i + 2]) for i, own in enumerate(edges)
+        _exact(series, bias, starts[edge], size, *powers[i : i + 2]) for i, edge in enumerate(edges)
     ]
     return np.maximum.accumulate(np.array(places, int)), factors
 

@@ -45,9 +45,10 @@ def are_dependent(bits: np.ndarray, y: np.ndarray) -> bool:
     columns = y[:count].reshape(count, -1)[:, 0]
     turns = _features(columns * np.roll(columns, 1).conj())
     levels = [
-        np.searchsorted(np.quantile(own, [0.25, 0.5, 0.75]), own) for own in (*features.T, *turns.T)
+        np.searchsorted(np.quantile(series, [0.25, 0.5, 0.75]), series)
+        for series in (*features.T, *turns.T)
     ]
-    pairs = (4 * own + np.roll(own, 1) for own in levels)
+    pairs = (4 * level + np.roll(level, 1) for level in levels)
     size = max(2, min(8, int(np.log2(count / 200))))
     windows = np.lib.stride_tricks.sliding_window_view(np.resize(flat, flat.size + size), size)
     keys = windows[: flat.size] @ 2 ** np.arange(size)

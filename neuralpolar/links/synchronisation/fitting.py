@@ -15,14 +15,7 @@ from neuralpolar.equalisers.regression import ROWS_AT_ONCE, Regression
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.pattern import Pattern, period_of
 from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template, search
-from neuralpolar.links.synchronisation.front_end import (
-    BLOCK,
-    FrontEnd,
-    Lock,
-    Tracks,
-    resampled,
-    settle,
-)
+from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock, resampled, settle
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.links.synchronisation.tracker import Trace, Tracker
 
@@ -65,9 +58,8 @@ def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> 
     period, hit = hints.samples_per_symbol, None
     for count in dict.fromkeys([min(training, _SEARCHED), *[len(labels)] * is_thorough]):
         # All of x is searched only if the recording starts deep within it.
-        hit = hit or search(
-            series, sent.sources(labels[:count]), period, is_thorough and count <= training
-        )
+        known = sent.sources(labels[:count])
+        hit = hit or search(series, known, period, is_thorough and count <= training)
     if hit is None:
         return None
     lock, (onset, end) = hit.lock, map(int, series.active())
@@ -84,14 +76,14 @@ def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> 
     template = Template(sent.sources(labels[: min(training, _SEARCHED)]))
     if is_looped is None:
         starts = np.linspace(onset, end - STRETCH * lock.period, 24)
-        outside = (own for own in starts if not -STRETCH < number_at(own) < len(labels))
-        is_looped = any(template.find(series, own, lock.period) for own in outside)
+        outside = (start for start in starts if not -STRETCH < number_at(start) < len(labels))
+        is_looped = any(template.find(series, start, lock.period) for start in outside)
     if is_looped:  # a gain that steps may leave signal in what seems idle
         size = STRETCH * lock.period
         starts = np.linspace(0, len(series) - size, 32)
         idle = (start for start in starts if not onset <= start < end)
         heard = [start for start in idle if template.find(series, start, lock.period)]
-        onset, end = int(min([onset, *heard])), int(max([end, *(own + size for own in heard)]))
+        onset, end = int(min([onset, *heard])), int(max([end, *(start + size for start in heard)]))
     else:
         onset, end = map(int, series.active(_IDLE))
     # The clock is not yet known well, so the ends of the recording are no more than near.
@@ -103,16 +95,16 @@ def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> 
 
 
 def synchronise(
-    sent: Labelling, series: Series, found: Location, hints: Hints
+    sent: Labelling, series: Series, location: Location, hints: Hints
 ) -> tuple[FrontEnd, Trace] | None:
     """Fit a front end and follow the recording with it. None if the match does not hold up."""
-    pattern, lock = found.pattern, replace(found.hit.lock)
+    pattern, lock = location.pattern, replace(location.hit.lock)
     series.centre(*series.active())
-    front = _first_guess(sent, series, found, lock)
+    front = _first_guess(sent, series, location, lock)
 
     for share, reaches in (8, _REACHES[:1]), (4, _REACHES[:3]), (1, _REACHES):
         trace = _aided(front, series, pattern, lock, count := _FITTED // share)
-        better = fit_taps(front, series, pattern, trace.tracks, trace, reaches, sent.is_shaped)
+        better = fit_taps(front, series, pattern, trace, reaches, sent.is_shaped)
         if not better:
             return None
         front = better
@@ -159,7 +151,7 @@ def _phase_variance(front: FrontEnd, pattern: Pattern, trace: Trace) -> float:
     phases = np.where(trace.is_followed, trace.tracks.phases + errors, np.nan)
     if pattern.burst:  # each has a phase of its own
         phases[trace.numbers % pattern.burst == 0] = np.nan
-    is_gap, found = np.isnan(phases), front.phase_variance
+    is_gap, variance = np.isnan(phases), front.phase_variance
     noise = np.nansum(np.diff(phases).clip(-1, 1) ** 2) / (2 * np.sum(~is_gap) + 1)
     for size in 4, 16, 64, 256:
         means = uniform_filter1d(np.nan_to_num(phases), size)
@@ -168,15 +160,15 @@ def _phase_variance(front: FrontEnd, pattern: Pattern, trace: Trace) -> float:
         if len(bends) < 12 * size:
             break
         excess = (np.median(np.abs(bends)) / 0.6745) ** 2 - 6 * noise / size
-        found = excess / size
+        variance = excess / size
         if excess > 6 * noise / size:
             break
-    return float(max(found, _LEAST_PHASE_VARIANCE))
+    return float(max(variance, _LEAST_PHASE_VARIANCE))
 
 
-def follow_with(front: FrontEnd, series: Series, found: Location) -> Trace:
+def follow_with(front: FrontEnd, series: Series, location: Location) -> Trace:
     """Follow another recording of the link, so that it comes out as the first one did."""
-    pattern, lock = found.pattern, replace(found.hit.lock)
+    pattern, lock = location.pattern, replace(location.hit.lock)
     settle(front, series, lock, pattern.known(front.points, lock.k, BLOCK), front.reach + 1)
     _carry_over(front, series, pattern, lock, _aided(front, series, pattern, lock, _FITTED // 4))
     return Tracker(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
@@ -186,16 +178,17 @@ def fit_taps(
     front: FrontEnd,
     series: Series,
     pattern: Pattern,
-    tracks: Tracks,
     trace: Trace,
     reaches: Sequence[int],
     is_shaped: bool = True,
 ) -> FrontEnd | None:
-    """Give the front end the least-squares equaliser for these tracks, and the points it gives."""
+    """Give the front end the least-squares equaliser for this trace, and the points it gives."""
     rows = np.flatnonzero(trace.is_followed & pattern.is_in("training", trace.numbers))
-    width = front.step * series.columns
+    tracks, width = trace.tracks, front.step * series.columns
     distinct = len(np.unique((trace.first + rows) % len(pattern.labels)))  # in a loop, far fewer
-    usable = [own for own in reaches if (2 * own + 1) * width <= min(_MOST_TAPS, len(rows) / 8)]
+    usable = [
+        reach for reach in reaches if (2 * reach + 1) * width <= min(_MOST_TAPS, len(rows) / 8)
+    ]
     if not usable:
         return None
     # Of a long recording a few stretches will do, but they must span its training part.
@@ -216,17 +209,15 @@ def fit_taps(
 
     def batches(sent: np.ndarray) -> Iterator[torch.Tensor]:
         starts = range(0, len(sent), ROWS_AT_ONCE)
-        pieces = (
-            (windows[own : own + ROWS_AT_ONCE], sent[own : own + ROWS_AT_ONCE]) for own in starts
-        )
+        pieces = ((windows[i : i + ROWS_AT_ONCE], sent[i : i + ROWS_AT_ONCE]) for i in starts)
         return (torch.from_numpy(np.hstack([a, *[a.conj()] * is_plane, b])) for a, b in pieces)
 
     def solution(fit: Regression, reach: int, halves: int) -> tuple[float, np.ndarray, np.ndarray]:
-        own = np.arange((most - reach) * width, (most + reach + 1) * width)
-        both = np.r_[own, own + size][: halves * len(own)].tolist()
-        taps = np.zeros((2, len(own), len(streams)), np.complex64)
-        taps[:halves] = fit.taps(both).numpy()[both].reshape(halves, len(own), -1)
-        seen = windows[:, own[0] : own[-1] + 1]
+        columns = np.arange((most - reach) * width, (most + reach + 1) * width)
+        both = np.r_[columns, columns + size][: halves * len(columns)].tolist()
+        taps = np.zeros((2, len(columns), len(streams)), np.complex64)
+        taps[:halves] = fit.taps(both).numpy()[both].reshape(halves, len(columns), -1)
+        seen = windows[:, columns[0] : columns[-1] + 1]
         z = seen @ taps[0] + (seen @ taps[1].conj()).conj()
         cost = np.log(np.mean(np.abs(z - sent) ** 2, 0) + 1e-6).mean()
         cost += 3 * len(both) / min(len(rows), distinct)
@@ -242,7 +233,7 @@ def fit_taps(
         else:
             fit = Regression.of(batches(sent), len(streams), 1e-5)
         trials = product(usable, (1, 2)[: 1 + is_plane])
-        _, taps, z = min((solution(fit, *own) for own in trials), key=lambda own: own[0])
+        _, taps, z = min((solution(fit, *trial) for trial in trials), key=lambda solved: solved[0])
         gains = (z * sent.conj()).sum(0) / (np.abs(sent) ** 2).sum(0)
         heard = np.stack(
             [_means(*pair, points.shape[1]) for pair in zip(labels.T, z.T, strict=True)]
@@ -259,7 +250,7 @@ def fit_taps(
 
 
 def _unflattened(points: np.ndarray) -> np.ndarray:
-    """Points that were learned from one bit may be squashed across it, if I and Q are unlike."""
+    """Undo the squashing of points that were learned from one bit, where I and Q are unlike."""
     turns = np.exp(-0.5j * np.angle(np.mean(points**2, 1, keepdims=True)))
     along, across = (points * turns).real, (points * turns).imag
     ratios = across.std(1, keepdims=True) / (along.std(1, keepdims=True) + 1e-30)
@@ -272,9 +263,9 @@ def _means(labels: np.ndarray, z: np.ndarray, count: int) -> np.ndarray:
     return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
-def _first_guess(sent: Labelling, series: Series, found: Location, lock: Lock) -> FrontEnd:
+def _first_guess(sent: Labelling, series: Series, location: Location, lock: Lock) -> FrontEnd:
     """A front end of one tap, from the column that matched. It also settles the lock."""
-    hit, step = found.hit, 1 + int(lock.period != 1)
+    hit, step = location.hit, 1 + int(lock.period != 1)
     points, stream = sent.first_points(hit.source)
     taps = np.zeros((2, step, series.columns, len(points)), complex)
     noise = np.full(len(points), 1e6)
@@ -282,6 +273,6 @@ def _first_guess(sent: Labelling, series: Series, found: Location, lock: Lock) -
     phase_variance, offset = _FIRST_PHASE_VARIANCE * series.is_complex, series.offset
     form = sent.alphabet, points, taps, noise, phase_variance, offset, series.is_complex
     front = FrontEnd(lock.period, step, *form)
-    share = settle(front, series, lock, found.pattern.known(points, lock.k, BLOCK // 2))
+    share = settle(front, series, lock, location.pattern.known(points, lock.k, BLOCK // 2))
     noise[stream] = max(1 / max(share, 0.02) - 1, 0.01)
     return front

@@ -1,14 +1,15 @@
 """The front end: it follows a signal's clock, carrier and gain, and resamples it on them."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logsumexp
 
-from neuralpolar.checks import InputError, flag, real_number, whole_number
+from neuralpolar.checks import Config, InputError, flag, real_number, whole_number
 from neuralpolar.links.synchronisation.series import Series
 
 BLOCK = 256
@@ -71,28 +72,29 @@ class FrontEnd:
 
     def is_like(self, other: "FrontEnd") -> bool:
         """Whether they differ by no more than two machines' fits to one recording do."""
-        forms = [(own.taps.shape, own.outputs, own.is_tracked) for own in (self, other)]
-        return forms[0] == forms[1] and np.allclose(
-            self.taps, other.taps, rtol=0, atol=1e-3 * np.abs(self.taps).max()
-        )
+        forms = [(front.taps.shape, front.outputs, front.is_tracked) for front in (self, other)]
+        tolerance = 1e-3 * np.abs(self.taps).max()
+        return forms[0] == forms[1] and np.allclose(self.taps, other.taps, rtol=0, atol=tolerance)
 
-    def described(self) -> dict[str, Any]:
-        arrays = {name: np.asarray(getattr(self, name), complex) for name in _ARRAYS}
-        plain = {own.name: getattr(self, own.name) for own in fields(self)}
+    def described(self) -> Config:
+        plain = asdict(self)
+        arrays = {name: np.asarray(plain[name], complex) for name in _ARRAYS}
         plain["wander"] = plain.pop("phase_variance")  # its name in files
         plain["shares"] = None if self.shares is None else self.shares.tolist()
-        plain = {key: own for key, own in plain.items() if key not in ("shift", "shares") or own}
+        plain = {
+            key: value for key, value in plain.items() if key not in ("shift", "shares") or value
+        }
         return plain | {k: np.stack([v.real, v.imag]).tolist() for k, v in arrays.items()}
 
     @classmethod
-    def from_description(cls, stored: dict[str, Any]) -> "FrontEnd":
-        own: dict[str, Any] = {
+    def from_description(cls, stored: Config) -> "FrontEnd":
+        arrays: Config = {
             name: np.tensordot([1, 1j], np.array(stored[name], float), 1) for name in _ARRAYS
         }
         front = cls(
             real_number("period", stored["period"], 0.5, 2**12),
             whole_number("outputs", stored["outputs"], 1, 2**12),
-            **own | {"noise": own["noise"].real.clip(min=1e-9)},
+            **arrays | {"noise": arrays["noise"].real.clip(min=1e-9)},
             phase_variance=real_number("phase_variance", stored["wander"], 0, 1),
             has_carrier=flag("has_carrier", stored["has_carrier"]),
             is_tracked=flag("is_tracked", stored["is_tracked"]),
@@ -127,7 +129,7 @@ class Lock:
         return self
 
     def tracks(self, count: int, first: int = 0) -> "Tracks":
-        """For the symbols from ``k + first`` on, if nothing changes."""
+        """The tracks of the symbols from ``k + first`` on, if nothing changes."""
         ahead, same = first + np.arange(count), np.ones(count, np.float32)
         times, phases = self.time + ahead * self.period, self.phase + ahead * self.frequency
         return Tracks(times, phases, self.frequency * same, self.gain * same, same == 0)
@@ -147,28 +149,29 @@ class Tracks:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, rows: Any) -> "Tracks":
-        return Tracks(*(own[rows] if len(own) else own for own in vars(self).values()))
+    def __getitem__(self, rows: slice | np.ndarray) -> "Tracks":
+        return Tracks(*(track[rows] if len(track) else track for track in vars(self).values()))
 
-    def __setitem__(self, rows: Any, other: "Tracks") -> None:
-        for name in vars(self):
-            getattr(self, name)[rows] = getattr(other, name)
+    def __setitem__(self, rows: slice | np.ndarray, other: "Tracks") -> None:
+        for name, track in vars(self).items():
+            track[rows] = vars(other)[name]
 
     @classmethod
     def joined(cls, pieces: list["Tracks"]) -> "Tracks":
-        return cls(*(np.concatenate([getattr(p, own.name) for p in pieces]) for own in fields(cls)))
+        by_track = zip(*(vars(piece).values() for piece in pieces), strict=True)
+        return cls(*map(np.concatenate, by_track))
 
 
 def resampled(series: Series, tracks: Tracks, period: float, count: int) -> np.ndarray:
-    """``[symbols, count, columns]``, without the carrier."""
+    """The samples along the tracks, as ``[symbols, count, columns]`` and without the carrier."""
     within, pieces = np.arange(count) / count, []
     for start in range(0, len(tracks), 2**15):
-        own = tracks[start : start + 2**15]
-        phases = own.phases[:, None] + own.frequencies[:, None] * within
+        piece = tracks[start : start + 2**15]
+        phases = piece.phases[:, None] + piece.frequencies[:, None] * within
         # Within one turn, single precision is enough, and many times as fast.
         phases = (phases - 2 * np.pi * np.rint(phases / (2 * np.pi))).astype(np.float32)
-        turns = (np.cos(phases) - 1j * np.sin(phases)) * own.gains[:, None].astype(np.float32)
-        samples = series.at(own.times[:, None] + period * within, period / count)
+        turns = (np.cos(phases) - 1j * np.sin(phases)) * piece.gains[:, None].astype(np.float32)
+        samples = series.at(piece.times[:, None] + period * within, period / count)
         pieces.append(samples * turns[..., None])
     return np.concatenate(pieces)
 
@@ -177,8 +180,8 @@ def equalised(
     front: FrontEnd, series: Series, lock: Lock, count: int, first: int = 0
 ) -> np.ndarray:
     """``[2, 3, count, streams]``: z's two parts, half a symbol early, on time and as much late."""
-    *given, _ = _in_reach(front, series, lock, first, first + count)
-    z = _kernels().around(*given, int(first), int(count))
+    *operands, _ = _in_reach(front, series, lock, first, first + count)
+    z = _kernels().around(*operands, int(first), int(count))
     return np.stack([z[:, shift :: front.step][:, :count] for shift in range(3)], 1)
 
 
@@ -193,26 +196,26 @@ def advance(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way:
     is_faded, z = np.empty(len(known), bool), np.empty(known.shape, np.complex64)
     tracks = Tracks(times, phases, frequencies, gains, is_faded, z)
     for first in range(0, len(known), _SYMBOLS_AT_ONCE)[::way]:
-        own = tracks[rows := slice(first, first + _SYMBOLS_AT_ONCE)]
-        span = sorted([0, way * (len(own) + _kernels().LOOK_AHEAD)])
-        *given, numbers, start = _in_reach(front, series, lock, span[0] - _SLACK, span[1] + _SLACK)
-        _kernels().follow(*given, numbers, known[rows], tuple(vars(own).values()), way, size)
+        piece = tracks[rows := slice(first, first + _SYMBOLS_AT_ONCE)]
+        span = sorted([0, way * (len(piece) + _kernels().LOOK_AHEAD)])
+        *operands, numbers, start = _in_reach(
+            front, series, lock, span[0] - _SLACK, span[1] + _SLACK
+        )
+        _kernels().follow(*operands, numbers, known[rows], tuple(vars(piece).values()), way, size)
         time, lock.period, lock.phase, lock.frequency, lock.gain, blocks, *rest = numbers.tolist()
-        lock.k, lock.time = lock.k + way * len(own), time + start
+        lock.k, lock.time = lock.k + way * len(piece), time + start
         lock.blocks, lock.covariance = int(blocks), tuple(rest)
-        own.times += start
+        piece.times += start
     return tracks
 
 
-def _kernels() -> Any:
+def _kernels() -> ModuleType:
     from neuralpolar.backends.kernels.standalone import tracking  # Numba loads slowly
 
     return tracking
 
 
-def _in_reach(
-    front: FrontEnd, series: Series, lock: Lock, first: int, stop: int
-) -> tuple[Any, ...]:
+def _in_reach(front: FrontEnd, series: Series, lock: Lock, first: int, stop: int) -> tuple:
     """What the kernels need for those symbols past the lock, and the time that they count from."""
     earliest = lock.time + (first - front.reach - 1) * lock.period
     latest = lock.time + (stop + front.reach + 1) * lock.period
@@ -272,15 +275,12 @@ def settle(
         shift = int(shares.argmax())
         return shares[shift], time + (shift - spread) * lock.period, matches[shift] / energy
 
-    def first(trial: tuple[float, float, complex]) -> float:
-        return trial[0]
-
     start, period = lock.time, lock.period
     share, time, _ = best_at(start, spread)
-    for steps, around in ((np.arange(-3, 5) / 8, spread), (np.arange(-3, 4) / 48, 0)) * (
-        front.step - 1
-    ):
-        share, time, _ = max((best_at(time + own * period, around) for own in steps), key=first)
+    searches = (np.arange(-3, 5) / 8, spread), (np.arange(-3, 4) / 48, 0)
+    for steps, around in searches if front.step > 1 else ():
+        trials = (best_at(time + step * period, around) for step in steps)
+        share, time, _ = max(trials, key=lambda trial: trial[0])
     share, _, match = best_at(time, 0)
     if match:
         turn = np.angle(match) if front.has_carrier else np.pi * (match.real < 0)
@@ -305,12 +305,11 @@ def regained(
         powers = (np.abs(seen) ** 2).sum(2, keepdims=True) * energies
         shares = np.abs(seen @ sent) ** 2 / (powers + 1e-30)
         half, shift, block = np.unravel_index(shares.argmax(), shares.shape)
-        best = max(
-            best, (float(shares.max()), int(block), float(first + shift + half / front.step))
-        )
-    found = replace(lock, time=lock.time + best[2] * lock.period)
-    is_found = is_match(front, settle_briefly(front, series, found, known[best[1]], 2))
-    return (best[1], found) if is_found else None
+        ahead = float(first + shift + half / front.step)
+        best = max(best, (float(shares.max()), int(block), ahead))
+    moved = replace(lock, time=lock.time + best[2] * lock.period)
+    is_found = is_match(front, settle_briefly(front, series, moved, known[best[1]], 2))
+    return (best[1], moved) if is_found else None
 
 
 def settle_briefly(

@@ -68,21 +68,21 @@ def acquire(series: Series, grid: OFDM, known: np.ndarray, period: float) -> Tim
         known = np.where(np.resize(grid.pilots, known.shape), 0, known)
     for size in _TEMPLATES:
         count = min(len(known), max(4, -(-size // grid.length)))
-        for first in dict.fromkeys((len(known) - count) * own // 3 for own in (0, 1, 3)):
+        for first in dict.fromkeys((len(known) - count) * thirds // 3 for thirds in (0, 1, 3)):
             sent = grid.modulate(known[first : first + count])
-            if found := _find(series, sent, period):
-                return _timing(series, grid, sent, first, period, *found)
+            if match := _find(series, sent, period):
+                return _timing(series, grid, sent, first, period, *match)
     return None
 
 
 def _samples(series: Series, start: float, count: int, period: float) -> np.ndarray:
-    """At the rate that they were sent at. Real ones lose their negative frequencies."""
+    """Samples at the rate that they were sent at. Real ones lose their negative frequencies."""
     samples = series.at(start + period * np.arange(count), period)[:, 0]
     return samples if series.is_complex else hilbert(samples.real, next_fast_len(count))[:count]
 
 
 def _find(series: Series, sent: np.ndarray, period: float) -> tuple[float, bool] | None:
-    """By the products of neighbours, which a carrier turns all by the same angle."""
+    """Where `sent` starts, and if it is mirrored. No carrier spoils the products of neighbours."""
     template = tamed(products(sent))
     for start in np.arange(0, len(series), _SEARCHED * period):
         count = int(min(_SEARCHED + len(sent), (len(series) - start) / period))
@@ -94,13 +94,12 @@ def _find(series: Series, sent: np.ndarray, period: float) -> tuple[float, bool]
         energies = uniform_filter1d(np.abs(heard) ** 2, len(sent), origin=-(len(sent) // 2))
         weights = 1 / np.maximum(energies, energies.max() / 1000 + 1e-300)
         trials = []
-        for own in (heard, heard.conj())[: 1 + series.is_complex]:
-            scores = np.abs(oaconvolve(own, template[::-1].conj(), "valid")) ** 2
+        for version in (heard, heard.conj())[: 1 + series.is_complex]:
+            scores = np.abs(oaconvolve(version, template[::-1].conj(), "valid")) ** 2
             scores *= weights[: len(scores)]
             is_busy = energies[: len(scores)] >= energies.max() / 1000
-            trials.append(
-                scores / (scores[is_busy].mean() + 1e-300) if is_busy.any() else 0 * scores
-            )
+            mean = scores[is_busy].mean() + 1e-300 if is_busy.any() else np.inf
+            trials.append(scores / mean)
         scores = max(trials, key=np.max)
         if scores.max() > _SURE:
             at = int(np.argmax(scores > 0.7 * scores.max()))  # a looped x matches several times
@@ -118,14 +117,13 @@ def _timing(
     start: float,
     is_mirrored: bool,
 ) -> Timing:
-    """The products of a narrow band hardly show the mirroring, so both ways are tried again."""
+    """The timing at a match. A narrow band hardly shows mirroring, so both ways are tried again."""
     heard, trials = _samples(series, start, len(sent), period), []
     for mirrored in (is_mirrored, not is_mirrored)[: 1 + series.is_complex]:
-        own = (heard.conj() if mirrored else heard) * sent.conj()
-        frequency = frequency_of(own)
-        trials.append(
-            (abs(own @ np.exp(-1j * frequency * np.arange(len(own)))), frequency, mirrored)
-        )
+        matches = (heard.conj() if mirrored else heard) * sent.conj()
+        frequency = frequency_of(matches)
+        strength = abs(matches @ np.exp(-1j * frequency * np.arange(len(matches))))
+        trials.append((strength, frequency, mirrored))
     _, frequency, is_mirrored = max(trials)
     if not series.is_complex and abs(frequency) * grid.fft_size < 0.3:
         frequency = 0.0  # DMT has no carrier
@@ -137,41 +135,37 @@ def _timing(
 
 
 def refined(timing: Timing, known: np.ndarray, first: int) -> Timing:
-    """By ever more of the symbols `known`, from number `first` on."""
+    """Refine a timing by ever more of the symbols `known`, from number `first` on."""
     grid, most, nominal = timing.grid, min(len(known), _MOST_SYMBOLS), timing.period
     timing = replace(timing).move(min(max(timing.k, first), first + len(known) - 1))
 
-    def measured(own: Timing, count: int) -> np.ndarray:
+    def measured(trial: Timing, count: int) -> np.ndarray:
         start = min(max(first, timing.k - count // 2), first + len(known) - count)
         sent = known[start - first :][:count]
-        return own.bins(start, count) * sent.conj() / (np.abs(sent) ** 2 + 0.2)
+        return trial.bins(start, count) * sent.conj() / (np.abs(sent) ** 2 + 0.2)
 
-    for count in dict.fromkeys(min(most, own) for own in (16, 64, 256, 1024, most)):
+    for count in dict.fromkeys(min(most, size) for size in (16, 64, 256, 1024, most)):
         if count > 1:
             gains = measured(timing, count)
             slope = np.polyfit(np.arange(count), mean_delays(grid, gains), 1)[0]
             # Over a few symbols, echoes that change would pass for a wild clock.
             limit = max(_FASTEST_CLOCK, count * 1e-5)
-            timing.period = (
-                np.clip(timing.period / nominal * (1 + slope / grid.length), 1 - limit, 1 + limit)
-                * nominal
-            )
+            ratio = timing.period / nominal * (1 + slope / grid.length)
+            timing.period = np.clip(ratio, 1 - limit, 1 + limit) * nominal
         if count > 1 and timing.series.is_complex:
             gains = measured(timing, count)
-            timing.frequency += np.angle(np.vdot(gains[:-1], gains[1:])) / (
-                grid.length * timing.period
-            )
+            turn = np.angle(np.vdot(gains[:-1], gains[1:]))
+            timing.frequency += turn / (grid.length * timing.period)
 
     # The window goes to the middle of the places where neighbouring symbols disturb least.
     prefix, errors = grid.cyclic_prefix, []
     shifts = np.unique(np.r_[np.linspace(-1.2 * prefix - 1, prefix / 4 + 1, 17).round(), 0])
     for shift in shifts:
-        own = replace(timing, time=timing.time + shift * timing.period)
-        gains = measured(own, min(most, max(2, 2**14 // len(grid.carriers))))
+        shifted = replace(timing, time=timing.time + shift * timing.period)
+        gains = measured(shifted, min(most, max(2, 2**14 // len(grid.carriers))))
         alike = np.abs((gains[1:] * gains[:-1].conj()).sum(1)).sum()
-        errors.append(
-            1 - alike / np.sum(np.abs(gains[1:]) ** 2 + np.abs(gains[:-1]) ** 2 + 1e-300) * 2
-        )
+        energy = np.sum(np.abs(gains[1:]) ** 2 + np.abs(gains[:-1]) ** 2 + 1e-300)
+        errors.append(1 - alike / energy * 2)
     good = shifts[np.array(errors) <= 1.03 * min(errors) + 1e-6]
     timing.time += good[len(good) // 2] * timing.period
     return timing

@@ -93,9 +93,9 @@ def _tuned(grid: OFDM, bins: np.ndarray, known: np.ndarray, points: np.ndarray) 
         gains = corrected * known.conj() / (np.abs(known) ** 2 + 1e-9)
         loops = _Loops(grid, gains, settings)
         steps = [loops.step(*row, points) for row in zip(bins[:_TRIED], known, strict=False)]
-        errors = np.mean([own[2] for own in steps[len(steps) // 8 :]], 0)
+        errors = np.mean([step[2] for step in steps[len(steps) // 8 :]], 0)
         best = int(np.argmax(errors <= 1.005 * errors.min()))
-        corrected, known = np.stack([own[0][best] for own in steps]), known[:_TRIED]
+        corrected, known = np.stack([step[0][best] for step in steps]), known[:_TRIED]
     loops = _Loops(grid, gains, [settings[best]])
     loops.variance = float(errors[best]) + 1e-30
     return loops

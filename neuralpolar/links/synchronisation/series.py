@@ -1,7 +1,6 @@
 """Received samples as a signal that can be read at any time."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy.special import i0
@@ -25,7 +24,9 @@ class Series:
         steps: Where the gain steps, and the factor that levels each stretch between those.
     """
 
-    def __init__(self, array: Array, shift: float = 0.0, steps: Any = None) -> None:
+    def __init__(
+        self, array: Array, shift: float = 0.0, steps: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
         self.shift, self.steps, self._bias = shift, steps, np.zeros(1)
         self.array, is_real = array, array.dtype.kind != "c"
         self.is_paired = is_real and array.shape[1:] == (2,)
@@ -41,16 +42,14 @@ class Series:
 
     def raw(self, start: int, stop: int) -> np.ndarray:
         """The rows in that range which exist. It reads ahead, since some files seek back slowly."""
-        start, stop = (min(max(0, int(own)), len(self)) for own in (start, max(start, stop)))
+        start, stop = (min(max(0, int(end)), len(self)) for end in (start, max(start, stop)))
         if start < stop and not self._first <= start < stop <= self._first + len(self._rows):
             self._first = max(0, start - _BUFFER // 4)
             rows = self.array.read(self._first, min(len(self), stop + _BUFFER))
             rows = rows @ np.array([1, 1j]) if self.is_paired else rows
             self._rows = np.where(np.abs(rows) < _LARGEST, rows, np.nan).reshape(len(rows), -1)
             self._rows = self._conditioned(self._rows, self._first + np.arange(len(rows)))
-        rows = (
-            self._rows[start - self._first : stop - self._first] if start < stop else self._rows[:0]
-        )
+        rows = self._rows[start - self._first : stop - self._first]
         return np.where(np.isfinite(rows), rows, self.offset)
 
     def _conditioned(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -64,7 +63,7 @@ class Series:
     def bias(self) -> np.ndarray:
         """The recorder's own offset. Unlike the mean, it ignores runs of one symbol."""
         pieces = np.array_split(rows := self.raw(0, _BUFFER), max(1, min(256, len(rows) // 128)))
-        means = np.array([own.mean(0) for own in pieces])
+        means = np.array([piece.mean(0) for piece in pieces])
         return np.median(means.real, 0) + (1j * np.median(means.imag, 0) if self.is_complex else 0)
 
     def centre(self, start: float, stop: float) -> None:
@@ -75,14 +74,12 @@ class Series:
 
     def at(self, times: np.ndarray, spacing: float) -> np.ndarray:
         """``[*times.shape, columns]``, without what samples `spacing` apart could not hold."""
-        from neuralpolar.backends.kernels.standalone.resampling import (
-            interpolate,  # Numba loads slowly
-        )
+        from neuralpolar.backends.kernels.standalone import resampling  # Numba loads slowly
 
         margin = _table(_stretch(spacing)).shape[1]
         flat = np.clip(times.ravel(), -margin, len(self) + margin)
         signal, table, start = self.piece(flat.min(), flat.max(), spacing)
-        return interpolate(signal, flat - start, table).reshape(*times.shape, -1)
+        return resampling.interpolate(signal, flat - start, table).reshape(*times.shape, -1)
 
     def piece(
         self, first: float, last: float, spacing: float
@@ -92,23 +89,21 @@ class Series:
         start, stop = int(first) - table.shape[1], int(last) + table.shape[1]
         signal = np.zeros((self.columns, 2, stop - start), np.float32)
         rows = (self.raw(start, stop) - self.offset).T
-        own = signal[:, :, max(0, -start) :][:, :, : rows.shape[1]]
-        own[:, 0], own[:, 1] = rows.real, rows.imag
+        recorded = signal[:, :, max(0, -start) :][:, :, : rows.shape[1]]
+        recorded[:, 0], recorded[:, 1] = rows.real, rows.imag
         return signal, table, start
 
     def active(self, share: float = 0.4) -> tuple[int, int]:
         """The span outside which the power stays below that share of its highest."""
         size = max(256, len(self) // _BLOCKS)
         starts = range(0, len(self) - size + 1, size)
-        powers = np.array([self.raw(own, own + size).var(0).sum() for own in starts])
+        powers = np.array([self.raw(start, start + size).var(0).sum() for start in starts])
         if len(powers) < 12:
             return 0, len(self)
         steady = np.median(np.lib.stride_tricks.sliding_window_view(powers, 5), axis=1)
         strong = np.flatnonzero(steady >= share * np.sort(steady)[-min(4, len(steady))])
-        is_cut = strong[-1] < len(steady) - 1
-        return (strong[0] + 2) * size * bool(strong[0]), (strong[-1] + 4) * size if is_cut else len(
-            self
-        )
+        end = (strong[-1] + 4) * size if strong[-1] < len(steady) - 1 else len(self)
+        return (strong[0] + 2) * size * bool(strong[0]), end
 
 
 def _stretch(spacing: float) -> float:

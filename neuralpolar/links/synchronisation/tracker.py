@@ -92,10 +92,10 @@ class Tracker:
             count = min(BLOCK, self.stop - lock.k, burst - lock.k % burst if burst else BLOCK)
             failures = 0 if self._step(lock, count, 1) else failures + 1
             is_due = failures and (failures % 16 == 0 or failures & (failures - 1) == 0)
-            if is_due and not burst and (found := self._regain(lock)):
-                self.is_followed[found.k - self.first :] = False
-                self._back(found, max(self.first, lock.k - failures * BLOCK))
-                lock, failures = found, 0
+            if is_due and not burst and (relocked := self._regain(lock)):
+                self.is_followed[relocked.k - self.first :] = False
+                self._back(relocked, max(self.first, lock.k - failures * BLOCK))
+                lock, failures = relocked, 0
         times = self.tracks.times
         is_inside = (times > -0.5) & (times + lock.period < len(self.series) + 0.5)
         self._keep_ends(np.flatnonzero(is_inside))
@@ -111,8 +111,8 @@ class Tracker:
                 break
             known = front.points[streams, pattern.labels[middle : middle + pattern.anchor]]
             start = replace(lock, k=middle, time=number * row)
-            if found := regained(front, self.series, start, known[None], round(row / lock.period)):
-                lock = found[1]
+            if match := regained(front, self.series, start, known[None], round(row / lock.period)):
+                lock = match[1]
                 self._back(lock, number * size)
                 while (count := min(BLOCK, min(self.stop, (number + 1) * size) - lock.k)) > 0:
                     self._step(lock, count, 1)
@@ -124,7 +124,7 @@ class Tracker:
         return is_inside
 
     def _keep_ends(self, inside: np.ndarray) -> None:
-        """The silence beyond a recording or a burst must not count as a fade within it."""
+        """Unmark the fades at the ends, which are only the silence beyond a recording or burst."""
         for end in (inside[:BLOCK], inside[::-1][:BLOCK]) if len(inside) > BLOCK // 2 else ():
             if activity(self.front, self.tracks.z[end[: BLOCK // 4]]).mean() > 1:
                 end = end[np.logical_and.accumulate(self.tracks.is_faded[end])]
@@ -132,22 +132,18 @@ class Tracker:
                 self.tracks.is_faded[end] = False
 
     def _keep_runs(self) -> None:
-        """A run of one symbol changes as little as silence, but lies on a point, with noise."""
+        """Unmark runs of one symbol. They change as little as silence, but lie on a point."""
         if self.is_aided:  # while the front end is rough, a lost signal may look like that too
             return
         front, tracks = self.front, self.tracks
-        stream, edges = (
-            front.noise.argmin(),
-            np.flatnonzero(np.diff(tracks.is_faded, prepend=0, append=0)),
-        )
+        stream = front.noise.argmin()
+        edges = np.flatnonzero(np.diff(tracks.is_faded, prepend=0, append=0))
         points, noise = front.points[stream], max(front.noise[stream], 1e-4)
         for start, stop in edges.reshape(-1, 2):
             z = tracks.z[start : min(stop, start + 2**12), stream]
             distances = np.abs(z[:, None] - points)
-            errors, is_run = (
-                distances.min(1) ** 2,
-                np.diff(distances.argmin(1)).astype(bool).sum() < len(z) / 4,
-            )
+            errors = distances.min(1) ** 2
+            is_run = np.diff(distances.argmin(1)).astype(bool).sum() < len(z) / 4
             is_noisy = np.median(np.abs(np.diff(z, append=z[0])) ** 2) > front.noise[stream] / 20
             if is_run and is_noisy and errors.mean() < 2.5 * noise < np.median(np.abs(z) ** 2):
                 self.is_followed[start:stop], tracks.is_faded[start:stop] = True, False
@@ -158,10 +154,8 @@ class Tracker:
     def _step(self, lock: Lock, count: int, way: int) -> bool:
         """Follow one block forwards or backwards. Return whether it agrees with what is known."""
         start = lock.k - count * (way < 0)
-        known, rows = (
-            self._known(start, count),
-            slice(start - self.first, start - self.first + count),
-        )
+        known = self._known(start, count)
+        rows = slice(start - self.first, start - self.first + count)
         guide = known if self.is_aided else np.full_like(known, np.nan)
         self.tracks[rows] = tracks = advance(self.front, self.series, lock, guide, way)
         is_heard, is_open = ~tracks.is_faded, ~np.isnan(known[:, 0])
@@ -190,8 +184,5 @@ class Tracker:
         known = self._known(first, count * size).reshape(count, size, -1)
         starts = first + size * np.arange(count)
         is_open = ~np.isnan(known).any((1, 2)) & (starts >= self.first) & (starts < self.stop)
-        if is_open.any() and (
-            found := regained(self.front, self.series, lock, known[is_open], size)
-        ):
-            return replace(found[1], k=int(starts[is_open][found[0]]))
-        return None
+        match = is_open.any() and regained(self.front, self.series, lock, known[is_open], size)
+        return replace(match[1], k=int(starts[is_open][match[0]])) if match else None

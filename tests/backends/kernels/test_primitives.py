@@ -91,13 +91,13 @@ def test_bulk_encoding_equals_the_generator_matrix(order):
 
 def test_the_compiled_check_node_is_accurate_at_every_size():
     @numba.njit
-    def box_plus(nodes, room, pair):
-        items = vectors(room)
+    def box_plus(nodes, buffers, pair):
+        items = vectors(buffers)
         for i in range(0, pair.shape[1], 16):
             items[0], items[1] = load(at(pointer(pair[0]), i)), load(at(pointer(pair[1]), i))
             check_node(nodes, items, items, at(items, 2), np.intp(1))
             store(at(pointer(pair[0]), i), items[2])
-        return room
+        return buffers
 
     sizes = np.geomspace(1e-7, 14, 64).astype(np.float32)
     pair = np.stack(np.meshgrid(sizes, np.concatenate([sizes, -sizes]))).reshape(2, -1)
@@ -122,7 +122,7 @@ def test_a_read_only_install_on_other_processors(tmp_path):
     """A file in place of each cache folder stops even a superuser from writing there."""
     package = tmp_path / "neuralpolar"
     shutil.copytree(ROOT / "neuralpolar", package, ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = package / "kernels" / "walks" / "__pycache__"
+    blocked = package / "backends" / "kernels" / "walks" / "__pycache__"
     blocked.touch()
 
     def cache_hits(home, features):

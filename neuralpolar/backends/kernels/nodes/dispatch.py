@@ -13,18 +13,14 @@ pointers to the weights and to scratch vectors.
 gives odds.
 """
 
+from typing import get_args
+
 from neuralpolar.backends.kernels.jit import by_type
-from neuralpolar.backends.kernels.nodes import llr, network, octets, trellis
+from neuralpolar.backends.kernels.nodes import int8, llr, network, trellis
 from neuralpolar.backends.kernels.vectors.functions import Pointer
 
 Nodes = llr.LLRNodes | trellis.TrellisNodes | network.NetworkNodes
-_KINDS = (
-    llr.LLRNodes,
-    trellis.TrellisNodes,
-    network.NetworkNodes,
-    trellis.PriorNodes,
-    octets.OctetNodes,
-)
+_KINDS = *get_args(Nodes), trellis.PriorNodes, int8.Int8Nodes
 
 
 def _leave(nodes: Nodes, items: Pointer, count: int) -> None:
@@ -39,7 +35,7 @@ check_node = by_type(
     trellis.check_trellis,
     network.check_network,
     trellis.check_prior,
-    octets.check_octets,
+    int8.check_int8,
 )
 bit_node = by_type(
     _KINDS,
@@ -47,7 +43,7 @@ bit_node = by_type(
     trellis.bit_trellis,
     network.bit_network,
     trellis.bit_prior,
-    octets.bit_octets,
+    int8.bit_int8,
 )
 to_logits = by_type(
     _KINDS,

@@ -82,10 +82,8 @@ def check_llr(nodes: LLRNodes, tools: Pointer, parent: Pointer, child: Pointer, 
         child[i] = qm / (fma(q, 2, 2) - qm)
     for i in range(half):
         left, right = parent[i], parent[half + i]
-        low, high = (
-            minimum(absolute(left), absolute(right)),
-            maximum(absolute(left), absolute(right)),
-        )
+        low = minimum(absolute(left), absolute(right))
+        high = maximum(absolute(left), absolute(right))
         z = child[i]
         magnitude = fma(z, polynomial(fma(z, z, 1e-20), _MINUS_TWO_ATANH), low)
         # That difference cancels when both are small, where their product is right instead.

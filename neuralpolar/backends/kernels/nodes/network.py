@@ -29,7 +29,7 @@ _join, _join_known, _weigh = routine(check_trellis), routine(bit_trellis), routi
 
 
 class NetworkNodes(NamedTuple):
-    """`room` vectors hold any layer. The weights of F come first, then G's and H's.
+    """`layer_size` vectors hold any layer. The weights of F come first, then G's and H's.
 
     An embedding is `features` numbers for the networks. If `width` is more, a logit follows, or a
     section of `trellis`.
@@ -39,7 +39,7 @@ class NetworkNodes(NamedTuple):
     exact: bool
     hidden: int
     layers: int
-    room: int
+    layer_size: int
     bit_weights: int
     decision_weights: int
     epsilon: float
@@ -48,7 +48,7 @@ class NetworkNodes(NamedTuple):
     trellis: TrellisNodes
 
 
-def room_for(width: int, hidden: int) -> int:
+def layer_size_for(width: int, hidden: int) -> int:
     return max(2 * width + 1, hidden) + STRIP
 
 
@@ -79,8 +79,8 @@ def _linear(weights: Pointer, inputs: Pointer, count: int, outputs: Pointer, siz
 def _perceptron(
     nodes: NetworkNodes, weights: Pointer, values: Pointer, count: int, layers: int, size: int
 ) -> Pointer:
-    """Map `count` values to `size`, and return where they are. Twice the room is overwritten."""
-    spare = at(values, nodes.room)
+    """Map `count` values to `size`, and return where they are. It overwrites two layers."""
+    spare = at(values, nodes.layer_size)
     for _ in range(layers):
         weights = _linear(weights, values, count, spare, nodes.hidden)
         values, spare, count = spare, values, nodes.hidden

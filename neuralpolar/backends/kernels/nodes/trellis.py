@@ -5,7 +5,7 @@ holds one row, the sum over its start states, and its last one a single column. 
 out anyway, and it saves the work of three levels of the tree.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from neuralpolar.backends.kernels import COMPILED_STATES
 from neuralpolar.backends.kernels.jit import inline, routine
@@ -163,7 +163,9 @@ def _bit_by_squares(
 
 
 @inline
-def _join(strict: bool, shape: Shape, floor: float, node: Any, bits: Any, items: range) -> None:
+def _join(
+    strict: bool, shape: Shape, floor: float, node: tuple, bits: Pointer, items: range
+) -> None:
     """F of some items of a `node`, which is (parent, child, half). Given `bits`, G."""
     (parent, child, half), width = node, 2 * shape[0] * shape[0]
     for item in items:
@@ -178,32 +180,34 @@ def _join(strict: bool, shape: Shape, floor: float, node: Any, bits: Any, items:
 
 
 @routine
-def _join_ends(nodes: TrellisNodes, node: Any, bits: Any) -> None:
+def _join_ends(nodes: TrellisNodes, node: tuple, bits: Pointer) -> None:
     """An entry that is a sum of several has the sum of their floors."""
     states, half = nodes.states, node[2]
     for item in range(0, half, max(1, half - 1)):
         starts, ends = 1 if item == 0 else states, 1 if item == half - 1 else states
-        floor, own = nodes.floor * (states * states // (starts * ends)), range(item, item + 1)
-        _join(False, (states, starts, ends), floor, node, bits, own)
+        floor, items = nodes.floor * (states * states // (starts * ends)), range(item, item + 1)
+        _join(False, (states, starts, ends), floor, node, bits, items)
 
 
 @inline
-def _join_whole(strict: bool, states: int, floor: float, node: Any, bits: Any, own: range) -> None:
+def _join_whole(
+    strict: bool, states: int, floor: float, node: tuple, bits: Pointer, items: range
+) -> None:
     """A constant number of states lets the compiler unroll the loops."""
     if states == 1 and strict:
-        _join(strict, (1, 1, 1), floor, node, bits, own)
+        _join(strict, (1, 1, 1), floor, node, bits, items)
     elif states == 2:
-        _join(strict, (2, 2, 2), floor, node, bits, own)
+        _join(strict, (2, 2, 2), floor, node, bits, items)
     elif states == 4:
-        _join(strict, (4, 4, 4), floor, node, bits, own)
+        _join(strict, (4, 4, 4), floor, node, bits, items)
     elif states == 8 and not strict:
-        _join(strict, (8, 8, 8), floor, node, bits, own)
+        _join(strict, (8, 8, 8), floor, node, bits, items)
     else:
-        _join(strict, (states, states, states), floor, node, bits, own)
+        _join(strict, (states, states, states), floor, node, bits, items)
 
 
 @inline
-def _join_node(nodes: TrellisNodes, node: Any, bits: Any) -> None:
+def _join_node(nodes: TrellisNodes, node: tuple, bits: Pointer) -> None:
     ends = int(nodes.sums_ends)
     if ends:
         _join_ends(nodes, node, bits)

@@ -1,7 +1,5 @@
 """Bits in bulk, one frame a row: the polar transform, and counting errors."""
 
-from typing import Any
-
 import numpy as np
 
 from neuralpolar.backends.kernels import LANES, ONE
@@ -15,9 +13,9 @@ _BITS_FOR_A_THREAD = 2**20
 
 @kernel
 def _recode_into(
-    n: int, room: np.ndarray, sources: Any, targets: Any, start: int, stop: int
+    n: int, buffers: np.ndarray, sources: tuple, targets: tuple, start: int, stop: int
 ) -> None:
-    bits = vectors(room)
+    bits = vectors(buffers)
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
         for values, rows in sources:
@@ -36,11 +34,11 @@ def recode(
 ) -> list[np.ndarray]:
     """`codes.transform.transform_frames` for int8 arrays."""
     frames, n = len(sources[0][0]), sum(len(rows) for _, rows in sources)
-    given = tuple((np.ascontiguousarray(values), rows) for values, rows in sources)
+    contiguous = tuple((np.ascontiguousarray(values), rows) for values, rows in sources)
     targets = tuple((np.empty((frames, len(rows)), np.int8), rows) for rows in wanted)
 
     def task(_: int, start: int, stop: int) -> None:
-        _recode_into(n, workspace(n, np.int8), given, targets, start, stop)
+        _recode_into(n, workspace(n, np.int8), contiguous, targets, start, stop)
 
     in_threads(task, frames, LANES * max(1, _BITS_FOR_A_THREAD // (LANES * n)))
     return [values for values, _ in targets]
@@ -50,18 +48,18 @@ def recode(
 def count_differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
     frames = bits = 0
     for frame in range(len(sent)):
-        wrong, own, other = np.int32(0), decoded[frame], sent[frame]
-        for i in range(len(own)):
-            wrong = np.int32(wrong + (own[i] ^ other[i]))
+        wrong, row, other = np.int32(0), decoded[frame], sent[frame]
+        for i in range(len(row)):
+            wrong = np.int32(wrong + (row[i] ^ other[i]))
         frames, bits = frames + int(wrong > 0), bits + int(wrong)
     return frames, bits
 
 
 def differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
     """The rows and the bits in which they differ."""
-    found = in_threads(
+    counts = in_threads(
         lambda _, start, stop: count_differences(decoded[start:stop], sent[start:stop]),
         len(sent),
         max(1, _BITS_FOR_A_THREAD // sent.shape[1]),
     )
-    return sum(frames for frames, _ in found), sum(bits for _, bits in found)
+    return sum(frames for frames, _ in counts), sum(bits for _, bits in counts)

@@ -24,11 +24,11 @@ _GUARD = 2
 
 
 class Law(NamedTuple):
-    """A letter gives no output, one that is inserted, one that is its own, or both."""
+    """A letter gives no output, one that is inserted, a copy of itself, or both."""
 
     neither: float
     inserted: float
-    own: float
+    copied: float
     both: float
     odds: np.ndarray  # [letter, output]. The last output is an unknown letter.
 
@@ -135,7 +135,7 @@ def _passes(word: np.ndarray, read: np.ndarray, law: Law) -> tuple:
         old, new = before[i - 1, first - i - shift - 1 :], before[i, first - i - shift :]
         match = odds[word[i - 1], first:]
         for j in range(last + 1 - first):
-            arrives = match[j] * (law.own * old[j + 1] + law.both * old[j])
+            arrives = match[j] * (law.copied * old[j + 1] + law.both * old[j])
             new[j] = law.neither * old[j + 2] + law.inserted * old[j + 1] + arrives
         scales[0, i] = scales[0, i - 1]
         if first == 0:
@@ -150,7 +150,7 @@ def _passes(word: np.ndarray, read: np.ndarray, law: Law) -> tuple:
         old, new = after[i + 1, first - i - shift - 1 :], after[i, first - i - shift :]
         match = odds[word[i], first + 1 :]
         for j in range(last + 1 - first):
-            arrives = law.own * match[j] * old[j + 1] + law.both * match[j + 1] * old[j + 2]
+            arrives = law.copied * match[j] * old[j + 1] + law.both * match[j + 1] * old[j + 2]
             new[j] = law.neither * old[j] + law.inserted * old[j + 1] + arrives
         scales[1, i] = scales[1, i + 1]
         if last == length:
@@ -187,8 +187,8 @@ def _edit_ratios(word: np.ndarray, read: np.ndarray, law: Law, ratios: np.ndarra
             )
             inserted += weight * (law.neither * after[i, c] + law.inserted * after[i, c + 1])
             if j < length:
-                by_output[0, read[j]] += weight * law.own * after[later, c]
-                by_output[1, read[j]] += weight * law.own * after[i, c + 1]
+                by_output[0, read[j]] += weight * law.copied * after[later, c]
+                by_output[1, read[j]] += weight * law.copied * after[i, c + 1]
             if j + 1 < length:
                 by_output[0, read[j + 1]] += weight * law.both * after[later, c + 1]
                 by_output[1, read[j + 1]] += weight * law.both * after[i, c + 2]
@@ -222,12 +222,12 @@ def _improved(word: np.ndarray, ratios: np.ndarray, apart: int, most: int) -> np
             gain = ratios[:, i, edit].sum() - growth * np.log(letters)  # a new letter is a guess
             if gain > max(gains[i], 0.5) and (i < size or growth > 0):
                 gains[i], edits[i] = gain, edit
-    chosen, room = np.full(size + 1, -1), most - size
+    chosen, spare = np.full(size + 1, -1), most - size
     while gains.max() > 0:
         best = gains.argmax()
         added = 1 if letters <= edits[best] < 2 * letters else 0
-        if room >= added:
-            chosen[best], room = edits[best], room - added
+        if spare >= added:
+            chosen[best], spare = edits[best], spare - added
         gains[max(0, best - apart) : best + apart + 1] = 0
     result, count = np.empty(most, np.int8), 0
     for i in range(size + 1):
@@ -252,18 +252,17 @@ def _count_repeats(word: np.ndarray, repeats: np.ndarray) -> None:
 
 
 @kernel
-def _polish(given: Clusters, law: Law, steps: int, out: Consensus, first: int, stop: int) -> None:
+def _polish(
+    clusters: Clusters, law: Law, steps: int, out: Consensus, first: int, stop: int
+) -> None:
     counts, letters = np.zeros(1 << _WORD_BITS, np.int32), len(law.odds)
     most = out.letters.shape[1] - 1
     for strand in range(first, stop):
-        start, end = given.starts[strand], given.starts[strand + 1]
+        start, end = clusters.starts[strand], clusters.starts[strand + 1]
         if start == end:
             continue
-        reads, lengths, ratios = (
-            given.reads[start:end],
-            given.lengths[start:end],
-            out.ratios[start:end],
-        )
+        reads, lengths = clusters.reads[start:end], clusters.lengths[start:end]
+        ratios = out.ratios[start:end]
         seed = _oriented(reads, lengths, letters, steps, counts)
         word = (reads[seed, : min(lengths[seed], most)] % letters).astype(np.int8)
         for done in range(1, _ROUNDS + 1):
@@ -279,14 +278,14 @@ def _polish(given: Clusters, law: Law, steps: int, out: Consensus, first: int, s
         _count_repeats(word, out.repeats[strand])
 
 
-def consensus(given: Clusters, law: Law, steps: int) -> Consensus:
+def consensus(clusters: Clusters, law: Law, steps: int) -> Consensus:
     """Reads of the other strand are turned in place. `steps` is the letters that were sent."""
-    strands, edits, places = len(given.starts) - 1, 2 * len(law.odds) + 1, steps + steps // 4 + 8
+    strands, edits, places = len(clusters.starts) - 1, 2 * len(law.odds) + 1, steps + steps // 4 + 8
     out = Consensus(
         np.full((strands, places), -1, np.int8),
         np.ones((strands, places, edits), np.float32),
-        np.zeros((len(given.reads), places, edits), np.float32),
-        np.zeros(len(given.reads), np.float32),
+        np.zeros((len(clusters.reads), places, edits), np.float32),
+        np.zeros(len(clusters.reads), np.float32),
     )
-    in_threads(lambda _, first, stop: _polish(given, law, steps, out, first, stop), strands, 1)
+    in_threads(lambda _, first, stop: _polish(clusters, law, steps, out, first, stop), strands, 1)
     return out

@@ -30,15 +30,13 @@ def _list_entries(
     (drifts, states), count = gauge.shape[2:], 0
     start, next_start = band.starts[frame, step], band.starts[frame, step + 1]
     for drift in range(start, min(start + width, drifts)):
-        for target in range(
-            max(drift - 1, next_start), min(drift - 1 + edges.shape[3], next_start + width, drifts)
-        ):
+        stop = min(drift - 1 + edges.shape[3], next_start + width, drifts)
+        for target in range(max(drift - 1, next_start), stop):
             edge = edges[frame, step + drift, bit, target - drift + 1]
             for state in range(states):
                 for later in range(states):
-                    change = (
-                        gauge[frame, step + 1, target, later] - gauge[frame, step, drift, state]
-                    )
+                    before = gauge[frame, step, drift, state]
+                    change = gauge[frame, step + 1, target, later] - before
                     weight = change + edge + laws[step, bit, state, later]
                     if weight > -746:  # it is neither NaN nor zero as a double
                         ends[count, 0] = (drift - start) * states + state

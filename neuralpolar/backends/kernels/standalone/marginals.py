@@ -18,22 +18,24 @@ def _bcjr(sections: np.ndarray, logits: np.ndarray) -> None:
         before[:] = 0
         before[0], after[:] = 1, 1
         for time in range(n):
-            own, total = sections[frame, time], 0.0
+            section, total = sections[frame, time], 0.0
             for start in range(size):
                 weight = before[time, start]
                 for end in range(size):
-                    before[time + 1, end] += weight * (own[0, start, end] + own[1, start, end])
+                    before[time + 1, end] += weight * (
+                        section[0, start, end] + section[1, start, end]
+                    )
             for end in range(size):
                 total += before[time + 1, end]
             for end in range(size):
                 before[time + 1, end] /= total
         for time in range(n - 1, -1, -1):
-            own, zero, one, total = sections[frame, time], 0.0, 0.0, 0.0
+            section, zero, one, total = sections[frame, time], 0.0, 0.0, 0.0
             for start in range(size):
                 with_zero = with_one = 0.0
                 for end in range(size):
-                    with_zero += own[0, start, end] * after[end]
-                    with_one += own[1, start, end] * after[end]
+                    with_zero += section[0, start, end] * after[end]
+                    with_one += section[1, start, end] * after[end]
                 zero += before[time, start] * with_zero
                 one += before[time, start] * with_one
                 earlier[start] = with_zero + with_one

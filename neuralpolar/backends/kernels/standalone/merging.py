@@ -20,11 +20,11 @@ _TOLERANCE = 1e-6
 @routine
 def _entropy(pmf: np.ndarray) -> float:
     """The first entry is taken as one less the others, which keeps a tiny entropy accurate."""
-    found = rest = 0.0
+    entropy = rest = 0.0
     for symbol in range(1, len(pmf)):
         if pmf[symbol] > 0:
-            found, rest = found - pmf[symbol] * np.log(pmf[symbol]), rest + pmf[symbol]
-    return found - (1 - rest) * np.log1p(-rest)
+            entropy, rest = entropy - pmf[symbol] * np.log(pmf[symbol]), rest + pmf[symbol]
+    return entropy - (1 - rest) * np.log1p(-rest)
 
 
 @routine
@@ -54,8 +54,8 @@ def _merge(masses: np.ndarray, low: int, high: int, mixed: np.ndarray) -> None:
         for _ in range(60):  # regula falsi, in the Illinois form
             share = left - below * (right - left) / (above - below)
             for symbol in range(len(mixed)):
-                own, other = masses[low, _PMF + symbol], masses[high, _PMF + symbol]
-                mixed[symbol] = own + share * (other - own)
+                first, other = masses[low, _PMF + symbol], masses[high, _PMF + symbol]
+                mixed[symbol] = first + share * (other - first)
             miss = _entropy(mixed) - target
             if abs(miss) <= _TOLERANCE * target:
                 break
@@ -133,7 +133,7 @@ def child_densities(parents: np.ndarray, first: int, children: np.ndarray) -> No
     sums = np.empty((size * (size + 1), _PMF + q))
     seconds, marginal, joint = np.empty((len(sums) * q, _PMF + q)), np.empty(q), np.empty(q)
     for node in range(len(parents)):
-        parent, mirrors, summed, given = parents[node], first + node > 0, 0, 0
+        parent, mirrors, summed, conditioned = parents[node], first + node > 0, 0, 0
         turns = 2 if mirrors and q > 2 else 1
         for left in range(size):
             for pair in range((left + 1) * turns):
@@ -143,11 +143,11 @@ def child_densities(parents: np.ndarray, first: int, children: np.ndarray) -> No
                 if weight < _LIGHTEST:
                     continue
                 for total in range(q):
-                    for own in range(q):
-                        other = parent[left, _PMF + step * (total + q - own) % q]
-                        joint[own] = other * parent[right, _PMF + own]
+                    for second in range(q):
+                        other = parent[left, _PMF + step * (total + q - second) % q]
+                        joint[second] = other * parent[right, _PMF + second]
                     marginal[total] = joint.sum()
-                    given = _add(seconds, given, weight, joint, np.True_)
+                    conditioned = _add(seconds, conditioned, weight, joint, np.True_)
                 summed = _add(sums, summed, weight, marginal, mirrors)
         _reduce(sums[:summed], children[node, 0])
-        _reduce(seconds[:given], children[node, 1])
+        _reduce(seconds[:conditioned], children[node, 1])

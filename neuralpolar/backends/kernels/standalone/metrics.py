@@ -14,22 +14,22 @@ _TERMS_FOR_A_THREAD = 2**17
 
 @kernel
 def _weigh(
-    metric: tuple, room: np.ndarray, z: np.ndarray, scales: np.ndarray, sums: np.ndarray
+    metric: tuple, buffers: np.ndarray, z: np.ndarray, scales: np.ndarray, sums: np.ndarray
 ) -> None:
     points, table, power, least = metric
-    (labels, axes), outputs, given = points.shape, table.shape[1], vectors(room)
-    shares, total = at(given, axes + 1), at(given, axes + 1 + labels)
+    (labels, axes), outputs, inputs = points.shape, table.shape[1], vectors(buffers)
+    shares, total = at(inputs, axes + 1), at(inputs, axes + 1 + labels)
     for first in range(0, len(z), LANES):
         count = min(LANES, len(z) - first)
         for lane in range(count):
-            lanes(given)[axes * LANES + lane] = scales[first + lane]
+            lanes(inputs)[axes * LANES + lane] = scales[first + lane]
             for axis in range(axes):
-                lanes(given)[axis * LANES + lane] = z[first + lane, axis]
-        scale, broken = 1 / given[axes], full(0)
+                lanes(inputs)[axis * LANES + lane] = z[first + lane, axis]
+        scale, broken = 1 / inputs[axes], full(0)
         for label in range(labels):
             distance = full(0)
             for axis in range(axes):
-                gap = given[axis] - pointer(points)[label * axes + axis]
+                gap = inputs[axis] - pointer(points)[label * axes + axis]
                 distance = fma(gap, gap, distance)
             shares[label] = distance * scale
         broken = where(shares[0] != shares[0], shares[0], broken)  # NaN must come through
@@ -38,10 +38,10 @@ def _weigh(
         for label in range(labels):
             shares[label] = exp_minus(shares[label]) + least
         for output in range(outputs):
-            own = broken
+            weighed = broken
             for label in range(labels):
-                own = fma(shares[label], pointer(table)[label * outputs + output], own)
-            total[0] = own
+                weighed = fma(shares[label], pointer(table)[label * outputs + output], weighed)
+            total[0] = weighed
             for lane in range(count):
                 sums[first + lane, output] = lanes(total)[lane]
 
@@ -52,8 +52,8 @@ def weigh(metric: tuple, z: np.ndarray, scales: np.ndarray) -> np.ndarray:
     sums = np.empty((len(z), table.shape[1]), np.float32)
 
     def share(_: int, start: int, stop: int) -> None:
-        room = workspace(sum(points.shape) + 2, np.float32, np.ones)
-        _weigh(metric, room, z[start:stop], scales[start:stop], sums[start:stop])
+        buffers = workspace(sum(points.shape) + 2, np.float32, np.ones)
+        _weigh(metric, buffers, z[start:stop], scales[start:stop], sums[start:stop])
 
     in_threads(share, len(z), LANES * max(1, _TERMS_FOR_A_THREAD // (LANES * len(points))))
     return sums

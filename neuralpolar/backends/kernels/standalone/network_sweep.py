@@ -4,8 +4,6 @@ A depth has one row for each position of each frame. A node there is `2 * half` 
 children share out in that order. A network is the sizes and the weights that `perceptron` takes.
 """
 
-from typing import Any
-
 import numpy as np
 
 from neuralpolar.backends.kernels.jit import kernel
@@ -64,16 +62,16 @@ def _back_to_network(
     of_y = np.empty((len(scales), size), np.float32)
     for first in range(0, len(scales), half):
         for row in range(first, first + half):
-            own, along = row + first, np.float32(0)
+            place, along = row + first, np.float32(0)
             for i in range(size):
-                along += wanted[own, i] * children[own, i]
+                along += wanted[place, i] * children[place, i]
             along, scale = along / np.float32(size), scales[row]
             for i in range(size):
-                of_y[row, i] = scale * (wanted[own, i] - along * children[own, i])
+                of_y[row, i] = scale * (wanted[place, i] - along * children[place, i])
     return of_y
 
 
-def forward(networks: Any, root: np.ndarray, bits: np.ndarray, epsilon: float) -> tuple[Any, ...]:
+def forward(networks: tuple, root: np.ndarray, bits: np.ndarray, epsilon: float) -> tuple:
     """From the root ``[n, frames, size]`` and every depth's bits: all depths, and their tape."""
     depths, tape = np.empty((len(bits), *root.shape), np.float32), []
     depths[0], rows = root, depths.reshape(len(bits), -1, root.shape[2])
@@ -87,14 +85,16 @@ def forward(networks: Any, root: np.ndarray, bits: np.ndarray, epsilon: float) -
     return depths, tape
 
 
-def backward(networks: Any, depths: np.ndarray, tape: Any, wanted: np.ndarray) -> list[np.ndarray]:
+def backward(
+    networks: tuple, depths: np.ndarray, tape: list, wanted: np.ndarray
+) -> list[np.ndarray]:
     """The gradients of the root and of each network's weights."""
     shape = len(depths), -1, depths.shape[3]
     rows, of_rows = depths.reshape(shape), wanted.copy().reshape(shape)
     totals = [np.zeros_like(weights) for _, weights in networks]
     for depth, child, half, kept, scales in reversed(tape):
-        own = depth, slice(child * half, None)
-        of_y = _back_to_network(of_rows[own], rows[own], scales, half)
+        part = depth, slice(child * half, None)
+        of_y = _back_to_network(of_rows[part], rows[part], scales, half)
         of_x, of_weights = perceptron.backward(networks[child], kept, of_y, True)
         _back_to_parents(of_x, kept[0], half, of_rows[depth - 1])
         totals[child] += of_weights

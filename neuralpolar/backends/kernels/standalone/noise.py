@@ -99,11 +99,8 @@ def send_into(
         for i in range(0, count, 2):
             a, state = xoshiro(state)
             b, state = xoshiro(state)
-            radii[i >> 1], words[i], words[i + 1] = (
-                _uniform(a, b),
-                view_as_floats(a),
-                view_as_floats(b),
-            )
+            radii[i >> 1] = _uniform(a, b)
+            words[i], words[i + 1] = view_as_floats(a), view_as_floats(b)
         for i in range(count >> 1):
             radii[i] = _squared_radius(radii[i])
         for i in range(0, count, 2):
@@ -112,10 +109,10 @@ def send_into(
             words[i], words[i + 1] = _directions(view_as_integers(words[i + 1]))
         for i in range(0, count, 2):
             radius = radii[i >> 1]
-            for own in range(i, i + 2):
-                sent = to_floats(bits_to_integers(load(at(pointer(bits), first + own * LANES))))
+            for vector in range(i, i + 2):
+                sent = to_floats(bits_to_integers(load(at(pointer(bits), first + vector * LANES))))
                 symbols = fma(sent, -2 * level, level)
-                store(at(pointer(out), first + own * LANES), fma(words[own], radius, symbols))
+                store(at(pointer(out), first + vector * LANES), fma(words[vector], radius, symbols))
 
 
 def send(bits: np.ndarray, key: np.ndarray, level: float, deviation: float) -> np.ndarray:

@@ -4,7 +4,7 @@ A network is (sizes, weights): its inputs and then each layer's outputs, and eac
 biases, end to end. Here a row is a few vectors, padded with zeros.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -45,9 +45,11 @@ def _multiply(
     (down, across), (rows, terms, span), (start, step, out) = steps, shape, onto
     for row in range(0, rows, STRIP):
         for column in range(span):
-            totals, own = load_each(at(start, row * step + column), step), at(a, row * down)
+            totals, factors = load_each(at(start, row * step + column), step), at(a, row * down)
             for term in range(terms):
-                totals = add_products(totals, b[term * span + column], at(own, term * across), down)
+                totals = add_products(
+                    totals, b[term * span + column], at(factors, term * across), down
+                )
             store_each(at(out, row * span + column), span, totals)
 
 
@@ -85,26 +87,33 @@ def _turn(matrix: Pointer, inputs: int, outputs: int, table: Pointer, is_back: b
     numbers, width = lanes(table), _span(outputs) * LANES
     for output in range(outputs):
         for i in range(-1, inputs):
-            own = output * inputs + i if i >= 0 else outputs * inputs + output
+            place = output * inputs + i if i >= 0 else outputs * inputs + output
             if is_back:
-                matrix[own] = numbers[(i + 1) * width + output]
+                matrix[place] = numbers[(i + 1) * width + output]
             else:
-                numbers[(i + 1) * width + output] = matrix[own]
+                numbers[(i + 1) * width + output] = matrix[place]
 
 
 @kernel
 def _forward(
-    sizes: np.ndarray, weights: np.ndarray, room: tuple, x: np.ndarray, y: np.ndarray, keeps: bool
+    sizes: np.ndarray,
+    weights: np.ndarray,
+    buffers: tuple,
+    x: np.ndarray,
+    y: np.ndarray,
+    keeps: bool,
 ) -> None:
-    """`room` is for the tables, two tiles, and the hidden layers' sums, which it may keep."""
-    widest, table, matrix = _span(sizes.max()), vectors(room[0]), pointer(weights)
+    """`buffers` is for the tables, two tiles, and the hidden layers' sums, which it may keep."""
+    widest, table, matrix = _span(sizes.max()), vectors(buffers[0]), pointer(weights)
     for layer in range(len(sizes) - 1):
         inputs, outputs = sizes[layer], sizes[layer + 1]
         _turn(matrix, inputs, outputs, table, np.bool_(False))
         table, matrix = at(table, (inputs + 1) * _span(outputs)), at(matrix, (inputs + 1) * outputs)
-    values, sums, tile = vectors(room[1]), vectors(room[2]), _TILE * ONE
+    values, sums, tile = vectors(buffers[1]), vectors(buffers[2]), _TILE * ONE
     for first in range(0, len(x), tile):
-        count, table, last = min(tile, len(x) - first), vectors(room[0]), at(values, tile * widest)
+        count = min(tile, len(x) - first)
+        table = vectors(buffers[0])
+        last = at(values, tile * widest)
         _take(at(pointer(x), first * sizes[0]), count, sizes[0], values, tile)
         for layer in range(len(sizes) - 1):
             inputs, span, is_last = sizes[layer], _span(sizes[layer + 1]), layer == len(sizes) - 2
@@ -119,13 +128,13 @@ def _forward(
 
 
 @kernel
-def _backward(sizes: np.ndarray, weights: np.ndarray, room: tuple, arrays: tuple) -> None:
+def _backward(sizes: np.ndarray, weights: np.ndarray, buffers: tuple, arrays: tuple) -> None:
     """`arrays` is x, and the gradients of y, x and the weights. That of x may have no rows."""
     (x, wanted, of_x, of_weights), layers, tile = arrays, len(sizes) - 1, _TILE * ONE
-    widest, sums = _span(sizes.max()), vectors(room[2])
+    widest, sums = _span(sizes.max()), vectors(buffers[2])
     square, area = (widest * LANES + 1) * widest, tile * widest
-    matrices, totals = vectors(room[0]), at(vectors(room[0]), layers * square)
-    zeros, values = vectors(room[1]), at(vectors(room[1]), 3 * area)
+    matrices, totals = vectors(buffers[0]), at(vectors(buffers[0]), layers * square)
+    zeros, values = vectors(buffers[1]), at(vectors(buffers[1]), 3 * area)
     slopes, matrix = at(values, layers * area), pointer(weights)
     for layer in range(layers):
         inputs, outputs = sizes[layer], sizes[layer + 1]
@@ -149,11 +158,15 @@ def _backward(sizes: np.ndarray, weights: np.ndarray, room: tuple, arrays: tuple
                 for row in range(tile):
                     total = total + error[row * span + column]
                 biases[column] = biases[column] + total
-            given, onto = lanes(at(values, layer * area)), at(biases, span)
-            _multiply(given, (ONE, narrow * LANES), (inputs, tile, span), error, (onto, span, onto))
+            activations, onto = lanes(at(values, layer * area)), at(biases, span)
+            _multiply(
+                activations, (ONE, narrow * LANES), (inputs, tile, span), error, (onto, span, onto)
+            )
             if layer or len(of_x):
-                own, shape = at(matrices, layer * square), (tile, outputs, narrow)
-                _multiply(lanes(error), (span * LANES, ONE), shape, own, (zeros, 0 * ONE, spare))
+                transposed, shape = at(matrices, layer * square), (tile, outputs, narrow)
+                _multiply(
+                    lanes(error), (span * LANES, ONE), shape, transposed, (zeros, 0 * ONE, spare)
+                )
                 error, spare = spare, error
             for i in range(tile * narrow if layer else 0):
                 error[i] = error[i] * slopes[layer * area + i]
@@ -166,21 +179,21 @@ def _backward(sizes: np.ndarray, weights: np.ndarray, room: tuple, arrays: tuple
         matrix = at(matrix, (inputs + 1) * outputs)
 
 
-def _room(sizes: np.ndarray, tables: int, tiles: int) -> tuple[np.ndarray, ...]:
+def _buffers(sizes: np.ndarray, tables: int, tiles: int) -> tuple[np.ndarray, ...]:
     widest = -(-max(sizes.tolist()) // LANES)
     counts = tables * (widest * LANES + 1) * widest, tiles * _TILE * widest
     return tuple(workspace(count, np.float32, np.zeros) for count in counts)
 
 
-def forward(network: Any, x: np.ndarray, keeps: bool) -> tuple[np.ndarray, np.ndarray]:
+def forward(network: tuple, x: np.ndarray, keeps: bool) -> tuple[np.ndarray, np.ndarray]:
     """The outputs, and what `backward` needs if it `keeps` that. Only otherwise it uses threads."""
     sizes, weights = network
     y, hidden = np.empty((len(x), sizes[-1]), np.float32), sum(-(-n // LANES) for n in sizes[1:-1])
 
     def share(_: int, start: int, stop: int) -> np.ndarray:
         sums = workspace((keeps * len(x) + _TILE) * hidden, np.float32)
-        room = *_room(sizes, len(sizes) - 1, 2), sums
-        _forward(sizes, weights, room, x[start:stop], y[start:stop], keeps)
+        buffers = *_buffers(sizes, len(sizes) - 1, 2), sums
+        _forward(sizes, weights, buffers, x[start:stop], y[start:stop], keeps)
         return sums
 
     unit = len(x) if keeps else _TILE * -(-_PRODUCTS_FOR_A_THREAD // (_TILE * len(weights)))
@@ -188,11 +201,11 @@ def forward(network: Any, x: np.ndarray, keeps: bool) -> tuple[np.ndarray, np.nd
 
 
 def backward(
-    network: Any, kept: Any, wanted: np.ndarray, follows_x: bool
+    network: tuple, kept: Sequence, wanted: np.ndarray, follows_x: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """From x, its sums and the gradient of y: those of x and of the weights."""
     (sizes, weights), (x, sums), layers = network, kept, len(network[0]) - 1
-    found = np.empty((follows_x * len(x), x.shape[1]), np.float32), np.empty_like(weights)
-    room = *_room(sizes, 2 * layers, 3 + 2 * layers), sums
-    _backward(sizes, weights, room, (x, wanted, *found))
-    return found
+    gradients = np.empty((follows_x * len(x), x.shape[1]), np.float32), np.empty_like(weights)
+    buffers = *_buffers(sizes, 2 * layers, 3 + 2 * layers), sums
+    _backward(sizes, weights, buffers, (x, wanted, *gradients))
+    return gradients

@@ -1,7 +1,6 @@
 """The forward-backward search of `models.shortener`, with one lane a frame."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -37,12 +36,14 @@ def _likelihood(residual: Floats, least: float) -> Floats:
 
 @kernel
 def _search(
-    given: Any, found: Any, room: np.ndarray, lane: int, least: float, floor: float
+    inputs: tuple, outputs: tuple, buffers: np.ndarray, lane: int, least: float, floor: float
 ) -> None:
-    centres, heads, tails, scales = given
+    centres, heads, tails, scales = inputs
     (n, frames), size, count = centres.shape, heads.shape[1], tails.shape[1]
-    states, bits, half = at(pointer(found[0]), lane), at(pointer(found[1]), lane), size // 2
-    weights, spare, shares = vectors(room), at(vectors(room), size), at(vectors(room), 2 * size)
+    states, bits, half = at(pointer(outputs[0]), lane), at(pointer(outputs[1]), lane), size // 2
+    weights = vectors(buffers)
+    spare = at(vectors(buffers), size)
+    shares = at(vectors(buffers), 2 * size)
     older, newer = at(shares, size), at(shares, size + count * size)
     for i in range(size):
         weights[i] = full(1)
@@ -56,9 +57,9 @@ def _search(
                 predicted = fma(older[state * count + lag], tails[time, lag], predicted)
             store(at(states, (time * size + state) * frames), weights[state])
             for bit in range(2):
-                own = _likelihood((predicted - (1 - 2 * bit)) * scale, least)
-                store(at(bits, ((2 * time + bit) * size + state) * frames), own)
-                edge, after = own * weights[state], bit * half + state // 2
+                likelihood = _likelihood((predicted - (1 - 2 * bit)) * scale, least)
+                store(at(bits, ((2 * time + bit) * size + state) * frames), likelihood)
+                edge, after = likelihood * weights[state], bit * half + state // 2
                 spare[after] = spare[after] + edge if state & 1 else edge
                 shares[after] = edge
         for after in range(size if count else 0):
@@ -98,13 +99,13 @@ def search(
     (n, frames), size = centres.shape, heads.shape[1]
     lanes = frames + -frames % LANES
     padded = np.pad(centres, ((0, 0), (0, lanes - frames)))
-    given = tuple(map(np.ascontiguousarray, (padded, heads, tails, scales)))
-    found = np.empty((n, size, lanes), np.float32), np.empty((n, 2, size, lanes), np.float32)
+    inputs = tuple(map(np.ascontiguousarray, (padded, heads, tails, scales)))
+    outputs = np.empty((n, size, lanes), np.float32), np.empty((n, 2, size, lanes), np.float32)
 
     def task(_: int, start: int, stop: int) -> None:
-        room = workspace((3 + 2 * tails.shape[1]) * size, np.float32)
+        buffers = workspace((3 + 2 * tails.shape[1]) * size, np.float32)
         for lane in range(start, stop, LANES):
-            _search(given, found, room, lane, least, floor)
+            _search(inputs, outputs, buffers, lane, least, floor)
 
     in_threads(task, lanes, LANES)
-    return found[0][..., :frames], found[1][..., :frames]
+    return outputs[0][..., :frames], outputs[1][..., :frames]

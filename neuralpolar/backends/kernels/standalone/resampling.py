@@ -20,11 +20,11 @@ def _read(signal: np.ndarray, column: int, time: float, table: np.ndarray) -> co
     time = min(max(taps // 2, time), length - taps // 2 - 1)
     whole = int(time)
     row = at(pointer(table), int((time - whole) * (rows - 1) + 0.5) * taps)
-    own = at(pointer(signal), 2 * column * length + whole - taps // 2 + 1)
+    window = at(pointer(signal), 2 * column * length + whole - taps // 2 + 1)
     real = imaginary = full(0)
     for tap in range(0, taps, LANES):
-        real = fma(load(at(row, tap)), load(at(own, tap)), real)
-        imaginary = fma(load(at(row, tap)), load(at(own, length + tap)), imaginary)
+        real = fma(load(at(row, tap)), load(at(window, tap)), real)
+        imaginary = fma(load(at(row, tap)), load(at(window, length + tap)), imaginary)
     return complex(sum_of_lanes(real), sum_of_lanes(imaginary))
 
 
@@ -61,9 +61,9 @@ def filtered(
         for first in range(0, count, LANES):
             a = b = c = d = full(0)
             for column in range(columns):
-                own = at(pointer(samples), 2 * column * length + first)
+                window = at(pointer(samples), 2 * column * length + first)
                 for tap in range(reach):
-                    real, imaginary = load(at(own, tap)), load(at(own, length + tap))
+                    real, imaginary = load(at(window, tap)), load(at(window, length + tap))
                     direct, image = taps[0, tap, column, stream], taps[1, tap, column, stream]
                     a = fma(real, direct.real, fma(imaginary, -direct.imag, a))
                     b = fma(real, direct.imag, fma(imaginary, direct.real, b))

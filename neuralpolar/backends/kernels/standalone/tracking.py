@@ -1,13 +1,13 @@
 """The loops of a receiver's front end, which follow the carrier, the gain and the clock."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from neuralpolar.backends.kernels import LANES
 from neuralpolar.backends.kernels.jit import inline, kernel, routine
 from neuralpolar.backends.kernels.standalone.resampling import filtered
-from neuralpolar.backends.kernels.vectors.functions import exp_minus, full, minimum
+from neuralpolar.backends.kernels.vectors.functions import Floats, Pointer, exp_minus, full, minimum
 from neuralpolar.backends.kernels.vectors.memory import at, load, pointer
 from neuralpolar.backends.kernels.vectors.simd import (
     fma,
@@ -72,16 +72,16 @@ def _power(z: complex) -> float:
 @kernel
 def activity(noise: np.ndarray, z: np.ndarray) -> np.ndarray:
     """How much the best stream changes at each symbol. Without a signal its mean is below one."""
-    best, found = noise.argmin(), np.empty(len(z))
+    best, changes = noise.argmin(), np.empty(len(z))
     for k in range(len(z)):
-        found[k] = _power(z[k, best] - z[abs(k - 1), best]) / (1.2 * noise[best] + 0.3)
-    return found
+        changes[k] = _power(z[k, best] - z[abs(k - 1), best]) / (1.2 * noise[best] + 0.3)
+    return changes
 
 
 @routine
 def _faded(noise: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The symbols within half a window of one whose window is not lively."""
-    count, found = len(z), np.zeros(len(z), np.bool_)
+    """The symbols within half a window of one in whose window the signal hardly changes."""
+    count, is_faded = len(z), np.zeros(len(z), np.bool_)
     size = int(64 * (1 + noise[noise.argmin()]) ** 2)
     sums = activity(noise, z)
     for k in range(1, count):
@@ -90,8 +90,8 @@ def _faded(noise: np.ndarray, z: np.ndarray) -> np.ndarray:
         start = min(max(0, k - size // 2), count - size)
         if sums[start + size - 1] - (sums[start - 1] if start else 0) < size:
             for near in range(max(0, k - size // 2), min(count, k + (size + 1) // 2 + 1)):
-                found[near] = True
-    return found
+                is_faded[near] = True
+    return is_faded
 
 
 @inline
@@ -105,11 +105,9 @@ def _turned_back(phase: float) -> complex:
 
 
 @inline
-def _distances(points: Any, labels: int, first: int, seen: complex, scale: float) -> Any:
-    real, imaginary = (
-        load(at(points, first)) - seen.real,
-        load(at(points, labels + first)) - seen.imag,
-    )
+def _distances(points: Pointer, labels: int, first: int, seen: complex, scale: float) -> Floats:
+    real = load(at(points, first)) - seen.real
+    imaginary = load(at(points, labels + first)) - seen.imag
     return fma(real, real, imaginary * imaginary) * scale + load(at(points, 2 * labels + first))
 
 
@@ -127,10 +125,8 @@ def _decided(front: Loops, stream: int, seen: complex, scale: float) -> tuple[co
         excess = _distances(points, labels, first, seen, scale) - view_as_floats(splat(nearest))
         share = where(excess < _WILD, exp_minus(minimum(excess, _WILD)), 0)
         real, imaginary = load(at(points, first)), load(at(points, labels + first))
-        total, energies = (
-            total + share,
-            fma(share, fma(real, real, imaginary * imaginary), energies),
-        )
+        total = total + share
+        energies = fma(share, fma(real, real, imaginary * imaginary), energies)
         reals, imaginaries = fma(share, real, reals), fma(share, imaginary, imaginaries)
     if not np.int32(nearest).view(np.float32) <= _WILD + 0.05 * scale:
         return 0j, np.nan
@@ -158,10 +154,8 @@ def _follow_phase(
     phases, slopes, trust = np.empty(count), np.empty(count), np.empty(count)
     means, energies = np.zeros((count, streams), np.complex128), np.zeros((count, streams))
     phase, slope, pp, ps, ss = state[0], state[1], state[2], state[3], state[4]
-    phase_variance, drift = (
-        front.phase_variance * front.has_carrier,
-        (1e-5 * front.phase_variance + 1e-14) * front.has_carrier,
-    )
+    phase_variance = front.phase_variance * front.has_carrier
+    drift = (1e-5 * front.phase_variance + 1e-14) * front.has_carrier
     moving = whole = 0.0
     for k in range(count):
         for stream in range(0 if is_faded[k] else streams):
@@ -203,7 +197,7 @@ def _joined(parts: np.ndarray, sample: int, stream: int, turn: complex) -> compl
 
 
 @routine
-def _steer(front: Loops, lock: np.ndarray, sums: Any, kept: int, way: int) -> None:
+def _steer(front: Loops, lock: np.ndarray, sums: tuple, kept: int, way: int) -> None:
     """The loops start fast, and settle to a pace at which noise hardly moves them."""
     used, heard, due, error, power = sums
     share = used / len(front.noise) / front.block
@@ -226,7 +220,7 @@ def follow(
     table: np.ndarray,
     lock: np.ndarray,
     known: np.ndarray,
-    tracks: Any,
+    tracks: tuple,
     way: int,
     size: int,
 ) -> None:
@@ -250,13 +244,13 @@ def follow(
         for i in range(3):
             state[2 + i] = lock[_COVARIANCE + i] * front.has_carrier
         guide = known[start : start + kept][::way]
-        found, means, energies = _follow_phase(front, z[:2], faded, guide, state)
+        residuals, means, energies = _follow_phase(front, z[:2], faded, guide, state)
 
         used = heard = due = error = power = 0.0
         for k in range(kept):
-            i, ahead, turn = row + way * k, way * k - back, _turned_back(found[k])
+            i, ahead, turn = row + way * k, way * k - back, _turned_back(residuals[k])
             times[i], gains[i] = lock[_TIME] + ahead * lock[_PERIOD], lock[_GAIN]
-            phases[i] = lock[_PHASE] + ahead * lock[_FREQUENCY] + found[k]
+            phases[i] = lock[_PHASE] + ahead * lock[_FREQUENCY] + residuals[k]
             frequencies[i], is_faded[i] = lock[_FREQUENCY], faded[k]
             sample = middle + way * k * step
             for stream in range(streams):

@@ -30,7 +30,7 @@ SQRT_HALF = 0x3F3504F3
 _ROUNDER = 1.5 * 2**23 + 127
 
 
-def fitted(function: Callable[..., Any], low: float, high: float, degree: int) -> tuple:
+def fitted(function: Callable, low: float, high: float, degree: int) -> tuple:
     """A polynomial's coefficients, the highest power's first."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
     return tuple(series.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float32))
@@ -85,9 +85,8 @@ def is_free_of_nan(values: Pointer, count: int) -> bool:
 def _reduced(x: Floats) -> tuple[Floats, Floats]:
     """A power of two and a small rest, such that exp(-x) = power * exp(rest)."""
     rounded = fma(x, -1 / _LN2, _ROUNDER)
-    return view_as_floats(view_as_integers(rounded) << 23), fma(
-        _ROUNDER - rounded, _LN2, negated(x)
-    )
+    power = view_as_floats(view_as_integers(rounded) << 23)
+    return power, fma(_ROUNDER - rounded, _LN2, negated(x))
 
 
 @inline

@@ -1,204 +1,169 @@
 """Pointers for kernels. Unlike array slices they cost nothing to make or pass."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite.ir import IntType, Value, VectorType, VoidType
 from numba import types
 from numba.core import cgutils
 
 from neuralpolar.backends.kernels import LANES
-from neuralpolar.backends.kernels.vectors.simd import Vector, intrinsic, shuffle
+from neuralpolar.backends.kernels.vectors.primitives import INDEX, Site, Vector, primitive
 
 _ALIGNMENT = 128
-_INDEX = ir.IntType(32)
+_FLOAT_VECTORS = types.CPointer(Vector(types.float32))
 
 
-def workspace(count: int, dtype: Any, make: Any = np.empty) -> np.ndarray:
-    """An array in which `vectors` finds room for `count` vectors."""
+def workspace(count: int, dtype: type, make: Callable = np.empty) -> np.ndarray:
+    """An array in which `vectors` finds `count` aligned vectors."""
     return make(count * LANES + _ALIGNMENT, dtype)
 
 
-def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
-    return context.make_array(kind)(context, builder, array).data
+def _data(site: Site, array: Value) -> Value:
+    return site.context.make_array(*site.signature.args)(site.context, site.builder, array).data
 
 
-@intrinsic
-def pointer(_: Any, array: Any) -> Any:
+@primitive(lambda array: types.CPointer(array.dtype)(array))
+def pointer(site: Site, array: Value) -> Value:
     """A pointer to an array's first number. The caller must keep the array alive."""
-    return types.CPointer(array.dtype)(array), lambda c, b, _, args: _data(c, b, array, args[0])
+    return _data(site, array)
 
 
-@intrinsic
-def vectors(_: Any, array: Any) -> Any:
+@primitive(lambda array: types.CPointer(Vector(array.dtype))(array))
+def vectors(site: Site, array: Value) -> Value:
     """A pointer to the first aligned vector in a `workspace`."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = context.get_value_type(types.intp)
-        address = builder.ptrtoint(_data(context, builder, array, arguments[0]), word)
-        address = builder.and_(builder.add(address, word(_ALIGNMENT - 1)), word(-_ALIGNMENT))
-        return builder.inttoptr(address, context.get_value_type(signature.return_type))
-
-    return types.CPointer(Vector(array.dtype))(array), lower
+    builder, word = site.builder, site.context.get_value_type(types.intp)
+    address = builder.add(builder.ptrtoint(_data(site, array), word), word(_ALIGNMENT - 1))
+    return builder.inttoptr(builder.and_(address, word(-_ALIGNMENT)), site.result)
 
 
-@intrinsic
-def on_stack(_: Any, count: Any) -> Any:
-    """Room for a constant `count` of float vectors, until the caller returns."""
-
-    def lower(context: Any, builder: Any, *_: Any) -> Any:
-        vector = context.get_value_type(Vector(types.float32))
-        return cgutils.alloca_once(builder, vector, count.literal_value)
-
-    is_constant = isinstance(count, types.IntegerLiteral)
-    return (types.CPointer(Vector(types.float32))(count), lower) if is_constant else None
+@primitive(lambda count: _FLOAT_VECTORS(count) if isinstance(count, types.Literal) else None)
+def on_stack(site: Site, count: Value) -> Value:
+    """A constant `count` of float vectors, which last until the caller returns."""
+    vector = site.context.get_value_type(_FLOAT_VECTORS.dtype)
+    return cgutils.alloca_once(site.builder, vector, site.signature.args[0].literal_value)
 
 
-def _recast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-
-@intrinsic
-def lanes(_: Any, start: Any) -> Any:
+@primitive(lambda start: types.CPointer(start.dtype.scalar)(start))
+def lanes(site: Site, start: Value) -> Value:
     """A pointer to vectors, as a pointer to their lanes."""
-    return types.CPointer(start.dtype.scalar)(start), _recast
+    return site.builder.bitcast(start, site.result)
 
 
-@intrinsic
-def keys(_: Any, start: Any) -> Any:
+@primitive(types.CPointer(types.int32))
+def keys(site: Site, start: Value) -> Value:
     """A pointer to vectors of floats, as a pointer to the integers with the same bits."""
-    return types.CPointer(types.int32)(start), _recast
+    return site.builder.bitcast(start, site.result)
 
 
-@intrinsic
-def fours(_: Any, start: Any) -> Any:
+@primitive(types.CPointer(Vector(types.int32)))
+def fours(site: Site, start: Value) -> Value:
     """A pointer to vectors of bytes, as a pointer to four of them at a time."""
-    return types.CPointer(Vector(types.int32))(start), _recast
+    return site.builder.bitcast(start, site.result)
 
 
-@intrinsic
-def octets(_: Any, start: Any) -> Any:
-    """Likewise, as vectors of 64 bytes."""
-    return types.CPointer(Vector(types.int8, 4 * LANES))(start), _recast
+@primitive(types.CPointer(Vector(types.int8, 4 * LANES)))
+def wide_bytes(site: Site, start: Value) -> Value:
+    """A pointer to vectors of bytes, as a pointer to vectors of 64."""
+    return site.builder.bitcast(start, site.result)
 
 
-@intrinsic
-def at(_: Any, start: Any, offset: Any) -> Any:
-    return start(start, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+@primitive(lambda start, _: start(start, types.intp))
+def at(site: Site, start: Value, offset: Value) -> Value:
+    return site.builder.gep(start, [offset])
 
 
-def _unaligned(builder: Any, address: Any) -> Any:
-    return builder.bitcast(address, ir.VectorType(address.type.pointee, LANES).as_pointer())
+def _unaligned(site: Site, address: Value, count: int = LANES) -> Value:
+    return site.builder.bitcast(address, VectorType(address.type.pointee, count).as_pointer())
 
 
-@intrinsic
-def load(_: Any, start: Any) -> Any:
+@primitive(lambda start: Vector(start.dtype)(start))
+def load(site: Site, start: Value) -> Value:
     """The 16 numbers at a pointer."""
-    return Vector(start.dtype)(start), lambda _, b, __, a: b.load(_unaligned(b, a[0]), align=1)
+    return site.builder.load(_unaligned(site, start), align=1)
 
 
-@intrinsic
-def store(_: Any, start: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        builder.store(arguments[1], _unaligned(builder, arguments[0]), align=1)
-        return context.get_dummy_value()
-
-    return types.none(start, value), lower
+@primitive(types.none)
+def store(site: Site, start: Value, value: Value) -> None:
+    site.builder.store(value, _unaligned(site, start), align=1)
 
 
 def _prefetcher(locality: int) -> Any:
-    def typer(_: Any, start: Any) -> Any:
-        def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            given = builder.bitcast(arguments[0], cgutils.voidptr_t), *map(_INDEX, (0, locality, 1))
-            kind = ir.FunctionType(ir.VoidType(), [own.type for own in given])
-            name = "llvm.prefetch.p0"
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
-            return context.get_dummy_value()
+    def emit(site: Site, start: Value) -> None:
+        address = site.builder.bitcast(start, cgutils.voidptr_t)
+        site.call("llvm.prefetch.p0", address, *map(INDEX, (0, locality, 1)), result=VoidType())
 
-        return types.none(start), lower
-
-    typer.__name__ = f"fetch_{locality}"
-    return intrinsic(typer)
+    emit.__name__ = f"fetch_{locality}"
+    return primitive(types.none)(emit)
 
 
 # Ask for what is at a pointer, which need not be valid: to keep it, or to read it only once.
 fetch, fetch_once = _prefetcher(3), _prefetcher(0)
 
 
-def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
-    """Four rounds of interleaving transpose 16 vectors."""
-    half = LANES // 2
-    zips = [[side + i // 2 + i % 2 * LANES for i in range(LANES)] for side in (0, half)]
-    for _ in range(LANES.bit_length() - 1):
-        tile = [shuffle(builder, tile[i], tile[i + half], z) for i in range(half) for z in zips]
+def _interleaved(site: Site, tile: list[Value], zips: list[list[int]]) -> list[Value]:
+    """Rounds of interleaving the two halves of a tile transpose it."""
+    half = len(tile) // 2
+    for _ in range(half.bit_length()):
+        tile = [site.shuffle(tile[i], tile[i + half], z) for i in range(half) for z in zips]
     return tile
 
 
-def _transposed_by_fours(builder: Any, rows: list[Any], column: Any) -> list[Any]:
+def _transposed_strip(site: Site, rows: list[Value], column: int) -> list[Value]:
     """The four 32-bit numbers from `column` on. Loads do the work that shuffles are slow at."""
-    four = ir.VectorType(rows[0].type.pointee, 4).as_pointer()
 
-    def gathered(row: int) -> Any:
-        places = [builder.bitcast(builder.gep(own, [column]), four) for own in rows[row::4]]
-        a, b, c, d = (builder.load(place, align=1) for place in places)
-        halves = (shuffle(builder, *pair, list(range(8))) for pair in ((a, b), (c, d)))
-        return shuffle(builder, next(halves), next(halves), list(range(LANES)))
+    def gathered(row: int) -> Value:
+        places = [site.builder.gep(start, [IntType(64)(column)]) for start in rows[row::4]]
+        a, b, c, d = (site.builder.load(_unaligned(site, place, 4), align=1) for place in places)
+        low, high = site.shuffle(a, b, range(8)), site.shuffle(c, d, range(8))
+        return site.shuffle(low, high, range(LANES))
 
-    zips = [
-        [i // 4 * 4 + side + i % 4 // 2 + i % 2 * LANES for i in range(LANES)] for side in (0, 2)
-    ]
-    tile = [gathered(row) for row in range(4)]
-    for _ in range(2):
-        tile = [shuffle(builder, tile[i], tile[i + 2], z) for i in range(2) for z in zips]
-    return tile
+    first = [i // 4 * 4 + i % 4 // 2 + i % 2 * LANES for i in range(LANES)]
+    return _interleaved(site, list(map(gathered, range(4))), [first, [i + 2 for i in first]])
 
 
-@intrinsic
-def strip_in(_: Any, frames: Any, stride: Any, rows: Any, index: Any) -> Any:
+def _listed(site: Site, start: Value, offsets: Value, count: int) -> list[Value]:
+    """Pointers from `start`, at the first `count` of the offsets in memory."""
+    places = site.addresses(offsets, IntType(64)(1), count)
+    return [site.builder.gep(start, [site.builder.load(place)]) for place in places]
+
+
+@primitive(lambda frames, _, rows, index: types.none(frames, types.intp, rows, index))
+def strip_in(site: Site, frames: Value, stride: Value, rows: Value, index: Value) -> None:
     """`tile_in` for only four 32-bit numbers of each frame."""
-
-    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        first, step, base, numbers = arguments
-        counts = [context.get_constant(types.intp, i) for i in range(LANES)]
-        outer = [builder.gep(first, [builder.mul(step, i)]) for i in counts]
-        for i, value in enumerate(_transposed_by_fours(builder, outer, counts[0])):
-            row = builder.load(builder.gep(numbers, [counts[i]]))
-            builder.store(value, builder.gep(base, [row]), align=1)
-        return context.get_dummy_value()
-
-    return types.none(frames, types.intp, rows, index), lower
+    strip = _transposed_strip(site, site.addresses(frames, stride, LANES), 0)
+    for i, value in enumerate(strip):
+        row = site.builder.load(site.builder.gep(index, [IntType(64)(i)]))
+        site.builder.store(value, site.builder.gep(rows, [row]), align=1)
 
 
 def _tile_copier(inwards: bool) -> Any:
-    def typer(_: Any, frames: Any, stride: Any, rows: Any, index: Any) -> Any:
-        def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            first, step, base, numbers = arguments
-            counts = [context.get_constant(types.intp, i) for i in range(LANES)]
-            offsets = (
-                builder.load(builder.gep(step, [i])) if is_listed else builder.mul(step, i)
-                for i in counts
-            )
-            outer = [_unaligned(builder, builder.gep(first, [offset])) for offset in offsets]
-            inner = [builder.gep(base, [builder.load(builder.gep(numbers, [i]))]) for i in counts]
-            sources, targets = (outer, inner) if inwards else (inner, outer)
-            tile: Iterable[Any]
-            if frames.dtype.bitwidth == 32:
-                starts = [builder.bitcast(own, first.type) for own in sources]
-                strips = (_transposed_by_fours(builder, starts, i) for i in counts[::4])
-                tile = chain.from_iterable(strips)
-            else:
-                tile = _transposed(builder, [builder.load(source, align=1) for source in sources])
-            for value, target in zip(tile, targets, strict=True):
-                builder.store(value, target, align=1)
-            return context.get_dummy_value()
-
+    def signature(frames: types.Type, stride: types.Type, *others: types.Type) -> Any:
         is_listed = isinstance(stride, types.CPointer)
-        return types.none(frames, stride if is_listed else types.intp, rows, index), lower
+        return types.none(frames, stride if is_listed else types.intp, *others)
 
-    typer.__name__ = "tile_in" if inwards else "tile_out"
-    return intrinsic(typer)
+    def emit(site: Site, frames: Value, stride: Value, rows: Value, index: Value) -> None:
+        if stride.type.is_pointer:
+            starts = _listed(site, frames, stride, LANES)
+        else:
+            starts = site.addresses(frames, stride, LANES)
+        outer = [_unaligned(site, start) for start in starts]
+        inner = _listed(site, rows, index, LANES)
+        sources, targets = (outer, inner) if inwards else (inner, outer)
+        tile: Iterable[Value]
+        if site.signature.args[0].dtype.bitwidth == 32:
+            starts = [site.builder.bitcast(source, frames.type) for source in sources]
+            tile = chain.from_iterable(_transposed_strip(site, starts, i) for i in (0, 4, 8, 12))
+        else:
+            zips = [[side + i // 2 + i % 2 * LANES for i in range(LANES)] for side in (0, 8)]
+            tile = _interleaved(site, [site.builder.load(row, align=1) for row in sources], zips)
+        for value, target in zip(tile, targets, strict=True):
+            site.builder.store(value, target, align=1)
+
+    emit.__name__ = "tile_in" if inwards else "tile_out"
+    return primitive(signature)(emit)
 
 
 # Copy 16 numbers from each of 16 frames, `stride` apart, to the vectors rows[index[0]] to

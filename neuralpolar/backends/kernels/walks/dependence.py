@@ -33,9 +33,9 @@ def _run(
     for block in range(blocks):
         slots = registers.slots[block]
         for position in range(size):
-            given, taken = bits[position * blocks + block], slots & table[2 * position]
-            other = given ^ mask_to_bits(taken != 0)
-            slots, v = slots ^ taken, other if is_inverse else given
+            bit, taken = bits[position * blocks + block], slots & table[2 * position]
+            other = bit ^ mask_to_bits(taken != 0)
+            slots, v = slots ^ taken, other if is_inverse else bit
             slots = where(v != 0, slots ^ table[2 * position + 1], slots)
             if in_place:
                 bits[position * blocks + block] = other

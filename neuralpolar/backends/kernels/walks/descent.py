@@ -4,7 +4,7 @@ The embeddings of level l start at item 2^l * blocks. Wide ones may be shared be
 `sharing`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,8 @@ from neuralpolar.backends.kernels.nodes.dispatch import (
 )
 from neuralpolar.backends.kernels.vectors.functions import Pointer, full
 from neuralpolar.backends.kernels.vectors.memory import at, keys, lanes
-from neuralpolar.backends.kernels.vectors.permutation import permute
 from neuralpolar.backends.kernels.vectors.rows import spread
-from neuralpolar.backends.kernels.vectors.simd import any_lane, lane_numbers, where
+from neuralpolar.backends.kernels.vectors.simd import any_lane, lane_numbers, permute, where
 from neuralpolar.backends.kernels.walks import sharing
 from neuralpolar.backends.kernels.walks.paths import Paths, latest_origins, note_first_child
 from neuralpolar.backends.program import ops
@@ -46,15 +45,15 @@ def load_root(
     nodes: Nodes, frames: Pointer, count: int, n: int, items: Pointer, index: Pointer, group: int
 ) -> bool:
     """Make the root's embeddings. Return whether the frames are free of NaN."""
-    width, own = nodes.width, min(group, LANES)
+    width, span = nodes.width, min(group, LANES)
     root = at(items, n * ((group + LANES - 1) // LANES) * width)
     if width == 1:
-        spread(frames, n, count, n, root, index, own, width)
+        spread(frames, n, count, n, root, index, span, width)
         return prepare(nodes, root, n)
     # A few positions at a time, so that wide embeddings are still in the cache.
     slab = min(n, LANES if width < 4 else 4) * width
     for first in range(0, n * width, slab):
-        spread(at(frames, first), n * width, count, slab, root, at(index, first), own, width)
+        spread(at(frames, first), n * width, count, slab, root, at(index, first), span, width)
         for column in range(first, first + slab, width):
             if not prepare(nodes, at(root, index[column]), ONE):
                 return False
@@ -75,41 +74,43 @@ def repeat_sections(root: Pointer, count: int, sections: np.ndarray) -> None:
 @routine
 def _keep(kept: Pointer, child: Pointer, level: int, zeros: int, width: int) -> None:
     for position in range(1 << level):
-        found, ones = level, position
+        left_zeros, ones = level, position
         while ones:
-            found, ones = found - 1, ones & (ones - 1)
-        if found >= zeros:
+            left_zeros, ones = left_zeros - 1, ones & (ones - 1)
+        if left_zeros >= zeros:
             for i in range(position * width, (position + 1) * width):
                 child[i] = kept[i]
 
 
 def descend_alone(
-    policy: Any, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
+    policy: tuple, nodes: Nodes, tools: Pointer, step: Step, items: Pointer, bits: Pointer
 ) -> None:
     (kind, level, _, zeros), width = step, nodes.width
     half = 1 << level >> 1
-    own, child = at(items, 2 * half * width), at(items, half * width)
+    parent, child = at(items, 2 * half * width), at(items, half * width)
     if kind == ops.CHECK:
-        check_node(nodes, tools, own, child, half)
+        check_node(nodes, tools, parent, child, half)
     elif kind == ops.BIT:
-        bit_node(nodes, tools, own, bits, child, half)
+        bit_node(nodes, tools, parent, bits, child, half)
     else:
-        _keep(at(own, (kind - ops.KEEP_FIRST) * half * width), child, level - 1, zeros, width)
+        _keep(at(parent, (kind - ops.KEEP_FIRST) * half * width), child, level - 1, zeros, width)
 
 
-def logits_alone(policy: Any, nodes: Nodes, tools: Any, step: Step, items: Pointer) -> Pointer:
+def logits_alone(
+    policy: tuple, nodes: Nodes, tools: Pointer, step: Step, items: Pointer
+) -> Pointer:
     count = 1 << step[1]
-    own = at(items, count * nodes.width)
-    to_logits(nodes, tools, own, count)
-    return own
+    logits = at(items, count * nodes.width)
+    to_logits(nodes, tools, logits, count)
+    return logits
 
 
 @routine
 def _followed(paths: Paths, items: Pointer, block: int, rows: int) -> Pointer:
     """The embeddings, `rows` vectors a block, that the paths of one of several blocks continue."""
-    origins, spare, own = at(latest_origins(paths), block), paths.spare, at(items, block * rows)
+    origins, spare, unmoved = at(latest_origins(paths), block), paths.spare, at(items, block * rows)
     if not any_lane(origins[0] != lane_numbers() + block * LANES):
-        return own
+        return unmoved
     if paths.blocks == 2:  # shuffling both is faster than moving single lanes
         sources, is_first = origins[0] & (LANES - 1), origins[0] < LANES
         for i in range(rows):
@@ -120,7 +121,7 @@ def _followed(paths: Paths, items: Pointer, block: int, rows: int) -> Pointer:
     for first in range(0, rows, _ROWS_IN_THE_CACHE):
         stop = min(first + _ROWS_IN_THE_CACHE, rows)
         for i in range(first, stop):
-            spare[i] = own[i]
+            spare[i] = unmoved[i]
         for lane in range(LANES):
             origin = lanes(origins)[lane]
             if origin != block * LANES + lane:
@@ -138,20 +139,20 @@ def _of_block(paths: Paths, bits: Pointer, block: int, count: int) -> Pointer:
 
 
 def _descend_apart(
-    _: Apart, paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
+    _: Apart, paths: Paths, nodes: Nodes, tools: Pointer, step: Step, items: Pointer, bits: Pointer
 ) -> None:
     kind, level, start, zeros = step
     blocks, half = paths.blocks, 1 << level >> 1
     rows = half * nodes.width
-    own, children = at(items, 2 * rows * blocks), at(items, rows * blocks)
+    node, children = at(items, 2 * rows * blocks), at(items, rows * blocks)
     is_second = kind == ops.BIT or kind == ops.KEEP_SECOND
     is_shared = start <= paths.first_free
     if kind == ops.BIT:
-        note_first_child(paths, level, own, 0 if is_shared or blocks > 1 else 2 * rows)
+        note_first_child(paths, level, node, 0 if is_shared or blocks > 1 else 2 * rows)
     for block in range(1 if start + is_second * half <= paths.first_free else blocks):
-        parent, child = at(own, 0 if is_shared else 2 * rows * block), at(children, rows * block)
+        parent, child = at(node, 0 if is_shared else 2 * rows * block), at(children, rows * block)
         if is_second and blocks > 1 and not is_shared:
-            parent = _followed(paths, own, block, 2 * rows)
+            parent = _followed(paths, node, block, 2 * rows)
         if kind == ops.CHECK:
             check_node(nodes, tools, parent, child, half)
         elif kind == ops.BIT:
@@ -162,18 +163,24 @@ def _descend_apart(
 
 
 def _logits_apart(
-    _: Apart, paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, logits: Pointer
+    _: Apart,
+    paths: Paths,
+    nodes: Nodes,
+    tools: Pointer,
+    step: Step,
+    items: Pointer,
+    logits: Pointer,
 ) -> Pointer:
     """In the order of the bits: a position's blocks are together. One block's stay in place."""
     blocks, size, is_shared = paths.blocks, 1 << step[1], step[2] <= paths.first_free
     for block in range(blocks):
-        own = at(items, size * nodes.width * (blocks + (0 if is_shared else block)))
+        node = at(items, size * nodes.width * (blocks + (0 if is_shared else block)))
         if block == 0 or not is_shared:
-            to_logits(nodes, tools, own, size)
+            to_logits(nodes, tools, node, size)
         if blocks == 1:
-            return own
+            return node
         for position in range(size):
-            logits[position * blocks + block] = own[position]
+            logits[position * blocks + block] = node[position]
     return logits
 
 
@@ -185,7 +192,7 @@ def _as_it_is(apart: Apart) -> Apart:
     return apart
 
 
-def _fill_apart(_: Apart, paths: Paths, nodes: Nodes, batch: Any, items: Pointer) -> bool:
+def _fill_apart(_: Apart, paths: Paths, nodes: Nodes, batch: tuple, items: Pointer) -> bool:
     frames, count, n, index = batch
     return load_root(nodes, frames, count, n, items, index, paths.group)
 
@@ -204,11 +211,13 @@ logits_into = by_type(_KINDS, _logits_apart, sharing.logits_into)
 
 
 def descend_paths(
-    paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
+    paths: Paths, nodes: Nodes, tools: Pointer, step: Step, items: Pointer, bits: Pointer
 ) -> None:
     regroup(paths.embeddings, paths, step, bits)
     descend(paths.embeddings, paths, nodes, tools, step, items, bits)
 
 
-def logits_of_paths(paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer) -> Pointer:
+def logits_of_paths(
+    paths: Paths, nodes: Nodes, tools: Pointer, step: Step, items: Pointer
+) -> Pointer:
     return logits_into(paths.embeddings, paths, nodes, tools, step, items, paths.spare)

@@ -67,12 +67,12 @@ def decide_greedily(
 
 
 def record(policy: Genie, step: int, logits: Pointer, bits: Pointer, start: int, size: int) -> None:
-    doubt = clamped(against(logits[0], bits[0]), policy.limit)
-    odds = exp_minus(absolute(doubt))
+    error_logit = clamped(against(logits[0], bits[0]), policy.limit)
+    odds = exp_minus(absolute(error_logit))
     totals, weight = at(policy.totals, 3 * start), policy.weight
-    totals[0] = totals[0] + where(doubt == 0, weight * 0.5, where(doubt > 0, weight, 0))
+    totals[0] = totals[0] + where(error_logit == 0, weight * 0.5, where(error_logit > 0, weight, 0))
     totals[1] = totals[1] + weight * odds / (1 + odds)
-    totals[2] = totals[2] + weight * (maximum(doubt, 0) + log1p(odds))
+    totals[2] = totals[2] + weight * (maximum(error_logit, 0) + log1p(odds))
 
 
 def combine(policy: Greedy | Genie, level: int, bits: Pointer, half: int) -> None:

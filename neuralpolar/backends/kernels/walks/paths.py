@@ -1,6 +1,6 @@
 """The list policy. A frame's paths lie in `group` neighbouring lanes of `blocks` vectors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,13 @@ from neuralpolar.backends.kernels.vectors.functions import (
     softplus,
 )
 from neuralpolar.backends.kernels.vectors.memory import at, keys, lanes, load
-from neuralpolar.backends.kernels.vectors.permutation import permute
 from neuralpolar.backends.kernels.vectors.rows import add_second_half, transform
 from neuralpolar.backends.kernels.vectors.simd import (
     any_lane,
     lane_numbers,
     least_lane,
     mask_to_bits,
+    permute,
     where,
 )
 from neuralpolar.backends.kernels.walks import dependence
@@ -58,7 +58,7 @@ class Paths(NamedTuple):
     spare: Pointer
     spare_bits: Pointer
     registers: Registers
-    embeddings: Any
+    embeddings: tuple
 
 
 @inline
@@ -136,11 +136,8 @@ def _extremes(stay: Pointer, flip: Pointer, size: int) -> tuple[int, int]:
         highs, lows, rest = load(stay), load(flip), size - size % LANES
         worsts = bests = lane_numbers()
         for first in range(LANES, rest, LANES):
-            high, low, numbers = (
-                load(at(stay, first)),
-                load(at(flip, first)),
-                lane_numbers() + first,
-            )
+            high, low = load(at(stay, first)), load(at(flip, first))
+            numbers = lane_numbers() + first
             worsts, highs = where(high > highs, numbers, worsts), maximum(high, highs)
             bests, lows = where(low < lows, numbers, bests), minimum(low, lows)
         worst = least_lane(where(highs == 0 - least_lane(0 - highs), worsts, size))
@@ -186,8 +183,8 @@ def _charge(paths: Paths, logits: Pointer, bits: Pointer, size: int) -> None:
         total = full(0)
         for position in range(size):
             i = position * paths.blocks + block
-            doubt = against(logits[i], bits[i])
-            total = total + (softplus(doubt) if paths.exact else maximum(doubt, 0))
+            error_logit = against(logits[i], bits[i])
+            total = total + (softplus(error_logit) if paths.exact else maximum(error_logit, 0))
         _numbers(paths, COSTS)[block] = _numbers(paths, COSTS)[block] + total
 
 

@@ -74,7 +74,7 @@ def _code_arrays(coder: np.ndarray, stream: np.ndarray, odds: np.ndarray, bits: 
 
 
 class RangeCoder:
-    """A decoder of `data`, or an encoder with room for that many `decisions`."""
+    """A decoder of `data`, or an encoder for at most that many `decisions`."""
 
     def __init__(self, data: bytes | None = None, decisions: int = 0) -> None:
         self.decodes = data is not None
@@ -88,9 +88,9 @@ class RangeCoder:
 
     def code(self, odds: np.ndarray, bits: np.ndarray) -> np.ndarray:
         """Encode the bits, or decode as many. `odds` is P(1) / P(0), in float32."""
-        found = bits.astype(np.int8)
-        _code_arrays(self.state, self.stream, np.ascontiguousarray(odds), found)
-        return found
+        coded = bits.astype(np.int8)
+        _code_arrays(self.state, self.stream, np.ascontiguousarray(odds), coded)
+        return coded
 
     def finish(self) -> bytes:
         """An encoder's bytes. One more picks a point of the interval, as zeros follow the end."""

@@ -1,6 +1,6 @@
 """The policies of a shaped code: `policies.Shaper` and `policies.ShapedPaths`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def combine_shaped(policy: ShapedPaths, level: int, bits: Pointer, half: int) ->
 
 
 def descend_both(
-    policy: ShapedPaths, nodes: Nodes, tools: Any, step: Step, items: Pointer, bits: Pointer
+    policy: ShapedPaths, nodes: Nodes, tools: Pointer, step: Step, items: Pointer, bits: Pointer
 ) -> None:
     _descend(policy.paths, nodes, tools, step, items, bits)
     paths = policy.paths
@@ -58,7 +58,7 @@ def descend_both(
 
 
 def logits_of_model(
-    policy: ShapedPaths, nodes: Nodes, tools: Any, step: Step, items: Pointer
+    policy: ShapedPaths, nodes: Nodes, tools: Pointer, step: Step, items: Pointer
 ) -> Pointer:
     return _logits(policy.paths, nodes, tools, step, items)
 
@@ -68,9 +68,9 @@ def decide_for_shaped_list(
 ) -> None:
     """Take the prior out of the costs, and leave the rest to the plain list."""
     paths, blocks = policy.paths, policy.blocks
-    room, costs, leaf = at(paths.spare, blocks), paths.numbers, (step, 0 * size, start, 0 * size)
+    spare, costs, leaf = at(paths.spare, blocks), paths.numbers, (step, 0 * size, start, 0 * size)
     odds = descent.logits_into(
-        paths.embeddings, paths, policy.prior, room, leaf, policy.items, room
+        paths.embeddings, paths, policy.prior, spare, leaf, policy.items, spare
     )
     for block in range(blocks):
         prior = clamped(log(odds[block]), SUREST_PRIOR)
@@ -79,8 +79,8 @@ def decide_for_shaped_list(
             costs[block] = costs[block] - softplus(against(prior, bits[block]))
         else:
             bit, ratio = mask_to_bits(logits[block] > prior), logits[block] - prior
-            own = softplus(against(logits[block], bit)) - softplus(against(prior, bit))
-            costs[block] = costs[block] + own - softplus(0 - absolute(ratio))
+            gain = softplus(against(logits[block], bit)) - softplus(against(prior, bit))
+            costs[block] = costs[block] + gain - softplus(0 - absolute(ratio))
             logits[block] = ratio
     if step == ops.FREE:  # a fork needs costs that are not negative
         for first in range(0, blocks * LANES, paths.group):

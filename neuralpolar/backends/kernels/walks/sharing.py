@@ -8,7 +8,7 @@ nothing. Sixteen at a time are gathered into lanes for the node functions.
 Every leaf must be a single bit. Level 0 holds the logits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -92,7 +92,7 @@ def _gather(shared: Shared, values: Pointer, offsets: Pointer, width: int, item:
         tile_in(at(values, column), offsets, item, at(shared.columns, column))
 
 
-def fill_root(shared: Shared, paths: Paths, nodes: Nodes, batch: Any, items: Pointer) -> bool:
+def fill_root(shared: Shared, paths: Paths, nodes: Nodes, batch: tuple, items: Pointer) -> bool:
     """Number the root's embeddings in the order of the input. Return whether it is free of NaN."""
     (frames, count, n, index), width, size = batch, nodes.width, paths.blocks * LANES
     root = _level(items, paths, n, width)
@@ -119,9 +119,9 @@ def fill_prior(shared: Shared, paths: Paths, n: int, items: Pointer, sections: n
     root = _level(items, paths, n, width)
     for position in range(n):
         for path in range(0, size, paths.group):
-            own = at(root, shared.numbers[(n + position) * size + path] * width)
+            section = at(root, shared.numbers[(n + position) * size + path] * width)
             for i in range(width):
-                own[i] = sections[position * kinds // n, i]
+                section[i] = sections[position * kinds // n, i]
 
 
 def regroup(shared: Shared, paths: Paths, step: Step, bits: Pointer) -> None:
@@ -136,8 +136,8 @@ def regroup(shared: Shared, paths: Paths, step: Step, bits: Pointer) -> None:
         slots[slot] = -1
     count = 0
     for item in range(half):
-        found, first = at(shared.numbers, (half + item) * size), count
-        left, right = at(found, half * size), at(found, 2 * half * size)
+        numbers, first = at(shared.numbers, (half + item) * size), count
+        left, right = at(numbers, half * size), at(numbers, 2 * half * size)
         known = lanes(at(bits, item * paths.blocks))
         for path in range(0, size, alike):
             origin, bit = (origins[path], known[path]) if is_second else (path, 0)
@@ -148,15 +148,21 @@ def regroup(shared: Shared, paths: Paths, step: Step, bits: Pointer) -> None:
                 slot = slot + 1 & shared.last_slot
             if slots[slot] < first:
                 slots[slot], recipes[count], count = count, recipe, count + 1
-            found[path] = slots[slot]
+            numbers[path] = slots[slot]
         for path in range(0, size * (alike > 1), alike):
             for other in range(path + 1, path + alike):
-                found[other] = found[path]
+                numbers[other] = numbers[path]
     shared.recipes[0] = count
 
 
 def descend(
-    shared: Shared, paths: Paths, nodes: Nodes, tools: Any, step: Step, items: Pointer, _: Pointer
+    shared: Shared,
+    paths: Paths,
+    nodes: Nodes,
+    tools: Pointer,
+    step: Step,
+    items: Pointer,
+    _: Pointer,
 ) -> None:
     """Compute the embeddings that `regroup` has found."""
     width, count, size = nodes.width, shared.recipes[0], 1 << step[1]
@@ -182,9 +188,15 @@ def descend(
 
 
 def logits_into(
-    shared: Shared, paths: Paths, nodes: Nodes, _: Any, __: Step, items: Pointer, logits: Pointer
+    shared: Shared,
+    paths: Paths,
+    nodes: Nodes,
+    _: Pointer,
+    __: Step,
+    items: Pointer,
+    logits: Pointer,
 ) -> Pointer:
-    size, found = paths.blocks * LANES, _level(items, paths, ONE, nodes.width)
+    size, distinct = paths.blocks * LANES, _level(items, paths, ONE, nodes.width)
     for path in range(size):
-        lanes(logits)[path] = found[shared.numbers[size + path]]
+        lanes(logits)[path] = distinct[shared.numbers[size + path]]
     return logits

@@ -4,8 +4,6 @@
 ``[frames, n]``.
 """
 
-from typing import Any
-
 import numpy as np
 
 from neuralpolar.backends.kernels import LANES, ONE
@@ -33,11 +31,11 @@ def _look_up(items: Pointer, sections: np.ndarray, side: np.ndarray, positions: 
 
 @kernel
 def code_words(
-    law: Any, plan: Any, room: Any, words: np.ndarray, side: np.ndarray, coder: Any
+    law: tuple, plan: tuple, buffers: tuple, words: np.ndarray, side: np.ndarray, coder: tuple
 ) -> None:
     """Pass `words` to an encoding range coder, or fill them from a decoding one."""
     (nodes, sections), (steps, positions), (state, stream) = law, plan, coder
-    items, bits, (frames, n) = vectors(room[0]), vectors(room[1]), words.shape
+    items, bits, (frames, n) = vectors(buffers[0]), vectors(buffers[1]), words.shape
     _look_up(items, sections, side, positions)
     spread(pointer(words), n, frames, n, bits, pointer(positions), ONE, ONE)
     transform(bits, n, ONE)
@@ -48,11 +46,16 @@ def code_words(
 
 @kernel
 def complete(
-    law: Any, plan: Any, room: Any, words: np.ndarray, side: np.ndarray, thresholds: np.ndarray
+    law: tuple,
+    plan: tuple,
+    buffers: tuple,
+    words: np.ndarray,
+    side: np.ndarray,
+    thresholds: np.ndarray,
 ) -> None:
     """Turn u into x in place, once each bit whose odds are above its threshold is flipped."""
     (nodes, sections), (steps, positions) = law, plan
-    items, bits, (frames, n) = vectors(room[0]), vectors(room[1]), words.shape
+    items, bits, (frames, n) = vectors(buffers[0]), vectors(buffers[1]), words.shape
     _look_up(items, sections, side, positions)
     for i in range(n):
         for lane in range(LANES):

@@ -11,42 +11,42 @@ import numpy as np
 from neuralpolar.backends.kernels import LANES, ONE
 from neuralpolar.backends.kernels.jit import by_type, kernel, routine
 from neuralpolar.backends.kernels.nodes.dispatch import Nodes
-from neuralpolar.backends.kernels.nodes.octets import BLOCKS, OctetNodes, fill_root
+from neuralpolar.backends.kernels.nodes.int8 import BLOCKS, Int8Nodes, fill_root
 from neuralpolar.backends.kernels.vectors.functions import Pointer, full
-from neuralpolar.backends.kernels.vectors.memory import at, lanes, octets, pointer, vectors
+from neuralpolar.backends.kernels.vectors.memory import at, lanes, pointer, vectors, wide_bytes
 from neuralpolar.backends.kernels.vectors.rows import collect, spread, transform
 from neuralpolar.backends.kernels.vectors.simd import any_lane, lane_numbers, splat, to_word, where
 from neuralpolar.backends.kernels.walks import dependence, descent, greedy, shaping
 from neuralpolar.backends.kernels.walks import paths as listed
 from neuralpolar.backends.kernels.walks.dependence import Registers
 from neuralpolar.backends.kernels.walks.greedy import Genie, Greedy
-from neuralpolar.backends.kernels.walks.greedy_octets import (
-    GreedyOctets,
+from neuralpolar.backends.kernels.walks.greedy_int8 import (
+    GreedyInt8,
     combine_words,
-    decide_octets,
+    decide_int8,
     deliver,
-    descend_octets,
+    descend_int8,
 )
 from neuralpolar.backends.kernels.walks.paths import Paths
 from neuralpolar.backends.kernels.walks.range_coder import Oracle, consult
 from neuralpolar.backends.kernels.walks.shaping import ShapedPaths, Shaper
 from neuralpolar.backends.program import ops
 
-_POLICIES = Greedy, Genie, Shaper, Oracle, GreedyOctets, Paths, ShapedPaths
+_POLICIES = Greedy, Genie, Shaper, Oracle, GreedyInt8, Paths, ShapedPaths
 _decide = by_type(
     _POLICIES,
     greedy.decide_greedily,
     greedy.record,
     shaping.shape,
     consult,
-    decide_octets,
+    decide_int8,
     listed.decide_for_list,
     shaping.decide_for_shaped_list,
 )
 _descend = by_type(
     _POLICIES,
     *[descent.descend_alone] * 4,
-    descend_octets,
+    descend_int8,
     descent.descend_paths,
     shaping.descend_both,
 )
@@ -60,7 +60,13 @@ _combine = by_type(
 
 @routine
 def walk(
-    nodes: Nodes, policy: Any, tools: Any, steps: Pointer, count: int, items: Pointer, word: Pointer
+    nodes: Nodes,
+    policy: Any,
+    tools: Pointer,
+    steps: Pointer,
+    count: int,
+    items: Pointer,
+    word: Pointer,
 ) -> None:
     for row in range(0, 4 * count, 4):
         kind, level, start, _ = step = steps[row], steps[row + 1], steps[row + 2], steps[row + 3]
@@ -102,16 +108,18 @@ def _syndromes(bits: Pointer, rows: Pointer, remainders: Pointer, count: int) ->
 
 
 @kernel
-def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any) -> bool:
+def decode(nodes: Nodes, weights: np.ndarray, plan: tuple, buffers: tuple, arrays: tuple) -> bool:
     """Decode without a list. Return False at the first NaN.
 
-    `backends.numba` describes `plan` and `room`. `arrays` holds the inputs to E's last step, the
+    `backends.numba` describes `plan` and `buffers`. `arrays` holds the inputs to E's last step, the
     frozen values, and space for the messages and for whether each passes its CRC.
     """
     n, steps, input_rows, frozen_rows, rows, remainders, table = plan
     (inputs, frozen, messages, passed), k = arrays, arrays[2].shape[1]
-    items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
-    registers = Registers(len(table) > 0, ONE, pointer(table), vectors(room[3]))
+    items = vectors(buffers[0])
+    bits = vectors(buffers[1])
+    tools = (pointer(weights), vectors(buffers[2]))
+    registers = Registers(len(table) > 0, ONE, pointer(table), vectors(buffers[3]))
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
@@ -130,26 +138,26 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any)
 
 
 @kernel
-def decode_octets(nodes: OctetNodes, plan: Any, room: Any, arrays: Any) -> bool:
+def decode_int8(nodes: Int8Nodes, plan: tuple, buffers: tuple, arrays: tuple) -> bool:
     """`decode` in 8 bits, for a code without dependent bits."""
     (n, steps, input_rows, frozen_rows), (inputs, frozen) = plan[:4], arrays[:2]
     # All that lies before the root is spare outside the walk, and takes the frozen values as bytes.
-    spare, bits, u = vectors(room[0]), pointer(room[1]), pointer(room[2])
-    items = at(spare, (len(room[2]) - n) * BLOCKS)
-    policy = GreedyOctets(ONE, u, len(frozen) == 1 and not frozen.any())
+    spare, bits, u = vectors(buffers[0]), pointer(buffers[1]), pointer(buffers[2])
+    items = at(spare, (len(buffers[2]) - n) * BLOCKS)
+    policy = GreedyInt8(ONE, u, len(frozen) == 1 and not frozen.any())
     for first in range(0, len(inputs), BLOCKS * LANES):
         count = min(BLOCKS * LANES, len(inputs) - first)
         if len(frozen) > 1 or first == 0:
             for done in range(0, count, LANES):
-                own, rows = at(spare, done // LANES), pointer(frozen_rows)
-                _place(frozen, first + done, min(LANES, count - done), own, rows, ONE)
+                column, rows = at(spare, done // LANES), pointer(frozen_rows)
+                _place(frozen, first + done, min(LANES, count - done), column, rows, ONE)
             for row in frozen_rows:
-                u[row // BLOCKS] = to_word(octets(at(spare, row))[0] != 0)
+                u[row // BLOCKS] = to_word(wide_bytes(at(spare, row))[0] != 0)
         frames, root = at(pointer(inputs), first * n), at(items, n * BLOCKS)
         if not fill_root(nodes, frames, count, n, root, pointer(input_rows), spare):
             return False
         walk(nodes, policy, spare, pointer(steps), len(steps), items, bits)
-        deliver(u, plan, arrays, first, count, room[3:])
+        deliver(u, plan, arrays, first, count, buffers[3:])
     return True
 
 
@@ -157,37 +165,43 @@ def decode_octets(nodes: OctetNodes, plan: Any, room: Any, arrays: Any) -> bool:
 def decode_list(
     nodes: Nodes,
     weights: np.ndarray,
-    plan: Any,
-    room: Any,
-    arrays: Any,
+    plan: tuple,
+    buffers: tuple,
+    arrays: tuple,
     group: int,
     list_size: int,
     first_free: int,
     crc_paths: int,
     prior: Any,
-    keeping: Any,
+    storage: tuple,
 ) -> bool:
     """`decode` with a list, whose paths take `group` lanes.
 
-    `prior` is None, or a shaped code's nodes, root sections and thresholds. `keeping` is
+    `prior` is None, or a shaped code's nodes, root sections and thresholds. `storage` is
     `descent.Apart` or `sharing.Tables`.
     """
     n, steps, input_rows, frozen_rows, message_rows, remainders, table = plan
     inputs, frozen, messages, passed = arrays
-    items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
+    items = vectors(buffers[0])
+    bits = vectors(buffers[1])
+    tools = (pointer(weights), vectors(buffers[2]))
     blocks, together = (group + LANES - 1) // LANES, max(1, LANES // group)
     exact = nodes.exact or prior is not None
-    registers = Registers(len(table) > 0, blocks, pointer(table), vectors(room[3]))
-    own = vectors(room[4]), vectors(room[5]), vectors(room[6]), vectors(room[7])
-    kept = descent.opened(keeping)
-    paths = Paths(blocks, group, list_size, exact, first_free, *own, registers, kept)
+    registers = Registers(len(table) > 0, blocks, pointer(table), vectors(buffers[3]))
+    rows_of_paths = (
+        vectors(buffers[4]),
+        vectors(buffers[5]),
+        vectors(buffers[6]),
+        vectors(buffers[7]),
+    )
+    kept = descent.opened(storage)
+    paths = Paths(blocks, group, list_size, exact, first_free, *rows_of_paths, registers, kept)
     costs, rows = lanes(paths.numbers), pointer(message_rows)
     for first in range(0, len(inputs), together):
         count = min(together, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        if not descent.fill_root(
-            kept, paths, nodes, (frames, count, n, pointer(input_rows)), items
-        ):
+        batch = frames, count, n, pointer(input_rows)
+        if not descent.fill_root(kept, paths, nodes, batch, items):
             return False
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), group)
         for lane in range(blocks * LANES):
@@ -196,7 +210,7 @@ def decode_list(
         if prior is None:
             walk(nodes, paths, tools, pointer(steps), len(steps), items, bits)
         else:
-            shaped = ShapedPaths(blocks, paths, prior[0], vectors(room[8]), pointer(prior[2]))
+            shaped = ShapedPaths(blocks, paths, prior[0], vectors(buffers[8]), pointer(prior[2]))
             descent.fill_prior(kept, paths, n, shaped.items, prior[1])
             walk(nodes, shaped, tools, pointer(steps), len(steps), items, bits)
         transform(bits, n, blocks)
@@ -227,13 +241,15 @@ def decode_list(
 
 @kernel
 def measure(
-    nodes: Nodes, weights: np.ndarray, plan: Any, room: Any, arrays: Any, limit: float
+    nodes: Nodes, weights: np.ndarray, plan: tuple, buffers: tuple, arrays: tuple, limit: float
 ) -> bool:
     """Add the `Genie` sums for inputs and their sent bits to ``totals[n, 3]``."""
     n, steps, input_rows, sent_rows = plan
     inputs, sent, totals = arrays
-    items, bits, tools = vectors(room[0]), vectors(room[1]), (pointer(weights), vectors(room[2]))
-    sums = vectors(room[3])
+    items = vectors(buffers[0])
+    bits = vectors(buffers[1])
+    tools = (pointer(weights), vectors(buffers[2]))
+    sums = vectors(buffers[3])
     for i in range(3 * n):
         sums[i] = full(0)
     for first in range(0, len(inputs), LANES):
@@ -251,16 +267,15 @@ def measure(
 
 
 @kernel
-def shape(prior: Any, plan: Any, room: Any, u: np.ndarray, words: np.ndarray) -> None:
+def shape(prior: tuple, plan: tuple, buffers: tuple, u: np.ndarray, words: np.ndarray) -> None:
     """Give the codewords for u, once its shaping bits are drawn. `prior` is as in `decode_list`."""
     nodes, sections, thresholds = prior
     n, steps, rows, positions = plan
-    items, bits = vectors(room[0]), vectors(room[1])
+    items, bits = vectors(buffers[0]), vectors(buffers[1])
+    policy = Shaper(ONE, pointer(thresholds))
     for first in range(0, len(u), LANES):
         count = min(LANES, len(u) - first)
         descent.repeat_sections(at(items, n * nodes.width), n, sections)
         spread(at(pointer(u), first * n), n, count, n, bits, pointer(rows), ONE, ONE)
-        walk(
-            nodes, Shaper(ONE, pointer(thresholds)), items, pointer(steps), len(steps), items, bits
-        )
+        walk(nodes, policy, items, pointer(steps), len(steps), items, bits)
         collect(bits, pointer(positions), at(pointer(words), first * n), count, n)

@@ -1,21 +1,21 @@
 """The leaf policy of 8-bit min-sum."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from neuralpolar.backends.kernels import LANES
 from neuralpolar.backends.kernels.jit import inline, routine
-from neuralpolar.backends.kernels.nodes.octets import BLOCKS, min_sum, signed_sum
+from neuralpolar.backends.kernels.nodes.int8 import BLOCKS, min_sum, signed_sum
 from neuralpolar.backends.kernels.vectors.functions import Floats, Pointer, maximum, minimum
-from neuralpolar.backends.kernels.vectors.memory import at, load, octets, pointer, store
+from neuralpolar.backends.kernels.vectors.memory import at, load, pointer, store, wide_bytes
 from neuralpolar.backends.kernels.vectors.simd import mask_to_bits, to_word
 from neuralpolar.backends.kernels.walks.descent import descend_alone
 from neuralpolar.backends.program import ops
 from neuralpolar.backends.program.ops import Step
 
 
-class GreedyOctets(NamedTuple):
+class GreedyInt8(NamedTuple):
     """`u` has the frozen values, and gets the free ones. `has_zeros` says that those are all 0."""
 
     blocks: int
@@ -31,25 +31,28 @@ def _size(logit: Floats) -> Floats:
 _descend_once = inline(descend_alone)
 
 
-def descend_octets(
-    policy: GreedyOctets, nodes: Any, tools: Any, step: Step, items: Pointer, bits: Pointer
+def descend_int8(
+    policy: GreedyInt8, nodes: tuple, tools: Pointer, step: Step, items: Pointer, bits: Pointer
 ) -> None:
     if step[0] < ops.CHECK_TWICE:
         _descend_once(policy, nodes, tools, step, items, bits)
         return
     size = 1 << step[1] >> 2
-    own, child, first = at(octets(items), 4 * size), at(octets(items), 2 * size), octets(items)
+    parent = at(wide_bytes(items), 4 * size)
+    child = at(wide_bytes(items), 2 * size)
+    first = wide_bytes(items)
     for i in range(size):
         j = size + i
         if step[0] == ops.CHECK_TWICE:
-            left, right = min_sum(own[i], own[2 * size + i]), min_sum(own[j], own[2 * size + j])
+            left = min_sum(parent[i], parent[2 * size + i])
+            right = min_sum(parent[j], parent[2 * size + j])
         else:
-            left = signed_sum(own[i], own[2 * size + i], bits[i])
-            right = signed_sum(own[j], own[2 * size + j], bits[j])
+            left = signed_sum(parent[i], parent[2 * size + i], bits[i])
+            right = signed_sum(parent[j], parent[2 * size + j], bits[j])
         child[i], child[j], first[j] = left, right, min_sum(left, right)
 
 
-def combine_words(policy: GreedyOctets, level: int, bits: Pointer, half: int) -> None:
+def combine_words(policy: GreedyInt8, level: int, bits: Pointer, half: int) -> None:
     for i in range(half):
         bits[i] ^= bits[half + i]
 
@@ -66,12 +69,8 @@ def _transform(bits: Pointer, size: int) -> None:
         for start in range(0, size, 2 * half):
             for i in range(start, start + half, 4):
                 low, high = at(bits, i), at(bits, i + half)
-                low[0], low[1], low[2], low[3] = (
-                    low[0] ^ high[0],
-                    low[1] ^ high[1],
-                    low[2] ^ high[2],
-                    low[3] ^ high[3],
-                )
+                a, b, c, d = low[0] ^ high[0], low[1] ^ high[1], low[2] ^ high[2], low[3] ^ high[3]
+                low[0], low[1], low[2], low[3] = a, b, c, d
         half *= 2
 
 
@@ -87,10 +86,10 @@ def _repeated(logits: Pointer, bits: Pointer, size: int) -> int:
     return to_word(logits[0] > 0)
 
 
-def decide_octets(
-    policy: GreedyOctets, step: int, items: Pointer, bits: Pointer, start: int, size: int
+def decide_int8(
+    policy: GreedyInt8, step: int, items: Pointer, bits: Pointer, start: int, size: int
 ) -> None:
-    logits, u = octets(items), at(policy.u, start)
+    logits, u = wide_bytes(items), at(policy.u, start)
     if step == ops.FREE:
         for i in range(size):
             bits[i] = u[i] = to_word(logits[i] > 0)
@@ -118,7 +117,7 @@ def decide_octets(
 
 
 @routine
-def deliver(u: Pointer, plan: Any, arrays: Any, first: int, count: int, spare: Any) -> None:
+def deliver(u: Pointer, plan: tuple, arrays: tuple, first: int, count: int, spare: tuple) -> None:
     """Hand out the messages of `count` frames, and whether each passes its CRC."""
     (rows, remainders), (messages, passed) = plan[4:6], arrays[2:]
     k, words = messages.shape[1], pointer(spare[0])

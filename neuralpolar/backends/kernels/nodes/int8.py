@@ -15,9 +15,9 @@ from neuralpolar.backends.kernels.vectors.memory import (
     fours,
     keys,
     load,
-    octets,
     store,
     strip_in,
+    wide_bytes,
 )
 from neuralpolar.backends.kernels.vectors.simd import (
     any_lane,
@@ -32,14 +32,14 @@ _MIDDLE = ROUNDER + 128 / STEPS_IN_A_LOGIT
 _EXPONENT = 0x7F800000
 
 
-class OctetNodes(NamedTuple):
+class Int8Nodes(NamedTuple):
     width: int
     gain: float
     certain: float
 
 
 @inline
-def _rounded(nodes: OctetNodes, values: Floats) -> Floats:
+def _rounded(nodes: Int8Nodes, values: Floats) -> Floats:
     """The bits of a float whose lowest byte is 128 plus the steps, or those of a NaN."""
     shifted = values * nodes.gain + _MIDDLE
     lowest, highest = full(_MIDDLE - nodes.certain), full(_MIDDLE + nodes.certain)
@@ -48,7 +48,7 @@ def _rounded(nodes: OctetNodes, values: Floats) -> Floats:
 
 @routine
 def fill_root(
-    nodes: OctetNodes,
+    nodes: Int8Nodes,
     frames: Pointer,
     count: int,
     n: int,
@@ -65,17 +65,13 @@ def fill_root(
         first, last, words = 4 * lane, count - 1, at(keys(spare), lane * stride)
         rows = min(first, last), min(first + 1, last), min(first + 2, last), min(first + 3, last)
         for column in range(0, n, LANES):
-            own = at(frames, column)
+            strip = at(frames, column)
             for row in range(4):
                 fetch_once(at(frames, (first + 4) * n + 4 * column + row * LANES))
-            a, b = load(at(own, rows[0] * n)), load(at(own, rows[1] * n))
-            c, d = load(at(own, rows[2] * n)), load(at(own, rows[3] * n))
-            a, b, c, d = (
-                _rounded(nodes, a),
-                _rounded(nodes, b),
-                _rounded(nodes, c),
-                _rounded(nodes, d),
-            )
+            a, b = load(at(strip, rows[0] * n)), load(at(strip, rows[1] * n))
+            c, d = load(at(strip, rows[2] * n)), load(at(strip, rows[3] * n))
+            a, b = _rounded(nodes, a), _rounded(nodes, b)
+            c, d = _rounded(nodes, c), _rounded(nodes, d)
             seen = seen | ((a | b) | (c | d))
             word = ((a | b << 8) & 0xFFFF) | (c << 16 | d << 24)
             store(at(words, column), word ^ 0x80808080)
@@ -97,17 +93,17 @@ def signed_sum(left: Floats, right: Floats, bits: int) -> Floats:
     return maximum(saturated_sum(right, where(to_mask(bits), 0 - left, left)), -MOST_STEPS)
 
 
-def check_octets(
-    nodes: OctetNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
+def check_int8(
+    nodes: Int8Nodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
 ) -> None:
-    pairs, joined = octets(parent), octets(child)
+    pairs, joined = wide_bytes(parent), wide_bytes(child)
     for i in range(half):
         joined[i] = min_sum(pairs[i], pairs[half + i])
 
 
-def bit_octets(
-    nodes: OctetNodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
+def bit_int8(
+    nodes: Int8Nodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
 ) -> None:
-    pairs, joined = octets(parent), octets(child)
+    pairs, joined = wide_bytes(parent), wide_bytes(child)
     for i in range(half):
         joined[i] = signed_sum(pairs[i], pairs[half + i], bits[i])
