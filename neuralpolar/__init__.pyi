@@ -29,7 +29,7 @@ from .formats.model_file import save as save
 from .links.capture import Capture as Capture
 from .links.ofdm.grid import OFDM as OFDM
 from .readers.index_file import import_code as import_code
-from .training.estimators.inputs import LearnedInput as LearnedInput
+from .training.input_policy import LearnedInput as LearnedInput
 from .training.losses import training_loss as training_loss
 from .training.module import DecoderTraining as DecoderTraining
 from .transfer.receiving import DamagedError as DamagedError

@@ -138,9 +138,8 @@ def write_json(path: PathLike, content: object) -> None:
 
 def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
-    )
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: _as_cell(value) for key, value in row.items()} for row in rows)
     write_atomically(path, text.getvalue())

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.tensors import BIT, BULK
 
 
@@ -81,9 +82,7 @@ def random_bits(
     count = math.prod(shape)
     if device.type != "cpu" or count < BULK:
         return torch.randint(2, shape, generator=generator, device=device, dtype=BIT)
-    from neuralpolar.backends.kernels.standalone.noise import bits  # Numba loads slowly
-
-    return torch.from_numpy(bits(count, random_key(generator))).view(shape)
+    return torch.from_numpy(standalone.noise.bits(count, random_key(generator))).view(shape)
 
 
 def random_key(generator: torch.Generator | None) -> np.ndarray:

@@ -43,9 +43,8 @@ class KeepsPrecision(nn.Module):
         ):
             self._buffers.update(dict.fromkeys(wide))
         super()._apply(fn, *args, **kwargs)
-        self._buffers.update(
-            {name: buffer.cpu() for name, buffer in wide.items() if self._buffers[name] is None}
-        )
+        lost = [name for name in wide if self._buffers[name] is None]
+        self._buffers.update({name: wide[name].cpu() for name in lost})
         for name, now in self.named_buffers(recurse=False):
             if now.dtype in (torch.float16, torch.bfloat16):
                 self._buffers[name] = before[name].to(now.device)
@@ -104,10 +103,8 @@ def from_anywhere(method: _Method) -> _Method:
         first = as_tensor("y", args[0])
         if (device := working_device(module, first.device)) == first.device:
             return method(module, first, *args[1:], **kwargs)
-        inputs = (
-            moved(argument, device) if isinstance(argument, Tensor) else argument
-            for argument in (first, *args[1:])
-        )
+        arguments = first, *args[1:]
+        inputs = (moved(arg, device) if isinstance(arg, Tensor) else arg for arg in arguments)
         results = method(module, *inputs, **kwargs)
         if isinstance(results, tuple):
             return tuple(tensor.to(first.device) for tensor in results)
@@ -156,12 +153,8 @@ def as_bits(name: str, values: TensorLike, length: int | None = None) -> Tensor:
     if tensor.is_complex():
         raise InputError(f"{name} is complex; bits must be 0 or 1")
     bits = tensor.to(BIT)
-    if (
-        tensor.dtype != torch.bool
-        and is_readable(tensor)
-        and tensor.numel()
-        and current_mode().checks
-    ):
+    may_hold_others = tensor.dtype != torch.bool and is_readable(tensor) and tensor.numel()
+    if may_hold_others and current_mode().checks:
         highest = bits.view(torch.uint8).amax()  # a negative number wraps around
         if highest > 1 or (bits is not tensor and not bits.to(tensor.dtype).equal(tensor)):
             stray = tensor[(tensor != 0) & (tensor != 1)][0].item()

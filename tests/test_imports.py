@@ -19,7 +19,7 @@ BASICS = ["checks", "modes", "devices", "tensors", "text", "files", "display"]
 ORDER = [*BASICS, *CORE[:2], "seeds", *CORE[2:-1], *EXTENSIONS, "cli"]
 # What the public namespaces load when an extension's name is asked for.
 LAZY = {"neuralpolar.channels.extensions", "neuralpolar.models.extensions"}
-CORE_COMMANDS = ["train", "design", "compare", "merge", "capacity"]
+CORE_COMMANDS = ["learning", "comparing"]
 HOMES = {
     "lightning": "training",
     "hydra": "cli",

@@ -67,10 +67,8 @@ def _backend_row(bench: Bench, case: _Case, code: PolarCode) -> Config:
     bench.show(case.name)
     frames = 8 if bench.quick else case.frames * (1 if bench.device.type == "cpu" else _GPU_FACTOR)
     (message, y), model = bench.transmit(code, case.channel, frames), case.model.to(bench.device)
-    native, tensor = (
-        Decoder(code, model, case.list_size, backend, adaptive=case.adaptive)
-        for backend in ("auto", "torch")
-    )
+    build = partial(Decoder, code, model, case.list_size, adaptive=case.adaptive)
+    native, tensor = build(backend="auto"), build(backend="torch")
     some = max(8, frames // 4)  # for the slower ones
     decoded, expected = native(y), tensor(y[:some])
     jobs: dict[str, tuple[Callable[[Tensor], Tensor], Tensor]] = {
@@ -83,9 +81,7 @@ def _backend_row(bench: Bench, case: _Case, code: PolarCode) -> Config:
         logits = case.channel.logits(y[: max(8, some // case.list_size)])
         jobs["sionna"] = sionna_peer.decoder(zeros, case.list_size, bench.device), logits
     times = bench.race([partial(decode, batch) for decode, batch in jobs.values()])
-    speeds = {
-        name: len(job[1]) / time for (name, job), time in zip(jobs.items(), times, strict=True)
-    }
+    speeds = {name: len(jobs[name][1]) / time for name, time in zip(jobs, times, strict=True)}
     return {
         "decoder": case.name,
         "backend": "+".join(sorted(native.backends_used)),

@@ -60,9 +60,8 @@ def decoder_speeds(bench: Bench) -> Rows:
         y = case.y[: 1024 if case.peer == "list" else 4096]  # the same for all of a kind
         row: Config = {"decoder": case.name, "batch": batch, "warm_up_seconds": warm_up}
         row["peak_megabytes"] = bench.working_megabytes(job)
-        rows.append(
-            row | {"fer": frame_error_rate(case.decode(y), case.messages), "fer_frames": len(y)}
-        )
+        fer = frame_error_rate(case.decode(y), case.messages)
+        rows.append(row | {"fer": fer, "fer_frames": len(y)})
     bench.show("all decoders in turn")
     jobs = [partial(c.decode, c.y[: row["batch"]]) for c, row in zip(cases, rows, strict=True)]
     for row, seconds in zip(rows, bench.race(jobs), strict=True):
@@ -168,13 +167,11 @@ def int8_speeds(bench: Bench) -> Rows:
     channel, code, rows = AWGN(ebn0_db=2, rate=0.5), awgn_code(bench), []
     sizes = (frames := max(8, bench.most_frames // 16)), 4 * frames
     y = channel.logits(bench.transmit(code, channel, 4 * frames)[1])
-    jobs = [
-        partial(Decoder(code, LLR(rule)), y[:n]) for rule in ("minsum", "minsum8") for n in sizes
-    ]
+    decoders = Decoder(code, LLR("minsum")), Decoder(code, LLR("minsum8"))
+    jobs = [partial(decoder, y[:n]) for decoder in decoders for n in sizes]
     for threads in sorted({1, torch.get_num_threads()}):
         with using_threads(threads):
             plain, rounded = (sizes / np.reshape(bench.race(jobs), (2, 2))).max(1).tolist()
-        rows.append(
-            {"threads": threads, "float32": plain, "8_bits": rounded, "ratio": rounded / plain}
-        )
+        speeds = {"float32": plain, "8_bits": rounded, "ratio": rounded / plain}
+        rows.append({"threads": threads, **speeds})
     return rows

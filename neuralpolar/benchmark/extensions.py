@@ -19,7 +19,7 @@ from neuralpolar.checks import Config
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.compression import OracleCode, SymbolSource, compress_file, decompress_file
-from neuralpolar.compression.column_design import Forecast
+from neuralpolar.compression.columns import Forecast
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.deletion.guard_bands import GuardBands
 from neuralpolar.links.capture import Capture
@@ -90,9 +90,8 @@ def sparse_speeds(bench: Bench) -> Rows:
         for backend in "torch", "auto":
             bench.show(f"sparse codes, N = {n}")
             outputs = {code: bench.transmit(code, channel, frames)[1] for code in codes}
-            jobs = [
-                partial(Decoder(code, model, backend=backend), y) for code, y in outputs.items()
-            ]
+            decoders = {code: Decoder(code, model, backend=backend) for code in outputs}
+            jobs = [partial(decoders[code], y) for code, y in outputs.items()]
             for job in jobs:
                 job()
             times = [t / code.length for t, code in zip(bench.race(jobs), codes, strict=True)]
@@ -155,9 +154,8 @@ def file_speeds(bench: Bench) -> Rows:
             pack = partial(compress_file, plain, packed, device=bench.device, **options)
             unpack = partial(decompress_file, packed, back, similar, device=bench.device)
             rows.append({"file": name, "coder": "entropy", "bits_per_byte": entropy})
-            rows.append(
-                _file_row(bench, name, "neuralpolar", content, pack().compressed, pack, unpack)
-            )
+            size = pack().compressed
+            rows.append(_file_row(bench, name, "neuralpolar", content, size, pack, unpack))
             for coder, peer in _PEERS.items():
                 data = peer.compress(content)
                 jobs = partial(peer.compress, content), partial(peer.decompress, data)

@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import torch
 
-from neuralpolar.backends.program.tree import Node, pruned_tree
+from neuralpolar.backends.program.program import Node, pruned_tree
 from neuralpolar.benchmark.timing import Bench, Rows, frame_error_rate
 from neuralpolar.channels import ISI, Ising, Trapdoor
 from neuralpolar.channels.sources import Simulation
@@ -122,9 +122,8 @@ def nsc_speed(bench: Bench) -> Config:
     channel, generator = Ising(), bench.generator
     code = design_code(analytic(channel), channel, N, K, frames=2000, generator=generator)
     model, source = NSC(embedding=16, hidden=64, layers=2).to(bench.device), Simulation(channel)
-    frames, blocks = (
-        (16, 2) if bench.quick else (bench.frames(_BATCH), bench.frames(_TRAINING_BATCH))
-    )
+    frames = 16 if bench.quick else bench.frames(_BATCH)
+    blocks = 2 if bench.quick else bench.frames(_TRAINING_BATCH)
     decode = partial(Decoder(code, model), source.draw(frames, N, generator).y)
     decode(), decode()
     matrix = torch.randn(_MATRIX, _MATRIX, generator=generator, device=bench.device)
@@ -216,10 +215,7 @@ def training_times(bench: Bench) -> Rows:
         job = partial(_train, kind, brief if bench.quick else options)
         setups = (1, False), (threads, False), (threads, True)
         one, every, crowded = bench.race([partial(job, *setup) for setup in setups], 3)
-        row = {
-            "training": name,
-            "seconds_on_one_thread": one,
-            "speed_with_all_threads": one / every,
-        }
+        row = {"training": name, "seconds_on_one_thread": one}
+        row["speed_with_all_threads"] = one / every
         rows.append(row | {"time_beside_a_busy_process": crowded / one})
     return rows

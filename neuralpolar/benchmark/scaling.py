@@ -41,9 +41,8 @@ def by_memory(bench: Bench) -> Rows:
         channel = ISI(memory)
         y = bench.transmit(code, channel, 2048)[1]
         few = {1: 2048, 2: 512, 3: 128, 4: 64, 5: 8}.get(memory, 2)
-        sct, nsc = _seconds_per_frame(
-            bench, [(Decoder(code, analytic(channel)), y[:few]), (Decoder(code, network), y[:64])]
-        )
+        jobs = [(Decoder(code, analytic(channel)), y[:few]), (Decoder(code, network), y[:64])]
+        sct, nsc = _seconds_per_frame(bench, jobs)
         rows.append({"memory": memory, "sct_ms": 1e3 * sct, "nsc_ms": 1e3 * nsc})
     return rows
 
@@ -99,9 +98,8 @@ def long_lists(bench: Bench) -> Rows:
     for name, (channel, model) in cases.items():
         bench.show(f"list {list_size} with {name}")
         frames = bench.frames(torch.get_num_threads() * (1 if isinstance(model, NSC) else 4))
-        code = design_code(
-            model.to(bench.device), channel, N, 410, frames=4 * list_size, generator=bench.generator
-        )
+        model, frames = model.to(bench.device), 4 * list_size
+        code = design_code(model, channel, N, 410, frames=frames, generator=bench.generator)
         pair = Decoder(code, model, list_size), bench.transmit(code, channel, frames)[1]
         (seconds,) = _seconds_per_frame(bench, [pair])
         rows.append({"model": name, "list_size": list_size, "frames_per_second": 1 / seconds})

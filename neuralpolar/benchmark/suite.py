@@ -3,31 +3,22 @@
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import torch
+from matplotlib.figure import Figure
 
-from neuralpolar.benchmark import (
-    backends,
-    decoders,
-    extensions,
-    learned,
-    plots,
-    scaling,
-    sionna_peer,
-)
+from neuralpolar.benchmark import backends, decoders, extensions, learned, scaling, sionna_peer
 from neuralpolar.benchmark.timing import Bench, Rows, hardware
 from neuralpolar.checks import Config, as_list, flag, one_of, real_number, whole_number
 from neuralpolar.display import LOG, table
+from neuralpolar.evaluation.plots import save_figure
 from neuralpolar.files import existing_file, write_atomically, write_csv
 from neuralpolar.seeds import Purpose
 from neuralpolar.workflows.task import Task
 
 TABLES = "tables.md"
-_PLOTS = {
-    "decoders": ("speed.png", plots.plot_speeds),
-    "complexity": ("complexity.png", plots.plot_complexity),
-}
 _TITLES = {
     "decoders": "A (1024, 512) code: AWGN at Eb/N0 = 2 dB, or ISI for the trellis",
     "backends": "From y to the message, for a (1024, 512) code with a CRC and frozen values",
@@ -53,6 +44,32 @@ _TITLES = {
 }
 
 
+def plot_speeds(rows: Rows, title: str, path: Path) -> None:
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    ordered = sorted(rows, key=lambda row: row["frames_per_second"])
+    names, speeds = ([row[key] for row in ordered] for key in ("decoder", "frames_per_second"))
+    bars = axes.barh(names, speeds, color=["C1" if "Sionna" in name else "C0" for name in names])
+    axes.bar_label(bars, [f"{speed:,.0f}" for speed in speeds], padding=3)
+    axes.set(xscale="log", xlabel="frames per second, (1024, 512) code")
+    axes.margins(x=0.15)
+    figure.suptitle(title)
+    save_figure(figure, path)
+
+
+def plot_complexity(rows: Rows, title: str, path: Path) -> None:
+    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    axes = figure.subplots()
+    memories = [row["memory"] for row in rows]
+    for name, label in ("sct", "sct, with $2^m$ states"), ("nsc", "nsc"):
+        axes.plot(memories, [row[f"{name}_ms"] for row in rows], marker="o", label=label)
+    axes.set(yscale="log", xticks=memories, xlabel="ISI memory m", ylabel="ms per frame, N = 1024")
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+    figure.suptitle(title, fontsize="medium")
+    save_figure(figure, path)
+
+
 def bench(
     task: Task,
     parts: str | list[str],
@@ -70,10 +87,8 @@ def bench(
     folder.claim([TABLES, *(name for name, _ in _PLOTS.values())])
 
     LOG.info(machine := hardware(task.device))
-    result: Config = {
-        "hardware": machine,
-        "versions": {p: version(p) for p in ("torch", "numba", *sionna_peer.distributions())},
-    }
+    versions = {name: version(name) for name in ("torch", "numba", *sionna_peer.distributions())}
+    result: Config = {"hardware": machine, "versions": versions}
     if not sionna_peer.is_installed():
         LOG.info("Sionna is not installed; the extra `bench` adds it for comparison")
     pages = [", ".join([machine, *(" ".join(pair) for pair in result["versions"].items())])]
@@ -128,9 +143,7 @@ def _as_text(result: Config | Rows) -> list[dict[str, str]]:
         return "" if value is None else f"{value:,}" if type(value) is int else str(value)
 
     if isinstance(result, dict):
-        result = [
-            {"figure": key.replace("_", " "), "value": value} for key, value in result.items()
-        ]
+        result = [{"figure": key.replace("_", " "), "value": result[key]} for key in result]
     keys = dict.fromkeys(key for row in result for key in row)
     return [{key.replace("_", " "): text(row.get(key)) for key in keys} for row in result]
 
@@ -139,3 +152,6 @@ def _markdown(rows: list[dict[str, str]]) -> str:
     rule = ["---", *["--:"] * (len(rows[0]) - 1)]
     lines = [list(rows[0]), rule, *(list(row.values()) for row in rows)]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+_PLOTS = {"decoders": ("speed.png", plot_speeds), "complexity": ("complexity.png", plot_complexity)}

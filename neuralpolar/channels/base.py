@@ -196,9 +196,8 @@ def is_users(kind: type) -> bool:
 
 def is_built_in(channel: object) -> bool:
     """Whether a channel runs none of the user's code."""
-    return isinstance(channel, Channel) and not (
-        is_users(type(channel)) or channel.calls_users_code
-    )
+    is_ours = not is_users(type(channel))
+    return is_ours and isinstance(channel, Channel) and not channel.calls_users_code
 
 
 class Placer:

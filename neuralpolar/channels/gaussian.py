@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.channels.base import IMPOSSIBLE, Channel, LinearLogits
 from neuralpolar.checks import InputError, positive_number, real_number, whole_number
 from neuralpolar.devices import moved
@@ -26,9 +27,8 @@ def _normal_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
     draw = partial(torch.rand, -(-x.numel() // 2), generator=generator, device=x.device)
     radii = draw().add_(draw(), alpha=2**-24).clamp_(2**-48, 1).log_().mul_(-2).sqrt_()
     angles = draw().mul_(2 * torch.pi)
-    return (
-        torch.stack([angles.cos(), angles.sin_()]).mul_(radii).flatten()[: x.numel()].view(x.shape)
-    )
+    pairs = torch.stack([angles.cos(), angles.sin_()]).mul_(radii)
+    return pairs.flatten()[: x.numel()].view(x.shape)
 
 
 def _noisy_bpsk(
@@ -37,11 +37,8 @@ def _noisy_bpsk(
     """level (1 - 2 x) plus white noise."""
     if not is_bulk(x):
         return _normal_like(x, generator).mul_(variance**0.5).add_(_bpsk(x), alpha=level)
-    from neuralpolar.backends.kernels.standalone.noise import (
-        send,  # PyTorch's noise takes longer than decoding it
-    )
-
-    y = send(x.reshape(-1).numpy(), random_key(generator), level, variance**0.5)
+    # PyTorch's own noise would take longer than decoding it.
+    y = standalone.noise.send(x.reshape(-1).numpy(), random_key(generator), level, variance**0.5)
     return torch.from_numpy(y).view(x.shape)
 
 
@@ -175,10 +172,8 @@ class ISI(Channel):
 
     def logits(self, y: Tensor) -> Tensor:
         levels = moved(self.interference, y.device, y.dtype)
-        zero, one = (
-            self._log_density(y[..., None], levels + sign * self.taps[0]).logsumexp(-1)
-            for sign in (1, -1)
-        )
+        zero = self._log_density(y[..., None], levels + self.taps[0]).logsumexp(-1)
+        one = self._log_density(y[..., None], levels - self.taps[0]).logsumexp(-1)
         return one - zero
 
     def log_sections(self, y: Tensor) -> Tensor:
@@ -195,9 +190,8 @@ class ISI(Channel):
         lines = torch.stack([slopes.masked_fill(unreachable, 0), offsets]).flatten(1)
         outputs = y.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT)
         if not y.is_cpu:  # a GPU's matrix product is slow for two columns
-            return torch.addcmul(lines[1], outputs[..., None], lines[0]).unflatten(
-                -1, offsets.shape
-            )
+            logs = torch.addcmul(lines[1], outputs[..., None], lines[0])
+            return logs.unflatten(-1, offsets.shape)
         points = torch.stack([outputs, torch.ones_like(outputs)], dim=-1)
         return (points @ lines).unflatten(-1, offsets.shape)
 

@@ -32,11 +32,8 @@ class InputProcess:
     def __init__(self, table: TensorLike, start: int | None = None) -> None:
         array = as_tensor("table", table)
         states = len(array) if array.ndim else 0
-        if (
-            array.shape != (states, 2, states)
-            or not 1 <= states <= MAX_STATES
-            or array.is_complex()
-        ):
+        is_table = array.shape == (states, 2, states) and not array.is_complex()
+        if not (is_table and 1 <= states <= MAX_STATES):
             raise InputError(
                 f"table has shape {list(array.shape)}; expected real numbers [states, 2, states], "
                 f"with 1 to {MAX_STATES} states"
@@ -118,10 +115,8 @@ class InputProcess:
         return sample_outcomes(self.section(), frames, n, generator, self.start).to(BIT)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, InputProcess) and (self.table, self.start) == (
-            other.table,
-            other.start,
-        )
+        law = self.table, self.start
+        return isinstance(other, InputProcess) and (other.table, other.start) == law
 
     def __hash__(self) -> int:
         return hash(tuple(self._table.flatten().tolist()))
@@ -133,10 +128,8 @@ class InputProcess:
     def __str__(self) -> str:
         if self.states == 1:
             return f"independent input bits with P(1) = {self.share_of_ones:.4g}"
-        return (
-            f"a {'constrained ' * self.is_constrained}{self.states}-state input with "
-            f"P(1) = {self.share_of_ones:.3g} and flip rate {self.flip_rate:.3g}"
-        )
+        kind = f"{'constrained ' * self.is_constrained}{self.states}-state input"
+        return f"a {kind} with P(1) = {self.share_of_ones:.3g} and flip rate {self.flip_rate:.3g}"
 
 
 def check_process(process: object) -> InputProcess | None:
@@ -170,9 +163,8 @@ def sample_outcomes(
     if dtype == torch.float64 != widest(device):
         host = offspring(generator, section.device)
         return sample_outcomes(section, frames, n, host, start).to(device)
-    cumulative = (
-        section.transpose(0, 1).flatten(1).to(torch.promote_types(section.dtype, dtype)).cumsum(1)
-    )
+    by_state = section.transpose(0, 1).flatten(1)
+    cumulative = by_state.to(torch.promote_types(section.dtype, dtype)).cumsum(1)
     thresholds = moved(cumulative / cumulative[:, -1:], device, dtype)
     # One draw a step fixes the bit and the next state from every state at once.
     draws = torch.rand(frames * n, generator=generator, device=device, dtype=dtype)

@@ -69,10 +69,8 @@ class Layout:
         if slot := self.slot:
             rows = sorted({cell // slot.carriers for cell in slot.pilots})
             pilots = f"{len(slot.pilots)} pilots in the symbols {rows}" if rows else "no pilots"
-            return (
-                f"slots of {slot.symbols} symbols by {slot.carriers} carriers, with "
-                f"{self.bits_per_symbol} bit(s) a cell and {pilots}"
-            )
+            grid = f"{slot.symbols} symbols by {slot.carriers} carriers"
+            return f"slots of {grid}, with {self.bits_per_symbol} bit(s) a cell and {pilots}"
         kind = "complex" if self.is_complex else "real"
         values = f"[{self.shape[0]}] {kind} values" if self.shape else f"one {kind} value"
         return f"{values} for every {self.bits_per_symbol} bit(s)"

@@ -6,14 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import (
-    Channel,
-    happens,
-    log_ratio,
-    look_up,
-    precision_for,
-    uniform_like,
-)
+from neuralpolar.channels import base
+from neuralpolar.channels.base import Channel
 from neuralpolar.checks import probability
 
 ERASURE = 2
@@ -29,11 +23,11 @@ class DiscreteMemoryless(Channel):
     def __init__(self, likelihoods: list[list[float]]) -> None:
         super().__init__()
         self.likelihoods, self.alphabet_size = likelihoods, len(likelihoods)
-        table = log_ratio(torch.tensor(likelihoods, dtype=torch.float64))
+        table = base.log_ratio(torch.tensor(likelihoods, dtype=torch.float64))
         self.register_buffer("logit_table", table, persistent=False)
 
     def logits(self, y: Tensor) -> Tensor:
-        return look_up(self.logit_table, y)
+        return base.look_up(self.logit_table, y)
 
     def discrete_law(self) -> np.ndarray:
         return np.array(self.likelihoods).T
@@ -50,7 +44,7 @@ class BSC(DiscreteMemoryless):
         self.p, self.log_bhattacharyya = p, math.log(max(4 * p * (1 - p), _TINY)) / 2
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        return (x ^ happens(self.p, x, generator)).float()
+        return (x ^ base.happens(self.p, x, generator)).float()
 
 
 class AsymmetricErasure(DiscreteMemoryless):
@@ -64,7 +58,7 @@ class AsymmetricErasure(DiscreteMemoryless):
         self.log_bhattacharyya = math.log(max(p0, _TINY)) if self.symmetric else None
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        draws = uniform_like(x, generator, precision_for([self.p0, self.p1]))
+        draws = base.uniform_like(x, generator, base.precision_for([self.p0, self.p1]))
         erased = torch.where(x.bool(), draws < self.p1, draws < self.p0)
         return x.float().masked_fill(erased, ERASURE)
 

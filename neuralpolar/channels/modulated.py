@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
 from neuralpolar.channels.base import IMPOSSIBLE, Channel, matched_filter
 from neuralpolar.channels.gaussian import LARGEST_OUTPUT, noise_variance, white_noise
@@ -90,9 +90,8 @@ class _Modulated(Channel):
         groups = torch.cat([x, filler], -1).unflatten(-1, (-1, bits)).int()
         labels = (groups << torch.arange(bits - 1, -1, -1, device=x.device)).sum(-1)
         points = self.points
-        return moved(points, x.device, torch.cfloat if points.is_complex() else torch.float32)[
-            labels
-        ]
+        dtype = torch.cfloat if points.is_complex() else torch.float32
+        return moved(points, x.device, dtype)[labels]
 
     def _noisy(self, clean: Tensor, generator: torch.Generator | None) -> Tensor:
         if clean.is_complex():
@@ -106,13 +105,9 @@ class _Modulated(Channel):
     def _log_likelihoods(self, y: Tensor) -> Tensor:
         """``[..., symbols, axes, labels]``, without the terms that all labels share."""
         z, power = self._matched(y)
-        parts = (
-            torch.view_as_real(z) if z.is_complex() else torch.stack([z, torch.zeros_like(z)], -1)
-        )
-        parts, levels = (
-            parts.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT),
-            moved(self.levels, y.device, parts.dtype),
-        )
+        parts = torch.view_as_real(z) if z.is_complex() else pad(z[..., None], (0, 1))
+        parts = parts.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT)
+        levels = moved(self.levels, y.device, parts.dtype)
         along = (
             parts[..., None, :] @ levels.T if self.axes == 1 else parts[..., None] * levels[:, 0]
         )

@@ -217,9 +217,8 @@ class Simulation(Source):
     @torch.no_grad()
     def _call_function(self, x: Tensor, generator: torch.Generator) -> TensorLike:
         try:
-            return self.channel(
-                x.float(), **{"generator": generator} if self._takes_generator else {}
-            )
+            keywords = {"generator": generator} if self._takes_generator else {}
+            return self.channel(x.float(), **keywords)
         except Exception as error:
             if is_out_of_memory(error):
                 raise
@@ -255,11 +254,8 @@ def _filled(x: Tensor, multiple: int) -> Tensor:
 
 
 def _may_be_words(y: Tensor) -> bool:
-    return (
-        y.ndim == 2
-        and not y.is_complex()
-        and bool(((y == 0) | (y.abs() == 1)).all() & (y == 0).any())
-    )
+    is_real = y.ndim == 2 and not y.is_complex()
+    return is_real and bool(((y == 0) | (y.abs() == 1)).all() & (y == 0).any())
 
 
 def _are_words(y: Tensor) -> bool:

@@ -4,6 +4,6 @@ from neuralpolar.benchmark.suite import bench
 from neuralpolar.cli.job import Job
 
 
-def run(job: Job) -> None:
+def run_bench(job: Job) -> None:
     bench(job.task(), **job.keys("parts", "quick", "compile_seconds", "threads", "recording"))
     print(f"\nwrote {job.out}")

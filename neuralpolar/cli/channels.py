@@ -1,21 +1,31 @@
-"""The `channel` group: simulators, captures, and parameters given as lists."""
+"""From the `channel` and `input` keys to links."""
 
 import inspect
 
 import torch
 
-from neuralpolar.checks import Config, InputError, as_list, target_of, whole_number
-from neuralpolar.cli.job import Job
+from neuralpolar.channels.inputs import InputProcess, describe, input_settings
+from neuralpolar.checks import Config, InputError, as_list, one_of, target_of, whole_number
+from neuralpolar.cli.job import Job, keys_of
 from neuralpolar.cli.targets import check_harmless, create, parameters
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.design.request import Request
 from neuralpolar.formats.descriptions import BUILT_IN_CHANNELS, CAPTURE_FILE, READS_FILES
 from neuralpolar.formats.migrations import upgraded
 from neuralpolar.seeds import seeded_globals
+from neuralpolar.training.input_policy import LearnedInput
 from neuralpolar.training.link import Link, as_link
 from neuralpolar.workflows.compare import Sweep
 
 BUILT_IN = {CAPTURE_FILE, READS_FILES, *BUILT_IN_CHANNELS}
+_KEYS = {
+    "uniform": set(),
+    "bernoulli": {"p"},
+    "markov": {"flip", "table"},
+    "learned": {"estimator", "states", "smoothing", "steps"},
+}
+# Stored settings may lack these.
+_OPTIONAL = {"markov": {"start"}, "learned": {"n", "rate"}}
 
 
 def open_link(config: Config, code_rate: float | None = None) -> Link:
@@ -81,3 +91,44 @@ def _works(config: Config, code: PolarCode | Request) -> bool:
     except (InputError, TypeError, ValueError, RuntimeError):
         return False
     return True
+
+
+def given_input(job: Job) -> InputProcess | LearnedInput | None:
+    """None if it is uniform."""
+    return input_of(job.config["input"], job.was_given("input.flip"))
+
+
+def input_of(settings: Config, has_flip: bool = False) -> InputProcess | LearnedInput | None:
+    config = dict(settings)
+    kind = one_of("input.process", config.pop("process", None), _KEYS)
+    if stray := sorted((set(config) - _OPTIONAL.get(kind, set())) ^ _KEYS[kind]):
+        raise InputError(f"key input.{stray[0]} is unknown or missing for input={kind}")
+    with keys_of("input", config):
+        if kind == "uniform":
+            return None
+        if kind != "markov":
+            return LearnedInput(**config) if kind == "learned" else InputProcess.bernoulli(**config)
+        if config["table"] is None:
+            config["table"] = InputProcess.markov(config["flip"]).table
+        elif has_flip:
+            raise InputError("flip and table both set the chain; give only one")
+        return InputProcess(config["table"], config.get("start"))
+
+
+def adopt_process(job: Job, name: str, process: InputProcess | None) -> None:
+    """A stored model or code brings its own input. The user may only repeat it."""
+    chosen = given_input(job)
+    is_repeated = (
+        chosen.may_find(process) if isinstance(chosen, LearnedInput) else chosen == process
+    )
+    if job.was_given("input") and not is_repeated:
+        raise InputError(f"{name} is made for {describe(process)}; leave out input=")
+    if process != chosen:
+        job.config["input"] = input_settings(process)
+
+
+def fixed_input(job: Job) -> InputProcess | None:
+    """The input of a command that cannot learn one."""
+    if isinstance(chosen := given_input(job), LearnedInput):
+        raise InputError("input=learned needs checkpoint=, a model that was trained with it")
+    return chosen

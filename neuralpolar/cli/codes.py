@@ -52,11 +52,8 @@ def given_code(config: Config) -> PolarCode:
     path = str(config["path"])
     with keys_of("code", config):
         if is_imported(config):
-            options = {
-                key: config[key]
-                for key in (*_FILE_KEYS, "n", "k", *_FORM)
-                if config.get(key) is not None
-            }
+            keys = *_FILE_KEYS, "n", "k", *_FORM
+            options = {key: config[key] for key in keys if config.get(key) is not None}
             code = import_code(path, **options)
         else:
             if Path(path).suffix.lower() in (".txt", ".csv", ".tsv", ".mat", ".npy"):
@@ -69,10 +66,9 @@ def given_code(config: Config) -> PolarCode:
             code = _changed(code, order=config["order"] or "bit_reversed", wrapping=wrapping)
         elif others or wrapping not in (None, code.wrapping):
             raise InputError(f"path fixes the code; leave out the keys of {wrapping}")
-        wanted = config | {
-            "crc": config["crc"] and (code.crc if is_imported(config) else as_crc(config["crc"])),
-            "convolution": checked_convolution(config.get("convolution")),
-        }
+        crc = config["crc"] and (code.crc if is_imported(config) else as_crc(config["crc"]))
+        convolution = checked_convolution(config.get("convolution"))
+        wanted = config | {"crc": crc, "convolution": convolution}
     for key in "n", *_SIZES, *_FORM, "frozen_seed", "matching", "message_order":
         if wanted.get(key) is not None and wanted[key] != getattr(code, key, None):
             raise InputError(f"code.path fixes the code; leave out code.{key}={config[key]}")
@@ -105,9 +101,8 @@ def wanted_codes(config: Config, **default_size: float) -> list[Request]:
         frames = config["design_frames"]
         frames = None if frames is None else whole_number("design_frames", frames, 1)
         keys = "n", *_SIZES, *_FORM, "matching", "list_size", "shaping", "method", "interleaver"
-        options: Config = {"k": None} | {
-            key: config[key] for key in keys if config.get(key) is not None
-        }
+        options: Config = {key: config[key] for key in keys if config.get(key) is not None}
+        options.setdefault("k", None)
         return requests(**options, frames=frames, wrapping=partial(_wrappings, config))
 
 

@@ -54,9 +54,8 @@ class Job:
 
     def was_given(self, key: str, exactly: bool = False) -> bool:
         """Whether the command line sets `key` or, unless `exactly`, a key below it."""
-        return key in self._given or (
-            not exactly and any(name.startswith(f"{key}.") for name in self._given)
-        )
+        is_group = not exactly and any(name.startswith(f"{key}.") for name in self._given)
+        return key in self._given or is_group
 
     def take(self, key: str, value: object) -> None:
         """Set a key as though the command line had."""
@@ -68,9 +67,8 @@ class Job:
 
     def common(self) -> Config:
         """The arguments that every workflow with a folder takes."""
-        return self.keys("seed", "device", "overwrite") | {
-            "out": OutWithSettings(self.out, self.config)
-        }
+        out = OutWithSettings(self.out, self.config)
+        return self.keys("seed", "device", "overwrite") | {"out": out}
 
     def task(self) -> Task:
         return Task(**self.common())

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
+from pkgutil import resolve_name
 
 from neuralpolar import __version__
 from neuralpolar.checks import InputError, first_line
@@ -30,6 +30,15 @@ COMMANDS = {
     "bench": "measure speed, beside Sionna if it is installed",
 }
 
+# Each command is the function `run_COMMAND` of one of these modules.
+_MODULES = {
+    "learning": ("train", "capacity"),
+    "comparing": ("design", "compare", "merge"),
+    "transfer": ("encode", "transmit", "decode"),
+    "conversion": ("convert", "export"),
+    "compression": ("compress", "decompress"),
+    "bench": ("bench",),
+}
 _LAUNCHERS = ("joblib", "submitit")
 _USAGE = "\n".join(
     [
@@ -81,12 +90,13 @@ def _run(command: str, overrides: list[str]) -> None:
     from omegaconf import OmegaConf
 
     origin = platform.node(), os.getpid()
+    module = next(name for name, commands in _MODULES.items() if command in commands)
 
     def job(config: object) -> None:
         try:
             with _printing():
-                command_line = import_module("neuralpolar.cli.job").Job(config)
-                import_module(f"neuralpolar.cli.{command}").run(command_line)
+                command_line = resolve_name("neuralpolar.cli.job:Job")(config)
+                resolve_name(f"neuralpolar.cli.{module}:run_{command}")(command_line)
         except Exception as error:
             if (platform.node(), os.getpid()) == origin:
                 raise _JobFailed(error) from None

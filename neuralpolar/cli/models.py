@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from neuralpolar.checks import InputError, as_list, one_of
-from neuralpolar.cli.channels import adopt_channel, open_link
-from neuralpolar.cli.inputs import adopt_process
+from neuralpolar.cli.channels import adopt_channel, adopt_process, open_link
 from neuralpolar.cli.job import Job
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
@@ -86,9 +85,8 @@ def model_for(job: Job, code: PolarCode | None) -> Any:
     elif job.was_given("positive_means"):
         raise InputError("positive_means is for decoder=llr")
     elif name == "neural" or (name in (None, "equalised") and path is not None):
-        model = named(name or "neural", [] if path is None else [DecoderSpec.of(str(path))])[
-            0
-        ].model
+        learned = [] if path is None else [DecoderSpec.of(str(path))]
+        model = named(name or "neural", learned)[0].model
     elif not config.get("channel"):
         raise InputError(f"decoder {name} needs the channel's law; add channel=NAME")
     else:

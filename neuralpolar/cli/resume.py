@@ -3,8 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from neuralpolar.checks import InputError
-from neuralpolar.cli.channels import BUILT_IN, adopt_channel
-from neuralpolar.cli.inputs import adopt_process
+from neuralpolar.cli.channels import BUILT_IN, adopt_channel, adopt_process
 from neuralpolar.cli.job import Job
 from neuralpolar.cli.targets import check_harmless
 from neuralpolar.formats.migrations import upgraded, upgraded_group
@@ -41,10 +40,8 @@ def take_up(job: Job) -> None:
 def take_checkpoint(job: Job, earlier: "EarlierRun") -> None:
     model, provenance = model_settings(earlier.model), earlier.provenance
     check_harmless(str(earlier.path), "model", model, [model["_target_"]])
-    if (
-        not job.was_given("model", exactly=True)
-        or model["_target_"] == job.config["model"]["_target_"]
-    ):
+    is_chosen = job.was_given("model", exactly=True)
+    if not is_chosen or model["_target_"] == job.config["model"]["_target_"]:
         _take(job, "model", model)
     _take(job, "trainer", provenance["trainer"])
     for key in "seed", "teacher":

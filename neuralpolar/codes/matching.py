@@ -91,9 +91,8 @@ def matching_for(
     if interleaver is not None:
         plain = matching_for(n, kind, order) or Matching(n, order, np.arange(n), False)
         keys = hashlib.shake_256(b"interleaver" + interleaver.to_bytes(8, "big")).digest(8 * n)
-        return replace(
-            plain, places=plain.places[np.frombuffer(keys, ">u8").argsort(kind="stable")]
-        )
+        shuffled = np.frombuffer(keys, ">u8").argsort(kind="stable")
+        return replace(plain, places=plain.places[shuffled])
     if kind is None:
         return None
     size, is_shortened = mother_length(n), kind.startswith("shorten")

@@ -19,9 +19,8 @@ def breaches(is_free: np.ndarray) -> int:
     count, step = int(np.sum(is_free[0::2] > is_free[1::2])) if len(is_free) > 1 else 0, 1
     while 4 * step <= len(is_free):
         quarters = is_free.reshape(-1, 4, step)
-        count += sum(
-            int(np.sum(quarters[:, a] > quarters[:, b])) for a, b in ((1, 2), (0, 2), (1, 3))
-        )
+        for a, b in (1, 2), (0, 2), (1, 3):
+            count += int(np.sum(quarters[:, a] > quarters[:, b]))
         step *= 2
     return count
 

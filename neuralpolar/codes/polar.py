@@ -244,9 +244,8 @@ class PolarCode:
     @cached_property
     def _rounds(self) -> int:
         """The rounds of `_free_bits_for` that get 64 random messages right."""
-        wanted = torch.from_numpy(
-            np.random.default_rng(0).integers(2, size=(64, len(self.info_set)))
-        )
+        bits = np.random.default_rng(0).integers(2, size=(64, len(self.info_set)))
+        wanted = torch.from_numpy(bits)
         wanted, zeros = wanted.to(BIT), torch.zeros(1, self.n - self.k, dtype=BIT)
         in_codeword = placement_of(self, wanted.device).in_codeword
         return next(

@@ -114,9 +114,8 @@ class Splitting(Wrapping):
         for stage in reversed(self._stages(n, logits.device)):
             folded = rows.index_select(0, stage.firsts)
             folded.index_add_(0, stage.origins[stage.repeated], rows[stage.repeated + 1])
-            folded[stage.origins[stage.masked]] = check_node(
-                rows[stage.masked], rows[stage.masked + 1]
-            )
+            pairs = rows[stage.masked], rows[stage.masked + 1]
+            folded[stage.origins[stage.masked]] = check_node(*pairs)
             rows = folded
         return transposed(rows)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import channel_shuffle
 
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.modes import is_traced, untraced
 from neuralpolar.tensors import is_bulk
 
@@ -103,10 +104,8 @@ def transform_frames(sources: list[tuple[Tensor, Tensor]], wanted: list[Tensor])
     """
     first = sources[0][0]
     if is_bulk(first):
-        from neuralpolar.backends.kernels.standalone.coding import recode
-
         arrays = [(bits.numpy(), positions.numpy()) for bits, positions in sources]
-        recoded = recode(arrays, [positions.numpy() for positions in wanted])
+        recoded = standalone.coding.recode(arrays, [positions.numpy() for positions in wanted])
         return list(map(torch.from_numpy, recoded))
     word = first.new_empty(sum(len(positions) for _, positions in sources), len(first))
     for bits, positions in sources:

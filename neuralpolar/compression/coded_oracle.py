@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.choice import STRICT_BACKENDS
-from neuralpolar.backends.program.tree import Node, whole_tree
+from neuralpolar.backends.program.program import Node, whole_tree
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.backends.tensor.walk import Decision, walk
 from neuralpolar.checks import InputError, block_length, one_of, whole_number

@@ -1,9 +1,14 @@
 """The scheme of "Algorithmic Polarization for Hidden Markov Models" by Guruswami, Nakkiran and
 Sudan, and its code for additive channels.
+
+The design follows their Algorithms 6.1 to 6.3. In it a density is ``[q, beliefs]``: the joint law
+of a symbol and of what the decoder believes of it.
 """
 
+import itertools
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,13 +17,118 @@ from torch import Tensor
 
 from neuralpolar.checks import MAX_LENGTH, InputError, positive_number, whole_number
 from neuralpolar.codes.kernel import Kernel
-from neuralpolar.compression.column_design import Forecast, column_errors, total, words_of
 from neuralpolar.compression.source import SymbolSource, check_source
 from neuralpolar.tensors import TensorLike, as_bits
 
+_TINY = 1e-300
+# The net ends at this log ratio, and a node with a smaller error probability evolves no further.
+_SUREST, _NEGLIGIBLE = 25.0, 1e-15
+_PRODUCTS = 2**17
+# The symbols that a sample drops, to forget its uniform first state.
+_SETTLING = 128
 _MOST_WORDS = 2**10
 _NUMBERS_AT_ONCE = 2**23
 _FAINTEST = 1e-25
+
+
+class Forecast:
+    """The forward algorithm (A.1) for many rows at once, with the state carried along each.
+
+    Rows are cut from one sequence, so they start in the chain's long-run law.
+    """
+
+    def __init__(self, source: SymbolSource, shape: tuple[int, ...]) -> None:
+        # No row is impossible, even after a wrong decision.
+        self._table = source.table[:, :, 0].numpy().clip(min=1e-100)
+        self._emissions = total(np.moveaxis(self._table, 2, 0))
+        # As `long_run_law`, but in a fixed order of operations.
+        step = (total(self._table.swapaxes(0, 1)) + np.eye(source.states)) / 2
+        for _ in range(30):
+            step = total([*map(np.outer, step.T, step)])
+            step = (step / total(step.T)[:, None]).clip(min=1e-100)
+        self._belief = np.multiply.outer(total(step) / source.states, np.ones(shape))
+
+    def pmfs(self) -> np.ndarray:
+        """``[q, ...]`` for the next symbol of each row."""
+        return total([*map(np.multiply.outer, self._emissions, self._belief)])
+
+    def advance(self, symbols: np.ndarray) -> None:
+        moves = (branches.T[:, symbols] for branches in self._table)
+        belief = total([move * before for move, before in zip(moves, self._belief, strict=True)])
+        self._belief = belief / total(belief)
+
+
+def total(terms: np.ndarray | list[np.ndarray]) -> np.ndarray:
+    """A sum along the first axis in a fixed order, so that it is the same on every machine."""
+    return reduce(np.add, terms)
+
+
+def words_of(kernel: Kernel) -> np.ndarray:
+    """``[q^k, k]``: v G for every v, with v's first symbol changing slowest."""
+    inputs = np.array(list(itertools.product(range(kernel.q), repeat=kernel.size)))
+    return inputs @ kernel.matrix % kernel.q
+
+
+def column_errors(
+    source: SymbolSource,
+    kernel: Kernel,
+    shape: tuple[int, int],
+    samples: int,
+    cells: int | None,
+    generator: torch.Generator,
+) -> np.ndarray:
+    """The error probability of each transformed symbol, ``[columns, rows]``.
+
+    The decoder's beliefs settle as the columns go by, so only the columns 0, 1, 2, 4, ... are
+    evolved, and each serves until the next.
+    """
+    rows, columns = shape
+    affordable = (_PRODUCTS ** (1 / kernel.size) / kernel.q) ** (1 / (kernel.q - 1))
+    cells = cells or min(max(round(affordable), 2), 32)
+    evolved = min(columns, 65)
+    z = source.sample(samples, _SETTLING + evolved, generator)[0].cpu().numpy()[:, _SETTLING:]
+    forecast, errors = Forecast(source, (samples,)), np.empty((columns, rows))
+    for column in range(evolved):
+        if not column & (column - 1):
+            errors[column:] = _leaf_errors(kernel, forecast.pmfs(), rows, cells)
+        forecast.advance(z[:, column])
+    return errors
+
+
+def _leaf_errors(kernel: Kernel, root: np.ndarray, rows: int, cells: int) -> np.ndarray:
+    q, k, words = kernel.q, kernel.size, words_of(kernel)
+    densities = [_rounded(root, cells)]
+    while len(densities) < rows:
+        parents, densities = densities, []
+        for parent in parents:
+            if parent[1:].sum() < _NEGLIGIBLE:
+                densities += [parent] * k
+                continue
+            if len(words) * parent.shape[1] ** k > 2**8 * _PRODUCTS:
+                raise InputError("the net is too fine for this field and kernel; use fewer cells")
+            joint = np.ones((len(words), 1))
+            for column in words.T:
+                joint = (joint[:, :, None] * parent[column, None]).reshape(len(words), -1)
+            for child in range(k):
+                marginal = joint.reshape(q**child, q, -1, joint.shape[1]).sum(2)
+                densities.append(_rounded(marginal.swapaxes(0, 1).reshape(q, -1), cells))
+    return np.array([density[1:].sum() for density in densities])
+
+
+def _rounded(joint: np.ndarray, cells: int) -> np.ndarray:
+    """Merge the beliefs in each cell of a net, which can only overstate the later errors.
+
+    Each is first rotated to start with its likeliest symbol. The net is even in the square roots of
+    the log ratios to that symbol.
+    """
+    q, joint = len(joint), joint.clip(min=_TINY)
+    joint = np.take_along_axis(joint, (joint.argmax(0) + np.arange(q)[:, None]) % q, axis=0)
+    places = (np.sqrt(np.log(joint[0] / joint[1:]) / _SUREST).clip(max=1) * (cells - 1)).astype(int)
+    cell = places[0]
+    for place in places[1:]:
+        cell = np.unique(cell * cells + place, return_inverse=True)[1]
+    merged = np.stack([np.bincount(cell, weights) for weights in joint])
+    return merged[:, merged[0] > _TINY**0.5] / merged.sum()
 
 
 class ColumnCode:
@@ -70,14 +180,10 @@ class ColumnCode:
         kernel = _checked_kernel(source, kernel, shape[0])
         target_fer = positive_number("target_fer", target_fer, 1)
         coded = shape[1] - whole_number("plain_columns", plain_columns, 0, shape[1])
-        errors = column_errors(
-            source,
-            kernel,
-            shape,
-            whole_number("samples", samples, 1),
-            None if cells is None else whole_number("cells", cells, 2),
-            generator or torch.Generator().manual_seed(0),
-        )
+        samples = whole_number("samples", samples, 1)
+        cells = None if cells is None else whole_number("cells", cells, 2)
+        generator = generator or torch.Generator().manual_seed(0)
+        errors = column_errors(source, kernel, shape, samples, cells, generator)
         errors[coded:] = 2
         order, sent = errors.argsort(None, kind="stable"), np.empty(errors.size, bool)
         sent[order] = errors.flat[order].cumsum() > target_fer
@@ -146,9 +252,8 @@ class ColumnCode:
         if not sent.any():  # the likeliest word is then the likeliest symbol at each place
             return pmfs().argmax(0)
         k, node = self.kernel.size, KernelNode(self._words, pmfs())
-        for child_u, child_sent in zip(
-            u.reshape(k, -1, u.shape[1]), sent.reshape(k, -1), strict=True
-        ):
+        children = zip(u.reshape(k, -1, u.shape[1]), sent.reshape(k, -1), strict=True)
+        for child_u, child_sent in children:
             node.decide(self._column(node.pmfs, child_u, child_sent))
         return node.word()
 

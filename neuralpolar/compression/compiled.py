@@ -10,7 +10,7 @@ from neuralpolar.backends.kernels.vectors.memory import workspace
 from neuralpolar.backends.kernels.walks import sources
 from neuralpolar.backends.kernels.walks.range_coder import RangeCoder
 from neuralpolar.backends.numba.node_tables import strict_table
-from neuralpolar.backends.program.tree import every_leaf
+from neuralpolar.backends.program.program import every_leaf
 from neuralpolar.codes.transform import bit_reversal
 from neuralpolar.compression.model import SymbolModel
 

@@ -55,9 +55,8 @@ class Reader:
             raise InputError(f"{file} is not a neuralpolar compressed file")
         start = _MAGIC + self.exactly(_HEADER.size - len(_MAGIC))
         _, version, size, digest, length = _HEADER.unpack(start)
-        check_format(
-            file, {"format": "neuralpolar-compressed", "version": version}, "compressed", VERSION
-        )
+        header = {"format": "neuralpolar-compressed", "version": version}
+        check_format(file, header, "compressed", VERSION)
         settings = self.exactly(min(length, _LARGEST_SETTINGS))
         if _CRC.unpack(self.exactly(_CRC.size))[0] != zlib.crc32(start + settings):
             raise self.damage("its header fails its checksum")

@@ -109,9 +109,7 @@ def decompress_file(
         if scheme:
             similar = _side_file(file, side, size) if scheme.needs_side else None
             read = stack.enter_context(similar.open("rb")).read if similar else lambda _: b""
-            work = (
-                (i, reader.record(length), length, read(length)) for i, length in enumerate(sizes)
-            )
+            work = ((i, reader.record(n), n, read(n)) for i, n in enumerate(sizes))
             chunks = _in_parallel(partial(_restored, scheme, reader, similar), work, scheme)
         digest, out = _hash(), stack.enter_context(atomic_file(target))
         for chunk in chunks:

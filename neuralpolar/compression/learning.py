@@ -48,9 +48,7 @@ def learn_source(
     windows, nothing = rows.unfold(1, min(_WINDOW_BITS, rows.shape[1]), 1), torch.zeros(1, 1)
     with borrowed_globals(generator), torch.enable_grad():
         models = [_started(states, stickiness) for stickiness in _STICKINESS]
-        optimizer = torch.optim.Adam(
-            [weights for model in models for weights in model.parameters()]
-        )
+        optimizer = torch.optim.Adam(torch.nn.ModuleList(models).parameters())
         recent = torch.zeros(len(models))
         for step in range(steps):
             row, start = (torch.randint(size, (_WINDOWS,)) for size in windows.shape[:2])

@@ -13,14 +13,19 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.choice import STRICT_BACKENDS
-from neuralpolar.backends.program.tree import Node, pruned_tree, whole_tree
+from neuralpolar.backends.program.program import Node, pruned_tree, whole_tree
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
 from neuralpolar.codes.polar import checked_indices
 from neuralpolar.codes.transform import reorder, transform_modulo
-from neuralpolar.compression.model import SymbolModel, leaf_errors
-from neuralpolar.compression.policies import UNTOLD, Likeliest, LikeliestPaths
+from neuralpolar.compression.model import (
+    UNTOLD,
+    Likeliest,
+    LikeliestPaths,
+    SymbolModel,
+    leaf_errors,
+)
 from neuralpolar.compression.source import SymbolSource
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE
 from neuralpolar.design.densities import MASSES
@@ -199,7 +204,8 @@ class OracleCode(_LinearCode):
         batch, rows = symbols.shape[:-1], self._for_lists(symbols.reshape(-1, self.n))
         side = self.source.checked_side(side, symbols.shape, rows.device).reshape(-1, self.n)
         u, is_sent = self._transformed(rows), self._is_sent.to(rows.device)[:, None]
-        told, path = u.masked_fill(~is_sent, UNTOLD), rows.new_zeros(len(rows), dtype=torch.long)
+        told = u.masked_fill(~is_sent, UNTOLD)
+        path = rows.new_zeros(len(rows), dtype=torch.long)
         for tile in self._tiles(rows):
             if self.list_size > 1:
                 mirror = LikeliestPaths(self._model, told[:, tile], self.list_size, u[:, tile])
@@ -211,12 +217,10 @@ class OracleCode(_LinearCode):
         frame, index = ((told != UNTOLD) & ~is_sent).T.nonzero().T
         symbol_bits, mistakes = math.log2(self.source.q), frame.bincount(minlength=len(rows))
         bits = mistakes.to(widest(rows.device)) * (math.log2(self.n) + symbol_bits)
-        fields = (
-            u[self._sent].T.reshape(*batch, len(self._sent)),
-            torch.stack([frame, index, u[index, frame].long()], dim=1),
-            path.view(batch),
-            (bits + math.log2(self.list_size) + len(self._sent) * symbol_bits).view(batch),
-        )
+        bits = bits + math.log2(self.list_size) + len(self._sent) * symbol_bits
+        syndrome = u[self._sent].T.reshape(*batch, len(self._sent))
+        oracle = torch.stack([frame, index, u[index, frame].long()], dim=1)
+        fields = syndrome, oracle, path.view(batch), bits.view(batch)
         return OracleWords(*(moved(tensor, symbols.device) for tensor in fields))
 
     def decompress(self, words: OracleWords, side: TensorLike | None = None) -> Tensor:

@@ -149,8 +149,7 @@ class BeliefPropagation(Decoder):
 @repeated()
 def _through(rule: LLR, stage: int, coming: Tensor, opposite: Tensor) -> tuple[Tensor]:
     """Pass logits through one stage. It is its own inverse, so one rule serves both ways."""
-    (upper, lower), (far_upper, far_lower) = (
-        logits.unflatten(0, (-1, 2, 1 << stage)).unbind(1) for logits in (coming, opposite)
-    )
+    upper, lower = coming.unflatten(0, (-1, 2, 1 << stage)).unbind(1)
+    far_upper, far_lower = opposite.unflatten(0, (-1, 2, 1 << stage)).unbind(1)
     pair = rule.check_node(upper, lower + far_lower), rule.check_node(upper, far_upper) + lower
     return (torch.stack(pair, 1).flatten(0, 2),)

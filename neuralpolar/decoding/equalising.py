@@ -9,13 +9,8 @@ from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.devices import precision
 from neuralpolar.equalisers.receiver import Receiver
-from neuralpolar.models.base import (
-    Model,
-    check_model,
-    check_values,
-    checked_outputs,
-    frames_at_once,
-)
+from neuralpolar.models import base
+from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
 from neuralpolar.modes import is_exported
 from neuralpolar.tensors import TensorLike, as_tensor, origin, plottable, without_autocast
@@ -27,13 +22,13 @@ _PIECE, _OVERLAP = 2**14, 2**11
 @without_autocast()
 def equalise(model: Model, y: TensorLike, n: int | None = None) -> Tensor:
     """The logit of each sent bit, given the outputs and no code. See `npl.equalise`."""
-    check_model(model)
+    base.check_model(model)
     layout = model.layout
     if n is None and layout.variable_length:
         raise InputError("y does not tell how many bits this channel was sent; give n")
     n = whole_number("n", _bits_in(layout, as_tensor("y", y)) if n is None else n, 1)
-    outputs, batch = checked_outputs(model, y, n)
-    check_values(model, outputs)
+    outputs, batch = base.checked_outputs(model, y, n)
+    base.check_values(model, outputs)
     if (receiver := model.fitted_receiver) and layout.slot:
         if receiver.rotations > 1 and not receiver.has_observed(outputs):
             raise InputError("without pilots only a code tells a slot's phase; use Decoder.soft")
@@ -46,11 +41,10 @@ def equalise(model: Model, y: TensorLike, n: int | None = None) -> Tensor:
         return logits.view(*batch, n).to(origin(y))
     with torch.set_grad_enabled(torch.is_grad_enabled() and outputs.requires_grad):
         for part in model.parts(outputs, n, None):
-            pieces = part.y.split(frames_at_once(part.model, n, outputs.device))
+            pieces = part.y.split(base.frames_at_once(part.model, n, outputs.device))
             is_whole = layout.variable_length or outputs.shape[1] <= _PIECE
-            by_piece = list(
-                map(part.model.bit_logits if is_whole else partial(_in_pieces, part.model), pieces)
-            )
+            logits_of = part.model.bit_logits if is_whole else partial(_in_pieces, part.model)
+            by_piece = list(map(logits_of, pieces))
             logits[part.rows] = torch.cat(by_piece)[:, :n].float()
     return plottable(logits.view(*batch, n).to(origin(y)))
 
@@ -70,7 +64,7 @@ class Equalising(LLR):
 
     def __init__(self, model: Model, check_node: str = "exact") -> None:
         super().__init__(check_node)
-        check_model(model)
+        base.check_model(model)
         if model.layout.variable_length or model.process:
             raise InputError("equalising needs uniform input, and one output for each symbol sent")
         self.inner, self.layout, self.alphabet_size = model, model.layout, model.alphabet_size

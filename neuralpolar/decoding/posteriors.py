@@ -1,5 +1,7 @@
 """The sweep as a public, differentiable function."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -9,13 +11,8 @@ from neuralpolar.checks import InputError, one_of
 from neuralpolar.codes.matching import checked_length, matching_for
 from neuralpolar.codes.transform import ORDERS
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
-from neuralpolar.models.base import (
-    Model,
-    check_model,
-    check_values,
-    checked_outputs,
-    frames_at_once,
-)
+from neuralpolar.models import base
+from neuralpolar.models.base import Model
 from neuralpolar.models.matched import matched
 from neuralpolar.tensors import TensorLike, as_bits, origin, plottable, without_autocast
 
@@ -31,11 +28,11 @@ def checked_pairs(
     """Sent bits and their outputs, one frame a row, and the batch shape."""
     bits = as_bits("x", x)
     n, _ = checked_length("the length of x, n", bits.shape[-1], matching)
-    check_model(model, one_of("order", order, ORDERS), check_wrapping(wrapping, n, order))
-    outputs, batch = checked_outputs(model, y, sent_length(wrapping, n))
+    base.check_model(model, one_of("order", order, ORDERS), check_wrapping(wrapping, n, order))
+    outputs, batch = base.checked_outputs(model, y, sent_length(wrapping, n))
     if batch != bits.shape[:-1]:
         raise InputError(f"x has batch shape {list(bits.shape[:-1])} but y has {list(batch)}")
-    check_values(model, outputs)
+    base.check_values(model, outputs)
     return bits.to(outputs.device).reshape(-1, n), outputs, batch
 
 
@@ -83,15 +80,11 @@ def posteriors(
 
     logits = torch.empty_like(rows, dtype=torch.promote_types(outputs.real.dtype, torch.float32))
     for part in model.parts(outputs, n, wrapping, wide=True):
-        step = frames_at_once(part.model, 2 * n, outputs.device)
+        step = base.frames_at_once(part.model, 2 * n, outputs.device)
         pairs = list(zip(rows[part.rows].split(step), part.y.split(step), strict=True))
         # A large batch is swept again for its gradient, so that memory stays bounded.
         is_large = torch.is_grad_enabled() and len(rows) > step // n.bit_length()
-        by_batch = [
-            checkpoint(swept, part.model, *pair, use_reentrant=False, preserve_rng_state=False)
-            if is_large
-            else swept(part.model, *pair)
-            for pair in pairs
-        ]
+        recomputed = partial(checkpoint, swept, use_reentrant=False, preserve_rng_state=False)
+        by_batch = [(recomputed if is_large else swept)(part.model, *pair) for pair in pairs]
         logits[part.rows] = torch.cat(by_batch).to(logits.dtype)
     return plottable(logits.view(*batch, n).to(origin(y)))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from neuralpolar.backends.choice import STRICT_BACKENDS
 from neuralpolar.backends.kernels import CERTAIN_ODDS, GIVES_WAY
-from neuralpolar.backends.program.tree import whole_tree
+from neuralpolar.backends.program.program import whole_tree
 from neuralpolar.backends.tensor.policies import Shaper
 from neuralpolar.backends.tensor.sweep import leaves, root_embeddings, sweep_block
 from neuralpolar.backends.tensor.walk import walk
@@ -77,9 +77,8 @@ class ShapedCode(PolarCode):
         strict: bool = False,
     ) -> None:
         seed = whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
-        super().__init__(
-            block_length("n", n), info_set, crc=crc, frozen_seed=seed, wrapping=wrapping
-        )
+        n = block_length("n", n)
+        super().__init__(n, info_set, crc=crc, frozen_seed=seed, wrapping=wrapping)
         if wrapping and wrapping.splits_columns:
             raise InputError("max_column_weight needs uniform input: a shaped code is not linear")
         if check_process(process) is None:
@@ -151,15 +150,14 @@ class ShapedCode(PolarCode):
 
     def _codewords(self, u: Tensor, backend: str) -> Tensor:
         if backend == "auto" and is_compilable(u):
-            from neuralpolar.backends.numba import decoder, shaping  # Numba loads slowly
+            from neuralpolar.backends.numba import decoder  # Numba loads slowly
 
             if decoder.fits(self.n, self.prior.width):
-                return shaping.shaped_words(self.prior, self.thresholds, transposed(u))
+                return decoder.shaped_words(self.prior, self.thresholds, transposed(u))
         # The strict products hold about twice the temporaries of the quick ones.
         batches = Batches(frames_at_once(self.prior, 2 * self.n, u.device))
-        return torch.cat(
-            [u.T[:0], *batches.map(u.shape[1], lambda frames: self._shaped_words(u[:, frames]))]
-        )
+        words = batches.map(u.shape[1], lambda frames: self._shaped_words(u[:, frames]))
+        return torch.cat([u.T[:0], *words])
 
     def _shaped_words(self, u: Tensor) -> Tensor:
         policy = Shaper(self.prior, u, self.thresholds.tolist())

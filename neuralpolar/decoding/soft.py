@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from neuralpolar.backends.interface import decoding_program
-from neuralpolar.backends.program.tree import SpecialNode
+from neuralpolar.backends.program.program import SpecialNode
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.checks import InputError
 from neuralpolar.codes.placement import Stage, frozen_of

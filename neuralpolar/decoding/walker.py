@@ -63,9 +63,8 @@ class Walker:
         """Compile the walk for a list of this size, or again if the model's arithmetic changed."""
         key = backend, model, None if backend == "torch" else model.node_spec(), size, device
         if key not in self._executables:
-            program = decoding_program(
-                self.code, model, policy := self.policy(size, self.crc_paths)
-            )
+            policy = self.policy(size, self.crc_paths)
+            program = decoding_program(self.code, model, policy)
             self._executables[key] = choice.executable(backend, program, model, policy, device)
         return self._executables[key]
 

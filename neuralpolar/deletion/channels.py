@@ -60,9 +60,8 @@ class InsertionDeletion(Channel):
         if self.substitution:
             changes = happens(self.substitution, x, generator)
             if bits > 1:
-                changes = changes * torch.randint(
-                    1, 4, x.shape, generator=generator, device=x.device
-                )
+                others = torch.randint(1, 4, x.shape, generator=generator, device=x.device)
+                changes = changes * others
             x = x ^ changes.to(x.dtype)
         if self.insertion:
             is_added = happens(self.insertion, x, generator)
@@ -80,10 +79,8 @@ class InsertionDeletion(Channel):
         seen = flip / (letters - 1) * (~is_match).to(y.dtype) + (1 - flip) * is_match.to(y.dtype)
         arrives = kept * seen.masked_fill(outputs == UNKNOWN, 1 / letters)
         here, after = arrives[..., :-1, :], arrives[..., 1:, :]
-        weights = [
-            torch.full_like(here, plain * self.deletion),
-            plain * here + self.insertion / letters * self.deletion,
-        ]
+        nothing = torch.full_like(here, plain * self.deletion)
+        weights = [nothing, plain * here + self.insertion / letters * self.deletion]
         if self.insertion:
             weights.append(self.insertion / letters * after)
         return torch.stack(weights, dim=-1).log()

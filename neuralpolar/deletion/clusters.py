@@ -8,7 +8,7 @@ from torch import Tensor
 from neuralpolar.channels.base import PADDING
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.deletion.drift_grid import is_possible
+from neuralpolar.deletion.drift_band import is_possible
 from neuralpolar.deletion.letters import other_strand
 
 # A shorter strand may look like its other one by chance.

@@ -25,8 +25,7 @@ from neuralpolar.codes.placement import Decisions, Stage
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.deletion.clusters import decode_clusters
-from neuralpolar.deletion.drift_band import Band, in_bits, step_laws
-from neuralpolar.deletion.drift_grid import Grid, drift_range, is_possible
+from neuralpolar.deletion.drift_band import Band, Grid, drift_range, in_bits, is_possible, step_laws
 from neuralpolar.deletion.guard_bands import GuardBands
 from neuralpolar.deletion.letters import UNKNOWN, as_clusters, symbols_of
 from neuralpolar.devices import precision

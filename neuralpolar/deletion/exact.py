@@ -15,8 +15,7 @@ from neuralpolar.checks import InputError
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.deletion.channels import Deletion, InsertionDeletion
 from neuralpolar.deletion.drift import DriftModel, Edges
-from neuralpolar.deletion.drift_band import Band
-from neuralpolar.deletion.drift_grid import Grid, drift_range
+from neuralpolar.deletion.drift_band import Band, Grid, drift_range
 from neuralpolar.deletion.pileup import Pileup
 from neuralpolar.devices import precision
 from neuralpolar.models.base import Part, check_values
@@ -43,9 +42,8 @@ class WholeWord(DriftModel):
         if len(rows := (~is_alone).nonzero()[:, 0]):
             rates = channel.insertion, channel.deletion, channel.substitution
             pileup = Pileup.of(y[rows], steps, self.letters, rates)
-            yield Edges(
-                rows, pileup.log_edges(pileup.summed(pileup.ratios), 2).to(dtype), pileup.lengths
-            )
+            edges = pileup.log_edges(pileup.summed(pileup.ratios), 2)
+            yield Edges(rows, edges.to(dtype), pileup.lengths)
 
 
 class Segmented(WholeWord):
@@ -77,9 +75,8 @@ class Segmented(WholeWord):
             # Before the first 1 and after the last, a 0 vanishes whether it is deleted or not.
             every = torch.arange(len(words), device=y.device)
             edges[:, 0, 0, 0] = edges[every, lengths.clamp(max=block), 0, 0] = 0
-            grid = Grid(
-                edges, lengths, block, drift_range(lengths, block, edges.shape[-1] - 1, True)
-            )
+            drifts = drift_range(lengths, block, edges.shape[-1] - 1, True)
+            grid = Grid(edges, lengths, block, drifts)
             band = Band(grid, self.process, np.arange(block), block, 0)
             self._frames_at_once(width := int(band.widths.max()), n)
             sections = band.log_sections(every, width)

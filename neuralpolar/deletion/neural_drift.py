@@ -13,8 +13,7 @@ from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.deletion.drift import DriftModel, Edges
-from neuralpolar.deletion.pileup import Pileup
-from neuralpolar.deletion.pileup_network import ALIGNMENT_RATES, PileupNetwork
+from neuralpolar.deletion.pileup import ALIGNMENT_RATES, Pileup, PileupNetwork
 from neuralpolar.models.exact import DRIFT_TOLERANCE
 from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 
@@ -56,14 +55,12 @@ class NeuralDrift(DriftModel, LearnedModel):
                 "use model=neural_trellis"
             )
         least = 1 + layout.clustered  # a consensus may be longer than its strand
-        super().__init__(
-            whole_number("reach", reach, least, _MOST_REACH), process, DRIFT_TOLERANCE, layout
-        )
+        reach = whole_number("reach", reach, least, _MOST_REACH)
+        super().__init__(reach, process, DRIFT_TOLERANCE, layout)
         self.options = {"reach": reach, "window": window, "hidden": hidden, "layers": layers}
         if layout.clustered:
-            self.reader = cast(
-                EmbeddingNetwork, PileupNetwork(self.letters, self.reach, self.options)
-            )
+            network = PileupNetwork(self.letters, self.reach, self.options)
+            self.reader = cast(EmbeddingNetwork, network)
             self.turned = nn.Parameter(torch.tensor(-3.0))  # the logit of the other strand
         else:
             self.reader = EmbeddingNetwork(Layout(), self.options, 2 * (self.reach + 1))

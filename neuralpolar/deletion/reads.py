@@ -22,9 +22,9 @@ from neuralpolar.deletion.letters import (
     spelled,
     symbols_of,
 )
+from neuralpolar.deletion.strand_file import Cluster, Record, read_clusters, read_strands
 from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import READS, READS_FILES
-from neuralpolar.readers.strand_file import Cluster, Record, read_clusters, read_strands
 from neuralpolar.tensors import TensorLike, as_bits
 from neuralpolar.training.link import Link, RecordedLink, as_link
 
@@ -87,9 +87,8 @@ class Reads:
             )
         )
         self._digests = [hashlib.sha256(strand).hexdigest()[:12] for strand in kept]
-        self.fingerprint = hashlib.sha256(letters.tobytes() + pool.numpy().tobytes()).hexdigest()[
-            :16
-        ]
+        content = letters.tobytes() + pool.numpy().tobytes()
+        self.fingerprint = hashlib.sha256(content).hexdigest()[:16]
         self.origin = {"_target_": READS, **plain_values({"reads": reads, "split": split})}
 
     @classmethod
@@ -111,12 +110,8 @@ class Reads:
         written = read_strands(strands)
         groups = read_clusters(clusters, written)
         _check_match(written, groups, strands, clusters)
-        made = cls(
-            [record.letters for record in written],
-            [cluster.reads for cluster in groups],
-            reads,
-            split,
-        )
+        letters = [record.letters for record in written]
+        made = cls(letters, [cluster.reads for cluster in groups], reads, split)
         files = plain_values({"strands": strands, "clusters": clusters})
         made.origin = made.origin | files | {"_target_": READS_FILES}
         return made
@@ -210,18 +205,16 @@ class _Strands(Source):
     def distinct(self, first: int, frames: int, n: int, generator: torch.Generator) -> Samples:
         self.check_length(n)
         chosen = torch.arange(min(self.reads, int(self.sizes.max())), device="cpu")
-        return self._samples(
-            torch.arange(first, first + frames, device="cpu"), chosen, generator.device
-        )
+        strands = torch.arange(first, first + frames, device="cpu")
+        return self._samples(strands, chosen, generator.device)
 
     def shard(self, number: int, count: int) -> "_Strands":
         rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
         return replace(self, x=self.x[rows], starts=self.starts[rows], sizes=self.sizes[rows])
 
     def _samples(self, strands: Tensor, chosen: Tensor, device: torch.device) -> Samples:
-        rows = torch.where(
-            chosen < self.sizes[strands, None], self.starts[strands, None] + chosen, -1
-        )
+        is_read = chosen < self.sizes[strands, None]
+        rows = torch.where(is_read, self.starts[strands, None] + chosen, -1)
         return Samples(self.x[strands].to(device), self.pool[rows].to(device))
 
 

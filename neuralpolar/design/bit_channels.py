@@ -111,9 +111,8 @@ def measure_bit_channels(
             y, _ = checked_outputs(model, y, sent_length(wrapping, n))
             x = matching.filled(x) if matching else x
             with in_mode(checks=False):
-                sums = [
-                    genie(part.model)(x[part.rows], part.y) for part in model.parts(y, n, wrapping)
-                ]
+                parts = model.parts(y, n, wrapping)
+                sums = [genie(part.model)(x[part.rows], part.y) for part in parts]
             total = reduce(torch.add, sums)
             total = torch.cat([total.flatten(), is_suspect(model, y)[None]]).cpu().double()
         if total[-1]:
@@ -132,9 +131,8 @@ def measure_bit_channels(
             "(LLR() alone takes logits, log P(1)/P(0), not raw outputs)"
         )
     information = 1 - nats / (frames * math.log(2))
-    return BitChannels(
-        log_error_probabilities(errors, expected_errors, frames), information, frames
-    )
+    log_error = log_error_probabilities(errors, expected_errors, frames)
+    return BitChannels(log_error, information, frames)
 
 
 def log_error_probabilities(errors: np.ndarray, expected: np.ndarray, frames: int) -> np.ndarray:

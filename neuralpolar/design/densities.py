@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from neuralpolar.backends.kernels import standalone
+
 MASSES = 16
 _NODES_AT_ONCE = 2048
 
@@ -26,18 +28,18 @@ def evolve(joint: np.ndarray, n: int, masses: int = MASSES) -> Leaves:
 
     Merging keeps each node's entropy, so the leaves' entropies add up to n H(X | Y).
     """
-    from neuralpolar.backends.kernels.standalone import merging
     from neuralpolar.backends.kernels.threads import in_threads
 
     densities = np.zeros((1, masses, 2 + len(joint)))
-    merging.root_density(np.ascontiguousarray(joint.T, float), densities[0])
+    standalone.merging.root_density(np.ascontiguousarray(joint.T, float), densities[0])
 
     def descended(first: int) -> np.ndarray:
         parents = densities[first : first + _NODES_AT_ONCE]
         children = np.zeros((len(parents), 2, *parents.shape[1:]))
 
         def share(_: int, start: int, stop: int) -> None:
-            merging.child_densities(parents[start:stop], first + start, children[start:stop])
+            nodes = slice(start, stop)
+            standalone.merging.child_densities(parents[nodes], first + start, children[nodes])
 
         in_threads(share, len(parents), 8)
         return children.reshape(-1, *parents.shape[1:])

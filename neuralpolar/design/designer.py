@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -104,9 +105,8 @@ def design(
     def designed(interleaver: bool) -> Design:
         generator.set_state(state)
         variant = replace(request, interleaver=interleaver)
-        return _design_best_matching(
-            bitwise(model) if interleaver else model, source, variant, generator, advance
-        )
+        judge = bitwise(model) if interleaver else model
+        return _design_best_matching(judge, source, variant, generator, advance)
 
     state = generator.get_state()
     if request.interleaver != "auto" or not may_gain(model, source, request, generator):
@@ -119,9 +119,8 @@ def design(
     for candidate in plain, spread:
         generator.set_state(state)
         decoder = Decoder(candidate.code, model, request.list_size)
-        counts.append(
-            candidate.trial or count_errors(decoder, source, generator, frames, _ERRORS_IN_A_TRIAL)
-        )
+        trial = partial(count_errors, decoder, source, generator, frames, _ERRORS_IN_A_TRIAL)
+        counts.append(candidate.trial or trial())
     (low, high), (spread_low, spread_high) = (count.fer_interval for count in counts)
     if spread_high < low or high < spread_low:
         return spread if spread_high < low else plain

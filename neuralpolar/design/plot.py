@@ -26,8 +26,7 @@ def plot_polarisation(design: Design, path: Path) -> None:
         by_rank.legend(loc="lower right")
     by_index.set(xlabel="Index of u", ylabel="Information (bits)")
     by_rank.set(xlabel="Rank", ylabel="Error probability", yscale="log", ylim=(1e-12, 1))
-    figure.legend(
-        *by_index.get_legend_handles_labels(), markerscale=3, loc="outside lower left", ncols=2
-    )
+    handles, labels = by_index.get_legend_handles_labels()
+    figure.legend(handles, labels, markerscale=3, loc="outside lower left", ncols=2)
     figure.suptitle(f"N = {code.n}, K = {code.k}, {design.forecast}", fontsize=9)
     save_figure(figure, path)

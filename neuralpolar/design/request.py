@@ -4,17 +4,8 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from neuralpolar.checks import (
-    MAX_LENGTH,
-    InputError,
-    as_list,
-    flag,
-    one_of,
-    optional,
-    positive_number,
-    probability,
-    whole_number,
-)
+from neuralpolar import checks
+from neuralpolar.checks import InputError
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.matching import MATCHINGS
 from neuralpolar.codes.polar import PolarCode
@@ -56,21 +47,21 @@ class Request:
         n, k, crc = _length(self.n), self.k, as_crc(self.crc)
         if (k is None) == (self.target_fer is None):
             raise InputError("give exactly one of k and target_fer")
-        if whole_number("k", k or 0) + (crc.length if crc else 0) > n:
+        if checks.whole_number("k", k or 0) + (crc.length if crc else 0) > n:
             extra = f" plus {crc.length} CRC bits" if crc else ""
             raise InputError(f"k={k or 0}{extra} is more than the block length {n} can carry")
         empty = self.empty()
-        one_of("shaping", self.shaping, SHAPINGS)
-        one_of("method", self.method, METHODS)
+        checks.one_of("shaping", self.shaping, SHAPINGS)
+        checks.one_of("method", self.method, METHODS)
         if self.interleaver != "auto":
-            flag("interleaver", self.interleaver)
+            checks.flag("interleaver", self.interleaver)
         vars(self).update(
             n=n,
-            k=optional(whole_number, "k", k),
-            target_fer=optional(positive_number, "target_fer", self.target_fer, 1),
+            k=checks.optional(checks.whole_number, "k", k),
+            target_fer=checks.optional(checks.positive_number, "target_fer", self.target_fer, 1),
             crc=crc,
-            frames=optional(whole_number, "frames", self.frames, 1),
-            list_size=whole_number("list_size", self.list_size, 1, MAX_LIST_SIZE),
+            frames=checks.optional(checks.whole_number, "frames", self.frames, 1),
+            list_size=checks.whole_number("list_size", self.list_size, 1, MAX_LIST_SIZE),
             matching=self.matching if empty.matching else None,
             convolution=empty.convolution,
         )
@@ -86,9 +77,8 @@ class Request:
     def code(self, info_set: Collection[int], **options: Any) -> PolarCode:
         """A code of this form with that information set. `options` go to `PolarCode`."""
         form = {key: vars(self)[key] for key in ("order", "systematic", "wrapping", "convolution")}
-        return PolarCode(
-            self.n, info_set, matching=self.matching or MATCHINGS[0], **form, **options
-        )
+        matching = self.matching or MATCHINGS[0]
+        return PolarCode(self.n, info_set, matching=matching, **form, **options)
 
     def empty(self) -> PolarCode:
         """A code of this form, without a message."""
@@ -124,8 +114,8 @@ def requests(
         raise InputError(f"{min(stray)} is not an argument of this function or of design_code")
     if rate is not None and k is not None:
         raise InputError("give only one of k and rate")
-    lengths = list(map(_length, as_list("n", n)))
-    ks = [optional(whole_number, "k", size) for size in as_list("k", k)]
+    lengths = list(map(_length, checks.as_list("n", n)))
+    ks = [checks.optional(checks.whole_number, "k", size) for size in checks.as_list("k", k)]
     count = max(len(lengths), len(ks))
     if {len(lengths), len(ks)} - {1, count}:
         raise InputError(f"k={ks} needs one value for each of the lengths {lengths}")
@@ -138,17 +128,17 @@ def requests(
 
 
 def _length(n: object) -> int:
-    return whole_number("n", n, 1, MAX_LENGTH)
+    return checks.whole_number("n", n, 1, checks.MAX_LENGTH)
 
 
 def _message_sizes(
     n: int, k: int | None, rate: float | None, wrapping: Wrappings
 ) -> dict[Wrapping | None, int | None]:
     """k for each wrapping; or what `rate` gives, leaving out any that sends too much for it."""
-    choices = wrapping(n) if callable(wrapping) else as_list("wrapping", wrapping)
+    choices = wrapping(n) if callable(wrapping) else checks.as_list("wrapping", wrapping)
     if rate is None:
         return dict.fromkeys(choices, k)
-    rate = probability("rate", rate)
+    rate = checks.probability("rate", rate)
     sizes = {choice: round(rate * sent_length(check_wrapping(choice, n), n)) for choice in choices}
     if min(sizes.values()) > n:
         raise InputError(

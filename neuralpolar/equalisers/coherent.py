@@ -58,13 +58,10 @@ class Coherent(OneTap, Scaled):
         super().__init__(layout)
         if len(layout.shape) != 1 or len(set(columns)) != 2:
             raise InputError(f"columns={columns} are no output and gain in {layout}")
-        self.columns = [
-            whole_number("columns", column, 0, layout.shape[0] - 1) for column in columns
-        ]
+        last = layout.shape[0] - 1
+        self.columns = [whole_number("columns", column, 0, last) for column in columns]
         size = 1 + layout.is_complex
-        self._others = [
-            value for value in range(layout.real_values) if value // size not in columns
-        ]
+        self._others = [i for i in range(layout.real_values) if i // size not in columns]
         self._add_demapper(layout.bits_per_symbol, 2, 1 + len(self._others), is_shaped)
         self.register_buffer("unit", torch.ones(2, dtype=torch.float32))
 

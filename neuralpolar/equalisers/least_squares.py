@@ -182,11 +182,8 @@ def _measure_ends(equaliser: Equaliser, moments: _Moments, taps: Tensor) -> None
     span, size = moments.span(equaliser.before, equaliser.after), moments.size
     lags = (-1, size)
     for stream, directions in enumerate(taps):
-        terms = (
-            (moments.gram[span, span] * (directions @ directions.T))
-            .unflatten(1, lags)
-            .unflatten(0, lags)
-        )
+        weighted = moments.gram[span, span] * (directions @ directions.T)
+        terms = weighted.unflatten(1, lags).unflatten(0, lags)
         terms = terms.sum((1, 3)) / equaliser.axes
         ends = (terms, equaliser.before), (terms.flip(0, 1), equaliser.after)
         for missing, (ordered, reach) in zip(equaliser.missing[:, stream], ends, strict=True):

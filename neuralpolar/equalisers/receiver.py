@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.channels.layout import Layout
 from neuralpolar.channels.sources import Samples
 from neuralpolar.checks import Config, InputError, flag, whole_number
@@ -90,9 +91,8 @@ class Receiver(KeepsPrecision):
         shapes = {"points": (2**width, axes), "tails": (), "spreads": ()}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(self.streams, *shape, dtype=torch.float32))
-        self.register_buffer(
-            "shares", self.points[..., 0] + 1 if flag("is_shaped", is_shaped) else None
-        )
+        shares = self.points[..., 0] + 1 if flag("is_shaped", is_shaped) else None
+        self.register_buffer("shares", shares)
 
     @property
     def options(self) -> Config:
@@ -170,9 +170,8 @@ class Receiver(KeepsPrecision):
 
     def likelihoods(self, z: Tensor, spreads: Tensor) -> Tensor:
         """``[..., streams, labels]``, up to a factor that the labels share."""
-        distances = sum(
-            (z[..., axis, None] - self.points[..., axis]).square() for axis in range(self.axes)
-        )
+        gaps = (z[..., axis, None] - self.points[..., axis] for axis in range(self.axes))
+        distances = sum(gap.square() for gap in gaps)
         logs = torch.log1p(distances / (self.tails * spreads)[..., None])
         logs = (logs * (-(self.tails[:, None] + self.axes) / 2)).clamp(min=-50)
         return logs.exp() + self._least_likelihood
@@ -183,12 +182,11 @@ class Receiver(KeepsPrecision):
         is_plain = z.dtype == spreads.dtype == self.points.dtype == torch.float32
         if not (may_use_kernel(z) and is_plain) or z.requires_grad or spreads.requires_grad:
             return torch.einsum("...sl,slo->...so", self.likelihoods(z, spreads), table)
-        from neuralpolar.backends.kernels.standalone.metrics import weigh  # Numba loads slowly
 
         def of_stream(*tensors: Tensor) -> Tensor:
             rows, scales, points, weights, tail = (part.contiguous().numpy() for part in tensors)
             metric = points, weights, (tail.item() + self.axes) / 2, self._least_likelihood
-            return torch.from_numpy(weigh(metric, rows, scales))
+            return torch.from_numpy(standalone.equalising.weigh(metric, rows, scales))
 
         streams = z.flatten(0, -3).unbind(1), (self.tails * spreads).flatten(0, -2).unbind(1)
         sums = list(map(of_stream, *streams, self.points, table, self.tails))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError
 from neuralpolar.devices import moved, widest
@@ -51,10 +52,9 @@ class Scaled(KeepsPrecision):
         values = self._real(y)
         is_plain = dtype == torch.float32 and values.dtype in (dtype, torch.float64)
         if is_plain and may_use_kernel(values) and is_bulk(values) and not values.requires_grad:
-            from neuralpolar.backends.kernels.standalone.scaling import scaled  # Numba loads slowly
-
             moments = mean.double().numpy(), scale.double().numpy()
-            rows = scaled(values.flatten(0, 1).numpy(force=True), moments, _LARGEST_INPUT)
+            flat = values.flatten(0, 1).numpy(force=True)
+            rows = standalone.equalising.scaled(flat, moments, _LARGEST_INPUT)
             return torch.from_numpy(rows).view(values.shape)
         wide = (values.to(widest(y.device)) - mean) / scale
         return wide.clamp(-_LARGEST_INPUT, _LARGEST_INPUT).to(dtype)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import whole_number
 from neuralpolar.devices import moved
@@ -134,9 +135,8 @@ class Shortener(Scaled):
         """The sections' logs, the level (+1 or -1) decided for each bit, and what is `shown`."""
         decided, error_logits = (chain := self._chain(y)).error_logits()
         levels = 1 - 2 * decided.to(error_logits.dtype)
-        decisions = torch.cat([levels[..., None], (error_logits / 4).asinh()], 2).reshape(
-            *y.shape[:2], -1
-        )
+        by_bit = torch.cat([levels[..., None], (error_logits / 4).asinh()], 2)
+        decisions = by_bit.reshape(*y.shape[:2], -1)
         shown = torch.cat([self.scaled(y, decisions.dtype), decisions], 2)
         return chain.lumped(self.states), levels, shown
 
@@ -156,9 +156,8 @@ class Shortener(Scaled):
         terms = centres, heads, tails, (2 * noise).rsqrt()
         if not is_compilable(y) or centres.requires_grad or centres.dtype != torch.float32:
             return _search(*terms)
-        from neuralpolar.backends.kernels.standalone.register import search  # Numba loads slowly
-
-        arrays = search([term.numpy() for term in terms], _LEAST_LIKELIHOOD, _FLOOR)
+        inputs = [term.numpy() for term in terms]
+        arrays = standalone.equalising.search(inputs, _LEAST_LIKELIHOOD, _FLOOR)
         return Chain(*map(torch.from_numpy, arrays))
 
     def _regressed(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -169,9 +168,8 @@ class Shortener(Scaled):
         spare = max(0, count - (head + 1 + self.after))
         kinds = times - (times - head).clamp(0, spare)
         dtype = torch.promote_types(y.real.dtype, torch.float32)
-        offsets, taps, feedback, noise = (
-            moved(solved, y.device, dtype) for solved in self._taps(count - spare)
-        )
+        solved = self._taps(count - spare)
+        offsets, taps, feedback, noise = (moved(part, y.device, dtype) for part in solved)
         values = self.scaled(y, dtype).clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).mT
         values = pad(values, (self.before, self.after))
         ends = times[: count - spare] + spare * (times[: count - spare] > head)

@@ -62,9 +62,8 @@ def fit_shortener(
     chosen = [reach] * 3
     for axis in 2, 0, 1, 2:
         options = [size for size in _REACHES if (axis == 2) <= size <= reach]
-        chosen[axis] = min(
-            options, key=lambda size: cost(*chosen[:axis], size, *chosen[axis + 1 :])
-        )
+        earlier, later = chosen[:axis], chosen[axis + 1 :]
+        chosen[axis] = min(options, key=lambda size: cost(*earlier, size, *later))
     before, after, history = chosen
     moments = fit.moments[kept := used(*chosen)][:, kept]
     shortener = Shortener(layout, before, after, history, min(history, MOST_DEPTH), 1)

@@ -78,9 +78,8 @@ class ErrorRate(ErrorCount):
             return super().__add__(other)
         self._check_adds(other)
         backend = "+".join(sorted({*self.backend.split("+"), *other.backend.split("+")} - {""}))
-        return replace(
-            super().__add__(other), backend=backend, _shares=self._shares + other._shares
-        )
+        shares = self._shares + other._shares
+        return replace(super().__add__(other), backend=backend, _shares=shares)
 
     def _check_adds(self, other: "ErrorRate") -> None:
         kinds = {"digest": "codes", "channel": "channels", "decoder": "decoders"}
@@ -90,11 +89,8 @@ class ErrorRate(ErrorCount):
         for ours, theirs in product(self._shares, other._shares):
             if ours.recording != theirs.recording:
                 raise InputError("counts of two recordings do not add up; report each of them")
-            if (
-                ours.stream == theirs.stream
-                and ours.start < theirs.stop
-                and theirs.start < ours.stop
-            ):
+            overlaps = ours.start < theirs.stop and theirs.start < ours.stop
+            if overlaps and ours.stream == theirs.stream:
                 warnings.warn(
                     "these counts share their frames, so the interval of their sum is too "
                     "narrow; give each another shard or seed",
@@ -172,15 +168,13 @@ def as_result(comparison: Comparison) -> Config:
         record = {name: getattr(row, name) for name in names}
         record |= {"frames_per_second": row.frames / row.seconds, "backend": row.backend}
         record |= row.extras
-        return record | (
-            {f"channel.{key}" if key in record else key: row.channel[key]} if key else {}
-        )
+        swept = {f"channel.{key}" if key in record else key: row.channel[key]} if key else {}
+        return record | swept
 
     rows, codes = list(map(plain, comparison)), [row.digest for row in comparison]
     crcs = [row.crc_length for row in comparison]
-    return {"results": rows, "codes": codes, "crc_lengths": crcs, "swept": key} | (
-        {"unfinished": plain(cut)} if cut else {}
-    )
+    result = {"results": rows, "codes": codes, "crc_lengths": crcs, "swept": key}
+    return result | ({"unfinished": plain(cut)} if cut else {})
 
 
 def from_result(result: Config, settings: Config) -> Comparison:
@@ -191,9 +185,8 @@ def from_result(result: Config, settings: Config) -> Comparison:
         swept = {key: row.get(f"channel.{key}", row.get(key))} if key else {}
         fields: Config = {name: whole_number(name, row[name]) for name in _WHOLE}
         fields |= {name: row[name] for name in ("decoder", "label")}
-        fields["extras"] = {
-            name: row[name] for name in _EXTRAS if name in row and "wrapping" in row
-        }
+        names = [name for name in _EXTRAS if name in row and "wrapping" in row]
+        fields["extras"] = {name: row[name] for name in names}
         fields["backend"] = str(row["backend"])
         fields["crc_length"] = whole_number("crc_lengths", crc)
         fields["seconds"] = row["frames"] / row["frames_per_second"]

@@ -47,10 +47,8 @@ class Rate:
         }
 
     def __repr__(self) -> str:
-        return (
-            f"{self.information_rate:.4f} +- {self.information_rate_se:.4f} bits per use "
-            f"({self.frames} held-out blocks of {self.n})"
-        )
+        rate = f"{self.information_rate:.4f} +- {self.information_rate_se:.4f}"
+        return f"{rate} bits per use ({self.frames} held-out blocks of {self.n})"
 
 
 def input_entropy(samples: Samples) -> Tensor | float:
@@ -106,12 +104,8 @@ def misfit(logits: Tensor, bits: Tensor, least: float = 0) -> str | None:
     lost = softplus(against(logits, bits)).mean(1) / math.log(2)
     expected = (softplus(logits) - logits * logits.sigmoid()).mean(1) / math.log(2)
     excess = lost - expected
-    if (
-        1 - expected.mean() < least
-        or not excess.mean() > _OVERRATED + 2 * excess.std() / len(excess) ** 0.5
-    ):
+    is_overrated = excess.mean() > _OVERRATED + 2 * excess.std() / len(excess) ** 0.5
+    if 1 - expected.mean() < least or not is_overrated:
         return None
-    return (
-        f"its logits promise {1 - expected.mean():.2f} bits per bit and deliver "
-        f"{1 - lost.mean():.2f}; {RETRAIN}"
-    )
+    promised, delivered = 1 - expected.mean(), 1 - lost.mean()
+    return f"its logits promise {promised:.2f} bits per bit and deliver {delivered:.2f}; {RETRAIN}"

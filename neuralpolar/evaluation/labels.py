@@ -54,9 +54,8 @@ def channel_label(channel: Config) -> str:
     kind, *settings = title(channel).split(", ")
     if kind.startswith("capture"):
         return title(channel).replace("capture", "Recording", 1)
-    name = _CHANNELS.get(kind) or re.sub(
-        "(?<=[a-z])[A-Z]", lambda match: f" {match[0].lower()}", kind
-    )
+    spaced = re.sub("(?<=[a-z])[A-Z]", lambda match: f" {match[0].lower()}", kind)
+    name = _CHANNELS.get(kind) or spaced
     return ", ".join([name, *(setting_label(*setting.split("=")) for setting in settings)])
 
 

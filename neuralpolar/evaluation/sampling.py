@@ -8,6 +8,7 @@ from torch import Tensor
 
 from neuralpolar.backends import choice
 from neuralpolar.backends.interface import Frames, Sampler
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.codes.polar import PolarCode
@@ -56,9 +57,8 @@ class _TensorSampler:
             words = (code.encode(part, generator=generator) for part in message.split(step))
         else:
             words = code.encode(message).split(step)
-        return Frames(
-            message, None, _joined([cast(Simulation, source).send(x, generator) for x in words])
-        )
+        outputs = [cast(Simulation, source).send(x, generator) for x in words]
+        return Frames(message, None, _joined(outputs))
 
     def _message(self, first: int, frames: int) -> Tensor:
         generator, device = self.generator, self.generator.device
@@ -68,13 +68,8 @@ class _TensorSampler:
 
     def errors(self, decoded: Tensor, sent: Tensor) -> Tensor:
         if is_bulk(sent):
-            from neuralpolar.backends.kernels.standalone.coding import (
-                differences,  # Numba loads slowly
-            )
-
-            return torch.tensor(
-                differences(decoded.contiguous().numpy(), sent.contiguous().numpy())
-            )
+            arrays = decoded.contiguous().numpy(), sent.contiguous().numpy()
+            return torch.tensor(standalone.coding.differences(*arrays))
         counts = (decoded != sent).sum(1)
         return torch.stack([(counts > 0).sum(), counts.sum()])
 
@@ -86,6 +81,5 @@ def _joined(parts: list[Tensor]) -> Tensor:
     width = max(part.shape[-1] for part in parts)
     gaps = [width - part.shape[-1] for part in parts]
     pad = torch.nn.functional.pad
-    return torch.cat(
-        [pad(p, (0, gap), value=PADDING) if gap else p for p, gap in zip(parts, gaps, strict=True)]
-    )
+    pairs = zip(parts, gaps, strict=True)
+    return torch.cat([pad(part, (0, gap), value=PADDING) if gap else part for part, gap in pairs])

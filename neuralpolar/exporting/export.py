@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralpolar.channels.base import Channel
 from neuralpolar.checks import MAX_LENGTH, InputError, check_installed, first_line, whole_number
 from neuralpolar.decoding.decoder import Decoder, on_tensor_path
 from neuralpolar.decoding.equalising import check_traceable, equalise
 from neuralpolar.devices import CPU
-from neuralpolar.exporting.examples import example_outputs
+from neuralpolar.equalisers.scaling import Scaled
 from neuralpolar.files import PathLike, new_file, write_atomically
 from neuralpolar.formats.code_file import digest
 from neuralpolar.models.base import Model
@@ -27,6 +28,7 @@ _FRAMES, _LEAST_AGREEMENT = 128, 0.95
 # Logits are compared up to this size. Beyond it, float32 decides how sure they are.
 _SURE = 20
 _Outputs = dict[str, np.ndarray]
+_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -205,3 +207,35 @@ def _run(content: bytes, y: np.ndarray) -> tuple[_Outputs, float]:
         raise InputError(f"ONNX Runtime cannot run this model: {first_line(error)}") from error
     names = [output.name for output in session.get_outputs()]
     return dict(zip(names, arrays, strict=True)), time.perf_counter() - start
+
+
+def example_outputs(model: Model, x: Tensor, generator: torch.Generator) -> Tensor:
+    """Outputs for the bits x, from nearly pure noise in the first frame to clean in the last.
+
+    A symbol is drawn again while the model's logits speak against its bits.
+    """
+    y, bits = _drawn(model, x, generator), model.layout.bits_per_symbol
+    redraw_chance = torch.linspace(0.2, 1.5, len(x))[:, None]
+    for _ in range(_ROUNDS * bits):
+        is_wrong = (equalise(model, y, x.shape[1]) > 0) != x.bool()
+        is_wrong = torch.nn.functional.pad(is_wrong, (0, -x.shape[1] % bits))
+        is_wrong = is_wrong.unflatten(1, (-1, bits)).any(2)
+        is_wrong &= torch.rand(is_wrong.shape, generator=generator) < redraw_chance
+        y[is_wrong] = _drawn(model, x, generator)[is_wrong]
+    return y
+
+
+def _drawn(model: Model, x: Tensor, generator: torch.Generator) -> Tensor:
+    """Values of the form, the offset and the scale that the model knows."""
+    layout, parts = model.layout, list(model.modules())
+    shape = len(x), *layout.block_shape(x.shape[1])
+    if channel := next((part for part in parts if isinstance(part, Channel)), None):
+        y = channel(x, generator=generator)
+        return y.to(torch.complex64 if y.is_complex() else torch.float32)
+    values = torch.randn(*shape[:2], layout.real_values, generator=generator)
+    readers = (p for p in reversed(parts) if isinstance(p, Scaled) and p.layout == layout)
+    reader = next(readers, None)
+    values = (values * reader.scale + reader.mean).float() if reader else 4 * values
+    if layout.is_complex:
+        values = torch.view_as_complex(values.view(*shape, 2))
+    return values.view(shape)

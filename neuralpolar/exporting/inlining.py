@@ -53,11 +53,8 @@ class _Inliner:
             if node.op_type == "Constant":
                 value = helper.get_attribute_value(attribute := node.attribute[0])
                 dtype = np.float32 if "float" in attribute.name else np.int64
-                values[node.output[0]] = (
-                    numpy_helper.to_array(value)
-                    if attribute.name == "value"
-                    else np.array(value, dtype)
-                )
+                array = numpy_helper.to_array(value) if attribute.name == "value" else None
+                values[node.output[0]] = np.array(value, dtype) if array is None else array
         for name, array in values.items():
             stored = self.constants.setdefault((made := _tensor(array)).SerializeToString(), made)
             stored.name = stored.name or next(self.names)

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -48,9 +49,7 @@ class _Slot:
         return [_like(n, symbols) if i in self.batched else n for i, n in enumerate(self.shape)]
 
     def free(self, leading: int) -> tuple[int, ...]:
-        return tuple(
-            axis for axis in range(len(self.shape)) if axis < leading or axis in self.batched
-        )
+        return tuple(i for i in range(len(self.shape)) if i < leading or i in self.batched)
 
     def zeros(self, axes: Sequence[int] = (), factor: int = 1) -> Tensor:
         shape = [size * factor if axis in axes else size for axis, size in enumerate(self.shape)]
@@ -117,16 +116,9 @@ class _Calls:
             self._results[job] = _tried(job)
         results = [slot for slot in self._results[job] if slot]
         shapes = [slot.sizes(sizes) for slot in results]
-        made = iter(
-            torch.onnx.ops.symbolic_multi_out(
-                f"neuralpolar::{CALL}",
-                tensors,
-                {"subgraph": self.numbers[kind]},
-                dtypes=[slot.dtype for slot in results],
-                shapes=shapes,
-                version=1,
-            )
-        )
+        call = partial(torch.onnx.ops.symbolic_multi_out, f"neuralpolar::{CALL}", version=1)
+        dtypes = [slot.dtype for slot in results]
+        made = iter(call(tensors, {"subgraph": self.numbers[kind]}, dtypes=dtypes, shapes=shapes))
         return tuple(next(made) if slot else None for slot in self._results[job])
 
 
@@ -157,18 +149,16 @@ def _exported(jobs: Sequence[_Job], optimises: bool) -> Iterator[onnx.GraphProto
     free = torch.export.Dim.DYNAMIC
     examples = [[slot.zeros(range(job.leading), _STRETCH) for slot in job.slots] for job in jobs]
     axes = [[dict.fromkeys(slot.free(job.leading), free) for slot in job.slots] for job in jobs]
-    traced = torch.export.export(
-        _SideBySide(jobs).eval(), (examples,), dynamic_shapes=(axes,), strict=False
-    )
+    module = _SideBySide(jobs).eval()
+    traced = torch.export.export(module, (examples,), dynamic_shapes=(axes,), strict=False)
     results = traced.call_spec.out_spec.unflatten(traced.graph_signature.user_outputs)
     program = torch.onnx.export(
         traced, opset_version=OPSET, dynamo=True, optimize=optimises, verbose=False
     )
     assert program is not None
     whole = program.model_proto.graph
-    types = {
-        value.name: value.type.tensor_type.elem_type for value in (*whole.input, *whole.value_info)
-    }
+    values = *whole.input, *whole.value_info
+    types = {value.name: value.type.tensor_type.elem_type for value in values}
     for node in whole.node:  # ONNX Runtime would warn that it cannot fold these
         if node.op_type == "CastLike" and (kind := types.get(node.input[1])):
             node.CopyFrom(onnx.helper.make_node("Cast", node.input[:1], node.output, to=kind))
@@ -183,9 +173,7 @@ def _exported(jobs: Sequence[_Job], optimises: bool) -> Iterator[onnx.GraphProto
 def _tried(job: _Job) -> list[_Slot | None]:
     """The form of the results, from real calls with two sizes of the batch."""
     with in_mode(subgraph_caller=None):
-        small, large = (
-            job([slot.zeros(slot.batched, size) for slot in job.slots]) for size in (1, 2)
-        )
+        small, large = (job([slot.zeros(slot.batched, n) for slot in job.slots]) for n in (1, 2))
     return [None if a is None else _Slot.between(a, b) for a, b in zip(small, large, strict=True)]
 
 
@@ -196,9 +184,8 @@ def _example_size(size: Any) -> int:
 
 def _like(size: int, symbols: Sequence[Any]) -> Any:
     """The multiple of one of the symbols that has this size in the example."""
-    symbol = max(
-        (symbol for symbol in symbols if size % _example_size(symbol) == 0), key=_example_size
-    )
+    factors = (symbol for symbol in symbols if size % _example_size(symbol) == 0)
+    symbol = max(factors, key=_example_size)
     return symbol if (factor := size // _example_size(symbol)) == 1 else factor * symbol
 
 

@@ -53,19 +53,14 @@ def _content(code: PolarCode) -> Config:
         "info_set": code.info_set,
     }
     if isinstance(code, ShapedCode):
-        content |= {
-            "process": code.process.table,
-            "shaping": code.shaping,
-            "shaping_set": code.shaping_set,
-        }
+        content |= {"process": code.process.table, "shaping": code.shaping}
+        content["shaping_set"] = code.shaping_set
     # A release that would overlook these must refuse the file.
     if code.systematic:
         content |= {"version": 2, "systematic": True}
     if code.wrapping:
-        content |= {
-            "version": 2,
-            "wrapping": {"kind": code.wrapping.kind, **vars(code.wrapping)},
-        }
+        wrapping = {"kind": code.wrapping.kind, **vars(code.wrapping)}
+        content |= {"version": 2, "wrapping": wrapping}
     if isinstance(code, ShapedCode) and (code.strict or code.process.start is not None):
         content |= {"version": 3, "strict": code.strict, "start": code.process.start}
     if code.matching or code.convolution:

@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
+
 from neuralpolar import channels
 from neuralpolar.channels.base import arguments_of, plain_values
 from neuralpolar.checks import Config
@@ -36,11 +38,8 @@ def title(config: Config) -> str:
     if channel_kind(config) == CAPTURE:
         return f"capture {config.get('path', 'from arrays')}"
     usual = LATER_CHANNEL_KEYS.get(channel_kind(config), {})
-    numbers = [
-        f"{key}={value:g}"
-        for key, value in config.items()
-        if type(value) in (int, float) and value != usual.get(key)
-    ]
+    changed = {key: value for key, value in config.items() if value != usual.get(key)}
+    numbers = [f"{key}={value:g}" for key, value in changed.items() if type(value) in (int, float)]
     return ", ".join([channel_kind(config).rpartition(".")[2], *numbers])
 
 
@@ -51,3 +50,13 @@ def varying_key(configs: Sequence[Config]) -> str | None:
         if all(type(value) in (int, float) for value in values) and len(set(values)) > 1:
             return key
     return None
+
+
+def as_pair(array: np.ndarray) -> list:
+    """A complex array as plain lists: its real parts, and its imaginary ones."""
+    return np.stack([array.real, array.imag]).tolist()
+
+
+def from_pair(parts: list) -> np.ndarray:
+    """The reverse of `as_pair`."""
+    return np.tensordot([1, 1j], np.array(parts, float), 1)

@@ -14,9 +14,7 @@ def upgraded(config: Any) -> Any:
     """Upgrade a stored description of a channel. Any other value comes back as it is."""
     if (target := target_of(config) or "") == _FORMER_READER:
         return {"delay": 0, **config, "_target_": "neuralpolar.Capture.read"}
-    return (
-        config | (LATER_CHANNEL_KEYS[target] | config) if target in LATER_CHANNEL_KEYS else config
-    )
+    return config | (LATER_CHANNEL_KEYS.get(target, {}) | config) if target else config
 
 
 def upgraded_group(group: str, stored: Config, defaults: Config) -> Config:

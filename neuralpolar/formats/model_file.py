@@ -19,13 +19,7 @@ from neuralpolar.channels.layout import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slo
 from neuralpolar.checks import Config, InputError, first_line, flag, whole_number
 from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.files import PathLike, check_format, data_folder, existing_file, write_atomically
-from neuralpolar.models.architectures import (
-    accepted,
-    architecture_of,
-    check_storable,
-    kind_named,
-    options_of,
-)
+from neuralpolar.models import architectures
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import shortener_of
 from neuralpolar.models.received import Received
@@ -55,9 +49,8 @@ def describe(model: Model) -> Config:
         "shortener": shortener and shortener.options,
         "front_end": model.front_end and model.front_end.described(),
     }
-    start = (
-        {} if not model.process or model.process.start is None else {"start": model.process.start}
-    )
+    state = model.process.start if model.process else None
+    start = {} if state is None else {"start": state}
     # The lowest version that holds the model, so that earlier releases can read it too.
     version = 3 if added["shortener"] or start else 2 if any(added.values()) else 1
     layout = {**asdict(model.layout), "shape": list(model.layout.shape)}
@@ -65,8 +58,8 @@ def describe(model: Model) -> Config:
     is_later = model.layout.clustered or model.layout.slot or named & _LATER_OPTIONS
     return {
         "version": 5 if type(model) is Received else 4 if is_later else version,
-        "architecture": architecture_of(type(model)),
-        "options": options_of(model),
+        "architecture": architectures.architecture_of(type(model)),
+        "options": architectures.options_of(model),
         "layout": {key: value for key, value in layout.items() if value or key not in _LATER_KEYS},
         "process": model.process.table if model.process else None,
         **start,
@@ -76,7 +69,7 @@ def describe(model: Model) -> Config:
 
 def restored(description: Config, weights: dict[str, Tensor]) -> Model:
     """Build a stored model. Nothing is allocated until the weights are found to fit it."""
-    kind = kind_named(str(description["architecture"]))
+    kind = architectures.kind_named(str(description["architecture"]))
     try:
         with torch.device("meta"):
             model = _built(kind, description)
@@ -110,9 +103,8 @@ def _built(kind: type[Model], description: Config) -> Model:
     if receiver and kind is Received:
         model: Any = Received(receiver)
     else:
-        model = kind(
-            **description["options"], **accepted(kind, layout, stored_process(description))
-        )
+        fitted = architectures.accepted(kind, layout, stored_process(description))
+        model = kind(**description["options"], **fitted)
         if receiver:
             model.start_from(receiver, model.reader.window)
     if description.get("shortener"):
@@ -137,7 +129,7 @@ def stored_process(description: Config) -> InputProcess | None:
 
 def check_restorable(model: Model) -> None:
     """Refuse a model whose file would not open."""
-    check_storable(model)
+    architectures.check_storable(model)
     try:
         restored(json.loads(json.dumps(describe(model))), model.state_dict())
     except (TypeError, RuntimeError) as error:
@@ -150,11 +142,8 @@ def check_restorable(model: Model) -> None:
 def save(model: Model, path: PathLike) -> None:
     """Write a learned model, a baseline or a model of your own class, for `load` to rebuild."""
     check_restorable(model)
-    header: Config = {
-        "format": "neuralpolar-model",
-        **describe(model),
-        "provenance": model.provenance,
-    }
+    header: Config = {"format": "neuralpolar-model", **describe(model)}
+    header["provenance"] = model.provenance
     # Copies, since the format refuses weights that share memory.
     weights = {name: value.cpu().contiguous().clone() for name, value in model.state_dict().items()}
     header = json.loads(json.dumps(header))
@@ -163,9 +152,8 @@ def save(model: Model, path: PathLike) -> None:
 
 
 def _checksum(header: Config, weights: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256(
-        json.dumps({k: v for k, v in header.items() if k != _CHECKSUM}).encode()
-    )
+    covered = {key: value for key, value in header.items() if key != _CHECKSUM}
+    digest = hashlib.sha256(json.dumps(covered).encode())
     for name, value in sorted(weights.items()):
         digest.update(f"{name} {value.dtype} {list(value.shape)}".encode())
         digest.update(value.flatten().view(torch.uint8).numpy().tobytes())

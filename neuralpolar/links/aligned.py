@@ -8,19 +8,81 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from neuralpolar.channels.layout import Layout
-from neuralpolar.channels.sources import PARTS, Splits
-from neuralpolar.checks import Config
+from neuralpolar.channels.sources import PARTS, Samples, Source, Splits
+from neuralpolar.checks import Config, InputError
+from neuralpolar.devices import moved
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.links.constellations import Labelling, bits_of
 from neuralpolar.links.pattern import Pattern
-from neuralpolar.links.recording import Recording
-from neuralpolar.links.regularity import Regularity, surprisals, window_keys
-from neuralpolar.links.splicing import spliced, with_random_symbols
+from neuralpolar.links.regularity import (
+    Regularity,
+    spliced,
+    surprisals,
+    window_keys,
+    with_random_symbols,
+)
 from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.links.synchronisation.tracker import Trace
 from neuralpolar.tensors import as_tensor
+
+
+class CapturePart(Source):
+    """Part of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``.
+
+    If the labels are biased, `surprisals` has the bits in each of a symbol's bits.
+    """
+
+    def __init__(
+        self, name: str, x: Tensor, y: Tensor, layout: Layout, surprisals: Tensor | None = None
+    ) -> None:
+        self.name = name
+        self.x, self.y = x, y
+        self._layout, self._surprisals = layout, surprisals
+        self.entropy = 1.0 if surprisals is None else float(surprisals.mean())
+
+    def layout(self, generator: torch.Generator) -> Layout:
+        return self._layout
+
+    def frames_available(self, n: int) -> int:
+        return len(self.x) // self._layout.block_shape(n)[0]
+
+    def check_length(self, n: int) -> None:
+        if not self.frames_available(n):
+            raise InputError(
+                f"the capture's {self.name} part has {self.x.numel()} bits, too few for a block of "
+                f"{n}; use a shorter block, a longer capture or another channel.split"
+            )
+
+    def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
+        choices = len(self.x) - self._symbols(n) + 1
+        starts = torch.randint(choices, (frames,), generator=generator, device=generator.device)
+        return self._blocks(starts, n)
+
+    def distinct(self, first: int, frames: int, n: int, generator: torch.Generator) -> Samples:
+        numbers = torch.arange(first, first + frames, device=generator.device)
+        return self._blocks(numbers * self._symbols(n), n)
+
+    def shard(self, number: int, count: int) -> "CapturePart":
+        """One of `count` consecutive pieces."""
+        rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
+        surprisals = None if self._surprisals is None else self._surprisals[rows]
+        return CapturePart(self.name, self.x[rows], self.y[rows], self._layout, surprisals)
+
+    def _symbols(self, n: int) -> int:
+        self.check_length(n)
+        return self._layout.block_shape(n)[0]
+
+    def _blocks(self, starts: Tensor, n: int) -> Samples:
+        self.x, self.y = self.x.to(starts.device), moved(self.y, starts.device)
+        times = starts[:, None] + torch.arange(self._symbols(n), device=starts.device)
+        x, y = self.x[times].flatten(1)[:, :n], self.y[times]
+        if self._surprisals is None:
+            return Samples(x, y)
+        self._surprisals = self._surprisals.to(starts.device)
+        return Samples(x, y, None, self._surprisals[times].mean(1))
 
 
 @dataclass(frozen=True)
@@ -69,9 +131,8 @@ class Aligned:
     def rows(self, part: str) -> np.ndarray:
         """The rows of a part that count. A preamble is known to the receiver, so it does not."""
         pattern, numbers = self.pattern, self.numbers
-        return np.flatnonzero(
-            self.is_heard & pattern.is_in(part, numbers) & ~pattern.is_pilot(numbers)
-        )
+        is_counted = self.is_heard & ~pattern.is_pilot(numbers)
+        return np.flatnonzero(is_counted & pattern.is_in(part, numbers))
 
     def parts(self, receiver: Receiver | None = None) -> Splits:
         """The three splits. A receiver sees the whole series, so that no block lacks neighbours.
@@ -91,7 +152,7 @@ class Aligned:
             bits = None
             if (regularity.span or regularity.bias) and len(labels[rows]):
                 bits = torch.from_numpy(surprisals(labels[rows], self.sent.width)).float()
-            sources.append(Recording(name, x[rows], y[rows], layout, bits))
+            sources.append(CapturePart(name, x[rows], y[rows], layout, bits))
         return Splits(*sources)
 
     @cached_property
@@ -175,15 +236,12 @@ class Aligned:
 
     def findings(self) -> Iterator[str]:
         reading = self.reading
-        labels = (
-            ", with Gray labels" if reading["points"] and reading["bits_per_symbol"] > 1 else ""
-        )
+        labels = ", with Gray labels" * bool(reading["points"] and reading["bits_per_symbol"] > 1)
         streams = f" in {reading['streams']} streams" * (reading["streams"] > 1)
         symbols = f"{reading['symbols']} symbols of {reading['bits_per_symbol']} bit(s)"
         yield f"{symbols}{streams}{labels}, {reading['samples_per_symbol']:.6g} sample(s) each"
-        yield (
-            f"corrected a delay of {reading['delay']} sample(s)" if reading["delay"] else "no delay"
-        )
+        delay = reading["delay"]
+        yield f"corrected a delay of {delay} sample(s)" if delay else "no delay"
         yield from (f"{other} fits as well" for other in reading["equally_good_delays"])
         notes = {
             "merged_within": "merged levels of x that lie within {:.2g} of their mean",

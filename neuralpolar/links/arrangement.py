@@ -100,25 +100,17 @@ def in_time_order(
     x: TensorLike, y: TensorLike, bursts: bool | None
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """x and y with time along the first axis, and the number of bursts that lie end to end."""
-    sent, received = (
-        as_tensor(name, side).numpy(force=True) for name, side in (("x", x), ("y", y))
-    )
+    sent, received = as_tensor("x", x).numpy(force=True), as_tensor("y", y).numpy(force=True)
     for name, array in ("x", sent), ("y", received):
         if array.ndim not in (1, 2) or not array.size:
             raise InputError(f"{name} has shape {list(array.shape)}; expected [T] or [T, columns]")
     if bursts is not False and sent.ndim == received.ndim == 2:
-        for bursts_sent, heard in (sent, received), (sent.T, received.T):
-            has_preamble = (
-                bursts_sent.shape[1] > 16
-                and len(bursts_sent) > 4
-                and (bursts_sent[:, :8] == bursts_sent[0, :8]).all()
-            )
-            is_wide = (
-                min(bursts_sent.shape) > WIDEST
-                and not (bursts_sent[:8] == bursts_sent[:8, :1]).all()
-            )
-            if len(bursts_sent) == len(heard) and (bursts or has_preamble or is_wide):
-                return bursts_sent.ravel(), heard.ravel(), len(bursts_sent)
+        for rows, heard in (sent, received), (sent.T, received.T):
+            starts_alike = (rows[:, :8] == rows[0, :8]).all()
+            has_preamble = rows.shape[1] > 16 and len(rows) > 4 and starts_alike
+            is_wide = min(rows.shape) > WIDEST and not (rows[:8] == rows[:8, :1]).all()
+            if len(rows) == len(heard) and (bursts or has_preamble or is_wide):
+                return rows.ravel(), heard.ravel(), len(rows)
         if len(sent) == len(received) and _are_recordings(sent, received):
             return sent.ravel(), received.ravel(), len(sent)
     if bursts:

@@ -12,13 +12,12 @@ from neuralpolar.checks import Config, InputError, flag, optional, real_number, 
 from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import CAPTURE, CAPTURE_FILE
 from neuralpolar.links.aligned import Aligned
-from neuralpolar.links.alignments import Alignments
 from neuralpolar.links.arrangement import aligner_for
-from neuralpolar.links.capture_link import CaptureLink
+from neuralpolar.links.capture_link import Alignments, CaptureLink
 from neuralpolar.links.landmarks import SPAN, has_landmarks, landmarks
 from neuralpolar.links.ofdm.grid import OFDM, described
 from neuralpolar.links.ofdm.recording import aligned_ofdm, as_grid
-from neuralpolar.links.splicing import has_memory
+from neuralpolar.links.regularity import has_memory
 from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
 from neuralpolar.links.synchronisation.series import Series
@@ -92,9 +91,8 @@ class Capture:
             unused |= {"track": track, "packed": packed}
             if named := [key for key, value in unused.items() if value is not None]:
                 raise InputError(f"{named[0]} is for a single carrier; leave it out with ofdm")
-            samples = optional(
-                real_number, "samples_per_symbol", samples_per_symbol, grid.length, 2**23
-            )
+            limits = grid.length, 2**23
+            samples = optional(real_number, "samples_per_symbol", samples_per_symbol, *limits)
             self.aligned: Aligned
             self.aligned, received = aligned_ofdm(x, y, grid, split, samples, count)
         else:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
@@ -13,23 +14,18 @@ from neuralpolar.checks import Config, InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.devices import with_doubles
 from neuralpolar.display import LOG
+from neuralpolar.equalisers import least_squares
 from neuralpolar.equalisers.coherent import coherent_if_better
-from neuralpolar.equalisers.least_squares import (
-    ROWS_FOR_A_LABEL,
-    Fit,
-    fit_equaliser,
-    knee_for,
-    thinned,
-)
+from neuralpolar.equalisers.least_squares import Fit
 from neuralpolar.equalisers.linear import MOST_REACH
-from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.equalisers.receiver import Receiver, Synchroniser
 from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.evaluation.information_rate import STALE, Rate, trial_rate
 from neuralpolar.links.aligned import Aligned
-from neuralpolar.links.alignments import Alignments
 from neuralpolar.links.constellations import bits_of
 from neuralpolar.links.feedback import with_feedback
-from neuralpolar.links.synchronisation.aligner import NO_SIGNAL
+from neuralpolar.links.synchronisation.aligner import NO_SIGNAL, Aligner
+from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.models.neural_trellis import trellis_of
@@ -41,6 +37,34 @@ from neuralpolar.training.link import RecordedLink, Recording
 _FALLEN = 0.01
 _BLOCK, _FRAMES, _STATES = 1024, 500, 8
 _RAREST = 0.01
+
+
+class Alignments:
+    """The recording's own alignment, and the latest one that a model's front end has given.
+
+    Args:
+        aligner: What found the `default` alignment. OFDM has none, as it follows its own gains.
+    """
+
+    def __init__(self, default: Aligned, aligner: Aligner | None) -> None:
+        self.default, self.aligner = default, aligner
+        self._latest: dict[Synchroniser | None, Aligned] = {}
+
+    def behind(self, front: Synchroniser | None) -> Aligned:
+        """The recording behind a model's front end, or as it is if the model has none."""
+        if front is not None and isinstance(front, FrontEnd) != bool(self.aligner):
+            kind = "OFDM" if self.aligner else "a single carrier"
+            raise InputError(f"the model was trained on {kind}, and this recording is not")
+        if self.aligner and front not in self._latest:
+            self._latest = {front: self._align(self.aligner, cast(FrontEnd | None, front))}
+        return self._latest.get(front, self.default)
+
+    def _align(self, aligner: Aligner, front: FrontEnd | None) -> Aligned:
+        default, fitted = self.default, self.default.front_end
+        if front:
+            return default if fitted and fitted.is_like(front) else aligner.through(front, default)
+        is_relabelled = not np.array_equal(default.sent.alphabet, aligner.as_labelled.alphabet)
+        return aligner.plain() if fitted and (fitted.is_tracked or is_relabelled) else default
 
 
 class CaptureLink(RecordedLink):
@@ -114,7 +138,7 @@ class CaptureLink(RecordedLink):
             return {"capture_reading": self.aligned.reading}
         aligned = self.aligned
         count, labels = len(aligned.rows("training")), 2**aligned.sent.width
-        if count < ROWS_FOR_A_LABEL * max(labels, 64):
+        if count < least_squares.ROWS_FOR_A_LABEL * max(labels, 64):
             cause = f"its {count} training symbols are too short for this constellation of {labels}"
         elif aligned.front_end is None:
             cause = f"{NO_SIGNAL}. With track=false there is no search"
@@ -161,12 +185,13 @@ def fit_aligned(aligned: Aligned, device: torch.device, has_feedback: bool = Fal
     if aligned.has_neighbours_in_time:
         outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
         (y, chosen, bits), distinct = placed(outputs, labels), max(1, aligned.distinct(rows))
-        linear = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct)
-        if knee := knee_for(y[chosen]):
-            other = fit_equaliser(aligned.layout, y, chosen, bits, width, reach, distinct, knee)
+        problem = aligned.layout, y, chosen, bits, width, reach, distinct
+        linear = least_squares.fit_equaliser(*problem)
+        if knee := least_squares.knee_for(y[chosen]):
+            other = least_squares.fit_equaliser(*problem, knee)
             linear = other if other and (not linear or other.rate > linear.rate + 0.002) else linear
         if linear and has_feedback and aligned.regularity.lag is None:
-            samples = thinned(y, chosen, bits, 2 * reach)
+            samples = least_squares.thinned(y, chosen, bits, 2 * reach)
             linear = replace(linear, receiver=with_feedback(linear.receiver, linear.rate, *samples))
     if len(aligned.layout.shape) == 1:
         linear = coherent_if_better(linear, aligned.layout, *placed(aligned.y, aligned.labels))

@@ -52,9 +52,8 @@ class Labelling:
     def is_shaped(self) -> bool:
         """Whether the alphabet has the constellation's shape, unlike bits or symbol numbers."""
         count = 2**self.width
-        is_numbers = self.points is not None and any(
-            np.array_equal(np.sort(self.points), base + np.arange(count)) for base in (0, 1)
-        )
+        ranked = None if self.points is None else np.sort(self.points).tolist()
+        is_numbers = ranked in (list(range(count)), list(range(1, count + 1)))
         return count == 2 or (self.points is not None and not is_numbers)
 
     def reordered(self, orders: np.ndarray) -> "Labelling":
@@ -163,14 +162,12 @@ def _padded(values: np.ndarray, numbers: np.ndarray, counts: np.ndarray) -> Labe
     """Label points as the next larger constellation. Unused labels repeat the nearest point."""
     points = (np.bincount(numbers, values.real) + 1j * np.bincount(numbers, values.imag)) / counts
     width, step = (len(points) - 1).bit_length(), _ROUNDING * np.abs(points).max()
-    axes = [
-        np.unique((axis / step).round(), return_inverse=True) for axis in (points.real, points.imag)
-    ]
+    cells = (points.real / step).round(), (points.imag / step).round()
+    axes = [np.unique(axis, return_inverse=True) for axis in cells]
     sizes = [1 << (len(levels) - 1).bit_length() for levels, _ in axes]
     if sizes[0] * sizes[1] <= 2 ** (width + 1):  # on a grid, whose middle they take
-        places = [
-            at + (size - len(levels)) // 2 for (levels, at), size in zip(axes, sizes, strict=True)
-        ]
+        pairs = zip(axes, sizes, strict=True)
+        places = [at + (size - len(levels)) // 2 for (levels, at), size in pairs]
     else:
         sizes = [2**width, 1]
         around = np.argsort(np.lexsort((np.abs(points), np.angle(points))))

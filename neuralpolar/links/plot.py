@@ -62,10 +62,8 @@ def _ofdm(aligned: AlignedOFDM, rows: np.ndarray, *panels: Axes) -> None:
     extent = 0, sizes.shape[1], 0, len(tracked.gains)
     response.imshow(sizes, vmin=-25, vmax=10, aspect="auto", origin="lower", extent=extent)
     response.set(title="Gain, from -25 to 10 dB", xlabel="column of x", ylabel="OFDM symbol")
-    traces = (
-        (clock, tracked.times, "Timing", "samples"),
-        (phase, tracked.phases, "Phase", "radians"),
-    )
+    times, phases = tracked.times, tracked.phases
+    traces = (clock, times, "Timing", "samples"), (phase, phases, "Phase", "radians")
     for axes, values, name, unit in traces:
         axes.plot(values - np.linspace(values[0], values[-1], len(values)), **_DOTS)
         axes.set(title=f"{name}, less its steady drift", xlabel="OFDM symbol", ylabel=unit)

@@ -64,11 +64,8 @@ def options_of(model: Model) -> Config:
     settled = getattr(model, "options", {})
     if not is_users(kind := type(model)) or kind in NAMED_VARIANTS.values():
         return settled
-    arguments = {
-        key: value
-        for key, value in vars(model).get("_arguments", {}).items()
-        if key not in ("layout", "process")
-    }
+    arguments = dict(vars(model).get("_arguments", {}))
+    arguments = {key: arguments[key] for key in arguments if key not in ("layout", "process")}
     is_open = [
         key for key, value in arguments.items() if isinstance(value, str) and value == "auto"
     ]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from neuralpolar.backends.program.tree import SpecialNode
+from neuralpolar.backends.program.program import SpecialNode
 from neuralpolar.channels.base import PADDING, Channel, is_users, named_arguments
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.layout import Layout
@@ -149,10 +149,8 @@ class Model(nn.Module, ABC):
 
     def adopt_layout(self, layout: Layout) -> None:
         """Take this layout, if the model is the exact one of a user's channel that states none."""
-        if (
-            _is_users_channel(channel := self._modules.get("channel"))
-            and not layout.variable_length
-        ):
+        channel = self._modules.get("channel")
+        if _is_users_channel(channel) and not layout.variable_length:
             self.layout = getattr(channel, "layout", layout)
         for part in self.children():
             if isinstance(part, Model) and (before := part.layout) == self.layout:
@@ -179,10 +177,8 @@ def with_parts(model: _Model, **modules: nn.Module) -> _Model:
 
 def behaves_as(model: Model, kind: type, functions: Sequence[str]) -> bool:
     """Whether neither a subclass nor the instance replaces any of that kind's arithmetic."""
-    return vars(model).keys().isdisjoint(functions) and (
-        type(model) is kind
-        or all(getattr(type(model), name) is getattr(kind, name) for name in functions)
-    )
+    inherits = (getattr(type(model), name) is getattr(kind, name) for name in functions)
+    return vars(model).keys().isdisjoint(functions) and (type(model) is kind or all(inherits))
 
 
 def checked_outputs(model: Model, values: TensorLike, n: int) -> tuple[Tensor, torch.Size]:

@@ -53,10 +53,8 @@ class LearnedModel(Model):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if (name := vars(cls).get("architecture")) and is_users(cls):
-            if (
-                name in BUILT_IN_MODELS
-                or NAMED_VARIANTS.get(name, cls).__module__ != cls.__module__
-            ):
+            is_taken = NAMED_VARIANTS.get(name, cls).__module__ != cls.__module__
+            if name in BUILT_IN_MODELS or is_taken:
                 raise InputError(f"architecture={name!r} is taken; give {cls.__name__} another")
             NAMED_VARIANTS[name] = cls
 
@@ -75,9 +73,8 @@ class LearnedModel(Model):
         device = device_of(self)
         self._modules.pop("equaliser", None)
         self._modules["shortener"] = shortener.to(device)
-        self.reader = EmbeddingNetwork(
-            shortener.shown, self.options, self.options.get("embedding", 2)
-        )
+        features = self.options.get("embedding", 2)
+        self.reader = EmbeddingNetwork(shortener.shown, self.options, features)
         self.reader.to(device)
         self.width = max(self.width, shortener.width)
 

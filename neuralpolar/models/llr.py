@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import softplus, softshrink
 
 from neuralpolar.backends.kernels import MOST_STEPS, STEPS_IN_A_LOGIT
-from neuralpolar.backends.program.tree import SpecialNode
+from neuralpolar.backends.program.program import SpecialNode
 from neuralpolar.channels.base import Channel, LinearLogits, with_precision
 from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.channels.layout import check_memoryless, layout_of
@@ -18,14 +18,8 @@ from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.splitting import Splitting
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import precision
-from neuralpolar.models.base import (
-    NODE_FUNCTIONS,
-    Model,
-    Part,
-    behaves_as,
-    check_values,
-    frames_at_once,
-)
+from neuralpolar.models import base
+from neuralpolar.models.base import Model, Part
 from neuralpolar.models.nodes import LogitNodes
 from neuralpolar.modes import is_traced
 from neuralpolar.tensors import from_anywhere
@@ -145,11 +139,11 @@ class LLR(Model):
         return frozenset(SpecialNode) - ({SpecialNode.REPETITION} if self.is_rounded else set())
 
     def node_spec(self) -> LogitNodes | None:
-        if not behaves_as(self, LLR, NODE_FUNCTIONS):
+        if not base.behaves_as(self, LLR, base.NODE_FUNCTIONS):
             return None
-        if not behaves_as(self, LLR, ["embed"]):
+        if not base.behaves_as(self, LLR, ["embed"]):
             return None if self.is_rounded else LogitNodes(self.embed, rule=self.rule)
-        if self.process is None and behaves_as(self, LLR, ("logits", "channel_logits")):
+        if self.process is None and base.behaves_as(self, LLR, ("logits", "channel_logits")):
             if (channel := self.channel) is None:
                 return LogitNodes(gain=2.0 * self.positive_means - 1, rule=self.rule)
             if isinstance(channel, LinearLogits) and type(channel).logits is LinearLogits.logits:
@@ -168,17 +162,16 @@ class LLR(Model):
             yield Part(slice(None), self, y)
             return
         length = wrapping.length(n)
-        step = frames_at_once(self, length, y.device)
+        step = base.frames_at_once(self, length, y.device)
         batches = (
             [slice(None)]
             if is_traced()
             else [slice(start, start + step) for start in range(0, len(y), step)]
         )
         for rows in batches:
-            check_values(self, y[rows])
-            logits = cast(Splitting, wrapping).fold(
-                self.embed(y[rows], wide)[:, :length], n, self.check_node
-            )
+            base.check_values(self, y[rows])
+            sent = self.embed(y[rows], wide)[:, :length]
+            logits = cast(Splitting, wrapping).fold(sent, n, self.check_node)
             yield Part(rows, _of_logits(self.rule), logits)
 
     def extra_repr(self) -> str:

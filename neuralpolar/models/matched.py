@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from neuralpolar.backends.program.tree import SpecialNode
+from neuralpolar.backends.program.program import SpecialNode
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.layout import check_whole_symbols
 from neuralpolar.checks import InputError
@@ -143,9 +143,8 @@ class _Marked(_Matched):
         return self.matching.filled(marked, filler)
 
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
-        return self._passed(
-            self.model.check_node(self._unmarked(left), self._unmarked(right)), left, right
-        )
+        joined = self.model.check_node(self._unmarked(left), self._unmarked(right))
+        return self._passed(joined, left, right)
 
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         joined = self.model.bit_node(self._unmarked(left), self._unmarked(right), bit)

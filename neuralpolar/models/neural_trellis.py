@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from neuralpolar.backends.program.tree import SpecialNode
+from neuralpolar.backends.program.program import SpecialNode
 from neuralpolar.channels.inputs import InputProcess, check_process, input_states
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import whole_number
@@ -48,9 +48,8 @@ class NeuralTrellis(TrellisModel, LearnedModel):
         options = {"states": states, "window": window, "hidden": hidden, "layers": layers}
         is_known = (process := check_process(process)) is not None and process.start is not None
         factor = input_states(process) if is_known else 1
-        latent = whole_number(
-            "states", sizes_of(options, process)["states"], 1, MAX_STATES // factor
-        )
+        most = MAX_STATES // factor
+        latent = whole_number("states", sizes_of(options, process)["states"], 1, most)
         super().__init__(latent * factor)
         self.options, self.latent, self.has_memory = options, latent, self.states > 1
         self.layout = layout
@@ -84,9 +83,8 @@ class NeuralTrellis(TrellisModel, LearnedModel):
             sections, levels, shown = self.shortener(y)
             trust, lean = self.reader(shown).to(dtype)[..., None, None].chunk(2, 2)
             lean = lean * levels.to(dtype)[..., None, None, None]
-            return torch.addcmul(
-                torch.cat([lean, -lean], 2), sections.to(dtype), 2 * trust.sigmoid()
-            )
+            offsets = torch.cat([lean, -lean], 2)
+            return torch.addcmul(offsets, sections.to(dtype), 2 * trust.sigmoid())
         features, logits = self._features(y)
         sections = features.to(dtype).unflatten(-1, (2, self.latent, self.latent))
         if self.process and self.process.start is not None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from neuralpolar.backends.kernels import COMPILED_UNITS
+from neuralpolar.backends.kernels import COMPILED_UNITS, standalone
 from neuralpolar.checks import whole_number
 from neuralpolar.tensors import AutogradContext, in_tiles, may_use_kernel
 
@@ -35,9 +35,8 @@ class Perceptron(nn.Module):
             weights = self.flat_weights()
             keeps = torch.is_grad_enabled() and (rows.requires_grad or weights.requires_grad)
             return _Compiled.apply(rows, weights, self.sizes, keeps).view(*inputs.shape[:-1], -1)
-        return in_tiles(self._apply_to, rows.shape[0] * self.hidden, rows).unflatten(
-            0, inputs.shape[:-1]
-        )
+        outputs = in_tiles(self._apply_to, rows.shape[0] * self.hidden, rows)
+        return outputs.unflatten(0, inputs.shape[:-1])
 
     @torch.no_grad()
     def silence(self, chosen: Callable[[Tensor], Tensor] = lambda outputs: outputs) -> None:
@@ -48,9 +47,8 @@ class Perceptron(nn.Module):
 
     def flat_weights(self) -> Tensor:
         layers = cast(list[nn.Linear], self.layers)
-        return torch.cat(
-            [weights for layer in layers for weights in (layer.weight.flatten(), layer.bias)]
-        )
+        pairs = ((layer.weight.flatten(), layer.bias) for layer in layers)
+        return torch.cat([weights for pair in pairs for weights in pair])
 
     @property
     def sizes(self) -> np.ndarray:
@@ -77,20 +75,17 @@ class _Compiled(torch.autograd.Function):
     def forward(
         context: AutogradContext, rows: Tensor, weights: Tensor, sizes: np.ndarray, keeps: bool
     ) -> Tensor:
-        from neuralpolar.backends.kernels.standalone import perceptron  # Numba loads slowly
-
         x, context.network = rows.detach().contiguous(), (sizes, weights.detach().numpy())
-        y, sums = perceptron.forward(context.network, x.numpy(), keeps)
+        y, sums = standalone.perceptron.forward(context.network, x.numpy(), keeps)
         context.save_for_backward(x, torch.from_numpy(sums))
         return torch.from_numpy(y)
 
     @staticmethod
     @once_differentiable
     def backward(context: AutogradContext, wanted: Tensor) -> tuple[Tensor | None, ...]:
-        from neuralpolar.backends.kernels.standalone import perceptron
-
         kept = [tensor.numpy() for tensor in context.saved_tensors]
         follows = context.needs_input_grad[0]
-        gradients = perceptron.backward(context.network, kept, wanted.contiguous().numpy(), follows)
+        of_y = wanted.contiguous().numpy()
+        gradients = standalone.perceptron.backward(context.network, kept, of_y, follows)
         of_rows, of_weights = map(torch.from_numpy, gradients)
         return of_rows if follows else None, of_weights, None, None

@@ -71,9 +71,8 @@ class Paired(Model):
 
     def soft_decision(self, embedding: Tensor) -> Tensor:
         inner, prior = self._split(embedding)
-        return torch.stack(
-            [self.model.soft_decision(inner).float(), self.prior.odds(prior)], dim=-1
-        )
+        logits = self.model.soft_decision(inner).float()
+        return torch.stack([logits, self.prior.odds(prior)], dim=-1)
 
     def prior_part(self, embedding: Tensor) -> Tensor:
         return self._split(embedding)[1]

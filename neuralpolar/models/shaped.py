@@ -25,16 +25,11 @@ def symbol_process(model: Model) -> InputProcess | None:
     if model.process or not (receiver := model.fitted_receiver) or receiver.shares is None:
         return None
     width, shares = receiver.width, receiver.shares.cpu().double()
-    depths = [
-        depth for depth in range(1, width + 1) if width % depth == 0 and 2**depth <= MAX_STATES
-    ]
+    depths = [d for d in range(1, width + 1) if width % d == 0 and 2**d <= MAX_STATES]
     laws = [_grouped(shares, depth).mean((0, 1)) for depth in depths]
-    entropies = [
-        torch.special.entr(law).sum() / depth for law, depth in zip(laws, depths, strict=True)
-    ]
-    law = next(
-        a for a, b in zip(laws, entropies, strict=True) if (b - min(entropies)) * width < _LOSS
-    )
+    entropies = [torch.special.entr(law).sum() / d for law, d in zip(laws, depths, strict=True)]
+    losses = [(entropy - min(entropies)) * width for entropy in entropies]
+    law = next(law for law, loss in zip(laws, losses, strict=True) if loss < _LOSS)
     if law.max() < 1.1 / len(law):
         return None
     odds = _conditional((law * 2**14).round().clamp(min=1))
@@ -57,9 +52,8 @@ def _conditional(weights: Tensor) -> Tensor:
 
 def _steps(states: int, device: torch.device) -> Tensor:
     """``[state, bit, next state]``: a binary tree whose leaves lead back to its root."""
-    following = (
-        2 * torch.arange(states, device=device)[:, None] + 1 + torch.arange(2, device=device)
-    )
+    bits = torch.arange(2, device=device)
+    following = 2 * torch.arange(states, device=device)[:, None] + 1 + bits
     return one_hot(following * (following < states), states)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuralpolar.backends.kernels import COMPILED_STATES
+from neuralpolar.backends.kernels import COMPILED_STATES, standalone
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.devices import moved, precision, with_doubles
@@ -77,15 +77,12 @@ class TrellisModel(Model):
             return self._logits_of_one_state(y)
         sections = self.embed(y, wide)
         if is_compilable(sections) and not sections.requires_grad:
-            from neuralpolar.backends.kernels.standalone import marginals  # Numba loads slowly
-
-            return torch.from_numpy(marginals.bit_logits(sections.contiguous().numpy()))
+            return torch.from_numpy(standalone.marginals.bit_logits(sections.contiguous().numpy()))
         sections = sections.to(with_doubles(y.device)).double()
         steps = sections.sum(2).transpose(0, 1)
         before, after = _forward_pass(steps)[0], _forward_pass(steps.flip(0).mT)[0].flip(0)
-        weights = (
-            torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after).clamp(min=1e-300).log()
-        )
+        joint = torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after)
+        weights = joint.clamp(min=1e-300).log()
         return moved(weights[..., 1] - weights[..., 0], y.device)
 
     def node_spec(self) -> LogitNodes | TrellisNodes | None:
@@ -172,11 +169,12 @@ def _states_before(steps: Tensor) -> Tensor:
 def forward_algorithm(steps: Tensor) -> Messages:
     """Pass a uniform state through matrices ``[n, chains, start state, end state]``."""
     if may_use_kernel(steps) and steps.dtype == torch.float32 and not steps.requires_grad:
-        from neuralpolar.backends.kernels.standalone.marginals import (
-            forward_pass,  # Numba loads slowly
+        return Messages(
+            *map(
+                torch.from_numpy,
+                standalone.marginals.forward_pass(steps.detach().contiguous().numpy()),
+            )
         )
-
-        return Messages(*map(torch.from_numpy, forward_pass(steps.detach().contiguous().numpy())))
     n, chains, size, _ = steps.shape
     # A GPU would wait for each small step, and so would the host if a step holds few chains.
     is_doubled = steps.requires_grad or is_traced()
@@ -211,9 +209,8 @@ def log_probability(sections: Tensor, x: Tensor) -> Tensor:
     if steps.requires_grad:
         # A step's gradient is the outer product of the messages beside it, so autograd need not
         # record the loop.
-        beside = (
-            forward.states[:-1, :, :, None] * backward_algorithm(steps.detach())[1:, :, None, :]
-        )
+        backward = backward_algorithm(steps.detach())
+        beside = forward.states[:-1, :, :, None] * backward[1:, :, None, :]
         local = (beside * steps).sum((-2, -1)).clamp(min=FLOOR[steps.dtype] ** 2).log().sum(0)
         log_total = log_total + (local - local.detach())
     given_x, any_x = log_total.unflatten(0, (2, len(x)))

@@ -74,9 +74,8 @@ class ArrayFile:
             kind = "the columns " if items else f"{self.table.width} column(s) without names"
         else:
             items, kind = [f"{name} {array}" for name, array in self.variables.items()], ""
-        return f"it holds {kind}{', '.join(items[:_MOST_LISTED])}" + (
-            ", ..." if len(items) > _MOST_LISTED else ""
-        )
+        more = ", ..." if len(items) > _MOST_LISTED else ""
+        return f"it holds {kind}{', '.join(items[:_MOST_LISTED])}{more}"
 
     def choose(
         self,
@@ -130,9 +129,8 @@ class ArrayFile:
         if not table.headings and len(list(islice(table.rows(), table.width))) < table.width:
             numeric = list(range(table.width))  # a series along a row, where a gap is no label
         if items and (table.headings or len(numeric) < table.width):
-            return table.array(
-                [self._position(option, i, table.headings, table.width) for i in items]
-            )
+            columns = [self._position(option, i, table.headings, table.width) for i in items]
+            return table.array(columns)
         if table.names[:1] in ([""], ["Unnamed: 0"]):  # the row numbers of pandas and R
             numeric = [column for column in numeric if column]
         array = _oriented(table.array(numeric), is_series)
@@ -240,9 +238,8 @@ def _default_items(headings: list[list[str]], defaults: Sequence[str], is_table:
     for default in defaults:
         for names in headings:
             for pattern in default, default + _PART:
-                columns = [
-                    i for i, n in enumerate(names) if re.fullmatch(pattern, _without_unit(n))
-                ]
+                plain = map(_without_unit, names)
+                columns = [i for i, name in enumerate(plain) if re.fullmatch(pattern, name)]
                 if default in names and names.count(default) == 1:
                     columns = [names.index(default)]
                 if len(columns) > 1 and pattern == default:

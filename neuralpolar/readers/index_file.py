@@ -126,9 +126,8 @@ def read_indices(
     if advice := _advice(Indices(indices.n, values, indices.is_ranking), format, base, index_order):
         warnings.warn(f"{file} breaks the polar partial order. {advice}", stacklevel=3)
     if indices.is_ranking:
-        return Indices(
-            n or indices.n, [index for index in values if index < (n or indices.n)], True
-        )
+        n = n or indices.n
+        return Indices(n, [index for index in values if index < n], True)
     return Indices(indices.n, sorted(values), False)
 
 
@@ -139,9 +138,7 @@ def _ranked(scores: Sequence[float], format: str) -> list[int]:
 
 
 def _advice(indices: Indices, format: str, base: int | None, index_order: str | None) -> str | None:
-    sizes = (
-        [indices.n * eighths // 8 for eighths in range(1, 8)] if indices.is_ranking else [indices.n]
-    )
+    sizes = [indices.n * i // 8 for i in range(1, 8)] if indices.is_ranking else [indices.n]
     masks = [np.bincount(indices.values[:size], minlength=indices.n) > 0 for size in sizes]
     is_natural = index_order in (None, "natural")
     shifts = (0, 1 if base else -1)[: 1 + (format.endswith("indices") and is_natural)]
@@ -284,9 +281,7 @@ def _listed(file: Path, format: str) -> list[Any] | None:
         text = _BRACKETS.sub(" ", re.sub(r"(#|%|//).*", "", line)).rstrip(" \t,;").lstrip()
         cells = re.split(r"\s*[,;\t]\s*|\s+", text) if text else []
         numbers = [parse_number(cell) for cell in cells]
-        reals: list[Any] = [
-            number for number in numbers if isinstance(number, float) and number == number
-        ]
+        reals: list[Any] = [x for x in numbers if isinstance(x, float) and x == x]
         if len(reals) < len(numbers) or not (is_scores or all(map(float.is_integer, reals))):
             return None
         lines += [reals if is_scores else list(map(int, reals))] * bool(reals)

@@ -50,9 +50,8 @@ def archive_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
     if not metas:
         raise InputError(f"the archive holds no {META} file")
     names = [meta.stem for meta in metas]
-    names = (
-        names if len(set(names)) == len(names) else [str(meta.with_suffix("")) for meta in metas]
-    )
+    if len(set(names)) < len(names):
+        names = [str(meta.with_suffix("")) for meta in metas]
     return {
         name: _recording(meta.stem, partial(find, meta.parent), stack)
         for name, meta in zip(names, metas, strict=True)
@@ -123,11 +122,8 @@ def _pieces(
     pieces, byte, lost = [], 0, 0
     if starts[0] > offset:
         segments, starts = [{}, *segments], [offset, *starts]
-    counted = [
-        (s, segment)
-        for s, segment in zip(starts, segments, strict=True)
-        if "core:global_index" in segment
-    ]
+    pairs = zip(starts, segments, strict=True)
+    counted = [(start, segment) for start, segment in pairs if "core:global_index" in segment]
     is_first_counted = bool(counted) and counted[0][0] == starts[0]
     lead = _count(counted[0][1], "global_index") - starts[0] if is_first_counted else 0
     for start, stop, segment in zip(starts, [*starts[1:], None], segments, strict=True):

@@ -52,9 +52,8 @@ class Table:
         self.decimal_comma = _has_decimal_commas(typical, self.separator)
         self.width = max(Counter(map(len, typical)).items(), key=lambda pair: pair[::-1])[0]
         full = [cells for cells in typical if len(cells) == self.width]
-        self.is_numeric = [
-            2 * _count_numbers(column) >= len(column) for column in zip(*full, strict=True)
-        ]
+        columns = zip(*full, strict=True)
+        self.is_numeric = [2 * _count_numbers(column) >= len(column) for column in columns]
         start = self._start(rows)
         self.first_line = rows[start][0]
         # NumPy writes its header as a comment.

@@ -62,9 +62,8 @@ def _matlab_variables(path: str) -> dict[str, Array]:
     # Whole doubles may be stored as bytes. SciPy restores the type, but then drops imaginary parts.
     stored = arrays(False)
     typed = arrays(True) | {name: rows for name, rows in stored.items() if rows.dtype.kind == "c"}
-    return {
-        name: Array.of(rows.astype(rows.dtype.newbyteorder("="))) for name, rows in typed.items()
-    }
+    native = {name: rows.astype(rows.dtype.newbyteorder("=")) for name, rows in typed.items()}
+    return {name: Array.of(rows) for name, rows in native.items()}
 
 
 def _leaves(variables: Config) -> Iterator[tuple[str, np.ndarray]]:

@@ -10,16 +10,10 @@ from neuralpolar.display import LOG
 from neuralpolar.equalisers.least_squares import Fit
 from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.evaluation.information_rate import STALE, trial_rate
-from neuralpolar.models import NSC, NeuralTrellis
+from neuralpolar.models import NSC, NeuralTrellis, learned
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, with_parts
-from neuralpolar.models.learned import (
-    LearnedModel,
-    embedding_network,
-    is_trained,
-    shortener_of,
-    sizes_of,
-)
+from neuralpolar.models.learned import LearnedModel
 from neuralpolar.models.neural_trellis import trellis_of
 from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, seeded_globals
@@ -45,7 +39,7 @@ def make_ready(
         like: A teacher or an earlier run's model, whose view of the link a new model takes over.
         sized: The options of a trained trellis that will be chosen again.
     """
-    recipe = Refitted(sized) if is_trained(model) else LeastSquares(like)
+    recipe = Refitted(sized) if learned.is_trained(model) else LeastSquares(like)
     return Start(model, link, settings, seed).follow(recipe)
 
 
@@ -87,14 +81,14 @@ class LeastSquares(Recipe):
         if not isinstance(model, LearnedModel):
             return
         is_alike = isinstance(model, NSC) and isinstance(like, NSC) and _is_able(model, settings)
-        if like and is_alike and settings.equaliser and (shortener := shortener_of(like)):
+        if like and is_alike and settings.equaliser and (shortener := learned.shortener_of(like)):
             model.start_behind(copy.deepcopy(shortener))
         elif is_wanted and like and (receiver := like.fitted_receiver):
-            network = embedding_network(like)
+            network = learned.embedding_network(like)
             model.start_from(copy.deepcopy(receiver), network.window if network else 0)
         elif is_wanted and not like and (fit := link.fit_receiver(model, start.seed)):
             _start_from(model, fit)
-        model.options.update(sizes_of(model.options, model.process))
+        model.options.update(learned.sizes_of(model.options, model.process))
 
 
 class Refitted(Recipe):
@@ -125,7 +119,7 @@ class Refitted(Recipe):
             start.is_new = True
 
     def _restarted(self, start: Start) -> Model:
-        model, link, network = start.model, start.link, embedding_network(start.model)
+        model, link, network = start.model, start.link, learned.embedding_network(start.model)
         fresh = with_parts(model, **{"reader": copy.deepcopy(network)} if network else {})
         if link.splits.training.layout(start.generator(Purpose.SET_UP)) == model.layout:
             fresh.front_end = link.front_end
@@ -168,7 +162,7 @@ def _with_new_start(
         _start_from(fresh, fit)
     elif shortener:
         fresh.start_behind(shortener)
-    fresh.options.update(sizes_of(fresh.options))
+    fresh.options.update(learned.sizes_of(fresh.options))
     return fresh
 
 
@@ -187,7 +181,7 @@ def _start_alone(model: Model) -> Model:
     """A model's least-squares start without what its networks have added, or else the model."""
     if receiver := model.fitted_receiver:
         return Received(receiver, model)
-    if not (shortener := shortener_of(model)):
+    if not (shortener := learned.shortener_of(model)):
         return model
     plain = trellis_of(copy.deepcopy(shortener)).to(device_of(model))
     plain.front_end = model.front_end

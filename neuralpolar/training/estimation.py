@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from neuralpolar.channels.sources import Simulation, Source, Splits
-from neuralpolar.training.estimators.base import Estimator
-from neuralpolar.training.estimators.inputs import InputPolicy
+from neuralpolar.training.estimators import Estimator
+from neuralpolar.training.input_policy import InputPolicy
 from neuralpolar.training.module import Training
 from neuralpolar.training.settings import Settings
 

@@ -22,9 +22,8 @@ def _cuda_graph(job: Job, device: torch.device) -> tuple[Callable[[], None], Seq
     gc.collect()  # freeing an older graph during the capture would spoil it
     graph, before = torch.cuda.CUDAGraph(), torch.cuda.current_stream(device)
     # Other threads, such as NCCL's, may go on using CUDA. A failure must not change the stream.
-    capture = torch.cuda.graph(
-        graph, stream=torch.cuda.Stream(device), capture_error_mode="thread_local"
-    )
+    stream = torch.cuda.Stream(device)
+    capture = torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local")
     with torch.cuda.device(device), torch.cuda.stream(before), capture:
         return graph.replay, job()
 
@@ -102,9 +101,8 @@ class _Watch(TorchDispatchMode):
             return result
         # A single number from the host is an argument of the launch, and is captured with it.
         is_copy = name in ("_to_copy", "copy_")
-        if name == "lift_fresh" or any(
-            tensor.is_cpu and (tensor.ndim or is_copy) for tensor in tensors
-        ):
+        crosses = any(tensor.is_cpu and (tensor.ndim or is_copy) for tensor in tensors)
+        if name == "lift_fresh" or crosses:
             self.obstacle = self.obstacle or f"{name} copies between the host and the GPU"
         elif _needs_values(operation, args):
             self.obstacle = self.obstacle or f"{name} makes the host wait for a value"

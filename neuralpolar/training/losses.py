@@ -20,7 +20,7 @@ from neuralpolar.models.mine import MINE
 from neuralpolar.models.nsc import NSC, FlatSections
 from neuralpolar.models.trellis import TrellisModel, backward_algorithm, forward_algorithm
 from neuralpolar.tensors import TensorLike, as_bits, origin
-from neuralpolar.training.estimators.mine import MutualInformation
+from neuralpolar.training.estimators import MutualInformation
 
 
 def training_loss(

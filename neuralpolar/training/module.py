@@ -18,6 +18,7 @@ from neuralpolar.evaluation.information_rate import Rate, cross_entropy, informa
 from neuralpolar.formats import model_file
 from neuralpolar.models.architectures import check_storable
 from neuralpolar.models.base import Model, check_model, frames_at_once
+from neuralpolar.models.learned import shortener_of
 from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
@@ -27,13 +28,7 @@ from neuralpolar.training.distillation import Distillation
 from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.training.settings import Settings, preset, preset_name
 from neuralpolar.training.soap import Soap
-from neuralpolar.training.start import (
-    Start,
-    layout_for,
-    named_lengths,
-    starts_from_least_squares,
-    suited,
-)
+from neuralpolar.training.start import Start, layout_for, named_lengths, suited
 from neuralpolar.training.step import Step
 
 _LOG_EVERY = 20
@@ -95,9 +90,8 @@ class Training(LightningModule):
             return Soap(self.model.parameters(), self.settings.learning_rate)
         # In mixed precision Lightning refuses to clip the gradients of a fused optimiser.
         is_fused = "mixed" not in self.trainer.precision
-        return torch.optim.Adam(
-            self.model.parameters(), self.settings.learning_rate, fused=is_fused
-        )
+        weights = self.model.parameters()
+        return torch.optim.Adam(weights, self.settings.learning_rate, fused=is_fused)
 
     def on_train_start(self) -> None:
         self.train()  # an earlier stage leaves its part of the model in evaluation mode
@@ -238,7 +232,7 @@ class DecoderTraining(Training):
         self._step = None
         if self._recipe.teacher:
             self._recipe.teacher.to(self.device)
-        if not self.history and starts_from_least_squares(self.model):
+        if not self.history and (self.model.fitted_receiver or shortener_of(self.model)):
             self._validate_and_keep_best()
 
     def on_train_end(self) -> None:

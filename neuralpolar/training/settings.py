@@ -8,16 +8,9 @@ from typing import Any
 
 import yaml
 
+from neuralpolar import checks
 from neuralpolar.channels.base import plain_values
-from neuralpolar.checks import (
-    Config,
-    InputError,
-    block_length,
-    flag,
-    one_of,
-    positive_number,
-    whole_number,
-)
+from neuralpolar.checks import Config, InputError
 from neuralpolar.files import data_folder
 from neuralpolar.models.architectures import architecture_of, options_of
 from neuralpolar.models.base import Model
@@ -29,15 +22,15 @@ _WARM_UP = 0.03
 _COOL_DOWN = 0.6
 _COUNTS = "steps", "batch_size", "validate_every", "patience", "num_nodes"
 _CHECKS: dict[str, Callable[[str, object], object]] = {
-    **dict.fromkeys(_COUNTS, partial(whole_number, low=1)),
-    **dict.fromkeys(("validation_frames", "test_frames"), partial(whole_number, low=2)),
-    **dict.fromkeys(("n", "validation_n"), block_length),
-    **dict.fromkeys(("equaliser", "tutor", "mixed_precision"), flag),
-    "dine_steps": whole_number,
-    "max_states": partial(whole_number, low=1, high=MAX_STATES),
-    "devices": partial(whole_number, low=1, high=256),
-    "optimizer": partial(one_of, options=("adam", "soap")),
-    "learning_rate": positive_number,
+    **dict.fromkeys(_COUNTS, partial(checks.whole_number, low=1)),
+    **dict.fromkeys(("validation_frames", "test_frames"), partial(checks.whole_number, low=2)),
+    **dict.fromkeys(("n", "validation_n"), checks.block_length),
+    **dict.fromkeys(("equaliser", "tutor", "mixed_precision"), checks.flag),
+    "dine_steps": checks.whole_number,
+    "max_states": partial(checks.whole_number, low=1, high=MAX_STATES),
+    "devices": partial(checks.whole_number, low=1, high=256),
+    "optimizer": partial(checks.one_of, options=("adam", "soap")),
+    "learning_rate": checks.positive_number,
 }
 _MAY_BE_AUTO = *_COUNTS[:3], "validation_frames", "n", "equaliser", "learning_rate"
 
@@ -96,7 +89,7 @@ class Preset:
 def preset(name: object) -> Preset:
     """Read a choice of `model` from the command's own files, so that it means the same to both."""
     names = sorted(file.stem for file in data_folder("configs").glob("model/*.yaml"))
-    chosen = _read_config(f"model/{one_of('model', name, names)}")
+    chosen = _read_config(f"model/{checks.one_of('model', name, names)}")
     model, settings = Config(), Config()
     for layer in *(_read_config(f"model/{base}") for base in chosen.get("defaults", [])), chosen:
         model |= layer["model"]
@@ -111,9 +104,8 @@ def _read_config(name: str) -> Config:
 
 def preset_name(model: Model) -> str:
     """The preset whose training suits a model. One of a kind of its own is trained as `nsc` is."""
-    return next(
-        (name for name in map(architecture_of, type(model).mro()) if name in _OWN_PRESETS), "nsc"
-    )
+    names = map(architecture_of, type(model).mro())
+    return next((name for name in names if name in _OWN_PRESETS), "nsc")
 
 
 def model_target(kind: type) -> str:

@@ -55,9 +55,8 @@ def sized(
 ) -> NeuralTrellis:
     """The smallest trellis that does as well as one that was trained at the first sizes."""
     model = Sizer(trained, free, link, settings, seed).smallest()
-    calibrate(
-        model, link.observed_by(model), settings.n, stream(seed, Purpose.SET_UP, device_of(model))
-    )
+    generator = stream(seed, Purpose.SET_UP, device_of(model))
+    calibrate(model, link.observed_by(model), settings.n, generator)
     return model
 
 
@@ -66,9 +65,8 @@ def quick_trellis(
 ) -> NeuralTrellis:
     """A trellis for the link that `like` is ready for, in seconds. Least squares wins a tie."""
     shared = "validation_n", "validation_frames", "equaliser"
-    keys = preset(NeuralTrellis.architecture).settings | {
-        key: vars(settings)[key] for key in shared
-    }
+    keys = preset(NeuralTrellis.architecture).settings
+    keys = keys | {key: vars(settings)[key] for key in shared}
     keys |= {"steps": min(_QUICK_STEPS, settings.steps), "max_states": max_states}
     with seeded_globals(stream(seed, Purpose.SIZING, device := device_of(like))):
         first = NeuralTrellis("auto", layout=like.layout, process=like.process).to(device)
@@ -135,9 +133,8 @@ class Sizer:
 
     def _latents(self, states: int, first: NeuralTrellis, goal: float) -> Iterator[NeuralTrellis]:
         """Trellises with that many latent states, the cheapest first."""
-        every = [
-            self._sizes(states, network) for network in (*_NETWORKS, {}) if states <= first.latent
-        ]
+        networks = (*_NETWORKS, {}) if states <= first.latent else ()
+        every = [self._sizes(states, network) for network in networks]
         for sizes in {tuple(choice.values()): choice for choice in every}.values():
             is_first = sizes == first.options
             yield first if is_first else self.trained(self._latent(states, sizes), self.steps, goal)
@@ -172,9 +169,8 @@ class Sizer:
         first, sizes = self.first, sizes or self._sizes(states, {})
         model = self._new(sizes, equaliser=copy.deepcopy(first.fitted_receiver))
         if sizes == self._sizes(states, {}):
-            model.reader.network.layers[:-1].load_state_dict(
-                first.reader.network.layers[:-1].state_dict()
-            )
+            hidden = first.reader.network.layers[:-1]
+            model.reader.network.layers[:-1].load_state_dict(hidden.state_dict())
         model.reader.mean.copy_(first.reader.mean)
         model.reader.scale.copy_(first.reader.scale)
         return model
@@ -192,13 +188,11 @@ class Sizer:
             if wide.shape == narrow.shape:
                 wide.copy_(narrow)
             else:
-                by_bit = narrow.unflatten(
-                    0, (-1 if len(narrow) == len(cells) else bits, len(cells))
-                )
+                count = -1 if len(narrow) == len(cells) else bits
+                by_bit = narrow.unflatten(0, (count, len(cells)))
                 wide.copy_(by_bit[:, rows].flatten(0, 1))
-                wide.add_(
-                    torch.randn(wide.shape, generator=self._stream(), device=self.device) / 50
-                )
+                noise = torch.randn(wide.shape, generator=self._stream(), device=self.device)
+                wide.add_(noise / 50)
         return larger
 
     @cached_property
@@ -277,9 +271,8 @@ class Sizer:
                 self._blocks[is_equalised] = source.some(frames, n, generator)
         samples = self._blocks[is_equalised]
         entropy = torch.as_tensor(input_entropy(samples)).mean().item()
-        missed = (
-            _mean_cross_entropy(prior, samples) - entropy if (prior := learned_prior(model)) else 0
-        )
+        prior = learned_prior(model)
+        missed = _mean_cross_entropy(prior, samples) - entropy if prior else 0
         rate = entropy - _mean_cross_entropy(model, samples) - missed
         return rate if rate == rate else -torch.inf
 

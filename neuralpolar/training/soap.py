@@ -41,9 +41,7 @@ class Soap(torch.optim.Optimizer):
         return loss
 
     def _update(self, trained: list[Any], learning_rate: float) -> None:
-        gradients = [
-            torch.atleast_2d(weights.grad.reshape(*weights.shape[:1], -1)) for weights in trained
-        ]
+        gradients = [torch.atleast_2d(w.grad.reshape(*w.shape[:1], -1)) for w in trained]
         states = [self.state[weights] for weights in trained]
         for gradient, state in zip(gradients, states, strict=True):
             if not state:
@@ -66,9 +64,8 @@ class Soap(torch.optim.Optimizer):
         """The step's two graphs, made anew if a checkpoint has brought other tensors."""
         addresses = [id(state["mean"]) for state in states]
         if not self._graphs or self._graphs[0] != addresses:
-            first, second = (
-                Replayed(partial(half, states), "SOAP") for half in (_accumulate, _direct)
-            )
+            first = Replayed(partial(_accumulate, states), "SOAP")
+            second = Replayed(partial(_direct, states), "SOAP")
             self._graphs = addresses, first, second
         return self._graphs[1:]
 

@@ -121,10 +121,6 @@ def calibrate(model: Model, parts: Splits, n: int, generator: torch.Generator) -
         model.calibrate(parts.training.draw(max(2, _CALIBRATION_BITS // n), n, generator).y)
 
 
-def starts_from_least_squares(model: Model) -> bool:
-    return bool(model.fitted_receiver or shortener_of(model))
-
-
 def settled(settings: Settings, model: Model, link: Link) -> Settings:
     """Choose each setting that is "auto". A correction to least squares needs few steps."""
     if model.layout.variable_length:
@@ -135,7 +131,7 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
         return replace(settings, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"})
     is_trellis = isinstance(model, NeuralTrellis)
     n = _block_length(model, link.observed_by(model), settings.n, 32 if is_trellis else 64)
-    is_started = starts_from_least_squares(model)
+    is_started = model.fitted_receiver or shortener_of(model)
     steps = 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000
     if isinstance(model, NSC):
         steps = 1500 if model.shortener else 5000
@@ -147,9 +143,8 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
         "learning_rate": 0.01,
         "validation_frames": 48,
     }
-    return replace(
-        settings, n=n, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"}
-    )
+    still_open = {key: value for key, value in chosen.items() if vars(settings)[key] == "auto"}
+    return replace(settings, n=n, **still_open)
 
 
 def _block_length(model: Model, parts: Splits, asked: int | str, least: int) -> int:

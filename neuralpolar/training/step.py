@@ -33,9 +33,8 @@ class Step:
 
     def __init__(self, model: Model, source: Source, settings: Settings, seed: int) -> None:
         self.model, self.source, self.settings, self.seed = model, source, settings, seed
-        self.steps = min(
-            max(1, _BITS_IN_A_DRAW // (settings.batch_size * settings.n)), _STEPS_IN_A_DRAW
-        )
+        fitting = _BITS_IN_A_DRAW // (settings.batch_size * settings.n)
+        self.steps = min(max(1, fitting), _STEPS_IN_A_DRAW)
         self._drawn: dict[tuple[int, ...], tuple[int, Samples]] = {}
         self._measured: _Measured | None = None
 
@@ -55,9 +54,8 @@ class Step:
         if not self._measured or self._measured.loss != loss:
             self._measured = _Measured(self.model, loss, _is_mixed(settings, device))
         inputs = samples.x, samples.y, *([] if samples.law is None else [samples.law])
-        return with_gradients(
-            self._measured.replayed(*inputs), list(self._measured.trained.values())
-        )
+        trained = list(self._measured.trained.values())
+        return with_gradients(self._measured.replayed(*inputs), trained)
 
     def _samples(self, device: torch.device, number: int, place: tuple[int, ...]) -> Samples:
         """A GPU's samples for a step. A resumed run draws the same, whichever step it starts at."""
@@ -98,9 +96,7 @@ class _Measured(nn.Module):
     def __init__(self, model: Model, loss: Loss, is_mixed: bool) -> None:
         super().__init__()
         self.model, self.loss, self.is_mixed = model, loss, is_mixed
-        self.trained = {
-            name: weights for name, weights in self.named_parameters() if weights.requires_grad
-        }
+        self.trained = {name: w for name, w in self.named_parameters() if w.requires_grad}
         self.replayed = graphs.Replayed(self._with_gradient, "the training step")
 
     def forward(self, samples: Samples) -> Tensor:
@@ -113,9 +109,7 @@ class _Measured(nn.Module):
     @in_mode(checks=False)
     def _with_gradient(self, *inputs: Tensor) -> Sequence[Tensor]:
         # Autograd ties a weight to the stream of its first use, which a capture must not touch.
-        aliases = {
-            name: weights.detach().requires_grad_() for name, weights in self.trained.items()
-        }
+        aliases = {name: w.detach().requires_grad_() for name, w in self.trained.items()}
         loss = torch.func.functional_call(self, aliases, Samples(*inputs))
         gradients = torch.autograd.grad(loss, list(aliases.values()), materialize_grads=True)
         return loss.detach(), *gradients

@@ -57,16 +57,14 @@ def step_loss(model: Model, samples: Samples, teacher: Model | None = None) -> T
 
 def _tile_count(model: Model, samples: Samples) -> int:
     """The tiles to cut a step into. Only our own models are known to treat their frames apart."""
-    is_plain = samples.y.is_cpu and not (
-        samples.y.requires_grad or torch.is_autocast_enabled("cpu")
-    )
+    is_cast = torch.is_autocast_enabled("cpu")
+    is_plain = samples.y.is_cpu and not (samples.y.requires_grad or is_cast)
     if type(model) not in (NSC, NeuralTrellis) or not is_plain:
         return 1
     frames, n = samples.x.shape
     products = frames * n * sum(weights.numel() for weights in model.parameters())
-    return min(
-        frames, products * (n.bit_length() if type(model) is NSC else 1) // _PRODUCTS_IN_A_TILE
-    )
+    depths = n.bit_length() if type(model) is NSC else 1
+    return min(frames, products * depths // _PRODUCTS_IN_A_TILE)
 
 
 def _measured(

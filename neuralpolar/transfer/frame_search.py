@@ -8,28 +8,10 @@ import numpy as np
 
 from neuralpolar.checks import InputError
 from neuralpolar.equalisers.linear import MOST_REACH
-from neuralpolar.links.synchronisation.acquisition import (
-    STRETCH,
-    Hit,
-    Template,
-    likely_periods,
-    stretches,
-)
+from neuralpolar.links.synchronisation import acquisition, front_end
+from neuralpolar.links.synchronisation.acquisition import Hit, Template
 from neuralpolar.links.synchronisation.aligner import for_model
-from neuralpolar.links.synchronisation.front_end import (
-    BLOCK,
-    FrontEnd,
-    Lock,
-    Tracks,
-    advance,
-    agrees,
-    is_dropped,
-    is_match,
-    regained,
-    resampled,
-    settle,
-    settle_briefly,
-)
+from neuralpolar.links.synchronisation.front_end import FrontEnd, Lock, Tracks
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.readers.arrays import Array
@@ -87,7 +69,8 @@ class FrameSearch:
         self._measure_clock(lock)
         unknown = np.full((HEADER, known.shape[1]), np.nan)
         first = lock.tracks(lock.k, -lock.k)
-        head = advance(self.front, series, lock, np.concatenate([known[lock.k :], unknown]))
+        guide = np.concatenate([known[lock.k :], unknown])
+        head = front_end.advance(self.front, series, lock, guide)
         errors = np.abs(head.z[:-HEADER] - known[len(first) :]) ** 2
         self.excess = float((errors.mean(0) / self.front.noise.clip(min=1e-3)).max())
         zero, one = np.abs(head.z[-HEADER:] - self._points(self.schedule.header_choices())) ** 2
@@ -114,7 +97,7 @@ class FrameSearch:
                 del kept[segment]
         chosen = self._forwards | (self._backwards if backwards else {})
         tracks = Tracks.joined([chosen[segment] for segment in segments])
-        samples = resampled(self.series, tracks, self.lock.period, self.front.outputs)
+        samples = front_end.resampled(self.series, tracks, self.lock.period, self.front.outputs)
         is_paired = self.front.has_carrier and not self.model.layout.is_complex
         y = for_model(self.front, samples, is_paired)
         if receiver:
@@ -141,18 +124,21 @@ class FrameSearch:
         series.centre(onset, end)
 
         def trials() -> Iterator[tuple[float, float]]:
-            yield from ((time, front.period) for time in stretches(series, front.period, STRETCH))
-            for period in likely_periods(series, onset, end):  # another sample rate
-                yield from ((max(0, onset + i * BLOCK * period), period) for i in (0, -3, -6))
+            times = acquisition.stretches(series, front.period, acquisition.STRETCH)
+            yield from ((time, front.period) for time in times)
+            for period in acquisition.likely_periods(series, onset, end):  # another sample rate
+                offsets = 0, -3 * front_end.BLOCK, -6 * front_end.BLOCK
+                yield from ((max(0, onset + offset * period), period) for offset in offsets)
 
         error = None
         for start, period in trials():
             if hit := template.find(series, start, period):
                 whole = template.find(series, max(0, hit.lock.move(0).time), period, PREAMBLE)
                 self.search, lock = (series, whole or hit), replace((whole or hit).lock)
-                lock.move(min(max(lock.k, 0), PREAMBLE - BLOCK))
-                share = settle(front, series, lock, known[lock.k :][:BLOCK], front.reach + 1)
-                if is_match(front, share):
+                lock.move(min(max(lock.k, 0), PREAMBLE - front_end.BLOCK))
+                block = known[lock.k :][: front_end.BLOCK]
+                share = front_end.settle(front, series, lock, block, front.reach + 1)
+                if front_end.is_match(front, share):
                     return lock
                 if not error or self.search[1].score > error.search[1].score:
                     error = ChangedLinkError(
@@ -166,7 +152,7 @@ class FrameSearch:
 
     def _measure_clock(self, lock: Lock) -> None:
         """By the first pilots, since decisions would fail before they had pulled it in."""
-        origin = replace(lock).move(lock.k + BLOCK // 2)
+        origin = replace(lock).move(lock.k + front_end.BLOCK // 2)
         for segment, leeway in ((0, 2), (1, 0.3), (3, 0.3), (7, 0.3))[: 4 * (self.front.step - 1)]:
             expected = replace(origin).move(START + segment * SEGMENT + DATA)
             settled = self._settle(replace(expected), segment)
@@ -178,7 +164,7 @@ class FrameSearch:
 
     def _advance(self, lock: Lock, way: int = 1) -> Tracks:
         unknown = np.full((SEGMENT, self.schedule.streams), np.nan)
-        return advance(self.front, self.series, lock, unknown, way)
+        return front_end.advance(self.front, self.series, lock, unknown, way)
 
     def _follow(self) -> None:
         """Add the next segment's tracks."""
@@ -187,7 +173,9 @@ class FrameSearch:
             before = replace(self.lock)
             tracks = self._advance(self.lock)
             self._forwards[segment] = self._mark_dropouts(tracks)
-            if segment > self.last or agrees(self.front, tracks.z[DATA:], self._pilot(segment)):
+            if segment > self.last or front_end.agrees(
+                self.front, tracks.z[DATA:], self._pilot(segment)
+            ):
                 return
             self._regained = self._regain(before, segment)
             self.has_ended = not self._regained
@@ -212,21 +200,23 @@ class FrameSearch:
             ahead = {*range(_FARTHEST_JUMP), *range(max(0, passed - 2), passed + 2)}
             segments = [first + step for step in sorted(ahead) if first + step <= self.last]
             pilots = np.stack([self._pilot(number) for number in segments])
-            if match := regained(self.front, self.series, window, pilots, DATA):
+            if match := front_end.regained(self.front, self.series, window, pilots, DATA):
                 segment, lock = segments[match[0]], match[1]
                 lock.k = place = START + segment * SEGMENT + DATA
                 trial = replace(lock).move(place + PILOT)
                 z = self._advance(trial).z[DATA:]
-                if segment == self.last or agrees(self.front, z, self._pilot(segment + 1)):
+                if segment == self.last or front_end.agrees(
+                    self.front, z, self._pilot(segment + 1)
+                ):
                     return segment, lock
             window.move(window.k + DATA)
         return None
 
     def _settle(self, lock: Lock, segment: int) -> Lock | None:
-        share = settle_briefly(self.front, self.series, lock, self._pilot(segment), 2)
-        return lock if is_match(self.front, share) else None
+        share = front_end.settle_briefly(self.front, self.series, lock, self._pilot(segment), 2)
+        return lock if front_end.is_match(self.front, share) else None
 
     def _mark_dropouts(self, tracks: Tracks) -> Tracks:
         """Without z, but with the dropouts that are too short for the tracker to notice."""
-        is_faded = tracks.is_faded | is_dropped(self.front, tracks.z)
+        is_faded = tracks.is_faded | front_end.is_dropped(self.front, tracks.z)
         return replace(tracks, is_faded=is_faded, z=np.zeros(0))

@@ -16,6 +16,7 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoded, Decoder, check_decoder, variant_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.deletion.reads import LAYOUT
+from neuralpolar.deletion.strand_file import has_strand_suffix
 from neuralpolar.devices import Batches, DeviceLike, moved
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.evaluation.information_rate import misfit
@@ -26,14 +27,12 @@ from neuralpolar.modes import in_mode
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames
-from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.tensors import as_tensor
 from neuralpolar.transfer import sending
 from neuralpolar.transfer.diagnosis import has_dropout, other_convention
 from neuralpolar.transfer.frame_search import FrameSearch
 from neuralpolar.transfer.framing import Assembly, Framing
-from neuralpolar.transfer.ofdm_frame_search import OFDMFrameSearch
-from neuralpolar.transfer.ofdm_preamble import OFDMSchedule
+from neuralpolar.transfer.ofdm_preamble import OFDMFrameSearch, OFDMSchedule
 from neuralpolar.transfer.refitting import find_frames
 from neuralpolar.transfer.sending import Transfer, holds_messages, opened, schedule_for
 from neuralpolar.transfer.strand_files import cluster_frames
@@ -119,9 +118,8 @@ def decode_file(
     def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         framing = None if holds_messages(content, path) else Framing(code)
         frozen = framing.keys(0, len(y))[1] if framing else None
-        decoded = (checker := decoder_for(framing.code if framing else code, other)).checked(
-            y, frozen
-        )
+        checker = decoder_for(framing.code if framing else code, other)
+        decoded = checker.checked(y, frozen)
         return checker.code.encode(decoded.message, frozen), decoded.passed & bool(checker.code.crc)
 
     are_reads = model.layout == LAYOUT and not holds_messages("auto", Path(source))
@@ -213,11 +211,7 @@ def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
 
 
 def _batches(
-    task: Task,
-    frames: Array,
-    search: FrameSearch | None,
-    plain: Decoder,
-    show: Callable[..., None],
+    task: Task, frames: Array, search: FrameSearch | None, plain: Decoder, show: Callable[..., None]
 ) -> Stretches:
     """Cut the frames into batches, which start small so that hopeless input shows soon."""
     first, n = 0, plain.code.length

@@ -15,6 +15,7 @@ from neuralpolar.channels.sources import Simulation
 from neuralpolar.checks import InputError, flag, one_of
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.deletion.reads import LAYOUT
+from neuralpolar.deletion.strand_file import has_strand_suffix
 from neuralpolar.devices import DeviceLike
 from neuralpolar.files import PathLike, existing_file, new_file
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
@@ -24,7 +25,6 @@ from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array, Selector
 from neuralpolar.readers.raw_file import SUFFIXES
-from neuralpolar.readers.strand_file import has_strand_suffix
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.tensors import as_bits
 from neuralpolar.training.link import ChannelLike, Link, as_link
@@ -123,9 +123,8 @@ def encode_file(
     with ExitStack() as stack:
         if holds_messages(content, file):
             try:
-                rows = _as_messages(
-                    stack.enter_context(opened(file, ("messages", "u"), **array)), code.k, file
-                )
+                array_file = stack.enter_context(opened(file, ("messages", "u"), **array))
+                rows = _as_messages(array_file, code.k, file)
             except InputError as error:
                 raise InputError(f"{error}; {_HINT}") from None
             frames, batches = len(rows), ((chunk, None) for chunk in rows.chunks(step))
@@ -146,9 +145,8 @@ def encode_file(
 
         count = 0
         for piece in schedule.series(words(), frames, code.length) if schedule else words():
-            write(
-                schedule.samples(piece) if schedule and path.suffix.lower() in SUFFIXES else piece
-            )
+            is_raw = path.suffix.lower() in SUFFIXES
+            write(schedule.samples(piece) if schedule and is_raw else piece)
             count += len(piece)
     done = Transfer("messages" if size is None else "file", frames, code.length, code.k, size)
     if not schedule:

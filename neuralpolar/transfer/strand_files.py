@@ -14,9 +14,9 @@ from neuralpolar.decoding.decoder import Decoder, variant_of
 from neuralpolar.deletion.channels import MOST_READS
 from neuralpolar.deletion.letters import as_letters, bits_of_letters, padded, spelled
 from neuralpolar.deletion.reads import Reads
+from neuralpolar.deletion.strand_file import read_clusters, read_strands, strand_name, strand_number
 from neuralpolar.files import PathLike, atomic_file
 from neuralpolar.readers.arrays import Array
-from neuralpolar.readers.strand_file import read_clusters, read_strands, strand_name, strand_number
 from neuralpolar.transfer.framing import Framing
 
 _Clusters = dict[int, list[str]]
@@ -32,11 +32,8 @@ def strand_writer(path: Path) -> Iterator[Callable[[np.ndarray], None]]:
     is_fastq = name.removesuffix(".gz").endswith("q")
 
     def record(title: str, letters: str) -> str:
-        return (
-            f"@{title}\n{letters}\n+\n{'I' * len(letters)}\n"
-            if is_fastq
-            else f">{title}\n{letters}\n"
-        )
+        qualities = f"+\n{'I' * len(letters)}\n" if is_fastq else ""
+        return f"{'@' if is_fastq else '>'}{title}\n{letters}\n{qualities}"
 
     def write(rows: np.ndarray) -> None:
         if rows.ndim == 2:
@@ -86,9 +83,8 @@ def cluster_frames(source: PathLike, decoder: Decoder, is_file: bool) -> Array:
 
 def _padded(clusters: list[list[str]], decoder: Decoder) -> np.ndarray:
     most = decoder.code.length
-    return padded(
-        [[as_letters("source", read)[:most] for read in reads[:MOST_READS]] for reads in clusters]
-    )
+    kept = (reads[:MOST_READS] for reads in clusters)
+    return padded([[as_letters("source", read)[:most] for read in reads] for reads in kept])
 
 
 def _by_their_crcs(clusters: _Clusters, decoder: Decoder, framing: Framing) -> _Clusters:
@@ -99,9 +95,8 @@ def _by_their_crcs(clusters: _Clusters, decoder: Decoder, framing: Framing) -> _
     by_mask = {row[-crc.length :].tobytes(): number for number, row in enumerate(frozen)}
     numbers: dict[int, int] = {}
     for list_size in 1, 8:
-        unchecked = variant_of(
-            decoder, framing.code.with_crc(None), list_size=list_size, adaptive=False
-        )
+        bare = framing.code.with_crc(None)
+        unchecked = variant_of(decoder, bare, list_size=list_size, adaptive=False)
         left = [place for place in clusters if place not in numbers]
         for places in (left[first : first + _BATCH] for first in range(0, len(left), _BATCH)):
             bits = unchecked(_padded([clusters[place] for place in places], decoder))
@@ -122,9 +117,7 @@ def _by_their_crcs(clusters: _Clusters, decoder: Decoder, framing: Framing) -> _
         y = _padded([clusters[place] for place, _ in pairs], decoder)
         listed = variant_of(decoder, framing.code, list_size=8, adaptive=False)
         verdicts = listed.checked(y, frozen[[number for _, number in pairs]]).passed.tolist()
-        numbers |= {
-            place: number for (place, number), is_it in zip(pairs, verdicts, strict=True) if is_it
-        }
+        numbers |= dict(pair for pair, is_it in zip(pairs, verdicts, strict=True) if is_it)
     placed: _Clusters = {}
     for place, number in numbers.items():
         placed.setdefault(number, clusters[place])

@@ -12,10 +12,9 @@ from neuralpolar.formats.descriptions import title
 from neuralpolar.models import MINE, Model, NeuralTrellis, analytic
 from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, seeded_globals
-from neuralpolar.training.estimators.base import DecoderRate, Estimator
-from neuralpolar.training.estimators.inputs import LearnedInput
-from neuralpolar.training.estimators.mine import MutualInformation
+from neuralpolar.training.estimators import DecoderRate, Estimator, MutualInformation
 from neuralpolar.training.fit import clear_curves
+from neuralpolar.training.input_policy import LearnedInput
 from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
@@ -108,9 +107,8 @@ def capacity(
     with seeded_globals(task.generator(Purpose.SET_UP)), training_mode():
         spec = spec and spec.for_link(task, link, n, "bit_reversed")
         ready, search = _ready(task, name, link, spec), None
-        task.folder.describe(
-            channel=link.config, input=input_settings(link.process), estimator=name
-        )
+        sent = input_settings(link.process)
+        task.folder.describe(channel=link.config, input=sent, estimator=name)
         if wanted:
             default = LearnedInput("decoder" if name == "exact" else name, None, 0, steps)
             search = stages.InputSearch(task, link, wanted, default, name == "mine")

@@ -143,10 +143,10 @@ def _design(
         generator = generator or torch.Generator(task.device).manual_seed(0)
     lengths = (request.length for request in wanted)
     link = as_link(channel).with_input(model.process).at_lengths(*lengths)
-    return run_design(task, DecoderSpec.of(model), link, wanted, generator, is_checked)
+    return design_for(task, DecoderSpec.of(model), link, wanted, generator, is_checked)
 
 
-def run_design(
+def design_for(
     task: Task,
     spec: DecoderSpec,
     link: Link,

@@ -20,8 +20,7 @@ from neuralpolar.models.base import Model, frames_at_once
 from neuralpolar.models.learned import shortener_of
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import baseline_for
-from neuralpolar.training.estimators.base import DecoderRate
-from neuralpolar.training.estimators.mine import MutualInformation
+from neuralpolar.training.estimators import DecoderRate, MutualInformation
 from neuralpolar.training.link import Link
 from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.settings import Settings
@@ -112,9 +111,8 @@ def finish_run(task: Task, model: Model, training: DecoderTraining, link: Link, 
     result["baseline_bits_per_symbol_rate"] = plain and bits * plain
     result |= findings
     speed = _speed(task, model, link) if "sized" in model.provenance else None
-    store(
-        task, model, result, {"sizes": model.options, "frames_per_second": speed} if speed else {}
-    )
+    asides = {"sizes": model.options, "frames_per_second": speed} if speed else {}
+    store(task, model, result, asides)
     if picture := task.folder.file(PICTURE):
         link.plot(model, baseline, picture)
     if rate.information_rate < 3 * rate.information_rate_se:
@@ -124,9 +122,8 @@ def finish_run(task: Task, model: Model, training: DecoderTraining, link: Link, 
         )
     history = tuple(training.history.items())
     extras: Config = {"history": history, "estimates": estimates, "baseline_rate": plain}
-    return Run(
-        **vars(rate), model=model, **course, **extras, baseline=baseline, frames_per_second=speed
-    )
+    extras |= {"baseline": baseline, "frames_per_second": speed}
+    return Run(**vars(rate), model=model, **course, **extras)
 
 
 def _measured(task: Task, model: Model, link: Link, settings: Settings) -> Rate:
@@ -154,10 +151,8 @@ def frames_per_second(model: Model, source: Source, n: int, generator: torch.Gen
     code = ShapedCode(n, bits, model.process) if model.process else PolarCode(n, bits)
     frames = min(max(_FLOATS // (n * model.width), 16), _MOST_FRAMES)
     if generator.device.type != "cpu":
-        frames = max(
-            1,
-            min(frames_at_once(model, n, generator.device), frames_in_a_batch(n, generator.device)),
-        )
+        fitting = frames_at_once(model, n, generator.device)
+        frames = max(1, min(fitting, frames_in_a_batch(n, generator.device)))
     decoder, y = Decoder(code, model), source.draw(frames, n, generator).y
     decoder(y[:1])  # planning and compiling are no part of the speed
     start = now(y.device)

@@ -42,9 +42,8 @@ class StoppingRule:
             return task.generator(Purpose.TEST, *([self.shard] if self.shard else []))
         if self.shards == 1:
             return generator
-        return stream(
-            offspring(generator, CPU).initial_seed(), Purpose.TEST, task.device, self.shard
-        )
+        seed = offspring(generator, CPU).initial_seed()
+        return stream(seed, Purpose.TEST, task.device, self.shard)
 
     def share(self, link: Link, generator: torch.Generator) -> Share:
         if link.fingerprint:
@@ -93,9 +92,8 @@ def simulate(
         True
     """
     decoder = check_decoder(decoder)
-    device = (
-        generator.device if generator else device_for(decoder.backend, device_of(decoder.model))
-    )
+    home = device_of(decoder.model)
+    device = generator.device if generator else device_for(decoder.backend, home)
     task = Task(seed, device, progress=progress)
     rule = StoppingRule(max_frames, min_frame_errors, shard, shards)
     spec = DecoderSpec.of(decoder.model)

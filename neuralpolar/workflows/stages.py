@@ -19,11 +19,14 @@ from neuralpolar.models.learned import LearnedModel
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import make_ready
 from neuralpolar.training.estimation import INPUT_STEP, SETTINGS, EstimatorTraining
-from neuralpolar.training.estimators.base import DecoderRate, Estimator
-from neuralpolar.training.estimators.dine import DirectedInformation
-from neuralpolar.training.estimators.inputs import InputPolicy, LearnedInput
-from neuralpolar.training.estimators.mine import MutualInformation
+from neuralpolar.training.estimators import (
+    DecoderRate,
+    DirectedInformation,
+    Estimator,
+    MutualInformation,
+)
 from neuralpolar.training.fit import fit
+from neuralpolar.training.input_policy import InputPolicy, LearnedInput
 from neuralpolar.training.link import ALREADY_SENT, Link
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.sizing import quick_trellis
@@ -114,10 +117,8 @@ def estimate(
     task: Task, name: str, estimator: Estimator, model: Model, link: Link, settings: Settings
 ) -> None:
     rate = held_out(task, estimator, link.aligned_for(model), settings.test_frames)
-    model.provenance |= {
-        f"{name}_rate": rate.information_rate,
-        f"{name}_rate_se": rate.information_rate_se,
-    }
+    model.provenance[f"{name}_rate"] = rate.information_rate
+    model.provenance[f"{name}_rate_se"] = rate.information_rate_se
     LOG.info("%s estimate %s", name.upper(), rate)
 
 
@@ -164,9 +165,8 @@ class InputSearch:
             )
         self.config = {"process": "learned", **keys}
         self.settings = settings_for(self.name, keys["steps"])
-        self.policy = InputPolicy(
-            states, keys["smoothing"], INPUT_STEP / self.settings.learning_rate
-        )
+        gain = INPUT_STEP / self.settings.learning_rate
+        self.policy = InputPolicy(states, keys["smoothing"], gain)
         self.estimator = new_estimator(task, self.name, link.splits, max(8, states))
 
     def run(self, checkpoint: Path | None = None) -> InputProcess | None:
@@ -186,14 +186,10 @@ class InputSearch:
         like = NeuralTrellis(layout=self.layout).to(task.device)
         make_ready(like, link, self.settings, task.seed)
         model = quick_trellis(like, link, self.settings, task.seed, _CHANNEL_STATES)
-        inputs = [
-            process
-            for process in input_choice.candidates(richest)
-            if process.states <= keys["states"]
-        ]
+        tried = input_choice.candidates(richest)
+        inputs = [process for process in tried if process.states <= keys["states"]]
         (request,) = requests(keys["n"], None, keys["rate"])
         generator = task.generator(Purpose.SIZING)
         with task.progress("trying inputs") as show, link.splits.design.seeded_by(generator):
-            return input_choice.best_input(
-                model, link.splits.design, inputs, request, generator, show
-            )
+            source = link.splits.design
+            return input_choice.best_input(model, source, inputs, request, generator, show)

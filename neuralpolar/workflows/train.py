@@ -15,14 +15,15 @@ from neuralpolar.display import LOG, silenced
 from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import title
 from neuralpolar.formats.model_file import check_restorable
-from neuralpolar.models import MINE, NSC, Model
+from neuralpolar.models import NSC, Model
 from neuralpolar.models.architectures import accepted, remade
 from neuralpolar.models.learned import is_trained, sizes_of
+from neuralpolar.models.mine import MINE
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.closed_form import make_ready, wants_equaliser
 from neuralpolar.training.distillation import Distillation, TrellisTeacher
-from neuralpolar.training.estimators.inputs import LearnedInput
 from neuralpolar.training.fit import clear_curves, fit, split_options
+from neuralpolar.training.input_policy import LearnedInput
 from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.training.losses import check_teachable
 from neuralpolar.training.module import DecoderTraining
@@ -104,11 +105,8 @@ def train(
         raise InputError("this run had a teacher; give it again as teacher=")
     teacher_spec = None if teacher is None else DecoderSpec.of(teacher)
 
-    with (
-        seeded_globals(task.generator(Purpose.SET_UP)),
-        training_mode(),
-        silenced(bool(rank and rank.overall)),
-    ):
+    is_quiet = bool(rank and rank.overall)
+    with seeded_globals(task.generator(Purpose.SET_UP)), training_mode(), silenced(is_quiet):
         link = as_link(channel).at_lengths(*stored.get("lengths", ()))
         link = link if isinstance(channel, Link) else named_lengths(link, keys)
         link, wanted = _input(link, process, model, earlier, teacher_spec)
@@ -123,9 +121,8 @@ def train(
         asked = Settings.of(**preset(name).settings | stored.get("trainer", {}) | keys)
         _check(task, learner, link, asked, teacher_spec, earlier, restarted)
         free = stored.get("sized", []) if earlier else free_sizes(learner)
-        named = (
-            str(teacher) if isinstance(teacher, str | os.PathLike) else teacher_spec and _UNNAMED
-        )
+        is_file = isinstance(teacher, str | os.PathLike)
+        named = str(teacher) if is_file else teacher_spec and _UNNAMED
         recorded: Config = {"input": input_settings(link.process), "teacher": named}
         recorded |= {"lengths": list(link.lengths)} if link.lengths else {}
 
@@ -148,11 +145,8 @@ def train(
         learner.provenance = {"release": __version__, **link.provenance()}
         if asked.dine_steps:
             start.follow(stages.DineEmbedding(task, task.folder.file(_DINE_STAGE), bool(earlier)))
-        start.follow(
-            Distillation(teacher_spec.model)
-            if teacher_spec
-            else TrellisTeacher(start.is_new and not earlier)
-        )
+        tutor = TrellisTeacher(start.is_new and not earlier)
+        start.follow(Distillation(teacher_spec.model) if teacher_spec else tutor)
         learner.provenance |= _sizes(learner, start.settings) | recorded | {"seed": task.seed}
         learner.provenance |= {"sized": free} if free else {}
         training = DecoderTraining(start, link)
@@ -222,11 +216,7 @@ def _sizes(model: Model, settings: Settings) -> Config:
 
 
 def _claim(
-    task: Task,
-    link: Link,
-    recorded: Config,
-    restarted: Path | None,
-    earlier: EarlierRun | None,
+    task: Task, link: Link, recorded: Config, restarted: Path | None, earlier: EarlierRun | None
 ) -> None:
     """Write the settings to the folder, and clear it unless this run continues the one there."""
     task.folder.describe(resume=None, channel=link.config, **recorded)
@@ -234,9 +224,8 @@ def _claim(
         task.folder.settings["input"] = recorded["input"]
     if restarted:
         task.folder.check_unchanged("trainer.devices", "trainer.num_nodes")
-    is_home = (
-        earlier and task.folder.path and earlier.path.resolve().parent == task.folder.path.resolve()
-    )
+    folder = task.folder.path
+    is_home = earlier and folder and earlier.path.resolve().parent == folder.resolve()
     task.folder.claim(_PRODUCTS, continues := bool(restarted or is_home))
     if not continues:
         clear_curves(task.folder.path)
@@ -267,13 +256,9 @@ def _fit(
     except KeyboardInterrupt:
         if task.folder.path and training.restore_best(checkpoint):
             best = training.best
-            result = {
-                "interrupted": True,
-                "best_step": best["step"],
-                "validation_rate": best["rate"],
-            }
+            result = {"interrupted": True, "best_step": best["step"]}
+            result["validation_rate"] = best["rate"]
             store(task, model, result)
-            LOG.info(
-                "wrote %s, with the weights of step %s", task.folder.path / MODEL, best["step"]
-            )
+            saved = task.folder.path / MODEL
+            LOG.info("wrote %s, with the weights of step %s", saved, best["step"])
         raise

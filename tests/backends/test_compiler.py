@@ -11,10 +11,9 @@ import torch
 
 import neuralpolar as npl
 from neuralpolar.backends.cuda import compiler
-from neuralpolar.backends.cuda.laws import law_of
 from neuralpolar.backends.cuda.layout import layout_for
 from neuralpolar.backends.cuda.reader import reader_variant
-from neuralpolar.backends.cuda.sampler import COUNTER, sampler_variant
+from neuralpolar.backends.cuda.sampler import COUNTER, law_of, sampler_variant
 from neuralpolar.backends.interface import (
     Policy,
     UnsupportedError,

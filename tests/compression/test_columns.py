@@ -9,8 +9,7 @@ from support import seeded
 
 import neuralpolar as npl
 from neuralpolar.compression import CodedOracle, ColumnCode, SymbolSource, learn_source
-from neuralpolar.compression.column_design import Forecast, column_errors, words_of
-from neuralpolar.compression.columns import KernelNode
+from neuralpolar.compression.columns import Forecast, KernelNode, column_errors, words_of
 
 BURSTS = SymbolSource.gilbert_elliott()
 MOVES, EMISSIONS = (

@@ -10,8 +10,7 @@ import scipy.stats
 from support import outside_data
 
 import neuralpolar as npl
-from neuralpolar.links.regularity import Regularity
-from neuralpolar.links.splicing import spliced
+from neuralpolar.links.regularity import Regularity, spliced
 
 TAPS = {7: 6, 9: 5, 11: 9, 15: 14, 20: 3, 23: 18, 31: 28}
 pytestmark = pytest.mark.filterwarnings("ignore:x is", "ignore:the recorded bits")

@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat, wavfile
 
 import neuralpolar as npl
+from neuralpolar.deletion.strand_file import read_clusters, read_strands
 from neuralpolar.readers.index_file import FORMATS
-from neuralpolar.readers.strand_file import read_clusters, read_strands
 from neuralpolar.transfer.sending import opened
 
 SECONDS = float(os.environ.get("FUZZ_SECONDS", "0"))

@@ -10,7 +10,7 @@ from support import bits, seeded
 import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.models.exact import prior_of
-from neuralpolar.training.estimators.mine import MutualInformation
+from neuralpolar.training.estimators import MutualInformation
 
 QUICK = "trainer.test_frames=128 trainer.validation_frames=4"
 

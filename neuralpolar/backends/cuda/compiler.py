@@ -121,9 +121,7 @@ def _compiled(variant: Variant, options: tuple[str, ...]) -> bytes:
         return bytes(buffer)
 
     try:
-        if nvrtc.nvrtcCompileProgram(unit, len(options), [option.encode() for option in options])[
-            0
-        ]:
+        if nvrtc.nvrtcCompileProgram(unit, len(options), list(map(str.encode, options)))[0]:
             log = fetched(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog)
             text = log.decode(errors="replace").strip("\0\n") or "it gives no reason"
             lines = text.splitlines()

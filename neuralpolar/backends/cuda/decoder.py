@@ -10,10 +10,9 @@ from torch import Tensor
 
 from neuralpolar.backends.cuda import self_check
 from neuralpolar.backends.cuda.card import Argument, Kernel, card_for
-from neuralpolar.backends.cuda.fragments import packed_nodes
 from neuralpolar.backends.cuda.layout import layout_for
 from neuralpolar.backends.cuda.reader import read_windows
-from neuralpolar.backends.cuda.tables import Tables
+from neuralpolar.backends.cuda.tables import Tables, packed_nodes
 from neuralpolar.backends.interface import Policy, UnsupportedError
 from neuralpolar.backends.program.program import Program
 from neuralpolar.backends.tensor.sweep import leaf_sums
@@ -52,7 +51,7 @@ class _Walk(ABC):
             rows = np.isin(np.arange(program.n), spec.matching.absent)
             self.absent = torch.from_numpy(rows).to(device)
         # Beside 32-bit F and G, E must not round to 16 bits.
-        self.reader = partial(read_windows, card, 1 if isinstance(spec, NetworkNodes) else 2)
+        self.reader = partial(read_windows, card, 2 if spec.rule or spec.states else 1)
 
         def agrees(kernel: Kernel) -> bool:
             self.kernel, probe = kernel, self_check.probe_for(program, model, spec, device)
@@ -80,9 +79,8 @@ class _Walk(ABC):
 
         def tile(rows: slice) -> None:
             pieces = [self._inputs(outputs) for outputs in y[rows].split(step)]
-            inputs = [
-                torch.cat(parts) if parts[1:] else parts[0] for parts in zip(*pieces, strict=True)
-            ]
+            by_input = zip(*pieces, strict=True)
+            inputs = [torch.cat(parts) if parts[1:] else parts[0] for parts in by_input]
             del pieces
             job(rows, inputs, saw_nan)
 
@@ -160,9 +158,8 @@ class CudaGenie(_Walk):
         sums = {}
 
         def measure(rows: slice, inputs: list[Tensor], saw_nan: Tensor) -> None:
-            sums[rows.start] = leaf_sums(
-                self._error_logits(inputs, self.spec.gain, x[rows], saw_nan)
-            )
+            logits = self._error_logits(inputs, self.spec.gain, x[rows], saw_nan)
+            sums[rows.start] = leaf_sums(logits)
 
         self._in_tiles(y, measure)
         return reduce(torch.add, sums.values())

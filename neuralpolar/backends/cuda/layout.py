@@ -6,12 +6,11 @@ import torch
 
 from neuralpolar.backends.cuda.card import OLDEST_FOR_NETWORKS, WARPS
 from neuralpolar.backends.cuda.compiler import Variant
-from neuralpolar.backends.cuda.fragments import rounded_up
+from neuralpolar.backends.cuda.tables import rounded_up
 from neuralpolar.backends.interface import Policy, UnsupportedError
 from neuralpolar.backends.kernels import STEPS_IN_A_LOGIT
 from neuralpolar.backends.program import ops
-from neuralpolar.backends.program.program import Program
-from neuralpolar.backends.program.tree import Node
+from neuralpolar.backends.program.program import Node, Program
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.models import llr, trellis
 from neuralpolar.models.nodes import EPSILON, NetworkNodes, NodeSpec

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from neuralpolar.backends.cuda.card import OLDEST_FOR_NETWORKS, WARPS, Card, Kernel
 from neuralpolar.backends.cuda.compiler import Variant
-from neuralpolar.backends.cuda.fragments import packed, rounded_up
 from neuralpolar.backends.cuda.layout import MOST_UNITS, tiles_for
+from neuralpolar.backends.cuda.tables import packed, rounded_up
 from neuralpolar.backends.interface import UnsupportedError
 from neuralpolar.models.learned import EmbeddingNetwork
 

@@ -20,12 +20,12 @@ from neuralpolar.backends.kernels.vectors.memory import workspace
 from neuralpolar.backends.kernels.walks import descent, paths, sharing, walk
 from neuralpolar.backends.numba.node_tables import NodeTable, node_table, prior_table
 from neuralpolar.backends.program import ops
-from neuralpolar.backends.program.program import Program
-from neuralpolar.backends.program.tree import SpecialNode
+from neuralpolar.backends.program.program import Program, SpecialNode, every_leaf
 from neuralpolar.backends.tensor.sweep import NEGLIGIBLE
 from neuralpolar.checks import InputError
-from neuralpolar.codes.transform import transform, transform_frames
+from neuralpolar.codes.transform import channel_positions, transform, transform_frames
 from neuralpolar.models.base import Model, check_values
+from neuralpolar.models.prior import Prior
 from neuralpolar.modes import in_mode
 from neuralpolar.tensors import BIT
 
@@ -88,9 +88,8 @@ class _Runner:
         def share(thread: int, start: int, stop: int) -> bool:
             if thread not in by_thread:
                 by_thread[thread] = self.buffers()
-            return task(
-                thread, by_thread[thread], inputs[start:stop], slice(done + start, done + stop)
-            )
+            frames = slice(done + start, done + stop)
+            return task(thread, by_thread[thread], inputs[start:stop], frames)
 
         for done in range(0, len(y), chunk):
             outputs = y if len(y) <= chunk else y[done : done + chunk]
@@ -127,14 +126,14 @@ class NumbaDecoder(_Runner):
         is_plain = not self.uses_paths and not len(program.dependence) and n >= LANES
         if is_plain and isinstance(nodes, LLRNodes) and nodes.is_rounded:
             self.is_int8, self.blocks = True, int8.BLOCKS
+            self.int8_nodes = int8.Int8Nodes(int8.BLOCKS, nodes.gain, nodes.certain)
             steps = replace(program, special=program.special | {SpecialNode.REPETITION}).steps
             # It keeps u as it goes, so nothing needs the last codewords.
             steps = _with_double_steps(steps[: np.flatnonzero(steps[:, 0] != ops.COMBINE)[-1] + 1])
         else:
             steps = program.steps
-        self.shares = (
-            n >= LANES and _repays_sharing(nodes, self.list_size) and _is_bit_by_bit(steps)
-        )
+        may_share = n >= LANES and _is_bit_by_bit(steps)
+        self.shares = may_share and _repays_sharing(nodes, self.list_size)
 
         mask_rows = n + np.arange(program.crc_length)
         frozen_rows = np.concatenate([program.frozen_rows, mask_rows]) * self.blocks
@@ -156,9 +155,8 @@ class NumbaDecoder(_Runner):
 
         def task(thread: int, buffers: tuple, inputs: np.ndarray, frames: slice) -> bool:
             its_frozen = values if len(values) == 1 else values[frames]
-            return self.decode_into(
-                weights, buffers, (inputs, its_frozen, messages[frames], passed[frames])
-            )
+            arrays = inputs, its_frozen, messages[frames], passed[frames]
+            return self.decode_into(weights, buffers, arrays)
 
         self.run(y, task)
         decided = torch.from_numpy(messages)
@@ -175,9 +173,8 @@ class NumbaDecoder(_Runner):
             arguments = nodes, weights, self.plan, buffers[:-1], arrays
             sizes = self.group, self.list_size, self.first_free, self.crc_paths
             return walk.decode_list(*arguments, *sizes, self.prior, buffers[-1])
-        if isinstance(nodes, LLRNodes) and self.is_int8:
-            bytewise = int8.Int8Nodes(int8.BLOCKS, nodes.gain, nodes.certain)
-            return walk.decode_int8(bytewise, self.plan, buffers, arrays)
+        if self.is_int8:
+            return walk.decode_int8(self.int8_nodes, self.plan, buffers, arrays)
         return walk.decode(nodes, weights, self.plan, buffers, arrays)
 
     def buffers(self) -> tuple:
@@ -257,6 +254,19 @@ def _through_the_codeword(program: Program, syndromes: np.ndarray) -> np.ndarray
     size, by_row = len(program.info_rows), np.zeros(program.n, np.int64)
     by_row[program.info_rows] = syndromes[:size]
     by_row = transform(torch.from_numpy(by_row).flip(0)).flip(0).numpy()  # the transposed transform
-    return np.concatenate(
-        [by_row[program.info_rows], syndromes[size:], by_row[program.frozen_rows]]
-    )
+    free, frozen = by_row[program.info_rows], by_row[program.frozen_rows]
+    return np.concatenate([free, syndromes[size:], frozen])
+
+
+def shaped_words(prior: Prior, thresholds: np.ndarray, u: Tensor) -> Tensor:
+    """The walk of `policies.Shaper`, from u ``[frames, n]`` to codewords."""
+    rows, n = u.contiguous().numpy(), u.shape[1]
+    words, table = np.empty_like(rows), prior_table(prior, thresholds)
+    plan = n, every_leaf(n), np.arange(n), channel_positions(n, "bit_reversed", u.device).numpy()
+
+    def share(_: int, start: int, stop: int) -> None:
+        buffers = workspace(2 * n * prior.width, np.float32), workspace(n, np.int8)
+        walk.shape(table, plan, buffers, rows[start:stop], words[start:stop])
+
+    in_threads(share, len(rows), LANES)
+    return torch.from_numpy(words)

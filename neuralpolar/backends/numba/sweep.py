@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.backends.tensor.sweep import Depth, root_embeddings, sweep, sweep_block
 from neuralpolar.codes.transform import reorder
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
@@ -28,9 +29,8 @@ def every_depth(model: Model, x: Tensor, y: Tensor) -> Depth:
         halves[:, 0].bitwise_xor_(halves[:, 1])
     size, every = model.options["embedding"], torch.stack(bits)
     weights = model.check.flat_weights(), model.bit.flat_weights()
-    embeddings = _Swept.apply(
-        root[..., :size], *weights, (model.check.sizes, model.bit.sizes), every
-    )
+    sizes = model.check.sizes, model.bit.sizes
+    embeddings = _Swept.apply(root[..., :size], *weights, sizes, every)
     if model.exact:
         carried = _stacked(sweep(model.exact, root[..., size:], bits[0][..., None]))
         embeddings = torch.cat([embeddings, carried.embeddings], -1)
@@ -52,18 +52,15 @@ class _Swept(torch.autograd.Function):
         sizes: tuple[np.ndarray, np.ndarray],
         bits: Tensor,
     ) -> Tensor:
-        from neuralpolar.backends.kernels.standalone import network_sweep  # Numba loads slowly
-
         networks = (sizes[0], check.detach().numpy()), (sizes[1], bit.detach().numpy())
-        depths, tape = network_sweep.forward(networks, root.detach().numpy(), bits.numpy(), EPSILON)
+        inputs = root.detach().numpy(), bits.numpy()
+        depths, tape = standalone.network_sweep.forward(networks, *inputs, EPSILON)
         context.kept = networks, depths, tape
         return torch.from_numpy(depths)
 
     @staticmethod
     @once_differentiable
     def backward(context: AutogradContext, wanted: Tensor) -> tuple[Tensor | None, ...]:
-        from neuralpolar.backends.kernels.standalone import network_sweep
-
         networks, depths, tape = context.kept
-        gradients = network_sweep.backward(networks, depths, tape, wanted.numpy())
+        gradients = standalone.network_sweep.backward(networks, depths, tape, wanted.numpy())
         return *map(torch.from_numpy, gradients), None, None

@@ -1,11 +1,125 @@
-"""The facts of a code that a back end compiles."""
+"""A code's pruned tree, and the flat program that walks it."""
 
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from enum import Enum
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from neuralpolar.backends.program.tree import Node, SpecialNode, Unjoined, flattened, pruned_tree
+from neuralpolar.backends.program import ops
+
+# `Wrapping.unjoined`.
+Unjoined = Callable[[int], int | None]
+_DESCENTS = (ops.CHECK, ops.KEEP_FIRST), (ops.BIT, ops.KEEP_SECOND)
+
+
+class SpecialNode(Enum):
+    """A kind of subtree that a model may decide from its input logits, without descending."""
+
+    FREE = ops.FREE  # no bit is frozen: rate 1
+    REPETITION = ops.REPETITION  # only the last bit is free
+    PARITY = ops.PARITY  # only the first bit is frozen
+
+
+@dataclass(frozen=True)
+class Node:
+    """The subtree over u[start : start + size].
+
+    A node has children, or is special, or neither: then all its bits are frozen. A single
+    information bit is the special node `FREE`, which every model allows at that size. `unjoined` is
+    as in `Wrapping`.
+    """
+
+    start: int
+    size: int
+    children: "tuple[Node, Node] | None" = None
+    special: SpecialNode | None = None
+    unjoined: int | None = None
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.children is None and self.special is None
+
+
+def pruned_tree(
+    n: int,
+    info_set: Collection[int],
+    special: Collection[SpecialNode] = (),
+    unjoined: Unjoined | None = None,
+) -> Node:
+    """The tree that ends at frozen nodes, and at special ones of the given kinds."""
+    is_free = np.zeros(n, int)
+    is_free[list(info_set)] = 1
+    free_before = [0, *is_free.cumsum().tolist()]
+
+    def build(start: int, size: int) -> Node:
+        free, half = free_before[start + size] - free_before[start], size // 2
+        zeros = unjoined(size) if unjoined else None
+        if zeros is None and free == 0:
+            return Node(start, size)
+        fits = {
+            SpecialNode.FREE: free == size,
+            SpecialNode.REPETITION: free == 1 and is_free[start + size - 1],
+            SpecialNode.PARITY: 1 < free == size - 1 and not is_free[start],
+        }
+        for kind, fit in fits.items():
+            if zeros is None and fit and (size == 1 or kind in special):
+                return Node(start, size, special=kind)
+        return Node(start, size, (build(start, half), build(start + half, half)), None, zeros)
+
+    return build(0, n)
+
+
+def whole_tree(n: int, info_set: Collection[int] = (), start: int = 0) -> Node:
+    """The tree down to single bits, for walks in which every leaf needs its embeddings."""
+    free = set(info_set)
+
+    def build(start: int, size: int) -> Node:
+        if size == 1:
+            return Node(start, 1, special=SpecialNode.FREE if start in free else None)
+        half = size // 2
+        return Node(start, size, children=(build(start, half), build(start + half, half)))
+
+    return build(start, n)
+
+
+@lru_cache(maxsize=8)
+def every_leaf(n: int) -> np.ndarray:
+    return flattened(pruned_tree(n, ()), to_leaves=True)
+
+
+def flattened(tree: Node, skip_below: int = 0, to_leaves: bool = False) -> np.ndarray:
+    """The rows that `ops` describes. Frozen nodes before `skip_below` get no embeddings.
+
+    With `to_leaves`, the other frozen nodes are decided bit by bit.
+    """
+
+    def is_skipped(node: Node) -> bool:
+        return node.start < skip_below and _is_all_frozen(node)
+
+    def steps(node: Node) -> Iterator[tuple[int, ...]]:
+        place, half = (node.size.bit_length() - 1, node.start, node.unjoined or 0), node.size // 2
+        if is_skipped(node):
+            yield ops.KNOWN, *place
+        elif node.children or (node.is_frozen and to_leaves and half):
+            children = node.children or (Node(node.start, half), Node(node.start + half, half))
+            for (step, keep), child in zip(_DESCENTS, children, strict=True):
+                if not is_skipped(child):
+                    yield step, *place
+                    if node.unjoined is not None:
+                        yield keep, *place
+                yield from steps(child)
+            yield ops.COMBINE, *place
+        else:
+            yield node.special.value if node.special else ops.FROZEN, *place
+
+    return np.array(list(steps(tree)), np.int32)
+
+
+def _is_all_frozen(node: Node) -> bool:
+    """Under a wrapping, such a node may still have children."""
+    return all(map(_is_all_frozen, node.children)) if node.children else node.is_frozen
 
 
 @dataclass(frozen=True, eq=False)

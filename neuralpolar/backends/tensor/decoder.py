@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.interface import Policy
-from neuralpolar.backends.program.program import Program
-from neuralpolar.backends.program.tree import whole_tree
+from neuralpolar.backends.program.program import Program, whole_tree
 from neuralpolar.backends.tensor.policies import (
     BestPaths,
     Dependent,
@@ -63,14 +62,12 @@ class TensorDecoder:
         self.program, self.model, self.policy, self.shares = program, model, policy, shares
         self.walked = Paired(model, policy.shaping.prior) if policy.shaping else model
         needs_leaves = policy.shaping and not is_single(policy.list_size, shares)
-        self.tree = (
-            whole_tree(program.n, program.info_rows.tolist()) if needs_leaves else program.tree
-        )
+        free = program.info_rows.tolist()
+        self.tree = whole_tree(program.n, free) if needs_leaves else program.tree
         self.dependence = Dependence(program.dependence) if len(program.dependence) else None
-        self.info_rows, self.frozen_rows, self.checks = (
-            moved(torch.from_numpy(rows), device)
-            for rows in (program.info_rows, program.frozen_rows, program.parity_checks.astype("f4"))
-        )
+        self.info_rows = moved(torch.from_numpy(program.info_rows), device)
+        self.frozen_rows = moved(torch.from_numpy(program.frozen_rows), device)
+        self.checks = moved(torch.from_numpy(program.parity_checks.astype("f4")), device)
         self.most_frames = 2**62  # until the device has run out of memory
 
     def __call__(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,7 +130,7 @@ class TensorDecoder:
         wrong = syndromes.view(frames, paths.paths, program.crc_length) != values[:, None, count:]
         # ONNX Runtime mishandles a reduction over nothing.
         fails = wrong.any(2) if program.crc_length else wrong.new_zeros(frames, paths.paths)
-        if (tried := self.policy.crc_paths) and isinstance(paths, BestPaths):
+        if (tried := self.policy.crc_paths) and size > 1:
             costs = paths.costs.view_as(fails)  # ONNX's only sort is a stable one
             ranked = costs.argsort(dim=1) if is_traced() else costs.argsort(dim=1, stable=True)
             fails = fails.scatter(1, ranked[:, tried:], True)
@@ -162,9 +159,8 @@ class TensorGenie:
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         def sums(rows: slice) -> Tensor:
-            return genie_sums(
-                self.model, x[rows], y[rows], self.program.order, self.program.unjoined
-            )
+            order, unjoined = self.program.order, self.program.unjoined
+            return genie_sums(self.model, x[rows], y[rows], order, unjoined)
 
         return reduce(torch.add, self.batches.map(len(x), sums))
 
@@ -175,7 +171,7 @@ executable, genie = TensorDecoder, TensorGenie
 def _chosen(paths: Greedy, messages: Tensor, fails: Tensor) -> tuple[Tensor, Tensor]:
     """The message of the best path that passes, if any does, and whether one does."""
     all_fail = fails.all(1, keepdim=True)
-    if not isinstance(paths, BestPaths):
+    if paths.list_size == 1:
         return messages, ~all_fail[:, 0]
     best = paths.costs.view_as(fails).masked_fill(fails & ~all_fail, torch.inf).argmin(1)
     frames = torch.arange(fails.shape[0], device=fails.device)

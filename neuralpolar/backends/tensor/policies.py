@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.kernels import CERTAIN_ODDS, GIVES_WAY, SUREST_PRIOR
-from neuralpolar.backends.program.tree import Node, SpecialNode, whole_tree
+from neuralpolar.backends.program.program import Node, SpecialNode, whole_tree
 from neuralpolar.backends.tensor.sweep import against, leaf_logits_against, sweep
 from neuralpolar.backends.tensor.walk import Decision, chain, follow, walk
 from neuralpolar.codes.dependence import Dependence
@@ -31,6 +31,7 @@ class Greedy:
     """
 
     list_size = 1
+    costs: Tensor  # only a list keeps them
 
     def __init__(self, model: Model, frozen: Tensor, frames: int) -> None:
         self.model = model
@@ -206,14 +207,13 @@ class Stateless:
     def decide(self, node: Node, embeddings: Tensor | None) -> Decision:
         policy = self.policy
         frozen = policy.frozen[node.start : node.start + node.size]
-        bits, origin, costs = _leaf(
-            policy.model, self.size, node.special, frozen, self.costs, embeddings
-        )
+        state = frozen, self.costs, embeddings
+        bits, origin, costs = _leaf(policy.model, self.size, node.special, *state)
         self.costs = self.costs if costs is None else costs
         return Decision(bits, origin)
 
     def finish(self) -> None:
-        if isinstance(self.policy, BestPaths):
+        if self.size > 1:
             self.policy.paths, self.policy.costs = self.costs.shape[1], self.costs.flatten()
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuralpolar.backends.program.tree import Unjoined
+from neuralpolar.backends.program.program import Unjoined
 from neuralpolar.backends.tensor.walk import halves
 from neuralpolar.codes.splitting import keep_unjoined, places_apart
 from neuralpolar.codes.transform import reorder
@@ -64,10 +64,8 @@ def _next_depth(
 ) -> tuple[Tensor, Tensor]:
     (left, right), (left_bits, right_bits) = halves(embeddings, 1), halves(bits, 1)
     xor = model.sum_of(left_bits, right_bits)
-    children = (
-        keep_unjoined(model.check_node(left, right), left, 1, apart),
-        keep_unjoined(model.bit_node(left, right, xor), right, 1, apart),
-    )
+    first = keep_unjoined(model.check_node(left, right), left, 1, apart)
+    children = first, keep_unjoined(model.bit_node(left, right, xor), right, 1, apart)
     return torch.stack(children, 1).flatten(0, 1), torch.stack([xor, right_bits], 1).flatten(0, 1)
 
 
@@ -111,6 +109,5 @@ def leaf_sums(error_logits: Tensor) -> Tensor:
     """The sums of a `Genie`, from the logits ``[n, frames]`` against the true bits."""
     error_logits = error_logits.clamp(-NEGLIGIBLE, NEGLIGIBLE)
     wrong = (error_logits.sign().sum(1) + error_logits.shape[1]) / 2  # a tie is half an error
-    return torch.stack(
-        [wrong, error_logits.abs().neg_().sigmoid_().sum(1), softplus(error_logits).sum(1)]
-    )
+    expected = error_logits.abs().neg_().sigmoid_().sum(1)
+    return torch.stack([wrong, expected, softplus(error_logits).sum(1)])

@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from neuralpolar.backends.program.tree import Node
+from neuralpolar.backends.program.program import Node
 from neuralpolar.codes.splitting import keep_unjoined, places_apart
 from neuralpolar.models.base import Model
 from neuralpolar.modes import is_traced, repeated
@@ -45,15 +45,11 @@ def walk(model: Model, policy: LeafPolicy, node: Node, embeddings: Tensor) -> De
     if node.children is None:
         return policy.decide(node, embeddings)
     (first, second), apart = node.children, places_apart(embeddings, 0, node.unjoined)
-    upper = policy.known(first) or walk(
-        model, policy, first, *_left_child(model, apart, embeddings)
-    )
-    lower = policy.known(second) or walk(
-        model,
-        policy,
-        second,
-        *_right_child(model, apart, embeddings, upper.bits, upper.origin),
-    )
+    if not (upper := policy.known(first)):
+        upper = walk(model, policy, first, *_left_child(model, apart, embeddings))
+    if not (lower := policy.known(second)):
+        (child,) = _right_child(model, apart, embeddings, upper.bits, upper.origin)
+        lower = walk(model, policy, second, child)
     return Decision(*_joined(model, upper.bits, upper.origin, lower.bits, lower.origin))
 
 

@@ -57,9 +57,8 @@ def _first_guess(estimator: GainEstimator, rotations: int, alike: float) -> Esti
     for axis in 0, 1:
         half = [0, 0]
         half[axis] = reach[axis]
-        values = avg_pool2d(
-            values, [2 * side + 1 for side in half], 1, half, count_include_pad=False
-        )
+        window = [2 * side + 1 for side in half]
+        values = avg_pool2d(values, window, 1, half, count_include_pad=False)
     phases = torch.atan2(values[1], values[0])
     middle = _unwrapped(phases[:, phases.shape[1] // 2], 1)
     phases = _unwrapped(phases, 1)

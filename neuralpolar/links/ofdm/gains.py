@@ -122,10 +122,8 @@ class GainEstimator:
     def from_guess(self, gains: Tensor, error: float, noise: float) -> Estimate:
         """An estimate from gains in y's own unit, their variance and that of the noise."""
         gains = (planes(gains) / self.prior.noise_levels / self.unit).float()
-        errors, level = (
-            (level / self.unit**2).float().clamp(_LEAST_NOISE, _MOST_NOISE)
-            for level in (error, noise)
-        )
+        errors = (error / self.unit**2).float().clamp(_LEAST_NOISE, _MOST_NOISE)
+        level = (noise / self.unit**2).float().clamp(_LEAST_NOISE, _MOST_NOISE)
         return Estimate(gains, errors.expand(gains.shape[1:]), level, level[:, 0, 0])
 
     def refined(self, estimate: Estimate, known: Tensor | None, rounds: int = ROUNDS) -> Estimate:
@@ -149,11 +147,8 @@ class GainEstimator:
         """For each cell: its gain's precision and match, y over its mean symbol, that symbol's
         mean energy, and the log-likelihood of y.
         """
-        y, gains, weights = (
-            self.y,
-            estimate.gains,
-            (estimate.noise + estimate.variances).reciprocal(),
-        )
+        y, gains = self.y, estimate.gains
+        weights = (estimate.noise + estimate.variances).reciprocal()
         values = torch.cat([_turned(y, gains), _dot(gains, gains)[None]]).mul_(weights)
         logits = torch.addmm(self.log_shares, self.features, values.flatten(1))
         top = logits.amax(0)
@@ -179,9 +174,8 @@ class GainEstimator:
     def _posterior(
         self, precisions: Tensor, matches: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        means, variances, evidence = self.prior.posterior(
-            precisions, torch.complex(*matches), self.signal(noise)
-        )
+        sites = precisions, torch.complex(*matches)
+        means, variances, evidence = self.prior.posterior(*sites, self.signal(noise))
         return planes(means), variances, evidence
 
     def signal(self, noise: Tensor) -> Tensor:

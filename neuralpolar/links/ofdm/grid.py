@@ -7,6 +7,7 @@ from scipy.fft import ifft
 
 from neuralpolar.channels.layout import MOST_CARRIERS
 from neuralpolar.checks import Config, InputError, whole_number
+from neuralpolar.formats.descriptions import as_pair, from_pair
 from neuralpolar.links.ofdm.channel import pilot_mask
 from neuralpolar.tensors import TensorLike, as_tensor
 
@@ -104,18 +105,13 @@ class OFDMFrontEnd:
 
     def described(self) -> Config:
         arrays = {"alphabet": self.alphabet, "pilots": self.pilots}
-        parts = {
-            name: np.stack([array.real, array.imag]).tolist() for name, array in arrays.items()
-        }
+        parts = {name: as_pair(array) for name, array in arrays.items()}
         return vars(self) | parts | {"grid": described(self.grid)}
 
     @classmethod
     def from_description(cls, stored: Config) -> "OFDMFrontEnd":
         grid = OFDM(**stored["grid"])
-        alphabet, pilots = (
-            np.tensordot([1, 1j], np.array(stored[name], float), 1)
-            for name in ("alphabet", "pilots")
-        )
+        alphabet, pilots = from_pair(stored["alphabet"]), from_pair(stored["pilots"])
         shape = (1, len(grid.carriers)) if grid.pilots is None else grid.pilots.shape
         is_whole = pilots.shape == shape and alphabet.ndim == 1 and 0.5 < stored["period"] <= 128
         if not is_whole or len(alphabet).bit_count() != 1:

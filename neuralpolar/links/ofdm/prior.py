@@ -53,9 +53,7 @@ class GainPrior:
     def _products(self) -> tuple[Tensor, Tensor, Tensor]:
         """The products of each pair of shapes on both axes, and each pair of terms' place."""
         shapes = self.over_time, self.over_frequency
-        time, frequency = (
-            (shape.conj()[:, :, None] * shape[:, None]).flatten(1) for shape in shapes
-        )
+        time, frequency = ((v.conj()[:, :, None] * v[:, None]).flatten(1) for v in shapes)
         rows, columns = self.powers.shape
         a, b = self.terms // columns, self.terms % columns
         places = (a[:, None] * rows + a) * columns**2 + b[:, None] * columns + b
@@ -81,9 +79,8 @@ class GainPrior:
         gram = gram.view(-1, count, count) * (sizes[:, :, None] * sizes[:, None])
         gram.diagonal(0, 1, 2).mul_(1 + 2e-5).add_(1)  # rounding must not make it indefinite
         root = torch.linalg.cholesky_ex(gram).L
-        whitening = torch.linalg.solve_triangular(
-            root, sizes.diag_embed().to(root.dtype), upper=False
-        )
+        scaling = sizes.diag_embed().to(root.dtype)
+        whitening = torch.linalg.solve_triangular(root, scaling, upper=False)
         return whitening, 2 * root.diagonal(0, 1, 2).real.log().sum(1)
 
     def posterior(
@@ -104,9 +101,8 @@ class GainPrior:
         spread = sums.new_zeros(frames, time.shape[1] * frequency.shape[1])
         spread.index_copy_(1, places, (whitening.mH @ whitening).flatten(1))
         spread = _along_time(time.conj(), spread.view(frames, time.shape[1], -1))
-        variances = (
-            torch.view_as_real(spread).flatten(2) @ torch.view_as_real(frequency).flatten(1).T
-        )
+        over_frequency = torch.view_as_real(frequency).flatten(1)
+        variances = torch.view_as_real(spread).flatten(2) @ over_frequency.T
         return means @ self.over_frequency.T, variances.clamp_(min=0), power(whitened).sum(1) - cost
 
     def sums_beyond(self, matches: Tensor) -> Tensor:

@@ -6,22 +6,26 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from neuralpolar.channels.sources import spans
 from neuralpolar.checks import Config, InputError, whole_number
+from neuralpolar.devices import CPU, with_doubles
 from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling, label
+from neuralpolar.links.ofdm.gains import ROUNDS, GainEstimator
 from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd
-from neuralpolar.links.ofdm.smoothing import learn_prior, shares_and_unit, smoothed
+from neuralpolar.links.ofdm.prior import GainPrior, prior_of_series
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, refined
 from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.arrays import Array
-from neuralpolar.tensors import TensorLike, as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor, power, without_autocast
 
 _LONGEST_PERIOD, _FEWEST_SYMBOLS = 64, 3
+_TILE, _MOST_SYMBOLS, _VALUES_AT_ONCE = 32, 2048, 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +44,8 @@ class AlignedOFDM(Aligned):
         symbols = np.unique(self.cells[np.any(is_inside, 0)] // len(grid.carriers))
         size = round(grid.length * self.timing.period) if self.timing else len(grid.carriers)
         symbols = symbols[1 : -2 - span // size]
-        starts = (
-            self.tracked.times[symbols].astype(int) - size // 2 if self.timing else symbols * size
-        )
+        starts = symbols * size
+        starts = self.tracked.times[symbols].astype(int) - size // 2 if self.timing else starts
         return (starts[:, None] + np.arange(size)).ravel()
 
     @property
@@ -61,10 +64,8 @@ class AlignedOFDM(Aligned):
 
     def findings(self) -> Iterator[str]:
         reading = self.reading
-        yield (
-            f"{reading['ofdm_symbols']} OFDM symbols on {reading['carriers']} carriers, with "
-            f"{reading['bits_per_symbol']} bit(s) a cell"
-        )
+        grid = f"{reading['ofdm_symbols']} OFDM symbols on {reading['carriers']} carriers"
+        yield f"{grid}, with {reading['bits_per_symbol']} bit(s) a cell"
         if reading["pilots"]:
             yield f"{reading['pilots']:.1%} of the cells are pilots, and do not count"
         if self.timing:
@@ -97,9 +98,8 @@ def _bins(entry: Any) -> Sequence[int]:
     if not isinstance(entry, str):
         return np.ravel(entry).tolist()
     try:
-        low, high = (
-            whole_number("carriers", int(end), -(2**16), 2**16) for end in entry.split(":")
-        )
+        ends = map(int, entry.split(":"))
+        low, high = (whole_number("carriers", end, -(2**16), 2**16) for end in ends)
     except ValueError:
         raise InputError(f"ofdm.carriers holds {entry!r}, not a range such as -26:-1") from None
     return range(low, high + 1)
@@ -209,9 +209,8 @@ def _with_pilots(grid: OFDM, sent: np.ndarray, trained: int) -> tuple[OFDM, np.n
         rows = sent[: count * period].reshape(count, period, -1)
         if 1 > (mask := (rows == rows[0]).all(0)).mean() > best.mean() + 1e-9:
             best = mask
-    with_pilots = OFDM(
-        grid.fft_size, grid.cyclic_prefix, grid.carriers, best if best.any() else None
-    )
+    pilots = best if best.any() else None
+    with_pilots = OFDM(grid.fft_size, grid.cyclic_prefix, grid.carriers, pilots)
     return with_pilots, np.resize(np.where(best, sent[: len(best)], 0), sent.shape)
 
 
@@ -225,3 +224,76 @@ def _labelled(cells: np.ndarray) -> Labelling:
     if not labelling.alphabet.size:
         raise InputError("x must hold the points that were sent on each carrier")
     return labelling
+
+
+def shares_and_unit(shares: Tensor | None, alphabet: np.ndarray) -> tuple[np.ndarray, float]:
+    """From `Receiver.shares`: how often each point is sent, and the points' RMS size."""
+    uniform = np.ones(len(alphabet)) / len(alphabet)
+    chances = uniform if shares is None else shares[0].numpy(force=True)
+    return chances, float(np.sqrt(chances @ np.abs(alphabet) ** 2))
+
+
+@torch.no_grad()
+@without_autocast()
+def learn_prior(bins: np.ndarray, sent: np.ndarray) -> GainPrior:
+    """The gains' prior, from symbols that are known in full."""
+    y, x = (torch.from_numpy(cells[-_MOST_SYMBOLS:]).to(torch.cfloat) for cells in (bins, sent))
+
+    def prior(rows: slice, is_banded: bool) -> GainPrior:
+        energies = power(x[rows])
+        gains = y[rows] * x[rows].conj() / energies.clamp(min=1e-9)
+        return prior_of_series(gains, energies, _TILE, is_banded)
+
+    stationary = prior(slice(None), False)
+    if len(stationary.over_time) > 1 or len(y) < 3:
+        return stationary
+    count = min(64, len(y) // 3)
+
+    def evidence(is_banded: bool) -> float:
+        estimator = GainEstimator(prior(slice(-count), is_banded), y[-count:, None], x[0, :2])
+        return float(estimator.from_known(x[-count:, None]).evidence.sum())
+
+    return prior(slice(None), True) if evidence(True) > evidence(False) else stationary
+
+
+@torch.no_grad()
+@without_autocast()
+def smoothed(
+    prior: GainPrior,
+    tracked: Tracked,
+    pilots: np.ndarray,
+    points: np.ndarray,
+    shares: np.ndarray | None = None,
+    device: torch.device = CPU,
+) -> np.ndarray:
+    """``[symbols, carriers, 2]``: each bin and its gain, scaled for noise of unit power.
+
+    A tile starts from the tracker's gains, and from its pilots in case the tracker has slipped.
+    """
+    device, (count, carriers) = with_doubles(device), tracked.bins.shape
+    size = min(count, len(prior.over_time))
+    prior, hop = prior.to(device, size), max(1, 3 * size // 4)
+    starts = np.unique(np.r_[0 : count - size : hop, count - size])
+    # Each row is taken from the tile whose middle is nearest.
+    owners = np.searchsorted((starts[1:] + starts[:-1] + size - 1) / 2, np.arange(count))
+    pairs = np.empty((count, carriers, 2), np.complex64)
+    step = max(1, _VALUES_AT_ONCE // (size * carriers * max(16, len(points))))
+
+    def placed(values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values.astype("F" if values.dtype.kind == "c" else "f")).to(device)
+
+    for first in range(0, len(starts), step):
+        rows = starts[first : first + step, None] + np.arange(size)
+        y, guess, known = (placed(cells[rows]) for cells in (tracked.bins, tracked.gains, pilots))
+        chances = None if shares is None else placed(shares)
+        estimator = GainEstimator(prior, y, placed(points), chances)
+        start = estimator.from_guess(guess, tracked.error, tracked.noise)
+        told = known if pilots[rows].any() else None
+        rounds = ROUNDS * (3 if size == 1 else 2 if told is None else 1)
+        estimate = estimator.refined(start, told, rounds)
+        if told is not None:
+            estimate = estimate.better_of(estimator.refined(estimator.from_known(told), told))
+        taken = np.arange(*np.searchsorted(owners, [first, first + step]))
+        tiles = estimator.pairs(estimate).cpu().numpy()
+        pairs[taken] = tiles[owners[taken] - first, taken - starts[owners[taken]]]
+    return pairs

@@ -101,9 +101,8 @@ class Observed(Source):
             draws = stream(self._seed, self.purpose, generator.device, done)
             with self.source.seeded_by(draws):
                 drawn = self.source.draw(-(-_BITS_AT_ONCE // length), length, draws)
-            pieces += [
-                _chosen(slots, drawn.x[rows]) for rows, slots in self.receiver.batches(drawn.y)
-            ]
+            for rows, slots in self.receiver.batches(drawn.y):
+                pieces.append(_chosen(slots, drawn.x[rows]))
         self._kept = list(map(torch.cat, zip(*pieces, strict=True))) if pieces[1:] else pieces[0]
         (x, y, costs), width = self._kept, self.receiver.width
         cells = starts[:, None] + torch.arange(-(-n // width), device=starts.device)

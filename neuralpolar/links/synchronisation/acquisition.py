@@ -9,9 +9,8 @@ from scipy.fft import fft, ifft, next_fast_len, rfft
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from neuralpolar.display import progress
-from neuralpolar.links.synchronisation.conditioning import occupied_band
 from neuralpolar.links.synchronisation.front_end import BLOCK, Lock
-from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.links.synchronisation.series import Series, occupied_band
 
 STRETCH = 1024
 MOST_SAMPLES = 130
@@ -72,9 +71,8 @@ class Template:
             spectra, weights = self._blocks_for(kind, count)
             for phase, column in np.ndindex(len(within), stretches.shape[2]):
                 stretch = tamed(stretches[phase, :, column])
-                spectrum = fft(
-                    tamed(products(stretch)) if kind else stretch, spectra.shape[2]
-                ).conj()
+                feature = tamed(products(stretch)) if kind else stretch
+                spectrum = fft(feature, spectra.shape[2]).conj()
                 matches = ifft(spectra * spectrum.astype(np.complex64), overwrite_x=True)
                 sizes = np.abs(matches[..., : weights.shape[2]]) * weights
                 source, place = divmod(int(sizes.argmax()), sizes[0].size)
@@ -108,9 +106,8 @@ def search(
     lines = [] if period else _line_periods(series, onset, end)
     shown = [period] if period else _usable([*lines, 1, guess, round(guess)])
     trials = [(likely if i < 3 else shown, start, STRETCH) for i, start in enumerate(places)]
-    trials += [
-        (likely if i < 1 else shown, start, 4 * STRETCH) for i, start in enumerate(places[:4])
-    ]
+    for i, start in enumerate(places[:4]):
+        trials.append((likely if i < 1 else shown, start, 4 * STRETCH))
     if not period and is_thorough:
         unmarked = _periods_by_bandwidth(series, onset, end)
         trials.append((unmarked, places[0] + BLOCK * max(unmarked, default=0), BLOCK))
@@ -153,20 +150,15 @@ def _lines(rows: np.ndarray) -> list[float]:
         lines[: size // MOST_SAMPLES] = 0
         for _ in range(3):
             if lines[top := int(lines.argmax())] > 20:
-                periods += [
-                    size / top,
-                    size / (size - top),
-                ]  # under two samples the line folds back
+                # Under two samples a symbol, the line folds back.
+                periods += [size / top, size / (size - top)]
                 lines[max(0, top - 32) : top + 32] = 0
     return periods
 
 
 def _usable(periods: list[float]) -> list[float]:
-    usable = (
-        1.0 if abs(period - 1) < 0.02 else float(period)
-        for period in periods
-        if 1 <= period <= MOST_SAMPLES
-    )
+    within = (float(period) for period in periods if 1 <= period <= MOST_SAMPLES)
+    usable = (1.0 if abs(period - 1) < 0.02 else period for period in within)
     return list({round(2e4 * np.log(period)): period for period in usable}.values())
 
 
@@ -186,9 +178,8 @@ def _polished(template: Template, series: Series, hit: Hit, start: float, count:
     if (period := hit.lock.period) == 1:
         return hit
     steps = np.arange(-1.5 / min(count, STRETCH), 1.51 / min(count, STRETCH), 0.25 / STRETCH)
-    trials = (
-        template.find(series, start, period * (1 + step), max(count, STRETCH)) for step in steps
-    )
+    size = max(count, STRETCH)
+    trials = (template.find(series, start, period * (1 + step), size) for step in steps)
     return _best([hit, *trials]) or hit
 
 

@@ -15,7 +15,7 @@ from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling, gray_order
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.regularity import window_keys
-from neuralpolar.links.synchronisation.attempts import best_attempt, candidates, located
+from neuralpolar.links.synchronisation.conditioning import best_attempt, candidates, located
 from neuralpolar.links.synchronisation.delays import are_dependent, find_delays
 from neuralpolar.links.synchronisation.fitting import Hints, Location, fit_taps, follow_with
 from neuralpolar.links.synchronisation.front_end import FrontEnd, Lock, resampled
@@ -127,9 +127,8 @@ class Aligner:
             changes = lags - default.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
             if max(np.median(np.abs(change)) for change in changes) < 0.05:
                 labels = self.location.pattern.labels  # discrete outputs must stay as they are
-                return replace(
-                    default, sent=self.sent, pattern=replace(default.pattern, labels=labels)
-                )
+                pattern = replace(default.pattern, labels=labels)
+                return replace(default, sent=self.sent, pattern=pattern)
         return self._tracked(front, trace, is_own=False)
 
     def plain(self, is_blind: bool = False) -> Aligned:

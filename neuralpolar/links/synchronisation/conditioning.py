@@ -1,37 +1,19 @@
-"""What must be undone before a search can find the signal: its carrier, and steps in its gain."""
+"""The forms in which a recording is tried: mixed down, levelled, or with each burst on its own."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
-from scipy.signal import welch
 
-from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.links.constellations import Labelling
+from neuralpolar.links.synchronisation.fitting import Hints, Location, locate, synchronise
+from neuralpolar.links.synchronisation.front_end import FrontEnd
+from neuralpolar.links.synchronisation.series import Series, occupied_band
+from neuralpolar.links.synchronisation.tracker import Trace
 
-_MOST_SAMPLES, _BLOCK_SYMBOLS = 2**19, 32
 # A step in the log of the power must be this large, and this many standard errors.
 _LEAST_STEP, _SURE, _MOST_STEPS = 0.15, 7.0, 64
-
-
-def occupied_band(series: Series) -> tuple[float, float] | None:
-    """The centre and the width, in cycles a sample, of a band that stands above the rest."""
-    onset, end = series.active()
-    rows = series.raw(onset, min(end, onset + _MOST_SAMPLES))[:, 0]
-    if len(rows) < 2048:
-        return None
-    size = min(8192, 1 << (len(rows) // 64).bit_length() - 1)
-    spectrum = welch(rows / (np.abs(rows).max() + 1e-300), nperseg=size, return_onesided=False)[1]
-    spectrum = median_filter(spectrum, max(3, size // 512 | 1), mode="wrap")  # without spurs
-    spectrum = spectrum if series.is_complex else spectrum[: size // 2 + 1]
-    floor = np.quantile(spectrum, 0.1)
-    excess = spectrum - floor
-    level = (excess**2).sum() / (excess.sum() + 1e-300)
-    if not level > 0.7 * floor:
-        return None
-    bins = np.flatnonzero(excess > level / 4)
-    if series.is_complex:  # the band may wrap around
-        bins = np.roll(bins, -1 - np.diff(bins, append=bins[0] + size).argmax())
-        bins = bins[0] + (bins - bins[0]) % size
-    low, high = np.quantile(bins, [0.02, 0.98]) / size
-    return float(((low + high) / 2 + 0.5) % 1 - 0.5), float(high - low + 1 / size)
+_ANCHOR, _BLOCK_SYMBOLS = 128, 32
 
 
 def gain_steps(
@@ -67,9 +49,8 @@ def gain_steps(
     is_signal[usual], numbers = True, np.arange(len(powers))
     taken = np.maximum.accumulate(np.where(is_signal, numbers, is_signal.argmax()))
     factors = np.sqrt(powers[usual] / powers[taken])
-    places = [
-        _exact(series, bias, starts[edge], size, *powers[i : i + 2]) for i, edge in enumerate(edges)
-    ]
+    nears = starts[edges]
+    places = [_exact(series, bias, near, size, *powers[i : i + 2]) for i, near in enumerate(nears)]
     return np.maximum.accumulate(np.array(places, int)), factors
 
 
@@ -99,3 +80,67 @@ def _exact(
     powers = (np.abs(series.raw(near - 3 * size, near + 3 * size) - bias) ** 2)[:, 0]
     odds = np.log(after / before) + powers * (1 / after - 1 / before)
     return near - 3 * size + int(np.r_[0, odds.cumsum()].argmax())
+
+
+def candidates(plain: Series, sent: Labelling, hints: Hints) -> list[Series]:
+    """The series as recorded, and mixed down if its band is off zero. The likelier comes first."""
+    if hints.samples_per_symbol == 1 or not (band := occupied_band(plain)):
+        return [plain]
+    (centre, width), alphabet = band, sent.alphabet
+    if plain.is_complex:
+        is_offset = is_likely = abs(centre) > 0.15 * width and width < 0.8
+    else:
+        is_likely = bool(np.imag(alphabet).any()) or centre > 0.65 * width
+        is_offset = is_likely or centre > 0.55 * width
+    if not is_offset:
+        return [plain]
+    return [Series(plain.array, centre), plain][:: 1 if is_likely else -1]
+
+
+def located(
+    sent: Labelling, series: Series, hints: Hints, is_thorough: bool
+) -> tuple[Series, Location] | None:
+    """Locate x, and mix the series down again by what its band's centre missed of the carrier."""
+    location = locate(sent, series, hints, is_thorough)
+    if location and series.shift and location.hit.lock.period < 1.3:  # it only seemed offset
+        return None
+    if location and series.shift and hints.carrier is None:
+        lock = location.hit.lock
+        exact = Series(series.array, series.shift + lock.frequency / (2 * np.pi * lock.period))
+        if again := locate(sent, exact, replace(hints, samples_per_symbol=lock.period), False):
+            return exact, again
+    return (series, location) if location else None
+
+
+class Attempt(NamedTuple):
+    """One form of a recording, and the front end and the trace that it gave, if any."""
+
+    series: Series
+    location: Location
+    result: tuple[FrontEnd, Trace] | None
+    followed: float = 0.0
+    score: float = 0.0
+
+
+def best_attempt(sent: Labelling, plain: Series, first: Location, hints: Hints) -> Attempt:
+    """Synchronise a recording as it is, with its gain levelled, and with each burst found anew."""
+
+    def attempt(series: Series, location: Location) -> Attempt:
+        if not (result := synchronise(sent, series, location, hints)):
+            return Attempt(series, location, None)
+        is_training = location.pattern.is_in("training", result[1].numbers)
+        share = float(result[1].is_followed[is_training].mean()) if is_training.any() else 0.0
+        score = share * np.log1p(1 / result[0].noise).mean()
+        return Attempt(series, location, result, share, score)
+
+    best, lock, pattern = attempt(plain, first), first.hit.lock, first.pattern
+    span = (round(replace(lock).move(end).time) for end in (pattern.first, pattern.stop))
+    steps = gain_steps(plain, lock.period, *((0, len(plain)) if pattern.burst else span))
+    if (steps[1] != 1).any():
+        levelled = attempt(Series(plain.array, plain.shift, steps), first)
+        best = levelled if levelled.score > 0.99 * best.score else best
+    if pattern.burst >= 128 and not pattern.anchor and best.followed < 0.9:
+        pattern = replace(pattern, anchor=min(_ANCHOR, pattern.burst // 4))
+        anchored = attempt(best.series, replace(first, pattern=pattern))
+        best = anchored if anchored.score > 1.1 * best.score else best
+    return best

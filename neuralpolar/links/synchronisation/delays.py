@@ -44,10 +44,8 @@ def are_dependent(bits: np.ndarray, y: np.ndarray) -> bool:
     features, flat = _features(y[:count]), bits[:count].astype(np.intp)
     columns = y[:count].reshape(count, -1)[:, 0]
     turns = _features(columns * np.roll(columns, 1).conj())
-    levels = [
-        np.searchsorted(np.quantile(series, [0.25, 0.5, 0.75]), series)
-        for series in (*features.T, *turns.T)
-    ]
+    every, quartiles = (*features.T, *turns.T), [0.25, 0.5, 0.75]
+    levels = [np.searchsorted(np.quantile(series, quartiles), series) for series in every]
     pairs = (4 * level + np.roll(level, 1) for level in levels)
     size = max(2, min(8, int(np.log2(count / 200))))
     windows = np.lib.stride_tricks.sliding_window_view(np.resize(flat, flat.size + size), size)

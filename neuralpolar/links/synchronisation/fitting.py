@@ -186,9 +186,8 @@ def fit_taps(
     rows = np.flatnonzero(trace.is_followed & pattern.is_in("training", trace.numbers))
     tracks, width = trace.tracks, front.step * series.columns
     distinct = len(np.unique((trace.first + rows) % len(pattern.labels)))  # in a loop, far fewer
-    usable = [
-        reach for reach in reaches if (2 * reach + 1) * width <= min(_MOST_TAPS, len(rows) / 8)
-    ]
+    most_taps = min(_MOST_TAPS, len(rows) / 8)
+    usable = [reach for reach in reaches if (2 * reach + 1) * width <= most_taps]
     if not usable:
         return None
     # Of a long recording a few stretches will do, but they must span its training part.
@@ -235,9 +234,8 @@ def fit_taps(
         trials = product(usable, (1, 2)[: 1 + is_plane])
         _, taps, z = min((solution(fit, *trial) for trial in trials), key=lambda solved: solved[0])
         gains = (z * sent.conj()).sum(0) / (np.abs(sent) ** 2).sum(0)
-        heard = np.stack(
-            [_means(*pair, points.shape[1]) for pair in zip(labels.T, z.T, strict=True)]
-        )
+        by_stream = zip(labels.T, z.T, strict=True)
+        heard = np.stack([_means(*pair, points.shape[1]) for pair in by_stream])
         is_told = not is_shaped or len(rows) > 100 * points.shape[1]
         points = np.where(np.isnan(heard) | (not is_told), gains[:, None] * points, heard)
         sizes = np.sqrt(np.mean(np.abs(points) ** 2, 1)) + 1e-30

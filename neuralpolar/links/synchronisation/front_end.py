@@ -2,14 +2,15 @@
 
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logsumexp
 
+from neuralpolar.backends.kernels import standalone
 from neuralpolar.checks import Config, InputError, flag, real_number, whole_number
+from neuralpolar.formats.descriptions import as_pair, from_pair
 from neuralpolar.links.synchronisation.series import Series
 
 BLOCK = 256
@@ -64,11 +65,10 @@ class FrontEnd:
 
     @cached_property
     def for_kernels(self) -> Any:
-        kernels, taps = _kernels(), np.ascontiguousarray(self.taps, np.complex64)
+        kernels, taps = standalone.tracking, np.ascontiguousarray(self.taps, np.complex64)
         arrays = taps, kernels.in_vectors(self.points, self.shares), np.array(self.noise, float)
-        return kernels.Loops(
-            *arrays, float(self.phase_variance), bool(self.has_carrier), self.step, BLOCK
-        )
+        carrier = float(self.phase_variance), bool(self.has_carrier)
+        return kernels.Loops(*arrays, *carrier, self.step, BLOCK)
 
     def is_like(self, other: "FrontEnd") -> bool:
         """Whether they differ by no more than two machines' fits to one recording do."""
@@ -81,16 +81,12 @@ class FrontEnd:
         arrays = {name: np.asarray(plain[name], complex) for name in _ARRAYS}
         plain["wander"] = plain.pop("phase_variance")  # its name in files
         plain["shares"] = None if self.shares is None else self.shares.tolist()
-        plain = {
-            key: value for key, value in plain.items() if key not in ("shift", "shares") or value
-        }
-        return plain | {k: np.stack([v.real, v.imag]).tolist() for k, v in arrays.items()}
+        plain = {key: plain[key] for key in plain if key not in ("shift", "shares") or plain[key]}
+        return plain | {name: as_pair(array) for name, array in arrays.items()}
 
     @classmethod
     def from_description(cls, stored: Config) -> "FrontEnd":
-        arrays: Config = {
-            name: np.tensordot([1, 1j], np.array(stored[name], float), 1) for name in _ARRAYS
-        }
+        arrays: Config = {name: from_pair(stored[name]) for name in _ARRAYS}
         front = cls(
             real_number("period", stored["period"], 0.5, 2**12),
             whole_number("outputs", stored["outputs"], 1, 2**12),
@@ -181,7 +177,7 @@ def equalised(
 ) -> np.ndarray:
     """``[2, 3, count, streams]``: z's two parts, half a symbol early, on time and as much late."""
     *operands, _ = _in_reach(front, series, lock, first, first + count)
-    z = _kernels().around(*operands, int(first), int(count))
+    z = standalone.tracking.around(*operands, int(first), int(count))
     return np.stack([z[:, shift :: front.step][:, :count] for shift in range(3)], 1)
 
 
@@ -197,22 +193,16 @@ def advance(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way:
     tracks = Tracks(times, phases, frequencies, gains, is_faded, z)
     for first in range(0, len(known), _SYMBOLS_AT_ONCE)[::way]:
         piece = tracks[rows := slice(first, first + _SYMBOLS_AT_ONCE)]
-        span = sorted([0, way * (len(piece) + _kernels().LOOK_AHEAD)])
-        *operands, numbers, start = _in_reach(
-            front, series, lock, span[0] - _SLACK, span[1] + _SLACK
-        )
-        _kernels().follow(*operands, numbers, known[rows], tuple(vars(piece).values()), way, size)
+        span = sorted([0, way * (len(piece) + standalone.tracking.LOOK_AHEAD)])
+        reach = span[0] - _SLACK, span[1] + _SLACK
+        *operands, numbers, start = _in_reach(front, series, lock, *reach)
+        outputs = tuple(vars(piece).values())
+        standalone.tracking.follow(*operands, numbers, known[rows], outputs, way, size)
         time, lock.period, lock.phase, lock.frequency, lock.gain, blocks, *rest = numbers.tolist()
         lock.k, lock.time = lock.k + way * len(piece), time + start
         lock.blocks, lock.covariance = int(blocks), tuple(rest)
         piece.times += start
     return tracks
-
-
-def _kernels() -> ModuleType:
-    from neuralpolar.backends.kernels.standalone import tracking  # Numba loads slowly
-
-    return tracking
 
 
 def _in_reach(front: FrontEnd, series: Series, lock: Lock, first: int, stop: int) -> tuple:
@@ -226,7 +216,7 @@ def _in_reach(front: FrontEnd, series: Series, lock: Lock, first: int, stop: int
 
 def activity(front: FrontEnd, z: np.ndarray) -> np.ndarray:
     """How much the best stream changes at each symbol. Without a signal its mean is below one."""
-    return _kernels().activity(front.for_kernels.noise, np.array(z, complex, order="C"))
+    return standalone.tracking.activity(front.for_kernels.noise, np.array(z, complex, order="C"))
 
 
 def is_dropped(front: FrontEnd, z: np.ndarray) -> np.ndarray:

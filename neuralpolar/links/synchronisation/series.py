@@ -3,9 +3,11 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.ndimage import median_filter
+from scipy.signal import welch
 from scipy.special import i0
 
-from neuralpolar.backends.kernels import LANES
+from neuralpolar.backends.kernels import LANES, standalone
 from neuralpolar.readers.arrays import Array
 
 _FRACTIONS = 1024
@@ -13,6 +15,7 @@ _FRACTIONS = 1024
 _LARGEST = np.float64(1e36)
 _BUFFER = 2**20
 _BLOCKS = 4096
+_MOST_SAMPLES = 2**19
 
 
 class Series:
@@ -56,9 +59,9 @@ class Series:
         rows = rows - self._bias if self.shift or self.steps else rows
         if self.steps:
             rows = rows * self.steps[1][np.searchsorted(self.steps[0], times, "right"), None]
-        return (
-            rows * np.exp(-2j * np.pi * (self.shift * times % 1))[:, None] if self.shift else rows
-        )
+        if self.shift:
+            rows = rows * np.exp(-2j * np.pi * (self.shift * times % 1))[:, None]
+        return rows
 
     def bias(self) -> np.ndarray:
         """The recorder's own offset. Unlike the mean, it ignores runs of one symbol."""
@@ -74,12 +77,12 @@ class Series:
 
     def at(self, times: np.ndarray, spacing: float) -> np.ndarray:
         """``[*times.shape, columns]``, without what samples `spacing` apart could not hold."""
-        from neuralpolar.backends.kernels.standalone import resampling  # Numba loads slowly
 
         margin = _table(_stretch(spacing)).shape[1]
         flat = np.clip(times.ravel(), -margin, len(self) + margin)
         signal, table, start = self.piece(flat.min(), flat.max(), spacing)
-        return resampling.interpolate(signal, flat - start, table).reshape(*times.shape, -1)
+        samples = standalone.tracking.interpolate(signal, flat - start, table)
+        return samples.reshape(*times.shape, -1)
 
     def piece(
         self, first: float, last: float, spacing: float
@@ -118,3 +121,26 @@ def _table(stretch: float) -> np.ndarray:
     window = i0(7 * np.sqrt((1 - (t / 12) ** 2).clip(min=0))) / i0(7)
     spare = -half % (LANES // 2)
     return np.pad(np.sinc(t) * window / stretch, ((0, 0), (spare, spare))).astype(np.float32)
+
+
+def occupied_band(series: Series) -> tuple[float, float] | None:
+    """The centre and the width, in cycles a sample, of a band that stands above the rest."""
+    onset, end = series.active()
+    rows = series.raw(onset, min(end, onset + _MOST_SAMPLES))[:, 0]
+    if len(rows) < 2048:
+        return None
+    size = min(8192, 1 << (len(rows) // 64).bit_length() - 1)
+    spectrum = welch(rows / (np.abs(rows).max() + 1e-300), nperseg=size, return_onesided=False)[1]
+    spectrum = median_filter(spectrum, max(3, size // 512 | 1), mode="wrap")  # without spurs
+    spectrum = spectrum if series.is_complex else spectrum[: size // 2 + 1]
+    floor = np.quantile(spectrum, 0.1)
+    excess = spectrum - floor
+    level = (excess**2).sum() / (excess.sum() + 1e-300)
+    if not level > 0.7 * floor:
+        return None
+    bins = np.flatnonzero(excess > level / 4)
+    if series.is_complex:  # the band may wrap around
+        bins = np.roll(bins, -1 - np.diff(bins, append=bins[0] + size).argmax())
+        bins = bins[0] + (bins - bins[0]) % size
+    low, high = np.quantile(bins, [0.02, 0.98]) / size
+    return float(((low + high) / 2 + 0.5) % 1 - 0.5), float(high - low + 1 / size)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from neuralpolar.backends.kernels.cache import Entries
+from neuralpolar.backends.kernels.jit import Entries
 
 PROGRAM = """
 import numpy as np

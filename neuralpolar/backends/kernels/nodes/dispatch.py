@@ -38,12 +38,7 @@ check_node = by_type(
     int8.check_int8,
 )
 bit_node = by_type(
-    _KINDS,
-    llr.bit_llr,
-    trellis.bit_trellis,
-    network.bit_network,
-    trellis.bit_prior,
-    int8.bit_int8,
+    _KINDS, llr.bit_llr, trellis.bit_trellis, network.bit_network, trellis.bit_prior, int8.bit_int8
 )
 to_logits = by_type(
     _KINDS,

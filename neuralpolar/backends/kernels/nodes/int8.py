@@ -8,24 +8,9 @@ from typing import NamedTuple
 from neuralpolar.backends.kernels import LANES, MOST_STEPS, STEPS_IN_A_LOGIT
 from neuralpolar.backends.kernels.jit import inline, routine
 from neuralpolar.backends.kernels.nodes.llr import ROUNDER
+from neuralpolar.backends.kernels.vectors import memory, simd
 from neuralpolar.backends.kernels.vectors.functions import Floats, Pointer, full, maximum, minimum
-from neuralpolar.backends.kernels.vectors.memory import (
-    at,
-    fetch_once,
-    fours,
-    keys,
-    load,
-    store,
-    strip_in,
-    wide_bytes,
-)
-from neuralpolar.backends.kernels.vectors.simd import (
-    any_lane,
-    saturated_sum,
-    to_mask,
-    view_as_integers,
-    where,
-)
+from neuralpolar.backends.kernels.vectors.memory import at
 
 BLOCKS = 4
 _MIDDLE = ROUNDER + 128 / STEPS_IN_A_LOGIT
@@ -43,7 +28,7 @@ def _rounded(nodes: Int8Nodes, values: Floats) -> Floats:
     """The bits of a float whose lowest byte is 128 plus the steps, or those of a NaN."""
     shifted = values * nodes.gain + _MIDDLE
     lowest, highest = full(_MIDDLE - nodes.certain), full(_MIDDLE + nodes.certain)
-    return view_as_integers(minimum(highest, maximum(lowest, shifted)))
+    return simd.view_as_integers(minimum(highest, maximum(lowest, shifted)))
 
 
 @routine
@@ -60,27 +45,28 @@ def fill_root(
 
     Four frames share a 32-bit word, so they are transposed as one.
     """
-    seen, stride = view_as_integers(full(0)), n + LANES  # n alone would crowd the cache's sets
+    seen, stride = simd.view_as_integers(full(0)), n + LANES  # n alone would crowd the cache's sets
     for lane in range(LANES):
-        first, last, words = 4 * lane, count - 1, at(keys(spare), lane * stride)
+        first, last, words = 4 * lane, count - 1, at(memory.keys(spare), lane * stride)
         rows = min(first, last), min(first + 1, last), min(first + 2, last), min(first + 3, last)
         for column in range(0, n, LANES):
             strip = at(frames, column)
             for row in range(4):
-                fetch_once(at(frames, (first + 4) * n + 4 * column + row * LANES))
-            a, b = load(at(strip, rows[0] * n)), load(at(strip, rows[1] * n))
-            c, d = load(at(strip, rows[2] * n)), load(at(strip, rows[3] * n))
+                memory.fetch_once(at(frames, (first + 4) * n + 4 * column + row * LANES))
+            a, b = memory.load(at(strip, rows[0] * n)), memory.load(at(strip, rows[1] * n))
+            c, d = memory.load(at(strip, rows[2] * n)), memory.load(at(strip, rows[3] * n))
             a, b = _rounded(nodes, a), _rounded(nodes, b)
             c, d = _rounded(nodes, c), _rounded(nodes, d)
             seen = seen | ((a | b) | (c | d))
             word = ((a | b << 8) & 0xFFFF) | (c << 16 | d << 24)
-            store(at(words, column), word ^ 0x80808080)
+            memory.store(at(words, column), word ^ 0x80808080)
     # Sixteen neighbours, bit-reversed, would all fall into one set of the cache.
     for start in range(0, n // 4, 4):
         for quarter in range(4):
             column = start + quarter * (n // 4)
-            strip_in(at(keys(spare), column), stride, fours(root), at(index, column))
-    return not any_lane(seen & _EXPONENT == _EXPONENT)
+            strip = at(memory.keys(spare), column)
+            memory.strip_in(strip, stride, memory.fours(root), at(index, column))
+    return not simd.any_lane(seen & _EXPONENT == _EXPONENT)
 
 
 @inline
@@ -90,13 +76,14 @@ def min_sum(left: Floats, right: Floats) -> Floats:
 
 @inline
 def signed_sum(left: Floats, right: Floats, bits: int) -> Floats:
-    return maximum(saturated_sum(right, where(to_mask(bits), 0 - left, left)), -MOST_STEPS)
+    signed = simd.where(simd.to_mask(bits), 0 - left, left)
+    return maximum(simd.saturated_sum(right, signed), -MOST_STEPS)
 
 
 def check_int8(
     nodes: Int8Nodes, tools: Pointer, parent: Pointer, child: Pointer, half: int
 ) -> None:
-    pairs, joined = wide_bytes(parent), wide_bytes(child)
+    pairs, joined = memory.wide_bytes(parent), memory.wide_bytes(child)
     for i in range(half):
         joined[i] = min_sum(pairs[i], pairs[half + i])
 
@@ -104,6 +91,6 @@ def check_int8(
 def bit_int8(
     nodes: Int8Nodes, tools: Pointer, parent: Pointer, bits: Pointer, child: Pointer, half: int
 ) -> None:
-    pairs, joined = wide_bytes(parent), wide_bytes(child)
+    pairs, joined = memory.wide_bytes(parent), memory.wide_bytes(child)
     for i in range(half):
         joined[i] = signed_sum(pairs[i], pairs[half + i], bits[i])

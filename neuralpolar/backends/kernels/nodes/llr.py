@@ -6,6 +6,7 @@ import numpy as np
 
 from neuralpolar.backends.kernels import STEPS_IN_A_LOGIT
 from neuralpolar.backends.kernels.jit import inline
+from neuralpolar.backends.kernels.vectors import simd
 from neuralpolar.backends.kernels.vectors.functions import (
     SIGN,
     Floats,
@@ -18,14 +19,6 @@ from neuralpolar.backends.kernels.vectors.functions import (
     minimum,
     one_minus_exp_minus,
     polynomial,
-)
-from neuralpolar.backends.kernels.vectors.simd import (
-    any_lane,
-    bits_to_integers,
-    fma,
-    view_as_floats,
-    view_as_integers,
-    where,
 )
 
 # Adding this rounds a logit to a step, and leaves the count of steps in the lowest byte.
@@ -48,13 +41,13 @@ class LLRNodes(NamedTuple):
 @inline
 def against(logits: Floats, bits: Floats) -> Floats:
     """Negate the lanes whose bit is 1."""
-    return view_as_floats(view_as_integers(logits) ^ (bits_to_integers(bits) << 31))
+    return simd.view_as_floats(simd.view_as_integers(logits) ^ (simd.bits_to_integers(bits) << 31))
 
 
 @inline
 def _with_xor_sign(magnitude: Floats, left: Floats, right: Floats) -> Floats:
-    sign = (view_as_integers(left) ^ view_as_integers(right) ^ SIGN) & SIGN
-    return view_as_floats(view_as_integers(magnitude) | sign)
+    sign = (simd.view_as_integers(left) ^ simd.view_as_integers(right) ^ SIGN) & SIGN
+    return simd.view_as_floats(simd.view_as_integers(magnitude) | sign)
 
 
 def prepare_llr(nodes: LLRNodes, items: Pointer, count: int) -> bool:
@@ -64,7 +57,7 @@ def prepare_llr(nodes: LLRNodes, items: Pointer, count: int) -> bool:
         items[i] = clamped(items[i] * nodes.gain, nodes.certain)
         if nodes.is_rounded:
             items[i] = items[i] + ROUNDER - ROUNDER
-    return not any_lane(broken)
+    return not simd.any_lane(broken)
 
 
 def check_llr(nodes: LLRNodes, tools: Pointer, parent: Pointer, child: Pointer, half: int) -> None:
@@ -79,16 +72,16 @@ def check_llr(nodes: LLRNodes, tools: Pointer, parent: Pointer, child: Pointer, 
         left, right = absolute(parent[i]), absolute(parent[half + i])
         q = exp_minus(minimum(absolute(left - right), 30))
         qm = q * one_minus_exp_minus(2 * minimum(minimum(left, right), 15))
-        child[i] = qm / (fma(q, 2, 2) - qm)
+        child[i] = qm / (simd.fma(q, 2, 2) - qm)
     for i in range(half):
         left, right = parent[i], parent[half + i]
         low = minimum(absolute(left), absolute(right))
         high = maximum(absolute(left), absolute(right))
         z = child[i]
-        magnitude = fma(z, polynomial(fma(z, z, 1e-20), _MINUS_TWO_ATANH), low)
+        magnitude = simd.fma(z, polynomial(simd.fma(z, z, 1e-20), _MINUS_TWO_ATANH), low)
         # That difference cancels when both are small, where their product is right instead.
         faint = maximum(0.5 * low * high, minimum(low, nodes.faintest))
-        child[i] = _with_xor_sign(where(high < 0.015, faint, magnitude), left, right)
+        child[i] = _with_xor_sign(simd.where(high < 0.015, faint, magnitude), left, right)
 
 
 def bit_llr(

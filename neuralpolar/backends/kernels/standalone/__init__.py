@@ -1,1 +1,5 @@
-"""Kernels that need no walk: the transform, noise, drift sections and density evolution."""
+"""Kernels that need no walk. Each module loads on first use, since Numba loads slowly."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

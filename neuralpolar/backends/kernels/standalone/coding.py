@@ -21,9 +21,8 @@ def _recode_into(
         for values, rows in sources:
             shared, columns = len(values) == 1, values.shape[1]
             frames = at(pointer(values), 0 if shared else first * columns)
-            spread(
-                frames, columns, 1 if shared else count, len(rows), bits, pointer(rows), ONE, ONE
-            )
+            distinct = 1 if shared else count
+            spread(frames, columns, distinct, len(rows), bits, pointer(rows), ONE, ONE)
         transform(bits, n, ONE)
         for values, rows in targets:
             collect(bits, pointer(rows), at(pointer(values), first * len(rows)), count, len(rows))
@@ -57,9 +56,9 @@ def count_differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
 
 def differences(decoded: np.ndarray, sent: np.ndarray) -> tuple[int, int]:
     """The rows and the bits in which they differ."""
-    counts = in_threads(
-        lambda _, start, stop: count_differences(decoded[start:stop], sent[start:stop]),
-        len(sent),
-        max(1, _BITS_FOR_A_THREAD // sent.shape[1]),
-    )
+
+    def task(_: int, start: int, stop: int) -> tuple[int, int]:
+        return count_differences(decoded[start:stop], sent[start:stop])
+
+    counts = in_threads(task, len(sent), max(1, _BITS_FOR_A_THREAD // sent.shape[1]))
     return sum(frames for frames, _ in counts), sum(bits for _, bits in counts)

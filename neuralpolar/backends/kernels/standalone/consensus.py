@@ -182,9 +182,8 @@ def _edit_ratios(word: np.ndarray, read: np.ndarray, law: Law, ratios: np.ndarra
                 continue
             kept += weight * after[i, c]
             deleted += weight * after[later, c - 1]
-            replaced += weight * (
-                law.neither * after[later, c - 1] + law.inserted * after[later, c]
-            )
+            silent = law.neither * after[later, c - 1] + law.inserted * after[later, c]
+            replaced += weight * silent
             inserted += weight * (law.neither * after[i, c] + law.inserted * after[i, c + 1])
             if j < length:
                 by_output[0, read[j]] += weight * law.copied * after[later, c]

@@ -22,9 +22,8 @@ def _bcjr(sections: np.ndarray, logits: np.ndarray) -> None:
             for start in range(size):
                 weight = before[time, start]
                 for end in range(size):
-                    before[time + 1, end] += weight * (
-                        section[0, start, end] + section[1, start, end]
-                    )
+                    either = section[0, start, end] + section[1, start, end]
+                    before[time + 1, end] += weight * either
             for end in range(size):
                 total += before[time + 1, end]
             for end in range(size):

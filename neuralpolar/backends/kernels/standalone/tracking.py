@@ -1,4 +1,8 @@
-"""The loops of a receiver's front end, which follow the carrier, the gain and the clock."""
+"""A front end's kernels: reading between samples, and following the carrier, gain and clock.
+
+A signal is ``[column, real or imaginary, time]`` in float32. A `table` has a row of taps for each
+fraction of a sample, in whole vectors, with the time at their middle.
+"""
 
 from typing import NamedTuple
 
@@ -6,18 +10,10 @@ import numpy as np
 
 from neuralpolar.backends.kernels import LANES
 from neuralpolar.backends.kernels.jit import inline, kernel, routine
-from neuralpolar.backends.kernels.standalone.resampling import filtered
+from neuralpolar.backends.kernels.vectors import simd
 from neuralpolar.backends.kernels.vectors.functions import Floats, Pointer, exp_minus, full, minimum
-from neuralpolar.backends.kernels.vectors.memory import at, load, pointer
-from neuralpolar.backends.kernels.vectors.simd import (
-    fma,
-    least_lane,
-    splat,
-    sum_of_lanes,
-    view_as_floats,
-    view_as_integers,
-    where,
-)
+from neuralpolar.backends.kernels.vectors.memory import at, lanes, load, on_stack, pointer
+from neuralpolar.backends.kernels.vectors.simd import fma, sum_of_lanes
 
 LOOK_AHEAD = 96
 # A symbol this many noise variances from every point says nothing of the phase.
@@ -27,6 +23,71 @@ _SLOPE = 1.27
 _FAR = 1e9
 # Where a lock's numbers lie. The last three are the covariances of the phase and its slope.
 _TIME, _PERIOD, _PHASE, _FREQUENCY, _GAIN, _BLOCKS, _COVARIANCE = range(7)
+
+
+@inline
+def _read(signal: np.ndarray, column: int, time: float, table: np.ndarray) -> complex:
+    """A time outside the signal gives what is at its end."""
+    (rows, taps), length = table.shape, signal.shape[2]
+    time = min(max(taps // 2, time), length - taps // 2 - 1)
+    whole = int(time)
+    row = at(pointer(table), int((time - whole) * (rows - 1) + 0.5) * taps)
+    window = at(pointer(signal), 2 * column * length + whole - taps // 2 + 1)
+    real = imaginary = full(0)
+    for tap in range(0, taps, LANES):
+        real = fma(load(at(row, tap)), load(at(window, tap)), real)
+        imaginary = fma(load(at(row, tap)), load(at(window, length + tap)), imaginary)
+    return complex(sum_of_lanes(real), sum_of_lanes(imaginary))
+
+
+@kernel
+def interpolate(signal: np.ndarray, times: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """``[time, column]``."""
+    out = np.empty((len(times), len(signal)), np.complex64)
+    for i in range(len(times)):
+        for column in range(len(signal)):
+            out[i, column] = _read(signal, column, times[i], table)
+    return out
+
+
+@routine
+def filtered(
+    signal: np.ndarray, table: np.ndarray, taps: np.ndarray, grid: tuple, count: int
+) -> np.ndarray:
+    """``[2, count, streams]``: what the two halves of `FrontEnd.taps` make of `count` windows.
+
+    The windows are one sample of the `grid` apart. That gives the first sample's time, the spacing,
+    the first sample's phase, the phase's step, and the gain.
+    """
+    (_, reach, columns, streams), (time, spacing, phase, turn, gain) = taps.shape, grid
+    samples = np.zeros((columns, 2, count + reach + LANES), np.float32)
+    factor, step = gain * np.exp(-1j * phase), np.exp(-1j * turn)
+    for i in range(count + reach - 1):
+        for column in range(columns):
+            value = factor * _read(signal, column, time + i * spacing, table)
+            samples[column, 0, i], samples[column, 1, i] = value.real, value.imag
+        factor *= step
+
+    out, sums, length = np.empty((2, count, streams), np.complex128), on_stack(4), samples.shape[2]
+    for stream in range(streams):
+        for first in range(0, count, LANES):
+            a = b = c = d = full(0)
+            for column in range(columns):
+                window = at(pointer(samples), 2 * column * length + first)
+                for tap in range(reach):
+                    real, imaginary = load(at(window, tap)), load(at(window, length + tap))
+                    direct, image = taps[0, tap, column, stream], taps[1, tap, column, stream]
+                    a = fma(real, direct.real, fma(imaginary, -direct.imag, a))
+                    b = fma(real, direct.imag, fma(imaginary, direct.real, b))
+                    c = fma(real, image.real, fma(imaginary, image.imag, c))
+                    d = fma(real, image.imag, fma(imaginary, -image.real, d))
+            sums[0], sums[1], sums[2], sums[3] = a, b, c, d
+            for half in range(2):
+                parts = lanes(at(sums, 2 * half))
+                for i in range(min(LANES, count - first)):
+                    out[half, first + i, stream] = complex(parts[i], parts[LANES + i])
+    samples[0, 0, 0] = 0  # this keeps the array alive under its pointer
+    return out
 
 
 class Loops(NamedTuple):
@@ -108,7 +169,8 @@ def _turned_back(phase: float) -> complex:
 def _distances(points: Pointer, labels: int, first: int, seen: complex, scale: float) -> Floats:
     real = load(at(points, first)) - seen.real
     imaginary = load(at(points, labels + first)) - seen.imag
-    return fma(real, real, imaginary * imaginary) * scale + load(at(points, 2 * labels + first))
+    rarity = load(at(points, 2 * labels + first))
+    return simd.fma(real, real, imaginary * imaginary) * scale + rarity
 
 
 @inline
@@ -119,20 +181,21 @@ def _decided(front: Loops, stream: int, seen: complex, scale: float) -> tuple[co
     for first in range(0, labels, LANES):
         least = minimum(_distances(points, labels, first, seen, scale), least)
     # Floats that are not negative sort as integers do.
-    nearest = np.int32(least_lane(view_as_integers(least)))
+    nearest = np.int32(simd.least_lane(simd.view_as_integers(least)))
     total = reals = imaginaries = energies = full(0)
     for first in range(0, labels, LANES):
-        excess = _distances(points, labels, first, seen, scale) - view_as_floats(splat(nearest))
-        share = where(excess < _WILD, exp_minus(minimum(excess, _WILD)), 0)
+        floor = simd.view_as_floats(simd.splat(nearest))
+        excess = _distances(points, labels, first, seen, scale) - floor
+        share = simd.where(excess < _WILD, exp_minus(minimum(excess, _WILD)), 0)
         real, imaginary = load(at(points, first)), load(at(points, labels + first))
         total = total + share
-        energies = fma(share, fma(real, real, imaginary * imaginary), energies)
-        reals, imaginaries = fma(share, real, reals), fma(share, imaginary, imaginaries)
+        energies = simd.fma(share, simd.fma(real, real, imaginary * imaginary), energies)
+        reals, imaginaries = simd.fma(share, real, reals), simd.fma(share, imaginary, imaginaries)
     if not np.int32(nearest).view(np.float32) <= _WILD + 0.05 * scale:
         return 0j, np.nan
-    weight = 1 / sum_of_lanes(total)
-    mean = complex(weight * sum_of_lanes(reals), weight * sum_of_lanes(imaginaries))
-    return mean, weight * sum_of_lanes(energies)
+    weight = 1 / simd.sum_of_lanes(total)
+    mean = complex(weight * simd.sum_of_lanes(reals), weight * simd.sum_of_lanes(imaginaries))
+    return mean, weight * simd.sum_of_lanes(energies)
 
 
 @routine

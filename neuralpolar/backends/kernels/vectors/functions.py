@@ -7,16 +7,7 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.backends.kernels.jit import inline
-from neuralpolar.backends.kernels.vectors.simd import (
-    any_lane,
-    fma,
-    negated,
-    splat,
-    to_floats,
-    view_as_floats,
-    view_as_integers,
-    where,
-)
+from neuralpolar.backends.kernels.vectors import simd
 
 # For annotations: Numba infers the real types.
 Floats = Any
@@ -42,30 +33,30 @@ _LOG1P = fitted(lambda x: np.log1p(x) / x, -0.293, 0.415, 6)
 
 @inline
 def polynomial(x: Floats, coefficients: tuple) -> Floats:
-    total = splat(coefficients[0])
+    total = simd.splat(coefficients[0])
     for power in range(1, len(coefficients)):
-        total = fma(total, x, coefficients[power])
+        total = simd.fma(total, x, coefficients[power])
     return total
 
 
 @inline
 def full(value: float) -> Floats:
-    return splat(np.float32(value))
+    return simd.splat(np.float32(value))
 
 
 @inline
 def minimum(a: Floats, b: Floats) -> Floats:
-    return where(a < b, a, b)
+    return simd.where(a < b, a, b)
 
 
 @inline
 def maximum(a: Floats, b: Floats) -> Floats:
-    return where(a > b, a, b)
+    return simd.where(a > b, a, b)
 
 
 @inline
 def absolute(x: Floats) -> Floats:
-    return view_as_floats(view_as_integers(x) & ~SIGN)
+    return simd.view_as_floats(simd.view_as_integers(x) & ~SIGN)
 
 
 @inline
@@ -78,49 +69,49 @@ def is_free_of_nan(values: Pointer, count: int) -> bool:
     broken = values[0] != values[0]
     for i in range(count):
         broken = broken | (values[i] != values[i])
-    return not any_lane(broken)
+    return not simd.any_lane(broken)
 
 
 @inline
 def _reduced(x: Floats) -> tuple[Floats, Floats]:
     """A power of two and a small rest, such that exp(-x) = power * exp(rest)."""
-    rounded = fma(x, -1 / _LN2, _ROUNDER)
-    power = view_as_floats(view_as_integers(rounded) << 23)
-    return power, fma(_ROUNDER - rounded, _LN2, negated(x))
+    rounded = simd.fma(x, -1 / _LN2, _ROUNDER)
+    power = simd.view_as_floats(simd.view_as_integers(rounded) << 23)
+    return power, simd.fma(_ROUNDER - rounded, _LN2, simd.negated(x))
 
 
 @inline
 def exp_minus(x: Floats) -> Floats:
     """For x within 80 of zero."""
     power, rest = _reduced(x)
-    return power * fma(rest, polynomial(rest, _EXPM1), 1)
+    return power * simd.fma(rest, polynomial(rest, _EXPM1), 1)
 
 
 @inline
 def one_minus_exp_minus(x: Floats) -> Floats:
     power, rest = _reduced(x)
-    return fma(negated(rest * power), polynomial(rest, _EXPM1), 1 - power)
+    return simd.fma(simd.negated(rest * power), polynomial(rest, _EXPM1), 1 - power)
 
 
 @inline
 def _exponent(x: Floats) -> tuple[Floats, Floats]:
     """The power of two nearest to x: its exponent and its reciprocal."""
-    power = (view_as_integers(x) - SQRT_HALF) & -(2**23)
-    return to_floats(power >> 23), view_as_floats(_ONE - power)
+    power = (simd.view_as_integers(x) - SQRT_HALF) & -(2**23)
+    return simd.to_floats(power >> 23), simd.view_as_floats(_ONE - power)
 
 
 @inline
 def log1p(x: Floats) -> Floats:
     exponent, scale = _exponent(1 + x)
-    rest = fma(x, scale, scale - 1)
-    return fma(rest, polynomial(rest, _LOG1P), exponent * _LN2)
+    rest = simd.fma(x, scale, scale - 1)
+    return simd.fma(rest, polynomial(rest, _LOG1P), exponent * _LN2)
 
 
 @inline
 def log(x: Floats) -> Floats:
     exponent, scale = _exponent(x)
-    rest = fma(x, scale, -1)
-    return fma(rest, polynomial(rest, _LOG1P), exponent * _LN2)
+    rest = simd.fma(x, scale, -1)
+    return simd.fma(rest, polynomial(rest, _LOG1P), exponent * _LN2)
 
 
 @inline

@@ -43,9 +43,8 @@ def spread(
     for frame in range(2, count):
         before = lane_numbers() < frame * group
         for column in range(columns):
-            rows[index[column]] = where(
-                before, rows[index[column]], frames[frame * stride + column]
-            )
+            value = frames[frame * stride + column]
+            rows[index[column]] = where(before, rows[index[column]], value)
     for block in range(1, (group + LANES - 1) // LANES):
         for column in range(columns):
             rows[index[column] + block * step] = rows[index[column]]

@@ -10,14 +10,8 @@ import numpy as np
 
 from neuralpolar.backends.kernels import LANES, ONE
 from neuralpolar.backends.kernels.jit import by_type, inline, routine
-from neuralpolar.backends.kernels.nodes.dispatch import (
-    Nodes,
-    bit_node,
-    check_node,
-    close,
-    prepare,
-    to_logits,
-)
+from neuralpolar.backends.kernels.nodes import dispatch
+from neuralpolar.backends.kernels.nodes.dispatch import Nodes
 from neuralpolar.backends.kernels.vectors.functions import Pointer, full
 from neuralpolar.backends.kernels.vectors.memory import at, keys, lanes
 from neuralpolar.backends.kernels.vectors.rows import spread
@@ -49,15 +43,15 @@ def load_root(
     root = at(items, n * ((group + LANES - 1) // LANES) * width)
     if width == 1:
         spread(frames, n, count, n, root, index, span, width)
-        return prepare(nodes, root, n)
+        return dispatch.prepare(nodes, root, n)
     # A few positions at a time, so that wide embeddings are still in the cache.
     slab = min(n, LANES if width < 4 else 4) * width
     for first in range(0, n * width, slab):
         spread(at(frames, first), n * width, count, slab, root, at(index, first), span, width)
         for column in range(first, first + slab, width):
-            if not prepare(nodes, at(root, index[column]), ONE):
+            if not dispatch.prepare(nodes, at(root, index[column]), ONE):
                 return False
-    close(nodes, root, n)
+    dispatch.close(nodes, root, n)
     return True
 
 
@@ -89,9 +83,9 @@ def descend_alone(
     half = 1 << level >> 1
     parent, child = at(items, 2 * half * width), at(items, half * width)
     if kind == ops.CHECK:
-        check_node(nodes, tools, parent, child, half)
+        dispatch.check_node(nodes, tools, parent, child, half)
     elif kind == ops.BIT:
-        bit_node(nodes, tools, parent, bits, child, half)
+        dispatch.bit_node(nodes, tools, parent, bits, child, half)
     else:
         _keep(at(parent, (kind - ops.KEEP_FIRST) * half * width), child, level - 1, zeros, width)
 
@@ -101,7 +95,7 @@ def logits_alone(
 ) -> Pointer:
     count = 1 << step[1]
     logits = at(items, count * nodes.width)
-    to_logits(nodes, tools, logits, count)
+    dispatch.to_logits(nodes, tools, logits, count)
     return logits
 
 
@@ -114,9 +108,8 @@ def _followed(paths: Paths, items: Pointer, block: int, rows: int) -> Pointer:
     if paths.blocks == 2:  # shuffling both is faster than moving single lanes
         sources, is_first = origins[0] & (LANES - 1), origins[0] < LANES
         for i in range(rows):
-            spare[i] = where(
-                is_first, permute(items[i], sources), permute(items[rows + i], sources)
-            )
+            low, high = permute(items[i], sources), permute(items[rows + i], sources)
+            spare[i] = where(is_first, low, high)
         return spare
     for first in range(0, rows, _ROWS_IN_THE_CACHE):
         stop = min(first + _ROWS_IN_THE_CACHE, rows)
@@ -154,10 +147,10 @@ def _descend_apart(
         if is_second and blocks > 1 and not is_shared:
             parent = _followed(paths, node, block, 2 * rows)
         if kind == ops.CHECK:
-            check_node(nodes, tools, parent, child, half)
+            dispatch.check_node(nodes, tools, parent, child, half)
         elif kind == ops.BIT:
             column = bits if blocks == 1 else _of_block(paths, bits, block, half)
-            bit_node(nodes, tools, parent, column, child, half)
+            dispatch.bit_node(nodes, tools, parent, column, child, half)
         else:
             _keep(at(parent, is_second * rows), child, level - 1, zeros, nodes.width)
 
@@ -176,7 +169,7 @@ def _logits_apart(
     for block in range(blocks):
         node = at(items, size * nodes.width * (blocks + (0 if is_shared else block)))
         if block == 0 or not is_shared:
-            to_logits(nodes, tools, node, size)
+            dispatch.to_logits(nodes, tools, node, size)
         if blocks == 1:
             return node
         for position in range(size):

@@ -7,6 +7,7 @@ import numpy as np
 from neuralpolar.backends.kernels import LANES, ONE
 from neuralpolar.backends.kernels.jit import inline, routine
 from neuralpolar.backends.kernels.nodes.llr import against
+from neuralpolar.backends.kernels.vectors import simd
 from neuralpolar.backends.kernels.vectors.functions import (
     Floats,
     Pointer,
@@ -18,14 +19,6 @@ from neuralpolar.backends.kernels.vectors.functions import (
 )
 from neuralpolar.backends.kernels.vectors.memory import at, keys, lanes, load
 from neuralpolar.backends.kernels.vectors.rows import add_second_half, transform
-from neuralpolar.backends.kernels.vectors.simd import (
-    any_lane,
-    lane_numbers,
-    least_lane,
-    mask_to_bits,
-    permute,
-    where,
-)
 from neuralpolar.backends.kernels.walks import dependence
 from neuralpolar.backends.kernels.walks.dependence import Registers
 from neuralpolar.backends.program import ops
@@ -81,11 +74,11 @@ def _follow(origin: Pointer, blocks: int, rows: Pointer, size: int, spare: Point
     """Give each lane of `size` positions the values of its origin."""
     moved = False
     for block in range(blocks):
-        moved |= any_lane(origin[block] != lane_numbers() + block * LANES)
+        moved |= simd.any_lane(origin[block] != simd.lane_numbers() + block * LANES)
     if moved and blocks == 1:
         sources = origin[0] & (LANES - 1)
         for i in range(size):
-            rows[i] = permute(rows[i], sources)
+            rows[i] = simd.permute(rows[i], sources)
     elif moved:
         for position in range(size):
             row = at(rows, position * blocks)
@@ -97,9 +90,9 @@ def _follow(origin: Pointer, blocks: int, rows: Pointer, size: int, spare: Point
                 continue
             for block in range(blocks):
                 sources, homes = origin[block] & (LANES - 1), origin[block] >> 4
-                value = permute(spare[0], sources)
+                value = simd.permute(spare[0], sources)
                 for home in range(1, blocks):
-                    value = where(homes == home, permute(spare[home], sources), value)
+                    value = simd.where(homes == home, simd.permute(spare[home], sources), value)
                 row[block] = value
 
 
@@ -134,14 +127,14 @@ def _extremes(stay: Pointer, flip: Pointer, size: int) -> tuple[int, int]:
     worst = best = rest = 0
     if size > 2 * LANES:  # each lane's own come first
         highs, lows, rest = load(stay), load(flip), size - size % LANES
-        worsts = bests = lane_numbers()
+        worsts = bests = simd.lane_numbers()
         for first in range(LANES, rest, LANES):
             high, low = load(at(stay, first)), load(at(flip, first))
-            numbers = lane_numbers() + first
-            worsts, highs = where(high > highs, numbers, worsts), maximum(high, highs)
-            bests, lows = where(low < lows, numbers, bests), minimum(low, lows)
-        worst = least_lane(where(highs == 0 - least_lane(0 - highs), worsts, size))
-        best = least_lane(where(lows == least_lane(lows), bests, size))
+            numbers = simd.lane_numbers() + first
+            worsts, highs = simd.where(high > highs, numbers, worsts), maximum(high, highs)
+            bests, lows = simd.where(low < lows, numbers, bests), minimum(low, lows)
+        worst = simd.least_lane(simd.where(highs == 0 - simd.least_lane(0 - highs), worsts, size))
+        best = simd.least_lane(simd.where(lows == simd.least_lane(lows), bests, size))
     highest, lowest = stay[worst], flip[best]
     for lane in range(rest, size):
         worst, highest = (lane, stay[lane]) if stay[lane] > highest else (worst, highest)
@@ -160,7 +153,7 @@ def _fork(paths: Paths) -> bool:
     origin, changed = _origins(paths, _FORK), False
     for block in range(paths.blocks):
         flips[block] = flips[block] + costs[block]
-        origin[block] = lane_numbers() + block * LANES
+        origin[block] = simd.lane_numbers() + block * LANES
     # Floats that are not negative sort as integers do, and those compare faster.
     stay, flip, size = keys(costs), keys(flips), paths.list_size
     for first in range(0, paths.blocks * LANES, paths.group):
@@ -198,13 +191,13 @@ def _repetition(paths: Paths, logits: Pointer, bits: Pointer, size: int) -> None
             balance = balance + against(logits[i], bits[i])
         for position in range(size):
             i = position * blocks + block
-            bits[i] = bits[i] ^ mask_to_bits(balance > 0)
+            bits[i] = bits[i] ^ simd.mask_to_bits(balance > 0)
         _numbers(paths, _EXTRA)[block] = absolute(balance)
     _charge(paths, logits, bits, size)
     if _fork(paths):
         _follow(origin, blocks, bits, size, paths.spare_bits)
         for block in range(blocks):
-            flipped = mask_to_bits(origin[block] != lane_numbers() + block * LANES)
+            flipped = simd.mask_to_bits(origin[block] != simd.lane_numbers() + block * LANES)
             for position in range(size):
                 bits[position * blocks + block] = bits[position * blocks + block] ^ flipped
 
@@ -216,8 +209,8 @@ def _next_weakest(paths: Paths, logits: Pointer, size: int) -> None:
         struck, least, place = _numbers(paths, _PLACE)[block], full(np.inf), full(0)
         for position in range(size):
             i = position * paths.blocks + block
-            margin = logits[i] = where(struck == position, np.inf, absolute(logits[i]))
-            place, least = where(margin < least, position, place), minimum(margin, least)
+            margin = logits[i] = simd.where(struck == position, np.inf, absolute(logits[i]))
+            place, least = simd.where(margin < least, position, place), minimum(margin, least)
         _numbers(paths, _MARGIN)[block], _numbers(paths, _PLACE)[block] = least, place
 
 
@@ -225,7 +218,7 @@ def _next_weakest(paths: Paths, logits: Pointer, size: int) -> None:
 def _flip(paths: Paths, bits: Pointer, size: int, block: int, place: Floats) -> None:
     for position in range(size):
         i = position * paths.blocks + block
-        bits[i] = bits[i] ^ mask_to_bits(place == position)
+        bits[i] = bits[i] ^ simd.mask_to_bits(place == position)
 
 
 @routine
@@ -242,7 +235,7 @@ def _flip_weakest(
         error, place[block] = bits[block], full(-1)
         for position in range(size):
             i = position * blocks + block
-            bits[i] = mask_to_bits(logits[i] > 0)
+            bits[i] = simd.mask_to_bits(logits[i] > 0)
             error = error ^ bits[i]
         errors[block], parity_margin[block], parity_place[block] = error, full(0), full(-1)
     if paths.exact:
@@ -251,10 +244,10 @@ def _flip_weakest(
         _next_weakest(paths, logits, size)
         for block in range(blocks):
             is_odd = errors[block] != 0
-            costs[block] = costs[block] + where(is_odd, margin[block], 0)
+            costs[block] = costs[block] + simd.where(is_odd, margin[block], 0)
             parity_margin[block] = against(margin[block], errors[block])
             parity_place[block] = place[block]
-            _flip(paths, bits, size, block, where(is_odd, place[block], -1))
+            _flip(paths, bits, size, block, simd.where(is_odd, place[block], -1))
 
     for _ in range(min(size - has_parity, paths.list_size - 1)):
         _next_weakest(paths, logits, size)
@@ -266,18 +259,18 @@ def _flip_weakest(
         _follow(origin, blocks, place, np.intp(3), spare)
         _follow(origin, blocks, bits, size, paths.spare_bits)
         for block in range(blocks):
-            flipped = origin[block] != lane_numbers() + block * LANES
-            _flip(paths, bits, size, block, where(flipped, place[block], -1))
+            flipped = origin[block] != simd.lane_numbers() + block * LANES
+            _flip(paths, bits, size, block, simd.where(flipped, place[block], -1))
             if has_parity:
-                _flip(paths, bits, size, block, where(flipped, parity_place[block], -1))
-                parity_margin[block] = against(parity_margin[block], mask_to_bits(flipped))
+                _flip(paths, bits, size, block, simd.where(flipped, parity_place[block], -1))
+                parity_margin[block] = against(parity_margin[block], simd.mask_to_bits(flipped))
 
 
 def decide_for_list(
     paths: Paths, step: int, logits: Pointer, bits: Pointer, start: int, size: int
 ) -> None:
     for block in range(paths.blocks):
-        _origins(paths, _SUBTREE)[block] = lane_numbers() + block * LANES
+        _origins(paths, _SUBTREE)[block] = simd.lane_numbers() + block * LANES
     registers = paths.registers
     if registers.is_used:
         dependence.before(registers, bits, start, size)

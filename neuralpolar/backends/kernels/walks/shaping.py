@@ -69,9 +69,8 @@ def decide_for_shaped_list(
     """Take the prior out of the costs, and leave the rest to the plain list."""
     paths, blocks = policy.paths, policy.blocks
     spare, costs, leaf = at(paths.spare, blocks), paths.numbers, (step, 0 * size, start, 0 * size)
-    odds = descent.logits_into(
-        paths.embeddings, paths, policy.prior, spare, leaf, policy.items, spare
-    )
+    storage, items = paths.embeddings, policy.items
+    odds = descent.logits_into(storage, paths, policy.prior, spare, leaf, items, spare)
     for block in range(blocks):
         prior = clamped(log(odds[block]), SUREST_PRIOR)
         if step == ops.FROZEN:

@@ -14,23 +14,11 @@ import numpy as np
 
 from neuralpolar.backends.kernels import LANES, ONE
 from neuralpolar.backends.kernels.jit import inline, routine
-from neuralpolar.backends.kernels.nodes.dispatch import (
-    Nodes,
-    bit_node,
-    check_node,
-    prepare,
-    to_logits,
-)
+from neuralpolar.backends.kernels.nodes import dispatch
+from neuralpolar.backends.kernels.nodes.dispatch import Nodes
+from neuralpolar.backends.kernels.vectors import memory
 from neuralpolar.backends.kernels.vectors.functions import Pointer
-from neuralpolar.backends.kernels.vectors.memory import (
-    at,
-    lanes,
-    pointer,
-    store,
-    tile_in,
-    vectors,
-    workspace,
-)
+from neuralpolar.backends.kernels.vectors.memory import at
 from neuralpolar.backends.kernels.vectors.rows import collect
 from neuralpolar.backends.kernels.walks.paths import Paths, latest_origins, note_first_child
 from neuralpolar.backends.program import ops
@@ -68,20 +56,20 @@ def tables_for(n: int, blocks: int, width: int) -> Tables:
     numbers, recipes = np.empty(2 * n * paths, np.int32), np.empty(1 + n // 2 * paths, np.int64)
     slots = np.empty(_SLOTS_FOR_A_PATH << (paths - 1).bit_length(), np.int32)
     columns, offsets = np.arange(width + LANES), np.empty(2 * LANES, np.int64)
-    stage = workspace(3 * width + LANES, np.float32)
+    stage = memory.workspace(3 * width + LANES, np.float32)
     return Tables((numbers, recipes, slots, columns, offsets, stage))
 
 
 def opened(tables: Tables) -> Shared:
     numbers, recipes, slots, columns, offsets, stage = tables.arrays
-    lookup = pointer(numbers), pointer(recipes), pointer(slots), len(slots) - 1
-    return Shared(*lookup, pointer(columns), pointer(offsets), vectors(stage))
+    lookup = memory.pointer(numbers), memory.pointer(recipes), memory.pointer(slots), len(slots) - 1
+    return Shared(*lookup, memory.pointer(columns), memory.pointer(offsets), memory.vectors(stage))
 
 
 @inline
 def _level(items: Pointer, paths: Paths, size: int, width: int) -> Pointer:
     """The embeddings of the node with `size` positions."""
-    return lanes(at(items, size * paths.blocks * width))
+    return memory.lanes(at(items, size * paths.blocks * width))
 
 
 @routine
@@ -89,7 +77,7 @@ def _gather(shared: Shared, values: Pointer, offsets: Pointer, width: int, item:
     """Under 16 numbers, this reads and writes past the embeddings' ends."""
     for tile in range(0, width, LANES):
         column = max(0, min(tile, width - LANES))
-        tile_in(at(values, column), offsets, item, at(shared.columns, column))
+        memory.tile_in(at(values, column), offsets, item, at(shared.columns, column))
 
 
 def fill_root(shared: Shared, paths: Paths, nodes: Nodes, batch: tuple, items: Pointer) -> bool:
@@ -102,7 +90,7 @@ def fill_root(shared: Shared, paths: Paths, nodes: Nodes, batch: tuple, items: P
         shared.offsets[lane] = lane * width
     for first in range(0, count * n * width, LANES * width):
         _gather(shared, at(root, first), shared.offsets, width, shared.stage)
-        if not prepare(nodes, shared.stage, ONE):
+        if not dispatch.prepare(nodes, shared.stage, ONE):
             return False
         collect(shared.stage, shared.columns, at(root, first), LANES * ONE, width)
     for time in range(n):
@@ -131,14 +119,15 @@ def regroup(shared: Shared, paths: Paths, step: Step, bits: Pointer) -> None:
     if is_second:
         note_first_child(paths, level, paths.spare, 0 * ONE)
     alike = paths.group if start + is_second * half <= paths.first_free else 1
-    origins, recipes, slots = lanes(latest_origins(paths)), at(shared.recipes, 1), shared.slots
+    origins, recipes = memory.lanes(latest_origins(paths)), at(shared.recipes, 1)
+    slots = shared.slots
     for slot in range(shared.last_slot + 1):
         slots[slot] = -1
     count = 0
     for item in range(half):
         numbers, first = at(shared.numbers, (half + item) * size), count
         left, right = at(numbers, half * size), at(numbers, 2 * half * size)
-        known = lanes(at(bits, item * paths.blocks))
+        known = memory.lanes(at(bits, item * paths.blocks))
         for path in range(0, size, alike):
             origin, bit = (origins[path], known[path]) if is_second else (path, 0)
             recipe = left[origin] << 32 | right[origin] << 1 | bit
@@ -173,16 +162,16 @@ def descend(
             recipe = shared.recipes[1 + min(first + lane, count - 1)]
             offsets[lane] = (recipe >> 32) * width
             offsets[LANES + lane] = (recipe >> 1 & 0x7FFFFFFF) * width
-            lanes(paths.spare_bits)[lane] = recipe & 1
+            memory.lanes(paths.spare_bits)[lane] = recipe & 1
         _gather(shared, parent, offsets, width, pair)
         _gather(shared, parent, at(offsets, LANES), width, at(pair, width))
         if step[0] == ops.CHECK:
-            check_node(nodes, tools, pair, joined, ONE)
+            dispatch.check_node(nodes, tools, pair, joined, ONE)
         else:
-            bit_node(nodes, tools, pair, paths.spare_bits, joined, ONE)
+            dispatch.bit_node(nodes, tools, pair, paths.spare_bits, joined, ONE)
         if size == 2:
-            to_logits(nodes, tools, joined, ONE)
-            store(at(child, first), joined[0])
+            dispatch.to_logits(nodes, tools, joined, ONE)
+            memory.store(at(child, first), joined[0])
         else:
             collect(joined, shared.columns, at(child, first * width), LANES * ONE, width)
 
@@ -198,5 +187,5 @@ def logits_into(
 ) -> Pointer:
     size, distinct = paths.blocks * LANES, _level(items, paths, ONE, nodes.width)
     for path in range(size):
-        lanes(logits)[path] = distinct[shared.numbers[size + path]]
+        memory.lanes(logits)[path] = distinct[shared.numbers[size + path]]
     return logits

@@ -16,17 +16,11 @@ from neuralpolar.backends.kernels.vectors.functions import Pointer, full
 from neuralpolar.backends.kernels.vectors.memory import at, lanes, pointer, vectors, wide_bytes
 from neuralpolar.backends.kernels.vectors.rows import collect, spread, transform
 from neuralpolar.backends.kernels.vectors.simd import any_lane, lane_numbers, splat, to_word, where
-from neuralpolar.backends.kernels.walks import dependence, descent, greedy, shaping
+from neuralpolar.backends.kernels.walks import dependence, descent, greedy, greedy_int8, shaping
 from neuralpolar.backends.kernels.walks import paths as listed
 from neuralpolar.backends.kernels.walks.dependence import Registers
 from neuralpolar.backends.kernels.walks.greedy import Genie, Greedy
-from neuralpolar.backends.kernels.walks.greedy_int8 import (
-    GreedyInt8,
-    combine_words,
-    decide_int8,
-    deliver,
-    descend_int8,
-)
+from neuralpolar.backends.kernels.walks.greedy_int8 import GreedyInt8
 from neuralpolar.backends.kernels.walks.paths import Paths
 from neuralpolar.backends.kernels.walks.range_coder import Oracle, consult
 from neuralpolar.backends.kernels.walks.shaping import ShapedPaths, Shaper
@@ -39,14 +33,14 @@ _decide = by_type(
     greedy.record,
     shaping.shape,
     consult,
-    decide_int8,
+    greedy_int8.decide_int8,
     listed.decide_for_list,
     shaping.decide_for_shaped_list,
 )
 _descend = by_type(
     _POLICIES,
     *[descent.descend_alone] * 4,
-    descend_int8,
+    greedy_int8.descend_int8,
     descent.descend_paths,
     shaping.descend_both,
 )
@@ -54,7 +48,11 @@ _logits = by_type(
     _POLICIES, *[descent.logits_alone] * 5, descent.logits_of_paths, shaping.logits_of_model
 )
 _combine = by_type(
-    _POLICIES, *[greedy.combine] * 4, combine_words, listed.combine_paths, shaping.combine_shaped
+    _POLICIES,
+    *[greedy.combine] * 4,
+    greedy_int8.combine_words,
+    listed.combine_paths,
+    shaping.combine_shaped,
 )
 
 
@@ -157,7 +155,7 @@ def decode_int8(nodes: Int8Nodes, plan: tuple, buffers: tuple, arrays: tuple) ->
         if not fill_root(nodes, frames, count, n, root, pointer(input_rows), spare):
             return False
         walk(nodes, policy, spare, pointer(steps), len(steps), items, bits)
-        deliver(u, plan, arrays, first, count, buffers[3:])
+        greedy_int8.deliver(u, plan, arrays, first, count, buffers[3:])
     return True
 
 
@@ -188,12 +186,8 @@ def decode_list(
     blocks, together = (group + LANES - 1) // LANES, max(1, LANES // group)
     exact = nodes.exact or prior is not None
     registers = Registers(len(table) > 0, blocks, pointer(table), vectors(buffers[3]))
-    rows_of_paths = (
-        vectors(buffers[4]),
-        vectors(buffers[5]),
-        vectors(buffers[6]),
-        vectors(buffers[7]),
-    )
+    numbers, origins = vectors(buffers[4]), vectors(buffers[5])
+    rows_of_paths = numbers, origins, vectors(buffers[6]), vectors(buffers[7])
     kept = descent.opened(storage)
     paths = Paths(blocks, group, list_size, exact, first_free, *rows_of_paths, registers, kept)
     costs, rows = lanes(paths.numbers), pointer(message_rows)

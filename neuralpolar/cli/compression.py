@@ -1,4 +1,4 @@
-"""`neuralpolar compress`."""
+"""The commands `compress` and `decompress`."""
 
 import time
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 from neuralpolar.checks import InputError, one_of
 from neuralpolar.cli.job import Job
-from neuralpolar.compression import SymbolSource, compress_file
+from neuralpolar.compression import SymbolSource, compress_file, decompress_file
 from neuralpolar.compression.files import SCHEMES, FileSizes
 from neuralpolar.compression.learning import learn_from_file
 from neuralpolar.display import progress
@@ -21,7 +21,7 @@ _ONLY_FOR = {
 }
 
 
-def run(job: Job) -> None:
+def run_compress(job: Job) -> None:
     settings = job.config
     name, target = job.files(settings["samples"], settings["law"])
     source = existing_file(name, "source")
@@ -36,15 +36,14 @@ def run(job: Job) -> None:
     law, start = _law(job, source), time.perf_counter()
     with progress("compressing") as show:
         sizes = compress_file(source, target, scheme, law=law, advance=show, **options)
-    report(job, sizes, start)
-    share = (
-        f", {sizes.compressed / sizes.original:.1%} of {sizes.original}" if sizes.original else ""
-    )
+    _report(job, sizes, start)
+    original = sizes.original
+    share = f", {sizes.compressed / original:.1%} of {original}" if original else ""
     note = "; the content is stored as it is" * (sizes.scheme == "stored")
     print(f"wrote {target}: {sizes.compressed} bytes{share}{note}")
 
 
-def report(job: Job, sizes: FileSizes, start: float) -> None:
+def _report(job: Job, sizes: FileSizes, start: float) -> None:
     result = {"scheme": sizes.scheme, "bytes": sizes.original, "compressed_bytes": sizes.compressed}
     job.report(result | {"seconds": time.perf_counter() - start})
 
@@ -70,3 +69,17 @@ def _law(job: Job, source: Path) -> SymbolSource | None:
         return SymbolSource(law)
     except InputError as error:
         raise InputError(f"law={job.config['law']}: {error}") from None
+
+
+def run_decompress(job: Job) -> None:
+    source, target = job.files(side := job.config["side"])
+    scheme = job.config["scheme"]
+    if scheme and (one_of("scheme", scheme, SCHEMES) == "syndrome") != (side is not None):
+        raise InputError("side=FILE goes with scheme=syndrome, and only with it")
+    options = {"backend": job.config["backend"], "device": job.task().device}
+    start = time.perf_counter()
+    with progress("decompressing") as show:
+        similar = None if side is None else str(side)
+        sizes = decompress_file(source, target, similar, advance=show, **options)
+    _report(job, sizes, start)
+    print(f"wrote {target}: {sizes.original} bytes, whose checksum is right")

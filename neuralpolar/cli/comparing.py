@@ -1,24 +1,26 @@
-"""`neuralpolar compare`."""
+"""The commands `design`, `compare` and `merge`."""
 
 from typing import Any
 
 from neuralpolar.checks import Config, InputError, as_list
-from neuralpolar.cli.channels import open_sweep
+from neuralpolar.cli.channels import adopt_process, fixed_input, input_of, open_link, open_sweep
 from neuralpolar.cli.codes import given_code, is_given, wanted_codes
-from neuralpolar.cli.inputs import adopt_process, fixed_input, input_of
 from neuralpolar.cli.job import Job
-from neuralpolar.cli.models import checkpoints, named
+from neuralpolar.cli.models import checkpoints, chosen_decoder, named
 from neuralpolar.cli.resume import take_up
+from neuralpolar.formats.descriptions import title
 from neuralpolar.formats.model_file import load
 from neuralpolar.training.settings import Settings
 from neuralpolar.workflows.compare import DecoderLike, compare
 from neuralpolar.workflows.decoders import DecoderSpec
+from neuralpolar.workflows.design import CODE, ORDER, PLOT, design_for
+from neuralpolar.workflows.shards import merge
 
 _DECODING = "list_size", "adaptive", "backend", "check_node", "tolerance"
 _STOPPING = "max_frames", "min_frame_errors", "shard", "shards"
 
 
-def run(job: Job) -> None:
+def run_compare(job: Job) -> None:
     take_up(job)
     config, path, keys = job.config, job.config["code"]["path"], job.config["code"]
     code: Any = given_code(keys) if is_given(keys) else wanted_codes(keys, rate=0.25)
@@ -53,3 +55,23 @@ def _entries(
     elif process is not None:
         keys["process"] = None if process == "uniform" else load(str(process)).process
     return [keys]
+
+
+def run_design(job: Job) -> None:
+    wanted, learned = wanted_codes(job.config["code"], target_fer=0.01), checkpoints(job)
+    first = wanted[0]
+    has_bands = first.wrapping and first.wrapping.kind == "guard_bands"
+    searched = len({request.wrapping for request in wanted}) if has_bands else 1
+    if len(wanted) > searched or len(learned) > 1:
+        raise InputError("design makes one code; for several, use --multirun with KEY=A,B")
+    if len(wanted) > 1 and first.k is None:
+        raise InputError("a search over guard bands needs code.rate or code.k")
+    link = open_link(job.config["channel"], first.rate).with_input(fixed_input(job))
+    link = link.at_lengths(*(request.length for request in wanted))
+    spec = chosen_decoder(job, link, learned, first.wrapping)
+    print(design_for(job.task(), spec, link, wanted))
+    print(f"wrote {job.out / CODE}, {ORDER} and {PLOT}, for {spec.label} on {title(link.config)}")
+
+
+def run_merge(job: Job) -> None:
+    merge(job.config["source"], out=job.common()["out"], overwrite=job.config["overwrite"])

@@ -1,4 +1,4 @@
-"""The forward-backward search of `models.shortener`, with one lane a frame."""
+"""The equalisers' passes over samples: scaling them, weighing points, and a shortener's search."""
 
 from collections.abc import Sequence
 
@@ -12,11 +12,90 @@ from neuralpolar.backends.kernels.vectors.functions import (
     Pointer,
     exp_minus,
     full,
+    log1p,
     maximum,
     minimum,
 )
-from neuralpolar.backends.kernels.vectors.memory import at, load, pointer, store, vectors, workspace
-from neuralpolar.backends.kernels.vectors.simd import fma
+from neuralpolar.backends.kernels.vectors.memory import (
+    at,
+    lanes,
+    load,
+    pointer,
+    store,
+    vectors,
+    workspace,
+)
+from neuralpolar.backends.kernels.vectors.simd import fma, where
+
+_TERMS_FOR_A_THREAD = 2**17
+_VALUES_FOR_A_THREAD = 2**16
+
+
+@kernel
+def _weigh(
+    metric: tuple, buffers: np.ndarray, z: np.ndarray, scales: np.ndarray, sums: np.ndarray
+) -> None:
+    points, table, power, least = metric
+    (labels, axes), outputs, inputs = points.shape, table.shape[1], vectors(buffers)
+    shares, total = at(inputs, axes + 1), at(inputs, axes + 1 + labels)
+    for first in range(0, len(z), LANES):
+        count = min(LANES, len(z) - first)
+        for lane in range(count):
+            lanes(inputs)[axes * LANES + lane] = scales[first + lane]
+            for axis in range(axes):
+                lanes(inputs)[axis * LANES + lane] = z[first + lane, axis]
+        scale, broken = 1 / inputs[axes], full(0)
+        for label in range(labels):
+            distance = full(0)
+            for axis in range(axes):
+                gap = inputs[axis] - pointer(points)[label * axes + axis]
+                distance = fma(gap, gap, distance)
+            shares[label] = distance * scale
+        broken = where(shares[0] != shares[0], shares[0], broken)  # NaN must come through
+        for label in range(labels):
+            shares[label] = minimum(log1p(minimum(shares[label], 1e30)) * power, 50)
+        for label in range(labels):
+            shares[label] = exp_minus(shares[label]) + least
+        for output in range(outputs):
+            weighed = broken
+            for label in range(labels):
+                weighed = fma(shares[label], pointer(table)[label * outputs + output], weighed)
+            total[0] = weighed
+            for lane in range(count):
+                sums[first + lane, output] = lanes(total)[lane]
+
+
+def weigh(metric: tuple, z: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """`Receiver.weighed` for one stream. `metric` is its points, table, power and floor."""
+    points, table = metric[:2]
+    sums = np.empty((len(z), table.shape[1]), np.float32)
+
+    def share(_: int, start: int, stop: int) -> None:
+        buffers = workspace(sum(points.shape) + 2, np.float32, np.ones)
+        _weigh(metric, buffers, z[start:stop], scales[start:stop], sums[start:stop])
+
+    in_threads(share, len(z), LANES * max(1, _TERMS_FOR_A_THREAD // (LANES * len(points))))
+    return sums
+
+
+@kernel
+def _scale(values: np.ndarray, moments: tuple, limit: float, out: np.ndarray) -> None:
+    mean, scale = moments
+    for row in range(len(values)):
+        for column in range(len(mean)):
+            value = (values[row, column] - mean[column]) / scale[column]
+            out[row, column] = -limit if value < -limit else limit if value > limit else value
+
+
+def scaled(values: np.ndarray, moments: tuple, limit: float) -> np.ndarray:
+    """`Scaled.scaled` in one pass, into float32. `moments` is each column's mean and scale."""
+    out = np.empty(values.shape, np.float32)
+
+    def share(_: int, start: int, stop: int) -> None:
+        _scale(values[start:stop], moments, limit, out[start:stop])
+
+    in_threads(share, len(values), -(-_VALUES_FOR_A_THREAD // values.shape[1]))
+    return out
 
 
 @inline
@@ -66,9 +145,8 @@ def _search(
             share, pair = shares[after] / spare[after], at(older, 2 * (after % half) * count)
             newer[after * count] = fma(share, -2, 1)
             for lag in range(count - 1):
-                newer[after * count + lag + 1] = fma(
-                    pair[count + lag] - pair[lag], share, pair[lag]
-                )
+                change = pair[count + lag] - pair[lag]
+                newer[after * count + lag + 1] = fma(change, share, pair[lag])
         weights, spare, older, newer = spare, weights, newer, older
         _rescale(weights, size, floor)
 

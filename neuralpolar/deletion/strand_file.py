@@ -1,14 +1,13 @@
 """Strands and their clustered reads: as lines of letters, as FASTA or as FASTQ, perhaps gzipped."""
 
 import gzip
-import io
 import re
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from neuralpolar.checks import InputError, first_line
+from neuralpolar.checks import Config, InputError, first_line
 from neuralpolar.deletion.letters import stray_letter
 from neuralpolar.files import PathLike, existing_file
 from neuralpolar.text import open_text
@@ -22,11 +21,12 @@ _LONGEST_LINE = 2**24
 
 @dataclass(frozen=True)
 class Record:
-    """A strand or a read, the line on which it starts, and what follows its ">" or "@"."""
+    """A strand, a read or a separator, the line on which it starts, and its title."""
 
     letters: str
     line: int
     title: str | None = None
+    is_separator: bool = False
 
     @property
     def name(self) -> str:
@@ -60,9 +60,9 @@ def read_strands(path: PathLike) -> list[Record]:
     """The strands in a file, which must all have one length."""
     file, strands = existing_file(path, "strand"), list[Record]()
     for record in _records(file, is_read=False):
-        if isinstance(record, int):
+        if record.is_separator:
             raise InputError(
-                f"{file}, line {record}: this parts clusters, but it should hold strands"
+                f"{file}, line {record.line}: this parts clusters, but it should hold strands"
             )
         strands.append(record)
     if not strands:
@@ -84,7 +84,7 @@ def read_clusters(path: PathLike, strands: Sequence[Record] = ()) -> list[Cluste
     """
     file = existing_file(path, "cluster")
     records = list(_records(file, is_read=True))
-    reads = [record for record in records if isinstance(record, Record)]
+    reads = [record for record in records if not record.is_separator]
     if not reads:
         raise InputError(f"{file} holds no read")
     if len(reads) < len(records):
@@ -104,12 +104,12 @@ def read_clusters(path: PathLike, strands: Sequence[Record] = ()) -> list[Cluste
     return list(known.values())
 
 
-def _parted(records: list[Record | int]) -> list[Cluster]:
+def _parted(records: list[Record]) -> list[Cluster]:
     """The clusters between separators, which may come before each, after each, or between them."""
     clusters = [Cluster(1)]
     for record in records:
-        if isinstance(record, int):
-            clusters.append(Cluster(record))
+        if record.is_separator:
+            clusters.append(Cluster(record.line))
         else:
             clusters[-1].reads.append(record.letters)
     return clusters[1:] if not clusters[0].reads else clusters[: None if clusters[-1].reads else -1]
@@ -132,8 +132,8 @@ def _group_names(reads: list[Record]) -> list[str | None]:
     return list(names if len(set(names)) < len(names) or len(set(stems)) == 1 else stems)
 
 
-def _records(file: Path, is_read: bool) -> Iterator[Record | int]:
-    """The file's strands or reads, and the line number of each separator."""
+def _records(file: Path, is_read: bool) -> Iterator[Record]:
+    """The file's strands or reads, and its separators."""
     lines, title, start, pieces = _lines(file), None, 0, list[str]()
     for number, line in lines:
         is_separator = bool(_SEPARATOR.fullmatch(line))
@@ -141,7 +141,7 @@ def _records(file: Path, is_read: bool) -> Iterator[Record | int]:
             yield Record("".join(pieces), start, title)
             title = None
         if is_separator:
-            yield number
+            yield Record("", number, is_separator=True)
         elif line[0] in ">@":
             title, start, pieces = line[1:], number, []
         elif line[0] == "+" and title is not None:
@@ -169,11 +169,8 @@ def _lines(file: Path) -> Iterator[tuple[int, str]]:
     with file.open("rb") as stream:
         is_packed = stream.read(2) == b"\x1f\x8b"
     try:
-        with (
-            io.TextIOWrapper(gzip.open(file), "utf-8-sig", "replace")
-            if is_packed
-            else open_text(file)
-        ) as text:
+        decoding: Config = {"encoding": "utf-8-sig", "errors": "replace"}
+        with gzip.open(file, "rt", **decoding) if is_packed else open_text(file) as text:
             for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
                 if line := line.strip().strip("\ufeff\x1a"):
                     yield number, line

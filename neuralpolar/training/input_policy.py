@@ -6,17 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from neuralpolar import checks
 from neuralpolar.channels.inputs import MAX_STATES, InputProcess, sample_outcomes
 from neuralpolar.channels.sources import Samples, Simulation
-from neuralpolar.checks import (
-    Config,
-    InputError,
-    block_length,
-    one_of,
-    positive_number,
-    real_number,
-    whole_number,
-)
+from neuralpolar.checks import Config, InputError
 from neuralpolar.models.prior import log_prior
 from neuralpolar.tensors import BIT
 
@@ -48,18 +41,18 @@ class LearnedInput:
     rate: float | None = None
 
     def __post_init__(self) -> None:
-        checks: Config = {
-            "estimator": partial(one_of, options=("mine", "dine", "decoder")),
-            "states": partial(whole_number, low=1, high=MAX_STATES),
-            "smoothing": partial(real_number, low=0, high=0.5),
-            "steps": partial(whole_number, low=1),
-            "n": block_length,
-            "rate": partial(positive_number, high=1),
+        rules: Config = {
+            "estimator": partial(checks.one_of, options=("mine", "dine", "decoder")),
+            "states": partial(checks.whole_number, low=1, high=MAX_STATES),
+            "smoothing": partial(checks.real_number, low=0, high=0.5),
+            "steps": partial(checks.whole_number, low=1),
+            "n": checks.block_length,
+            "rate": partial(checks.positive_number, high=1),
         }
         if (self.n is None) != (self.rate is None):
             raise InputError("n and rate describe the code together; give both or neither")
         for name, value in vars(self).items():
-            vars(self)[name] = None if value is None else checks[name](name, value)
+            vars(self)[name] = None if value is None else rules[name](name, value)
 
     def may_find(self, process: InputProcess | None) -> bool:
         return process is not None or self.n is not None

@@ -1,12 +1,12 @@
-"""`neuralpolar train`."""
+"""The commands `train` and `capacity`."""
 
 from pkgutil import resolve_name
 from typing import Any
 
 from neuralpolar.checks import InputError
-from neuralpolar.cli.channels import open_link
-from neuralpolar.cli.inputs import adopt_process, given_input
+from neuralpolar.cli.channels import adopt_process, given_input, open_link
 from neuralpolar.cli.job import Job, keys_of
+from neuralpolar.cli.models import checkpoints
 from neuralpolar.cli.resume import take_checkpoint, take_up
 from neuralpolar.cli.targets import create, parameters
 from neuralpolar.formats.model_file import load
@@ -15,12 +15,13 @@ from neuralpolar.models.base import Model
 from neuralpolar.training.parallel import slurm_rank
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.start import named_lengths
+from neuralpolar.workflows.capacity import capacity
 from neuralpolar.workflows.outcome import MODEL
 from neuralpolar.workflows.resuming import EarlierRun
 from neuralpolar.workflows.train import train
 
 
-def run(job: Job) -> None:
+def run_train(job: Job) -> None:
     config = job.config
     if earlier := EarlierRun.find(job.resume, job.out):
         take_checkpoint(job, earlier)
@@ -51,3 +52,11 @@ def run(job: Job) -> None:
         print(f"to continue: neuralpolar train resume={job.out}")
         raise
     print(f"wrote {job.out / MODEL}")
+
+
+def run_capacity(job: Job) -> None:
+    if len(learned := checkpoints(job)) > 1:
+        raise InputError("capacity takes one checkpoint; for several, use --multirun")
+    link, options = open_link(job.config["channel"]), job.keys("estimator", "steps", "frames")
+    model = learned[0] if learned else None
+    print(capacity(link, process=given_input(job), model=model, **options, **job.common()))

@@ -1,0 +1,10 @@
+from . import coding as coding
+from . import consensus as consensus
+from . import drift as drift
+from . import equalising as equalising
+from . import marginals as marginals
+from . import merging as merging
+from . import network_sweep as network_sweep
+from . import noise as noise
+from . import perceptron as perceptron
+from . import tracking as tracking

@@ -1,1 +1,0 @@
-"""Estimates of the information rate from samples, and inputs that raise them."""
