@@ -30,7 +30,11 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^(provenance|adopt_layout|symbols_for|cluster_edges|log_posteriors)$"]
+            filters:
+              - "!^_"
+              - "!^(provenance|adopt_layout|symbols_for|cluster_edges|log_posteriors|fitted_receiver|parse_outputs)$"
+              - "!^(decoding_stage|receiver_corrections|correcting_networks|bit_logits|limited|discrete_law)$"
+              - "!^(log_bhattacharyya|requirement|shortcuts|splits_columns)$"
 nav:
   - index.md
   - Start:
@@ -60,3 +64,4 @@ nav:
       - reference.md
       - files.md
       - architecture.md
+      - CHANGELOG.md

@@ -22,7 +22,8 @@ def run(*command, cwd, **environment):
     return done.stdout
 
 
-RECORDING, PROGRAM = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+README = (ROOT / "README.md").read_text()
+DECODING, RECORDING, PROGRAM = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
 CHECKS = """
 import sys
 assert not {"hydra", "omegaconf"} & set(sys.modules)
@@ -30,6 +31,16 @@ assert run.information_rate >= 0.985, run
 assert [row.frames for row in rows] == [78] * 3 and rows[0].fer < 0.1, rows
 print(npl.__file__)
 """
+
+
+@pytest.mark.long
+def test_the_readmes_main_job(cli):
+    for line in re.findall(r"^neuralpolar (.*)", README, re.MULTILINE):
+        done = cli(line)
+    fers = {row["label"]: row["fer"] for row in done.result("runs/compare")["results"]}
+    assert fers["sc"] > 0.9 and 0.025 < fers["sct"] < 0.06 and 0.025 < fers["nsc"] < 0.06
+    exec(DECODING, names := {})
+    assert (names["decoded"] == names["message"]).all(1).sum() >= 97
 
 
 @pytest.mark.long

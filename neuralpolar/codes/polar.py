@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Generic, NoReturn, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar, cast
 
 import numpy as np
 import torch
@@ -24,8 +24,6 @@ from neuralpolar.tensors import BIT, TensorLike, as_bits, as_tensor
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-    from neuralpolar.channels.inputs import InputProcess
 
 
 IndexSet = Iterable[int] | Tensor | np.ndarray
@@ -133,8 +131,8 @@ class PolarCode:
             )
 
     @property
-    def process(self) -> "InputProcess | None":
-        """The law that the codewords follow: None for uniform bits, unless the code is shaped."""
+    def process(self) -> Any:
+        """The `InputProcess` of the codewords: None for uniform bits, unless the code is shaped."""
         return None
 
     @property

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import IO
 
 import numpy as np
@@ -29,7 +29,7 @@ class Array:
     @classmethod
     def of(cls, values: np.ndarray) -> "Array":
         rows = np.atleast_1d(values)
-        return cls(rows.shape, rows.dtype, lambda start, stop: rows[start:stop])
+        return cls(rows.shape, rows.dtype, partial(_rows_of, rows))  # a lambda would not pickle
 
     @classmethod
     def at(cls, stream: IO[bytes], offset: int, shape: tuple[int, ...], dtype: np.dtype) -> "Array":
@@ -80,6 +80,10 @@ class Array:
             return self
         whole = cache(self.whole)
         return Array(self.shape[::-1], self.dtype, lambda start, stop: whole().T[start:stop])
+
+
+def _rows_of(values: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return values[start:stop]
 
 
 def check_claim(name: str, shape: tuple[int, ...], item_size: int, most_bytes: int) -> None:

@@ -73,7 +73,7 @@ def test_a_batch_that_is_swept_in_pieces_has_the_same_gradient(monkeypatch):
         return torch.autograd.grad(npl.posteriors(model, x, y).sum(), [y, *model.parameters()])
 
     whole = gradients()
-    monkeypatch.setattr("neuralpolar.decoding.posteriors.frames_at_once", lambda *_: 3)
+    monkeypatch.setattr("neuralpolar.models.base.frames_at_once", lambda *_: 3)
     torch.testing.assert_close(gradients(), whole, atol=1e-4, rtol=1e-4)
 
 

@@ -86,3 +86,10 @@ def test_version_5_code():
     """Index 6 is the first of 3, 5, 6 and 7 once their bits are reversed."""
     code = npl.load_code(FIXTURES / "codes-v5" / "ordered.json")
     assert code.encode([1, 0, 0, 0]).equal(npl.PolarCode(8, [6]).encode([1]))
+
+
+def test_version_5_model():
+    """The least-squares receiver for AWGN of variance 0.5, whose exact logits are -4 y."""
+    y = torch.linspace(-1, 1, 64)
+    logits = npl.equalise(npl.load(FIXTURES / "receiver-v5.safetensors"), y)
+    torch.testing.assert_close(logits, -4 * y, atol=0.15, rtol=0.05)
