@@ -22,7 +22,7 @@ def describe_channel(channel: Callable[..., object]) -> Config:
     if isinstance(channel, partial):
         return describe_channel(channel.func) | plain_values(channel.keywords)
     named = channel if inspect.isroutine(channel) else type(channel)
-    is_public = named.__module__.startswith("neuralpolar.") and named.__name__ in dir(channels)
+    is_public = str(named.__module__).startswith("neuralpolar.") and named.__name__ in dir(channels)
     module = channels.__name__ if is_public else named.__module__
     return {"_target_": f"{module}.{named.__qualname__}", **arguments_of(channel)}
 

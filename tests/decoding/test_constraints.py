@@ -9,6 +9,7 @@ from support import FIXTURES, bits, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels import AsymmetricErasure, Ising
+from neuralpolar.channels.sources import Simulation
 from neuralpolar.design import input_choice
 from neuralpolar.design.request import requests
 
@@ -109,7 +110,8 @@ def test_a_shaped_code_at_rate_three_eighths_leaves_the_pairs_alone():
 def test_the_uniform_input_stays_unless_another_is_clearly_better():
     def chosen(channel, model, rate):
         inputs, (request,) = [npl.InputProcess.markov(0.1), REPEATED], requests(256, None, rate)
-        return input_choice.best_input(model, channel, inputs, request, seeded(), lambda *_: None)
+        source = Simulation(channel)
+        return input_choice.best_input(model, source, inputs, request, seeded(), lambda *_: None)
 
     assert chosen(Ising(), npl.models.analytic(Ising()), 0.4) == REPEATED
     erasure = AsymmetricErasure()
