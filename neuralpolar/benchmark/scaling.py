@@ -98,8 +98,8 @@ def long_lists(bench: Bench) -> Rows:
     for name, (channel, model) in cases.items():
         bench.show(f"list {list_size} with {name}")
         frames = bench.frames(torch.get_num_threads() * (1 if isinstance(model, NSC) else 4))
-        model, frames = model.to(bench.device), 4 * list_size
-        code = design_code(model, channel, N, 410, frames=frames, generator=bench.generator)
+        model, blocks = model.to(bench.device), 4 * list_size
+        code = design_code(model, channel, N, 410, frames=blocks, generator=bench.generator)
         pair = Decoder(code, model, list_size), bench.transmit(code, channel, frames)[1]
         (seconds,) = _seconds_per_frame(bench, [pair])
         rows.append({"model": name, "list_size": list_size, "frames_per_second": 1 / seconds})
