@@ -151,7 +151,8 @@ def test_sizes_that_the_file_cannot_hold_are_refused(tmp_path):
     shapes = struct.pack("<ii", 3, 7), struct.pack("<ii", 2**30, 2**30)
     (tmp_path / "a.mat").write_bytes(content.replace(*shapes))
     for name in "a.npy", "a.npz", "a.h5", "a.mat":
-        with pytest.raises(npl.InputError, match=f"{name}.*(claims the shape|damaged)"):
+        cause = "damaged: cannot reshape" if name == "a.mat" else "claims the shape"
+        with pytest.raises(npl.InputError, match=f"{name}.*{cause}"):
             read(tmp_path / name)
 
 
