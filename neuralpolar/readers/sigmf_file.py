@@ -1,5 +1,6 @@
 """Reading SigMF recordings and archives. An archive is read where it lies, and never unpacked."""
 
+import hashlib
 import json
 import tarfile
 import warnings
@@ -100,6 +101,13 @@ def _recording(stem: str, find: Callable[[str], Member], stack: ExitStack) -> Ar
         warnings.warn(f"{stem}{META}: core:frequency changes within the recording", stacklevel=2)
     kind = SampleType.of(str(fields["core:datatype"]), _count(fields, "num_channels", 1, 1))
     size, opener = find(name)
+    if stated := fields.get("core:sha512"):
+        with opener() as stream:
+            digest = hashlib.sha512()
+            while piece := stream.read(2**20):
+                digest.update(piece)
+        if digest.hexdigest() != str(stated).strip().lower():
+            raise InputError(f"{name} is truncated or was changed: it fails its core:sha512")
     size -= _count(fields, "trailing_bytes")
     pieces = _pieces(stack.enter_context(opener()), size, kind, fields, segments)
     arrays = kind.centred_alike([array for _, array in pieces])

@@ -22,7 +22,11 @@ _SAMPLE_CHARACTERS = 2**22
 _NUMBERS_IN_A_BATCH = 2**16
 _SPACE = " "
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
-_MISSING = re.compile(r"|-+|\?|nan|n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
+# With the C libraries' ways to print NaN.
+_MISSING = re.compile(
+    r"|-+|\?|[+-]?([qs]?nan[qs]?(\(\w*\))?|1\.#\w+)|<?n/?a>?|null|none|#[a-z/0]+[!?]?",
+    re.IGNORECASE,
+)
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 # MATLAB prints 1 + 2i with spaces.
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.])\s+([+-])\s+(?=\S+[ij]\b)")
@@ -53,7 +57,7 @@ class Table:
         self.width = max(Counter(map(len, typical)).items(), key=lambda pair: pair[::-1])[0]
         full = [cells for cells in typical if len(cells) == self.width]
         columns = zip(*full, strict=True)
-        self.is_numeric = [2 * _count_numbers(column) >= len(column) for column in columns]
+        self.is_numeric = list(map(_holds_numbers, columns))
         start = self._start(rows)
         self.first_line = rows[start][0]
         # NumPy writes its header as a comment.
@@ -69,9 +73,22 @@ class Table:
         return max(named[::-1], key=lambda cells: sum(map(bool, cells)), default=[])
 
     def rows(self) -> Iterator[Row]:
-        """Each line's number and cells, from the first line of numbers on."""
+        """Each line's number and cells, from the first line of numbers on.
+
+        Empty rows are missing values, unless they part the table into frames of one length.
+        """
+        count, gaps = 0, dict[int, int]()
         with open_text(self.file) as stream:
-            yield from (row for row in self._rows(stream) if row[0] >= self.first_line)
+            for line, cells in self._rows(stream, with_gaps=True):
+                if line >= self.first_line and cells:
+                    count += 1
+                    yield line, cells
+                elif count:
+                    gaps.setdefault(count, line)
+        if (first := min(gaps, default=count)) and {*gaps, count} != {
+            *range(first, count + 1, first)
+        }:
+            raise InputError(f"line {gaps[first]} is empty, as if its value were missing")
 
     def number(self, line: int, cells: Sequence[str], column: int) -> complex:
         cell = cells[column] if column < len(cells) else ""
@@ -108,9 +125,9 @@ class Table:
             raise InputError(f"line {line} is a row of totals; remove it")
         return [self.number(line, cells, column) for column in columns]
 
-    def _rows(self, lines: Iterable[str]) -> Iterator[Row]:
-        """Cells without trailing empty ones. Comments and rows without values are left out."""
-        kept = ("" if _COMMENT.match(line) else line.replace("\0", "?") for line in lines)
+    def _rows(self, lines: Iterable[str], with_gaps: bool = False) -> Iterator[Row]:
+        """Cells without trailing empty ones. Comments are left out, and so by default are gaps."""
+        kept = ("#" if _COMMENT.match(line) else line.replace("\0", "?") for line in lines)
         rows: Iterable[Row]
         if self.separator == _SPACE:
             split = (_SPACED_COMPLEX.sub(r"\1", line).replace('"', "").split() for line in kept)
@@ -119,10 +136,11 @@ class Table:
             reader = csv.reader(kept, delimiter=self.separator, skipinitialspace=True)
             rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
         for line, cells in rows:
+            is_gap = with_gaps and (len(cells) > 1 or self.width == 1)
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and line > self._numbering:
-                yield line, cells[self._has_index :] or [""]
+            if (cells or is_gap) and cells != ["#"] and line > self._numbering:
+                yield line, cells and (cells[self._has_index :] or [""])
 
     def _is_heading(self, cells: list[str]) -> bool:
         return len(cells) >= self.width and not _count_numbers(cells)
@@ -143,6 +161,9 @@ class Table:
             is_damaged = all(_MISSING.fullmatch(c) or re.match(r"\W{0,2}\d", c) for c in cells)
             is_title = not counts[start - 1] and len(rows[start - 1][1]) < self.width
             is_units = set(rows[start - 1][1]) == {"-"}
+            is_damaged |= len(rows[start - 1][1]) == self.width and 2 * counts[start - 1] > len(
+                cells
+            )
             if is_title or is_units or not (is_damaged or (above and counts[start - 1])):
                 break
             start -= 1
@@ -165,6 +186,12 @@ def _numbering(rows: list[Row]) -> tuple[int, bool]:
     are_floats = "".join(names).isdecimal() and not is_whole
     is_indexed = has_index and all(_count_numbers(row[:1]) for row in below)
     return (line, has_index) if is_indexed or len(names) > 2 or are_floats else (0, False)
+
+
+def _holds_numbers(column: Sequence[str]) -> bool:
+    """Whether most of its cells do, apart from those that are marked as missing."""
+    filled = [cell for cell in column if not _MISSING.fullmatch(cell)]
+    return 2 * _count_numbers(filled) >= len(filled) if filled else any(column)
 
 
 def _count_numbers(cells: Sequence[str]) -> int:

@@ -2,7 +2,6 @@
 
 import re
 import struct
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
@@ -40,7 +39,7 @@ def wav_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
     if b"ds64" in chunks:
         size = struct.unpack_from("<Q", chunks[b"ds64"], 8)[0]
     start = stream.tell()
-    count = _true_size(file, stream, order, start, size, end) // row
+    count = _true_size(stream, order, start, size, end) // row
     shape = (count, channels) if channels > 1 else (count,)
     if width == 3:
         triples = Array.at(stream, start, (*shape, 3), np.dtype("u1"))
@@ -50,15 +49,13 @@ def wav_variables(file: Path, stack: ExitStack) -> dict[str, Array]:
     return {"samples": array.mapped(lambda rows: rows - 128.0) if width == 1 else array}
 
 
-def _true_size(file: Path, stream: IO[bytes], order: str, start: int, size: int, end: int) -> int:
+def _true_size(stream: IO[bytes], order: str, start: int, size: int, end: int) -> int:
     """The bytes of samples, which end where the file does or where other chunks follow."""
     for stop in reversed(range(start + size, end + 1, 2**32)):  # the length may have wrapped
         if any(_are_chunks(stream, order, stop + spare, end) for spare in {0, size % 2}):
             return stop - start
     if start + size > end and size < 2**31 - 2**16:  # larger ones stand for an unknown length
-        warnings.warn(f"{file} is shorter than its header says", stacklevel=3)
-    elif size and start + size < end:
-        warnings.warn(f"{file} is longer than its header says; all of it is read", stacklevel=3)
+        raise InputError(f"it is truncated: it has {end - start} of its {size} bytes of samples")
     return end - start
 
 

@@ -103,8 +103,7 @@ def test_a_wav_gives_all_its_samples_and_nothing_else(content, tmp_path):
 
 def test_a_wav_whose_length_is_out_of_date_or_has_wrapped(tmp_path):
     (path := tmp_path / "a.wav").write_bytes(wav(400))
-    with pytest.warns(UserWarning, match="longer than its header"):
-        assert np.array_equal(read(path), PAIRS)
+    assert np.array_equal(read(path), PAIRS)
     with path.open("wb") as stream:  # a sparse file
         stream.write(wav(2000))
         stream.seek(2**32 - 2000, 1)

@@ -56,8 +56,8 @@ def test_wav(dtype, tmp_path):
     assert (read(tmp_path / "a.wav") == PAIRS).all()
     content = (tmp_path / "a.wav").read_bytes()
     (tmp_path / "cut.wav").write_bytes(content[: -2 * np.dtype(dtype).itemsize])
-    with pytest.warns(UserWarning, match="shorter than its header"):
-        assert (read(tmp_path / "cut.wav") == PAIRS[:-1]).all()
+    with pytest.raises(npl.InputError, match="truncated"):
+        read(tmp_path / "cut.wav")
 
 
 def test_sigmf_with_headers_a_trailer_and_a_gap(tmp_path):
