@@ -43,6 +43,7 @@ class Source(ABC):
     Attributes:
         channel: What simulates them, or None if they are recorded.
         simulator: The same, if it is a `Channel` and so may have a known law.
+        bias: What is said of recorded bits that are not uniform.
     """
 
     channel: Callable[..., TensorLike] | None = None
@@ -50,7 +51,13 @@ class Source(ABC):
 
     symmetric = False
     entropy = 1.0
+    bias: str | None = None
     process: InputProcess | None = None
+
+    @property
+    def recorded(self) -> "Source":
+        """The source whose distinct blocks lie behind these."""
+        return self
 
     @abstractmethod
     def layout(self, generator: torch.Generator) -> Layout: ...
@@ -69,6 +76,10 @@ class Source(ABC):
 
     def check_length(self, n: int) -> None:  # noqa: B027
         """Refuse a length of which there is no block."""
+
+    def lost_frames(self, frames: int) -> int:
+        """The frames of which nothing arrived, and which are left out among the first `frames`."""
+        return 0
 
     def wrapped(self, wrapping: Wrapping | None) -> "Source":
         """A source whose y is received for the wrapped x."""
@@ -113,6 +124,23 @@ class Source(ABC):
     def some(self, frames: int, n: int, generator: torch.Generator) -> Samples:
         """Up to `frames` distinct blocks."""
         return self.distinct(0, int(min(frames, self.frames_available(n))), n, generator)
+
+
+class Resampled(Source):
+    """A recording's blocks from random starts, of which there is no end."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.bias, self.entropy = source, source.bias, source.entropy
+
+    @property
+    def recorded(self) -> Source:
+        return self.source
+
+    def layout(self, generator: torch.Generator) -> Layout:
+        return self.source.layout(generator)
+
+    def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
+        return self.source.draw(frames, n, generator)
 
 
 class Simulation(Source):

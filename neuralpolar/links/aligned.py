@@ -1,5 +1,6 @@
 """A recording with one row a symbol, and what was found on the way there."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -27,6 +28,9 @@ from neuralpolar.links.regularity import (
 from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.links.synchronisation.tracker import Trace
 from neuralpolar.tensors import as_tensor
+
+# A pattern with fewer different windows is too poor to fit a long equaliser to.
+_VARIED, _USUAL_ECHO = 2**14, 31
 
 
 class CapturePart(Source):
@@ -68,8 +72,10 @@ class CapturePart(Source):
     def shard(self, number: int, count: int) -> "CapturePart":
         """One of `count` consecutive pieces."""
         rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
-        surprisals = None if self._surprisals is None else self._surprisals[rows]
-        return CapturePart(self.name, self.x[rows], self.y[rows], self._layout, surprisals)
+        part = copy.copy(self)
+        part.x, part.y = self.x[rows], self.y[rows]
+        part._surprisals = None if self._surprisals is None else self._surprisals[rows]
+        return part
 
     def _symbols(self, n: int) -> int:
         self.check_length(n)
@@ -153,6 +159,7 @@ class Aligned:
             if (regularity.span or regularity.bias) and len(labels[rows]):
                 bits = torch.from_numpy(surprisals(labels[rows], self.sent.width)).float()
             sources.append(CapturePart(name, x[rows], y[rows], layout, bits))
+            sources[-1].bias = regularity.bias
         return Splits(*sources)
 
     @cached_property
@@ -174,16 +181,23 @@ class Aligned:
             return len(rows)
         return len(np.unique(window_keys(self.labels, 1 + 48 // self.layout.bits_per_symbol)[rows]))
 
-    def for_equaliser(self, reach: int) -> tuple[np.ndarray, np.ndarray, int]:
-        """Outputs, labels and a reach with which no equaliser can guess x from its neighbours."""
-        if (lag := self.regularity.lag) is None or lag > reach:
-            return self.y, self.labels, reach
-        if lag > 2 and len(rows := self.rows("training")):
+    def for_equaliser(self, reach: int) -> tuple[np.ndarray, np.ndarray, int, int]:
+        """Outputs, labels and a reach with which no equaliser can guess x from its neighbours.
+
+        Last comes the number of training rows that then differ in the symbols around them.
+        """
+        rows, lag = self.rows("training"), self.regularity.lag or 2 * reach + 1
+        distinct, is_correlated = max(1, self.distinct(rows)), lag <= reach
+        if (
+            lag > 2
+            and len(rows)
+            and (is_correlated or (self.regularity.span and distinct < _VARIED))
+        ):
             points = self.sent.alphabet if self.sent.is_shaped and self.sent.alphabet.size else None
             y, labels, known = with_random_symbols(self.y, self.labels, points, rows)
-            if known > lag // 2:
-                return y, labels, known
-        return self.y, self.labels, (lag - 1) // 2
+            if known > min(lag // 2, _USUAL_ECHO):
+                return y, labels, reach, len(rows)
+        return self.y, self.labels, (lag - 1) // 2 if is_correlated else reach, distinct
 
     def samples(self, *parts: str, span: int) -> np.ndarray:
         """The recorded samples from which `span` more still lie in those parts."""

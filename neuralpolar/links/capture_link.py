@@ -183,8 +183,8 @@ def fit_aligned(aligned: Aligned, device: torch.device, has_feedback: bool = Fal
         return [as_tensor("y", array).to(device) for array in arrays]
 
     if aligned.has_neighbours_in_time:
-        outputs, labels, reach = aligned.for_equaliser(MOST_REACH)
-        (y, chosen, bits), distinct = placed(outputs, labels), max(1, aligned.distinct(rows))
+        outputs, labels, reach, distinct = aligned.for_equaliser(MOST_REACH)
+        y, chosen, bits = placed(outputs, labels)
         problem = aligned.layout, y, chosen, bits, width, reach, distinct
         linear = least_squares.fit_equaliser(*problem)
         if knee := least_squares.knee_for(y[chosen]):

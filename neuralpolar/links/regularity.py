@@ -15,7 +15,7 @@ _NEGLIGIBLE = 0.002
 _LEAST_CORRELATION = 0.06
 _LONGEST_REGISTER, _MOST_COLUMNS = 130, 2400
 _ODD = np.uint64(0x9E3779B97F4A7C15)
-_REACHES = (48, 32, 20, 12, 8, 5, 3, 2, 1)
+_REACHES = (64, 48, 32, 20, 12, 8, 5, 3, 2, 1)
 # The share of x's power that must be left at every frequency, if the link's response is to show.
 _WEAKEST = 0.05
 _MOST_ROWS, _MOST_OUTPUTS = 2**16, 8

@@ -197,3 +197,12 @@ def test_the_measured_link_keeps_its_equaliser_when_its_prbs_is_given_as_bits():
     capture = npl.Capture.read(outside_data("arof/capture.npz"))
     assert capture.reading["pattern"] == "PRBS20"
     assert npl.train(capture, "mine", steps=1).baseline_rate > 0.999
+
+
+@pytest.mark.parametrize("order", [7, pytest.param(9, marks=pytest.mark.long)])
+def test_a_short_prbs_gives_the_equalisers_rate(order):
+    rates, random = [], np.random.default_rng(0)
+    for x in 1.0 - 2 * prbs(order, 30_000), random.choice([-1.0, 1.0], 30_000):
+        y = x + 0.7 * np.roll(x, 20) + random.normal(0, 0.6, len(x))
+        rates.append(npl.train(npl.Capture(x, y), "mine", steps=1, progress=False).baseline_rate)
+    assert rates[0] == pytest.approx(rates[1], abs=0.035)
