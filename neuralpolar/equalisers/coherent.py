@@ -10,6 +10,7 @@ from torch import Tensor
 from neuralpolar.channels.base import matched_filter
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import Config, InputError, whole_number
+from neuralpolar.devices import moved
 from neuralpolar.equalisers.least_squares import MOST_ROWS, Fit
 from neuralpolar.equalisers.receiver import Receiver, label_shares, labels_of
 from neuralpolar.equalisers.scaling import Scaled
@@ -70,9 +71,13 @@ class Coherent(OneTap, Scaled):
         return {"columns": self.columns} | super().options
 
     def observe(self, y: Tensor) -> Tensor:
-        others = self.scaled(y, self.points.dtype)[..., self._others]
+        rest, pair = (
+            moved(torch.tensor(i, device="cpu").long(), y.device)
+            for i in (self._others, self.columns)
+        )
+        others = self.scaled(y, self.points.dtype).index_select(-1, rest)
         parts = torch.view_as_real(y) if y.is_complex() else torch.stack([y, 0 * y], -1)
-        return self.of_parts((parts[:, :, self.columns] / self.unit[:, None]).float(), others)
+        return self.of_parts((parts.index_select(2, pair) / self.unit[:, None]).float(), others)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import gc
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -24,8 +25,27 @@ def _cuda_graph(job: Job, device: torch.device) -> tuple[Callable[[], None], Seq
     # Other threads, such as NCCL's, may go on using CUDA. A failure must not change the stream.
     stream = torch.cuda.Stream(device)
     capture = torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local")
-    with torch.cuda.device(device), torch.cuda.stream(before), capture:
-        return graph.replay, job()
+    generator = torch.cuda.default_generators[device.index or 0]
+    state = generator.clone_state()
+    try:
+        with torch.cuda.device(device), torch.cuda.stream(before), capture:
+            return graph.replay, job()
+    except RuntimeError:  # the generator would stay in the capture, and fail at its next draw
+        generator.graphsafe_set_state(state)
+        raise
+
+
+@contextmanager
+def _refusing_waits(device: torch.device) -> Iterator[None]:
+    """Within it, CUDA raises if an operation makes the host wait, which its name may not show."""
+    before = device.type == "cuda" and torch.cuda.get_sync_debug_mode()
+    try:
+        if device.type == "cuda":
+            torch.cuda.set_sync_debug_mode("error")
+        yield
+    finally:
+        if device.type == "cuda":
+            torch.cuda.set_sync_debug_mode(before)
 
 
 # For each kind of device that has graphs.
@@ -66,8 +86,13 @@ class Replayed:
     def _rehearsed(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         if self.calls < _PLAIN_CALLS:
             return self.function(*inputs)
-        with _Watch() as watch:
-            results = self.function(*inputs)
+        try:
+            with _refusing_waits(inputs[0].device), _Watch() as watch:
+                results = self.function(*inputs)
+        except RuntimeError as error:
+            if "synchronizing" not in str(error):
+                raise
+            watch.obstacle, results = first_line(error), self.function(*inputs)
         if watch.obstacle:
             self._give_up(watch.obstacle)
         return results
@@ -110,8 +135,11 @@ class _Watch(TorchDispatchMode):
 
 
 def _needs_values(operation: Any, args: Sequence[Any]) -> bool:
-    if operation.overloadpacket.__name__ in ("index", "index_put", "index_put_"):
-        return any(index.dtype == torch.bool for index in _tensors_in(args[1]))
+    if (name := operation.overloadpacket.__name__) in ("index", "index_put", "index_put_"):
+        is_copied = name != "index" and args[2].is_cpu  # as in t[index] = 0
+        return is_copied or any(index.dtype == torch.bool for index in _tensors_in(args[1]))
+    if "linalg" in name and not name.endswith(("_ex", "norm", "cross", "triangular")):
+        return True  # it looks whether the factorisation has failed
     tags = torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape
     return any(tag in operation.tags for tag in tags)
 

@@ -69,14 +69,22 @@ def check_slurm(devices: int, num_nodes: int) -> None:
 def placement(settings: Settings, device: torch.device) -> tuple[Config, Any]:
     """The `Trainer`'s arguments that say where it runs, and its environment."""
     count, rank = settings.devices, slurm_rank(settings.devices, settings.num_nodes)
+    # Under Slurm's --gpus-per-task=1, each task sees only its own GPU.
+    is_bound = bool(rank) and device.type == "cuda" and device_count(device) == 1
     first = (device.index or 0) - (rank.local if rank else 0)
-    if device.type != "cpu" and first + count > (available := device_count(device)):
+    if (
+        device.type != "cpu"
+        and not is_bound
+        and first + count > (available := device_count(device))
+    ):
         raise InputError(f"trainer.devices={count}, but there are {available - first} GPU(s)")
+    gpus = [0] if is_bound else list(range(first, first + count))
+    alike = [torch.device("cuda:0")] * count if is_bound else None
     arguments: Config = {
         "accelerator": device.type,
-        "devices": list(range(first, first + count)) if device.type == "cuda" else count,
+        "devices": gpus if device.type == "cuda" else count,
         "num_nodes": settings.num_nodes,
-        "strategy": DataParallel(bool(rank)) if rank or count > 1 else "auto",
+        "strategy": DataParallel(bool(rank), alike) if rank or count > 1 else "auto",
     }
     if device.type not in ("cpu", "cuda", "mps"):
         arguments |= {"accelerator": _AnyAccelerator(), "strategy": SingleDeviceStrategy(device)}
@@ -93,11 +101,13 @@ class _AnyAccelerator(CPUAccelerator):
 class DataParallel(DDPStrategy):
     """DDP. Without Slurm only the training runs in new processes, so the rest happens once."""
 
-    def __init__(self, is_started: bool) -> None:
+    def __init__(self, is_started: bool, devices: list[torch.device] | None) -> None:
         if sys.platform == "linux" and not is_started:
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # they are all on this machine
         # A static graph allows unused weights.
-        super().__init__(start_method="popen" if is_started else "spawn", static_graph=True)
+        super().__init__(
+            None, devices, start_method="popen" if is_started else "spawn", static_graph=True
+        )
         self.is_started = is_started
 
     def setup_distributed(self) -> None:

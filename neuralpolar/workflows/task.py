@@ -7,7 +7,7 @@ import torch
 
 from neuralpolar import display
 from neuralpolar.checks import flag, whole_number
-from neuralpolar.devices import DeviceLike, as_device
+from neuralpolar.devices import DeviceLike, as_device, device_count
 from neuralpolar.files import PathLike
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.workflows.run_folder import RunFolder
@@ -32,7 +32,7 @@ class Task:
     def of_rank(self, overall: int, local: int) -> "Task":
         """The task of one of several equal processes. Only the first writes and shows."""
         task = Task(self.seed, self.device, progress=False) if overall else copy.copy(self)
-        if self.device.type == "cuda":
+        if self.device.type == "cuda" and device_count(self.device) > 1:  # or it sees only its own
             task.device = as_device(f"cuda:{(self.device.index or 0) + local}")
         return task
 

@@ -10,6 +10,9 @@ import pytest
 import torch
 
 import neuralpolar as npl
+from neuralpolar.training.parallel import placement
+from neuralpolar.training.settings import Settings, preset
+from neuralpolar.workflows.task import Task
 
 LINE = "train model=mine channel=bsc trainer.validate_every=20 trainer.test_frames=16 device=cpu"
 
@@ -76,3 +79,14 @@ def test_any_mismatch_with_the_job_is_an_error_at_once(variables, sizes, monkeyp
         monkeypatch.setenv(*f"SLURM_{pair}".split("="))
     with pytest.raises(npl.InputError, match=r"num_nodes=.*srun --nodes"):
         npl.train(npl.channels.BSC(), "mine", steps=2, **sizes)
+
+
+@pytest.mark.parametrize(("visible", "expected"), [(1, [0, 0]), (2, [0, 1])])
+def test_a_task_may_see_all_gpus_or_only_its_own(visible, expected, monkeypatch):
+    for key, value in {"STEP_NUM_TASKS": "2", "PROCID": "1", "LOCALID": "1"}.items():
+        monkeypatch.setenv(f"SLURM_{key}", value)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
+    device = Task(device="cuda").of_rank(1, 1).device
+    arguments, _ = placement(Settings.of(**preset("mine").settings, devices=2), device)
+    named = [own.index for own in arguments["strategy"].parallel_devices or []]
+    assert (device.index or 0) == expected[1] and (named or arguments["devices"]) == expected

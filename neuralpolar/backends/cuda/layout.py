@@ -16,8 +16,9 @@ from neuralpolar.models import llr, trellis
 from neuralpolar.models.nodes import EPSILON, NetworkNodes, NodeSpec
 
 MOST_PATHS, LONGEST, MOST_STATES, MOST_FEATURES, MOST_UNITS = 256, 2**16, 16, 64, 256
-# A thread's share of the shared memory for small nodes. With it 20 warps fit on a processor.
-_NEAR_BYTES, _MOST_NEAR_BYTES = 256, 2**15
+# A thread's share of the shared memory for small nodes, with which 20 warps fit on a processor.
+# That has 228 kB on the cards that get 256 bytes, 64 kB on sm_75, and otherwise 100 kB or more.
+_NEAR_BYTES, _MOST_NEAR_BYTES = {75: 64, 90: 256, 100: 256, 103: 256}, 2**15
 # A team takes fewer frames rather than more embeddings than this.
 _TEAM_BYTES = 2**21
 _OPERATIONS = ("CHECK", "BIT", "COMBINE", "KNOWN", "FROZEN", "FREE", "REPETITION", "PARITY")
@@ -88,7 +89,7 @@ def layout_for(
     matching = spec.matching
     constants |= {
         "NODES": nodes.name,
-        "NEAR": min(_NEAR_BYTES * threads, _MOST_NEAR_BYTES),
+        "NEAR": min(_NEAR_BYTES.get(architecture, 128) * threads, _MOST_NEAR_BYTES),
         "TOP": n.bit_length() - 1,
         "LIST": size,
         "CRC_PATHS": policy.crc_paths or size,

@@ -35,8 +35,9 @@ DEVICE unsigned silu_of_doubled(unsigned pair) {
 }
 
 // sums [16 x 8] += rows [16 x 16] times columns [16 x 8], each spread over the warp.
+// Unless it is volatile, the compiler for sm_120 reorders it and spills the registers.
 DEVICE void multiply_add(float (&sums)[4], const unsigned (&rows)[4], uint2 columns) {
-    asm("mma.sync.aligned.m16n8k16.row.col.f32.f16.f16.f32 "
+    asm volatile("mma.sync.aligned.m16n8k16.row.col.f32.f16.f16.f32 "
         "{%0,%1,%2,%3}, {%4,%5,%6,%7}, {%8,%9}, {%0,%1,%2,%3};"
         : "+f"(sums[0]), "+f"(sums[1]), "+f"(sums[2]), "+f"(sums[3])
         : "r"(rows[0]), "r"(rows[1]), "r"(rows[2]), "r"(rows[3]), "r"(columns.x), "r"(columns.y));
