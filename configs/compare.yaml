@@ -10,7 +10,7 @@ checkpoint: null
 decoders: null
 check_node: exact
 tolerance: 1.0e-5
-iterations: 20
+iterations: null
 list_size: 1
 adaptive: false
 crc_paths: null
@@ -50,8 +50,8 @@ hydra:
         decoders=[NAME]     of sc (ignores memory), segmented (deletions, block by block), sct
                             (exact trellis) and neural; by default all of those that apply.
                             equalised is sc on the logits of a BCJR equaliser, and bp is
-                            belief propagation, for up to iterations=20 rounds. ldpc is Sionna's 5G
-                            LDPC code of the same size, on the checkpoint's or the exact logits
+                            belief propagation, with up to 20 iterations=. ldpc is 5G's LDPC code of
+                            the same size, with up to 100, in a turbo loop if there is memory
         metrics=[fer,ber]   the plot's panels; time is a third
         check_node=exact    exact, minsum or the 8-bit minsum8, for sc
         tolerance=1e-5      for sct with deletions: the FER that speed may cost; 0 is exact

@@ -23,8 +23,8 @@ hydra:
         channel=NAME        or with this channel's exact decoder (decoder=sc or sct),
         decoder=llr         or from soft values; positive_means=0 if they are log P(0)/P(1)
         content=auto        file or messages; by default the target's suffix tells, as in encode
-        list_size=L         by default up to 32 with a CRC of 16 bits or more, and otherwise 1
+        list_size=L         by default up to 32 with a CRC of 32 bits, up to 4 from 16 bits, or else 1
         crc_paths=8         let only this many of the list's best paths try the CRC
         preamble=true       the source is a raw recording of what encode preamble=true wrote
         skip=N              the source's rows before the first frame
-        max_bad_frames=N    give up on a file after this many
+        max_bad_frames=N    give up on a file without redundancy after this many

@@ -8,6 +8,7 @@ defaults:
 
 checkpoint: null
 decoder: null
+backend: auto
 check_node: exact
 tolerance: 1.0e-5
 

@@ -2,6 +2,8 @@ defaults:
   - coding
   - _self_
 
+redundancy: null
+
 hydra:
   job:
     name: encode
@@ -16,6 +18,8 @@ hydra:
         code.path=FILE      the code; `convert --help` has the formats
         content=auto        file: any bytes, with framing and checksums; messages: rows of k bits.
                             By default .npy, .npz, .mat, .csv and .tsv files hold messages
+        redundancy=0.1      add this share of frames, which make up for as many lost ones; by
+                            default 0.1 for strands, and otherwise 0
         checkpoint=FILE     check first that the code fits this model, or that of channel=
         preamble=true       with checkpoint=: write one series of the link's own points, with a
                             preamble and pilots, for a waveform generator

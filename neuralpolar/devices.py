@@ -122,7 +122,9 @@ def frames_in_a_batch(n: int, device: torch.device) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    is_told = isinstance(error, RuntimeError) and "out of memory" in str(error)
+    is_told = isinstance(error, RuntimeError) and "out of memory" in str(error).lower().replace(
+        "_", " "
+    )
     return is_told or isinstance(error, torch.OutOfMemoryError | FrameTooLargeError)
 
 

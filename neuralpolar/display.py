@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 
 from rich import box
 from rich.console import Console
@@ -15,18 +16,18 @@ from rich.text import Text
 
 # Workflows tell of their stages here, at the level INFO. The command line prints that.
 LOG = logging.getLogger("neuralpolar")
-_NOTEBOOK_PAUSE = 0.25
+_NOTEBOOK_PAUSE, _LOG_PAUSE = 0.25, 30.0
 
 
 @contextmanager
 def progress(description: str, is_wanted: bool = True) -> Iterator[Callable[..., None]]:
-    """Yield ``show(done, total, note="")``. A pipe or a log file gets no bar."""
+    """Yield ``show(done, total, note="")``. A pipe or a log file gets a line now and then."""
     console = Console(stderr=True)
-    if is_wanted and console.is_jupyter:  # Rich's own bar would need ipywidgets there
-        yield from _in_notebook(description)
-        return
-    if not (is_wanted and console.is_terminal):
+    if not is_wanted:
         yield lambda *_, **__: None
+        return
+    if console.is_jupyter or not console.is_terminal:  # Rich's bar would need ipywidgets there
+        yield from _in_lines(description, console.is_jupyter)
         return
     bar = Progress(
         TextColumn("{task.description}", markup=False),
@@ -53,22 +54,29 @@ def silenced(is_wanted: bool = True) -> Iterator[None]:
         LOG.disabled = before
 
 
-def _in_notebook(description: str) -> Iterator[Callable[..., None]]:
-    """A progress bar as one line that is drawn again. Work that ends at once leaves none."""
-    handle, start = sys.modules["IPython.display"].DisplayHandle(), time.monotonic()
-    draw, due = handle.display, start + _NOTEBOOK_PAUSE
+def _in_lines(description: str, is_notebook: bool) -> Iterator[Callable[..., None]]:
+    """Progress as one line, which a notebook draws again. Work that ends soon leaves none."""
+    handle = is_notebook and sys.modules["IPython.display"].DisplayHandle()
+    start = latest = time.monotonic()
+
+    def draw(line: str) -> None:
+        if handle:
+            (handle.display if latest == start else handle.update)({"text/plain": line}, raw=True)
+        else:
+            print(line, file=sys.stderr, flush=True)
 
     def show(done: float, total: float | None, note: str = "") -> None:
-        nonlocal draw, due
-        if time.monotonic() >= due:
+        nonlocal latest
+        if (now := time.monotonic()) >= latest + (_NOTEBOOK_PAUSE if handle else _LOG_PAUSE):
             share = min(done / total, 1) if total else 0
-            line = f"{description} {'━' * round(30 * share):·<30} {share:.0%} {note}"
-            draw({"text/plain": line}, raw=True)
-            draw, due = handle.update, time.monotonic() + _NOTEBOOK_PAUSE
+            bar = f" {'━' * round(30 * share):·<30}" if handle else ":"
+            left = share and f", {timedelta(seconds=round((now - start) * (1 / share - 1)))} left"
+            draw(f"{description}{bar} {share:.0%}{left or ''}" + f"; {note}" * bool(note))
+            latest = now
 
     yield show
-    if draw == handle.update:
-        draw({"text/plain": f"{description}: {time.monotonic() - start:.1f} s"}, raw=True)
+    if latest != start:
+        draw(f"{description}: {time.monotonic() - start:.1f} s")
 
 
 def table(title: str, rows: Sequence[dict[str, str]]) -> str:

@@ -10,6 +10,8 @@ import secrets
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import reduce
+from operator import and_
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,7 +20,7 @@ from neuralpolar.text import open_text, parse_number
 
 PathLike = str | os.PathLike[str]
 _LARGEST_TEXT = 2**26
-_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO
+DISK_ERRORS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO
 _PACKAGE = Path(__file__).resolve().parent
 
 
@@ -36,7 +38,7 @@ def existing_file(path: PathLike, kind: str) -> Path:
 
 
 def new_file(target: PathLike, overwrite: bool, *sources: object) -> Path:
-    """Check a file to write: it is none of the sources, and new unless it may be overwritten."""
+    """The rule for every file that a user names: it is no source, and new unless `overwrite`."""
     path = Path(target).expanduser()
     if path.exists() and not path.is_file():
         raise InputError(f"target={path} is a folder or a device; name a file")
@@ -44,29 +46,32 @@ def new_file(target: PathLike, overwrite: bool, *sources: object) -> Path:
         if path.exists() and source.exists() and path.samefile(source):
             raise InputError(f"target={path} is also an input; choose another")
     if path.exists() and not flag("overwrite", overwrite):
-        raise InputError(f"{path} exists; choose another target= or add overwrite=true")
+        raise InputError(f"{path} exists; choose another name, or add overwrite=true")
     return path
 
 
 @contextmanager
-def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
-    """Leave `path` either as it was or complete, whenever the process dies."""
-    file = Path(path).expanduser()
+def atomic_file(path: PathLike, *sources: PathLike) -> Iterator[IO[bytes]]:
+    """Leave `path` either as it was or complete, whenever the process dies.
+
+    Nobody may read it who could not read the file that it replaces, or one of its `sources`.
+    """
+    file, mode = Path(path).expanduser(), shared_mode(path, *sources)
     with suppress(FileExistsError):  # opening the file then says that it is no folder
         file.parent.mkdir(parents=True, exist_ok=True)
     partial = file.with_name(f".{file.name[:200]}.{secrets.token_hex(4)}.partial")
-    nameless = _nameless_file(file.parent)
+    nameless = _nameless_file(file.parent, mode)
     try:
-        with nameless or partial.open("x+b") as stream:
+        with nameless or _created(partial, mode) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
             if nameless:
-                _give_name(stream, partial)
+                _give_name(stream, partial, mode)
         partial.replace(file)
     except OSError as error:
         # A failed write comes without a name, or with one that the user never gave.
-        if error.filename == str(partial) or (not error.filename and error.errno in _FULL):
+        if error.filename == str(partial) or (not error.filename and error.errno in DISK_ERRORS):
             raise OSError(error.errno, error.strerror, str(file)) from None
         raise
     finally:
@@ -74,20 +79,30 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
             partial.unlink()
 
 
-def _nameless_file(folder: Path) -> IO[bytes] | None:
+def shared_mode(*paths: PathLike) -> int:
+    """The permissions that those of these files which exist all give to the group and to others."""
+    files = filter(Path.exists, (Path(path).expanduser() for path in paths))
+    return 0o600 | reduce(and_, (file.stat().st_mode for file in files), 0o066)
+
+
+def _created(file: Path, mode: int) -> IO[bytes]:
+    return open(str(file), "x+b", opener=lambda name, flags: os.open(name, flags, mode))
+
+
+def _nameless_file(folder: Path, mode: int) -> IO[bytes] | None:
     """Open a file without a name, if Linux allows it, so that not even a kill leaves half."""
     try:
-        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
+        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, mode), "r+b")
     except (AttributeError, OSError):
         return None
 
 
-def _give_name(stream: IO[bytes], file: Path) -> None:
+def _give_name(stream: IO[bytes], file: Path, mode: int) -> None:
     try:  # with a folder's descriptor, which an absolute path ignores, Python follows the link
         os.link(f"/proc/self/fd/{stream.fileno()}", file, src_dir_fd=stream.fileno())
     except OSError:
         stream.seek(0)
-        with file.open("xb") as copy:
+        with _created(file, mode) as copy:
             shutil.copyfileobj(stream, copy)
             copy.flush()
             os.fsync(copy.fileno())
@@ -96,6 +111,14 @@ def _give_name(stream: IO[bytes], file: Path) -> None:
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     with atomic_file(path) as stream:
         stream.write(content.encode() if isinstance(content, str) else content)
+
+
+def write_new(target: PathLike, content: bytes, overwrite: bool) -> None:
+    """Write a user's file by the rule of `new_file`. One that has this content loses nothing."""
+    file = Path(target).expanduser()
+    is_same = file.is_file() and file.stat().st_size == len(content)
+    is_same = is_same and file.read_bytes() == content
+    write_atomically(new_file(file, is_same or overwrite), content)
 
 
 def write_checked(path: Path, content: bytes) -> None:

@@ -21,6 +21,7 @@ class Mode(NamedTuple):
 
     Attributes:
         kernels: Whether any compiled kernel may run.
+        cuda_kernels: Whether those for a GPU may. Without them a seed gives other frames.
         model_kernels: Whether a model's own parts take kernels, which call no hooks and give no
             second derivative.
         checks: False if the caller made the bits itself, and checks a GPU's other values later.
@@ -31,6 +32,7 @@ class Mode(NamedTuple):
     """
 
     kernels: bool = True
+    cuda_kernels: bool = True
     model_kernels: bool = False
     checks: bool = True
     threads: int | None = None

@@ -9,6 +9,11 @@ import pytest
 from support import FIXTURES, ROOT
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in FIXTURES.glob("interface-*.json")}
+# CHANGELOG.md has the upgrade step for each.
+NEW_DEFAULTS = {
+    ("export", "*overwrite=True"): "*overwrite=False",
+    ("compare", "*iterations=20"): "*iterations=None",
+}
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -16,6 +21,7 @@ def test_every_name_and_argument_is_still_there(release):
     names = interface.names()
     for name, before in RELEASES[release]["names"].items():
         assert name in names
+        before = before and [NEW_DEFAULTS.get((name, own), own) for own in before]
         if before is None or before == ["...args", "**kwargs"]:
             continue
         positional = [own for own in before if not own.startswith("*")]

@@ -1,12 +1,14 @@
 """The one place where a back end is chosen. The choice follows from the job and the device."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
+from torch import Tensor
 
 from neuralpolar.backends.interface import (
     Backend,
@@ -20,8 +22,10 @@ from neuralpolar.backends.program.program import Program
 from neuralpolar.channels.base import Channel
 from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
+from neuralpolar.devices import FrameTooLargeError
 from neuralpolar.display import LOG
 from neuralpolar.models.base import Model
+from neuralpolar.modes import current_mode, in_mode
 from neuralpolar.tensors import has_compiler
 
 _Compiled = TypeVar("_Compiled")
@@ -48,12 +52,22 @@ def sampler(
     code: PolarCode, channel: Channel, is_coset: bool, generator: torch.Generator
 ) -> Sampler | None:
     """A kernel for a plain code on a built-in channel, if the generator's device has one."""
-    if NATIVE.get(generator.device.type) == "cuda":
+    if _native(generator.device) == "cuda":
         from neuralpolar.backends.cuda.sampler import CudaSampler
 
         with suppress(UnsupportedError):
             return CudaSampler(code, channel, is_coset, generator)
     return None
+
+
+def _native(device: torch.device) -> str:
+    name = NATIVE.get(device.type, "torch")
+    return "torch" if name == "cuda" and not current_mode().cuda_kernels else name
+
+
+def keeping_to(name: str) -> AbstractContextManager[None]:
+    """Under "torch", the samples and the design take no kernel on a GPU either."""
+    return in_mode(cuda_kernels=current_mode().cuda_kernels and name != "torch")
 
 
 def device_for(name: str, of_input: torch.device) -> torch.device:
@@ -78,17 +92,43 @@ def check_device(name: str, device: torch.device) -> None:
 
 def _chosen(name: str, device: torch.device, build: Callable[[Backend], _Compiled]) -> _Compiled:
     check_device(name, device)
-    first = NATIVE.get(device.type, "torch") if name == "auto" else name
-    try:
-        if first == "numba" and not has_compiler():
-            raise UnsupportedError("NUMBA_DISABLE_JIT is set")
-        return build(_loaded(first))
-    except UnsupportedError as reason:
+    first = _native(device) if name == "auto" else name
+
+    def instead(reason: Exception) -> _Compiled:
         if name != "auto":
             raise InputError(f"backend={name} cannot be used: {reason}; use backend=auto") from None
         if first == "cuda":  # a GPU that idles is a surprise
             _tell_once(str(reason))
-    return build(_loaded("torch"))
+        return build(_loaded("torch"))
+
+    try:
+        if first == "numba" and not has_compiler():
+            raise UnsupportedError("NUMBA_DISABLE_JIT is set")
+        compiled = build(_loaded(first))
+    except UnsupportedError as reason:
+        return instead(reason)
+    return cast(_Compiled, _Guarded(compiled, instead)) if first == "cuda" else compiled
+
+
+@dataclass
+class _Guarded:
+    """An `Executable` or a `Genie` whose GPU may yet refuse a launch. `instead` then takes over."""
+
+    current: Any
+    instead: Callable[[Exception], object]
+
+    @property
+    def backend(self) -> str:
+        return self.current.backend
+
+    def __call__(self, *inputs: Tensor) -> object:
+        try:
+            return self.current(*inputs)
+        except (UnsupportedError, FrameTooLargeError) as reason:
+            if self.backend != "cuda":
+                raise
+            self.current = self.instead(reason)
+        return self.current(*inputs)
 
 
 def _loaded(name: str) -> Backend:

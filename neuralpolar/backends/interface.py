@@ -69,6 +69,8 @@ class Frames:
 class Sampler(Protocol):
     """All of a simulation but the decoder."""
 
+    backend: str
+
     def draw(self, first: int, frames: int) -> Frames:
         """The frames from number `first` on."""
 

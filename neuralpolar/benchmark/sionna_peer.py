@@ -66,7 +66,7 @@ def compiled_speed(
     """Try `torch.compile` in a process of its own, which can be stopped after `limit` seconds."""
     with TemporaryDirectory() as folder:
         path = Path(folder, "code.json")
-        save_code(code, path)
+        save_code(code, path, overwrite=True)
         settings = path, list_size, frames, device, torch.get_num_threads()
         process = subprocess.Popen(
             [sys.executable, "-m", __name__, *map(str, settings)],

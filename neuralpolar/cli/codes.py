@@ -80,6 +80,7 @@ def given_code(config: Config) -> PolarCode:
 
 def _changed(code: PolarCode, **changes: Any) -> PolarCode:
     kept = "n", "info_set", "frozen_seed", "wrapping", "matching", "message_order", *_FORM
+    changes["convolution"] = code.convolution and oct(code.convolution)
     return PolarCode(**{key: getattr(code, key) for key in (*kept, "interleaver")} | changes)
 
 

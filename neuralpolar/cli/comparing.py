@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from neuralpolar.checks import Config, InputError, as_list
+from neuralpolar.backends.choice import STRICT_BACKENDS, keeping_to
+from neuralpolar.checks import Config, InputError, as_list, one_of
 from neuralpolar.cli.channels import adopt_process, fixed_input, input_of, open_link, open_sweep
 from neuralpolar.cli.codes import given_code, is_given, wanted_codes
 from neuralpolar.cli.job import Job
@@ -69,7 +70,8 @@ def run_design(job: Job) -> None:
     link = open_link(job.config["channel"], first.rate).with_input(fixed_input(job))
     link = link.at_lengths(*(request.length for request in wanted))
     spec = chosen_decoder(job, link, learned, first.wrapping)
-    print(design_for(job.task(), spec, link, wanted))
+    with keeping_to(one_of("backend", job.config["backend"], STRICT_BACKENDS)):
+        print(design_for(job.task(), spec, link, wanted))
     print(f"wrote {job.out / CODE}, {ORDER} and {PLOT}, for {spec.label} on {title(link.config)}")
 
 

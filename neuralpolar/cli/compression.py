@@ -31,7 +31,7 @@ def run_compress(job: Job) -> None:
     for (key, value), keys in _ONLY_FOR.items():
         if settings[key] != value and (stray := next(filter(job.was_given, keys), None)):
             raise InputError(f"{stray} is for {key}={value}")
-    options = job.keys("flip", "target_fer", "backend")
+    options = job.keys("flip", "target_fer", "backend", "overwrite")
     options["device"] = job.task().device
     law, start = _law(job, source), time.perf_counter()
     with progress("compressing") as show:
@@ -76,10 +76,10 @@ def run_decompress(job: Job) -> None:
     scheme = job.config["scheme"]
     if scheme and (one_of("scheme", scheme, SCHEMES) == "syndrome") != (side is not None):
         raise InputError("side=FILE goes with scheme=syndrome, and only with it")
-    options = {"backend": job.config["backend"], "device": job.task().device}
+    options = job.keys("backend", "overwrite")
+    options["device"] = job.task().device
     start = time.perf_counter()
     with progress("decompressing") as show:
-        similar = None if side is None else str(side)
-        sizes = decompress_file(source, target, similar, advance=show, **options)
+        sizes = decompress_file(source, target, side, advance=show, **options)
     _report(job, sizes, start)
     print(f"wrote {target}: {sizes.original} bytes, whose checksum is right")

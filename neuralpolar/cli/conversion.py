@@ -31,7 +31,7 @@ def run_convert(job: Job) -> None:
         raise InputError("a .json target holds the whole code; leave out format=")
 
     if code and is_own:
-        save_code(code, target)
+        save_code(code, target, overwrite=True)
     else:
         write_indices(target, indices, format, job.config["index_base"])
         if code and code != PolarCode(indices.n, code.info_set, "natural"):

@@ -12,6 +12,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from neuralpolar.checks import Config, InputError, as_list, first_line
+from neuralpolar.cli.overrides import PATH_KEYS
 from neuralpolar.files import new_file
 from neuralpolar.seeds import Purpose, seed_globals
 from neuralpolar.workflows.run_folder import CONFIG, RESULT, OutWithSettings
@@ -39,7 +40,10 @@ class Job:
                 self._given.append(group)  # an experiment chose it
         if self.config["out"] in (None, ""):
             raise InputError("out needs a value; add out=DIR")
-        self.out = Path(str(self.config["out"])).expanduser()
+        for key in PATH_KEYS:
+            if type(value := OmegaConf.select(config, key)) in (int, float):
+                raise InputError(f"a config gives {key} as the number {value}; quote a path there")
+        self.out = Path(self.config["out"]).expanduser()
         if hydra.mode == RunMode.MULTIRUN:
             self.out /= str(hydra.job.num)
         resume = self.config.get("resume")

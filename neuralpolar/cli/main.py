@@ -8,11 +8,13 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from pkgutil import resolve_name
 
 from neuralpolar import __version__
 from neuralpolar.checks import InputError, first_line
 from neuralpolar.files import data_folder
+from neuralpolar.text import open_text
 
 COMMANDS = {
     "train": "learn a decoder from samples of a channel",
@@ -89,6 +91,8 @@ def _run(command: str, overrides: list[str]) -> None:
     import hydra
     from omegaconf import OmegaConf
 
+    from neuralpolar.cli.overrides import with_quoted_paths
+
     origin = platform.node(), os.getpid()
     module = next(name for name, commands in _MODULES.items() if command in commands)
 
@@ -105,9 +109,13 @@ def _run(command: str, overrides: list[str]) -> None:
     # Launchers need the default `out` before Hydra can name the job.
     OmegaConf.register_new_resolver("command", lambda: command, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
-    sys.argv = [f"neuralpolar {command}", *overrides]
+    sys.argv = [f"neuralpolar {command}", *with_quoted_paths(command, overrides)]
     # Python 3.14 expands every help text at once, and one of Hydra's is no string.
-    with mock.patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+    no_help = mock.patch.object(
+        argparse.ArgumentParser, "_check_help", lambda *_: None, create=True
+    )
+    reader = "hydra._internal.core_plugins.file_config_source.open"  # it knows only UTF-8
+    with no_help, mock.patch(reader, lambda name, **_: open_text(Path(name)), create=True):
         hydra.main(str(data_folder("configs")), command, version_base="1.3")(job)()
 
 
@@ -127,7 +135,9 @@ def _explain(error: Exception, command: str) -> str | None:
             return f"{error.filename}: {error.strerror}" if error.filename else line
         case MemoryError() | RuntimeError() if is_allocation or isinstance(error, MemoryError):
             return "out of memory; use a smaller model, batch, list or block length"
-    if type(error).__module__.split(".")[0] not in ("hydra", "omegaconf"):
+    if (library := type(error).__module__.split(".")[0]) == "yaml":
+        return "a config is not valid YAML: " + " ".join(str(error).split())
+    if library not in ("hydra", "omegaconf"):
         return None
     if line.startswith("Could not override") and "To append" in str(error):
         return f"unknown key {line.split()[3].rstrip('.')}; see `neuralpolar {command} --help`"

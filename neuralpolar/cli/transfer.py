@@ -15,7 +15,9 @@ _KEYS = "content", "preamble", "list_size", "skip", "max_bad_frames", "device", 
 def run_encode(job: Job) -> None:
     source, target = job.files(job.config["code"].get("path"), job.config["checkpoint"])
     decoder = decoder_for(job, code := given_code(job.config["code"]))
-    options = job.keys("content", "preamble", "seed", "device", "overwrite", *ARRAY_KEYS)
+    options = job.keys(
+        "content", "preamble", "redundancy", "seed", "device", "overwrite", *ARRAY_KEYS
+    )
     done = encode_file(code, source, target, model=decoder.model if decoder else None, **options)
     size = {} if done.bytes is None else {"bytes": done.bytes}
     shape = {"frames": done.frames, "n": code.n, "k": done.k, "length": done.length}

@@ -1,6 +1,5 @@
 """Cyclic redundancy checks as matrices over GF(2)."""
 
-import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -71,7 +70,7 @@ class CRC:
             )
         if not length:
             length = polynomial.bit_length() - 1
-            _warn_if_cut_short(polynomial, length)
+            _refuse_if_cut_short(polynomial, length)
         object.__setattr__(self, "polynomial", polynomial | 1 << length)
         object.__setattr__(self, "length", length)
 
@@ -83,16 +82,14 @@ class CRC:
             return (bits.float() @ matrix).remainder(2).to(BIT)  # float32 counts exactly to 2^24
 
 
-def _warn_if_cut_short(polynomial: int, length: int) -> None:
+def _refuse_if_cut_short(polynomial: int, length: int) -> None:
     meant = next((name for name, known in _CATALOGUED.items() if polynomial in known), None)
     if length % 8 == 7 and polynomial not in _WHOLE:
         meant = length + 1
     if meant and polynomial not in NAMED_POLYNOMIALS.values():
-        warnings.warn(
-            f"crc={polynomial:#x} gives {length} check bits, since its top bit is taken for the "
-            f"leading term. Catalogues print a CRC of {meant} bits thus. State the length, as in "
-            f"{polynomial:#x}/{meant} or {polynomial:#x}/{length}",
-            stacklevel=4,
+        raise InputError(
+            f"crc={polynomial:#x} has {length} check bits, or {meant} as catalogues print it, "
+            f"without the leading term; write {polynomial:#x}/{length} or {polynomial:#x}/{meant}"
         )
 
 
@@ -107,15 +104,19 @@ def remainders(crc: CRC, k: int) -> list[int]:
     return powers[::-1]
 
 
-def as_crc(value: CRC | str | int | None) -> CRC | None:
+def as_crc(value: CRC | str | int | None, has_leading_term: bool = False) -> CRC | None:
     """Accept a `CRC`, a name such as "crc11", or a polynomial as an integer or in hexadecimal.
 
-    A length may follow the polynomial, as in "0x1021/16".
+    A length may follow the polynomial, as in "0x1021/16". Our own files need none.
     """
     if value is None or isinstance(value, CRC):
         return value
     if not isinstance(value, str):
         return CRC(value)
+    if value.isdecimal():
+        raise InputError(
+            f"crc={value} is no name or polynomial; write as in crc11, 0xe21 or 0b1011"
+        )
     name, _, bits = value.lower().replace("-", "").partition("/")
     try:
         polynomial, length = NAMED_POLYNOMIALS.get(name) or int(name, 0), int(bits or 0)
@@ -124,7 +125,7 @@ def as_crc(value: CRC | str | int | None) -> CRC | None:
             f"crc={value!r} is unknown; use {', '.join(NAMED_POLYNOMIALS)} "
             "or a polynomial such as 0x11021"
         ) from None
-    return CRC(polynomial, length)
+    return CRC(polynomial, polynomial.bit_length() - 1 if has_leading_term else length)
 
 
 @lru_cache(maxsize=16)

@@ -4,7 +4,7 @@ The message and the frozen values are the bits of v, and u_i is v_i plus some ea
 register of 32 slots holds the sums that are still to be added, so a path needs no other history.
 """
 
-import warnings
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -15,8 +15,6 @@ from torch import Tensor
 from neuralpolar.checks import InputError, whole_number
 
 SLOTS = 32
-# Polynomials that papers print in octal, without saying so.
-_OFTEN_OCTAL = (133, 171, 1131, 3211)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,17 +58,17 @@ class Dependence:
 
 
 def checked_convolution(polynomial: int | str | None) -> int | None:
-    """A number, or its text in any base, such as "0o133"."""
-    if isinstance(polynomial, str):
-        try:
-            polynomial = int(polynomial, 8 if polynomial[:1] == "0" and polynomial.isdigit() else 0)
-        except ValueError:
-            raise InputError(f"convolution={polynomial!r} is no number such as 0o133") from None
+    """A number, or text such as "0o133". Digits that look octal or binary need their base."""
     if polynomial is None:
         return None
-    if (polynomial := whole_number("convolution", polynomial, 1, 2**SLOTS - 1)) in _OFTEN_OCTAL:
-        warnings.warn(
-            f"convolution={polynomial} is read as decimal; for octal write 0o{polynomial}",
-            stacklevel=3,
+    is_text, digits = isinstance(polynomial, str), str(polynomial)
+    if re.fullmatch("[1-7][0-7]+" if is_text else "133|171|1131|3211|1[01]{3,}", digits):
+        raise InputError(
+            f'convolution={digits} does not tell its base; write "0o{digits}" for octal, '
+            f'"{int(digits):#x}" for this decimal number, or 0b before binary digits'
         )
-    return polynomial
+    try:
+        value = int(digits, 8 if re.fullmatch(r"0\d+", digits) else 0) if is_text else polynomial
+    except ValueError:
+        raise InputError(f"convolution={polynomial!r} is no number such as 0o133") from None
+    return whole_number("convolution", value, 1, 2**SLOTS - 1)

@@ -19,7 +19,7 @@ from neuralpolar.codes.matching import Matching, checked_length, matching_for, m
 from neuralpolar.codes.placement import Placement
 from neuralpolar.codes.transform import INDEX_ORDERS, ORDERS, channel_positions, reindexed
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
-from neuralpolar.modes import untraced
+from neuralpolar.modes import in_mode, untraced
 from neuralpolar.tensors import BIT, TensorLike, as_bits, as_tensor
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class ReadOnly(Generic[_Value]):
         self.name = f"_{name}"
 
     def __get__(self, code: object, owner: type | None = None) -> _Value:
-        return cast(_Value, self) if code is None else vars(code)[self.name]
+        return cast(_Value, self) if code is None else getattr(code, self.name)
 
     def __set__(self, code: object, value: NoReturn) -> None:
         raise AttributeError(f"a code's {self.name[1:]} cannot be changed; make a new code")
@@ -86,6 +86,8 @@ class PolarCode:
     convolution = ReadOnly[int | None]()
     message_order = ReadOnly[str]()
     interleaver = ReadOnly[int | None]()
+    _spare_bits = 0
+    spare_bits = ReadOnly[int]()
 
     def __init__(
         self,
@@ -153,7 +155,7 @@ class PolarCode:
     @property
     def k(self) -> int:
         """The number of message bits, without the CRC."""
-        return len(self.info_set) - (self.crc.length if self.crc else 0)
+        return len(self.info_set) - (self.crc.length if self.crc else 0) - self._spare_bits
 
     @property
     def rate(self) -> float:
@@ -192,9 +194,9 @@ class PolarCode:
 
     def _word(self, message: TensorLike, frozen: TensorLike | None) -> Tensor:
         array = as_tensor("message", message)
-        bits = as_bits("message", array, self.k)
+        bits = as_bits("message", array, self.k + self._spare_bits)
         batch = bits.shape[:-1]
-        bits = bits.reshape(math.prod(batch), self.k)
+        bits = bits.reshape(math.prod(batch), bits.shape[-1])
         placement = placement_of(self, bits.device)
         rows, count = placement.frozen_rows(frozen, batch), len(placement.frozen_set)
         if self.crc:
@@ -214,12 +216,17 @@ class PolarCode:
         batch = bits.shape[:-1]
         placement = placement_of(self, bits.device)
         message, frozen = placement.free_and_frozen(bits.reshape(-1, self.n))
+        k = self.k + self._spare_bits
         if self.systematic:
             message = placement.in_codeword(message, frozen)
         if self.crc:
-            message, check = message[:, : self.k].contiguous(), message[:, self.k :]
+            message, check = message[:, :k].contiguous(), message[:, k:]
             frozen = torch.cat([frozen, check ^ self.crc.checksum(message)], dim=1)
-        return message.reshape(*batch, self.k), frozen.reshape(*batch, self.n - self.k)
+        return message.reshape(*batch, k), frozen.reshape(*batch, self.n - k)
+
+    def message_in(self, bits: Tensor) -> Tensor:
+        """The message, from what a walk has decided before the CRC."""
+        return bits
 
     def with_crc(self, crc: CRC | None) -> "PolarCode":
         """The same information set, of which another CRC takes its share."""
@@ -305,6 +312,12 @@ def check_code(code: object) -> PolarCode:
     if not isinstance(code, PolarCode):
         raise InputError(f"code is a {type(code).__name__}; expected a PolarCode")
     return code
+
+
+@in_mode(checks=False)
+def reencoded(code: PolarCode, message: Tensor, frozen: TensorLike | None) -> Tensor:
+    """The words of decoded messages. A wrong one may have none, and then gets the nearest."""
+    return code.encode(message, frozen)
 
 
 def checked_indices(name: str, listed: IndexSet, n: int) -> tuple[int, ...]:

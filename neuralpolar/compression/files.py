@@ -20,7 +20,7 @@ from neuralpolar.compression.container import DIGEST_BYTES, Header, Reader, Reco
 from neuralpolar.compression.schemes import CHUNK, Scheme, scheme_for
 from neuralpolar.compression.source import SymbolSource, check_source
 from neuralpolar.devices import DeviceLike
-from neuralpolar.files import PathLike, atomic_file, existing_file
+from neuralpolar.files import PathLike, atomic_file, existing_file, new_file
 
 SCHEMES = ("oracle", "syndrome")
 Advance = Callable[[int, int], None]
@@ -49,6 +49,7 @@ def compress_file(
     backend: str = "auto",
     device: DeviceLike = "cpu",
     advance: Advance | None = None,
+    overwrite: bool = False,
 ) -> FileSizes:
     """Write a container that is at most 37 bytes larger than the source.
 
@@ -58,14 +59,15 @@ def compress_file(
         flip: For "syndrome", the share of bits in which the similar file may differ.
         target_fer: For "syndrome", the predicted chance that the whole file fails at that share.
         advance: Is called with the bytes done, and their total.
+        overwrite: Whether an existing `target` may be replaced.
     """
     file, backend = existing_file(source, "source"), one_of("backend", backend, STRICT_BACKENDS)
     flip = real_number("flip", flip, 0, 0.5)
     target_fer = positive_number("target_fer", target_fer, 1)
     if one_of("scheme", scheme, SCHEMES) == "syndrome" and law is not None:
         raise InputError("law is for scheme=oracle")
-    size = file.stat().st_size
-    with file.open("rb") as stream, atomic_file(target) as out:
+    size, path = file.stat().st_size, new_file(target, overwrite, file)
+    with file.open("rb") as stream, atomic_file(path, file) as out:
         if not size:
             settings = None
         elif scheme == "syndrome":
@@ -90,13 +92,17 @@ def decompress_file(
     backend: str = "auto",
     device: DeviceLike = "cpu",
     advance: Advance | None = None,
+    overwrite: bool = False,
 ) -> FileSizes:
     """Write the original exactly, or raise `InputError` and write nothing.
 
     Args:
         side: The similar file, for a container of the scheme "syndrome". Others ignore it.
+        overwrite: As for `compress_file`, like the other arguments.
     """
     file, backend = existing_file(source, "source"), one_of("backend", backend, STRICT_BACKENDS)
+    inputs = [file] if side is None else [file, side]
+    path = new_file(target, overwrite, *inputs)
     with ExitStack() as stack:
         reader = Reader(file, stack.enter_context(file.open("rb")))
         size, settings = reader.header.size, reader.header.settings
@@ -111,7 +117,7 @@ def decompress_file(
             read = stack.enter_context(similar.open("rb")).read if similar else lambda _: b""
             work = ((i, reader.record(n), n, read(n)) for i, n in enumerate(sizes))
             chunks = _in_parallel(partial(_restored, scheme, reader, similar), work, scheme)
-        digest, out = _hash(), stack.enter_context(atomic_file(target))
+        digest, out = _hash(), stack.enter_context(atomic_file(path, *inputs))
         for chunk in chunks:
             digest.update(chunk)
             out.write(chunk)

@@ -6,7 +6,7 @@ See chapters 2 and 3 of "Lossless Data Compression with Polar Codes" by Semih Ç
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -24,12 +24,15 @@ from neuralpolar.compression.model import (
     Likeliest,
     LikeliestPaths,
     SymbolModel,
+    design_frames,
     leaf_errors,
 )
 from neuralpolar.compression.source import SymbolSource
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE
 from neuralpolar.design.densities import MASSES
+from neuralpolar.design.targets import Target, largest_size
 from neuralpolar.devices import moved, widest, with_doubles
+from neuralpolar.evaluation.error_rates import ErrorCount
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.tensors import TensorLike, as_tensor
 
@@ -123,6 +126,7 @@ class SyndromeCode(_LinearCode):
         """Send the `k` least predictable symbols, or as few as `target_fer` allows under SC.
 
         A memoryless source gets density evolution with `masses` (mu), and any other is sampled.
+        The target is then confirmed by decoding.
         """
         if (k is None) == (target_fer is None):
             raise InputError("give exactly one of k and target_fer")
@@ -132,8 +136,8 @@ class SyndromeCode(_LinearCode):
             target_fer = positive_number("target_fer", target_fer, 1)
         error = leaf_errors(source, n, masses, generator)
         order = np.argsort(-error, kind="stable")
-        if k is None:
-            k = int((error[order][::-1].cumsum() > target_fer).sum())
+        if target_fer:
+            k = _fewest_sent(source, order, error[order], target_fer, generator)
         return cls(source, n, order[:k], list_size)
 
     @property
@@ -159,6 +163,35 @@ class SyndromeCode(_LinearCode):
             return completed(self._model, u, side, self._is_sent).view(shape)
         told, side, shape = self._told(syndrome, side, UNTOLD)
         return self._decoded(told, side).view(shape)
+
+
+def _fewest_sent(
+    source: SymbolSource,
+    order: np.ndarray,
+    error: np.ndarray,
+    fer: float,
+    generator: torch.Generator | None,
+) -> int:
+    """How many symbols to send, in this order of falling `error`, to meet a target."""
+    n, predicted = len(order), error[::-1].cumsum()
+    if source.states == 1:
+        return int((predicted > fer).sum())
+    frames, draws = design_frames(n), generator or torch.Generator().manual_seed(1)
+    target = Target.of(fer, frames, frames, "give k or a higher target")
+
+    def counted(code: SyndromeCode, most_frames: int, most_errors: int) -> ErrorCount:
+        count = ErrorCount(n)
+        while count.frames < most_frames and count.frame_errors < most_errors:
+            x, side = source.sample(min(frames, most_frames - count.frames), n, draws)
+            is_wrong = (code.decompress(code.compress(x), side) != x).any(1)
+            count += ErrorCount(n, len(x), int(is_wrong.sum()))
+        return count
+
+    def is_met(unsent: int) -> bool:
+        return target.is_met(partial(counted, SyndromeCode(source, n, order[: n - unsent])))
+
+    first = int((predicted <= target.aim).sum())
+    return n - largest_size(is_met, first, 1, first, n)
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,10 @@ class SymbolModel(StrictTrellis):
         return last.bits[:, 0], self.weights(last.embeddings[:, 0])
 
 
+def design_frames(n: int) -> int:
+    return max(256, _SYMBOLS_IN_A_DESIGN // n)
+
+
 def leaf_errors(
     source: SymbolSource, n: int, masses: int, generator: torch.Generator | None
 ) -> np.ndarray:
@@ -52,7 +56,7 @@ def leaf_errors(
     if source.states == 1:
         return evolve(source.table[0, :, :, 0].numpy(), n, masses).error
     generator = generator or torch.Generator().manual_seed(0)
-    frames, expected = max(256, _SYMBOLS_IN_A_DESIGN // n), np.zeros(n)
+    frames, expected = design_frames(n), np.zeros(n)
     step = frames_at_once(model, n, generator.device)
     for first in range(0, frames, step):
         _, weights = model.leaves(*source.sample(min(step, frames - first), n, generator))

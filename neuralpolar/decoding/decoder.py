@@ -17,7 +17,7 @@ from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode, check_code, placement_of
 from neuralpolar.decoding import operator
 from neuralpolar.decoding.equalising import bitwise, check_traceable, equalise
-from neuralpolar.decoding.silence import is_informative, warn_if_not_soft
+from neuralpolar.decoding.silence import check_soft, is_informative
 from neuralpolar.decoding.soft import Soft, SoftList, SoftStage
 from neuralpolar.decoding.walker import BITS_ON_A_GPU, AdaptiveList, Walker, blank_decisions
 from neuralpolar.devices import CPU, Batches, moved
@@ -224,8 +224,8 @@ class Decoder(nn.Module):
             check_traceable(self.model)
         outputs, batch = output_rows(self.model, y, self.code.length)
         if not self._has_seen_outputs and not is_traced():
+            check_soft(self.model, outputs.detach())
             self._has_seen_outputs = outputs.numel() >= 64
-            warn_if_not_soft(self.model, outputs.detach())
         if self.code.segment:
             refuse_frozen(frozen)
         return outputs, placement_of(self.code, outputs.device).frozen_rows(frozen, batch), batch
@@ -284,7 +284,7 @@ def variant_of(
 
 
 def on_tensor_path(decoder: _Decoder) -> _Decoder:
-    """Keep a decoder to tensor operations, for outputs of our own that need no warning."""
+    """Keep a decoder to tensor operations, for outputs of our own that need no check."""
     decoder._has_seen_outputs, decoder.backend = True, "torch"
     return decoder
 

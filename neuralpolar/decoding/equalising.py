@@ -1,5 +1,6 @@
 """A logit for each sent bit, for any other decoder."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -77,6 +78,9 @@ class Equalising(LLR):
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
         return self.inner.bit_logits(y, wide).to(precision(wide, y))
+
+    def time_trellis(self) -> Callable[[Tensor], Tensor] | None:
+        return self.inner.time_trellis()
 
 
 def bitwise(model: Model) -> Model:

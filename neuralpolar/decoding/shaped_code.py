@@ -5,12 +5,13 @@ is a successive walk, which is why this is not in `codes`.
 """
 
 import hashlib
-import warnings
 from collections.abc import Hashable
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from neuralpolar.backends.choice import STRICT_BACKENDS
 from neuralpolar.backends.kernels import CERTAIN_ODDS, GIVES_WAY
@@ -21,19 +22,18 @@ from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC
+from neuralpolar.codes.placement import frozen_of
 from neuralpolar.codes.polar import IndexSet, PolarCode, ReadOnly, checked_indices, placement_of
 from neuralpolar.codes.transform import reorder, transform, transposed
 from neuralpolar.codes.wrapping import Wrapping, restart
-from neuralpolar.devices import Batches, moved
+from neuralpolar.devices import CPU, Batches, moved
+from neuralpolar.equalisers.receiver import label_bits, labels_of
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
-from neuralpolar.tensors import TensorLike, as_bits, is_checked, is_compilable
+from neuralpolar.modes import current_mode, untraced
+from neuralpolar.tensors import BIT, TensorLike, as_bits, as_tensor, is_compilable, is_readable
 
 SHAPINGS = ("shared", "most_likely")
-
-
-class LostMessageWarning(UserWarning):
-    """A hard constraint has overruled a message bit."""
 
 
 class ShapedCode(PolarCode):
@@ -50,8 +50,10 @@ class ShapedCode(PolarCode):
         shaping_set: The indices of the shaping bits; by default all outside `info_set`. Any
             others are frozen to pseudo-random values.
         wrapping: `GuardBands`, if any. Their blocks are then independent draws of the process.
-        strict: Never send a word that the process forbids. A frozen or message bit then gives way
-            where the bits before it leave no choice, and `encode` warns if that spoils a message.
+        strict: Never send a word that the process forbids. A frozen bit then gives way where the
+            bits before it leave no choice. If a message bit would have to, `encode` raises.
+        spare_bits: The first of `info_set`, which hold no message. They choose a mask that is
+            added to it, and a strict encoder tries one after another until there is a word.
 
     Examples:
         >>> code = npl.ShapedCode(8, [7], npl.InputProcess.bernoulli(0.1), shaping="most_likely")
@@ -75,6 +77,7 @@ class ShapedCode(PolarCode):
         shaping_set: IndexSet | None = None,
         wrapping: Wrapping | None = None,
         strict: bool = False,
+        spare_bits: int = 0,
     ) -> None:
         seed = whole_number("frozen_seed", frozen_seed, 0, 2**64 - 1)
         n = block_length("n", n)
@@ -96,6 +99,7 @@ class ShapedCode(PolarCode):
         is_shaped = np.isin(np.arange(self.n), self._shaping_set)
         thresholds = np.where(is_shaped, odds, np.inf)
         self._strict = flag("strict", strict)
+        self._spare_bits = whole_number("spare_bits", spare_bits, 0, min(self.k, 8) * strict)
         if strict:
             thresholds[~is_shaped & (super()._frozen_bits() == 1)] = 0
             thresholds = thresholds.clip(1 / CERTAIN_ODDS, CERTAIN_ODDS)
@@ -119,18 +123,13 @@ class ShapedCode(PolarCode):
         Every `backend` and device gives the same codewords.
         """
         one_of("backend", backend, STRICT_BACKENDS)
-        x = self._unwrapped(message, frozen, backend)
-        if self.strict and is_checked(x) and (lost := self._lost(x, self._word(message, frozen))):
-            warnings.warn(
-                f"{lost} message(s) have no word that the input allows, and will arrive wrong",
-                LostMessageWarning,
-                stacklevel=2,
+        x, is_lost = self._unwrapped(message, frozen, backend)
+        if self.strict and current_mode().checks and is_readable(x) and is_lost.any():
+            raise InputError(
+                f"{int(is_lost.sum())} message(s) have no word that the input allows; design a "
+                "code of a lower rate"
             )
         return self._wrapped(x, generator)
-
-    def _lost(self, x: Tensor, plain: Tensor) -> int:
-        changes = (x != plain).reshape(-1, self.n).to(torch.int8)
-        return int(transform(reorder(changes.T, self.order))[list(self.info_set)].any(0).sum())
 
     def split(self, x: TensorLike) -> tuple[Tensor, Tensor]:
         bits = as_bits("x", x, self.n)
@@ -140,13 +139,37 @@ class ShapedCode(PolarCode):
         thresholds = moved(torch.from_numpy(self.thresholds), words.device)
         flips = thresholds < self.prior.odds(last.embeddings)[:, 0].T
         flips = flips[:, placement_of(self, words.device).frozen_set]
-        frozen.view(len(words), self.n - self.k)[:, : flips.shape[1]] ^= flips
-        return message, frozen
+        frozen.view(len(words), frozen.shape[-1])[:, : flips.shape[1]] ^= flips
+        return self.message_in(message), frozen
 
-    def _unwrapped(self, message: TensorLike, frozen: TensorLike | None, backend: str) -> Tensor:
-        plain = self._word(message, frozen)
-        u = transform(reorder(plain.reshape(-1, self.n).to(torch.int8).T, self.order))
-        return self._codewords(u, backend).reshape(plain.shape).to(plain.dtype)
+    def message_in(self, bits: Tensor) -> Tensor:
+        if not (count := self.spare_bits):
+            return bits
+        masks = _masks(count, self.k, bits.device)
+        return bits[..., count:] ^ masks[labels_of(bits[..., :count], count)[..., 0], count:]
+
+    def _unwrapped(
+        self, message: TensorLike, frozen: TensorLike | None, backend: str
+    ) -> tuple[Tensor, Tensor]:
+        """The words, and for each whether it has lost a bit of its message."""
+        bits = as_bits("message", array := as_tensor("message", message), self.k)
+        batch, placement = bits.shape[:-1], placement_of(self, bits.device)
+        bits, values = bits.reshape(batch.numel(), self.k), placement.frozen_rows(frozen, batch)
+
+        def attempt(rows: slice | Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+            padded = pad(bits[rows], (self.spare_bits, 0)) ^ mask
+            u = transform(reorder(self._word(padded, frozen_of(values, rows)).T, self.order))
+            x = self._codewords(u, backend)
+            sent = transform(reorder(x.T, self.order)) if self.strict else u
+            return x, (sent != u)[placement.info_set].any(0)
+
+        first, *others = _masks(self.spare_bits, self.k, bits.device)
+        x, is_lost = attempt(slice(None), first)
+        for mask in others if is_readable(x) else ():
+            if not len(rows := is_lost.nonzero()[:, 0]):
+                break
+            x[rows], is_lost[rows] = attempt(rows, mask)
+        return x.reshape(*batch, self.n).to(array.dtype), is_lost
 
     def _codewords(self, u: Tensor, backend: str) -> Tensor:
         if backend == "auto" and is_compilable(u):
@@ -168,15 +191,25 @@ class ShapedCode(PolarCode):
         return super()._frozen_bits() * np.isinf(self.thresholds)
 
     def _identity(self) -> tuple[Hashable, ...]:
-        return *super()._identity(), self.process, self.shaping, self.shaping_set, self.strict
+        shaping = self.shaping, self.shaping_set, self.strict, self.spare_bits
+        return *super()._identity(), self.process, *shaping
 
     def __repr__(self) -> str:
         return (
             f"ShapedCode(n={self.n}, k={self.k}, process={self.process!r}, crc={self.crc}, "
             f"frozen_seed={self.frozen_seed}, shaping={self.shaping!r}"
-            + ", strict=True" * self.strict
+            + f", strict=True, spare_bits={self.spare_bits}" * self.strict
             + (f", wrapping={self.wrapping!r})" if self.wrapping else ")")
         )
+
+
+@lru_cache(maxsize=16)
+@untraced
+def _masks(spare_bits: int, k: int, device: torch.device) -> Tensor:
+    """For each value of the spare bits: those, and then what is added to the message."""
+    digest = bytes(k) + hashlib.shake_256(b"masks").digest((2**spare_bits - 1) * k)
+    masks = torch.from_numpy(np.frombuffer(digest, np.uint8).reshape(2**spare_bits, k) >> 7)
+    return torch.cat([label_bits(spare_bits, CPU), masks], 1).to(device, BIT)
 
 
 def _random_odds(seed: int, n: int) -> np.ndarray:
@@ -190,4 +223,4 @@ def unwrapped(
     code: ShapedCode, message: TensorLike, frozen: TensorLike | None = None, backend: str = "auto"
 ) -> Tensor:
     """Encode messages, but leave out the guard bands."""
-    return code._unwrapped(message, frozen, backend)
+    return code._unwrapped(message, frozen, backend)[0]

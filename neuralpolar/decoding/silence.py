@@ -3,12 +3,11 @@
 Ties decode to zeros, and those pass any plain CRC.
 """
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import PADDING, LinearLogits
+from neuralpolar.checks import InputError
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.models.base import Model
@@ -58,8 +57,8 @@ def _tells_enough(
     return ((sizes > least).sum(1) >= code.k) & (is_sure | ~is_constant) & (is_one_bit | ~is_silent)
 
 
-def warn_if_not_soft(model: Model, y: Tensor) -> None:
-    """Warn of bits or probabilities in place of logits, which would all decode to one word."""
+def check_soft(model: Model, y: Tensor) -> None:
+    """Refuse bits or probabilities in place of logits, which would all decode to one word."""
     if type(model) is not LLR or not isinstance(model.channel, LinearLogits | None):
         return
     if not is_readable(y) or y.numel() < 16:
@@ -70,9 +69,8 @@ def warn_if_not_soft(model: Model, y: Tensor) -> None:
     if is_bits or (0 <= low < 0.1 and 0.9 < high <= 1 and values.numel() >= 64):
         sign = 1 if model.channel is None and model.positive_means else -1
         mended = f"{'2 y - 1' if sign > 0 else '1 - 2 y'}, or decode with channel=bsc"
-        warnings.warn(
+        raise InputError(
             f"y holds only 0 and 1, but this decoder takes soft values; for hard bits give {mended}"
             if is_bits
-            else "y lies between 0 and 1, like probabilities, but this decoder takes log ratios",
-            stacklevel=4,
+            else "y lies between 0 and 1, like probabilities, but this decoder takes log ratios"
         )

@@ -71,7 +71,7 @@ class SoftList:
         def weigh(decoder: TensorDecoder, part: Part, frames: slice, values: Tensor) -> None:
             paths, rows = decoder.listed(part.y[frames], values), numbers[part.rows][frames]
             total = paths.weights.logsumexp(1).logaddexp(paths.rest)
-            is_chosen = (paths.messages == messages[rows, None]).all(2)
+            is_chosen = (code.message_in(paths.messages) == messages[rows, None]).all(2)
             shares = (paths.weights - total[:, None]).exp().nan_to_num()
             confidence[rows] = (shares * is_chosen).sum(1)
             words = paths.words[..., placement_of(code, y.device).on_channel]

@@ -71,8 +71,9 @@ class Walker:
     def _walk(self, model: Model, list_size: int, y: Tensor, frozen: Tensor) -> Decisions:
         backend = "torch" if is_traced() else self.backend  # a tracer cannot follow a kernel
         executable = self.executable(backend, model, list_size, y.device)
+        message, passed = executable(y, frozen)
         self.backends_used.add(executable.backend)
-        return Decisions(*executable(y, frozen), y)
+        return Decisions(self.code.message_in(message), passed, y)
 
     def _walk_parts(self, list_size: int, y: Tensor, frozen: Tensor) -> Decisions:
         message, passed, _ = decisions = blank_decisions(self.code.k, y)

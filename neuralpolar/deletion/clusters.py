@@ -7,7 +7,7 @@ from torch import Tensor
 
 from neuralpolar.channels.base import PADDING
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, reencoded
 from neuralpolar.deletion.drift_band import is_possible
 from neuralpolar.deletion.letters import other_strand
 
@@ -30,7 +30,7 @@ def decode_clusters(
 
     def attempt(reads: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         messages, passed, _ = walk(reads, frozen)
-        logs = log_posteriors(code.encode(messages, frozen)[None], reads)[0]
+        logs = log_posteriors(reencoded(code, messages, frozen)[None], reads)[0]
         is_read = (reads != PADDING).flatten(1).any(1)
         return messages, passed & is_possible(logs) & is_read, logs
 

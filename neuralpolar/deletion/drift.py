@@ -22,7 +22,7 @@ from neuralpolar.channels.inputs import InputProcess, input_states
 from neuralpolar.channels.layout import Layout, check_whole_symbols
 from neuralpolar.checks import InputError, real_number
 from neuralpolar.codes.placement import Decisions, Stage
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, reencoded
 from neuralpolar.codes.wrapping import Wrapping, input_block
 from neuralpolar.deletion.clusters import decode_clusters
 from neuralpolar.deletion.drift_band import Band, Grid, drift_range, in_bits, is_possible, step_laws
@@ -110,7 +110,7 @@ class DriftModel(Sections):
     def _check_words(self, code: PolarCode, walk: Stage, y: Tensor, frozen: Tensor) -> Decisions:
         """Fail the frames whose codeword cannot have given their outputs."""
         message, passed, _ = walk(y, frozen)
-        return Decisions(message, passed & self.explains(y, code.encode(message, frozen)), y)
+        return Decisions(message, passed & self.explains(y, reencoded(code, message, frozen)), y)
 
     def check_wrapping(self, wrapping: Wrapping) -> None:
         if self.letters > 2:

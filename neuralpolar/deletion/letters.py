@@ -20,6 +20,7 @@ BASES = "ACGT"
 # IUPAC's letters for a base that is not known for sure. All become the number after the bases.
 _UNSURE = "NRYSWKMBDHV"
 UNKNOWN = len(BASES)
+STRETCH = 8
 _NUMBERS = bytes.maketrans(f"{BASES}U{_UNSURE}".encode(), bytes([0, 1, 2, 3, 3, *[UNKNOWN] * 11]))
 
 
@@ -34,6 +35,12 @@ def as_letters(name: str, text: str, is_read: bool = True) -> np.ndarray:
     if stray := stray_letter(text := text.strip(), is_read):
         raise InputError(f"{name} holds {stray!r}; its letters must be A, C, G and T")
     return np.frombuffer(text.upper().encode().translate(_NUMBERS), np.int8)
+
+
+def stretches(letters: np.ndarray) -> set[bytes]:
+    """Each few letters in a row. Reads of one strand share many, and other reads hardly any."""
+    text = letters.tobytes()
+    return {text[first : first + STRETCH] for first in range(len(text) - STRETCH + 1)}
 
 
 def spelled(letters: np.ndarray) -> str:

@@ -15,11 +15,13 @@ from neuralpolar.channels.sources import Samples, Source, Splits, spans
 from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.deletion.channels import MOST_READS
 from neuralpolar.deletion.letters import (
+    STRETCH,
     UNKNOWN,
     as_letters,
     bits_of_letters,
     padded,
     spelled,
+    stretches,
     symbols_of,
 )
 from neuralpolar.deletion.strand_file import Cluster, Record, read_clusters, read_strands
@@ -34,14 +36,15 @@ _Item = TypeVar("_Item")
 _READS_IN_TRAINING = 16
 # A model's file names this many of the strands that it has seen.
 _SKETCH = 256
-_WORD, _UNLIKE_IN_A_ROW = 8, 8
+_UNLIKE_IN_A_ROW = 8
 
 
 class Reads:
     """Strands of DNA that were written, and what was read of each. It stands in for a channel.
 
     The strands are cut into three consecutive parts, as a `Capture` is. A code for them has
-    ``n = 2 * letters``. Strands without any read are left out, and count in no rate.
+    ``n = 2 * letters``. A strand without any read counts as a lost frame in error rates. Training,
+    design and information rates leave it out.
 
     Args:
         strands: Strings of A, C, G and T, all of one length.
@@ -55,7 +58,7 @@ class Reads:
 
     Examples:
         >>> npl.Reads(["ACGT", "GGTA", "TTAC"], [["ACT", "acgt"], [], ["TNAC"]], reads=2)
-        Reads(2 strands of 4 letters with 3 reads, 2 at a time; 1 more without a read are left out)
+        Reads(2 strands of 4 letters with 3 reads, 2 at a time; 1 more have no read)
     """
 
     def __init__(
@@ -79,10 +82,13 @@ class Reads:
         pool = torch.from_numpy(padded([[*every, every[0][:0]]])[0])
         x, starts = bits_of_letters(torch.tensor(letters)), sizes.cumsum(0) - sizes
         self._spans = spans(split, len(kept))
+        # A strand without a read goes with the one before it.
+        numbers = torch.tensor([bool(cluster) for cluster in grouped.values()]).cumsum(0)
+        lost = (numbers - 1).clamp(min=0).bincount() - 1
         counts = [max(reads, _READS_IN_TRAINING), reads, reads]
         self.parts = Splits(
             *(
-                _Strands(name, x[a:b], starts[a:b], sizes[a:b], pool, count)
+                _Strands(name, x[a:b], starts[a:b], sizes[a:b], lost[a:b], pool, count)
                 for (name, (a, b)), count in zip(self._spans.items(), counts, strict=True)
             )
         )
@@ -145,9 +151,7 @@ class Reads:
     def __str__(self) -> str:
         return (
             f"{len(self._digests)} strands of {self.n // 2} letters with {self._total} reads, "
-            f"{self.reads} at a time"
-            + f"; {self._unread} more without a read are left out"
-            * bool(self._unread)
+            f"{self.reads} at a time" + f"; {self._unread} more have no read" * bool(self._unread)
         )
 
     def __repr__(self) -> str:
@@ -169,6 +173,7 @@ class _Strands(Source):
     x: Tensor
     starts: Tensor
     sizes: Tensor
+    lost: Tensor
     pool: Tensor
     reads: int
 
@@ -177,6 +182,9 @@ class _Strands(Source):
 
     def frames_available(self, n: int) -> int:
         return len(self.x)
+
+    def lost_frames(self, frames: int) -> int:
+        return int(self.lost[:frames].sum())
 
     def training_block(self, n: int) -> int:
         return self.x.shape[1]
@@ -210,7 +218,8 @@ class _Strands(Source):
 
     def shard(self, number: int, count: int) -> "_Strands":
         rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
-        return replace(self, x=self.x[rows], starts=self.starts[rows], sizes=self.sizes[rows])
+        cut = {name: vars(self)[name][rows] for name in ("x", "starts", "sizes", "lost")}
+        return replace(self, **cut)
 
     def _samples(self, strands: Tensor, chosen: Tensor, device: torch.device) -> Samples:
         is_read = chosen < self.sizes[strands, None]
@@ -249,7 +258,7 @@ def _check_match(
     """A few clusters may be strays, but a run of them means that the files are out of step."""
     run: list[tuple[Record, Cluster]] = []
     pairs = [pair for pair in zip(strands, clusters, strict=False) if any(pair[1].reads)]
-    for strand, cluster in pairs if len(strands[0].letters) >= 5 * _WORD else ():
+    for strand, cluster in pairs if len(strands[0].letters) >= 5 * STRETCH else ():
         run = [] if _resembles(strand.letters, cluster.reads) else [*run, (strand, cluster)]
         if len(run) == min(_UNLIKE_IN_A_ROW, len(pairs)):
             raise InputError(
@@ -268,11 +277,9 @@ def _check_match(
 def _resembles(strand: str, reads: list[str]) -> bool:
     """Whether a read shares more stretches with the strand, either way round, than by chance."""
 
-    def words(letters: np.ndarray) -> set[bytes]:
-        text = letters.tobytes()
-        return {text[first : first + _WORD] for first in range(len(text) - _WORD + 1)}
-
     letters = as_letters("strand", strand)
-    known = words(letters) | words(UNKNOWN - 1 - letters[::-1])
-    chance = len(known) * len(letters) / UNKNOWN**_WORD
-    return any(len(known & words(as_letters("read", read))) > 4 + 2 * chance for read in reads[:8])
+    known = stretches(letters) | stretches(UNKNOWN - 1 - letters[::-1])
+    chance = len(known) * len(letters) / UNKNOWN**STRETCH
+    return any(
+        len(known & stretches(as_letters("read", read))) > 4 + 2 * chance for read in reads[:8]
+    )

@@ -3,12 +3,14 @@
 import gzip
 import re
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice, pairwise
 from pathlib import Path
 
 from neuralpolar.checks import Config, InputError, first_line
-from neuralpolar.deletion.letters import stray_letter
+from neuralpolar.deletion.letters import STRETCH, UNKNOWN, as_letters, stray_letter, stretches
 from neuralpolar.files import PathLike, existing_file
 from neuralpolar.text import open_text
 
@@ -129,7 +131,26 @@ def _group_names(reads: list[Record]) -> list[str | None]:
     if all(matches := [_OURS.match(name) for name in names]):
         return [match and match[0] for match in matches]
     stems = [re.sub(f"[{_DELIMITERS}][^{_DELIMITERS}]*$", "", name) for name in names]
-    return list(names if len(set(names)) < len(names) or len(set(stems)) == 1 else stems)
+    is_stem = len(set(names)) == len(names) and len(set(stems)) > 1 and _are_alike(reads, stems)
+    return list(stems if is_stem else names)
+
+
+def _are_alike(reads: list[Record], groups: list[str]) -> bool:
+    """Whether reads of one group share more than others, which a sequencer's names do not tell."""
+    members = defaultdict[str, list[str]](list)
+    for read, group in zip(reads, groups, strict=True):
+        members[group].append(read.letters)
+    if min(len(reads[0].letters), len(reads[-1].letters)) < 5 * STRETCH:  # too short to tell
+        return True
+
+    def shared(first: str, second: str) -> int:
+        one, other = as_letters("read", first), as_letters("read", second)
+        return len(stretches(one) & (stretches(other) | stretches(UNKNOWN - 1 - other[::-1])))
+
+    clusters = list(members.values())
+    pairs = (pair for pair in pairwise(clusters[-1:] + clusters) if len(pair[0]) > 1)
+    gains = [shared(*ours[:2]) - shared(ours[0], theirs[0]) for ours, theirs in islice(pairs, 99)]
+    return 2 * sum(gain > 4 for gain in gains) > len(gains)
 
 
 def _records(file: Path, is_read: bool) -> Iterator[Record]:

@@ -31,6 +31,8 @@ _BIAS_PRICES = (1e-4, 0.002, 0.02, 0.1, 0.5)
 _SURPLUSES = (0.7, 0.0)
 # Shared draws are the same in every word, so they shift its statistics. This many are tried.
 _SHARED_DRAWS = 4
+# Under a hard constraint, they give each message eight chances of a word.
+_SPARE_BITS = 3
 _BITS_FOR_ENTROPY = 2**16
 _BITS, _RUN = 2**16, 32
 # The variance of a run's loss, against that of as many independent bits, at which errors cluster.
@@ -67,10 +69,23 @@ def shaped_codes(
     is_shared = _shaping(process, request) == "shared"
     for first, price, surplus in trials:
         costs = from_channel + price * prior.information.clip(0, 1)
-        info_set = first + np.argsort(costs[first:], kind="stable")[:size]
+        ranked = first + np.argsort(costs[first:], kind="stable")
+        may_clash = (
+            process.is_constrained and prior.information[ranked[:size]].max(initial=0) > 1e-5
+        )
+        spare = min(_SPARE_BITS * may_clash, len(ranked) - size)
         for draw in range(_SHARED_DRAWS if is_shared and price in _BIAS_PRICES[:2] else 1):
             seed = (generator.initial_seed() + draw) % 2**64
-            yield _shaped_code(info_set, seed, prior, surplus, process, request, generator)
+            yield _shaped_code(
+                ranked[: size + spare],
+                int(spare),
+                seed,
+                prior,
+                surplus,
+                process,
+                request,
+                generator,
+            )
 
 
 def _shaping(process: InputProcess, request: Request) -> str:
@@ -80,6 +95,7 @@ def _shaping(process: InputProcess, request: Request) -> str:
 
 def _shaped_code(
     info_set: np.ndarray,
+    spare_bits: int,
     seed: int,
     prior: BitChannels,
     surplus: float,
@@ -106,6 +122,7 @@ def _shaped_code(
             shaping_set=rest[:count],
             wrapping=request.wrapping,
             strict=process.is_constrained,
+            spare_bits=spare_bits,
         )
 
     if shaping == "shared":

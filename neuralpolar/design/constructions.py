@@ -149,3 +149,7 @@ COMPUTED = {
     "erasure": erasure_recursion,
     "density_evolution": density_evolution,
 }
+
+
+# These need no check by decoding: one is an upper bound, and the other follows the true densities.
+BOUNDS = ("erasure", "density_evolution")

@@ -1,30 +1,30 @@
 """Code design: rate every bit channel, by default in a simulation, and keep the best."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
 
-from neuralpolar.channels.sources import Source
-from neuralpolar.checks import InputError
+from neuralpolar.channels.sources import Resampled, Source
+from neuralpolar.checks import Config, InputError
 from neuralpolar.codes.matching import MATCHINGS, matching_for, mother_length
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import restart
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.equalising import bitwise
-from neuralpolar.decoding.shaped_code import LostMessageWarning
 from neuralpolar.design import candidates, constructions
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
 from neuralpolar.design.candidates import may_gain, sign_marker
 from neuralpolar.design.request import Request
+from neuralpolar.design.targets import largest_size
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
+from neuralpolar.evaluation.replay import check_uniform
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
-from neuralpolar.models.shaped import for_process, symbol_process
+from neuralpolar.models.shaped import check_points, for_process, symbol_process
 
 _ERRORS_IN_A_TRIAL = 200
 _FEWEST_ERRORS = 5
@@ -100,7 +100,7 @@ def design(
     advance: Callable[[int, int], None] | None = None,
 ) -> Design:
     """Design a code for a request, with an interleaver if that lowers its error rate."""
-    request.check_suits(model := _shaped(model, request))
+    model = fitted_to(model, source, request)
 
     def designed(interleaver: bool) -> Design:
         generator.set_state(state)
@@ -132,17 +132,17 @@ def design(
     return spread if forecasts[1][size] < _WORTH_INTERLEAVING * forecasts[0][size] else plain
 
 
-def _shaped(model: Model, request: Request) -> Model:
-    """The model for a shaped code, if the request allows its law of recorded symbols."""
+def fitted_to(model: Model, source: Source, request: Request) -> Model:
+    """The model that a request is designed for. It keeps to the law of recorded symbols."""
     shaped = for_process(model, symbol_process(model))
     try:
         request.check_suits(shaped)
     except InputError as error:
-        if shaped is not model:
-            warnings.warn(
-                f"this code will not keep the recorded symbols' law: {error}", stacklevel=2
-            )
-        return model
+        why = "the recorded symbols are not uniform, so the code must be shaped, but "
+        raise InputError(why * (shaped is not model) + str(error)) from None
+    check_points(model, shaped.process, "no shaping can keep to it; record 2^m points")
+    if not shaped.process:
+        check_uniform(source, "train a model with an equaliser on them")
     return shaped
 
 
@@ -194,38 +194,63 @@ def _design(
     is_by_weight = request.method == "reed_muller"
     ranking = constructions.reed_muller(n + len(unused)) if is_by_weight else measured.best_first()
     ranking = usable_first(ranking)
-    if request.target_fer is not None:
-        size = _size_for_target(measured, ranking[:n], request.target_fer, size, source)
 
-    def plain(ranked: np.ndarray) -> PolarCode:
-        seed = None if source.symmetric else generator.initial_seed()
-        info_set = usable_first(ranked)[:size]
-        return request.code(info_set, crc=crc, frozen_seed=seed, interleaver=interleaver)
+    prior = measure(prior_of(model, restart(wrapping, n))) if model.process else None
+    seed = None if source.symmetric else generator.initial_seed()
+    endless = source if source.channel else Resampled(source)
 
-    prior = None
-    codes: Sequence[PolarCode]
-    if model.process:
-        prior = measure(prior_of(model, restart(wrapping, n)))
-        shaped = candidates.shaped_codes(measured, prior, size, model.process, request, generator)
-        codes = candidates.faithful(list(shaped), generator)
-    elif request.list_size > 1:
-        codes = [plain(ranked) for ranked in candidates.list_rankings(measured)]
+    def counted(code: PolarCode, most_frames: int, most_errors: int) -> ErrorCount:
+        def show(count: ErrorCount) -> None:
+            if advance:
+                advance(count.frames, most_frames)
+
+        decoder, limits = Decoder(code, model, request.list_size), (most_frames, most_errors)
+        return count_errors(decoder, endless, generator, *limits, not source.symmetric, show)
+
+    @cache
+    def sized(size: int) -> Design:
+        codes: list[PolarCode]
+        if prior and model.process:
+            shaped = candidates.shaped_codes(
+                measured, prior, size, model.process, request, generator
+            )
+            codes = [*candidates.faithful(list(shaped), generator)]
+        else:
+            rankings = candidates.list_rankings(measured) if request.list_size > 1 else [ranking]
+            form: Config = {"crc": crc, "frozen_seed": seed, "interleaver": interleaver}
+            codes = [request.code(usable_first(ranked)[:size], **form) for ranked in rankings]
+            if request.list_size == 1:
+                return Design(codes[0], measured, ranking)
+        trials, state = dict[PolarCode, ErrorCount](), generator.get_state()
+        most = math.ceil(min(frames / 4, _FEWEST_ERRORS / (request.target_fer or 1e-9)))
+        for code in dict.fromkeys(codes):
+            generator.set_state(state)  # the same noise for all makes the comparison sharper
+            beaten = min([_ERRORS_IN_A_TRIAL, *(count.fer * most for count in trials.values())])
+            if beaten:
+                trials[code] = counted(code, most, math.ceil(beaten))
+        best = min(trials, key=lambda code: trials[code].fer)
+        return Design(best, measured, ranking, prior, trials[best], request.list_size)
+
+    if not (fer := request.target_fer):
+        return sized(size)
+    predicted, fewest = measured.frame_error_rates(ranking[:n]), size + 1
+    if not (target := request.target(model)):
+        size = int(np.searchsorted(predicted, fer, "right")) - 1
     else:
-        return Design(plain(ranking), measured, ranking)
-
-    trials: dict[PolarCode, ErrorCount] = {}
-    state = generator.get_state()
-    for code in dict.fromkeys(codes):
-        if advance:
-            advance(len(trials), len(codes))
-        decoder = Decoder(code, model, request.list_size)
-        generator.set_state(state)  # the same noise for all makes the comparison sharper
-        with warnings.catch_warnings():  # lost messages are counted among the errors
-            warnings.simplefilter("ignore", LostMessageWarning)
-            count = count_errors(decoder, source, generator, -(-frames // 4), _ERRORS_IN_A_TRIAL)
-        trials[code] = count
-    best = min(trials, key=lambda code: trials[code].fer)
-    return Design(best, measured, ranking, prior, trials[best], request.list_size)
+        first = int(np.searchsorted(predicted, target.aim, "right")) - 1
+        first -= math.ceil(prior.information.sum()) if prior else 0
+        most = n if prior or request.list_size > 1 else max(first, fewest)
+        size = largest_size(
+            lambda size: target.is_met(partial(counted, sized(size).code)), first, fewest, most, n
+        )
+        # The link may be worse than its recording, by two standard errors of the rate or more.
+        size -= round(2 * n / (source.frames_available(n) * n) ** 0.5)
+    if size < fewest:
+        raise InputError(
+            f"no message bit is reliable enough for target_fer={fer:g} at this length; "
+            "use a longer code or a higher target"
+        )
+    return sized(size)
 
 
 def search(
@@ -262,22 +287,3 @@ def with_counted_errors(
         return design
     count = count_errors(decoder, source, generator, frames, _ERRORS_IN_A_TRIAL // 4, True)
     return replace(design, check=count)
-
-
-def _size_for_target(
-    measured: BitChannels, ranking: np.ndarray, target: float, check_bits: int, source: Source
-) -> int:
-    size = int(np.searchsorted(measured.frame_error_rates(ranking), target, side="right")) - 1
-    if size <= check_bits:
-        raise InputError(
-            f"no message bit is reliable enough for target_fer={target:g} at this length; "
-            "use a longer code or a higher target"
-        )
-    evidence = int(min(measured.frames, source.frames_available(len(ranking))))
-    if measured.frames and target * evidence < 5:
-        warnings.warn(
-            f"{evidence} blocks are too few to measure target_fer={target:g}, so the design rests "
-            f"on extrapolation; {math.ceil(5 / target)} blocks would measure it",
-            stacklevel=2,
-        )
-    return size

@@ -4,7 +4,6 @@ The input with the highest information rate rarely is that one. A short shaped c
 that are both reliable given y and unpredictable without it.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, product
@@ -15,7 +14,6 @@ import torch
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.decoding.shaped_code import LostMessageWarning
 from neuralpolar.design.designer import Design, design
 from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
@@ -114,9 +112,7 @@ def best_input(
 
     def tried(entry: _Entry) -> ErrorCount:
         decoder, frames = Decoder(entry.design.code, entry.model), max(256, _BITS_TO_TRY // n)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", LostMessageWarning)
-            return count_errors(decoder, entry.source, generator, frames, _ERRORS, True)
+        return count_errors(decoder, entry.source, generator, frames, _ERRORS, True)
 
     entries = []
     for done, process in enumerate(inputs):

@@ -14,6 +14,8 @@ from neuralpolar.decoding.decoder import MAX_LIST_SIZE
 from neuralpolar.decoding.equalising import bitwise
 from neuralpolar.decoding.shaped_code import SHAPINGS
 from neuralpolar.design import constructions
+from neuralpolar.design.bit_channels import default_frames
+from neuralpolar.design.targets import Target
 from neuralpolar.models.base import Model, check_model
 from neuralpolar.models.matched import check_matchable
 
@@ -39,7 +41,7 @@ class Request:
     systematic: bool = False
     wrapping: Wrapping | None = None
     matching: str | None = None
-    convolution: int | None = None
+    convolution: str | None = None
     interleaver: bool | str = field(default="auto", repr=False)
     process = segment = None  # as a code has them
 
@@ -63,7 +65,7 @@ class Request:
             frames=checks.optional(checks.whole_number, "frames", self.frames, 1),
             list_size=checks.whole_number("list_size", self.list_size, 1, MAX_LIST_SIZE),
             matching=self.matching if empty.matching else None,
-            convolution=empty.convolution,
+            convolution=oct(empty.convolution) if empty.convolution else None,
         )
 
     @property
@@ -84,6 +86,14 @@ class Request:
         """A code of this form, without a message."""
         return self.code([])
 
+    def target(self, model: Model) -> Target | None:
+        """The target FER, if decoding has to confirm it."""
+        if not self.target_fer or self.method in constructions.BOUNDS:
+            return None
+        usual = default_frames(model, self.n)
+        remedy = "set frames={} (code.design_frames), use method=density_evolution, or give k"
+        return Target.of(self.target_fer, self.frames or usual, usual, remedy)
+
     def check_suits(self, model: Model) -> None:
         is_simulated, is_interleaved = self.method == "monte_carlo", self.interleaver is True
         if is_interleaved and (self.wrapping or not is_simulated):
@@ -92,6 +102,7 @@ class Request:
         if model.process and is_interleaved:
             raise InputError("a shaped code cannot be interleaved; use input=uniform")
         check_matchable(model, self.n)
+        self.target(model)
         if model.process and self.convolution:
             raise InputError("a shaped code cannot have a convolution; use input=uniform")
         if model.process and self.order == "natural":
@@ -100,10 +111,6 @@ class Request:
             raise InputError("a shaped code is not systematic, and needs method=monte_carlo")
         if self.list_size > 1 and not is_simulated:
             raise InputError(f"method={self.method} takes no account of a list; use monte_carlo")
-        if self.target_fer is not None and (model.process or self.list_size > 1):
-            raise InputError(
-                "a target FER can be predicted only for uniform input and no list; give k or a rate"
-            )
 
 
 def requests(

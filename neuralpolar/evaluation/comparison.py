@@ -1,7 +1,6 @@
 """Measured error rates with what they were measured on, as objects and as plain values."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -91,11 +90,7 @@ class ErrorRate(ErrorCount):
                 raise InputError("counts of two recordings do not add up; report each of them")
             overlaps = ours.start < theirs.stop and theirs.start < ours.stop
             if overlaps and ours.stream == theirs.stream:
-                warnings.warn(
-                    "these counts share their frames, so the interval of their sum is too "
-                    "narrow; give each another shard or seed",
-                    stacklevel=3,
-                )
+                raise InputError("these counts share their frames; give each another shard or seed")
 
     def __repr__(self) -> str:
         return (
@@ -112,12 +107,14 @@ class Comparison(Sequence[ErrorRate]):
     Attributes:
         rows: The finished points.
         swept: The channel parameter that varies, if any.
+        is_complete: False if the run, or one of the shards, has points left to do.
     """
 
     rows: tuple[ErrorRate, ...]
     swept: str | None
     settings: Config = field(compare=False)
     unfinished: ErrorRate | None = None
+    is_complete: bool = field(default=True, compare=False)
 
     def __getitem__(self, index: Any) -> Any:
         return self.rows[index]
@@ -129,7 +126,9 @@ class Comparison(Sequence[ErrorRate]):
         lines = [self._line(row) for row in self.rows]
         if cut := self.unfinished:
             lines.append(self._line(cut) | {"decoder": f"{cut.label} (unfinished)"})
-        return table(title(self.settings["channel"]), lines)
+        return table(
+            title(self.settings["channel"]) + " (incomplete)" * (not self.is_complete), lines
+        )
 
     def records(self) -> list[Config]:
         """One dictionary a point, with the columns of results.csv, as `pandas.DataFrame` takes."""
@@ -174,6 +173,7 @@ def as_result(comparison: Comparison) -> Config:
     rows, codes = list(map(plain, comparison)), [row.digest for row in comparison]
     crcs = [row.crc_length for row in comparison]
     result = {"results": rows, "codes": codes, "crc_lengths": crcs, "swept": key}
+    result["complete"] = comparison.is_complete
     return result | ({"unfinished": plain(cut)} if cut else {})
 
 
@@ -191,7 +191,7 @@ def from_result(result: Config, settings: Config) -> Comparison:
         fields["crc_length"] = whole_number("crc_lengths", crc)
         fields["seconds"] = row["frames"] / row["frames_per_second"]
         rows.append(ErrorRate(**fields, channel=settings["channel"] | swept, digest=digest))
-    return Comparison(tuple(rows), key, settings)
+    return Comparison(tuple(rows), key, settings, None, bool(result["complete"]))
 
 
 def wrapping_report(code: PolarCode, channel: object) -> Config:

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import torch
 from scipy.special import betaincinv
 
-from neuralpolar.backends.interface import Sampler
+from neuralpolar.backends.choice import keeping_to
+from neuralpolar.backends.interface import Sampler, UnsupportedError
 from neuralpolar.channels.gaussian import AWGN
 from neuralpolar.channels.sources import Source
 from neuralpolar.codes.polar import PolarCode, matching_of
 from neuralpolar.decoding.decoder import Decoder, executable_for
-from neuralpolar.devices import Batches, Stopwatch, frames_in_a_batch
+from neuralpolar.devices import Batches, FrameTooLargeError, Stopwatch, frames_in_a_batch
+from neuralpolar.evaluation.replay import with_own_words
 from neuralpolar.evaluation.sampling import sampler_for
 from neuralpolar.models.base import check_values, is_suspect
 from neuralpolar.models.llr import LLR
@@ -66,6 +68,7 @@ class ErrorCount:
         return float(low), float(high)
 
 
+@torch.no_grad()
 def count_errors(
     decoder: Decoder,
     source: Source,
@@ -79,20 +82,22 @@ def count_errors(
 
     By default this is the coset method: any word is a codeword for some frozen values, and the
     decoder is given those. With `own_frozen_values` or a shaped or 5G code, a simulated channel
-    is sent the code's own codewords instead.
+    is sent the code's own codewords instead. A recording replays a shaped code's.
     """
     code, device = decoder.code, generator.device
     source = source.wrapped(code.wrapping)
     source.check_length(code.n)
+    decoder, source = with_own_words(decoder, source, generator)
     limit, count = int(min(max_frames, source.frames_available(code.n))), ErrorCount(code.k)
     # Nothing here depends on a GPU's memory. Only the parts in which it takes a batch do.
     first, most = _FIRST_BATCH, max(1, _MOST_BITS_IN_A_BATCH // code.length)
-    batches = Batches(most)
+    size = most
     if device.type != "cpu":  # a small batch takes it as long as a large one
         first = max(first, _FIRST_BITS_ON_A_GPU // (code.length * decoder.list_size))
         most = max(1, _MOST_BITS_ON_A_GPU // code.length)
-        batches = Batches(frames_in_a_batch(code.length, device))
-    sampler = sampler_for(code, source, generator, own_frozen_values)
+        size = frames_in_a_batch(code.length, device)
+    with keeping_to(decoder.backend):
+        sampler, batches = sampler_for(code, source, generator, own_frozen_values), Batches(size)
     fused = None if own_frozen_values else _fused(decoder, source, device)
     while count.frames < limit and count.frame_errors < min_frame_errors:
         frames = min(max(first, _next_batch(count, min_frame_errors)), limit - count.frames)
@@ -103,10 +108,17 @@ def count_errors(
         else:
             job = partial(_count_part, decoder, sampler, generator, count.frames)
             parts = batches.map(min(frames, most), job)
-        for part in parts:
-            count += part
-            if advance:
-                advance(count)
+        try:
+            for part in parts:
+                count += part
+                if advance:
+                    advance(count)
+        except (UnsupportedError, FrameTooLargeError):  # a GPU refuses the sampler's kernel
+            if sampler.backend == "torch":
+                raise
+            with keeping_to("torch"):
+                sampler = sampler_for(code, source, generator, own_frozen_values)
+            batches = Batches(size)
     return count
 
 

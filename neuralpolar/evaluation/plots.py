@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -12,15 +13,18 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from neuralpolar.checks import Config, InputError, flag, one_of
 from neuralpolar.evaluation.comparison import METRICS, Comparison, ErrorRate
 from neuralpolar.evaluation.labels import axis_label, channel_label, decoder_label, setting_label
 from neuralpolar.evaluation.limits import limit_for
-from neuralpolar.files import PathLike, write_atomically
+from neuralpolar.files import PathLike, new_file, write_atomically
 from neuralpolar.formats.descriptions import varying_key
 
 MARKERS = "osD^Pv<>"
+# Matplotlib drops a label that starts with an underscore, so this goes before it.
+_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
 def save_figure(figure: Figure, *paths: PathLike) -> None:
@@ -50,6 +54,7 @@ def plot_error_rates(
     metric: str = "fer",
     limit: bool = False,
     out: PathLike | None = None,
+    overwrite: bool = False,
 ) -> Axes:
     """Draw error rates against whichever varies first: the channel, N, K or the list size.
 
@@ -61,6 +66,7 @@ def plot_error_rates(
         metric: "fer", "ber", or "time" for the milliseconds that a frame took to decode.
         limit: Whether to add the `normal_approximation` to the FER, where the channel has one.
         out: A file for the figure, in the format of its suffix, such as .pdf or .png.
+        overwrite: Whether an existing `out` may be replaced.
 
     Examples:
         >>> channels = [npl.channels.AWGN(ebn0_db=db, rate=0.5) for db in (0, 1, 2)]
@@ -72,6 +78,7 @@ def plot_error_rates(
     if not points or not all(isinstance(row, ErrorRate) for row in points):
         raise InputError("rows must hold one or more results of simulate or compare")
     is_fer = one_of("metric", metric, METRICS) == "fer"
+    file = None if out is None else new_file(out, overwrite)
     if ax is None:
         from matplotlib import pyplot  # it looks for a display
 
@@ -81,7 +88,7 @@ def plot_error_rates(
         measured = ((x, _value(row, metric), *row.fer_interval) for x, row in curve)
         x, rate, low, high = np.array(sorted(measured)).T
         seen, color = rate > 0, f"C{number}"
-        marker = MARKERS[number % len(MARKERS)]
+        marker, label = MARKERS[number % len(MARKERS)], re.sub("^_", f"{_GUARD}_", label)
         ax.plot(x[seen], rate[seen], color=color, marker=marker, mfc="none", label=label)
         if is_fer:
             ax.vlines(x[seen], low[seen], high[seen], color=color, alpha=0.6)
@@ -96,11 +103,15 @@ def plot_error_rates(
     ax.set(xscale=scale, yscale="log", xlabel=name, ylabel=METRICS[metric])
     ax.grid(alpha=0.3, which="both")
     label_points(ax, [x for line in ax.lines for x in np.ravel(line.get_xdata())] or [x[0]])
-    for text in ax.legend().get_texts():
-        text.set_parse_math(False)
-    if out is not None:
-        save_figure(ax.figure.figure, out)
+    _show_as_text(ax.legend())
+    if file:
+        save_figure(ax.figure.figure, file)
     return ax
+
+
+def _show_as_text(legend: Legend) -> None:
+    for text in legend.get_texts():
+        text.set(text=text.get_text().removeprefix(_GUARD), parse_math=False)
 
 
 def _value(row: ErrorRate, metric: str) -> float:
@@ -139,9 +150,9 @@ def plot_panels(rows: Comparison, metrics: Sequence[str], *paths: Path) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     columns = max(1, 45 * len(metrics) // (8 + max(map(len, entries))))
-    legend = figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    _show_as_text(
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    )
     figure.suptitle(channel_label(rows.settings["channel"]), parse_math=False)
     save_figure(figure, *paths)
 

@@ -34,6 +34,8 @@ def sampler_for(
 class _TensorSampler:
     """A `Sampler` for any code and source."""
 
+    backend = "torch"
+
     def __init__(
         self, code: PolarCode, source: Source, generator: torch.Generator, is_coset: bool
     ) -> None:

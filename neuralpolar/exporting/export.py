@@ -64,7 +64,7 @@ def export(
     path: PathLike,
     n: int | None = None,
     *,
-    overwrite: bool = True,
+    overwrite: bool = False,
     progress: bool = True,
 ) -> Exported:
     """Write an ONNX file that runs without Python or PyTorch, on any number of frames.

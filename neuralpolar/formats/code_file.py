@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import warnings
 from collections.abc import Sequence
 from pkgutil import resolve_name
 from typing import Any
@@ -15,18 +14,25 @@ from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.files import PathLike, check_format, existing_file, read_json, write_atomically
+from neuralpolar.files import (
+    PathLike,
+    check_format,
+    existing_file,
+    read_json,
+    write_atomically,
+    write_new,
+)
 
-VERSION = 5
+VERSION = 6
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")
 _SHAPING_FIELDS = ("process", "shaping", "shaping_set")
 _NR_FIELDS = ("link", "k", "length", "rnti")
 _WRAPPINGS = {"guard_bands": "neuralpolar:GuardBands", "splitting": "neuralpolar:Splitting"}
 
 
-def save_code(code: PolarCode, path: PathLike) -> None:
+def save_code(code: PolarCode, path: PathLike, *, overwrite: bool = False) -> None:
     """Write everything that an encoder and a decoder must agree on."""
-    write_atomically(path, _text(code))
+    write_new(path, _text(code).encode(), overwrite)
 
 
 def digest(code: PolarCode) -> str:
@@ -70,6 +76,8 @@ def _content(code: PolarCode) -> Config:
         content |= {"version": 5, "message_order": code.message_order}
     if code.interleaver is not None:
         content |= {"version": 5, "interleaver": code.interleaver}
+    if code.spare_bits:
+        content |= {"version": 6, "spare_bits": code.spare_bits}
     return content
 
 
@@ -95,10 +103,9 @@ def load_code(path: PathLike) -> PolarCode:
             return NRCode(**arguments)
         arguments["systematic"] = content.get("systematic", False)
         arguments["wrapping"] = _wrapping(content.get("wrapping"))
-        with warnings.catch_warnings():  # here a polynomial always has its leading term
-            warnings.simplefilter("ignore")
-            arguments["crc"] = as_crc(arguments["crc"])
+        arguments["crc"] = as_crc(arguments["crc"], has_leading_term=True)
         later = {"strict": content.get("strict", False), "start": content.get("start")}
+        later["spare_bits"] = content.get("spare_bits", 0)
         plain = {key: content.get(key) for key in ("matching", "convolution")}
         plain |= {key: content[key] for key in content.keys() & {"message_order", "interleaver"}}
         if is_shaped and any(value is not None for value in plain.values()):

@@ -39,6 +39,9 @@ def title(config: Config) -> str:
         return f"capture {config.get('path', 'from arrays')}"
     usual = LATER_CHANNEL_KEYS.get(channel_kind(config), {})
     changed = {key: value for key, value in config.items() if value != usual.get(key)}
+    changed |= (
+        {"memory": len(changed["taps"]) - 1} if "memory" in config and changed.get("taps") else {}
+    )
     numbers = [f"{key}={value:g}" for key, value in changed.items() if type(value) in (int, float)]
     return ", ".join([channel_kind(config).rpartition(".")[2], *numbers])
 

@@ -23,6 +23,7 @@ def upgraded_group(group: str, stored: Config, defaults: Config) -> Config:
 
 
 def upgraded_comparison(result: Config) -> Config:
-    """Upgrade a comparison's result.json, which may lack the CRCs' lengths and the back ends."""
+    """Upgrade a comparison's result.json, which may lack the keys that are added here."""
     rows = [{"backend": ""} | row for row in result["results"]]
-    return {"crc_lengths": [0] * len(rows)} | result | {"results": rows}
+    added = {"crc_lengths": [0] * len(rows), "complete": "unfinished" not in result}
+    return added | result | {"results": rows}

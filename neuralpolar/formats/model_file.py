@@ -18,7 +18,7 @@ from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.layout import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slot
 from neuralpolar.checks import Config, InputError, first_line, flag, whole_number
 from neuralpolar.equalisers.shortener import Shortener
-from neuralpolar.files import PathLike, check_format, data_folder, existing_file, write_atomically
+from neuralpolar.files import PathLike, check_format, data_folder, existing_file, write_new
 from neuralpolar.models import architectures
 from neuralpolar.models.base import Model
 from neuralpolar.models.learned import shortener_of
@@ -139,7 +139,7 @@ def check_restorable(model: Model) -> None:
         ) from None
 
 
-def save(model: Model, path: PathLike) -> None:
+def save(model: Model, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a learned model, a baseline or a model of your own class, for `load` to rebuild."""
     check_restorable(model)
     header: Config = {"format": "neuralpolar-model", **describe(model)}
@@ -148,7 +148,7 @@ def save(model: Model, path: PathLike) -> None:
     weights = {name: value.cpu().contiguous().clone() for name, value in model.state_dict().items()}
     header = json.loads(json.dumps(header))
     header[_CHECKSUM] = _checksum(header, weights)
-    write_atomically(path, safetensors.torch.save(weights, {"neuralpolar": json.dumps(header)}))
+    write_new(path, safetensors.torch.save(weights, {"neuralpolar": json.dumps(header)}), overwrite)
 
 
 def _checksum(header: Config, weights: dict[str, Tensor]) -> str:

@@ -239,7 +239,7 @@ def _tell_of_patterns(aligned: Aligned) -> None:
     if regularity.bias:
         warnings.warn(
             f"the recorded bits are biased: {regularity.bias}. Information rates count only what "
-            "they hold, and a code that is designed on them is shaped to send the same symbols",
+            "they hold, and only a code that is shaped to send the same symbols can be measured",
             stacklevel=3,
         )
 

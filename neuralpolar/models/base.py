@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
@@ -134,6 +134,10 @@ class Model(nn.Module, ABC):
     def bit_logits(self, y: Tensor, wide: bool = True) -> Tensor:
         """The logit of each sent bit, given the outputs and no code."""
         return self.soft_decision(self.embed(y))
+
+    def time_trellis(self) -> Callable[[Tensor], Tensor] | None:
+        """If it has a trellis along time: what gives its sections, for a turbo receiver."""
+        return None
 
     def parse_outputs(self, y: TensorLike) -> Tensor:
         """The caller's outputs as a tensor. Words of variable length may come as a ragged list."""

@@ -4,7 +4,7 @@ See "Data-Driven Neural Polar Codes for Unknown Channels With and Without Memory
 Huleihel, Pfister and Permuter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import torch
@@ -20,7 +20,7 @@ from neuralpolar.models.learned import EmbeddingNetwork, LearnedModel
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.nodes import EPSILON, LogitNodes, NetworkNodes, TrellisNodes
 from neuralpolar.models.perceptron import MAX_WIDTH, Perceptron
-from neuralpolar.models.trellis import TrellisModel
+from neuralpolar.models.trellis import TrellisModel, sections_from
 from neuralpolar.tensors import device_of, from_anywhere
 
 
@@ -99,6 +99,9 @@ class NSC(LearnedModel):
             return self.reader(shown), sections
         return self._features(y)
 
+    def time_trellis(self) -> Callable[[Tensor], Tensor] | None:
+        return self.shortener and (lambda y: sections_from(cast(Shortener, self.shortener)(y)[0]))
+
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         """F, a network on the two embeddings."""
         (left, a), (right, b) = self._split(left), self._split(right)
@@ -173,8 +176,12 @@ class FlatSections(TrellisModel):
 
 
 def _join(features: Tensor, carried: Tensor | None) -> Tensor:
-    """Normalise the features, and append the exact model's numbers if there are any."""
-    features = normalised(features)
+    """Normalise the features, and append the exact model's numbers if there are any.
+
+    Autocast must not round those to 16 bits.
+    """
+    is_mixed = any(map(torch.is_autocast_enabled, ("cpu", "cuda")))
+    features = normalised(features.float() if is_mixed else features)
     return features if carried is None else torch.cat([features, carried.to(features.dtype)], -1)
 
 

@@ -8,19 +8,25 @@ from torch.nn.functional import one_hot
 
 from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import MAX_STATES, InputProcess
-from neuralpolar.equalisers.receiver import Receiver
+from neuralpolar.channels.layout import Layout
+from neuralpolar.checks import InputError
+from neuralpolar.devices import CPU
+from neuralpolar.equalisers.receiver import Receiver, label_bits
 from neuralpolar.models.base import Model
+from neuralpolar.models.prior import log_prior
 from neuralpolar.models.trellis import TrellisModel
 
 # The bits a symbol that a law of smaller groups may lose.
 _LOSS = 0.02
+_UNSEEN = 1e-3
 
 
-def symbol_process(model: Model) -> InputProcess | None:
+def symbol_process(model: Model, is_strict: bool = True) -> InputProcess | None:
     """The law of the symbols that its receiver was fitted to, if they were not equally frequent.
 
     The state is the bits so far in a group, such as one axis of QAM. Groups are taken to be
     independent and alike, and are the shortest for which that holds or else the longest that fit.
+    If it `is_strict`, it forbids the groups that no point of the constellation has.
     """
     if model.process or not (receiver := model.fitted_receiver) or receiver.shares is None:
         return None
@@ -32,9 +38,31 @@ def symbol_process(model: Model) -> InputProcess | None:
     law = next(law for law, loss in zip(laws, losses, strict=True) if loss < _LOSS)
     if law.max() < 1.1 / len(law):
         return None
-    odds = _conditional((law * 2**14).round().clamp(min=1))
+    weights, depth = (law * 2**14).round().clamp(min=1), len(law).bit_length() - 1
+    if is_strict and depth > 1:
+        weights *= _grouped(~_absent(receiver), depth).any(1).any(0)
+    odds = _conditional(weights)
+    odds += ~odds.any(1, keepdim=True)  # no word reaches such a state
     table = (odds / odds.sum(1, keepdim=True))[..., None] * _steps(len(odds), odds.device)
     return InputProcess(table, 0 if len(odds) > 1 else None)
+
+
+def _absent(receiver: Receiver) -> Tensor:
+    """``[streams, labels]``: those that were never sent, or only borrow another's point."""
+    points, shares = receiver.points.cpu(), cast(Tensor, receiver.shares).cpu()
+    is_alike = (points[:, :, None] == points[:, None]).all(3)
+    return (shares == 0) | (shares < (is_alike * shares[:, None]).amax(2))
+
+
+def check_points(model: Model, process: InputProcess | None, remedy: str) -> None:
+    """Refuse words of this law if they would ask for points that the model's link does not have."""
+    if not (receiver := model.fitted_receiver) or receiver.shares is None:
+        return
+    bits, law = label_bits(receiver.width, CPU), (process or InputProcess.bernoulli(0.5)).law
+    asked = (log_prior(law(receiver.width), bits).exp() * _absent(receiver)).sum(1).max()
+    # A recording of strongly shaped symbols may just have missed its rarest points.
+    if asked > _UNSEEN or process == symbol_process(model, False) != symbol_process(model):
+        raise InputError(f"this code would ask for points that the link does not have; {remedy}")
 
 
 def _grouped(weights: Tensor, depth: int) -> Tensor:
@@ -57,32 +85,47 @@ def _steps(states: int, device: torch.device) -> Tensor:
     return one_hot(following * (following < states), states)
 
 
-class Shaped(TrellisModel):
-    """The trellis of `symbol_process`, weighted by the model's posterior of each symbol."""
+class SymbolTrellis(TrellisModel):
+    """The trellis of a `symbol_process`. Its y is the posterior of each label of each group."""
+
+    def __init__(self, process: InputProcess, bits_per_symbol: int) -> None:
+        super().__init__(process.states)
+        self.process, self.has_memory = process, process.states > 1
+        self.depth = process.states.bit_length()
+        self.layout = Layout(bits_per_symbol, (bits_per_symbol // self.depth << self.depth,))
+
+    def weights(self, y: Tensor) -> Tensor:
+        """``[frames, groups, labels]``."""
+        return y.reshape(y.shape[0], -1, 2**self.depth)
+
+    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        logs = _conditional(self.weights(y)).to(dtype).clamp(min=1e-30).log().log_softmax(-1)
+        numbers = torch.arange(1, self.states + 1, device=y.device)
+        is_due = numbers >> torch.arange(self.depth, device=y.device)[:, None] == 1
+        is_open = is_due[..., None, None] & _steps(self.states, y.device).bool()
+        sections = torch.where(is_open, logs[:, :, None, :, :, None], IMPOSSIBLE)
+        return sections.flatten(1, 2).transpose(2, 3)
+
+
+class Shaped(SymbolTrellis):
+    """The same trellis, with those posteriors from a model."""
 
     def __init__(self, model: Model, process: InputProcess) -> None:
-        super().__init__(process.states)
-        self.inner, self.process, self.layout = model, process, model.layout
-        self.has_memory = process.states > 1
+        super().__init__(process, model.layout.bits_per_symbol)
+        self.inner, self.layout = model, model.layout
         self.front_end, self.provenance = model.front_end, model.provenance
 
     @property
     def fitted_receiver(self) -> Receiver | None:
         return self.inner.fitted_receiver
 
-    def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        receiver, depth = cast(Receiver, self.fitted_receiver), self.states.bit_length()
+    def weights(self, y: Tensor) -> Tensor:
+        receiver = cast(Receiver, self.fitted_receiver)
         posteriors = receiver.posteriors(rows := receiver(y), self.inner.receiver_corrections(rows))
-        weights = _grouped(posteriors, depth).flatten(1, 3)
-        logs = _conditional(weights).to(dtype).clamp(min=1e-30).log().log_softmax(-1)
-        numbers = torch.arange(1, self.states + 1, device=y.device)
-        is_due = numbers >> torch.arange(depth, device=y.device)[:, None] == 1
-        is_open = is_due[..., None, None] & _steps(self.states, y.device).bool()
-        sections = torch.where(is_open, logs[:, :, None, :, :, None], IMPOSSIBLE)
-        return sections.flatten(1, 2).transpose(2, 3)
+        return _grouped(posteriors, self.depth).flatten(1, 3)
 
 
 def for_process(model: Model, process: InputProcess | None) -> Model:
     """The model for a code with this input process: as it is, or in its `Shaped` form."""
-    is_own = process is not None and not model.process and symbol_process(model) == process
-    return Shaped(model, process) if process and is_own else model
+    laws = (symbol_process(model, is_strict) for is_strict in (True, False))
+    return Shaped(model, process) if process and process in laws else model

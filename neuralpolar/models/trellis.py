@@ -4,6 +4,7 @@ An embedding is a section ``[..., bit, start state, end state]``, scaled to sum 
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -16,7 +17,7 @@ from neuralpolar.devices import moved, precision, with_doubles
 from neuralpolar.models.base import NODE_FUNCTIONS, Model, behaves_as
 from neuralpolar.models.nodes import LogitNodes, TrellisNodes
 from neuralpolar.modes import is_traced, repeated
-from neuralpolar.tensors import from_anywhere, is_compilable, may_use_kernel
+from neuralpolar.tensors import from_anywhere, is_compilable, may_use_kernel, without_autocast
 
 MAX_STATES = 256
 # Up to here, arithmetic along the frames is faster than a batch of tiny matrix products.
@@ -44,6 +45,7 @@ class TrellisModel(Model):
     def embed(self, y: Tensor, wide: bool = False) -> Tensor:
         return sections_from(self.log_sections(y, precision(wide, y)))
 
+    @without_autocast()
     def check_node(self, left: Tensor, right: Tensor) -> Tensor:
         """Join two adjacent sections, keeping only the XOR of their bits."""
         if self.states <= _FEW_STATES:
@@ -53,6 +55,7 @@ class TrellisModel(Model):
         joined = by_right_bit.flatten(-3, -2) @ right.flatten(-3, -2)
         return _rescaled(joined.view(left.shape))
 
+    @without_autocast()
     def bit_node(self, left: Tensor, right: Tensor, bit: Tensor) -> Tensor:
         """Join two adjacent sections whose XOR is known, keeping the right one's bit."""
         if self.states <= _FEW_STATES:
@@ -75,15 +78,10 @@ class TrellisModel(Model):
         """The logit of each sent bit, by the BCJR algorithm."""
         if not self.has_memory and self.node_spec():
             return self._logits_of_one_state(y)
-        sections = self.embed(y, wide)
-        if is_compilable(sections) and not sections.requires_grad:
-            return torch.from_numpy(standalone.marginals.bit_logits(sections.contiguous().numpy()))
-        sections = sections.to(with_doubles(y.device)).double()
-        steps = sections.sum(2).transpose(0, 1)
-        before, after = _forward_pass(steps)[0], _forward_pass(steps.flip(0).mT)[0].flip(0)
-        joint = torch.einsum("nfi,fnbij,nfj->fnb", before, sections, after)
-        weights = joint.clamp(min=1e-300).log()
-        return moved(weights[..., 1] - weights[..., 0], y.device)
+        return bcjr(self.embed(y, wide))
+
+    def time_trellis(self) -> Callable[[Tensor], Tensor] | None:
+        return self.embed if self.has_memory and not self.layout.variable_length else None
 
     def node_spec(self) -> LogitNodes | TrellisNodes | None:
         if not behaves_as(self, TrellisModel, NODE_FUNCTIONS):
@@ -99,6 +97,17 @@ class TrellisModel(Model):
 
     def _logits_of_one_state(self, y: Tensor) -> Tensor:
         return logits_of_one_state(self._single_sections(y))
+
+
+def bcjr(sections: Tensor) -> Tensor:
+    """The logit of each bit, from sections ``[frames, bits, bit, start state, end state]``."""
+    if is_compilable(sections) and not sections.requires_grad:
+        return torch.from_numpy(standalone.marginals.bit_logits(sections.contiguous().numpy()))
+    wide = sections.to(with_doubles(sections.device)).double()
+    steps = wide.sum(2).transpose(0, 1)
+    before, after = _forward_pass(steps)[0], _forward_pass(steps.flip(0).mT)[0].flip(0)
+    weights = torch.einsum("nfi,fnbij,nfj->fnb", before, wide, after).clamp(min=1e-300).log()
+    return moved(weights[..., 1] - weights[..., 0], sections.device)
 
 
 def sections_from(log_weights: Tensor) -> Tensor:
@@ -197,6 +206,7 @@ def backward_algorithm(steps: Tensor) -> Tensor:
     return forward_algorithm(steps.flip(0).mT).states.flip(0)
 
 
+@without_autocast()
 def log_probability(sections: Tensor, x: Tensor) -> Tensor:
     """log P(x | y) for sections ``[frames, n, 2, S, S]`` and bits ``[frames, n]``, in O(n S^2).
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.checks import InputError, first_line
-from neuralpolar.files import PathLike, existing_file
+from neuralpolar.files import DISK_ERRORS, PathLike, existing_file
 from neuralpolar.readers import isolated, numpy_file, raw_file, sigmf_file, wav_file
 from neuralpolar.readers.arrays import Array, Selector
 from neuralpolar.readers.table_file import Table
@@ -65,6 +65,10 @@ class ArrayFile:
         except InputError as error:
             raise InputError(f"{self.file}: {error}") from None
         except Exception as error:  # damaged bytes make the libraries fail in a dozen ways
+            if isinstance(error, OSError) and error.errno in DISK_ERRORS:
+                raise InputError(
+                    f"{error.strerror}, on the disk of {self.file} or in TMPDIR"
+                ) from None
             cause = first_line(error)
             raise InputError(f"{self.file} is truncated or damaged: {cause}") from error
 

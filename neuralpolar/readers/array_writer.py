@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from neuralpolar.checks import InputError
-from neuralpolar.files import atomic_file
+from neuralpolar.files import PathLike, atomic_file
 from neuralpolar.readers import raw_file, sigmf_file
 
 Write = Callable[[np.ndarray], object]
@@ -21,16 +21,16 @@ _HEADER_BYTES = 256
 
 
 @contextmanager
-def array_writer(path: Path, name: str) -> Iterator[Write]:
+def array_writer(path: Path, name: str, *sources: PathLike) -> Iterator[Write]:
     """Yield ``write(rows)``, to be called at least once. An unknown suffix gets .npy content.
 
-    `name` is the variable's, in formats that have one.
+    `name` is the variable's, in formats that have one. `sources` are as for `atomic_file`.
     """
     suffix = path.suffix.lower()
     if suffix in (*sigmf_file.PAIR, ".sigmf", ".wav", *raw_file.INTEGER_SUFFIXES):
         kind = "SigMF" if "sigmf" in suffix else suffix
         raise InputError(f"{path}: {kind} is only read; write .cf32, which holds the same samples")
-    with atomic_file(path) as stream:
+    with atomic_file(path, *sources) as stream:
         if suffix in _SEPARATORS:
             yield lambda rows: stream.write(_as_text(rows, _SEPARATORS[suffix]))
         elif suffix in raw_file.SUFFIXES:

@@ -1,7 +1,6 @@
 """Codes as other tools keep them: index lists, masks, scores, and orders such as AFF3CT's."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,7 +63,7 @@ def import_code(
 ) -> PolarCode:
     """Read another tool's code from text, .npy, .npz or .mat.
 
-    It warns if the polar partial order shows that the file means something else.
+    It refuses the file if the polar partial order shows that the file means something else.
 
     Args:
         path: The file.
@@ -124,7 +123,7 @@ def read_indices(
         raise InputError(f"{file}: {error}") from None
     values = reindexed(indices.n, index_order or "natural")[indices.values].tolist()
     if advice := _advice(Indices(indices.n, values, indices.is_ranking), format, base, index_order):
-        warnings.warn(f"{file} breaks the polar partial order. {advice}", stacklevel=3)
+        raise InputError(f"{file} breaks the polar partial order. {advice}")
     if indices.is_ranking:
         n = n or indices.n
         return Indices(n, [index for index in values if index < n], True)
@@ -169,13 +168,8 @@ def _without_heading(values: list[int], format: str, base: int | None) -> list[i
     if not format.endswith("indices"):
         return values[1:] if count & (count - 1) == 0 else values
     # Index 0 is the worst of all, so it is no information bit unless index 1 is one too.
-    if format == "info_indices" and base == 0 and not {0, 1} & set(values[1:]):
-        warnings.warn(
-            "the indices start with 0, the worst bit of all; if that is the heading that pandas "
-            "writes, remove it or give the column a name",
-            stacklevel=4,
-        )
-    return values[1:] if 0 in values[1:] else values
+    is_heading = format == "info_indices" and base == 0 and 1 not in values
+    return values[1:] if is_heading or 0 in values[1:] else values
 
 
 def write_indices(path: Path, indices: Indices, format: str | None, index_base: int | None) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, reencoded
 from neuralpolar.codes.transform import ORDERS, reorder
 from neuralpolar.decoding.decoder import Decoder, on_tensor_path, variant_of
 from neuralpolar.models.base import Model
@@ -32,7 +32,7 @@ def other_convention(decoder: Decoder, y: Tensor, frozen: TensorLike | None = No
     def tried(values: Tensor) -> tuple[int, int]:
         """The frames that pass the CRC, and the signs that the decoded words contradict."""
         decoded = plain.checked(values, frozen)
-        words = code.encode(decoded.message, frozen)
+        words = reencoded(code, decoded.message, frozen)
         return int(decoded.passed.sum()), int((values * (2 * words - 1) < 0).sum())
 
     passed, against = tried(logits)

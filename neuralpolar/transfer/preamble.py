@@ -65,7 +65,9 @@ class Schedule:
             spare = -words.shape[1] % (self.streams * self.width)
             filled = np.pad(words, ((0, 0), (0, spare)), "wrap").astype(bool)
             packed = np.packbits(filled.reshape(-1, self.streams, self.width), axis=2)
-            waiting = np.concatenate([waiting, packed[..., 0] >> 8 - self.width])
+            labels = (packed[..., 0] >> 8 - self.width).reshape(len(words), -1, self.streams)
+            labels[:, -1] = self._completed(labels[:, -1], spare)
+            waiting = np.concatenate([waiting, labels.reshape(-1, self.streams)])
             while len(waiting) >= DATA:
                 yield np.concatenate([waiting[:DATA], self.pilot(segment)])
                 waiting, segment = waiting[DATA:], segment + 1
@@ -73,6 +75,14 @@ class Schedule:
             filler = self.known("filler", DATA)[len(waiting) :]
             yield np.concatenate([waiting, filler, self.pilot(segment)])
         yield self.known("tail", TAIL)
+
+    def _completed(self, labels: np.ndarray, spare: int) -> np.ndarray:
+        """Where `spare` bits fill up a symbol of a shaped link, they choose its commonest point."""
+        if (shares := self.front.shares) is None or not shares.size:
+            return labels
+        choices = 1 << np.clip(spare - self.width * np.arange(self.streams)[::-1], 0, self.width)
+        is_choice = (np.arange(2**self.width) ^ labels[..., None]) < choices[:, None]
+        return np.where(is_choice, shares, -1).argmax(2)
 
     def series(
         self, batches: Iterable[np.ndarray], frames: int, length: int

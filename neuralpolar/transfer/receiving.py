@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import groupby
+from itertools import compress, groupby
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from neuralpolar.checks import InputError, flag, whole_number
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, reencoded
 from neuralpolar.decoding.decoder import Decoded, Decoder, check_decoder, variant_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.deletion.reads import LAYOUT
@@ -40,11 +40,14 @@ from neuralpolar.workflows.task import Task
 
 _FIRST_BATCH = 32
 _MOST_BITS_ON_THE_HOST = 2**27
-_LIST_SIZE = 32
 _TRUSTED_CRC = 16
+# The default list for a CRC of so many bits. Each try may pass a wrong word. A list that grows to
+# four makes seven, and 5G's CRCs allow for eight.
+_LISTS = {0: 1, _TRUSTED_CRC: 4, 32: 32}
 _MOST_RANGES = 20
 _SPARE_RATE = 0.05
 _ANOTHER = "; is this the right code and model?"
+_MISFIT, _RAW = "the model does not fit this link", ". A raw recording needs preamble=true"
 # The range of a batch's frames, and what decodes them with a decoder and frozen values.
 Stretches = Iterator[tuple[int, int, Callable[[Decoder, np.ndarray | None], Decoded]]]
 
@@ -85,9 +88,9 @@ def decode_file(
         preamble: The source is a raw recording of a series that `encode_file` wrote with
             ``preamble=True``. Its start, gain, phase, clock and carrier are found.
         list_size: By default the decoder's, if it has a list. Otherwise, with a CRC of 16 bits or
-            more, the list grows up to 32 for the frames that fail it.
+            more, the list grows for the frames that fail it: to 32 with 32 bits, or else to 4.
         skip: The source's rows before the first frame.
-        max_bad_frames: Give up on a file after this many.
+        max_bad_frames: Give up on a file without redundancy after this many.
         overwrite: As for `encode_file`, like the other arguments.
 
     Raises:
@@ -102,17 +105,13 @@ def decode_file(
     if list_size is None and decoder.list_size > 1:
         list_size = decoder.list_size
 
-    if not preamble and model.front_end and model.front_end.is_tracked:
-        warnings.warn(
-            "the model was trained behind a front end that follows the clock and the carrier; "
-            "without preamble=true, the source must already be free of their offsets",
-            stacklevel=2,
-        )
-
     def decoder_for(sent: PolarCode, other: Model | None = None) -> Decoder:
         """With a long CRC, a list costs time only on the frames that need it."""
-        is_adaptive = bool(sent.crc and sent.crc.length >= _TRUSTED_CRC)
-        size = (_LIST_SIZE if is_adaptive else 1) if list_size is None else list_size
+        length = sent.crc.length if sent.crc else 0
+        size, is_adaptive = list_size, length >= _TRUSTED_CRC
+        size = (
+            max(size for bits, size in _LISTS.items() if length >= bits) if size is None else size
+        )
         return variant_of(decoder, sent, other or model, list_size=size, adaptive=is_adaptive)
 
     def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -120,7 +119,8 @@ def decode_file(
         frozen = framing.keys(0, len(y))[1] if framing else None
         checker = decoder_for(framing.code if framing else code, other)
         decoded = checker.checked(y, frozen)
-        return checker.code.encode(decoded.message, frozen), decoded.passed & bool(checker.code.crc)
+        words = reencoded(checker.code, decoded.message, frozen)
+        return words, decoded.passed & bool(checker.code.crc)
 
     are_reads = model.layout == LAYOUT and not holds_messages("auto", Path(source))
     if has_strand_suffix(source) and not are_reads:
@@ -167,8 +167,10 @@ def decode_file(
         if search and search.count is None:
             raise InputError(f"{source}: its header is damaged, so the frames cannot be counted")
         if not search and (advice := _advice(task, plain, frames, None)):
-            warnings.warn(f"{source}: {advice}", stacklevel=2)
-        return _messages(decoder_for(code), batches, len(frames), path)
+            if not advice.startswith(_MISFIT) or advice.endswith(_RAW):
+                raise InputError(f"{source}: {advice}")
+            warnings.warn(f"{source}: {advice}", stacklevel=2)  # more noise does that too
+        return _messages(decoder_for(code), batches, len(frames), source, path)
 
 
 def _observed(frames: Array, receiver: Receiver) -> Array:
@@ -198,7 +200,8 @@ def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None
     # A model that knows of a poor link promises little, and does no wrong if frames then fail.
     words = code.encode(decoder(y, frozen), frozen)
     warning = misfit(equalise(model, y, code.length), words, code.rate + _SPARE_RATE)
-    return warning and f"the model does not fit this link: {warning}"
+    is_tracked = bool(model.front_end and model.front_end.is_tracked)
+    return warning and f"{_MISFIT}: {warning}{_RAW * is_tracked}"
 
 
 def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
@@ -282,10 +285,12 @@ def _from_both_ends(
     return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))
 
 
-def _messages(decoder: Decoder, batches: Stretches, count: int, target: Path) -> Transfer:
+def _messages(
+    decoder: Decoder, batches: Stretches, count: int, source: PathLike, target: Path
+) -> Transfer:
     """Decode every frame, and write the messages as an array."""
     bad: list[int] = []
-    with array_writer(target, "messages") as write:
+    with array_writer(target, "messages", source) as write:
         for first, _, decode in batches:
             decoded = decode(decoder, None)
             write(decoded.message.cpu().numpy())
@@ -308,33 +313,41 @@ def _file(
 ) -> Transfer:
     """Decode a file's frames, and write it only if it is exact."""
     bad: list[int] = []
+    code, is_pool = framing.code, decoder.model.layout.clustered
     done, needed, cause = 0, count, "its checksum is wrong"
-    with atomic_file(target) as stream:
-        assembly = Assembly(stream)
+    with atomic_file(target, source) as stream:
+        assembly = Assembly(stream, code.k)
         for first, done, decode in batches:
             scrambler, frozen = framing.keys(first, done - first)
             decoded = decode(decoder, frozen)
-            messages = decoded.message.cpu().numpy() ^ scrambler
-            failed = first + np.flatnonzero(~decoded.passed.cpu().numpy())
-            bad += failed.tolist()
+            messages, passed = (
+                decoded.message.cpu().numpy() ^ scrambler,
+                decoded.passed.cpu().numpy(),
+            )
+            bad += (first + np.flatnonzero(~passed)).tolist()
             try:
-                assembly.add(messages[: max(0, bad[0] - first)] if bad else messages)
+                assembly.add(dict(compress(enumerate(messages, first), passed)))
             except InputError as error:
                 cause = str(error)
                 break
             if assembly.size is not None:  # a recording may run on after the file
-                needed = framing.frames(assembly.size)
+                needed = assembly.outer.frames if assembly.outer else framing.frames(assembly.size)
                 bad = [number for number in bad if number < needed]
-            if done >= needed or len(bad) >= most:
+            may_recover = assembly.outer or (not assembly.is_plain and (is_pool or len(bad) < done))
+            if done >= needed or (len(bad) >= most and not may_recover):
                 break
-
-        code = framing.code
-        if decoder.model.layout.clustered and done == count:  # the last strands may have no read
-            bad += range(count, min(needed, count + most))
+        lost = len(bad) + max(0, needed - count)
+        if is_pool and done == count:  # the last strands may have no read
+            bad += range(count, min(needed, 100 * count))
         transfer = Transfer("file", min(done, needed), code.length, code.k, None, tuple(bad))
         if assembly.is_exact:
             return replace(transfer, bytes=assembly.size)
-        if bad:
+        if (outer := assembly.outer) and lost:
+            cause = (
+                f"{lost} of its {needed} {'strands' if is_pool else 'frames'} are missing or could "
+                f"not be decoded, but at most {outer.blocks * outer.repairs} may be"
+            )
+        elif bad:
             rest = f"; stopped after frame {done - 1}" * (done < min(needed, count))
             other = _ANOTHER * (len(bad) == done)
             cause = f"{_named(bad, decoder)} could not be decoded{rest}{other}"

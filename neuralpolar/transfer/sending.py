@@ -1,6 +1,6 @@
 """Turning a file into codewords, and sending those through a simulated channel. Both stream."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +12,7 @@ import torch
 from neuralpolar.channels.base import PADDING
 from neuralpolar.channels.layout import layout_of
 from neuralpolar.channels.sources import Simulation
-from neuralpolar.checks import InputError, flag, one_of
+from neuralpolar.checks import InputError, flag, one_of, optional, real_number
 from neuralpolar.codes.polar import PolarCode, check_code
 from neuralpolar.deletion.reads import LAYOUT
 from neuralpolar.deletion.strand_file import has_strand_suffix
@@ -21,8 +21,9 @@ from neuralpolar.files import PathLike, existing_file, new_file
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
 from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.models.base import Model
+from neuralpolar.models.shaped import check_points
 from neuralpolar.readers.array_file import open_arrays
-from neuralpolar.readers.array_writer import array_writer
+from neuralpolar.readers.array_writer import Write, array_writer
 from neuralpolar.readers.arrays import Array, Selector
 from neuralpolar.readers.raw_file import SUFFIXES
 from neuralpolar.seeds import Purpose, seeded_globals
@@ -35,6 +36,7 @@ from neuralpolar.transfer.strand_files import strand_bits, strand_writer
 from neuralpolar.workflows.task import Task
 
 BITS_AT_ONCE = 2**20
+_FOR_STRANDS, _MOST_REDUNDANCY = 0.1, 3
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv")
 _HINT = "to send the file as it is, add content=file"
 
@@ -80,6 +82,7 @@ def encode_file(
     content: str = "auto",
     preamble: bool = False,
     model: Model | None = None,
+    redundancy: float | None = None,
     seed: int = 0,
     device: DeviceLike = "auto",
     overwrite: bool = False,
@@ -98,6 +101,8 @@ def encode_file(
             waveform generator. If the link's x was recorded as bits, each row is a symbol's bits.
             For OFDM it is ``[symbols, carriers]``, or the waveform for a file of bare samples.
         model: For that: the model that was trained on a recording of the link.
+        redundancy: For a file: add this share of frames, which make up for as many lost ones. By
+            default it is 0.1 for strands, and otherwise 0.
         overwrite: Whether an existing `target` may be replaced.
         seed: As for `train`, like `device` and `progress`.
         **array: Which array of the source: `key`, `columns`, `dtype` and `transpose`, as for the
@@ -119,9 +124,14 @@ def encode_file(
     path, step = new_file(target, overwrite, file), max(1, BITS_AT_ONCE // check_code(code).length)
     generator, size = task.generator(Purpose.SET_UP), None
     schedule = schedule_for(model) if flag("preamble", preamble) else None
+    if schedule and model:
+        check_points(model, code.process, "design it on a recording of this link")
+    share = optional(real_number, "redundancy", redundancy, 0, _MOST_REDUNDANCY)
     batches: Iterator[tuple[np.ndarray, np.ndarray | None]]
     with ExitStack() as stack:
         if holds_messages(content, file):
+            if share:
+                raise InputError(f"redundancy is for a file, and not for messages; {_HINT}")
             try:
                 array_file = stack.enter_context(opened(file, ("messages", "u"), **array))
                 rows = _as_messages(array_file, code.k, file)
@@ -130,11 +140,12 @@ def encode_file(
             frames, batches = len(rows), ((chunk, None) for chunk in rows.chunks(step))
         else:
             framing, size = Framing(code), file.stat().st_size
-            code, frames = framing.code, framing.frames(size)
-            batches = framing.messages(stack.enter_context(file.open("rb")), size, step)
+            share = _FOR_STRANDS * has_strand_suffix(path) if share is None else share
+            code, frames = framing.code, framing.frames(size, share)
+            batches = framing.messages(stack.enter_context(file.open("rb")), size, step, share)
         if schedule and has_strand_suffix(path):
             raise InputError("strands have no preamble; leave it out, or choose another target")
-        write = stack.enter_context(_writer(path, "x"))
+        write = stack.enter_context(_writer(path, "x", file))
         show = stack.enter_context(task.progress("encoding"))
 
         def words(done: int = 0) -> Iterator[np.ndarray]:
@@ -167,8 +178,9 @@ def schedule_for(model: Model | None) -> Schedule | OFDMSchedule:
     )
 
 
-def _writer(path: Path, name: str) -> AbstractContextManager[Callable[[np.ndarray], object]]:
-    return strand_writer(path) if has_strand_suffix(path) else array_writer(path, name)
+def _writer(path: Path, name: str, source: PathLike) -> AbstractContextManager[Write]:
+    is_strands = has_strand_suffix(path)
+    return strand_writer(path, source) if is_strands else array_writer(path, name, source)
 
 
 def transmit_file(
@@ -207,7 +219,7 @@ def transmit_file(
         is_series, done = len(sent.shape) == 1, 0
         if is_series and layout.clustered:
             sent, is_series = sent.grouped(len(sent)), False
-        with _writer(path, "y") as write, task.progress("transmitting") as show:
+        with _writer(path, "y", source) as write, task.progress("transmitting") as show:
             for rows in sent.chunks(max(1, BITS_AT_ONCE // (1 if is_series else sent.shape[1]))):
                 x = as_bits(str(source), rows[None] if is_series else rows).to(task.device)
                 y = sender.send(x, generator).to("cpu", torch.int8 if is_discrete else None)

@@ -26,7 +26,7 @@ _TELLING_CRC = 32
 
 
 @contextmanager
-def strand_writer(path: Path) -> Iterator[Callable[[np.ndarray], None]]:
+def strand_writer(path: Path, source: PathLike) -> Iterator[Callable[[np.ndarray], None]]:
     """It takes codewords ``[strands, n]``, or their reads ``[strands, reads, letters]``."""
     numbers, name = count(), path.name.lower()
     is_fastq = name.removesuffix(".gz").endswith("q")
@@ -47,7 +47,7 @@ def strand_writer(path: Path) -> Iterator[Callable[[np.ndarray], None]]:
         stream.write("".join(records).encode())
 
     with (
-        atomic_file(path) as file,
+        atomic_file(path, source) as file,
         gzip.GzipFile("", "wb", fileobj=file, mtime=0)
         if name.endswith(".gz")
         else nullcontext(file) as stream,
@@ -89,7 +89,7 @@ def _padded(clusters: list[list[str]], decoder: Decoder) -> np.ndarray:
 
 def _by_their_crcs(clusters: _Clusters, decoder: Decoder, framing: Framing) -> _Clusters:
     """A pool keeps no order. But each frame's CRC has a mask of its own, which tells its number."""
-    frozen, crc = framing.keys(0, 2 * len(clusters) + 16)[1], framing.code.crc
+    frozen, crc = framing.keys(0, 5 * len(clusters) + 64)[1], framing.code.crc
     if frozen is None or crc is None:
         return clusters
     by_mask = {row[-crc.length :].tobytes(): number for number, row in enumerate(frozen)}

@@ -6,12 +6,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from neuralpolar.backends.choice import BACKENDS, check_device
+import torch
+from torch import Tensor
+
+from neuralpolar.backends.choice import BACKENDS, check_device, keeping_to
 from neuralpolar.channels.inputs import InputProcess
-from neuralpolar.checks import Config, InputError, as_list, flag, one_of, whole_number
+from neuralpolar.checks import Config, InputError, as_list, flag, one_of, optional, whole_number
 from neuralpolar.codes.polar import PolarCode, check_code
-from neuralpolar.decoding.belief_propagation import ITERATIONS
 from neuralpolar.decoding.decoder import MAX_LIST_SIZE
+from neuralpolar.decoding.equalising import equalise
 from neuralpolar.design.request import Request, Sizes, requests
 from neuralpolar.devices import DeviceLike
 from neuralpolar.display import LOG
@@ -22,6 +25,7 @@ from neuralpolar.formats.code_file import digest
 from neuralpolar.formats.descriptions import varying_key
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import DRIFT_TOLERANCE
+from neuralpolar.seeds import Purpose
 from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.workflows.decoder_list import DecoderList
 from neuralpolar.workflows.decoders import DecoderSpec
@@ -80,7 +84,7 @@ def compare(
     backend: str = "auto",
     check_node: str = "exact",
     tolerance: float = DRIFT_TOLERANCE,
-    iterations: int = ITERATIONS,
+    iterations: int | None = None,
     max_frames: int = 100_000,
     min_frame_errors: int = 100,
     shard: int = 0,
@@ -102,10 +106,10 @@ def compare(
             "sc", "segmented" and "sct". "exact" means each of those three that applies.
             "equalised" is "sc" on the BCJR logits of the channel's trellis or, if it has none, of
             the first model. "bp" is `BeliefPropagation` on the logits of "sc", without a list.
-            "ldpc" is Sionna's 5G LDPC code of the same size, on the first model's logits or else
-            on the exact ones. An entry may also be a dictionary with a "label", a "process" of its
-            own, and either a "decoder" as above or a "model" and other arguments of `train`. That
-            model is then trained on each channel, and kept under `out`.
+            "ldpc" is Sionna's 5G LDPC code of the same size, with the first model or else the
+            exact one as its turbo equaliser. An entry may also be a dictionary with a "label", a
+            "process" of its own, and either a "decoder" as above or a "model" and other arguments
+            of `train`. That model is then trained on each channel, and kept under `out`.
         n: The block length, or a list of them. By default 1024.
         k: The message bits, or a list of them.
         rate: In place of `k`. By default 0.25.
@@ -115,7 +119,7 @@ def compare(
         adaptive: As for `Decoder`, like `crc_paths` and `backend`.
         check_node: For "sc": "exact", "minsum", or "minsum8" for 8-bit integers.
         tolerance: For "sct" on deletions: the FER that speed may cost.
-        iterations: For "bp" and "ldpc": the most rounds.
+        iterations: The most for "bp" and "ldpc". By default 20 and 100.
         max_frames: As for `simulate`, like `min_frame_errors`, `shard` and `shards`.
         out: A folder for the table and the plot, in which each point is kept as soon as it ends.
         metrics: The panels of that plot, out of "fer", "ber" and "time".
@@ -140,7 +144,7 @@ def compare(
     if crc_paths is not None:
         options["crc_paths"] = whole_number("crc_paths", crc_paths, 1)
     check_device(backend, task.device)
-    iterations = whole_number("iterations", iterations, 1)
+    iterations = optional(whole_number, "iterations", iterations, 1)
     metrics = [one_of("metrics", metric, METRICS) for metric in as_list("metrics", metrics)]
     codes = _codes(code, n, k, rate, design)
     listed = DecoderList(decoders, task, bool(earlier), check_node, tolerance)
@@ -161,7 +165,8 @@ def compare(
     decoding |= {"iterations": iterations} if any(case.spec.iterative for case in cases) else {}
     accounts = list(map(_account, cases))
     folder.describe(resume=None, channel=shown, cases=accounts, **decoding, **vars(rule))
-    comparison = Comparison(_finished_points(folder) if earlier else (), sweep.key, folder.settings)
+    rows = _finished_points(folder) if earlier else ()
+    comparison = Comparison(rows, sweep.key, folder.settings, is_complete=False)
     folder.claim(PRODUCTS, bool(earlier))
 
     def keep(row: ErrorRate) -> None:
@@ -169,7 +174,7 @@ def compare(
         comparison = replace(comparison, unfinished=row)
 
     try:
-        with task.progress("comparing") as show:
+        with task.progress("comparing") as show, keeping_to(backend):
             before = 0
             for case in cases:
                 spec, link, made = case.spec, case.link, case.code
@@ -183,6 +188,7 @@ def compare(
                     comparison = replace(comparison, rows=(*comparison, row), unfinished=None)
                     write_comparison(folder, comparison, is_final=False)
                 before += len(lists)
+        comparison = replace(comparison, is_complete=True)
     finally:
         if comparison or comparison.unfinished:
             write_comparison(folder, comparison, metrics=metrics)
@@ -228,8 +234,8 @@ def _cases(
                 None,
                 "auto",
             )
-            width = spec.model.layout.bits_per_symbol
-            sent = ScrambledLDPC(code.length, code.k, width, is_interleaved, listed.task.device)
+            strengths = _bit_strengths(listed.task, spec.model, link, code.length)
+            sent = ScrambledLDPC(code.length, code.k, strengths, is_interleaved)
         if not isinstance(sent, Request):
             spec.build(sent)
         else:
@@ -237,6 +243,16 @@ def _cases(
             if spec.iterative:
                 spec.build(sent.empty())
         yield _Case(spec, link.with_input(spec.model.process), sent)
+
+
+def _bit_strengths(task: Task, model: Model, link: Link, n: int) -> Tensor:
+    """The mean probability with which the model gets each of a symbol's bits right."""
+    source, width = link.observed_by(model).design, model.layout.bits_per_symbol
+    if width == 1 or n < width:
+        return torch.ones(1, device=task.device)
+    with source.seeded_by(generator := task.generator(Purpose.DESIGN)):
+        logits = equalise(model, source.draw(2 + 2**14 // n, n, generator).y, n)
+    return logits.abs().sigmoid().unfold(1, width, width).mean((0, 1)).detach()
 
 
 def _account(case: _Case) -> str:

@@ -61,9 +61,17 @@ class Ingredients:
         learned = self.learned if (states or math.inf) > MAX_STATES else None
         return Equalising(learned or analytic(self.channel, self.process), self.check_node)
 
-    def best_logits(self) -> Model:
-        best = memoryless if applicable(self.channel, self.process) == ["sc"] else analytic
-        return self.learned or best(self.channel, process=self.process)
+    def turbo(self) -> Model:
+        """The learned model, unless only the exact one can bring the channel's memory to a loop."""
+        states, learned = (self.channel and self.channel.states) or math.inf, self.learned
+        is_opaque = learned and learned.has_memory and not learned.time_trellis()
+        if learned and not (is_opaque and 1 < states <= MAX_STATES):
+            return learned
+        if states > MAX_STATES:
+            raise InputError(
+                "no exact equaliser follows this channel's memory; add checkpoint=FILE"
+            )
+        return (memoryless if states == 1 else analytic)(self.channel, process=self.process)
 
 
 class NamedDecoder(NamedTuple):
@@ -79,7 +87,7 @@ DECODERS = {
     "sct": NamedDecoder(Ingredients.trellis),
     "equalised": NamedDecoder(Ingredients.equalised),
     "bp": NamedDecoder(Ingredients.memoryless, BeliefPropagation),
-    "ldpc": NamedDecoder(Ingredients.best_logits, LDPCDecoder),
+    "ldpc": NamedDecoder(Ingredients.turbo, LDPCDecoder),
 }
 
 
@@ -138,10 +146,12 @@ class DecoderSpec:
         """The class of its decoder, if that iterates and so takes no list."""
         return DECODERS[self.decoder].iterative if self.decoder in DECODERS else None
 
-    def build(self, code: Any, list_size: int = 1, iterations: int = 1, **options: Any) -> Decoder:
+    def build(
+        self, code: Any, list_size: int = 1, iterations: int | None = None, **options: Any
+    ) -> Decoder:
         """Its decoder for a code. `options` are those of `Decoder`."""
         if self.iterative:
-            return self.iterative(code, self.model, iterations)
+            return self.iterative(code, self.model, *filter(None, [iterations]))
         return Decoder(code, self.model, list_size, **options)
 
     def for_link(self, task: Task, link: Link, n: int, order: str) -> "DecoderSpec":

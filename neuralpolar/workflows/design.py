@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuralpolar.checks import Config, InputError, optional, whole_number
+from neuralpolar.backends.choice import STRICT_BACKENDS, keeping_to
+from neuralpolar.checks import Config, InputError, one_of, optional, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
@@ -51,6 +52,7 @@ def design_code(
     matching: str | None = None,
     convolution: int | str | None = None,
     interleaver: bool | str = "auto",
+    backend: str = "auto",
 ) -> PolarCode:
     """Design the code that suits `model` on `channel`, from samples of the channel.
 
@@ -62,7 +64,7 @@ def design_code(
         channel: A simulator, any callable x -> y, or a `Capture`, which gives its design part.
         n: The block length. It need not be a power of two.
         k: The number of message bits.
-        target_fer: In place of `k`: take as many bits as keep the FER under SC below this.
+        target_fer: In place of `k`: take as many bits as decoding shows to keep the FER below it.
         crc: A CRC, whose bits come on top of `k`.
         order: The bit order.
         frames: The number of blocks to simulate.
@@ -80,6 +82,7 @@ def design_code(
         convolution: For a PAC code, as for `PolarCode`.
         interleaver: Whether the code gets one. By default it does if that lowers its FER, which is
             tried where the model gives logits or follows fading.
+        backend: "torch" launches no kernel of ours on a GPU.
 
     Examples:
         >>> channel = npl.channels.BEC(0.5)
@@ -90,7 +93,7 @@ def design_code(
     form |= {"matching": matching, "convolution": convolution, "interleaver": interleaver}
     form |= {"rate": rate, "target_fer": target_fer, "frames": frames, "list_size": list_size}
     wanted = _requests(n, k, shaping=shaping, method=method, **form)
-    return _design(model, channel, wanted, seed, generator, False, progress=progress).code
+    return _design(model, channel, wanted, seed, generator, False, backend, progress=progress).code
 
 
 def design_report(
@@ -104,6 +107,7 @@ def design_report(
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    backend: str = "auto",
     **options: Any,
 ) -> Design:
     """As `design_code`, but it returns the measurements behind the code too.
@@ -119,7 +123,9 @@ def design_report(
         N = 8, K = 1, rate 0.1250: predicted FER 0.002 without a list; ... put it between ...
     """
     task: Config = {"out": out, "overwrite": overwrite, "progress": progress}
-    return _design(model, channel, _requests(n, k, **options), seed, generator, True, **task)
+    return _design(
+        model, channel, _requests(n, k, **options), seed, generator, True, backend, **task
+    )
 
 
 def _requests(n: int, k: int | None, **options: Any) -> list[Request]:
@@ -133,6 +139,7 @@ def _design(
     seed: int | None,
     generator: torch.Generator | None,
     is_checked: bool,
+    backend: str,
     **of_task: Any,
 ) -> Design:
     if seed is not None and generator is not None:
@@ -143,7 +150,8 @@ def _design(
         generator = generator or torch.Generator(task.device).manual_seed(0)
     lengths = (request.length for request in wanted)
     link = as_link(channel).with_input(model.process).at_lengths(*lengths)
-    return design_for(task, DecoderSpec.of(model), link, wanted, generator, is_checked)
+    with keeping_to(one_of("backend", backend, STRICT_BACKENDS)):
+        return design_for(task, DecoderSpec.of(model), link, wanted, generator, is_checked)
 
 
 def design_for(
@@ -174,7 +182,7 @@ def design_for(
 
     _check_informative(best, link)
     code = best.code
-    save_code(code, folder.path / CODE)
+    save_code(code, folder.path / CODE, overwrite=True)
     save_reliability_order(best.ranking.tolist(), folder.path / ORDER)
     plot_polarisation(best, folder.path / PLOT)
     result = {"decoder": spec.decoder, "n": code.n, "k": code.k, "rate": code.rate}

@@ -141,7 +141,7 @@ def store(task: Task, model: Model, result: Config, asides: Config | None = None
     """Save the model with its `result`. The `asides` go into result.json alone."""
     model.provenance |= result
     if task.folder.path:
-        save(model, task.folder.path / MODEL)
+        save(model, task.folder.path / MODEL, overwrite=True)
         task.folder.report(result | (asides or {}))
 
 
@@ -154,7 +154,7 @@ def frames_per_second(model: Model, source: Source, n: int, generator: torch.Gen
         fitting = frames_at_once(model, n, generator.device)
         frames = max(1, min(fitting, frames_in_a_batch(n, generator.device)))
     decoder, y = Decoder(code, model), source.draw(frames, n, generator).y
-    decoder(y[:1])  # planning and compiling are no part of the speed
+    decoder(y)  # compiling is no part of the speed, and a large batch takes more kernels
     start = now(y.device)
     decoder(y)
     return frames / (now(y.device) - start)

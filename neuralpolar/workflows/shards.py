@@ -1,6 +1,5 @@
 """A comparison in its folder, and adding up the shards of one."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -62,8 +61,6 @@ def merge(shards: Shards, *, out: PathLike | None = None, overwrite: bool = Fals
     folder = Task(total.settings["seed"], "cpu", out, overwrite).folder
     rows = list(total)
     for name, shard in others:
-        if len(shard) != len(rows):
-            warnings.warn(f"{first} and {name} have not finished the same points", stacklevel=2)
         for number, (row, other) in enumerate(zip(rows, shard, strict=False)):
             if row.digest != other.digest:
                 raise InputError(
@@ -77,7 +74,10 @@ def merge(shards: Shards, *, out: PathLike | None = None, overwrite: bool = Fals
     folder.claim(PRODUCTS)
     LOG.info("merged %s of %s shards", len(loaded), total.settings["shards"])
     settings = {key: value for key, value in total.settings.items() if key != "shard"}
-    write_comparison(folder, merged := replace(total, rows=tuple(rows), settings=settings))
+    is_complete = all(shard.is_complete and len(shard) == len(rows) for _, shard in loaded)
+    is_complete &= len(loaded) == total.settings["shards"]
+    merged = replace(total, rows=tuple(rows), settings=settings, is_complete=is_complete)
+    write_comparison(folder, merged)
     return merged
 
 

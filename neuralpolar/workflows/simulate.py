@@ -76,7 +76,7 @@ def simulate(
         max_frames: Stop at this many frames, or when the recording has no more.
         min_frame_errors: Stop with the batch that reaches this many errors.
         coset: Send random words and tell the decoder their frozen values, which gives the mean
-            over all frozen values. A recording is always measured thus, a shaped or 5G code never.
+            over all frozen values. A recording is measured thus, a shaped or 5G code never.
         label: The name in tables and plots; by default the model's.
         seed: Gives the counts of the command ``compare code.path=...`` on the same device.
         generator: Draws the frames, in place of `seed`.
@@ -137,6 +137,8 @@ def measure(
     )
 
     def row(count: ErrorCount) -> ErrorRate:
+        lost = source.lost_frames(count.frames)
+        count += ErrorCount(code.k, lost, lost, lost * code.k // 2)
         return replace(empty + count, backend="+".join(sorted(decoder.backends_used)))
 
     def advance(count: ErrorCount) -> None:

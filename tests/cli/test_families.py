@@ -93,9 +93,9 @@ def test_a_design_as_scores(tmp_path, text, format):
     assert npl.import_code(file, format, k=4).info_set == (3, 5, 6, 7)
 
 
-def test_scores_the_wrong_way_round_draw_a_warning(tmp_path):
+def test_scores_the_wrong_way_round_are_refused(tmp_path):
     np.save(file := tmp_path / "z.npy", [index.bit_count() + index / 99 for index in range(64)])
-    with pytest.warns(UserWarning, match="format=high_is_best"):
+    with pytest.raises(npl.InputError, match="format=high_is_best"):
         npl.import_code(file, "low_is_best", k=20)
     np.save(file, [np.nan, 1.0])
     with pytest.raises(npl.InputError, match="NaN"):

@@ -34,7 +34,7 @@ def test_catalogued_check_values(name, check):
 
 @given(st.lists(st.integers(0, 1), max_size=80), st.integers(1, 2**40))
 def test_checksum_equals_long_division(message, half):
-    crc = npl.CRC(2 * half + 1)
+    crc = npl.CRC(2 * half + 1, half.bit_length())
     assert crc.checksum(message).tolist() == oracles.crc_by_long_division(message, crc.polynomial)
 
 

@@ -74,8 +74,8 @@ def test_sizes_are_near_the_entropy_and_do_not_depend_on_the_threads():
 
 def test_ten_times_the_file_needs_the_same_memory(tmp_path):
     def there_and_back():
-        compress_file(tmp_path / "a", tmp_path / "b")
-        decompress_file(tmp_path / "b", tmp_path / "c")
+        compress_file(tmp_path / "a", tmp_path / "b", overwrite=True)
+        decompress_file(tmp_path / "b", tmp_path / "c", overwrite=True)
 
     def peak(size):
         (tmp_path / "a").write_bytes(skewed(size))

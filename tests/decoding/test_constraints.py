@@ -58,7 +58,6 @@ def test_a_periodic_input_equals_enumeration():
     n=st.sampled_from([2, 8, 32]),
     shaping=st.sampled_from(["shared", "most_likely"]),
 )
-@pytest.mark.filterwarnings("ignore:.*no word that the input allows")
 def test_a_strict_code_never_breaks_its_constraint(name, seed, n, shaping):
     (process, is_allowed), roles = (
         CONSTRAINED[name],
@@ -66,35 +65,57 @@ def test_a_strict_code_never_breaks_its_constraint(name, seed, n, shaping):
     )
     options = {"frozen_seed": seed, "shaping": shaping, "shaping_set": np.flatnonzero(roles == 1)}
     code = npl.ShapedCode(n, np.flatnonzero(roles == 0), process, strict=True, **options)
-    x = code.encode(message := bits(20, code.k, seed=seed))
-    assert all(map(is_allowed, texts(x))) and x.equal(code.encode(message, backend="torch"))
+    for message in bits(6, code.k, seed=seed):
+        try:
+            x = code.encode(message)
+        except npl.InputError as error:
+            assert "no word" in str(error)
+            continue
+        assert is_allowed(*texts(x[None])) and x.equal(code.encode(message, backend="torch"))
+        assert code.split(x)[0].equal(message)
 
 
-def test_a_message_without_a_word_draws_a_warning():
+def test_a_message_without_a_word_is_refused():
     code = npl.ShapedCode(2, [0, 1], REPEATED, strict=True)
-    with pytest.warns(UserWarning, match="2 message"):
-        assert code.encode(oracles.all_words(2)).tolist() == [[0, 0], [1, 1]] * 2
+    with pytest.raises(npl.InputError, match="2 message"):
+        code.encode(oracles.all_words(2))
+
+
+@pytest.mark.parametrize(("backend", "size"), [("auto", 1), ("auto", 4), ("torch", 2)])
+def test_spare_bits_give_every_message_a_word(backend, size):
+    """The fixture has code version 6. Without its spare bits, some of these messages have none."""
+    code, (process, is_allowed) = (
+        npl.load_code(FIXTURES / "spare-code-v6.json"),
+        CONSTRAINED["no 11"],
+    )
+    x = code.encode(message := bits(400, code.k))
+    decoder = npl.Decoder(code, npl.models.analytic(npl.channels.AWGN(), process), size, backend)
+    assert all(map(is_allowed, texts(x))) and decoder(9 - 18.0 * x).equal(message)
+    assert decoder.soft(9 - 18.0 * x[:3]).confidence.min() > 0.9
+    form = {"shaping_set": code.shaping_set, "frozen_seed": code.frozen_seed, "strict": True}
+    with pytest.raises(npl.InputError, match="no word"):
+        npl.ShapedCode(code.n, code.info_set, process, **form).encode(bits(400, code.k + 3))
 
 
 @pytest.mark.parametrize("name", CONSTRAINED)
-@pytest.mark.filterwarnings("ignore:.*no word that the input allows")
 @pytest.mark.long
-def test_a_designed_code_keeps_the_constraint_and_nearly_every_message(name, tmp_path):
+def test_a_designed_code_keeps_the_constraint_and_every_message(name, tmp_path):
     (process, is_allowed), channel = CONSTRAINED[name], npl.channels.AWGN(0.05)
     model = npl.models.analytic(channel, process)
     npl.save_code(npl.design_code(model, channel, 256, 80, frames=500), tmp_path / "code.json")
     code = npl.load_code(tmp_path / "code.json")
     x = code.encode(message := bits(300, 80))
     assert all(map(is_allowed, texts(x)))
-    assert (npl.Decoder(code, model)(channel(x, seeded())) != message).any(1).sum() <= 3
+    assert (npl.Decoder(code, model)(channel(x, seeded())) != message).sum() == 0
 
 
-@pytest.mark.filterwarnings("ignore:.*no word that the input allows")
 def test_version_3_code_and_model():
     code = npl.load_code(FIXTURES / "periodic-v3" / "code.json")
     model = npl.load(FIXTURES / "periodic-v3" / "model.safetensors")
     stored = np.load(FIXTURES / "periodic-v3" / "expected.npz")
-    assert (code.encode(stored["message"]).numpy() == stored["x"]).all()
+    has_word = (code.split(stored["x"])[0].numpy() == stored["message"]).all(1)
+    assert has_word.any()
+    assert (code.encode(stored["message"][has_word]).numpy() == stored["x"][has_word]).all()
     found = npl.posteriors(model, stored["x"], stored["y"]).sigmoid()
     assert found.numpy() == pytest.approx(stored["posteriors"], abs=1e-3)
 

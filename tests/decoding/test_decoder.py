@@ -27,7 +27,7 @@ def test_a_full_list_is_maximum_likelihood(name, info_set, backend):
 
 
 @pytest.mark.parametrize("name", ["nsc", "neural_trellis"])
-@pytest.mark.parametrize("crc", [None, 0b111])
+@pytest.mark.parametrize("crc", [None, "0b111/2"])
 def test_a_full_list_finds_a_learned_models_likeliest_codeword(name, crc, backend):
     model, code = MODELS[name](), npl.PolarCode(16, [1, 6, 7, 10, 12], crc=crc, frozen_seed=2)
     y = 3 * torch.randn(10, 16, generator=seeded())

@@ -176,5 +176,5 @@ def test_what_cannot_be_done_is_refused_by_name():
     ]:
         with pytest.raises(npl.InputError, match=cause):
             call()
-    with pytest.warns(UserWarning, match="0o133"):
+    with pytest.raises(npl.InputError, match="0o133"):
         npl.PolarCode(8, [7], convolution=133)

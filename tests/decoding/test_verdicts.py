@@ -111,10 +111,9 @@ def test_zeros_that_a_recorder_put_in_are_named(crc, tmp_path):
 def test_the_advice_on_the_sign_works_for_every_code(code, tmp_path):
     message, files = bits(8, code.k), (tmp_path / "y.npy", tmp_path / "m.npy")
     np.save(files[0], 4 - 8.0 * code.encode(message) + torch.randn(8, code.length))
-    with pytest.warns(UserWarning) as told:
+    with pytest.raises(npl.InputError, match="positive_means=0"):
         npl.decode_file(npl.Decoder(code, LLR()), *files)
-    assert "positive_means=0" in str(told[0].message)
-    npl.decode_file(npl.Decoder(code, LLR(positive_means=0)), *files, overwrite=True)
+    npl.decode_file(npl.Decoder(code, LLR(positive_means=0)), *files)
     assert (np.load(files[1]) == message.numpy()).all()
 
 
@@ -126,7 +125,7 @@ def test_shards_never_share_frames_and_only_like_counts_add():
     shards = [count(shard=shard, shards=3, generator=seeded(1)) for shard in range(3)]
     assert len({shard.frame_errors for shard in shards}) > 1
     assert (shards[0] + shards[1] + shards[2]).frames == (count() + count(seed=1)).frames // 2
-    with pytest.warns(UserWarning, match="share their frames"):
+    with pytest.raises(npl.InputError, match="share their frames"):
         shards[0] + shards[1] + shards[0]
     for other, cause in [
         (count(seed=1, info=2), "two codes"),
@@ -146,7 +145,7 @@ def test_a_recording_is_counted_once():
         for seed, shard, shards in [(0, 0, 1), (1, 0, 2), (2, 1, 2)]
     )
     assert (halves[0] + halves[1]).frames == whole.frames
-    with pytest.warns(UserWarning, match="share their frames"):
+    with pytest.raises(npl.InputError, match="share their frames"):
         whole + halves[1]
 
 
@@ -168,3 +167,11 @@ def test_a_default_dtype_of_float64_and_conjugated_views_change_nothing(name, si
 def test_tracing_is_refused():
     with pytest.raises(npl.InputError, match="trace"):
         torch.jit.trace(npl.Decoder(CODES["plain"], LLR()), torch.randn(2, 64))
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be decoded")
+def test_a_list_that_nobody_asked_for_makes_at_most_eight_tries(tmp_path):
+    code, files = npl.PolarCode(64, HEAVY, crc="crc16"), (tmp_path / "y.npy", tmp_path / "m.npy")
+    np.save(files[0], 3 * torch.randn(2**17, 64, generator=seeded()))
+    done = npl.decode_file(npl.Decoder(code, LLR()), *files)
+    assert done.frames - len(done.bad_frames) <= 8 * 2

@@ -11,6 +11,7 @@ from support import FIXTURES, bits, outside_data, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels import InsertionDeletion
+from neuralpolar.deletion.strand_file import read_clusters
 from neuralpolar.models import NeuralDrift, analytic
 
 THREE_PARAMETERS = analytic(InsertionDeletion(0.02, 0.02, 0.02, 2))
@@ -163,7 +164,7 @@ def pool(tmp_path_factory):
     folder, channel = tmp_path_factory.mktemp("pool"), InsertionDeletion(0.02, 0.02, 0.02, 2, 6)
     code = npl.design_code(THREE_PARAMETERS, channel, 220, 176, frames=200, matching="shorten")
     (folder / "file").write_bytes(content := random.Random(0).randbytes(300))
-    npl.encode_file(code, folder / "file", folder / "strands.fasta")
+    npl.encode_file(code, folder / "file", folder / "strands.fasta", redundancy=0)
     npl.transmit_file(channel, folder / "strands.fasta", folder / "reads.fasta")
     reads = (folder / "reads.fasta").read_text().split()[1::2]
     assert npl.Reads.read(folder / "strands.fasta", folder / "reads.fasta").n == 220
@@ -211,14 +212,51 @@ def test_messages_cross_the_simulator_in_any_format(pool, cli, sent, got):
     assert (np.load("back.npy") == messages).all()
 
 
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_pool_makes_up_for_lost_strands_by_default(pool, is_named, cli):
+    decoder, content, _ = pool
+    Path("file").write_bytes(content)
+    npl.encode_file(decoder.code, "file", "strands.fasta")
+    strands = Path("strands.fasta").read_text().split()[1::2]
+    for lost in (0, 1, 9), (0, 5, *range(10, 20)):
+        clusters = [[strand] * 2 * (i not in lost) for i, strand in enumerate(strands)]
+        write_clusters(Path("reads.txt"), clusters if is_named else clusters[::-1], is_named)
+        if len(lost) == 3:
+            assert npl.decode_file(decoder, "reads.txt", "back").bad_frames == lost
+            continue
+        with pytest.raises(npl.DamagedError, match=f"12 of its {len(strands)} strands are missing"):
+            npl.decode_file(decoder, "reads.txt", "other")
+    assert Path("back").read_bytes() == content and not Path("other").exists()
+
+
+def test_a_strand_without_a_read_is_a_lost_frame():
+    strands = npl.Reads.spell(bits(60, 64))
+    reads = npl.Reads(strands, [[own] * 4 * (i % 3 < 1) for i, own in enumerate(strands)])
+    decoder = npl.Decoder(npl.PolarCode(64, [62, 63]), THREE_PARAMETERS)
+    halves = [npl.simulate(decoder, reads, shard=shard, shards=2) for shard in (0, 1)]
+    for count in npl.simulate(decoder, reads), halves[0] + halves[1]:
+        assert (count.frame_errors, count.frames) == (8, 12)
+
+
+@pytest.mark.parametrize("name", ["M01:4:000-AB:1:1101:{}:{}", "SRR12.{}.{}"])
+def test_a_sequencers_names_join_no_unrelated_reads(name, tmp_path):
+    primer, strands = "ACACGACGCTCTTCCGATCT", npl.Reads.spell(bits(30, 120))
+    for step, sizes in (1, [1] * 30), (3, [3] * 10):
+        records = [(name.format(i // 3, i), strands[i - i % step]) for i in range(30)]
+        (tmp_path / "a.fa").write_text("".join(f">{a}\n{primer}{b}\n" for a, b in records))
+        assert [len(own.reads) for own in read_clusters(tmp_path / "a.fa")] == sizes
+
+
 @pytest.mark.long
 def test_20_kb_come_back_from_six_reads_a_strand(cli):
     Path("file").write_bytes(content := random.Random(0).randbytes(20_000))
     keys = f"{SIMULATOR} channel.reads=6"
     cli(f"design {keys} code.n=220 code.k=176 out=code").result("code")
     sent = cli("encode code.path=code/code.json source=file target=a.fasta out=a").result("a")
-    assert 8 * len(content) / (110 * sent["frames"]) > 1.3
+    assert 8 * len(content) / (110 * sent["frames"]) > 1.14
     assert cli(f"transmit {keys} source=a.fasta target=b.fasta").status == 0
+    records = Path("b.fasta").read_text().split(">")[1:]
+    Path("b.fasta").write_text("".join(f">{own}" for i, own in enumerate(records) if i // 6 % 20))
     assert cli(f"decode code.path=code/code.json {keys} source=b.fasta target=back").status == 0
     assert Path("back").read_bytes() == content
 

@@ -64,7 +64,8 @@ def test_frozen_values_are_zeros_only_where_that_is_safe():
         ({"k": 17}, "more than the block length"),
         ({"k": 12, "crc": "crc6"}, "plus 6 CRC bits"),
         ({}, "exactly one"),
-        ({"target_fer": 1e-30}, "no message bit"),
+        ({"target_fer": 1e-30}, "cannot be confirmed"),
+        ({"target_fer": 1e-30, "method": "erasure"}, "no message bit"),
     ],
 )
 def test_impossible_requests_name_their_cause(options, cause):

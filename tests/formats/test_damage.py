@@ -49,7 +49,7 @@ def test_a_damaged_model_is_refused_or_unchanged(tmp_path):
         FIXTURES / name for name in ("strands-v4/model.safetensors", "shortened-v3/nsc.safetensors")
     ]
     models, path = list(map(npl.load, files)), tmp_path / "a.safetensors"
-    contents = [npl.save(model, path) or path.read_bytes() for model in models]
+    contents = [npl.save(model, path, overwrite=True) or path.read_bytes() for model in models]
     # Files without a checksum may change unnoticed, but must do no other harm.
     for number in damaged(contents + [file.read_bytes() for file in files], path, 300):
         with suppress(npl.InputError):

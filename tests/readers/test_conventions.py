@@ -57,9 +57,9 @@ def test_mistakes_are_caught_and_the_advice_mends_them(rankings, tmp_path):
     for ranking in rankings * 2:
         k = int(len(ranking) * random.uniform(0.1, 0.9))
         for values, format, keys in mistakes(ranking, k):
-            found, told = imported(tmp_path / "a.txt", values, format, **keys)
+            _, told = imported(tmp_path / "a.txt", values, format, **keys)
             caught.append(bool(told))
-            if found and told:
+            if "partial order" in told:
                 advised = re.findall(r"(format|index_base|index_order)=(\w+)", told)
                 options = ({key: int(own) if own.isdigit() else own} for key, own in advised)
                 trials = (
@@ -81,13 +81,13 @@ def assert_honest(ranking, path):
 
 
 @pytest.mark.long
-def test_our_designs_and_reed_muller_draw_no_warning(rankings, tmp_path):
+def test_our_designs_and_reed_muller_are_accepted(rankings, tmp_path):
     weights = [own.bit_count() for own in range(128)]
     for ranking in *rankings, np.argsort(weights, kind="stable")[::-1]:
         assert_honest(ranking, tmp_path / "a.txt")
 
 
-def test_outside_orders_and_sets_draw_no_warning(tmp_path):
+def test_outside_orders_and_sets_are_accepted(tmp_path):
     for path in outside_data("aff3ct").glob("*.pc"):
         assert_honest(np.array(path.read_text().split()[3:], int), tmp_path / "a.txt")
     for path in outside_data("sc-vectors").glob("*Avec*"):
@@ -102,7 +102,7 @@ def test_a_design_for_bursts_is_taken_once_its_order_is_stated(tmp_path):
 
 
 @pytest.mark.long
-def test_shaped_deletion_and_sparse_designs_draw_no_warning(tmp_path):
+def test_shaped_deletion_and_sparse_designs_are_accepted(tmp_path):
     ising, deletion, bec = npl.channels.Ising(), npl.channels.Deletion(0.02), npl.channels.BEC()
     for model, channel, wrapping in [
         (npl.load("ising-shaped"), ising, None),
@@ -119,7 +119,7 @@ def test_shaped_deletion_and_sparse_designs_draw_no_warning(tmp_path):
 def test_hard_bits_and_probabilities_are_noticed():
     code = npl.PolarCode(64, range(32, 64))
     for y, cause in (bits(4, 64), "only 0 and 1"), (torch.rand(4, 64), "like probabilities"):
-        with pytest.warns(UserWarning, match=cause):
+        with pytest.raises(npl.InputError, match=cause):
             npl.Decoder(code, npl.models.LLR())(y)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -163,11 +163,12 @@ def test_a_file_with_the_other_sign_is_named(cli):
     ("printed", "length"), [(0x1021, 16), (0x8005, 16), (0x04C11DB7, 32), (0x864CFB, 24), (0x9B, 8)]
 )
 def test_a_crc_as_catalogues_print_it(printed, length, tmp_path):
-    with pytest.warns(UserWarning, match=f"{printed:#x}/{length}"):
-        short = npl.CRC(printed)
+    with pytest.raises(npl.InputError, match=f"{printed:#x}/{length}"):
+        npl.CRC(printed)
+    short = npl.CRC(printed, printed.bit_length() - 1)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert short == npl.CRC(printed, printed.bit_length() - 1)
+        assert short.polynomial == printed
         assert npl.CRC(printed, length) == npl.CRC(printed | 1 << length)
         assert npl.PolarCode(64, range(64), crc=f"{printed:#x}/{length}").k == 64 - length
         npl.save_code(npl.PolarCode(64, range(64), crc=short), tmp_path / "a.json")
@@ -184,9 +185,9 @@ def test_the_advice_on_a_bit_reversed_mask_gives_the_other_tools_messages(crc, t
     weights = [sum(2 ** ((5 - j) / 4) for j in range(6) if i >> j & 1) for i in range(64)]
     mask, u = np.isin(np.arange(64), np.argsort(weights)[-32:]), np.zeros((50, 64), int)
     np.savetxt(path := tmp_path / "mask.txt", mask, "%d")
-    with pytest.warns(UserWarning) as told:
+    with pytest.raises(npl.InputError) as told:
         npl.import_code(path, "info_mask")
-    advice = dict(re.findall(r"(\w*order)=(bit_reversed)", str(told[0].message)))
+    advice = dict(re.findall(r"(\w*order)=(bit_reversed)", str(told.value)))
     npl.save_code(npl.import_code(path, "info_mask", crc=crc, **advice), tmp_path / "code.json")
     code = npl.load_code(tmp_path / "code.json")
     sent = np.random.default_rng(0).integers(2, size=(50, code.k))

@@ -5,6 +5,7 @@ import warnings
 import pytest
 import torch
 from lightning.pytorch import Callback
+from support import bits, seeded
 from traced_graph import TracedGraph, capture
 
 import neuralpolar as npl
@@ -100,3 +101,11 @@ def test_a_long_run_on_the_cpu_says_how_long_it_will_take(monkeypatch, caplog):
         "this will take about 2.5 hours on the CPU; use a GPU, or fewer trainer.steps"
     ]
     assert run.model.options["hidden"] == 256 and run.model.provenance["trainer"]["mixed_precision"]
+
+
+def test_mixed_precision_leaves_a_carried_trellis_alone():
+    model, x = npl.load("isi6-nsc"), bits(4, 16)
+    y = npl.channels.ISI(6)(x, seeded())
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = npl.training_loss(model, x, y)
+    assert mixed.item() == pytest.approx(npl.training_loss(model, x, y).item(), abs=0.01)

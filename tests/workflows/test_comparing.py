@@ -1,5 +1,7 @@
 """`compare`, `simulate` and their plots from Python."""
 
+import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy.stats import norm
 from support import bits
 
 import neuralpolar as npl
+from neuralpolar import display
 from neuralpolar.workflows import simulate
 
 BSC = npl.channels.BSC(0.1)
@@ -36,7 +39,7 @@ def test_a_sweep_has_the_repetition_codes_closed_form_and_is_plotted_along_it():
     decoders = [npl.Decoder(code, npl.models.analytic(own)) for own in channels]
     for points in rows, list(map(npl.simulate, decoders, channels)):
         axes = Figure().subplots()
-        assert npl.plot_error_rates(points, axes, out="a.svg") is axes
+        assert npl.plot_error_rates(points, axes, out="a.svg", overwrite=True) is axes
         assert axes.get_xlabel() == "Noise variance"
         expected = np.column_stack([variances, [row.fer for row in points]])
         np.testing.assert_array_equal(axes.lines[0].get_xydata(), expected)
@@ -122,3 +125,34 @@ def test_a_model_is_never_tested_on_what_it_has_seen():
 def test_bad_arguments_name_their_cause(call, cause):
     with pytest.raises(npl.InputError, match=cause):
         call()
+
+
+def test_a_comparison_says_whether_it_is_complete(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    seen, measure = [], sys.modules[npl.compare.__module__].measure
+
+    def watching(*arguments):
+        seen.extend(json.loads(path.read_text())["complete"] for path in Path().glob("a/*.json"))
+        return measure(*arguments)
+
+    monkeypatch.setattr(sys.modules[npl.compare.__module__], "measure", watching)
+    sizes = {"n": [4, 8], "design_frames": 9, "max_frames": 9, "shards": 2}
+    assert npl.compare(npl.channels.BSC(), out="a", **sizes).is_complete and seen == [False]
+    assert json.loads(Path("a/result.json").read_text())["complete"]
+    assert "(incomplete)" in repr(npl.merge("a"))
+
+
+def test_labels_and_titles_say_what_was_measured():
+    channel = npl.channels.ISI(taps=[1, 0.5, 0.2, 0.1])
+    rows = npl.compare(channel, {"_old": "sc", "$new": "sc"}, 4, design_frames=9, max_frames=9)
+    assert repr(rows).startswith("ISI, memory=3,")
+    legend = npl.plot_error_rates(rows).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["_old", "$new"]
+
+
+def test_a_log_gets_progress_now_and_then(capsys, monkeypatch):
+    monkeypatch.setattr(display.time, "monotonic", iter(range(0, 999, 20)).__next__)
+    with display.progress("work") as show:
+        for done in range(1, 4):
+            show(done, 4)
+    assert capsys.readouterr().err == "work: 50%, 0:00:40 left\nwork: 80.0 s\n"

@@ -6,7 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,10 +14,13 @@ from torch import Tensor
 from neuralpolar.backends.cuda.compiler import Variant, binary, bindings, called
 from neuralpolar.backends.interface import UnsupportedError
 from neuralpolar.checks import InputError, first_line
+from neuralpolar.devices import is_out_of_memory
 
 OLDEST, OLDEST_FOR_NETWORKS = 75, 80
 # The warps in a block of any kernel in which a warp works alone.
 WARPS = 4
+# A kernel gets so few blocks in its check that a little work makes it loop.
+PROBED_BLOCKS = 2
 # A tensor stands for its address, and None for a null pointer.
 Argument = Tensor | int | float | None
 
@@ -35,7 +38,8 @@ class Kernel:
     resident_blocks: int
 
     def __call__(self, blocks: int, *arguments: Argument) -> None:
-        self.launch(min(blocks, self.resident_blocks), list(map(_word, arguments)))
+        with _or_unsupported(keeps_out_of_memory=True):
+            self.launch(min(blocks, self.resident_blocks), list(map(_word, arguments)))
 
 
 def _word(argument: Argument) -> int:
@@ -73,7 +77,14 @@ class Card(ABC):
         return self._kernels[variant.text]
 
     def _checked(self, variant: Variant, agrees: Callable[[Kernel], bool]) -> Kernel:
-        if not agrees(kernel := self.load(variant)):
+        kernel = self.load(variant)
+        try:
+            is_right = agrees(replace(kernel, resident_blocks=PROBED_BLOCKS))
+        except RuntimeError as error:
+            raise UnsupportedError(
+                f"{variant.file} cannot be checked: {first_line(error)}"
+            ) from None
+        if not is_right:
             warnings.warn(
                 f"the CUDA kernel {variant.file} disagrees with the tensor path on this "
                 f"sm_{self.architecture} GPU, and will not be used; please report this",
@@ -127,10 +138,12 @@ class _NvidiaCard(Card):
 
 
 @contextmanager
-def _or_unsupported() -> Iterator[None]:
+def _or_unsupported(keeps_out_of_memory: bool = False) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
+        if keeps_out_of_memory and is_out_of_memory(error):  # a smaller batch may do
+            raise
         raise UnsupportedError(f"the CUDA driver refuses: {first_line(error)}") from None
 
 

@@ -62,6 +62,10 @@ class _Walk(ABC):
     @abstractmethod
     def _agrees(self, probe: self_check.Probe, policy: Policy) -> bool: ...
 
+    @property
+    def _frames_at_once(self) -> int:
+        return self.kernel.resident_blocks * self.layout.teams * self.layout.frames
+
     def _in_tiles(self, y: Tensor, job: Callable[[slice, list[Tensor], Tensor], None]) -> None:
         """Call ``job(rows, E's results, the flag for NaN)`` for as many frames as fit at once."""
         model, spec, n = self.model, self.spec, self.program.n
@@ -73,8 +77,7 @@ class _Walk(ABC):
         if not is_direct and size * (of_walk + of_e) > _LITTLE_MEMORY:
             # The walk needs many frames to fill the card. E needs few, and takes more for each.
             size, step = (max(1, working_bytes(y.device) // 2 // need) for need in (of_walk, of_e))
-            wave = self.kernel.resident_blocks * self.layout.teams * self.layout.frames
-            size -= size % wave if size > wave else 0
+            size -= size % self._frames_at_once if size > self._frames_at_once else 0
         saw_nan = torch.zeros(1, dtype=torch.int32, device=y.device)
 
         def tile(rows: slice) -> None:
@@ -142,10 +145,14 @@ class CudaDecoder(_Walk):
         return messages, torch.empty(frames, dtype=torch.bool, device=self.device)
 
     def _agrees(self, probe: self_check.Probe, policy: Policy) -> bool:
-        messages, passed = self._blank(len(probe.frozen))
-        saw_nan = torch.zeros(1, dtype=torch.int32, device=self.device)
-        self._launch(probe.inputs, 1.0, probe.frozen, messages, passed, saw_nan)
-        return probe.is_decoded_as(messages, passed, policy)
+        def run(inputs: list[Tensor], frozen: Tensor) -> tuple[Tensor, Tensor]:
+            messages, passed = self._blank(len(frozen))
+            saw_nan = torch.zeros(1, dtype=torch.int32, device=self.device)
+            self._launch(inputs, 1.0, frozen, messages.fill_(2), passed.zero_(), saw_nan)
+            return messages, passed
+
+        results = probe.outputs(run, self._frames_at_once)
+        return results is not None and probe.is_decoded_as(results[0], results[1], policy)
 
 
 class CudaGenie(_Walk):
@@ -171,7 +178,10 @@ class CudaGenie(_Walk):
 
     def _agrees(self, probe: self_check.Probe, policy: Policy) -> bool:
         saw_nan = torch.zeros(1, dtype=torch.int32, device=self.device)
-        return probe.is_swept_as(self._error_logits(probe.inputs, 1.0, probe.frozen, saw_nan))
+        results = probe.outputs(
+            lambda inputs, x: [self._error_logits(inputs, 1.0, x, saw_nan).T], self._frames_at_once
+        )
+        return results is not None and probe.is_swept_as(results[0].T)
 
 
 executable, genie = CudaDecoder, CudaGenie

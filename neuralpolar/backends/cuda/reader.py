@@ -42,10 +42,11 @@ def read_windows(card: Card, pieces: int, reader: EmbeddingNetwork, values: Tens
         return outputs
 
     def agrees(kernel: Kernel) -> bool:
-        shape, generator = (3, 29, values.shape[2]), torch.Generator().manual_seed(0)
+        shape, generator = (7, 83, values.shape[2]), torch.Generator().manual_seed(0)
         probe = torch.randn(shape, generator=generator, device="cpu").to(values)
         expected = reader.of_windows(probe)
-        return bool((outputs_of(kernel, probe) - expected).norm() <= 0.02 * expected.norm() + 1e-3)
+        errors = (outputs_of(kernel, probe) - expected).norm(dim=2)
+        return bool(errors.max() <= 0.05 * expected.norm(dim=2).mean() + 1e-3)
 
     with suppress(UnsupportedError):
         if values.dtype == torch.float32 and 0 < values[..., 0].numel() < 2**31:

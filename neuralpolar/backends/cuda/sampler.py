@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,11 +12,13 @@ from neuralpolar import channels
 from neuralpolar.backends.cuda.card import WARPS, Argument, Kernel, card_for
 from neuralpolar.backends.cuda.compiler import Variant
 from neuralpolar.backends.cuda.layout import LONGEST, code_constants
+from neuralpolar.backends.cuda.self_check import are_alike
 from neuralpolar.backends.cuda.tables import Tables, integers, packed_bits
 from neuralpolar.backends.interface import Frames, UnsupportedError, code_program
 from neuralpolar.backends.program.program import Program
 from neuralpolar.channels.base import Channel
 from neuralpolar.channels.layout import layout_of
+from neuralpolar.channels.sources import Simulation
 from neuralpolar.checks import Config
 from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.devices import CPU, moved
@@ -23,6 +26,7 @@ from neuralpolar.modes import in_mode
 from neuralpolar.tensors import BIT
 
 _MOST_TAPS, _MOST_STATES, _MOST_OUTCOMES = 32, 8, 256
+_PROBED_FRAMES, _PROBED_BITS = 64, 2**16
 COUNTER = Variant("count.cu", "count_errors", 32 * WARPS, {"TEAMS": WARPS})
 
 
@@ -107,6 +111,8 @@ def sampler_variant(program: Program, length: int, law: Law, is_coset: bool) -> 
 class CudaSampler:
     """A `Sampler`. Its key is drawn once, and a frame's samples follow from that and its number."""
 
+    backend = "cuda"
+
     def __init__(
         self, code: PolarCode, channel: Channel, is_coset: bool, generator: torch.Generator
     ) -> None:
@@ -127,7 +133,7 @@ class CudaSampler:
         self.operands += [tables.checks, tables.dependence, on_channel]
         self.operands.append(moved(law.table, self.device))
         self.key = torch.zeros(1, dtype=torch.long, device=self.device)
-        self.kernel = card.trusted(variant, self._encodes)
+        self.kernel = card.trusted(variant, partial(self._sends, channel))
         self.counter = card.trusted(COUNTER, self._counts)
         self.key.random_(generator=generator)
 
@@ -152,12 +158,17 @@ class CudaSampler:
         kernel(-(-len(sent) // WARPS), *sent.shape, decoded.contiguous(), sent, totals)
         return totals
 
-    def _encodes(self, kernel: Kernel) -> bool:
-        x = torch.empty(5, self.code.n, dtype=BIT, device=self.device)
-        frames = self._drawn(kernel, 0, len(x), x)
+    def _sends(self, channel: Channel, kernel: Kernel) -> bool:
+        """Whether x is the encoder's word, and y has the law that the channel gives it."""
+        frames = max(_PROBED_FRAMES, _PROBED_BITS // self.code.n)
+        x = torch.full((frames, self.code.n), 2, dtype=BIT, device=self.device)
+        sent, generator = self._drawn(kernel, 0, frames, x), torch.Generator(self.device)
         with in_mode(checks=False):  # a faulty kernel may give anything for bits
-            return x.equal(self.code.encode(frames.message, frames.frozen))
+            if not x.equal(self.code.encode(sent.message, sent.frozen)):
+                return False
+            y = Simulation(channel).send(x, generator.manual_seed(0))
+        return bool(sent.message.any() or not self.code.k) and are_alike(channel, x, sent.y, y)
 
     def _counts(self, kernel: Kernel) -> bool:
-        wrong = (torch.arange(40) < 7 * torch.arange(6)[:, None]).to(self.device, BIT)
-        return self._counted(kernel, wrong, torch.zeros_like(wrong)).tolist() == [5, 105]
+        wrong = (torch.arange(40) < 7 * (torch.arange(30)[:, None] % 6)).to(self.device, BIT)
+        return self._counted(kernel, wrong, torch.zeros_like(wrong)).tolist() == [25, 525]

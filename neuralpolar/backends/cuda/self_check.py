@@ -3,6 +3,7 @@
 They enter after E, as random numbers, so they have no ties whatever the user's outputs are like.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -13,6 +14,7 @@ from neuralpolar.backends.interface import Policy
 from neuralpolar.backends.program.program import Program
 from neuralpolar.backends.tensor.decoder import TensorDecoder
 from neuralpolar.backends.tensor.sweep import leaf_logits_against, sweep_block
+from neuralpolar.channels.base import Channel
 from neuralpolar.models.base import Model, with_parts
 from neuralpolar.models.llr import LLR
 from neuralpolar.models.matched import matched
@@ -22,10 +24,12 @@ from neuralpolar.models.trellis import TrellisModel
 from neuralpolar.modes import kernels_allowed
 from neuralpolar.tensors import BIT
 
-_FRAMES, _MOST_FLOATS = 9, 2**24
+# A prime, so that a frame's copies fall to other threads and rounds.
+_FRAMES, _MOST_FLOATS = 23, 2**24
 # Once rounding has turned one decision, the rest differ too. In noise, and after a thousand bits,
 # that happens to many frames. A fault shows from the start.
 _FIRST_BITS, _SHORT = 24, 1024
+_QUANTILES = (0.001, 0.02, 0.15, 0.3, 0.5, 0.7, 0.85, 0.98, 0.999)
 
 
 class _Sections(TrellisModel):
@@ -44,6 +48,16 @@ class Probe:
     y: Tensor
     is_precise: bool
 
+    def outputs(
+        self, run: Callable[[list[Tensor], Tensor], Sequence[Tensor]], at_once: int
+    ) -> list[Tensor] | None:
+        """What `run` gives for the frames, if their copies in later rounds all get the same."""
+        count = len(self.frozen)
+        rows = torch.arange(count + 2 * at_once, device=self.frozen.device) % count
+        results = run([values[rows] for values in self.inputs], self.frozen[rows])
+        is_steady = all(values.equal(values[rows]) for values in results)
+        return [values[:count] for values in results] if is_steady else None
+
     @torch.no_grad()
     def is_decoded_as(self, messages: Tensor, passed: Tensor, policy: Policy) -> bool:
         with kernels_allowed(False):
@@ -55,7 +69,7 @@ class Probe:
         else:
             first = self.program.info_rows[: self.program.k].argsort()[:_FIRST_BITS]
             wrong = differs.cpu()[:, torch.from_numpy(first)].any(1)
-        return 2 * int(wrong.sum()) < len(wrong)
+        return int(wrong.sum()) <= len(wrong) // (16 if self.is_precise else 8)
 
     @torch.no_grad()
     def is_swept_as(self, error_logits: Tensor) -> bool:
@@ -63,7 +77,7 @@ class Probe:
         depths = sweep_block(self.model, self.frozen, self.y, self.program.order)
         expected = leaf_logits_against(self.model, depths)
         is_near = (error_logits - expected).abs() <= 0.1 + 0.05 * expected.abs()
-        return bool(is_near.float().mean() > 0.9)
+        return bool(is_near.float().mean() > 0.95)
 
 
 def probe_for(program: Program, model: Model, spec: NodeSpec, device: torch.device) -> Probe:
@@ -97,3 +111,29 @@ def probe_for(program: Program, model: Model, spec: NodeSpec, device: torch.devi
     if spec.matching:
         reference, y = matched(reference, spec.matching), y[:, spec.matching.places_on(device)]
     return Probe(program, inputs, frozen, reference, y, is_precise=False)
+
+
+def are_alike(channel: Channel, x: Tensor, y: Tensor, expected: Tensor) -> bool:
+    """Whether two sets of outputs for x have one law, as far as a few histograms show.
+
+    Those are of the outputs, of their steps, and of the logits, which show even a faint noise.
+    """
+
+    def views(outputs: Tensor) -> list[Tensor]:
+        values = (torch.view_as_real(outputs) if outputs.is_complex() else outputs).float()
+        logits = (
+            [channel.logits(outputs)[:, : x.shape[1]] * (1 - 2 * x)] if channel.has_logits else []
+        )
+        return [view.flatten(1).cpu() for view in (values, values - values.roll(1, 1), *logits)]
+
+    if not y.isfinite().all() or y.abs().max() > 2 + 2 * expected.abs().max():
+        return False
+    for ours, theirs in zip(views(y), views(expected), strict=True):
+        ranked = theirs.flatten().sort().values
+        for edge in ranked[(torch.tensor(_QUANTILES) * (len(ranked) - 1)).long()]:
+            gaps = (
+                (ours <= edge).sum(1) - (theirs <= edge).sum(1)
+            ).float()  # frames are independent
+            if gaps.sum().abs() > 6 * gaps.std() * len(gaps) ** 0.5 + 1:
+                return False
+    return True
