@@ -21,6 +21,7 @@ from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import ErrorRate as ErrorRate
 from .evaluation.limits import normal_approximation as normal_approximation
 from .evaluation.plots import plot_error_rates as plot_error_rates
+from .evaluation.spectrum import weight_spectrum as weight_spectrum
 from .exporting.export import export as export
 from .formats.code_file import load_code as load_code
 from .formats.code_file import save_code as save_code

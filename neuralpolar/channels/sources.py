@@ -91,6 +91,10 @@ class Source(ABC):
         """A source that shares no sample with the other shards, if their generators differ."""
         return self
 
+    def read_like(self, other: "Source") -> "Source":
+        """The same samples, taken in the way that another part of their recording is."""
+        return self
+
     def training_block(self, n: int) -> int:
         """The length to train on: `n`, unless the source's blocks have a length of their own."""
         return n

@@ -81,7 +81,9 @@ def given_code(config: Config) -> PolarCode:
 def _changed(code: PolarCode, **changes: Any) -> PolarCode:
     kept = "n", "info_set", "frozen_seed", "wrapping", "matching", "message_order", *_FORM
     changes["convolution"] = code.convolution and oct(code.convolution)
-    return PolarCode(**{key: getattr(code, key) for key in (*kept, "interleaver")} | changes)
+    return PolarCode(
+        **{key: getattr(code, key) for key in (*kept, "interleaver", "constraints")} | changes
+    )
 
 
 def wanted_codes(config: Config, **default_size: float) -> list[Request]:
@@ -101,9 +103,9 @@ def wanted_codes(config: Config, **default_size: float) -> list[Request]:
     with keys_of("code", config):
         frames = config["design_frames"]
         frames = None if frames is None else whole_number("design_frames", frames, 1)
-        keys = "n", *_SIZES, *_FORM, "matching", "list_size", "shaping", "method", "interleaver"
+        keys = "n", *_SIZES, *_FORM, "matching", "shaping", "method", "interleaver"
         options: Config = {key: config[key] for key in keys if config.get(key) is not None}
-        options.setdefault("k", None)
+        options |= {"k": config["k"], "list_size": config.get("list_size")}
         return requests(**options, frames=frames, wrapping=partial(_wrappings, config))
 
 

@@ -1,12 +1,15 @@
-"""Bits of u that depend on earlier ones: a PAC code's convolution, and 5G's parity checks.
+"""Bits of u that depend on earlier ones: dynamic frozen bits, of which PAC and 5G codes are cases.
 
 The message and the frozen values are the bits of v, and u_i is v_i plus some earlier bits of v. A
-register of 32 slots holds the sums that are still to be added, so a path needs no other history.
+register holds the sums that are still to be added, so a path needs no other history.
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import reduce
+from heapq import heappop, heappush
+from operator import itemgetter, xor
 
 import numpy as np
 import torch
@@ -14,12 +17,17 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, whole_number
 
-SLOTS = 32
+SLOTS, _LARGEST_TABLE = 32, 2**24
+# For some frozen bits of u, the earlier bits whose sum each of them is.
+Constraints = Mapping[int, Collection[int]]
 
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """`table` is int32 ``[n, 2]``: the slot that u_i empties, and those that v_i flips."""
+    """`table` is int32 ``[n, words, 2]``: the slot that u_i empties, and those that v_i flips.
+
+    The register has 32 slots in each word, and a slot for each sum that is open at the same time.
+    """
 
     table: np.ndarray
 
@@ -30,31 +38,43 @@ class Dependence:
         slots = np.where(np.isin(indices, unused) | (indices >= n), 0, 1 << indices % SLOTS)
         delays = [delay for delay in range(1, memory + 1) if polynomial >> memory - delay & 1]
         flips = sum((slots[delay : delay + n] for delay in delays), np.zeros(n, int))
-        return cls(np.stack([slots[:n], flips * (slots[:n] > 0)], 1).astype(np.int32))
+        return cls(np.stack([slots[:n], flips * (slots[:n] > 0)], 1).astype(np.int32)[:, None])
 
     @classmethod
-    def of_checks(cls, n: int, checks: Mapping[int, Iterable[int]]) -> "Dependence":
-        """Each of a few frozen bits is the sum of some earlier bits."""
-        table = np.zeros((n, 2), np.int32)
-        for slot, (index, earlier) in enumerate(checks.items()):
-            table[index, 0] = 1 << slot
-            table[list(earlier), 1] |= 1 << slot
-        return cls(table)
+    def of_constraints(cls, n: int, constraints: Constraints) -> "Dependence":
+        """Each of some bits of u is its v plus earlier bits of u, which may be such sums too."""
+        sums: dict[int, set[int]] = {}
+        for index, earlier in sorted(constraints.items()):
+            sums[index] = reduce(xor, (sums[i] for i in earlier if i in sums), set(earlier))
+        slots, ends = {}, [(n, -1)]  # a heap of the rows at which the slots become free
+        for start, index in sorted((min(terms, default=i), i) for i, terms in sums.items()):
+            slots[index] = heappop(ends)[1] if ends[0][0] <= start else len(ends) - 1
+            heappush(ends, (index, slots[index]))
+        if n * (words := -(-(len(ends) - 1) // SLOTS)) > _LARGEST_TABLE:
+            raise InputError(f"{len(ends) - 1} constraints are open at once, too many for n={n}")
+        table = np.zeros((n, words, 2), np.uint32)
+        for index, (word, slot) in ((index, divmod(slots[index], SLOTS)) for index in sums):
+            table[index, word, 0] = 1 << slot
+            table[list(sums[index]), word, 1] |= np.uint32(1 << slot)
+        return cls(table.view(np.int32))
+
+    def blank(self, like: Tensor, columns: int) -> Tensor:
+        """An empty register ``[words, columns]``."""
+        return like.new_zeros(self.table.shape[1], columns, dtype=torch.int32)
 
     def run(
         self, bits: Tensor, is_inverse: bool = False, start: int = 0, register: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Map ``v[start : start + size, columns]`` to u, or back. Also give the register after."""
-        if register is None:
-            register = bits.new_zeros(bits.shape[1], dtype=torch.int32)
+        words = list(self.blank(bits, bits.shape[1]) if register is None else register)
         rows, table = list(bits), self.table[start : start + len(bits)]
-        for row in np.flatnonzero(table.any(1)):
-            (slot, flips), bit = table[row].tolist(), rows[row]
-            if slot:
-                rows[row], register = bit ^ (register & slot).bool(), register & ~slot
-            if flips:
-                register = register ^ (rows[row] if is_inverse else bit).int() * flips
-        return torch.stack(rows), register
+        for row in np.flatnonzero(table.any((1, 2))):
+            (slots, flips), bit = table[row].T.tolist(), rows[row]
+            for word, slot in filter(itemgetter(1), enumerate(slots)):
+                rows[row], words[word] = bit ^ (words[word] & slot).bool(), words[word] & ~slot
+            for word, flip in filter(itemgetter(1), enumerate(flips)):
+                words[word] = words[word] ^ (rows[row] if is_inverse else bit).int() * flip
+        return torch.stack(rows), torch.stack(words)
 
 
 def checked_convolution(polynomial: int | str | None) -> int | None:

@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 
 from neuralpolar.checks import InputError, one_of, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
-from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.matching import Matching, mother_length
 from neuralpolar.codes.polar import PolarCode, ReadOnly
 from neuralpolar.tensors import TensorLike, as_bits, as_tensor
@@ -94,10 +93,13 @@ class _Segment(PolarCode):
         places, is_shortened, barred = _selection(count, length, size)
         ranked = RELIABILITY[size > RELIABILITY]
         chosen = ranked[~np.isin(ranked, barred)][-count - checks :].tolist()
-        self._checks = chosen[:checks]
+        places_of_checks = chosen[:checks]
         if checks and length - count + checks > 192:
-            self._checks[-1] = min(reversed(chosen[checks:]), key=int.bit_count)
-        super().__init__(size, set(chosen) - set(self._checks), "natural", crc)
+            places_of_checks[-1] = min(reversed(chosen[checks:]), key=int.bit_count)
+        free = set(chosen) - set(places_of_checks)
+        # Section 5.3.1.2: a parity check covers every fifth of the bits before it.
+        sums = {index: free & set(range(index % 5, index, 5)) for index in places_of_checks}
+        super().__init__(size, free, "natural", crc, constraints=sums)
         places = places[_triangular(length)] if link == "uplink" else places
         self._n, self._matched = length, Matching(size, "natural", places, is_shortened)
 
@@ -115,12 +117,6 @@ class _Segment(PolarCode):
             return super()._crc_mask()
         of_ones = self.crc.checksum([1] * 24 + [0] * self._bits).numpy()
         return of_ones ^ self._rnti >> np.arange(23, -1, -1) & 1
-
-    def _dependence(self) -> Dependence | None:
-        """Section 5.3.1.2: a parity check covers every fifth of the bits before it."""
-        free = set(self.info_set)
-        checks = {index: free & set(range(index % 5, index, 5)) for index in self._checks}
-        return Dependence.of_checks(self.mother_length, checks) if checks else None
 
 
 class NRCode(_Segment):

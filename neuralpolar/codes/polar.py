@@ -14,7 +14,7 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, flag, one_of, optional, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
-from neuralpolar.codes.dependence import Dependence, checked_convolution
+from neuralpolar.codes.dependence import Constraints, Dependence, checked_convolution
 from neuralpolar.codes.matching import Matching, checked_length, matching_for, mother_length
 from neuralpolar.codes.placement import Placement
 from neuralpolar.codes.transform import INDEX_ORDERS, ORDERS, channel_positions, reindexed
@@ -67,6 +67,8 @@ class PolarCode:
             tool that numbers the bits of u thus would fill it.
         interleaver: The seed of a pseudo-random order in which the bits are sent, which spreads a
             fade over the code. Any model then decodes from a logit for each bit.
+        constraints: Dynamic frozen bits. ``{40: [3, 17]}`` makes u_40 the sum of u_3 and u_17,
+            which may be any earlier bits.
 
     Examples:
         >>> PolarCode(n=4, info_set=[1, 3], order="natural").encode([1, 0]).tolist()
@@ -103,6 +105,7 @@ class PolarCode:
         convolution: int | str | None = None,
         message_order: str = "natural",
         interleaver: int | None = None,
+        constraints: Constraints | None = None,
     ) -> None:
         self._n, self._matching = checked_length("n", n, matching)
         self._info_set = checked_indices("info_set", info_set, mother_length(self._n))
@@ -115,22 +118,33 @@ class PolarCode:
         if systematic and self._wrapping and self._wrapping.splits_columns:
             raise InputError("systematic=true would make the generator dense again; leave it out")
         self._convolution = checked_convolution(convolution)
-        if systematic and self._convolution:
-            raise InputError("systematic=true does not go with a convolution; leave one out")
+        self._constraints = _checked_constraints(
+            constraints, self._info_set, mother_length(n := self._n)
+        )
+        if self._constraints and self._convolution:
+            raise InputError("constraints do not go with a convolution; leave one out")
+        if systematic and (self._convolution or self._constraints):
+            what = "constraints" if constraints else "a convolution"
+            raise InputError(f"systematic=true does not go with {what}; leave one out")
         self._interleaver = optional(whole_number, "interleaver", interleaver, 0, 2**64 - 1)
         if interleaver is not None and self._wrapping:
             raise InputError(f"an interleaver does not go with {wrapping}; leave one out")
         self._matched = matching_for(self._n, self._matching, self._order, self._interleaver)
-        if stray := set(self._info_set) & set(self._unused.tolist()):
-            raise InputError(
-                f"info_set holds {min(stray)}, which matching={matching} leaves out at n={n}"
-            )
+        for name, indices in ("info_set", self._info_set), ("constraints", self.constraints):
+            if stray := set(indices) & set(self._unused.tolist()):
+                raise InputError(
+                    f"{name} holds {min(stray)}, which matching={matching} leaves out at n={n}"
+                )
         self._placements: dict[torch.device, Placement] = {}
         if self.k < 0:
             raise InputError(
                 f"info_set has {len(self.info_set)} indices, too few for a CRC of "
                 f"{len(self.info_set) - self.k} bits"
             )
+
+    @property
+    def constraints(self) -> dict[int, tuple[int, ...]]:
+        return dict(self._constraints)
 
     @property
     def process(self) -> Any:
@@ -273,9 +287,13 @@ class PolarCode:
         return np.zeros(self.crc.length if self.crc else 0, np.uint8)
 
     def _dependence(self) -> Dependence | None:
-        if not self.convolution:
-            return None
-        return Dependence.of_convolution(self.mother_length, self.convolution, self._unused)
+        if self.convolution:
+            return Dependence.of_convolution(self.mother_length, self.convolution, self._unused)
+        return (
+            Dependence.of_constraints(self.mother_length, self.constraints)
+            if self._constraints
+            else None
+        )
 
     def _frozen_bits(self) -> np.ndarray:
         """For each u_i, its value if frozen. SHAKE-256 is the same in every release."""
@@ -283,11 +301,13 @@ class PolarCode:
         if self.frozen_seed is None:
             return np.zeros(size, np.uint8)
         digest = hashlib.shake_256(self.frozen_seed.to_bytes(8, "big")).digest((size + 7) // 8)
-        return np.unpackbits(np.frombuffer(digest, np.uint8))[:size]
+        bits = np.unpackbits(np.frombuffer(digest, np.uint8))[:size]
+        bits[list(self.constraints)] = 0
+        return bits
 
     def _identity(self) -> tuple[Hashable, ...]:
         form = self.order, self.systematic, self.wrapping, self.matching, self.convolution
-        orders = self.message_order, self.interleaver
+        orders = self.message_order, self.interleaver, self._constraints
         return self.n, self.info_set, self.crc, self.frozen_seed, *orders, *form
 
     def __eq__(self, other: object) -> bool:
@@ -302,6 +322,7 @@ class PolarCode:
             f"frozen_seed={self.frozen_seed}{', systematic=True' * self.systematic}"
             + (f", matching={self.matching!r}" if self.matching else "")
             + (f", convolution={self.convolution:#o}" if self.convolution else "")
+            + f", {len(self._constraints)} constraints" * bool(self._constraints)
             + f", message_order={self.message_order!r}" * (self.message_order != "natural")
             + f", interleaver={self.interleaver}" * (self.interleaver is not None)
             + (f", wrapping={self.wrapping!r})" if self.wrapping else ")")
@@ -330,6 +351,30 @@ def checked_indices(name: str, listed: IndexSet, n: int) -> tuple[int, ...]:
         if index == following:
             raise InputError(f"{name} holds {index} twice; give distinct indices, not a mask")
     return tuple(indices)
+
+
+def _checked_constraints(
+    constraints: Constraints | None, info_set: tuple[int, ...], n: int
+) -> tuple[tuple[int, tuple[int, ...]], ...]:
+    try:
+        sums = {
+            whole_number("constraints index", i, 0, n - 1): v
+            for i, v in (constraints or {}).items()
+        }
+    except (AttributeError, ValueError) as error:
+        cause = str(error) if type(error) is InputError else "constraints is no dictionary"
+        raise InputError(
+            f"{cause}; give frozen bits and earlier ones, as in {{40: [3, 17]}}"
+        ) from None
+    if both := sums.keys() & set(info_set):
+        raise InputError(f"constraints holds {min(both)}, which is in info_set and so not frozen")
+    checked = {i: checked_indices(f"constraints[{i}]", sums[i], n) for i in sorted(sums)}
+    for index, earlier in checked.items():
+        if earlier and earlier[-1] >= index:
+            raise InputError(
+                f"constraints[{index}] holds {earlier[-1]}; only earlier bits may count"
+            )
+    return tuple(checked.items())
 
 
 @untraced

@@ -10,7 +10,7 @@ from typing import IO
 from neuralpolar.checks import Config, InputError
 from neuralpolar.files import check_format
 
-VERSION = 1
+VERSION = 2
 DIGEST_BYTES = 16
 _MAGIC = b"NPLZ"
 # The magic, the version, the content's size and digest, and the length of the settings.
@@ -28,11 +28,12 @@ class Header:
     size: int
     digest: bytes
     settings: Config | None = None
+    version: int = 1
 
     def packed(self) -> bytes:
         text = json.dumps(self.settings, separators=(",", ":")).encode()
         settings = zlib.compress(text, 9) if self.settings else b""
-        start = _HEADER.pack(_MAGIC, VERSION, self.size, self.digest, len(settings)) + settings
+        start = _HEADER.pack(_MAGIC, self.version, self.size, self.digest, len(settings)) + settings
         return start + _CRC.pack(zlib.crc32(start))
 
 

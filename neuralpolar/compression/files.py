@@ -57,7 +57,7 @@ def compress_file(
         scheme: "oracle" never fails. "syndrome" relies on a similar file at the other end.
         law: For "oracle", the law of the file's bits. By default bytes are taken as independent.
         flip: For "syndrome", the share of bits in which the similar file may differ.
-        target_fer: For "syndrome", the predicted chance that the whole file fails at that share.
+        target_fer: For "syndrome", the most chance that the whole file may fail at that share.
         advance: Is called with the bytes done, and their total.
         overwrite: Whether an existing `target` may be replaced.
     """
@@ -71,7 +71,7 @@ def compress_file(
         if not size:
             settings = None
         elif scheme == "syndrome":
-            settings = schemes.Syndromes.settings_for(size, flip, target_fer)
+            settings = schemes.ListSyndromes.settings_for(size, flip, target_fer)
         elif law is not None:
             settings = schemes.Bits.settings_for(check_source(law))
         else:
@@ -148,7 +148,9 @@ def _write(
             advance(stream.tell(), total)
     sizes = FileSizes(stream.tell(), out.tell(), _name(scheme))
     out.seek(0)
-    out.write(Header(sizes.original, digest.digest(), settings).packed())
+    out.write(
+        Header(sizes.original, digest.digest(), settings, scheme.version if scheme else 1).packed()
+    )
     return sizes
 
 
@@ -195,10 +197,10 @@ def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
 def _in_parallel(
     function: Callable[[_Item], _Result], items: Iterable[_Item], scheme: Scheme
 ) -> Iterator[_Result]:
-    """`map`, with a few items in hand at a time. The tensor path has its own threads."""
+    """`map`, with a few items in hand at a time. Syndromes and tensors have their own threads."""
     from neuralpolar.backends.kernels.threads import in_threads
 
-    if scheme.backend == "torch" or torch.device(scheme.device).type != "cpu":
+    if scheme.needs_side or scheme.backend == "torch" or torch.device(scheme.device).type != "cpu":
         yield from map(function, items)
         return
 

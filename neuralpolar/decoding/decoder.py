@@ -18,7 +18,7 @@ from neuralpolar.codes.polar import PolarCode, check_code, placement_of
 from neuralpolar.decoding import operator
 from neuralpolar.decoding.equalising import bitwise, check_traceable, equalise
 from neuralpolar.decoding.silence import check_soft, is_informative
-from neuralpolar.decoding.soft import Soft, SoftList, SoftStage
+from neuralpolar.decoding.soft import Paths, Soft, SoftList, SoftStage, whole_list
 from neuralpolar.decoding.walker import BITS_ON_A_GPU, AdaptiveList, Walker, blank_decisions
 from neuralpolar.devices import CPU, Batches, moved
 from neuralpolar.equalisers.receiver import Receiver
@@ -147,6 +147,31 @@ class Decoder(nn.Module):
         with kernels_allowed(self.backend != "torch"):
             return self._soft(y, frozen)
 
+    @torch.no_grad()
+    @without_autocast()
+    def paths(self, y: TensorLike, frozen: TensorLike | None = None) -> Paths:
+        """The whole list, with each path's metric. It takes the tensor path.
+
+        Returns:
+            `messages` ``[..., paths, k]``, the likeliest first; `metrics` ``[..., paths]``, the
+                nats by which each falls short of that one; and whether each `passed` the CRC.
+
+        Examples:
+            >>> decoder = npl.Decoder(npl.PolarCode(2, [1]), npl.models.LLR(), list_size=2)
+            >>> paths = decoder.paths([3.0, -1.0])
+            >>> paths.messages.tolist(), paths.metrics.tolist()
+            ([[1], [0]], [0.0, 2.0])
+        """
+        outputs, values, batch = self._observed_rows(y, frozen)
+        code, model = self.code, self.model
+        if isinstance(code, NRCode):
+            if code.segment.k != code.k:
+                raise InputError("this 5G code pads or splits its message, so no one list holds it")
+            outputs, model = segment_logits(code, model, outputs)[:, 0], logit_arithmetic(model)
+        walker = Walker(code.segment or code, model, "torch", None, set())
+        columns = whole_list(walker, self.list_size, outputs, values)
+        return Paths(*(rows.reshape((*batch, *rows.shape[1:])).to(origin(y)) for rows in columns))
+
     def _word_stages(self) -> tuple[Stage, SoftStage]:
         """The stages for a single polar word. Another algorithm replaces these."""
         walker = Walker(self.code, self.model, self.backend, self.crc_paths, self.backends_used)
@@ -206,12 +231,18 @@ class Decoder(nn.Module):
         Batches(max(1, BITS_ON_A_GPU // self.code.length)).run(len(y), decode)
         return decisions
 
-    def _soft(self, y: TensorLike, frozen: TensorLike | None) -> Soft:
-        (outputs, values, batch), code, home = self._rows(y, frozen), self.code, origin(y)
+    def _observed_rows(
+        self, y: TensorLike, frozen: TensorLike | None
+    ) -> tuple[Tensor, Tensor, torch.Size]:
+        """As `_rows`, on the working device. Slots become the observations that the code finds."""
+        outputs, values, batch = self._rows(y, frozen)
         outputs, values = moved(outputs, device := self._device(outputs)), moved(values, device)
-        decide, weigh = self._stages()
-        outputs = decide(outputs, values).y if self.model.layout.slot else outputs
-        soft = weigh(outputs, values)
+        outputs = self._stages()[0](outputs, values).y if self.model.layout.slot else outputs
+        return outputs, values, batch
+
+    def _soft(self, y: TensorLike, frozen: TensorLike | None) -> Soft:
+        (outputs, values, batch), code, home = self._observed_rows(y, frozen), self.code, origin(y)
+        soft = self._stages()[1](outputs, values)
         passed = soft.passed & is_informative(code, self.model, outputs.detach(), soft.message)
         columns = soft.message, passed, soft.confidence * passed, soft.logits
         return Soft(*(rows.reshape((*batch, *rows.shape[1:])).to(home) for rows in columns))

@@ -7,24 +7,20 @@ frozen bit that was still to come is taken to halve its weight.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from neuralpolar.backends.interface import decoding_program
-from neuralpolar.backends.program.program import SpecialNode
-from neuralpolar.backends.tensor.decoder import TensorDecoder
+from neuralpolar.backends.tensor.decoder import Listed
 from neuralpolar.checks import InputError
-from neuralpolar.codes.placement import Stage, frozen_of
+from neuralpolar.codes.placement import Stage
 from neuralpolar.codes.polar import PolarCode, matching_of, placement_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.walker import Walker
-from neuralpolar.models.base import Model, Part
-from neuralpolar.modes import untraced
+from neuralpolar.tensors import BIT
 
 # With fewer paths, near codewords are missed, and the confidence is several times too sure.
 _FEWEST_PATHS = 8
@@ -51,13 +47,43 @@ class Soft:
 SoftStage = Callable[[Tensor, Tensor], Soft]
 
 
+@dataclass(frozen=True)
+class Paths:
+    """A decoder's whole list, with the likeliest path first.
+
+    Attributes:
+        messages: ``[..., paths, k]``.
+        metrics: ``[..., paths]``: the log of the first path's probability over this one's.
+        passed: ``[..., paths]``: whether it passes the CRC.
+    """
+
+    messages: Tensor
+    metrics: Tensor
+    passed: Tensor
+
+
+def whole_list(walker: Walker, size: int, y: Tensor, frozen: Tensor) -> list[Tensor]:
+    """The fields of `Paths`, for rows of outputs."""
+    code, forks = walker.code, len(walker.code.info_set)
+    shape = len(y), min(size, 2 ** min(forks, 62))
+    messages = y.new_empty(*shape, code.k, dtype=BIT)
+    metrics, passed = y.new_empty(shape, dtype=torch.float32), y.new_empty(shape, dtype=torch.bool)
+
+    def keep(rows: Tensor, paths: Listed) -> None:
+        costs, order = paths.costs.sort(dim=1, stable=True)
+        messages[rows] = code.message_in(paths.messages).take_along_dim(order[..., None], 1)
+        metrics[rows], passed[rows] = costs - costs[:, :1], ~paths.fails.gather(1, order)
+
+    walker.lists(y, frozen, size, None, keep)
+    return [messages, metrics, passed]
+
+
 class SoftList:
     """A `SoftStage` that weighs the messages of `decide` against a list that forks at every bit."""
 
     def __init__(self, walker: Walker, decide: Stage, list_size: int) -> None:
         self.walker, self.code, self.decide = walker, walker.code, decide
-        self.policy = walker.policy(max(list_size, _FEWEST_PATHS))
-        self._lists: dict[tuple[Model, torch.device], TensorDecoder] = {}
+        self.size = max(list_size, _FEWEST_PATHS)
 
     def __call__(self, y: Tensor, frozen: Tensor) -> Soft:
         code, wrapping = self.code, self.code.wrapping
@@ -66,32 +92,20 @@ class SoftList:
         messages, passed, _ = self.decide(y, frozen)
         confidence = torch.empty(len(y), dtype=torch.float32, device=y.device)
         logits = equalise(self.walker.model, y, code.length)
-        numbers = torch.arange(len(y), device=y.device)
 
-        def weigh(decoder: TensorDecoder, part: Part, frames: slice, values: Tensor) -> None:
-            paths, rows = decoder.listed(part.y[frames], values), numbers[part.rows][frames]
-            total = paths.weights.logsumexp(1).logaddexp(paths.rest)
+        def weigh(rows: Tensor, paths: Listed) -> None:
+            weights = paths.costs.neg().masked_fill(paths.fails, -torch.inf)
+            total = weights.logsumexp(1).logaddexp(paths.rest)
             is_chosen = (code.message_in(paths.messages) == messages[rows, None]).all(2)
-            shares = (paths.weights - total[:, None]).exp().nan_to_num()
+            shares = (weights - total[:, None]).exp().nan_to_num()
             confidence[rows] = (shares * is_chosen).sum(1)
             words = paths.words[..., placement_of(code, y.device).on_channel]
             if wrapping:
                 words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
-            logits[rows] = bit_logits(words, paths.weights, paths.rest, logits[rows])
+            logits[rows] = bit_logits(words, weights, paths.rest, logits[rows])
 
-        for part in self.walker.mother.parts(y, code.n, wrapping):
-            decoder = self._list(part.model, y.device)
-            decoder.in_slices(part.y, frozen_of(frozen, part.rows), partial(weigh, decoder, part))
+        self.walker.lists(y, frozen, self.size, tuple(fork_shares(code)), weigh)
         return Soft(messages, passed, confidence, logits)
-
-    @untraced
-    def _list(self, model: Model, device: torch.device) -> TensorDecoder:
-        if (key := (model, device)) not in self._lists:
-            program = decoding_program(self.code, model, self.policy)
-            program = replace(program, special=program.special & {SpecialNode.REPETITION})
-            shares = fork_shares(self.code)
-            self._lists[key] = TensorDecoder(program, model, self.policy, device, shares)
-        return self._lists[key]
 
 
 def fork_shares(code: PolarCode) -> list[float]:

@@ -1,18 +1,22 @@
 """The innermost stages of a decoder: the walk of a code's tree, and a list that grows on demand."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from neuralpolar.backends import choice
 from neuralpolar.backends.interface import Executable, Policy, Shaping, decoding_program
+from neuralpolar.backends.program.program import SpecialNode
+from neuralpolar.backends.tensor.decoder import Listed, TensorDecoder
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode, matching_of
 from neuralpolar.decoding.equalising import bitwise
 from neuralpolar.decoding.shaped_code import ShapedCode
-from neuralpolar.models.base import Model
+from neuralpolar.models.base import Model, Part
 from neuralpolar.models.matched import matched
 from neuralpolar.models.shaped import for_process
 from neuralpolar.modes import is_traced, untraced
@@ -67,6 +71,39 @@ class Walker:
             program = decoding_program(self.code, model, policy)
             self._executables[key] = choice.executable(backend, program, model, policy, device)
         return self._executables[key]
+
+    def lists(
+        self,
+        y: Tensor,
+        frozen: Tensor,
+        size: int,
+        shares: tuple[float, ...] | None,
+        take: Callable[[Tensor, Listed], None],
+    ) -> None:
+        """Give `take` the numbers and lists of some frames at a time.
+
+        With the `shares` of `soft.fork_shares`, the walk forks bit by bit and weighs what it drops.
+        """
+
+        def job(decoder: TensorDecoder, part: Part, frames: slice, values: Tensor) -> None:
+            rows = torch.arange(len(y), device=y.device)[part.rows][frames]
+            take(rows, decoder.listed(part.y[frames], values))
+
+        for part in self.mother.parts(y, self.code.n, self.code.wrapping):
+            decoder = self._forking(part.model, size, y.device, shares)
+            decoder.in_slices(part.y, frozen_of(frozen, part.rows), partial(job, decoder, part))
+
+    @untraced
+    def _forking(
+        self, model: Model, size: int, device: torch.device, shares: tuple | None
+    ) -> TensorDecoder:
+        if (key := (model, size, device, shares)) not in self._executables:
+            program = decoding_program(self.code, model, policy := self.policy(size))
+            if shares:
+                program = replace(program, special=program.special & {SpecialNode.REPETITION})
+            shares = shares or (0.0,) * len(program.info_rows)
+            self._executables[key] = TensorDecoder(program, model, policy, device, shares)
+        return cast(TensorDecoder, self._executables[key])
 
     def _walk(self, model: Model, list_size: int, y: Tensor, frozen: Tensor) -> Decisions:
         backend = "torch" if is_traced() else self.backend  # a tracer cannot follow a kernel

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -220,6 +220,9 @@ class _Strands(Source):
         rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
         cut = {name: vars(self)[name][rows] for name in ("x", "starts", "sizes", "lost")}
         return replace(self, **cut)
+
+    def read_like(self, other: Source) -> "_Strands":
+        return replace(self, reads=cast(_Strands, other).reads)
 
     def _samples(self, strands: Tensor, chosen: Tensor, device: torch.device) -> Samples:
         is_read = chosen < self.sizes[strands, None]

@@ -1,4 +1,4 @@
-"""Codes worth trying where the genie's ranking does not settle it: lists, shaping and fading."""
+"""Codes worth trying where the genie's ranking does not settle it: shaping and fading."""
 
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -23,8 +23,6 @@ from neuralpolar.models.prior import log_prior
 from neuralpolar.seeds import random_bits
 
 # Each list starts with the value to keep if the trials see no errors.
-# Nats of reliability that a doubling of a bit's row weight is worth.
-_WEIGHT_BONUSES = (0.5, 0.0, 1.0, 2.0)
 # The error probability that one bit of lost entropy is worth.
 _BIAS_PRICES = (1e-4, 0.002, 0.02, 0.1, 0.5)
 # The standard deviations by which codewords are likelier under the process than its own words.
@@ -37,13 +35,6 @@ _BITS_FOR_ENTROPY = 2**16
 _BITS, _RUN = 2**16, 32
 # The variance of a run's loss, against that of as many independent bits, at which errors cluster.
 _CLUSTERED = 1.5
-
-
-def list_rankings(measured: BitChannels) -> Iterator[np.ndarray]:
-    """Rankings for a list, which favour heavy rows: it mends slips but loses to near codewords."""
-    doublings = np.array([index.bit_count() for index in range(len(measured.log_error))])
-    for bonus in _WEIGHT_BONUSES:
-        yield np.argsort(measured.log_error - bonus * doublings, kind="stable")
 
 
 def shaped_codes(

@@ -1,24 +1,25 @@
 """Code design: rate every bit channel, by default in a simulation, and keep the best."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 
 from neuralpolar.channels.sources import Resampled, Source
-from neuralpolar.checks import Config, InputError
-from neuralpolar.codes.matching import MATCHINGS, matching_for, mother_length
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.checks import InputError
+from neuralpolar.codes.matching import MATCHINGS, Matching, mother_length
+from neuralpolar.codes.polar import PolarCode, matching_of
 from neuralpolar.codes.wrapping import restart
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.decoding.equalising import bitwise
-from neuralpolar.design import candidates, constructions
+from neuralpolar.design import candidates, constructions, lists
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
 from neuralpolar.design.candidates import may_gain, sign_marker
-from neuralpolar.design.request import Request
+from neuralpolar.design.request import LONGEST_LIST, Request
 from neuralpolar.design.targets import largest_size
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.evaluation.replay import check_uniform
@@ -29,6 +30,9 @@ from neuralpolar.models.shaped import check_points, for_process, symbol_process
 _ERRORS_IN_A_TRIAL = 200
 _FEWEST_ERRORS = 5
 _INTERLEAVER, _WORTH_INTERLEAVING = 0, 0.7
+# A list errs seldom, so it takes more frames. But a recording's noise would be learned by heart.
+_FRAMES_FOR_A_LIST, _USES = 5, 32
+Advance = Callable[[float, float], None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +45,7 @@ class Design:
         information (numpy.ndarray): What y tells of each u_i, in bits.
         ranking: The indices of u, best first.
         prior: For a shaped code, the bit channels without y.
-        trial: The errors of this code, if several were tried.
+        trial: The errors of this code, if it was the best of several that were tried.
         check: Its errors on further frames, which had no part in choosing it.
     """
 
@@ -70,9 +74,10 @@ class Design:
 
     @property
     def predicted_fer(self) -> float:
-        if self.trial:
-            return self.trial.fer
-        return float(self.bit_channels.frame_error_rates(self.ranking)[len(self.code.info_set)])
+        under_sc = float(self.bit_channels.frame_error_rates(self.ranking)[len(self.code.info_set)])
+        if count := (self.trial or self.list_size > 1) and (self.check or self.trial):
+            return count.fer or (0.0 if self.prior else min(under_sc, count.fer_interval[1]))
+        return under_sc
 
     @property
     def forecast(self) -> str:
@@ -92,44 +97,218 @@ class Design:
         return f"N = {code.n}, K = {code.k}, rate {code.rate:.4f}{sent}: {self.forecast}"
 
 
+@dataclass(frozen=True)
+class Draft:
+    """The bit channels under one rate matching and interleaver, and the codes that they lead to."""
+
+    model: Model
+    source: Source
+    request: Request
+    generator: torch.Generator
+    advance: Advance
+
+    @cached_property
+    def frames(self) -> int:
+        return self.request.frames or default_frames(self.model, self.request.n)
+
+    @cached_property
+    def matching(self) -> Matching | None:
+        return matching_of(self.code([], crc=None))
+
+    @cached_property
+    def unused(self) -> np.ndarray:
+        return self.matching.absent if self.matching else np.zeros(0, int)
+
+    @cached_property
+    def bit_channels(self) -> BitChannels:
+        request = self.request
+        if computed := constructions.COMPUTED.get(request.method):
+            channel = self.source.wrapped(request.wrapping).simulator
+            return computed(channel, request.n, request.wrapping, self.matching).without(
+                self.unused
+            )
+        return self._measure(bitwise(self.model) if request.interleaver else self.model)
+
+    @cached_property
+    def prior(self) -> BitChannels | None:
+        block = restart(self.request.wrapping, self.request.n)
+        return self._measure(prior_of(self.model, block)) if self.model.process else None
+
+    def _measure(self, model: Model) -> BitChannels:
+        request, draws = self.request, (self.frames, self.generator, self.advance)
+        form = request.n, request.order, *draws, request.wrapping, self.matching
+        return measure_bit_channels(model, self.source, *form).without(self.unused)
+
+    @cached_property
+    def ranking(self) -> np.ndarray:
+        """The indices of u for SC, the best first and those that may hold no message last."""
+        ranked = self.bit_channels.best_first()
+        if self.request.method == "reed_muller":
+            ranked = constructions.reed_muller(len(ranked))
+        is_barred = 2 * np.isin(ranked, self.unused) + (
+            ranked == sign_marker(self.model, self.request)
+        )
+        return ranked[is_barred.argsort(kind="stable")]
+
+    def predicted(self, fer: float | None = None) -> tuple[int, float]:
+        """The bits that were asked for or that meet this `fer`, and their FER under SC."""
+        request, rates = self.request, self.bit_channels.frame_error_rates(self.ranking)
+        if fer := fer or request.target_fer:
+            size = int(np.searchsorted(rates[: request.n + 1], fer, "right")) - 1
+        else:
+            size = (request.k or 0) + request.check_bits
+        return max(size, request.check_bits), float(rates[size])
+
+    def code(self, info_set: Collection[int], **options: Any) -> PolarCode:
+        seed = None if self.source.symmetric else self.generator.initial_seed()
+        interleaver = _INTERLEAVER if self.request.interleaver else None
+        form = {"crc": self.request.crc, "frozen_seed": seed, "interleaver": interleaver}
+        return self.request.code(info_set, **form | options)
+
+    def count(self, code: PolarCode, frames: int, errors: int = _ERRORS_IN_A_TRIAL) -> ErrorCount:
+        """A code's errors. A recording's blocks may overlap here."""
+        source = self.source if self.source.channel else Resampled(self.source)
+        decoder = Decoder(code, self.model, self.request.list_size)
+        return count_errors(
+            decoder,
+            source,
+            self.generator,
+            frames,
+            errors,
+            not source.symmetric,
+            lambda count: self.advance(count.frames, frames),
+        )
+
+    def finished(self) -> Design:
+        request, (size, _) = self.request, self.predicted()
+        is_listed = request.list_size > 1 and not self.prior
+        sized = cache(
+            self._for_list(size) if is_listed else self._shaped if self.prior else self._plain
+        )
+        if target := request.target(self.model):
+            first = size if is_listed else self.predicted(target.aim)[0]
+            first -= math.ceil(self.prior.information.sum()) if self.prior else 0
+            most = request.n if self.prior or is_listed else max(first, request.check_bits + 1)
+
+            def is_met(size: int) -> bool:
+                return target.is_met(partial(self.count, sized(size).code))
+
+            size = largest_size(is_met, first, request.check_bits + 1, most, request.n)
+            # The link may be worse than its recording, by two standard errors of the rate or more.
+            size -= round(2 * (request.n / self.source.frames_available(request.n)) ** 0.5)
+        if request.target_fer and size <= request.check_bits:
+            raise InputError(
+                f"no message bit is reliable enough for target_fer={request.target_fer:g} at this "
+                "length; use a longer code or a higher target"
+            )
+        return sized(size)
+
+    def _plain(self, size: int) -> Design:
+        return Design(self.code(self.ranking[:size]), self.bit_channels, self.ranking)
+
+    def _shaped(self, size: int) -> Design:
+        request, prior, process = self.request, self.prior, self.model.process
+        assert prior and process
+        codes = candidates.shaped_codes(
+            self.bit_channels, prior, size, process, request, self.generator
+        )
+        frames = math.ceil(min(self.frames / 4, _FEWEST_ERRORS / (request.target_fer or 1e-9)))
+        best, trial = self._race(candidates.faithful(list(codes), self.generator), frames)
+        return Design(best, self.bit_channels, self.ranking, prior, trial, request.list_size)
+
+    def _race(self, codes: Sequence[PolarCode], frames: int) -> tuple[PolarCode, ErrorCount]:
+        """The first code with the fewest errors. Each stops once it has lost."""
+        trials, state = dict[PolarCode, ErrorCount](), self.generator.get_state()
+        for code in dict.fromkeys(codes):
+            self.generator.set_state(state)  # the same noise for all makes the comparison sharper
+            if beaten := min(
+                [_ERRORS_IN_A_TRIAL, *(count.fer * frames for count in trials.values())]
+            ):
+                trials[code] = self.count(code, frames, math.ceil(beaten))
+        return min(trials.items(), key=lambda trial: trial[1].fer)
+
+    def _for_list(self, size: int) -> Callable[[int], Design]:
+        """Rank the bits for the list, and choose the precoding. Return a design for each size."""
+        request, n, ranking = self.request, self.request.n, self.ranking.tolist()
+        is_open = not (request.convolution or request.systematic or request.wrapping)
+        form = {"convolution": lists.CONVOLUTION} if is_open else {}
+        list_size, target = min(request.list_size, LONGEST_LIST), request.target(self.model)
+
+        def decoder_for(bits: Sequence[int]) -> Decoder:
+            return Decoder(self.code(bits, systematic=False, **form), self.model, list_size)
+
+        frames = min(
+            _FRAMES_FOR_A_LIST * self.frames // max(list_size // 16, 1),
+            _USES * self.source.frames_available(n),
+        )
+        pruning = lists.Pruning(
+            decoder_for,
+            self.source.wrapped(request.wrapping),
+            self.generator,
+            int(frames),
+            self.advance,
+        )
+        usable = n - (sign_marker(self.model, request) >= 0)
+        start = min(
+            usable, self.predicted(0.9)[0] if target else size + min(max(n // 24, 24), n // 4)
+        )
+        floor = request.check_bits + 1 if target else size
+        if request.check_bits < floor < start:
+            ranking[:start] = pruning.ranking(ranking[:start], floor, target.aim if target else 0)
+        if is_open and request.crc:  # it may leave nothing to gain, and a plain code is faster
+            plain, precoded = (self.code(ranking[:size], **options) for options in ({}, form))
+            form = form if self._race([plain, precoded], int(frames) // 4)[0] is precoded else {}
+        return lambda size: Design(
+            self.code(ranking[:size], **form),
+            self.bit_channels,
+            np.array(ranking),
+            list_size=request.list_size,
+        )
+
+
 def design(
     model: Model,
     source: Source,
     request: Request,
     generator: torch.Generator,
-    advance: Callable[[int, int], None] | None = None,
+    advance: Advance = lambda *_: None,
 ) -> Design:
-    """Design a code for a request, with an interleaver if that lowers its error rate."""
-    model = fitted_to(model, source, request)
+    """Design a code for a request, with the rate matching and the interleaver that do best."""
+    model, state = fitted_to(model, source, request), generator.get_state()
+    is_whole = request.matching or request.n == mother_length(request.n)
 
-    def designed(interleaver: bool) -> Design:
-        generator.set_state(state)
-        variant = replace(request, interleaver=interleaver)
-        judge = bitwise(model) if interleaver else model
-        return _design_best_matching(judge, source, variant, generator, advance)
+    def drafted(interleaver: bool) -> Draft:
+        def merit(draft: Draft) -> tuple[int, float]:
+            generator.set_state(state)
+            size, fer = draft.predicted()
+            return size, -fer
 
-    state = generator.get_state()
+        kinds = [request.matching] if is_whole else MATCHINGS
+        forms = (replace(request, matching=kind, interleaver=interleaver) for kind in kinds)
+        return max((Draft(model, source, form, generator, advance) for form in forms), key=merit)
+
     if request.interleaver != "auto" or not may_gain(model, source, request, generator):
-        return designed(request.interleaver is True)
-    plain, spread = designed(False), designed(True)
-    if plain.code.k != spread.code.k:
-        return max(plain, spread, key=lambda design: design.code.k)
-    frames, state = request.frames or default_frames(model, request.n), generator.get_state()
-    counts = []
-    for candidate in plain, spread:
-        generator.set_state(state)
-        decoder = Decoder(candidate.code, model, request.list_size)
-        trial = partial(count_errors, decoder, source, generator, frames, _ERRORS_IN_A_TRIAL)
-        counts.append(candidate.trial or trial())
-    (low, high), (spread_low, spread_high) = (count.fer_interval for count in counts)
+        return drafted(request.interleaver is True).finished()
+    plain, spread = drafted(False), drafted(True)
+    return (spread if _gains(plain, spread) else plain).finished()
+
+
+def _gains(plain: Draft, spread: Draft) -> bool:
+    """Whether the code with the interleaver is the better one."""
+    (size, fer), (spread_size, spread_fer) = plain.predicted(), spread.predicted()
+    if size != spread_size:
+        return spread_size > size
+    intervals, state = [], plain.generator.get_state()
+    frames = int(min(plain.frames, plain.source.frames_available(plain.request.n)))
+    for draft in plain, spread:
+        draft.generator.set_state(state)
+        intervals.append(draft.count(draft.code(draft.ranking[:size]), frames).fer_interval)
+    (low, high), (spread_low, spread_high) = intervals
     if spread_high < low or high < spread_low:
-        return spread if spread_high < low else plain
-    if (receiver := model.fitted_receiver) and receiver.follows_fading:
-        return spread  # the other code rests on where these fades happened to fall
-    # Too few errors to tell, so the bit channels decide.
-    forecasts = [tried.bit_channels.frame_error_rates(tried.ranking) for tried in (plain, spread)]
-    size = len(plain.code.info_set)
-    return spread if forecasts[1][size] < _WORTH_INTERLEAVING * forecasts[0][size] else plain
+        return spread_high < low
+    # Too few errors to tell. A plain code rests on where the recorded fades happened to fall.
+    receiver = plain.model.fitted_receiver
+    return bool(receiver and receiver.follows_fading) or spread_fer < _WORTH_INTERLEAVING * fer
 
 
 def fitted_to(model: Model, source: Source, request: Request) -> Model:
@@ -146,127 +325,19 @@ def fitted_to(model: Model, source: Source, request: Request) -> Model:
     return shaped
 
 
-def _design_best_matching(
-    model: Model,
-    source: Source,
-    request: Request,
-    generator: torch.Generator,
-    advance: Callable[[int, int], None] | None,
-) -> Design:
-    """Design the code under each rate matching that the request allows, and keep the best."""
-    if request.matching or request.n == mother_length(request.n):
-        return _design(model, source, request, generator, advance)
-    state, designs = generator.get_state(), []
-    for kind in MATCHINGS:
-        generator.set_state(state)
-        designs.append(_design(model, source, replace(request, matching=kind), generator, advance))
-    return min(designs, key=lambda design: (-design.code.k, design.predicted_fer))
-
-
-def _design(
-    model: Model,
-    source: Source,
-    request: Request,
-    generator: torch.Generator,
-    advance: Callable[[int, int], None] | None,
-) -> Design:
-    """Rank the bit channels, and choose among the codes that the ranking leaves open."""
-    n, crc, order, wrapping = request.n, request.crc, request.order, request.wrapping
-    interleaver = _INTERLEAVER if request.interleaver else None
-    matching = matching_for(n, request.matching, order, interleaver)
-    unused = matching.absent if matching else np.zeros(0, int)
-    marker = sign_marker(model, request)
-    frames = request.frames or default_frames(model, n)
-    size = (request.k or 0) + (crc.length if crc else 0)
-
-    def measure(walked: Model) -> BitChannels:
-        arguments = source, n, order, frames, generator, advance, wrapping, matching
-        return measure_bit_channels(walked, *arguments)
-
-    def usable_first(ranked: np.ndarray) -> np.ndarray:
-        return ranked[(2 * np.isin(ranked, unused) + (ranked == marker)).argsort(kind="stable")]
-
-    if computed := constructions.COMPUTED.get(request.method):
-        channel = source.wrapped(wrapping).simulator
-        measured = computed(channel, n, wrapping, matching).without(unused)
-    else:
-        measured = measure(model).without(unused)
-    is_by_weight = request.method == "reed_muller"
-    ranking = constructions.reed_muller(n + len(unused)) if is_by_weight else measured.best_first()
-    ranking = usable_first(ranking)
-
-    prior = measure(prior_of(model, restart(wrapping, n))) if model.process else None
-    seed = None if source.symmetric else generator.initial_seed()
-    endless = source if source.channel else Resampled(source)
-
-    def counted(code: PolarCode, most_frames: int, most_errors: int) -> ErrorCount:
-        def show(count: ErrorCount) -> None:
-            if advance:
-                advance(count.frames, most_frames)
-
-        decoder, limits = Decoder(code, model, request.list_size), (most_frames, most_errors)
-        return count_errors(decoder, endless, generator, *limits, not source.symmetric, show)
-
-    @cache
-    def sized(size: int) -> Design:
-        codes: list[PolarCode]
-        if prior and model.process:
-            shaped = candidates.shaped_codes(
-                measured, prior, size, model.process, request, generator
-            )
-            codes = [*candidates.faithful(list(shaped), generator)]
-        else:
-            rankings = candidates.list_rankings(measured) if request.list_size > 1 else [ranking]
-            form: Config = {"crc": crc, "frozen_seed": seed, "interleaver": interleaver}
-            codes = [request.code(usable_first(ranked)[:size], **form) for ranked in rankings]
-            if request.list_size == 1:
-                return Design(codes[0], measured, ranking)
-        trials, state = dict[PolarCode, ErrorCount](), generator.get_state()
-        most = math.ceil(min(frames / 4, _FEWEST_ERRORS / (request.target_fer or 1e-9)))
-        for code in dict.fromkeys(codes):
-            generator.set_state(state)  # the same noise for all makes the comparison sharper
-            beaten = min([_ERRORS_IN_A_TRIAL, *(count.fer * most for count in trials.values())])
-            if beaten:
-                trials[code] = counted(code, most, math.ceil(beaten))
-        best = min(trials, key=lambda code: trials[code].fer)
-        return Design(best, measured, ranking, prior, trials[best], request.list_size)
-
-    if not (fer := request.target_fer):
-        return sized(size)
-    predicted, fewest = measured.frame_error_rates(ranking[:n]), size + 1
-    if not (target := request.target(model)):
-        size = int(np.searchsorted(predicted, fer, "right")) - 1
-    else:
-        first = int(np.searchsorted(predicted, target.aim, "right")) - 1
-        first -= math.ceil(prior.information.sum()) if prior else 0
-        most = n if prior or request.list_size > 1 else max(first, fewest)
-        size = largest_size(
-            lambda size: target.is_met(partial(counted, sized(size).code)), first, fewest, most, n
-        )
-        # The link may be worse than its recording, by two standard errors of the rate or more.
-        size -= round(2 * n / (source.frames_available(n) * n) ** 0.5)
-    if size < fewest:
-        raise InputError(
-            f"no message bit is reliable enough for target_fer={fer:g} at this length; "
-            "use a longer code or a higher target"
-        )
-    return sized(size)
-
-
 def search(
     model: Model,
     source: Source,
     requests: Sequence[Request],
     generator: torch.Generator,
-    advance: Callable[[int, int], None] | None = None,
+    advance: Advance,
 ) -> list[Design]:
     """Design each request and decode with it. The code with the lowest FER comes first."""
     if len(requests) == 1:
         return [design(model, source, requests[0], generator, advance)]
     designs: list[Design] = []
     for request in requests:
-        if advance:
-            advance(len(designs), len(requests))
+        advance(len(designs), len(requests))
         candidate = design(model, source, request, generator)
         decoder = Decoder(candidate.code, model, request.list_size)
         frames = request.frames or default_frames(model, request.n)
@@ -281,9 +352,16 @@ def with_counted_errors(
     """Count a design's errors on new frames, since a prediction can be off severalfold."""
     frames = frames or default_frames(model, design.code.n)
     is_cheap = not model.has_memory and model.width == 1 and design.list_size == 1
-    frames = 8 * frames if is_cheap else -(-frames // min(design.list_size, 4))
+    frames = 8 * frames if is_cheap else -(-frames // max(design.list_size // 8, 1))
     decoder = Decoder(design.code, model, design.list_size)
     if not source.frames_available(design.code.n):
         return design
-    count = count_errors(decoder, source, generator, frames, _ERRORS_IN_A_TRIAL // 4, True)
+    count = count_errors(
+        decoder,
+        source,
+        generator,
+        frames,
+        _ERRORS_IN_A_TRIAL // (1 if design.list_size > 1 else 4),
+        True,
+    )
     return replace(design, check=count)

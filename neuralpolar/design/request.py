@@ -1,12 +1,13 @@
 """What a design is asked for."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from neuralpolar import checks
 from neuralpolar.checks import InputError
 from neuralpolar.codes.crc import CRC, as_crc
+from neuralpolar.codes.dependence import checked_convolution
 from neuralpolar.codes.matching import MATCHINGS
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
@@ -19,6 +20,8 @@ from neuralpolar.design.targets import Target
 from neuralpolar.models.base import Model, check_model
 from neuralpolar.models.matched import check_matchable
 
+# A longer list makes too few errors to design by, and takes this one's code.
+LONGEST_LIST = 32
 METHODS = ("monte_carlo", "reed_muller", *constructions.COMPUTED)
 Sizes = int | Sequence[int]
 # One wrapping, several to choose from, or a function that gives those for a block length.
@@ -43,6 +46,7 @@ class Request:
     matching: str | None = None
     convolution: str | None = None
     interleaver: bool | str = field(default="auto", repr=False)
+    has_list_size: bool = field(default=True, repr=False)
     process = segment = None  # as a code has them
 
     def __post_init__(self) -> None:
@@ -63,9 +67,13 @@ class Request:
             target_fer=checks.optional(checks.positive_number, "target_fer", self.target_fer, 1),
             crc=crc,
             frames=checks.optional(checks.whole_number, "frames", self.frames, 1),
-            list_size=checks.whole_number("list_size", self.list_size, 1, MAX_LIST_SIZE),
+            list_size=checks.optional(
+                checks.whole_number, "list_size", self.list_size, 1, MAX_LIST_SIZE
+            )
+            or 1,
+            has_list_size=self.has_list_size and self.list_size is not None,
             matching=self.matching if empty.matching else None,
-            convolution=oct(empty.convolution) if empty.convolution else None,
+            convolution=(taps := checked_convolution(self.convolution)) and oct(taps),
         )
 
     @property
@@ -73,14 +81,24 @@ class Request:
         return sent_length(self.wrapping, self.n)
 
     @property
+    def check_bits(self) -> int:
+        return self.crc.length if self.crc else 0
+
+    @property
     def rate(self) -> float | None:
         return None if self.k is None else self.k / self.length
+
+    def for_list(self, size: int) -> "Request":
+        """The request for that list, unless it names a list or a method of its own."""
+        is_open = not self.has_list_size and self.method == "monte_carlo"
+        return replace(self, list_size=min(size, LONGEST_LIST)) if is_open else self
 
     def code(self, info_set: Collection[int], **options: Any) -> PolarCode:
         """A code of this form with that information set. `options` go to `PolarCode`."""
         form = {key: vars(self)[key] for key in ("order", "systematic", "wrapping", "convolution")}
         matching = self.matching or MATCHINGS[0]
-        return PolarCode(self.n, info_set, matching=matching, **form, **options)
+        form |= {"convolution": None} if self.convolution == "0o1" else {}
+        return PolarCode(self.n, info_set, matching=matching, **form | options)
 
     def empty(self) -> PolarCode:
         """A code of this form, without a message."""

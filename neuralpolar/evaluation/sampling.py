@@ -50,17 +50,17 @@ class _TensorSampler:
         sizes = {first + start: min(step, frames - start) for start in range(0, frames, step)}
         if self.is_coset:
             drawn = [source.distinct(*draw, code.n, generator) for draw in sizes.items()]
-            x = _joined([samples.x for samples in drawn])
-            y = _joined([samples.y for samples in drawn])
+            x = joined([samples.x for samples in drawn])
+            y = joined([samples.y for samples in drawn])
             return Frames(*code.split(x), y)
-        message = _joined([self._message(*draw) for draw in sizes.items()])
+        message = joined([self._message(*draw) for draw in sizes.items()])
         words: Iterable[Tensor]
         if code.wrapping and code.wrapping.has_noise:
             words = (code.encode(part, generator=generator) for part in message.split(step))
         else:
             words = code.encode(message).split(step)
         outputs = [cast(Simulation, source).send(x, generator) for x in words]
-        return Frames(message, None, _joined(outputs))
+        return Frames(message, None, joined(outputs))
 
     def _message(self, first: int, frames: int) -> Tensor:
         generator, device = self.generator, self.generator.device
@@ -76,7 +76,7 @@ class _TensorSampler:
         return torch.stack([(counts > 0).sum(), counts.sum()])
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
+def joined(parts: list[Tensor]) -> Tensor:
     """Concatenate draws, and pad words of variable length to one width."""
     if len(parts) == 1:
         return parts[0]

@@ -76,6 +76,11 @@ def _content(code: PolarCode) -> Config:
         content |= {"version": 5, "message_order": code.message_order}
     if code.interleaver is not None:
         content |= {"version": 5, "interleaver": code.interleaver}
+    if code.constraints:
+        content |= {
+            "version": 6,
+            "constraints": [[*sum_, i] for i, sum_ in code.constraints.items()],
+        }
     if code.spare_bits:
         content |= {"version": 6, "spare_bits": code.spare_bits}
     return content
@@ -108,9 +113,10 @@ def load_code(path: PathLike) -> PolarCode:
         later["spare_bits"] = content.get("spare_bits", 0)
         plain = {key: content.get(key) for key in ("matching", "convolution")}
         plain |= {key: content[key] for key in content.keys() & {"message_order", "interleaver"}}
+        plain["constraints"] = _constraints(content.get("constraints"))
         if is_shaped and any(value is not None for value in plain.values()):
             raise InputError(
-                "a shaped code has no matching, convolution, message_order or interleaver"
+                "a shaped code has no matching, precoding, message_order or interleaver"
             )
         code = _shaped(**arguments, **later) if is_shaped else PolarCode(**arguments, **plain)
     except InputError as error:
@@ -118,6 +124,13 @@ def load_code(path: PathLike) -> PolarCode:
     if code.k != content["k"]:
         raise InputError(f"{file} says k={content['k']!r}, but its info_set carries {code.k} bits")
     return code
+
+
+def _constraints(stored: Any) -> Config | None:
+    try:
+        return stored and {indices[-1]: indices[:-1] for indices in stored}
+    except (TypeError, LookupError):
+        raise InputError("constraints is not a list of lists of indices") from None
 
 
 def _wrapping(stored: object) -> Wrapping | None:

@@ -15,6 +15,7 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.transform import INDEX_ORDERS, reindexed
 from neuralpolar.files import PathLike, existing_file, read_text
 from neuralpolar.formats.code_file import save_reliability_order
+from neuralpolar.readers import precoding_file
 from neuralpolar.readers.array_file import open_arrays
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Selector
@@ -69,7 +70,9 @@ def import_code(
         path: The file.
         format: What it holds: "info_indices", "frozen_indices", "info_mask" (1 marks information),
             "frozen_mask", "best_first" or "worst_first"; or a score for each bit, "high_is_best"
-            or "low_is_best". An AFF3CT .pc file needs none.
+            or "low_is_best". An AFF3CT .pc file needs none. For dynamic frozen bits: "precoding",
+            a matrix with u = message times it, or "constraints", with a line of indices for each
+            frozen bit.
         n: The length, for a list of indices. Below an order's own, it keeps the lower indices.
         k: The message bits, for an order.
         index_base: For a list of indices: 0, or 1 as in MATLAB.
@@ -85,10 +88,26 @@ def import_code(
         >>> npl.import_code("frozen.txt", "frozen_indices", n=8, index_base=1).info_set
         (3, 5, 6, 7)
     """
-    indices = read_indices(path, format, n, index_base, column, index_order)
-    info_set = indices.info_set(k, crc := as_crc(crc))
     form: Config = {"systematic": systematic, "convolution": convolution}
-    form["message_order"] = message_order
+    form["message_order"], file = message_order, existing_file(path, "code")
+    if format in precoding_file.FORMATS:
+        if index_order not in (None, "natural") or (
+            format == "constraints" and None in (n, index_base)
+        ):
+            raise InputError(
+                f"format={format} takes the natural index_order; a list needs n and index_base"
+            )
+        length, free, form["constraints"] = (
+            precoding_file.read_precoding(file, column, n)
+            if format == "precoding"
+            else precoding_file.read_constraints(
+                file, block_length("n", n), whole_number("index_base", index_base, 0, 1)
+            )
+        )
+        indices = Indices(length, free, False)
+    else:
+        indices = read_indices(file, format, n, index_base, column, index_order)
+    info_set = indices.info_set(k, crc := as_crc(crc))
     return PolarCode(indices.n, info_set, order, crc, frozen_seed, **form)
 
 

@@ -115,7 +115,7 @@ def compare(
         rate: In place of `k`. By default 0.25.
         code: In place of those: a code, or a list of them, that every decoder gets.
         process: The input for the exact decoders. By default that of the first model or code.
-        list_size: The paths kept, or a list of such sizes.
+        list_size: The paths kept, or a list of such sizes. Each gets the code that suits it.
         adaptive: As for `Decoder`, like `crc_paths` and `backend`.
         check_node: For "sc": "exact", "minsum", or "minsum8" for 8-bit integers.
         tolerance: For "sct" on deletions: the FER that speed may cost.
@@ -177,11 +177,13 @@ def compare(
         with task.progress("comparing") as show, keeping_to(backend):
             before = 0
             for case in cases:
-                spec, link, made = case.spec, case.link, case.code
+                spec, link, designed = case.spec, case.link, dict[Request, PolarCode]()
                 lists = [1] if spec.iterative else sizes
                 for size in lists[len(comparison) - before :]:
-                    if isinstance(made, Request):
-                        made = designs(task, spec, link, [made], show)[0].code
+                    if isinstance(made := case.code, Request):
+                        if (wanted := made.for_list(size)) not in designed:
+                            designed[wanted] = designs(task, spec, link, [wanted], show)[0].code
+                        made = designed[wanted]
                     decoder = spec.build(made, size, iterations, **options)
                     draws, is_coset = rule.generator(task), not isinstance(case.code, PolarCode)
                     row = measure(decoder, spec, link, rule, draws, is_coset, show, keep)
@@ -218,7 +220,9 @@ def _codes(
         raise InputError("frames is ambiguous here; give max_frames or design_frames")
     if k is None and rate is None and design.get("target_fer") is None:
         rate = 0.25
-    options = {key.removeprefix("design_"): value for key, value in design.items()}
+    options = {"list_size": None} | {
+        key.removeprefix("design_"): value for key, value in design.items()
+    }
     return requests(1024 if n is None else n, k, rate, **options)
 
 

@@ -69,7 +69,7 @@ def design_code(
         order: The bit order.
         frames: The number of blocks to simulate.
         generator: Draws them, on its device. By default it has seed 0, on the model's device.
-        list_size: The list to design for. Several codes are then tried with it.
+        list_size: The list to design for. Its own errors then choose the bits.
         shaping: For a shaped code: "most_likely" or "shared". A constrained input gets "shared".
         method: "monte_carlo"; "gaussian", "erasure" or "density_evolution", which compute from
             the channel's law; or "reed_muller", which takes the heaviest rows.
@@ -79,7 +79,7 @@ def design_code(
         seed: In place of `generator`: gives the code of the command ``design`` with this seed.
         progress: Whether to show a bar in a terminal or a notebook.
         matching: As for `PolarCode`. By default all are tried, and the best one wins.
-        convolution: For a PAC code, as for `PolarCode`.
+        convolution: As for `PolarCode`. By default a design for a list chooses one; 1 means none.
         interleaver: Whether the code gets one. By default it does if that lowers its FER, which is
             tried where the model gives logits or follows fading.
         backend: "torch" launches no kernel of ours on a GPU.
@@ -218,7 +218,9 @@ def designs(
 ) -> list[Design]:
     """A design for each request, the best first. Without a generator they follow from the seed."""
     model, parts = spec.model, link.observed_by(spec.model)
-    source, note = parts.design, f"designing for {spec.label}, N = {wanted[0].n}"
+    source, note = parts.design, f"for {spec.label}, N = {wanted[0].n}"
+    if wanted[0].list_size > 1:  # that takes many frames, and leaves the design part to check it
+        source = parts.training.read_like(source)
     draws = generator or task.generator(Purpose.DESIGN)
     with nullcontext() if generator else source.seeded_by(draws):
         ranked = search(model, source, wanted, draws, lambda *done: show(*done, note))

@@ -1,6 +1,7 @@
 """Compressed files: exact, or refused."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -9,10 +10,11 @@ import pytest
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
-from support import peak_memory, seeded
+from support import FIXTURES, peak_memory, seeded
 
 import neuralpolar as npl
 from neuralpolar.compression import SymbolSource, compress_file, decompress_file
+from neuralpolar.compression.construction import ranked_bits
 from neuralpolar.compression.container import Header
 from neuralpolar.compression.schemes import CHUNK
 
@@ -162,3 +164,40 @@ def test_bad_settings_are_named(keys, message, cli):
     Path("a").write_bytes(b"content")
     run = cli(f"compress source=a {keys}")
     assert run.status == 1 and message in run.err and not Path("b").exists()
+
+
+def test_version_2(tmp_path):
+    folder = FIXTURES / "compressed-v2"
+    decompress_file(folder / "lists.nplz", tmp_path / "back", folder / "side")
+    compress_file(tmp_path / "back", tmp_path / "again", "syndrome", flip=0.02)
+    assert (tmp_path / "back").read_bytes() == (folder / "content").read_bytes()
+    assert (tmp_path / "again").read_bytes() == (folder / "lists.nplz").read_bytes()
+
+
+@pytest.mark.parametrize("n", [64, 41])
+def test_the_ranking_for_syndromes_has_the_simulated_errors(n):
+    channel, (ranked, errors) = npl.channels.BSC(1 / 17), ranked_bits(1 / 17, n)
+    model = npl.models.analytic(channel)
+    measured = npl.design_report(
+        model, channel, n, 1, frames=40_000, matching="shorten"
+    ).bit_channels
+    assert np.exp(measured.log_error[ranked]) == pytest.approx(errors, rel=0.1, abs=0.002)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("size", "most"), [(13_250, 1.3), (40_000, 1.4)])
+def test_a_key_takes_little_more_than_its_entropy_and_a_failure_shows(size, most, tmp_path):
+    random, (key, side, packed) = np.random.default_rng(0), (tmp_path / name for name in "abc")
+    key.write_bytes(noise(size))
+    sizes = compress_file(key, packed, "syndrome", flip=0.036, target_fer=0.01)
+    assert sizes.compressed / size < most * 0.2236
+    for flip in 0.036, 0.06:
+        flips = np.packbits(random.random(8 * size) < flip)
+        side.write_bytes((np.frombuffer(noise(size), np.uint8) ^ flips).tobytes())
+        with (
+            nullcontext()
+            if flip < 0.05
+            else pytest.raises(npl.InputError, match="differs too much")
+        ):
+            decompress_file(packed, tmp_path / "back", side, overwrite=True)
+        assert (tmp_path / "back").read_bytes() == noise(size)

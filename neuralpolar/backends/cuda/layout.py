@@ -113,6 +113,7 @@ def code_constants(program: Program) -> dict[str, int | float | str]:
         "CRC": program.crc_length,
         "IS_SYSTEMATIC": program.systematic,
         "IS_DEPENDENT": len(program.dependence) > 0,
+        "REGISTER_WORDS": program.dependence.shape[1],
     }
 
 

@@ -18,6 +18,7 @@ from neuralpolar.backends.kernels.nodes.trellis import TrellisNodes
 from neuralpolar.backends.kernels.threads import in_threads
 from neuralpolar.backends.kernels.vectors.memory import workspace
 from neuralpolar.backends.kernels.walks import descent, paths, sharing, walk
+from neuralpolar.backends.kernels.walks.dependence import LONGEST_CRC
 from neuralpolar.backends.numba.node_tables import NodeTable, node_table, prior_table
 from neuralpolar.backends.program import ops
 from neuralpolar.backends.program.program import Program, SpecialNode, every_leaf
@@ -33,7 +34,6 @@ _FLOATS_IN_A_CHUNK = 2**22
 # The lanes times embedding floats that repay starting a thread.
 _WORK_FOR_A_THREAD = 2**18
 _LIST_FOR_SHARING = 4
-_LONGEST_CRC = 64
 # Sixteen lanes of a long code with a large trellis would take more floats than this. The tensor
 # path can hold a single frame.
 _MOST_FLOATS = 2**27
@@ -106,9 +106,9 @@ class _Runner:
         """For the embeddings, the bits with the longest CRC's mask, and the nodes' own use."""
         n, blocks = self.n, self.blocks
         if self.is_int8:
-            return workspace((2 * n + _LONGEST_CRC) * blocks, np.int8), np.empty(n, np.int64)
+            return workspace((2 * n + LONGEST_CRC) * blocks, np.int8), np.empty(n, np.int64)
         items = workspace(n * (blocks + 1) * self.width, np.float32)
-        bits = workspace((n + _LONGEST_CRC) * blocks, np.int8)
+        bits = workspace((n + LONGEST_CRC + len(self.program.dependence)) * blocks, np.int8)
         return items, bits, workspace(self.table.scratch, np.float32)
 
 
@@ -182,9 +182,9 @@ class NumbaDecoder(_Runner):
 
     def _policy_buffers(self) -> tuple:
         if self.is_int8:
-            rows = self.n + _LONGEST_CRC
+            rows = self.n + LONGEST_CRC
             return np.zeros(rows, np.int64), np.empty(rows, np.int64), np.empty(rows, np.int8)
-        registers = workspace(self.blocks, np.int32)
+        registers = workspace(2 * self.program.dependence.shape[1] * self.blocks, np.int32)
         if not self.uses_paths:
             return (registers,)
         n, blocks, prior = self.n, self.blocks, self.prior_width

@@ -147,7 +147,7 @@ class Program:
     frozen_rows: np.ndarray
     crc_length: int = 0
     crc_masks: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint64))
-    dependence: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int32))
+    dependence: np.ndarray = field(default_factory=lambda: np.zeros((0, 1, 2), np.int32))
     systematic: bool = False
     special: frozenset[SpecialNode] = frozenset()
     unjoined: Unjoined | None = None

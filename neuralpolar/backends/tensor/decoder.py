@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -36,13 +37,15 @@ class Listed:
     Attributes:
         messages: ``[frames, paths, k]``.
         words: ``[frames, paths, n]``, each path's codeword in natural order.
-        weights: ``[frames, paths]``, logs. A path that fails the CRC has no weight.
+        costs: ``[frames, paths]``: minus the log of each one's weight.
+        fails: ``[frames, paths]``: whether it fails the CRC.
         rest: ``[frames]``, the log weight of the codewords that were dropped.
     """
 
     messages: Tensor
     words: Tensor
-    weights: Tensor
+    costs: Tensor
+    fails: Tensor
     rest: Tensor
 
 
@@ -95,10 +98,8 @@ class TensorDecoder:
 
     def listed(self, y: Tensor, frozen: Tensor) -> Listed:
         paths, words, messages, fails = self._walk(y, frozen)
-        assert isinstance(paths, BestPaths)
-        weights = paths.costs.view_as(fails).neg().masked_fill(fails, -torch.inf)
         by_frame = messages.unflatten(0, fails.shape), words.T.unflatten(0, fails.shape)
-        return Listed(*by_frame, weights, paths.dropped)
+        return Listed(*by_frame, paths.costs.view_as(fails), fails, cast(BestPaths, paths).dropped)
 
     def _decoded(self, y: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         paths, _, candidates, fails = self._walk(y, frozen)
@@ -114,7 +115,7 @@ class TensorDecoder:
         paths: Greedy
         if (shaping := self.policy.shaping) and isinstance(model, Paired):
             paths = ShapedPaths(model, u, frames, size, self.shares, shaping.thresholds.tolist())
-        elif size > 1:
+        elif not is_single(size, self.shares):
             paths = BestPaths(model, u, frames, size, self.shares)
         else:
             paths = Greedy(model, u, frames)

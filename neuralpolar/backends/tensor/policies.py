@@ -178,7 +178,7 @@ class Dependent:
 
     def __init__(self, policy: Greedy, dependence: Dependence) -> None:
         self.policy, self.dependence = policy, dependence
-        self.register = torch.zeros(policy.frames, dtype=torch.int32, device=policy.frozen.device)
+        self.register = dependence.blank(policy.frozen, policy.frames)
         policy.convolved = lambda start, v: dependence.run(v, False, start, self.register)[0]
 
     def known(self, node: Node) -> Decision | None:
@@ -189,7 +189,7 @@ class Dependent:
         return self._noted(node, self.policy.decide(node, embeddings))
 
     def _noted(self, node: Node, decision: Decision) -> Decision:
-        register = follow(self.register[None], decision.origin)[0]
+        register = follow(self.register, decision.origin)
         self.register = self.dependence.run(transform(decision.bits), True, node.start, register)[1]
         return decision
 

@@ -34,14 +34,21 @@ template <int COLUMNS> DEVICE void transform(unsigned* words, int count) {
     synchronise();
 }
 
+// A path's register of `Dependence`, and a row of its table.
+struct Register { unsigned words[REGISTER_WORDS] = {}; };
+struct Dependence { uint2 words[REGISTER_WORDS]; };
+
 // Map up to 32 bits of v to u, or back, as `Dependence.run` does. `table` starts at their row.
 template <bool IS_INVERSE>
-DEVICE unsigned convolved(unsigned given, int count, const uint2* table, unsigned& pending) {
+DEVICE unsigned convolved(unsigned given, int count, const Dependence* table, Register& pending) {
     unsigned result = 0;
     for (int i = 0; i < count; i++) {
-        const uint2 row = table[i];
-        const unsigned bit = given >> i & 1, other = bit ^ ((pending & row.x) != 0);
-        pending = (pending & ~row.x) ^ ((IS_INVERSE ? other : bit) ? row.y : 0);
+        const uint2* row = table[i].words;
+        unsigned taken = 0, *held = pending.words;
+        for (int w = 0; w < REGISTER_WORDS; w++) taken |= held[w] & row[w].x;
+        const unsigned bit = given >> i & 1, other = bit ^ (taken != 0);
+        for (int w = 0; w < REGISTER_WORDS; w++)
+            held[w] = (held[w] & ~row[w].x) ^ ((IS_INVERSE ? other : bit) ? row[w].y : 0);
         result |= other << i;
     }
     return result;

@@ -17,9 +17,9 @@ template <class Nodes> struct Path {
 
     const Team& team;
     const Nodes& nodes;
-    const uint2* dependence;
+    const Dependence* dependence;
     float cost = number() ? infinity() : 0;
-    unsigned pending = 0;  // the register of `Dependence`
+    Register pending = {};
 
     DEVICE static float infinity() { return __uint_as_float(0x7f800000u); }
     DEVICE static int number() { return threadIdx.x % GROUP; }
@@ -41,7 +41,7 @@ template <class Nodes> struct Path {
     }
 
     // Those of u, if the free bits of v are zero.
-    DEVICE unsigned frozen_bits(Node node, int position, unsigned& state) const {
+    DEVICE unsigned frozen_bits(Node node, int position, Register& state) const {
         const unsigned word = team.frozen[(position >> 5) * FRAMES + team.slot() / GROUP];
         const unsigned v = word >> (position & 31) & low_bits(node.chunk);
         return IS_DEPENDENT ? convolved<false>(v, node.chunk, dependence + position, state) : v;
@@ -56,7 +56,7 @@ template <class Nodes> struct Path {
     }
 
     DEVICE void freeze(Node node) const {
-        unsigned state = pending;
+        Register state = pending;
         ROLLED for (int position = node.start; position < node.end(); position += 32)
             put(node, position, transformed_if_short(node, frozen_bits(node, position, state)));
         transform_if_long(node);
@@ -134,7 +134,8 @@ template <class Nodes> struct Path {
         }
         if (team.is_writer()) shared.owners[team.slot()] = owners;
         synchronise();
-        if constexpr (IS_DEPENDENT) pending = team.value_of(origin, pending);
+        if constexpr (IS_DEPENDENT)
+            for (unsigned& word : pending.words) word = team.value_of(origin, word);
         return {true, candidate >= GROUP, origin};
     }
 
@@ -210,7 +211,7 @@ template <class Nodes> struct Path {
         unsigned floor = 0;
         unsigned spare = 0;  // twice the place of the parity's bit, plus one if it is flipped
         if (has_parity) {
-            unsigned state = pending;
+            Register state = pending;
             const unsigned is_wrong =
                 (__popc(ones) ^ frozen_bits({0, 0, 1}, node.start, state)) & 1;
             const unsigned key = weakest(node, logits, 0);

@@ -25,7 +25,7 @@ extern "C" __global__ void __launch_bounds__(32 * TEAMS) sample(
     char* __restrict__ frozen, char* __restrict__ x, float* __restrict__ y,
     const unsigned* __restrict__ drawn, const unsigned* __restrict__ fixed,
     const int* __restrict__ info_rows, int64 k, const int* __restrict__ frozen_rows,
-    int64 frozen_count, const unsigned* __restrict__ checks, const uint2* __restrict__ dependence,
+    int64 frozen_count, const unsigned* __restrict__ checks, const Dependence* __restrict__ dependence,
     const int* __restrict__ on_channel, const float* __restrict__ table
 ) {
     __shared__ unsigned all_words[TEAMS][WORDS], all_sent[TEAMS][SENT_WORDS];
@@ -53,7 +53,7 @@ extern "C" __global__ void __launch_bounds__(32 * TEAMS) sample(
         }
         if constexpr (IS_DEPENDENT) {
             synchronise();
-            unsigned pending = 0;
+            Register pending;
             for (int i = 0; lane == 0 && i < WORDS; i++)
                 words[i] = convolved<false>(words[i], min(N, 32), dependence + 32 * i, pending);
         }

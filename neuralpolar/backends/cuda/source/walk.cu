@@ -93,10 +93,10 @@ struct Walk {
 };
 
 // Turn each path's codeword into the bits that hold its message.
-DEVICE void undo_encoding(const Team& team, const uint2* dependence) {
+DEVICE void undo_encoding(const Team& team, const Dependence* dependence) {
     if constexpr (!IS_SYSTEMATIC) transform<SLOTS>(team.codewords, WORDS);
     if constexpr (IS_DEPENDENT) {
-        unsigned pending = 0;
+        Register pending;
         for (int position = 0; team.is_writer() && position < N; position += 32) {
             unsigned& word = team.word(team.slot(), position);
             word = convolved<true>(word, min(N, 32), dependence + position, pending);
@@ -126,7 +126,7 @@ extern "C" __global__ void __launch_bounds__(THREADS * TEAMS) decode(
     const unsigned* __restrict__ checks, const float* __restrict__ inputs, uint64 gain,
     const float* __restrict__ carried, const uint2* __restrict__ weights,
     const float* __restrict__ biases, const unsigned* __restrict__ steps, int64 step_count,
-    const uint2* __restrict__ dependence, const bool* __restrict__ absent, char* workspace
+    const Dependence* __restrict__ dependence, const bool* __restrict__ absent, char* workspace
 ) {
     __shared__ Exchange exchanges[TEAMS];
     const int64 number = int64(blockIdx.x) * TEAMS + (TEAMS > 1 ? warp_number() : 0);

@@ -41,8 +41,7 @@ class Genie(NamedTuple):
 def decide_greedily(
     policy: Greedy, step: int, logits: Pointer, bits: Pointer, start: int, size: int
 ) -> None:
-    if policy.registers.is_used:
-        dependence.before(policy.registers, bits, start, size)
+    dependence.before(policy.registers, step, bits, start, size)
     if step == ops.FREE:
         for i in range(size):
             bits[i] = mask_to_bits(logits[i] > 0)
@@ -62,8 +61,7 @@ def decide_greedily(
                 balance = balance + against(logits[i], bits[i])
             for i in range(size):
                 bits[i] = bits[i] ^ mask_to_bits(balance > 0)
-    if policy.registers.is_used:
-        dependence.after(policy.registers, bits, start, size)
+    dependence.after(policy.registers, step, bits, start, size)
 
 
 def record(policy: Genie, step: int, logits: Pointer, bits: Pointer, start: int, size: int) -> None:

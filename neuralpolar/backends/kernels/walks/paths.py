@@ -272,8 +272,7 @@ def decide_for_list(
     for block in range(paths.blocks):
         _origins(paths, _SUBTREE)[block] = simd.lane_numbers() + block * LANES
     registers = paths.registers
-    if registers.is_used:
-        dependence.before(registers, bits, start, size)
+    dependence.before(registers, step, bits, start, size)
     if size > 1 and (step == ops.FREE or step == ops.PARITY):
         _flip_weakest(paths, step == ops.PARITY, logits, bits, size)
     else:
@@ -282,7 +281,7 @@ def decide_for_list(
             _charge(paths, logits, bits, size)
         elif step != ops.KNOWN:
             _repetition(paths, logits, bits, size)
-    if registers.is_used:
+    if registers.words and step != ops.FROZEN:
         origin, spare = _origins(paths, _SUBTREE), _origins(paths, _CHAINED)
-        _follow(origin, paths.blocks, registers.slots, ONE, spare)
-        dependence.after(registers, bits, start, size)
+        _follow(origin, paths.blocks, registers.slots, registers.words, spare)
+        dependence.after(registers, step, bits, start, size)

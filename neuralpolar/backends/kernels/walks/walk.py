@@ -18,7 +18,6 @@ from neuralpolar.backends.kernels.vectors.rows import collect, spread, transform
 from neuralpolar.backends.kernels.vectors.simd import any_lane, lane_numbers, splat, to_word, where
 from neuralpolar.backends.kernels.walks import dependence, descent, greedy, greedy_int8, shaping
 from neuralpolar.backends.kernels.walks import paths as listed
-from neuralpolar.backends.kernels.walks.dependence import Registers
 from neuralpolar.backends.kernels.walks.greedy import Genie, Greedy
 from neuralpolar.backends.kernels.walks.greedy_int8 import GreedyInt8
 from neuralpolar.backends.kernels.walks.paths import Paths
@@ -117,7 +116,7 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: tuple, buffers: tuple, array
     items = vectors(buffers[0])
     bits = vectors(buffers[1])
     tools = (pointer(weights), vectors(buffers[2]))
-    registers = Registers(len(table) > 0, ONE, pointer(table), vectors(buffers[3]))
+    registers = dependence.opened(table, ONE, buffers[3], bits)
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
@@ -185,7 +184,7 @@ def decode_list(
     tools = (pointer(weights), vectors(buffers[2]))
     blocks, together = (group + LANES - 1) // LANES, max(1, LANES // group)
     exact = nodes.exact or prior is not None
-    registers = Registers(len(table) > 0, blocks, pointer(table), vectors(buffers[3]))
+    registers = dependence.opened(table, blocks, buffers[3], bits)
     numbers, origins = vectors(buffers[4]), vectors(buffers[5])
     rows_of_paths = numbers, origins, vectors(buffers[6]), vectors(buffers[7])
     kept = descent.opened(storage)
