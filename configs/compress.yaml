@@ -29,5 +29,5 @@ hydra:
           samples=FILE      what law=learned trains on, with states= and steps=; by default source
         scheme=syndrome     for a receiver that has a similar file of the same length
           flip=0.01         the share of bits in which the two may differ
-          target_fer=1e-4   the predicted chance of failing at that share
+          target_fer=1e-4   the most chance of failing at that share
         backend=auto        or torch, for tensor operations; the bytes are the same

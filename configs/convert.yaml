@@ -20,8 +20,9 @@ hydra:
         code.format=NAME    info_indices or frozen_indices, with code.n= and code.index_base=;
                             info_mask or frozen_mask, after what a 1 marks;
                             best_first or worst_first, a reliability order, with code.k=;
-                            high_is_best or low_is_best, a score for each bit, with code.k=
+                            high_is_best or low_is_best, a score for each bit, with code.k=;
+                            precoding, a matrix; constraints, with code.n= and code.index_base=
         code=nr             a 5G code, with code.k, code.n, code.link and code.rnti
         target=FILE         .json for a whole code, .pc for an order; or text, .npy or .mat with
-        format=NAME         one of the names above
+        format=NAME         one of the names above, but for scores and the last two
         index_base=B        for the target's indices: 0, or 1 as in MATLAB

@@ -2,8 +2,8 @@
 
 usage: python experiments/ldpc.py RECORDING
 
-The recording gets added noise, so that errors show. It needs the extra `ldpc`, takes about a
-quarter of an hour, and rewrites ldpc.csv.
+The recording gets added noise, so that errors show. It needs the extra `ldpc`, takes about
+twenty minutes, and rewrites ldpc.csv.
 """
 
 import sys
@@ -23,14 +23,11 @@ def with_noise(path, snr_db):
 
 
 def measure(name, channel, model, n, k, **code):
-    effort = code | {"design_frames": 4000, "max_frames": 2**23 // n, "progress": False}
-    (sc,) = npl.compare(channel, [model], n, k, **effort)
-    listed, ldpc = npl.compare(
-        channel, [model, "ldpc"], n, k, list_size=8, crc="crc11", iterations=50, **effort
-    )
+    options = code | {"max_frames": 2**23 // n, "progress": False}
+    sc, listed, ldpc = npl.compare(channel, [model, "ldpc"], n, k, list_size=[1, 8], **options)
     row = {"link": name, "n": n, "k": k}
-    for key, own in ("sc", sc), ("list", listed), ("ldpc", ldpc):
-        row[f"{key}_fer"], row[f"{key}_frames"] = f"{own.fer:.2g}", own.frames
+    for key, count in ("sc", sc), ("list", listed), ("ldpc", ldpc):
+        row[f"{key}_fer"], row[f"{key}_frames"] = f"{count.fer:.2g}", count.frames
     print(row, flush=True)
     return row
 

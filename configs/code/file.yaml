@@ -1,6 +1,6 @@
 path: ??? # a code.json, an AFF3CT .pc order, or another tool's file with the keys below
 format: null # info_indices, frozen_indices, info_mask, frozen_mask, best_first, worst_first,
-# high_is_best or low_is_best
+# high_is_best, low_is_best, precoding or constraints
 index_base: null # for indices: 0, or 1 as in MATLAB
 index_order: null # bit_reversed or reversed, if the file numbers the bits of u thus
 message_order: null # the same again, if that tool fills the free bits in the order of its numbers

@@ -97,7 +97,7 @@ TABLES = {
         n="N",
         k="K",
         sc_fer="SC",
-        list_fer="CA-SCL, L = 8",
+        list_fer="list of 8",
         ldpc_fer="LDPC",
     ),
     "exported": exported,
