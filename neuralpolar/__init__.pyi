@@ -16,7 +16,7 @@ from .decoding.posteriors import posteriors as posteriors
 from .decoding.shaped_code import ShapedCode as ShapedCode
 from .deletion.guard_bands import GuardBands as GuardBands
 from .deletion.reads import Reads as Reads
-from .design.designer import Design as Design
+from .design.draft import Design as Design
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import ErrorRate as ErrorRate
 from .evaluation.limits import normal_approximation as normal_approximation

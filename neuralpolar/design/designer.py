@@ -1,269 +1,24 @@
 """Code design: rate every bit channel, by default in a simulation, and keep the best."""
 
-import math
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
-import numpy as np
 import torch
 
-from neuralpolar.channels.sources import Resampled, Source
+from neuralpolar.channels.sources import Source
 from neuralpolar.checks import InputError
-from neuralpolar.codes.matching import MATCHINGS, Matching, mother_length
-from neuralpolar.codes.polar import PolarCode, matching_of
-from neuralpolar.codes.wrapping import restart
+from neuralpolar.codes.matching import MATCHINGS, mother_length
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.decoding.equalising import bitwise
-from neuralpolar.design import candidates, constructions, lists
-from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
-from neuralpolar.design.candidates import may_gain, sign_marker
-from neuralpolar.design.request import LONGEST_LIST, Request
-from neuralpolar.design.targets import largest_size
-from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
+from neuralpolar.design.bit_channels import default_frames
+from neuralpolar.design.candidates import may_gain
+from neuralpolar.design.draft import ERRORS_IN_A_TRIAL, Advance, Design, Draft
+from neuralpolar.design.request import Request
+from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.evaluation.replay import check_uniform
 from neuralpolar.models.base import Model
-from neuralpolar.models.exact import prior_of
 from neuralpolar.models.shaped import check_points, for_process, symbol_process
 
-_ERRORS_IN_A_TRIAL = 200
-_FEWEST_ERRORS = 5
-_INTERLEAVER, _WORTH_INTERLEAVING = 0, 0.7
-# A list errs seldom, so it takes more frames. But a recording's noise would be learned by heart.
-_FRAMES_FOR_A_LIST, _USES = 5, 32
-Advance = Callable[[float, float], None]
-
-
-@dataclass(frozen=True, repr=False)
-class Design:
-    """A code and the measurements behind it.
-
-    Attributes:
-        code: The code.
-        predicted_fer (float): Its frame error rate, with the list that it was designed for.
-        information (numpy.ndarray): What y tells of each u_i, in bits.
-        ranking: The indices of u, best first.
-        prior: For a shaped code, the bit channels without y.
-        trial: The errors of this code, if it was the best of several that were tried.
-        check: Its errors on further frames, which had no part in choosing it.
-    """
-
-    code: PolarCode
-    bit_channels: BitChannels
-    ranking: np.ndarray
-    prior: BitChannels | None = None
-    trial: ErrorCount | None = None
-    list_size: int = 1
-    check: ErrorCount | None = None
-
-    @property
-    def fer_interval(self) -> tuple[float, float]:
-        """The 95 % interval of the frame error rate, from decoding frames with the code."""
-        return self.check.fer_interval if self.check else (0.0, 1.0)
-
-    @property
-    def is_extrapolated(self) -> bool:
-        """Whether too few of those failed to bear `predicted_fer` out."""
-        return not self.check or self.check.frame_errors < _FEWEST_ERRORS
-
-    @property
-    def information(self) -> np.ndarray:
-        """What y tells of each u_i, in bits."""
-        return self.bit_channels.information - (self.prior.information if self.prior else 0)
-
-    @property
-    def predicted_fer(self) -> float:
-        under_sc = float(self.bit_channels.frame_error_rates(self.ranking)[len(self.code.info_set)])
-        if count := (self.trial or self.list_size > 1) and (self.check or self.trial):
-            return count.fer or (0.0 if self.prior else min(under_sc, count.fer_interval[1]))
-        return under_sc
-
-    @property
-    def forecast(self) -> str:
-        decoding = "without a list" if self.list_size == 1 else f"with a list of {self.list_size}"
-        text = f"predicted FER {self.predicted_fer:.2g} {decoding}"
-        text += " (extrapolated)" * self.is_extrapolated
-        if self.check:
-            counts = f"{self.check.frame_errors} errors in {self.check.frames} frames"
-            text += "; {} put it between {:.2g} and {:.2g}".format(counts, *self.fer_interval)
-        return text
-
-    def __repr__(self) -> str:
-        code = self.code
-        sent = f" ({code.wrapping}: {code.length} bits are sent)" if code.wrapping else ""
-        sent += f" (matching={code.matching}, from {code.mother_length})" * bool(code.matching)
-        sent += ", interleaved" * (code.interleaver is not None)
-        return f"N = {code.n}, K = {code.k}, rate {code.rate:.4f}{sent}: {self.forecast}"
-
-
-@dataclass(frozen=True)
-class Draft:
-    """The bit channels under one rate matching and interleaver, and the codes that they lead to."""
-
-    model: Model
-    source: Source
-    request: Request
-    generator: torch.Generator
-    advance: Advance
-
-    @cached_property
-    def frames(self) -> int:
-        return self.request.frames or default_frames(self.model, self.request.n)
-
-    @cached_property
-    def matching(self) -> Matching | None:
-        return matching_of(self.code([], crc=None))
-
-    @cached_property
-    def unused(self) -> np.ndarray:
-        return self.matching.absent if self.matching else np.zeros(0, int)
-
-    @cached_property
-    def bit_channels(self) -> BitChannels:
-        request = self.request
-        if computed := constructions.COMPUTED.get(request.method):
-            channel = self.source.wrapped(request.wrapping).simulator
-            return computed(channel, request.n, request.wrapping, self.matching).without(
-                self.unused
-            )
-        return self._measure(bitwise(self.model) if request.interleaver else self.model)
-
-    @cached_property
-    def prior(self) -> BitChannels | None:
-        block = restart(self.request.wrapping, self.request.n)
-        return self._measure(prior_of(self.model, block)) if self.model.process else None
-
-    def _measure(self, model: Model) -> BitChannels:
-        request, draws = self.request, (self.frames, self.generator, self.advance)
-        form = request.n, request.order, *draws, request.wrapping, self.matching
-        return measure_bit_channels(model, self.source, *form).without(self.unused)
-
-    @cached_property
-    def ranking(self) -> np.ndarray:
-        """The indices of u for SC, the best first and those that may hold no message last."""
-        ranked = self.bit_channels.best_first()
-        if self.request.method == "reed_muller":
-            ranked = constructions.reed_muller(len(ranked))
-        is_barred = 2 * np.isin(ranked, self.unused) + (
-            ranked == sign_marker(self.model, self.request)
-        )
-        return ranked[is_barred.argsort(kind="stable")]
-
-    def predicted(self, fer: float | None = None) -> tuple[int, float]:
-        """The bits that were asked for or that meet this `fer`, and their FER under SC."""
-        request, rates = self.request, self.bit_channels.frame_error_rates(self.ranking)
-        if fer := fer or request.target_fer:
-            size = int(np.searchsorted(rates[: request.n + 1], fer, "right")) - 1
-        else:
-            size = (request.k or 0) + request.check_bits
-        return max(size, request.check_bits), float(rates[size])
-
-    def code(self, info_set: Collection[int], **options: Any) -> PolarCode:
-        seed = None if self.source.symmetric else self.generator.initial_seed()
-        interleaver = _INTERLEAVER if self.request.interleaver else None
-        form = {"crc": self.request.crc, "frozen_seed": seed, "interleaver": interleaver}
-        return self.request.code(info_set, **form | options)
-
-    def count(self, code: PolarCode, frames: int, errors: int = _ERRORS_IN_A_TRIAL) -> ErrorCount:
-        """A code's errors. A recording's blocks may overlap here."""
-        source = self.source if self.source.channel else Resampled(self.source)
-        decoder = Decoder(code, self.model, self.request.list_size)
-        return count_errors(
-            decoder,
-            source,
-            self.generator,
-            frames,
-            errors,
-            not source.symmetric,
-            lambda count: self.advance(count.frames, frames),
-        )
-
-    def finished(self) -> Design:
-        request, (size, _) = self.request, self.predicted()
-        is_listed = request.list_size > 1 and not self.prior
-        sized = cache(
-            self._for_list(size) if is_listed else self._shaped if self.prior else self._plain
-        )
-        if target := request.target(self.model):
-            first = size if is_listed else self.predicted(target.aim)[0]
-            first -= math.ceil(self.prior.information.sum()) if self.prior else 0
-            most = request.n if self.prior or is_listed else max(first, request.check_bits + 1)
-
-            def is_met(size: int) -> bool:
-                return target.is_met(partial(self.count, sized(size).code))
-
-            size = largest_size(is_met, first, request.check_bits + 1, most, request.n)
-            # The link may be worse than its recording, by two standard errors of the rate or more.
-            size -= round(2 * (request.n / self.source.frames_available(request.n)) ** 0.5)
-        if request.target_fer and size <= request.check_bits:
-            raise InputError(
-                f"no message bit is reliable enough for target_fer={request.target_fer:g} at this "
-                "length; use a longer code or a higher target"
-            )
-        return sized(size)
-
-    def _plain(self, size: int) -> Design:
-        return Design(self.code(self.ranking[:size]), self.bit_channels, self.ranking)
-
-    def _shaped(self, size: int) -> Design:
-        request, prior, process = self.request, self.prior, self.model.process
-        assert prior and process
-        codes = candidates.shaped_codes(
-            self.bit_channels, prior, size, process, request, self.generator
-        )
-        frames = math.ceil(min(self.frames / 4, _FEWEST_ERRORS / (request.target_fer or 1e-9)))
-        best, trial = self._race(candidates.faithful(list(codes), self.generator), frames)
-        return Design(best, self.bit_channels, self.ranking, prior, trial, request.list_size)
-
-    def _race(self, codes: Sequence[PolarCode], frames: int) -> tuple[PolarCode, ErrorCount]:
-        """The first code with the fewest errors. Each stops once it has lost."""
-        trials, state = dict[PolarCode, ErrorCount](), self.generator.get_state()
-        for code in dict.fromkeys(codes):
-            self.generator.set_state(state)  # the same noise for all makes the comparison sharper
-            if beaten := min(
-                [_ERRORS_IN_A_TRIAL, *(count.fer * frames for count in trials.values())]
-            ):
-                trials[code] = self.count(code, frames, math.ceil(beaten))
-        return min(trials.items(), key=lambda trial: trial[1].fer)
-
-    def _for_list(self, size: int) -> Callable[[int], Design]:
-        """Rank the bits for the list, and choose the precoding. Return a design for each size."""
-        request, n, ranking = self.request, self.request.n, self.ranking.tolist()
-        is_open = not (request.convolution or request.systematic or request.wrapping)
-        form = {"convolution": lists.CONVOLUTION} if is_open else {}
-        list_size, target = min(request.list_size, LONGEST_LIST), request.target(self.model)
-
-        def decoder_for(bits: Sequence[int]) -> Decoder:
-            return Decoder(self.code(bits, systematic=False, **form), self.model, list_size)
-
-        frames = min(
-            _FRAMES_FOR_A_LIST * self.frames // max(list_size // 16, 1),
-            _USES * self.source.frames_available(n),
-        )
-        pruning = lists.Pruning(
-            decoder_for,
-            self.source.wrapped(request.wrapping),
-            self.generator,
-            int(frames),
-            self.advance,
-        )
-        usable = n - (sign_marker(self.model, request) >= 0)
-        start = min(
-            usable, self.predicted(0.9)[0] if target else size + min(max(n // 24, 24), n // 4)
-        )
-        floor = request.check_bits + 1 if target else size
-        if request.check_bits < floor < start:
-            ranking[:start] = pruning.ranking(ranking[:start], floor, target.aim if target else 0)
-        if is_open and request.crc:  # it may leave nothing to gain, and a plain code is faster
-            plain, precoded = (self.code(ranking[:size], **options) for options in ({}, form))
-            form = form if self._race([plain, precoded], int(frames) // 4)[0] is precoded else {}
-        return lambda size: Design(
-            self.code(ranking[:size], **form),
-            self.bit_channels,
-            np.array(ranking),
-            list_size=request.list_size,
-        )
+_WORTH_INTERLEAVING = 0.7
 
 
 def design(
@@ -341,7 +96,7 @@ def search(
         candidate = design(model, source, request, generator)
         decoder = Decoder(candidate.code, model, request.list_size)
         frames = request.frames or default_frames(model, request.n)
-        trial = count_errors(decoder, source, generator, frames, 2 * _ERRORS_IN_A_TRIAL)
+        trial = count_errors(decoder, source, generator, frames, 2 * ERRORS_IN_A_TRIAL)
         designs.append(replace(candidate, trial=trial))
     return sorted(designs, key=lambda tried: (tried.predicted_fer, tried.code.length))
 
@@ -361,7 +116,7 @@ def with_counted_errors(
         source,
         generator,
         frames,
-        _ERRORS_IN_A_TRIAL // (1 if design.list_size > 1 else 4),
+        ERRORS_IN_A_TRIAL // (1 if design.list_size > 1 else 4),
         True,
     )
     return replace(design, check=count)

@@ -14,7 +14,8 @@ import torch
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Simulation, Source
 from neuralpolar.decoding.decoder import Decoder
-from neuralpolar.design.designer import Design, design
+from neuralpolar.design.designer import design
+from neuralpolar.design.draft import Design
 from neuralpolar.design.request import Request
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.evaluation.information_rate import information_rate

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from neuralpolar.design.designer import Design
+from neuralpolar.design.draft import Design
 from neuralpolar.evaluation.plots import save_figure
 
 

@@ -13,7 +13,8 @@ from neuralpolar.checks import Config, InputError, one_of, optional, whole_numbe
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
-from neuralpolar.design.designer import Design, search, with_counted_errors
+from neuralpolar.design.designer import search, with_counted_errors
+from neuralpolar.design.draft import Design
 from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG, table
 from neuralpolar.evaluation.comparison import wrapping_report
