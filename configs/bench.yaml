@@ -3,8 +3,8 @@ defaults:
   - _self_
 
 parts: [decoders, backends, octets, rounding, simulation, learned, recording, receivers, nsc,
-  threads, complexity, lengths, batches, lists, families, deletion, strands, sparse, compression,
-  source_design]
+  threads, complexity, lengths, batches, lists, families, shaping, deletion, strands, sparse,
+  compression, source_design]
 recording: null
 threads: null
 quick: false

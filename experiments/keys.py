@@ -2,7 +2,7 @@
 
 usage: python experiments/keys.py
 
-It takes about three minutes, and rewrites keys.csv.
+It takes about twenty minutes, and rewrites keys.csv.
 """
 
 import subprocess

@@ -12,6 +12,7 @@ from .codes.splitting import Splitting as Splitting
 from .decoding.belief_propagation import BeliefPropagation as BeliefPropagation
 from .decoding.decoder import Decoder as Decoder
 from .decoding.equalising import Equalising as Equalising
+from .decoding.multilevel_code import MultilevelCode as MultilevelCode
 from .decoding.posteriors import posteriors as posteriors
 from .decoding.shaped_code import ShapedCode as ShapedCode
 from .deletion.guard_bands import GuardBands as GuardBands

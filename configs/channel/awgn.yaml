@@ -3,3 +3,4 @@ _target_: neuralpolar.channels.AWGN
 noise_var: null
 ebn0_db: null
 rate: null # the rate that ebn0_db refers to; design and compare take the code's
+esn0_db: null

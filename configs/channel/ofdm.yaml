@@ -10,3 +10,4 @@ noise_var: null # by default 0.1
 ebn0_db: null # in its place
 rate: null # the code rate behind ebn0_db
 noise_spread_db: 0 # each slot's noise lies within this many dB of that
+esn0_db: null

@@ -4,3 +4,5 @@ order: 16
 noise_var: null
 ebn0_db: null
 rate: null # as for awgn
+esn0_db: null
+mean_power: null # what those ratios refer to; by default that of the code

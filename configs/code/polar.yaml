@@ -10,6 +10,8 @@ convolution: null # such as 0o133, or 1 for none; by default a design for a list
 interleaver: null # true or false; by default the code gets one if that helps, as in fading
 method: monte_carlo # or gaussian, erasure, density_evolution or reed_muller
 list_size: null # the list to design for; by default none, or in compare the one that decodes
+mean_power: null # for PAM and QAM: shape the words to this share of the uniform power, or best
+multilevel: null # true or false; by default PAM and QAM get a code on each level if that helps
 shaping: most_likely # or shared: how a code for a non-uniform input picks its shaping bits
 design_frames: null # the blocks that the design simulates; by default it depends on n and the model
 guard_n0: null # for deletions: guard bands between blocks of 2^n0 bits; a list, or auto, searches

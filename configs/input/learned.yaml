@@ -6,3 +6,4 @@ smoothing: null # the share of steps that are uniform; by default 0.02 for train
 steps: null # by default it depends on the estimator
 n: null # with rate: look for the lowest error rate at this code length, not the highest information
 rate: null
+mean_power: null # on PAM or QAM, the most power; by default 1, that of uniform symbols

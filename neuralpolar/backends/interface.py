@@ -96,11 +96,12 @@ def code_program(code: PolarCode) -> Program:
     program = replace(program, info_rows=info_rows, frozen_rows=placement.frozen_set.numpy())
     if crc:
         check_bits = [1 << power for power in reversed(range(crc.length))]
-        masks = np.array([*remainders(crc, len(info_rows) - crc.length), *check_bits], np.uint64)
+        covered = remainders(crc, len(code.info_set) - crc.length)
+        masks = np.array([*[0] * code.chosen_bits, *covered, *check_bits], np.uint64)
         program = replace(program, crc_length=crc.length, crc_masks=masks)
     if placement.dependence:
         program = replace(program, dependence=placement.dependence.table)
-    return replace(program, systematic=code.systematic)
+    return replace(program, systematic=code.systematic, depth=code.depth)
 
 
 def decoding_program(code: PolarCode, model: Model, policy: Policy) -> Program:
@@ -109,9 +110,9 @@ def decoding_program(code: PolarCode, model: Model, policy: Policy) -> Program:
     if policy.shaping:  # the prior decides frozen bits too
         return program
     # Frozen bits tell paths apart once there are several.
-    skip_below = min(code.info_set, default=program.n) if policy.list_size > 1 else program.n
+    skip_below = program.info_rows.min(initial=program.n) if policy.list_size > 1 else program.n
     special = model.shortcuts(policy.list_size)
-    return replace(program, special=special, skip_below=skip_below, to_leaves=model.has_memory)
+    return replace(program, special=special, skip_below=int(skip_below), to_leaves=model.has_memory)
 
 
 def genie_program(n: int, order: str, wrapping: Wrapping | None = None) -> Program:

@@ -9,6 +9,7 @@ from torch import Tensor
 from neuralpolar.benchmark import sionna_peer
 from neuralpolar.benchmark.timing import Bench, Rows, frame_error_rate
 from neuralpolar.channels import AWGN, ISI, Channel
+from neuralpolar.channels.modulated import QAM
 from neuralpolar.checks import Config
 from neuralpolar.codes.nr import RELIABILITY, NRCode
 from neuralpolar.codes.polar import PolarCode
@@ -109,6 +110,19 @@ def family_speeds(bench: Bench) -> Rows:
         iterative.append(("Sionna's bp", short, peer))
     groups = (lists, 2.0, 8192), (standard, 1.5, 1024), (iterative, 2.0, 2048)
     return [row for group in groups for row in _race(bench, *group)]
+
+
+def shaping_speeds(bench: Bench) -> Rows:
+    n, channel, frames = 96 if bench.quick else 1536, QAM(64, esn0_db=11.6, mean_power=0.4), 4096
+    model, frames = analytic(channel).to(bench.device), 8 if bench.quick else bench.frames(frames)
+    bench.show("designing a shaped code")
+    code = design_code(model, channel, n, 7 * n // 12, list_size=8, mean_power=0.4, frames=frames)
+    (messages, y), decoder = bench.transmit(code, channel, frames), Decoder(code, model, 8)
+    fer = frame_error_rate(decoder(y), messages)
+    times = bench.race([partial(code.encode, messages), partial(decoder, y)])
+    return [
+        {"encoded_a_second": frames / times[0], "decoded_a_second": frames / times[1], "fer": fer}
+    ]
 
 
 def _race(bench: Bench, entries: list[_Entry], ebn0_db: float, frames: int) -> Rows:

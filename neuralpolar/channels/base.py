@@ -65,6 +65,24 @@ class Channel(KeepsPrecision):
     def has_logits(self) -> bool:
         return type(self).logits is not Channel.logits
 
+    def known_points(self) -> Tensor | None:
+        """The point for each label, if it sends those of PAM, PSK or QAM."""
+        return None
+
+    def at_power(self, mean_power: float) -> "Channel":
+        """The channel for symbols of this power, to which a signal-to-noise ratio refers."""
+        return self
+
+    def for_input(self, process: Any) -> "Channel":
+        """The same for the symbols of an `InputProcess`, or for uniform ones if that is None."""
+        if process is None or (points := self.known_points()) is None:
+            return self.at_power(1)
+        return self.at_power(float(symbol_power(process.section(), points, process.start)))
+
+    def label_likelihoods(self, y: Tensor) -> Tensor:
+        """With `known_points`: as `Model.label_likelihoods`."""
+        raise NotImplementedError
+
     def discrete_law(self) -> np.ndarray | None:
         """P(y | x) as ``[x, y]`` if the channel is memoryless. Real outputs are quantised."""
         return None
@@ -98,6 +116,19 @@ class LinearLogits(Channel):
 
     def logits(self, y: Tensor) -> Tensor:
         return y * self.gain
+
+
+def symbol_power(section: Tensor, points: Tensor, start: int | None = None) -> Tensor:
+    """The mean power of the first 64 symbols of a chain ``[bit, state, next state]``."""
+    states = torch.eye(section.shape[1], dtype=section.dtype, device=section.device)
+    by_label, law = states[None], states.mean(0) if start is None else states[start]
+    total = 0 * law
+    while len(by_label) < len(points):
+        by_label = (by_label[:, None] @ section).flatten(0, 1)
+    powers = moved(points.abs().square(), section.device, section.dtype) @ by_label.sum(2)
+    for _ in range(64):
+        law, total = law @ by_label.sum(0), total + law
+    return total @ powers / 64
 
 
 def parameters_of(make: Callable[..., object]) -> dict[str, inspect.Parameter]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from neuralpolar.backends.kernels import standalone
 from neuralpolar.channels.base import IMPOSSIBLE, Channel, LinearLogits
+from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError, positive_number, real_number, whole_number
 from neuralpolar.devices import moved
 from neuralpolar.seeds import random_bits, random_key
@@ -49,17 +50,24 @@ def white_noise(
 
 
 def noise_variance(
-    noise_var: float | None, ebn0_db: float | None, rate: float | None, bits: int
+    noise_var: float | None,
+    ebn0_db: float | None,
+    rate: float | None,
+    esn0_db: float | None,
+    layout: Layout,
+    usual: float = 0.1,
 ) -> float:
-    """For outputs of unit power, of which a complex one or two real ones carry `bits` bits."""
-    if ebn0_db is not None:
-        if noise_var is not None:
-            raise InputError("noise_var and ebn0_db both set the noise; give only one")
-        if rate is None:
+    """For symbols of unit power. A real output has half the noise of a complex one."""
+    ways = {"noise_var": noise_var, "ebn0_db": ebn0_db, "esn0_db": esn0_db}
+    if len(names := [name for name, value in ways.items() if value is not None]) > 1:
+        raise InputError(f"{names[0]} and {names[1]} both set the noise; give only one")
+    if names and noise_var is None:
+        ratio = 10 ** (real_number(names[0], ways[names[0]], -100, 100) / 10)
+        if esn0_db is None and rate is None:
             raise InputError("ebn0_db needs the code rate; set the channel's rate, as in 0.5")
-        ebn0 = 10 ** (real_number("ebn0_db", ebn0_db, -100, 100) / 10)
-        noise_var = 1 / (bits * positive_number("rate", rate, 1) * ebn0)
-    return _checked_variance(0.5 if noise_var is None else noise_var)
+        bits = layout.bits_per_symbol * positive_number("rate", rate, 1) if esn0_db is None else 1
+        noise_var = 1 / ((1 if layout.is_complex else 2) * bits * ratio)
+    return _checked_variance(usual if noise_var is None else noise_var)
 
 
 def _bpsk(x: Tensor) -> Tensor:
@@ -71,12 +79,13 @@ def _checked_variance(noise_var: float) -> float:
 
 
 class AWGN(LinearLogits):
-    """White Gaussian noise, set by its variance (0.5 by default) or by Eb/N0.
+    """White Gaussian noise, set by its variance (0.5 by default) or by a ratio.
 
     Args:
         noise_var: The variance of the noise.
         ebn0_db: Eb/N0 in dB, in place of `noise_var`.
         rate: Message bits per channel use, which Eb/N0 refers to.
+        esn0_db: Es/N0 in dB, in place of `noise_var`.
     """
 
     states = 1
@@ -87,9 +96,10 @@ class AWGN(LinearLogits):
         noise_var: float | None = None,
         ebn0_db: float | None = None,
         rate: float | None = None,
+        esn0_db: float | None = None,
     ) -> None:
         super().__init__()
-        self.noise_var = noise_variance(noise_var, ebn0_db, rate, 2)
+        self.noise_var = noise_variance(noise_var, ebn0_db, rate, esn0_db, Layout(), 0.5)
         self.log_bhattacharyya = -0.5 / self.noise_var
 
     def discrete_law(self) -> np.ndarray:

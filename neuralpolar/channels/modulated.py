@@ -1,5 +1,6 @@
 """Gray constellations of unit mean power, in Gaussian noise and under Rayleigh fading."""
 
+import copy
 import math
 
 import torch
@@ -26,26 +27,35 @@ class _Modulated(Channel):
     """
 
     levels: Tensor
+    kind, is_complex = "", True
 
     def __init__(
         self,
-        kind: str,
-        order: int,
-        noise_var: float | None,
-        ebn0_db: float | None,
-        rate: float | None,
-        is_complex: bool = True,
+        order: int = 16,
+        noise_var: float | None = None,
+        ebn0_db: float | None = None,
+        rate: float | None = None,
+        esn0_db: float | None = None,
+        mean_power: float | None = None,
     ) -> None:
         super().__init__()
-        axes, most = _KINDS[kind]
+        axes, most = _KINDS[kind := self.kind]
         orders = [2**bits for bits in range(axes, most.bit_length(), axes)]
         if (order := whole_number("order", order)) not in orders:
             raise InputError(f"order={order} is no size of {kind.upper()}; use one of {orders}")
         self.order, bits = order, order.bit_length() - 1
         self.axes = 2 if (kind, order) == ("psk", 4) else axes
         self.depth = bits // self.axes
-        self.layout = Layout(bits, (), is_complex)
-        self.noise_var = noise_variance(noise_var, ebn0_db, rate, bits * (1 if is_complex else 2))
+        self.layout = Layout(bits, (), self.is_complex)
+        self.noise_var = noise_variance(noise_var, ebn0_db, rate, esn0_db, self.layout)
+        is_ratio = (ebn0_db, esn0_db) != (None, None)
+        self._follows_power = is_ratio and mean_power is None
+        if mean_power is not None:
+            if not is_ratio:
+                raise InputError(
+                    "mean_power is what esn0_db or ebn0_db refers to; give one of them"
+                )
+            self.noise_var *= positive_number("mean_power", mean_power, 10)
         self.states, self.symmetric = 2 ** (self.depth - 1), self.depth == 1
 
         places = torch.arange(2**self.depth)
@@ -65,8 +75,23 @@ class _Modulated(Channel):
         points = line if self.axes == 1 else (line[:, None] + 1j * line).flatten()
         return points if self.layout.is_complex else points.real
 
+    def known_points(self) -> Tensor | None:
+        return self.points if self.has_logits else None
+
+    def at_power(self, mean_power: float) -> Channel:
+        if not self._follows_power:
+            return self
+        other = copy.copy(self)
+        other.noise_var, other._follows_power = self.noise_var * mean_power, False
+        return other
+
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        return self._noisy(self.symbols_for(x, generator), generator)
+        symbols = self.symbols_for(x, generator)
+        return symbols + self._noise(symbols, generator)
+
+    def label_likelihoods(self, y: Tensor) -> Tensor:
+        # A softmax is far slower along a short last axis.
+        return self._log_likelihoods(y).flatten(-3, -2).mT.softmax(-2).mT
 
     def logits(self, y: Tensor) -> Tensor:
         weights = self._log_likelihoods(y)
@@ -93,10 +118,15 @@ class _Modulated(Channel):
         dtype = torch.cfloat if points.is_complex() else torch.float32
         return moved(points, x.device, dtype)[labels]
 
-    def _noisy(self, clean: Tensor, generator: torch.Generator | None) -> Tensor:
-        if clean.is_complex():
-            return clean + complex_noise(clean.shape, self.noise_var, generator, clean.device)
-        return clean + white_noise(clean.shape, self.noise_var, generator, clean.device)
+    def _noise(self, symbols: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Where no `mean_power` is known, symbols that are clearly shaped tell their own."""
+        draw = complex_noise if symbols.is_complex() else white_noise
+        noise = draw(symbols.shape, self.noise_var, generator, symbols.device)
+        if not self._follows_power or not symbols.numel():
+            return noise
+        powers = symbols.abs().square()
+        is_shaped = (powers.mean() < 1 - 5 / powers.numel() ** 0.5) & (powers.min() < powers.max())
+        return noise * powers.mean().where(is_shaped, 1).sqrt()
 
     def _matched(self, y: Tensor) -> tuple[Tensor, Tensor | float]:
         """y times the gain's conjugate, and the gain's power."""
@@ -127,7 +157,12 @@ class PAM(_Modulated):
         noise_var: The noise's power; the levels' own is 1. By default 0.1.
         ebn0_db: In its place: the energy per message bit over the noise density, in dB.
         rate: Message bits per bit sent, which Eb/N0 refers to.
+        esn0_db: In place of either: the energy per symbol over the noise density, in dB.
+        mean_power: The power that those two refer to, for the noise that a shaped code meets.
+            By default it is that of the code or the input in use.
     """
+
+    kind, is_complex = "pam", False
 
     def __init__(
         self,
@@ -135,8 +170,10 @@ class PAM(_Modulated):
         noise_var: float | None = None,
         ebn0_db: float | None = None,
         rate: float | None = None,
+        esn0_db: float | None = None,
+        mean_power: float | None = None,
     ) -> None:
-        super().__init__("pam", order, _default(noise_var, ebn0_db), ebn0_db, rate, False)
+        super().__init__(order, noise_var, ebn0_db, rate, esn0_db, mean_power)
 
 
 class PSK(_Modulated):
@@ -145,14 +182,18 @@ class PSK(_Modulated):
     The arguments are as for `PAM`. `noise_var` counts both parts of the complex noise.
     """
 
+    kind = "psk"
+
     def __init__(
         self,
         order: int = 8,
         noise_var: float | None = None,
         ebn0_db: float | None = None,
         rate: float | None = None,
+        esn0_db: float | None = None,
+        mean_power: float | None = None,
     ) -> None:
-        super().__init__("psk", order, _default(noise_var, ebn0_db), ebn0_db, rate)
+        super().__init__(order, noise_var, ebn0_db, rate, esn0_db, mean_power)
 
 
 class QAM(_Modulated):
@@ -165,14 +206,7 @@ class QAM(_Modulated):
         torch.Size([3, 16])
     """
 
-    def __init__(
-        self,
-        order: int = 16,
-        noise_var: float | None = None,
-        ebn0_db: float | None = None,
-        rate: float | None = None,
-    ) -> None:
-        super().__init__("qam", order, _default(noise_var, ebn0_db), ebn0_db, rate)
+    kind = "qam"
 
 
 class Rayleigh(_Modulated):
@@ -180,7 +214,7 @@ class Rayleigh(_Modulated):
 
     Args:
         modulation: "pam", "psk" or "qam".
-        order: As for that channel, like `noise_var`, `ebn0_db` and `rate`.
+        order: As for that channel, like `noise_var`, `ebn0_db`, `rate`, `esn0_db` and `mean_power`.
         block: The symbols that share a gain, counted from the start of a frame.
         doppler: In its place: the Doppler spread times the symbol time. Gains t symbols apart then
             have Clarke's correlation, J0(2 pi doppler t).
@@ -198,9 +232,11 @@ class Rayleigh(_Modulated):
         block: int = 1,
         doppler: float | None = None,
         known: bool = True,
+        esn0_db: float | None = None,
+        mean_power: float | None = None,
     ) -> None:
-        kind = one_of("modulation", modulation, _KINDS)
-        super().__init__(kind, order, _default(noise_var, ebn0_db), ebn0_db, rate)
+        self.kind = one_of("modulation", modulation, _KINDS)
+        super().__init__(order, noise_var, ebn0_db, rate, esn0_db, mean_power)
         self.block, self.known = whole_number("block", block, 1), flag("known", known)
         self.doppler = None if doppler is None else positive_number("doppler", doppler, 0.5)
         if self.doppler and self.block > 1:
@@ -216,7 +252,7 @@ class Rayleigh(_Modulated):
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         symbols = self.symbols_for(x, generator)
         gains = self._gains(symbols.shape, generator, x.device)
-        y = self._noisy(gains * symbols, generator)
+        y = gains * symbols + self._noise(symbols, generator)
         return torch.stack([y, gains], -1) if self.known else y
 
     def _gains(
@@ -243,10 +279,6 @@ class Rayleigh(_Modulated):
             return y[..., 0] * y[..., 1], y[..., 1, None, None].square()
         z, power = matched_filter(torch.view_as_real(y.resolve_conj()))
         return torch.view_as_complex(z), power[..., None, None]
-
-
-def _default(noise_var: float | None, ebn0_db: float | None) -> float | None:
-    return 0.1 if noise_var is None and ebn0_db is None else noise_var
 
 
 def complex_noise(

@@ -1,5 +1,6 @@
 """Sources of (x, y) samples: all that training, design and evaluation see of a channel."""
 
+import copy
 import inspect
 import math
 from abc import ABC, abstractmethod
@@ -87,6 +88,10 @@ class Source(ABC):
             raise InputError(f"a capture's bits are already sent, so it cannot test {wrapping}")
         return self
 
+    def at_power(self, mean_power: float | None) -> "Source":
+        """The source for words of this power, if the channel's noise refers to that."""
+        return self
+
     def shard(self, number: int, count: int) -> "Source":
         """A source that shares no sample with the other shards, if their generators differ."""
         return self
@@ -170,6 +175,7 @@ class Simulation(Source):
         self.lengths = lengths
         self.simulator = channel if isinstance(channel, Channel) else None
         self.symmetric = bool(self.simulator and self.simulator.symmetric)
+        self._sender = self.simulator and self.simulator.for_input(process)
         self._takes_generator = takes_generator(channel)
         self._place = Placer(channel)
         self._group = 0  # the bits in a symbol, once a length has failed
@@ -221,20 +227,26 @@ class Simulation(Source):
             return self.send(x, generator)
         size, (frames, n), bits = max(self.lengths), x.shape, layout.bits_per_symbol
         size -= size % bits  # `send` fills the last symbol
-        series = _filled(_filled(x, bits).reshape(1, -1), size).view(-1, size)
-        y = self.send(_filled(series, max(self.lengths)), generator)[:, : size // bits]
+        series = filled(filled(x, bits).reshape(1, -1), size).view(-1, size)
+        y = self.send(filled(series, max(self.lengths)), generator)[:, : size // bits]
         return y.flatten(0, 1)[: frames * -(-n // bits)].unflatten(0, (frames, -1))
 
     def wrapped(self, wrapping: Wrapping | None) -> Source:
         check_memoryless(self.simulator, wrapping)
         return Simulation(self.channel, self.process, wrapping, self.lengths)
 
+    def at_power(self, mean_power: float | None) -> Source:
+        other = copy.copy(self)
+        if self.simulator and mean_power:
+            other._sender = self.simulator.at_power(mean_power)
+        return other
+
     def seeded_by(self, generator: torch.Generator) -> AbstractContextManager[None]:
         return nullcontext() if is_built_in(self.channel) else borrowed_globals(generator)
 
     def send(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        if self.simulator:
-            return self._place(self.simulator.transmit, x, generator)
+        if self._sender:
+            return self._place(self._sender.transmit, x, generator)
         if not self._group:
             with suppress(InputError):
                 y = self._call_checked(x, generator)
@@ -244,7 +256,7 @@ class Simulation(Source):
             with suppress(InputError):
                 symbols = self._call_checked(x.new_zeros(2, _DIVISIBLE), generator).shape[1]
                 self._group = 1 if _DIVISIBLE % symbols else _DIVISIBLE // symbols
-        return self._call_checked(_filled(x, self._group), generator)
+        return self._call_checked(filled(x, self._group), generator)
 
     @torch.no_grad()
     def _call_function(self, x: Tensor, generator: torch.Generator) -> TensorLike:
@@ -279,7 +291,7 @@ class Splits:
     test: Source
 
 
-def _filled(x: Tensor, multiple: int) -> Tensor:
+def filled(x: Tensor, multiple: int) -> Tensor:
     """Each row, and as many of its first bits again as make its length such a multiple."""
     spare = torch.arange(-x.shape[1] % multiple, device=x.device) % x.shape[1]
     return torch.cat([x, x[:, spare]], 1)

@@ -25,7 +25,7 @@ _KEYS = {
     "learned": {"estimator", "states", "smoothing", "steps"},
 }
 # Stored settings may lack these.
-_OPTIONAL = {"markov": {"start"}, "learned": {"n", "rate"}}
+_OPTIONAL = {"markov": {"start"}, "learned": {"n", "rate", "mean_power"}}
 
 
 def open_link(config: Config, code_rate: float | None = None) -> Link:

@@ -20,6 +20,7 @@ _DEFAULTS = {"n": 1024, "order": "bit_reversed", "systematic": False}
 _FORM = "crc", "order", "systematic", "convolution"
 _FILE_KEYS = "format", "index_base", "index_order", "message_order", "column", "frozen_seed"
 _NEEDS = {"guard_xi": "guard_n0", "scheme": "max_column_weight", "noise": "max_column_weight"}
+_LEVEL_KEYS = "mean_power", "multilevel"
 _SIZES = ("k", "rate", "target_fer")
 
 
@@ -69,7 +70,7 @@ def given_code(config: Config) -> PolarCode:
         crc = config["crc"] and (code.crc if is_imported(config) else as_crc(config["crc"]))
         convolution = checked_convolution(config.get("convolution"))
         wanted = config | {"crc": crc, "convolution": convolution}
-    for key in "n", *_SIZES, *_FORM, "frozen_seed", "matching", "message_order":
+    for key in "n", *_SIZES, *_FORM, "frozen_seed", "matching", "message_order", "mean_power":
         if wanted.get(key) is not None and wanted[key] != getattr(code, key, None):
             raise InputError(f"code.path fixes the code; leave out code.{key}={config[key]}")
     if config.get("interleaver") not in (None, "auto", code.interleaver is not None):
@@ -103,7 +104,7 @@ def wanted_codes(config: Config, **default_size: float) -> list[Request]:
     with keys_of("code", config):
         frames = config["design_frames"]
         frames = None if frames is None else whole_number("design_frames", frames, 1)
-        keys = "n", *_SIZES, *_FORM, "matching", "shaping", "method", "interleaver"
+        keys = "n", *_SIZES, *_FORM, "matching", "shaping", "method", "interleaver", *_LEVEL_KEYS
         options: Config = {key: config[key] for key in keys if config.get(key) is not None}
         options |= {"k": config["k"], "list_size": config.get("list_size")}
         return requests(**options, frames=frames, wrapping=partial(_wrappings, config))

@@ -4,7 +4,7 @@ import copy
 import hashlib
 import itertools
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar, cast
 
@@ -15,7 +15,7 @@ from torch import Tensor
 from neuralpolar.checks import InputError, flag, one_of, optional, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.dependence import Constraints, Dependence, checked_convolution
-from neuralpolar.codes.matching import Matching, checked_length, matching_for, mother_length
+from neuralpolar.codes.matching import Matching, checked_length, matching_for
 from neuralpolar.codes.placement import Placement
 from neuralpolar.codes.transform import INDEX_ORDERS, ORDERS, channel_positions, reindexed
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
@@ -88,8 +88,12 @@ class PolarCode:
     convolution = ReadOnly[int | None]()
     message_order = ReadOnly[str]()
     interleaver = ReadOnly[int | None]()
-    _spare_bits = 0
     spare_bits = ReadOnly[int]()
+    _spare_bits = 0
+    # For a multilevel code: its levels, what gives the model for their walk, and the free bits
+    # before the message, which the encoder chooses and no CRC covers.
+    depth, chosen_bits = 1, 0
+    demapper: Callable[[Any], Any]
 
     def __init__(
         self,
@@ -107,9 +111,10 @@ class PolarCode:
         interleaver: int | None = None,
         constraints: Constraints | None = None,
     ) -> None:
-        self._n, self._matching = checked_length("n", n, matching)
-        self._info_set = checked_indices("info_set", info_set, mother_length(self._n))
         self._order = one_of("order", order, ORDERS)
+        self._interleaver = optional(whole_number, "interleaver", interleaver, 0, 2**64 - 1)
+        self._n, self._matching, self._matched = self._cut(n, matching)
+        self._info_set = checked_indices("info_set", info_set, self.mother_length)
         self._message_order = one_of("message_order", message_order, INDEX_ORDERS)
         self._crc = as_crc(crc)
         self._frozen_seed = optional(whole_number, "frozen_seed", frozen_seed, 0, 2**64 - 1)
@@ -118,18 +123,14 @@ class PolarCode:
         if systematic and self._wrapping and self._wrapping.splits_columns:
             raise InputError("systematic=true would make the generator dense again; leave it out")
         self._convolution = checked_convolution(convolution)
-        self._constraints = _checked_constraints(
-            constraints, self._info_set, mother_length(n := self._n)
-        )
+        self._constraints = _checked_constraints(constraints, self._info_set, self.mother_length)
         if self._constraints and self._convolution:
             raise InputError("constraints do not go with a convolution; leave one out")
         if systematic and (self._convolution or self._constraints):
             what = "constraints" if constraints else "a convolution"
             raise InputError(f"systematic=true does not go with {what}; leave one out")
-        self._interleaver = optional(whole_number, "interleaver", interleaver, 0, 2**64 - 1)
         if interleaver is not None and self._wrapping:
             raise InputError(f"an interleaver does not go with {wrapping}; leave one out")
-        self._matched = matching_for(self._n, self._matching, self._order, self._interleaver)
         for name, indices in ("info_set", self._info_set), ("constraints", self.constraints):
             if stray := set(indices) & set(self._unused.tolist()):
                 raise InputError(
@@ -141,6 +142,21 @@ class PolarCode:
                 f"info_set has {len(self.info_set)} indices, too few for a CRC of "
                 f"{len(self.info_set) - self.k} bits"
             )
+
+    def _cut(self, n: int, matching: str | None) -> tuple[int, str | None, Matching | None]:
+        """The checked length and kind of matching, and which bits of the mother code are sent."""
+        n, kind = checked_length("n", n, matching)
+        return n, kind, matching_for(n, kind, self.order, self.interleaver)
+
+    @property
+    def is_shaped(self) -> bool:
+        """Whether its words are not uniform, so that only they can measure it."""
+        return bool(self.process or self.chosen_bits)
+
+    @property
+    def mean_power(self) -> float | None:
+        """That of its symbols as a share of uniform ones', if it knows their constellation."""
+        return None
 
     @property
     def constraints(self) -> dict[int, tuple[int, ...]]:
@@ -196,6 +212,8 @@ class PolarCode:
         """A sparse matrix with one row for each of `info_set`: what that bit of u adds to x."""
         from neuralpolar.codes.generator import generator_matrix, of_free_bits  # SciPy loads slowly
 
+        if self.depth > 1:
+            raise InputError("a multilevel code has no generator matrix")
         rows = generator_matrix(self.mother_length, self.order, self.wrapping)
         rows = rows[:, self._matched.places] if self._matched else rows
         return of_free_bits(rows, self.info_set, self._dependence())
@@ -208,13 +226,14 @@ class PolarCode:
 
     def _word(self, message: TensorLike, frozen: TensorLike | None) -> Tensor:
         array = as_tensor("message", message)
-        bits = as_bits("message", array, self.k + self._spare_bits)
+        bits = as_bits("message", array, self.k + self._spare_bits + self.chosen_bits)
         batch = bits.shape[:-1]
         bits = bits.reshape(math.prod(batch), bits.shape[-1])
         placement = placement_of(self, bits.device)
         rows, count = placement.frozen_rows(frozen, batch), len(placement.frozen_set)
         if self.crc:
-            bits = torch.cat([bits, self.crc.checksum(bits) ^ rows[:, count:]], dim=1)
+            check = self.crc.checksum(bits[:, self.chosen_bits :])
+            bits = torch.cat([bits, check ^ rows[:, count:]], dim=1)
         if self.systematic:
             bits = self._free_bits_for(bits, rows)
         x = placement.codeword(bits, rows, placement.on_channel)
@@ -230,17 +249,27 @@ class PolarCode:
         batch = bits.shape[:-1]
         placement = placement_of(self, bits.device)
         message, frozen = placement.free_and_frozen(bits.reshape(-1, self.n))
-        k = self.k + self._spare_bits
+        k = self.k + self._spare_bits + self.chosen_bits
         if self.systematic:
             message = placement.in_codeword(message, frozen)
         if self.crc:
             message, check = message[:, :k].contiguous(), message[:, k:]
-            frozen = torch.cat([frozen, check ^ self.crc.checksum(message)], dim=1)
+            frozen = torch.cat(
+                [frozen, check ^ self.crc.checksum(message[:, self.chosen_bits :])], 1
+            )
         return message.reshape(*batch, k), frozen.reshape(*batch, self.n - k)
 
     def message_in(self, bits: Tensor) -> Tensor:
         """The message, from what a walk has decided before the CRC."""
         return bits
+
+    def labelled(self, word: Tensor) -> Tensor:
+        """The bits that are sent for these bits of the polar word."""
+        return word
+
+    def label_law(self, width: int) -> np.ndarray | None:
+        """The share of each label of `width` bits in its words, if it shapes whole symbols."""
+        return None
 
     def with_crc(self, crc: CRC | None) -> "PolarCode":
         """The same information set, of which another CRC takes its share."""
@@ -382,7 +411,7 @@ def placement_of(code: PolarCode, device: torch.device) -> Placement:
     """A code's `Placement` on that device."""
     if device not in code._placements:
         size, unused = code.mother_length, code._unused
-        frozen_set = np.setdiff1d(np.arange(size), [*code.info_set, *unused])
+        frozen_set = np.setdiff1d(np.arange(size), [*code._payload(), *unused])
         frozen = np.concatenate([code._frozen_bits()[frozen_set], code._crc_mask()])
         on_channel = channel_positions(size, code.order, device)
         indices = partial(torch.tensor, dtype=torch.long, device=device)

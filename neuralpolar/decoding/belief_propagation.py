@@ -58,6 +58,8 @@ class BeliefPropagation(Decoder):
             raise InputError(
                 "bp needs a code with no shaping, wrapping, convolution or parity-check bits"
             )
+        if code.depth > 1:
+            raise InputError("bp takes no multilevel code; design it with multilevel=False")
         self.iterations = whole_number("iterations", iterations, 1, 10_000)
         self.early_stopping = flag("early_stopping", early_stopping)
 

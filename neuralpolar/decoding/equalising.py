@@ -82,6 +82,9 @@ class Equalising(LLR):
     def time_trellis(self) -> Callable[[Tensor], Tensor] | None:
         return self.inner.time_trellis()
 
+    def label_likelihoods(self, y: Tensor, mean_power: float) -> Tensor:
+        return self.inner.label_likelihoods(y, mean_power)
+
 
 def bitwise(model: Model) -> Model:
     """The model that decodes an interleaved code, whose neighbours are not those in time."""

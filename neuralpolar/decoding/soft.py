@@ -16,10 +16,12 @@ from torch.nn.functional import logsigmoid
 
 from neuralpolar.backends.tensor.decoder import Listed
 from neuralpolar.checks import InputError
+from neuralpolar.codes.matching import mother_length
 from neuralpolar.codes.placement import Stage
 from neuralpolar.codes.polar import PolarCode, matching_of, placement_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.decoding.walker import Walker
+from neuralpolar.devices import CPU
 from neuralpolar.tensors import BIT
 
 # With fewer paths, near codewords are missed, and the confidence is several times too sure.
@@ -64,7 +66,7 @@ class Paths:
 
 def whole_list(walker: Walker, size: int, y: Tensor, frozen: Tensor) -> list[Tensor]:
     """The fields of `Paths`, for rows of outputs."""
-    code, forks = walker.code, len(walker.code.info_set)
+    code, forks = walker.code, len(walker.code.info_set) + walker.code.chosen_bits
     shape = len(y), min(size, 2 ** min(forks, 62))
     messages = y.new_empty(*shape, code.k, dtype=BIT)
     metrics, passed = y.new_empty(shape, dtype=torch.float32), y.new_empty(shape, dtype=torch.bool)
@@ -99,7 +101,7 @@ class SoftList:
             is_chosen = (code.message_in(paths.messages) == messages[rows, None]).all(2)
             shares = (weights - total[:, None]).exp().nan_to_num()
             confidence[rows] = (shares * is_chosen).sum(1)
-            words = paths.words[..., placement_of(code, y.device).on_channel]
+            words = code.labelled(paths.words[..., placement_of(code, y.device).on_channel])
             if wrapping:
                 words = wrapping.wrap(words.flatten(0, 1), None).unflatten(0, words.shape[:2])
             logits[rows] = bit_logits(words, weights, paths.rest, logits[rows])
@@ -110,14 +112,16 @@ class SoftList:
 
 def fork_shares(code: PolarCode) -> list[float]:
     """For each free bit: the log of the share of a dropped path's weight that is on codewords."""
-    later_free = np.arange(len(code.info_set))[::-1]
+    free = np.sort(placement_of(code, CPU).info_set.numpy())
+    later_free = np.arange(len(free))[::-1]
     if code.process:  # its paths weigh as one codeword does
         halvings = -later_free
     else:
         is_open = np.ones(code.mother_length, int)
         if (matching := matching_of(code)) and matching.is_shortened:
             is_open[matching.absent] = 0
-        halvings = (is_open.sum() - is_open.cumsum())[list(code.info_set)] - later_free
+        is_open[code.depth * (code.mother_length // mother_length(code.depth)) :] = 0
+        halvings = (is_open.sum() - is_open.cumsum())[free] - later_free
     return (-math.log(2) * (halvings + len(code.info_set) - code.k)).tolist()
 
 

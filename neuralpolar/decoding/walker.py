@@ -28,6 +28,8 @@ BITS_ON_THE_HOST, BITS_ON_A_GPU = 2**22, 2**26
 
 def mother_model(code: PolarCode, model: Model) -> Model:
     """The model as it walks this code's tree: shaped, interleaved and rate-matched to suit."""
+    if code.depth > 1:
+        return code.demapper(model)
     model = for_process(model, code.process)
     return matched(model if code.interleaver is None else bitwise(model), matching_of(code))
 

@@ -2,23 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 
 from neuralpolar.channels.sources import Source
-from neuralpolar.checks import InputError
+from neuralpolar.checks import Config, InputError
 from neuralpolar.codes.matching import MATCHINGS, mother_length
 from neuralpolar.decoding.decoder import Decoder
+from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.design.bit_channels import default_frames
 from neuralpolar.design.candidates import may_gain
+from neuralpolar.design.constellation import levels_to_try
 from neuralpolar.design.draft import ERRORS_IN_A_TRIAL, Advance, Design, Draft
+from neuralpolar.design.lists import CONVOLUTION
+from neuralpolar.design.multilevel import LevelDraft
 from neuralpolar.design.request import Request
+from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.evaluation.error_rates import count_errors
 from neuralpolar.evaluation.replay import check_uniform
 from neuralpolar.models.base import Model
+from neuralpolar.models.levels import Levels
 from neuralpolar.models.shaped import check_points, for_process, symbol_process
 
-_WORTH_INTERLEAVING = 0.7
+_WORTH_A_CHANGE = 0.7
 
 
 def design(
@@ -28,53 +35,73 @@ def design(
     generator: torch.Generator,
     advance: Advance = lambda *_: None,
 ) -> Design:
-    """Design a code for a request, with the rate matching and the interleaver that do best."""
-    model, state = fitted_to(model, source, request), generator.get_state()
-    is_whole = request.matching or request.n == mother_length(request.n)
+    """Design a code for a request, in the form that does best."""
+    request.check_suits(model)
+    (first, *others), state = levels_to_try(model, source, request), generator.get_state()
+    model = model if first else _for_plain_words(model, source, request)
 
-    def drafted(interleaver: bool) -> Draft:
-        def merit(draft: Draft) -> tuple[int, float]:
-            generator.set_state(state)
-            size, fer = draft.predicted()
-            return size, -fer
+    def merit(draft: Draft) -> tuple[int, float]:
+        generator.set_state(state)
+        size, fer = draft.predicted()
+        return size if request.target_fer else 0, -fer
 
-        kinds = [request.matching] if is_whole else MATCHINGS
-        forms = (replace(request, matching=kind, interleaver=interleaver) for kind in kinds)
-        return max((Draft(model, source, form, generator, advance) for form in forms), key=merit)
+    def drafted(levels: Levels | None, interleaver: bool, matching: str | None) -> Draft:
+        """The draft with that rate matching, or else with the best."""
+        count = request.n // (levels.depth if levels else 1)
+        form: Config = {"interleaver": interleaver}
+        if levels and any(levels.costs) and request.list_size > 1:  # the shaping depends on it
+            form["convolution"] = request.convolution or CONVOLUTION
+        # A level has no memory, so the order in time makes no difference to it.
+        kinds = MATCHINGS[: 2 if levels else None]
+        is_fixed = matching or count == mother_length(count)
+        make = partial(LevelDraft, levels=levels) if levels else Draft
+        forms = (
+            replace(request, matching=kind, **form) for kind in ([matching] if is_fixed else kinds)
+        )
+        return max((make(model, source, form, generator, advance) for form in forms), key=merit)
 
-    if request.interleaver != "auto" or not may_gain(model, source, request, generator):
-        return drafted(request.interleaver is True).finished()
-    plain, spread = drafted(False), drafted(True)
-    return (spread if _gains(plain, spread) else plain).finished()
+    may_spread = request.interleaver == "auto" and may_gain(model, source, request, generator)
+    draft = drafted(first, request.interleaver is True, request.matching)
+    if may_spread and _gains(
+        draft, spread := drafted(first, True, request.matching), model.fitted_receiver
+    ):
+        draft = spread
+    for levels in others:
+        form = draft.request if request.mean_power else request
+        rival = drafted(levels, draft.request.interleaver is True, form.matching)
+        if not (merit(rival) > merit(draft) if request.mean_power else _gains(draft, rival, None)):
+            break
+        draft = rival
+    return draft.finished()
 
 
-def _gains(plain: Draft, spread: Draft) -> bool:
-    """Whether the code with the interleaver is the better one."""
-    (size, fer), (spread_size, spread_fer) = plain.predicted(), spread.predicted()
-    if size != spread_size:
-        return spread_size > size
+def _gains(plain: Draft, other: Draft, receiver: Receiver | None) -> bool:
+    """Whether the other form of code, which is interleaved if a receiver is given, is better."""
+    (size, fer), (other_size, other_fer) = plain.predicted(), other.predicted()
+    if size != other_size:
+        return other_size > size
     intervals, state = [], plain.generator.get_state()
     frames = int(min(plain.frames, plain.source.frames_available(plain.request.n)))
-    for draft in plain, spread:
+    for draft in plain, other:
         draft.generator.set_state(state)
         intervals.append(draft.count(draft.code(draft.ranking[:size]), frames).fer_interval)
-    (low, high), (spread_low, spread_high) = intervals
-    if spread_high < low or high < spread_low:
-        return spread_high < low
+    (low, high), (other_low, other_high) = intervals
+    if other_high < low or high < other_low:
+        return other_high < low
     # Too few errors to tell. A plain code rests on where the recorded fades happened to fall.
-    receiver = plain.model.fitted_receiver
-    return bool(receiver and receiver.follows_fading) or spread_fer < _WORTH_INTERLEAVING * fer
+    return bool(receiver and receiver.follows_fading) or other_fer < _WORTH_A_CHANGE * fer
 
 
-def fitted_to(model: Model, source: Source, request: Request) -> Model:
-    """The model that a request is designed for. It keeps to the law of recorded symbols."""
+def _for_plain_words(model: Model, source: Source, request: Request) -> Model:
+    """The model for a code without levels. It keeps to the law of recorded symbols."""
     shaped = for_process(model, symbol_process(model))
     try:
         request.check_suits(shaped)
     except InputError as error:
         why = "the recorded symbols are not uniform, so the code must be shaped, but "
         raise InputError(why * (shaped is not model) + str(error)) from None
-    check_points(model, shaped.process, "no shaping can keep to it; record 2^m points")
+    words = ShapedCode(1, [], shaped.process) if shaped.process else request.empty()
+    check_points(model, words, "no shaping can keep to it; record 2^m points")
     if not shaped.process:
         check_uniform(source, "train a model with an equaliser on them")
     return shaped

@@ -26,7 +26,7 @@ from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
 
 ERRORS_IN_A_TRIAL = 200
-_FEWEST_ERRORS, _INTERLEAVER = 5, 0
+_FEWEST_ERRORS, INTERLEAVER = 5, 0
 # A list errs seldom, so it takes more frames. But a recording's noise would be learned by heart.
 _FRAMES_FOR_A_LIST, _USES = 5, 32
 Advance = Callable[[float, float], None]
@@ -72,7 +72,9 @@ class Design:
     @property
     def predicted_fer(self) -> float:
         under_sc = float(self.bit_channels.frame_error_rates(self.ranking)[len(self.code.info_set)])
-        if count := (self.trial or self.list_size > 1) and (self.check or self.trial):
+        if count := (self.trial or self.list_size > 1 or self.code.is_shaped) and (
+            self.check or self.trial
+        ):
             return count.fer or (0.0 if self.prior else min(under_sc, count.fer_interval[1]))
         return under_sc
 
@@ -90,6 +92,8 @@ class Design:
         code = self.code
         sent = f" ({code.wrapping}: {code.length} bits are sent)" if code.wrapping else ""
         sent += f" (matching={code.matching}, from {code.mother_length})" * bool(code.matching)
+        sent += f", {code.depth} levels" * (code.depth > 1)
+        sent += f", mean power {code.mean_power or 1:.3f}" * bool(code.chosen_bits)
         sent += ", interleaved" * (code.interleaver is not None)
         return f"N = {code.n}, K = {code.k}, rate {code.rate:.4f}{sent}: {self.forecast}"
 
@@ -115,6 +119,17 @@ class Draft:
     @cached_property
     def unused(self) -> np.ndarray:
         return self.matching.absent if self.matching else np.zeros(0, int)
+
+    @property
+    def usable(self) -> int:
+        """The number of bits that may hold the message."""
+        barred = len(self.unused) + (sign_marker(self.model, self.request) >= 0)
+        return len(self.ranking) - barred
+
+    @cached_property
+    def samples(self) -> tuple[Model, Source]:
+        """The model and the frames by which a list chooses its bits."""
+        return self.model, self.source.wrapped(self.request.wrapping)
 
     @cached_property
     def bit_channels(self) -> BitChannels:
@@ -158,7 +173,7 @@ class Draft:
 
     def code(self, info_set: Collection[int], **options: Any) -> PolarCode:
         seed = None if self.source.symmetric else self.generator.initial_seed()
-        interleaver = _INTERLEAVER if self.request.interleaver else None
+        interleaver = INTERLEAVER if self.request.interleaver else None
         form = {"crc": self.request.crc, "frozen_seed": seed, "interleaver": interleaver}
         return self.request.code(info_set, **form | options)
 
@@ -185,7 +200,10 @@ class Draft:
         if target := request.target(self.model):
             first = size if is_listed else self.predicted(target.aim)[0]
             first -= math.ceil(self.prior.information.sum()) if self.prior else 0
-            most = request.n if self.prior or is_listed else max(first, request.check_bits + 1)
+            most = request.n if self.prior else min(request.n, self.usable)
+            most = (
+                most if self.prior or is_listed else max(min(first, most), request.check_bits + 1)
+            )
 
             def is_met(size: int) -> bool:
                 return target.is_met(partial(self.count, sized(size).code))
@@ -231,30 +249,23 @@ class Draft:
         form = {"convolution": lists.CONVOLUTION} if is_open else {}
         list_size, target = min(request.list_size, LONGEST_LIST), request.target(self.model)
 
-        def decoder_for(bits: Sequence[int]) -> Decoder:
-            return Decoder(self.code(bits, systematic=False, **form), self.model, list_size)
+        model, source = self.samples
 
-        frames = min(
-            _FRAMES_FOR_A_LIST * self.frames // max(list_size // 16, 1),
-            _USES * self.source.frames_available(n),
-        )
-        pruning = lists.Pruning(
-            decoder_for,
-            self.source.wrapped(request.wrapping),
-            self.generator,
-            int(frames),
-            self.advance,
-        )
-        usable = n - (sign_marker(self.model, request) >= 0)
+        def decoder_for(bits: Sequence[int]) -> Decoder:
+            return Decoder(self.code(bits, systematic=False, **form), model, list_size)
+
+        frames = _FRAMES_FOR_A_LIST * self.frames // max(list_size // 16, 1)
+        frames = int(min(frames, _USES * self.source.frames_available(n)))
+        pruning = lists.Pruning(decoder_for, source, self.generator, frames, self.advance)
         start = min(
-            usable, self.predicted(0.9)[0] if target else size + min(max(n // 24, 24), n // 4)
+            self.usable, self.predicted(0.9)[0] if target else size + min(max(n // 24, 24), n // 4)
         )
         floor = request.check_bits + 1 if target else size
         if request.check_bits < floor < start:
             ranking[:start] = pruning.ranking(ranking[:start], floor, target.aim if target else 0)
         if is_open and request.crc:  # it may leave nothing to gain, and a plain code is faster
             plain, precoded = (self.code(ranking[:size], **options) for options in ({}, form))
-            form = form if self._race([plain, precoded], int(frames) // 4)[0] is precoded else {}
+            form = form if self._race([plain, precoded], frames // 4)[0] is precoded else {}
         return lambda size: Design(
             self.code(ranking[:size], **form),
             self.bit_channels,

@@ -47,6 +47,8 @@ class Request:
     convolution: str | None = None
     interleaver: bool | str = field(default="auto", repr=False)
     has_list_size: bool = field(default=True, repr=False)
+    mean_power: float | str | None = field(default=None, repr=False)
+    multilevel: bool | str = field(default="auto", repr=False)
     process = segment = None  # as a code has them
 
     def __post_init__(self) -> None:
@@ -59,8 +61,17 @@ class Request:
         empty = self.empty()
         checks.one_of("shaping", self.shaping, SHAPINGS)
         checks.one_of("method", self.method, METHODS)
-        if self.interleaver != "auto":
-            checks.flag("interleaver", self.interleaver)
+        for name in "interleaver", "multilevel":
+            if vars(self)[name] != "auto":
+                checks.flag(name, vars(self)[name])
+        if self.mean_power not in (None, "best"):
+            power = checks.positive_number("mean_power", self.mean_power, 1)
+            vars(self)["mean_power"] = power if power < 1 else None
+        if (self.mean_power or self.multilevel is True) and not self.allows_levels:
+            raise InputError(
+                "a multilevel code, as mean_power gives, needs method=monte_carlo and the default "
+                "order, and is neither systematic nor wrapped"
+            )
         vars(self).update(
             n=n,
             k=checks.optional(checks.whole_number, "k", k),
@@ -87,6 +98,11 @@ class Request:
     @property
     def rate(self) -> float | None:
         return None if self.k is None else self.k / self.length
+
+    @property
+    def allows_levels(self) -> bool:
+        is_usual = (self.order, self.method) == ("bit_reversed", "monte_carlo")
+        return bool(self.multilevel) and is_usual and not (self.systematic or self.wrapping)
 
     def for_list(self, size: int) -> "Request":
         """The request for that list, unless it names a list or a method of its own."""
@@ -121,6 +137,8 @@ class Request:
             raise InputError("a shaped code cannot be interleaved; use input=uniform")
         check_matchable(model, self.n)
         self.target(model)
+        if model.process and (self.mean_power or self.multilevel is True):
+            raise InputError("a multilevel code needs a model for uniform bits; use input=uniform")
         if model.process and self.convolution:
             raise InputError("a shaped code cannot have a convolution; use input=uniform")
         if model.process and self.order == "natural":

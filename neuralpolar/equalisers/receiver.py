@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
 from typing import ClassVar, Protocol
 
@@ -199,7 +200,7 @@ class Receiver(KeepsPrecision):
     @from_anywhere
     def logits(self, rows: Tensor, corrections: Tensor | None = None) -> Tensor:
         """``[frames, bits]``, from observations."""
-        z, spreads = self._corrected(rows, corrections)
+        z, spreads = self.corrected(rows, corrections)
         ones = label_bits(self.width, rows.device)
         table = torch.cat([ones, 1 - ones], 1).to(z.dtype).expand(self.streams, -1, -1)
         weights = self.weighed(z, spreads, table)
@@ -208,10 +209,11 @@ class Receiver(KeepsPrecision):
 
     def posteriors(self, rows: Tensor, corrections: Tensor | None = None) -> Tensor:
         """``[frames, symbols, streams, labels]``, up to a factor that the labels share."""
-        likelihoods = self.likelihoods(*self._corrected(rows, corrections))
+        likelihoods = self.likelihoods(*self.corrected(rows, corrections))
         return likelihoods if self.shares is None else likelihoods * self.shares
 
-    def _corrected(self, rows: Tensor, corrections: Tensor | None) -> tuple[Tensor, Tensor]:
+    def corrected(self, rows: Tensor, corrections: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The arguments of `likelihoods`, from observations and what a network adds to them."""
         z, spreads = self.z(rows), self.variances(rows[..., -self.streams :])
         if corrections is None:
             return z, spreads
@@ -251,8 +253,8 @@ def label_bits(width: int, device: torch.device) -> Tensor:
 
 def labels_of(bits: Tensor, width: int) -> Tensor:
     """Each `width` bits along the last axis as a number, the first bit highest."""
-    places = torch.arange(width - 1, -1, -1, device=bits.device)
-    return (bits.long().unflatten(-1, (bits.shape[-1] // width, width)) << places).sum(-1)
+    columns = bits.unflatten(-1, (bits.shape[-1] // width, width)).int().unbind(-1)
+    return reduce(lambda label, bit: bit.add(label, alpha=2), columns).long()
 
 
 def label_shares(labels: Tensor, width: int) -> Tensor | None:

@@ -6,15 +6,21 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
+import numpy as np
+import torch
+
 from neuralpolar.channels import AWGN
+from neuralpolar.channels.base import is_built_in
+from neuralpolar.channels.sources import filled
 from neuralpolar.checks import Config, InputError, whole_number
-from neuralpolar.codes.polar import PolarCode
+from neuralpolar.codes.polar import PolarCode, reencoded
 from neuralpolar.display import table
+from neuralpolar.equalisers.receiver import labels_of
 from neuralpolar.evaluation.error_rates import ErrorCount
 from neuralpolar.formats.descriptions import title
 from neuralpolar.formats.migrations import upgraded_comparison
 
-# What describes a wrapping, and its heading in a table.
+# What describes a wrapping or a shaped code's power, and its heading in a table.
 _EXTRAS = {
     "wrapping": "wrapping",
     "length": "sent",
@@ -22,6 +28,8 @@ _EXTRAS = {
     "unadjusted_rate": "K/N",
     "adjusted_ebn0_db": "Eb/N0",
     "unadjusted_ebn0_db": "at K/N",
+    "mean_power": "power",
+    "adjusted_esn0_db": "Es/N0",
 }
 METRICS = {"fer": "Frame error rate", "ber": "Bit error rate", "time": "Time per frame (ms)"}
 _WHOLE = ("n", "k", "list_size", "frames", "frame_errors", "bit_errors")
@@ -54,7 +62,8 @@ class ErrorRate(ErrorCount):
         list_size: The paths kept.
         channel: The channel's parameters.
         digest: A few characters that tell one code from another.
-        extras: With guard bands or a sparse generator: the bits sent, and the rates.
+        extras: With guard bands or a sparse generator: the bits sent, and the rates. For a
+            shaped code on a constellation: its words' `mean_power`, and the ratios that they meet.
         backend: What decoded the frames: "torch", "numba", "cuda" or "sionna". Several are joined
             by "+". It is empty for a result that was stored without one.
         crc_length: The bits of the code's CRC.
@@ -185,7 +194,8 @@ def from_result(result: Config, settings: Config) -> Comparison:
         swept = {key: row.get(f"channel.{key}", row.get(key))} if key else {}
         fields: Config = {name: whole_number(name, row[name]) for name in _WHOLE}
         fields |= {name: row[name] for name in ("decoder", "label")}
-        names = [name for name in _EXTRAS if name in row and "wrapping" in row]
+        has_extras = "wrapping" in row or ("mean_power" in row and key != "mean_power")
+        names = [name for name in _EXTRAS if name in row and has_extras]
         fields["extras"] = {name: row[name] for name in names}
         fields["backend"] = str(row["backend"])
         fields["crc_length"] = whole_number("crc_lengths", crc)
@@ -194,8 +204,10 @@ def from_result(result: Config, settings: Config) -> Comparison:
     return Comparison(tuple(rows), key, settings, None, bool(result["complete"]))
 
 
-def wrapping_report(code: PolarCode, channel: object) -> Config:
-    """The rates with the extra channel uses counted, and without them as in the papers."""
+def sending_report(code: PolarCode, channel: object) -> Config:
+    """A shaped code's true power, or a wrapped code's rates with and without its extra bits."""
+    if code.is_shaped and code.wrapping is None:
+        return _power_report(code, channel)
     if code.wrapping is None:
         return {}
     rates = [code.rate, code.k / code.n]
@@ -203,6 +215,25 @@ def wrapping_report(code: PolarCode, channel: object) -> Config:
     if isinstance(channel, AWGN):
         values += [-10 * math.log10(2 * r * channel.noise_var) if r else None for r in rates]
     return dict(zip(_EXTRAS, values, strict=False))
+
+
+def _power_report(code: PolarCode, channel: Any) -> Config:
+    power, points = code.mean_power, channel.known_points() if is_built_in(channel) else None
+    if points is not None and code.process:
+        messages = np.random.default_rng(0).integers(2, size=(1 + 2**18 // code.n, code.k))
+        words = filled(
+            reencoded(code, torch.from_numpy(messages), None), len(points).bit_length() - 1
+        )
+        power = float(
+            points.cpu()[labels_of(words, len(points).bit_length() - 1)].abs().square().mean()
+        )
+    if not power or not is_built_in(channel) or not code.k:
+        return {"mean_power": power} if power else {}
+    sender = channel.for_input(code.process) if code.process else channel.at_power(power)
+    ratio = power / sender.noise_var / (1 if channel.layout.is_complex else 2)
+    bits = code.rate * channel.layout.bits_per_symbol
+    ratios = {"adjusted_esn0_db": ratio, "adjusted_ebn0_db": ratio / bits}
+    return {"mean_power": power} | {name: 10 * math.log10(ratios[name]) for name in ratios}
 
 
 def _shown(value: object) -> str:

@@ -31,7 +31,8 @@ class ScrambledLDPC:
         is_interleaved: Whether the symbols are also sent in a pseudo-random order, against fades.
     """
 
-    wrapping = crc = process = segment = None
+    wrapping = crc = segment = mean_power = None
+    is_shaped = False
 
     def __init__(self, n: int, k: int | None, strengths: Tensor, is_interleaved: bool) -> None:
         if k is None:

@@ -120,24 +120,25 @@ def _value(row: ErrorRate, metric: str) -> float:
 
 def _draw_limits(ax: Axes, curves: Iterable[list[tuple[float, ErrorRate]]]) -> None:
     """One line for each family of codes. A limit far below the points would squeeze them."""
-    limit = cache(lambda channel, n, k: limit_for(json.loads(channel), n, k))
+    cached = cache(lambda channel, *others: limit_for(json.loads(channel), *others) or 0)
+
+    def limit(row: ErrorRate) -> float:
+        ratio = (ratio := row.extras.get("adjusted_esn0_db")) and round(ratio, 6)
+        return cached(json.dumps(row.channel, default=str), row.n, row.k, ratio)
+
     lines = {
-        tuple(
-            sorted(
-                (x, limit(json.dumps(row.channel, default=str), row.n, row.k) or 0)
-                for x, row in curve
-            )
-        )
+        (bool(curve[0][1].extras), tuple(sorted((x, limit(row)) for x, row in curve)))
         for curve in curves
-        if not any(row.extras for _, row in curve)
+        if all(not row.extras or "adjusted_esn0_db" in row.extras for _, row in curve)
     }
     ax.set_yscale("log")
-    bottom, label = ax.get_ylim()[0], "Normal approximation"
-    for line in sorted(lines):
+    bottom = ax.get_ylim()[0]
+    labels = {False: "Normal approximation", True: "Normal approximation, Gaussian input"}
+    for is_shaped, line in sorted(lines):
         if shown := [(x, rate) for x, rate in line if rate]:
-            ax.plot(*zip(*shown, strict=True), "k:", marker="_", label=label)
+            style, label = "k--" if is_shaped else "k:", labels.pop(is_shaped, "")
+            ax.plot(*zip(*shown, strict=True), style, marker="_", label=label)
             ax.set_ylim(max(min(bottom, ax.dataLim.minposy / 2), bottom / 1000), None, auto=None)
-            label = ""
 
 
 def plot_panels(rows: Comparison, metrics: Sequence[str], *paths: Path) -> None:
@@ -157,14 +158,16 @@ def plot_panels(rows: Comparison, metrics: Sequence[str], *paths: Path) -> None:
     save_figure(figure, *paths)
 
 
+def _form(row: ErrorRate) -> str | None:
+    return row.extras.get("wrapping", "shaped" if row.extras else None)
+
+
 def _curves(
     rows: list[ErrorRate], key: str | None
 ) -> tuple[str, dict[str, list[tuple[float, ErrorRate]]]]:
     """Group rows into curves, against the first quantity that varies. Return its name too."""
     key = key or varying_key([row.channel for row in rows])
-    tags = [
-        [row.extras.get("wrapping"), None if key else channel_label(row.channel)] for row in rows
-    ]
+    tags = [[_form(row), None if key else channel_label(row.channel)] for row in rows]
     if key and not all(isinstance(row.channel[key], int | float) for row in rows):
         tags = [
             [tag[0], setting_label(key, row.channel[key])]

@@ -23,10 +23,10 @@ def sampler_for(
     """What draws a simulation's frames. A seed gives the same ones to every back end."""
     if not isinstance(source, Simulation):
         return _TensorSampler(code, source, generator, is_coset=True)
-    is_coset = not (own_frozen_values or code.process or code.segment)
+    is_coset = not (own_frozen_values or code.is_shaped or code.segment)
     has_parts = code.segment and code.segment.k != code.k
     is_plain = isinstance(code, PolarCode) and not (has_parts or code.wrapping or code.process)
-    channel = source.simulator if is_plain and not source.process else None
+    channel = source.simulator if is_plain and code.depth == 1 and not source.process else None
     kernel = None if channel is None else choice.sampler(code, channel, is_coset, generator)
     return kernel or _TensorSampler(code, source, generator, is_coset)
 

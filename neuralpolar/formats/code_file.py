@@ -13,6 +13,7 @@ from neuralpolar.codes.crc import as_crc
 from neuralpolar.codes.nr import NRCode
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
+from neuralpolar.decoding.multilevel_code import MultilevelCode
 from neuralpolar.decoding.shaped_code import ShapedCode
 from neuralpolar.files import (
     PathLike,
@@ -22,6 +23,7 @@ from neuralpolar.files import (
     write_atomically,
     write_new,
 )
+from neuralpolar.models.levels import Levels
 
 VERSION = 6
 _FIELDS = ("n", "info_set", "order", "crc", "frozen_seed")
@@ -81,6 +83,9 @@ def _content(code: PolarCode) -> Config:
             "version": 6,
             "constraints": [[*sum_, i] for i, sum_ in code.constraints.items()],
         }
+    if isinstance(code, MultilevelCode):
+        content |= {"version": 6, "levels": dataclasses.asdict(code.levels)}
+        content |= {"shaping_set": code.shaping_set, "shaping_paths": code.shaping_paths}
     if code.spare_bits:
         content |= {"version": 6, "spare_bits": code.spare_bits}
     return content
@@ -97,7 +102,7 @@ def load_code(path: PathLike) -> PolarCode:
     file = existing_file(path, "code")
     content = read_json(file, "code")
     check_format(file, content, "code", VERSION)
-    is_shaped = any(field in content for field in _SHAPING_FIELDS)
+    is_shaped = "levels" not in content and any(field in content for field in _SHAPING_FIELDS)
     fields: tuple[str, ...] = _FIELDS + _SHAPING_FIELDS if is_shaped else _FIELDS
     fields = _NR_FIELDS if "link" in content else fields
     if missing := [field for field in (*fields, "k") if field not in content]:
@@ -118,7 +123,11 @@ def load_code(path: PathLike) -> PolarCode:
             raise InputError(
                 "a shaped code has no matching, precoding, message_order or interleaver"
             )
-        code = _shaped(**arguments, **later) if is_shaped else PolarCode(**arguments, **plain)
+        code: PolarCode
+        if "levels" in content:
+            code = _multilevel(content, arguments | plain)
+        else:
+            code = _shaped(**arguments, **later) if is_shaped else PolarCode(**arguments, **plain)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     if code.k != content["k"]:
@@ -141,6 +150,18 @@ def _wrapping(stored: object) -> Wrapping | None:
     if stray := set(fields) ^ {field.name for field in dataclasses.fields(kind)}:
         raise InputError(f"wrapping.{min(stray)} is unknown or missing")
     return kind(**fields)
+
+
+def _multilevel(content: Config, arguments: Config) -> MultilevelCode:
+    one_of("order", arguments.pop("order"), ["bit_reversed"])
+    arguments |= {key: content.get(key) for key in ("shaping_set", "shaping_paths")}
+    others = "systematic", "wrapping", "constraints", "message_order"
+    if stray := [key for key in others if arguments.pop(key, None)]:
+        raise InputError(f"a multilevel code has no {stray[0]}")
+    try:
+        return MultilevelCode(levels=Levels(**content["levels"]), **arguments)
+    except TypeError:
+        raise InputError("levels needs labels, axes, costs, price and mean_power") from None
 
 
 def _shaped(order: Any, process: Any, start: Any, systematic: Any, **others: Any) -> ShapedCode:

@@ -7,7 +7,16 @@ from neuralpolar.checks import Config, target_of
 # A capture's reader as the first releases named it. It took no delay unless told.
 _FORMER_READER = "neuralpolar.io.capture_file.load_capture"
 # The keys that a channel's description may lack, with the values that it then means.
-LATER_CHANNEL_KEYS = {"neuralpolar.channels.InsertionDeletion": {"bits_per_symbol": 1, "reads": 1}}
+_RATIO_KEYS = {"esn0_db": None, "mean_power": None}
+LATER_CHANNEL_KEYS: dict[str, Config] = {
+    f"neuralpolar.channels.{name}": keys
+    for names, keys in (
+        (["InsertionDeletion"], {"bits_per_symbol": 1, "reads": 1}),
+        (["AWGN", "Multipath"], {"esn0_db": None}),
+        (["PAM", "PSK", "QAM", "Rayleigh"], _RATIO_KEYS),
+    )
+    for name in names
+}
 
 
 def upgraded(config: Any) -> Any:
@@ -15,6 +24,11 @@ def upgraded(config: Any) -> Any:
     if (target := target_of(config) or "") == _FORMER_READER:
         return {"delay": 0, **config, "_target_": "neuralpolar.Capture.read"}
     return config | (LATER_CHANNEL_KEYS.get(target, {}) | config) if target else config
+
+
+def without_later_keys(config: Config) -> Config:
+    """A channel's description as a stored comparison has hashed it."""
+    return {key: v for key, v in config.items() if key not in _RATIO_KEYS or v is not None}
 
 
 def upgraded_group(group: str, stored: Config, defaults: Config) -> Config:

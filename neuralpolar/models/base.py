@@ -6,14 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from neuralpolar.backends.program.program import SpecialNode
-from neuralpolar.channels.base import PADDING, Channel, is_users, named_arguments
+from neuralpolar.channels.base import PADDING, Channel, is_users, named_arguments, with_precision
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import Config, InputError
@@ -134,6 +134,21 @@ class Model(nn.Module, ABC):
     def bit_logits(self, y: Tensor, wide: bool = True) -> Tensor:
         """The logit of each sent bit, given the outputs and no code."""
         return self.soft_decision(self.embed(y))
+
+    def label_likelihoods(self, y: Tensor, mean_power: float) -> Tensor:
+        """``[frames, groups, labels]``: how likely y is under each label of a group of bits.
+
+        A group is a symbol or one of its axes. A model that knows no points has one for each bit.
+        `mean_power` is that of the words, which the noise of a channel may refer to.
+        """
+        if receiver := self.fitted_receiver:
+            corrections = self.receiver_corrections(rows := receiver(y))
+            return receiver.likelihoods(*receiver.corrected(rows, corrections)).flatten(1, 2)
+        channel = cast(Channel | None, self._modules.get("channel"))
+        if channel and channel.known_points() is not None:
+            return channel.at_power(mean_power).label_likelihoods(with_precision(y, torch.float32))
+        logits = self.bit_logits(y).float()
+        return torch.stack([-logits, logits], -1).sigmoid()
 
     def time_trellis(self) -> Callable[[Tensor], Tensor] | None:
         """If it has a trellis along time: what gives its sections, for a turbo receiver."""

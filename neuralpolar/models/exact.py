@@ -116,7 +116,7 @@ def analytic(
         )
     if states == 1:
         return memoryless(channel, process=process)
-    trellis = Trellis(channel, states)
+    trellis = Trellis(channel.for_input(process) if process else channel, states)
     return JointTrellis(trellis, process) if process else trellis
 
 
@@ -128,11 +128,12 @@ def memoryless(
         raise InputError("the outputs of this channel do not line up with its inputs; use sct")
     if not channel.has_logits:
         raise InputError(f"this {type(channel).__name__} has no known logits; train a model on it")
+    channel = channel.for_input(process) if process else channel
     if input_states(process) > 1 and process:
         if check_node != "exact":
             raise InputError(f"check_node={check_node!r} does not apply to an input with memory")
-        return JointTrellis(LLR(check_node, _known(channel)), process)
-    return LLR(check_node, _known(channel), process)
+        return JointTrellis(LLR(check_node, channel), process)
+    return LLR(check_node, channel, process)
 
 
 def _known(channel: object) -> Channel:

@@ -10,6 +10,7 @@ from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.channels.inputs import MAX_STATES, InputProcess
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import InputError
+from neuralpolar.codes.polar import PolarCode
 from neuralpolar.devices import CPU
 from neuralpolar.equalisers.receiver import Receiver, label_bits
 from neuralpolar.models.base import Model
@@ -40,28 +41,30 @@ def symbol_process(model: Model, is_strict: bool = True) -> InputProcess | None:
         return None
     weights, depth = (law * 2**14).round().clamp(min=1), len(law).bit_length() - 1
     if is_strict and depth > 1:
-        weights *= _grouped(~_absent(receiver), depth).any(1).any(0)
+        weights *= _grouped(~absent_points(receiver), depth).any(1).any(0)
     odds = _conditional(weights)
     odds += ~odds.any(1, keepdim=True)  # no word reaches such a state
     table = (odds / odds.sum(1, keepdim=True))[..., None] * _steps(len(odds), odds.device)
     return InputProcess(table, 0 if len(odds) > 1 else None)
 
 
-def _absent(receiver: Receiver) -> Tensor:
+def absent_points(receiver: Receiver) -> Tensor:
     """``[streams, labels]``: those that were never sent, or only borrow another's point."""
     points, shares = receiver.points.cpu(), cast(Tensor, receiver.shares).cpu()
     is_alike = (points[:, :, None] == points[:, None]).all(3)
     return (shares == 0) | (shares < (is_alike * shares[:, None]).amax(2))
 
 
-def check_points(model: Model, process: InputProcess | None, remedy: str) -> None:
-    """Refuse words of this law if they would ask for points that the model's link does not have."""
+def check_points(model: Model, code: PolarCode, remedy: str) -> None:
+    """Refuse a code whose words would ask for points that the model's link does not have."""
     if not (receiver := model.fitted_receiver) or receiver.shares is None:
         return
-    bits, law = label_bits(receiver.width, CPU), (process or InputProcess.bernoulli(0.5)).law
-    asked = (log_prior(law(receiver.width), bits).exp() * _absent(receiver)).sum(1).max()
+    if (law := code.label_law(width := receiver.width)) is None:
+        process = code.process or InputProcess.bernoulli(0.5)
+        law = log_prior(process.law(width), label_bits(width, CPU)).exp().numpy()
+    asked = (absent_points(receiver).numpy() @ law).max()
     # A recording of strongly shaped symbols may just have missed its rarest points.
-    if asked > _UNSEEN or process == symbol_process(model, False) != symbol_process(model):
+    if asked > _UNSEEN or code.process == symbol_process(model, False) != symbol_process(model):
         raise InputError(f"this code would ask for points that the link does not have; {remedy}")
 
 

@@ -1,5 +1,6 @@
 """An input process that learns by policy gradient. It needs no gradient of the channel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +13,9 @@ from neuralpolar.channels.sources import Samples, Simulation
 from neuralpolar.checks import Config, InputError
 from neuralpolar.models.prior import log_prior
 from neuralpolar.tensors import BIT
+
+# A power above its limit costs this many bits for its square, from a little below the limit on.
+_STIFFNESS, _MARGIN = 60.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class LearnedInput:
         n: With `rate`: look for the input with the lowest error rate for a code of this length,
             in place of the one with the highest information rate.
         rate: That code's message bits per bit sent.
+        mean_power: On PAM or QAM, the most power, as a share of the uniform input's. By default 1.
 
     Examples:
         >>> search = npl.LearnedInput(states=1, steps=20)
@@ -39,6 +44,7 @@ class LearnedInput:
     steps: int | None = None
     n: int | None = None
     rate: float | None = None
+    mean_power: float | None = None
 
     def __post_init__(self) -> None:
         rules: Config = {
@@ -48,6 +54,7 @@ class LearnedInput:
             "steps": partial(checks.whole_number, low=1),
             "n": checks.block_length,
             "rate": partial(checks.positive_number, high=1),
+            "mean_power": checks.positive_number,
         }
         if (self.n is None) != (self.rate is None):
             raise InputError("n and rate describe the code together; give both or neither")
@@ -66,11 +73,14 @@ class InputPolicy(nn.Module):
         smoothing: The share of its steps that are uniform. A shaped code's message bits cause
             patterns that the chain avoids, and a decoder fails on those that it thinks impossible.
         gain: Scales its parameters, and so its step beside an estimator's in one optimiser.
+        excess: Gives the power by which a section is above its limit.
     """
 
-    def __init__(self, states: int, smoothing: float, gain: float) -> None:
+    def __init__(
+        self, states: int, smoothing: float, gain: float, excess: Callable[[Tensor], Tensor]
+    ) -> None:
         super().__init__()
-        self.smoothing = smoothing
+        self.smoothing, self.excess = smoothing, excess
         # States that start alike would stay alike.
         start = torch.randn(states, 2 * states) if states > 1 else torch.zeros(1, 2)
         self.logits, self.gain = nn.Parameter(start / gain), gain
@@ -91,4 +101,6 @@ class InputPolicy(nn.Module):
     def loss(self, samples: Samples, information: Tensor) -> Tensor:
         """Make the blocks that carried more than the batch's mean likelier."""
         advantage = information - information.mean()
-        return -(advantage * log_prior(self.table().transpose(0, 1), samples.x)).mean()
+        section = self.table().transpose(0, 1)
+        penalty = _STIFFNESS * (self.excess(section) + _MARGIN).relu().square()
+        return penalty - (advantage * log_prior(section, samples.x)).mean()

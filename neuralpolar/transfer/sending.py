@@ -125,7 +125,7 @@ def encode_file(
     generator, size = task.generator(Purpose.SET_UP), None
     schedule = schedule_for(model) if flag("preamble", preamble) else None
     if schedule and model:
-        check_points(model, code.process, "design it on a recording of this link")
+        check_points(model, code, "design it on a recording of this link")
     share = optional(real_number, "redundancy", redundancy, 0, _MOST_REDUNDANCY)
     batches: Iterator[tuple[np.ndarray, np.ndarray | None]]
     with ExitStack() as stack:

@@ -23,6 +23,7 @@ from neuralpolar.evaluation.ldpc import ScrambledLDPC
 from neuralpolar.files import PathLike
 from neuralpolar.formats.code_file import digest
 from neuralpolar.formats.descriptions import varying_key
+from neuralpolar.formats.migrations import without_later_keys
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import DRIFT_TOLERANCE
 from neuralpolar.seeds import Purpose
@@ -263,8 +264,11 @@ def _account(case: _Case) -> str:
     """What must be the same if counts are to be continued or added up."""
     model, code = case.spec.model, case.code
     link = {key: value for key, value in case.link.provenance().items() if key != "samples_seen"}
+    link["channel"] = without_later_keys(link["channel"])
     summary = hashlib.sha256(repr((link, model.process, model)).encode())
     for weights in model.state_dict().values():
         summary.update(weights.cpu().double().numpy(force=True).tobytes())
     summary.update((digest(code) if isinstance(code, PolarCode) else repr(code)).encode())
+    if isinstance(code, Request) and (code.mean_power, code.multilevel) != (None, "auto"):
+        summary.update(repr((code.mean_power, code.multilevel)).encode())
     return f"{case.spec.label}, N = {code.n}: {summary.hexdigest()[:8]}"

@@ -17,7 +17,7 @@ from neuralpolar.design.designer import search, with_counted_errors
 from neuralpolar.design.draft import Design
 from neuralpolar.design.request import Request, requests
 from neuralpolar.display import LOG, table
-from neuralpolar.evaluation.comparison import wrapping_report
+from neuralpolar.evaluation.comparison import sending_report
 from neuralpolar.files import PathLike
 from neuralpolar.formats.code_file import save_code, save_reliability_order
 from neuralpolar.formats.descriptions import title
@@ -54,6 +54,8 @@ def design_code(
     convolution: int | str | None = None,
     interleaver: bool | str = "auto",
     backend: str = "auto",
+    mean_power: float | str | None = None,
+    multilevel: bool | str = "auto",
 ) -> PolarCode:
     """Design the code that suits `model` on `channel`, from samples of the channel.
 
@@ -84,6 +86,9 @@ def design_code(
         interleaver: Whether the code gets one. By default it does if that lowers its FER, which is
             tried where the model gives logits or follows fading.
         backend: "torch" launches no kernel of ours on a GPU.
+        mean_power: For PAM and square QAM: shape the words to this share of the power of uniform
+            symbols. "best" takes the share with the fewest errors.
+        multilevel: Whether it is a `MultilevelCode`. By default it is if that lowers its FER.
 
     Examples:
         >>> channel = npl.channels.BEC(0.5)
@@ -93,6 +98,7 @@ def design_code(
     form: Config = {"crc": crc, "order": order, "systematic": systematic, "wrapping": wrapping}
     form |= {"matching": matching, "convolution": convolution, "interleaver": interleaver}
     form |= {"rate": rate, "target_fer": target_fer, "frames": frames, "list_size": list_size}
+    form |= {"mean_power": mean_power, "multilevel": multilevel}
     wanted = _requests(n, k, shaping=shaping, method=method, **form)
     return _design(model, channel, wanted, seed, generator, False, backend, progress=progress).code
 
@@ -195,7 +201,7 @@ def design_for(
     result |= {} if code.interleaver is None else {"interleaver": code.interleaver}
     if others:
         result["search"] = tried = [
-            wrapping_report(design.code, link.channel)
+            sending_report(design.code, link.channel)
             | {"k": design.code.k, "fer": design.predicted_fer}
             for design in (best, *others)
         ]
@@ -205,7 +211,7 @@ def design_for(
             for row in tried
         ]
         LOG.info("%s", table("The search, from its best code to its worst", rows))
-    folder.report(result | wrapping_report(code, link.channel))
+    folder.report(result | sending_report(code, link.channel))
     return best
 
 

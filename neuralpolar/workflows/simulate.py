@@ -11,7 +11,7 @@ from neuralpolar.checks import flag, whole_number
 from neuralpolar.decoding.belief_propagation import BeliefPropagation
 from neuralpolar.decoding.decoder import Decoder, check_decoder, variant_of
 from neuralpolar.devices import CPU
-from neuralpolar.evaluation.comparison import ErrorRate, Share, wrapping_report
+from neuralpolar.evaluation.comparison import ErrorRate, Share, sending_report
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.formats.code_file import digest
 from neuralpolar.seeds import Purpose, offspring, stream
@@ -132,7 +132,7 @@ def measure(
         channel=link.config,
         digest="ldpc" if spec.decoder == "ldpc" else digest(code),
         crc_length=code.crc.length if code.crc else 0,
-        extras=wrapping_report(code, link.channel),
+        extras=sending_report(code, link.channel),
         _shares=(rule.share(link, generator),),
     )
 

@@ -5,7 +5,10 @@ import time
 from functools import partial
 from pathlib import Path
 
+from torch import Tensor
+
 from neuralpolar import models
+from neuralpolar.channels.base import symbol_power
 from neuralpolar.channels.inputs import InputProcess, check_process, describe
 from neuralpolar.channels.sources import Splits
 from neuralpolar.checks import Config, InputError, whole_number
@@ -166,7 +169,10 @@ class InputSearch:
         self.config = {"process": "learned", **keys}
         self.settings = settings_for(self.name, keys["steps"])
         gain = INPUT_STEP / self.settings.learning_rate
-        self.policy = InputPolicy(states, keys["smoothing"], gain)
+        self.points = link.simulator.known_points() if link.simulator else None
+        if keys["mean_power"] and self.points is None:
+            raise InputError("the input's mean_power needs PAM or QAM, whose points are known")
+        self.policy = InputPolicy(states, keys["smoothing"], gain, self._excess)
         self.estimator = new_estimator(task, self.name, link.splits, max(8, states))
 
     def run(self, checkpoint: Path | None = None) -> InputProcess | None:
@@ -180,6 +186,12 @@ class InputSearch:
         LOG.info("found %s", describe(process))
         return process
 
+    def _excess(self, section: Tensor, start: int | None = None) -> Tensor:
+        """The power of an input, less its limit. Points of one size keep to any."""
+        if self.points is None or self.points.abs().std() < 1e-6:
+            return section.new_full((), -1)
+        return symbol_power(section, self.points, start) - (self.config["mean_power"] or 1)
+
     def _for_size(self, richest: InputProcess) -> InputProcess | None:
         task, link, keys = self.task, self.link, self.config
         LOG.info("trying inputs for N = %s at rate %g", keys["n"], keys["rate"])
@@ -188,6 +200,7 @@ class InputSearch:
         model = quick_trellis(like, link, self.settings, task.seed, _CHANNEL_STATES)
         tried = input_choice.candidates(richest)
         inputs = [process for process in tried if process.states <= keys["states"]]
+        inputs = [each for each in inputs if self._excess(each.section(), each.start) < 1e-3]
         (request,) = requests(keys["n"], None, keys["rate"])
         generator = task.generator(Purpose.SIZING)
         with task.progress("trying inputs") as show, link.splits.design.seeded_by(generator):

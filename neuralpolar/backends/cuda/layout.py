@@ -127,6 +127,7 @@ def _check_job(program: Program, spec: NodeSpec, policy: Policy) -> None:
     has_special_nodes = levels[kinds > ops.KNOWN].any()
     lacks = {
         "shaped codes": policy.shaping is not None,
+        "multilevel codes": program.depth > 1,
         "sparse generators": (kinds >= ops.KEEP_FIRST).any(),
         f"lists of more than {MOST_PATHS}": policy.list_size > MOST_PATHS,
         f"codes longer than {LONGEST}": program.n > LONGEST,

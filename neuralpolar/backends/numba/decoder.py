@@ -25,6 +25,7 @@ from neuralpolar.backends.program.program import Program, SpecialNode, every_lea
 from neuralpolar.backends.tensor.sweep import NEGLIGIBLE
 from neuralpolar.checks import InputError
 from neuralpolar.codes.transform import channel_positions, transform, transform_frames
+from neuralpolar.devices import CPU
 from neuralpolar.models.base import Model, check_values
 from neuralpolar.models.prior import Prior
 from neuralpolar.modes import in_mode
@@ -72,6 +73,9 @@ class _Runner:
         self.blocks = -(-list_size // LANES)
         self.group = min(1 << (list_size - 1).bit_length(), self.blocks * LANES)
         self.input_rows = (program.input_order[:, None] * width + np.arange(width)).ravel()
+        if program.depth > 1:
+            positions = channel_positions(size := program.level_size, program.order, CPU).numpy()
+            self.input_rows = (positions[:, None] + size * np.arange(2**program.depth)).ravel()
 
     def run(self, y: Tensor, task: Callable[[int, tuple, np.ndarray, slice], bool]) -> None:
         """Call ``task(thread, buffers, inputs, frames)`` for all of `y`, a chunk at a time."""
@@ -97,7 +101,7 @@ class _Runner:
                 check_values(self.model, outputs)
             with nullcontext() if is_direct else in_mode(model_kernels=True):
                 inputs = self.table.inputs(outputs).numpy(force=True)[:, :n]
-            inputs = np.ascontiguousarray(inputs, np.float32).reshape(len(inputs), n * self.width)
+            inputs = np.ascontiguousarray(inputs, np.float32).reshape(len(inputs), -1)
             if not all(in_threads(share, len(inputs), unit)):
                 check_values(self.model, outputs)
                 raise InputError("the model gives NaN on these outputs")
@@ -107,7 +111,7 @@ class _Runner:
         n, blocks = self.n, self.blocks
         if self.is_int8:
             return workspace((2 * n + LONGEST_CRC) * blocks, np.int8), np.empty(n, np.int64)
-        items = workspace(n * (blocks + 1) * self.width, np.float32)
+        items = workspace(len(self.input_rows) * (blocks + 1), np.float32)
         bits = workspace((n + LONGEST_CRC + len(self.program.dependence)) * blocks, np.int8)
         return items, bits, workspace(self.table.scratch, np.float32)
 
@@ -124,7 +128,7 @@ class NumbaDecoder(_Runner):
         self.prior = prior_table(shaping.prior, shaping.thresholds) if shaping else None
         self.prior_width = self.prior[0].width if self.prior else 0
         is_plain = not self.uses_paths and not len(program.dependence) and n >= LANES
-        if is_plain and isinstance(nodes, LLRNodes) and nodes.is_rounded:
+        if is_plain and program.depth == 1 and isinstance(nodes, LLRNodes) and nodes.is_rounded:
             self.is_int8, self.blocks = True, int8.BLOCKS
             self.int8_nodes = int8.Int8Nodes(int8.BLOCKS, nodes.gain, nodes.certain)
             steps = replace(program, special=program.special | {SpecialNode.REPETITION}).steps

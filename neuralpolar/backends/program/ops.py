@@ -20,3 +20,8 @@ KEEP_SECOND = 9
 # Only for 8-bit min-sum: CHECK or BIT, and the CHECK of that child, in one pass.
 CHECK_TWICE = 10
 BIT_AND_CHECK = 11
+
+
+# For a multilevel code: look up the logits of the level at `start`, given the levels before it.
+# `zeros` is their total. After the last one, it joins their codewords.
+DEMAP = 12

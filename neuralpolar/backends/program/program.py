@@ -47,10 +47,10 @@ def pruned_tree(
     info_set: Collection[int],
     special: Collection[SpecialNode] = (),
     unjoined: Unjoined | None = None,
+    first: int = 0,
 ) -> Node:
-    """The tree that ends at frozen nodes, and at special ones of the given kinds."""
-    is_free = np.zeros(n, int)
-    is_free[list(info_set)] = 1
+    """The tree over `n` bits from `first` on, which ends at frozen nodes and at special ones."""
+    is_free = np.isin(np.arange(first + n), list(info_set))
     free_before = [0, *is_free.cumsum().tolist()]
 
     def build(start: int, size: int) -> Node:
@@ -68,7 +68,7 @@ def pruned_tree(
                 return Node(start, size, special=kind)
         return Node(start, size, (build(start, half), build(start + half, half)), None, zeros)
 
-    return build(0, n)
+    return build(first, n)
 
 
 def whole_tree(n: int, info_set: Collection[int] = (), start: int = 0) -> Node:
@@ -140,6 +140,7 @@ class Program:
         unjoined: That of the code's `Wrapping`.
         skip_below: Frozen nodes before this row need no embeddings.
         to_leaves: Whether `steps` takes the other frozen nodes bit by bit.
+        depth: The levels of a multilevel code, each with a tree of its own.
     """
 
     input_order: np.ndarray
@@ -153,6 +154,7 @@ class Program:
     unjoined: Unjoined | None = None
     skip_below: int = 0
     to_leaves: bool = True
+    depth: int = 1
 
     @property
     def n(self) -> int:
@@ -170,9 +172,25 @@ class Program:
     def tree(self) -> Node:
         return pruned_tree(self.n, self.info_rows.tolist(), self.special, self.unjoined)
 
+    @property
+    def level_size(self) -> int:
+        return self.n >> (self.depth - 1).bit_length()
+
+    @cached_property
+    def level_trees(self) -> list[Node]:
+        size, free = self.level_size, self.info_rows.tolist()
+        return [pruned_tree(size, free, self.special, None, i * size) for i in range(self.depth)]
+
     @cached_property
     def steps(self) -> np.ndarray:
-        return flattened(self.tree, self.skip_below, self.to_leaves)
+        if self.depth == 1:
+            return flattened(self.tree, self.skip_below, self.to_leaves)
+        size = self.level_size
+        rows = [[ops.DEMAP, size.bit_length() - 1, 0, self.depth]]
+        for tree in self.level_trees:
+            rows += flattened(tree, self.skip_below).tolist()
+            rows.append([ops.DEMAP, size.bit_length() - 1, tree.start + size, self.depth])
+        return np.array(rows, np.int32)
 
     @cached_property
     def parity_checks(self) -> np.ndarray:

@@ -14,12 +14,13 @@ from neuralpolar.backends.tensor.policies import (
     BestPaths,
     Dependent,
     Greedy,
+    OrderedPaths,
     ShapedPaths,
     Stateless,
     is_single,
 )
 from neuralpolar.backends.tensor.sweep import genie_sums, root_embeddings
-from neuralpolar.backends.tensor.walk import walk
+from neuralpolar.backends.tensor.walk import LeafPolicy, walk, walk_levels
 from neuralpolar.codes.dependence import Dependence
 from neuralpolar.codes.placement import frozen_of
 from neuralpolar.codes.transform import transform, transposed
@@ -116,17 +117,23 @@ class TensorDecoder:
         if (shaping := self.policy.shaping) and isinstance(model, Paired):
             paths = ShapedPaths(model, u, frames, size, self.shares, shaping.thresholds.tolist())
         elif not is_single(size, self.shares):
-            paths = BestPaths(model, u, frames, size, self.shares)
+            kind = OrderedPaths if program.depth > 1 and not is_traced() else BestPaths
+            paths = kind(model, u, frames, size, self.shares)
         else:
             paths = Greedy(model, u, frames)
-        root = root_embeddings(model, y, program.n, program.order)
-        if self.dependence:
-            words = walk(model, Dependent(paths, self.dependence), self.tree, root)
-        elif is_traced() and not shaping:
-            words = walk(model, leaves := Stateless(paths), self.tree, root)
-            leaves.finish()
+        root, leaves = (
+            root_embeddings(model, y, program.level_size, program.order),
+            Stateless(paths),
+        )
+        is_stateless = is_traced() and not shaping and not self.dependence
+        policy: LeafPolicy = Dependent(paths, self.dependence) if self.dependence else paths
+        policy = leaves if is_stateless else policy
+        if program.depth > 1:
+            words = walk_levels(model, policy, program.level_trees, root)
         else:
-            words = walk(model, paths, self.tree, root)
+            words = walk(model, policy, self.tree, root)
+        if is_stateless:
+            leaves.finish()
         messages, syndromes = self._unpacked(words.bits)
         wrong = syndromes.view(frames, paths.paths, program.crc_length) != values[:, None, count:]
         # ONNX Runtime mishandles a reduction over nothing.

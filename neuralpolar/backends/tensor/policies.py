@@ -5,6 +5,7 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from neuralpolar.backends.kernels import CERTAIN_ODDS, GIVES_WAY, SUREST_PRIOR
 from neuralpolar.backends.program.program import Node, SpecialNode, whole_tree
@@ -136,7 +137,7 @@ class BestPaths(Greedy):
         """
         has_parity = node.special is SpecialNode.PARITY
         count = min(node.size, self.list_size - 1 + has_parity)
-        margins, positions = margins.topk(count, dim=0, largest=False)
+        margins, positions = self._weakest(margins, count)
         flips = torch.zeros_like(positions, dtype=BIT)
         if has_parity:
             flips[0] = self._parity_error(node, bits)
@@ -163,7 +164,7 @@ class BestPaths(Greedy):
         stay = self.costs.view(self.frames, before)
         stay = stay - (least := stay.amin(1, keepdim=True))
         candidates = torch.cat([stay, stay + extra.view_as(stay)], dim=1)
-        costs, chosen = candidates.topk(self.paths, largest=False, sorted=False)
+        costs, chosen = self._survivors(candidates)
         if self.shares is not None:
             lost = candidates.neg().scatter_(1, chosen, -torch.inf).logsumexp(1)
             self.dropped = (self.dropped + least[:, 0]).logaddexp(lost + self.shares[self.forks])
@@ -171,6 +172,31 @@ class BestPaths(Greedy):
         flipped = chosen >= before
         origin = chosen + before * (self._frame - flipped.long())
         return origin.flatten(), _as_bits(flipped).flatten()
+
+    def _weakest(self, margins: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        return margins.topk(count, dim=0, largest=False)
+
+    def _survivors(self, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        return candidates.topk(self.paths, largest=False, sorted=False)
+
+
+class OrderedPaths(BestPaths):
+    """A list that breaks ties as the CPU's kernels do, which a shaping encoder relies on."""
+
+    def _weakest(self, margins: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        ranked, positions = margins.sort(dim=0, stable=True)
+        return ranked[:count], positions[:count]
+
+    def _survivors(self, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        """The best flips take the free places, and then those of worse paths, the worst first."""
+        (stay, flip), before = candidates.chunk(2, 1), candidates.shape[1] // 2
+        places = torch.arange(self.paths, device=stay.device)
+        stay = pad(stay, (0, self.paths - before), value=torch.inf)
+        ranks = stay.neg().argsort(dim=1, stable=True).argsort(1).clamp(max=before - 1)
+        rivals = flip.argsort(dim=1, stable=True).gather(1, ranks)
+        is_taken = (flip.gather(1, rivals) < stay) | (places >= before)
+        chosen = torch.where(is_taken, before + rivals, places)
+        return candidates.gather(1, chosen), chosen
 
 
 class Dependent:

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from neuralpolar.backends.program.program import Node
+from neuralpolar.codes.matching import mother_length
 from neuralpolar.codes.splitting import keep_unjoined, places_apart
+from neuralpolar.codes.transform import transform
 from neuralpolar.models.base import Model
 from neuralpolar.modes import is_traced, repeated
 from neuralpolar.tensors import in_tiles
@@ -51,6 +53,21 @@ def walk(model: Model, policy: LeafPolicy, node: Node, embeddings: Tensor) -> De
         (child,) = _right_child(model, apart, embeddings, upper.bits, upper.origin)
         lower = walk(model, policy, second, child)
     return Decision(*_joined(model, upper.bits, upper.origin, lower.bits, lower.origin))
+
+
+def walk_levels(model: Model, policy: LeafPolicy, trees: list[Node], tables: Tensor) -> Decision:
+    """Decode a multilevel code from its demapper's tables ``[positions, frames, entries]``."""
+    size, frames, count = tables.shape
+    # For each position and path: the entry for the levels so far, less that of the first such.
+    entries = (count * torch.arange(frames, device=tables.device)).expand(size, -1)
+    words: list[Tensor] = []
+    for level, tree in enumerate(trees):
+        logits = tables.flatten(1).gather(1, entries + 2**level)
+        decided = policy.known(tree) or walk(model, policy, tree, logits)
+        entries = follow(entries, decided.origin) + decided.bits.long() * 2**level
+        words = [*(follow(word, decided.origin) for word in words), decided.bits]
+    unused = [torch.zeros_like(words[0])] * (mother_length(len(trees)) - len(trees))
+    return Decision(transform(torch.stack(words + unused)).flatten(0, 1))
 
 
 @repeated(free_axes=2)

@@ -129,7 +129,7 @@ class Multipath(OFDMLink):
         pilots: The numbers of the symbols that are all pilots, or a mask as for `OFDMLink`.
         delay_spread: The RMS delay times the carrier spacing.
         doppler: The Doppler spread times the length of a symbol.
-        noise_var: As for `QAM`, like `ebn0_db` and `rate`. Pilots do not count towards Eb.
+        noise_var: As for `QAM`, like `ebn0_db`, `rate` and `esn0_db`. Pilots do not count.
         noise_spread_db: Each slot's noise lies evenly within this many dB of that.
     """
 
@@ -147,6 +147,7 @@ class Multipath(OFDMLink):
         ebn0_db: float | None = None,
         rate: float | None = None,
         noise_spread_db: float = 0.0,
+        esn0_db: float | None = None,
     ) -> None:
         mask: Any = pilots
         if pilots is not None and np.ndim(pilots) < 2:
@@ -156,8 +157,7 @@ class Multipath(OFDMLink):
         super().__init__(self._fade, symbols, carriers, order, mask)
         self.delay_spread = real_number("delay_spread", delay_spread, 0, 1)
         self.doppler = real_number("doppler", doppler, 0, 0.5)
-        noise_var = 0.1 if noise_var is None and ebn0_db is None else noise_var
-        self.noise_var = noise_variance(noise_var, ebn0_db, rate, self.layout.bits_per_symbol)
+        self.noise_var = noise_variance(noise_var, ebn0_db, rate, esn0_db, self.layout)
         self.noise_spread_db = real_number("noise_spread_db", noise_spread_db, 0, 60)
 
     def _fade(self, sent: Tensor, generator: torch.Generator | None) -> Tensor:

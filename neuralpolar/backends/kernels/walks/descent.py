@@ -14,10 +14,15 @@ from neuralpolar.backends.kernels.nodes import dispatch
 from neuralpolar.backends.kernels.nodes.dispatch import Nodes
 from neuralpolar.backends.kernels.vectors.functions import Pointer, full
 from neuralpolar.backends.kernels.vectors.memory import at, keys, lanes
-from neuralpolar.backends.kernels.vectors.rows import spread
+from neuralpolar.backends.kernels.vectors.rows import spread, transform
 from neuralpolar.backends.kernels.vectors.simd import any_lane, lane_numbers, permute, where
 from neuralpolar.backends.kernels.walks import sharing
-from neuralpolar.backends.kernels.walks.paths import Paths, latest_origins, note_first_child
+from neuralpolar.backends.kernels.walks.paths import (
+    Paths,
+    follow_latest,
+    latest_origins,
+    note_first_child,
+)
 from neuralpolar.backends.program import ops
 from neuralpolar.backends.program.ops import Step
 
@@ -76,6 +81,26 @@ def _keep(kept: Pointer, child: Pointer, level: int, zeros: int, width: int) -> 
                 child[i] = kept[i]
 
 
+@routine
+def _demap(step: Step, items: Pointer, bits: Pointer, blocks: int) -> None:
+    """The step `ops.DEMAP`. The root holds the demapper's tables, entry by entry."""
+    _, level, start, depth = step
+    size, done, words = 1 << level, start >> level, at(bits, -start * blocks)
+    if done == depth:
+        transform(words, 2 if depth <= 2 else 4 if depth <= 4 else 8, size * blocks)
+        return
+    entries = at(items, (size << depth) * blocks + (size << done))
+    for block in range(blocks):
+        for i in range(size):
+            lower, logits = full(0), entries[i]
+            for earlier in range(done):
+                is_one = words[(earlier * size + i) * blocks + block] != 0
+                lower = where(is_one, lower + (1 << earlier), lower)
+            for entry in range(1, 1 << done):
+                logits = where(lower == entry, entries[entry * size + i], logits)
+            items[size * (blocks + block) + i] = logits
+
+
 def descend_alone(
     policy: tuple, nodes: Nodes, tools: Pointer, step: Step, items: Pointer, bits: Pointer
 ) -> None:
@@ -86,6 +111,8 @@ def descend_alone(
         dispatch.check_node(nodes, tools, parent, child, half)
     elif kind == ops.BIT:
         dispatch.bit_node(nodes, tools, parent, bits, child, half)
+    elif kind == ops.DEMAP:
+        _demap(step, items, bits, ONE)
     else:
         _keep(at(parent, (kind - ops.KEEP_FIRST) * half * width), child, level - 1, zeros, width)
 
@@ -136,6 +163,10 @@ def _descend_apart(
 ) -> None:
     kind, level, start, zeros = step
     blocks, half = paths.blocks, 1 << level >> 1
+    if kind == ops.DEMAP:
+        follow_latest(paths, at(bits, -start * blocks), start - (1 << level))
+        _demap(step, items, bits, blocks)
+        return
     rows = half * nodes.width
     node, children = at(items, 2 * rows * blocks), at(items, rows * blocks)
     is_second = kind == ops.BIT or kind == ops.KEEP_SECOND

@@ -114,10 +114,16 @@ def note_first_child(paths: Paths, level: int, items: Pointer, rows: int) -> Non
         _origins(paths, LEVEL_ROWS + level)[block] = latest[block]
 
 
+@inline
+def follow_latest(paths: Paths, bits: Pointer, size: int) -> None:
+    """Give each path the bits of the one that it was before the latest subtree."""
+    if size > 0:
+        _follow(latest_origins(paths), paths.blocks, bits, size, paths.spare_bits)
+
+
 def combine_paths(paths: Paths, level: int, bits: Pointer, half: int) -> None:
-    latest = _origins(paths, _SUBTREE)
-    _follow(latest, paths.blocks, bits, half, paths.spare_bits)
-    _chain(paths, _origins(paths, LEVEL_ROWS + level), latest)
+    follow_latest(paths, bits, half)
+    _chain(paths, _origins(paths, LEVEL_ROWS + level), latest_origins(paths))
     add_second_half(bits, half * paths.blocks)
 
 

@@ -120,7 +120,8 @@ def decode(nodes: Nodes, weights: np.ndarray, plan: tuple, buffers: tuple, array
     for first in range(0, len(inputs), LANES):
         count = min(LANES, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        if not descent.load_root(nodes, frames, count, n, items, pointer(input_rows), ONE):
+        size = len(input_rows) // nodes.width
+        if not descent.load_root(nodes, frames, count, size, items, pointer(input_rows), ONE):
             return False
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), ONE)
         dependence.empty(registers)
@@ -193,7 +194,7 @@ def decode_list(
     for first in range(0, len(inputs), together):
         count = min(together, len(inputs) - first)
         frames = at(pointer(inputs), first * inputs.shape[1])
-        batch = frames, count, n, pointer(input_rows)
+        batch = frames, count, len(input_rows) // nodes.width, pointer(input_rows)
         if not descent.fill_root(kept, paths, nodes, batch, items):
             return False
         _freeze(frozen, first, count, n, bits, pointer(frozen_rows), group)
