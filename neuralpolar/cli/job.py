@@ -98,7 +98,8 @@ def keys_of(group: str, keys: Container[str]) -> Iterator[None]:
         yield
     except InputError as error:
         key = str(error).split("=")[0].split(" ")[0]
-        raise InputError(f"{group}.{error}" if key in keys else str(error)) from None
+        error.args = (f"{group}.{error}" if key in keys else str(error),)
+        raise
 
 
 def imported(key: str, name: str) -> Any:

@@ -12,11 +12,12 @@ from neuralpolar.cli.targets import create, parameters
 from neuralpolar.formats.model_file import load
 from neuralpolar.models.architectures import accepted
 from neuralpolar.models.base import Model
+from neuralpolar.training.link import RefusedRecordingError
 from neuralpolar.training.parallel import slurm_rank
 from neuralpolar.training.settings import Settings
 from neuralpolar.training.start import named_lengths
 from neuralpolar.workflows.capacity import capacity
-from neuralpolar.workflows.outcome import MODEL
+from neuralpolar.workflows.outcome import MODEL, PICTURE
 from neuralpolar.workflows.resuming import EarlierRun
 from neuralpolar.workflows.train import train
 
@@ -27,7 +28,13 @@ def run_train(job: Job) -> None:
         take_checkpoint(job, earlier)
     else:
         take_up(job)
-    link = open_link(config["channel"])
+    try:
+        link = open_link(config["channel"])
+    except RefusedRecordingError as error:
+        if error.draw and (config["overwrite"] or not (job.out / PICTURE).exists()):
+            job.out.mkdir(parents=True, exist_ok=True)
+            error.draw(str(error), job.out / PICTURE)
+        raise
     with keys_of("trainer", config["trainer"]):
         settings = vars(Settings.of(**config["trainer"]))
     overrides = {key: value for key, value in settings.items() if job.was_given(f"trainer.{key}")}

@@ -66,6 +66,12 @@ def check_soft(model: Model, y: Tensor) -> None:
     values = y[: -(-_VALUES_LOOKED_AT // y.shape[1])].float()
     low, high = map(float, values.aminmax())
     is_bits = (low, high) == (0, 1) and bool((values == values.round()).all())
+    shares = [
+        (side.abs() < (high - low) / 3).float().mean() for side in (values - low, values - high)
+    ]
+    if low >= 0 and high > 2 and min(shares) > 0.1 and bool((values == values.round()).all()):
+        middle = 2 ** (int(high).bit_length() - 1)
+        raise InputError(f"none of y is negative, as with unsigned soft bits; subtract {middle}")
     if is_bits or (0 <= low < 0.1 and 0.9 < high <= 1 and values.numel() >= 64):
         sign = 1 if model.channel is None and model.positive_means else -1
         mended = f"{'2 y - 1' if sign > 0 else '1 - 2 y'}, or decode with channel=bsc"

@@ -24,7 +24,13 @@ from neuralpolar.deletion.letters import (
     stretches,
     symbols_of,
 )
-from neuralpolar.deletion.strand_file import Cluster, Record, read_clusters, read_strands
+from neuralpolar.deletion.strand_file import (
+    Cluster,
+    Record,
+    read_clusters,
+    read_strands,
+    refuse_primers,
+)
 from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import READS, READS_FILES
 from neuralpolar.tensors import TensorLike, as_bits
@@ -115,6 +121,7 @@ class Reads:
         """
         written = read_strands(strands)
         groups = read_clusters(clusters, written)
+        refuse_primers(groups, len(written[0].letters), clusters)
         _check_match(written, groups, strands, clusters)
         letters = [record.letters for record in written]
         made = cls(letters, [cluster.reads for cluster in groups], reads, split)

@@ -3,11 +3,12 @@
 import gzip
 import re
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from pathlib import Path
+from statistics import median
 
 from neuralpolar.checks import Config, InputError, first_line
 from neuralpolar.deletion.letters import STRETCH, UNKNOWN, as_letters, stray_letter, stretches
@@ -197,3 +198,17 @@ def _lines(file: Path) -> Iterator[tuple[int, str]]:
                     yield number, line
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{file} is damaged: {first_line(error)}") from None
+
+
+def refuse_primers(clusters: list[Cluster], letters: int, source: PathLike) -> None:
+    """Refuse reads that are longer than their strands, and all start or end alike."""
+    reads = [cluster.reads[0] for cluster in clusters[:1000] if cluster.reads]
+    if len(reads) < 2 or (excess := round(median(map(len, reads))) - letters) < STRETCH:
+        return
+    ends = Counter(end for read in reads for end in {read[:STRETCH], read[-STRETCH:]})
+    end, count = ends.most_common(1)[0]
+    if count > max(1, len(reads) / 5):
+        raise InputError(
+            f"{source}: its reads are {excess} letters longer than the strands, and many start or "
+            f"end with {end}; trim their primers or adapters first, as cutadapt does"
+        )

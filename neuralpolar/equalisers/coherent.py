@@ -90,6 +90,11 @@ class GainColumns:
     noise: Tensor
 
 
+BPSK_PAIRS = GainColumns(
+    1, (0, 1), torch.tensor([1, -1 + 0j], device="cpu"), torch.ones((), device="cpu")
+)
+
+
 def gain_columns(layout: Layout, y: Tensor, labels: Tensor) -> GainColumns | None:
     """The two of ``[symbols, columns]`` that fit best, if any do better than chance."""
     if len(layout.shape) != 1 or not 2 <= layout.shape[0] <= _MOST_COLUMNS:
@@ -108,19 +113,26 @@ def gain_columns(layout: Layout, y: Tensor, labels: Tensor) -> GainColumns | Non
 
 
 def coherent_if_better(
-    linear: Fit | None, layout: Layout, y: Tensor, rows: Tensor, bits: Tensor
+    linear: Fit | None,
+    layout: Layout,
+    y: Tensor,
+    rows: Tensor,
+    bits: Tensor,
+    *,
+    known: GainColumns | None = None,
 ) -> Fit | None:
     """The `linear` equaliser, or `Coherent` if one column of y proves to be the gain of another."""
     sample = slice(None, None, -(-max(1, len(rows)) // MOST_ROWS))
     y, bits = y[rows[sample]], bits[sample]
     if bits.shape[1] > 10 or len(y) < 128:
         return linear
-    if not (fit := gain_columns(layout, y, labels := labels_of(bits, bits.shape[1])[:, 0])):
+    labels = labels_of(bits, bits.shape[1])[:, 0]
+    if not (fit := known or gain_columns(layout, y, labels)):
         return linear
     shares = label_shares(labels[:, None], layout.bits_per_symbol)
     receiver = Coherent(layout, fit.columns, shares is not None).to(y.device)
     receiver.calibrate(y[None])
-    size = power(fit.points[labels]).mean().sqrt()
+    size = power(fit.points[labels.to(fit.points.device)]).mean().sqrt()
     receiver.unit.copy_(torch.stack([fit.noise.sqrt(), fit.noise.sqrt() / size]))
     receiver.points.copy_(torch.view_as_real(fit.points / size))
     receiver.shares = shares

@@ -20,7 +20,7 @@ from neuralpolar.tensors import without_autocast
 
 MOST_ROWS = 2**16
 ROWS_FOR_A_LABEL = 8
-_MOST_TAPS = 1100
+_MOST_TAPS, _MOST_COLUMNS = 1100, 128
 _REACHES = (0, 1, 2, 3, 5, 8, 12, 20, 32, 48, 72, 104, 160, MOST_REACH)
 _WINDOWS = (2, 4, 8)
 _LEAST_NOISE = 1e-4
@@ -122,14 +122,21 @@ def fit_equaliser(
     labels = labels_of(bits, width)
     (scaling := Scaled(layout).to(y.device)).calibrate((taken := companded(y, knee))[None, rows])
     values = scaling.scaled(taken[None], torch.float32)[0].clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE)
-    basis = _strongest(values[rows], max(8, 4 * labels.shape[1]))
-    most = (min(_MOST_TAPS, len(rows) // 8) // basis.shape[1] - 1) // 2
-    reaches = [side for side in _REACHES if side <= max(0, min(reach, most))]
-    moments = _Moments(values @ basis, rows, labels, 2**width, reaches[-1], distinct)
-    after = min(reaches, key=lambda side: moments.solve(side, side).cost)
-    before = min(reaches, key=lambda side: moments.solve(side, after).cost)
-    after = min(reaches, key=lambda side: moments.solve(before, side).cost)
-    best = moments.solve(before, after)
+
+    def searched(basis: Tensor) -> tuple[_Solution, _Moments, Tensor, int, int]:
+        most = (min(_MOST_TAPS, len(rows) // 8) // basis.shape[1] - 1) // 2
+        reaches = [side for side in _REACHES if side <= max(0, min(reach, most))]
+        moments = _Moments(values @ basis, rows, labels, 2**width, reaches[-1], distinct)
+        after = min(reaches, key=lambda side: moments.solve(side, side).cost)
+        before = min(reaches, key=lambda side: moments.solve(side, after).cost)
+        after = min(reaches, key=lambda side: moments.solve(before, side).cost)
+        return moments.solve(before, after), moments, basis, before, after
+
+    # Many samples a symbol repeat each other, and would use up the taps. But among many antennas,
+    # the strongest directions may be those of other senders.
+    counts = {min(values.shape[1], most) for most in (max(8, 4 * labels.shape[1]), _MOST_COLUMNS)}
+    trials = (searched(_strongest(values[rows], count)) for count in sorted(counts))
+    best, moments, basis, before, after = min(trials, key=lambda trial: trial[0].cost)
     if not (axes := max(stream.shape[1] for stream in best.taps)):
         return None
 
@@ -172,7 +179,7 @@ def thinned(y: Tensor, rows: Tensor, bits: Tensor, reach: int) -> tuple[Tensor, 
 
 
 def _strongest(values: Tensor, count: int) -> Tensor:
-    """``[values, count]``: many samples a symbol repeat each other, and would use up the taps."""
+    """``[values, count]``: the directions that hold the most power."""
     if values.shape[1] <= count:
         return torch.eye(values.shape[1], device=values.device)
     return torch.linalg.eigh(values.T @ values).eigenvectors[:, -count:]

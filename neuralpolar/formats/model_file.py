@@ -30,6 +30,7 @@ _CHECKSUM = "sha256"
 _DAMAGE = LookupError, TypeError, ValueError, RuntimeError, AttributeError, ArithmeticError
 _LATER_KEYS = "clustered", "slot"
 _LATER_OPTIONS = {"kind", "is_shaped", "knee", "grid", "shift", "shares"}
+_LATEST_OPTIONS = {"turn", "follows_mixing", "alphabets"}
 _RECEIVERS = {
     "linear": "neuralpolar.equalisers.linear:Equaliser",
     "coherent": "neuralpolar.equalisers.coherent:Coherent",
@@ -56,8 +57,11 @@ def describe(model: Model) -> Config:
     layout = {**asdict(model.layout), "shape": list(model.layout.shape)}
     named = {*(added["equaliser"] or ()), *(added["front_end"] or ())}
     is_later = model.layout.clustered or model.layout.slot or named & _LATER_OPTIONS
+    front: Any = added["front_end"] or {}
+    has_prefixes = type(front.get("grid", {}).get("cyclic_prefix")) is list
+    is_latest = type(model) is Received or named & _LATEST_OPTIONS or has_prefixes
     return {
-        "version": 5 if type(model) is Received else 4 if is_later else version,
+        "version": 5 if is_latest else 4 if is_later else version,
         "architecture": architectures.architecture_of(type(model)),
         "options": architectures.options_of(model),
         "layout": {key: value for key, value in layout.items() if value or key not in _LATER_KEYS},

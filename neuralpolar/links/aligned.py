@@ -112,6 +112,11 @@ class Aligned:
     has_neighbours_in_time = True  # and so may need a linear equaliser
 
     @property
+    def is_demapped(self) -> bool:
+        """Whether y is each bit's output and gain, for BPSK in noise of unit power."""
+        return False
+
+    @property
     def numbers(self) -> np.ndarray:
         return self.pattern.first + np.arange(len(self.y))
 
@@ -219,7 +224,9 @@ class Aligned:
             nominal = nominal_period(period)
             reading["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
             if front.has_carrier:
-                reading["carrier"] = self.trace.slope(self.trace.tracks.phases) / (2 * np.pi)
+                reading["carrier"] = (self.trace.slope(self.trace.tracks.phases) - front.turn) / (
+                    2 * np.pi
+                )
                 reading["phase_noise"] = front.phase_variance**0.5
         return reading
 
@@ -243,6 +250,7 @@ class Aligned:
             "preamble": len(pattern.preamble),
             "anchor": pattern.anchor,
             "shift": self.front_end.shift if self.front_end else 0.0,
+            "turn": self.sent.turn,
             "fill": float(pattern.is_fill.mean()),
             "pattern": self.regularity.name,
             "left_out": max(0.0, 1 - (len(heard) + int(is_idle.sum())) / count),
@@ -266,6 +274,7 @@ class Aligned:
             "bursts": "{} bursts",
             "preamble": "their first {} symbols are a preamble, and do not count",
             "anchor": "each is found by {} symbols in its middle, which do not count",
+            "turn": "its constellation turns by {:.3g} rad a symbol",
             "shift": "mixed down from {:.4g} cycles a sample",
             "fill": "{:.1%} of x is idle fill, and does not count",
             "left_out": "{:.2%} of the symbols are left out, where the signal is lost",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.checks import InputError, one_of, optional, real_number, whole_number
-from neuralpolar.links.constellations import label
+from neuralpolar.links.constellations import label_series
 from neuralpolar.links.synchronisation.acquisition import Template, search
 from neuralpolar.links.synchronisation.aligner import Aligner
 from neuralpolar.links.synchronisation.fitting import Hints
@@ -39,6 +39,7 @@ def aligner_for(
     sent, received, rows = in_time_order(x, y, bursts)
     if symbols is not None and rows:
         raise InputError("symbols is for one long recording; of bursts, give fewer rows")
+    are_bytes = packed is not False and _are_like_bytes(sent, received)
     received = received if received.dtype.kind in "fc" else received.astype(float)
     if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
         raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
@@ -46,9 +47,28 @@ def aligner_for(
         real_number("samples_per_symbol", hints.samples_per_symbol, 1, len(received))
     group = optional(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
     hints = replace(hints, bursts=rows)
-    return _unpacked(
-        sent, packed, lambda x: Aligner(label(x[:symbols], group), received, hints, delay, group)
-    )
+
+    def aligner(x: np.ndarray, y: np.ndarray = received) -> Aligner:
+        return Aligner(label_series(x[:symbols], group), y, hints, delay, group)
+
+    if are_bytes:
+        order: Any = "little" if packed == "little" else "big"
+        x, y = (np.unpackbits(side.astype(np.uint8), bitorder=order) for side in (sent, received))
+        return aligner(x, y.astype(float)), order
+    return _unpacked(sent, packed, aligner)
+
+
+def _are_like_bytes(sent: np.ndarray, received: np.ndarray) -> bool:
+    """Whether y is packed as x is. Its lowest bits then follow x as well as its highest ones do."""
+    count = min(len(sent), len(received), 2**16)
+    sides = sent[:count], received[:count]
+    if not all(
+        s.ndim == 1 and s.dtype.kind in "iu" and 0 <= s.min() <= 127 < s.max() < 256 for s in sides
+    ):
+        return False
+    planes = np.unpackbits((sides[0] ^ sides[1]).astype(np.uint8)[:, None], axis=1)
+    agreements = np.abs(planes.mean(0) - 0.5)
+    return bool(agreements.min() > max(agreements.max() / 2, 3 / count**0.5))
 
 
 def _refuse_words(y: Any) -> None:

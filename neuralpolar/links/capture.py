@@ -14,10 +14,12 @@ from neuralpolar.formats.descriptions import CAPTURE, CAPTURE_FILE
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.arrangement import aligner_for
 from neuralpolar.links.capture_link import Alignments, CaptureLink
+from neuralpolar.links.diagnosis import Diagnosis
 from neuralpolar.links.landmarks import SPAN, has_landmarks, landmarks
 from neuralpolar.links.ofdm.grid import OFDM, described
 from neuralpolar.links.ofdm.recording import aligned_ofdm, as_grid
 from neuralpolar.links.regularity import has_memory
+from neuralpolar.links.synchronisation.aligner import NO_SIGNAL
 from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
 from neuralpolar.links.synchronisation.series import Series
@@ -51,7 +53,8 @@ class Capture:
         packed: If x is bytes of eight bits: "big" if the highest comes first, or else "little".
             False takes them for symbol numbers.
         ofdm: For OFDM and DMT. x is then ``[symbols, carriers]``, and y is raw samples or bins of
-            x's shape. `samples_per_symbol` counts a whole OFDM symbol, with its prefix.
+            x's shape. Packets have one more axis before those. `samples_per_symbol` counts a whole
+            OFDM symbol, with its prefix.
 
     Attributes:
         reading: What was found: `symbols`, `bits_per_symbol`, `samples_per_symbol`, `delay`,
@@ -108,9 +111,12 @@ class Capture:
             try:
                 aligner, self._packing = aligner_for(x, y, hints, *options)
                 self.aligned = aligner.best(optional(flag, "track", track))
-            except InputError:
+            except InputError as error:
                 _refuse_ofdm(x, y)
+                if aligner and NO_SIGNAL in str(error):
+                    raise Diagnosis(aligner).refusal(str(error)) from None
                 raise
+            Diagnosis(aligner).check(self.aligned)
             received = aligner.y
         self._received = received
         self.series = aligner.series if aligner else Series(Array.of(received))
@@ -186,7 +192,8 @@ class Capture:
         try:
             capture = cls(sent, received, split, **options)
         except InputError as error:
-            raise InputError(f"capture {path}: {error}") from None
+            error.args = (f"capture {path}: {error}",)
+            raise
         files = {"path": path, "x_path": x_path, "dtype": dtype, "x_dtype": x_dtype}
         if isinstance(options.get("ofdm"), OFDM):
             options["ofdm"] = described(options["ofdm"])

@@ -15,7 +15,7 @@ from neuralpolar.decoding.equalising import equalise
 from neuralpolar.devices import with_doubles
 from neuralpolar.display import LOG
 from neuralpolar.equalisers import least_squares
-from neuralpolar.equalisers.coherent import coherent_if_better
+from neuralpolar.equalisers.coherent import BPSK_PAIRS, coherent_if_better
 from neuralpolar.equalisers.least_squares import Fit
 from neuralpolar.equalisers.linear import MOST_REACH
 from neuralpolar.equalisers.receiver import Receiver, Synchroniser
@@ -23,6 +23,7 @@ from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.evaluation.information_rate import STALE, Rate, trial_rate
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import bits_of
+from neuralpolar.links.diagnosis import Diagnosis
 from neuralpolar.links.feedback import with_feedback
 from neuralpolar.links.synchronisation.aligner import NO_SIGNAL, Aligner
 from neuralpolar.links.synchronisation.front_end import FrontEnd
@@ -142,12 +143,10 @@ class CaptureLink(RecordedLink):
             cause = f"its {count} training symbols are too short for this constellation of {labels}"
         elif aligned.front_end is None:
             cause = f"{NO_SIGNAL}. With track=false there is no search"
+        elif aligner := self.alignments.aligner:
+            cause = (diagnosis := Diagnosis(aligner)).misreading or diagnosis.course
         else:
-            cause = (
-                "the signal was found in the training part but is lost in the test part, where "
-                "only the receiver's own decisions follow it; the carrier may be too far off or "
-                "too unsteady for this noise, or x may not belong to y there"
-            )
+            cause = "the gains cannot be followed from the pilots and the receiver's own decisions"
         raise InputError(
             f"no model was written, since the rate on the recording is {rate}: {cause}"
         )
@@ -194,7 +193,10 @@ def fit_aligned(aligned: Aligned, device: torch.device, has_feedback: bool = Fal
             samples = least_squares.thinned(y, chosen, bits, 2 * reach)
             linear = replace(linear, receiver=with_feedback(linear.receiver, linear.rate, *samples))
     if len(aligned.layout.shape) == 1:
-        linear = coherent_if_better(linear, aligned.layout, *placed(aligned.y, aligned.labels))
+        known = BPSK_PAIRS if aligned.is_demapped else None
+        linear = coherent_if_better(
+            linear, aligned.layout, *placed(aligned.y, aligned.labels), known=known
+        )
     if linear and aligned.sent.alphabet.size and linear.receiver.width == width:
         _share_points(linear.receiver, aligned.sent.alphabet)
     return linear

@@ -1,5 +1,6 @@
 """From what a transmitter sent to the bits behind it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
 
 _MOST_POINTS = 2**12
 _MOST_LEVELS = 64
+_FEWEST_CELLS, _MOST_CELLS = 32, 2**17
 # Values this close, relative to their range, differ only by rounding.
 _ROUNDING = 1e-4
 # Values are one level if they spread over less than this share of the gap to the next. The last
@@ -25,12 +27,14 @@ class Labelling:
         width: The bits in each label.
         alphabet: ``[streams, labels]``: the point for each label. Empty if bits were given.
         merged: How far the values that count as one point lie from it at the most, if any do.
+        turn: The angle by which the constellation turns with each symbol, as in pi/4-QPSK.
     """
 
     labels: np.ndarray
     width: int
     alphabet: np.ndarray = field(default_factory=lambda: np.zeros(0))
     merged: float = 0.0
+    turn: float = 0.0
 
     @classmethod
     def of_bits(cls, bits: np.ndarray) -> "Labelling":
@@ -110,6 +114,52 @@ def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
     labels = np.hstack([stream.labels for stream in streams])
     alphabet = np.stack([stream.alphabet[0] for stream in streams])
     return Labelling(labels, streams[0].width, alphabet, max(stream.merged for stream in streams))
+
+
+def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
+    """As `label`, for a single carrier, whose constellation may turn from symbol to symbol."""
+    cells = sent[:_MOST_CELLS, None]
+    if sent.ndim > 1 or not period_of_constellations(cells, np.isfinite(cells), 16):
+        return label(sent, bits_per_symbol)
+    times, sizes = np.arange(len(sent)), [len(np.unique(cells[i::48].round(6))) for i in range(48)]
+    for turn in np.pi / np.array([8, 4, 2]) if np.iscomplexobj(sent) else ():
+        with suppress(InputError):
+            still = label(sent * np.exp(-1j * turn * times), bits_per_symbol)
+            if 2**still.width < 2 * max(sizes) and still.merged < 0.02 * np.abs(sent).max():
+                return replace(still, turn=float(turn))
+    if 1 < min(sizes) <= max(sizes) / 2 and len(sent) > 48 * 8 * max(sizes):
+        raise InputError(
+            f"x alternates between constellations of {min(sizes)} and {max(sizes)} points. That is "
+            "read only for OFDM; on a single carrier, record each constellation on its own"
+        )
+    return label(sent, bits_per_symbol)
+
+
+def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int) -> int:
+    """The period along ``[symbols, columns]`` with which the cells' constellations repeat.
+
+    It is 0 if they all share one. Two cells of one position are then no likelier to be equal than
+    any two are.
+    """
+    rows, columns = is_data[: max(8 * _FEWEST_CELLS, _MOST_CELLS // sent.shape[1])].nonzero()
+    values = sent[rows, columns]
+    values = np.unique((values / np.abs(values).max(initial=1e-30)).round(3), return_inverse=True)[
+        1
+    ]
+
+    def chance(positions: np.ndarray) -> tuple[float, int]:
+        """That of two cells of one position being equal, and the number of such pairs."""
+        joint = np.unique(positions * len(values) + values, return_counts=True)[1]
+        pairs = max(1, int((sizes := np.bincount(positions)) @ (sizes - 1)))
+        return float(joint @ (joint - 1)) / pairs, pairs
+
+    periods = range(1, 1 + min(longest, len(sent) // _FEWEST_CELLS))
+    if not periods or not len(values):
+        return 0
+    usual = chance(0 * values)[0]
+    chances, pairs = np.array([chance(rows % p * sent.shape[1] + columns) for p in periods]).T
+    excess = chances - 8 * np.sqrt(usual / pairs)
+    return 1 + int(np.argmax(chances > 0.96 * excess.max())) if excess.max() > 1.1 * usual else 0
 
 
 def _labelled(values: np.ndarray, width: int | None) -> Labelling:

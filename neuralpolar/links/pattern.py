@@ -78,11 +78,15 @@ class Pattern:
         rows = numbers % len(self.labels) if self.is_looped else numbers
         return (low <= rows) & (rows < high)
 
-    def known(self, points: np.ndarray, start: int, count: int) -> np.ndarray:
-        """``[count, streams]``: the points that were sent, and NaN outside the training part."""
+    def sent(self, points: np.ndarray, start: int, count: int) -> np.ndarray:
+        """``[count, streams]``: the points that were sent."""
         numbers = start + np.arange(count)
-        sent = points[np.arange(len(points)), self.labels[numbers % len(self.labels)]]
-        return np.where(self.is_in("training", numbers)[:, None], sent, np.nan)
+        return points[np.arange(len(points)), self.labels[numbers % len(self.labels)]]
+
+    def known(self, points: np.ndarray, start: int, count: int) -> np.ndarray:
+        """As `sent`, but NaN outside the training part."""
+        is_known = self.is_in("training", start + np.arange(count))
+        return np.where(is_known[:, None], self.sent(points, start, count), np.nan)
 
 
 def period_of(labels: np.ndarray, seen: int) -> int:

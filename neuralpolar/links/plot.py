@@ -14,6 +14,7 @@ from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
 from neuralpolar.links.aligned import Aligned, nominal_period
 from neuralpolar.links.ofdm.recording import AlignedOFDM
+from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.tensors import as_tensor, device_of
@@ -49,6 +50,30 @@ def plot_link(
     rate.set(title="Rate along the recording", xlabel="symbol", ylabel="bits per bit")
     rate.legend(loc="best", fontsize=8)
     figure.suptitle(title, fontsize=9, wrap=True)
+    save_figure(figure, path)
+
+
+def plot_refusal(
+    title: str,
+    series: Series,
+    fits: list[tuple[float, Hit | None]],
+    response: tuple[np.ndarray, np.ndarray],
+    path: Path,
+) -> None:
+    """What could be measured of a recording that was refused."""
+    figure = Figure(figsize=(12, 7), layout="constrained")
+    (level, echoes), (strength, place) = figure.subplots(2, 2)
+    starts, size = np.linspace(0, len(series) - 1, 200), max(2, len(series) // 200)
+    level.plot(starts, [np.abs(series.raw(start, start + size)).mean() for start in starts])
+    level.set(title="Size of y", xlabel="sample")
+    echoes.plot(response[0], 10 * np.log10(response[1] / response[1].max()), lw=0.6)
+    echoes.set(title="Response", xlabel="symbols", ylabel="dB", ylim=(-45, 3))
+    starts = np.array([start for start, _ in fits])
+    strength.plot(starts, [hit.score / STRETCH if hit else 0 for _, hit in fits], "o-")
+    strength.set(title="Share of y that x explains", xlabel="sample", ylim=(0, 1))
+    place.plot(starts, [hit.lock.k if hit else np.nan for _, hit in fits], "o")
+    place.set(title="Where in x that is", xlabel="sample", ylabel="symbol")
+    figure.suptitle(title, fontsize=9, wrap=True, parse_math=False)
     save_figure(figure, path)
 
 

@@ -50,6 +50,12 @@ def as_frames(array: Array, layout: Layout, n: int, skip: int) -> tuple[Array, i
     return frames.mapped(shaped), len(array) - skip - rows * len(frames)
 
 
+def centred(frames: Array) -> Array:
+    """Soft bits as signed numbers. Unsigned bytes have 128 for no idea."""
+    is_offset = frames.dtype == np.uint8 and frames.read(0, 1).max() > 128
+    return frames.mapped(lambda rows: rows - np.float32(128)) if is_offset else frames
+
+
 def _words(array: Array, skip: int) -> Array:
     """A word a row, padded with -1. Nothing would part the words of a series, so it is just one."""
     if len(array.shape) > 2 or array.dtype.kind == "c" or skip >= len(array):

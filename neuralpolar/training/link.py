@@ -31,6 +31,14 @@ _SIMULATED_REACH = 48
 ALREADY_SENT = "a capture's bits are already sent; it allows only input=uniform"
 
 
+class RefusedRecordingError(InputError):
+    """`draw` takes a title and a path, and pictures what was measured of the recording."""
+
+    def __init__(self, message: str, draw: Callable[[str, Path], None] | None = None) -> None:
+        super().__init__(message)
+        self.draw = draw
+
+
 @runtime_checkable
 class Recording(Protocol):
     """Recorded samples that stand in for a channel, such as a `Capture`.

@@ -66,6 +66,7 @@ class FrameSearch:
             )
         self.lock = lock = self._preamble()
         known = self._points(self.schedule.preamble())
+        front_end.settle_mixing(self.front, series, lock, known[lock.k :])
         self._measure_clock(lock)
         unknown = np.full((HEADER, known.shape[1]), np.nan)
         first = lock.tracks(lock.k, -lock.k)

@@ -1,6 +1,7 @@
 """Frames as a series of OFDM symbols, with a preamble, and finding them. See docs/files.md."""
 
 import hashlib
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import cast
@@ -11,7 +12,7 @@ import torch
 from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
-from neuralpolar.links.ofdm.recording import learn_prior, shares_and_unit, smoothed
+from neuralpolar.links.ofdm.recording import learn_prior, smoothed
 from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, refined
 from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
@@ -36,15 +37,21 @@ class OFDMSchedule:
 
     @property
     def width(self) -> int:
-        return len(self.front.alphabet).bit_length() - 1
+        return self.front.loading.width
 
     @property
     def cells_in_a_row(self) -> int:
         return len(self.front.grid.carriers)
 
-    def samples(self, cells: np.ndarray) -> np.ndarray:
-        """The waveform for those rows, since a file of bare samples cannot hold rows."""
-        samples = self.front.grid.modulate(cells)
+    def capacity_of(self, rows: int) -> int:
+        """The labels that so many rows could hold."""
+        return int(self.front.loading.widths(np.arange(rows)).sum()) // self.width
+
+    def written(self, cells: np.ndarray, first: int, is_bare: bool) -> np.ndarray:
+        """The rows from number `first` on, or their waveform for a file of bare samples."""
+        if not is_bare:
+            return cells
+        samples = self.front.grid.modulate(cells, first)
         return samples.real if self.front.is_real else samples
 
     def symbols_in(self, length: int) -> int:
@@ -55,16 +62,24 @@ class OFDMSchedule:
         rows, mask = first + np.arange(count), self.front.grid.pilots
         cells = np.full((count, self.cells_in_a_row), np.nan, complex)
         for row in rows[(rows < PREAMBLE) | ((rows % SPACING == 0) & (mask is None))]:
-            cells[row - first] = self.front.alphabet[self._labels(f"symbol {row}", cells.shape[1])]
+            widths = self.front.loading.widths(number := np.array([row]))
+            labels = self._labels(f"symbol {row}", cells.shape[1], widths)
+            cells[row - first] = self.front.loading.points(number, labels)
         if mask is None:
             return cells
         return np.where(mask[rows % len(mask)], self.front.pilots[rows % len(mask)], cells)
 
-    def rows_for(self, cells: int) -> int:
-        """The symbols up to the one that holds that many free cells."""
-        mask = self.front.grid.pilots
-        free = np.isnan(self.known(PREAMBLE, SPACING if mask is None else len(mask))).sum(1)
-        cycles, rest = divmod(cells - 1, int(free.sum()))
+    def labels_in(self, first: int, count: int) -> np.ndarray:
+        """``[count, carriers]``: how many labels each cell is free for."""
+        widths = self.front.loading.widths(first + np.arange(count))
+        return np.isnan(self.known(first, count)) * widths // self.width
+
+    def rows_for(self, labels: int) -> int:
+        """The symbols up to the one that holds that many labels."""
+        mask, kinds = self.front.grid.pilots, self.front.loading.kinds
+        period = math.lcm(SPACING if mask is None else len(mask), len(kinds))
+        free = self.labels_in(PREAMBLE, period).sum(1)
+        cycles, rest = divmod(labels - 1, int(free.sum()))
         return PREAMBLE + cycles * len(free) + int(np.searchsorted(free.cumsum(), rest + 1)) + 1
 
     def header_choices(self) -> np.ndarray:
@@ -92,7 +107,9 @@ class OFDMSchedule:
             waiting = np.concatenate([waiting, labels])
             stop = min(total, self.rows_for(used + len(waiting) + 1) - 1)
             is_free = np.isnan(cells := self.known(done, stop - done))
-            cells[is_free] = self.front.alphabet[waiting[: (count := is_free.sum())]]
+            rows, count = np.arange(done, stop), self.labels_in(done, stop - done).sum()
+            numbers = self.front.loading.numbers(rows, is_free, waiting[:count])
+            cells[is_free] = self.front.loading.points(rows, numbers)[is_free]
             waiting, done, used = waiting[count:], stop, used + count
             yield cells
 
@@ -108,10 +125,12 @@ class OFDMSchedule:
             while sizes and len(held) >= sizes[0]:
                 group, held = np.split(held, [sizes.pop(0)])
                 yield group.ravel()[self.order(group.size)]
-        yield self._labels("filler", (TAIL + 1) * self.cells_in_a_row)
+        most = self.front.loading.widths(np.arange(len(self.front.loading.kinds))).max()
+        yield self._labels("filler", (TAIL + 1) * self.cells_in_a_row * most // self.width)
 
-    def _labels(self, name: str, count: int) -> np.ndarray:
-        return known_bytes(f"OFDM {name}", count, 2).astype(int) @ [256, 1] >> 16 - self.width
+    def _labels(self, name: str, count: int, widths: np.ndarray | None = None) -> np.ndarray:
+        numbers = known_bytes(f"OFDM {name}", count, 2).astype(int) @ [256, 1]
+        return numbers >> 16 - (self.width if widths is None else widths)
 
 
 class OFDMFrameSearch:
@@ -126,15 +145,16 @@ class OFDMFrameSearch:
     def __init__(self, received: Array, model: Model, length: int) -> None:
         self.front, receiver = cast(OFDMFrontEnd, model.front_end), model.fitted_receiver
         self.schedule, shares = OFDMSchedule(self.front), receiver.shares if receiver else None
-        self.shares, self.unit = shares_and_unit(shares, self.front.alphabet)
-        self.points = self.front.alphabet / self.unit
+        loading = self.front.loading
+        self.alphabet = loading.alphabet(None if shares is None else shares[0].numpy(force=True))
         self.source, self.held = self._acquire(received)
         self.doubtful, self.lost, self.faded = set[int](), set[int](), set[int]()
 
         tracked = self._track(self._known(PREAMBLE), self.schedule.rows_for(HEADER))
-        is_free = np.isnan(self.schedule.known(0, len(tracked.bins)))
-        y, gains = (cells[is_free][:HEADER] for cells in (tracked.bins, tracked.gains))
-        sent = self.points[self.schedule.header_choices()[:, : len(y)]]
+        pairs = np.stack([tracked.bins, tracked.gains], 2) / (tracked.noise + tracked.error) ** 0.5
+        y, gains = self._outputs(pairs)[:HEADER].T
+        unit = self.alphabet.unit[0] if loading.is_plain else loading.label_size
+        sent = loading.label_points[self.schedule.header_choices()[:, : len(y)]] / unit
         zero, one = np.abs(y - gains * sent) ** 2
         self.count = frames_in(zero - one) if len(y) == HEADER else None
         if not self.count:
@@ -177,7 +197,12 @@ class OFDMFrameSearch:
         return timing, timing.span(2**62)[1]
 
     def _known(self, rows: int) -> np.ndarray:
-        return np.nan_to_num(self.schedule.known(0, rows)) / self.unit
+        return np.nan_to_num(self.schedule.known(0, rows)) / self.alphabet.unit
+
+    def _outputs(self, pairs: np.ndarray) -> np.ndarray:
+        """The model's rows for the free cells."""
+        is_free, unit = np.isnan(self.schedule.known(0, len(pairs))), self.alphabet.unit
+        return self.front.loading.outputs(np.arange(len(pairs)), is_free, pairs, unit)
 
     def _track(self, trained: np.ndarray, rows: int) -> Tracked:
         if self.held <= PREAMBLE:
@@ -185,7 +210,7 @@ class OFDMFrameSearch:
         if isinstance(self.source, Timing):
             self.source = refined(self.source, trained, 0)
         guide = np.concatenate([trained, self._known(min(rows, self.held))[len(trained) :]])
-        return track(self.source, self.front.grid, guide, self.points, 0, len(trained))
+        return track(self.source, self.front.grid, guide, self.alphabet, 0, len(trained))
 
     def _pairs(self, rows: int, device: torch.device) -> np.ndarray:
         """For the free cells. Decisions on ever more symbols stand in for known ones."""
@@ -196,8 +221,10 @@ class OFDMFrameSearch:
         for count in dict.fromkeys(min(rows, max(size, PREAMBLE)) for size in sizes):
             tracked = self._track(trained, count)
             prior = learn_prior(tracked.bins[: len(trained)], trained)
-            pairs = smoothed(prior, tracked, known[:count], self.points, self.shares, device)
+            pairs = smoothed(prior, tracked, known[:count], self.alphabet, device=device)
             if count < rows:
-                errors = np.abs(pairs[..., :1] - pairs[..., 1:] * self.points.astype("F"))
-                trained = np.where(known[:count], known[:count], self.points[errors.argmin(2)])
-        return pairs[np.isnan(self.schedule.known(0, rows))]
+                points, shares = self.alphabet.points, self.alphabet.shares_at(np.arange(count))
+                errors = np.abs(pairs[..., :1] - pairs[..., 1:] * points.astype("F"))
+                nearest = np.where(shares > 0, errors, np.inf).argmin(2)
+                trained = np.where(known[:count], known[:count], points[nearest])
+        return self._outputs(pairs)

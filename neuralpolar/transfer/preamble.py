@@ -26,7 +26,6 @@ class Schedule:
     """What is sent when, on the single carrier of this front end."""
 
     front: FrontEnd
-    cells_in_a_row = 1
 
     @property
     def streams(self) -> int:
@@ -94,9 +93,14 @@ class Schedule:
             rows = rows if alphabet.imag.any() else rows.real
             yield rows[:, 0] if rows.shape[1] == 1 else rows
 
-    def samples(self, rows: np.ndarray) -> np.ndarray:
-        """Those rows as a file of bare samples holds them."""
+    def capacity_of(self, rows: int) -> int:
+        """The labels that so many rows could hold."""
         return rows
+
+    def written(self, rows: np.ndarray, first: int, is_bare: bool) -> np.ndarray:
+        """The rows from number `first` on, as the link's x would hold them."""
+        turn = self.front.turn
+        return rows * np.exp(1j * turn * (first + np.arange(len(rows)))) if turn else rows
 
 
 def known_bytes(name: str, rows: int, columns: int) -> np.ndarray:

@@ -23,10 +23,11 @@ from neuralpolar.evaluation.information_rate import misfit
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.links.capture import RECEIVED
 from neuralpolar.models.base import Model, check_values, frames_at_once
+from neuralpolar.models.llr import LLR
 from neuralpolar.modes import in_mode
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
-from neuralpolar.readers.received import as_frames
+from neuralpolar.readers.received import as_frames, centred
 from neuralpolar.tensors import as_tensor
 from neuralpolar.transfer import sending
 from neuralpolar.transfer.diagnosis import has_dropout, other_convention
@@ -146,6 +147,7 @@ def decode_file(
                 frames, spare = Array((search.frames,), np.dtype(float), search.read), 0
             else:
                 frames, spare = as_frames(received, model.layout, code.length, skip)
+                frames = centred(frames) if type(model) is LLR and not model.channel else frames
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
         if (receiver := model.fitted_receiver) and receiver.reach and not search:

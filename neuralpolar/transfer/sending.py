@@ -156,13 +156,16 @@ def encode_file(
 
         count = 0
         for piece in schedule.series(words(), frames, code.length) if schedule else words():
-            is_raw = path.suffix.lower() in SUFFIXES
-            write(schedule.samples(piece) if schedule and is_raw else piece)
+            write(
+                schedule.written(piece, count, path.suffix.lower() in SUFFIXES)
+                if schedule
+                else piece
+            )
             count += len(piece)
     done = Transfer("messages" if size is None else "file", frames, code.length, code.k, size)
     if not schedule:
         return done
-    used = frames * schedule.symbols_in(code.length) / (count * schedule.cells_in_a_row)
+    used = frames * schedule.symbols_in(code.length) / schedule.capacity_of(count)
     return replace(done, symbols=count, overhead=1 - used)
 
 

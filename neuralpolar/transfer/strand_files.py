@@ -14,7 +14,13 @@ from neuralpolar.decoding.decoder import Decoder, variant_of
 from neuralpolar.deletion.channels import MOST_READS
 from neuralpolar.deletion.letters import as_letters, bits_of_letters, padded, spelled
 from neuralpolar.deletion.reads import Reads
-from neuralpolar.deletion.strand_file import read_clusters, read_strands, strand_name, strand_number
+from neuralpolar.deletion.strand_file import (
+    read_clusters,
+    read_strands,
+    refuse_primers,
+    strand_name,
+    strand_number,
+)
 from neuralpolar.files import PathLike, atomic_file
 from neuralpolar.readers.arrays import Array
 from neuralpolar.transfer.framing import Framing
@@ -63,7 +69,7 @@ def strand_bits(source: PathLike) -> Array:
 
 def cluster_frames(source: PathLike, decoder: Decoder, is_file: bool) -> Array:
     """The reads of each strand, in the order in which the strands were written."""
-    clusters = read_clusters(source)
+    refuse_primers(clusters := read_clusters(source), decoder.code.length // 2, source)
     numbers = [strand_number(cluster.name) for cluster in clusters]
     placed = {place: cluster.reads for place, cluster in enumerate(clusters)}
     if None not in numbers:

@@ -69,7 +69,7 @@ class DecoderList:
             exact = ["equalised" if name == "sct" else name for name in exact]
         learned = {
             number: (entry.spec or self._train(number, link)).for_link(
-                self.task, link, code.length, code.order
+                self.task, link, code.length, code.order, code.mean_power
             )
             for number, entry in enumerate(self.entries)
             if not entry.name

@@ -154,11 +154,15 @@ class DecoderSpec:
             return self.iterative(code, self.model, *filter(None, [iterations]))
         return Decoder(code, self.model, list_size, **options)
 
-    def for_link(self, task: Task, link: Link, n: int, order: str) -> "DecoderSpec":
+    def for_link(
+        self, task: Task, link: Link, n: int, order: str, mean_power: object = None
+    ) -> "DecoderSpec":
         """Check the model against a link, after adapting it to a recording that has changed."""
         spec = replace(self, model=link.adapt(self.model.to(task.device), order))
         spec.check_fits(task, link)
-        if message := _misfit(spec.model, link, n):
+        if message := _misfit(
+            spec.model, link, n, mean_power if type(mean_power) is float else None
+        ):
             warnings.warn(f"{self.name} does not fit this link: {message}", stacklevel=2)
         return spec
 
@@ -177,12 +181,12 @@ class DecoderSpec:
 
 
 @torch.no_grad()
-def _misfit(model: Model, link: Link, n: int) -> str | None:
+def _misfit(model: Model, link: Link, n: int, mean_power: float | None) -> str | None:
     """What shows that a model which was trained elsewhere does not suit this link, if anything."""
     is_foreign = "channel" in model.provenance and not link.is_known_to(model.provenance)
     if not is_foreign or model.layout.variable_length:
         return None
-    source, receiver = link.observed_by(model).design, model.fitted_receiver
+    source, receiver = link.observed_by(model).design.at_power(mean_power), model.fitted_receiver
     with source.seeded_by(generator := stream(0, Purpose.VALIDATION, device_of(model), 1)):
         n = source.longest_block(n) if link.is_recorded or not receiver else n
         drawn = source.some(max(4, _BITS_FOR_A_MISFIT // n), n, generator)

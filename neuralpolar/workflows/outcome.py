@@ -103,18 +103,18 @@ def finish_run(task: Task, model: Model, training: DecoderTraining, link: Link, 
         stages.estimate(task, "mine", MutualInformation(model), model, link, settings)
     rate, baseline = _measured(task, model, link, settings), baseline_for(model, link, task.seed)
     plain = baseline and _measured(task, baseline, link, settings).information_rate
+    if picture := task.folder.file(PICTURE):  # first, so that a refused recording has one
+        link.plot(model, baseline, picture)
     findings = link.findings(rate)
     estimates = {k: v for k, v in model.provenance.items() if k.startswith(("mine_", "dine_"))}
     result = rate.reported() | course | stages.input_report(model.process) | estimates
-    bits = model.layout.bits_per_symbol
+    bits = findings.get("capture_reading", vars(model.layout))["bits_per_symbol"]
     result |= {"baseline_rate": plain, "bits_per_symbol_rate": bits * rate.information_rate}
     result["baseline_bits_per_symbol_rate"] = plain and bits * plain
     result |= findings
     speed = _speed(task, model, link) if "sized" in model.provenance else None
     asides = {"sizes": model.options, "frames_per_second": speed} if speed else {}
     store(task, model, result, asides)
-    if picture := task.folder.file(PICTURE):
-        link.plot(model, baseline, picture)
     if rate.information_rate < 3 * rate.information_rate_se:
         warnings.warn(
             "the model finds no information on x in y; check the channel, or train for longer",

@@ -74,7 +74,7 @@ class GainEstimator:
     Args:
         y: ``[frames, symbols, carriers]``.
         points: The constellation, at unit power.
-        shares: How often each point is sent, if not equally often.
+        shares: How often each point is sent, if not equally often: in all cells, or in each.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class GainEstimator:
         self.moments = torch.stack([*sums, *(term * energies for term in sums)])
         shares = torch.ones_like(energies) / len(points) if shares is None else shares
         self.tilts = torch.ones_like(size[:, 0], dtype=torch.float32)
-        self.log_shares = shares.clamp(min=1e-12).log()[:, None]
+        self.log_shares = shares.clamp(min=1e-12).log().reshape(-1, len(points)).T
 
     def __getitem__(self, rows: Tensor) -> "GainEstimator":
         part = copy.copy(self)

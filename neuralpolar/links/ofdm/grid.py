@@ -1,14 +1,16 @@
 """The form of an OFDM signal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.fft import ifft
 
 from neuralpolar.channels.layout import MOST_CARRIERS
-from neuralpolar.checks import Config, InputError, whole_number
+from neuralpolar.checks import Config, InputError, as_list, whole_number
 from neuralpolar.formats.descriptions import as_pair, from_pair
 from neuralpolar.links.ofdm.channel import pilot_mask
+from neuralpolar.links.ofdm.loading import Loading
 from neuralpolar.tensors import TensorLike, as_tensor
 
 
@@ -17,7 +19,8 @@ class OFDM:
 
     Args:
         fft_size: The samples in a symbol, without its prefix.
-        cyclic_prefix: The samples in the prefix, which may be 0.
+        cyclic_prefix: The samples in the prefix, which may be 0. A list is repeated along x, as
+            LTE and 5G need.
         carriers: The signed bin number of each column of x. For DMT, the positive ones.
         pilots: bool ``[period, carriers]``, repeated along x: the cells that the receiver knows.
             By default, those that repeat throughout the training part.
@@ -31,12 +34,13 @@ class OFDM:
     def __init__(
         self,
         fft_size: int,
-        cyclic_prefix: int,
+        cyclic_prefix: int | Sequence[int],
         carriers: TensorLike,
         pilots: TensorLike | None = None,
     ) -> None:
         self.fft_size = size = whole_number("fft_size", fft_size, 1, 2**16)
-        self.cyclic_prefix = whole_number("cyclic_prefix", cyclic_prefix, 0, size)
+        listed = as_list("cyclic_prefix", np.ravel(np.array(cyclic_prefix, object)).tolist())
+        self.prefixes = tuple(whole_number("cyclic_prefix", each, 0, size) for each in listed)
         bins = as_tensor("carriers", carriers)
         if bins.ndim != 1 or not 0 < len(bins) <= MOST_CARRIERS:
             raise InputError(f"carriers must list 1 to {MOST_CARRIERS} bin numbers")
@@ -47,12 +51,19 @@ class OFDM:
         self.pilots = None if pilots is None else pilot_mask(pilots, len(self.carriers))
 
     @property
-    def length(self) -> int:
-        """The samples in a symbol with its prefix."""
-        return self.fft_size + self.cyclic_prefix
+    def cyclic_prefix(self) -> int | list[int]:
+        return list(self.prefixes) if self.prefixes[1:] else self.prefixes[0]
 
-    def modulate(self, x: TensorLike) -> np.ndarray:
-        """Map ``[symbols, carriers]`` to complex samples. For DMT, take their real part."""
+    @property
+    def length(self) -> float:
+        """The samples in a symbol with its prefix, on average."""
+        return self.fft_size + (np.mean(self.prefixes) if self.prefixes[1:] else self.prefixes[0])
+
+    def modulate(self, x: TensorLike, first: int = 0) -> np.ndarray:
+        """Map ``[symbols, carriers]`` to complex samples. For DMT, take their real part.
+
+        `first` is the number of the first symbol, which picks its prefix from a list.
+        """
         cells = as_tensor("x", x).numpy(force=True)
         if cells.shape[1:] != (len(self.carriers),):
             raise InputError(
@@ -60,13 +71,15 @@ class OFDM:
             )
         bins = np.zeros((len(cells), self.fft_size), np.result_type(cells, np.complex64))
         bins[:, self.carriers] = cells
-        return np.pad(ifft(bins, norm="ortho"), ((0, 0), (self.cyclic_prefix, 0)), "wrap").ravel()
+        longest, prefixes = max(self.prefixes), np.resize(np.roll(self.prefixes, -first), len(bins))
+        rows = np.pad(ifft(bins, norm="ortho"), ((0, 0), (longest, 0)), "wrap")
+        return rows[np.arange(rows.shape[1]) >= longest - prefixes[:, None]]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, OFDM) and described(self) == described(other)
 
     def __hash__(self) -> int:
-        return hash((self.fft_size, self.cyclic_prefix, self.carriers))
+        return hash((self.fft_size, self.prefixes, self.carriers))
 
     def __repr__(self) -> str:
         pilots = "" if self.pilots is None else f", {self.pilots.mean():.1%} pilots"
@@ -76,7 +89,14 @@ class OFDM:
 def described(grid: OFDM) -> Config:
     """The constructor's arguments as plain values."""
     pilots = None if grid.pilots is None else grid.pilots.astype(int).tolist()
-    return vars(grid) | {"carriers": list(grid.carriers), "pilots": pilots}
+    sizes = {"fft_size": grid.fft_size, "cyclic_prefix": grid.cyclic_prefix}
+    return sizes | {"carriers": list(grid.carriers), "pilots": pilots}
+
+
+def lateness(grid: OFDM, symbols: np.ndarray | int) -> np.ndarray:
+    """The samples by which those symbols come later than they would if all had the mean length."""
+    excess = np.cumsum(np.subtract(grid.prefixes, np.mean(grid.prefixes)))
+    return excess[symbols % len(excess)]
 
 
 def frequencies(grid: OFDM) -> np.ndarray:
@@ -89,14 +109,14 @@ class OFDMFrontEnd:
     """What a model keeps of an OFDM recording. All else is found anew in each recording.
 
     Attributes:
-        alphabet: The point for each label, in the unit of x.
+        loading: The points of each cell, in the unit of x.
         pilots: ``[period, carriers]``: their values in x's first period, and zero elsewhere.
         period: The recorded samples for each one that was sent.
         is_real: Whether the samples were real.
     """
 
     grid: OFDM
-    alphabet: np.ndarray
+    loading: Loading
     pilots: np.ndarray
     period: float
     is_real: bool
@@ -104,16 +124,18 @@ class OFDMFrontEnd:
     is_tracked, shift = True, 0.0
 
     def described(self) -> Config:
-        arrays = {"alphabet": self.alphabet, "pilots": self.pilots}
-        parts = {name: as_pair(array) for name, array in arrays.items()}
-        return vars(self) | parts | {"grid": described(self.grid)}
+        plain = {"grid": described(self.grid), **self.loading.described()}
+        return plain | {
+            "pilots": as_pair(self.pilots),
+            "period": self.period,
+            "is_real": self.is_real,
+        }
 
     @classmethod
     def from_description(cls, stored: Config) -> "OFDMFrontEnd":
-        grid = OFDM(**stored["grid"])
-        alphabet, pilots = from_pair(stored["alphabet"]), from_pair(stored["pilots"])
+        grid, pilots = OFDM(**stored["grid"]), from_pair(stored["pilots"])
         shape = (1, len(grid.carriers)) if grid.pilots is None else grid.pilots.shape
-        is_whole = pilots.shape == shape and alphabet.ndim == 1 and 0.5 < stored["period"] <= 128
-        if not is_whole or len(alphabet).bit_count() != 1:
+        if pilots.shape != shape or not 0.5 < stored["period"] <= 128:
             raise InputError("the front end's arrays do not fit each other")
-        return cls(grid, alphabet, pilots, float(stored["period"]), bool(stored["is_real"]))
+        loading = Loading.from_description(stored, shape[1])
+        return cls(grid, loading, pilots, float(stored["period"]), bool(stored["is_real"]))

@@ -18,9 +18,9 @@ from neuralpolar.links.regularity import window_keys
 from neuralpolar.links.synchronisation.conditioning import best_attempt, candidates, located
 from neuralpolar.links.synchronisation.delays import are_dependent, find_delays
 from neuralpolar.links.synchronisation.fitting import Hints, Location, fit_taps, follow_with
-from neuralpolar.links.synchronisation.front_end import FrontEnd, Lock, resampled
+from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock, resampled
 from neuralpolar.links.synchronisation.series import Series
-from neuralpolar.links.synchronisation.tracker import Trace
+from neuralpolar.links.synchronisation.tracker import Trace, agreement
 from neuralpolar.readers.arrays import Array
 
 _FEWEST_SYMBOLS, _FEWEST_TO_REFUSE = 500, 2000
@@ -29,8 +29,7 @@ _WORTHWHILE = 0.02
 _LEAST_INFORMATION = 0.1
 NO_SIGNAL = (
     "x and y have no common signal that can be found. Check the choice of variables and columns. "
-    "The search also fails if the carrier is too far off for a signal that fills the band, or if "
-    "there are more than 128 samples a symbol"
+    "The search takes up to 128 samples a symbol"
 )
 _MOST_ROWS, _MOST_COLUMNS = 2**16, 8
 
@@ -214,7 +213,7 @@ class Aligner:
         pattern, samples = self.location.pattern, round(front.period)
         if abs(front.period / samples - 1) > 2e-5 or pattern.row != pattern.burst * samples:
             return None
-        if self.series.shift or self.series.steps or pattern.anchor:
+        if self.series.shift or self.series.steps or pattern.anchor or front.follows_mixing:
             return None
         hit = self.location.hit.lock
         hit_delay = round(hit.time - hit.k * samples - (samples - 1) / 2)
@@ -233,8 +232,14 @@ class Aligner:
         tracked = fit_taps(front, self.series, pattern, trace, reach)
         if not plain or not tracked or np.log(plain.noise / tracked.noise).mean() > _WORTHWHILE:
             return None
-        is_heard = ~trace.tracks.is_faded[rows]
-        plain = replace(plain, period=samples, is_tracked=False)
+        plain, is_heard = (
+            replace(plain, period=samples, is_tracked=False),
+            ~trace.tracks.is_faded[rows],
+        )
+        if (is_heard & ~still.is_followed).any():  # did the tracker slip, or the link?
+            is_heard &= agreement(plain, self.series, pattern, lock, stop - first)
+            if (still.is_followed & ~is_heard).sum() > 4 * BLOCK:
+                return None
         y = self._rows(round(lock.time), stop - first, samples)
         pattern = replace(pattern, first=first, stop=stop)
         return Aligned(self.sent, pattern, y, is_heard, delays, plain, still)

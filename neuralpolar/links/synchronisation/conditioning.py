@@ -123,9 +123,9 @@ class Attempt(NamedTuple):
 
 
 def best_attempt(sent: Labelling, plain: Series, first: Location, hints: Hints) -> Attempt:
-    """Synchronise a recording as it is, with its gain levelled, and with each burst found anew."""
+    """Synchronise a recording as it is, levelled, with each burst found anew, and unmixed."""
 
-    def attempt(series: Series, location: Location) -> Attempt:
+    def attempt(series: Series, location: Location, hints: Hints = hints) -> Attempt:
         if not (result := synchronise(sent, series, location, hints)):
             return Attempt(series, location, None)
         is_training = location.pattern.is_in("training", result[1].numbers)
@@ -143,4 +143,7 @@ def best_attempt(sent: Labelling, plain: Series, first: Location, hints: Hints) 
         pattern = replace(pattern, anchor=min(_ANCHOR, pattern.burst // 4))
         anchored = attempt(best.series, replace(first, pattern=pattern))
         best = anchored if anchored.score > 1.1 * best.score else best
+    if plain.is_complex and plain.columns == pattern.labels.shape[1] > 1 and not pattern.burst:
+        unmixed = attempt(best.series, best.location, replace(hints, follows_mixing=True))
+        best = unmixed if unmixed.score > 1.003 * best.score else best
     return best

@@ -64,7 +64,7 @@ def are_dependent(bits: np.ndarray, y: np.ndarray) -> bool:
 
 
 def _features(y: np.ndarray) -> np.ndarray:
-    columns = y.reshape(len(y), -1)[:, :_MOST_COLUMNS]
+    columns = y.reshape(len(y), -1)[:, : 4 * _MOST_COLUMNS]
     parts = [columns.real, columns.imag] if np.iscomplexobj(y) else [columns]
     values = np.hstack(parts).astype(float)
     values = values.clip(*np.quantile(values, [0.001, 0.999], axis=0))  # spikes would rule the sums

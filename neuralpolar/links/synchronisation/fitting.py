@@ -15,7 +15,14 @@ from neuralpolar.equalisers.regression import ROWS_AT_ONCE, Regression
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.pattern import Pattern, period_of
 from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template, search
-from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock, resampled, settle
+from neuralpolar.links.synchronisation.front_end import (
+    BLOCK,
+    FrontEnd,
+    Lock,
+    resampled,
+    settle,
+    settle_mixing,
+)
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.links.synchronisation.tracker import Trace, Tracker
 
@@ -39,6 +46,7 @@ class Hints:
     phase_noise: float | None = None
     looped: bool | None = None
     bursts: int = 0
+    follows_mixing: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,6 +109,7 @@ def synchronise(
     pattern, lock = location.pattern, replace(location.hit.lock)
     series.centre(*series.active())
     front = _first_guess(sent, series, location, lock)
+    front = replace(front, turn=sent.turn, follows_mixing=hints.follows_mixing)
 
     for share, reaches in (8, _REACHES[:1]), (4, _REACHES[:3]), (1, _REACHES):
         trace = _aided(front, series, pattern, lock, count := _FITTED // share)
@@ -141,7 +150,8 @@ def _carry_over(
     lock.frequency = trace.slope(trace.tracks.phases) or lock.frequency
     lock.covariance = 1e-3, 0, 1e-8
     count = min(BLOCK, pattern.burst - lock.k % pattern.burst if pattern.burst else BLOCK)
-    settle(front, series, lock, pattern.known(front.points, lock.k, count), 0)
+    settle_mixing(front, series, lock, known := pattern.known(front.points, lock.k, count))
+    settle(front, series, lock, known, 0)
 
 
 def _phase_variance(front: FrontEnd, pattern: Pattern, trace: Trace) -> float:

@@ -18,6 +18,9 @@ BLOCK = 256
 _SYMBOLS_AT_ONCE, _SLACK = 16 * BLOCK, 64
 # A stretch has such odds for a dropout once in 1e9 symbols by chance.
 _DROPOUT_NATS, _LEAST_SPREAD = 21.0, 0.004
+_OPTIONAL = "shift", "shares", "turn", "follows_mixing"
+# The share of what a block shows of a change in the mixing that is taken over.
+_MIXING_PACE = 0.5
 _ARRAYS = ("alphabet", "points", "taps", "noise", "offset")
 
 
@@ -39,6 +42,8 @@ class FrontEnd:
         is_tracked: Whether the model needs the front end, or could take the samples as they were.
         shift: The carrier that was mixed down first, in cycles a sample.
         shares: How often each of the points is sent, if not equally often.
+        turn: The angle by which the constellation turns with each symbol.
+        follows_mixing: Whether it also follows how the streams mix, as polarisations do.
     """
 
     period: float
@@ -53,6 +58,8 @@ class FrontEnd:
     is_tracked: bool = True
     shift: float = 0.0
     shares: np.ndarray | None = None
+    turn: float = 0.0
+    follows_mixing: bool = False
 
     @property
     def step(self) -> int:
@@ -81,7 +88,7 @@ class FrontEnd:
         arrays = {name: np.asarray(plain[name], complex) for name in _ARRAYS}
         plain["wander"] = plain.pop("phase_variance")  # its name in files
         plain["shares"] = None if self.shares is None else self.shares.tolist()
-        plain = {key: plain[key] for key in plain if key not in ("shift", "shares") or plain[key]}
+        plain = {key: plain[key] for key in plain if key not in _OPTIONAL or plain[key]}
         return plain | {name: as_pair(array) for name, array in arrays.items()}
 
     @classmethod
@@ -96,6 +103,8 @@ class FrontEnd:
             is_tracked=flag("is_tracked", stored["is_tracked"]),
             shift=real_number("shift", stored.get("shift", 0.0), -1, 1),
             shares=np.array(stored["shares"], float).clip(1e-9, 1) if "shares" in stored else None,
+            turn=real_number("turn", stored.get("turn", 0.0), 0, np.pi),
+            follows_mixing=flag("follows_mixing", stored.get("follows_mixing", False)),
         )
         shape = 2, (2 * front.reach + 1) * front.step, len(front.offset), len(front.noise)
         is_whole = front.taps.shape == shape and front.points.shape[:-1] == shape[3:]
@@ -117,6 +126,7 @@ class Lock:
     gain: float = 1.0
     covariance: tuple[float, ...] = (1e-2, 0.0, 1e-6)
     blocks: int = 0
+    mixing: np.ndarray | None = None
 
     def move(self, k: int) -> "Lock":
         self.time += (k - self.k) * self.period
@@ -128,12 +138,18 @@ class Lock:
         """The tracks of the symbols from ``k + first`` on, if nothing changes."""
         ahead, same = first + np.arange(count), np.ones(count, np.float32)
         times, phases = self.time + ahead * self.period, self.phase + ahead * self.frequency
-        return Tracks(times, phases, self.frequency * same, self.gain * same, same == 0)
+        tracks = Tracks(times, phases, self.frequency * same, self.gain * same, same == 0)
+        if self.mixing is not None:
+            tracks.mixings = np.tile(self.mixing, (count, 1, 1))
+        return tracks
 
 
 @dataclass
 class Tracks:
-    """One entry a symbol. `is_faded` marks those without a signal; `z` is the equaliser's view."""
+    """One entry a symbol. `is_faded` marks those without a signal; `z` is the equaliser's view.
+
+    Where the mixing is followed, a row of samples times its matrix in `mixings` is steady.
+    """
 
     times: np.ndarray
     phases: np.ndarray
@@ -141,6 +157,7 @@ class Tracks:
     gains: np.ndarray
     is_faded: np.ndarray
     z: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    mixings: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.times)
@@ -150,7 +167,7 @@ class Tracks:
 
     def __setitem__(self, rows: slice | np.ndarray, other: "Tracks") -> None:
         for name, track in vars(self).items():
-            track[rows] = vars(other)[name]
+            track[rows if len(track) else slice(0)] = vars(other)[name]
 
     @classmethod
     def joined(cls, pieces: list["Tracks"]) -> "Tracks":
@@ -168,7 +185,9 @@ def resampled(series: Series, tracks: Tracks, period: float, count: int) -> np.n
         phases = (phases - 2 * np.pi * np.rint(phases / (2 * np.pi))).astype(np.float32)
         turns = (np.cos(phases) - 1j * np.sin(phases)) * piece.gains[:, None].astype(np.float32)
         samples = series.at(piece.times[:, None] + period * within, period / count)
-        pieces.append(samples * turns[..., None])
+        pieces.append(
+            (samples @ piece.mixings if len(piece.mixings) else samples) * turns[..., None]
+        )
     return np.concatenate(pieces)
 
 
@@ -191,25 +210,55 @@ def advance(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray, way:
     frequencies, gains = np.empty((2, len(known)), np.float32)
     is_faded, z = np.empty(len(known), bool), np.empty(known.shape, np.complex64)
     tracks = Tracks(times, phases, frequencies, gains, is_faded, z)
-    for first in range(0, len(known), _SYMBOLS_AT_ONCE)[::way]:
-        piece = tracks[rows := slice(first, first + _SYMBOLS_AT_ONCE)]
+    if front.follows_mixing:
+        tracks.mixings = np.empty((len(known), series.columns, series.columns), np.complex64)
+    step = BLOCK // 2 if front.follows_mixing else _SYMBOLS_AT_ONCE
+    for first in range(0, len(known), step)[::way]:
+        piece = tracks[rows := slice(first, first + step)]
         span = sorted([0, way * (len(piece) + standalone.tracking.LOOK_AHEAD)])
         reach = span[0] - _SLACK, span[1] + _SLACK
         *operands, numbers, start = _in_reach(front, series, lock, *reach)
-        outputs = tuple(vars(piece).values())
+        outputs = tuple(vars(piece).values())[:-1]
         standalone.tracking.follow(*operands, numbers, known[rows], outputs, way, size)
         time, lock.period, lock.phase, lock.frequency, lock.gain, blocks, *rest = numbers.tolist()
         lock.k, lock.time = lock.k + way * len(piece), time + start
         lock.blocks, lock.covariance = int(blocks), tuple(rest)
         piece.times += start
+        if front.follows_mixing:
+            piece.mixings[:] = mixing_of(front, lock)
+            _follow_mixing(front, lock, piece.z[~piece.is_faded], known[rows][~piece.is_faded])
     return tracks
+
+
+def mixing_of(front: FrontEnd, lock: Lock) -> np.ndarray:
+    return np.eye(len(front.offset), dtype=np.complex64) if lock.mixing is None else lock.mixing
+
+
+def settle_mixing(front: FrontEnd, series: Series, lock: Lock, known: np.ndarray) -> None:
+    """Set the lock's mixing by known symbols, if the front end follows that."""
+    for _ in range(8 * front.follows_mixing):
+        advance(front, series, trial := replace(lock), known)
+        lock.mixing = mixing_of(front, trial)
+
+
+def _follow_mixing(front: FrontEnd, lock: Lock, z: np.ndarray, known: np.ndarray) -> None:
+    """Undo some of the crosstalk between the streams, as the known or nearest points show it."""
+    streams, is_mirrored = np.arange(len(front.points)), np.abs(front.taps).sum((1, 2, 3)).argmax()
+    response = front.taps[is_mirrored].sum(0)
+    if len(z) < 16 * len(streams) or not np.linalg.cond(response) < 20:
+        return
+    nearest = front.points[streams, np.abs(z[..., None] - front.points).argmin(2)]
+    crosstalk = np.linalg.lstsq(np.where(np.isnan(known), nearest, known), z, rcond=None)[0]
+    crosstalk -= np.trace(crosstalk) / len(streams) * (same := np.eye(len(streams)))
+    change = response @ np.linalg.inv(same + _MIXING_PACE * crosstalk) @ np.linalg.inv(response)
+    lock.mixing = (mixing_of(front, lock) @ (change.conj() if is_mirrored else change)).astype("F")
 
 
 def _in_reach(front: FrontEnd, series: Series, lock: Lock, first: int, stop: int) -> tuple:
     """What the kernels need for those symbols past the lock, and the time that they count from."""
     earliest = lock.time + (first - front.reach - 1) * lock.period
     latest = lock.time + (stop + front.reach + 1) * lock.period
-    signal, table, start = series.piece(earliest, latest, lock.period / front.step)
+    signal, table, start = series.piece(earliest, latest, lock.period / front.step, lock.mixing)
     numbers = lock.time - start, lock.period, lock.phase, lock.frequency, lock.gain, lock.blocks
     return front.for_kernels, signal, table, np.array([*numbers, *lock.covariance]), start
 

@@ -1,5 +1,6 @@
 """Finding known OFDM symbols in raw samples: their start, the carrier's offset and the clock."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.fft import fft, ifft, next_fast_len
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import hilbert, oaconvolve
 
-from neuralpolar.links.ofdm.grid import OFDM, frequencies
+from neuralpolar.links.ofdm.grid import OFDM, frequencies, lateness
 from neuralpolar.links.synchronisation.acquisition import frequency_of, products, tamed
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.arrays import Array
@@ -51,7 +52,9 @@ class Timing:
     def bins(self, first: int, count: int) -> np.ndarray:
         """``[count, carriers]``. A phase ramp, unlike a filter, delays every bin exactly."""
         size = self.grid.fft_size
-        middles = self.time + (first - self.k + np.arange(count)) * self.grid.length * self.period
+        numbers = first + np.arange(count)
+        ahead = (numbers - self.k) * self.grid.length + lateness(self.grid, numbers)
+        middles = self.time + ahead * self.period
         times = middles.round()[:, None] + (np.arange(size) - size // 2) * self.period
         samples = self.series.at(times, self.period)[..., 0]
         samples = samples.conj() if self.is_mirrored else samples
@@ -61,15 +64,18 @@ class Timing:
         return fft(turned, norm="ortho")[:, self.grid.carriers] * ramp
 
 
-def acquire(series: Series, grid: OFDM, known: np.ndarray, period: float) -> Timing | None:
-    """Where the first rows of x, `known`, lie. The timing is rough."""
+def acquire(
+    series: Series, grid: OFDM, known: np.ndarray, period: float, skip: int = 0
+) -> Timing | None:
+    """Where the rows of x, `known`, lie, going by those from `skip` on. The timing is rough."""
     series.centre(*series.active())
     if grid.pilots is not None:  # they would match at every period
         known = np.where(np.resize(grid.pilots, known.shape), 0, known)
-    for size in _TEMPLATES:
-        count = min(len(known), max(4, -(-size // grid.length)))
-        for first in dict.fromkeys((len(known) - count) * thirds // 3 for thirds in (0, 1, 3)):
-            sent = grid.modulate(known[first : first + count])
+    counts = (min(len(known) - skip, max(4, math.ceil(size / grid.length))) for size in _TEMPLATES)
+    for count in dict.fromkeys(counts):
+        spare = len(known) - skip - count
+        for first in dict.fromkeys(skip + spare * thirds // 3 for thirds in (0, 1, 3)):
+            sent = grid.modulate(known[first : first + count], first)
             if match := _find(series, sent, period):
                 return _timing(series, grid, sent, first, period, *match)
     return None
@@ -130,7 +136,8 @@ def _timing(
     elif not series.is_complex:
         whole = series.raw(0, len(series))[:, 0] - series.offset[0].real
         series = Series(Array.of(hilbert(whole.real, next_fast_len(len(whole)))[: len(whole)]))
-    middle = start + (grid.cyclic_prefix + grid.fft_size // 2) * period
+    prefix = grid.prefixes[first % len(grid.prefixes)] - float(lateness(grid, first))
+    middle = start + (prefix + grid.fft_size // 2) * period
     return Timing(series, grid, first, middle, period, frequency / period, 0.0, is_mirrored)
 
 
@@ -145,20 +152,16 @@ def refined(timing: Timing, known: np.ndarray, first: int) -> Timing:
         return trial.bins(start, count) * sent.conj() / (np.abs(sent) ** 2 + 0.2)
 
     for count in dict.fromkeys(min(most, size) for size in (16, 64, 256, 1024, most)):
-        if count > 1:
-            gains = measured(timing, count)
-            slope = np.polyfit(np.arange(count), mean_delays(grid, gains), 1)[0]
-            # Over a few symbols, echoes that change would pass for a wild clock.
-            limit = max(_FASTEST_CLOCK, count * 1e-5)
-            ratio = timing.period / nominal * (1 + slope / grid.length)
-            timing.period = np.clip(ratio, 1 - limit, 1 + limit) * nominal
-        if count > 1 and timing.series.is_complex:
-            gains = measured(timing, count)
-            turn = np.angle(np.vdot(gains[:-1], gains[1:]))
-            timing.frequency += turn / (grid.length * timing.period)
+        late, turn = drift(grid, measured(timing, count))
+        # Over a few symbols, echoes that change would pass for a wild clock.
+        limit = max(_FASTEST_CLOCK, count * 1e-5)
+        ratio = timing.period / nominal * (1 + late / grid.length)
+        timing.period = np.clip(ratio, 1 - limit, 1 + limit) * nominal
+        turn = drift(grid, measured(timing, count), 0)[1] * timing.series.is_complex
+        timing.frequency += turn / (grid.length * timing.period)
 
     # The window goes to the middle of the places where neighbouring symbols disturb least.
-    prefix, errors = grid.cyclic_prefix, []
+    prefix, errors = min(grid.prefixes), []
     shifts = np.unique(np.r_[np.linspace(-1.2 * prefix - 1, prefix / 4 + 1, 17).round(), 0])
     for shift in shifts:
         shifted = replace(timing, time=timing.time + shift * timing.period)
@@ -169,6 +172,40 @@ def refined(timing: Timing, known: np.ndarray, first: int) -> Timing:
     good = shifts[np.array(errors) <= 1.03 * min(errors) + 1e-6]
     timing.time += good[len(good) // 2] * timing.period
     return timing
+
+
+def ramp(grid: OFDM, values: np.ndarray, most: float) -> tuple[float, complex]:
+    """The delay of up to `most` samples that explains a value for each carrier best, and their sum
+    without it. The phase of that sum holds at the carriers' mean frequency.
+    """
+    bins, spectrum = frequencies(grid), np.zeros(8 * grid.fft_size, complex)
+    spectrum[bins], delays = values, np.fft.fftfreq(len(spectrum), 1 / grid.fft_size)
+    delay = delays[np.argmax(np.abs(ifft(spectrum)) * (np.abs(delays) <= most))]
+    slopes = 2 * np.pi * (bins - bins.mean()) / grid.fft_size
+    for _ in range(2 * (most > 0)):  # Newton's steps between the delays that were tried
+        turned = values * np.exp(1j * delay * slopes)
+        turned *= turned.sum().conj()
+        curvature = max(turned.real @ slopes**2, 1e-300)
+        delay -= np.clip(turned.imag @ slopes / curvature, -1 / 8, 1 / 8)
+    return float(delay), values @ np.exp(1j * delay * slopes)
+
+
+def drift(grid: OFDM, gains: np.ndarray, most: float = 2) -> tuple[float, float]:
+    """The delay, of up to `most` samples, and the phase by which each symbol's gains move on.
+
+    Each is compared with ever later ones on the same carrier, so echoes make no difference.
+    """
+    bins, late, turn, first = frequencies(grid), 0.0, 0.0, 0.0
+    slopes, powers = 2 * np.pi * bins / grid.fft_size, np.mean(np.abs(gains) ** 2, 0)
+    gains = gains / np.sqrt(powers + np.median(powers) + 1e-300)
+    for lag in (4**i for i in range(6) if 4**i <= max(len(gains) / 2, min(1, len(gains) - 1))):
+        products = (gains[lag:] * gains[:-lag].conj()).mean(0)
+        delay, total = ramp(grid, products * np.exp(1j * lag * (late * slopes - turn)), most)
+        first = first or abs(total)
+        if lag > 1 and (abs(total) < 0.7 * first or abs(np.angle(total)) > 1):  # the link fades
+            break
+        late, turn = late + delay / lag, turn + (np.angle(total) + delay * slopes.mean()) / lag
+    return late, float(turn)
 
 
 def mean_delays(grid: OFDM, gains: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ The gain has an alpha-beta filter along each shape over frequency. Phase and tim
 the second order. Which loop gains suit the link is tried out on the known symbols.
 """
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -11,10 +13,19 @@ import numpy as np
 import torch
 
 from neuralpolar.links.ofdm.grid import OFDM, frequencies
+from neuralpolar.links.ofdm.loading import Alphabet
 from neuralpolar.links.ofdm.prior import stationary_shapes
-from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, mean_delays
+from neuralpolar.links.synchronisation.ofdm_acquisition import (
+    Timing,
+    acquire,
+    drift,
+    mean_delays,
+    ramp,
+)
 
 _BLOCK, _TRIED, _LONGEST_MEMORY = 16, 256, 2000
+# The symbols in a row that show a lost lock, and those in which each failure looks further ahead.
+_SURELY_LOST, _SEARCHED = 4, 64
 # The gain's acceleration, as a share of its power, and the gain of the loops.
 _SPEEDS, _LOOP_GAINS = (1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2), (0.03, 0.15, 0.6)
 
@@ -28,6 +39,7 @@ class Tracked:
         error: That of what the gains miss, for symbols of unit power.
         times: The middle of each symbol in the recording.
         phases: The carrier's phase there.
+        is_lost: The symbols around a slip or a gap.
     """
 
     bins: np.ndarray
@@ -36,17 +48,19 @@ class Tracked:
     error: float
     times: np.ndarray
     phases: np.ndarray
+    is_lost: np.ndarray
 
 
 class _Loops:
     """One tracker for each pair of a speed and a loop gain, side by side."""
 
     def __init__(self, grid: OFDM, gains: np.ndarray, settings: list[tuple[float, float]]) -> None:
-        self.slopes = 2 * np.pi * frequencies(grid) / grid.fft_size
+        self.slopes = _slopes(grid)
         self.mean = gains.mean(0)
         shapes, powers, self.noise = stationary_shapes(torch.from_numpy(gains))
         self.shapes = shapes.numpy()
         speeds, self.gain = np.array(settings).T[..., None]
+        self.is_steady = speeds.max() <= _SPEEDS[1]
         index = np.sqrt(speeds * powers.numpy() / self.noise)
         rest = 4 / (4 + index + np.sqrt(8 * index + index**2))  # Kalata's steady state
         self.alpha, self.beta = 1 - rest**2, 2 * (1 - rest) ** 2
@@ -54,7 +68,9 @@ class _Loops:
         self.phase, self.delay, self.turn, self.drift = np.zeros((4, len(settings), 1))
         self.count, self.variance = 0, self.noise
 
-    def step(self, y: np.ndarray, known: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    def step(
+        self, y: np.ndarray, known: np.ndarray, points: np.ndarray, shares: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """The corrected bins, the gains, and the power of the prediction's error."""
         self.phase, self.delay = self.phase + self.turn, self.delay + self.drift
         gains = self.mean + (self.value + self.speed) @ self.shapes.T
@@ -62,6 +78,7 @@ class _Loops:
         sent, energies = known, np.abs(known) ** 2
         if not energies.all():
             logits = np.abs(turned[..., None] - gains[..., None] * points) ** 2 / self.variance
+            logits -= np.log(shares + 1e-300)
             odds = np.exp(logits.min(2, keepdims=True) - logits)
             odds /= odds.sum(2, keepdims=True)
             sent = np.where(energies, known, odds @ points)
@@ -83,16 +100,23 @@ class _Loops:
         self.count += 1
         self.value = self.value + self.speed + np.maximum(self.alpha, 1 / self.count) * news
         self.speed = 0.99 * self.speed + self.beta * news * (self.count > 1)
-        return turned, self.mean + self.value @ self.shapes.T, errors
+        return turned, self.gains, errors
+
+    @property
+    def gains(self) -> np.ndarray:
+        return self.mean + self.value @ self.shapes.T
 
 
-def _tuned(grid: OFDM, bins: np.ndarray, known: np.ndarray, points: np.ndarray) -> _Loops:
+def _tuned(
+    grid: OFDM, bins: np.ndarray, known: np.ndarray, alphabet: Alphabet, first: int
+) -> _Loops:
     """The loops that predict the known symbols best. A second try has their phase noise removed."""
     settings, corrected = list(product(_SPEEDS, _LOOP_GAINS)), bins
     for _ in range(2):
         gains = corrected * known.conj() / (np.abs(known) ** 2 + 1e-9)
         loops = _Loops(grid, gains, settings)
-        steps = [loops.step(*row, points) for row in zip(bins[:_TRIED], known, strict=False)]
+        rows = enumerate(zip(bins[:_TRIED], known, strict=False), first)
+        steps = [loops.step(*row, alphabet.points, alphabet.shares_at(i)) for i, row in rows]
         errors = np.mean([step[2] for step in steps[len(steps) // 8 :]], 0)
         best = int(np.argmax(errors <= 1.005 * errors.min()))
         corrected, known = np.stack([step[0][best] for step in steps]), known[:_TRIED]
@@ -105,15 +129,23 @@ def track(
     source: Timing | np.ndarray,
     grid: OFDM,
     known: np.ndarray,
-    points: np.ndarray,
+    alphabet: Alphabet,
     first: int,
     trained: int,
+    sent: np.ndarray | None = None,
 ) -> Tracked:
     """Follow the symbols from number `first` on, in raw samples or in given bins.
 
-    `known` has what was sent, or zero. Its first `trained` rows are known in full.
+    `known` has what was sent, or zero. Its first `trained` rows are known in full. `sent` is all of
+    x, from number 0 on. It only tells where the lock is lost, and regains it.
     """
-    timing = replace(source).move(first) if isinstance(source, Timing) else None
+    timing, slopes = (
+        replace(source).move(first) if isinstance(source, Timing) else None,
+        _slopes(grid),
+    )
+    if isinstance(source, np.ndarray):
+        late, turn = drift(grid, source[:trained] * known[:trained].conj())
+        source = source * np.exp(1j * np.arange(len(source))[:, None] * (late * slopes - turn))
 
     def read(start: int, count: int) -> np.ndarray:
         return timing.bins(first + start, count) if timing else source[start : start + count]  # type: ignore[index]
@@ -122,31 +154,73 @@ def track(
     unit = np.sqrt(np.mean(np.abs(head) ** 2)) + 1e-300
     # Without their mean delay, the gains stay smooth across a gap between the carriers.
     delay = mean_delays(grid, head * known[:count].conj() / (np.abs(known[:count]) ** 2 + 0.2))
-    unit = unit * np.exp(-2j * np.pi * np.median(delay) * frequencies(grid) / grid.fft_size)
-    loops = _tuned(grid, head / unit, known[:count], points)
+    unit = unit * np.exp(-1j * np.median(delay) * slopes)
+    loops = _tuned(grid, head / unit, known[:count], alphabet, first)
     bins, gains = np.zeros((2, *known.shape), np.complex64)
-    (times, phases), centre, steering = np.zeros((2, len(known))), 0.0, 0.0
+    (times, phases, fits), centre, steering = np.zeros((3, len(known))), 0.0, 0.0
+    is_lost, failures = np.zeros(len(known), bool), 0
     for start in range(0, len(known), _BLOCK):
-        rows = range(start, min(start + _BLOCK, len(known)))
+        rows, before = range(start, stop := min(start + _BLOCK, len(known))), copy.copy(loops)
         for row, y in zip(rows, read(start, len(rows)) / unit, strict=True):
-            bins[row], gains[row], _ = loops.step(y, known[row], points)
+            shares = alphabet.shares_at(first + row)
+            bins[row], gains[row], _ = loops.step(y, known[row], alphabet.points, shares)
             times[row], phases[row] = loops.delay.item(), loops.phase.item()
             if timing:
                 timing.move(first + row)
                 times[row], phases[row] = times[row] + timing.time, phases[row] + timing.phase
+        if sent is not None:
+            fits[rows] = _fits(bins[rows], gains[rows] * sent[first + start : first + stop])
+            usual = np.median(fits[: min(stop, count)])
+            is_wrong = (fits[rows] < usual / 2) & (usual > 4 / len(slopes) ** 0.5)
+            is_lost[rows] = failures and np.logical_or.accumulate(is_wrong[::-1])[::-1]
+            if failures := (failures + 1) * bool(start and is_wrong[-_SURELY_LOST:].all()):
+                is_lost[start - _SURELY_LOST : stop], loops = True, before
+                ahead = sent[: first + stop + _SEARCHED * failures]
+                if len(ahead) > first + stop and stop < len(known):
+                    if timing and failures.bit_count() == 1:
+                        match = acquire(timing.series, grid, ahead, timing.period, first + stop)
+                        timing.time = match.move(timing.k).time if match else timing.time
+                    due = loops.gains * ahead[first + stop :][: min(4, len(known) - stop)]
+                    _relock(grid, timing, loops, lambda: read(stop, len(due)) / unit * due.conj())  # noqa: B023
+                continue
         if not timing:
             continue
         _take_over(timing, loops)
         # Gains that change would follow a wrong clock out of the window, but for this pull.
-        if rows.stop <= trained + _BLOCK:
-            centre = float(mean_delays(grid, gains[max(0, start - 1024) : rows.stop]).mean())
+        if stop <= trained + _BLOCK or loops.is_steady:
+            centre = float(mean_delays(grid, gains[max(0, start - 1024) : stop]).mean())
         else:
-            late = np.clip(mean_delays(grid, gains[start : rows.stop]).mean() - centre, -8, 8)
-            memory = max(8 * _BLOCK, min(rows.stop, _LONGEST_MEMORY))
+            late = np.clip(mean_delays(grid, gains[start:stop]).mean() - centre, -8, 8)
+            memory = max(8 * _BLOCK, min(stop, _LONGEST_MEMORY))
             change = 4 * late / memory - steering + 6 * late * _BLOCK / memory**2
             timing.period, steering = timing.period * (1 + change / grid.length), 4 * late / memory
     noise = min(loops.noise, loops.variance)
-    return Tracked(bins, gains, noise, max(loops.variance - noise, noise / 50), times, phases)
+    error = max(loops.variance - noise, noise / 50)
+    return Tracked(bins, gains, noise, error, times, phases, is_lost)
+
+
+def _slopes(grid: OFDM) -> np.ndarray:
+    """The phase by which a sample's delay turns each carrier."""
+    return 2 * np.pi * frequencies(grid) / grid.fft_size
+
+
+def _fits(bins: np.ndarray, due: np.ndarray) -> np.ndarray:
+    """Each row's correlation with what it should be."""
+    sizes = np.linalg.norm(bins, axis=1) * np.linalg.norm(due, axis=1)
+    return (bins * due.conj()).sum(1).real / (sizes + 1e-30)
+
+
+def _relock(
+    grid: OFDM, timing: Timing | None, loops: _Loops, matches: Callable[[], np.ndarray]
+) -> None:
+    """Set the delay and the phase so that the next symbols, over what they should be, are real."""
+    for _ in range(2):
+        turns = np.exp(1j * (loops.delay[0] * loops.slopes - loops.phase[0]))
+        late, total = ramp(grid, (matches() * turns).sum(0), grid.fft_size / 2)
+        loops.phase = loops.phase + np.angle(total) + late * loops.slopes.mean()
+        loops.delay = loops.delay + late
+        if timing:
+            _take_over(timing, loops)
 
 
 def _take_over(timing: Timing, loops: _Loops) -> None:

@@ -85,13 +85,14 @@ class Series:
         return samples.reshape(*times.shape, -1)
 
     def piece(
-        self, first: float, last: float, spacing: float
+        self, first: float, last: float, spacing: float, mixing: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """The signal and the table with which kernels read those times, and the signal's start."""
         table = _table(_stretch(spacing))
         start, stop = int(first) - table.shape[1], int(last) + table.shape[1]
         signal = np.zeros((self.columns, 2, stop - start), np.float32)
-        rows = (self.raw(start, stop) - self.offset).T
+        rows = self.raw(start, stop) - self.offset
+        rows = (rows if mixing is None else rows @ mixing).T
         recorded = signal[:, :, max(0, -start) :][:, :, : rows.shape[1]]
         recorded[:, 0], recorded[:, 1] = rows.real, rows.imag
         return signal, table, start

@@ -1,8 +1,13 @@
-"""Following a recording from end to end. x checks and steers that in the training part alone."""
+"""Following a recording from end to end.
+
+x steers that in the training part alone. Elsewhere it only tells where the lock is lost, and finds
+it again, as a link's pilots would.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.synchronisation.front_end import (
@@ -13,12 +18,16 @@ from neuralpolar.links.synchronisation.front_end import (
     activity,
     advance,
     agrees,
+    equalised,
+    mixing_of,
     regained,
     settle_briefly,
 )
 from neuralpolar.links.synchronisation.series import Series
 
 _FARTHEST_JUMP = 2**17
+# A block agrees with x although so many symbols at one end lie beyond a slip.
+_MARGIN = 5 * BLOCK // 8
 
 
 @dataclass(frozen=True)
@@ -67,20 +76,22 @@ class Tracker:
     ) -> None:
         self.front, self.series, self.pattern, self.is_aided = front, series, pattern, is_aided
         self.first, self.stop, self.preamble = first, stop, pattern.preamble
-        self.is_followed = np.zeros(stop - first, bool)
+        self.is_followed, self.is_astray = np.zeros((2, stop - first), bool)
 
     def run(self, start: Lock) -> Trace:
         lock = replace(start)
         self.tracks = lock.tracks(self.stop - self.first, self.first - lock.k)
         self.tracks.z = np.zeros((len(self.tracks), len(self.front.points)), np.complex64)
+        if self.front.follows_mixing:
+            self.tracks.mixings = np.tile(mixing_of(self.front, lock), (len(self.tracks), 1, 1))
         is_inside = self._follow_bursts(lock) if self.pattern.anchor else self._follow(lock)
         self._keep_runs()
-        is_followed = self.is_followed & is_inside
+        is_followed = self.is_followed & is_inside & ~maximum_filter1d(self.is_astray, 2 * _MARGIN)
         return Trace(self.first, self.tracks, is_followed, self.period, self.pattern.burst)
 
     def _follow(self, lock: Lock) -> np.ndarray:
         """Follow the symbols in their order. Return which of them lie within the recording."""
-        failures = 0
+        failures, held = 0, lock.k
         if burst := self.pattern.burst:
             lag = lock.time - lock.k % burst * lock.period - lock.k // burst * self.pattern.row
             lock.move(self.first - self.first % -burst)
@@ -91,11 +102,18 @@ class Tracker:
                 self._start_burst(lock, lock.k // burst * self.pattern.row + lag)
             count = min(BLOCK, self.stop - lock.k, burst - lock.k % burst if burst else BLOCK)
             failures = 0 if self._step(lock, count, 1) else failures + 1
+            held = lock.k if self.is_followed[lock.k - 1 - self.first] else held
             is_due = failures and (failures % 16 == 0 or failures & (failures - 1) == 0)
-            if is_due and not burst and (relocked := self._regain(lock)):
+            if is_due and not burst and (relocked := self._regain(lock, held)):
                 self.is_followed[relocked.k - self.first :] = False
-                self._back(relocked, max(self.first, lock.k - failures * BLOCK))
+                self.is_astray[max(held, relocked.k - BLOCK) - self.first :] = False
+                self._back(
+                    relocked, max(self.first, min(held, relocked.k) if failures > 1 else held)
+                )
+                self.is_astray[min(held, relocked.k) - self.first] = True
                 lock, failures = relocked, 0
+            elif lock.k == self.stop > held + 2 * BLOCK and not (burst or self.is_aided):
+                lock.k = held + BLOCK  # x may go on after a long gap
         times = self.tracks.times
         is_inside = (times > -0.5) & (times + lock.period < len(self.series) + 0.5)
         self._keep_ends(np.flatnonzero(is_inside))
@@ -154,13 +172,14 @@ class Tracker:
     def _step(self, lock: Lock, count: int, way: int) -> bool:
         """Follow one block forwards or backwards. Return whether it agrees with what is known."""
         start = lock.k - count * (way < 0)
-        known = self._known(start, count)
+        sent = self.pattern.sent(self.front.points, start, count)
         rows = slice(start - self.first, start - self.first + count)
-        guide = known if self.is_aided else np.full_like(known, np.nan)
+        guide = self._known(start, count) if self.is_aided else np.full_like(sent, np.nan)
         self.tracks[rows] = tracks = advance(self.front, self.series, lock, guide, way)
-        is_heard, is_open = ~tracks.is_faded, ~np.isnan(known[:, 0])
-        is_right = agrees(self.front, tracks.z[is_heard], known[is_heard])
-        self.is_followed[rows] = is_heard & (is_right | ~is_open)
+        is_heard = ~tracks.is_faded
+        is_right = agrees(self.front, tracks.z[is_heard], sent[is_heard])
+        self.is_followed[rows] = is_heard & is_right
+        self.is_astray[rows] = is_heard & (not is_right and not self.pattern.burst)
         return is_right
 
     def _back(self, start: Lock, first: int) -> None:
@@ -177,12 +196,26 @@ class Tracker:
             slack = self.pattern.row / lock.period - self.pattern.burst
             settle_briefly(self.front, self.series, lock, known, 1 + max(0, round(slack)))
 
-    def _regain(self, lock: Lock) -> Lock | None:
-        """Regain the lock after samples were lost or gained, or a cycle slipped."""
-        first, size = lock.k - 16 * BLOCK, BLOCK // 2
-        count = min(_FARTHEST_JUMP, len(self.pattern.labels)) // size
-        known = self._known(first, count * size).reshape(count, size, -1)
-        starts = first + size * np.arange(count)
-        is_open = ~np.isnan(known).any((1, 2)) & (starts >= self.first) & (starts < self.stop)
-        match = is_open.any() and regained(self.front, self.series, lock, known[is_open], size)
-        return replace(match[1], k=int(starts[is_open][match[0]])) if match else None
+    def _regain(self, lock: Lock, held: int) -> Lock | None:
+        """Regain the lock, last `held` at that symbol, after a gap, lost samples or a slip."""
+        first, size = max(self.first, held - 4 * BLOCK), BLOCK // 2
+        count = min(_FARTHEST_JUMP, len(self.pattern.labels), self.stop - first) // size
+        blocks = (
+            self.pattern.sent(self.front.points, first, count * size).reshape(count, size, -1)
+            if count
+            else None
+        )
+        match = blocks is not None and regained(self.front, self.series, lock, blocks, size)
+        return replace(match[1], k=first + size * match[0]) if match else None
+
+
+def agreement(
+    front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count: int
+) -> np.ndarray:
+    """Which of the `count` symbols from the lock on agree with x, if nothing is followed."""
+    is_astray = np.zeros(count, bool)
+    for first in range(0, count, BLOCK):
+        z = equalised(front, series, lock, size := min(BLOCK, count - first), first)[:, 1].sum(0)
+        is_right = agrees(front, z, pattern.sent(front.points, lock.k + first, size))
+        is_astray[first : first + size] = not is_right
+    return ~maximum_filter1d(is_astray, 2 * _MARGIN)

@@ -1,0 +1,141 @@
+"""Why a single carrier's recording fails, as far as measurements on it can tell."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import correlate
+
+from neuralpolar.channels.sources import PARTS
+from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.constellations import Labelling
+from neuralpolar.links.synchronisation.acquisition import (
+    STRETCH,
+    Hit,
+    Template,
+    likely_periods,
+    search,
+    tamed,
+)
+from neuralpolar.links.synchronisation.aligner import Aligner
+from neuralpolar.links.synchronisation.front_end import Lock
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.readers.arrays import Array
+from neuralpolar.training.link import RefusedRecordingError
+
+_PLACES, _MOST_SYMBOLS, _LONGEST_RESPONSE = 32, 2**17, 64
+_MOST_SAMPLES, _LAGS = 2**19, 1024
+# Less than this share of a part that follows x is no measure of the link.
+_LEAST_HEARD, _WEAK = 0.3, 100
+
+
+class Diagnosis:
+    """Measures where along y the symbols of x are found, and in which form."""
+
+    def __init__(self, aligner: Aligner) -> None:
+        self.sent, self.series = aligner.sent, aligner.series
+        self.hit = aligner.location.hit if aligner.location else None
+        self.known = self.sent.sources(self.sent.labels[:_MOST_SYMBOLS])
+        self.guess = aligner.hints.samples_per_symbol or len(self.series) / len(self.sent.labels)
+
+    def check(self, aligned: Aligned) -> None:
+        """Refuse an alignment that has lost a part, or that is poor for a cause that is found."""
+        front, numbers = aligned.front_end, aligned.numbers
+        parts = (aligned.is_heard[aligned.pattern.is_in(part, numbers)] for part in PARTS)
+        is_lost = any(len(heard) > STRETCH and heard.mean() < _LEAST_HEARD for heard in parts)
+        is_poor = front.noise.min() > 1 if front else self.hit and aligned.period is None
+        if is_lost or (is_poor and self.misreading):
+            raise self.refusal(self.course)
+
+    def refusal(self, otherwise: str) -> RefusedRecordingError:
+        return RefusedRecordingError(self.misreading or otherwise, self.draw)
+
+    @cached_property
+    def misreading(self) -> str | None:
+        """A form of the link that the front end does not take, if y shows one."""
+        if (hit := self._in_turns()) and hit.score > 2 * (self.hit.score if self.hit else _WEAK):
+            return (
+                "x does not match y, but how y's phase turns from symbol to symbol, at "
+                f"{hit.lock.period:.4g} samples a symbol. So the link is differential, or it has "
+                "frequency modulation such as FSK or GMSK. Give x as the points that were sent, or "
+                "y as that turn"
+            )
+        powers = self.response[1]
+        excess = uniform_filter1d(powers, 16) > 5 * np.median(powers)
+        span, sent = int(excess.sum()) - 16, tamed(self.known[: 4 * _LAGS, 0])
+        is_white = np.abs(correlate(sent, sent)[len(sent) :][:_LAGS]).max(initial=0) < len(sent) / 8
+        if span > _LONGEST_RESPONSE and is_white:
+            return (
+                f"the link's response is {span} symbols long, as from dispersion or far echoes, "
+                f"and the equaliser takes {_LONGEST_RESPONSE}; undo the dispersion in y first"
+            )
+        return None
+
+    @cached_property
+    def course(self) -> str:
+        """Where along the recording x is found, and what that leaves as the cause."""
+        fits = [(start, hit) for start, hit in self.fits if hit]
+        if not fits:
+            return "x is found in no stretch of y"
+        numbers = [hit.lock.k for _, hit in fits]
+        if max(numbers) + 2 * STRETCH < 0.9 * len(self.known):
+            return (
+                f"x is found in y up to about symbol {max(numbers) + STRETCH} and sample "
+                f"{fits[-1][0]:.0f}, and not beyond; end it there with symbols={max(numbers)}"
+            )
+        lags = (
+            np.array([replace(hit.lock).move(0).time for _, hit in fits]) / fits[0][1].lock.period
+        )
+        if jumps := np.sum(np.abs(np.diff(lags) - np.median(np.diff(lags))) > 2):
+            return f"x is found all along y, but samples are lost in {jumps} places or more"
+        mixing = ", or the mixing of the columns turns too fast" * (self.series.columns > 1)
+        return (
+            "x is found all along y at a steady delay, but only a new phase restores the fit. The "
+            f"phase is too unsteady for this noise{mixing}; set phase_noise, or send a smaller "
+            "constellation"
+        )
+
+    @cached_property
+    def fits(self) -> list[tuple[float, Hit | None]]:
+        period, template = self.hit.lock.period if self.hit else self.guess, Template(self.known)
+        starts = np.linspace(0, max(0, len(self.series) - STRETCH * period), _PLACES)
+        return [(start, template.find(self.series, start, max(1, period))) for start in starts]
+
+    @cached_property
+    def response(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lags in symbols around the strongest, and the power of y's correlation with x."""
+        hit = self.hit or Hit(0, Lock(0, 0, max(1, round(self.guess))), 0, 0, False)
+        sent = self.known[: _MOST_SYMBOLS // 4, hit.source]
+        sent, times = sent.conj() if hit.is_mirrored else sent, np.arange(-_LAGS, len(sent) + _LAGS)
+
+        def powers(period: float) -> np.ndarray:
+            heard = self.series.at(hit.lock.time + period * (times - hit.lock.k), period)
+            heard = tamed(heard[:, hit.column] * np.exp(-1j * hit.lock.frequency * times))
+            return np.abs(correlate(heard, sent - sent.mean(), "valid", "fft")) ** 2 + 1e-30
+
+        # A long response misleads the search as to the clock.
+        periods = hit.lock.period, round(4 * hit.lock.period) / 4
+        return np.arange(-_LAGS, _LAGS + 1), max(map(powers, periods), key=np.sum)
+
+    def _in_turns(self) -> Hit | None:
+        """The best match of x, or of its bits in groups, with the turns of y's phase."""
+        if not self.series.is_complex or len(self.series) < STRETCH:
+            return None
+        onset, end = self.series.active()
+        rows, bits = self.series.raw(onset, onset + _MOST_SAMPLES)[:, 0], self.sent.bits.ravel()
+        groups = {self.sent.width * self.sent.labels.shape[1], 1, 2, 3}
+        forms = [Labelling.of_bits(bits[: len(bits) // g * g].reshape(-1, g)) for g in groups]
+        hits = []
+        for form in forms:
+            periods = *likely_periods(self.series, onset, end)[:1], (end - onset) / len(form.labels)
+            for lag in {min(max(1, round(period)), len(rows) - 1) for period in periods}:
+                turns = Series(Array.of(rows[lag:] * rows[:-lag].conj()))
+                hits.append(search(turns, form.sources(form.labels[: 8 * STRETCH]), lag, False))
+        return max(filter(None, hits), key=lambda hit: hit.score, default=None)
+
+    def draw(self, title: str, path: Path) -> None:
+        from neuralpolar.links.plot import plot_refusal  # Matplotlib loads slowly
+
+        plot_refusal(title, self.series, self.fits, self.response, path)

@@ -1,0 +1,278 @@
+"""Recordings as standards and labs make them, against receivers that know their format."""
+
+import numpy as np
+import pytest
+from scipy.signal import resample_poly, windows
+from scipy.special import logsumexp
+
+import neuralpolar as npl
+
+WLAN = [k for k in range(-26, 27) if k]
+ECHOES = np.array([0, 0.9, 0.3j, -0.2])
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def levels(side):
+    return np.arange(1 - side, side, 2) / (2 * (side**2 - 1) / 3) ** 0.5
+
+
+def qam(random, shape, side):
+    return random.choice(levels(side), (*np.atleast_1d(shape), 2)) @ [1, 1j]
+
+
+def noisy(random, y, variance):
+    return y + random.normal(0, (variance / 2) ** 0.5, (*y.shape, 2)) @ [1, 1j]
+
+
+def gray_rate(x, z, variance, side):
+    """That of Gray QAM with a logit for each bit, if z is x in complex noise of this variance."""
+    sent, heard = (np.stack([values.real, values.imag]).reshape(2, -1) for values in (x, z))
+    logs = -((heard[..., None] - levels(side)) ** 2) / np.broadcast_to(variance, x.shape).reshape(
+        -1, 1
+    )
+    labels = np.arange(side) ^ np.arange(side) >> 1
+    true = labels[np.abs(sent[..., None] - levels(side)).argmin(2), None]
+    sides = [(labels ^ true) >> bit & 1 == 0 for bit in range(int(side).bit_length() - 1)]
+    return 1 + np.mean([logsumexp(logs, 2, side) - logsumexp(logs, 2) for side in sides]) / np.log(
+        2
+    )
+
+
+def told(random, x, variance, side):
+    """The rate of a receiver that is told the channel, and is left with this noise."""
+    return gray_rate(x, x + noisy(random, 0 * x, 1) * np.sqrt(variance), variance, side)
+
+
+def trained(capture):
+    model = npl.models.NeuralTrellis(1, window=0, hidden=8, layers=1)
+    return npl.train(capture, model, steps=2, validation_frames=4)
+
+
+def gains_of(grid):
+    return np.fft.fft(ECHOES, grid.fft_size)[list(grid.carriers)]
+
+
+def over_the_air(random, samples, variance, offset=1e-3):
+    y = np.pad(np.convolve(samples, ECHOES), 100)
+    return noisy(random, y * np.exp(1j * offset * np.arange(len(y))), variance)
+
+
+MISHAPS = {
+    "slip": lambda y, at: np.r_[y[:at], 1j * y[at:]],
+    "lost samples": lambda y, at: np.delete(y, np.s_[at : at + 777]),
+    "gap": lambda y, at: np.insert(y, at, np.zeros(9001)),
+}
+
+
+@pytest.mark.parametrize("mishap", MISHAPS)
+@pytest.mark.parametrize("share", [0.7, 0.87])
+def test_a_single_carrier_regains_its_lock_in_any_part(random, mishap, share):
+    x = qam(random, 24_000, 4)
+    y = resample_poly(x, 2, 1) * np.exp(0.01j * np.arange(48_000))
+    capture = npl.Capture(x, noisy(random, MISHAPS[mishap](y, int(share * len(y))), 0.1))
+    assert 0 < capture.reading["left_out"] < 0.06 and "left out" in str(capture)
+    assert trained(capture).information_rate > told(random, x, 0.053, 4) - 0.02
+
+
+@pytest.mark.parametrize("mishap", MISHAPS)
+def test_ofdm_regains_its_lock(random, mishap):
+    grid, x = npl.OFDM(64, 16, WLAN), qam(random, (700, 52), 4)
+    y = MISHAPS[mishap](over_the_air(random, grid.modulate(x), 0), 48_000)
+    capture = npl.Capture(x, noisy(random, y, 0.04), ofdm=grid)
+    assert 0 < capture.reading["left_out"] < 0.08
+    assert (
+        trained(capture).information_rate
+        > told(random, x, 0.04 / abs(gains_of(grid)) ** 2, 4) - 0.02
+    )
+
+
+def sent_through(link, run, capture, tmp_path, suffix):
+    code = npl.design_code(run.model, capture, 256, 128, frames=300)
+    (tmp_path / "file").write_bytes(content := bytes(range(256)) * 3)
+    npl.save(run.model, tmp_path / "model.safetensors")
+    model, sent = npl.load(tmp_path / "model.safetensors"), tmp_path / f"sent{suffix}"
+    npl.encode_file(code, tmp_path / "file", sent, preamble=True, model=model)
+    np.save(tmp_path / "y.npy", link(np.load(sent) if suffix == ".npy" else np.fromfile(sent, "F")))
+    npl.decode_file(npl.Decoder(code, model), tmp_path / "y.npy", tmp_path / "back", preamble=True)
+    return (tmp_path / "back").read_bytes() == content
+
+
+def test_bit_loading_with_a_power_for_each_carrier(random, tmp_path):
+    grid = npl.OFDM(64, 16, WLAN)
+    sides = np.array([2, 4, 8])[np.searchsorted([0.8, 1.05], abs(gains_of(grid)))]
+    sizes = random.uniform(0.8, 1.2, 52)
+    x = np.stack([qam(random, 500, side) for side in sides], 1)
+
+    def link(cells):
+        return over_the_air(random, grid.modulate(cells), 0.025)
+
+    run = trained(capture := npl.Capture(x * sizes, link(x * sizes), ofdm=grid))
+    variances, bits = 0.025 / abs(sizes * gains_of(grid)) ** 2, 2 * np.log2(sides)
+    rates = [told(random, *carrier) for carrier in zip(x.T, variances, sides, strict=True)]
+    assert capture.reading["bits_per_symbol"] == pytest.approx(bits.mean())
+    assert run.information_rate == pytest.approx(np.average(rates, weights=bits), abs=0.02)
+    assert sent_through(link, run, capture, tmp_path, ".npy")
+
+
+def test_constellations_that_alternate_from_symbol_to_symbol(random):
+    grid, x = npl.OFDM(64, 16, WLAN), qam(random, (400, 52), 4)
+    x[::2] = qam(random, (200, 52), 2)
+    capture = npl.Capture(x, over_the_air(random, grid.modulate(x), 0.003), ofdm=grid)
+    assert capture.reading["bits_per_symbol"] == 3 and trained(capture).information_rate > 0.99
+
+
+def test_pilots_whose_signs_change_do_not_count(random):
+    grid, x = npl.OFDM(64, 16, WLAN), qam(random, (200, 52), 4)
+    x[:, [5, 19, 32, 46]] = random.choice([-1, 1], (200, 1)) * [1, 1, 1, -1]
+    reading = npl.Capture(x, over_the_air(random, grid.modulate(x), 0.01), ofdm=grid).reading
+    assert (reading["bits_per_symbol"], reading["pilots"]) == (4, pytest.approx(4 / 52))
+
+
+def test_a_constellation_that_turns(random, tmp_path):
+    x = (still := qam(random, 12_000, 2)) * np.exp(0.25j * np.pi * np.arange(12_000))
+
+    def link(symbols):
+        return noisy(random, np.pad(resample_poly(symbols, 4, 1), 300) * np.exp(0.5j), 0.6)
+
+    run = trained(capture := npl.Capture(x, link(x)))
+    assert capture.reading["bits_per_symbol"] == 2 and abs(capture.reading["carrier"]) < 1e-4
+    assert run.information_rate > told(random, still, 0.16, 2) - 0.02
+    assert sent_through(link, run, capture, tmp_path, ".npy")
+
+
+def test_a_list_of_prefixes(random, tmp_path):
+    grid, x = npl.OFDM(128, [12] + [9] * 6, range(-36, 36)), qam(random, (210, 72), 4)
+    symbols = np.fft.ifft(np.roll(np.pad(x, ((0, 0), (0, 56))), -36, 1), norm="ortho")
+    samples = np.concatenate(
+        [row[-(9 if i % 7 else 12) :].tolist() + row.tolist() for i, row in enumerate(symbols)]
+    )
+    assert np.allclose(grid.modulate(x), samples)
+    run = trained(capture := npl.Capture(x, y := over_the_air(random, samples, 0.04), ofdm=grid))
+    assert run.information_rate > told(random, x, 0.04 / abs(gains_of(grid)) ** 2, 4) - 0.02
+    assert sent_through(
+        lambda sent: over_the_air(random, sent, 0.04), run, capture, tmp_path, ".cf32"
+    )
+    with pytest.raises(npl.InputError, match=r"137\.4\d* samples apart.*prefix"):
+        npl.Capture(x, y, ofdm=npl.OFDM(128, 9, grid.carriers))
+
+
+def test_packets_with_their_own_start_carrier_and_echoes(random):
+    """x lacks the preamble. Wi-Fi's receiver takes the gains from that, and is told the rest."""
+    grid, x, training = (
+        npl.OFDM(64, 16, WLAN),
+        qam(random, (60, 12, 52), 4),
+        qam(random, (2, 52), 2),
+    )
+    echoes = noisy(random, np.zeros((60, 4)), 1) * [0.8, 0.4, 0.3, 0.2] + [0.6, 0, 0, 0]
+    echoes /= np.linalg.norm(echoes, axis=1, keepdims=True)
+    rows = [
+        np.convolve(grid.modulate(np.r_[training, cells]), taps)
+        for cells, taps in zip(x, echoes, strict=True)
+    ]
+    y = np.stack([np.roll(np.pad(row, 80), random.integers(-70, 70)) for row in rows])
+    y = y * np.exp(1j * random.uniform(-0.03, 0.03, (60, 1)) * np.arange(y.shape[1]))
+    capture = npl.Capture(x, noisy(random, y, 0.03), ofdm=grid)
+    gains = np.fft.fft(echoes, 64)[48:, None, WLAN]
+    estimates = noisy(random, gains, 0.03 / 2)
+    z = noisy(random, gains * x[48:], 0.03) / estimates
+    usual = gray_rate(x[48:], z, 0.045 / abs(estimates) ** 2, 4)
+    assert capture.reading["bursts"] == 60 and trained(capture).information_rate > usual - 0.02
+
+
+@pytest.mark.parametrize("is_raw", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_clock_offset_in_a_noisy_room(random, is_raw):
+    grid, x = npl.OFDM(1024, 512, range(40, 300)), qam(random, (160, 260), 2)
+    room = random.normal(size=450) * np.exp(-np.arange(450) / 120)
+    gains = np.fft.rfft(room := room / np.linalg.norm(room), 1024)[40:300]
+    if is_raw:
+        fine = resample_poly(np.pad(np.convolve(2 * grid.modulate(x).real, room), 999), 16, 1)
+        y = np.interp(np.arange(0, len(fine), 16 * (1 + 4e-5)), np.arange(len(fine)), fine)
+        y = y + random.normal(0, 0.3**0.5, len(y))
+    else:
+        turns = np.outer(np.arange(160) * 1536 * 4e-5, grid.carriers) / 1024
+        y = noisy(random, x * gains * np.exp(2j * np.pi * turns), 0.3)
+    rate = trained(npl.Capture(x, y, ofdm=grid)).information_rate
+    assert rate > told(random, x, 0.3 / abs(gains) ** 2, 2) - 0.02
+
+
+def test_among_strong_senders_the_baseline_is_least_squares(random):
+    x = qam(random, (8000, 6), 4)
+    y = noisy(random, x * [1, 5, 5, 5, 5, 5] @ noisy(random, np.zeros((6, 12)), 1), 0.4)
+    z = y @ np.linalg.lstsq(y[:4800], x[:4800, 0], rcond=None)[0]
+    z /= np.mean(z * x[:, 0].conj())
+    plain = gray_rate(x[6400:, 0], z[6400:], np.var(z - x[:, 0]), 4)
+    assert 0.8 < plain < trained(npl.Capture(x[:, 0], y)).baseline_rate + 0.01
+
+
+def test_polarisations_that_turn(random, tmp_path):
+    def link(x):
+        angle = 0.6 + 1e-4 * np.arange(len(x))[:, None]
+        y = np.cos(angle) * x + np.sin(angle) * x[:, ::-1] * [1, -1]
+        return noisy(random, np.pad(resample_poly(y, 2, 1), ((200, 200), (0, 0))), 0.08)
+
+    run = trained(capture := npl.Capture(x := qam(random, (16_000, 2), 4), link(x)))
+    assert run.information_rate > told(random, x, 0.043, 4) - 0.02
+    assert sent_through(link, run, capture, tmp_path, ".npy")
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, int])
+def test_bytes_on_both_sides_are_bits(random, dtype):
+    x = random.integers(2, size=40_000)
+    sides = (np.packbits(bits).astype(dtype) for bits in (x, x ^ (random.random(len(x)) < 0.11)))
+    assert trained(npl.Capture(*sides)).information_rate == pytest.approx(0.5, abs=0.03)
+
+
+def test_soft_bits_as_unsigned_bytes(random, tmp_path):
+    decoder = npl.Decoder(npl.PolarCode(32, [15, 23, 27, 29, 30, 31]), npl.models.LLR())
+    x = decoder.code.encode(messages := random.integers(2, size=(30, 6))).numpy()
+    soft = random.normal(98 + 60 * x, 20).clip(0, 255).astype(np.uint8)
+    soft.tofile(tmp_path / "soft.u8")
+    npl.decode_file(decoder, tmp_path / "soft.u8", tmp_path / "back.npy")
+    assert (np.load(tmp_path / "back.npy") == messages).all()
+    with pytest.raises(npl.InputError, match="subtract 128"):
+        decoder(soft)
+
+
+def test_reads_with_primers_are_refused(random, tmp_path):
+    strands = ["".join(letters) for letters in random.choice(list("ACGT"), (9, 60))]
+    (tmp_path / "x.txt").write_text("\n".join(strands))
+    (tmp_path / "y.txt").write_text("".join(f"===\nACGGTCATTGCAAGCT{s}\n" for s in strands))
+    with pytest.raises(npl.InputError, match=r"16 letters longer.*ACGGTCAT"):
+        npl.Reads.read(tmp_path / "x.txt", tmp_path / "y.txt")
+
+
+def faulty(random, fault):
+    x = qam(random, 12_000, 2)
+    y = resample_poly(x, 2, 1)
+    if fault == "differential":
+        x = random.integers(2, size=24_000)
+        y = resample_poly(1j ** (x.reshape(-1, 2) @ [2, 1]).cumsum(), 4, 1)
+    elif fault == "frequency modulation":
+        x, pulse = random.integers(2, size=9000), windows.gaussian(31, 2)
+        y = np.exp(0.3j * np.convolve((2 * x - 1).repeat(5), pulse / pulse.sum()).cumsum())
+    elif fault == "dispersion":
+        y = np.pad(resample_poly(x := qam(random, 12_000, 4), 2, 1), (300, 0))
+        y = np.fft.ifft(np.fft.fft(y) * np.exp(1600j * np.fft.fftfreq(len(y)) ** 2))
+    elif fault == "symbols=":
+        y[15_000:] = resample_poly(qam(random, 4500, 2), 2, 1)
+    else:
+        x[::2] = qam(random, 6000, 4)
+    return x, noisy(random, y, 0.02)
+
+
+@pytest.mark.parametrize(
+    "fault", ["differential", "frequency modulation", "dispersion", "symbols=", "alternates"]
+)
+def test_a_refusal_names_the_cause(random, fault):
+    with pytest.raises(npl.InputError, match=fault):
+        trained(npl.Capture(*faulty(random, fault)))
+
+
+def test_a_refused_recording_gets_its_picture(random, cli, tmp_path):
+    np.savez("link.npz", **dict(zip("xy", faulty(random, "symbols="), strict=True)))
+    assert "symbols=" in cli("train channel=capture channel.path=link.npz out=run").err
+    assert [path.name for path in (tmp_path / "run").iterdir()] == ["link.png"]
