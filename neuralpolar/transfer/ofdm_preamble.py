@@ -12,7 +12,7 @@ import torch
 from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
-from neuralpolar.links.ofdm.recording import learn_prior, smoothed
+from neuralpolar.links.ofdm.smoothing import learn_prior, smoothed
 from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, refined
 from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
