@@ -1,4 +1,4 @@
-"""Shaped QAM beside unshaped codes, 5G's LDPC code and the limits. It takes about 20 minutes."""
+"""Shaped QAM beside unshaped codes, 5G's LDPC code and the limits. It takes about 30 minutes."""
 
 from functools import partial
 
@@ -47,7 +47,7 @@ def add_limits(add, link, ratios, size):
     for kind in "uniform", "gaussian":
         for esn0_db in ratios[:: 8 if experiment.quick else 1]:
             fer = npl.normal_approximation(link(esn0_db), *size, kind)
-            add(f"normal approximation, {kind}", esn0_db=esn0_db, fer=fer)
+            add(f"limit, {kind} input", esn0_db=esn0_db, fer=fer)
 
 
 def trained(channel):
@@ -55,7 +55,7 @@ def trained(channel):
 
 
 size, link = (1536, 896), lambda ratio: QAM(64, esn0_db=ratio)
-add = experiment.panel("64-QAM, (1536, 896)", "esn0_db", "fer", **labels)
+add = experiment.panel("64-QAM, (1536, 896)", "esn0_db", "fer", xlim=(9, 13), **labels)
 curve(add, "shaped, list 8", link, 11.4, size, mean_power=0.4)
 model = trained(QAM(64, esn0_db=11.4, mean_power=0.4))
 curve(add, "shaped, list 8, learned E", link, 11.4, size, model=model, mean_power=0.4)
@@ -65,15 +65,15 @@ curve(add, "5G LDPC", link, 12.4, size)
 add_limits(add, link, np.arange(10.2, 12.1, 0.2), size)
 
 size, link = (1536, 960), lambda ratio: QAM(256, esn0_db=ratio)
-add = experiment.panel("256-QAM, (1536, 960)", "esn0_db", "fer", **labels)
+add = experiment.panel("256-QAM, (1536, 960)", "esn0_db", "fer", xlim=(14, 18), **labels)
 curve(add, "shaped, list 8", link, 16.2, size, mean_power=0.33)
 curve(add, "unshaped, list 8", link, 17.1, size, multilevel=True)
 add_limits(add, link, np.arange(15, 17.3, 0.2), size)
 
 size = 1536, 896
 add = experiment.panel("64-QAM through an amplifier", "esn0_db", "fer", **labels)
-for name, share, ratio in ("shaped, list 8", 0.4, 13.4), ("unshaped, list 8", 1, 13.7):
+for name, share, ratio in ("shaped, list 8", 0.4, 12.8), ("unshaped, list 8", 1, 13.1):
     link = lambda ratio, share=share: partial(amplified, esn0_db=ratio, mean_power=share)  # noqa: E731
     curve(add, name, link, ratio, size, model=(model := trained(link(ratio))), mean_power=share)
-curve(add, "5G LDPC", link, 14.0, size, model=model)
+curve(add, "5G LDPC", link, 13.4, size, model=model)
 experiment.finish()

@@ -20,6 +20,6 @@ packed: null # x is bytes of eight bits: big if the highest comes first, little,
 split: [0.6, 0.2, 0.2] # consecutive training, design and test parts
 ofdm: # for OFDM and DMT, with x as [symbols, carriers] and y as raw samples or as bins
   fft_size: null
-  cyclic_prefix: null # in samples
+  cyclic_prefix: null # in samples; a list is repeated along x
   carriers: null # the signed bin of each column of x, as numbers or ranges: [-26:-1,1:26]
   pilots: null # rows of 0 and 1, repeated along x; by default the cells that repeat

@@ -100,6 +100,14 @@ TABLES = {
         list_fer="list of 8",
         ldpc_fer="LDPC",
     ),
+    "keys": lambda: columns(
+        read("keys"),
+        bits="bits",
+        flip="`flip`",
+        size="size",
+        failed="failures",
+        seconds="`decompress`, s",
+    ),
     "exported": exported,
     "learned_rates": lambda: spans(
         read("learned_rates"),

@@ -45,12 +45,17 @@ class Diagnosis:
         front, numbers = aligned.front_end, aligned.numbers
         parts = (aligned.is_heard[aligned.pattern.is_in(part, numbers)] for part in PARTS)
         is_lost = any(len(heard) > STRETCH and heard.mean() < _LEAST_HEARD for heard in parts)
-        is_poor = front.noise.min() > 1 if front else self.hit and aligned.period is None
+        is_poor = (
+            front.noise.min() > 1 or front.phase_variance > 0.01
+            if front
+            else self.hit and aligned.period is None
+        )
         if is_lost or (is_poor and self.misreading):
             raise self.refusal(self.course)
 
     def refusal(self, otherwise: str) -> RefusedRecordingError:
-        return RefusedRecordingError(self.misreading or otherwise, self.draw)
+        draw = self.draw if len(self.series) >= STRETCH else None
+        return RefusedRecordingError(self.misreading or otherwise, draw)
 
     @cached_property
     def misreading(self) -> str | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy.special import logsumexp
 
 from neuralpolar.checks import InputError
 from neuralpolar.equalisers.linear import MOST_REACH
@@ -30,6 +31,8 @@ from neuralpolar.transfer.preamble import (
 
 # The segments that a recorder may have dropped at once.
 _FARTHEST_JUMP = 256
+# A stretch has such odds for a dropout once in 1e9 symbols by chance.
+_DROPOUT_NATS, _LEAST_SPREAD = 21.0, 0.004
 
 
 class ChangedLinkError(InputError):
@@ -219,5 +222,19 @@ class FrameSearch:
 
     def _mark_dropouts(self, tracks: Tracks) -> Tracks:
         """Without z, but with the dropouts that are too short for the tracker to notice."""
-        is_faded = tracks.is_faded | front_end.is_dropped(self.front, tracks.z)
+        is_faded = tracks.is_faded | is_dropped(self.front, tracks.z)
         return replace(tracks, is_faded=is_faded, z=np.zeros(0))
+
+
+def is_dropped(front: FrontEnd, z: np.ndarray) -> np.ndarray:
+    """The symbols in a stretch that is far likelier to be noise alone than to hold the points."""
+    spread = np.maximum(front.noise, _LEAST_SPREAD) * (1 if front.has_carrier else 2)
+    distances = np.abs(z[..., None] - front.points) ** 2 / spread[:, None]
+    heard = logsumexp(-distances, 2) - np.log(front.points.shape[1])
+    # No single symbol may decide, since noise can have heavy tails.
+    odds = (-(np.abs(z) ** 2) / spread - heard).sum(1).clip(-_DROPOUT_NATS / 4, _DROPOUT_NATS / 4)
+    sums = np.r_[0, odds.cumsum()]
+    # The odds of the best stretch that ends with each symbol, and of the best that starts with it.
+    ending = sums[1:] - np.minimum.accumulate(sums)[:-1]
+    starting = np.maximum.accumulate(sums[::-1])[::-1][1:] - sums[:-1]
+    return (ending + starting - odds > _DROPOUT_NATS) & (ending > 0) & (starting > 0)

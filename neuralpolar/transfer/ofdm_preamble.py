@@ -45,7 +45,7 @@ class OFDMSchedule:
 
     def capacity_of(self, rows: int) -> int:
         """The labels that so many rows could hold."""
-        return int(self.front.loading.widths(np.arange(rows)).sum()) // self.width
+        return int(self.front.loading.counts(np.arange(rows)).sum())
 
     def written(self, cells: np.ndarray, first: int, is_bare: bool) -> np.ndarray:
         """The rows from number `first` on, or their waveform for a file of bare samples."""
@@ -71,8 +71,9 @@ class OFDMSchedule:
 
     def labels_in(self, first: int, count: int) -> np.ndarray:
         """``[count, carriers]``: how many labels each cell is free for."""
-        widths = self.front.loading.widths(first + np.arange(count))
-        return np.isnan(self.known(first, count)) * widths // self.width
+        return self.front.loading.counts(
+            first + np.arange(count), np.isnan(self.known(first, count))
+        )
 
     def rows_for(self, labels: int) -> int:
         """The symbols up to the one that holds that many labels."""
@@ -125,8 +126,8 @@ class OFDMSchedule:
             while sizes and len(held) >= sizes[0]:
                 group, held = np.split(held, [sizes.pop(0)])
                 yield group.ravel()[self.order(group.size)]
-        most = self.front.loading.widths(np.arange(len(self.front.loading.kinds))).max()
-        yield self._labels("filler", (TAIL + 1) * self.cells_in_a_row * most // self.width)
+        most = self.front.loading.counts(np.arange(len(self.front.loading.kinds))).max()
+        yield self._labels("filler", (TAIL + 1) * self.cells_in_a_row * most)
 
     def _labels(self, name: str, count: int, widths: np.ndarray | None = None) -> np.ndarray:
         numbers = known_bytes(f"OFDM {name}", count, 2).astype(int) @ [256, 1]
@@ -145,15 +146,14 @@ class OFDMFrameSearch:
     def __init__(self, received: Array, model: Model, length: int) -> None:
         self.front, receiver = cast(OFDMFrontEnd, model.front_end), model.fitted_receiver
         self.schedule, shares = OFDMSchedule(self.front), receiver.shares if receiver else None
-        loading = self.front.loading
-        self.alphabet = loading.alphabet(None if shares is None else shares[0].numpy(force=True))
+        self.alphabet = (loading := self.front.loading).alphabet(shares)
         self.source, self.held = self._acquire(received)
         self.doubtful, self.lost, self.faded = set[int](), set[int](), set[int]()
 
         tracked = self._track(self._known(PREAMBLE), self.schedule.rows_for(HEADER))
         pairs = np.stack([tracked.bins, tracked.gains], 2) / (tracked.noise + tracked.error) ** 0.5
         y, gains = self._outputs(pairs)[:HEADER].T
-        unit = self.alphabet.unit[0] if loading.is_plain else loading.label_size
+        unit = self.alphabet.unit[0] if loading.is_plain else 1
         sent = loading.label_points[self.schedule.header_choices()[:, : len(y)]] / unit
         zero, one = np.abs(y - gains * sent) ** 2
         self.count = frames_in(zero - one) if len(y) == HEADER else None

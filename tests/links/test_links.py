@@ -67,15 +67,16 @@ def test_a_random_link_does_as_well_as_without_its_flaws(seed):
 def test_x_steers_nothing_after_the_training_part():
     x = RADIO.symbols(12_000)
     y, scrambled = RADIO(x), x.copy()
-    scrambled[7200:] = RADIO.symbols(4800, seed=1)
+    scrambled[7200::12] = RADIO.symbols(400, seed=1)  # too few to look like a lost lock
     first, second = (npl.Capture(own, y) for own in (x, scrambled))
     assert first.reading == second.reading and first.reading["tracked"]
     assert first.reading["carrier"] == pytest.approx(RADIO.carrier, rel=1e-3)
     assert first.reading["clock_ppm"] == pytest.approx(RADIO.ppm, abs=5)
     for part in "training", "design", "test":
         assert getattr(first.parts, part).y.equal(getattr(second.parts, part).y)
-    with pytest.raises(npl.InputError, match="lost in the test part"):
-        start(second)
+    scrambled[7200:] = RADIO.symbols(4800, seed=1)
+    with pytest.raises(npl.InputError, match=r"up to about symbol 7\d\d\d .* not beyond"):
+        npl.Capture(scrambled, y)
 
 
 def test_the_rate_is_that_of_the_noise_and_no_more():

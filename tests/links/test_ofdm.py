@@ -72,7 +72,8 @@ def test_it_comes_near_the_receiver_that_is_told_everything(link):
 def test_x_outside_the_training_part_and_the_pilots_changes_nothing():
     y, pilots = MOVING(x := MOVING.symbols(300)), np.arange(6)[:, None].repeat(48, 1) == 0
     is_hidden = (np.arange(300) >= 182) & (np.arange(300) % 6 > 0)
-    other = np.where(is_hidden[:, None], MOVING.symbols(300, 1), x)
+    is_changed = is_hidden[:, None] & (np.arange(48) % 6 == 0)  # too few to look like a lost lock
+    other = np.where(is_changed, MOVING.symbols(300, 1), x)
     first, second = (
         npl.Capture(own, y, ofdm=grid_of(MOVING, pilots)).aligned.y for own in (x, other)
     )
@@ -106,7 +107,7 @@ def test_bad_input_names_its_cause():
         ((STEADY.symbols(60, 1), y), {}, "x was not found in y"),
         ((x, 0 * y), {}, "x was not found in y"),
         ((x[:4], y), {}, "training part has 2 OFDM symbol"),
-        ((x * np.linspace(1, 2, 48), y), {}, "must share one constellation"),
+        ((x + np.arange(60)[:, None] / 7, y), {}, "to show a constellation of its own"),
         ((x, np.r_[y, np.nan]), {}, "y is NaN"),
         ((x, y), {"looped": True}, "looped is for a single carrier"),
     ]:

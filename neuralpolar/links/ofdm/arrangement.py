@@ -88,7 +88,7 @@ def arranged(x: TensorLike, y: TensorLike, grid: OFDM) -> tuple[np.ndarray, np.n
 def with_pilots(
     grid: OFDM, sent: np.ndarray, trained: int, packet: int
 ) -> tuple[OFDM, np.ndarray, Loading, np.ndarray]:
-    """The grid with its pilots, their values along x, and what `Loading.of` gives for the rest."""
+    """The grid with its pilots, the cells of x that hold data, and `Loading.of` those."""
     mask = _repeating(sent[:trained], packet) if grid.pilots is None else grid.pilots
     if packet:  # each needs a known symbol
         mask = np.resize(mask, (packet, sent.shape[1]))
@@ -99,7 +99,7 @@ def with_pilots(
         mask = np.resize(mask, shape) | np.resize(signed, shape)
         loading, numbers = Loading.of(sent, ~np.resize(mask, sent.shape))
     grid = OFDM(grid.fft_size, grid.cyclic_prefix, grid.carriers, mask if mask.any() else None)
-    return grid, np.where(np.resize(mask, sent.shape), sent, 0), loading, numbers
+    return grid, ~np.resize(mask, sent.shape), loading, numbers
 
 
 def _repeating(sent: np.ndarray, packet: int) -> np.ndarray:

@@ -104,6 +104,11 @@ def frequencies(grid: OFDM) -> np.ndarray:
     return (np.array(grid.carriers) + grid.fft_size // 2) % grid.fft_size - grid.fft_size // 2
 
 
+def slopes(grid: OFDM) -> np.ndarray:
+    """The phase by which a sample's delay turns each carrier."""
+    return 2 * np.pi * frequencies(grid) / grid.fft_size
+
+
 @dataclass(frozen=True, eq=False)
 class OFDMFrontEnd:
     """What a model keeps of an OFDM recording. All else is found anew in each recording.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
+from torch import Tensor
 
 from neuralpolar.checks import Config, InputError
 from neuralpolar.formats.descriptions import as_pair, from_pair
@@ -33,7 +34,7 @@ class Loading:
     """A cell holds its `scales` times a point of the alphabet that `kinds` numbers.
 
     Both are ``[period, carriers]``, repeated along x. A model takes one *label* at a time. That is
-    a cell if there is one alphabet, and otherwise a single bit.
+    a cell if all cells are alike, and otherwise a single bit.
     """
 
     alphabets: tuple[np.ndarray, ...]
@@ -67,20 +68,15 @@ class Loading:
             is_its = is_data & (kinds[rows] == kind)
             alphabet, numbers[is_its] = _labelled((sent / scales[rows])[is_its].round(3))
             alphabets.append(alphabet.astype(complex))
-        return cls(tuple(alphabets), kinds, scales), numbers
+        return cls(tuple(alphabets), kinds, scales.astype(float)), numbers
 
     @property
     def is_plain(self) -> bool:
-        return len(self.alphabets) == 1 and bool((self.scales == 1).all())
+        return not self.alphabets[1:] and bool((self.scales == 1).all())
 
     @property
     def label_points(self) -> np.ndarray:
-        return self.alphabets[0] if len(self.alphabets) == 1 else np.array([1, -1], complex)
-
-    @property
-    def label_size(self) -> float:
-        """The root of their mean square."""
-        return float(np.mean(np.abs(self.label_points) ** 2) ** 0.5)
+        return self.alphabets[0] if self.is_plain else np.array([1, -1], complex)
 
     @property
     def width(self) -> int:
@@ -94,12 +90,16 @@ class Loading:
         """``[rows, carriers]``: the bits in each cell."""
         return np.log2(list(map(len, self.alphabets))).astype(int)[self.kinds_at(rows)]
 
+    def counts(self, rows: np.ndarray, is_data: np.ndarray | bool = True) -> np.ndarray:
+        """The labels in each cell."""
+        return is_data * self.widths(rows) // self.width
+
     def points(self, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         return self._table[self.kinds_at(rows), numbers] * self.scales[rows % len(self.kinds)]
 
     def labels(self, rows: np.ndarray, is_data: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """The labels of the data cells, row by row."""
-        if len(self.alphabets) == 1:
+        if self.is_plain:
             return numbers[is_data]
         is_held = self._held_bits(rows, is_data)
         return bits_of(numbers[is_data], is_held.shape[1])[is_held].astype(np.int16)
@@ -107,19 +107,25 @@ class Loading:
     def numbers(self, rows: np.ndarray, is_data: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """The reverse of `labels`."""
         numbers = np.zeros(is_data.shape, int)
-        if len(self.alphabets) > 1:
-            bits = np.zeros((is_held := self._held_bits(rows, is_data)).shape, int)
+        if not self.is_plain:
+            is_held = self._held_bits(rows, is_data)
+            bits = np.zeros_like(is_held, int)
             bits[is_held] = labels
             labels = bits @ 2 ** np.arange(bits.shape[1])[::-1]
         numbers[is_data] = labels
         return numbers
 
-    def alphabet(self, shares: np.ndarray | None) -> Alphabet:
-        """`shares` are those of the labels, if they are not equally frequent."""
+    def alphabet(self, shares: Tensor | None) -> Alphabet:
+        """`shares` are those of a `Receiver`."""
         if self.is_plain:
-            shares = np.full(2**self.width, 0.5**self.width) if shares is None else shares
-            unit = np.sqrt(shares @ np.abs(points := self.label_points) ** 2)
-            return Alphabet(points / unit, shares[None, None], np.full(len(self.kinds.T), unit))
+            points = self.label_points
+            law = (
+                np.ones(len(points)) / len(points)
+                if shares is None
+                else shares[0].numpy(force=True)
+            )
+            unit = np.sqrt(law @ np.abs(points) ** 2)
+            return Alphabet(points / unit, law[None, None], np.full(len(self.kinds.T), unit))
         cells = self._table[self.kinds] * self.scales[..., None]
         unit = np.sqrt(np.mean(np.abs(cells) ** 2, (0, 2)))
         points, places = np.unique((cells / unit[:, None]).round(3), return_inverse=True)
@@ -142,8 +148,6 @@ class Loading:
             pairs[is_data, 0],
             (pairs[..., 1] * self.scales[rows % len(self.kinds)] / unit)[is_data],
         )
-        if len(self.alphabets) == 1:
-            return np.stack([y, gains * self.label_size], 1).astype("F")
         kinds, is_held = self.kinds_at(rows)[is_data], self._held_bits(rows, is_data)
         logits = np.zeros(is_held.shape, np.float32)
         for kind, points in enumerate(self.alphabets):

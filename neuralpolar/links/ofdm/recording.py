@@ -14,7 +14,7 @@ from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.ofdm.arrangement import arranged, with_pilots
 from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd
-from neuralpolar.links.ofdm.packets import follow_packets, packet_bins
+from neuralpolar.links.ofdm.packets import follow_packets
 from neuralpolar.links.ofdm.smoothing import learn_prior, smoothed
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.synchronisation.ofdm_acquisition import (
@@ -50,7 +50,7 @@ class AlignedOFDM(Aligned):
 
     @property
     def is_demapped(self) -> bool:
-        return len(self.front_end.loading.alphabets) > 1
+        return not self.front_end.loading.is_plain
 
     def samples(self, *parts: str, span: int) -> np.ndarray:
         grid = self.front_end.grid
@@ -86,7 +86,7 @@ class AlignedOFDM(Aligned):
             yield f"{self.packets} packets"
         if self.is_demapped:
             sizes = ", ".join(map(str, sorted(map(len, self.front_end.loading.alphabets))))
-            yield f"its constellations have {sizes} points, so each bit is demapped on its own"
+            yield f"its cells differ ({sizes} points), so each bit is demapped on its own"
         if reading["left_out"]:
             yield f"{reading['left_out']:.2%} of the cells are left out, where the signal is lost"
         if reading["pilots"]:
@@ -108,69 +108,58 @@ def aligned_ofdm(
     symbols: int | None,
 ) -> tuple[AlignedOFDM, np.ndarray]:
     """The alignment, and y as one series. `samples` are those recorded for each symbol."""
-    sent, received, size = arranged(x, y, grid)
-    is_raw, period = (
-        received.shape[-2:] != (size or len(sent), sent.shape[1]),
-        (samples or grid.length) / grid.length,
-    )
-    if size and symbols:
+    sent, received, packet = arranged(x, y, grid)
+    is_raw = received.shape[-2:] != (packet or len(sent), sent.shape[1])
+    if packet and symbols:
         raise InputError("symbols is for one long recording; of packets, give fewer")
-    sent, training = sent[:symbols], spans(split, len(sent[:symbols]))["training"][1]
-    grid, pilots, loading, numbers = with_pilots(grid, sent, training, size)
-    is_data, rows = ~_mask(grid, len(sent)), np.arange(len(sent))
-    labelling = Labelling(
-        loading.labels(rows, is_data, numbers)[:, None], loading.width, loading.label_points[None]
+    sent, period = sent[:symbols], (samples or grid.length) / grid.length
+    training, rows = spans(split, len(sent))["training"][1], np.arange(len(sent))
+    grid, is_data, loading, numbers = with_pilots(grid, sent, training, packet)
+    labels, counts = loading.labels(rows, is_data, numbers)[:, None], loading.counts(rows, is_data)
+    timing = (
+        _found(received, grid, sent[: max(1, training)], period) if is_raw and not packet else None
     )
-    counts = is_data * loading.widths(rows) // loading.width
-    before, timing, first, stop = np.r_[0, counts.sum(1).cumsum()], None, 0, len(sent)
-    if is_raw and not size:
-        timing = _found(received, grid, sent[: max(1, training)], period)
-        first, stop = timing.span(len(sent))
-    pattern = Pattern(labelling.labels, split, int(before[first]), int(before[max(first, stop)]))
+    first, stop = timing.span(len(sent)) if timing else (0, len(sent))
+    before = np.r_[0, counts.sum(1).cumsum()]
+    pattern = Pattern(labels, split, int(before[first]), int(before[max(first, stop)]))
     trained = int(np.searchsorted(before, pattern.spans["training"][1], "right")) - 1 - first
     if trained < _FEWEST_SYMBOLS:
         raise InputError(
             f"its training part has {max(0, trained)} OFDM symbol(s); record at least "
             f"{_FEWEST_SYMBOLS} for it"
         )
-    seen = torch.from_numpy(labelling.labels[slice(*pattern.spans["training"])]).long()
-    shares = label_shares(seen, labelling.width)
-    alphabet = loading.alphabet(None if shares is None else shares[0].numpy())
+    seen = torch.from_numpy(labels[slice(*pattern.spans["training"])]).long()
+    alphabet, pilots = loading.alphabet(label_shares(seen, loading.width)), sent * ~is_data
     rows, sent, known = rows[first:stop], sent / alphabet.unit, pilots[first:stop] / alphabet.unit
-    if size:
-        told, whole = (cells.reshape(-1, size, sent.shape[1]) for cells in (known, sent))
-        bins, is_found = packet_bins(received, grid, whole, period)
-        tracked, prior = follow_packets(bins, is_found, told, whole, trained // size)
+    if packet:
+        tracked, prior = follow_packets(received, grid, known, sent, period, trained // packet)
     else:
         guide = np.concatenate([sent[first : first + trained], known[trained:]])
         timing = timing and refined(timing, guide[:trained], first)
         tracked = track(timing or received[:stop], grid, guide, alphabet, first, trained, sent)
-        is_taught = ~tracked.is_lost[:trained]
-        prior = learn_prior(tracked.bins[:trained][is_taught], guide[:trained][is_taught])
-    pairs = smoothed(prior, tracked, known, alphabet, first, size)
+        taught = np.flatnonzero(~tracked.is_lost[:trained])
+        prior = learn_prior(tracked.bins[taught], guide[taught])
+    pairs = smoothed(prior, tracked, known, alphabet, first, packet)
 
     cycle = np.resize(pilots, (1 if grid.pilots is None else len(grid.pilots), sent.shape[1]))
-    is_real = is_raw and not _series(received[0] if size else received).is_complex
+    is_real = is_raw and not _series(received[0] if packet else received).is_complex
     start = tracked.times[0] - (first + 1) * grid.length * period + grid.fft_size * period / 2
-    cells = np.arange(len(rows) * sent.shape[1]).repeat(counts[first:stop].ravel())
-    outputs = loading.outputs(rows, is_data[first:stop], pairs, alphabet.unit)
-    received = received if timing else received.ravel()
-    fields: Config = {
-        "tracked": tracked,
-        "timing": timing,
-        "cells": cells,
-        "packets": size and len(sent) // size,
-    }
-    fields["front_end"] = OFDMFrontEnd(grid, loading, cycle, period, is_real)
-    fields["step"] = (
-        grid.length * timing.period
-        if timing
-        else len(received) / len(sent)
-        if size
-        else sent.shape[1]
+    cells = np.arange(known.size).repeat(counts[first:stop].ravel())
+    step = received[0].size / (packet or 1) if not timing else grid.length * timing.period
+    aligned = AlignedOFDM(
+        Labelling(labels, loading.width, loading.label_points[None]),
+        pattern,
+        loading.outputs(rows, is_data[first:stop], pairs, alphabet.unit),
+        ~tracked.is_lost[cells // sent.shape[1]],
+        [round(start) if timing else 0],
+        front_end=OFDMFrontEnd(grid, loading, cycle, period, is_real),
+        tracked=tracked,
+        timing=timing,
+        cells=cells,
+        step=step,
+        packets=len(received) if packet else 0,
     )
-    is_heard, delay = ~tracked.is_lost[cells // sent.shape[1]], round(start) if timing else 0
-    return AlignedOFDM(labelling, pattern, outputs, is_heard, [delay], **fields), received
+    return aligned, received if timing else received.ravel()
 
 
 def _found(received: np.ndarray, grid: OFDM, head: np.ndarray, period: float) -> Timing:
@@ -199,8 +188,3 @@ def _found(received: np.ndarray, grid: OFDM, head: np.ndarray, period: float) ->
 
 def _series(received: np.ndarray) -> Series:
     return Series(Array.of(received))
-
-
-def _mask(grid: OFDM, symbols: int) -> np.ndarray:
-    shape = symbols, len(grid.carriers)
-    return np.zeros(shape, bool) if grid.pilots is None else np.resize(grid.pilots, shape)

@@ -39,7 +39,7 @@ def gain_steps(
     logs = np.log(moments[:, 0].real + 1e-6 * moments[:, 0].real.mean() + 1e-300)
     edges = _changes(logs, np.median(np.abs(np.diff(logs))) / 0.954 + 1e-3)
     means = np.array([stretch.mean(0) for stretch in np.split(moments, edges)])
-    powers = means[:, 0].real + 1e-300
+    powers = means[:, 0].real + 1e-150
     kurtosis = means[:, 1].real / powers**2 / (3 - series.is_complex) - 1
     looks = np.stack([kurtosis, np.abs(means[:, 2]) / powers], 1)
     counts = np.diff([0, *edges, len(logs)])

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import logsumexp
 
 from neuralpolar.backends.kernels import standalone
 from neuralpolar.checks import Config, InputError, flag, real_number, whole_number
@@ -16,8 +15,6 @@ from neuralpolar.links.synchronisation.series import Series
 BLOCK = 256
 # A kernel follows this many symbols at once, in which the clock strays by less than the slack.
 _SYMBOLS_AT_ONCE, _SLACK = 16 * BLOCK, 64
-# A stretch has such odds for a dropout once in 1e9 symbols by chance.
-_DROPOUT_NATS, _LEAST_SPREAD = 21.0, 0.004
 _OPTIONAL = "shift", "shares", "turn", "follows_mixing"
 # The share of what a block shows of a change in the mixing that is taken over.
 _MIXING_PACE = 0.5
@@ -261,25 +258,6 @@ def _in_reach(front: FrontEnd, series: Series, lock: Lock, first: int, stop: int
     signal, table, start = series.piece(earliest, latest, lock.period / front.step, lock.mixing)
     numbers = lock.time - start, lock.period, lock.phase, lock.frequency, lock.gain, lock.blocks
     return front.for_kernels, signal, table, np.array([*numbers, *lock.covariance]), start
-
-
-def activity(front: FrontEnd, z: np.ndarray) -> np.ndarray:
-    """How much the best stream changes at each symbol. Without a signal its mean is below one."""
-    return standalone.tracking.activity(front.for_kernels.noise, np.array(z, complex, order="C"))
-
-
-def is_dropped(front: FrontEnd, z: np.ndarray) -> np.ndarray:
-    """The symbols in a stretch that is far likelier to be noise alone than to hold the points."""
-    spread = np.maximum(front.noise, _LEAST_SPREAD) * (1 if front.has_carrier else 2)
-    distances = np.abs(z[..., None] - front.points) ** 2 / spread[:, None]
-    heard = logsumexp(-distances, 2) - np.log(front.points.shape[1])
-    # No single symbol may decide, since noise can have heavy tails.
-    odds = (-(np.abs(z) ** 2) / spread - heard).sum(1).clip(-_DROPOUT_NATS / 4, _DROPOUT_NATS / 4)
-    sums = np.r_[0, odds.cumsum()]
-    # The odds of the best stretch that ends with each symbol, and of the best that starts with it.
-    ending = sums[1:] - np.minimum.accumulate(sums)[:-1]
-    starting = np.maximum.accumulate(sums[::-1])[::-1][1:] - sums[:-1]
-    return (ending + starting - odds > _DROPOUT_NATS) & (ending > 0) & (starting > 0)
 
 
 def agrees(front: FrontEnd, z: np.ndarray, known: np.ndarray) -> bool:

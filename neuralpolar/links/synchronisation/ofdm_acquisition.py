@@ -8,7 +8,7 @@ from scipy.fft import fft, ifft, next_fast_len
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import hilbert, oaconvolve
 
-from neuralpolar.links.ofdm.grid import OFDM, frequencies, lateness
+from neuralpolar.links.ofdm.grid import OFDM, frequencies, lateness, slopes
 from neuralpolar.links.synchronisation.acquisition import frequency_of, products, tamed
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.arrays import Array
@@ -94,17 +94,17 @@ def _find(series: Series, sent: np.ndarray, period: float) -> tuple[float, bool]
         count = int(min(_SEARCHED + len(sent), (len(series) - start) / period))
         heard = products(_samples(series, start, max(count, 2), period))
         sizes = np.abs(heard)
-        usual = uniform_filter1d(sizes, len(sent)).max() + 1e-300
+        usual = uniform_filter1d(sizes, len(sent)).max() + 1e-30
         heard = heard / np.maximum(usual, sizes / 4)
         heard = np.pad(heard - uniform_filter1d(heard, 1024), len(sent) // 2)
         energies = uniform_filter1d(np.abs(heard) ** 2, len(sent), origin=-(len(sent) // 2))
-        weights = 1 / np.maximum(energies, energies.max() / 1000 + 1e-300)
+        weights = 1 / np.maximum(energies, energies.max() / 1000 + 1e-30)
         trials = []
         for version in (heard, heard.conj())[: 1 + series.is_complex]:
             scores = np.abs(oaconvolve(version, template[::-1].conj(), "valid")) ** 2
             scores *= weights[: len(scores)]
             is_busy = energies[: len(scores)] >= energies.max() / 1000
-            mean = scores[is_busy].mean() + 1e-300 if is_busy.any() else np.inf
+            mean = scores[is_busy].mean() + 1e-30 if is_busy.any() else np.inf
             trials.append(scores / mean)
         scores = max(trials, key=np.max)
         if scores.max() > _SURE:
@@ -181,13 +181,13 @@ def ramp(grid: OFDM, values: np.ndarray, most: float) -> tuple[float, complex]:
     bins, spectrum = frequencies(grid), np.zeros(8 * grid.fft_size, complex)
     spectrum[bins], delays = values, np.fft.fftfreq(len(spectrum), 1 / grid.fft_size)
     delay = delays[np.argmax(np.abs(ifft(spectrum)) * (np.abs(delays) <= most))]
-    slopes = 2 * np.pi * (bins - bins.mean()) / grid.fft_size
+    offsets = slopes(grid) - slopes(grid).mean()
     for _ in range(2 * (most > 0)):  # Newton's steps between the delays that were tried
-        turned = values * np.exp(1j * delay * slopes)
+        turned = values * np.exp(1j * delay * offsets)
         turned *= turned.sum().conj()
-        curvature = max(turned.real @ slopes**2, 1e-300)
-        delay -= np.clip(turned.imag @ slopes / curvature, -1 / 8, 1 / 8)
-    return float(delay), values @ np.exp(1j * delay * slopes)
+        curvature = max(turned.real @ offsets**2, 1e-300)
+        delay -= np.clip(turned.imag @ offsets / curvature, -1 / 8, 1 / 8)
+    return float(delay), values @ np.exp(1j * delay * offsets)
 
 
 def drift(grid: OFDM, gains: np.ndarray, most: float = 2) -> tuple[float, float]:
@@ -195,16 +195,18 @@ def drift(grid: OFDM, gains: np.ndarray, most: float = 2) -> tuple[float, float]
 
     Each is compared with ever later ones on the same carrier, so echoes make no difference.
     """
-    bins, late, turn, first = frequencies(grid), 0.0, 0.0, 0.0
-    slopes, powers = 2 * np.pi * bins / grid.fft_size, np.mean(np.abs(gains) ** 2, 0)
+    late, turn, first, powers = 0.0, 0.0, 0.0, np.mean(np.abs(gains) ** 2, 0)
     gains = gains / np.sqrt(powers + np.median(powers) + 1e-300)
     for lag in (4**i for i in range(6) if 4**i <= max(len(gains) / 2, min(1, len(gains) - 1))):
         products = (gains[lag:] * gains[:-lag].conj()).mean(0)
-        delay, total = ramp(grid, products * np.exp(1j * lag * (late * slopes - turn)), most)
+        delay, total = ramp(grid, products * np.exp(1j * lag * (late * slopes(grid) - turn)), most)
         first = first or abs(total)
         if lag > 1 and (abs(total) < 0.7 * first or abs(np.angle(total)) > 1):  # the link fades
             break
-        late, turn = late + delay / lag, turn + (np.angle(total) + delay * slopes.mean()) / lag
+        late, turn = (
+            late + delay / lag,
+            turn + (np.angle(total) + delay * slopes(grid).mean()) / lag,
+        )
     return late, float(turn)
 
 

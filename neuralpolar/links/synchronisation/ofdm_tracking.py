@@ -5,14 +5,13 @@ the second order. Which loop gains suit the link is tried out on the known symbo
 """
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 import torch
 
-from neuralpolar.links.ofdm.grid import OFDM, frequencies
+from neuralpolar.links.ofdm.grid import OFDM, slopes
 from neuralpolar.links.ofdm.loading import Alphabet
 from neuralpolar.links.ofdm.prior import stationary_shapes
 from neuralpolar.links.synchronisation.ofdm_acquisition import (
@@ -55,7 +54,7 @@ class _Loops:
     """One tracker for each pair of a speed and a loop gain, side by side."""
 
     def __init__(self, grid: OFDM, gains: np.ndarray, settings: list[tuple[float, float]]) -> None:
-        self.slopes = _slopes(grid)
+        self.slopes = slopes(grid)
         self.mean = gains.mean(0)
         shapes, powers, self.noise = stationary_shapes(torch.from_numpy(gains))
         self.shapes = shapes.numpy()
@@ -125,6 +124,49 @@ def _tuned(
     return loops
 
 
+class _Reader:
+    """The bins from symbol number `first` on, from raw samples or as they are given."""
+
+    def __init__(
+        self, source: Timing | np.ndarray, grid: OFDM, first: int, known: np.ndarray
+    ) -> None:
+        self.grid, self.first, self.timing = grid, first, None
+        if isinstance(source, Timing):
+            self.timing = replace(source).move(first)
+        else:
+            late, turn = drift(grid, source[: len(known)] * known.conj())
+            times = np.arange(len(source))[:, None]
+            self.bins = source * np.exp(1j * times * (late * slopes(grid) - turn))
+        self.unit = np.ones(1)
+        head, known = self(0, min(len(known), _TRIED)), known[:_TRIED]
+        # Without their mean delay, the gains stay smooth across a gap between the carriers.
+        delay = np.median(mean_delays(grid, head * known.conj() / (np.abs(known) ** 2 + 0.2)))
+        self.unit = (np.mean(np.abs(head) ** 2) ** 0.5 + 1e-300) * np.exp(
+            -1j * delay * slopes(grid)
+        )
+
+    def __call__(self, start: int, count: int) -> np.ndarray:
+        if self.timing:
+            return self.timing.bins(self.first + start, count) / self.unit
+        return self.bins[start : start + count] / self.unit
+
+    def relock(self, loops: _Loops, sent: np.ndarray, start: int, is_searched: bool) -> None:
+        """Find the rows of x from `start` on, and set the delay and the phase by the first few."""
+        timing, row = self.timing, self.first + start
+        if timing and is_searched:
+            match = acquire(timing.series, self.grid, sent, timing.period, row)
+            timing.time = match.move(timing.k).time if match else timing.time
+        due = loops.gains * sent[row : row + _SURELY_LOST]
+        for _ in range(2):
+            turns = np.exp(1j * (loops.delay[0] * loops.slopes - loops.phase[0]))
+            matches = (self(start, len(due)) * due.conj() * turns).sum(0)
+            late, total = ramp(self.grid, matches, self.grid.fft_size / 2)
+            loops.phase = loops.phase + np.angle(total) + late * loops.slopes.mean()
+            loops.delay = loops.delay + late
+            if timing:
+                _take_over(timing, loops)
+
+
 def track(
     source: Timing | np.ndarray,
     grid: OFDM,
@@ -139,29 +181,14 @@ def track(
     `known` has what was sent, or zero. Its first `trained` rows are known in full. `sent` is all of
     x, from number 0 on. It only tells where the lock is lost, and regains it.
     """
-    timing, slopes = (
-        replace(source).move(first) if isinstance(source, Timing) else None,
-        _slopes(grid),
-    )
-    if isinstance(source, np.ndarray):
-        late, turn = drift(grid, source[:trained] * known[:trained].conj())
-        source = source * np.exp(1j * np.arange(len(source))[:, None] * (late * slopes - turn))
-
-    def read(start: int, count: int) -> np.ndarray:
-        return timing.bins(first + start, count) if timing else source[start : start + count]  # type: ignore[index]
-
-    head = read(0, count := min(trained, _TRIED))
-    unit = np.sqrt(np.mean(np.abs(head) ** 2)) + 1e-300
-    # Without their mean delay, the gains stay smooth across a gap between the carriers.
-    delay = mean_delays(grid, head * known[:count].conj() / (np.abs(known[:count]) ** 2 + 0.2))
-    unit = unit * np.exp(-1j * np.median(delay) * slopes)
-    loops = _tuned(grid, head / unit, known[:count], alphabet, first)
+    read, count = _Reader(source, grid, first, known[:trained]), min(trained, _TRIED)
+    loops, timing = _tuned(grid, read(0, count), known[:count], alphabet, first), read.timing
     bins, gains = np.zeros((2, *known.shape), np.complex64)
     (times, phases, fits), centre, steering = np.zeros((3, len(known))), 0.0, 0.0
     is_lost, failures = np.zeros(len(known), bool), 0
     for start in range(0, len(known), _BLOCK):
         rows, before = range(start, stop := min(start + _BLOCK, len(known))), copy.copy(loops)
-        for row, y in zip(rows, read(start, len(rows)) / unit, strict=True):
+        for row, y in zip(rows, read(start, len(rows)), strict=True):
             shares = alphabet.shares_at(first + row)
             bins[row], gains[row], _ = loops.step(y, known[row], alphabet.points, shares)
             times[row], phases[row] = loops.delay.item(), loops.phase.item()
@@ -169,19 +196,17 @@ def track(
                 timing.move(first + row)
                 times[row], phases[row] = times[row] + timing.time, phases[row] + timing.phase
         if sent is not None:
-            fits[rows] = _fits(bins[rows], gains[rows] * sent[first + start : first + stop])
+            due = gains[rows] * sent[first + start : first + stop]
+            sizes = np.linalg.norm(bins[rows], axis=1) * np.linalg.norm(due, axis=1)
+            fits[rows] = (bins[rows] * due.conj()).sum(1).real / (sizes + 1e-30)
             usual = np.median(fits[: min(stop, count)])
-            is_wrong = (fits[rows] < usual / 2) & (usual > 4 / len(slopes) ** 0.5)
+            is_wrong = (fits[rows] < usual / 2) & (usual > 4 / len(grid.carriers) ** 0.5)
             is_lost[rows] = failures and np.logical_or.accumulate(is_wrong[::-1])[::-1]
             if failures := (failures + 1) * bool(start and is_wrong[-_SURELY_LOST:].all()):
                 is_lost[start - _SURELY_LOST : stop], loops = True, before
-                ahead = sent[: first + stop + _SEARCHED * failures]
-                if len(ahead) > first + stop and stop < len(known):
-                    if timing and failures.bit_count() == 1:
-                        match = acquire(timing.series, grid, ahead, timing.period, first + stop)
-                        timing.time = match.move(timing.k).time if match else timing.time
-                    due = loops.gains * ahead[first + stop :][: min(4, len(known) - stop)]
-                    _relock(grid, timing, loops, lambda: read(stop, len(due)) / unit * due.conj())  # noqa: B023
+                if stop < len(known):
+                    ahead = sent[: first + min(len(known), stop + _SEARCHED * failures)]
+                    read.relock(loops, ahead, stop, failures.bit_count() == 1)
                 continue
         if not timing:
             continue
@@ -197,30 +222,6 @@ def track(
     noise = min(loops.noise, loops.variance)
     error = max(loops.variance - noise, noise / 50)
     return Tracked(bins, gains, noise, error, times, phases, is_lost)
-
-
-def _slopes(grid: OFDM) -> np.ndarray:
-    """The phase by which a sample's delay turns each carrier."""
-    return 2 * np.pi * frequencies(grid) / grid.fft_size
-
-
-def _fits(bins: np.ndarray, due: np.ndarray) -> np.ndarray:
-    """Each row's correlation with what it should be."""
-    sizes = np.linalg.norm(bins, axis=1) * np.linalg.norm(due, axis=1)
-    return (bins * due.conj()).sum(1).real / (sizes + 1e-30)
-
-
-def _relock(
-    grid: OFDM, timing: Timing | None, loops: _Loops, matches: Callable[[], np.ndarray]
-) -> None:
-    """Set the delay and the phase so that the next symbols, over what they should be, are real."""
-    for _ in range(2):
-        turns = np.exp(1j * (loops.delay[0] * loops.slopes - loops.phase[0]))
-        late, total = ramp(grid, (matches() * turns).sum(0), grid.fft_size / 2)
-        loops.phase = loops.phase + np.angle(total) + late * loops.slopes.mean()
-        loops.delay = loops.delay + late
-        if timing:
-            _take_over(timing, loops)
 
 
 def _take_over(timing: Timing, loops: _Loops) -> None:

@@ -15,7 +15,6 @@ from neuralpolar.links.synchronisation.front_end import (
     FrontEnd,
     Lock,
     Tracks,
-    activity,
     advance,
     agrees,
     equalised,
@@ -85,7 +84,7 @@ class Tracker:
         if self.front.follows_mixing:
             self.tracks.mixings = np.tile(mixing_of(self.front, lock), (len(self.tracks), 1, 1))
         is_inside = self._follow_bursts(lock) if self.pattern.anchor else self._follow(lock)
-        self._keep_runs()
+        self._keep_quiet(is_inside)
         is_followed = self.is_followed & is_inside & ~maximum_filter1d(self.is_astray, 2 * _MARGIN)
         return Trace(self.first, self.tracks, is_followed, self.period, self.pattern.burst)
 
@@ -116,7 +115,6 @@ class Tracker:
                 lock.k = held + BLOCK  # x may go on after a long gap
         times = self.tracks.times
         is_inside = (times > -0.5) & (times + lock.period < len(self.series) + 0.5)
-        self._keep_ends(np.flatnonzero(is_inside))
         self.period = lock.period
         return is_inside
 
@@ -136,34 +134,19 @@ class Tracker:
                     self._step(lock, count, 1)
         within = self.tracks.times - (self.first + np.arange(len(self.tracks))) // size * row
         is_inside = (within > -0.5) & (within + lock.period < row + 0.5)
-        for rows in np.split(np.arange(len(within)), range(-self.first % size, len(within), size)):
-            self._keep_ends(rows[is_inside[rows]])
         self.period = lock.period
         return is_inside
 
-    def _keep_ends(self, inside: np.ndarray) -> None:
-        """Unmark the fades at the ends, which are only the silence beyond a recording or burst."""
-        for end in (inside[:BLOCK], inside[::-1][:BLOCK]) if len(inside) > BLOCK // 2 else ():
-            if activity(self.front, self.tracks.z[end[: BLOCK // 4]]).mean() > 1:
-                end = end[np.logical_and.accumulate(self.tracks.is_faded[end])]
-                self.is_followed[end] |= self.tracks.is_faded[end]
-                self.tracks.is_faded[end] = False
-
-    def _keep_runs(self) -> None:
-        """Unmark runs of one symbol. They change as little as silence, but lie on a point."""
+    def _keep_quiet(self, is_inside: np.ndarray) -> None:
+        """Unmark the fades that hold x all the same: runs of one symbol, and a signal's ends."""
         if self.is_aided:  # while the front end is rough, a lost signal may look like that too
             return
         front, tracks = self.front, self.tracks
-        stream = front.noise.argmin()
-        edges = np.flatnonzero(np.diff(tracks.is_faded, prepend=0, append=0))
-        points, noise = front.points[stream], max(front.noise[stream], 1e-4)
+        edges = np.flatnonzero(np.diff(tracks.is_faded & is_inside, prepend=0, append=0))
         for start, stop in edges.reshape(-1, 2):
-            z = tracks.z[start : min(stop, start + 2**12), stream]
-            distances = np.abs(z[:, None] - points)
-            errors = distances.min(1) ** 2
-            is_run = np.diff(distances.argmin(1)).astype(bool).sum() < len(z) / 4
-            is_noisy = np.median(np.abs(np.diff(z, append=z[0])) ** 2) > front.noise[stream] / 20
-            if is_run and is_noisy and errors.mean() < 2.5 * noise < np.median(np.abs(z) ** 2):
+            sent = self.pattern.sent(front.points, self.first + start, stop - start)
+            errors, powers = (np.abs(z) ** 2 for z in (tracks.z[start:stop] - sent, sent))
+            if errors.mean() < min(powers.mean() / 2, 2.5 * front.noise.mean() + 0.05):
                 self.is_followed[start:stop], tracks.is_faded[start:stop] = True, False
 
     def _known(self, start: int, count: int) -> np.ndarray:

@@ -130,7 +130,7 @@ def _power(z: complex) -> float:
     return z.real**2 + z.imag**2
 
 
-@kernel
+@routine
 def activity(noise: np.ndarray, z: np.ndarray) -> np.ndarray:
     """How much the best stream changes at each symbol. Without a signal its mean is below one."""
     best, changes = noise.argmin(), np.empty(len(z))
