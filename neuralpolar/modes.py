@@ -29,6 +29,7 @@ class Mode(NamedTuple):
         constants: The device's copies of host tensors, since a CUDA graph can hold no copy.
         window_kernel: A back end's replacement for `EmbeddingNetwork.of_windows`.
         subgraph_caller: Makes each call of a `repeated` function while a decoder is exported.
+        recorder: Makes each call of a `fused` function while a native library is recorded.
     """
 
     kernels: bool = True
@@ -39,6 +40,7 @@ class Mode(NamedTuple):
     constants: dict[Hashable, Tensor] | None = None
     window_kernel: Callable[..., Tensor] | None = None
     subgraph_caller: Callable[..., object] | None = None
+    recorder: Callable[..., object] | None = None
 
 
 _MODE = ContextVar("mode", default=Mode())  # noqa: B039
@@ -65,7 +67,7 @@ def is_traced() -> bool:
 
     So traced code takes ``y.shape[0]``, which may be a symbol, and not ``len(y)``.
     """
-    return torch.compiler.is_compiling()
+    return torch.compiler.is_compiling() or current_mode().recorder is not None
 
 
 def is_exported() -> bool:
@@ -102,3 +104,14 @@ def repeated(free_axes: int = 0) -> Callable[[_Function], _Function]:
         return cast(_Function, called)
 
     return marked
+
+
+def fused(function: _Function) -> _Function:
+    """Mark a function for which a native library has a kernel, in place of its operations."""
+
+    @wraps(function)
+    def called(*args: Any) -> Any:
+        recorder = current_mode().recorder if is_exported() else None
+        return recorder(called, *args) if recorder else function(*args)
+
+    return cast(_Function, called)

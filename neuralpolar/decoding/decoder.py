@@ -19,7 +19,7 @@ from neuralpolar.decoding import operator
 from neuralpolar.decoding.equalising import bitwise, check_traceable, equalise
 from neuralpolar.decoding.silence import check_soft, is_informative
 from neuralpolar.decoding.soft import Paths, Soft, SoftList, SoftStage, whole_list
-from neuralpolar.decoding.walker import BITS_ON_A_GPU, AdaptiveList, Walker, blank_decisions
+from neuralpolar.decoding.walker import BITS_ON_A_GPU, AdaptiveList, Direct, Walker, blank_decisions
 from neuralpolar.devices import CPU, Batches, moved
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.models.base import Model, check_model, output_rows
@@ -71,6 +71,7 @@ class Decoder(nn.Module):
     """
 
     _has_seen_outputs = False
+    _direct: Direct | None = None
     _composed: dict[Receiver | None, tuple[Stage, SoftStage]]
 
     def __init__(
@@ -117,6 +118,8 @@ class Decoder(nn.Module):
         """
         if torch.compiler.is_dynamo_compiling():
             return operator.call(self._handle, y, frozen, False)[0]
+        if frozen is None and self._direct and (message := self._direct(y)) is not None:
+            return message
         return self._decode(y, frozen, False).message
 
     def checked(self, y: TensorLike, frozen: TensorLike | None = None) -> Decoded:
@@ -177,6 +180,8 @@ class Decoder(nn.Module):
         walker = Walker(self.code, self.model, self.backend, self.crc_paths, self.backends_used)
         size = self.list_size
         decide = AdaptiveList(walker, size) if self.adaptive else walker.stage(size)
+        if self._has_seen_outputs and not self.adaptive and self.backend in ("auto", "numba"):
+            self._direct = Direct(walker, size)
         return decide, SoftList(walker, decide, size)
 
     @untraced
@@ -268,7 +273,7 @@ class Decoder(nn.Module):
     def __setattr__(self, name: str, value: Tensor | nn.Module) -> None:
         super().__setattr__(name, value)
         if not name.startswith("_") and name != "training":
-            self._composed = {}
+            self._composed, self._direct = {}, None
         if name in ("code", "model"):
             self._handle = operator.register(self)
 
@@ -278,7 +283,7 @@ class Decoder(nn.Module):
 
     def __getstate__(self) -> Config:
         """Compiled programs belong to their process and their weights."""
-        return super().__getstate__() | {"_composed": {}}
+        return super().__getstate__() | {"_composed": {}, "_direct": None}
 
 
 @dataclass(frozen=True)

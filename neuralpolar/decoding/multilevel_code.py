@@ -126,12 +126,12 @@ class MultilevelCode(PolarCode):
         check = self.crc.checksum(messages) ^ mask if self.crc else mask
         order = torch.from_numpy(np.argsort([*self.info_set, *frozen_set]))
         fixed = torch.cat([messages, check, values], 1)[:, moved(order, messages.device)]
-        table = torch.from_numpy(np.tile(self.levels.cost_logits, self.levels.axes)).float()
-        y = moved(table, messages.device).expand(len(messages), self.n // self.levels.width, -1)
-        return _search(self._shaper, self.shaping_paths, backend)(y, fixed).message
+        y = moved(shaping_costs(self), messages.device).expand(len(messages), -1, -1)
+        return _search(self.shaper, self.shaping_paths, backend)(y, fixed).message
 
     @cached_property
-    def _shaper(self) -> "MultilevelCode":
+    def shaper(self) -> "MultilevelCode":
+        """The code whose message is this one's shaping bits."""
         form: Any = {"matching": self.matching, "interleaver": self.interleaver}
         form["convolution"] = self.convolution and oct(self.convolution)
         return MultilevelCode(self.n, self.shaping_set, self.levels, **form)
@@ -183,6 +183,16 @@ class MultilevelCode(PolarCode):
         return super().__repr__().replace("Polar", "Multilevel")[:-1] + shaping + ")"
 
 
+def shaping_costs(code: MultilevelCode) -> Tensor:
+    """The outputs, for one frame, that the `shaping_walker` decodes."""
+    table = torch.from_numpy(np.tile(code.levels.cost_logits, code.levels.axes)).float()
+    return table.expand(1, code.n // code.levels.width, -1)
+
+
+def shaping_walker(shaper: MultilevelCode, backend: str) -> Walker:
+    return Walker(shaper, Tables(shaper.levels, "minsum"), backend, None, set())
+
+
 @lru_cache(maxsize=4)
 def _search(shaper: MultilevelCode, paths: int, backend: str) -> Stage:
-    return Walker(shaper, Tables(shaper.levels, "minsum"), backend, None, set()).stage(paths)
+    return shaping_walker(shaper, backend).stage(paths)

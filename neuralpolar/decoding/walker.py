@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import partial
-from typing import cast
+from functools import cached_property, partial
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,9 +14,10 @@ from neuralpolar.backends.interface import Executable, Policy, Shaping, decoding
 from neuralpolar.backends.program.program import SpecialNode
 from neuralpolar.backends.tensor.decoder import Listed, TensorDecoder
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of
-from neuralpolar.codes.polar import PolarCode, matching_of
+from neuralpolar.codes.polar import PolarCode, matching_of, placement_of
 from neuralpolar.decoding.equalising import bitwise
 from neuralpolar.decoding.shaped_code import ShapedCode
+from neuralpolar.devices import CPU
 from neuralpolar.models.base import Model, Part
 from neuralpolar.models.matched import matched
 from neuralpolar.models.shaped import for_process
@@ -128,12 +130,51 @@ def blank_decisions(k: int, y: Tensor) -> Decisions:
     return Decisions(message, torch.empty(y.shape[0], dtype=torch.bool, device=y.device), y)
 
 
+class Direct:
+    """Takes logits straight to the CPU's kernel, if the walk is all that there is to do.
+
+    A decoder's checks and stages cost twenty times as much as decoding one such frame.
+    """
+
+    def __init__(self, walker: Walker, list_size: int) -> None:
+        self.walker, self.list_size, self.spec = walker, list_size, walker.model.node_spec()
+        is_bare = walker.mother is walker.model and not (
+            walker.code.wrapping or walker.code.process
+        )
+        self.applies = bool(is_bare and self.spec and self.spec.reads_outputs)
+        self.frozen = placement_of(walker.code, CPU).frozen.numpy()
+
+    def __call__(self, y: object) -> Tensor | None:
+        """The messages, or None if anything about y or the model needs a closer look."""
+        model, n = self.walker.model, self.walker.code.n
+        if type(y) is Tensor and y.is_cpu and not torch.jit.is_tracing():
+            y = y.numpy(force=True) if y.dtype in (torch.float32, torch.int8) else None
+        if type(y) is not np.ndarray or y.shape[-1:] != (n,) or not y.flags.carray:
+            return None
+        if not (self.applies and model.is_on_host and model.node_spec() == self.spec):
+            return None
+        if (
+            messages := self._kernel and self._kernel.at_once(y.reshape(-1, n), self.frozen)
+        ) is None:
+            return None
+        self.walker.backends_used.add("numba")
+        return torch.from_numpy(messages.reshape(*y.shape[:-1], messages.shape[1]))
+
+    @cached_property
+    def _kernel(self) -> Any:
+        executable = self.walker.executable("auto", self.walker.model, self.list_size, CPU)
+        return executable if executable.backend == "numba" else None
+
+
+def doubled_sizes(list_size: int) -> list[int]:
+    return [min(2**power, list_size) for power in range((list_size - 1).bit_length() + 1)]
+
+
 class AdaptiveList:
     """A stage that starts with one path, and doubles the list for the frames that fail the CRC."""
 
     def __init__(self, walker: Walker, list_size: int) -> None:
-        sizes = (min(2**power, list_size) for power in range((list_size - 1).bit_length() + 1))
-        self.first, *self.retries = map(walker.stage, sizes)
+        self.first, *self.retries = map(walker.stage, doubled_sizes(list_size))
         self.length = walker.code.length
         self._compiled: set[tuple[Stage, torch.device]] = set()
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from functools import reduce
 from itertools import product
-from typing import ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from torch.nn.functional import pad, softplus
 
 from neuralpolar.backends.kernels import standalone
 from neuralpolar.channels.layout import Layout
-from neuralpolar.channels.sources import Samples
 from neuralpolar.checks import Config, InputError, flag, whole_number
 from neuralpolar.codes.placement import Stage
 from neuralpolar.codes.polar import PolarCode
@@ -26,6 +25,9 @@ from neuralpolar.tensors import (
     may_use_kernel,
     without_autocast,
 )
+
+if TYPE_CHECKING:
+    from neuralpolar.channels.sources import Samples
 
 MOST_AXES = 8
 # No point is less likely than this, so a wild sample costs a few bits, or says nothing at all.
@@ -119,7 +121,7 @@ class Receiver(KeepsPrecision):
         """The stage that takes raw outputs. A receiver that the code can help wraps `decode`."""
         return decode
 
-    def misfit(self, samples: Samples) -> str | None:
+    def misfit(self, samples: "Samples") -> str | None:
         """What these observations and their sent bits show to be amiss with it, if anything."""
         return None
 

@@ -19,15 +19,15 @@ from neuralpolar.checks import whole_number
 from neuralpolar.devices import moved
 from neuralpolar.equalisers.receiver import label_bits
 from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
-from neuralpolar.modes import is_traced, repeated
-from neuralpolar.tensors import from_anywhere, is_compilable, without_autocast
+from neuralpolar.modes import fused, is_traced, repeated
+from neuralpolar.tensors import from_anywhere, is_compilable, may_use_kernel, without_autocast
 
 MOST_DEPTH = 8
 MOST_REACH = 48
 # No edge is less likely than this, so a wild sample costs a few bits.
-_LEAST_LIKELIHOOD = 1e-7
+LEAST_LIKELIHOOD = 1e-7
 # The square of this is still a normal number.
-_FLOOR = 1e-18
+FLOOR = 1e-18
 
 
 @dataclass(frozen=True)
@@ -42,28 +42,23 @@ class Chain:
     states: Tensor
     bits: Tensor
 
-    def lumped(self, count: int) -> Tensor:
+    def lumped(self, count: int, gains: Tensor | None = None) -> Tensor:
         """Log sections ``[frames, n, 2, count, count]`` of a chain with fewer states.
 
         Given y, few of the register's states are likely at any one time. Those stay apart, and the
         others share a quarter of the places, by their latest bits. So no word becomes impossible.
+        `gains` ``[frames, n, 2]`` scale each section, and lean it toward a 0.
         """
-        frames, n, size = (states := self.states.permute(2, 0, 1).contiguous()).shape
-        numbers = torch.arange(size, device=self.states.device)
-        shared = size if count == size else max(1, count // 4)
-        places = (numbers * shared // size).repeat(frames, n, 1)
-        if count < size:
-            likeliest = states.topk(count - shared, sorted=False)
-            apart = numbers[shared:count].expand(frames, n, -1)
-            places = places.scatter_(2, likeliest.indices, apart)
-        masses = self.states.new_zeros(frames, n, count).scatter_add_(2, places, states)
-        # Nothing is known of the state that a block starts in, so its first section says it.
-        masses[:, 0] = 1
-        edges = self.bits.permute(3, 0, 1, 2) * (states / masses.gather(2, places))[:, :, None]
-        following = places.roll(-1, 1).unflatten(2, (2, -1, 1))
-        cells = (places.unflatten(2, (1, -1, 2)) * count + following).flatten(3)
-        sums = edges.new_full((frames, n, 2, count**2), _FLOOR).scatter_add_(3, cells, edges)
-        return sums.log_().unflatten(3, (count, count))
+        if gains is not None and gains.requires_grad:
+            return _with_gains(self.lumped(count), gains)
+        plain = self.states.new_tensor([1, 0]).expand(self.states.shape[2], len(self.states), 2)
+        chain = self.states, self.bits, (plain if gains is None else gains).permute(1, 2, 0)
+        if not may_use_kernel(self.states) or self.states.requires_grad:
+            return lumped(*chain, count)
+        if any(part.dtype != torch.float32 for part in chain):
+            return lumped(*chain, count)
+        arrays = [part.numpy() for part in chain]
+        return torch.from_numpy(standalone.lumping.lumped(arrays, count, FLOOR))
 
     def error_logits(self) -> tuple[Tensor, Tensor]:
         """The likelier value of each bit, ``[frames, n]``, and how those decisions may be wrong.
@@ -81,6 +76,33 @@ class Chain:
         conditional = torch.where(earlier[:, None], conditional.flip(1), conditional).flatten(1, 2)
         logits = torch.cat([(one.log() - zero.log())[:, None], conditional], 1)
         return decided.T, torch.where(decided[:, None], -logits, logits).permute(2, 0, 1)
+
+
+@fused
+def lumped(states: Tensor, bits: Tensor, gains: Tensor, count: int) -> Tensor:
+    """`Chain.lumped`, with the frames last in all its tensors."""
+    frames, n, size = (states := states.permute(2, 0, 1).contiguous()).shape
+    numbers = torch.arange(size, device=states.device)
+    shared = size if count == size else max(1, count // 4)
+    places = (numbers * shared // size).repeat(frames, n, 1)
+    if count < size:
+        # At a block's start states tie, and then the first ones stay apart.
+        likeliest = (states * (1 - numbers / 2**20)).topk(count - shared, sorted=False)
+        apart = numbers[shared:count].expand(frames, n, -1)
+        places = places.scatter_(2, likeliest.indices, apart)
+    masses = states.new_zeros(frames, n, count).scatter_add_(2, places, states)
+    # Nothing is known of the state that a block starts in, so its first section says it.
+    masses[:, 0] = 1
+    edges = bits.permute(3, 0, 1, 2) * (states / masses.gather(2, places))[:, :, None]
+    following = places.roll(-1, 1).unflatten(2, (2, -1, 1))
+    cells = (places.unflatten(2, (1, -1, 2)) * count + following).flatten(3)
+    sums = edges.new_full((frames, n, 2, count**2), FLOOR).scatter_add_(3, cells, edges)
+    return _with_gains(sums.log_().unflatten(3, (count, count)), gains.permute(2, 0, 1))
+
+
+def _with_gains(sections: Tensor, gains: Tensor) -> Tensor:
+    trust, lean = gains[..., None, None].chunk(2, 2)
+    return torch.addcmul(torch.cat([lean, -lean], 2), sections.to(gains.dtype), trust)
 
 
 class Shortener(Scaled):
@@ -133,12 +155,18 @@ class Shortener(Scaled):
     @from_anywhere
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The sections' logs, the level (+1 or -1) decided for each bit, and what is `shown`."""
+        chain, levels, shown = self.read(y)
+        return chain.lumped(self.states), levels, shown
+
+    @without_autocast()
+    def read(self, y: Tensor) -> tuple[Chain, Tensor, Tensor]:
+        """As a call, but with the chain in place of its sections."""
         decided, error_logits = (chain := self._chain(y)).error_logits()
         levels = 1 - 2 * decided.to(error_logits.dtype)
         by_bit = torch.cat([levels[..., None], (error_logits / 4).asinh()], 2)
         decisions = by_bit.reshape(*y.shape[:2], -1)
         shown = torch.cat([self.scaled(y, decisions.dtype), decisions], 2)
-        return chain.lumped(self.states), levels, shown
+        return chain, levels, shown
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
@@ -149,15 +177,24 @@ class Shortener(Scaled):
         other.to(self.moments.device).load_state_dict(self.state_dict())
         return other
 
+    def expected(self, x: Tensor) -> Tensor:
+        """``[frames, symbols, real values]``: the mean outputs for these bits, were they linear."""
+        bits, span = self.layout.bits_per_symbol, self.before + self.after + 1
+        levels = pad(1.0 - 2 * x, (0, -x.shape[1] % bits)).unflatten(1, (-1, bits)).mT
+        responses = self.moments[-bits:, 1 : 1 + span * self.layout.real_values].float()
+        taps = responses.unflatten(1, (span, -1)).flip(1).permute(2, 0, 1)
+        values = conv1d(pad(levels, (self.after, self.before)), taps).mT
+        return (values * self.scale + self.mean).float()
+
     def _chain(self, y: Tensor) -> Chain:
         centres, feedback, noise = self._regressed(y)
         levels = 1 - 2 * label_bits(self.depth, y.device).T.to(noise.dtype)
         heads, tails = feedback[:, : self.depth] @ levels, feedback[:, self.depth :]
         terms = centres, heads, tails, (2 * noise).rsqrt()
         if not is_compilable(y) or centres.requires_grad or centres.dtype != torch.float32:
-            return _search(*terms)
+            return Chain(*search(*terms))
         inputs = [term.numpy() for term in terms]
-        arrays = standalone.equalising.search(inputs, _LEAST_LIKELIHOOD, _FLOOR)
+        arrays = standalone.equalising.search(inputs, LEAST_LIKELIHOOD, FLOOR)
         return Chain(*map(torch.from_numpy, arrays))
 
     def _regressed(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -203,8 +240,9 @@ class Shortener(Scaled):
         return solved if is_traced() else self._solved.setdefault(key, solved)
 
 
-def _search(centres: Tensor, heads: Tensor, tails: Tensor, scales: Tensor) -> Chain:
-    """The forward-backward algorithm.
+@fused
+def search(centres: Tensor, heads: Tensor, tails: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
+    """The forward-backward algorithm, which gives the fields of a `Chain`.
 
     Args:
         centres: ``[n, frames]``, what the outputs predict of each bit's level.
@@ -225,7 +263,7 @@ def _search(centres: Tensor, heads: Tensor, tails: Tensor, scales: Tensor) -> Ch
         backward.append(weights)
     totals = (weights := torch.stack(backward[::-1])).sum(1)
     states = _scaled(torch.stack(forward[:-1]) * _scaled(totals, 1), 1)
-    return Chain(states, (weights / totals[:, None]).clamp(min=_FLOOR))
+    return states, (weights / totals[:, None]).clamp(min=FLOOR)
 
 
 @repeated()
@@ -236,7 +274,7 @@ def _forward_step(
     levels = 1 - 2 * torch.arange(2, device=centre.device)[:, None, None]
     echoes = torch.tensordot(tail, older, 1) if len(older) else 0
     residuals = (centre + head[:, None] + echoes - levels) * scale
-    likelihoods = residuals.square().clamp(max=40).neg().exp() + _LEAST_LIKELIHOOD
+    likelihoods = residuals.square().clamp(max=40).neg().exp() + LEAST_LIKELIHOOD
     dropping_zero, dropping_one = (likelihoods * state).unflatten(1, (-1, 2)).unbind(2)
     total = dropping_zero + dropping_one
     if len(older):
@@ -253,4 +291,4 @@ def _backward_step(likelihoods: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _scaled(weights: Tensor, axis: int = 0) -> Tensor:
-    return (weights / weights.sum(axis, keepdim=True)).clamp(min=_FLOOR)
+    return (weights / weights.sum(axis, keepdim=True)).clamp(min=FLOOR)

@@ -120,6 +120,11 @@ class Model(nn.Module, ABC):
         """The conventional receiver whose observations `embed` takes as well as raw outputs."""
         return None
 
+    @property
+    def is_on_host(self) -> bool:
+        """Whether a model without weights has not been moved to a GPU."""
+        return cast(Tensor, self._buffers["_whereabouts"]).is_cpu
+
     def receiver_corrections(self, observations: Tensor) -> Tensor | None:
         """What a network adds to those observations, in the form that `Receiver.logits` takes."""
         return None
@@ -196,8 +201,10 @@ def with_parts(model: _Model, **modules: nn.Module) -> _Model:
 
 def behaves_as(model: Model, kind: type, functions: Sequence[str]) -> bool:
     """Whether neither a subclass nor the instance replaces any of that kind's arithmetic."""
-    inherits = (getattr(type(model), name) is getattr(kind, name) for name in functions)
-    return vars(model).keys().isdisjoint(functions) and (type(model) is kind or all(inherits))
+    return vars(model).keys().isdisjoint(functions) and (
+        type(model) is kind
+        or all(getattr(type(model), name) is getattr(kind, name) for name in functions)
+    )
 
 
 def checked_outputs(model: Model, values: TensorLike, n: int) -> tuple[Tensor, torch.Size]:

@@ -20,7 +20,7 @@ from neuralpolar.codes.wrapping import Wrapping
 from neuralpolar.devices import precision
 from neuralpolar.models import base
 from neuralpolar.models.base import Model, Part
-from neuralpolar.models.nodes import LogitNodes
+from neuralpolar.models.nodes import LogitNodes, steps_as_logits
 from neuralpolar.modes import is_traced
 from neuralpolar.tensors import from_anywhere
 
@@ -40,8 +40,8 @@ class LLR(Model):
 
     Args:
         check_node: "exact" (box-plus), "minsum", or "minsum8", which is min-sum in 8-bit integers:
-            it rounds logits to eighths, and saturates at 127 of those. Min-sum also uses the
-            max-log path metric.
+            it rounds logits to eighths, saturates at 127 of those, and takes int8 as a count of
+            them. Min-sum also uses the max-log path metric.
         channel: Turns outputs into logits. Without it, y must hold the logits themselves.
         process: Independent input bits with a bias, whose logit is added to the channel's.
         positive_means: The bit that a positive y favours. 0 takes LLRs, log P(0) / P(1), as AFF3CT
@@ -90,6 +90,8 @@ class LLR(Model):
         return logits + math.log(one / zero)
 
     def channel_logits(self, y: Tensor, wide: bool) -> Tensor:
+        if self.is_rounded and self.channel is None and y.dtype == torch.int8:
+            y = steps_as_logits(y)
         y = with_precision(y, precision(wide, y))
         if self.channel is None:
             return y if self.positive_means else -y
@@ -145,7 +147,8 @@ class LLR(Model):
             return None if self.is_rounded else LogitNodes(self.embed, rule=self.rule)
         if self.process is None and base.behaves_as(self, LLR, ("logits", "channel_logits")):
             if (channel := self.channel) is None:
-                return LogitNodes(gain=2.0 * self.positive_means - 1, rule=self.rule)
+                inputs = steps_as_logits if self.is_rounded else Tensor.float
+                return LogitNodes(inputs, 2.0 * self.positive_means - 1, self.rule)
             if isinstance(channel, LinearLogits) and type(channel).logits is LinearLogits.logits:
                 return LogitNodes(gain=channel.gain, rule=self.rule)
         return LogitNodes(self.logits, rule=self.rule)

@@ -80,11 +80,10 @@ class NeuralTrellis(TrellisModel, LearnedModel):
     def log_sections(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         if self.shortener:
             # The network says how far to trust each section, and which way to lean.
-            sections, levels, shown = self.shortener(y)
-            trust, lean = self.reader(shown).to(dtype)[..., None, None].chunk(2, 2)
-            lean = lean * levels.to(dtype)[..., None, None, None]
-            offsets = torch.cat([lean, -lean], 2)
-            return torch.addcmul(offsets, sections.to(dtype), 2 * trust.sigmoid())
+            chain, levels, shown = self.shortener.read(y)
+            trust, lean = self.reader(shown).to(dtype).unbind(2)
+            gains = torch.stack([2 * trust.sigmoid(), lean * levels.to(dtype)], 2)
+            return chain.lumped(self.shortener.states, gains)
         features, logits = self._features(y)
         sections = features.to(dtype).unflatten(-1, (2, self.latent, self.latent))
         if self.process and self.process.start is not None:

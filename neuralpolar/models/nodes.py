@@ -6,14 +6,23 @@ moved. Equal specs can share a compiled kernel.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import STEPS_IN_A_LOGIT
 from neuralpolar.codes.matching import Matching
-from neuralpolar.models.perceptron import Perceptron
+
+if TYPE_CHECKING:
+    from neuralpolar.models.perceptron import Perceptron
 
 EPSILON = 1e-6  # added to an embedding's mean square before it is normalised
+
+
+def steps_as_logits(y: Tensor) -> Tensor:
+    """The input of 8-bit min-sum in floats. A tensor of int8 counts its steps."""
+    return y / STEPS_IN_A_LOGIT if y.dtype == torch.int8 else y.float()
 
 
 class NodeSpec:
@@ -42,8 +51,13 @@ class NodeSpec:
 
     @property
     def reads_outputs(self) -> bool:
-        """Whether a kernel can take y as it is."""
-        return bool(self.rule) and self.inputs is Tensor.float
+        """Whether a kernel can take y as it is, if that is float32."""
+        return bool(self.rule) and self.inputs in (Tensor.float, steps_as_logits)
+
+    @property
+    def int8_unit(self) -> float:
+        """The output that an int8 of 1 stands for."""
+        return 1 / STEPS_IN_A_LOGIT if self.inputs is steps_as_logits else 1.0
 
 
 @dataclass(frozen=True)
@@ -80,9 +94,9 @@ class NetworkNodes(NodeSpec):
 
     inputs: Callable[[Tensor], tuple[Tensor, Tensor | None]]
     embed: Callable[[Tensor], Tensor]
-    check: Perceptron
-    bit: Perceptron
-    decision: Perceptron
+    check: "Perceptron"
+    bit: "Perceptron"
+    decision: "Perceptron"
     carried: LogitNodes | TrellisNodes | None
     matching: Matching | None = None
     normalises: bool = True

@@ -12,6 +12,7 @@ import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.models.trellis import log_probability
+from neuralpolar.modes import in_mode
 
 ISI = npl.channels.ISI(3)
 
@@ -94,6 +95,22 @@ def test_older_bits_help_a_shallow_register():
 def test_the_kernel_agrees_with_the_tensor_search(shortener, depth, shape):
     own, y = shortener.resized(depth, 2**depth), ISI(bits(*shape), seeded())
     torch.testing.assert_close(own(y)[0].exp(), own(y.double())[0].exp().float(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("states", [1, 2, 4, 8])
+def test_the_kernel_lumps_the_chain_into_the_same_law(shortener, states):
+    x = bits(19, 40)
+    lumping, y = shortener.resized(3, states), ISI(x, seeded())
+    with in_mode(model_kernels=True):
+        compiled = lumping(y)[0]
+    ours, theirs = (log_probability(sections.exp(), x) for sections in (compiled, lumping(y)[0]))
+    torch.testing.assert_close(ours, theirs, atol=2e-3, rtol=1e-3)
+
+
+def test_it_knows_the_mean_outputs(shortener):
+    x = bits(200, 64)
+    noise = (ISI(x, seeded()) - shortener.expected(x)[..., 0])[:, 3:]
+    assert noise.var().item() == pytest.approx(ISI.noise_var, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", ["trellis", "nsc"])

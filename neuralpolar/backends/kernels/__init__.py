@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 LANES = 16
+# Up to here, frames are decoded sooner one by one than side by side.
+FEW_FRAMES = 3
 # Numba would compile a routine a second time for a literal 1.
 ONE: Any = np.intp(1)
 # A shaped code's decoder takes at most this logit out of a posterior, on either path. Posteriors
@@ -18,8 +20,8 @@ SUREST_PRIOR = 15.0
 # otherwise keeps its value.
 CERTAIN_ODDS = 2.0**30
 GIVES_WAY = -1.0
-# With larger matrices, PyTorch's own products are faster than the kernels.
-COMPILED_STATES = 16
+# The kernels take up to `MOST_STATES`. Beyond `COMPILED_STATES`, only a power of two gains by that.
+COMPILED_STATES, MOST_STATES = 16, 32
 COMPILED_UNITS = 256
 # 8-bit min-sum counts a logit in these steps, up to 127 of them.
 STEPS_IN_A_LOGIT = 8

@@ -97,9 +97,9 @@ _INTERNAL: Any = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": Tr
 _INTERNAL["pipeline_class"] = RoutineCompiler
 
 
-def routine(function: Callable) -> Any:
+def routine(function: Callable, **options: Any) -> Any:
     """Compile a function that only other kernels call."""
-    return numba.njit(**_INTERNAL)(function)
+    return numba.njit(**_INTERNAL, **options)(function)
 
 
 def inline(function: Callable) -> Any:

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuralpolar.backends.interface import UnsupportedError
-from neuralpolar.backends.kernels import COMPILED_STATES, COMPILED_UNITS
+from neuralpolar.backends.kernels import (
+    COMPILED_STATES,
+    COMPILED_UNITS,
+    MOST_STATES,
+)
 from neuralpolar.backends.kernels.nodes.dispatch import Nodes
 from neuralpolar.backends.kernels.nodes.llr import LLRNodes
 from neuralpolar.backends.kernels.nodes.network import NetworkNodes, layer_size_for, packed
@@ -17,7 +21,6 @@ from neuralpolar.channels.base import IMPOSSIBLE
 from neuralpolar.models import llr, trellis
 from neuralpolar.models import nodes as specs
 from neuralpolar.models.nodes import EPSILON
-from neuralpolar.models.perceptron import Perceptron
 from neuralpolar.models.prior import Prior
 from neuralpolar.models.strict import StrictTrellis
 
@@ -32,12 +35,15 @@ class NodeTable:
         inputs: Maps outputs to what the kernel's `prepare` turns into embeddings.
         weights: Gives the present ones.
         scratch: The vectors that the node functions need.
+        reads_outputs: As for a `NodeSpec`, like `int8_unit`.
     """
 
     nodes: Nodes
     inputs: Callable[[Tensor], Tensor]
     weights: Callable[[], np.ndarray] = lambda: _NO_WEIGHTS
     scratch: int = 0
+    reads_outputs: bool = False
+    int8_unit: float = 1.0
 
 
 def node_table(spec: specs.NodeSpec) -> NodeTable:
@@ -45,16 +51,18 @@ def node_table(spec: specs.NodeSpec) -> NodeTable:
         case specs.LogitNodes(inputs, gain, rule):
             is_rounded = rule == "minsum8"
             limits = llr.SUREST_ROUNDED if is_rounded else llr.CERTAIN, llr.FAINTEST
-            return NodeTable(LLRNodes(1, rule == "exact", gain, *limits, is_rounded), inputs)
-        case specs.TrellisNodes(states, inputs) if states <= COMPILED_STATES:
+            nodes = LLRNodes(1, rule == "exact", gain, *limits, is_rounded)
+            return NodeTable(
+                nodes, inputs, reads_outputs=spec.reads_outputs, int8_unit=spec.int8_unit
+            )
+        case specs.TrellisNodes(states, inputs) if (
+            states <= COMPILED_STATES or states == MOST_STATES
+        ):
             return NodeTable(_trellis_nodes(states, sums_ends=states > 2), inputs)
-        case specs.NetworkNodes() if spec.matching:
-            raise UnsupportedError("its kernel for nsc needs a length that is a power of two")
         case specs.NetworkNodes() if max(spec.features, spec.check.hidden) <= COMPILED_UNITS:
             return _network_table(spec)
-    raise UnsupportedError(
-        f"its kernels take up to {COMPILED_STATES} states, or {COMPILED_UNITS} units in a layer"
-    )
+    limit = f"1 to {COMPILED_STATES} or {MOST_STATES} states"
+    raise UnsupportedError(f"its kernels take {limit}, or {COMPILED_UNITS} units")
 
 
 def strict_table(model: StrictTrellis, sections: Tensor) -> tuple[PriorNodes, np.ndarray]:
@@ -76,9 +84,10 @@ def _network_table(spec: specs.NetworkNodes) -> NodeTable:
     networks, hidden = (spec.check, spec.bit, spec.decision), spec.check.hidden
     check, bit = (len(_packed(network)) for network in networks[:2])
     widest, carried = layer_size_for(spec.features, hidden), spec.width - spec.features
-    states = spec.carried.states if spec.carried else 0
-    sizes = spec.width, True, hidden, spec.layers, widest, check, check + bit
-    nodes = NetworkNodes(*sizes, EPSILON, spec.features, llr.FAINTEST, _trellis_nodes(states))
+    section = _trellis_nodes(spec.carried.states if spec.carried else 0)
+    sizes = spec.width + bool(spec.matching), True, hidden, spec.layers, widest, check, check + bit
+    absent = -llr.CERTAIN * bool(spec.matching and spec.matching.is_shortened)
+    nodes = NetworkNodes(*sizes, EPSILON, spec.features, carried, absent, llr.FAINTEST, section)
 
     def weights() -> np.ndarray:
         return np.concatenate([_packed(network) for network in networks])
@@ -86,6 +95,6 @@ def _network_table(spec: specs.NetworkNodes) -> NodeTable:
     return NodeTable(nodes, spec.embed, weights, 2 * max(widest, carried))
 
 
-def _packed(network: Perceptron) -> np.ndarray:
+def _packed(network: nn.Module) -> np.ndarray:
     arrays = [weights.detach().float().numpy() for weights in network.parameters()]
     return packed(list(zip(arrays[::2], arrays[1::2], strict=True)))

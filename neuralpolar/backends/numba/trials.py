@@ -40,23 +40,21 @@ class Trials:
         def share(thread: int, *_: int) -> np.ndarray:
             if thread not in self.by_thread:
                 results = np.empty_like(words[1]), np.empty(self.step, bool)
-                self.by_thread[thread] = self.kernel.buffers(), np.empty(x.shape, "f4"), *results
-            (buffers, *arrays), counts = self.by_thread[thread], [(0, 0, 0.0)]
+                self.by_thread[thread] = np.empty(x.shape, "f4"), *results
+            arrays, counts = self.by_thread[thread], [(0, 0, 0.0)]
             while (first := waiting.popleft()) is not None:  # a slower core takes fewer tiles
                 tile = [array[: frames - first] for array in (*words, *arrays)]
-                counts.append(self._tile(buffers, tile, first, key))
+                counts.append(self._tile(tile, first, key))
             return np.sum(counts, 0)
 
         wrong_frames, wrong_bits, seconds = np.transpose(in_threads(share, len(tiles), 1))
         return int(wrong_frames.sum()), int(wrong_bits.sum()), float(seconds.max())
 
-    def _tile(
-        self, buffers: tuple, arrays: list, first: int, key: np.ndarray
-    ) -> tuple[int, int, float]:
+    def _tile(self, arrays: list, first: int, key: np.ndarray) -> tuple[int, int, float]:
         x, message, frozen, y, decoded, passed = arrays
         noise.send_into(x.ravel(), y.ravel(), first * self.kernel.n, key, 1.0, self.deviation)
         begun = time.perf_counter()
-        self.kernel.decode_into(self.kernel.table.weights(), buffers, (y, frozen, decoded, passed))
+        self.kernel.batch.run((y, frozen, decoded, passed), self.kernel.table.weights())
         seconds = time.perf_counter() - begun
         wrong_frames, wrong_bits = coding.count_differences(decoded, message)
         return wrong_frames, wrong_bits, seconds

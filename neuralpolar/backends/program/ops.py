@@ -17,7 +17,7 @@ PARITY = 7
 # at least `zeros` zero bits.
 KEEP_FIRST = 8
 KEEP_SECOND = 9
-# Only for 8-bit min-sum: CHECK or BIT, and the CHECK of that child, in one pass.
+# Only for the kernel of plain min-sum: CHECK or BIT, and the CHECK of that child, in one pass.
 CHECK_TWICE = 10
 BIT_AND_CHECK = 11
 

@@ -176,6 +176,11 @@ class Program:
     def level_size(self) -> int:
         return self.n >> (self.depth - 1).bit_length()
 
+    @property
+    def root_size(self) -> int:
+        """The embeddings from E: one for each bit, or a table for each position of a level."""
+        return self.level_size << self.depth if self.depth > 1 else self.n
+
     @cached_property
     def level_trees(self) -> list[Node]:
         size, free = self.level_size, self.info_rows.tolist()

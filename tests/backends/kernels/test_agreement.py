@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from support import MODELS, bits, random_model, seeded
 
 import neuralpolar as npl
+from neuralpolar.backends.kernels.walks.sharing import Tables
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.decoding.decoder import executable_for
 from neuralpolar.equalisers.scaling import Scaled
@@ -194,8 +195,18 @@ def test_paths_that_share_their_embeddings_decide_alike(kind, list_size, frames)
     model = random_model("nsc", np.random.default_rng(1)) if kind == "nsc" else model
     y = channel(code.encode(bits(frames, code.k)), seeded())
     decoder = npl.Decoder(code, model, list_size)
-    assert executable_for(decoder).shares
+    assert isinstance(executable_for(decoder).batch.buffers()[-1], Tables)
     assert decoder(y).equal(npl.Decoder(code, model, list_size, "torch")(y))
     y[-1, 77] = torch.nan
     with pytest.raises(npl.InputError, match="NaN"):
         decoder(y)
+
+
+@pytest.mark.parametrize("matching", ["shorten", "puncture"])
+@pytest.mark.parametrize("paths", [1, 4])
+def test_networks_take_the_kernels_at_any_length(matching, paths):
+    model = random_model("nsc", np.random.default_rng(2))
+    code = npl.design_code(model, npl.channels.AWGN(), 41, 15, matching=matching, frames=20)
+    y = torch.randn(20, 41, generator=seeded())
+    ours, theirs = (npl.Decoder(code, model, paths, name)(y) for name in ("numba", "torch"))
+    assert (ours == theirs).all(1).sum() >= 19

@@ -80,3 +80,17 @@ def test_it_loses_under_a_tenth_of_a_decibel(list_size):
         ].fer
 
     assert fer("minsum", 2.1) < fer("minsum8", 2) < fer("minsum", 1.9)
+
+
+@pytest.mark.parametrize("rule", ["minsum8", "minsum", "exact"])
+@pytest.mark.parametrize(("paths", "frames"), [(1, 1), (1, 70), (4, 5)])
+def test_int8_counts_eighths_for_8_bits_and_whole_logits_otherwise(rule, paths, frames):
+    code = npl.PolarCode(128, range(65, 128, 2), frozen_seed=1)
+    y = torch.randint(-128, 128, (frames, 128), generator=seeded(), dtype=torch.int8)
+    for sign in 0, 1:
+        decoder = npl.Decoder(code, npl.models.LLR(rule, positive_means=sign), paths)
+        expected = decoder(y / (8 if rule == "minsum8" else 1))
+        for values in y, y.numpy(), y.T.contiguous().T:
+            assert decoder(values).equal(expected) and decoder.checked(values).message.equal(
+                expected
+            )

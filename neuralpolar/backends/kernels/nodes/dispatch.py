@@ -16,35 +16,46 @@ gives odds.
 from typing import get_args
 
 from neuralpolar.backends.kernels.jit import by_type
-from neuralpolar.backends.kernels.nodes import int8, llr, network, trellis
+from neuralpolar.backends.kernels.nodes import llr, matrices, network, trellis
 from neuralpolar.backends.kernels.vectors.functions import Pointer
 
-Nodes = llr.LLRNodes | trellis.TrellisNodes | network.NetworkNodes
-_KINDS = *get_args(Nodes), trellis.PriorNodes, int8.Int8Nodes
+Nodes = llr.LLRNodes | trellis.TrellisNodes | network.NetworkNodes | matrices.MatrixNodes
+_KINDS = *get_args(Nodes), trellis.PriorNodes
 
 
 def _leave(nodes: Nodes, items: Pointer, count: int) -> None:
     pass
 
 
-close = by_type(_KINDS, _leave, trellis.close_trellis, _leave)
-prepare = by_type(_KINDS, llr.prepare_llr, trellis.prepare_trellis, network.prepare_network)
+close = by_type(_KINDS, _leave, trellis.close_trellis, _leave, matrices.close_matrices)
+prepare = by_type(
+    _KINDS,
+    llr.prepare_llr,
+    trellis.prepare_trellis,
+    network.prepare_network,
+    matrices.prepare_matrices,
+)
 check_node = by_type(
     _KINDS,
     llr.check_llr,
     trellis.check_trellis,
     network.check_network,
+    matrices.check_matrices,
     trellis.check_prior,
-    int8.check_int8,
 )
 bit_node = by_type(
-    _KINDS, llr.bit_llr, trellis.bit_trellis, network.bit_network, trellis.bit_prior, int8.bit_int8
+    _KINDS,
+    llr.bit_llr,
+    trellis.bit_trellis,
+    network.bit_network,
+    matrices.bit_matrices,
+    trellis.bit_prior,
 )
 to_logits = by_type(
     _KINDS,
     llr.logits_llr,
     trellis.logits_trellis,
     network.logits_network,
+    matrices.logits_matrices,
     trellis.odds_prior,
-    llr.logits_llr,
 )

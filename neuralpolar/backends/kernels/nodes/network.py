@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuralpolar.backends.kernels import ONE
+from neuralpolar.backends.kernels import LANES, ONE
 from neuralpolar.backends.kernels.jit import inline, routine
 from neuralpolar.backends.kernels.nodes.llr import against, check_llr
 from neuralpolar.backends.kernels.nodes.trellis import (
@@ -21,8 +21,15 @@ from neuralpolar.backends.kernels.vectors.functions import (
     one_over_sigmoid,
 )
 from neuralpolar.backends.kernels.vectors.memory import at
-from neuralpolar.backends.kernels.vectors.simd import fma, sqrt
-from neuralpolar.backends.kernels.vectors.strips import STRIP, add_products, splat_each, store_each
+from neuralpolar.backends.kernels.vectors.simd import (
+    STRIP,
+    add_products,
+    fma,
+    splat_each,
+    sqrt,
+    store_each,
+    where,
+)
 
 _box_plus = inline(check_llr)
 _join, _join_known, _weigh = routine(check_trellis), routine(bit_trellis), routine(logits_trellis)
@@ -31,8 +38,9 @@ _join, _join_known, _weigh = routine(check_trellis), routine(bit_trellis), routi
 class NetworkNodes(NamedTuple):
     """`layer_size` vectors hold any layer. The weights of F come first, then G's and H's.
 
-    An embedding is `features` numbers for the networks. If `width` is more, a logit follows, or a
-    section of `trellis`.
+    An embedding is `features` numbers for the networks, and then the `carried` ones of a logit or
+    of a section of `trellis`. If `width` is one more, that marks bits as absent, as in
+    `models.matched`. Their logit is `absent`.
     """
 
     width: int
@@ -44,21 +52,23 @@ class NetworkNodes(NamedTuple):
     decision_weights: int
     epsilon: float
     features: int
+    carried: int
+    absent: float
     faintest: float
     trellis: TrellisNodes
 
 
 def layer_size_for(width: int, hidden: int) -> int:
-    return max(2 * width + 1, hidden) + STRIP
+    return max(2 * width + 1, hidden) + LANES
 
 
 def packed(layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Weights in the order of use: by layer, by strip, the biases and then each input."""
+    """Weights in the order of use: by layer, by 16 outputs, the biases and then each input."""
     parts = []
     for weights, biases in layers:
-        table = np.zeros((-(-len(biases) // STRIP) * STRIP, 1 + weights.shape[1]), np.float32)
+        table = np.zeros((-(-len(biases) // LANES) * LANES, 1 + weights.shape[1]), np.float32)
         table[: len(biases), 0], table[: len(biases), 1:] = biases, weights
-        parts.append(table.reshape(-1, STRIP, table.shape[1]).transpose(0, 2, 1).ravel())
+        parts.append(table.reshape(-1, LANES, table.shape[1]).transpose(0, 2, 1).ravel())
     return np.concatenate(parts)
 
 
@@ -66,13 +76,12 @@ def packed(layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
 def _linear(weights: Pointer, inputs: Pointer, count: int, outputs: Pointer, size: int) -> Pointer:
     """Apply one layer, and return the weights of the next."""
     for strip in range(0, size, STRIP):
-        totals = splat_each(weights, 1)
+        column = at(weights, (strip & -LANES) * (count + 1) + strip % LANES)
+        totals = splat_each(column, 1)
         for i in range(count):
-            weights = at(weights, STRIP)
-            totals = add_products(totals, inputs[i], weights, 1)
-        weights = at(weights, STRIP)
+            totals = add_products(totals, inputs[i], at(column, (i + 1) * LANES), 1)
         store_each(at(outputs, strip), 1, totals)
-    return weights
+    return at(weights, (size + LANES - 1 & -LANES) * (count + 1))
 
 
 @routine
@@ -106,6 +115,16 @@ def _side_by_side(left: Pointer, right: Pointer, count: int, pair: Pointer) -> N
         pair[i], pair[count + i] = left[i], right[i]
 
 
+@inline
+def _pass_on(nodes: NetworkNodes, passed: Pointer, other: Pointer, joined: Pointer) -> None:
+    """Where the `other` bit is absent, the child is the `passed` embedding."""
+    mark = nodes.features + nodes.carried
+    if mark < nodes.width:
+        joined[mark] = passed[mark]
+        for i in range(mark):
+            joined[i] = where(other[mark] > 0, passed[i], joined[i])
+
+
 def prepare_network(nodes: NetworkNodes, items: Pointer, count: int) -> bool:
     return is_free_of_nan(items, count * nodes.width)
 
@@ -119,11 +138,12 @@ def check_network(
         _side_by_side(left, right, size, inputs)
         outputs = _perceptron(nodes, weights, inputs, 2 * size, nodes.layers, size)
         _normalise(nodes, outputs, at(child, item * width))
-        _side_by_side(at(left, size), at(right, size), width - size, inputs)
-        if width - size == 1:
+        _side_by_side(at(left, size), at(right, size), nodes.carried, inputs)
+        if nodes.carried == 1:
             _box_plus(nodes, tools, inputs, at(child, item * width + size), ONE)
-        elif size < width:
+        elif nodes.carried:
             _join(nodes.trellis, tools, inputs, at(child, item * width + size), ONE)
+        _pass_on(nodes, left, right, at(child, item * width))
 
 
 def bit_network(
@@ -140,11 +160,12 @@ def bit_network(
         outputs = _perceptron(nodes, weights, inputs, 2 * size + 1, nodes.layers, size)
         _normalise(nodes, outputs, at(child, item * width))
         carried = at(child, item * width + size)
-        if width - size == 1:
+        if nodes.carried == 1:
             carried[0] = right[size] + against(left[size], bits[item])
-        elif size < width:
-            _side_by_side(at(left, size), at(right, size), width - size, inputs)
+        elif nodes.carried:
+            _side_by_side(at(left, size), at(right, size), nodes.carried, inputs)
             _join_known(nodes.trellis, tools, inputs, at(bits, item), carried, ONE)
+        _pass_on(nodes, right, left, at(child, item * width))
 
 
 def logits_network(nodes: NetworkNodes, tools: Pointer, items: Pointer, count: int) -> None:
@@ -153,11 +174,13 @@ def logits_network(nodes: NetworkNodes, tools: Pointer, items: Pointer, count: i
     for item in range(count):
         for i in range(size):
             inputs[i] = items[item * width + i]
-        outputs = _perceptron(nodes, weights, inputs, size, ONE, ONE + (size < width))
+        outputs = _perceptron(nodes, weights, inputs, size, ONE, ONE + (nodes.carried > 0))
         logit = outputs[0]
-        if width - size > 1:
+        if nodes.carried > 1:
             _weigh(nodes.trellis, tools, at(items, item * width + size), ONE)
-        if size < width:
+        if nodes.carried:
             trust = 2 / one_over_sigmoid(outputs[1])
             logit = fma(trust, items[item * width + size], logit)
+        if size + nodes.carried < width:
+            logit = where(items[(item + 1) * width - 1] > 0, nodes.absent, logit)
         items[item] = logit

@@ -7,7 +7,7 @@ out anyway, and it saves the work of three levels of the tree.
 
 from typing import NamedTuple
 
-from neuralpolar.backends.kernels import COMPILED_STATES
+from neuralpolar.backends.kernels import MOST_STATES
 from neuralpolar.backends.kernels.jit import inline, routine
 from neuralpolar.backends.kernels.vectors.functions import (
     Floats,
@@ -24,7 +24,7 @@ from neuralpolar.backends.kernels.vectors.simd import fma, where
 
 # The states, and how many start states and end states a section keeps apart.
 Shape = tuple[int, int, int]
-_TWO_ROWS = 4 * COMPILED_STATES
+_TWO_ROWS = 4 * MOST_STATES
 
 
 class TrellisNodes(NamedTuple):

@@ -2,6 +2,7 @@ from . import coding as coding
 from . import consensus as consensus
 from . import drift as drift
 from . import equalising as equalising
+from . import lumping as lumping
 from . import marginals as marginals
 from . import merging as merging
 from . import network_sweep as network_sweep

@@ -114,7 +114,7 @@ def _likelihood(residual: Floats, least: float) -> Floats:
 
 
 @kernel
-def _search(
+def search_lanes(
     inputs: tuple, outputs: tuple, buffers: np.ndarray, lane: int, least: float, floor: float
 ) -> None:
     centres, heads, tails, scales = inputs
@@ -172,7 +172,7 @@ def _search(
 def search(
     arguments: Sequence[np.ndarray], least: float, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The fields of a `Chain`. The arguments are those of `shortener._search`, in float32."""
+    """The fields of a `Chain`. The arguments are those of `shortener.search`, in float32."""
     centres, heads, tails, scales = arguments
     (n, frames), size = centres.shape, heads.shape[1]
     lanes = frames + -frames % LANES
@@ -183,7 +183,7 @@ def search(
     def task(_: int, start: int, stop: int) -> None:
         buffers = workspace((3 + 2 * tails.shape[1]) * size, np.float32)
         for lane in range(start, stop, LANES):
-            _search(inputs, outputs, buffers, lane, least, floor)
+            search_lanes(inputs, outputs, buffers, lane, least, floor)
 
     in_threads(task, lanes, LANES)
     return outputs[0][..., :frames], outputs[1][..., :frames]

@@ -14,8 +14,15 @@ from neuralpolar.backends.kernels.threads import in_threads
 from neuralpolar.backends.kernels.vectors import memory
 from neuralpolar.backends.kernels.vectors.functions import Pointer, full, one_over_sigmoid
 from neuralpolar.backends.kernels.vectors.memory import at
-from neuralpolar.backends.kernels.vectors.simd import fma, lane_numbers, where
-from neuralpolar.backends.kernels.vectors.strips import STRIP, add_products, load_each, store_each
+from neuralpolar.backends.kernels.vectors.simd import (
+    STRIP,
+    add_products,
+    fma,
+    lane_numbers,
+    load_each,
+    store_each,
+    where,
+)
 
 _TILE = 32
 _PRODUCTS_FOR_A_THREAD = 2**22
@@ -27,7 +34,7 @@ def _span(size: int) -> int:
 
 
 @routine
-def _multiply(
+def multiply(
     a: Pointer, steps: tuple[int, int], shape: tuple[int, int, int], b: Pointer, onto: tuple
 ) -> None:
     """Add a matrix of numbers, with these steps down and across, times one of vectors.
@@ -110,7 +117,7 @@ def _forward(
         for layer in range(len(sizes) - 1):
             inputs, span, is_last = sizes[layer], _span(sizes[layer + 1]), layer == len(sizes) - 2
             steps, onto = (_span(inputs) * LANES, ONE), (table, 0 * ONE, last if is_last else sums)
-            _multiply(memory.lanes(values), steps, (tile, inputs, span), at(table, span), onto)
+            multiply(memory.lanes(values), steps, (tile, inputs, span), at(table, span), onto)
             table = at(table, (inputs + 1) * span)
             if not is_last:
                 for i in range(tile * span):
@@ -152,11 +159,11 @@ def _backward(sizes: np.ndarray, weights: np.ndarray, buffers: tuple, arrays: tu
                 biases[column] = biases[column] + total
             activations, onto = memory.lanes(at(values, layer * area)), at(biases, span)
             shape = inputs, tile, span
-            _multiply(activations, (ONE, narrow * LANES), shape, error, (onto, span, onto))
+            multiply(activations, (ONE, narrow * LANES), shape, error, (onto, span, onto))
             if layer or len(of_x):
                 transposed, shape = at(matrices, layer * square), (tile, outputs, narrow)
                 steps, fresh = (span * LANES, ONE), (zeros, 0 * ONE, spare)
-                _multiply(memory.lanes(error), steps, shape, transposed, fresh)
+                multiply(memory.lanes(error), steps, shape, transposed, fresh)
                 error, spare = spare, error
             for i in range(tile * narrow if layer else 0):
                 error[i] = error[i] * slopes[layer * area + i]

@@ -1,13 +1,14 @@
 """Pointers for kernels. Unlike array slices they cost nothing to make or pass."""
 
 from collections.abc import Callable, Iterable
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
 from llvmlite.ir import IntType, Value, VectorType, VoidType
 from numba import types
 from numba.core import cgutils
+from numba.np.arrayobj import populate_array
 
 from neuralpolar.backends.kernels import LANES
 from neuralpolar.backends.kernels.vectors.primitives import INDEX, Site, Vector, primitive
@@ -39,6 +40,24 @@ def vectors(site: Site, array: Value) -> Value:
     return builder.inttoptr(builder.and_(address, word(-_ALIGNMENT)), site.result)
 
 
+@primitive(lambda start, shape: types.Array(start.dtype, len(shape), "C")(start, shape))
+def as_array(site: Site, start: Value, shape: Value) -> Value:
+    """`numba.carray`, which needs Numba's runtime where this does not."""
+    sizes = cgutils.unpack_tuple(site.builder, shape)
+    return array_at(site, site.signature.return_type, start, sizes)
+
+
+def array_at(site: Site, kind: types.Type, start: Value, shape: list[Value]) -> Value:
+    """An array that does not own its memory."""
+    array = site.context.make_array(kind)(site.context, site.builder)
+    itemsize = cgutils.intp_t(site.context.get_abi_sizeof(array.data.type.pointee))
+    strides = list(accumulate(shape[:0:-1], site.builder.mul, initial=itemsize))[::-1]
+    populate_array(
+        array, site.builder.bitcast(start, array.data.type), shape, strides, itemsize, None
+    )
+    return array._getvalue()
+
+
 @primitive(lambda count: _FLOAT_VECTORS(count) if isinstance(count, types.Literal) else None)
 def on_stack(site: Site, count: Value) -> Value:
     """A constant `count` of float vectors, which last until the caller returns."""
@@ -64,10 +83,20 @@ def fours(site: Site, start: Value) -> Value:
     return site.builder.bitcast(start, site.result)
 
 
-@primitive(types.CPointer(Vector(types.int8, 4 * LANES)))
-def wide_bytes(site: Site, start: Value) -> Value:
-    """A pointer to vectors of bytes, as a pointer to vectors of 64."""
+@primitive(lambda start: types.CPointer(_line_of(start.dtype))(start))
+def lines(site: Site, start: Value) -> Value:
+    """A pointer to numbers or vectors, as a pointer to vectors that each fill a cache line."""
     return site.builder.bitcast(start, site.result)
+
+
+def _line_of(kind: types.Type) -> Vector:
+    scalar: Any = kind.scalar if isinstance(kind, Vector) else kind
+    return Vector(scalar, 512 // scalar.bitwidth)
+
+
+@primitive(types.intp)
+def lane_count(site: Site, start: Value) -> Value:
+    return site.result(site.signature.args[0].dtype.count)
 
 
 @primitive(lambda start, _: start(start, types.intp))
@@ -85,9 +114,15 @@ def load(site: Site, start: Value) -> Value:
     return site.builder.load(_unaligned(site, start), align=1)
 
 
+@primitive(lambda start, like: Vector(start.dtype, like.dtype.count)(start, like))
+def load_as(site: Site, start: Value, like: Value) -> Value:
+    """As many numbers as the vectors at `like` have."""
+    return site.builder.load(_unaligned(site, start, site.result.count), align=1)
+
+
 @primitive(types.none)
 def store(site: Site, start: Value, value: Value) -> None:
-    site.builder.store(value, _unaligned(site, start), align=1)
+    site.builder.store(value, _unaligned(site, start, value.type.count), align=1)
 
 
 def _prefetcher(locality: int) -> Any:
@@ -99,8 +134,8 @@ def _prefetcher(locality: int) -> Any:
     return primitive(types.none)(emit)
 
 
-# Ask for what is at a pointer, which need not be valid: to keep it, or to read it only once.
-fetch, fetch_once = _prefetcher(3), _prefetcher(0)
+# Ask for what is at a pointer, which need not be valid: for soon, or for the second cache.
+fetch, fetch_far = _prefetcher(3), _prefetcher(2)
 
 
 def _interleaved(site: Site, tile: list[Value], zips: list[list[int]]) -> list[Value]:
@@ -112,16 +147,18 @@ def _interleaved(site: Site, tile: list[Value], zips: list[list[int]]) -> list[V
 
 
 def _transposed_strip(site: Site, rows: list[Value], column: int) -> list[Value]:
-    """The four 32-bit numbers from `column` on. Loads do the work that shuffles are slow at."""
+    """The 16 bytes of each row from `column` on. Loads do the work that shuffles are slow at."""
+    count, size = len(rows), len(rows) // 4
 
     def gathered(row: int) -> Value:
-        places = [site.builder.gep(start, [IntType(64)(column)]) for start in rows[row::4]]
-        a, b, c, d = (site.builder.load(_unaligned(site, place, 4), align=1) for place in places)
-        low, high = site.shuffle(a, b, range(8)), site.shuffle(c, d, range(8))
-        return site.shuffle(low, high, range(LANES))
+        places = [site.builder.gep(start, [IntType(64)(column)]) for start in rows[row::size]]
+        a, b, c, d = (site.builder.load(_unaligned(site, at, size), align=1) for at in places)
+        low, high = site.shuffle(a, b, range(2 * size)), site.shuffle(c, d, range(2 * size))
+        return site.shuffle(low, high, range(count))
 
-    first = [i // 4 * 4 + i % 4 // 2 + i % 2 * LANES for i in range(LANES)]
-    return _interleaved(site, list(map(gathered, range(4))), [first, [i + 2 for i in first]])
+    first = [i // size * size + i % size // 2 + i % 2 * count for i in range(count)]
+    zips = [first, [i + size // 2 for i in first]]
+    return _interleaved(site, list(map(gathered, range(size))), zips)
 
 
 def _listed(site: Site, start: Value, offsets: Value, count: int) -> list[Value]:
@@ -132,8 +169,8 @@ def _listed(site: Site, start: Value, offsets: Value, count: int) -> list[Value]
 
 @primitive(lambda frames, _, rows, index: types.none(frames, types.intp, rows, index))
 def strip_in(site: Site, frames: Value, stride: Value, rows: Value, index: Value) -> None:
-    """`tile_in` for only four 32-bit numbers of each frame."""
-    strip = _transposed_strip(site, site.addresses(frames, stride, LANES), 0)
+    """`tile_in` for only 16 bytes of each frame, into vectors that fill a cache line."""
+    strip = _transposed_strip(site, site.addresses(frames, stride, rows.type.pointee.count), 0)
     for i, value in enumerate(strip):
         row = site.builder.load(site.builder.gep(index, [IntType(64)(i)]))
         site.builder.store(value, site.builder.gep(rows, [row]), align=1)

@@ -17,7 +17,6 @@ from numba.core.cpu import CPUContext
 from numba.core.typing.templates import Signature
 
 from neuralpolar.backends.kernels import LANES
-from neuralpolar.tensors import AutogradContext
 
 INDEX = ir.IntType(32)
 
@@ -52,7 +51,7 @@ def cpu_features(context: CPUContext) -> list[str]:
 class Site:
     """The place in a kernel at which a primitive emits its instructions."""
 
-    context: AutogradContext
+    context: CPUContext
     builder: ir.IRBuilder
     signature: Signature
 
@@ -102,7 +101,7 @@ def primitive(signature: Callable) -> Callable[[Callable], Any]:
 
     def define(emit: Callable[..., ir.Value]) -> Any:
         def lower(
-            context: AutogradContext, builder: ir.IRBuilder, typed: Signature, values: tuple
+            context: CPUContext, builder: ir.IRBuilder, typed: Signature, values: tuple
         ) -> ir.Value:
             return emit(Site(context, builder, typed), *values) or context.get_dummy_value()
 
@@ -124,7 +123,7 @@ def _define_operator(function: Callable, on_floats: str, on_integers: str) -> No
         return kind and (Vector(types.boolean, kind.count) if compares else kind)
 
     def lower(
-        context: AutogradContext, builder: ir.IRBuilder, typed: Signature, values: tuple
+        context: CPUContext, builder: ir.IRBuilder, typed: Signature, values: tuple
     ) -> ir.Value:
         left, right = Site(context, builder, typed).widened(*values)
         is_float = left.type.element == ir.FloatType()

@@ -2,7 +2,7 @@
 
 from neuralpolar.backends.kernels import LANES
 from neuralpolar.backends.kernels.jit import inline, routine
-from neuralpolar.backends.kernels.vectors.functions import Pointer
+from neuralpolar.backends.kernels.vectors.functions import Floats, Pointer
 from neuralpolar.backends.kernels.vectors.memory import at, fetch, fours, lanes, tile_in, tile_out
 from neuralpolar.backends.kernels.vectors.simd import lane_numbers, splat, where
 
@@ -74,6 +74,16 @@ def add_second_half(bits: Pointer, half: int) -> None:
         wide, half = fours(bits), half >> 2
         for i in range(half):
             wide[i] = wide[i] ^ wide[half + i]
+
+
+@inline
+def sum_by_halves(items: Pointer, count: int) -> Floats:
+    """Add them up in place, in the order of the bit nodes. So every kernel rounds alike."""
+    while count > 1:
+        count >>= 1
+        for i in range(count):
+            items[i] = items[i] + items[count + i]
+    return items[0]
 
 
 @routine

@@ -4,8 +4,10 @@ from typing import Any
 
 from llvmlite.ir import Constant, FloatType, IntType, Value, VectorType
 from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
 
-from neuralpolar.backends.kernels import LANES
+from neuralpolar.backends.kernels import LANES, MOST_STEPS, STEPS_IN_A_LOGIT
 from neuralpolar.backends.kernels.vectors import primitives
 from neuralpolar.backends.kernels.vectors.primitives import INDEX, Site, Vector, primitive
 
@@ -28,19 +30,29 @@ def where(site: Site, mask: Value, yes: Value, no: Value) -> Value:
 
 @primitive(types.boolean)
 def any_lane(site: Site, mask: Value) -> Value:
-    packed = site.builder.bitcast(mask, IntType(LANES))
+    packed = site.builder.bitcast(mask, IntType(mask.type.count))
     return site.builder.icmp_unsigned("!=", packed, packed.type(0))
 
 
 @primitive(types.int64)
 def to_word(site: Site, mask: Value) -> Value:
-    """64 lanes as the bits of an integer."""
-    return site.builder.bitcast(mask, site.result)
+    """The lanes as the bits of an integer."""
+    return site.builder.zext(site.builder.bitcast(mask, IntType(mask.type.count)), site.result)
 
 
-@primitive(lambda _: Vector(types.boolean, 64)(types.int64))
-def to_mask(site: Site, word: Value) -> Value:
-    return site.builder.bitcast(word, site.result)
+@primitive(lambda _, like: Vector(types.boolean, like.count)(types.int64, like))
+def to_mask(site: Site, word: Value, like: Value) -> Value:
+    return site.builder.bitcast(site.builder.trunc(word, IntType(like.type.count)), site.result)
+
+
+@primitive(lambda _: types.int64(types.int64))
+def bit_count(site: Site, word: Value) -> Value:
+    return site.builder.ctpop(word)
+
+
+@primitive(lambda _: types.int64(types.int64))
+def trailing_zeros(site: Site, word: Value) -> Value:
+    return site.builder.cttz(word, IntType(1)(1))
 
 
 @primitive(types.int32)
@@ -80,10 +92,60 @@ def rotated(site: Site, x: Value, turn: Value) -> Value:
     return site.call("llvm.fshl.v16i32", x, *site.widened(x, turn))
 
 
-@primitive(lambda a, b: a(a, b))
-def saturated_sum(site: Site, a: Value, b: Value) -> Value:
-    """The sum of bytes, clipped to their range."""
-    return site.call(f"llvm.sadd.sat.v{a.type.count}i8", a, b)
+def _saturating(operation: str) -> Any:
+    def emit(site: Site, a: Value, b: Value) -> Value:
+        if a.type.element == FloatType():
+            return getattr(site.builder, f"f{operation}")(a, b)
+        return site.call(f"llvm.s{operation}.sat.v{a.type.count}i8", a, b)
+
+    emit.__name__ = f"saturated_{operation}"
+    return primitive(lambda a, b: a(a, b))(emit)
+
+
+# Bytes are clipped to their range, and floats are not.
+saturated_sum, saturated_difference = _saturating("add"), _saturating("sub")
+
+
+def _symmetric(site: Site, x: Value) -> Value:
+    """Keep bytes above -128, which cannot be negated."""
+    if x.type.element == FloatType():
+        return x
+    return site.call(f"llvm.smax.v{x.type.count}i8", x, Constant(x.type, -MOST_STEPS))
+
+
+symmetric = primitive(lambda x: x(x))(_symmetric)
+
+
+@primitive(lambda x, _, __, like: like.dtype(x, types.float32, types.float32, like))
+def scaled(site: Site, x: Value, gain: Value, limit: Value, like: Value) -> Value:
+    """x times `gain`, within `limit`, in the type of the vectors at `like`.
+
+    Bytes count the steps of 8-bit min-sum. If x is such bytes already, only the gain's sign counts.
+    """
+    builder, kind, is_float = (
+        site.builder,
+        site.signature.return_type,
+        x.type.element == FloatType(),
+    )
+    if kind.scalar == types.int8 and not is_float:
+        x = _symmetric(site, x)
+        return builder.select(builder.fcmp_ordered("<", gain, gain.type(0)), builder.neg(x), x)
+    floats, unit = (
+        Vector(types.float32, kind.count),
+        STEPS_IN_A_LOGIT ** (kind.scalar == types.int8),
+    )
+    gain, limit = (
+        site.widen(builder.fmul(number, number.type(unit)), types.float32, floats)
+        for number in (gain, limit)
+    )
+    x = builder.fmul(x if is_float else builder.sitofp(x, gain.type), gain)
+    for comparison, bound in ("<", limit), (">", builder.fneg(limit)):
+        x = builder.select(builder.fcmp_ordered(comparison, x, bound), x, bound)
+    if unit == 1:
+        return x
+    # Adding this rounds to a whole number, and leaves it in the lowest byte.
+    x = builder.fadd(x, Constant(x.type, 1.5 * 2**23))
+    return builder.trunc(builder.bitcast(x, VectorType(INDEX, kind.count)), site.result)
 
 
 def _conversion(instruction: str, scalar: types.Type) -> Any:
@@ -134,3 +196,47 @@ def _permuted_by_halves(site: Site, floats: Value, sources: Value) -> Value:
 
     is_low = site.builder.icmp_signed("<", sources, Constant(sources.type, [8] * LANES))
     return site.builder.select(is_low, *map(from_half, halves(floats)))
+
+
+# A strip is as many float vectors as fit in the registers, to sum a layer's outputs together. In
+# memory, its numbers or vectors lie `step` apart.
+STRIP = 16 if "+avx512f" in primitives.cpu_features(cpu_target.target_context) else 4
+_FLOATS = Vector(types.float32)
+_TOTALS = types.UniTuple(_FLOATS, STRIP)
+
+
+def _splats(site: Site, start: Value, step: Value, count: int = STRIP) -> list[Value]:
+    numbers = map(site.builder.load, site.addresses(start, step, count))
+    return [site.widen(number, types.float32, _FLOATS) for number in numbers]
+
+
+@primitive(lambda numbers, _: _TOTALS(numbers, types.intp))
+def splat_each(site: Site, numbers: Value, step: Value) -> Value:
+    return site.context.make_tuple(site.builder, _TOTALS, _splats(site, numbers, step))
+
+
+@primitive(types.UniTuple(_FLOATS, STRIP // 2))
+def half_of_zeros(site: Site) -> Value:
+    """Half a strip, for two that take their numbers from the same loads."""
+    return site.context.get_constant_null(site.signature.return_type)
+
+
+@primitive(lambda start, _: _TOTALS(start, types.intp))
+def load_each(site: Site, start: Value, step: Value) -> Value:
+    vectors = map(site.builder.load, site.addresses(start, step, STRIP))
+    return site.context.make_tuple(site.builder, _TOTALS, list(vectors))
+
+
+@primitive(lambda totals, x, numbers, _: totals(totals, x, numbers, types.intp))
+def add_products(site: Site, totals: Value, x: Value, numbers: Value, step: Value) -> Value:
+    """totals[i] + x * numbers[i * step] for each i."""
+    before = cgutils.unpack_tuple(site.builder, totals)
+    pairs = zip(_splats(site, numbers, step, len(before)), before, strict=True)
+    after = [site.call("llvm.fmuladd.v16f32", x, *pair) for pair in pairs]
+    return site.context.make_tuple(site.builder, site.signature.return_type, after)
+
+
+@primitive(lambda start, _, totals: types.none(start, types.intp, totals))
+def store_each(site: Site, start: Value, step: Value, totals: Value) -> None:
+    for i, address in enumerate(site.addresses(start, step, totals.type.count)):
+        site.builder.store(site.builder.extract_value(totals, i), address)

@@ -93,8 +93,8 @@ def after(registers: Registers, step: int, word: Pointer, start: int, size: int)
 
 
 @routine
-def undo(registers: Registers, u: Pointer, n: int) -> None:
-    """Turn all of u into v."""
+def run(registers: Registers, bits: Pointer, n: int, is_inverse: bool) -> None:
+    """Turn all of v into u, or back."""
     if registers.words:
         empty(registers)
-        _run(registers, u, np.intp(0), n, np.bool_(True), np.bool_(True))
+        _run(registers, bits, np.intp(0), n, is_inverse, np.bool_(True))

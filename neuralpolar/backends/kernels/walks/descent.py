@@ -13,7 +13,7 @@ from neuralpolar.backends.kernels.jit import by_type, inline, routine
 from neuralpolar.backends.kernels.nodes import dispatch
 from neuralpolar.backends.kernels.nodes.dispatch import Nodes
 from neuralpolar.backends.kernels.vectors.functions import Pointer, full
-from neuralpolar.backends.kernels.vectors.memory import at, keys, lanes
+from neuralpolar.backends.kernels.vectors.memory import at, keys, lanes, load
 from neuralpolar.backends.kernels.vectors.rows import spread, transform
 from neuralpolar.backends.kernels.vectors.simd import any_lane, lane_numbers, permute, where
 from neuralpolar.backends.kernels.walks import sharing
@@ -56,6 +56,20 @@ def load_root(
         for column in range(first, first + slab, width):
             if not dispatch.prepare(nodes, at(root, index[column]), ONE):
                 return False
+    dispatch.close(nodes, root, n)
+    return True
+
+
+@routine
+def load_one_root(nodes: Nodes, frame: Pointer, n: int, items: Pointer, index: Pointer) -> bool:
+    """`load_root` for nodes whose items hold a single frame."""
+    width, root = nodes.width, at(items, n * nodes.width)
+    for time in range(n):
+        item = at(root, index[time] * width)
+        for i in range(width):
+            item[i] = load(at(frame, (time * width + i) * LANES))
+        if not dispatch.prepare(nodes, item, ONE):
+            return False
     dispatch.close(nodes, root, n)
     return True
 

@@ -14,7 +14,7 @@ from neuralpolar.backends.kernels.vectors.functions import (
     minimum,
 )
 from neuralpolar.backends.kernels.vectors.memory import at
-from neuralpolar.backends.kernels.vectors.rows import add_second_half, transform
+from neuralpolar.backends.kernels.vectors.rows import add_second_half, sum_by_halves, transform
 from neuralpolar.backends.kernels.vectors.simd import mask_to_bits, where
 from neuralpolar.backends.kernels.walks import dependence
 from neuralpolar.backends.kernels.walks.dependence import Registers
@@ -56,9 +56,9 @@ def decide_greedily(
     else:
         transform(bits, size, policy.blocks)
         if step == ops.REPETITION:
-            balance = full(0)
             for i in range(size):
-                balance = balance + against(logits[i], bits[i])
+                logits[i] = against(logits[i], bits[i])
+            balance = sum_by_halves(logits, size)
             for i in range(size):
                 bits[i] = bits[i] ^ mask_to_bits(balance > 0)
     dependence.after(policy.registers, step, bits, start, size)
@@ -73,5 +73,5 @@ def record(policy: Genie, step: int, logits: Pointer, bits: Pointer, start: int,
     totals[2] = totals[2] + weight * (maximum(error_logit, 0) + log1p(odds))
 
 
-def combine(policy: Greedy | Genie, level: int, bits: Pointer, half: int) -> None:
+def combine(policy: Greedy | Genie, step: ops.Step, bits: Pointer, half: int) -> None:
     add_second_half(bits, half)

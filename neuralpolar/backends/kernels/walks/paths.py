@@ -121,9 +121,9 @@ def follow_latest(paths: Paths, bits: Pointer, size: int) -> None:
         _follow(latest_origins(paths), paths.blocks, bits, size, paths.spare_bits)
 
 
-def combine_paths(paths: Paths, level: int, bits: Pointer, half: int) -> None:
+def combine_paths(paths: Paths, step: ops.Step, bits: Pointer, half: int) -> None:
     follow_latest(paths, bits, half)
-    _chain(paths, _origins(paths, LEVEL_ROWS + level), latest_origins(paths))
+    _chain(paths, _origins(paths, LEVEL_ROWS + step[1]), latest_origins(paths))
     add_second_half(bits, half * paths.blocks)
 
 

@@ -45,8 +45,8 @@ def shape(policy: Shaper, step: int, odds: Pointer, bits: Pointer, start: int, s
         bits[0] = bits[0] ^ mask_to_bits(odds[0] > policy.thresholds[start])
 
 
-def combine_shaped(policy: ShapedPaths, level: int, bits: Pointer, half: int) -> None:
-    _combine(policy.paths, level, bits, half)
+def combine_shaped(policy: ShapedPaths, step: Step, bits: Pointer, half: int) -> None:
+    _combine(policy.paths, step, bits, half)
 
 
 def descend_both(

@@ -55,13 +55,15 @@ def tables_for(n: int, blocks: int, width: int) -> Tables:
     paths = blocks * LANES
     numbers, recipes = np.empty(2 * n * paths, np.int32), np.empty(1 + n // 2 * paths, np.int64)
     slots = np.empty(_SLOTS_FOR_A_PATH << (paths - 1).bit_length(), np.int32)
-    columns, offsets = np.arange(width + LANES), np.empty(2 * LANES, np.int64)
+    columns, offsets = np.empty(width + LANES, np.int64), np.empty(2 * LANES, np.int64)
     stage = memory.workspace(3 * width + LANES, np.float32)
     return Tables((numbers, recipes, slots, columns, offsets, stage))
 
 
 def opened(tables: Tables) -> Shared:
     numbers, recipes, slots, columns, offsets, stage = tables.arrays
+    for column in range(len(columns)):
+        columns[column] = column
     lookup = memory.pointer(numbers), memory.pointer(recipes), memory.pointer(slots), len(slots) - 1
     return Shared(*lookup, memory.pointer(columns), memory.pointer(offsets), memory.vectors(stage))
 

@@ -40,7 +40,7 @@ def code_words(
     spread(pointer(words), n, frames, n, bits, pointer(positions), ONE, ONE)
     transform(bits, n, ONE)
     oracle = Oracle(ONE, frames, pointer(state), pointer(stream))
-    walk(nodes, oracle, items, pointer(steps), len(steps), items, bits)
+    walk(nodes, oracle, items, steps, items, bits)
     collect(bits, pointer(positions), pointer(words), frames, n)
 
 
@@ -60,5 +60,5 @@ def complete(
     for i in range(n):
         for lane in range(LANES):
             lanes(bits)[i * LANES + lane] = words[min(lane, frames - 1), i]
-    walk(nodes, Shaper(ONE, pointer(thresholds)), items, pointer(steps), len(steps), items, bits)
+    walk(nodes, Shaper(ONE, pointer(thresholds)), items, steps, items, bits)
     collect(bits, pointer(positions), pointer(words), frames, n)

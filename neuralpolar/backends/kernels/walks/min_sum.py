@@ -1,0 +1,220 @@
+"""Min-sum SC at its fastest. An item is one cache line: 16 frames in floats, or 64 in bytes.
+
+A position's bits are one word, with a bit for each frame.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neuralpolar.backends.kernels.jit import inline, routine
+from neuralpolar.backends.kernels.nodes.llr import LLRNodes
+from neuralpolar.backends.kernels.vectors import memory, simd
+from neuralpolar.backends.kernels.vectors.functions import Floats, Pointer, maximum, minimum
+from neuralpolar.backends.kernels.vectors.memory import at, pointer
+from neuralpolar.backends.kernels.vectors.simd import to_word
+from neuralpolar.backends.program import ops
+from neuralpolar.backends.program.ops import Step
+
+_LINE = 64
+
+
+class MinSum(NamedTuple):
+    """`u` has the frozen values, and gets the free ones. `has_zeros` says that those are all 0.
+
+    While it walks, it fetches the next frames: `lines` for each bit of u, from `ahead` on.
+    """
+
+    blocks: int
+    u: Pointer
+    has_zeros: bool
+    ahead: Pointer
+    lines: int
+
+
+@routine
+def fill_root(
+    gain: float, limit: float, frames: Pointer, count: int, n: int, root: Pointer, index: Pointer
+) -> bool:
+    """Scale and limit `count` frames, through the items before the root. False means NaN."""
+    width, tile = memory.lane_count(root), at(root, -n)
+    broken = root[0] != root[0]
+    broken = broken ^ broken
+    for column in range(0, n, width):
+        for frame in range(width):
+            values = memory.load_as(at(frames, min(frame, count - 1) * n + column), root)
+            broken, tile[frame] = (
+                broken | (values != values),
+                simd.scaled(values, gain, limit, root),
+            )
+        for strip in range(0, width, width // 4):
+            memory.strip_in(at(memory.lanes(tile), strip), width, root, at(index, column + strip))
+    return not simd.any_lane(broken)
+
+
+@inline
+def _size(logit: Floats) -> Floats:
+    return maximum(logit, 0 - logit)
+
+
+@inline
+def _check(left: Floats, right: Floats) -> Floats:
+    return minimum(maximum(left, right), 0 - minimum(left, right))
+
+
+@inline
+def _bit(left: Floats, right: Floats, bits: int) -> Floats:
+    is_one = simd.to_mask(bits, left)
+    return simd.symmetric(
+        simd.where(is_one, simd.saturated_difference(right, left), simd.saturated_sum(right, left))
+    )
+
+
+@inline
+def _node(items: Pointer, level: int, start: int) -> Pointer:
+    """A second child takes its parent's place, which is in the cache and no longer needed."""
+    return at(items, 1 << level + simd.trailing_zeros(~(start >> level)))
+
+
+def logits(policy: MinSum, nodes: LLRNodes, tools: Pointer, step: Step, items: Pointer) -> Pointer:
+    return _node(items, step[1], step[2])
+
+
+def descend(
+    policy: MinSum, nodes: LLRNodes, tools: Pointer, step: Step, items: Pointer, bits: Pointer
+) -> None:
+    kind, half = step[0], 1 << step[1] >> 1
+    left, child = _node(items, step[1], step[2]), at(items, half)
+    right = at(left, half)
+    if kind == ops.CHECK:
+        for i in range(half):
+            child[i] = _check(left[i], right[i])
+    elif kind == ops.BIT:
+        for i in range(half):
+            left[i] = _bit(left[i], right[i], bits[i])
+    elif kind == ops.CHECK_TWICE:
+        for i in range(half >> 1):
+            j = (half >> 1) + i
+            first, second = _check(left[i], right[i]), _check(left[j], right[j])
+            child[i], child[j], items[j] = first, second, _check(first, second)
+    else:
+        for i in range(half >> 1):
+            j = (half >> 1) + i
+            first, second = _bit(left[i], right[i], bits[i]), _bit(left[j], right[j], bits[j])
+            left[i], left[j], items[j] = first, second, _check(first, second)
+
+
+def combine(policy: MinSum, step: Step, bits: Pointer, half: int) -> None:
+    _add_second_half(bits, half)
+
+
+@inline
+def _add_second_half(bits: Pointer, half: int) -> None:
+    eights, count = memory.lines(bits), half >> 3
+    for i in range(count):
+        eights[i] = eights[i] ^ eights[count + i]
+    for i in range(half & 7):
+        bits[i] ^= bits[half + i]
+
+
+@inline
+def _transform(bits: Pointer, size: int) -> None:
+    if size == 2:
+        bits[0] ^= bits[1]
+    for i in range(0, size - 3, 4):
+        a, b, c, d = bits[i], bits[i + 1], bits[i + 2], bits[i + 3]
+        bits[i], bits[i + 1], bits[i + 2] = a ^ b ^ c ^ d, b ^ d, c ^ d
+    half = 4
+    while half < size:
+        start = 0
+        while start < size:
+            _add_second_half(at(bits, start), half)
+            start += 2 * half
+        half *= 2
+
+
+@inline
+def _repeated(logits: Pointer, bits: Pointer, size: int) -> int:
+    """The sums go in the order of the bit nodes that they replace, and so saturate alike."""
+    half = size >> 1
+    while half:
+        word = at(bits, size - 2 * half)
+        for i in range(half):
+            logits[i] = _bit(logits[i], logits[half + i], word[i] ^ word[half + i])
+        half >>= 1
+    return to_word(logits[0] > 0)
+
+
+def decide(
+    policy: MinSum, step: int, logits: Pointer, bits: Pointer, start: int, size: int
+) -> None:
+    """A constant size lets the compiler unroll the loops."""
+    for line in range(start * policy.lines, (start + size) * policy.lines):
+        memory.fetch_far(at(policy.ahead, line))
+    if size == 4:
+        _decide(policy, step, logits, bits, start, 4)
+    elif size == 8:
+        _decide(policy, step, logits, bits, start, 8)
+    elif size == 16:
+        _decide(policy, step, logits, bits, start, 16)
+    else:
+        _decide(policy, step, logits, bits, start, size)
+
+
+@inline
+def _decide(
+    policy: MinSum, step: int, logits: Pointer, bits: Pointer, start: int, size: int
+) -> None:
+    u = at(policy.u, start)
+    if step == ops.FREE:
+        for i in range(size):
+            bits[i] = u[i] = to_word(logits[i] > 0)
+    elif step == ops.PARITY:
+        error, least = u[0], _size(logits[0])
+        for i in range(size):
+            bits[i] = to_word(logits[i] > 0)
+            error, least = error ^ bits[i], minimum(_size(logits[i]), least)
+        for i in range(size):  # the first of the weakest takes the error
+            flip = error & to_word(_size(logits[i]) == least)
+            bits[i] = u[i] = bits[i] ^ flip
+            error ^= flip
+    else:
+        if step == ops.REPETITION:
+            u[size - 1] = 0
+        for i in range(size):
+            bits[i] = u[i]
+    is_decided = step == ops.FREE or step == ops.PARITY
+    if is_decided or not policy.has_zeros:
+        _transform(u if is_decided else bits, size)
+    if step == ops.REPETITION:
+        u[size - 1] = flip = _repeated(logits, bits, size)
+        for i in range(size):
+            bits[i] ^= flip
+
+
+@routine
+def deliver(
+    words: Pointer, remainders: np.ndarray, arrays: tuple, first: int, count: int, spare: Pointer
+) -> None:
+    """Hand out the messages of `count` frames, and whether each passes its CRC."""
+    messages, passed = arrays[2:]
+    k, plane = messages.shape[1], memory.lanes(spare)
+    for group in range(0, count, 8):
+        for i in range(k):
+            plane[i] = words[i] >> group
+        for frame in range(group, min(group + 8, count)):
+            message, mask = at(pointer(messages), (first + frame) * k), np.int8(1 << frame - group)
+            for line in range(k // _LINE):
+                memory.store(at(message, line * _LINE), simd.mask_to_bits(spare[line] & mask != 0))
+            for i in range(k - k % _LINE, k):
+                message[i] = plane[i] & mask != 0
+    failed, used = 0, 0
+    for remainder in remainders:
+        used |= remainder
+    for power in range(64 if used else 0):
+        check = 0
+        for i in range(len(remainders) if used >> power & 1 else 0):
+            check ^= words[i] & -(remainders[i] >> power & 1)
+        failed |= check
+    for frame in range(count):
+        passed[first + frame] = not failed >> frame & 1
