@@ -2,8 +2,8 @@ defaults:
   - common
   - _self_
 
-parts: [decoders, backends, octets, rounding, simulation, learned, recording, receivers, nsc,
-  threads, complexity, lengths, batches, lists, families, shaping, deletion, strands, sparse,
+parts: [decoders, backends, octets, rounding, library, simulation, learned, recording, receivers,
+  nsc, threads, complexity, lengths, batches, lists, families, shaping, deletion, strands, sparse,
   compression, source_design]
 recording: null
 threads: null

@@ -9,7 +9,15 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from neuralpolar.benchmark import backends, decoders, extensions, learned, scaling, sionna_peer
+from neuralpolar.benchmark import (
+    backends,
+    decoders,
+    extensions,
+    learned,
+    library,
+    scaling,
+    sionna_peer,
+)
 from neuralpolar.benchmark.timing import Bench, Rows, hardware
 from neuralpolar.checks import Config, as_list, flag, one_of, real_number, whole_number
 from neuralpolar.display import LOG, table
@@ -23,6 +31,7 @@ _TITLES = {
     "decoders": "A (1024, 512) code: AWGN at Eb/N0 = 2 dB, or ISI for the trellis",
     "backends": "From y to the message, for a (1024, 512) code with a CRC and frozen values",
     "octets": "Min-sum SC of the (1024, 512) code, in frames a second",
+    "library": "Exported libraries for the (1024, 512) code in 5G's order, by min-sum, one thread",
     "rounding": "8-bit min-sum against float32, on AWGN",
     "simulation": "The loop behind `compare`, with SC on AWGN",
     "learned": "The default neural_trellis beside sct, at N = 1024",
@@ -118,6 +127,7 @@ def _parts(limit: float, path: str | None) -> dict[str, Callable[[Bench], Any]]:
         "backends": backends.backend_speeds,
         "octets": decoders.int8_speeds,
         "rounding": decoders.int8_losses,
+        "library": library.library_speeds,
         "learned": learned.trellis_speeds,
         "recording": lambda bench: learned.recording_speed(bench, path) if path else [],
         "receivers": extensions.receiver_speeds,

@@ -55,6 +55,7 @@ def run_export(job: Job) -> None:
     if subject is None:
         raise InputError("say what to export: checkpoint=FILE, channel=NAME, or decoder=llr")
     if has_code:
-        subject = variant_of(subject, list_size=config["list_size"])
-    print(done := export(subject, target, config["n"], overwrite=config["overwrite"]))
-    job.report(vars(done) | {"path": str(done.path)})
+        subject = variant_of(subject, list_size=config["list_size"], adaptive=config["adaptive"])
+    options = {key: config[key] for key in ("n", "cpu", "overwrite")}
+    print(done := export(subject, target, **options))
+    job.report(vars(done) | {"path": str(done.path), "header": done.header and str(done.header)})

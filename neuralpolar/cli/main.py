@@ -25,7 +25,7 @@ COMMANDS = {
     "transmit": "send codewords through a simulated channel",
     "decode": "get the file or the messages back from what was received",
     "convert": "import or export an information set or a reliability order",
-    "export": "write a decoder, or a model's logits, as an ONNX file",
+    "export": "write an encoder and a decoder as a library for C, or a decoder as ONNX",
     "capacity": "estimate a channel's information rate, or find its best input",
     "compress": "compress a file with a polar source code",
     "decompress": "restore a compressed file",

@@ -1,21 +1,21 @@
-"""A decoder, or a model's logits, as an ONNX file."""
+"""Exporting a decoder as a native library or as ONNX, and checking it before it is written."""
 
 import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.channels.base import Channel
 from neuralpolar.checks import MAX_LENGTH, InputError, check_installed, first_line, whole_number
 from neuralpolar.decoding.decoder import Decoder, on_tensor_path
 from neuralpolar.decoding.equalising import check_traceable, equalise
 from neuralpolar.devices import CPU
-from neuralpolar.equalisers.scaling import Scaled
+from neuralpolar.exporting.examples import example_outputs
 from neuralpolar.files import PathLike, new_file, write_atomically
 from neuralpolar.formats.code_file import digest
 from neuralpolar.models.base import Model
@@ -24,11 +24,13 @@ from neuralpolar.modes import kernels_allowed
 from neuralpolar.seeds import Purpose, random_bits
 from neuralpolar.workflows.task import Task
 
-_FRAMES, _LEAST_AGREEMENT = 128, 0.95
+_FRAMES, _FEWEST_FRAMES, _LEAST_AGREEMENT = 128, 20, 0.95
+# A library is checked on fewer frames if the tensor path would hold more floats than this for them.
+_MOST_FLOATS = 2**22
+_NATIVE, _NOT_WRITTEN = (".so", ".dylib", ".o"), (".a", ".c", ".cpp", ".dll", ".h", ".lib", ".obj")
 # Logits are compared up to this size. Beyond it, float32 decides how sure they are.
 _SURE = 20
 _Outputs = dict[str, np.ndarray]
-_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Exported:
     agreement: float
     frames_per_second: float
     needs_front_end: bool
+    frames: int
+    header: Path | None = None
 
     def __str__(self) -> str:
         y, *outputs = (
@@ -52,11 +56,12 @@ class Exported:
             "\nthe front end is not in the file: y must hold the symbols that it gives, with the "
             "clock and the carrier recovered"
         )
+        header, runner = (f" and {self.header}", "it") if self.header else ("", "ONNX Runtime")
         return (
-            f"wrote {self.path} ({self.bytes / 1e6:.2g} MB, in {self.seconds:.0f} s): from {y} to "
-            f"{' and '.join(outputs)}\nONNX Runtime agreed on {self.agreement:.1%} of {_FRAMES} "
-            f"frames, at {self.frames_per_second:,.0f} frames/s" + front_end * self.needs_front_end
-        )
+            f"wrote {self.path} ({self.bytes / 1e6:.2g} MB, in {self.seconds:.0f} s){header}: from "
+            f"{y} to {' and '.join(outputs)}\n{runner} agreed on {self.agreement:.1%} of "
+            f"{self.frames} frames, at {self.frames_per_second:,.0f} frames/s"
+        ) + front_end * self.needs_front_end
 
 
 def export(
@@ -64,60 +69,86 @@ def export(
     path: PathLike,
     n: int | None = None,
     *,
+    cpu: str | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Exported:
-    """Write an ONNX file that runs without Python or PyTorch, on any number of frames.
+    """Write a file that runs without Python or PyTorch, on any number of frames.
 
-    Its input "y" is float32, with one frame a row. Complex outputs get a last axis for I and Q. The
-    file is first run in ONNX Runtime, and is written only if it gives our results. It holds the
-    model's equaliser, but neither its front end nor the checks of y. It needs the extra `onnx`.
+    A name that ends in .so or .o gives a native library for C, with the encoder and the decoder,
+    and its header beside it. Any other gives an ONNX file, which needs the extra `onnx`.
+
+    The input "y" is float32, with one frame a row. Complex outputs get a last axis for I and Q. The
+    file is first run, and is written only if it gives our results. It holds the model's equaliser,
+    but not its front end.
 
     Args:
-        decoder: A `Decoder` gives the outputs "message" and "passed", as `Decoder.checked` does. A
-            model gives "logits", as `equalise` does.
+        decoder: A `Decoder` gives the outputs "message" and "passed", as `Decoder.checked` does. In
+            ONNX, a model gives "logits", as `equalise` does.
         path: The file to write.
         n: For a model: the bits in a frame.
-        overwrite: Whether an existing file may be replaced.
+        cpu: For a library: "native", or a processor as clang's `-mcpu` names it. By default it runs
+            on any x86-64 with AVX2, or elsewhere on any processor of this machine's architecture.
+        overwrite: Whether existing files may be replaced.
         progress: Whether to show a bar in a terminal or a notebook.
 
     Returns:
-        The file's `path`, its size in `bytes`, and the `shapes` of its input and outputs after the
-        axis of frames. Also the `seconds` that all this took, the `agreement` in the check, and
-        ONNX Runtime's `frames_per_second`.
+        The file's `path`, a library's `header`, the size in `bytes`, and the `shapes` of the input
+        and outputs after the axis of frames. Also the `seconds` that all this took, and the
+        `agreement` and `frames_per_second` on the check's `frames`.
 
     Examples:
         >>> npl.export(npl.models.LLR(), "logits.onnx", n=8).shapes
         {'y': (8,), 'logits': (8,)}
     """
-    start, job = time.perf_counter(), _job(decoder, n)
-    file, task = new_file(path, overwrite), Task(0, CPU, progress=progress)
-    check_traceable(job.model)
-    check_installed("export", "onnx", "onnx", "onnxscript", "onnxruntime")
-    if torch.__version__ < "2.9":
-        raise InputError(f"export needs PyTorch 2.9 or later, and this is {torch.__version__}")
+    start, file, task = (
+        time.perf_counter(),
+        new_file(path, overwrite),
+        Task(0, CPU, progress=progress),
+    )
+    header = new_file(file.with_suffix(".h"), overwrite) if file.suffix in _NATIVE else None
+    if file.suffix.lower() in _NOT_WRITTEN or (not header and ".so" in file.suffixes):
+        raise InputError(f"{file.name} is no kind of file that export writes; use .so, .o or .onnx")
+    if header and isinstance(decoder, Model):
+        raise InputError("a native library holds a decoder, so it needs a code; logits go in .onnx")
+    if cpu is not None and not header:
+        raise InputError(f"cpu={cpu} is for a native library, whose name ends in .so or .o")
+    check_traceable((job := _job(decoder, n)).model)
     job.model.cpu().eval().requires_grad_(False)
     for weights in job.model.parameters():  # but not the buffers, some of which need float64
         weights.data = weights.data.float()
     with torch.no_grad(), kernels_allowed(False), task.progress("exporting") as show:
-        y = job.examples(task.generator(Purpose.TEST))
-        y = torch.view_as_real(y) if y.is_complex() else y
-        ours = {name: tensor.numpy() for name, tensor in zip(job.names, job(y), strict=True)}
-        content = _as_onnx(job, y, ours, show)
-        theirs, seconds = _run(content, y.numpy())
-    if (agreement := float(job.agrees(ours, theirs).mean())) < _LEAST_AGREEMENT:
+        generator = task.generator(Purpose.TEST)
+        trial = _native(job, generator, file, cpu) if header else _onnx(job, generator, show)
+    if (agreement := float(job.agrees(trial.ours, trial.theirs).mean())) < _LEAST_AGREEMENT:
         raise InputError(
-            f"ONNX Runtime gave our result on only {agreement:.0%} of {_FRAMES} frames, so {file} "
-            "was not written; an untrained model does that, since rounding decides its bits"
+            f"{'the library' if header else 'ONNX Runtime'} gave our result on only "
+            f"{agreement:.0%} of {job.frames} frames, so {file} was not written; an untrained "
+            "model does that, since rounding decides its bits"
         )
-    write_atomically(file, content)
-    shapes = {name: tuple(array.shape[1:]) for name, array in ({"y": y} | theirs).items()}
-    has_front_end, spent = bool(job.model.front_end), time.perf_counter() - start
-    return Exported(file, shapes, len(content), spent, agreement, _FRAMES / seconds, has_front_end)
+    write_atomically(file, trial.content)
+    if header:
+        write_atomically(header, trial.header)
+    shapes = {name: array.shape[1:] for name, array in ({"y": trial.y} | trial.ours).items()}
+    figures = len(trial.content), time.perf_counter() - start, agreement, job.frames / trial.seconds
+    return Exported(file, shapes, *figures, bool(job.model.front_end), job.frames, header)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """What is to be written, and what it and the tensor path give for y, it in `seconds`."""
+
+    content: bytes
+    y: np.ndarray
+    ours: _Outputs
+    theirs: _Outputs
+    seconds: float
+    header: str = ""
 
 
 class _Equalising:
     names: tuple[str, ...] = ("logits",)
+    frames = _FRAMES
 
     def __init__(self, model: Model, n: int) -> None:
         self.model, self.n, self.notes = model, n, {"logits": "log P(1) / P(0)"}
@@ -129,8 +160,14 @@ class _Equalising:
         return torch.view_as_complex(y) if self.model.layout.is_complex else y
 
     def examples(self, generator: torch.Generator) -> Tensor:
-        x = random_bits((_FRAMES, self.n), generator, CPU)
+        x = random_bits((self.frames, self.n), generator, CPU)
         return example_outputs(self.model, x, generator)
+
+    def reference(self, generator: torch.Generator) -> tuple[Tensor, _Outputs]:
+        """Examples as the file takes them, and our results for them."""
+        y = self.examples(generator)
+        y = torch.view_as_real(y) if y.is_complex() else y
+        return y, {name: tensor.numpy() for name, tensor in zip(self.names, self(y), strict=True)}
 
     def agrees(self, ours: _Outputs, theirs: _Outputs) -> np.ndarray:
         one, other = (outputs["logits"].clip(-_SURE, _SURE) for outputs in (ours, theirs))
@@ -151,9 +188,9 @@ class _Decoding(_Equalising):
         return decoded.message, decoded.passed
 
     def examples(self, generator: torch.Generator) -> Tensor:
-        self.sent = random_bits((_FRAMES, self.decoder.code.k), generator, CPU)
-        x = self.decoder.code.encode(self.sent, generator=generator)
-        return example_outputs(self.model, x, generator)
+        self.sent = random_bits((self.frames, self.decoder.code.k), generator, CPU)
+        self.words = self.decoder.code.encode(self.sent, generator=generator)
+        return example_outputs(self.model, self.words, generator)
 
     def agrees(self, ours: _Outputs, theirs: _Outputs) -> np.ndarray:
         is_same = (ours["message"] == theirs["message"]).all(1)
@@ -178,12 +215,33 @@ def _job(decoder: object, n: int | None) -> _Equalising:
     return _Equalising(copy.deepcopy(decoder), whole_number("n", n, 1, MAX_LENGTH))
 
 
-def _as_onnx(job: _Equalising, y: Tensor, outputs: _Outputs, show: Callable[..., None]) -> bytes:
+def _native(job: Any, generator: torch.Generator, file: Path, cpu: str | None) -> _Trial:
+    from neuralpolar.exporting.native import NativeLibrary  # it loads Numba
+
+    decoder, layout = job.decoder, job.model.layout
+    floats = job.n * job.model.width * decoder.list_size
+    job.frames = min(_FRAMES, max(_FEWEST_FRAMES, _MOST_FLOATS // floats))
+    shape = (*layout.block_shape(job.n), *[2] * layout.is_complex)
+    library = NativeLibrary(decoder, file, shape, cpu)
+    y, ours = job.reference(generator)
+    theirs, seconds = library.results(job.sent.numpy(), y.contiguous().numpy())
+    if not np.array_equal(theirs["bits"], job.words):
+        raise InputError(
+            f"the library's encoder differs from the code's, so {file} was not written"
+        )
+    return _Trial(library.content(), y.numpy(), ours, theirs, seconds, library.header)
+
+
+def _onnx(job: _Equalising, generator: torch.Generator, show: Callable[..., None]) -> _Trial:
+    check_installed("export", "onnx", "onnx", "onnxscript", "onnxruntime")
+    if torch.__version__ < "2.9":
+        raise InputError(f"export needs PyTorch 2.9 or later, and this is {torch.__version__}")
     from neuralpolar.exporting.inlining import inlined  # these need the extra
     from neuralpolar.exporting.subgraphs import subgraphs
 
+    y, ours = job.reference(generator)
     try:
-        return inlined(subgraphs(job, y, show), y.numpy(), outputs, job.notes).SerializeToString()
+        content = inlined(subgraphs(job, y, show), y.numpy(), ours, job.notes).SerializeToString()
     except InputError:
         raise
     except (RuntimeError, ValueError, TypeError) as error:  # a user's model may do anything
@@ -191,6 +249,7 @@ def _as_onnx(job: _Equalising, y: Tensor, outputs: _Outputs, show: Callable[...,
         while cause.__cause__:
             cause = cause.__cause__
         raise InputError(f"PyTorch cannot export this model: {first_line(cause)}") from error
+    return _Trial(content, y.numpy(), ours, *_run(content, y.numpy()))
 
 
 def _run(content: bytes, y: np.ndarray) -> tuple[_Outputs, float]:
@@ -207,35 +266,3 @@ def _run(content: bytes, y: np.ndarray) -> tuple[_Outputs, float]:
         raise InputError(f"ONNX Runtime cannot run this model: {first_line(error)}") from error
     names = [output.name for output in session.get_outputs()]
     return dict(zip(names, arrays, strict=True)), time.perf_counter() - start
-
-
-def example_outputs(model: Model, x: Tensor, generator: torch.Generator) -> Tensor:
-    """Outputs for the bits x, from nearly pure noise in the first frame to clean in the last.
-
-    A symbol is drawn again while the model's logits speak against its bits.
-    """
-    y, bits = _drawn(model, x, generator), model.layout.bits_per_symbol
-    redraw_chance = torch.linspace(0.2, 1.5, len(x))[:, None]
-    for _ in range(_ROUNDS * bits):
-        is_wrong = (equalise(model, y, x.shape[1]) > 0) != x.bool()
-        is_wrong = torch.nn.functional.pad(is_wrong, (0, -x.shape[1] % bits))
-        is_wrong = is_wrong.unflatten(1, (-1, bits)).any(2)
-        is_wrong &= torch.rand(is_wrong.shape, generator=generator) < redraw_chance
-        y[is_wrong] = _drawn(model, x, generator)[is_wrong]
-    return y
-
-
-def _drawn(model: Model, x: Tensor, generator: torch.Generator) -> Tensor:
-    """Values of the form, the offset and the scale that the model knows."""
-    layout, parts = model.layout, list(model.modules())
-    shape = len(x), *layout.block_shape(x.shape[1])
-    if channel := next((part for part in parts if isinstance(part, Channel)), None):
-        y = channel(x, generator=generator)
-        return y.to(torch.complex64 if y.is_complex() else torch.float32)
-    values = torch.randn(*shape[:2], layout.real_values, generator=generator)
-    readers = (p for p in reversed(parts) if isinstance(p, Scaled) and p.layout == layout)
-    reader = next(readers, None)
-    values = (values * reader.scale + reader.mean).float() if reader else 4 * values
-    if layout.is_complex:
-        values = torch.view_as_complex(values.view(*shape, 2))
-    return values.view(shape)

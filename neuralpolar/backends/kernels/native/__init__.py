@@ -1,0 +1,1 @@
+"""What a native library adds to the kernels, and how all that becomes an object file."""
