@@ -56,11 +56,23 @@ class Matching:
 
     def filled(self, values: Tensor, filler: Tensor | float = 0) -> Tensor:
         """From ``[frames, sent, ...]`` to ``[frames, size, ...]``. A bit's repeats add up."""
-        places = self.places_on(values.device)
-        blank = values.new_empty(self.size, *values.shape[2:])
+        sources, repeats, places = self._sources_on(values.device)
+        blank = values.new_empty(1, *values.shape[2:])
         blank[:] = filler
-        blank = blank.index_fill_(0, places, 0).expand(values.shape[0], *blank.shape)
-        return blank.index_add(1, places, values[:, : len(places)])
+        whole = torch.cat([blank.expand(values.shape[0], *blank.shape), values], 1)
+        whole = whole.index_select(1, sources)
+        return whole.index_add(1, places, values.index_select(1, repeats)) if len(places) else whole
+
+    @lru_cache(maxsize=32)  # noqa: B019
+    @untraced
+    def _sources_on(self, device: torch.device) -> list[Tensor]:
+        """Each place's first sent bit, counted from 1, or 0; the later bits, and their places."""
+        sources, (taken, firsts) = np.zeros(self.size, int), np.unique(self.places, True)
+        sources[taken], repeats = firsts + 1, np.delete(np.arange(len(self.places)), firsts)
+        with torch.inference_mode(False):
+            return [
+                torch.tensor(i, device=device) for i in (sources, repeats, self.places[repeats])
+            ]
 
 
 def mother_length(n: int) -> int:

@@ -25,6 +25,8 @@ from neuralpolar.exporting.tape import Block, Tape
 from neuralpolar.modes import current_mode, in_mode
 
 Operand = Tensor | float
+# A constant up to this size is stored with its repeats, since a copy is faster than a gather.
+_MOST_SPELT_OUT = 2**11
 # For each operation that only moves values: the arguments that hold those.
 _MOVES: dict[str, tuple[int, ...]] = {"copy_": (0, 1), "index_put": (0, 2), "index_copy": (0, 3)}
 _MOVES |= dict.fromkeys(("cat", "stack", "clone", "flip", "roll", "repeat", "_unsafe_view"), (0,))
@@ -105,6 +107,8 @@ def _recorded(values: Operand) -> Recorded:
 
 def _dense(values: Operand, alignment: int = 1) -> Recorded:
     """The same values, one after the other on the heap."""
+    if type(values) is Tensor and values.numel() <= _MOST_SPELT_OUT:
+        values = values.contiguous()
     if (values := _recorded(values)).is_complex():
         raise _refusal("complex arithmetic")
     places = values.places.numpy()

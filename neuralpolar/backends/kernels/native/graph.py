@@ -105,16 +105,23 @@ def _map(heap: Pointer, row: tuple) -> None:
 def _gather(heap: Pointer, row: tuple, table: Pointer) -> None:
     out, columns, unit = at(heap, row[1]), row[3], row[5]
     for _ in range(row[2]):
-        for line in range(table[0]):
-            for column in range(columns):
-                source = at(heap, table[1 + column] + line * table[1 + columns + column])
-                if unit == SINGLE:
-                    out[column] = source[0]
-                else:
+        rows, firsts, steps = table[0], at(table, 1), at(table, 1 + columns)
+        if unit != SINGLE:
+            for line in range(rows):
+                for column in range(columns):
+                    source = at(heap, firsts[column] + line * steps[column])
                     values = load(source) if unit == ROW else simd.splat(source[0])
-                    store(at(out, column * LANES), values)
-            out = at(out, columns if unit == SINGLE else columns * LANES)
-        table = at(table, 1 + 2 * columns)
+                    store(at(out, (line * columns + column) * LANES), values)
+        elif columns < LANES:  # the inner loop should be the long one
+            for column in range(columns):
+                source, step = at(heap, firsts[column]), steps[column]
+                for line in range(rows):
+                    out[line * columns + column] = source[line * step]
+        else:
+            for line in range(rows):
+                for column in range(columns):
+                    out[line * columns + column] = heap[firsts[column] + line * steps[column]]
+        out, table = at(out, rows * columns * (1 if unit == SINGLE else LANES)), at(steps, columns)
 
 
 @routine
