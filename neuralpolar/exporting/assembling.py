@@ -32,7 +32,7 @@ from neuralpolar.exporting.recording import record
 from neuralpolar.models.llr import logit_arithmetic
 
 # The kernels' inputs for the frames that are decoded together stay in the cache if they can.
-_FLOATS_TOGETHER, _FLOATS_READ_TOGETHER = 2**18, 2**22
+_FLOATS_TOGETHER, _FLOATS_READ_TOGETHER = 2**16, 2**22
 
 
 def check_native(decoder: Decoder) -> None:

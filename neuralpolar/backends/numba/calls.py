@@ -137,7 +137,7 @@ def _min_sum_call(program: Program, nodes: LLRNodes, table: NodeTable) -> Call:
 
     def buffers() -> tuple:
         items, rows = workspace(8 * n // dtype.itemsize, dtype.type), n + LONGEST_CRC
-        return items, workspace(rows, np.int8), workspace(3 * rows // LANES, np.int64)
+        return items, workspace(rows, np.int8), workspace(3 * rows // LANES + 8, np.int64)
 
     plan = plan_of(program, 1)._replace(steps=np.array(steps, np.int32))
     takes_int8 = table.reads_outputs and (table.int8_unit < 1 or not nodes.is_rounded)

@@ -8,7 +8,17 @@ from neuralpolar.backends.kernels import FEW_FRAMES, LANES
 from neuralpolar.backends.kernels.jit import routine
 from neuralpolar.backends.kernels.native.graph import Graph, copy, evaluate
 from neuralpolar.backends.kernels.vectors.functions import Pointer
-from neuralpolar.backends.kernels.vectors.memory import as_array, at, lanes, pointer, vectors
+from neuralpolar.backends.kernels.vectors.memory import (
+    as_array,
+    at,
+    lane_count,
+    lanes,
+    lines,
+    load_as,
+    pointer,
+    vectors,
+)
+from neuralpolar.backends.kernels.vectors.simd import bit_count, to_word
 
 # An array in the workspace. Until the library is compiled, a `compiling.Space` stands for it.
 Buffer = Any
@@ -147,13 +157,14 @@ def _retry(retries: Any, state: Decoding, bits: np.ndarray) -> None:
 @routine
 def _has_enough(inputs: Pointer, count: int, least: float, enough: int) -> bool:
     """It looks no further than it must, since that would take a tenth of the time of SC."""
-    start = 0
-    while enough > 0 and start < count:
-        size, seen = min(count - start, enough + 63 & -64), np.int32(0)
-        for i in range(size):
-            value = np.float32(at(inputs, start)[i])
-            seen = np.int32(seen + (abs(value) > np.float32(least)))
-        start, enough = start + size, enough - int(seen)
+    line, start = lines(inputs), 0
+    width = lane_count(line)
+    while enough > 0 and start + width <= count:
+        values = load_as(at(inputs, start), line)
+        enough -= bit_count(to_word((values > least) | (values < -least)))
+        start += width
+    for i in range(start, count if enough > 0 else 0):
+        enough -= abs(np.float32(inputs[i])) > least
     return enough <= 0
 
 

@@ -11,7 +11,13 @@ from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
 from neuralpolar.backends.kernels import LANES
-from neuralpolar.backends.kernels.vectors.primitives import INDEX, Site, Vector, primitive
+from neuralpolar.backends.kernels.vectors.primitives import (
+    INDEX,
+    Site,
+    Vector,
+    cpu_features,
+    primitive,
+)
 
 _ALIGNMENT = 128
 _FLOAT_VECTORS = types.CPointer(Vector(types.float32))
@@ -74,6 +80,11 @@ def lanes(site: Site, start: Value) -> Value:
 @primitive(types.CPointer(types.int32))
 def keys(site: Site, start: Value) -> Value:
     """A pointer to vectors of floats, as a pointer to the integers with the same bits."""
+    return site.builder.bitcast(start, site.result)
+
+
+@primitive(types.CPointer(types.int8))
+def as_bytes(site: Site, start: Value) -> Value:
     return site.builder.bitcast(start, site.result)
 
 
@@ -146,15 +157,17 @@ def _interleaved(site: Site, tile: list[Value], zips: list[list[int]]) -> list[V
     return tile
 
 
-def _transposed_strip(site: Site, rows: list[Value], column: int) -> list[Value]:
-    """The 16 bytes of each row from `column` on. Loads do the work that shuffles are slow at."""
-    count, size = len(rows), len(rows) // 4
+def _transposed_strip(site: Site, rows: list[Value], column: int, size: int) -> list[Value]:
+    """The 16 bytes, `size` numbers, of each row from `column` on. Loads do the slow shuffles."""
+    count = len(rows)
 
     def gathered(row: int) -> Value:
         places = [site.builder.gep(start, [IntType(64)(column)]) for start in rows[row::size]]
-        a, b, c, d = (site.builder.load(_unaligned(site, at, size), align=1) for at in places)
-        low, high = site.shuffle(a, b, range(2 * size)), site.shuffle(c, d, range(2 * size))
-        return site.shuffle(low, high, range(count))
+        parts = [site.builder.load(_unaligned(site, at, size), align=1) for at in places]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [site.shuffle(a, b, range(2 * a.type.count)) for a, b in pairs]
+        return parts[0]
 
     first = [i // size * size + i % size // 2 + i % 2 * count for i in range(count)]
     zips = [first, [i + size // 2 for i in first]]
@@ -170,10 +183,16 @@ def _listed(site: Site, start: Value, offsets: Value, count: int) -> list[Value]
 @primitive(lambda frames, _, rows, index: types.none(frames, types.intp, rows, index))
 def strip_in(site: Site, frames: Value, stride: Value, rows: Value, index: Value) -> None:
     """`tile_in` for only 16 bytes of each frame, into vectors that fill a cache line."""
-    strip = _transposed_strip(site, site.addresses(frames, stride, rows.type.pointee.count), 0)
-    for i, value in enumerate(strip):
-        row = site.builder.load(site.builder.gep(index, [IntType(64)(i)]))
-        site.builder.store(value, site.builder.gep(rows, [row]), align=1)
+    count = rows.type.pointee.count
+    starts, size = site.addresses(frames, stride, count), count // 4
+    # Bytes go half a line at a time, which is all that 16 registers of AVX2 can hold.
+    is_halved = count == 64 and "+avx512f" not in cpu_features(site.context)
+    for first, part in [(0, starts[:32]), (32, starts[32:])] if is_halved else [(0, starts)]:
+        for i, value in enumerate(_transposed_strip(site, part, 0, size)):
+            row = site.builder.load(site.builder.gep(index, [IntType(64)(i)]))
+            line = site.builder.bitcast(site.builder.gep(rows, [row]), frames.type)
+            target = _unaligned(site, site.builder.gep(line, [IntType(64)(first)]), len(part))
+            site.builder.store(value, target, align=1)
 
 
 def _tile_copier(inwards: bool) -> Any:
@@ -192,7 +211,7 @@ def _tile_copier(inwards: bool) -> Any:
         tile: Iterable[Value]
         if site.signature.args[0].dtype.bitwidth == 32:
             starts = [site.builder.bitcast(source, frames.type) for source in sources]
-            tile = chain.from_iterable(_transposed_strip(site, starts, i) for i in (0, 4, 8, 12))
+            tile = chain.from_iterable(_transposed_strip(site, starts, i, 4) for i in (0, 4, 8, 12))
         else:
             zips = [[side + i // 2 + i % 2 * LANES for i in range(LANES)] for side in (0, 8)]
             tile = _interleaved(site, [site.builder.load(row, align=1) for row in sources], zips)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite.ir import Constant, FloatType, IntType, Value, VectorType
 from numba import types
 from numba.core import cgutils
@@ -34,15 +35,34 @@ def any_lane(site: Site, mask: Value) -> Value:
     return site.builder.icmp_unsigned("!=", packed, packed.type(0))
 
 
+# Without AVX-512's masks, one shift of each 4 bytes spreads a word over 64 lanes of bytes, if the
+# lanes are in this order.
+_SHIFTS_MASKS = "+avx512f" not in primitives.cpu_features(cpu_target.target_context)
+_SHIFTED_LANES = [bit & 32 | 28 - 4 * (bit & 7) | bit >> 3 & 3 for bit in range(64)]
+LANE_OF_BIT = np.array(_SHIFTED_LANES if _SHIFTS_MASKS else range(64), np.int8)
+
+
 @primitive(types.int64)
 def to_word(site: Site, mask: Value) -> Value:
-    """The lanes as the bits of an integer."""
+    """The lanes as the bits of an integer. Of 64 lanes, a bit stands for its `LANE_OF_BIT`."""
+    mask = site.shuffle(mask, mask, LANE_OF_BIT.tolist()) if mask.type.count == 64 else mask
     return site.builder.zext(site.builder.bitcast(mask, IntType(mask.type.count)), site.result)
 
 
-@primitive(lambda _, like: Vector(types.boolean, like.count)(types.int64, like))
-def to_mask(site: Site, word: Value, like: Value) -> Value:
-    return site.builder.bitcast(site.builder.trunc(word, IntType(like.type.count)), site.result)
+@primitive(lambda start, like: Vector(types.boolean, like.count)(start, like))
+def to_mask(site: Site, start: Value, like: Value) -> Value:
+    """The reverse of `to_word`, from the word at a pointer to the lanes of a cache line."""
+    builder, count = site.builder, like.type.count
+    if not _SHIFTS_MASKS:
+        return builder.bitcast(builder.trunc(builder.load(start), IntType(count)), site.result)
+    places = site.addresses(builder.bitcast(start, INDEX.as_pointer()), INDEX(count // 64), 2)
+    halves = [site.widen(builder.load(at), types.int32, Vector(types.int32, 8)) for at in places]
+    shifts = [i % 8 if count == 64 else 31 - i for i in range(LANES)]
+    signs = builder.shl(
+        site.shuffle(halves[0], halves[1], range(LANES)), Constant(VectorType(INDEX, LANES), shifts)
+    )
+    signs = builder.bitcast(signs, VectorType(IntType(512 // count), count))
+    return builder.icmp_signed("<", signs, Constant(signs.type, 0))
 
 
 @primitive(lambda _: types.int64(types.int64))
@@ -200,7 +220,7 @@ def _permuted_by_halves(site: Site, floats: Value, sources: Value) -> Value:
 
 # A strip is as many float vectors as fit in the registers, to sum a layer's outputs together. In
 # memory, its numbers or vectors lie `step` apart.
-STRIP = 16 if "+avx512f" in primitives.cpu_features(cpu_target.target_context) else 4
+STRIP = 4 if _SHIFTS_MASKS else 16
 _FLOATS = Vector(types.float32)
 _TOTALS = types.UniTuple(_FLOATS, STRIP)
 

@@ -132,11 +132,11 @@ def decode_min_sum(
         root = at(items, n)
         if not min_sum.fill_root(nodes.gain, nodes.certain, frames, count, n, root, index):
             return False
-        lines = width * inputs.itemsize // 64 * (first + width < len(inputs))
+        lines = width * inputs.itemsize // 64
         policy = min_sum.MinSum(ONE, u, has_zeros, memory.lines(at(frames, width * n)), lines)
         walk(nodes, policy, spare, plan.steps, items, bits)
         for i in range(len(rows)):
-            words[i] = (bits if plan.is_systematic and rows[i] < n else u)[rows[i]]
+            words[min_sum.place(i)] = (bits if plan.is_systematic and rows[i] < n else u)[rows[i]]
         min_sum.deliver(words, plan.remainders, arrays, first, count, memory.lines(spare))
     return True
 

@@ -16,7 +16,7 @@ from neuralpolar.backends.kernels.vectors.simd import to_word
 from neuralpolar.backends.program import ops
 from neuralpolar.backends.program.ops import Step
 
-_LINE = 64
+_LINE, _LINES_IN_A_ROW, _IN_ORDER = 64, 4, np.arange(16)
 
 
 class MinSum(NamedTuple):
@@ -40,15 +40,17 @@ def fill_root(
     width, tile = memory.lane_count(root), at(root, -n)
     broken = root[0] != root[0]
     broken = broken ^ broken
-    for column in range(0, n, width):
-        for frame in range(width):
-            values = memory.load_as(at(frames, min(frame, count - 1) * n + column), root)
-            broken, tile[frame] = (
-                broken | (values != values),
-                simd.scaled(values, gain, limit, root),
-            )
-        for strip in range(0, width, width // 4):
-            memory.strip_in(at(memory.lanes(tile), strip), width, root, at(index, column + strip))
+    span = min(_LINES_IN_A_ROW, n // width)
+    for first in range(0, n, span * width):
+        for frame in range(count):
+            lane = simd.LANE_OF_BIT[frame] if width == _LINE else frame
+            for line in range(span):
+                values = memory.load_as(at(frames, frame * n + first + line * width), root)
+                broken = broken | (values != values)
+                tile[line * width + lane] = simd.scaled(values, gain, limit, root)
+        for column in range(0, span * width, width // 4):
+            strip = at(memory.lanes(at(tile, column & -width)), column & width - 1)
+            memory.strip_in(strip, width, root, at(index, first + column))
     return not simd.any_lane(broken)
 
 
@@ -63,7 +65,7 @@ def _check(left: Floats, right: Floats) -> Floats:
 
 
 @inline
-def _bit(left: Floats, right: Floats, bits: int) -> Floats:
+def _bit(left: Floats, right: Floats, bits: Pointer) -> Floats:
     is_one = simd.to_mask(bits, left)
     return simd.symmetric(
         simd.where(is_one, simd.saturated_difference(right, left), simd.saturated_sum(right, left))
@@ -91,7 +93,7 @@ def descend(
             child[i] = _check(left[i], right[i])
     elif kind == ops.BIT:
         for i in range(half):
-            left[i] = _bit(left[i], right[i], bits[i])
+            left[i] = _bit(left[i], right[i], at(bits, i))
     elif kind == ops.CHECK_TWICE:
         for i in range(half >> 1):
             j = (half >> 1) + i
@@ -100,7 +102,10 @@ def descend(
     else:
         for i in range(half >> 1):
             j = (half >> 1) + i
-            first, second = _bit(left[i], right[i], bits[i]), _bit(left[j], right[j], bits[j])
+            first, second = (
+                _bit(left[i], right[i], at(bits, i)),
+                _bit(left[j], right[j], at(bits, j)),
+            )
             left[i], left[j], items[j] = first, second, _check(first, second)
 
 
@@ -134,13 +139,14 @@ def _transform(bits: Pointer, size: int) -> None:
 
 
 @inline
-def _repeated(logits: Pointer, bits: Pointer, size: int) -> int:
+def _repeated(logits: Pointer, bits: Pointer, size: int, spare: Pointer) -> int:
     """The sums go in the order of the bit nodes that they replace, and so saturate alike."""
     half = size >> 1
     while half:
         word = at(bits, size - 2 * half)
         for i in range(half):
-            logits[i] = _bit(logits[i], logits[half + i], word[i] ^ word[half + i])
+            spare[0] = word[i] ^ word[half + i]
+            logits[i] = _bit(logits[i], logits[half + i], spare)
         half >>= 1
     return to_word(logits[0] > 0)
 
@@ -187,34 +193,44 @@ def _decide(
     if is_decided or not policy.has_zeros:
         _transform(u if is_decided else bits, size)
     if step == ops.REPETITION:
-        u[size - 1] = flip = _repeated(logits, bits, size)
+        u[size - 1] = flip = _repeated(logits, bits, size, at(u, size - 1))
         for i in range(size):
             bits[i] ^= flip
 
 
+@inline
+def place(i: int) -> int:
+    """Words that are 64 apart lie in pairs, so that 16 bytes of each of 64 pairs make a strip."""
+    return i & -128 | (i & 63) << 1 | i >> 6 & 1
+
+
 @routine
 def deliver(
-    words: Pointer, remainders: np.ndarray, arrays: tuple, first: int, count: int, spare: Pointer
+    words: Pointer, remainders: np.ndarray, arrays: tuple, first: int, count: int, planes: Pointer
 ) -> None:
-    """Hand out the messages of `count` frames, and whether each passes its CRC."""
+    """Hand out the messages of `count` frames, and whether each passes its CRC.
+
+    Bit i is at ``words[place(i)]``. A plane has one byte of each of 64 words.
+    """
     messages, passed = arrays[2:]
-    k, plane = messages.shape[1], memory.lanes(spare)
-    for group in range(0, count, 8):
-        for i in range(k):
-            plane[i] = words[i] >> group
-        for frame in range(group, min(group + 8, count)):
-            message, mask = at(pointer(messages), (first + frame) * k), np.int8(1 << frame - group)
-            for line in range(k // _LINE):
-                memory.store(at(message, line * _LINE), simd.mask_to_bits(spare[line] & mask != 0))
-            for i in range(k - k % _LINE, k):
-                message[i] = plane[i] & mask != 0
+    k = messages.shape[1]
+    for line in range(0, k, 2 * _LINE):
+        pairs = memory.as_bytes(at(words, line))
+        memory.strip_in(pairs, 16, at(planes, line >> 3), pointer(_IN_ORDER))
+    for frame in range(count):
+        message, mask = at(pointer(messages), (first + frame) * k), np.int8(1 << frame % 8)
+        plane = at(planes, frame >> 3)
+        for line in range(k // _LINE):
+            memory.store(at(message, line * _LINE), simd.mask_to_bits(plane[8 * line] & mask != 0))
+        for i in range(k % _LINE):
+            message[k - k % _LINE + i] = memory.lanes(at(plane, k // _LINE * 8))[i] & mask != 0
     failed, used = 0, 0
     for remainder in remainders:
         used |= remainder
     for power in range(64 if used else 0):
         check = 0
         for i in range(len(remainders) if used >> power & 1 else 0):
-            check ^= words[i] & -(remainders[i] >> power & 1)
+            check ^= words[place(i)] & -(remainders[i] >> power & 1)
         failed |= check
     for frame in range(count):
         passed[first + frame] = not failed >> frame & 1
