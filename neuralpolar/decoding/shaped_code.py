@@ -149,7 +149,7 @@ class ShapedCode(PolarCode):
         return bits[..., count:] ^ masks[labels_of(bits[..., :count], count)[..., 0], count:]
 
     def _unwrapped(
-        self, message: TensorLike, frozen: TensorLike | None, backend: str
+        self, message: TensorLike, frozen: TensorLike | None, backend: str, tries: int | None = None
     ) -> tuple[Tensor, Tensor]:
         """The words, and for each whether it has lost a bit of its message."""
         bits = as_bits("message", array := as_tensor("message", message), self.k)
@@ -163,7 +163,7 @@ class ShapedCode(PolarCode):
             sent = transform(reorder(x.T, self.order)) if self.strict else u
             return x, (sent != u)[placement.info_set].any(0)
 
-        first, *others = _masks(self.spare_bits, self.k, bits.device)
+        first, *others = _masks(self.spare_bits, self.k, bits.device)[:tries]
         x, is_lost = attempt(slice(None), first)
         for mask in others if is_readable(x) else ():
             if not len(rows := is_lost.nonzero()[:, 0]):
@@ -224,3 +224,8 @@ def unwrapped(
 ) -> Tensor:
     """Encode messages, but leave out the guard bands."""
     return code._unwrapped(message, frozen, backend)[0]
+
+
+def lacks_word(code: ShapedCode, messages: Tensor, tries: int) -> Tensor:
+    """For each message: whether the first `tries` of the encoder all fail."""
+    return code._unwrapped(messages, None, "auto", tries)[1]

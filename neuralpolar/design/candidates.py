@@ -2,8 +2,9 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,12 +13,13 @@ from torch.nn.functional import softplus
 from neuralpolar.backends.tensor.sweep import against
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.sources import Source
-from neuralpolar.codes.polar import placement_of
+from neuralpolar.codes.polar import PolarCode, placement_of
 from neuralpolar.codes.wrapping import input_block
 from neuralpolar.decoding.equalising import equalise
-from neuralpolar.decoding.shaped_code import ShapedCode, unwrapped
+from neuralpolar.decoding.shaped_code import ShapedCode, lacks_word, unwrapped
 from neuralpolar.design.bit_channels import BitChannels
 from neuralpolar.design.request import Request
+from neuralpolar.devices import CPU
 from neuralpolar.models.base import Model
 from neuralpolar.models.prior import log_prior
 from neuralpolar.seeds import random_bits
@@ -29,8 +31,9 @@ _BIAS_PRICES = (1e-4, 0.002, 0.02, 0.1, 0.5)
 _SURPLUSES = (0.7, 0.0)
 # Shared draws are the same in every word, so they shift its statistics. This many are tried.
 _SHARED_DRAWS = 4
-# Under a hard constraint, they give each message eight chances of a word.
-_SPARE_BITS = 3
+# Under a hard constraint, each spare bit doubles a message's chances of a word. A code gets the
+# fewest with which no more than this share of all messages is left without one.
+_SPARE_BITS, _UNSENDABLE, _MESSAGES_TRIED = (3, 5, 8), 1e-9, 256
 _BITS_FOR_ENTROPY = 2**16
 _BITS, _RUN = 2**16, 32
 # The variance of a run's loss, against that of as many independent bits, at which errors cluster.
@@ -64,19 +67,25 @@ def shaped_codes(
         may_clash = (
             process.is_constrained and prior.information[ranked[:size]].max(initial=0) > 1e-5
         )
-        spare = min(_SPARE_BITS * may_clash, len(ranked) - size)
+        spares = [min(bits, len(ranked) - size) for bits in _SPARE_BITS] if may_clash else [0]
         for draw in range(_SHARED_DRAWS if is_shared and price in _BIAS_PRICES[:2] else 1):
-            seed = (generator.initial_seed() + draw) % 2**64
-            yield _shaped_code(
-                ranked[: size + spare],
-                int(spare),
-                seed,
-                prior,
-                surplus,
-                process,
-                request,
-                generator,
-            )
+            form = (generator.initial_seed() + draw) % 2**64, prior, surplus, process, request
+            for spare in spares:
+                code = _shaped_code(ranked[: size + spare], spare, *form, generator)
+                if is_sendable(code):
+                    break
+            yield code
+
+
+@lru_cache(maxsize=64)
+def is_sendable(code: PolarCode) -> bool:
+    """Whether its spare bits give all but one message in a billion a word."""
+    if not code.spare_bits:
+        return True
+    messages = random_bits((_MESSAGES_TRIED, code.k), torch.Generator().manual_seed(0), CPU)
+    failures = int(lacks_word(cast(ShapedCode, code), messages, tries=1).sum())
+    chance = (failures + 2 * failures**0.5 + 3) / _MESSAGES_TRIED
+    return chance <= _UNSENDABLE ** (0.5**code.spare_bits)
 
 
 def _shaping(process: InputProcess, request: Request) -> str:
@@ -152,6 +161,7 @@ def faithful(codes: list[ShapedCode], generator: torch.Generator) -> list[Shaped
         ones, flips = float(x.mean()), float(x.diff().abs().mean())
         return max(abs(ones - code.process.share_of_ones), abs(flips - code.process.flip_rate))
 
+    codes = list(filter(is_sendable, codes)) or codes
     drifts = {code: drift(code) for code in dict.fromkeys(codes)}
     close = [code for code in codes if drifts[code] <= 0.5 / code.n**0.5]
     return close or [min(codes, key=drifts.__getitem__)]

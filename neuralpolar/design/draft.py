@@ -206,7 +206,8 @@ class Draft:
             )
 
             def is_met(size: int) -> bool:
-                return target.is_met(partial(self.count, sized(size).code))
+                code = sized(size).code
+                return candidates.is_sendable(code) and target.is_met(partial(self.count, code))
 
             size = largest_size(is_met, first, request.check_bits + 1, most, request.n)
             # The link may be worse than its recording, by two standard errors of the rate or more.

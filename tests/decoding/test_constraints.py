@@ -97,6 +97,16 @@ def test_spare_bits_give_every_message_a_word(backend, size):
         npl.ShapedCode(code.n, code.info_set, process, **form).encode(bits(400, code.k + 3))
 
 
+@pytest.mark.long
+def test_a_target_near_the_inputs_entropy_leaves_no_message_without_a_word():
+    channel, process = npl.channels.AWGN(0.02), CONSTRAINED["no 11"][0]
+    code = npl.design_code(
+        npl.models.analytic(channel, process), channel, 128, target_fer=0.05, frames=400
+    )
+    assert code.k > 0.7 * 0.694 * 128  # the constraint's capacity is log2 of the golden ratio
+    assert not (code.encode(bits(50_000, code.k)).unfold(1, 2, 1).sum(2) == 2).any()
+
+
 @pytest.mark.parametrize("name", CONSTRAINED)
 @pytest.mark.long
 def test_a_designed_code_keeps_the_constraint_and_every_message(name, tmp_path):
