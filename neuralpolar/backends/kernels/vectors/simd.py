@@ -49,20 +49,29 @@ def to_word(site: Site, mask: Value) -> Value:
     return site.builder.zext(site.builder.bitcast(mask, IntType(mask.type.count)), site.result)
 
 
-@primitive(lambda start, like: Vector(types.boolean, like.count)(start, like))
-def to_mask(site: Site, start: Value, like: Value) -> Value:
-    """The reverse of `to_word`, from the word at a pointer to the lanes of a cache line."""
-    builder, count = site.builder, like.type.count
+@primitive(lambda start, x: x(start, x))
+def negated_by(site: Site, start: Value, x: Value) -> Value:
+    """Negate the lanes of a cache line that have a 1 in the word of `to_word` at a pointer."""
+    builder, count = site.builder, x.type.count
+    negated = builder.neg(x) if count == 64 else builder.fneg(x)
     if not _SHIFTS_MASKS:
-        return builder.bitcast(builder.trunc(builder.load(start), IntType(count)), site.result)
+        bits = builder.trunc(builder.load(start), IntType(count))
+        return builder.select(builder.bitcast(bits, VectorType(IntType(1), count)), negated, x)
     places = site.addresses(builder.bitcast(start, INDEX.as_pointer()), INDEX(count // 64), 2)
-    halves = [site.widen(builder.load(at), types.int32, Vector(types.int32, 8)) for at in places]
-    shifts = [i % 8 if count == 64 else 31 - i for i in range(LANES)]
-    signs = builder.shl(
-        site.shuffle(halves[0], halves[1], range(LANES)), Constant(VectorType(INDEX, LANES), shifts)
+    low, high = (site.widen(builder.load(at), types.int32, Vector(types.int32, 8)) for at in places)
+    shifts = Constant(
+        VectorType(INDEX, LANES), [i % 8 if count == 64 else 31 - i for i in range(LANES)]
     )
+    signs = builder.shl(site.shuffle(low, high, range(LANES)), shifts)
     signs = builder.bitcast(signs, VectorType(IntType(512 // count), count))
-    return builder.icmp_signed("<", signs, Constant(signs.type, 0))
+    if count < 64 or "+avx2" not in primitives.cpu_features(site.context):
+        return builder.select(builder.icmp_signed("<", signs, Constant(signs.type, 0)), negated, x)
+    pair = x, builder.or_(signs, Constant(signs.type, 1))
+    low, high = (
+        site.call("llvm.x86.avx2.psign.b", *(site.shuffle(v, v, range(i, i + 32)) for v in pair))
+        for i in (0, 32)
+    )
+    return site.shuffle(low, high, range(count))
 
 
 @primitive(lambda _: types.int64(types.int64))
@@ -112,18 +121,12 @@ def rotated(site: Site, x: Value, turn: Value) -> Value:
     return site.call("llvm.fshl.v16i32", x, *site.widened(x, turn))
 
 
-def _saturating(operation: str) -> Any:
-    def emit(site: Site, a: Value, b: Value) -> Value:
-        if a.type.element == FloatType():
-            return getattr(site.builder, f"f{operation}")(a, b)
-        return site.call(f"llvm.s{operation}.sat.v{a.type.count}i8", a, b)
-
-    emit.__name__ = f"saturated_{operation}"
-    return primitive(lambda a, b: a(a, b))(emit)
-
-
-# Bytes are clipped to their range, and floats are not.
-saturated_sum, saturated_difference = _saturating("add"), _saturating("sub")
+@primitive(lambda a, b: a(a, b))
+def saturated_sum(site: Site, a: Value, b: Value) -> Value:
+    """Bytes are clipped to their range, and floats are not."""
+    if a.type.element == FloatType():
+        return site.builder.fadd(a, b)
+    return site.call(f"llvm.sadd.sat.v{a.type.count}i8", a, b)
 
 
 def _symmetric(site: Site, x: Value) -> Value:

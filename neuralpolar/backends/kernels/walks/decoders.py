@@ -135,8 +135,12 @@ def decode_min_sum(
         lines = width * inputs.itemsize // 64
         policy = min_sum.MinSum(ONE, u, has_zeros, memory.lines(at(frames, width * n)), lines)
         walk(nodes, policy, spare, plan.steps, items, bits)
-        for i in range(len(rows)):
-            words[min_sum.place(i)] = (bits if plan.is_systematic and rows[i] < n else u)[rows[i]]
+        for i in range(LONGEST_CRC * plan.is_systematic):
+            bits[n + i] = u[n + i]
+        decided = bits if plan.is_systematic else u
+        for line in range(0, len(rows), 64):
+            for i in range(min(64, len(rows) - line)):
+                words[min_sum.place(line) + 2 * i] = decided[pointer(rows)[line + i]]
         min_sum.deliver(words, plan.remainders, arrays, first, count, memory.lines(spare))
     return True
 

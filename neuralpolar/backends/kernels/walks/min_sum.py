@@ -44,10 +44,12 @@ def fill_root(
     for first in range(0, n, span * width):
         for frame in range(count):
             lane = simd.LANE_OF_BIT[frame] if width == _LINE else frame
-            for line in range(span):
-                values = memory.load_as(at(frames, frame * n + first + line * width), root)
+            for line in range(_LINES_IN_A_ROW):  # a constant count, so that it is unrolled
+                values = memory.load_as(
+                    at(frames, frame * n + first + (line * width & n - 1)), root
+                )
                 broken = broken | (values != values)
-                tile[line * width + lane] = simd.scaled(values, gain, limit, root)
+                tile[(line * width & n - 1) + lane] = simd.scaled(values, gain, limit, root)
         for column in range(0, span * width, width // 4):
             strip = at(memory.lanes(at(tile, column & -width)), column & width - 1)
             memory.strip_in(strip, width, root, at(index, first + column))
@@ -66,10 +68,7 @@ def _check(left: Floats, right: Floats) -> Floats:
 
 @inline
 def _bit(left: Floats, right: Floats, bits: Pointer) -> Floats:
-    is_one = simd.to_mask(bits, left)
-    return simd.symmetric(
-        simd.where(is_one, simd.saturated_difference(right, left), simd.saturated_sum(right, left))
-    )
+    return simd.symmetric(simd.saturated_sum(right, simd.negated_by(bits, left)))
 
 
 @inline
