@@ -116,6 +116,8 @@ def test_no_modules_import_each_other_in_a_circle():
 OUTSIDE_NAMES = {"_make", "_replace", "_C"}  # of named tuples, and PyTorch's library
 OUTSIDE_NAMES |= {f"_foreach_{name}" for name in ("copy_", "mul", "mul_", "sub_")}  # documented
 OUTSIDE_NAMES |= {"_python_dispatch", "_disable_current_modes"}  # to pause torch.export
+OUTSIDE_NAMES |= {"_make_wrapper_subclass", "_disabled_torch_function_impl"}  # a tensor's subclass
+OUTSIDE_NAMES |= {"_getvalue"}  # of a structure in Numba
 
 
 def test_no_module_uses_anothers_private_names():

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cache, lru_cache
-from itertools import product
+from itertools import chain, product
 from typing import cast
 
 import numpy as np
@@ -70,11 +70,9 @@ def shaped_codes(
         spares = [min(bits, len(ranked) - size) for bits in _SPARE_BITS] if may_clash else [0]
         for draw in range(_SHARED_DRAWS if is_shared and price in _BIAS_PRICES[:2] else 1):
             form = (generator.initial_seed() + draw) % 2**64, prior, surplus, process, request
-            for spare in spares:
-                code = _shaped_code(ranked[: size + spare], spare, *form, generator)
-                if is_sendable(code):
-                    break
-            yield code
+            codes = (_shaped_code(ranked[: size + bits], bits, *form, generator) for bits in spares)
+            fewest = next(codes)
+            yield next(filter(is_sendable, chain([fewest], codes)), fewest)
 
 
 @lru_cache(maxsize=64)

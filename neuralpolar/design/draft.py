@@ -229,7 +229,9 @@ class Draft:
             self.bit_channels, prior, size, process, request, self.generator
         )
         frames = math.ceil(min(self.frames / 4, _FEWEST_ERRORS / (request.target_fer or 1e-9)))
-        best, trial = self._race(candidates.faithful(list(codes), self.generator), frames)
+        faithful = candidates.faithful(list(codes), self.generator)
+        is_hopeless = request.target_fer and not candidates.is_sendable(faithful[0])
+        best, trial = self._race(faithful[: 1 if is_hopeless else None], frames)
         return Design(best, self.bit_channels, self.ranking, prior, trial, request.list_size)
 
     def _race(self, codes: Sequence[PolarCode], frames: int) -> tuple[PolarCode, ErrorCount]:
