@@ -45,6 +45,8 @@ def read_constraints(file: Path, n: int, base: int) -> Subcode:
         if (line := re.findall(r"[-.\d]*\d", text))
     }
     sums: dict[int, list[int]] = {}
+    if not lines:
+        raise InputError(f"{file} holds no indices")
     if len(lines) > 3 and all(line[0] == str(len(line) - 1) for line in [*lines.values()][1:]):
         raise InputError(f"{file}: each line seems to start with a count; leave only the indices")
     for number, words in lines.items():

@@ -42,6 +42,7 @@ def test_a_list_of_constraints(text, cli, tmp_path):
     [
         ("constraints", "0\n1 4\n2 4\n", "line 3: .* freezes 4 again"),
         ("constraints", "0\n1 8\n", "line 2"),
+        ("constraints", "# none\n", "no indices"),
         ("constraints", "0\n-1 3\n", "line 2"),
         ("constraints", "8 4\n1 0\n1 1\n1 2\n2 3 4\n", "start with a count"),
         ("precoding", "0,1,1,0,0,0,0,0\n0,1,1,0,0,0,0,0\n", "sum of others"),
