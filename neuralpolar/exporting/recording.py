@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from neuralpolar.backends.kernels import LANES
 from neuralpolar.backends.kernels.native.graph import Op
 from neuralpolar.backends.kernels.standalone.lumping import scratch_for
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, first_line
 from neuralpolar.equalisers import shortener
 from neuralpolar.exporting.tape import Block, Tape
 from neuralpolar.modes import current_mode, in_mode
@@ -70,7 +70,12 @@ def record(function: Callable[[Tensor], Tensor], shape: Sequence[int]) -> tuple[
     """The tape of a function of floats in that shape, and the place of its result."""
     tape = Tape()
     with torch.no_grad(), in_mode(recorder=_Recorder(tape)):
-        return tape, _dense(function(_result(tape.block(math.prod(shape)), shape))).start
+        try:
+            return tape, _dense(function(_result(tape.block(math.prod(shape)), shape))).start
+        except InputError:
+            raise
+        except (RuntimeError, TypeError, ValueError) as error:  # a user's model may do anything
+            raise InputError(f"this model's E cannot be recorded: {first_line(error)}") from error
 
 
 class _Recorder:

@@ -59,6 +59,11 @@ class NodeSpec:
         """The output that an int8 of 1 stands for."""
         return 1 / STEPS_IN_A_LOGIT if self.inputs is steps_as_logits else 1.0
 
+    @property
+    def summary(self) -> str:
+        """What a user should know of it that the model's name does not tell."""
+        return ""
+
 
 @dataclass(frozen=True)
 class LogitNodes(NodeSpec):
@@ -109,6 +114,15 @@ class NetworkNodes(NodeSpec):
     def layers(self) -> int:
         """The hidden ones of F and G."""
         return len(self.check.layers) - 1
+
+    @property
+    def summary(self) -> str:
+        if not self.carried:
+            return "F, G and H are networks alone, as in the paper"
+        exact = "that trellis" if self.carried.states else "the equaliser's logits"
+        return (
+            f"the networks correct exact SC on {exact}; trainer.equaliser=false trains them alone"
+        )
 
     @property
     def width(self) -> int:

@@ -84,6 +84,8 @@ class Run(Rate):
                 f"it starts from a least-squares trellis over the last {start.depth} bits, "
                 f"and keeps {start.states} state(s)"
             )
+        if (spec := self.model.node_spec()) and spec.summary:
+            lines.append(spec.summary)
         if self.frames_per_second:
             sizes = ", ".join(f"{key}={size}" for key, size in self.model.options.items())
             lines.append(f"chose {sizes}; it decodes {self.frames_per_second:,.0f} frames a second")

@@ -77,6 +77,7 @@ def test_a_function_gives_what_pytorch_gives(name):
         (lambda y: torch.zeros(4).copy_(y), "to write into"),
         (lambda y: y.long() ^ 1, "xor"),
         (lambda y: (y * 1j).imag, "complex"),
+        (lambda y: torch.from_numpy(y.numpy()), "cannot be recorded"),
     ],
 )
 def test_what_has_no_instruction_is_named(function, cause):
