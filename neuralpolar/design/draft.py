@@ -20,7 +20,7 @@ from neuralpolar.design import candidates, constructions, lists
 from neuralpolar.design.bit_channels import BitChannels, default_frames, measure_bit_channels
 from neuralpolar.design.candidates import sign_marker
 from neuralpolar.design.request import LONGEST_LIST, Request
-from neuralpolar.design.targets import largest_size
+from neuralpolar.design.targets import largest_size, spare_for_sampling
 from neuralpolar.evaluation.error_rates import ErrorCount, count_errors
 from neuralpolar.models.base import Model
 from neuralpolar.models.exact import prior_of
@@ -210,8 +210,7 @@ class Draft:
                 return candidates.is_sendable(code) and target.is_met(partial(self.count, code))
 
             size = largest_size(is_met, first, request.check_bits + 1, most, request.n)
-            # The link may be worse than its recording, by two standard errors of the rate or more.
-            size -= round(2 * (request.n / self.source.frames_available(request.n)) ** 0.5)
+            size -= spare_for_sampling(request.n, self.source.frames_available(request.n))
         if request.target_fer and size <= request.check_bits:
             raise InputError(
                 f"no message bit is reliable enough for target_fer={request.target_fer:g} at this "

@@ -49,3 +49,12 @@ def largest_size(is_met: Callable[[int], bool], first: int, fewest: int, most: i
         low, high, size = (size, high, size + step) if is_met(size) else (low, size, size - step)
         step *= 2
     return low
+
+
+def spare_for_sampling(n: int, frames: float) -> int:
+    """The bits to give up because a link may be worse than its recording of so many frames.
+
+    The size that a recording confirms is too high by about 1.5 units of sqrt(n / frames), since the
+    bits were ranked on the same noise, and it varies between recordings by about one such unit.
+    """
+    return round(3.5 * (n / frames) ** 0.5)
