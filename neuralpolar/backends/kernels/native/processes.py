@@ -20,7 +20,9 @@ from llvmlite import binding
 
 from neuralpolar.checks import InputError
 
-_CHILD = """import pickle, sys
+_CHILD = """import sys
+sys.path[:] = sys.argv[1:]  # not the current folder, unless the parent has it
+import pickle
 function, arguments = pickle.load(sys.stdin.buffer)
 pickle.dump(function(*arguments), sys.stdout.buffer)"""
 _PROBE = """define void @probe(ptr %p) {
@@ -35,10 +37,10 @@ def apart(function: Callable, *arguments: object) -> Any:
     """The result of a call in a new process, or None if the host lacks one of its instructions."""
     settings = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     child = subprocess.run(
-        [sys.executable, "-c", _CHILD],
+        [sys.executable, "-c", _CHILD, *sys.path],
         input=pickle.dumps((function, arguments)),
         capture_output=True,
-        env=settings | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        env=settings,
     )
     complaint = child.stderr.decode(errors="replace").strip()
     if "not a recognized processor" in complaint or "subtarget that doesn't support" in complaint:

@@ -164,7 +164,7 @@ def _has_enough(inputs: Pointer, count: int, least: float, enough: int) -> bool:
         enough -= bit_count(to_word((values > least) | (values < -least)))
         start += width
     for i in range(start, count if enough > 0 else 0):
-        enough -= abs(np.float32(inputs[i])) > least
+        enough -= int(abs(np.float32(inputs[i])) > least)
     return enough <= 0
 
 
