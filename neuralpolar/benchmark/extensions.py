@@ -151,8 +151,9 @@ def file_speeds(bench: Bench) -> Rows:
             bench.show(name)
             plain.write_bytes(content)
             similar.write_bytes(side)
-            pack = partial(compress_file, plain, packed, device=bench.device, **options)
-            unpack = partial(decompress_file, packed, back, similar, device=bench.device)
+            common: Config = {"device": bench.device, "overwrite": True}
+            pack = partial(compress_file, plain, packed, **common, **options)
+            unpack = partial(decompress_file, packed, back, similar, **common)
             rows.append({"file": name, "coder": "entropy", "bits_per_byte": entropy})
             size = pack().compressed
             rows.append(_file_row(bench, name, "neuralpolar", content, size, pack, unpack))

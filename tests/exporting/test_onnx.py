@@ -162,7 +162,7 @@ class Branching(LLR):
 def test_a_file_that_is_wrong_replaces_nothing(model, cause, tmp_path):
     (path := tmp_path / "a.onnx").write_text("older")
     with pytest.raises(npl.InputError, match=cause):
-        npl.export(model(), path, n=8)
+        npl.export(model(), path, n=8, overwrite=True)
     assert path.read_text() == "older"
 
 

@@ -157,7 +157,7 @@ def test_a_model_adapts_to_other_echoes_and_more_noise(link, echoes, cli):
     assert rate > npl.train(capture, "neural_trellis", steps=100).information_rate - 0.02
     assert crosses(npl.design_code(model, capture, 256, 160, frames=500), model, changed)
 
-    x[9100:] = link.symbols(5900, 2)
+    x[9100::20] = link.symbols(295, 2)  # many more wrong symbols would be refused
     scrambled = npl.Capture(x, y)
     assert npl.equalise(model, scrambled).equal(npl.equalise(model, capture))
 

@@ -149,7 +149,7 @@ def test_x_as_people_store_it(form):
 @pytest.mark.filterwarnings("ignore:y follows x at no delay")
 def test_outside_the_ranges_the_cause_is_named():
     x = RADIO.symbols(3000)
-    with pytest.raises(npl.InputError, match=r"no common signal.*carrier is too far off"):
+    with pytest.raises(npl.InputError, match=r"no common signal.*choice of variables"):
         start(npl.Capture(x, RADIO(RADIO.symbols(3000, seed=1))))
     link = SimulatedLink(16, True, 22)
     with pytest.raises(npl.InputError, match="too short for"):

@@ -179,4 +179,4 @@ def test_a_shaped_code_crosses_it_too(cli):
     npl.encode_file(code, "file", "x.npy", preamble=True, model=model)
     np.save("y.npy", link(np.load("x.npy"), seed=2))
     npl.decode_file(npl.Decoder(code, model), "y.npy", "back", preamble=True)
-    assert isinstance(code, npl.ShapedCode) and Path("back").read_bytes() == content
+    assert code.is_shaped and Path("back").read_bytes() == content

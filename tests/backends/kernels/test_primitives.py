@@ -112,7 +112,7 @@ code, model = npl.PolarCode(32, range(9, 32)), npl.models.LLR("minsum")
 y = torch.randn(50, 32, generator=torch.Generator().manual_seed(0))
 for size in 4, 40:
     assert npl.Decoder(code, model, size)(y).equal(npl.Decoder(code, model, size, "torch")(y))
-from neuralpolar.backends.kernels.walks.walk import decode_list
+from neuralpolar.backends.kernels.walks.decoders import decode_list
 print(npl.__file__, len(decode_list.stats.cache_hits))
 """
 
