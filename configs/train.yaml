@@ -4,7 +4,7 @@ defaults:
   - channel: ising
   - input: uniform
   - trainer: default
-  - model: nsc
+  - model: auto
   - experiment: null
 
 teacher: null
@@ -22,7 +22,8 @@ hydra:
 
         channel=NAME        a simulator, or channel=capture channel.path=FILE
         model=NAME          nsc, nsc_paper, neural_trellis, mine or dine; nsc_large for a GPU;
-                            neural_drift if the channel deletes or inserts
+                            neural_drift if the channel deletes or inserts. The default is nsc
+                            on a simulator, and one that suits a recording or deletions
         input=NAME          uniform, bernoulli or markov; learned looks for the best one, and with
                             input.n=N input.rate=R for the best at that size of code
         trainer.steps=N     train for longer or shorter

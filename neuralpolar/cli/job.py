@@ -19,7 +19,7 @@ from neuralpolar.workflows.run_folder import CONFIG, RESULT, OutWithSettings
 from neuralpolar.workflows.task import Task
 
 ARRAY_KEYS = "key", "columns", "dtype", "transpose"
-_DEFAULTS = {"channel": "ising", "input": "uniform"}
+_DEFAULTS = {"channel": "ising", "input": "uniform", "model": "auto"}
 
 
 class Job:

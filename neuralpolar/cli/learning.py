@@ -14,8 +14,8 @@ from neuralpolar.models.architectures import accepted
 from neuralpolar.models.base import Model
 from neuralpolar.training.link import RefusedRecordingError
 from neuralpolar.training.parallel import slurm_rank
-from neuralpolar.training.settings import Settings
-from neuralpolar.training.start import named_lengths
+from neuralpolar.training.settings import Preset, Settings, preset
+from neuralpolar.training.start import named_lengths, preset_for
 from neuralpolar.workflows.capacity import capacity
 from neuralpolar.workflows.outcome import MODEL, PICTURE
 from neuralpolar.workflows.resuming import EarlierRun
@@ -35,6 +35,8 @@ def run_train(job: Job) -> None:
             job.out.mkdir(parents=True, exist_ok=True)
             error.draw(str(error), job.out / PICTURE)
         raise
+    if not (earlier or config["teacher"] or job.was_given("model")):
+        _replace_nsc(job, preset(preset_for(link)))
     with keys_of("trainer", config["trainer"]):
         settings = vars(Settings.of(**config["trainer"]))
     overrides = {key: value for key, value in settings.items() if job.was_given(f"trainer.{key}")}
@@ -59,6 +61,16 @@ def run_train(job: Job) -> None:
         print(f"to continue: neuralpolar train resume={job.out}")
         raise
     print(f"wrote {job.out / MODEL}")
+
+
+def _replace_nsc(job: Job, chosen: Preset) -> None:
+    """`model=auto` is composed as nsc. Keys that the user has set, in a file too, are kept."""
+    nsc, trainer = preset("nsc"), job.config["trainer"]
+    if job.config["model"] == nsc.model:
+        job.config["model"], wanted = chosen.model, vars(Settings.of(**chosen.settings))
+        for key, usual in vars(Settings.of(**nsc.settings)).items():
+            if trainer.get(key) == usual and not job.was_given(f"trainer.{key}"):
+                trainer[key] = wanted[key]
 
 
 def run_capacity(job: Job) -> None:

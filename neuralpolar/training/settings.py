@@ -80,10 +80,15 @@ class Settings:
 
 @dataclass(frozen=True)
 class Preset:
-    """A choice in the `model` config group: what builds the model, and its `trainer` keys."""
+    """A choice in the `model` config group: its `model` keys and its `trainer` keys."""
 
-    make: Callable[..., Model]
+    model: Config
     settings: Config
+
+    @property
+    def make(self) -> Callable[..., Model]:
+        options = dict(self.model)
+        return partial(resolve_name(options.pop("_target_")), **options)
 
 
 def preset(name: object) -> Preset:
@@ -92,9 +97,9 @@ def preset(name: object) -> Preset:
     chosen = _read_config(f"model/{checks.one_of('model', name, names)}")
     model, settings = Config(), Config()
     for layer in *(_read_config(f"model/{base}") for base in chosen.get("defaults", [])), chosen:
-        model |= layer["model"]
+        model |= layer.get("model", {})
         settings |= layer.get("trainer", {})
-    return Preset(partial(resolve_name(model.pop("_target_")), **model), settings)
+    return Preset(model, settings)
 
 
 @cache

@@ -99,6 +99,14 @@ def named_lengths(link: Link, keys: Config) -> Link:
     return link.at_lengths(*(block_length(name, keys[name]) for name in names))
 
 
+def preset_for(link: Link) -> str:
+    """The name of the model that suits a link, for users who name none."""
+    is_stated = link.is_recorded or link.simulator  # a user's function would have to be called
+    if is_stated and link.splits.training.layout(torch.Generator()).variable_length:
+        return "neural_drift"
+    return "neural_trellis" if link.is_recorded or link.needs_receiver else "nsc"
+
+
 def layout_for(link: Link, model: object, like: Model | None, generator: torch.Generator) -> Layout:
     """The layout of the link's outputs, behind the front end that the model has or will get."""
     viewer = model if isinstance(model, Model) and is_trained(model) else like

@@ -30,7 +30,7 @@ from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.parallel import check_slurm, placement, slurm_rank
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
 from neuralpolar.training.sizing import free_sizes, sized
-from neuralpolar.training.start import layout_for, named_lengths, settled, suited
+from neuralpolar.training.start import layout_for, named_lengths, preset_for, settled, suited
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.decoders import DecoderSpec
@@ -64,10 +64,12 @@ def train(
 
     Args:
         channel: A simulator, any callable x -> y, or a `Capture`.
-        model: "nsc" (the default), "neural_trellis", "neural_drift", "mine", "dine", "nsc_paper"
-            or "nsc_large". Or any model, which is trained in place. An untrained one that does not
-            fit the channel's outputs is built again to fit, and a trained one gets a new equaliser
-            if this link needs one. Or a class or function, which may take `layout` and `process`.
+        model: "nsc", "neural_trellis", "neural_drift", "mine", "dine", "nsc_paper" or "nsc_large".
+            The default is "neural_trellis" on a recording or an OFDM link, "neural_drift" if
+            outputs vary in length, and otherwise "nsc". Or any model, which is trained in place.
+            An untrained one that does not fit the channel's outputs is built again to fit, and a
+            trained one gets a new equaliser if this link needs one. Or a class or function, which
+            may take `layout` and `process`.
             A trellis with sizes that are "auto" is replaced, so take the result from `Run.model`.
         process: The input: None for uniform bits, an `InputProcess`, or "learned" or a
             `LearnedInput` to look for the best one first.
@@ -112,9 +114,10 @@ def train(
         link, wanted = _input(link, process, model, earlier, teacher_spec)
         if teacher_spec:
             teacher_spec.check_fits(task, link)
-        if model is None and earlier:
-            model = partial(remade, earlier.model)
-        make = preset(model or "nsc").make if isinstance(model, str | None) else model
+        if model is None or model == "auto":
+            suitable = "nsc" if teacher_spec else preset_for(link)
+            model = partial(remade, earlier.model) if earlier else suitable
+        make = preset(model).make if isinstance(model, str) else model
         like = earlier.model if earlier else teacher_spec.model if teacher_spec else None
         learner = _build(task, link, make, like)
         name = model if isinstance(model, str) else preset_name(learner)
