@@ -58,7 +58,7 @@ def levels_of(model: Model, source: Source) -> tuple[Levels | None, bool]:
     if channel and (known := channel.known_points()) is not None:
         points = known.numpy(force=True).astype(complex)
     elif receiver and receiver.rotations == 1:
-        points = receiver.points[0, :, :2].double().numpy(force=True) @ [1, 1j][: receiver.axes]
+        points = receiver.points[0, :, :2].numpy(force=True) @ [1, 1j][: receiver.axes]
     else:
         return None, False
     points, width = points - points.mean(), len(points).bit_length() - 1

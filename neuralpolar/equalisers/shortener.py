@@ -51,8 +51,9 @@ class Chain:
         """
         if gains is not None and gains.requires_grad:
             return _with_gains(self.lumped(count), gains)
-        plain = self.states.new_tensor([1, 0]).expand(self.states.shape[2], len(self.states), 2)
-        chain = self.states, self.bits, (plain if gains is None else gains).permute(1, 2, 0)
+        if gains is None:
+            gains = pad(self.states.new_ones(self.states.shape[2], len(self.states), 1), (0, 1))
+        chain = self.states, self.bits, gains.permute(1, 2, 0)
         if not may_use_kernel(self.states) or self.states.requires_grad:
             return lumped(*chain, count)
         if any(part.dtype != torch.float32 for part in chain):

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from neuralpolar.channels.sources import PARTS, Samples
 from neuralpolar.checks import Config
+from neuralpolar.devices import moved
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
@@ -133,7 +134,7 @@ def _equalised(axes: Axes, equaliser: Receiver, aligned: Aligned, rows: np.ndarr
 
 def _behind(equaliser: Receiver, aligned: Aligned, rows: np.ndarray) -> torch.Tensor:
     first, stop = max(0, rows[0] - equaliser.reach), rows[-1] + 1 + equaliser.reach
-    y = as_tensor("y", aligned.y[None, first:stop]).to(device_of(equaliser))
+    y = moved(as_tensor("y", aligned.y[None, first:stop]), device_of(equaliser))
     return equaliser(y)[0, torch.from_numpy(rows - first)]
 
 
@@ -170,6 +171,6 @@ def _rates(model: Model, aligned: Aligned) -> tuple[list[int], list[float]]:
     if equaliser:
         y = torch.cat([_behind(equaliser, aligned, rows) for rows in stretches])
     else:
-        y = as_tensor("y", aligned.y[stretches.ravel()]).to(device)
+        y = moved(as_tensor("y", aligned.y[stretches.ravel()]), device)
     entropies = cross_entropy(model, Samples(x.to(device), y.unflatten(0, (len(x), -1))))
     return stretches[:, size // 2].tolist(), (1 - entropies.view(-1, _BLOCKS).mean(1)).tolist()

@@ -62,6 +62,8 @@ def test_exact_decoders_on_every_channel(cli, device, channel):
         "channel=isi decoders=[equalised,sct] code.n=27 code.k=12 code.design_frames=500",
         f"channel=isi channel.memory=3 decoders=[sct] {SMALL} list_size=2",
         f"channel=ising input=markov input.flip=0.3 decoders=[sct] {SMALL} list_size=[1,2]",
+        f"channel=qam channel.esn0_db=7 {SMALL} code.mean_power=0.6 list_size=[1,2]",
+        f"channel=pam channel.esn0_db=5 {SMALL} code.multilevel=true code.crc=crc6 list_size=2",
         f"channel=asymmetric_erasure input=bernoulli {SMALL}",
         f"channel=deletion channel.p=0.02 {SMALL} code.guard_n0=3",
         "checkpoint=ising-nsc decoders=[neural] code.n=28 code.k=6 code.design_frames=500",
@@ -151,6 +153,31 @@ def test_a_recording_from_training_to_a_file(cli, device):
     line = f"decode {model} code.path=1/code.json preamble=true source=y.npy target=back"
     cli(f"{line} device={device} out=4").result("4")
     assert Path("back").read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("levels", "keys"),
+    [
+        ([-3, -1, 1, 3], "code.k=30 code.mean_power=0.6 code.list_size=2"),
+        ([-3, -1, -1, -1, 1, 1, 1, 3], "code.k=24"),
+        ([-5, -3, -1, 1, 3, 5], "code.k=16"),
+        ([-1, 1], "code.target_fer=0.1"),
+    ],
+)
+def test_codes_for_recorded_levels(cli, device, levels, keys):
+    x = (rng := np.random.default_rng(0)).choice(levels, 12_000)
+    np.savez("link.npz", x=x, y=x + rng.normal(0, 0.35, len(x)))
+    model, capture = "checkpoint=0/model.safetensors", "channel=capture channel.path=link.npz"
+    sizes = "model=neural_trellis model.states=1 model.window=0 model.hidden=8 model.layers=1"
+    for number, line in enumerate(
+        [
+            f"train {capture} {sizes} trainer.steps=2 {BRIEF}",
+            f"design {model} code.n=64 {keys} code.design_frames=300",
+            f"compare {model} code.path=1/code.json {FEW}",
+        ]
+    ):
+        result = cli(f"{line} device={device} out={number}").result(str(number))
+    assert result["results"][0]["fer"] < 0.2
 
 
 @pytest.mark.parametrize("pilots", ["[1]", "null"])

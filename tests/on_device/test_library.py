@@ -250,3 +250,15 @@ def test_the_kernels_leave_most_memory_free(backend, name, monkeypatch):
         card.launched.clear()
         assert decoder(y).equal(expected) and len(card.launched) > ("nsc" in name)
     assert backend.counts.overflows == 0 and backend.counts.peak < backend.capacity - 2**20
+
+
+def test_constraints_and_the_whole_list(device):
+    code = npl.PolarCode(16, [3, 7, 11, 13, 14, 15], constraints={5: [3], 12: [3, 7]})
+    message = bits(20, code.k)
+    y = AWGN(x := code.encode(message), seeded(0))
+    decoder = npl.Decoder(code, npl.models.analytic(AWGN), 4)
+    expected = decoder.paths(y)
+    assert code.encode(message.to(device)).cpu().equal(x)
+    paths = decoder.to(device).paths(y.to(device))
+    assert paths.messages.cpu().equal(expected.messages)
+    torch.testing.assert_close(paths.metrics.cpu(), expected.metrics, atol=1e-3, rtol=1e-3)
