@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from neuralpolar.backends.kernels import FEW_FRAMES
 from neuralpolar.benchmark.timing import Bench, Rows
 from neuralpolar.channels import AWGN, ISI, Channel, Ising
 from neuralpolar.codes.polar import PolarCode
@@ -28,7 +29,7 @@ def _logits(bench: Bench, code: PolarCode, frames: int) -> Tensor:
 
 def _seconds_per_frame(bench: Bench, pairs: list[tuple[Decoder, Tensor]]) -> list[float]:
     for decoder, y in pairs:
-        decoder(y[:1]), decoder(y[:1])
+        decoder(few := y[: FEW_FRAMES + 1]), decoder(few)
     times = bench.race([partial(decoder, y) for decoder, y in pairs])
     return [seconds / len(y) for seconds, (_, y) in zip(times, pairs, strict=True)]
 

@@ -10,6 +10,7 @@ from scipy.special import betaincinv
 
 from neuralpolar.backends.choice import keeping_to
 from neuralpolar.backends.interface import Sampler, UnsupportedError
+from neuralpolar.backends.kernels import FEW_FRAMES
 from neuralpolar.channels.gaussian import AWGN
 from neuralpolar.channels.sources import Source
 from neuralpolar.codes.polar import PolarCode, matching_of
@@ -130,8 +131,9 @@ def _count_part(
     first, frames = done + rows.start, rows.stop - rows.start
     with undone_on_failure(generator):
         sent = sampler.draw(first, frames)
+        few = slice(FEW_FRAMES + 1)  # fewer would take another kernel than a batch does
         for _ in range(0 if first else 2):  # planning and compiling are no part of the speed
-            decoder(sent.y[:1], None if sent.frozen is None else sent.frozen[:1])
+            decoder(sent.y[few], None if sent.frozen is None else sent.frozen[few])
         with (clock := Stopwatch(generator.device)):
             decoded = decoder(sent.y, sent.frozen)
         errors = sampler.errors(decoded, sent.message)

@@ -4,6 +4,7 @@ from scipy.stats import binomtest
 from support import bits, seeded
 
 import neuralpolar as npl
+from neuralpolar.backends.numba.calls import Call
 from neuralpolar.backends.numba.trials import Trials
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.decoding.decoder import executable_for
@@ -82,3 +83,12 @@ def test_repeating_words_leaves_the_error_rate_as_it_is(rule, noise_var, monkeyp
     monkeypatch.setattr(error_rates, "_fused", lambda *_: None)
     assert abs(fused - fer()) < 4 * (2 * fused * (1 - fused) / 10**5) ** 0.5
     assert calls and fused > 0.01
+
+
+def test_the_kernel_that_is_timed_has_run_before(monkeypatch):
+    """Otherwise the speed would include its compilation."""
+    kernels, run = [], Call.run
+    monkeypatch.setattr(Call, "run", lambda call, *a: kernels.append(call.kernel) or run(call, *a))
+    decoder = npl.Decoder(npl.PolarCode(64, range(40, 64)), npl.models.analytic(BSC))
+    count_errors(decoder, Simulation(BSC), seeded(0), 50, 50)
+    assert len(kernels) > 1 and len(set(kernels)) == 1
