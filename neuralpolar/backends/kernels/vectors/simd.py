@@ -105,6 +105,15 @@ def fma(site: Site, a: Value, b: Value, c: Value) -> Value:
     return site.call("llvm.fmuladd.v16f32", *site.widened(a, b, c))
 
 
+@primitive(lambda total, x: total(total, x))
+def plus_squares(site: Site, total: Value, x: Value) -> Value:
+    """Add the squares of any multiple of 16 floats. Only a NaN gives NaN, so bytes are left out."""
+    for start in range(0, x.type.count if x.type.element == FloatType() else 0, LANES):
+        part = site.shuffle(x, x, range(start, start + LANES))
+        total = site.call("llvm.fmuladd.v16f32", part, part, total)
+    return total
+
+
 @primitive(lambda x: x(x))
 def sqrt(site: Site, x: Value) -> Value:
     return site.call("llvm.sqrt.v16f32", x)

@@ -38,8 +38,7 @@ def fill_root(
 ) -> bool:
     """Scale and limit `count` frames, through the items before the root. False means NaN."""
     width, tile = memory.lane_count(root), at(root, -n)
-    broken = root[0] != root[0]
-    broken = broken ^ broken
+    power = simd.splat(np.float32(1))  # it shows a NaN sooner than comparisons would
     span = min(_LINES_IN_A_ROW, n // width)
     for first in range(0, n, span * width):
         for frame in range(count):
@@ -48,12 +47,12 @@ def fill_root(
                 values = memory.load_as(
                     at(frames, frame * n + first + (line * width & n - 1)), root
                 )
-                broken = broken | (values != values)
+                power = simd.plus_squares(power, values)
                 tile[(line * width & n - 1) + lane] = simd.scaled(values, gain, limit, root)
         for column in range(0, span * width, width // 4):
             strip = at(memory.lanes(at(tile, column & -width)), column & width - 1)
             memory.strip_in(strip, width, root, at(index, first + column))
-    return not simd.any_lane(broken)
+    return not simd.any_lane(power != power)
 
 
 @inline
