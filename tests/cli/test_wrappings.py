@@ -68,7 +68,7 @@ def test_a_sparse_code_counts_its_extra_uses_and_carries_a_file(cli, scheme):
         ("design channel=bec code.max_column_weight=0", "code.max_column_weight=0 is out of range"),
         ("design channel=bec code.scheme=adrs", "no effect without code.max_column_weight"),
         ("design channel=bsc code.guard_n0=3", "a channel that deletes"),
-        ("train channel=deletion", "model=neural_drift"),
+        ("train channel=deletion model=nsc", "model=neural_drift"),
     ],
 )
 def test_what_does_not_go_together_is_named(cli, line, message):
