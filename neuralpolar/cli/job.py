@@ -34,7 +34,8 @@ class Job:
             raise InputError(f"{missing[0]} needs a value; add {missing[0]}=...")
         self.config = cast(Config, OmegaConf.to_container(config, resolve=True))
         hydra = HydraConfig.get()
-        self._given = [key.lstrip("+~").split("=")[0] for key in hydra.overrides.task]
+        chosen = (key for key in hydra.overrides.task if key != "model=auto")  # it leaves it open
+        self._given = [key.lstrip("+~").split("=")[0] for key in chosen]
         for group, default in _DEFAULTS.items():
             if hydra.runtime.choices.get(group) not in (None, default):
                 self._given.append(group)  # an experiment chose it

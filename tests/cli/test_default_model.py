@@ -25,6 +25,7 @@ def recorded_bits(cli):
     ("keys", "channel", "kind"),
     [
         (RECORDING, lambda: npl.Capture.read("bits.npz"), NeuralTrellis),
+        (f"{RECORDING} model=auto", lambda: npl.Capture.read("bits.npz"), NeuralTrellis),
         pytest.param(
             "channel=deletion", npl.channels.Deletion, NeuralDrift, marks=pytest.mark.long
         ),
