@@ -41,6 +41,7 @@ def _refusing_waits(device: torch.device) -> Iterator[None]:
     before = device.type == "cuda" and torch.cuda.get_sync_debug_mode()
     try:
         if device.type == "cuda":
+            warnings.filterwarnings("ignore", "Synchronization debug mode is a prototype")
             torch.cuda.set_sync_debug_mode("error")
         yield
     finally:

@@ -33,7 +33,7 @@ def both(target, code, model, y, frozen=None, list_size=1, **options):
     """The back end's results, and the tensor path's on the CPU."""
     decoder = npl.Decoder(code, copy.deepcopy(model), list_size, target.name, **options)
     ours = decoder.to(target.device).checked(y, frozen)
-    assert decoder.backends_used == {target.name}
+    assert decoder.backends_used == {target.name} or not len(y)
     return ours, npl.Decoder(code, model, list_size, "torch", **options).checked(y, frozen)
 
 

@@ -226,7 +226,7 @@ def test_results_come_back_to_where_the_input_was(device, name, form):
         lambda y: npl.equalise(model, y).sigmoid(),
         lambda y: npl.posteriors(model, form(x), y).sigmoid(),
         lambda y: npl.training_loss(model, form(x), y),
-        lambda y: model.soft_decision(model.check_node(*model.embed(y).chunk(2, 1))).sigmoid(),
+        lambda y: model.soft_decision(model.check_node(*model.embed(y).unbind(1)[:2])).sigmoid(),
     ]
     with torch.no_grad():
         expected = [job(y) for job in jobs]

@@ -71,23 +71,13 @@ class _Walk(ABC):
         model, spec, n = self.model, self.spec, self.program.n
         if model.alphabet_size is not None:
             check_values(model, y)
-        size = step = len(y)
+        size, each = len(y), 4 * n * (spec.width + _COPIES * model.width + _SPARE_FLOATS)
         is_direct = spec.reads_outputs and y.dtype == torch.float32
-        of_walk, of_e = 8 * n * spec.width, 4 * n * (_COPIES * model.width + _SPARE_FLOATS)
-        if not is_direct and size * (of_walk + of_e) > _LITTLE_MEMORY:
-            # The walk needs many frames to fill the card. E needs few, and takes more for each.
-            size, step = (max(1, working_bytes(y.device) // 2 // need) for need in (of_walk, of_e))
+        if not is_direct and size * each > _LITTLE_MEMORY:
+            size = max(1, working_bytes(y.device) // each)
             size -= size % self._frames_at_once if size > self._frames_at_once else 0
         saw_nan = torch.zeros(1, dtype=torch.int32, device=y.device)
-
-        def tile(rows: slice) -> None:
-            pieces = [self._inputs(outputs) for outputs in y[rows].split(step)]
-            by_input = zip(*pieces, strict=True)
-            inputs = [torch.cat(parts) if parts[1:] else parts[0] for parts in by_input]
-            del pieces
-            job(rows, inputs, saw_nan)
-
-        Batches(size).run(len(y), tile)
+        Batches(size).run(len(y), lambda rows: job(rows, self._inputs(y[rows]), saw_nan))
         if is_checked(y) and saw_nan.item():
             check_values(model, y)
             raise InputError("the model gives NaN on these outputs")

@@ -91,7 +91,7 @@ struct NetworkNodes {
         bool is_nan = carried.embed(team);
         for_each(N * FRAMES, [&](int first) {
             UNROLL for (int row = 0; row < ROWS; row++) {
-                const int item = min(first + 8 * row, N * FRAMES - 1);
+                const int turn = first + 8 * row, item = team.by_time(min(turn, N * FRAMES - 1));
                 const float* features = inputs + team.input_place(item) * FEATURES;
                 float values[EIGHTHS][2];
                 UNROLL for (int i = 0; i < 2 * EIGHTHS; i++) {
@@ -99,7 +99,7 @@ struct NetworkNodes {
                     values[i / 2][i % 2] = feature < FEATURES ? features[feature] : 0;
                 }
                 Embedding& root = store.node(TOP).first[item];
-                is_nan |= !(keep<NORMALISES>(values, root, item == first + 8 * row) > 0);
+                is_nan |= !(keep<NORMALISES>(values, root, turn < N * FRAMES) > 0);
             }
         });
         return is_nan;

@@ -142,9 +142,8 @@ template <class Nodes> struct Path {
     // Call visit(place in the chunk, logit) for this lane's share of the chunk at `base`.
     template <class Logits, class Visit>
     DEVICE static void for_share(Node node, Logits logits, int base, Visit visit) {
-        UNROLL for (int done = 0; done < node.chunk; done += PARTS)
-            if (node.chunk >= PARTS || part() < node.chunk)
-                visit(done + part(), logits[base + done + part()]);
+        ROLLED for (int place = part(); place < node.chunk; place += PARTS)
+            visit(place, logits[base + place]);
     }
 
     // A frozen node, or one whose last bit is free.

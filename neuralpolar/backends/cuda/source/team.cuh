@@ -41,10 +41,14 @@ struct Team {
     DEVICE int64 frame(int number) const { return min(first_frame + number, frames - 1); }
 
     // The root is [N, FRAMES] in natural order. This is the place of such an item in the inputs.
-    DEVICE int64 input_place(int item) const {
-        const unsigned position = item / FRAMES;
-        return frame(item % FRAMES) * N +
-               (IS_REVERSED && TOP ? __brev(position) >> (32 - TOP) % 32 : position);
+    DEVICE int64 input_place(unsigned item) const {
+        return frame(item % FRAMES) * N + by_time(item) / FRAMES;
+    }
+
+    // The item that comes at this turn, if the inputs are read as they lie. It is its own inverse.
+    DEVICE static unsigned by_time(unsigned turn) {
+        if constexpr (!IS_REVERSED || !TOP) return turn;
+        return (__brev(turn / FRAMES) >> (32 - TOP) % 32) * FRAMES + turn % FRAMES;
     }
 
     DEVICE unsigned& word(int slot, int position) const {

@@ -49,30 +49,35 @@ struct Walk {
         }
     }
 
-    template <bool IS_A_BIT> DEVICE void take(int operation, Node node) {
+    DEVICE void pass(int operation, Node node) const {
         const Team& team = path.team;
-        if (!IS_A_BIT && operation <= BIT) {
-            path.nodes.descend(team, node, operation == BIT);
-            if (LIST > 1 && team.is_writer())
-                team.shared.owners[team.slot()].at[node.level - 1] = team.slot();
-        } else if (!IS_A_BIT && operation == COMBINE) {
-            path.combine(node);
-        } else {
-            if (operation == KNOWN) path.freeze(node);
-            else if constexpr (IS_A_BIT || (Nodes::HAS_SPECIAL_NODES && !IS_GENIE))
-                decide(operation, node);
-            if constexpr (IS_DEPENDENT) path.note(node);
-        }
+        if (operation == COMBINE) return path.combine(node);
+        path.nodes.descend(team, node, operation == BIT);
+        if (LIST > 1 && team.is_writer())
+            team.shared.owners[team.slot()].at[node.level - 1] = team.slot();
+    }
+
+    // All this code must fit in the processor's 32 kB for instructions, so a leaf has one version.
+    DEVICE void take(int operation, int level, int start) {
+        constexpr bool HAS_LONG_LEAVES = Nodes::HAS_SPECIAL_NODES && !IS_GENIE;
+        const Node node = {level, start, min(1 << level, 32)}, bit = {0, start, 1};
+        if (operation <= COMBINE) return pass_at(operation, node);
+        if (operation == KNOWN) path.freeze(node);
+#ifdef LEAF0
+        else if (level == 0) decide(operation, bit);
+#endif
+        else decide(operation, HAS_LONG_LEAVES ? node : bit);
+        if constexpr (IS_DEPENDENT) path.note(node);
     }
 
     // Most steps are on small nodes. Each of the first KNOWN_LEVELS gets code of its own, in which
     // the loops and the addresses are constants.
-    template <int LEVEL = 0> DEVICE void take_at(int operation, int level, int start) {
+    template <int LEVEL = 1> DEVICE void pass_at(int operation, Node node) const {
         if constexpr (LEVEL < Nodes::KNOWN_LEVELS && LEVEL <= TOP) {
-            if (level == LEVEL) take<LEVEL == 0>(operation, {LEVEL, start, 1 << LEVEL});
-            else take_at<LEVEL + 1>(operation, level, start);
+            if (node.level == LEVEL) pass(operation, {LEVEL, node.start, 1 << LEVEL});
+            else pass_at<LEVEL + 1>(operation, node);
         } else if constexpr (LEVEL <= TOP) {
-            take<false>(operation, {level, start, LEVEL >= 5 ? 32 : min(1 << level, 32)});
+            pass(operation, node);
         }
     }
 
@@ -86,7 +91,7 @@ struct Walk {
             const unsigned step = next;
             next = steps[min(i, count - 1)];
             synchronise();
-            take_at(step & 15, step >> 4 & 31, step >> 9);
+            take(step & 15, step >> 4 & 31, step >> 9);
         }
         synchronise();
     }
