@@ -60,6 +60,7 @@ nav:
       - compression.md
       - deploying.md
   - results.md
+  - speed.md
   - Reference:
       - reference.md
       - files.md

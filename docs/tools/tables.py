@@ -68,17 +68,21 @@ def speeds(rows):
 
 
 def exported():
-    headings = {"model": "model", "n": "N", "list_size": "list", "fer": "FER"}
-    headings |= {"agreement": "agreement", "export_seconds": "export, s", "megabytes": "MB"}
+    headings = {"model": "model", "list_size": "list", "export_seconds": "export, s"}
     headings |= {"load_seconds": "loading, s", "onnx_frames_per_second": "ONNX Runtime, frames/s"}
-    return columns(read("exported"), **headings, our_frames_per_second="our kernels, frames/s")
+    rows = read("exported", n=["1024"])
+    return columns(rows, **headings, our_frames_per_second="our kernels, frames/s")
+
+
+def shown(name, *headings):
+    return columns(read(name), **{heading: heading for heading in headings})
 
 
 def recordings():
     rates = {"link": "link", "rate": "rate", "baseline_rate": "the equaliser's rate", "k": "K"}
     errors = {"frames": "frames", "frame_errors": "errors"}
     errors["baseline_frame_errors"] = "the equaliser's errors"
-    return columns(read("recordings"), **rates, **errors, seconds="training, s")
+    return columns(read("recordings"), **rates, **errors)
 
 
 def strands():
@@ -109,10 +113,10 @@ TABLES = {
         seconds="`decompress`, s",
     ),
     "exported": exported,
+    "decoder_speeds": lambda: shown("speed/decoders", "decoder", "frames/s", "times Sionna", "FER"),
     "learned_rates": lambda: spans(
         read("learned_rates"),
         {"model": "model", "channel": "channel"},
-        rate_1024="rate",
         share_of_limit="share of the limit",
         states="states",
         train_seconds="training, s",
@@ -121,15 +125,11 @@ TABLES = {
     "decoder_table": lambda: pivot(
         speeds(read("decoder_table")), {"label": "decoder"}, "{channel}, K = {k}", "{fer} ({speed})"
     ),
-    "estimators": lambda: columns(
-        read("estimators"), figure="figure", channel="channel", value="found", true_value="true"
-    ),
     "ising_lists": lambda: columns(
         read("ising_lists"),
         model="model",
         design="design",
         list_size="list",
-        frames="frames",
         frame_errors="errors",
         fer="FER",
     ),
@@ -138,21 +138,6 @@ TABLES = {
         {"channel": "channel", "k": "K"},
         "{input} input",
         "{frame_errors} in {frames}",
-    ),
-    "figure_4": lambda: pivot(
-        [
-            row | {"overrides": row["overrides"] or "None: Ising"}
-            for row in read("figure_4", n=["1024"])
-        ],
-        {"overrides": "overrides"},
-        "`{label}`",
-        "{fer}",
-    ),
-    "lengths": lambda: pivot(
-        read("lengths"),
-        {"channel": "channel", "model": "model", "rate": "rate"},
-        "n = {n}",
-        "{fer}",
     ),
     "recordings": recordings,
     "ofdm_slots": lambda: pivot(
@@ -170,9 +155,6 @@ TABLES = {
         linear_equaliser="a new linear equaliser",
     ),
     "strands": strands,
-    "learned_deletion": lambda: spans(
-        read("learned_deletion"), {"channel": "channel", "n": "N"}, learned="learned", exact="exact"
-    ),
 }
 
 

@@ -33,7 +33,7 @@ _CODED_ROUNDS, _SURE = 2, 15.0
 
 
 class Adaptive(OneTap):
-    """A receiver whose observations are a slot's data cells. docs/receivers.md gives the method.
+    """A receiver whose observations are a slot's data cells, by way of a `GainEstimator`.
 
     Args:
         layout: One with a `slot`.
