@@ -190,6 +190,13 @@ def check_numbers(y: Tensor) -> None:
         raise InputError("y holds NaN; every channel output must be a number")
 
 
+def filtered(values: Tensor, taps: Tensor) -> Tensor:
+    """`conv1d`. cuDNN rounds float32 to 10 bits, too few for taps that cancel an interferer."""
+    if values.is_cuda:
+        return nn.functional.conv1d(values.double(), taps.double()).to(values.dtype)
+    return nn.functional.conv1d(values, taps)
+
+
 def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 

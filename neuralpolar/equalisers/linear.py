@@ -2,12 +2,13 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
+from torch.nn.functional import pad
 
 from neuralpolar.channels.layout import Layout
 from neuralpolar.checks import Config, positive_number, whole_number
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
+from neuralpolar.tensors import filtered
 
 MOST_REACH = 256
 _SYMBOLS_AT_ONCE = 2**16
@@ -81,7 +82,7 @@ class Equaliser(Receiver, Scaled):
         values = self.scaled(companded(y[:, first:last], self.knee), self.taps.dtype)
         margins = self.before - (start - first), self.after - (last - stop)
         tamed = values.clamp(-LARGEST_SAMPLE, LARGEST_SAMPLE).mT
-        z = conv1d(pad(tamed, margins), self.taps).mT.unflatten(2, (self.streams, self.axes))
+        z = filtered(pad(tamed, margins), self.taps).mT.unflatten(2, (self.streams, self.axes))
         times, most = torch.arange(start, stop, device=y.device), self.missing.shape[-1] - 1
         ends = times.clamp(max=most), (y.shape[1] - 1 - times).clamp(max=most)
         added = (self.missing[0][:, ends[0]] + self.missing[1][:, ends[1]]).T.expand(z.shape[:3])

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
+from torch.nn.functional import pad
 
 from neuralpolar.backends.kernels import standalone
 from neuralpolar.channels.layout import Layout
@@ -20,7 +20,13 @@ from neuralpolar.devices import moved
 from neuralpolar.equalisers.receiver import label_bits
 from neuralpolar.equalisers.scaling import LARGEST_SAMPLE, Scaled
 from neuralpolar.modes import fused, is_traced, repeated
-from neuralpolar.tensors import from_anywhere, is_compilable, may_use_kernel, without_autocast
+from neuralpolar.tensors import (
+    filtered,
+    from_anywhere,
+    is_compilable,
+    may_use_kernel,
+    without_autocast,
+)
 
 MOST_DEPTH = 8
 MOST_REACH = 48
@@ -184,7 +190,7 @@ class Shortener(Scaled):
         levels = pad(1.0 - 2 * x, (0, -x.shape[1] % bits)).unflatten(1, (-1, bits)).mT
         responses = self.moments[-bits:, 1 : 1 + span * self.layout.real_values].float()
         taps = responses.unflatten(1, (span, -1)).flip(1).permute(2, 0, 1)
-        values = conv1d(pad(levels, (self.after, self.before)), taps).mT
+        values = filtered(pad(levels, (self.after, self.before)), taps).mT
         return (values * self.scale + self.mean).float()
 
     def _chain(self, y: Tensor) -> Chain:
@@ -212,7 +218,7 @@ class Shortener(Scaled):
         values = pad(values, (self.before, self.after))
         ends = times[: count - spare] + spare * (times[: count - spare] > head)
         windows = values.unfold(2, taps.shape[-1], 1)[:, :, ends]
-        centres = conv1d(values, taps[min(head, count - 1)]).permute(2, 1, 0).contiguous()
+        centres = filtered(values, taps[min(head, count - 1)]).permute(2, 1, 0).contiguous()
         centres[ends] = torch.einsum("fvtw,tbvw->tbf", windows, taps)
         centres = centres + offsets[kinds, :, None]
         return centres.flatten(0, 1), feedback[kinds].flatten(0, 1), noise[kinds].flatten()

@@ -7,10 +7,11 @@ that; this stands in for it on a link that no model has been trained on.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d
+from torch.nn.functional import pad
 
 from neuralpolar.equalisers.receiver import Receiver, labels_of
 from neuralpolar.equalisers.regression import Regression
+from neuralpolar.tensors import filtered
 
 _REACHES = (1, 2, 4, 8, 16, 32, 48)
 _MOST_TAPS, _STAGES, _LEAST_GAIN = 400, 3, 5e-4
@@ -39,7 +40,7 @@ class Feedback(Receiver):
 
     def behind(self, rows: Tensor) -> Tensor:
         values = _regressors(self.inner, rows).mT
-        z = conv1d(values, self.taps, padding=self.taps.shape[2] // 2).mT
+        z = filtered(pad(values, [self.taps.shape[2] // 2] * 2), self.taps).mT
         z = z.unflatten(2, (self.streams, self.axes))
         return self.rows(rows[..., : self.context], z, rows[..., -self.streams :])
 

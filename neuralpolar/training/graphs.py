@@ -58,20 +58,27 @@ class Replayed:
 
     On a device with graphs, its inputs are copied to static buffers, and its results are only
     valid until the next call. If it cannot be captured, it says so once and is called as it is.
+
+    Args:
+        weights: What else it reads. A graph knows them by their addresses, so it is captured anew
+            if one moves, as cuDNN makes those of a recurrent network do.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Tensor]], name: str) -> None:
-        self.function, self.name = function, name
+    def __init__(
+        self, function: Callable[..., Sequence[Tensor]], name: str, weights: Sequence[Tensor] = ()
+    ) -> None:
+        self.function, self.name, self.weights = function, name, weights
         self.has_failed, self.calls = False, 0
         self.replay: Callable[[], None] | None = None
-        self._shapes: list[torch.Size] = []
+        self._signature: list[torch.Size | int] = []
         self._constants: dict[Hashable, Tensor] = {}
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         if self.has_failed or inputs[0].device.type not in CAPTURES:
             return self.function(*inputs)
-        if (shapes := [values.shape for values in inputs]) != self._shapes:
-            self._shapes, self.calls, self.replay = shapes, 0, None
+        signature = [*(values.shape for values in inputs), *(w.data_ptr() for w in self.weights)]
+        if signature != self._signature:
+            self._signature, self.calls, self.replay = signature, 0, None
         self.calls += 1
         if self.replay is None:
             with in_mode(constants=self._constants):

@@ -97,7 +97,8 @@ class _Measured(nn.Module):
         super().__init__()
         self.model, self.loss, self.is_mixed = model, loss, is_mixed
         self.trained = {name: w for name, w in self.named_parameters() if w.requires_grad}
-        self.replayed = graphs.Replayed(self._with_gradient, "the training step")
+        weights = [*self.parameters(), *self.buffers()]
+        self.replayed = graphs.Replayed(self._with_gradient, "the training step", weights)
 
     def forward(self, samples: Samples) -> Tensor:
         if not self.is_mixed:

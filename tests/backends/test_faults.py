@@ -121,3 +121,13 @@ def test_the_tensor_path_launches_nothing(cli):
         npl.simulate(npl.Decoder(CODE, analytic(AWGN()), backend="torch"), AWGN(), max_frames=9)
         npl.design_code(analytic(AWGN()), AWGN(), 32, 8, frames=64, backend="torch")
     assert not card.launched
+
+
+@pytest.mark.parametrize("size", [1, 8])
+def test_near_ties_do_not_fail_a_sound_kernel(cuda, size):
+    """In the check's noise, a trellis leaves many bits of a punctured code all but undecided."""
+    model = analytic(channel := npl.channels.Ising())
+    code = npl.design_code(model, channel, 300, 60, crc="crc16", matching="puncture", frames=200)
+    decoder = npl.Decoder(code, model, size).to(cuda.device)
+    decoder(torch.zeros(300, device=cuda.device))
+    assert decoder.backends_used == {"cuda"}

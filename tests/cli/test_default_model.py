@@ -37,7 +37,7 @@ def test_the_command_and_the_function_choose_alike(keys, channel, kind, cli):
     stored, model = npl.load("a/model.safetensors"), npl.train(channel(), **BRIEF).model
     assert type(stored) is type(model) is kind
     assert stored.provenance["trainer"] == model.provenance["trainer"]
-    assert all(map(torch.equal, stored.parameters(), model.parameters()))
+    assert all(map(torch.equal, stored.parameters(), model.cpu().parameters()))
 
 
 @pytest.mark.parametrize("choice", ["model=nsc", "model.embedding=4", "experiment=small"])

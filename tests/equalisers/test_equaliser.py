@@ -1,5 +1,6 @@
 """The conventional receiver, the models that start from it, and a logit for each sent bit."""
 
+import copy
 import itertools
 from functools import partial
 
@@ -43,7 +44,7 @@ def test_a_started_model_is_stored_whole_and_decodes_alike_on_both_paths(started
     npl.save(started.model, tmp_path / "m.safetensors")
     model, code = npl.load(tmp_path / "m.safetensors"), npl.PolarCode(64, range(12, 64))
     y = qam(code.encode(bits(300, 52)).float(), seeded(), noise=0.6)
-    assert npl.equalise(model, y).equal(npl.equalise(started.model, y))
+    assert npl.equalise(model, y).equal(npl.equalise(copy.deepcopy(started.model).cpu(), y))
     with torch.no_grad():
         for weights in model.parameters():
             weights += 0.05 * torch.randn(weights.shape, generator=seeded())

@@ -32,7 +32,7 @@ def stored(model, folder):
     ids=["equaliser", "known gains", "slots"],
 )
 def test_a_simulators_baseline_is_saved_and_loaded(channel, tmp_path):
-    baseline = npl.train(channel, npl.models.NeuralTrellis(1), **QUICK).baseline
+    baseline = npl.train(channel, npl.models.NeuralTrellis(1), **QUICK).baseline.cpu()
     y, loaded = channel(bits(8, 64), generator=seeded(1)), stored(baseline, tmp_path)
     assert npl.equalise(loaded, y).equal(npl.equalise(baseline, y))
     code = npl.PolarCode(64, range(32, 64))

@@ -12,6 +12,7 @@ import neuralpolar as npl
 from neuralpolar.channels.sources import Simulation
 from neuralpolar.devices import frames_in_a_batch
 from neuralpolar.evaluation.error_rates import count_errors
+from neuralpolar.tensors import filtered
 
 CODE = npl.PolarCode(32, [7, 11, 13, 14, 15, 19, *range(21, 32)], crc="crc6", frozen_seed=1)
 AWGN = npl.channels.AWGN(0.5)
@@ -262,3 +263,10 @@ def test_constraints_and_the_whole_list(device):
     paths = decoder.to(device).paths(y.to(device))
     assert paths.messages.cpu().equal(expected.messages)
     torch.testing.assert_close(paths.metrics.cpu(), expected.metrics, atol=1e-3, rtol=1e-3)
+
+
+def test_filters_keep_single_precision(device):
+    values, taps = torch.randn(64, 16, 512), torch.randn(4, 16, 9)
+    expected = torch.nn.functional.conv1d(values.double(), taps.double())
+    errors = filtered(values.to(device), taps.to(device)).cpu() - expected
+    assert errors.norm() < 1e-5 * expected.norm()

@@ -124,3 +124,22 @@ def test_a_run_resumes_within_a_draw_and_graphs_change_nothing(device, tmp_path,
     torch.testing.assert_close(
         resumed.model.state_dict(), whole.model.state_dict(), atol=1e-4, rtol=0
     )
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="only cuDNN moves weights")
+def test_a_graph_follows_weights_that_move(device, monkeypatch):
+    """cuDNN moves those of a recurrent network whenever it is validated."""
+    options = BRIEF | {"steps": 15, "validate_every": 5, "tutor": False, "device": device}
+
+    class Recurrent(npl.models.NSC):
+        def __init__(self):
+            super().__init__(4, 8, 1)
+            self.gru = torch.nn.GRU(1, 4, batch_first=True)
+
+        def embed(self, y, wide=False):
+            return self.gru(y.float()[..., None])[0]
+
+    replayed = npl.train(npl.channels.AWGN(), Recurrent, optimizer="adam", **options)
+    monkeypatch.setattr(graphs, "CAPTURES", {})
+    plain = npl.train(npl.channels.AWGN(), Recurrent, optimizer="adam", **options)
+    np.testing.assert_allclose(replayed.history, plain.history, atol=2e-3)

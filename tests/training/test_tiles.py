@@ -40,6 +40,6 @@ def test_training_takes_one_thread_and_gives_the_others_back():
 
     with using_threads(2), pytest.raises(KeyboardInterrupt):
         try:
-            npl.train(channel, "mine", steps=2, batch_size=5)
+            npl.train(channel, "mine", steps=2, batch_size=5, device="cpu")
         finally:
             assert (seen, torch.get_num_threads()) == ({1}, 2)

@@ -59,12 +59,14 @@ class _Nodes:
         slots: The paths that a team should have. More of them share the cost of each step, and
             fewer keep longer nodes in shared memory.
         lanes: The threads that share an embedding.
+        near: The most shared memory for a thread. With less, more warps fit on a processor.
     """
 
     name: str
     item_bytes: tuple[int, ...]
     slots: int
     lanes: int = 1
+    near: int = 256
 
 
 def layout_for(
@@ -79,17 +81,17 @@ def layout_for(
         constants["TREE"] = f'"{_by_number(program.tree)}"'
         return Layout(Variant("sc.cu", "decode", 32 * WARPS, constants), WARPS)
 
-    nodes, group = _nodes(spec, n, architecture), 1 << (size - 1).bit_length()
+    nodes = _nodes(spec, n, group := 1 << (size - 1).bit_length(), architecture)
     fitting = 1 << max(0, (_TEAM_BYTES // (n * sum(nodes.item_bytes))).bit_length() - 1)
     slots = max(group, min(nodes.slots, fitting))
     threads = min(max(32, slots * nodes.lanes), 256)
     teams, columns = WARPS if threads == 32 else 1, slots + slots // group
     stores = [n * columns * each for each in nodes.item_bytes] + [4 * -(-n // 32) * columns]
     workspace = sum(rounded_up(store, 128) for store in stores)
-    matching = spec.matching
+    matching, near = spec.matching, min(nodes.near, _NEAR_BYTES.get(architecture, 128))
     constants |= {
         "NODES": nodes.name,
-        "NEAR": min(_NEAR_BYTES.get(architecture, 128) * threads, _MOST_NEAR_BYTES),
+        "NEAR": min(near * threads, _MOST_NEAR_BYTES),
         "TOP": n.bit_length() - 1,
         "LIST": size,
         "CRC_PATHS": policy.crc_paths or size,
@@ -139,20 +141,22 @@ def _check_job(program: Program, spec: NodeSpec, policy: Policy) -> None:
             raise UnsupportedError(f"the CUDA kernels take no {what}")
 
 
-def _nodes(spec: NodeSpec, n: int, architecture: int, near: str = "NEAR") -> _Nodes:
+def _nodes(spec: NodeSpec, n: int, paths: int, architecture: int, near: str = "NEAR") -> _Nodes:
+    """The numbers of slots are the fastest ones on an H100."""
     if isinstance(spec, NetworkNodes):
-        return _network_nodes(spec, n, architecture)
+        return _network_nodes(spec, n, paths, architecture)
     if spec.rule:
-        return _Nodes(f"LogitNodes<{spec.rule}, {near}>", (4,), min(max(2, 2**13 // n), 32))
+        slots = min(max(2, 2**8 >> n.bit_length() // 2), 32)
+        return _Nodes(f"LogitNodes<{spec.rule}, {near}>", (4,), slots, near=128)
     if spec.states > MOST_STATES:
         raise UnsupportedError(f"the CUDA kernels take no more than {MOST_STATES} states")
     side = max(2, 1 << (spec.states - 1).bit_length())
-    lanes, slots = 1 if side == 2 else side, max(1, 32 // side**2)
+    lanes, slots = 1 if side == 2 else side, max(1, 16 // side**2)
     name = f"TrellisNodes<{spec.states}, {side}, {lanes}, {near}>"
     return _Nodes(name, (8 * side**2,), slots, lanes)
 
 
-def _network_nodes(spec: NetworkNodes, n: int, architecture: int) -> _Nodes:
+def _network_nodes(spec: NetworkNodes, n: int, paths: int, architecture: int) -> _Nodes:
     if architecture < OLDEST_FOR_NETWORKS:
         raise UnsupportedError(f"this GPU is sm_{architecture}; nsc needs sm_{OLDEST_FOR_NETWORKS}")
     if spec.features > MOST_FEATURES or spec.check.hidden > MOST_UNITS:
@@ -161,11 +165,13 @@ def _network_nodes(spec: NetworkNodes, n: int, architecture: int) -> _Nodes:
         )
     carried = _Nodes("NothingCarried", (), 1)
     if spec.carried:  # the weights take the shared memory
-        carried = _nodes(spec.carried, n, architecture, near="0")
+        carried = _nodes(spec.carried, n, paths, architecture, near="0")
     width, hidden = rounded_up(spec.features), rounded_up(spec.check.hidden)
-    sizes = spec.features, width, hidden, spec.layers, tiles_for(2 * width, hidden)
+    slots = min(8 * paths, 32)
+    tiles = tiles_for(2 * width, hidden) if slots >= 16 else 1
+    sizes = spec.features, width, hidden, spec.layers, tiles
     name = f"NetworkNodes<{', '.join(map(str, sizes))}, {carried.name}>"
-    return _Nodes(name, (2 * width, *carried.item_bytes), 32, carried.lanes)
+    return _Nodes(name, (2 * width, *carried.item_bytes), slots, carried.lanes)
 
 
 def _by_number(tree: Node) -> str:

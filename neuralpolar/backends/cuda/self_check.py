@@ -1,6 +1,6 @@
 """A few frames on which a kernel must agree with the tensor path before it is trusted.
 
-They enter after E, as random numbers, so they have no ties whatever the user's outputs are like.
+They enter after E, as random numbers, so the check does not depend on the user's outputs.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,17 +59,28 @@ class Probe:
         return [values[:count] for values in results] if is_steady else None
 
     @torch.no_grad()
+    @kernels_allowed(False)
     def is_decoded_as(self, messages: Tensor, passed: Tensor, policy: Policy) -> bool:
-        with kernels_allowed(False):
-            decoder = TensorDecoder(self.program, self.model, policy, self.y.device)
-            expected, verdicts = decoder(self.y, self.frozen)
-        differs = messages != expected
+        """A frame is excused if a bias as small as rounding changes the tensor path's result."""
+
+        def decoded(bias: float) -> Tensor:
+            unbiased = (model := with_parts(self.model)).soft_decision
+            vars(model)["soft_decision"] = lambda leaves: unbiased(leaves) + bias
+            decoder = TensorDecoder(self.program, model, policy, self.y.device)
+            return self._compared(*decoder(self.y, self.frozen))
+
+        expected, (rounding, share) = decoded(0), (1e-4, 16) if self.is_precise else (0.02, 8)
+        is_wrong = (self._compared(messages, passed) != expected).any(1)
+        for bias in rounding, -rounding:
+            if is_wrong.sum() > len(is_wrong) // share:
+                is_wrong &= (decoded(bias) == expected).all(1)
+        return int(is_wrong.sum()) <= len(is_wrong) // share
+
+    def _compared(self, messages: Tensor, passed: Tensor) -> Tensor:
         if self.is_precise and self.program.n <= _SHORT:
-            wrong = differs.any(1) | (passed != verdicts)
-        else:
-            first = self.program.info_rows[: self.program.k].argsort()[:_FIRST_BITS]
-            wrong = differs.cpu()[:, torch.from_numpy(first)].any(1)
-        return int(wrong.sum()) <= len(wrong) // (16 if self.is_precise else 8)
+            return torch.cat([messages, passed[:, None]], 1).cpu()
+        first = self.program.info_rows[: self.program.k].argsort()[:_FIRST_BITS]
+        return messages.cpu()[:, torch.from_numpy(first)]
 
     @torch.no_grad()
     def is_swept_as(self, error_logits: Tensor) -> bool:

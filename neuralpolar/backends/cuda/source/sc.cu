@@ -139,8 +139,9 @@ DEVICE bool passes(unsigned bits, const unsigned* checks, const char* mask) {
     return !wrong;
 }
 
-// tables.py describes the tables. Frozen values are `frozen_stride` apart, or shared.
-extern "C" __global__ void __launch_bounds__(32 * TEAMS) decode(
+// tables.py describes the tables. Frozen values are `frozen_stride` apart, or shared. Seven blocks on
+// a processor hide the shuffles' latency, and leave just enough registers for N = 1024.
+extern "C" __global__ void __launch_bounds__(32 * TEAMS, 7) decode(
     int64 frames, const char* __restrict__ frozen, int64 frozen_stride, char* __restrict__ messages,
     bool* __restrict__ passed, int* __restrict__ saw_nan, const int* __restrict__ frozen_columns,
     int64 frozen_count, const int* __restrict__ info_rows, int64 k,

@@ -11,11 +11,7 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
         float to[SIDE];
     };
     struct alignas(16) Section {
-        Row rows[2 * SIDE];
-        // Neighbouring threads write neighbouring pieces of 16 bytes.
-        DEVICE Row& from(int bit, int start) {
-            return rows[SIDE == 2 ? 2 * start + bit : SIDE * bit + start];
-        }
+        Row from[2][SIDE];
     };
     struct Share {
         Row from[2][ROWS];
@@ -59,7 +55,7 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
             Row& row = share.from[i / ROWS][i % ROWS];
             UNROLL for (int end = 0; end < SIDE; end++)
                 row.to[end] = is_real(i % ROWS, end) ? fmaxf(row.to[end] * factor, FLOOR) : 0;
-            if (is_inside) section.from(i / ROWS, first_row() + i % ROWS) = row;
+            if (is_inside) section.from[i / ROWS][first_row() + i % ROWS] = row;
         }
         return factor;
     }
@@ -101,13 +97,13 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
         for_each(half * SLOTS, [&](unsigned item, bool is_inside) {
             const int position = item / SLOTS, slot = item % SLOTS,
                       owner = team.owner(slot, parent.level);
-            Section &left = from.at(position, owner),
+            const Section &left = from.at(position, owner),
                           &right = from.at(position + half, owner);
             const int swap = is_second ? team.bits_from(slot, parent.start + position) & 1 : 0;
             Share aligned;
             UNROLL for (int i = 0; i < 2 * ROWS; i++)
                 aligned.from[i / ROWS][i % ROWS] =
-                    left.from((i / ROWS) ^ swap, first_row() + i % ROWS);
+                    left.from[(i / ROWS) ^ swap][first_row() + i % ROWS];
             const Share joined =
                 is_second ? product<true>(aligned, right) : product<false>(aligned, right);
             store_scaled(joined, to[item], is_inside);
@@ -115,11 +111,11 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
     }
 
     // With a known XOR, the result keeps the right bit. Otherwise it keeps the XOR.
-    template <bool IS_KNOWN> DEVICE static Share product(const Share& left, Section& right) {
+    template <bool IS_KNOWN> DEVICE static Share product(const Share& left, const Section& right) {
         Share result = {};
         UNROLL for (int i = 0; i < 2 * STATES; i++) {
             const int right_bit = i / STATES, middle = i % STATES;
-            const Row onward = right.from(right_bit, middle);
+            const Row onward = right.from[right_bit][middle];
             UNROLL for (int j = 0; j < ROWS * STATES; j++) {
                 const int row = j / STATES, end = j % STATES;
                 const float same = left.from[right_bit][row].to[middle],
@@ -133,10 +129,10 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
 
     DEVICE OneLogit logits(const Team& team, Node) const {
         for_each(SLOTS, [&](int slot, bool is_inside) {
-            Section& leaf = store.node(0).at(0, team.owner(slot, 0));
+            const Section& leaf = store.node(0).at(0, team.owner(slot, 0));
             Share share;
             UNROLL for (int i = 0; i < 2 * ROWS; i++)
-                share.from[i / ROWS][i % ROWS] = leaf.from(i / ROWS, first_row() + i % ROWS);
+                share.from[i / ROWS][i % ROWS] = leaf.from[i / ROWS][first_row() + i % ROWS];
             const float logit = __logf(total(share.from[1])) - __logf(total(share.from[0]));
             if (is_inside && first_row() == 0) team.shared.outputs[slot] = logit;
         });

@@ -63,9 +63,6 @@ struct Walk {
         const Node node = {level, start, min(1 << level, 32)}, bit = {0, start, 1};
         if (operation <= COMBINE) return pass_at(operation, node);
         if (operation == KNOWN) path.freeze(node);
-#ifdef LEAF0
-        else if (level == 0) decide(operation, bit);
-#endif
         else decide(operation, HAS_LONG_LEAVES ? node : bit);
         if constexpr (IS_DEPENDENT) path.note(node);
     }
