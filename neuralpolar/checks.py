@@ -67,6 +67,13 @@ def flag(name: str, value: object) -> bool:
     return value
 
 
+def instance_of(name: str, value: object, kind: type[_Value], remedy: str = "") -> _Value:
+    if not isinstance(value, kind):
+        remedy = remedy or f"expected a {kind.__name__}"
+        raise InputError(f"{name} is a {type(value).__name__}; {remedy}")
+    return value
+
+
 def one_of(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name}={value!r} is unknown; use one of {', '.join(options)}")

@@ -122,10 +122,8 @@ def frames_in_a_batch(n: int, device: torch.device) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    is_told = isinstance(error, RuntimeError) and "out of memory" in str(error).lower().replace(
-        "_", " "
-    )
-    return is_told or isinstance(error, torch.OutOfMemoryError | FrameTooLargeError)
+    is_told = "out of memory" in str(error).lower().replace("_", " ")
+    return is_told and isinstance(error, RuntimeError | FrameTooLargeError)
 
 
 class Batches:
@@ -200,10 +198,11 @@ class Stopwatch:
 
     def __init__(self, device: torch.device) -> None:
         self.device, self._marks = device, list[Any]()
+        self._has_events = device != CPU and hasattr(_module(device), "current_stream")
 
     def _mark(self, *_: object) -> None:
-        if hasattr(module := _module(self.device), "current_stream") and self.device != CPU:
-            self._marks.append(module.Event(enable_timing=True))
+        if self._has_events:
+            self._marks.append((module := _module(self.device)).Event(enable_timing=True))
             self._marks[-1].record(module.current_stream(self.device))
         else:
             self._marks.append(now(self.device))
@@ -213,4 +212,4 @@ class Stopwatch:
     @property
     def seconds(self) -> float:
         start, stop = self._marks
-        return stop - start if isinstance(start, float) else start.elapsed_time(stop) / 1e3
+        return start.elapsed_time(stop) / 1e3 if self._has_events else stop - start

@@ -117,6 +117,7 @@ TABLES = {
     "learned_rates": lambda: spans(
         read("learned_rates"),
         {"model": "model", "channel": "channel"},
+        rate_1024="rate",
         share_of_limit="share of the limit",
         states="states",
         train_seconds="training, s",

@@ -71,7 +71,7 @@ def keeping_to(name: str) -> AbstractContextManager[None]:
 
 
 def device_for(name: str, of_input: torch.device) -> torch.device:
-    """Where a back end takes an input that is on the `given` device."""
+    """Where a back end takes an input that lies on the device `of_input`."""
     if name in ("auto", "torch", NATIVE.get(of_input.type)):
         return of_input
     if name == "cuda" and not torch.cuda.is_available():

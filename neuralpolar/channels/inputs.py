@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.base import precision_for
-from neuralpolar.checks import Config, InputError, real_number, whole_number
+from neuralpolar.checks import Config, InputError, instance_of, real_number, whole_number
 from neuralpolar.devices import moved, widest
 from neuralpolar.seeds import offspring
 from neuralpolar.tensors import BIT, TensorLike, as_tensor
@@ -133,9 +133,8 @@ class InputProcess:
 
 
 def check_process(process: object) -> InputProcess | None:
-    if process is not None and not isinstance(process, InputProcess):
-        raise InputError(f"process is a {type(process).__name__}; expected an InputProcess")
-    return process
+    remedy = "expected an InputProcess"
+    return None if process is None else instance_of("process", process, InputProcess, remedy)
 
 
 def input_states(process: object) -> int:

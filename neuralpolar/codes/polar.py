@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.checks import InputError, flag, one_of, optional, whole_number
+from neuralpolar.checks import InputError, flag, instance_of, one_of, optional, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
 from neuralpolar.codes.dependence import Constraints, Dependence, checked_convolution
 from neuralpolar.codes.matching import Matching, checked_length, matching_for
@@ -359,9 +359,7 @@ class PolarCode:
 
 
 def check_code(code: object) -> PolarCode:
-    if not isinstance(code, PolarCode):
-        raise InputError(f"code is a {type(code).__name__}; expected a PolarCode")
-    return code
+    return instance_of("code", code, PolarCode)
 
 
 @in_mode(checks=False)

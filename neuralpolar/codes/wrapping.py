@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, instance_of
 
 MAX_SENT = 2**24
 
@@ -72,8 +72,7 @@ def restart(wrapping: Wrapping | None, n: int) -> int | None:
 def check_wrapping(wrapping: object, n: int, order: str = "bit_reversed") -> Wrapping | None:
     if wrapping is None:
         return None
-    if not isinstance(wrapping, Wrapping):
-        raise InputError(f"wrapping={wrapping!r} is neither GuardBands nor Splitting")
+    wrapping = instance_of("wrapping", wrapping, Wrapping, "expected GuardBands or Splitting")
     if n & (n - 1):
         raise InputError(f"n={n} is not a power of two, which a code with {wrapping} needs")
     if order != "bit_reversed":

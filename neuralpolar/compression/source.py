@@ -7,7 +7,7 @@ from torch import Tensor
 
 from neuralpolar.channels.finite_state import burst_chain
 from neuralpolar.channels.inputs import MAX_STATES, check_rows, sample_outcomes
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import InputError, instance_of, whole_number
 from neuralpolar.models.strict import total
 from neuralpolar.tensors import TensorLike, as_tensor
 
@@ -143,9 +143,7 @@ class SymbolSource:
 
 
 def check_source(source: object) -> SymbolSource:
-    if not isinstance(source, SymbolSource):
-        raise InputError(f"source is a {type(source).__name__}; expected a SymbolSource")
-    return source
+    return instance_of("source", source, SymbolSource)
 
 
 def _probabilities(name: str, values: TensorLike) -> Tensor:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from neuralpolar.backends import choice
 from neuralpolar.backends.interface import Executable
 from neuralpolar.channels.inputs import describe
-from neuralpolar.checks import Config, InputError, flag, one_of, whole_number
+from neuralpolar.checks import Config, InputError, flag, instance_of, one_of, whole_number
 from neuralpolar.codes.nr import NRCode, joined_segments, refuse_frozen
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode, check_code, placement_of
@@ -326,9 +326,7 @@ def on_tensor_path(decoder: _Decoder) -> _Decoder:
 
 
 def check_decoder(decoder: object) -> Decoder:
-    if not isinstance(decoder, Decoder):
-        raise InputError(f"decoder is a {type(decoder).__name__}; use Decoder(code, model)")
-    return decoder
+    return instance_of("decoder", decoder, Decoder, "use Decoder(code, model)")
 
 
 def executable_for(decoder: Decoder) -> Executable:

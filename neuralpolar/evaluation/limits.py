@@ -95,13 +95,14 @@ def limit_for(config: Config, n: int, k: int, esn0_db: float | None = None) -> f
 
 def _logits_of_a_zero(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
     """The probabilities and the values of a sent 0's logits: exact, on a grid, or sampled."""
-    if isinstance(channel, DiscreteMemoryless):
-        shares = np.array(channel.likelihoods)[:, 0]
-        return shares[shares > 0], channel.logit_table.numpy(force=True)[shares > 0]
-    if isinstance(channel, channels.AWGN):
-        noise = np.linspace(-10, 10, 4001)
-        shares = np.exp(-(noise**2) / 2)
-        return shares / shares.sum(), channel.gain * (1 + channel.noise_var**0.5 * noise)
+    match channel:
+        case DiscreteMemoryless():
+            shares = np.array(channel.likelihoods)[:, 0]
+            return shares[shares > 0], channel.logit_table.numpy(force=True)[shares > 0]
+        case channels.AWGN():
+            noise = np.linspace(-10, 10, 4001)
+            shares = np.exp(-(noise**2) / 2)
+            return shares / shares.sum(), channel.gain * (1 + channel.noise_var**0.5 * noise)
     y = channel(torch.zeros(1, _SAMPLES, dtype=torch.int8), torch.Generator().manual_seed(0))
     logits = channel.logits(y).double().flatten().numpy()
     return np.full(len(logits), 1 / len(logits)), logits

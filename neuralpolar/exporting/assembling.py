@@ -63,9 +63,12 @@ class _Workspace:
         """These tuples, with space in place of each array."""
 
         def placed(part: Any) -> Any:
-            if isinstance(part, tuple):
-                return getattr(type(part), "_make", tuple)(map(placed, part))
-            return self.kept(part.dtype, *part.shape) if isinstance(part, np.ndarray) else part
+            match part:
+                case np.ndarray():
+                    return self.kept(part.dtype, *part.shape)
+                case tuple():
+                    return getattr(type(part), "_make", tuple)(map(placed, part))
+            return part
 
         start = self.size
         buffers, self.size = placed(buffers), start

@@ -157,11 +157,10 @@ def _taken(op: Any, table: Tensor, *args: Any) -> Tensor:
 
 
 def _mapped(op: Op, *operands: Operand) -> Tensor:
-    shape = torch.broadcast_shapes(*(getattr(operand, "shape", ()) for operand in operands))
-    is_truth = op in (Op.LESS, Op.EQUAL) or all(
-        getattr(operand, "dtype", None) == torch.bool for operand in operands[op == Op.WHERE :]
-    )
     tensors = [torch.as_tensor(operand) for operand in operands]
+    shape = torch.broadcast_shapes(*(tensor.shape for tensor in tensors))
+    has_truths = all(tensor.dtype == torch.bool for tensor in tensors[op == Op.WHERE :])
+    is_truth = op in (Op.LESS, Op.EQUAL) or has_truths
     steps = [int(tensor.numel() != 1) for tensor in tensors]
     rows = [
         _dense(tensor.expand(shape) if step else tensor.reshape(1).expand(LANES))

@@ -60,17 +60,17 @@ def _content(code: PolarCode) -> Config:
         "frozen_seed": code.frozen_seed,
         "info_set": code.info_set,
     }
-    if isinstance(code, ShapedCode):
-        content |= {"process": code.process.table, "shaping": code.shaping}
-        content["shaping_set"] = code.shaping_set
+    if shaped := code if isinstance(code, ShapedCode) else None:
+        content |= {"process": code.process.table, "shaping": shaped.shaping}
+        content["shaping_set"] = shaped.shaping_set
     # A release that would overlook these must refuse the file.
     if code.systematic:
         content |= {"version": 2, "systematic": True}
     if code.wrapping:
         wrapping = {"kind": code.wrapping.kind, **vars(code.wrapping)}
         content |= {"version": 2, "wrapping": wrapping}
-    if isinstance(code, ShapedCode) and (code.strict or code.process.start is not None):
-        content |= {"version": 3, "strict": code.strict, "start": code.process.start}
+    if shaped and (shaped.strict or code.process.start is not None):
+        content |= {"version": 3, "strict": shaped.strict, "start": code.process.start}
     if code.matching or code.convolution:
         polynomial = code.convolution and oct(code.convolution)
         content |= {"version": 4, "matching": code.matching, "convolution": polynomial}

@@ -21,7 +21,6 @@ from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.files import PathLike, check_format, data_folder, existing_file, write_new
 from neuralpolar.models import architectures
 from neuralpolar.models.base import Model
-from neuralpolar.models.learned import shortener_of
 from neuralpolar.models.received import Received
 
 VERSION = 5
@@ -42,7 +41,7 @@ _OFDM_FRONT_END = "neuralpolar.links.ofdm.grid:OFDMFrontEnd"
 
 def describe(model: Model) -> Config:
     """Plain values from which `restored` makes the same architecture."""
-    receiver, shortener = model.fitted_receiver, shortener_of(model)
+    receiver, shortener = model.fitted_receiver, model.shortener
     # A linear equaliser has no name in files.
     kind = {"kind": receiver.kind} if receiver and receiver.kind != "linear" else {}
     added = {

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ from neuralpolar.backends.program.program import SpecialNode
 from neuralpolar.channels.base import PADDING, Channel, is_users, named_arguments, with_precision
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.layout import Layout
-from neuralpolar.checks import Config, InputError
+from neuralpolar.checks import Config, InputError, instance_of
 from neuralpolar.codes.placement import Stage
 from neuralpolar.codes.polar import PolarCode
 from neuralpolar.codes.wrapping import Wrapping
@@ -24,6 +24,9 @@ from neuralpolar.devices import CPU, moved, working_bytes
 from neuralpolar.equalisers.receiver import Receiver, Synchroniser
 from neuralpolar.models.nodes import NodeSpec
 from neuralpolar.tensors import TensorLike, as_tensor, check_numbers, is_checked, working_device
+
+if TYPE_CHECKING:
+    from neuralpolar.equalisers.shortener import Shortener
 
 # At its peak, a walk holds about this many times the root's embeddings.
 _COPIES = 3
@@ -119,6 +122,11 @@ class Model(nn.Module, ABC):
     def fitted_receiver(self) -> Receiver | None:
         """The conventional receiver whose observations `embed` takes as well as raw outputs."""
         return None
+
+    @property
+    def shortener(self) -> "Shortener | None":
+        """The least-squares trellis whose decisions a network reads, if it started from one."""
+        return cast("Shortener | None", self._modules.get("shortener"))
 
     @property
     def is_on_host(self) -> bool:
@@ -296,11 +304,8 @@ def check_model(
     model: object, order: str = "bit_reversed", wrapping: Wrapping | None = None
 ) -> Model:
     """Return a model, if it is one and can decode a code of this order and wrapping."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model is a {type(model).__name__}; use models.analytic(channel), models.LLR() "
-            "or load(path)"
-        )
+    remedy = "use models.analytic(channel), models.LLR() or load(path)"
+    model = instance_of("model", model, Model, remedy)
     if wrapping:
         model.check_wrapping(wrapping)
     if order == "natural" and model.has_memory:

@@ -63,11 +63,6 @@ class LearnedModel(Model):
         """The conventional receiver whose logits the network corrects, if it started from one."""
         return cast(Receiver | None, self._modules.get("equaliser"))
 
-    @property
-    def shortener(self) -> Shortener | None:
-        """The least-squares trellis whose decisions the network reads, if it started from one."""
-        return cast(Shortener | None, self._modules.get("shortener"))
-
     def start_behind(self, shortener: Shortener) -> None:
         """Start as a least-squares trellis, behind which a new E learns corrections from zero."""
         device = device_of(self)
@@ -141,11 +136,6 @@ def embedding_network(model: Model) -> "EmbeddingNetwork | None":
     """The model's E, if that is a network on a window of outputs."""
     reader = dict(model.named_children()).get("reader")
     return reader if isinstance(reader, EmbeddingNetwork) else None
-
-
-def shortener_of(model: Model) -> Shortener | None:
-    """The least-squares trellis that a model has started from, if any."""
-    return model.shortener if isinstance(model, LearnedModel) else None
 
 
 def is_trained(model: Model) -> bool:

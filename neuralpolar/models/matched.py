@@ -47,7 +47,7 @@ def matched(model: Model, matching: Matching | None) -> Model:
 
 
 class _Matched(Model):
-    """A model's passed_on F, G and H, behind an E that fills in the bits that are not sent."""
+    """A model's own F, G and H, behind an E that fills in the bits that are not sent."""
 
     def __init__(self, model: Model, matching: Matching) -> None:
         super().__init__()

@@ -86,10 +86,11 @@ def _recording(stem: str, find: Callable[[str], Member], stack: ExitStack) -> Ar
         raise InputError(f"{stem}{META} is too large for metadata")
     with opener() as stream:
         description = json.loads(as_text(stream.read(size)))
-    fields = description.get("global") if isinstance(description, dict) else None
-    if not isinstance(fields, dict) or "core:datatype" not in fields:
-        raise InputError(f"{stem}{META} has no global core:datatype")
-    segments = description.get("captures") or [{}]
+    match description:
+        case {"global": {"core:datatype": _} as fields}:
+            segments = description.get("captures") or [{}]
+        case _:
+            raise InputError(f"{stem}{META} has no global core:datatype")
     if not isinstance(segments, list) or not all(isinstance(segment, dict) for segment in segments):
         raise InputError("its captures are not a list of segments")
     if fields.get("core:metadata_only") and "core:dataset" not in fields:

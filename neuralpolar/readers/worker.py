@@ -68,10 +68,11 @@ def _matlab_variables(path: str) -> dict[str, Array]:
 
 def _leaves(variables: Config) -> Iterator[tuple[str, np.ndarray]]:
     for name, value in variables.items():
-        if isinstance(value, np.ndarray) and value.dtype.names and value.shape == (1, 1):
-            yield from _leaves({f"{name}.{key}": value[0, 0][key] for key in value.dtype.names})
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
-            yield name, value
+        match value:
+            case np.ndarray(shape=(1, 1), dtype=np.dtype(names=tuple(fields))):  # a struct
+                yield from _leaves({f"{name}.{key}": value[0, 0][key] for key in fields})
+            case np.ndarray() if value.dtype.kind in "biufc":
+                yield name, value
 
 
 def _hdf5_variables(path: str, most_bytes: int) -> dict[str, Array]:

@@ -81,7 +81,7 @@ class LeastSquares(Recipe):
         if not isinstance(model, LearnedModel):
             return
         is_alike = isinstance(model, NSC) and isinstance(like, NSC) and _is_able(model, settings)
-        if like and is_alike and settings.equaliser and (shortener := learned.shortener_of(like)):
+        if like and is_alike and settings.equaliser and (shortener := like.shortener):
             model.start_behind(copy.deepcopy(shortener))
         elif is_wanted and like and (receiver := like.fitted_receiver):
             network = learned.embedding_network(like)
@@ -181,7 +181,7 @@ def _start_alone(model: Model) -> Model:
     """A model's least-squares start without what its networks have added, or else the model."""
     if receiver := model.fitted_receiver:
         return Received(receiver, model)
-    if not (shortener := learned.shortener_of(model)):
+    if not (shortener := model.shortener):
         return model
     plain = trellis_of(copy.deepcopy(shortener)).to(device_of(model))
     plain.front_end = model.front_end

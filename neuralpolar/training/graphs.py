@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from neuralpolar.checks import first_line
 from neuralpolar.modes import in_mode
@@ -70,7 +71,7 @@ class Replayed:
         self.function, self.name, self.weights = function, name, weights
         self.has_failed, self.calls = False, 0
         self.replay: Callable[[], None] | None = None
-        self._signature: list[torch.Size | int] = []
+        self._signature: list[object] = []
         self._constants: dict[Hashable, Tensor] = {}
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
@@ -153,6 +154,4 @@ def _needs_values(operation: Any, args: Sequence[Any]) -> bool:
 
 
 def _tensors_in(value: object) -> list[Tensor]:
-    if isinstance(value, list | tuple):
-        return [tensor for part in value for tensor in _tensors_in(part)]
-    return [value] if isinstance(value, Tensor) else []
+    return list(filter(torch.is_tensor, tree_leaves(value)))

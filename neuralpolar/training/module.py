@@ -18,7 +18,6 @@ from neuralpolar.evaluation.information_rate import Rate, cross_entropy, informa
 from neuralpolar.formats import model_file
 from neuralpolar.models.architectures import check_storable
 from neuralpolar.models.base import Model, check_model, frames_at_once
-from neuralpolar.models.learned import shortener_of
 from neuralpolar.models.received import Received
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
@@ -232,7 +231,7 @@ class DecoderTraining(Training):
         self._step = None
         if self._recipe.teacher:
             self._recipe.teacher.to(self.device)
-        if not self.history and (self.model.fitted_receiver or shortener_of(self.model)):
+        if not self.history and (self.model.fitted_receiver or self.model.shortener):
             self._validate_and_keep_best()
 
     def on_train_end(self) -> None:

@@ -14,7 +14,7 @@ from neuralpolar.checks import Config, InputError, block_length
 from neuralpolar.models import NSC, NeuralTrellis
 from neuralpolar.models.architectures import remade
 from neuralpolar.models.base import Model, check_model
-from neuralpolar.models.learned import LearnedModel, embedding_network, is_trained, shortener_of
+from neuralpolar.models.learned import LearnedModel, embedding_network, is_trained
 from neuralpolar.seeds import Purpose, stream
 from neuralpolar.tensors import device_of
 from neuralpolar.training.link import Link
@@ -139,7 +139,7 @@ def settled(settings: Settings, model: Model, link: Link) -> Settings:
         return replace(settings, **{k: v for k, v in chosen.items() if vars(settings)[k] == "auto"})
     is_trellis = isinstance(model, NeuralTrellis)
     n = _block_length(model, link.observed_by(model), settings.n, 32 if is_trellis else 64)
-    is_started = model.fitted_receiver or shortener_of(model)
+    is_started = model.fitted_receiver or model.shortener
     steps = 2000 if is_started and model.layout.bits_per_symbol > 1 else 4000
     if isinstance(model, NSC):
         steps = 1500 if model.shortener else 5000

@@ -171,10 +171,11 @@ def encode_file(
 
 def schedule_for(model: Model | None) -> Schedule | OFDMSchedule:
     """The preamble and the pilots for the link whose recording the model was trained on."""
-    if isinstance(front := model and model.front_end, FrontEnd):
-        return Schedule(front)
-    if isinstance(front, OFDMFrontEnd):
-        return OFDMSchedule(front)
+    match model and model.front_end:
+        case FrontEnd() as front:
+            return Schedule(front)
+        case OFDMFrontEnd() as front:
+            return OFDMSchedule(front)
     raise InputError(
         "preamble=true needs a model that was trained on a recording of the link, in which "
         "the signal was found; give it as checkpoint=FILE, or in Python as model="

@@ -17,7 +17,6 @@ from neuralpolar.evaluation.information_rate import Rate
 from neuralpolar.formats.model_file import save
 from neuralpolar.models import MINE
 from neuralpolar.models.base import Model, frames_at_once
-from neuralpolar.models.learned import shortener_of
 from neuralpolar.seeds import Purpose
 from neuralpolar.training.closed_form import baseline_for
 from neuralpolar.training.estimators import DecoderRate, MutualInformation
@@ -79,7 +78,7 @@ class Run(Rate):
             f"information rate {super().__repr__()}"
             + f", {self.bits_per_symbol_rate:.3f} bits a symbol" * (bits > 1),
         ]
-        if start := shortener_of(self.model):
+        if start := self.model.shortener:
             lines.append(
                 f"it starts from a least-squares trellis over the last {start.depth} bits, "
                 f"and keeps {start.states} state(s)"

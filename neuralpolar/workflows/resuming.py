@@ -27,14 +27,15 @@ class EarlierRun:
         try:
             self.model = restored(stored, stored["best"]["weights"])
             self.provenance: Config = stored["provenance"]
-            is_whole = {"seed", "teacher"} <= set(self.provenance) and all(
-                isinstance(self.provenance[key], dict) for key in ("trainer", "channel")
-            )
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: {first_line(error)}") from None
-        if not is_whole or not set(self.provenance["trainer"]) <= set(Settings.__annotations__):
-            raise InputError(f"{path} is damaged: it lacks its settings")
-        self.process = stored_process(stored)
+        match self.provenance:
+            case {"seed": _, "teacher": _, "channel": {}, "trainer": {**keys}} if (
+                keys.keys() <= Settings.__annotations__.keys()
+            ):
+                self.process = stored_process(stored)
+            case _:
+                raise InputError(f"{path} is damaged: it lacks its settings")
 
     @classmethod
     def find(cls, resume: PathLike | bool | None, out: PathLike | None) -> "EarlierRun | None":

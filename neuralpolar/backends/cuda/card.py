@@ -43,11 +43,12 @@ class Kernel:
 
 
 def _word(argument: Argument) -> int:
-    if isinstance(argument, Tensor):
-        assert argument.is_contiguous()
-        return argument.data_ptr()
-    if isinstance(argument, float):
-        return struct.unpack("I", ctypes.c_float(argument))[0]
+    match argument:
+        case Tensor():
+            assert argument.is_contiguous()
+            return argument.data_ptr()
+        case float():
+            return struct.unpack("I", ctypes.c_float(argument))[0]
     return argument or 0
 
 

@@ -21,7 +21,7 @@ from neuralpolar.models.matched import matched
 from neuralpolar.models.nodes import NetworkNodes, NodeSpec
 from neuralpolar.models.nsc import normalised
 from neuralpolar.models.trellis import TrellisModel
-from neuralpolar.modes import kernels_allowed
+from neuralpolar.modes import in_mode
 from neuralpolar.tensors import BIT
 
 # A prime, so that a frame's copies fall to other threads and rounds.
@@ -59,7 +59,7 @@ class Probe:
         return [values[:count] for values in results] if is_steady else None
 
     @torch.no_grad()
-    @kernels_allowed(False)
+    @in_mode(kernels=False)
     def is_decoded_as(self, messages: Tensor, passed: Tensor, policy: Policy) -> bool:
         """A frame is excused if a bias as small as rounding changes the tensor path's result."""
 

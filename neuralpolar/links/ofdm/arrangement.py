@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import InputError, as_list, instance_of, whole_number
 from neuralpolar.links.ofdm.grid import OFDM
 from neuralpolar.links.ofdm.loading import Loading
 from neuralpolar.tensors import TensorLike, as_tensor
@@ -18,8 +18,7 @@ def as_grid(ofdm: Any) -> OFDM | None:
     """An `OFDM`, also from the command's keys, in which `carriers` may be ranges as "-26:26"."""
     if ofdm is None or isinstance(ofdm, OFDM):
         return ofdm
-    if not isinstance(ofdm, Mapping):
-        raise InputError(f"ofdm is a {type(ofdm).__name__}; expected an npl.OFDM")
+    ofdm = instance_of("ofdm", ofdm, Mapping, "expected an npl.OFDM")
     keys = {key: value for key, value in ofdm.items() if value is not None}
     if stray := set(keys) - {"fft_size", "cyclic_prefix", "carriers", "pilots"}:
         raise InputError(f"ofdm.{min(stray)} is unknown")
@@ -27,8 +26,7 @@ def as_grid(ofdm: Any) -> OFDM | None:
         return None
     if missing := {"fft_size", "cyclic_prefix", "carriers"} - set(keys):
         raise InputError(f"ofdm.{min(missing)} is missing")
-    listed = keys["carriers"] if isinstance(keys["carriers"], list) else [keys["carriers"]]
-    keys["carriers"] = [number for entry in listed for number in _bins(entry)]
+    keys["carriers"] = [k for entry in as_list("carriers", keys["carriers"]) for k in _bins(entry)]
     return OFDM(**keys)
 
 

@@ -1,6 +1,6 @@
 // The built-in channels, each as a warp that sends one frame of LENGTH bits.
 //
-// `sent` holds those bits from its second word on, with random ones before and after. `laws.py`
+// `sent` holds those bits from its second word on, with random ones before and after. sampler.py
 // fills each channel's table. VALUES floats come out.
 #include "random.cuh"
 

@@ -1,4 +1,4 @@
-// A `Perceptron` on the tensor cores, for 16 rows a tile. `fragments.py` lays out its weights.
+// A `Perceptron` on the tensor cores, for 16 rows a tile. tables.py lays out its weights.
 //
 // Lane 4g + t holds the rows g, g + 8, ..., and of every eight features the pair 2t and 2t + 1.
 // A layer's sums come out in that form too, so a whole network stays in registers.

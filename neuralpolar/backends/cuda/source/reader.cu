@@ -1,4 +1,4 @@
-// The network of a `Reader`, which gathers each symbol's window itself.
+// The network of an `EmbeddingNetwork`, which gathers each symbol's window itself.
 //
 // Input c (2 WINDOW + 1) + j is value c of the symbol j - WINDOW steps on. Value VALUES marks the
 // places beyond the ends of the block.

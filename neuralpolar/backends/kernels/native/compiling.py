@@ -65,27 +65,32 @@ def _kernel(name: str) -> Any:
 
 
 def _type_of(value: Any) -> types.Type:
-    if isinstance(value, tuple):
-        return types.BaseTuple.from_types(list(map(_type_of, value)), type(value))
-    if isinstance(value, Space | np.ndarray):
-        return types.Array(numba.from_dtype(value.dtype), len(value.shape), "C")
-    return numba.typeof(_kernel(value) if isinstance(value, str) else value)
+    match value:
+        case tuple():
+            return types.BaseTuple.from_types(list(map(_type_of, value)), type(value))
+        case Space() | np.ndarray():
+            return types.Array(numba.from_dtype(value.dtype), len(value.shape), "C")
+        case str():
+            return numba.typeof(_kernel(value))
+    return numba.typeof(value)
 
 
 def _lowered(site: Site, value: Any, workspace: ir.Value) -> ir.Value:
     context, builder, kind = site.context, site.builder, _type_of(value)
-    if isinstance(value, tuple):
-        return context.make_tuple(builder, kind, [_lowered(site, v, workspace) for v in value])
-    if value is None or isinstance(value, str):
-        return context.get_dummy_value()
-    if not isinstance(value, Space | np.ndarray):
-        return context.get_constant_generic(builder, kind, value)
-    if isinstance(value, Space):
-        start = builder.gep(workspace, [cgutils.intp_t(value.offset)])
-    else:
-        content = cgutils.make_bytearray(value.tobytes() + bytes(64))  # vectors read past the end
-        start = cgutils.global_constant(builder, builder.module.get_unique_name("table"), content)
-        start.align, start.unnamed_addr = 64, True
+    match value:
+        case tuple():
+            return context.make_tuple(builder, kind, [_lowered(site, v, workspace) for v in value])
+        case None | str():
+            return context.get_dummy_value()
+        case Space():
+            start = builder.gep(workspace, [cgutils.intp_t(value.offset)])
+        case np.ndarray():  # vectors read past its end
+            content = cgutils.make_bytearray(value.tobytes() + bytes(64))
+            name = builder.module.get_unique_name("table")
+            start = cgutils.global_constant(builder, name, content)
+            start.align, start.unnamed_addr = 64, True
+        case _:
+            return context.get_constant_generic(builder, kind, value)
     return array_at(site, kind, start, [cgutils.intp_t(int(size)) for size in value.shape])
 
 
