@@ -17,6 +17,7 @@ from neuralpolar.channels.base import is_users
 from neuralpolar.channels.inputs import InputProcess
 from neuralpolar.channels.layout import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slot
 from neuralpolar.checks import Config, InputError, first_line, flag, whole_number
+from neuralpolar.devices import DeviceLike, as_device
 from neuralpolar.equalisers.shortener import Shortener
 from neuralpolar.files import PathLike, check_format, data_folder, existing_file, write_new
 from neuralpolar.models import architectures
@@ -167,7 +168,7 @@ def _gist(error: Exception) -> str:
     return " ".join(str(error).split())[:200]
 
 
-def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
+def load(path: PathLike, device: DeviceLike = "cpu") -> Any:
     """Read a model file, or a shipped model such as "ising-nsc". No code in the file is run.
 
     Examples:
@@ -196,7 +197,7 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
         raise InputError(f"model file {file} is damaged or foreign: {_gist(error)}") from None
     if not all(value.isfinite().all() for value in weights.values()):
         raise InputError(f"model file {file} is damaged: it holds NaN or infinite weights")
-    return model.to(device).eval()
+    return model.to(as_device(device)).eval()
 
 
 def _locate(path: PathLike) -> Path:

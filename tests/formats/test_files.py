@@ -8,7 +8,9 @@ import torch
 from support import MODELS, bits, seeded
 
 import neuralpolar as npl
+from neuralpolar.devices import as_device
 from neuralpolar.files import write_atomically
+from neuralpolar.tensors import device_of
 from neuralpolar.training.checkpoint_file import read_checkpoint
 
 
@@ -105,3 +107,9 @@ def test_a_target_that_cannot_be_written_is_named_in_the_error(tmp_path):
             write_atomically(tmp_path / name, "new")
         assert refusal.value.filename == str(tmp_path / name)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["file", "folder"]
+
+
+def test_load_names_devices_as_the_other_functions_do():
+    assert device_of(npl.load("ising-nsc", "auto")).type == as_device("auto").type
+    with pytest.raises(npl.InputError, match="device='gpu' is unknown"):
+        npl.load("ising-nsc", "gpu")
