@@ -170,7 +170,7 @@ def places_apart(values: Tensor, axis: int, zeros: int | None) -> Tensor | None:
 
 
 def keep_unjoined(joined: Tensor, kept: Tensor, axis: int, apart: Tensor | None) -> Tensor:
-    """Where a pair has no XOR, a child's embedding is that of its `kept` half. It works in place."""
+    """Where a pair has no XOR, a child's embedding is its `kept` half. It works in place."""
     if apart is None:
         return joined
     return joined.index_copy_(axis, apart, kept.index_select(axis, apart))

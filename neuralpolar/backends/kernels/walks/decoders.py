@@ -132,7 +132,7 @@ def decode_min_sum(
         root = at(items, n)
         if not min_sum.fill_root(nodes.gain, nodes.certain, frames, count, n, root, index):
             return False
-        lines = width * inputs.itemsize // 64
+        lines = int(width * inputs.itemsize == 64)  # 64 frames of floats would crowd the cache
         policy = min_sum.MinSum(ONE, u, has_zeros, memory.lines(at(frames, width * n)), lines)
         walk(nodes, policy, spare, plan.steps, items, bits)
         for i in range(LONGEST_CRC * plan.is_systematic):
