@@ -59,3 +59,10 @@ def test_biased_and_periodic_bits_draw_a_warning_and_fair_bits_none():
 def test_bad_arrays_name_their_cause(x, y, cause):
     with pytest.raises(npl.InputError, match=cause):
         Capture(x, y)
+
+
+@pytest.mark.parametrize(("p", "seed"), [(0.01, 1), (0.05, 7), (0.11, 2), (0.11, 4)])
+def test_errors_at_the_ends_of_recorded_bits_are_no_lost_signal(p, seed):
+    rng, count = np.random.default_rng(seed), 20_000 + 137 * seed
+    x = rng.integers(2, size=count)
+    assert Capture(x, x ^ (rng.random(count) < p)).reading["left_out"] == 0

@@ -146,7 +146,9 @@ class Tracker:
         for start, stop in edges.reshape(-1, 2):
             sent = self.pattern.sent(front.points, self.first + start, stop - start)
             errors, powers = (np.abs(z) ** 2 for z in (tracks.z[start:stop] - sent, sent))
-            if errors.mean() < min(powers.mean() / 2, 2.5 * front.noise.mean() + 0.05):
+            is_end = not (start and stop < len(tracks) and is_inside[[start - 1, stop]].all())
+            is_clean = errors.mean() < min(powers.mean() / 2, 2.5 * front.noise.mean() + 0.05)
+            if is_clean or (is_end and agrees(front, tracks.z[start:stop], sent)):
                 self.is_followed[start:stop], tracks.is_faded[start:stop] = True, False
 
     def _known(self, start: int, count: int) -> np.ndarray:
