@@ -11,6 +11,9 @@ from simulated_link import SimulatedOFDM
 from support import FIXTURES, outside_data
 
 import neuralpolar as npl
+from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
+from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.readers.arrays import Array
 
 STEADY = SimulatedOFDM(carrier=2.3, ppm=80, phase_noise=0.02)
 MOVING = SimulatedOFDM(levels=2, snr_db=12, doppler=0.01, carrier=-0.2, ppm=-30, pilots=6)
@@ -180,3 +183,11 @@ def test_a_shaped_code_crosses_it_too(cli):
     np.save("y.npy", link(np.load("x.npy"), seed=2))
     npl.decode_file(npl.Decoder(code, model), "y.npy", "back", preamble=True)
     assert code.is_shaped and Path("back").read_bytes() == content
+
+
+@pytest.mark.parametrize(("size", "prefix", "pilots"), [(256, 18, 7), (64, 8, 3)])
+def test_the_sizes_that_a_refusal_suggests_are_not_those_of_the_pilots(size, prefix, pilots):
+    rng, grid = np.random.default_rng(0), npl.OFDM(size, prefix, range(1, size // 2))
+    x = rng.choice([-1, 1], (300, len(grid.carriers), 2)) @ [1, 1j]
+    x[::pilots] = x[0]
+    assert cyclic_prefix_in(Series(Array.of(grid.modulate(x)))) == (size, prefix)

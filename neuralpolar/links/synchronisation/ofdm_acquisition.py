@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.fft import fft, ifft, next_fast_len
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import hilbert, oaconvolve
+from scipy.signal import find_peaks, hilbert, oaconvolve
 
 from neuralpolar.links.ofdm.grid import OFDM, frequencies, lateness, slopes
 from neuralpolar.links.synchronisation.acquisition import frequency_of, products, tamed
@@ -228,14 +228,17 @@ def cyclic_prefix_in(series: Series) -> tuple[int, int] | None:
         return None
     rows = tamed(rows)
     lags = np.abs(ifft(np.abs(fft(rows, 2 * len(rows))) ** 2)[: min(2**14, len(rows) // 16)])
-    size = 16 + int((lags - uniform_filter1d(lags, 25))[16:].argmax())
-    repeats = rows[size:] * rows[:-size].conj()
-    spectrum = np.abs(fft(repeats - repeats.mean(), count := 4 * next_fast_len(len(rows)))) ** 2
-    low, high = int(count / (1.6 * size)), int(count / (size + 0.5)) + 1
-    line = low + int(spectrum[low:high].argmax())
-    if spectrum[line] < 30 * np.median(spectrum[low // 2 : 2 * high]):
-        return None
-    # Only the prefix repeats, so the repetition comes and goes with each symbol.
-    prefix = round(count / line) - size
-    is_gated = 0.4 < np.sqrt(spectrum[line]) / (abs(repeats.sum()) + 1e-30) < 1.5
-    return (size, prefix) if is_gated and prefix > 0 else None
+    excess = (lags - uniform_filter1d(lags, 25))[16:]
+    # Pilots repeat too, but after whole symbols, so the shortest lag that fits is taken.
+    for size in 16 + find_peaks(np.pad(excess, 1), excess.max() / 4, distance=16)[0][:8] - 1:
+        repeats, count = rows[size:] * rows[:-size].conj(), 4 * next_fast_len(len(rows))
+        spectrum = np.abs(fft(repeats - repeats.mean(), count)) ** 2
+        low, high = int(count / (1.6 * size)), int(count / (size + 0.5)) + 1
+        line = low + int(spectrum[low:high].argmax())
+        is_plain = spectrum[line] > 30 * np.median(spectrum[low // 2 : 2 * high])
+        # Only the prefix repeats, so the repetition comes and goes with each symbol.
+        is_gated = 0.4 < np.sqrt(spectrum[line]) / (abs(repeats.sum()) + 1e-30) < 1.5
+        prefix = round(count / line) - int(size)
+        if is_plain and is_gated and 0 < prefix < 6 * abs(repeats.mean()) * (size + prefix):
+            return int(size), prefix
+    return None
