@@ -238,7 +238,7 @@ def cyclic_prefix_in(series: Series) -> tuple[int, int] | None:
         is_plain = spectrum[line] > 30 * np.median(spectrum[low // 2 : 2 * high])
         # Only the prefix repeats, so the repetition comes and goes with each symbol.
         is_gated = 0.4 < np.sqrt(spectrum[line]) / (abs(repeats.sum()) + 1e-30) < 1.5
-        prefix = round(count / line) - int(size)
-        if is_plain and is_gated and 0 < prefix < 6 * abs(repeats.mean()) * (size + prefix):
-            return int(size), prefix
+        length, strongest = round(count / line), 16 + excess.argmax()
+        if is_plain and is_gated and size < length and strongest % length in (0, size):
+            return int(size), length - int(size)
     return None
