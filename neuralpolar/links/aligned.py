@@ -110,11 +110,7 @@ class Aligned:
     trace: Trace | None = None
     period: int | None = None
     has_neighbours_in_time = True  # and so may need a linear equaliser
-
-    @property
-    def is_demapped(self) -> bool:
-        """Whether y is each bit's output and gain, for BPSK in noise of unit power."""
-        return False
+    is_demapped: bool = False  # whether y is each bit's output and gain, as for BPSK in unit noise
 
     @property
     def numbers(self) -> np.ndarray:
@@ -180,24 +176,17 @@ class Aligned:
         held = int(np.log2(len(numbers) / 8)) // self.layout.bits_per_symbol
         return replace(result, span=max(1, min(result.span, held)))
 
-    def distinct(self, rows: np.ndarray) -> int:
-        """How many of these rows differ in the symbols around them."""
-        if not (self.pattern.is_looped or self.regularity.span):
-            return len(rows)
-        return len(np.unique(window_keys(self.labels, 1 + 48 // self.layout.bits_per_symbol)[rows]))
-
     def for_equaliser(self, reach: int) -> tuple[np.ndarray, np.ndarray, int, int]:
         """Outputs, labels and a reach with which no equaliser can guess x from its neighbours.
 
         Last comes the number of training rows that then differ in the symbols around them.
         """
         rows, lag = self.rows("training"), self.regularity.lag or 2 * reach + 1
-        distinct, is_correlated = max(1, self.distinct(rows)), lag <= reach
-        if (
-            lag > 2
-            and len(rows)
-            and (is_correlated or (self.regularity.span and distinct < _VARIED))
-        ):
+        distinct, is_correlated = len(rows), lag <= reach
+        if self.pattern.is_looped or self.regularity.span:
+            windows = window_keys(self.labels, 1 + 48 // self.layout.bits_per_symbol)
+            distinct = len(np.unique(windows[rows]))
+        if lag > 2 and (is_correlated or (self.regularity.span and distinct < _VARIED)):
             points = self.sent.alphabet if self.sent.is_shaped and self.sent.alphabet.size else None
             y, labels, known = with_random_symbols(self.y, self.labels, points, rows)
             if known > min(lag // 2, _USUAL_ECHO):
@@ -217,20 +206,14 @@ class Aligned:
 
     @property
     def reading(self) -> Config:
-        front = self.front_end
+        front, trace = self.front_end, self.trace
         period = front.period if front else self.period or (self.y.shape[1:] or (1,))[0]
-        reading = self._reading(period, is_tracked := bool(front and front.is_tracked))
-        if front and self.trace and is_tracked:
-            nominal = nominal_period(period)
-            reading["clock_ppm"] = nominal and 1e6 * (nominal / period - 1)
+        is_tracked, clock, carrier, phase_noise = bool(front and front.is_tracked), None, None, None
+        if front and trace and is_tracked:
+            clock = (nominal := nominal_period(period)) and 1e6 * (nominal / period - 1)
             if front.has_carrier:
-                reading["carrier"] = (self.trace.slope(self.trace.tracks.phases) - front.turn) / (
-                    2 * np.pi
-                )
-                reading["phase_noise"] = front.phase_variance**0.5
-        return reading
-
-    def _reading(self, period: float, is_tracked: bool) -> Config:
+                carrier = (trace.slope(trace.tracks.phases) - front.turn) / (2 * np.pi)
+                phase_noise = front.phase_variance**0.5
         pattern, points, heard = self.pattern, self.sent.points, np.flatnonzero(self.is_heard)
         # What lies before the first symbol that was heard, or after the last, is no loss in a loop.
         count = int(heard[-1] - heard[0] + 1) if pattern.is_looped and len(heard) else len(self.y)
@@ -254,7 +237,7 @@ class Aligned:
             "fill": float(pattern.is_fill.mean()),
             "pattern": self.regularity.name,
             "left_out": max(0.0, 1 - (len(heard) + int(is_idle.sum())) / count),
-        } | dict.fromkeys(("clock_ppm", "carrier", "phase_noise"))
+        } | {"clock_ppm": clock, "carrier": carrier, "phase_noise": phase_noise}
 
     def findings(self) -> Iterator[str]:
         reading = self.reading

@@ -1,6 +1,5 @@
 """How the user's arrays hold a recording: in rows or in columns, as bursts, or packed in bytes."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,6 @@ from neuralpolar.links.synchronisation.aligner import Aligner
 from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.array_file import WIDEST
-from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import TensorLike, as_tensor
 
 _BIT_ORDERS = "big", "little"
@@ -31,10 +29,8 @@ def aligner_for(
     symbols: int | None,
     bursts: bool | None,
     packed: str | bool | None,
-    bits_per_symbol: int | None,
-    delay: int | None,
-) -> tuple[Aligner, str | None]:
-    """Arrange the user's arrays. Return their `Aligner`, and x's bit order if it is packed."""
+) -> Aligner:
+    """Arrange the user's arrays, as the arguments of `Capture` say or as their shapes show."""
     _refuse_words(y)
     sent, received, rows = in_time_order(x, y, bursts)
     if symbols is not None and rows:
@@ -45,17 +41,31 @@ def aligner_for(
         raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
     if hints.samples_per_symbol:
         real_number("samples_per_symbol", hints.samples_per_symbol, 1, len(received))
-    group = optional(whole_number, "bits_per_symbol", bits_per_symbol, 1, sent.size * 12)
-    hints = replace(hints, bursts=rows)
+    group = optional(whole_number, "bits_per_symbol", hints.bits_per_symbol, 1, sent.size * 12)
+    hints = replace(hints, bursts=rows, bits_per_symbol=group)
 
-    def aligner(x: np.ndarray, y: np.ndarray = received) -> Aligner:
-        return Aligner(label_series(x[:symbols], group), y, hints, delay, group)
+    def aligner(order: Any) -> Aligner:
+        """With an order, x is bytes, and y may be too."""
+        x = np.unpackbits(sent.astype(np.uint8), bitorder=order) if order else sent
+        y = (
+            1.0 * np.unpackbits(received.astype(np.uint8), bitorder=order)
+            if are_bytes
+            else received
+        )
+        return Aligner(label_series(x[:symbols], group), y, hints, order)
 
     if are_bytes:
-        order: Any = "little" if packed == "little" else "big"
-        x, y = (np.unpackbits(side.astype(np.uint8), bitorder=order) for side in (sent, received))
-        return aligner(x, y.astype(float)), order
-    return _unpacked(sent, packed, aligner)
+        return aligner("little" if packed == "little" else "big")
+    if packed not in (None, False):
+        if sent.ndim > 1 or sent.dtype.kind == "c" or (sent != sent.astype(np.uint8)).any():
+            raise InputError("packed needs x as one series of bytes, from 0 to 255")
+        return aligner(one_of("packed", "big" if packed is True else packed, _BIT_ORDERS))
+    may_be_packed = packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63
+    if may_be_packed and len(np.unique(sent[: 2**16])) > 16:
+        best = max(map(aligner, _BIT_ORDERS), key=Aligner.match)
+        if best.sent.width < 8 or len(np.unique(sent)) < 256:  # or each byte is one symbol
+            return best
+    return aligner(None)
 
 
 def _are_like_bytes(sent: np.ndarray, received: np.ndarray) -> bool:
@@ -96,26 +106,6 @@ def _refuse_words(y: Any) -> None:
         raise InputError(_WORDS)
 
 
-def _unpacked(
-    sent: np.ndarray, packed: str | bool | None, aligner: Callable[[np.ndarray], Aligner]
-) -> tuple[Aligner, str | None]:
-    """The aligner and x's bit order. Bytes of many values are bits, in the order that fits y."""
-
-    def unpacked(order: Any) -> tuple[Aligner, str]:
-        return aligner(np.unpackbits(sent.astype(np.uint8), bitorder=order)), order
-
-    if packed not in (None, False):
-        if sent.ndim > 1 or sent.dtype.kind == "c" or (sent != sent.astype(np.uint8)).any():
-            raise InputError("packed needs x as one series of bytes, from 0 to 255")
-        return unpacked(one_of("packed", "big" if packed is True else packed, _BIT_ORDERS))
-    if packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63:  # noqa: SIM102
-        if len(np.unique(sent[: 2**16])) > 16:
-            best = max(map(unpacked, _BIT_ORDERS), key=lambda pair: pair[0].match())
-            if best[0].sent.width < 8 or len(np.unique(sent)) < 256:  # or each is one symbol
-                return best
-    return aligner(sent), None
-
-
 def in_time_order(
     x: TensorLike, y: TensorLike, bursts: bool | None
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -153,7 +143,7 @@ def _are_recordings(sent: np.ndarray, received: np.ndarray) -> bool:
     if not 1 < len(sent) <= _MOST_STREAMS or min(sent.shape[1], received.shape[1]) < 1024:
         return False
     known = [row - row.mean() for row in sent[:, : sent.shape[1] // 2, None].astype(complex)]
-    first, second = (Series(Array.of(row.astype(np.result_type(row, "f")))) for row in received[:2])
+    first, second = (Series.of(row.astype(np.result_type(row, "f"))) for row in received[:2])
     if not (hit := search(first, known[0], None, False)):
         return False
     start, period = hit.lock.time, hit.lock.period

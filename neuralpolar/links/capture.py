@@ -13,7 +13,7 @@ from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import CAPTURE, CAPTURE_FILE
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.arrangement import aligner_for
-from neuralpolar.links.capture_link import Alignments, CaptureLink
+from neuralpolar.links.capture_link import CaptureLink
 from neuralpolar.links.diagnosis import Diagnosis
 from neuralpolar.links.landmarks import SPAN, has_landmarks, landmarks
 from neuralpolar.links.ofdm.arrangement import as_grid
@@ -25,7 +25,7 @@ from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.array_file import ArrayFile, open_arrays
-from neuralpolar.readers.arrays import Array, Selector
+from neuralpolar.readers.arrays import Selector
 from neuralpolar.tensors import TensorLike, as_tensor
 from neuralpolar.training.link import Link, as_link
 
@@ -87,7 +87,7 @@ class Capture:
         packed: str | bool | None = None,
         ofdm: OFDM | None = None,
     ) -> None:
-        aligner, self._packing = None, None
+        aligner = None
         count = optional(whole_number, "symbols", symbols, 1)
         if grid := as_grid(ofdm):
             unused: Config = {"bits_per_symbol": bits_per_symbol, "carrier": carrier}
@@ -106,11 +106,11 @@ class Capture:
                 optional(real_number, "carrier", carrier, -0.5, 0.5),
                 optional(real_number, "phase_noise", phase_noise, 0, 1),
                 optional(flag, "looped", looped),
+                None if delay == "auto" else whole_number("delay", delay, -(2**62)),
+                bits_per_symbol,
             )
-            lag = None if delay == "auto" else whole_number("delay", delay, -(2**62))
-            options = count, optional(flag, "bursts", bursts), packed, bits_per_symbol, lag
             try:
-                aligner, self._packing = aligner_for(x, y, hints, *options)
+                aligner = aligner_for(x, y, hints, count, optional(flag, "bursts", bursts), packed)
                 self.aligned = aligner.best(optional(flag, "track", track))
             except InputError as error:
                 _refuse_ofdm(x, y)
@@ -119,9 +119,8 @@ class Capture:
                 raise
             Diagnosis(aligner).check(self.aligned)
             received = aligner.y
-        self._received = received
-        self.series = aligner.series if aligner else Series(Array.of(received))
-        self._alignments = Alignments(self.aligned, aligner)
+        self._received, self._aligner = received, aligner
+        self.series = aligner.series if aligner else Series.of(received)
         self.parts, self.reading = self.aligned.parts(), self.aligned.reading
         self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
         settings = {"delay": self.reading["delay"], "split": split}
@@ -203,8 +202,9 @@ class Capture:
         return capture
 
     def __str__(self) -> str:
-        first = "highest" if self._packing == "big" else "lowest"
-        packing = [f"x is packed in bytes, the {first} bit first"] * bool(self._packing)
+        order = self._aligner and self._aligner.packing
+        first = "highest" if order == "big" else "lowest"
+        packing = [f"x is packed in bytes, the {first} bit first"] * bool(order)
         return "; ".join([*self.aligned.findings(), *packing])
 
     def __repr__(self) -> str:
@@ -217,7 +217,7 @@ def _refuse_ofdm(x: TensorLike, y: TensorLike) -> None:
         sent, received = as_tensor("x", x), as_tensor("y", y).squeeze().numpy(force=True)
     except InputError:
         return
-    if received.ndim == 1 and (form := cyclic_prefix_in(Series(Array.of(received * 1.0)))):
+    if received.ndim == 1 and (form := cyclic_prefix_in(Series.of(received * 1.0))):
         raise InputError(
             "y looks like OFDM, with an FFT of {0} samples and a cyclic prefix of {1}. Give "
             "ofdm=npl.OFDM({0}, {1}, carriers), or on the command line channel.ofdm.fft_size={0}, "
@@ -266,4 +266,4 @@ def _unnamed_pair(file: ArrayFile, key: Selector) -> tuple[int, int] | None:
 
 @as_link.register
 def _as_link(capture: Capture, config: Config | None = None) -> Link:
-    return CaptureLink(capture, config, capture._alignments, capture.series)
+    return CaptureLink(capture, config, capture.aligned, capture._aligner)

@@ -18,7 +18,7 @@ from neuralpolar.equalisers import least_squares
 from neuralpolar.equalisers.coherent import BPSK_PAIRS, coherent_if_better
 from neuralpolar.equalisers.least_squares import Fit
 from neuralpolar.equalisers.linear import MOST_REACH
-from neuralpolar.equalisers.receiver import Receiver, Synchroniser
+from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.equalisers.shortening import fit_shortener
 from neuralpolar.evaluation.information_rate import STALE, Rate, trial_rate
 from neuralpolar.links.aligned import Aligned
@@ -27,7 +27,6 @@ from neuralpolar.links.diagnosis import Diagnosis
 from neuralpolar.links.feedback import with_feedback
 from neuralpolar.links.synchronisation.aligner import NO_SIGNAL, Aligner
 from neuralpolar.links.synchronisation.front_end import FrontEnd
-from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.models.neural_trellis import trellis_of
 from neuralpolar.models.received import Received
@@ -40,50 +39,33 @@ _BLOCK, _FRAMES, _STATES = 1024, 500, 8
 _RAREST = 0.01
 
 
-class Alignments:
-    """The recording's own alignment, and the latest one that a model's front end has given.
+class CaptureLink(RecordedLink):
+    """A `Capture`, which each model sees through its own front end and receiver.
 
     Args:
-        aligner: What found the `default` alignment. OFDM has none, as it follows its own gains.
+        aligner: What found the alignment. OFDM has none, as it follows its own gains.
     """
 
-    def __init__(self, default: Aligned, aligner: Aligner | None) -> None:
-        self.default, self.aligner = default, aligner
-        self._latest: dict[Synchroniser | None, Aligned] = {}
-
-    def behind(self, front: Synchroniser | None) -> Aligned:
-        """The recording behind a model's front end, or as it is if the model has none."""
-        if front is not None and isinstance(front, FrontEnd) != bool(self.aligner):
-            kind = "OFDM" if self.aligner else "a single carrier"
-            raise InputError(f"the model was trained on {kind}, and this recording is not")
-        if self.aligner and front not in self._latest:
-            self._latest = {front: self._align(self.aligner, cast(FrontEnd | None, front))}
-        return self._latest.get(front, self.default)
-
-    def _align(self, aligner: Aligner, front: FrontEnd | None) -> Aligned:
-        default, fitted = self.default, self.default.front_end
-        if front:
-            return default if fitted and fitted.is_like(front) else aligner.through(front, default)
-        is_relabelled = not np.array_equal(default.sent.alphabet, aligner.as_labelled.alphabet)
-        return aligner.plain() if fitted and (fitted.is_tracked or is_relabelled) else default
-
-
-class CaptureLink(RecordedLink):
-    """A `Capture`, which each model sees through its own front end and receiver."""
-
     def __init__(
-        self, capture: Recording, config: Config | None, alignments: Alignments, series: Series
+        self, capture: Recording, config: Config | None, aligned: Aligned, aligner: Aligner | None
     ) -> None:
         super().__init__(capture, config)
-        self.alignments, self.series, self.aligned = alignments, series, alignments.default
-        self.front_end = self.aligned.front_end
-        self.needs_receiver = alignments.aligner is None
+        self.aligned, self.aligner, self.front_end = aligned, aligner, aligned.front_end
+        self.needs_receiver = aligner is None
         self._observed: dict[object, Splits] = {}
         if self.config.get("delay") == "auto":
             self.config["delay"], self.note = self.aligned.reading["delay"], f"capture: {capture}"
 
+    def _behind(self, model: Model) -> Aligned:
+        """The recording behind a model's front end, or as it is if the model has none."""
+        if model.front_end and isinstance(model.front_end, FrontEnd) != bool(self.aligner):
+            kind = "OFDM" if self.aligner else "a single carrier"
+            raise InputError(f"the model was trained on {kind}, and this recording is not")
+        front = cast(FrontEnd | None, model.front_end)
+        return self.aligner.behind(front, self.aligned) if self.aligner else self.aligned
+
     def aligned_for(self, model: Model) -> Splits:
-        aligned = self.alignments.behind(model.front_end)
+        aligned = self._behind(model)
         return self.splits if aligned is self.aligned else aligned.parts()
 
     def observed_by(self, model: Model) -> Splits:
@@ -91,13 +73,13 @@ class CaptureLink(RecordedLink):
             return self.aligned_for(model)
         if (key := (model.front_end, receiver.digest())) not in self._observed:
             self._observed.clear()
-            self._observed[key] = self.alignments.behind(model.front_end).parts(receiver)
+            self._observed[key] = self._behind(model).parts(receiver)
         return self._observed[key]
 
     @torch.no_grad()
     @without_autocast()
     def fit_receiver(self, model: Model, seed: int) -> Fit | None:
-        fit = fit_aligned(self.alignments.behind(model.front_end), with_doubles(device_of(model)))
+        fit = fit_aligned(self._behind(model), with_doubles(device_of(model)))
         return fit and fit.to(device_of(model))
 
     @torch.no_grad()
@@ -143,8 +125,8 @@ class CaptureLink(RecordedLink):
             cause = f"its {count} training symbols are too short for this constellation of {labels}"
         elif aligned.front_end is None:
             cause = f"{NO_SIGNAL}. With track=false there is no search"
-        elif aligner := self.alignments.aligner:
-            cause = (diagnosis := Diagnosis(aligner)).misreading or diagnosis.course
+        elif self.aligner:
+            cause = (diagnosis := Diagnosis(self.aligner)).misreading or diagnosis.course
         else:
             cause = "the gains cannot be followed from the pilots and the receiver's own decisions"
         raise InputError(
@@ -154,11 +136,11 @@ class CaptureLink(RecordedLink):
     def plot(self, model: Model, baseline: Model | None, path: Path) -> None:
         from neuralpolar.links.plot import plot_link  # Matplotlib loads slowly
 
-        aligned = self.alignments.behind(model.front_end)
-        plot_link(str(self.recording), self.series, aligned, model, baseline, path)
+        series = self.aligner.series if self.aligner else None
+        plot_link(str(self.recording), series, self._behind(model), model, baseline, path)
 
     def logits(self, model: Model) -> Tensor:
-        aligned = self.alignments.behind((model := self.adapt(model)).front_end)
+        aligned = self._behind(model := self.adapt(model))
         by_row = equalise(model, aligned.y).view(len(aligned.y), -1)
         heard, count = np.flatnonzero(aligned.is_heard), len(aligned.pattern.labels)
         places, firsts = np.unique(aligned.numbers[heard] % count, return_index=True)

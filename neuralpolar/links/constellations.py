@@ -87,6 +87,14 @@ def bits_of(labels: np.ndarray, width: int) -> np.ndarray:
     return table[labels].reshape(len(labels), -1)
 
 
+def means_by(labels: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:
+    """The mean row of values for each of at least `count` labels. One that is absent gets NaN."""
+    counts = np.bincount(labels, minlength=count)
+    sums = np.zeros((len(counts), *values.shape[1:]), np.result_type(values, float))
+    np.add.at(sums, labels, values)
+    return np.where(counts > 0, sums.T / counts.clip(1), np.nan).T
+
+
 def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
     """Take 0 and 1, +1 and -1 (for 0 and 1), or the points of a constellation, as [T] or [T, D].
 
@@ -181,7 +189,7 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
                 continue
             column, row = np.divmod(used, len(imaginary) + 1)
             order = _by_label(real[column - 1] + 1j * imaginary[row - 1])
-            points = (np.bincount(numbers, parts[0]) + 1j * np.bincount(numbers, parts[1])) / counts
+            points = means_by(numbers, values + 0j)
             merged = float(np.abs(values - points[numbers]).max())
             if merged <= _ROUNDING * scale:  # a mean of equal values may differ from them
                 points[numbers], merged = values, 0.0
@@ -189,7 +197,7 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
             return Labelling(labels, len(used).bit_length() - 1, points[None, order], merged)
     for numbers, counts in trials[:2]:
         if not width and _is_odd_constellation(counts):
-            return _padded(values, numbers, counts)
+            return _padded(values, numbers)
     numbers, counts = trials[1]
     rarest = int(np.argmax(numbers == counts.argmin()))
     is_short = len(counts) > 8 and len(values) < 8 * len(counts) < 8 * min(len(values), 256)
@@ -208,9 +216,9 @@ def _is_odd_constellation(counts: np.ndarray) -> bool:
     return 2 < len(counts) <= 2**MOST_BITS_IN_A_STREAM and bool(is_common and not is_stray)
 
 
-def _padded(values: np.ndarray, numbers: np.ndarray, counts: np.ndarray) -> Labelling:
+def _padded(values: np.ndarray, numbers: np.ndarray) -> Labelling:
     """Label points as the next larger constellation. Unused labels repeat the nearest point."""
-    points = (np.bincount(numbers, values.real) + 1j * np.bincount(numbers, values.imag)) / counts
+    points = means_by(numbers, values + 0j)
     width, step = (len(points) - 1).bit_length(), _ROUNDING * np.abs(points).max()
     cells = (points.real / step).round(), (points.imag / step).round()
     axes = [np.unique(axis, return_inverse=True) for axis in cells]

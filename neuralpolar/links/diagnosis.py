@@ -22,7 +22,6 @@ from neuralpolar.links.synchronisation.acquisition import (
 from neuralpolar.links.synchronisation.aligner import Aligner
 from neuralpolar.links.synchronisation.front_end import Lock
 from neuralpolar.links.synchronisation.series import Series
-from neuralpolar.readers.arrays import Array
 from neuralpolar.training.link import RefusedRecordingError
 
 _PLACES, _MOST_SYMBOLS, _LONGEST_RESPONSE = 32, 2**17, 64
@@ -136,7 +135,7 @@ class Diagnosis:
         for form in forms:
             periods = *likely_periods(self.series, onset, end)[:1], (end - onset) / len(form.labels)
             for lag in {min(max(1, round(period)), len(rows) - 1) for period in periods}:
-                turns = Series(Array.of(rows[lag:] * rows[:-lag].conj()))
+                turns = Series.of(rows[lag:] * rows[:-lag].conj())
                 hits.append(search(turns, form.sources(form.labels[: 8 * STRETCH]), lag, False))
         return max(filter(None, hits), key=lambda hit: hit.score, default=None)
 

@@ -28,7 +28,12 @@ _DOTS: Config = {"marker": ".", "ms": 1.5, "ls": "", "alpha": 0.5}
 
 @torch.no_grad()
 def plot_link(
-    title: str, series: Series, aligned: Aligned, model: Model, baseline: Model | None, path: Path
+    title: str,
+    series: Series | None,
+    aligned: Aligned,
+    model: Model,
+    baseline: Model | None,
+    path: Path,
 ) -> None:
     figure = Figure(figsize=(12, 7), layout="constrained")
     (before, after, response), (clock, phase, rate) = figure.subplots(2, 3)
@@ -36,7 +41,7 @@ def plot_link(
     after.set_title("Behind the equaliser")
     if isinstance(aligned, AlignedOFDM):
         _ofdm(aligned, rows, before, after, response, clock, phase)
-    else:
+    elif series:
         _as_recorded(before, series, aligned, rows)
         if baseline and baseline.fitted_receiver:
             _equalised(after, baseline.fitted_receiver, aligned, rows)

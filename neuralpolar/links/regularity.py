@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft
 
-from neuralpolar.links.constellations import bits_of
+from neuralpolar.links.constellations import bits_of, means_by
 
 _MOST_SYMBOLS, _FARTHEST_LAG = 2**17, 2048
 # A bias or a dependence that is worth less than about this many bits per bit is let pass.
@@ -239,7 +239,8 @@ def with_random_symbols(
     if points is None:
         # I and Q may arrive a symbol or two apart.
         near = np.hstack([np.roll(outputs, shift, 0) for shift in range(-2, 3)])
-        sent = np.hstack([_means(near, column, rows) for column in labels.T])
+        means = (means_by(col[rows], near[rows], col.max() + 1)[col] for col in labels.T)
+        sent = np.nan_to_num(np.hstack(list(means)))
     else:
         sent = points[np.arange(len(points)), labels]
     sent = np.hstack([sent.real, sent.imag])
@@ -272,22 +273,14 @@ def with_random_symbols(
     return (outputs + echoes).reshape(y.shape).astype(y.dtype), labels[order], reach
 
 
-def _means(outputs: np.ndarray, labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    sums = np.zeros((labels.max() + 1, outputs.shape[1]), complex)
-    np.add.at(sums, labels[rows], outputs[rows])
-    return (sums / np.bincount(labels[rows], minlength=len(sums)).clip(1)[:, None])[labels]
-
-
 def has_memory(y: np.ndarray, labels: np.ndarray) -> bool:
     """Whether y's mean plainly depends on its symbol's neighbours, beyond the symbol itself."""
     values = y[:_MOST_ROWS].reshape(min(len(y), _MOST_ROWS), -1)[:, :_MOST_OUTPUTS]
     labels, count = labels[:_MOST_ROWS], len(values)
 
     def unexplained(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int]:
-        _, kinds, counts = np.unique(keys, return_inverse=True, return_counts=True)
-        means = np.zeros((len(counts), values.shape[1]), values.dtype)
-        np.add.at(means, kinds, values / counts[kinds, None])
-        return values - means[kinds], len(counts)
+        distinct, kinds = np.unique(keys, return_inverse=True)
+        return values - means_by(kinds, values)[kinds], len(distinct)
 
     errors, kinds = unexplained(symbols := window_keys(labels, 1), values.astype(complex))
     powers = np.abs(errors) ** 2

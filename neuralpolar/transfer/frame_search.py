@@ -128,7 +128,7 @@ class FrameSearch:
         series.centre(onset, end)
 
         def trials() -> Iterator[tuple[float, float]]:
-            times = acquisition.stretches(series, front.period, acquisition.STRETCH)
+            times = np.arange(0, len(series), 0.75 * acquisition.STRETCH * front.period).tolist()
             yield from ((time, front.period) for time in times)
             for period in acquisition.likely_periods(series, onset, end):  # another sample rate
                 offsets = 0, -3 * front_end.BLOCK, -6 * front_end.BLOCK

@@ -13,7 +13,6 @@ from support import FIXTURES, outside_data
 import neuralpolar as npl
 from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
 from neuralpolar.links.synchronisation.series import Series
-from neuralpolar.readers.arrays import Array
 
 STEADY = SimulatedOFDM(carrier=2.3, ppm=80, phase_noise=0.02)
 MOVING = SimulatedOFDM(levels=2, snr_db=12, doppler=0.01, carrier=-0.2, ppm=-30, pilots=6)
@@ -190,4 +189,4 @@ def test_the_sizes_that_a_refusal_suggests_are_not_those_of_the_pilots(size, pre
     rng, grid = np.random.default_rng(0), npl.OFDM(size, prefix, range(1, size // 2))
     x = rng.choice([-1, 1], (300, len(grid.carriers), 2)) @ [1, 1j]
     x[::pilots] = x[0]
-    assert cyclic_prefix_in(Series(Array.of(grid.modulate(x)))) == (size, prefix)
+    assert cyclic_prefix_in(Series.of(grid.modulate(x))) == (size, prefix)

@@ -9,7 +9,6 @@ from neuralpolar.links.ofdm.prior import GainPrior, prior_of_slots
 from neuralpolar.links.synchronisation.ofdm_acquisition import acquire, drift
 from neuralpolar.links.synchronisation.ofdm_tracking import Tracked
 from neuralpolar.links.synchronisation.series import Series
-from neuralpolar.readers.arrays import Array
 
 
 def _bins(row: np.ndarray, sent: np.ndarray, grid: OFDM, period: float) -> np.ndarray:
@@ -17,7 +16,7 @@ def _bins(row: np.ndarray, sent: np.ndarray, grid: OFDM, period: float) -> np.nd
     bare, size = OFDM(grid.fft_size, grid.cyclic_prefix, grid.carriers), len(sent)
     if row.shape == sent.shape:
         return row * np.exp(-1j * drift(grid, row * sent.conj(), 0)[1] * np.arange(size))[:, None]
-    if not (timing := acquire(Series(Array.of(row)), bare, sent, period)):
+    if not (timing := acquire(Series.of(row), bare, sent, period)):
         return 0 * sent
     timing.time -= (early := min(grid.prefixes) // 4) * period  # before any early echo
     turn = drift(grid, timing.bins(0, size) * sent.conj(), 0)[1]

@@ -25,7 +25,6 @@ from neuralpolar.links.synchronisation.ofdm_acquisition import (
 )
 from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
-from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import TensorLike
 
 _FEWEST_SYMBOLS, _WORST_CLOCK = 3, 6e-4
@@ -48,10 +47,6 @@ class AlignedOFDM(Aligned):
     packets: int
     has_neighbours_in_time = False
 
-    @property
-    def is_demapped(self) -> bool:
-        return not self.front_end.loading.is_plain
-
     def samples(self, *parts: str, span: int) -> np.ndarray:
         grid = self.front_end.grid
         is_inside = [self.pattern.is_in(part, self.numbers) for part in parts]
@@ -64,11 +59,14 @@ class AlignedOFDM(Aligned):
     @property
     def reading(self) -> Config:
         grid, (count, carriers) = self.front_end.grid, self.tracked.bins.shape
-        reading = self._reading(1.0, False) | {"ofdm_symbols": count, "carriers": carriers}
+        reading = super().reading | {
+            "samples_per_symbol": 1.0,
+            "ofdm_symbols": count,
+            "carriers": carriers,
+        }
         cells = 1 + np.count_nonzero(np.diff(self.cells))
-        reading |= {"pilots": 1 - cells / (count * carriers), "tracked": True}
+        reading |= {"pilots": 1 - cells / (count * carriers), "bursts": self.packets or None}
         reading |= {"bits_per_symbol": len(self.cells) / cells} if self.is_demapped else {}
-        reading |= {"bursts": self.packets or None}
         if self.timing and count > 1:
             is_steady = ~self.tracked.is_lost[1:] & ~self.tracked.is_lost[:-1]
             tracks = self.tracked.times, self.tracked.phases
@@ -142,7 +140,7 @@ def aligned_ofdm(
     pairs = smoothed(prior, tracked, known, alphabet, first, packet)
 
     cycle = np.resize(pilots, (1 if grid.pilots is None else len(grid.pilots), sent.shape[1]))
-    is_real = is_raw and not _series(received[0] if packet else received).is_complex
+    is_real = is_raw and not Series.of(received[0] if packet else received).is_complex
     start = tracked.times[0] - (first + 1) * grid.length * period + grid.fft_size * period / 2
     cells = np.arange(known.size).repeat(counts[first:stop].ravel())
     step = received[0].size / (packet or 1) if not timing else grid.length * timing.period
@@ -153,6 +151,7 @@ def aligned_ofdm(
         ~tracked.is_lost[cells // sent.shape[1]],
         [round(start) if timing else 0],
         front_end=OFDMFrontEnd(grid, loading, cycle, period, is_real),
+        is_demapped=not loading.is_plain,
         tracked=tracked,
         timing=timing,
         cells=cells,
@@ -164,7 +163,11 @@ def aligned_ofdm(
 
 def _found(received: np.ndarray, grid: OFDM, head: np.ndarray, period: float) -> Timing:
     """Where x starts. Its first rows and later ones must lie as far apart as the grid says."""
-    series, count, due = _series(received), max(4, round(2**12 / grid.length)), grid.length * period
+    series, count, due = (
+        Series.of(received),
+        max(4, round(2**12 / grid.length)),
+        grid.length * period,
+    )
     skips = (0, count) if len(head) >= 2 * count else ()
     starts = [acquire(series, grid, head[: skip + count], period, skip) for skip in skips]
     if len(times := [start.time for start in starts if start]) == 2:
@@ -184,7 +187,3 @@ def _found(received: np.ndarray, grid: OFDM, head: np.ndarray, period: float) ->
             "OFDM symbol"
         )
     return timing
-
-
-def _series(received: np.ndarray) -> Series:
-    return Series(Array.of(received))

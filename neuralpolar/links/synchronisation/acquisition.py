@@ -1,6 +1,6 @@
 """Finding known symbols in a recording, whatever its samples per symbol and its carrier."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,7 +99,8 @@ def search(
     """Try ever more periods, places and lengths until the known symbols are found."""
     template, (onset, end) = Template(known), series.active()
     series.centre(onset, end)
-    places = [onset, *(onset + (end - onset) * _spread_out(12 if is_thorough else 2))]
+    # By the golden ratio, the first few places already cover the span well.
+    places = onset + (end - onset) * (np.arange(13 if is_thorough else 3) * 0.381966 % 1)
     guess = (end - onset) / len(known)
     likely = [period] if period else likely_periods(series, onset, end, guess)
     # Where a line or the lengths show a period, the other whole numbers get fewer tries.
@@ -187,11 +188,6 @@ def _best(hits: Iterable[Hit | None]) -> Hit | None:
     return max(filter(None, hits), key=lambda hit: hit.score, default=None)
 
 
-def _spread_out(count: int) -> np.ndarray:
-    """Shares of a span, of which the first few already cover it well."""
-    return np.arange(1, count + 1) * 0.381966 % 1
-
-
 def products(values: np.ndarray) -> np.ndarray:
     return values * np.roll(values, 1, 0).conj()
 
@@ -207,8 +203,3 @@ def tamed(values: np.ndarray) -> np.ndarray:
 def frequency_of(heard: np.ndarray) -> float:
     spectrum = np.abs(fft(heard, size := 16 * next_fast_len(len(heard))))
     return float(2 * np.pi * np.fft.fftfreq(size)[spectrum.argmax()])
-
-
-def stretches(series: Series, period: float, count: int) -> Iterator[float]:
-    """Starts from which stretches of `count` symbols overlap by a quarter, and cover the series."""
-    return iter(np.arange(0, len(series), 0.75 * count * period).tolist())

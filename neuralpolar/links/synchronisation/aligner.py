@@ -12,7 +12,7 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.coherent import gain_columns
 from neuralpolar.equalisers.least_squares import knee_for
 from neuralpolar.links.aligned import Aligned
-from neuralpolar.links.constellations import Labelling, gray_order
+from neuralpolar.links.constellations import Labelling, gray_order, means_by
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.regularity import window_keys
 from neuralpolar.links.synchronisation.conditioning import best_attempt, candidates, located
@@ -21,7 +21,6 @@ from neuralpolar.links.synchronisation.fitting import Hints, Location, fit_taps,
 from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock, resampled
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.links.synchronisation.tracker import Trace, agreement
-from neuralpolar.readers.arrays import Array
 
 _FEWEST_SYMBOLS, _FEWEST_TO_REFUSE = 500, 2000
 # Tracking must lower the equaliser's error by this share, or y is taken as it is.
@@ -36,22 +35,21 @@ _MOST_ROWS, _MOST_COLUMNS = 2**16, 8
 
 @dataclass
 class Aligner:
-    """Aligns y with x. `delay` and `group`, the bits per symbol, are None unless they are given."""
+    """Aligns y with x. `packing` is the order of the bits in x's bytes, if they were packed."""
 
     sent: Labelling
     y: np.ndarray
     hints: Hints
-    delay: int | None
-    group: int | None
+    packing: str | None = None
 
     def __post_init__(self) -> None:
-        self.series, self.as_labelled = Series(Array.of(self.y)), self.sent
+        self.series, self.as_labelled = Series.of(self.y), self.sent
         self.location: Location | None = None
-        self.are_pairs = False
+        self.are_pairs, self._latest = False, dict[FrontEnd | None, Aligned]()
 
     def best(self, track: bool | None) -> Aligned:
         """Choose the alignment. Arrays of one length stay as they are, unless that is worse."""
-        is_fixed = track is not None or self.delay is not None or self.hints.bursts
+        is_fixed = track is not None or self.hints.delay is not None or self.hints.bursts
         is_sampled = self.hints.samples_per_symbol not in (None, 1)
         if is_fixed or is_sampled or len(self.y) != len(self.sent.labels):
             return self._best(track)
@@ -80,7 +78,7 @@ class Aligner:
         return information(pairs) > max(_LEAST_INFORMATION, 0.98 * information(aligned))
 
     def _best(self, track: bool | None) -> Aligned:
-        if track is False or not self.is_located():
+        if track is False or not (self.location or self._locate()):
             return self.plain(is_blind=track is not False)
         assert self.location
         attempt = best_attempt(self.sent, self.series, self.location, self.hints)
@@ -96,19 +94,25 @@ class Aligner:
             front = replace(front, points=points, alphabet=self.sent.alphabet, shares=shares)
         return (None if track else self._untracked(front, trace)) or self._tracked(front, trace)
 
-    def is_located(self) -> bool:
-        return bool(self.location or self._locate())
-
     def match(self) -> tuple[int, float]:
         """How well x is found in y. One bit of a large group would match in any order."""
         location = self._locate() and self.location
         return (-self.sent.width, location.hit.score) if location else (-99, 0)
 
-    def through(self, front: FrontEnd, default: Aligned) -> Aligned:
-        """Align the recording behind the front end of a model from another recording."""
-        if self.are_pairs:
+    def behind(self, front: FrontEnd | None, default: Aligned) -> Aligned:
+        """The recording behind a model's front end, or as it is. `default` is the `best` one."""
+        if front not in self._latest:
+            self._latest = {front: self._behind(front, default)}
+        return self._latest[front]
+
+    def _behind(self, front: FrontEnd | None, default: Aligned) -> Aligned:
+        if front is None:
+            is_relabelled = not np.array_equal(default.sent.alphabet, self.as_labelled.alphabet)
+            is_changed = default.front_end and (default.front_end.is_tracked or is_relabelled)
+            return self.plain() if is_changed else default
+        if self.are_pairs or (default.front_end and default.front_end.is_like(front)):
             return default
-        if not self.is_located():
+        if not (self.location or self._locate()):
             return self.plain()
         assert self.location
         form = self.series.columns, self.location.pattern.labels.shape[1], 2**self.sent.width
@@ -167,7 +171,7 @@ class Aligner:
         bits = self.as_labelled.width * self.as_labelled.labels.shape[1]
         is_flat = bits == 1 and self.hints.samples_per_symbol is None
         by_lengths = max(1, round(len(self.as_labelled.labels) / len(self.y)))
-        return self.group or (by_lengths if is_flat else bits)
+        return self.hints.bits_per_symbol or (by_lengths if is_flat else bits)
 
     def _grouped(self, group: int) -> Labelling:
         sent = self.as_labelled
@@ -183,7 +187,7 @@ class Aligner:
             return False
         sent, likely = self.as_labelled, self._likely_group()
         bits = sent.width * sent.labels.shape[1]
-        is_flat = bits == 1 and not sent.alphabet.size and not self.group
+        is_flat = bits == 1 and not sent.alphabet.size and not self.hints.bits_per_symbol
         forms = candidates(self.series, self.as_labelled, self.hints)
         groups = list(dict.fromkeys([likely, *[1, 2, 4, 6, 3, 8] * is_flat]))
         quick = [(group, False) for group in groups] if is_flat else []
@@ -197,8 +201,8 @@ class Aligner:
         return False
 
     def _delays(self, sent: Labelling, samples: int) -> list[int]:
-        if self.delay is not None:
-            return [self.delay]
+        if self.hints.delay is not None:
+            return [self.hints.delay]
         training = spans(self.hints.split, len(sent.labels))["training"][1]
         head = replace(sent, labels=sent.labels[: max(1, min(training, 2**15))])
         return find_delays(head.bits, self.y, samples)
@@ -219,7 +223,7 @@ class Aligner:
         hit_delay = round(hit.time - hit.k * samples - (samples - 1) / 2)
         delays = self._delays(self.sent, samples)
         is_near = delays and all(abs(delay - hit_delay) <= 8 * samples for delay in delays)
-        delays = delays if self.delay is not None or is_near else [hit_delay]
+        delays = delays if self.hints.delay is not None or is_near else [hit_delay]
         first = max(pattern.first, -(delays[-1] // samples))
         stop = min(pattern.stop, (len(self.y) - delays[-1]) // samples)
         if stop <= first:
@@ -248,10 +252,9 @@ class Aligner:
         assert self.location
         pattern, heard = self.location.pattern, int(trace.is_followed.argmax())
         delay = round(trace.tracks.times[heard] - (trace.first + heard) * front.period)
-        if is_own and self.delay not in (None, delay):  # the user's choice moves the whole grid
-            trace.tracks.times += self.delay - delay
-            reach = [front.reach + abs(round((self.delay - delay) / front.period))]
-            delay = self.delay
+        if is_own and (asked := self.hints.delay) not in (None, delay):  # it moves the whole grid
+            trace.tracks.times += asked - delay
+            reach, delay = [front.reach + abs(round((asked - delay) / front.period))], asked
             front = fit_taps(front, self.series, pattern, trace, reach) or front
         samples = resampled(self.series, trace.tracks, trace.period, front.outputs)
         y = for_model(front, samples, self.series.is_paired)
@@ -294,7 +297,5 @@ def comes_with_gain(aligned: Aligned) -> bool:
     pair = gain_columns(Layout(layout.bits_per_symbol, layout.shape), y, labels)
     if not pair or pair.snr < 0.5:
         return False
-    received = y[:, pair.columns[0]].to(torch.cdouble)
-    sums = received.new_zeros(2**layout.bits_per_symbol).index_add_(0, labels, received)
-    means = sums / labels.bincount(minlength=len(sums)).clamp(min=1)
-    return bool(pair.noise < 0.7 * (received - means[labels]).abs().square().mean())
+    received, sent = aligned.y[rows, pair.columns[0]], aligned.labels[rows, 0]
+    return bool(pair.noise < 0.7 * np.mean(np.abs(received - means_by(sent, received)[sent]) ** 2))

@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from neuralpolar.channels.sources import spans
 from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.equalisers.regression import ROWS_AT_ONCE, Regression
-from neuralpolar.links.constellations import Labelling
+from neuralpolar.links.constellations import Labelling, means_by
 from neuralpolar.links.pattern import Pattern, period_of
 from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template, search
 from neuralpolar.links.synchronisation.front_end import (
@@ -45,6 +45,8 @@ class Hints:
     carrier: float | None = None
     phase_noise: float | None = None
     looped: bool | None = None
+    delay: int | None = None
+    bits_per_symbol: int | None = None
     bursts: int = 0
     follows_mixing: bool = False
 
@@ -245,7 +247,7 @@ def fit_taps(
         _, taps, z = min((solution(fit, *trial) for trial in trials), key=lambda solved: solved[0])
         gains = (z * sent.conj()).sum(0) / (np.abs(sent) ** 2).sum(0)
         by_stream = zip(labels.T, z.T, strict=True)
-        heard = np.stack([_means(*pair, points.shape[1]) for pair in by_stream])
+        heard = np.stack([means_by(*pair, points.shape[1]) for pair in by_stream])
         is_told = not is_shaped or len(rows) > 100 * points.shape[1]
         points = np.where(np.isnan(heard) | (not is_told), gains[:, None] * points, heard)
         sizes = np.sqrt(np.mean(np.abs(points) ** 2, 1)) + 1e-30
@@ -263,12 +265,6 @@ def _unflattened(points: np.ndarray) -> np.ndarray:
     along, across = (points * turns).real, (points * turns).imag
     ratios = across.std(1, keepdims=True) / (along.std(1, keepdims=True) + 1e-30)
     return (along + 1j * across / np.where((ratios > 0.08) & (ratios < 0.4), ratios, 1)) / turns
-
-
-def _means(labels: np.ndarray, z: np.ndarray, count: int) -> np.ndarray:
-    sums = np.bincount(labels, z.real, count) + 1j * np.bincount(labels, z.imag, count)
-    counts = np.bincount(labels, minlength=count)
-    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
 def _first_guess(sent: Labelling, series: Series, location: Location, lock: Lock) -> FrontEnd:

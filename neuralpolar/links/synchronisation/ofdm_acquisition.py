@@ -11,7 +11,6 @@ from scipy.signal import find_peaks, hilbert, oaconvolve
 from neuralpolar.links.ofdm.grid import OFDM, frequencies, lateness, slopes
 from neuralpolar.links.synchronisation.acquisition import frequency_of, products, tamed
 from neuralpolar.links.synchronisation.series import Series
-from neuralpolar.readers.arrays import Array
 
 _TEMPLATES, _SEARCHED = (2**13, 2**15), 2**21
 # A peak of this many times the mean comes by chance once in 1e15 tries.
@@ -135,7 +134,7 @@ def _timing(
         frequency = 0.0  # DMT has no carrier
     elif not series.is_complex:
         whole = series.raw(0, len(series))[:, 0] - series.offset[0].real
-        series = Series(Array.of(hilbert(whole.real, next_fast_len(len(whole)))[: len(whole)]))
+        series = Series.of(hilbert(whole.real, next_fast_len(len(whole)))[: len(whole)])
     prefix = grid.prefixes[first % len(grid.prefixes)] - float(lateness(grid, first))
     middle = start + (prefix + grid.fft_size // 2) * period
     return Timing(series, grid, first, middle, period, frequency / period, 0.0, is_mirrored)

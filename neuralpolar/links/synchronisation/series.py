@@ -40,6 +40,10 @@ class Series:
         if shift or steps:  # a recorder's offset would otherwise become a tone, or step too
             self._bias = Series(array).bias()
 
+    @classmethod
+    def of(cls, samples: np.ndarray) -> "Series":
+        return cls(Array.of(samples))
+
     def __len__(self) -> int:
         return len(self.array)
 

@@ -151,15 +151,13 @@ class Tracker:
             if is_clean or (is_end and agrees(front, tracks.z[start:stop], sent)):
                 self.is_followed[start:stop], tracks.is_faded[start:stop] = True, False
 
-    def _known(self, start: int, count: int) -> np.ndarray:
-        return self.pattern.known(self.front.points, start, count)
-
     def _step(self, lock: Lock, count: int, way: int) -> bool:
         """Follow one block forwards or backwards. Return whether it agrees with what is known."""
         start = lock.k - count * (way < 0)
         sent = self.pattern.sent(self.front.points, start, count)
         rows = slice(start - self.first, start - self.first + count)
-        guide = self._known(start, count) if self.is_aided else np.full_like(sent, np.nan)
+        is_told = self.is_aided & self.pattern.is_in("training", np.arange(start, start + count))
+        guide = np.where(is_told[:, None], sent, np.nan)
         self.tracks[rows] = tracks = advance(self.front, self.series, lock, guide, way)
         is_heard = ~tracks.is_faded
         is_right = agrees(self.front, tracks.z[is_heard], sent[is_heard])
@@ -175,7 +173,7 @@ class Tracker:
     def _start_burst(self, lock: Lock, time: float) -> None:
         lock.time, points = time, self.front.points
         known = points[np.arange(len(points)), self.preamble]
-        head = self._known(lock.k, min(64, self.pattern.burst))
+        head = self.pattern.known(points, lock.k, min(64, self.pattern.burst))
         known = head if self.is_aided and not np.isnan(head).any() else known
         if len(known):
             slack = self.pattern.row / lock.period - self.pattern.burst
@@ -185,12 +183,9 @@ class Tracker:
         """Regain the lock, last `held` at that symbol, after a gap, lost samples or a slip."""
         first, size = max(self.first, held - 4 * BLOCK), BLOCK // 2
         count = min(_FARTHEST_JUMP, len(self.pattern.labels), self.stop - first) // size
-        blocks = (
-            self.pattern.sent(self.front.points, first, count * size).reshape(count, size, -1)
-            if count
-            else None
-        )
-        match = blocks is not None and regained(self.front, self.series, lock, blocks, size)
+        blocks = self.pattern.sent(self.front.points, first, count * size)
+        blocks = blocks.reshape(count, size, len(self.front.points))
+        match = count and regained(self.front, self.series, lock, blocks, size)
         return replace(match[1], k=first + size * match[0]) if match else None
 
 
