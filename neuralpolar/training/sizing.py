@@ -1,4 +1,8 @@
-"""Choosing the sizes of a `NeuralTrellis` from samples."""
+"""Choosing the sizes of a `NeuralTrellis` from samples.
+
+Training starts with eight latent states and then tries fewer. If all eight are needed, it splits
+each in two while that pays. The least-squares trellis competes with them.
+"""
 
 import copy
 from collections.abc import Collection, Iterator
