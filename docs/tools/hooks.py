@@ -7,7 +7,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[2]
 OUTSIDE = "experiments/*.png", "experiments/*.csv", "checkpoints/index.csv", "LICENSE"
-OUTSIDE += ("CHANGELOG.md",)
+OUTSIDE += "CHANGELOG.md", "experiments/speed/*.csv"
 
 
 def on_files(files, config):

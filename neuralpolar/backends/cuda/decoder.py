@@ -71,7 +71,8 @@ class _Walk(ABC):
         model, spec, n = self.model, self.spec, self.program.n
         if model.alphabet_size is not None:
             check_values(model, y)
-        size, each = len(y), 4 * n * (spec.width + _COPIES * model.width + _SPARE_FLOATS)
+        copies = 2 * _COPIES if spec.rule else _COPIES  # logits may come from BCJR, in doubles
+        size, each = len(y), 4 * n * (spec.width + copies * model.width + _SPARE_FLOATS)
         is_direct = spec.reads_outputs and y.dtype == torch.float32
         if not is_direct and size * each > _LITTLE_MEMORY:
             size = max(1, working_bytes(y.device) // each)
