@@ -1,6 +1,7 @@
 """Under `auto`, a kernel that fails or errs leads to the tensor path and to right results."""
 
 import ctypes
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ import neuralpolar as npl
 from neuralpolar.backends.cuda import sampler
 from neuralpolar.backends.cuda.card import Kernel
 from neuralpolar.backends.cuda.sampler import law_of
+from neuralpolar.backends.cuda.tables import packed_nodes
 from neuralpolar.channels import AWGN, BSC, ISI, QAM
 from neuralpolar.models import LLR, analytic
 
@@ -131,3 +133,18 @@ def test_near_ties_do_not_fail_a_sound_kernel(cuda, size):
     decoder = npl.Decoder(code, model, size).to(cuda.device)
     decoder(torch.zeros(300, device=cuda.device))
     assert decoder.backends_used == {"cuda"}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("systematic", [False, True])
+@pytest.mark.parametrize("is_faulty", [False, True])
+def test_the_check_of_networks_tells_rounding_from_a_fault(systematic, is_faulty, monkeypatch):
+    def of_swapped_f_and_g(spec):
+        return packed_nodes(replace(spec, check=spec.bit, bit=spec.check))
+
+    if is_faulty:
+        monkeypatch.setattr("neuralpolar.backends.cuda.decoder.packed_nodes", of_swapped_f_and_g)
+    code = npl.design_code(analytic(ISI()), ISI(), 128, 100, systematic=systematic, frames=300)
+    with as_a_gpu(card=HostCard()):
+        (decoder := npl.Decoder(code, npl.load("isi-nsc")))(torch.zeros(128))
+    assert decoder.backends_used == {"torch" if is_faulty else "cuda"}

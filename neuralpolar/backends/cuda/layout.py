@@ -147,7 +147,8 @@ def _nodes(spec: NodeSpec, n: int, paths: int, architecture: int, near: str = "N
         return _network_nodes(spec, n, paths, architecture)
     if spec.rule:
         slots = min(max(2, 2**8 >> n.bit_length() // 2), 32)
-        return _Nodes(f"LogitNodes<{spec.rule}, {near}>", (4,), slots, near=128)
+        shared = 128 if max(slots, paths) < 32 else 256
+        return _Nodes(f"LogitNodes<{spec.rule}, {near}>", (4,), slots, near=shared)
     if spec.states > MOST_STATES:
         raise UnsupportedError(f"the CUDA kernels take no more than {MOST_STATES} states")
     side = max(2, 1 << (spec.states - 1).bit_length())

@@ -61,7 +61,11 @@ class Probe:
     @torch.no_grad()
     @in_mode(kernels=False)
     def is_decoded_as(self, messages: Tensor, passed: Tensor, policy: Policy) -> bool:
-        """A frame is excused if a bias as small as rounding changes the tensor path's result."""
+        """Whether the frames agree, but for those that a bias as small as rounding would change.
+
+        Networks amplify 16-bit rounding on noise, so only half of their frames must agree. A fault
+        spoils them all, or else makes a frame differ from its copies.
+        """
 
         def decoded(bias: float) -> Tensor:
             unbiased = (model := with_parts(self.model)).soft_decision
@@ -69,12 +73,13 @@ class Probe:
             decoder = TensorDecoder(self.program, model, policy, self.y.device)
             return self._compared(*decoder(self.y, self.frozen))
 
-        expected, (rounding, share) = decoded(0), (1e-4, 16) if self.is_precise else (0.02, 8)
+        expected, rounding = decoded(0), 1e-4 if self.is_precise else 0.1
         is_wrong = (self._compared(messages, passed) != expected).any(1)
-        for bias in rounding, -rounding:
-            if is_wrong.sum() > len(is_wrong) // share:
-                is_wrong &= (decoded(bias) == expected).all(1)
-        return int(is_wrong.sum()) <= len(is_wrong) // share
+        if is_wrong.sum() <= (allowed := len(is_wrong) // 16):
+            return True
+        is_stable = ((decoded(rounding) == expected) & (decoded(-rounding) == expected)).all(1)
+        allowed = allowed if self.is_precise else max(2 * allowed, int(is_stable.sum()) // 2)
+        return int((is_wrong & is_stable).sum()) <= allowed
 
     def _compared(self, messages: Tensor, passed: Tensor) -> Tensor:
         if self.is_precise and self.program.n <= _SHORT:

@@ -6,10 +6,9 @@ template <Rule RULE, int NEAR_BYTES> struct LogitNodes {
     using Arithmetic = Logit<RULE>;
     using Storage = Store<float, NEAR_BYTES>;
     static constexpr bool HAS_SPECIAL_NODES = true;
-    static constexpr int KNOWN_LEVELS = 1;
     static constexpr int64 BYTES = Storage::BYTES;
     // A path's threads take its positions in turn, and read several pairs before they use one.
-    static constexpr int SPREAD = THREADS / SLOTS, BATCH = SPREAD <= 8 ? 4 : 1;
+    static constexpr int SPREAD = THREADS / SLOTS, BATCH = SPREAD <= 4 ? 8 : SPREAD <= 8 ? 4 : 1;
 
     struct Column {
         const float* first;

@@ -31,7 +31,6 @@ struct NetworkNodes {
     using Arithmetic = Logit<exact>;
     using Storage = Store<Embedding, 0>;
     static constexpr bool HAS_SPECIAL_NODES = false;
-    static constexpr int KNOWN_LEVELS = 1;
     static constexpr int64 BYTES = Storage::BYTES + Carried::BYTES;
 
     Storage store;

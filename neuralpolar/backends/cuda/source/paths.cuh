@@ -142,7 +142,7 @@ template <class Nodes> struct Path {
     // Call visit(place in the chunk, logit) for this lane's share of the chunk at `base`.
     template <class Logits, class Visit>
     DEVICE static void for_share(Node node, Logits logits, int base, Visit visit) {
-        ROLLED for (int place = part(); place < node.chunk; place += PARTS)
+        UNROLL_BY((PARTS == 1 ? 4 : 1)) for (int place = part(); place < node.chunk; place += PARTS)
             visit(place, logits[base + place]);
     }
 

@@ -20,7 +20,6 @@ template <int STATES, int SIDE, int LANES, int NEAR_BYTES> struct TrellisNodes {
     using Arithmetic = Logit<exact>;
     using Storage = Store<Section, NEAR_BYTES>;
     static constexpr bool HAS_SPECIAL_NODES = false;
-    static constexpr int KNOWN_LEVELS = SIDE <= 4 ? 4 : 1;
     static constexpr int64 BYTES = Storage::BYTES;
 
     Storage store;

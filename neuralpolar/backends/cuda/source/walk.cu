@@ -57,25 +57,14 @@ struct Walk {
             team.shared.owners[team.slot()].at[node.level - 1] = team.slot();
     }
 
-    // All this code must fit in the processor's 32 kB for instructions, so a leaf has one version.
+    // All this code must fit in the processor's 32 kB for instructions, so no level has its own.
     DEVICE void take(int operation, int level, int start) {
         constexpr bool HAS_LONG_LEAVES = Nodes::HAS_SPECIAL_NODES && !IS_GENIE;
         const Node node = {level, start, min(1 << level, 32)}, bit = {0, start, 1};
-        if (operation <= COMBINE) return pass_at(operation, node);
+        if (TOP && operation <= COMBINE) return pass(operation, node);
         if (operation == KNOWN) path.freeze(node);
         else decide(operation, HAS_LONG_LEAVES ? node : bit);
         if constexpr (IS_DEPENDENT) path.note(node);
-    }
-
-    // Most steps are on small nodes. Each of the first KNOWN_LEVELS gets code of its own, in which
-    // the loops and the addresses are constants.
-    template <int LEVEL = 1> DEVICE void pass_at(int operation, Node node) const {
-        if constexpr (LEVEL < Nodes::KNOWN_LEVELS && LEVEL <= TOP) {
-            if (node.level == LEVEL) pass(operation, {LEVEL, node.start, 1 << LEVEL});
-            else pass_at<LEVEL + 1>(operation, node);
-        } else if constexpr (LEVEL <= TOP) {
-            pass(operation, node);
-        }
     }
 
     DEVICE void run(const unsigned* steps, int count) {
