@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.channels.sources import Source
+from neuralpolar.codes.polar import PolarCode
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.devices import frames_in_a_draw
 from neuralpolar.evaluation.sampling import joined
@@ -28,7 +29,10 @@ _FIRST_DRAW = 64
 
 @dataclass(frozen=True)
 class Failures:
-    """Frames that a code has decoded wrongly, and the first wrong bit of u in each."""
+    """Frames that a code has decoded wrongly, and the first wrong bit of u in each.
+
+    `x` has their words without the convolution, which is too slow to undo for every code tried.
+    """
 
     x: Tensor
     y: Tensor
@@ -43,11 +47,15 @@ class Failures:
 
 
 @in_mode(checks=False)
-def failures(decoder: Decoder, x: Tensor, y: Tensor) -> Failures:
-    message, frozen = decoder.code.split(x)
+def failures(decoder: Decoder, x: Tensor, y: Tensor, is_drawn: bool = False) -> Failures:
+    """Those among fresh samples, or else among earlier `Failures`."""
+    code = decoder.code
+    plain = PolarCode(code.n, code.info_set, code.order, code.crc, matching=code.matching)
+    message, frozen = (code if is_drawn else plain).split(x)
     is_wrong = decoder(y, frozen) != message
-    rows, places = is_wrong.any(1), x.new_tensor(decoder.code.info_set, dtype=torch.long)
-    return Failures(x[rows], y[rows], places[is_wrong[rows].byte().argmax(1)])
+    rows, places = is_wrong.any(1), x.new_tensor(code.info_set, dtype=torch.long)
+    words = plain.encode(message[rows], frozen[rows]) if is_drawn else x[rows]
+    return Failures(words, y[rows], places[is_wrong[rows].byte().argmax(1)])
 
 
 @dataclass(frozen=True)
@@ -89,13 +97,13 @@ class Pruning:
         dropped, drawn, n = list[int](), _FIRST_DRAW, (decoder := self.decoder_for(kept)).code.n
         places = {index: place for place, index in enumerate(kept)}
         samples = self.source.draw(drawn, n, self.generator)
-        failed, is_sure = failures(decoder, samples.x, samples.y), False
+        failed, is_sure = failures(decoder, samples.x, samples.y, is_drawn=True), False
         while len(kept) > size:
             while len(failed) < _FAILURES and drawn < self.frames:
                 count = (_FAILURES - len(failed)) * drawn // (len(failed) + 1)
                 count = min(max(count, _FIRST_DRAW), 4 * frames_in_a_draw(n), self.frames - drawn)
                 samples, drawn = self.source.draw(count, n, self.generator), drawn + count
-                failed += failures(decoder, samples.x, samples.y)
+                failed += failures(decoder, samples.x, samples.y, is_drawn=True)
                 self.advance(number + drawn / self.frames, _PASSES)
             is_sure = 2 * len(failed) >= _FAILURES
             blame = np.bincount(failed.blamed.cpu(), minlength=decoder.code.mother_length)
