@@ -31,7 +31,7 @@ _FIRST_DRAW = 64
 class Failures:
     """Frames that a code has decoded wrongly, and the first wrong bit of u in each.
 
-    `x` has their words without the convolution, which is too slow to undo for every code tried.
+    Unless the code is multilevel, `x` lacks the convolution, which is slow to undo.
     """
 
     x: Tensor
@@ -49,12 +49,14 @@ class Failures:
 @in_mode(checks=False)
 def failures(decoder: Decoder, x: Tensor, y: Tensor, is_drawn: bool = False) -> Failures:
     """Those among fresh samples, or else among earlier `Failures`."""
-    code = decoder.code
-    plain = PolarCode(code.n, code.info_set, code.order, code.crc, matching=code.matching)
+    code = plain = decoder.code
+    if code.convolution and code.depth == 1:
+        plain = PolarCode(code.n, code.info_set, code.order, code.crc, matching=code.matching)
     message, frozen = (code if is_drawn else plain).split(x)
     is_wrong = decoder(y, frozen) != message
     rows, places = is_wrong.any(1), x.new_tensor(code.info_set, dtype=torch.long)
-    words = plain.encode(message[rows], frozen[rows]) if is_drawn else x[rows]
+    is_precoded = is_drawn and plain is not code
+    words = plain.encode(message[rows], frozen[rows]) if is_precoded else x[rows]
     return Failures(words, y[rows], places[is_wrong[rows].byte().argmax(1)])
 
 
