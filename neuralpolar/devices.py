@@ -123,7 +123,8 @@ def frames_in_a_batch(n: int, device: torch.device) -> int:
 
 def is_out_of_memory(error: BaseException) -> bool:
     is_told = "out of memory" in str(error).lower().replace("_", " ")
-    return is_told and isinstance(error, RuntimeError | FrameTooLargeError)
+    kind = RuntimeError if is_told else torch.OutOfMemoryError
+    return isinstance(error, kind | FrameTooLargeError)
 
 
 class Batches:

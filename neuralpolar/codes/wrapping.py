@@ -72,7 +72,7 @@ def restart(wrapping: Wrapping | None, n: int) -> int | None:
 def check_wrapping(wrapping: object, n: int, order: str = "bit_reversed") -> Wrapping | None:
     if wrapping is None:
         return None
-    wrapping = instance_of("wrapping", wrapping, Wrapping, "expected GuardBands or Splitting")
+    wrapping = instance_of("wrapping", wrapping, Wrapping, "expected GuardBands or Splitting")  # type: ignore[type-abstract]
     if n & (n - 1):
         raise InputError(f"n={n} is not a power of two, which a code with {wrapping} needs")
     if order != "bit_reversed":

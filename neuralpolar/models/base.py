@@ -305,7 +305,7 @@ def check_model(
 ) -> Model:
     """Return a model, if it is one and can decode a code of this order and wrapping."""
     remedy = "use models.analytic(channel), models.LLR() or load(path)"
-    model = instance_of("model", model, Model, remedy)
+    model = instance_of("model", model, Model, remedy)  # type: ignore[type-abstract]
     if wrapping:
         model.check_wrapping(wrapping)
     if order == "natural" and model.has_memory:

@@ -18,7 +18,7 @@ def as_grid(ofdm: Any) -> OFDM | None:
     """An `OFDM`, also from the command's keys, in which `carriers` may be ranges as "-26:26"."""
     if ofdm is None or isinstance(ofdm, OFDM):
         return ofdm
-    ofdm = instance_of("ofdm", ofdm, Mapping, "expected an npl.OFDM")
+    ofdm = instance_of("ofdm", ofdm, Mapping, "expected an npl.OFDM")  # type: ignore[type-abstract]
     keys = {key: value for key, value in ofdm.items() if value is not None}
     if stray := set(keys) - {"fft_size", "cyclic_prefix", "carriers", "pilots"}:
         raise InputError(f"ofdm.{min(stray)} is unknown")

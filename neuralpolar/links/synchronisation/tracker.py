@@ -156,8 +156,9 @@ class Tracker:
         start = lock.k - count * (way < 0)
         sent = self.pattern.sent(self.front.points, start, count)
         rows = slice(start - self.first, start - self.first + count)
-        is_told = self.is_aided & self.pattern.is_in("training", np.arange(start, start + count))
-        guide = np.where(is_told[:, None], sent, np.nan)
+        guide = np.full_like(sent, np.nan)
+        if self.is_aided:
+            guide = self.pattern.known(self.front.points, start, count)
         self.tracks[rows] = tracks = advance(self.front, self.series, lock, guide, way)
         is_heard = ~tracks.is_faded
         is_right = agrees(self.front, tracks.z[is_heard], sent[is_heard])
