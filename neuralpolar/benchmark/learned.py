@@ -23,9 +23,7 @@ from neuralpolar.devices import moved, using_threads
 from neuralpolar.display import silenced
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.capture import Capture
-from neuralpolar.links.synchronisation.aligner import for_model
-from neuralpolar.links.synchronisation.front_end import Lock, advance, resampled
-from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.links.synchronisation.front_end import Lock
 from neuralpolar.models import NSC, NeuralTrellis, analytic
 from neuralpolar.models.base import Model
 from neuralpolar.tensors import as_tensor
@@ -95,7 +93,7 @@ def recording_speed(bench: Bench, path: str) -> Rows:
 
     jobs = {"lined up": partial(decode, lambda: aligned.y)}
     if aligned.front_end and aligned.front_end.is_tracked:
-        jobs["raw"] = partial(decode, partial(_followed, capture.series, aligned))
+        jobs["raw"] = partial(decode, partial(_followed, aligned))
     for job in jobs.values():
         job()
     bits = passes * frames * code.k
@@ -105,15 +103,16 @@ def recording_speed(bench: Bench, path: str) -> Rows:
     ]
 
 
-def _followed(series: Series, aligned: Aligned) -> np.ndarray:
+def _followed(aligned: Aligned) -> np.ndarray:
     """The model's input again, by the front end's own decisions from the first symbol on."""
     assert aligned.front_end and aligned.trace
     front, first = aligned.front_end, aligned.trace.tracks[:1]
     tracked = first.times, first.phases, first.frequencies, first.gains
     time, phase, frequency, gain = (float(track[0]) for track in tracked)
-    lock = Lock(0, time, aligned.trace.period, phase, frequency, gain, blocks=4)
-    tracks = advance(front, series, lock, np.full((len(aligned.y), len(front.noise)), np.nan))
-    return for_model(front, resampled(series, tracks, lock.period, front.outputs), series.is_paired)
+    series, period = aligned.trace.lock.series, aligned.trace.lock.period
+    lock = Lock(series, 0, time, period, phase, frequency, gain, blocks=4)
+    tracks = front.advance(lock, np.full((len(aligned.y), len(front.noise)), np.nan))
+    return front.rows(lock, tracks, series.is_paired)
 
 
 def nsc_speed(bench: Bench) -> Config:

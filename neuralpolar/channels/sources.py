@@ -1,12 +1,12 @@
 """Sources of (x, y) samples: all that training, design and evaluation see of a channel."""
 
 import copy
-import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from inspect import signature
 
 import torch
 from torch import Tensor
@@ -176,7 +176,6 @@ class Simulation(Source):
         self.simulator = channel if isinstance(channel, Channel) else None
         self.symmetric = bool(self.simulator and self.simulator.symmetric)
         self._sender = self.simulator and self.simulator.for_input(process)
-        self._takes_generator = takes_generator(channel)
         self._place = Placer(channel)
         self._group = 0  # the bits in a symbol, once a length has failed
         self._layout: Layout | None = None
@@ -260,15 +259,7 @@ class Simulation(Source):
 
     @torch.no_grad()
     def _call_function(self, x: Tensor, generator: torch.Generator) -> TensorLike:
-        try:
-            keywords = {"generator": generator} if self._takes_generator else {}
-            return self.channel(x.float(), **keywords)
-        except Exception as error:
-            if is_out_of_memory(error):
-                raise
-            raise InputError(
-                f"the channel raised {type(error).__name__}: {first_line(error)}"
-            ) from error
+        return called("the channel", self.channel, x.float(), generator)
 
     def _call_checked(self, x: Tensor, generator: torch.Generator) -> Tensor:
         y = self._place(self._call_function, x, generator)
@@ -308,12 +299,20 @@ def _are_words(y: Tensor) -> bool:
     return bool(is_padding.any() & ~(is_padding[:, :-1] & ~is_padding[:, 1:]).any())
 
 
-def takes_generator(channel: Callable[..., object]) -> bool:
-    function = channel.forward if isinstance(channel, torch.nn.Module) else channel
+def called(
+    name: str, function: Callable[..., TensorLike], x: Tensor, generator: torch.Generator | None
+) -> TensorLike:
+    """Call a user's function, with the generator if it has that parameter."""
+    keywords = {}
+    with suppress(ValueError):  # built-in functions have no signature
+        signed = function.forward if isinstance(function, torch.nn.Module) else function
+        keywords = {"generator": generator} if "generator" in signature(signed).parameters else {}
     try:
-        return "generator" in inspect.signature(function).parameters
-    except ValueError:  # built-in functions have no signature
-        return False
+        return function(x, **keywords)
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        raise InputError(f"{name} raised {type(error).__name__}: {first_line(error)}") from error
 
 
 def spans(split: Sequence[float], length: int) -> dict[str, tuple[int, int]]:

@@ -42,18 +42,27 @@ class Regression:
         return cls(moments, targets, count)
 
     @classmethod
-    def of_windows(cls, values: Tensor, rows: Tensor, targets: Tensor, reach: int) -> "Regression":
-        """The targets ``[rows, targets]`` on `windows_at` those rows."""
-        pairs = zip(windows_at(values, rows, reach), targets.split(ROWS_AT_ONCE), strict=True)
-        return cls.of((torch.cat(pair, 1) for pair in pairs), targets.shape[1], 1e-5)
+    def of_windows(
+        cls,
+        values: Tensor,
+        rows: Tensor,
+        targets: Tensor,
+        reach: int,
+        like: "Regression | None" = None,
+    ) -> "Regression":
+        """The targets ``[rows, targets]`` on `windows_at` those rows.
 
-    def with_targets(self, batches: Iterable[Tensor]) -> "Regression":
-        """For the same regressors and other targets, without the regressors' products again."""
-        moments = self.moments.clone()
-        cross = sum((rows[:, -self.targets :].mH @ rows).to(moments.dtype) for rows in batches)
-        moments[-self.targets :] = cross / self.rows
-        moments[:, -self.targets :] = moments[-self.targets :].mH.clone()
-        return Regression(moments, self.targets, self.rows)
+        An earlier regression on the same windows, `like`, saves forming their products again.
+        """
+        pairs = zip(windows_at(values, rows, reach), targets.split(ROWS_AT_ONCE), strict=True)
+        batches, count = (torch.cat(pair, 1) for pair in pairs), targets.shape[1]
+        if not like:
+            return cls.of(batches, count, 1e-5)
+        moments = like.moments.clone()
+        cross = sum((batch[:, -count:].mH @ batch).to(moments.dtype) for batch in batches)
+        moments[-count:] = cross / like.rows
+        moments[:, -count:] = moments[-count:].mH.clone()
+        return cls(moments, count, like.rows)
 
     def centred(self) -> "Regression":
         """With the first regressor, which is a constant one, taken out of all the others."""

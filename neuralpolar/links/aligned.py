@@ -1,6 +1,5 @@
 """A recording with one row a symbol, and what was found on the way there."""
 
-import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,7 +21,7 @@ from neuralpolar.links.regularity import (
     Regularity,
     spliced,
     surprisals,
-    window_keys,
+    window_numbers,
     with_random_symbols,
 )
 from neuralpolar.links.synchronisation.front_end import FrontEnd
@@ -33,25 +32,26 @@ from neuralpolar.tensors import as_tensor
 _VARIED, _USUAL_ECHO = 2**14, 31
 
 
+@dataclass(eq=False)
 class CapturePart(Source):
     """Part of a capture: bits ``[symbols, bits per symbol]`` and outputs ``[symbols, ...]``.
 
     If the labels are biased, `surprisals` has the bits in each of a symbol's bits.
     """
 
-    def __init__(
-        self, name: str, x: Tensor, y: Tensor, layout: Layout, surprisals: Tensor | None = None
-    ) -> None:
-        self.name = name
-        self.x, self.y = x, y
-        self._layout, self._surprisals = layout, surprisals
-        self.entropy = 1.0 if surprisals is None else float(surprisals.mean())
+    name: str
+    x: Tensor
+    y: Tensor
+    form: Layout
+    surprisals: Tensor | None
+    entropy: float
+    bias: str | None
 
     def layout(self, generator: torch.Generator) -> Layout:
-        return self._layout
+        return self.form
 
     def frames_available(self, n: int) -> int:
-        return len(self.x) // self._layout.block_shape(n)[0]
+        return len(self.x) // self.form.block_shape(n)[0]
 
     def check_length(self, n: int) -> None:
         if not self.frames_available(n):
@@ -61,34 +61,30 @@ class CapturePart(Source):
             )
 
     def draw(self, frames: int, n: int, generator: torch.Generator) -> Samples:
-        choices = len(self.x) - self._symbols(n) + 1
+        self.check_length(n)
+        choices = len(self.x) - self.form.block_shape(n)[0] + 1
         starts = torch.randint(choices, (frames,), generator=generator, device=generator.device)
         return self._blocks(starts, n)
 
     def distinct(self, first: int, frames: int, n: int, generator: torch.Generator) -> Samples:
         numbers = torch.arange(first, first + frames, device=generator.device)
-        return self._blocks(numbers * self._symbols(n), n)
+        return self._blocks(numbers * self.form.block_shape(n)[0], n)
 
     def shard(self, number: int, count: int) -> "CapturePart":
         """One of `count` consecutive pieces."""
         rows = slice(number * len(self.x) // count, (number + 1) * len(self.x) // count)
-        part = copy.copy(self)
-        part.x, part.y = self.x[rows], self.y[rows]
-        part._surprisals = None if self._surprisals is None else self._surprisals[rows]
-        return part
-
-    def _symbols(self, n: int) -> int:
-        self.check_length(n)
-        return self._layout.block_shape(n)[0]
+        bits = None if self.surprisals is None else self.surprisals[rows]
+        return replace(self, x=self.x[rows], y=self.y[rows], surprisals=bits)
 
     def _blocks(self, starts: Tensor, n: int) -> Samples:
+        self.check_length(n)
         self.x, self.y = self.x.to(starts.device), moved(self.y, starts.device)
-        times = starts[:, None] + torch.arange(self._symbols(n), device=starts.device)
+        times = starts[:, None] + torch.arange(self.form.block_shape(n)[0], device=starts.device)
         x, y = self.x[times].flatten(1)[:, :n], self.y[times]
-        if self._surprisals is None:
+        if self.surprisals is None:
             return Samples(x, y)
-        self._surprisals = self._surprisals.to(starts.device)
-        return Samples(x, y, None, self._surprisals[times].mean(1))
+        self.surprisals = self.surprisals.to(starts.device)
+        return Samples(x, y, None, self.surprisals[times].mean(1))
 
 
 @dataclass(frozen=True)
@@ -98,7 +94,8 @@ class Aligned:
     Attributes:
         is_heard: False for the symbols that are left out, such as those of a dropout.
         trace: The front end's tracks, if it found the signal.
-        period: Without one: the samples a symbol, if y's columns are not those.
+        period: Without one: the samples a symbol.
+        are_pairs: Whether x and y were paired as they stand.
     """
 
     sent: Labelling
@@ -108,7 +105,8 @@ class Aligned:
     delays: list[int]
     front_end: FrontEnd | None = None
     trace: Trace | None = None
-    period: int | None = None
+    period: int = 1
+    are_pairs: bool = False
     has_neighbours_in_time = True  # and so may need a linear equaliser
     is_demapped: bool = False  # whether y is each bit's output and gain, as for BPSK in unit noise
 
@@ -118,7 +116,7 @@ class Aligned:
 
     @property
     def labels(self) -> np.ndarray:
-        return self.pattern.labels[self.numbers % len(self.pattern.labels)]
+        return self.pattern.labels_at(self.numbers)
 
     @property
     def bits(self) -> np.ndarray:
@@ -126,14 +124,7 @@ class Aligned:
 
     @property
     def layout(self) -> Layout:
-        bits = self.sent.width * self.pattern.labels.shape[1]
-        return Layout(bits, self.y.shape[1:], np.iscomplexobj(self.y))
-
-    @property
-    def spans(self) -> dict[str, tuple[int, int]]:
-        """The symbols in each part, counted from the first that the recording holds."""
-        first = 0 if self.pattern.is_looped else self.pattern.first
-        return {name: (a - first, b - first) for name, (a, b) in self.pattern.spans.items()}
+        return Layout(self.sent.bits_per_symbol, self.y.shape[1:], np.iscomplexobj(self.y))
 
     def rows(self, part: str) -> np.ndarray:
         """The rows of a part that count. A preamble is known to the receiver, so it does not."""
@@ -159,8 +150,8 @@ class Aligned:
             bits = None
             if (regularity.span or regularity.bias) and len(labels[rows]):
                 bits = torch.from_numpy(surprisals(labels[rows], self.sent.width)).float()
-            sources.append(CapturePart(name, x[rows], y[rows], layout, bits))
-            sources[-1].bias = regularity.bias
+            entropy, bias = 1.0 if bits is None else float(bits.mean()), regularity.bias
+            sources.append(CapturePart(name, x[rows], y[rows], layout, bits, entropy, bias))
         return Splits(*sources)
 
     @cached_property
@@ -184,7 +175,7 @@ class Aligned:
         rows, lag = self.rows("training"), self.regularity.lag or 2 * reach + 1
         distinct, is_correlated = len(rows), lag <= reach
         if self.pattern.is_looped or self.regularity.span:
-            windows = window_keys(self.labels, 1 + 48 // self.layout.bits_per_symbol)
+            windows = window_numbers(self.labels, 1 + 48 // self.layout.bits_per_symbol)
             distinct = len(np.unique(windows[rows]))
         if lag > 2 and (is_correlated or (self.regularity.span and distinct < _VARIED)):
             points = self.sent.alphabet if self.sent.is_shaped and self.sent.alphabet.size else None
@@ -195,26 +186,30 @@ class Aligned:
 
     def samples(self, *parts: str, span: int) -> np.ndarray:
         """The recorded samples from which `span` more still lie in those parts."""
-        period = self.reading["samples_per_symbol"]
         is_inside = np.any([self.pattern.is_in(part, self.numbers) for part in parts], 0)
-        is_inside &= self.is_heard
-        ahead = 2 + int(span / period)
-        rows = np.flatnonzero(is_inside[:-ahead] & is_inside[ahead:])
-        steady = self.delays[-1] + self.numbers[rows] * period
-        times = self.trace.tracks.times[rows] if self.trace else steady
-        return (times.astype(int)[:, None] + np.arange(math.ceil(period))).ravel()
+        starts, period = self.starts
+        starts, firsts = np.unique(starts.astype(int), return_index=True)
+        is_inside, ahead = (is_inside & self.is_heard)[firsts], 2 + int(span / period)
+        starts = starts[:-ahead][is_inside[:-ahead] & is_inside[ahead:]]
+        return (starts[:, None] + np.arange(math.ceil(period))).ravel()
+
+    @property
+    def starts(self) -> tuple[np.ndarray, float]:
+        """The sample at which each row's symbol starts, and the samples in a symbol."""
+        if self.front_end and self.trace:
+            return self.trace.tracks.times, self.front_end.period
+        return self.delays[-1] + self.numbers * self.period, self.period
 
     @property
     def reading(self) -> Config:
-        front, trace = self.front_end, self.trace
-        period = front.period if front else self.period or (self.y.shape[1:] or (1,))[0]
+        front, trace, period = self.front_end, self.trace, self.starts[1]
         is_tracked, clock, carrier, phase_noise = bool(front and front.is_tracked), None, None, None
         if front and trace and is_tracked:
             clock = (nominal := nominal_period(period)) and 1e6 * (nominal / period - 1)
             if front.has_carrier:
                 carrier = (trace.slope(trace.tracks.phases) - front.turn) / (2 * np.pi)
                 phase_noise = front.phase_variance**0.5
-        pattern, points, heard = self.pattern, self.sent.points, np.flatnonzero(self.is_heard)
+        pattern, heard = self.pattern, np.flatnonzero(self.is_heard)
         # What lies before the first symbol that was heard, or after the last, is no loss in a loop.
         count = int(heard[-1] - heard[0] + 1) if pattern.is_looped and len(heard) else len(self.y)
         is_idle = pattern.is_fill[self.numbers % len(pattern.labels)] & ~self.is_heard
@@ -225,14 +220,14 @@ class Aligned:
             "samples_per_symbol": period,
             "delay": self.delays[-1],
             "equally_good_delays": self.delays[:-1],
-            "points": None if points is None else [[p.real, p.imag] for p in points.tolist()],
+            "points": [[p.real, p.imag] for p in self.sent.alphabet[:1].ravel().tolist()] or None,
             "merged_within": self.sent.merged,
             "tracked": is_tracked,
             "loops": count / len(pattern.labels) if pattern.is_looped else None,
             "bursts": len(pattern.labels) // pattern.burst if pattern.burst else None,
             "preamble": len(pattern.preamble),
             "anchor": pattern.anchor,
-            "shift": self.front_end.shift if self.front_end else 0.0,
+            "shift": front.shift if front else 0.0,
             "turn": self.sent.turn,
             "fill": float(pattern.is_fill.mean()),
             "pattern": self.regularity.name,
@@ -263,9 +258,15 @@ class Aligned:
             "left_out": "{:.2%} of the symbols are left out, where the signal is lost",
         }
         least = {"clock_ppm": 0.5, "carrier": 1e-7, "phase_noise": 2e-4, "left_out": 5e-5}
-        for key, note in notes.items():
-            if abs(reading[key] or 0) > least.get(key, 0):
-                yield note.format(reading[key])
+        yield from noted(reading, notes, least)
+        if order := self.sent.packing:
+            yield f"x is packed in bytes, the {'highest' if order == 'big' else 'lowest'} bit first"
+
+
+def noted(reading: Config, notes: dict[str, str], least: dict[str, float]) -> Iterator[str]:
+    """The notes for the values of a reading that are larger than their `least`."""
+    keys = (key for key in notes if abs(reading[key] or 0) > least.get(key, 0))
+    return (notes[key].format(reading[key]) for key in keys)
 
 
 def nominal_period(period: float) -> float | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.checks import InputError, one_of, optional, real_number, whole_number
-from neuralpolar.links.constellations import label_series
+from neuralpolar.links.constellations import checked_floats, label_series
 from neuralpolar.links.synchronisation.acquisition import Template, search
 from neuralpolar.links.synchronisation.aligner import Aligner
 from neuralpolar.links.synchronisation.fitting import Hints
@@ -16,29 +16,18 @@ from neuralpolar.tensors import TensorLike, as_tensor
 
 _BIT_ORDERS = "big", "little"
 _MOST_STREAMS = 12
-_WORDS = (
-    "y holds words of unlike lengths, which do not line up with x; for strands and their reads, "
-    "use npl.Reads or channel=reads"
-)
+_WORDS = "for strands and their reads, use npl.Reads or channel=reads"
 
 
 def aligner_for(
-    x: TensorLike,
-    y: TensorLike,
-    hints: Hints,
-    symbols: int | None,
-    bursts: bool | None,
-    packed: str | bool | None,
+    x: TensorLike, y: TensorLike, hints: Hints, bursts: bool | None, packed: str | bool | None
 ) -> Aligner:
     """Arrange the user's arrays, as the arguments of `Capture` say or as their shapes show."""
-    _refuse_words(y)
     sent, received, rows = in_time_order(x, y, bursts)
-    if symbols is not None and rows:
+    if hints.symbols and rows:
         raise InputError("symbols is for one long recording; of bursts, give fewer rows")
     are_bytes = packed is not False and _are_like_bytes(sent, received)
-    received = received if received.dtype.kind in "fc" else received.astype(float)
-    if not (is_finite := np.isfinite(received).reshape(len(received), -1).all(1)).all():
-        raise InputError(f"y is NaN or infinite at row {is_finite.argmin()}, counted from 0")
+    received = checked_floats("y", received)
     if hints.samples_per_symbol:
         real_number("samples_per_symbol", hints.samples_per_symbol, 1, len(received))
     group = optional(whole_number, "bits_per_symbol", hints.bits_per_symbol, 1, sent.size * 12)
@@ -46,13 +35,9 @@ def aligner_for(
 
     def aligner(order: Any) -> Aligner:
         """With an order, x is bytes, and y may be too."""
-        x = np.unpackbits(sent.astype(np.uint8), bitorder=order) if order else sent
-        y = (
-            1.0 * np.unpackbits(received.astype(np.uint8), bitorder=order)
-            if are_bytes
-            else received
-        )
-        return Aligner(label_series(x[:symbols], group), y, hints, order)
+        x = np.unpackbits(sent.astype("B"), bitorder=order) if order else sent
+        y = 1.0 * np.unpackbits(received.astype("B"), bitorder=order) if are_bytes else received
+        return Aligner(replace(label_series(x[: hints.symbols], group), packing=order), y, hints)
 
     if are_bytes:
         return aligner("little" if packed == "little" else "big")
@@ -63,7 +48,9 @@ def aligner_for(
     may_be_packed = packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63
     if may_be_packed and len(np.unique(sent[: 2**16])) > 16:
         best = max(map(aligner, _BIT_ORDERS), key=Aligner.match)
-        if best.sent.width < 8 or len(np.unique(sent)) < 256:  # or each byte is one symbol
+        if (best.location or best).sent.width < 8 or len(
+            np.unique(sent)
+        ) < 256:  # or each byte is one symbol
             return best
     return aligner(None)
 
@@ -72,25 +59,20 @@ def _are_like_bytes(sent: np.ndarray, received: np.ndarray) -> bool:
     """Whether y is packed as x is. Its lowest bits then follow x as well as its highest ones do."""
     count = min(len(sent), len(received), 2**16)
     sides = sent[:count], received[:count]
-    if not all(
-        s.ndim == 1 and s.dtype.kind in "iu" and 0 <= s.min() <= 127 < s.max() < 256 for s in sides
-    ):
+    are_whole = all(side.ndim == 1 and side.dtype.kind in "iu" for side in sides)
+    if not (are_whole and all(0 <= side.min() < 128 <= side.max() < 256 for side in sides)):
         return False
     planes = np.unpackbits((sides[0] ^ sides[1]).astype(np.uint8)[:, None], axis=1)
     agreements = np.abs(planes.mean(0) - 0.5)
     return bool(agreements.min() > max(agreements.max() / 2, 3 / count**0.5))
 
 
-def _refuse_words(y: Any) -> None:
+def refuse_words(y: TensorLike) -> None:
     """Refuse rows of letters that are padded or of unlike lengths, which never line up with x."""
-    kind = y.dtype.kind if isinstance(y, np.ndarray) else "O" * isinstance(y, list | tuple)
-    if kind == "O" and len(y):
-        words: list[Any] = [row if hasattr(row, "__len__") else () for row in y[:1000]]
-        if len(set(map(len, words))) > 1 or (len(words[0]) and isinstance(words[0][0], str)):
-            raise InputError(_WORDS)
-    if kind in ("U", "S"):
-        raise InputError(_WORDS)
-    array = as_tensor("y", y)
+    try:
+        array = as_tensor("y", y)
+    except InputError as error:
+        raise InputError(f"{error}; {_WORDS}") from None
     if array.ndim < 2 or array.is_complex() or array.shape[-1] < 16 or array.numel() < 128:
         return
     rows = array.flatten(0, -2)[:1000, : 2**14].cpu().double().nan_to_num(-1).numpy(force=True)
@@ -103,7 +85,7 @@ def _refuse_words(y: Any) -> None:
     inside = is_filler[:, : rows.shape[1] // 4].mean()
     ends_rows = inside < 0.6 and np.median(tails) >= 4 and len(rows) >= 32
     if is_filler.sum() == tails.sum() or ends_rows:
-        raise InputError(_WORDS)
+        raise InputError(f"y holds words of unlike lengths, which do not line up with x; {_WORDS}")
 
 
 def in_time_order(

@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from neuralpolar.checks import Config, InputError, flag, optional, real_number, 
 from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import CAPTURE, CAPTURE_FILE
 from neuralpolar.links.aligned import Aligned
-from neuralpolar.links.arrangement import aligner_for
+from neuralpolar.links.arrangement import aligner_for, refuse_words
 from neuralpolar.links.capture_link import CaptureLink
 from neuralpolar.links.diagnosis import Diagnosis
 from neuralpolar.links.landmarks import SPAN, has_landmarks, landmarks
@@ -30,6 +31,7 @@ from neuralpolar.tensors import TensorLike, as_tensor
 from neuralpolar.training.link import Link, as_link
 
 SENT, RECEIVED = ("x", "tx", "sent"), ("y", "rx", "received")
+_SINGLE_CARRIER = "bits_per_symbol", "carrier", "looped", "phase_noise", "bursts", "track", "packed"
 
 
 class Capture:
@@ -87,59 +89,55 @@ class Capture:
         packed: str | bool | None = None,
         ofdm: OFDM | None = None,
     ) -> None:
+        hints = Hints(
+            split,
+            optional(real_number, "samples_per_symbol", samples_per_symbol, 1, 2**32),
+            optional(real_number, "carrier", carrier, -0.5, 0.5),
+            optional(real_number, "phase_noise", phase_noise, 0, 1),
+            optional(flag, "looped", looped),
+            None if delay == "auto" else whole_number("delay", delay, -(2**62)),
+            bits_per_symbol,
+            optional(whole_number, "symbols", symbols, 1),
+        )
+        self.aligned: Aligned
         aligner = None
-        count = optional(whole_number, "symbols", symbols, 1)
         if grid := as_grid(ofdm):
-            unused: Config = {"bits_per_symbol": bits_per_symbol, "carrier": carrier}
-            unused |= {"looped": looped, "phase_noise": phase_noise, "bursts": bursts}
-            unused |= {"track": track, "packed": packed}
-            if named := [key for key, value in unused.items() if value is not None]:
+            options = vars(hints) | {"bursts": bursts, "track": track, "packed": packed}
+            if named := [key for key in _SINGLE_CARRIER if options[key] is not None]:
                 raise InputError(f"{named[0]} is for a single carrier; leave it out with ofdm")
-            limits = grid.length, 2**23
-            samples = optional(real_number, "samples_per_symbol", samples_per_symbol, *limits)
-            self.aligned: Aligned
-            self.aligned, received = aligned_ofdm(x, y, grid, split, samples, count)
+            self.aligned, received = aligned_ofdm(x, y, grid, hints)
         else:
-            hints = Hints(
-                split,
-                optional(real_number, "samples_per_symbol", samples_per_symbol, 1, 2**32),
-                optional(real_number, "carrier", carrier, -0.5, 0.5),
-                optional(real_number, "phase_noise", phase_noise, 0, 1),
-                optional(flag, "looped", looped),
-                None if delay == "auto" else whole_number("delay", delay, -(2**62)),
-                bits_per_symbol,
-            )
+            refuse_words(y)
             try:
-                aligner = aligner_for(x, y, hints, count, optional(flag, "bursts", bursts), packed)
-                self.aligned = aligner.best(optional(flag, "track", track))
+                aligner = aligner_for(x, y, hints, optional(flag, "bursts", bursts), packed)
+                self.aligned, received = aligner.best(optional(flag, "track", track)), aligner.y
             except InputError as error:
                 _refuse_ofdm(x, y)
                 if aligner and NO_SIGNAL in str(error):
                     raise Diagnosis(aligner).refusal(str(error)) from None
                 raise
             Diagnosis(aligner).check(self.aligned)
-            received = aligner.y
         self._received, self._aligner = received, aligner
-        self.series = aligner.series if aligner else Series.of(received)
         self.parts, self.reading = self.aligned.parts(), self.aligned.reading
+        self._first_tested = (spans := self.aligned.pattern.spans)["test"][0] - spans["training"][0]
         self.fingerprint = hashlib.sha256(np.ascontiguousarray(received).data).hexdigest()[:16]
         settings = {"delay": self.reading["delay"], "split": split}
         self.origin = {"_target_": CAPTURE, **plain_values(settings)}
-        self._landmarks: list[str] | None = None
         _tell_of_patterns(self.aligned)
 
     def provenance(self) -> Config:
         """What a model notes of its samples."""
-        if self._landmarks is None:
-            starts = self.aligned.samples("training", "design", span=SPAN)
-            self._landmarks = landmarks(self._received, starts)
-        seen = {"symbols_seen": self.aligned.spans["design"][1], "samples_seen": self._landmarks}
+        seen = {"symbols_seen": self._first_tested, "samples_seen": self._landmarks}
         return {"capture": self.fingerprint, **seen}
+
+    @cached_property
+    def _landmarks(self) -> list[str]:
+        return landmarks(self._received, self.aligned.samples("training", "design", span=SPAN))
 
     def check_unseen_by(self, name: str, provenance: Config) -> None:
         if provenance.get("capture") == self.fingerprint:
             seen = whole_number("symbols_seen", provenance.get("symbols_seen", 0))
-            if (first := self.aligned.spans["test"][0]) < seen:
+            if (first := self._first_tested) < seen:
                 raise InputError(
                     f"{name} has seen this capture's first {seen} symbols, but the test part "
                     f"starts at {first}; use the channel.split that it was trained with"
@@ -202,10 +200,7 @@ class Capture:
         return capture
 
     def __str__(self) -> str:
-        order = self._aligner and self._aligner.packing
-        first = "highest" if order == "big" else "lowest"
-        packing = [f"x is packed in bytes, the {first} bit first"] * bool(order)
-        return "; ".join([*self.aligned.findings(), *packing])
+        return "; ".join(self.aligned.findings())
 
     def __repr__(self) -> str:
         return f"Capture({self})"
@@ -213,10 +208,7 @@ class Capture:
 
 def _refuse_ofdm(x: TensorLike, y: TensorLike) -> None:
     """Say so if a recording that could not be read as a single carrier looks like OFDM."""
-    try:
-        sent, received = as_tensor("x", x), as_tensor("y", y).squeeze().numpy(force=True)
-    except InputError:
-        return
+    sent, received = as_tensor("x", x), as_tensor("y", y).squeeze().numpy(force=True)
     if received.ndim == 1 and (form := cyclic_prefix_in(Series.of(received * 1.0))):
         raise InputError(
             "y looks like OFDM, with an FFT of {0} samples and a cyclic prefix of {1}. Give "

@@ -176,9 +176,8 @@ def fit_aligned(aligned: Aligned, device: torch.device, has_feedback: bool = Fal
             linear = replace(linear, receiver=with_feedback(linear.receiver, linear.rate, *samples))
     if len(aligned.layout.shape) == 1:
         known = BPSK_PAIRS if aligned.is_demapped else None
-        linear = coherent_if_better(
-            linear, aligned.layout, *placed(aligned.y, aligned.labels), known=known
-        )
+        y, chosen, bits = placed(aligned.y, aligned.labels)
+        linear = coherent_if_better(linear, aligned.layout, y, chosen, bits, known=known)
     if linear and aligned.sent.alphabet.size and linear.receiver.width == width:
         _share_points(linear.receiver, aligned.sent.alphabet)
     return linear

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from neuralpolar.checks import InputError
+from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
 
 _MOST_POINTS = 2**12
@@ -28,6 +28,7 @@ class Labelling:
         alphabet: ``[streams, labels]``: the point for each label. Empty if bits were given.
         merged: How far the values that count as one point lie from it at the most, if any do.
         turn: The angle by which the constellation turns with each symbol, as in pi/4-QPSK.
+        packing: The order of the bits in x's bytes, if they were packed.
     """
 
     labels: np.ndarray
@@ -35,6 +36,7 @@ class Labelling:
     alphabet: np.ndarray = field(default_factory=lambda: np.zeros(0))
     merged: float = 0.0
     turn: float = 0.0
+    packing: str | None = None
 
     @classmethod
     def of_bits(cls, bits: np.ndarray) -> "Labelling":
@@ -48,17 +50,22 @@ class Labelling:
         return bits_of(self.labels, self.width)
 
     @property
-    def points(self) -> np.ndarray | None:
-        """The alphabet of the first stream, if points were given."""
-        return self.alphabet[0] if self.alphabet.size else None
+    def bits_per_symbol(self) -> int:
+        return self.width * self.labels.shape[1]
+
+    def grouped(self, group: int) -> "Labelling":
+        """The same bits in symbols of `group` bits."""
+        if group == self.bits_per_symbol:
+            return self
+        whole_number("bits_per_symbol", group, 1, len(bits := self.bits.ravel()))
+        symbols = bits[: len(bits) // group * group].reshape(-1, group)
+        return replace(Labelling.of_bits(symbols), packing=self.packing)
 
     @property
     def is_shaped(self) -> bool:
         """Whether the alphabet has the constellation's shape, unlike bits or symbol numbers."""
-        count = 2**self.width
-        ranked = None if self.points is None else np.sort(self.points).tolist()
-        is_numbers = ranked in (list(range(count)), list(range(1, count + 1)))
-        return count == 2 or (self.points is not None and not is_numbers)
+        count, ranked = 2**self.width, np.sort(self.alphabet[:1].ravel()).tolist()
+        return count == 2 or ranked not in ([], list(range(count)), list(range(1, count + 1)))
 
     def reordered(self, orders: np.ndarray) -> "Labelling":
         """A copy in which the label ``orders[stream, i]`` is renamed to i."""
@@ -95,6 +102,13 @@ def means_by(labels: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarr
     return np.where(counts > 0, sums.T / counts.clip(1), np.nan).T
 
 
+def checked_floats(name: str, values: np.ndarray) -> np.ndarray:
+    """The values as real or complex floats, which must be finite."""
+    if len(faults := np.argwhere(~np.isfinite(np.atleast_1d(values)))):
+        raise InputError(f"{name} is NaN or infinite at row {faults[0, 0]}, counted from 0")
+    return values if values.dtype.kind in "fc" else values.astype(float)
+
+
 def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
     """Take 0 and 1, +1 and -1 (for 0 and 1), or the points of a constellation, as [T] or [T, D].
 
@@ -102,10 +116,7 @@ def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
     constellations labels that are close to that. Levels that nearly agree are merged, unless
     `bits_per_symbol` needs them apart.
     """
-    values = sent.reshape(len(sent), -1)
-    if not np.isfinite(values).all():
-        row = np.argmin(np.isfinite(values).all(1))
-        raise InputError(f"x is NaN or infinite at row {row}, counted from 0")
+    values = (checked_floats("x", sent) if sent.dtype.kind in "fc" else sent).reshape(len(sent), -1)
     if np.iscomplexobj(values) and np.abs(values.imag).max() <= _ROUNDING * np.abs(values).max():
         values = values.real
     if ((values == 0) | (values == 1)).all():
@@ -150,10 +161,8 @@ def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int
     any two are.
     """
     rows, columns = is_data[: max(8 * _FEWEST_CELLS, _MOST_CELLS // sent.shape[1])].nonzero()
-    values = sent[rows, columns]
-    values = np.unique((values / np.abs(values).max(initial=1e-30)).round(3), return_inverse=True)[
-        1
-    ]
+    cells = sent[rows, columns]
+    _, values = np.unique((cells / np.abs(cells).max(initial=1e-30)).round(3), return_inverse=True)
 
     def chance(positions: np.ndarray) -> tuple[float, int]:
         """That of two cells of one position being equal, and the number of such pairs."""

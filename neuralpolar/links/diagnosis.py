@@ -11,11 +11,12 @@ from scipy.signal import correlate
 from neuralpolar.channels.sources import PARTS
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling
+from neuralpolar.links.synchronisation import acquisition
 from neuralpolar.links.synchronisation.acquisition import (
     STRETCH,
+    Fits,
     Hit,
     Template,
-    likely_periods,
     search,
     tamed,
 )
@@ -34,7 +35,7 @@ class Diagnosis:
     """Measures where along y the symbols of x are found, and in which form."""
 
     def __init__(self, aligner: Aligner) -> None:
-        self.sent, self.series = aligner.sent, aligner.series
+        self.sent, self.series = (aligner.location or aligner).sent, aligner.series
         self.hit = aligner.location.hit if aligner.location else None
         self.known = self.sent.sources(self.sent.labels[:_MOST_SYMBOLS])
         self.guess = aligner.hints.samples_per_symbol or len(self.series) / len(self.sent.labels)
@@ -44,11 +45,8 @@ class Diagnosis:
         front, numbers = aligned.front_end, aligned.numbers
         parts = (aligned.is_heard[aligned.pattern.is_in(part, numbers)] for part in PARTS)
         is_lost = any(len(heard) > STRETCH and heard.mean() < _LEAST_HEARD for heard in parts)
-        is_poor = (
-            front.noise.min() > 1 or front.phase_variance > 0.01
-            if front
-            else self.hit and aligned.period is None
-        )
+        is_rough = front and (front.noise.min() > 1 or front.phase_variance > 0.01)
+        is_poor = is_rough or (not front and self.hit and not aligned.are_pairs)
         if is_lost or (is_poor and self.misreading):
             raise self.refusal(self.course)
 
@@ -89,9 +87,7 @@ class Diagnosis:
                 f"x is found in y up to about symbol {max(numbers) + STRETCH} and sample "
                 f"{fits[-1][0]:.0f}, and not beyond; end it there with symbols={max(numbers)}"
             )
-        lags = (
-            np.array([replace(hit.lock).move(0).time for _, hit in fits]) / fits[0][1].lock.period
-        )
+        lags = [replace(hit.lock).move(0).time / fits[0][1].lock.period for _, hit in fits]
         if jumps := np.sum(np.abs(np.diff(lags) - np.median(np.diff(lags))) > 2):
             return f"x is found all along y, but samples are lost in {jumps} places or more"
         mixing = ", or the mixing of the columns turns too fast" * (self.series.columns > 1)
@@ -102,7 +98,7 @@ class Diagnosis:
         )
 
     @cached_property
-    def fits(self) -> list[tuple[float, Hit | None]]:
+    def fits(self) -> Fits:
         period, template = self.hit.lock.period if self.hit else self.guess, Template(self.known)
         starts = np.linspace(0, max(0, len(self.series) - STRETCH * period), _PLACES)
         return [(start, template.find(self.series, start, max(1, period))) for start in starts]
@@ -110,7 +106,7 @@ class Diagnosis:
     @cached_property
     def response(self) -> tuple[np.ndarray, np.ndarray]:
         """The lags in symbols around the strongest, and the power of y's correlation with x."""
-        hit = self.hit or Hit(0, Lock(0, 0, max(1, round(self.guess))), 0, 0, False)
+        hit = self.hit or Hit(0, Lock(self.series, 0, 0, max(1, round(self.guess))), 0, 0, False)
         sent = self.known[: _MOST_SYMBOLS // 4, hit.source]
         sent, times = sent.conj() if hit.is_mirrored else sent, np.arange(-_LAGS, len(sent) + _LAGS)
 
@@ -127,19 +123,18 @@ class Diagnosis:
         """The best match of x, or of its bits in groups, with the turns of y's phase."""
         if not self.series.is_complex or len(self.series) < STRETCH:
             return None
-        onset, end = self.series.active()
+        onset, end = self.series.span
         rows, bits = self.series.raw(onset, onset + _MOST_SAMPLES)[:, 0], self.sent.bits.ravel()
-        groups = {self.sent.width * self.sent.labels.shape[1], 1, 2, 3}
-        forms = [Labelling.of_bits(bits[: len(bits) // g * g].reshape(-1, g)) for g in groups]
-        hits = []
-        for form in forms:
-            periods = *likely_periods(self.series, onset, end)[:1], (end - onset) / len(form.labels)
+        groups = {self.sent.bits_per_symbol, 1, 2, 3}
+        likeliest, hits = acquisition.likely_periods(self.series)[:1], []
+        for form in map(Labelling.of_bits(bits[:, None]).grouped, groups):
+            periods = *likeliest, (end - onset) / len(form.labels)
             for lag in {min(max(1, round(period)), len(rows) - 1) for period in periods}:
                 turns = Series.of(rows[lag:] * rows[:-lag].conj())
                 hits.append(search(turns, form.sources(form.labels[: 8 * STRETCH]), lag, False))
-        return max(filter(None, hits), key=lambda hit: hit.score, default=None)
+        return acquisition.best_hit(hits)
 
     def draw(self, title: str, path: Path) -> None:
         from neuralpolar.links.plot import plot_refusal  # Matplotlib loads slowly
 
-        plot_refusal(title, self.series, self.fits, self.response, path)
+        plot_refusal(self.series, self.fits, self.response, title, path)

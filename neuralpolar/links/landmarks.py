@@ -22,11 +22,8 @@ def landmarks(y: np.ndarray, starts: np.ndarray) -> list[str]:
     kinds, counts = np.unique(keys[np.isin(keys, keys[starts])], return_counts=True)
     starts = starts[np.isin(keys[starts], kinds[counts == 1])]
     # Steps that hardly ever grow, as in a recording with few errors, are alike in any other.
-    return [
-        f"{key:016x}:{_share(steps, start):.4g}"
-        for start in starts
-        if (key := int(keys[start])).bit_count() >= SPAN // 5
-    ]
+    telling = (start for start in starts if int(keys[start]).bit_count() >= SPAN // 5)
+    return [f"{keys[start]:016x}:{_share(steps, start):.4g}" for start in telling]
 
 
 def has_landmarks(y: np.ndarray, starts: np.ndarray, stored: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from neuralpolar.channels.sources import spans
+from neuralpolar.links.synchronisation.front_end import FrontEnd
 
 # A shorter period leaves too few different symbols to split by position.
 _SHORTEST_LOOP = 1000
@@ -45,7 +46,7 @@ class Pattern:
         count = len(self.labels) if self.is_looped else self.stop - self.first
         return {name: (start + a, start + b) for name, (a, b) in spans(self.split, count).items()}
 
-    @property
+    @cached_property
     def preamble(self) -> np.ndarray:
         """The labels with which every burst of the training part starts."""
         if not self.burst or (count := self.spans["training"][1] // self.burst) < 3:
@@ -78,15 +79,17 @@ class Pattern:
         rows = numbers % len(self.labels) if self.is_looped else numbers
         return (low <= rows) & (rows < high)
 
-    def sent(self, points: np.ndarray, start: int, count: int) -> np.ndarray:
-        """``[count, streams]``: the points that were sent."""
-        numbers = start + np.arange(count)
-        return points[np.arange(len(points)), self.labels[numbers % len(self.labels)]]
+    def labels_at(self, numbers: np.ndarray) -> np.ndarray:
+        return self.labels[numbers % len(self.labels)]
 
-    def known(self, points: np.ndarray, start: int, count: int) -> np.ndarray:
+    def sent(self, front: FrontEnd, start: int, count: int) -> np.ndarray:
+        """``[count, streams]``: the front end's points for the symbols that were sent."""
+        return front.points_of(self.labels_at(start + np.arange(count)))
+
+    def known(self, front: FrontEnd, start: int, count: int) -> np.ndarray:
         """As `sent`, but NaN outside the training part."""
         is_known = self.is_in("training", start + np.arange(count))
-        return np.where(is_known[:, None], self.sent(points, start, count), np.nan)
+        return np.where(is_known[:, None], self.sent(front, start, count), np.nan)
 
 
 def period_of(labels: np.ndarray, seen: int) -> int:

@@ -15,7 +15,7 @@ from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
 from neuralpolar.links.aligned import Aligned, nominal_period
 from neuralpolar.links.ofdm.recording import AlignedOFDM
-from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit
+from neuralpolar.links.synchronisation.acquisition import STRETCH, Fits
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.tensors import as_tensor, device_of
@@ -28,25 +28,25 @@ _DOTS: Config = {"marker": ".", "ms": 1.5, "ls": "", "alpha": 0.5}
 
 @torch.no_grad()
 def plot_link(
-    title: str,
-    series: Series | None,
-    aligned: Aligned,
-    model: Model,
-    baseline: Model | None,
-    path: Path,
+    title: str, y: Series | None, aligned: Aligned, model: Model, baseline: Model | None, path: Path
 ) -> None:
-    figure = Figure(figsize=(12, 7), layout="constrained")
+    figure = _figure(title)
     (before, after, response), (clock, phase, rate) = figure.subplots(2, 3)
     rows = aligned.rows("test")[:_SHOWN]
     after.set_title("Behind the equaliser")
+    clock.set(title="Clock, less its steady rate", xlabel="symbol", ylabel="samples gained")
+    phase.set(title="Phase, less the carrier's offset", xlabel="symbol", ylabel="radians")
     if isinstance(aligned, AlignedOFDM):
         _ofdm(aligned, rows, before, after, response, clock, phase)
-    elif series:
-        _as_recorded(before, series, aligned, rows)
+    elif y:
+        _as_recorded(before, y, aligned, rows)
         if baseline and baseline.fitted_receiver:
             _equalised(after, baseline.fitted_receiver, aligned, rows)
         _response(response, aligned)
-        _tracks(clock, phase, aligned)
+    if (trace := aligned.trace) and len(followed := np.flatnonzero(trace.is_followed)):
+        period = nominal_period(trace.lock.period) or trace.lock.period
+        _drift(clock, followed, trace.tracks.times, period)
+        _drift(phase, followed, trace.tracks.phases, trace.slope(trace.tracks.phases))
     for label, shown in ("learned", model), ("conventional", baseline):
         if shown:
             rate.plot(*_rates(shown, aligned), ".-", ms=3, lw=0.8, label=label)
@@ -55,19 +55,14 @@ def plot_link(
         rate.annotate(f" {name}", (start, 0.02), xycoords=("data", "axes fraction"), fontsize=8)
     rate.set(title="Rate along the recording", xlabel="symbol", ylabel="bits per bit")
     rate.legend(loc="best", fontsize=8)
-    figure.suptitle(title, fontsize=9, wrap=True)
     save_figure(figure, path)
 
 
 def plot_refusal(
-    title: str,
-    series: Series,
-    fits: list[tuple[float, Hit | None]],
-    response: tuple[np.ndarray, np.ndarray],
-    path: Path,
+    series: Series, fits: Fits, response: tuple[np.ndarray, np.ndarray], title: str, path: Path
 ) -> None:
     """What could be measured of a recording that was refused."""
-    figure = Figure(figsize=(12, 7), layout="constrained")
+    figure = _figure(title)
     (level, echoes), (strength, place) = figure.subplots(2, 2)
     starts, size = np.linspace(0, len(series) - 1, 200), max(2, len(series) // 200)
     level.plot(starts, [np.abs(series.raw(start, start + size)).mean() for start in starts])
@@ -79,68 +74,63 @@ def plot_refusal(
     strength.set(title="Share of y that x explains", xlabel="sample", ylim=(0, 1))
     place.plot(starts, [hit.lock.k if hit else np.nan for _, hit in fits], "o")
     place.set(title="Where in x that is", xlabel="sample", ylabel="symbol")
-    figure.suptitle(title, fontsize=9, wrap=True, parse_math=False)
     save_figure(figure, path)
+
+
+def _figure(title: str) -> Figure:
+    figure = Figure(figsize=(12, 7), layout="constrained")
+    figure.suptitle(title, fontsize=9, wrap=True, parse_math=False)
+    return figure
 
 
 def _ofdm(aligned: AlignedOFDM, rows: np.ndarray, *panels: Axes) -> None:
     (before, after, response, clock, phase), tracked = panels, aligned.tracked
-    _plane(before, tracked.bins.ravel()[aligned.cells[rows]])
+    _scatter(before, rows, tracked.bins.ravel()[aligned.cells[rows]])
     before.set_title("Behind the FFT")
-    _plane(after, aligned.y[rows, 0] / (aligned.y[rows, 1] + 1e-9))
+    _scatter(after, rows, aligned.y[rows, 0] / (aligned.y[rows, 1] + 1e-9))
     after.set(xlim=(-2, 2), ylim=(-2, 2))
     sizes = 20 * np.log10(np.abs(tracked.gains[:: -(-len(tracked.gains) // 400)]) + 1e-9)
     extent = 0, sizes.shape[1], 0, len(tracked.gains)
     response.imshow(sizes, vmin=-25, vmax=10, aspect="auto", origin="lower", extent=extent)
     response.set(title="Gain, from -25 to 10 dB", xlabel="column of x", ylabel="OFDM symbol")
-    times, phases = tracked.times, tracked.phases
-    traces = (clock, times, "Timing", "samples"), (phase, phases, "Phase", "radians")
-    for axes, values, name, unit in traces:
-        axes.plot(values - np.linspace(values[0], values[-1], len(values)), **_DOTS)
-        axes.set(title=f"{name}, less its steady drift", xlabel="OFDM symbol", ylabel=unit)
+    for axes, track in (clock, tracked.times), (phase, tracked.phases):
+        _drift(axes, np.arange(len(track)), track, np.diff(track).mean())
 
 
 def _as_recorded(axes: Axes, series: Series, aligned: Aligned, rows: np.ndarray) -> None:
     """A constellation if the samples are complex, and otherwise an eye."""
-    period = aligned.reading["samples_per_symbol"]
-    times = aligned.trace.tracks.times[rows] if aligned.trace else rows * float(period)
+    starts, period = aligned.starts
+    times = starts[rows].astype(float)
     axes.set_title("As recorded")
-    if series.is_complex:
-        _plane(axes, series.at(times.round(), 1)[:, 0])
-    elif period > 1:
+    if series.is_complex or period <= 1:
+        samples = series.at(times.round(), 1)[:, 0]
+        _scatter(axes, rows, samples if series.is_complex else samples.real)
+    else:
         within = np.linspace(-1, 1, 33)
         traces = series.at(times[:300, None] + period * within, 1)[..., 0].real
         axes.plot(within, traces.T, color="C0", lw=0.4, alpha=0.4)
         axes.set_xlabel("symbols")
+
+
+def _scatter(axes: Axes, rows: np.ndarray, points: np.ndarray) -> None:
+    """Complex points in their plane, or real ones along the recording."""
+    if np.iscomplexobj(points):
+        axes.plot(points.real, points.imag, **_DOTS)
+        axes.set(xlabel="I", ylabel="Q", aspect="equal")
     else:
-        axes.plot(rows, series.at(times, 1)[:, 0].real, **_DOTS)
+        axes.plot(rows, points, **_DOTS)
         axes.set_xlabel("symbol")
 
 
-def _plane(axes: Axes, points: np.ndarray) -> None:
-    axes.plot(points.real, points.imag, **_DOTS)
-    axes.set(xlabel="I", ylabel="Q", aspect="equal")
-
-
 def _equalised(axes: Axes, equaliser: Receiver, aligned: Aligned, rows: np.ndarray) -> None:
-    z = equaliser.z(_behind(equaliser, aligned, rows))[:, 0].cpu().numpy()
+    z = equaliser.z(equaliser.of_series(as_tensor("y", aligned.y))[rows])[:, 0].numpy()
     points = equaliser.points[0].cpu().numpy()
     # The equaliser's axes are at any angle, so they are turned to those of the sent points.
     sent = aligned.front_end.points[0] if aligned.front_end else points[:, 0] + 0j
     targets = np.stack([sent.real, sent.imag], 1)
     turn = np.linalg.lstsq(points - points.mean(0), targets - targets.mean(0), rcond=None)[0]
     shown = (z - points.mean(0)) @ turn @ [1, 1j]
-    if sent.imag.std() > 0.1 * sent.real.std():
-        _plane(axes, shown)
-    else:
-        axes.plot(rows, shown.real, **_DOTS)
-        axes.set_xlabel("symbol")
-
-
-def _behind(equaliser: Receiver, aligned: Aligned, rows: np.ndarray) -> torch.Tensor:
-    first, stop = max(0, rows[0] - equaliser.reach), rows[-1] + 1 + equaliser.reach
-    y = moved(as_tensor("y", aligned.y[None, first:stop]), device_of(equaliser))
-    return equaliser(y)[0, torch.from_numpy(rows - first)]
+    _scatter(axes, rows, shown if sent.imag.std() > 0.1 * sent.real.std() else shown.real)
 
 
 def _response(axes: Axes, aligned: Aligned) -> None:
@@ -154,15 +144,9 @@ def _response(axes: Axes, aligned: Aligned) -> None:
         axes.stem(_LAGS, 20 * np.log10(sums / sums.max() + 1e-9), bottom=-45, markerfmt=".")
 
 
-def _tracks(clock: Axes, phase: Axes, aligned: Aligned) -> None:
-    clock.set(title="Clock", xlabel="symbol", ylabel="samples gained")
-    phase.set(title="Phase, less the carrier's offset", xlabel="symbol", ylabel="radians")
-    if (trace := aligned.trace) and len(rows := np.flatnonzero(trace.is_followed)):
-        rows, tracks = rows[:: -(-len(rows) // _SHOWN)], trace.tracks
-        period = nominal_period(trace.period) or trace.period
-        slopes = (clock, tracks.times, period), (phase, tracks.phases, trace.slope(tracks.phases))
-        for axes, track, slope in slopes:
-            axes.plot(rows, track[rows] - track[rows[0]] - slope * (rows - rows[0]), **_DOTS)
+def _drift(axes: Axes, rows: np.ndarray, track: np.ndarray, slope: float) -> None:
+    rows = rows[:: -(-len(rows) // _SHOWN)]
+    axes.plot(rows, track[rows] - track[rows[0]] - slope * (rows - rows[0]), **_DOTS)
 
 
 def _rates(model: Model, aligned: Aligned) -> tuple[list[int], list[float]]:
@@ -173,9 +157,7 @@ def _rates(model: Model, aligned: Aligned) -> tuple[list[int], list[float]]:
     starts = np.linspace(0, len(heard) - size, min(_STRETCHES, len(heard) // size)).astype(int)
     stretches, device = heard[starts[:, None] + np.arange(size)], device_of(model)
     x = torch.from_numpy(aligned.bits[stretches]).reshape(len(starts) * _BLOCKS, -1)[:, :n]
-    if equaliser:
-        y = torch.cat([_behind(equaliser, aligned, rows) for rows in stretches])
-    else:
-        y = moved(as_tensor("y", aligned.y[stretches.ravel()]), device)
+    y = as_tensor("y", aligned.y)
+    y = moved((equaliser.of_series(y) if equaliser else y)[stretches.ravel()], device)
     entropies = cross_entropy(model, Samples(x.to(device), y.unflatten(0, (len(x), -1))))
     return stretches[:, size // 2].tolist(), (1 - entropies.view(-1, _BLOCKS).mean(1)).tolist()

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+import torch
 from scipy.fft import irfft, next_fast_len, rfft
+from scipy.signal import oaconvolve
 
+from neuralpolar.equalisers.regression import Regression
 from neuralpolar.links.constellations import bits_of, means_by
 
 _MOST_SYMBOLS, _FARTHEST_LAG = 2**17, 2048
@@ -45,7 +47,7 @@ class Regularity:
         if len(labels) < 64:
             return cls()
         bits, bias = bits_of(labels, width), _bias(labels, width)
-        distinct = len(np.unique(window_keys(labels, 1 + 48 // bits.shape[1])))
+        distinct = 1 + window_numbers(labels, 1 + 48 // bits.shape[1]).max()
         lag, strongest = _correlation(bits, distinct)
         register = _register(labels, bits, width)
         free = _free_span(labels, bits.shape[1], not register[0])
@@ -56,15 +58,15 @@ class Regularity:
         return cls(name, min(spans, default=None), lag, bias)
 
 
-def window_keys(labels: np.ndarray, size: int) -> np.ndarray:
-    """A number for the `size` symbols from each one on, with the first ones after the last."""
+def window_numbers(labels: np.ndarray, size: int) -> np.ndarray:
+    """Number the different runs of `size` symbols from 0. The first symbols follow the last."""
     symbols = np.zeros(len(labels), np.uint64)
     for column in labels.T:
         symbols = _mixed(symbols, column.astype(np.uint64))
     keys = np.zeros_like(symbols)
     for shift in range(size):
         keys = _mixed(keys, np.roll(symbols, -shift))
-    return keys
+    return np.unique(keys, return_inverse=True)[1]
 
 
 def _mixed(keys: np.ndarray, more: np.ndarray) -> np.ndarray:
@@ -74,10 +76,8 @@ def _mixed(keys: np.ndarray, more: np.ndarray) -> np.ndarray:
 
 def surprisals(labels: np.ndarray, width: int) -> np.ndarray:
     """-log2 of each symbol's frequency, for each of its bits."""
-    total = np.zeros(len(labels))
-    for group in _groups(labels, width):
-        _, kinds, counts = np.unique(window_keys(group, 1), return_inverse=True, return_counts=True)
-        total -= np.log2(counts / len(labels))[kinds]
+    groups = (window_numbers(group, 1) for group in _groups(labels, width))
+    total = -sum(np.log2(np.bincount(numbers) / len(labels))[numbers] for numbers in groups)
     return total / (width * labels.shape[1])
 
 
@@ -118,7 +118,7 @@ def _correlation(bits: np.ndarray, distinct: int) -> tuple[int | None, int]:
 
 def _free_span(labels: np.ndarray, bits: int, may_be_too_even: bool) -> int | None:
     """The span within which symbols are independent, by how often windows of each length repeat."""
-    keys = symbols = window_keys(labels, 1)
+    keys = symbols = window_numbers(labels, 1).astype(np.uint64)
     count, pairs = len(labels), len(labels) * (len(labels) - 1) / 2
     shares = np.unique(symbols, return_counts=True)[1] / count
     skew = (shares**3).sum() / (shares**2).sum() ** 2
@@ -151,7 +151,7 @@ def _register(labels: np.ndarray, bits: np.ndarray, width: int) -> tuple[int | N
     span, order = _recurrence(bits, 64)
     if span:
         # Stripes obey a recurrence too, but a PRBS passes through all its register's states.
-        states = len(np.unique(window_keys(labels, span + 1)))
+        states = 1 + window_numbers(labels, span + 1).max()
         is_full = 4 < order < 63 and 4 * states > min(len(labels), 2**order)
         return span, f"PRBS{order}" if is_full else "periodic"
     if width > 2:
@@ -208,13 +208,13 @@ def spliced(labels: np.ndarray, span: int) -> np.ndarray:
     symbols and one piece are no longer than the span, so no piece tells anything of the next.
     """
     count, random = len(labels), np.random.default_rng(0)
-    kinds = max(2, len(np.unique(window_keys(labels, 1))))
+    kinds = max(2, 1 + window_numbers(labels, 1).max())
     shared = max(0, min(span // 2, int(math.log(max(1, count / (8 * span)), kinds))))
     longest = span - shared
     sizes = random.integers(max(1, longest - 1), longest + 1, count // max(1, longest - 1) + 1)
     cuts = np.r_[0, sizes.cumsum()]
     cuts = cuts[cuts < count]
-    around = window_keys(labels, shared)[cuts - (shared + 1) // 2]
+    around = window_numbers(labels, shared)[cuts - (shared + 1) // 2]
     swapped = np.empty(len(cuts), int)
     swapped[around.argsort(kind="stable")] = np.lexsort((random.random(len(cuts)), around))
     following, order = np.roll(swapped, -1).tolist(), []
@@ -246,30 +246,22 @@ def with_random_symbols(
     sent = np.hstack([sent.real, sent.imag])
     sent -= sent[rows].mean(0)
     powers, axes = np.linalg.eigh(sent[rows].T @ sent[rows] / len(rows))
-    is_kept = powers > _WEAKEST * powers[-1]
-    sent = (sent @ (axes[:, is_kept] / powers[is_kept] ** 0.5)).astype(np.float32)
+    is_kept = powers >= _WEAKEST * powers[-1]
+    sent = (sent @ (axes[:, is_kept] / (powers[is_kept] + 1e-60) ** 0.5)).astype(np.float32)
     sent[~np.isin(np.arange(len(sent)), rows)] = 0
-    used, most, size = rows[:_MOST_ROWS], _REACHES[0], sent.shape[1]
-
-    def windows(series: np.ndarray, chosen: np.ndarray, reach: int) -> np.ndarray:
-        views = sliding_window_view(np.pad(series, ((reach, reach), (0, 0))), 2 * reach + 1, 0)
-        return views[chosen].swapaxes(1, 2).reshape(len(chosen), -1)
-
-    seen = windows(sent, used, most)
-    gram = (seen.T @ seen).astype(float) / len(used)
+    used, most, size = torch.from_numpy(rows[:_MOST_ROWS]), _REACHES[0], sent.shape[1]
+    heard = torch.from_numpy(outputs)[used]
+    fit = Regression.of_windows(torch.from_numpy(sent), used, heard - heard.mean(0), most)
     for reach in _REACHES:
         span = slice((most - reach) * size, (most + reach + 1) * size)
-        if np.linalg.eigvalsh(gram[span, span])[0] > _WEAKEST:
+        if torch.linalg.eigvalsh(fit.moments[span, span])[0] > _WEAKEST:
             break
     else:
         return y, labels, 0
-    cross = seen[:, span].T @ (outputs[used] - outputs[used].mean(0)) / len(used)
-    response = np.linalg.solve(gram[span, span], cross)
     order = np.arange(len(y))
     order[rows] = np.random.default_rng(0).permutation(rows)
-    change = sent[order] - sent
-    pieces = np.array_split(np.arange(len(y)), -(-len(y) // _MOST_ROWS))
-    echoes = np.concatenate([windows(change, piece, reach) @ response for piece in pieces])
+    response = fit.taps(span)[span].unflatten(0, (-1, size)).flip(0).numpy()
+    echoes = oaconvolve((sent[order] - sent)[..., None], response, axes=0)[reach:-reach].sum(1)
     return (outputs + echoes).reshape(y.shape).astype(y.dtype), labels[order], reach
 
 
@@ -277,19 +269,16 @@ def has_memory(y: np.ndarray, labels: np.ndarray) -> bool:
     """Whether y's mean plainly depends on its symbol's neighbours, beyond the symbol itself."""
     values = y[:_MOST_ROWS].reshape(min(len(y), _MOST_ROWS), -1)[:, :_MOST_OUTPUTS]
     labels, count = labels[:_MOST_ROWS], len(values)
-
-    def unexplained(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int]:
-        distinct, kinds = np.unique(keys, return_inverse=True)
-        return values - means_by(kinds, values)[kinds], len(distinct)
-
-    errors, kinds = unexplained(symbols := window_keys(labels, 1), values.astype(complex))
+    symbols = window_numbers(labels, 1)
+    errors = values - means_by(symbols, values.astype(complex))[symbols]
     powers = np.abs(errors) ** 2
     # Each label may have a noise of its own.
     least = 1e-6 * np.abs(values).std() + 1e-300
-    errors /= np.sqrt(powers - unexplained(symbols, powers)[0]).clip(min=least)
+    errors /= np.sqrt(means_by(symbols, powers)[symbols]).clip(min=least)
     for reach in 1, 2:
-        rest, contexts = unexplained(np.roll(window_keys(labels, 2 * reach + 1), reach), errors)
-        explained, more = (np.abs(errors) ** 2 - np.abs(rest) ** 2).sum(0).max(), contexts - kinds
+        contexts = np.roll(window_numbers(labels, 2 * reach + 1), reach)
+        explained = (np.abs(means_by(contexts, errors)[contexts]) ** 2).sum(0).max()
+        more = contexts.max() - symbols.max()
         if explained > more + 8 * (2 * more) ** 0.5 + 20 + 0.03 * count:
             return True
     return False

@@ -9,10 +9,8 @@ from scipy.special import logsumexp
 
 from neuralpolar.checks import InputError
 from neuralpolar.equalisers.linear import MOST_REACH
-from neuralpolar.links.synchronisation import acquisition, front_end
-from neuralpolar.links.synchronisation.acquisition import Hit, Template
-from neuralpolar.links.synchronisation.aligner import for_model
-from neuralpolar.links.synchronisation.front_end import FrontEnd, Lock, Tracks
+from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template, likely_periods
+from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock, Tracks
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.readers.arrays import Array
@@ -38,7 +36,7 @@ _DROPOUT_NATS, _LEAST_SPREAD = 21.0, 0.004
 class ChangedLinkError(InputError):
     """The preamble is there, but the model's front end does not bring it out."""
 
-    search: tuple[Series, Hit]
+    hit: Hit
 
 
 class FrameSearch:
@@ -50,7 +48,7 @@ class FrameSearch:
     Attributes:
         count: The frames that were sent, or None if the header is damaged.
         excess: The preamble's error power, against that in training.
-        search: The samples, and where the preamble was found in them.
+        hit: Where the preamble was found.
         doubtful: The segments at whose end the signal had to be found again.
         lost: Those among them that hold no signal.
         faded: The frames, among those that were read, in which the signal drops out.
@@ -68,16 +66,18 @@ class FrameSearch:
                 "samples, with time running down the rows"
             )
         self.lock = lock = self._preamble()
-        known = self._points(self.schedule.preamble())
-        front_end.settle_mixing(self.front, series, lock, known[lock.k :])
+        known = self.front.points_of(self.schedule.preamble())
+        self.front.settle_mixing(lock, known[lock.k :])
         self._measure_clock(lock)
         unknown = np.full((HEADER, known.shape[1]), np.nan)
-        first = lock.tracks(lock.k, -lock.k)
+        first = self.front.steady(lock, lock.k, -lock.k)
         guide = np.concatenate([known[lock.k :], unknown])
-        head = front_end.advance(self.front, series, lock, guide)
+        head = self.front.advance(lock, guide)
         errors = np.abs(head.z[:-HEADER] - known[len(first) :]) ** 2
         self.excess = float((errors.mean(0) / self.front.noise.clip(min=1e-3)).max())
-        zero, one = np.abs(head.z[-HEADER:] - self._points(self.schedule.header_choices())) ** 2
+        zero, one = (
+            np.abs(head.z[-HEADER:] - self.front.points_of(self.schedule.header_choices())) ** 2
+        )
         self.count = frames_in(((zero - one) / self.front.noise).sum(1).clip(-20, 20))
         capacity = (len(series) - lock.time) / lock.period * DATA / SEGMENT
         self.frames = max(1, int(capacity / self.symbols)) if self.count is None else self.count
@@ -101,9 +101,8 @@ class FrameSearch:
                 del kept[segment]
         chosen = self._forwards | (self._backwards if backwards else {})
         tracks = Tracks.joined([chosen[segment] for segment in segments])
-        samples = front_end.resampled(self.series, tracks, self.lock.period, self.front.outputs)
         is_paired = self.front.has_carrier and not self.model.layout.is_complex
-        y = for_model(self.front, samples, is_paired)
+        y = self.front.rows(self.lock, tracks, is_paired)
         if receiver:
             y = receiver.of_series(as_tensor("y", y)).numpy()
         rows = y[chosen_rows := places - START - segments[0] * SEGMENT]
@@ -116,39 +115,38 @@ class FrameSearch:
         segments = np.arange(start * self.symbols, stop * self.symbols) // DATA
         return np.isin(segments, list(chosen)).reshape(stop - start, -1).max(1)
 
-    def _points(self, labels: np.ndarray) -> np.ndarray:
-        return self.front.points[np.arange(self.schedule.streams), labels]
-
     def _pilot(self, segment: int) -> np.ndarray:
-        return self._points(self.schedule.pilot(segment))
+        return self.front.points_of(self.schedule.pilot(segment))
 
     def _preamble(self) -> Lock:
-        front, series, known = self.front, self.series, self._points(self.schedule.preamble())
-        template, (onset, end) = Template(known), series.active()
-        series.centre(onset, end)
+        front, series, known = (
+            self.front,
+            self.series,
+            self.front.points_of(self.schedule.preamble()),
+        )
+        template, onset = Template(known), series.span[0]
+        series.centre()
 
         def trials() -> Iterator[tuple[float, float]]:
-            times = np.arange(0, len(series), 0.75 * acquisition.STRETCH * front.period).tolist()
+            times = np.arange(0, len(series), 0.75 * STRETCH * front.period).tolist()
             yield from ((time, front.period) for time in times)
-            for period in acquisition.likely_periods(series, onset, end):  # another sample rate
-                offsets = 0, -3 * front_end.BLOCK, -6 * front_end.BLOCK
+            for period in likely_periods(series):  # another sample rate
+                offsets = 0, -3 * BLOCK, -6 * BLOCK
                 yield from ((max(0, onset + offset * period), period) for offset in offsets)
 
         error = None
         for start, period in trials():
             if hit := template.find(series, start, period):
                 whole = template.find(series, max(0, hit.lock.move(0).time), period, PREAMBLE)
-                self.search, lock = (series, whole or hit), replace((whole or hit).lock)
-                lock.move(min(max(lock.k, 0), PREAMBLE - front_end.BLOCK))
-                block = known[lock.k :][: front_end.BLOCK]
-                share = front_end.settle(front, series, lock, block, front.reach + 1)
-                if front_end.is_match(front, share):
+                self.hit, lock = whole or hit, replace((whole or hit).lock)
+                lock.move(min(max(lock.k, 0), PREAMBLE - BLOCK))
+                if front.is_match(front.settle(lock, known[lock.k :][:BLOCK], front.reach + 1)):
                     return lock
-                if not error or self.search[1].score > error.search[1].score:
+                if not error or self.hit.score > error.hit.score:
                     error = ChangedLinkError(
                         "it has a preamble, but neither the model nor a new receiver fits its link"
                     )
-                    error.search = self.search
+                    error.hit = self.hit
         raise error or InputError(
             "no preamble was found in it. It must be a recording of what encode preamble=true "
             "wrote, from its start"
@@ -156,7 +154,7 @@ class FrameSearch:
 
     def _measure_clock(self, lock: Lock) -> None:
         """By the first pilots, since decisions would fail before they had pulled it in."""
-        origin = replace(lock).move(lock.k + front_end.BLOCK // 2)
+        origin = replace(lock).move(lock.k + BLOCK // 2)
         for segment, leeway in ((0, 2), (1, 0.3), (3, 0.3), (7, 0.3))[: 4 * (self.front.step - 1)]:
             expected = replace(origin).move(START + segment * SEGMENT + DATA)
             settled = self._settle(replace(expected), segment)
@@ -168,7 +166,7 @@ class FrameSearch:
 
     def _advance(self, lock: Lock, way: int = 1) -> Tracks:
         unknown = np.full((SEGMENT, self.schedule.streams), np.nan)
-        return front_end.advance(self.front, self.series, lock, unknown, way)
+        return self.front.advance(lock, unknown, way)
 
     def _follow(self) -> None:
         """Add the next segment's tracks."""
@@ -177,9 +175,7 @@ class FrameSearch:
             before = replace(self.lock)
             tracks = self._advance(self.lock)
             self._forwards[segment] = self._mark_dropouts(tracks)
-            if segment > self.last or front_end.agrees(
-                self.front, tracks.z[DATA:], self._pilot(segment)
-            ):
+            if segment > self.last or self.front.agrees(tracks.z[DATA:], self._pilot(segment)):
                 return
             self._regained = self._regain(before, segment)
             self.has_ended = not self._regained
@@ -190,7 +186,7 @@ class FrameSearch:
             self._forwards.setdefault(segment, self._backwards[segment])
         if segment not in self._forwards:
             self.lost.add(segment)
-            self._forwards[segment] = self.lock.tracks(SEGMENT)
+            self._forwards[segment] = self.front.steady(self.lock, SEGMENT)
             self.lock.move(self.lock.k + SEGMENT)
 
     def _regain(self, before: Lock, first: int) -> tuple[int, Lock] | None:
@@ -204,26 +200,22 @@ class FrameSearch:
             ahead = {*range(_FARTHEST_JUMP), *range(max(0, passed - 2), passed + 2)}
             segments = [first + step for step in sorted(ahead) if first + step <= self.last]
             pilots = np.stack([self._pilot(number) for number in segments])
-            if match := front_end.regained(self.front, self.series, window, pilots, DATA):
+            if match := self.front.regained(window, pilots, DATA):
                 segment, lock = segments[match[0]], match[1]
                 lock.k = place = START + segment * SEGMENT + DATA
                 trial = replace(lock).move(place + PILOT)
                 z = self._advance(trial).z[DATA:]
-                if segment == self.last or front_end.agrees(
-                    self.front, z, self._pilot(segment + 1)
-                ):
+                if segment == self.last or self.front.agrees(z, self._pilot(segment + 1)):
                     return segment, lock
             window.move(window.k + DATA)
         return None
 
     def _settle(self, lock: Lock, segment: int) -> Lock | None:
-        share = front_end.settle_briefly(self.front, self.series, lock, self._pilot(segment), 2)
-        return lock if front_end.is_match(self.front, share) else None
+        return lock if self.front.settles_on_pilot(lock, self._pilot(segment)) else None
 
     def _mark_dropouts(self, tracks: Tracks) -> Tracks:
-        """Without z, but with the dropouts that are too short for the tracker to notice."""
-        is_faded = tracks.is_faded | is_dropped(self.front, tracks.z)
-        return replace(tracks, is_faded=is_faded, z=np.zeros(0))
+        """Add the dropouts that are too short for the tracker to notice."""
+        return replace(tracks, is_faded=tracks.is_faded | is_dropped(self.front, tracks.z))
 
 
 def is_dropped(front: FrontEnd, z: np.ndarray) -> np.ndarray:

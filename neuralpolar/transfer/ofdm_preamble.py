@@ -13,7 +13,7 @@ from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
 from neuralpolar.links.ofdm.smoothing import learn_prior, smoothed
-from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, refined
+from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire
 from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
@@ -208,7 +208,7 @@ class OFDMFrameSearch:
         if self.held <= PREAMBLE:
             raise InputError(f"it holds only {self.held} OFDM symbols, no more than its preamble")
         if isinstance(self.source, Timing):
-            self.source = refined(self.source, trained, 0)
+            self.source = self.source.refined(trained, 0)
         guide = np.concatenate([trained, self._known(min(rows, self.held))[len(trained) :]])
         return track(self.source, self.front.grid, guide, self.alphabet, 0, len(trained))
 
@@ -221,7 +221,7 @@ class OFDMFrameSearch:
         for count in dict.fromkeys(min(rows, max(size, PREAMBLE)) for size in sizes):
             tracked = self._track(trained, count)
             prior = learn_prior(tracked.bins[: len(trained)], trained)
-            pairs = smoothed(prior, tracked, known[:count], self.alphabet, device=device)
+            pairs = smoothed(prior, tracked, known[:count], self.alphabet, device)
             if count < rows:
                 points, shares = self.alphabet.points, self.alphabet.shares_at(np.arange(count))
                 errors = np.abs(pairs[..., :1] - pairs[..., 1:] * points.astype("F"))

@@ -23,10 +23,8 @@ from neuralpolar.links.capture_link import fit_aligned
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.synchronisation.acquisition import Hit
-from neuralpolar.links.synchronisation.aligner import for_model
 from neuralpolar.links.synchronisation.fitting import Hints, Location, synchronise
-from neuralpolar.links.synchronisation.front_end import FrontEnd, resampled
-from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.links.synchronisation.front_end import FrontEnd
 from neuralpolar.models.base import Model
 from neuralpolar.models.received import Received
 from neuralpolar.readers.arrays import Array
@@ -48,14 +46,14 @@ def find_frames(received: Array, model: Model, length: int, recode: Recoding) ->
         kept = frames = FrameSearch(received, model, length)
         if frames.excess < _CHANGED:
             return frames
-        refusal, search = None, frames.search
+        refusal, hit = None, frames.hit
     except ChangedLinkError as error:
-        kept, refusal, search = None, error, error.search
+        kept, refusal, hit = None, error, error.hit
     schedule, words = Schedule(cast(FrontEnd, model.front_end)), None
     labels, count = schedule.preamble(), 0
     try:
         for symbols in _SYMBOLS:
-            fresh = _refitted(model, search, labels, has_feedback=bool(count))
+            fresh = _refitted(model, hit, labels, has_feedback=bool(count))
             frames = FrameSearch(received, fresh, length)
             count = max(1, min(frames.frames, symbols // frames.symbols))
             logits, y = _first_logits(frames, count, length)
@@ -63,7 +61,7 @@ def find_frames(received: Array, model: Model, length: int, recode: Recoding) ->
             words = torch.where(is_sure[:, None], words, logits > 0).cpu()
             labels = np.concatenate([*schedule.labels([words.numpy()], frames.frames)])
             labels = labels[: START + max(0, count * frames.symbols * SEGMENT // DATA - 64)]
-        frames = FrameSearch(received, _refitted(model, search, labels, has_feedback=True), length)
+        frames = FrameSearch(received, _refitted(model, hit, labels, has_feedback=True), length)
     except InputError:
         if refusal:
             raise refusal from None
@@ -84,18 +82,15 @@ def _first_logits(frames: FrameSearch, count: int, length: int) -> tuple[Tensor,
     return equalise(frames.model, y, length), y
 
 
-def _refitted(
-    model: Model, search: tuple[Series, Hit], labels: np.ndarray, has_feedback: bool
-) -> Model:
+def _refitted(model: Model, hit: Hit, labels: np.ndarray, has_feedback: bool) -> Model:
     """Fit a front end and a receiver to a series that starts with those labels."""
-    (series, hit), old = search, cast(FrontEnd, model.front_end)
+    old = cast(FrontEnd, model.front_end)
     sent = Labelling(labels, Schedule(old).width, old.points)
     pattern = Pattern(labels, _ALL_TRAINING, 0, len(labels))
-    hit = replace(hit, lock=replace(hit.lock))
-    if result := synchronise(sent, series, Location(hit, pattern), Hints(_ALL_TRAINING)):
+    if result := synchronise(Location(sent, hit, pattern), Hints(_ALL_TRAINING)):
         front, trace = replace(result[0], shares=old.shares), result[1]
-        samples = resampled(series, trace.tracks, trace.period, front.outputs)
-        aligned = Aligned(sent, pattern, for_model(front, samples, False), trace.is_followed, [0])
+        y = front.rows(trace.lock, trace.tracks, is_paired=False)
+        aligned = Aligned(sent, pattern, y, trace.is_followed, [0])
         if fit := fit_aligned(aligned, with_doubles(device := device_of(model)), has_feedback):
             fit.receiver.shares = model.fitted_receiver.shares if model.fitted_receiver else None
             fresh = Received(fit.receiver, model)

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.signal import resample
 
-from neuralpolar.links.synchronisation.front_end import FrontEnd, Lock, advance, equalised
+from neuralpolar.links.synchronisation.front_end import FrontEnd, Lock
 from neuralpolar.links.synchronisation.series import Series
-from neuralpolar.readers.arrays import Array
 
 QPSK = np.exp(0.5j * np.pi * np.arange(4))
 
@@ -25,15 +24,15 @@ def tones(times):
 @pytest.mark.parametrize(("step", "count", "first"), [(1, 5, 0), (2, 37, -20), (2, 16, 3)])
 def test_the_equaliser_filters_the_samples_and_their_conjugates(step, count, first):
     taps = np.random.default_rng(0).normal(size=(2, 7 * step, 2, 3, 2)) @ [1, 1j]
-    lock, series = Lock(9, 200.3, 2.6, 0.4, 0.05, 1.5), Series(Array.of(tones(np.arange(500))))
-    found = equalised(front_end(taps, step), series, lock, count, first)
+    lock = Lock(Series.of(tones(np.arange(500))), 9, 200.3, 2.6, 0.4, 0.05, 1.5)
+    z = front_end(taps, step).equalised(lock, count, first)
 
     centres = first + np.arange(count) + np.array([-1, 0, 1])[:, None] / step
     ahead = centres[..., None] - 3 + np.arange(7 * step) / step
     turns = 1.5 * np.exp(-1j * (0.4 + 0.05 * ahead))
     samples = tones(200.3 + 2.6 * ahead) * turns[..., None]
     expected = np.einsum("hekTc,hTcs->heks", np.stack([samples, samples.conj()]), taps)
-    assert found == pytest.approx(expected, abs=0.02)
+    assert z == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize("way", [1, -1])
@@ -41,10 +40,9 @@ def test_the_loops_find_the_carrier_and_the_gain_in_either_direction(way):
     times = np.arange(12_000)
     sent, phases = QPSK[np.random.default_rng(0).integers(4, size=len(times))], 1e-3 * times
     front = front_end(np.array([1.0, 0]).reshape(2, 1, 1, 1), 1)
-    lock = Lock(6000, 6000.0, 1.0, phases[6000] + 0.1)
-    series = Series(Array.of(0.8 * sent * np.exp(1j * phases)))
+    lock = Lock(Series.of(0.8 * sent * np.exp(1j * phases)), 6000, 6000.0, 1.0, phases[6000] + 0.1)
     unknown = np.full((5000, 1), np.nan)
-    tracks = advance(front, series, moved := replace(lock), unknown, way)
+    tracks = front.advance(moved := replace(lock), unknown, way)
 
     rows, settled = slice(6000, 11_000) if way > 0 else slice(1000, 6000), slice(1500, 3500)
     assert np.array_equal(tracks.times, times[rows]) and not tracks.is_faded.any()
@@ -60,6 +58,6 @@ def test_a_wild_sample_does_not_upset_the_loops(spike):
     y = resample(sent, 2 * len(sent))
     y[3001] = spike
     taps = np.array([2.0, 0, 0, 0]).reshape(2, 2, 1, 1)
-    lock, series = Lock(50, 100.0, 2.0, blocks=9), Series(Array.of(y / 2))
-    tracks = advance(front_end(taps, 2), series, lock, np.full((3500, 1), np.nan))
+    lock = Lock(Series.of(y / 2), 50, 100.0, 2.0, blocks=9)
+    tracks = front_end(taps, 2).advance(lock, np.full((3500, 1), np.nan))
     assert tracks.z[1600:, 0] == pytest.approx(sent[1650:3550], abs=0.3)

@@ -80,8 +80,10 @@ def test_a_regression_on_some_columns_is_least_squares():
     left = rows[:, 4:] - rows[:, used] @ taps
     torch.testing.assert_close(fit.taps(used)[used], taps)
     torch.testing.assert_close(fit.errors(used), left.mH @ left / 500)
-    other = torch.cat([rows[:, :4], 2j * rows[:, 4:]], 1)
-    torch.testing.assert_close(fit.with_targets([other]).taps(used)[used], 2j * taps)
+    windows = rows[:, :4], torch.arange(500)
+    first = Regression.of_windows(*windows, rows[:, 4:], 0)
+    second = Regression.of_windows(*windows, 2j * rows[:, 4:], 0, first)
+    torch.testing.assert_close(second.taps(used)[used], 2j * taps, atol=1e-5, rtol=0)
 
 
 def test_the_simulated_slots_have_unit_power_and_the_stated_noise():

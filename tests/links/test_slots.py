@@ -9,6 +9,7 @@ from support import bits, seeded
 
 import neuralpolar as npl
 from neuralpolar.channels import Multipath, OFDMLink
+from neuralpolar.links.ofdm.adaptive import pilot_grid
 
 BRIEF = {"steps": 2, "validation_frames": 4, "test_frames": 32, "max_states": 1}
 
@@ -44,7 +45,7 @@ def errors_beside_told(model, link, code, list_size, frames=600):
             x.shape, dtype=x.dtype, generator=seeded(1)
         )
 
-    mask = link.pilot_grid != 0
+    mask = pilot_grid(link.slot) != 0
     messages = bits(frames, code.k)
     y = OFDMLink(propagate, 6, 32, 4, mask)(code.encode(messages), seeded())
     told = npl.models.analytic(npl.channels.Rayleigh(noise_var=link.noise_var))

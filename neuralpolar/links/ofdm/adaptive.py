@@ -4,12 +4,14 @@ import copy
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from neuralpolar.channels.layout import Layout, Slot
 from neuralpolar.channels.modulated import PSK, QAM
@@ -17,7 +19,7 @@ from neuralpolar.channels.sources import Samples, Source
 from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.codes.placement import Decisions, Stage, frozen_of
 from neuralpolar.codes.polar import PolarCode
-from neuralpolar.devices import with_doubles
+from neuralpolar.devices import moved, with_doubles
 from neuralpolar.equalisers.coherent import OneTap
 from neuralpolar.equalisers.receiver import labels_of
 from neuralpolar.links.ofdm.blind import alternatives, blind_estimate
@@ -91,10 +93,8 @@ class Adaptive(OneTap):
         if self.has_observed(y) or not len(y):
             return decode(self(y), frozen)
         check_numbers(y)
-        batches = [
-            SlotSearch(code, slots, frozen_of(frozen, rows), decode).run()
-            for rows, slots in self.batches(y)
-        ]
+        parts = ((slots, frozen_of(frozen, rows)) for rows, slots in self.batches(y))
+        batches = [SlotSearch(code, *part, decode).run() for part in parts]
         return Decisions(*map(torch.cat, zip(*batches, strict=True)))
 
     def misfit(self, samples: Samples) -> str | None:
@@ -131,17 +131,10 @@ class Adaptive(OneTap):
 
     def cells(self, x: Tensor) -> Tensor:
         """``[slots, symbols, carriers]``: the cells for bits ``[frames, n]``, or 0 if unknown."""
-        slot, count = self.slot, x.shape[1] // self.width
-        labels = labels_of(x[:, : count * self.width], self.width)
-        data = self.constellation.to(x.device)[labels]
-        spare = -(-x.shape[1] // (self.width * slot.data)) * slot.data - count
-        data = torch.cat([data, data.new_zeros(len(x), spare)], 1).view(-1, slot.data)
-        grid = (pilots := pilot_grid(slot).to(x.device)).flatten().repeat(len(data), 1)
-        return grid.index_copy_(1, self.data_cells.to(x.device), data).view(-1, *pilots.shape)
-
-    @cached_property
-    def data_cells(self) -> Tensor:
-        return (pilot_grid(self.slot).flatten() == 0).nonzero()[:, 0]
+        size, count = self.slot.data, x.shape[1] // self.width
+        data = self.constellation.to(x.device)[labels_of(x[:, : count * self.width], self.width)]
+        spare = -(-x.shape[1] // (self.width * size)) * size - count
+        return filled_slots(self.slot, pad(data, (0, spare)).view(-1, size))
 
 
 class Slots:
@@ -162,9 +155,8 @@ class Slots:
         self.estimate = estimate
 
     def alternatives(self) -> list[Estimate]:
-        """Estimates that fit y almost as well. Only slots without pilots have any."""
-        rotations = self.receiver.rotations
-        return alternatives(self.estimator, self.estimate, rotations) if rotations > 1 else []
+        """For slots without pilots: other estimates that fit y almost as well."""
+        return alternatives(self.estimator, self.estimate, self.receiver.rotations)
 
     def __getitem__(self, frames: Tensor) -> "Slots":
         part, within = copy.copy(self), torch.arange(self.slots, device=frames.device)
@@ -174,7 +166,7 @@ class Slots:
 
     def observations(self, estimate: Estimate, rotation: int = 0) -> Tensor:
         pairs, receiver = self.estimator.pairs(estimate).flatten(1, 2), self.receiver
-        pairs = pairs.index_select(1, receiver.data_cells.to(pairs.device))
+        pairs = pairs.index_select(1, _data_cells(receiver.slot).to(pairs.device))
         angle = 2 * math.pi * rotation / receiver.rotations
         pairs[..., 1] *= complex(math.cos(angle), math.sin(angle))
         return receiver.of_pairs(pairs.view(-1, self.slots * pairs.shape[1], 2).to(self.home))
@@ -183,8 +175,8 @@ class Slots:
         """The estimate if those bits were sent, and the nats by which y favours them."""
         first, known = self.estimate, self.receiver.cells(x.to(self.estimator.y.device))
         estimate = self.estimator.from_known(known, first.noise)
-        estimate = Estimate(estimate.gains, estimate.variances, first.noise, estimate.evidence)
-        return estimate, (estimate.evidence - first.evidence).view(len(x), -1).sum(1).to(self.home)
+        nats = (estimate.evidence - first.evidence).view(len(x), -1).sum(1)
+        return replace(estimate, noise=first.noise), nats.to(self.home)
 
 
 def fit_adaptive(layout: Layout, source: Source, generator: torch.Generator) -> Adaptive:
@@ -236,7 +228,7 @@ class SlotSearch:
         self.scores = self._score(rows, best)
         for rotation in range(1, rotations):  # a wrong one may give a near codeword that passes
             self._try(rows, slots.observations(slots.estimate, rotation))
-        if len(rows := self._in_doubt(rows)):
+        if rotations > 1 and len(rows := self._in_doubt(rows)):
             part = slots[rows]
             for estimate, rotation in product(part.alternatives(), range(rotations)):
                 self._try(rows, part.observations(estimate, rotation))
@@ -281,3 +273,14 @@ def pilot_grid(slot: Slot) -> Tensor:
     grid = np.zeros(slot.symbols * slot.carriers, np.complex64)
     grid[list(slot.pilots)] = np.exp(0.5j * np.pi * (turns + 0.5))
     return torch.from_numpy(grid).view(slot.symbols, slot.carriers)
+
+
+def filled_slots(slot: Slot, data: Tensor) -> Tensor:
+    """``[slots, symbols, carriers]``: the pilots, among the points ``[slots, cells]``."""
+    grid = moved(pilot_grid(slot), data.device).repeat(len(data), 1, 1)
+    grid.flatten(1).index_copy_(1, moved(_data_cells(slot), data.device), data)
+    return grid
+
+
+def _data_cells(slot: Slot) -> Tensor:
+    return (pilot_grid(slot).flatten() == 0).nonzero()[:, 0]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.checks import InputError, as_list, instance_of, whole_number
+from neuralpolar.links.constellations import checked_floats
 from neuralpolar.links.ofdm.grid import OFDM
 from neuralpolar.links.ofdm.loading import Loading
 from neuralpolar.tensors import TensorLike, as_tensor
@@ -60,14 +61,11 @@ def arranged(x: TensorLike, y: TensorLike, grid: OFDM) -> tuple[np.ndarray, np.n
     if not sent.size or (sent.shape[1:] != (count,) and (sent.ndim != 1 or len(sent) % count)):
         raise InputError(f"x has shape {list(sent.shape)}; expected [symbols, {count}] for {grid}")
     is_bins &= sent.ndim == 2 or count < grid.length
-    sent = sent.reshape(-1, count).astype(complex)
-    for name, values in ("x", sent), ("y", received):
-        if not (is_finite := np.isfinite(np.atleast_1d(values))).all():
-            row = np.argwhere(~is_finite)[0, 0]
-            raise InputError(f"{name} is NaN or infinite at row {row}, counted from 0")
+    sent = checked_floats("x", sent.reshape(-1, count)).astype(complex)
+    received = checked_floats("y", received)
     sent = 1 - 2 * sent if np.isin(sent, (0, 1)).all() else sent
     if size:
-        return sent, received if received.dtype.kind in "fc" else received.astype(float), size
+        return sent, received, size
     if is_bins:
         return sent, received.reshape(sent.shape).astype(complex), 0
     received = received.T if received.ndim == 2 and len(received) <= 2 else received
@@ -80,7 +78,7 @@ def arranged(x: TensorLike, y: TensorLike, grid: OFDM) -> tuple[np.ndarray, np.n
             f"y has shape {list(received.shape)}; expected one series of samples, or bins of x's "
             f"shape {list(sent.shape)}"
         )
-    return sent, received if received.dtype.kind in "fc" else received.astype(float), 0
+    return sent, received, 0
 
 
 def with_pilots(

@@ -54,9 +54,7 @@ def _first_guess(estimator: GainEstimator, rotations: int, alike: float) -> Esti
     raised, usual = (torch.polar(power(cells), rotations * cells.angle()) for cells in (y, points))
     reach = estimator.prior.reach(alike)
     values = torch.cat([planes(raised * usual.sum().conj()), estimator.received[None]])
-    for axis in 0, 1:
-        half = [0, 0]
-        half[axis] = reach[axis]
+    for half in [reach[0], 0], [0, reach[1]]:
         window = [2 * side + 1 for side in half]
         values = avg_pool2d(values, window, 1, half, count_include_pad=False)
     phases = torch.atan2(values[1], values[0])

@@ -12,11 +12,11 @@ from neuralpolar.channels.base import Channel
 from neuralpolar.channels.gaussian import noise_variance
 from neuralpolar.channels.layout import MOST_CARRIERS, MOST_SYMBOLS, Layout, Slot
 from neuralpolar.channels.modulated import complex_noise
-from neuralpolar.channels.sources import Simulation, takes_generator
-from neuralpolar.checks import Config, InputError, first_line, real_number, whole_number
-from neuralpolar.devices import is_out_of_memory, moved
+from neuralpolar.channels.sources import Simulation, called
+from neuralpolar.checks import Config, InputError, real_number, whole_number
+from neuralpolar.devices import moved
 from neuralpolar.formats.descriptions import describe_channel
-from neuralpolar.links.ofdm.adaptive import constellation, pilot_grid
+from neuralpolar.links.ofdm.adaptive import constellation, filled_slots
 from neuralpolar.links.ofdm.slot_link import SlotLink
 from neuralpolar.seeds import random_bits
 from neuralpolar.tensors import TensorLike, as_tensor
@@ -61,7 +61,6 @@ class OFDMLink(Channel):
     """
 
     calls_users_code = True
-    pilot_grid: Tensor
 
     def __init__(
         self,
@@ -83,35 +82,21 @@ class OFDMLink(Channel):
         self.slot = Slot(symbols, carriers, tuple(map(int, cells)))
         self.layout = Layout(bits, (), True, slot=self.slot)
         self.propagate, self.mapper = propagate, constellation(bits)
-        self.register_buffer("pilot_grid", pilot_grid(self.slot), persistent=False)
 
     def transmit(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         slot, batch = self.slot, x.shape[:-1]
         spare = -x.shape[-1] % (slot.data * self.layout.bits_per_symbol)
         x = torch.cat([x, random_bits((*batch, spare), generator, x.device)], -1)
-        data = self.mapper.symbols_for(x, generator).reshape(-1, slot.data)
-        grid = moved(self.pilot_grid, x.device).flatten().repeat(len(data), 1)
-        cells = moved((self.pilot_grid.flatten() == 0).nonzero()[:, 0], x.device)
-        sent = grid.index_copy_(1, cells, data).view(-1, slot.symbols, slot.carriers)
-        shape = self.layout.block_shape(x.shape[-1])
-        return self._propagated(sent, generator).reshape(*batch, *shape)
-
-    def _propagated(self, sent: Tensor, generator: torch.Generator | None) -> Tensor:
-        keywords = {"generator": generator} if takes_generator(self.propagate) else {}
-        try:
-            y = as_tensor("the output of propagate", self.propagate(sent, **keywords))
-        except Exception as error:
-            if is_out_of_memory(error) or isinstance(error, InputError):
-                raise
-            raise InputError(
-                f"propagate raised {type(error).__name__}: {first_line(error)}"
-            ) from error
+        sent = filled_slots(slot, self.mapper.symbols_for(x, generator).reshape(-1, slot.data))
+        returned = called("propagate", self.propagate, sent, generator)
+        y = as_tensor("the output of propagate", returned)
         if y.shape != sent.shape or not y.is_complex():
             raise InputError(
                 f"propagate returned {y.dtype} of shape {list(y.shape)}; expected complex values "
                 f"of the shape that it was given, {list(sent.shape)}"
             )
-        return moved(y.detach(), sent.device, torch.cfloat)
+        y = moved(y.detach(), sent.device, torch.cfloat)
+        return y.reshape(*batch, *self.layout.block_shape(x.shape[-1]))
 
 
 @as_link.register

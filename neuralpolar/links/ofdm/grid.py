@@ -75,12 +75,6 @@ class OFDM:
         rows = np.pad(ifft(bins, norm="ortho"), ((0, 0), (longest, 0)), "wrap")
         return rows[np.arange(rows.shape[1]) >= longest - prefixes[:, None]]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, OFDM) and described(self) == described(other)
-
-    def __hash__(self) -> int:
-        return hash((self.fft_size, self.prefixes, self.carriers))
-
     def __repr__(self) -> str:
         pilots = "" if self.pilots is None else f", {self.pilots.mean():.1%} pilots"
         return f"OFDM({self.fft_size}, {self.cyclic_prefix}, {len(self.carriers)} carriers{pilots})"
@@ -109,6 +103,22 @@ def slopes(grid: OFDM) -> np.ndarray:
     return 2 * np.pi * frequencies(grid) / grid.fft_size
 
 
+def heard_gains(bins: np.ndarray, sent: np.ndarray, floor: float = 1e-9) -> np.ndarray:
+    """Each bin over what was sent. A `floor` keeps the weakest points from adding much noise."""
+    return bins * sent.conj() / (np.abs(sent) ** 2 + floor)
+
+
+def mean_delays(grid: OFDM, gains: np.ndarray) -> np.ndarray:
+    """The centre of each row's echoes in samples, from the turn between neighbouring carriers."""
+    order = np.argsort(bins := frequencies(grid))
+    gaps = np.diff(bins[order])
+    if not len(gaps):
+        return np.zeros(len(gains))
+    turns = (gains[:, order[1:]] * gains[:, order[:-1]].conj())[:, gaps == gaps.min()].sum(1)
+    angles = np.angle(turns * turns.sum().conj()) + np.angle(turns.sum())
+    return -angles * grid.fft_size / (2 * np.pi * gaps.min())
+
+
 @dataclass(frozen=True, eq=False)
 class OFDMFrontEnd:
     """What a model keeps of an OFDM recording. All else is found anew in each recording.
@@ -129,12 +139,8 @@ class OFDMFrontEnd:
     is_tracked, shift = True, 0.0
 
     def described(self) -> Config:
-        plain = {"grid": described(self.grid), **self.loading.described()}
-        return plain | {
-            "pilots": as_pair(self.pilots),
-            "period": self.period,
-            "is_real": self.is_real,
-        }
+        plain = {"grid": described(self.grid), "pilots": as_pair(self.pilots)}
+        return plain | self.loading.described() | {"period": self.period, "is_real": self.is_real}
 
     @classmethod
     def from_description(cls, stored: Config) -> "OFDMFrontEnd":

@@ -43,9 +43,8 @@ class Loading:
 
     @classmethod
     def plain(cls, alphabet: np.ndarray, carriers: int) -> "Loading":
-        return cls(
-            (alphabet.astype(complex),), np.zeros((1, carriers), int), np.ones((1, carriers))
-        )
+        kinds = np.zeros((1, carriers), int)
+        return cls((alphabet.astype(complex),), kinds, np.ones(kinds.shape))
 
     @classmethod
     def of(cls, sent: np.ndarray, is_data: np.ndarray) -> tuple["Loading", np.ndarray]:
@@ -119,11 +118,7 @@ class Loading:
         """`shares` are those of a `Receiver`."""
         if self.is_plain:
             points = self.label_points
-            law = (
-                np.ones(len(points)) / len(points)
-                if shares is None
-                else shares[0].numpy(force=True)
-            )
+            law = np.ones(len(points)) / len(points) if shares is None else shares[0].cpu().numpy()
             unit = np.sqrt(law @ np.abs(points) ** 2)
             return Alphabet(points / unit, law[None, None], np.full(len(self.kinds.T), unit))
         cells = self._table[self.kinds] * self.scales[..., None]
@@ -144,21 +139,16 @@ class Loading:
         """
         if self.is_plain:
             return pairs[is_data]
-        y, gains = (
-            pairs[is_data, 0],
-            (pairs[..., 1] * self.scales[rows % len(self.kinds)] / unit)[is_data],
-        )
-        kinds, is_held = self.kinds_at(rows)[is_data], self._held_bits(rows, is_data)
-        logits = np.zeros(is_held.shape, np.float32)
+        y, gains = pairs[is_data, 0], pairs[..., 1] * self.scales[rows % len(self.kinds)] / unit
+        gains, kinds = gains[is_data], self.kinds_at(rows)[is_data]
+        logits = np.zeros((is_held := self._held_bits(rows, is_data)).shape, np.float32)
         for kind, points in enumerate(self.alphabets):
             cells, width = np.flatnonzero(kinds == kind), len(points).bit_length() - 1
             for piece in np.array_split(cells, 1 + len(cells) // _CELLS_AT_ONCE):
                 logs = -(np.abs(y[piece, None] - gains[piece, None] * points) ** 2)
                 for bit in range(width):
-                    sides = logsumexp(
-                        logs.reshape(len(logs), 2**bit, 2, len(points) >> bit + 1), (1, 3)
-                    )
-                    logits[piece, bit - width] = sides[:, 1] - sides[:, 0]
+                    sides = logs.reshape(len(logs), 2**bit, 2, len(points) >> bit + 1)
+                    logits[piece, bit - width] = np.diff(logsumexp(sides, (1, 3)))[:, 0]
         sizes = np.sqrt(np.abs(logits := logits[is_held]) / 4)
         return np.stack([-np.sign(logits) * sizes, sizes], 1).astype("F")
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from scipy.linalg import toeplitz
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -213,9 +214,7 @@ def _tapered(rows: Tensor) -> Tensor:
 
 
 def _toeplitz(lags: Tensor) -> Tensor:
-    places = torch.arange(len(lags), device=lags.device)
-    distances = places[:, None] - places
-    return torch.where(distances < 0, lags.conj()[distances.abs()], lags[distances.abs()])
+    return torch.from_numpy(toeplitz(lags.numpy()))
 
 
 def _strongest(shapes: Tensor, is_kept: Tensor) -> Tensor:

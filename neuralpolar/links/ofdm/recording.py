@@ -1,6 +1,6 @@
 """An OFDM recording, with one row for each data cell: what was received, and its estimated gain."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,22 +8,18 @@ import numpy as np
 import torch
 
 from neuralpolar.channels.sources import spans
-from neuralpolar.checks import Config, InputError
+from neuralpolar.checks import Config, InputError, real_number
+from neuralpolar.devices import CPU
 from neuralpolar.equalisers.receiver import label_shares
-from neuralpolar.links.aligned import Aligned
+from neuralpolar.links.aligned import Aligned, noted
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.ofdm.arrangement import arranged, with_pilots
 from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd
-from neuralpolar.links.ofdm.packets import follow_packets
 from neuralpolar.links.ofdm.smoothing import learn_prior, smoothed
 from neuralpolar.links.pattern import Pattern
-from neuralpolar.links.synchronisation.ofdm_acquisition import (
-    Timing,
-    acquire,
-    cyclic_prefix_in,
-    refined,
-)
-from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
+from neuralpolar.links.synchronisation.fitting import Hints
+from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, cyclic_prefix_in
+from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track, track_packets
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.tensors import TensorLike
 
@@ -34,9 +30,7 @@ _FEWEST_SYMBOLS, _WORST_CLOCK = 3, 6e-4
 class AlignedOFDM(Aligned):
     """`cells` has the place of each row in the `tracked` symbols, counted row by row.
 
-    Attributes:
-        step: The values of y for each OFDM symbol.
-        packets: Their number, if x has any.
+    `step` is the number of y's values for each OFDM symbol.
     """
 
     front_end: Any
@@ -44,28 +38,21 @@ class AlignedOFDM(Aligned):
     timing: Timing | None
     cells: np.ndarray
     step: float
-    packets: int
     has_neighbours_in_time = False
 
-    def samples(self, *parts: str, span: int) -> np.ndarray:
-        grid = self.front_end.grid
-        is_inside = [self.pattern.is_in(part, self.numbers) for part in parts]
-        symbols = np.unique(self.cells[np.any(is_inside, 0)] // len(grid.carriers))
-        symbols = symbols[1 : -2 - span // (size := round(self.step))]
-        starts = (symbols * self.step).astype(int)
-        starts = self.tracked.times[symbols].astype(int) - size // 2 if self.timing else starts
-        return (starts[:, None] + np.arange(size)).ravel()
+    @property
+    def starts(self) -> tuple[np.ndarray, float]:
+        symbols = self.cells // len(self.front_end.grid.carriers)
+        starts = self.tracked.times[symbols] - self.step / 2 if self.timing else symbols * self.step
+        return starts, self.step
 
     @property
     def reading(self) -> Config:
         grid, (count, carriers) = self.front_end.grid, self.tracked.bins.shape
-        reading = super().reading | {
-            "samples_per_symbol": 1.0,
-            "ofdm_symbols": count,
-            "carriers": carriers,
-        }
-        cells = 1 + np.count_nonzero(np.diff(self.cells))
-        reading |= {"pilots": 1 - cells / (count * carriers), "bursts": self.packets or None}
+        reading, cells = super().reading, 1 + np.count_nonzero(np.diff(self.cells))
+        reading |= {"samples_per_symbol": 1.0, "ofdm_symbols": count, "carriers": carriers}
+        reading["pilots"] = 1 - cells / (count * carriers)
+        reading["bursts"] = count // self.tracked.packet if self.tracked.packet else None
         reading |= {"bits_per_symbol": len(self.cells) / cells} if self.is_demapped else {}
         if self.timing and count > 1:
             is_steady = ~self.tracked.is_lost[1:] & ~self.tracked.is_lost[:-1]
@@ -80,43 +67,36 @@ class AlignedOFDM(Aligned):
         reading = self.reading
         grid = f"{reading['ofdm_symbols']} OFDM symbols on {reading['carriers']} carriers"
         yield f"{grid}, with {reading['bits_per_symbol']:.3g} bit(s) a cell"
-        if self.packets:
-            yield f"{self.packets} packets"
         if self.is_demapped:
             sizes = ", ".join(map(str, sorted(map(len, self.front_end.loading.alphabets))))
             yield f"its cells differ ({sizes} points), so each bit is demapped on its own"
-        if reading["left_out"]:
-            yield f"{reading['left_out']:.2%} of the cells are left out, where the signal is lost"
-        if reading["pilots"]:
-            yield f"{reading['pilots']:.1%} of the cells are pilots, and do not count"
-        if self.timing:
-            yield f"corrected a delay of {reading['delay']} sample(s)"
-        if abs(reading["clock_ppm"] or 0) > 0.5:
-            yield f"the clock is off by {reading['clock_ppm']:+.0f} ppm"
-        if abs(reading["carrier"] or 0) > 1e-3:
-            yield f"the carrier is off by {reading['carrier']:.3g} bins"
+        notes = {
+            "bursts": "{} packets",
+            "left_out": "{:.2%} of the cells are left out, where the signal is lost",
+            "pilots": "{:.1%} of the cells are pilots, and do not count",
+            "delay": "corrected a delay of {} sample(s)",
+            "clock_ppm": "the clock is off by {:+.0f} ppm",
+            "carrier": "the carrier is off by {:.3g} bins",
+        }
+        yield from noted(reading, notes, {"clock_ppm": 0.5, "carrier": 1e-3})
 
 
 def aligned_ofdm(
-    x: TensorLike,
-    y: TensorLike,
-    grid: OFDM,
-    split: Sequence[float],
-    samples: float | None,
-    symbols: int | None,
+    x: TensorLike, y: TensorLike, grid: OFDM, hints: Hints
 ) -> tuple[AlignedOFDM, np.ndarray]:
-    """The alignment, and y as one series. `samples` are those recorded for each symbol."""
+    """The alignment, and y as one series."""
+    split, symbols, samples = hints.split, hints.symbols, hints.samples_per_symbol or grid.length
+    period = real_number("samples_per_symbol", samples, grid.length, 2**23) / grid.length
     sent, received, packet = arranged(x, y, grid)
     is_raw = received.shape[-2:] != (packet or len(sent), sent.shape[1])
     if packet and symbols:
         raise InputError("symbols is for one long recording; of packets, give fewer")
-    sent, period = sent[:symbols], (samples or grid.length) / grid.length
-    training, rows = spans(split, len(sent))["training"][1], np.arange(len(sent))
+    rows = np.arange(len(sent := sent[:symbols]))
+    training = spans(split, len(sent))["training"][1]
     grid, is_data, loading, numbers = with_pilots(grid, sent, training, packet)
     labels, counts = loading.labels(rows, is_data, numbers)[:, None], loading.counts(rows, is_data)
-    timing = (
-        _found(received, grid, sent[: max(1, training)], period) if is_raw and not packet else None
-    )
+    is_series, head = is_raw and not packet, sent[: max(1, training)]
+    timing = _found(Series.of(received), grid, head, period) if is_series else None
     first, stop = timing.span(len(sent)) if timing else (0, len(sent))
     before = np.r_[0, counts.sum(1).cumsum()]
     pattern = Pattern(labels, split, int(before[first]), int(before[max(first, stop)]))
@@ -130,14 +110,14 @@ def aligned_ofdm(
     alphabet, pilots = loading.alphabet(label_shares(seen, loading.width)), sent * ~is_data
     rows, sent, known = rows[first:stop], sent / alphabet.unit, pilots[first:stop] / alphabet.unit
     if packet:
-        tracked, prior = follow_packets(received, grid, known, sent, period, trained // packet)
+        tracked, prior = track_packets(received, grid, known, sent, period, trained // packet)
     else:
         guide = np.concatenate([sent[first : first + trained], known[trained:]])
-        timing = timing and refined(timing, guide[:trained], first)
+        timing = timing and timing.refined(guide[:trained], first)
         tracked = track(timing or received[:stop], grid, guide, alphabet, first, trained, sent)
         taught = np.flatnonzero(~tracked.is_lost[:trained])
         prior = learn_prior(tracked.bins[taught], guide[taught])
-    pairs = smoothed(prior, tracked, known, alphabet, first, packet)
+    pairs = smoothed(prior, tracked, known, alphabet, CPU)
 
     cycle = np.resize(pilots, (1 if grid.pilots is None else len(grid.pilots), sent.shape[1]))
     is_real = is_raw and not Series.of(received[0] if packet else received).is_complex
@@ -156,18 +136,13 @@ def aligned_ofdm(
         timing=timing,
         cells=cells,
         step=step,
-        packets=len(received) if packet else 0,
     )
     return aligned, received if timing else received.ravel()
 
 
-def _found(received: np.ndarray, grid: OFDM, head: np.ndarray, period: float) -> Timing:
+def _found(series: Series, grid: OFDM, head: np.ndarray, period: float) -> Timing:
     """Where x starts. Its first rows and later ones must lie as far apart as the grid says."""
-    series, count, due = (
-        Series.of(received),
-        max(4, round(2**12 / grid.length)),
-        grid.length * period,
-    )
+    count, due = max(4, round(2**12 / grid.length)), grid.length * period
     skips = (0, count) if len(head) >= 2 * count else ()
     starts = [acquire(series, grid, head[: skip + count], period, skip) for skip in skips]
     if len(times := [start.time for start in starts if start]) == 2:

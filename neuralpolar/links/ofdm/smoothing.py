@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralpolar.devices import CPU, with_doubles
+from neuralpolar.devices import with_doubles
 from neuralpolar.links.ofdm.gains import ROUNDS, GainEstimator
 from neuralpolar.links.ofdm.loading import Alphabet
 from neuralpolar.links.ofdm.prior import GainPrior, prior_of_series
@@ -14,7 +14,6 @@ from neuralpolar.tensors import power, without_autocast
 _TILE, _MOST_SYMBOLS, _VALUES_AT_ONCE = 32, 2048, 2**21
 
 
-@torch.no_grad()
 @without_autocast()
 def learn_prior(bins: np.ndarray, sent: np.ndarray) -> GainPrior:
     """The gains' prior, from symbols that are known in full."""
@@ -37,25 +36,18 @@ def learn_prior(bins: np.ndarray, sent: np.ndarray) -> GainPrior:
     return prior(slice(None), True) if evidence(True) > evidence(False) else stationary
 
 
-@torch.no_grad()
 @without_autocast()
 def smoothed(
-    prior: GainPrior,
-    tracked: Tracked,
-    pilots: np.ndarray,
-    alphabet: Alphabet,
-    first: int = 0,
-    packet: int = 0,
-    device: torch.device = CPU,
+    prior: GainPrior, tracked: Tracked, pilots: np.ndarray, alphabet: Alphabet, device: torch.device
 ) -> np.ndarray:
     """``[symbols, carriers, 2]``: each bin and its gain, scaled for noise of unit power.
 
     A tile starts from the tracker's gains, and from its pilots in case the tracker has slipped. The
-    tiles are packets, or else they overlap. `first` is the number of the first symbol.
+    tiles are packets, or else they overlap.
     """
     device, kept = with_doubles(device), np.flatnonzero(~tracked.is_lost)
     size = min(count := len(kept), len(prior.over_time))
-    prior, hop = prior.to(device, size), packet or max(1, 3 * size // 4)
+    prior, hop = prior.to(device, size), tracked.packet or max(1, 3 * size // 4)
     starts = np.unique(np.r_[0 : count - size : hop, count - size])
     # Each row is taken from the tile whose middle is nearest.
     owners = np.searchsorted((starts[1:] + starts[:-1] + size - 1) / 2, np.arange(count))
@@ -69,7 +61,7 @@ def smoothed(
         rows = kept[starts[tile : tile + step, None] + np.arange(size)]
         y, guess, known = (placed(cells[rows]) for cells in (tracked.bins, tracked.gains, pilots))
         is_alike = alphabet.shares.size == len(alphabet.points)
-        shares = alphabet.shares if is_alike else alphabet.shares_at(first + rows)
+        shares = alphabet.shares if is_alike else alphabet.shares_at(tracked.first + rows)
         estimator = GainEstimator(prior, y, placed(alphabet.points), placed(shares))
         start = estimator.from_guess(guess, tracked.error, tracked.noise)
         told = known if pilots[rows].any() else None

@@ -30,6 +30,10 @@ class Hit:
     is_mirrored: bool
 
 
+# Some places along y, each with the match that starts there if there is one.
+Fits = list[tuple[float, Hit | None]]
+
+
 class Template:
     """Known symbols ``[symbols, sources]``, which are NaN where they are not known.
 
@@ -37,9 +41,9 @@ class Template:
     are the conjugates, since a receiver may swap I and Q.
     """
 
-    def __init__(self, known: np.ndarray, first: int = 0) -> None:
+    def __init__(self, known: np.ndarray) -> None:
         values = np.nan_to_num(known[:, :_MOST_COLUMNS]).astype(np.complex64)
-        self.first, self.sources = first, values.shape[1]
+        self.sources = values.shape[1]
         self.values = np.hstack([values, values.conj()]) if values.imag.any() else values
         self._blocks: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
 
@@ -89,28 +93,27 @@ class Template:
         size = min(BLOCK, len(heard))
         totals = np.cumsum(np.r_[0, heard * np.exp(-1j * frequency * inside)])
         at = int(inside[np.abs(totals[size:] - totals[:-size]).argmax()])
-        lock = Lock(int(self.first + lag + at), float(times[phase, at]), period, 0, frequency)
+        lock = Lock(series, int(lag + at), float(times[phase, at]), period, 0, frequency)
         return Hit(score, lock, column, source % self.sources, source >= self.sources)
 
 
 def search(
-    series: Series, known: np.ndarray, period: float | None, is_thorough: bool = True
+    series: Series, known: np.ndarray, period: float | None, is_thorough: bool
 ) -> Hit | None:
     """Try ever more periods, places and lengths until the known symbols are found."""
-    template, (onset, end) = Template(known), series.active()
-    series.centre(onset, end)
+    template, (onset, end) = Template(known), series.span
+    series.centre()
     # By the golden ratio, the first few places already cover the span well.
     places = onset + (end - onset) * (np.arange(13 if is_thorough else 3) * 0.381966 % 1)
     guess = (end - onset) / len(known)
-    likely = [period] if period else likely_periods(series, onset, end, guess)
+    likely = [period] if period else likely_periods(series, guess)
     # Where a line or the lengths show a period, the other whole numbers get fewer tries.
-    lines = [] if period else _line_periods(series, onset, end)
-    shown = [period] if period else _usable([*lines, 1, guess, round(guess)])
+    shown = [period] if period else _usable([*_line_periods(series), 1, guess, round(guess)])
     trials = [(likely if i < 3 else shown, start, STRETCH) for i, start in enumerate(places)]
     for i, start in enumerate(places[:4]):
         trials.append((likely if i < 1 else shown, start, 4 * STRETCH))
     if not period and is_thorough:
-        unmarked = _periods_by_bandwidth(series, onset, end)
+        unmarked = _periods_by_bandwidth(series)
         trials.append((unmarked, places[0] + BLOCK * max(unmarked, default=0), BLOCK))
     with progress("looking for x in y") as show:
         done, total = 0, sum(len(periods) for periods, *_ in trials)
@@ -119,23 +122,22 @@ def search(
             for trial in periods:
                 hits.append(template.find(series, start, trial, count))
                 show(done := done + 1, total)
-            if hit := _best(hits):
-                return hit if period else _polished(template, series, hit, start, count)
+            if hit := best_hit(hits):
+                return hit if period else _polished(template, hit, start, count)
     return None
 
 
-def likely_periods(series: Series, onset: int, end: int, *guesses: float) -> list[float]:
+def likely_periods(series: Series, *guesses: float) -> list[float]:
     """The periods of the lines in the power's spectrum, the whole numbers, and `guesses`."""
     whole = *range(1, 17), 20, 24, 32
-    return _usable([*_line_periods(series, onset, end), *whole, *guesses, *map(round, guesses)])
+    return _usable([*_line_periods(series), *whole, *guesses, *map(round, guesses)])
 
 
-def _line_periods(series: Series, onset: int, end: int) -> list[float]:
+def _line_periods(series: Series) -> list[float]:
     """The periods that spectral lines show. Noise outside a narrow band is filtered off."""
-    periods = _lines(series.raw(onset, min(end, onset + 2**19)) - series.offset)
-    band = occupied_band(series)
+    periods, band = _lines(series.excerpt() - series.offset), occupied_band(series)
     if band and (spacing := int(0.15 / (abs(band[0]) + band[1] / 2))) > 1:
-        spacing = min(spacing, MOST_SAMPLES // 3)
+        spacing, (onset, end) = min(spacing, MOST_SAMPLES // 3), series.span
         times = np.arange(onset, min(end, onset + spacing * 2**16), spacing, dtype=float)
         periods += [spacing * period for period in _lines(series.at(times, spacing))]
     return periods
@@ -163,9 +165,9 @@ def _usable(periods: list[float]) -> list[float]:
     return list({round(2e4 * np.log(period)): period for period in usable}.values())
 
 
-def _periods_by_bandwidth(series: Series, onset: int, end: int) -> list[float]:
+def _periods_by_bandwidth(series: Series) -> list[float]:
     """Every period near the signal's width, since without excess bandwidth it has no line."""
-    rows = series.raw(onset, min(end, onset + 2**17))[:, 0] - series.offset[0]
+    rows = series.excerpt(2**17)[:, 0] - series.offset[0]
     size = 256 if len(rows) < 2**17 else 1024
     spectrum = (np.abs(fft(rows[: len(rows) // size * size].reshape(-1, size))) ** 2).sum(0)
     signal = (spectrum - np.quantile(spectrum, 0.1)).clip(min=0) + 1e-3 * spectrum.mean() + 1e-100
@@ -174,17 +176,17 @@ def _periods_by_bandwidth(series: Series, onset: int, end: int) -> list[float]:
     return np.exp(np.arange(np.log(low), np.log(high), 0.6 / BLOCK)).tolist()
 
 
-def _polished(template: Template, series: Series, hit: Hit, start: float, count: int) -> Hit:
+def _polished(template: Template, hit: Hit, start: float, count: int) -> Hit:
     """The hit at the period with which a full stretch matches best."""
     if (period := hit.lock.period) == 1:
         return hit
     steps = np.arange(-1.5 / min(count, STRETCH), 1.51 / min(count, STRETCH), 0.25 / STRETCH)
-    size = max(count, STRETCH)
+    series, size = hit.lock.series, max(count, STRETCH)
     trials = (template.find(series, start, period * (1 + step), size) for step in steps)
-    return _best([hit, *trials]) or hit
+    return best_hit([hit, *trials]) or hit
 
 
-def _best(hits: Iterable[Hit | None]) -> Hit | None:
+def best_hit(hits: Iterable[Hit | None]) -> Hit | None:
     return max(filter(None, hits), key=lambda hit: hit.score, default=None)
 
 

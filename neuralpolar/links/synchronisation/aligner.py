@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -12,13 +13,13 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.coherent import gain_columns
 from neuralpolar.equalisers.least_squares import knee_for
 from neuralpolar.links.aligned import Aligned
-from neuralpolar.links.constellations import Labelling, gray_order, means_by
+from neuralpolar.links.constellations import Labelling, bits_of, gray_order, means_by
 from neuralpolar.links.pattern import Pattern
-from neuralpolar.links.regularity import window_keys
-from neuralpolar.links.synchronisation.conditioning import best_attempt, candidates, located
+from neuralpolar.links.regularity import window_numbers
+from neuralpolar.links.synchronisation import fitting
 from neuralpolar.links.synchronisation.delays import are_dependent, find_delays
-from neuralpolar.links.synchronisation.fitting import Hints, Location, fit_taps, follow_with
-from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock, resampled
+from neuralpolar.links.synchronisation.fitting import Hints, Location, fit_taps
+from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.links.synchronisation.tracker import Trace, agreement
 
@@ -35,17 +36,21 @@ _MOST_ROWS, _MOST_COLUMNS = 2**16, 8
 
 @dataclass
 class Aligner:
-    """Aligns y with x. `packing` is the order of the bits in x's bytes, if they were packed."""
+    """Aligns y with x. It keeps where x was found, for the front ends of other models."""
 
     sent: Labelling
     y: np.ndarray
     hints: Hints
-    packing: str | None = None
 
     def __post_init__(self) -> None:
-        self.series, self.as_labelled = Series.of(self.y), self.sent
+        self.as_recorded = Series.of(self.y)
         self.location: Location | None = None
-        self.are_pairs, self._latest = False, dict[FrontEnd | None, Aligned]()
+        self._latest: dict[FrontEnd | None, Aligned] = {}
+
+    @property
+    def series(self) -> Series:
+        """The form of y in which x was found."""
+        return self.location.hit.lock.series if self.location else self.as_recorded
 
     def best(self, track: bool | None) -> Aligned:
         """Choose the alignment. Arrays of one length stay as they are, unless that is worse."""
@@ -54,7 +59,7 @@ class Aligner:
         if is_fixed or is_sampled or len(self.y) != len(self.sent.labels):
             return self._best(track)
         pattern = Pattern(self.sent.labels, self.hints.split, 0, len(self.y))
-        pairs = Aligned(self.sent, pattern, self.y, np.ones(len(self.y), bool), [0], period=1)
+        pairs = Aligned(self.sent, pattern, self.y, np.ones(len(self.y), bool), [0], are_pairs=True)
         if not comes_with_gain(pairs):
             try:
                 aligned = self._best(track)
@@ -64,7 +69,6 @@ class Aligner:
             else:
                 if not self._is_spoilt(aligned, pairs):
                     return aligned
-        self.are_pairs = True
         return pairs
 
     def _is_spoilt(self, aligned: Aligned, pairs: Aligned) -> bool:
@@ -78,26 +82,26 @@ class Aligner:
         return information(pairs) > max(_LEAST_INFORMATION, 0.98 * information(aligned))
 
     def _best(self, track: bool | None) -> Aligned:
-        if track is False or not (self.location or self._locate()):
+        if track is False or not (location := self._locate()):
             return self.plain(is_blind=track is not False)
-        assert self.location
-        attempt = best_attempt(self.sent, self.series, self.location, self.hints)
-        self.series, self.location, result, *_ = attempt
-        if not result:
+        attempt = fitting.best_attempt(location, self.hints)
+        self.location = location = attempt.location
+        if not attempt.result:
             return self.plain(is_blind=True)
-        front, trace = result
-        if self.sent.alphabet.size and not self.sent.is_shaped:
+        (front, trace), sent = attempt.result, location.sent
+        if sent.alphabet.size and not sent.is_shaped:
             orders = np.stack([*map(gray_order, front.points, front.alphabet)])
             points = np.take_along_axis(front.points, orders, 1)
-            self._relabel(orders)
+            location = self._relabelled(location, orders)
             shares = None if front.shares is None else np.take_along_axis(front.shares, orders, 1)
-            front = replace(front, points=points, alphabet=self.sent.alphabet, shares=shares)
-        return (None if track else self._untracked(front, trace)) or self._tracked(front, trace)
+            front = replace(front, points=points, alphabet=location.sent.alphabet, shares=shares)
+        untracked = None if track else self._untracked(location, front, trace)
+        return untracked or _tracked(location, front, trace, self.hints.delay)
 
     def match(self) -> tuple[int, float]:
         """How well x is found in y. One bit of a large group would match in any order."""
-        location = self._locate() and self.location
-        return (-self.sent.width, location.hit.score) if location else (-99, 0)
+        location = self._locate()
+        return (-location.sent.width, location.hit.score) if location else (-99, 0)
 
     def behind(self, front: FrontEnd | None, default: Aligned) -> Aligned:
         """The recording behind a model's front end, or as it is. `default` is the `best` one."""
@@ -107,36 +111,37 @@ class Aligner:
 
     def _behind(self, front: FrontEnd | None, default: Aligned) -> Aligned:
         if front is None:
-            is_relabelled = not np.array_equal(default.sent.alphabet, self.as_labelled.alphabet)
+            is_relabelled = not np.array_equal(default.sent.alphabet, self.sent.alphabet)
             is_changed = default.front_end and (default.front_end.is_tracked or is_relabelled)
             return self.plain() if is_changed else default
-        if self.are_pairs or (default.front_end and default.front_end.is_like(front)):
+        if default.are_pairs or (default.front_end and default.front_end.is_like(front)):
             return default
-        if not (self.location or self._locate()):
+        if not (location := self._locate()):
             return self.plain()
-        assert self.location
-        form = self.series.columns, self.location.pattern.labels.shape[1], 2**self.sent.width
+        sent = location.sent
+        form = self.series.columns, sent.labels.shape[1], 2**sent.width
         if form != (*front.taps.shape[2:], front.points.shape[1]):
             raise InputError(
                 "the model was trained on a link with other columns or another constellation"
             )
-        if self.sent.alphabet.shape == front.alphabet.shape != (0,) and not self.sent.is_shaped:
+        if sent.alphabet.shape == front.alphabet.shape != (0,) and not sent.is_shaped:
             ranks = np.argsort(np.argsort(front.alphabet.real))
-            self._relabel(np.take_along_axis(np.argsort(self.sent.alphabet.real), ranks, 1))
-        trace = follow_with(front, self.series, self.location)
+            orders = np.take_along_axis(np.argsort(sent.alphabet.real), ranks, 1)
+            location = self._relabelled(location, orders)
+        trace = fitting.follow_with(front, location)
         if not front.is_tracked and not default.reading["tracked"] and trace.is_followed.any():
             tracks = trace.tracks[trace.is_followed]
             lags = tracks.times - trace.numbers[trace.is_followed] * front.period
             changes = lags - default.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
             if max(np.median(np.abs(change)) for change in changes) < 0.05:
-                labels = self.location.pattern.labels  # discrete outputs must stay as they are
-                pattern = replace(default.pattern, labels=labels)
-                return replace(default, sent=self.sent, pattern=pattern)
-        return self._tracked(front, trace, is_own=False)
+                # Discrete outputs must stay as they are.
+                pattern = replace(default.pattern, labels=location.pattern.labels)
+                return replace(default, sent=location.sent, pattern=pattern)
+        return _tracked(location, front, trace, None)
 
     def plain(self, is_blind: bool = False) -> Aligned:
         """Align without tracking, at a whole number of samples a symbol."""
-        sent, samples = self._grouped(self._likely_group()), self.hints.samples_per_symbol
+        sent, samples = self.sent.grouped(self._likely_group()), self.hints.samples_per_symbol
         y, count = self.y, len(sent.labels)
         if is_blind and samples and samples % 1:
             raise InputError(NO_SIGNAL)
@@ -153,121 +158,99 @@ class Aligner:
                 raise InputError(f"{NO_SIGNAL}. To train on them all the same, set track=false")
         if not delays:
             warnings.warn(f"y follows x at no delay: {NO_SIGNAL}", stacklevel=4)
-        lag = whole_number("delay", (delays := delays or [0])[-1], 1 - count * samples, len(y) - 1)
-        first, stop = max(0, -(lag // samples)), min(count, (len(y) - lag) // samples)
-        if stop <= first:
-            raise InputError(f"delay={lag} leaves no whole symbol")
-        pattern = Pattern(sent.labels, self.hints.split, first, stop)
-        rows = self._rows(lag + first * samples, stop - first, samples)
-        return Aligned(sent, pattern, rows, np.ones(len(rows), bool), delays)
+        whole_number("delay", (delays := delays or [0])[-1], 1 - count * samples, len(y) - 1)
+        whole = Pattern(sent.labels, self.hints.split, 0, count)
+        return self._at_delays(sent, whole, samples, delays)
 
-    def _relabel(self, orders: np.ndarray) -> None:
-        assert self.location
-        self.sent, pattern = self.sent.reordered(orders), self.location.pattern
-        labels = self.sent.labels[: len(pattern.labels)]
-        self.location = replace(self.location, pattern=replace(pattern, labels=labels))
+    def _at_delays(
+        self, sent: Labelling, whole: Pattern, samples: int, delays: list[int]
+    ) -> Aligned:
+        """The symbols that y holds at the last of those delays, with their samples as they are."""
+        first = max(whole.first, -((lag := delays[-1]) // samples))
+        if (stop := min(whole.stop, (len(self.y) - lag) // samples)) <= first:
+            raise InputError(f"delay={lag} leaves no whole symbol")
+        rows = self._rows(lag + first * samples, stop - first, samples)
+        pattern = replace(whole, first=first, stop=stop)
+        return Aligned(sent, pattern, rows, np.ones(len(rows), bool), delays, period=samples)
+
+    def _relabelled(self, location: Location, orders: np.ndarray) -> Location:
+        sent, pattern = location.sent.reordered(orders), location.pattern
+        pattern = replace(pattern, labels=sent.labels[: len(pattern.labels)])
+        self.location = replace(location, sent=sent, pattern=pattern)
+        return self.location
 
     def _likely_group(self) -> int:
-        bits = self.as_labelled.width * self.as_labelled.labels.shape[1]
+        bits = self.sent.bits_per_symbol
         is_flat = bits == 1 and self.hints.samples_per_symbol is None
-        by_lengths = max(1, round(len(self.as_labelled.labels) / len(self.y)))
+        by_lengths = max(1, round(len(self.sent.labels) / len(self.y)))
         return self.hints.bits_per_symbol or (by_lengths if is_flat else bits)
 
-    def _grouped(self, group: int) -> Labelling:
-        sent = self.as_labelled
-        if group == sent.width * sent.labels.shape[1]:
-            return sent
-        bits = sent.bits.ravel()
-        whole_number("bits_per_symbol", group, 1, len(bits))
-        return Labelling.of_bits(bits[: len(bits) // group * group].reshape(-1, group))
-
-    def _locate(self) -> bool:
+    def _locate(self) -> Location | None:
         """Look for x in y, also with a single column of bits grouped into symbols."""
-        if (self.y == self.y[0]).all():
-            return False
-        sent, likely = self.as_labelled, self._likely_group()
-        bits = sent.width * sent.labels.shape[1]
-        is_flat = bits == 1 and not sent.alphabet.size and not self.hints.bits_per_symbol
-        forms = candidates(self.series, self.as_labelled, self.hints)
-        groups = list(dict.fromkeys([likely, *[1, 2, 4, 6, 3, 8] * is_flat]))
-        quick = [(group, False) for group in groups] if is_flat else []
-        for group, is_thorough in *quick, (likely, True):
-            if self.as_labelled.labels.size * self.as_labelled.width < group * _FEWEST_SYMBOLS:
-                continue
-            for series in forms:
-                if match := located(sent := self._grouped(group), series, self.hints, is_thorough):
-                    self.sent, (self.series, self.location) = sent, match
-                    return True
-        return False
+        if self.location or (self.y == self.y[0]).all():
+            return self.location
+        sent, likely = self.sent, self._likely_group()
+        is_flat = sent.bits_per_symbol == 1 and not sent.alphabet.size
+        forms = fitting.candidates(self.as_recorded, sent, self.hints)
+        groups = [likely, 1, 2, 4, 6, 3, 8] if is_flat and not self.hints.bits_per_symbol else []
+        quick = [(group, False) for group in dict.fromkeys(groups)]
+        for (group, is_thorough), series in product([*quick, (likely, True)], forms):
+            if not self.location and sent.labels.size * sent.width >= group * _FEWEST_SYMBOLS:
+                grouped = sent.grouped(group)
+                self.location = fitting.located(grouped, series, self.hints, is_thorough)
+        return self.location
 
     def _delays(self, sent: Labelling, samples: int) -> list[int]:
         if self.hints.delay is not None:
             return [self.hints.delay]
         training = spans(self.hints.split, len(sent.labels))["training"][1]
-        head = replace(sent, labels=sent.labels[: max(1, min(training, 2**15))])
-        return find_delays(head.bits, self.y, samples)
+        head = sent.labels[: max(1, min(training, 2**15))]
+        return find_delays(bits_of(head, sent.width), self.y, samples)
 
     def _rows(self, start: int, count: int, samples: int) -> np.ndarray:
         rows = self.y[start : start + count * samples]
         return rows.reshape(count, -1) if samples > 1 else rows
 
-    def _untracked(self, front: FrontEnd, trace: Trace) -> Aligned | None:
+    def _untracked(self, location: Location, front: FrontEnd, trace: Trace) -> Aligned | None:
         """The samples as they are, if the training part shows that they do as well."""
-        assert self.location
-        pattern, samples = self.location.pattern, round(front.period)
+        pattern, hit, samples = location.pattern, location.hit.lock, round(front.period)
         if abs(front.period / samples - 1) > 2e-5 or pattern.row != pattern.burst * samples:
             return None
-        if self.series.shift or self.series.steps or pattern.anchor or front.follows_mixing:
+        if hit.series.shift or hit.series.steps or pattern.anchor or front.follows_mixing:
             return None
-        hit = self.location.hit.lock
         hit_delay = round(hit.time - hit.k * samples - (samples - 1) / 2)
-        delays = self._delays(self.sent, samples)
+        delays = self._delays(location.sent, samples)
         is_near = delays and all(abs(delay - hit_delay) <= 8 * samples for delay in delays)
         delays = delays if self.hints.delay is not None or is_near else [hit_delay]
-        first = max(pattern.first, -(delays[-1] // samples))
-        stop = min(pattern.stop, (len(self.y) - delays[-1]) // samples)
-        if stop <= first:
-            raise InputError(f"delay={delays[-1]} leaves no whole symbol")
-        rows = slice(first - trace.first, stop - trace.first)
-        lock = Lock(first, delays[-1] + first * samples, samples)
-        still = Trace(first, lock.tracks(stop - first), trace.is_followed[rows], samples)
+        aligned = self._at_delays(location.sent, pattern, samples, delays)
+        first, count = aligned.pattern.first, len(aligned.y)
+        rows = slice(first - trace.first, first - trace.first + count)
+        lock = Lock(hit.series, first, delays[-1] + first * samples, samples)
+        still = Trace(first, front.steady(lock, count), trace.is_followed[rows], lock)
         reach = [max(front.reach, -(-abs(delays[-1] - hit_delay) // samples) + 2)]
-        plain = fit_taps(replace(front, outputs=samples), self.series, pattern, still, reach)
-        tracked = fit_taps(front, self.series, pattern, trace, reach)
+        plain = fit_taps(replace(front, outputs=samples), pattern, still, reach)
+        tracked = fit_taps(front, pattern, trace, reach)
         if not plain or not tracked or np.log(plain.noise / tracked.noise).mean() > _WORTHWHILE:
             return None
-        plain, is_heard = (
-            replace(plain, period=samples, is_tracked=False),
-            ~trace.tracks.is_faded[rows],
-        )
+        plain = replace(plain, period=samples, is_tracked=False)
+        is_heard = ~trace.tracks.is_faded[rows]
         if (is_heard & ~still.is_followed).any():  # did the tracker slip, or the link?
-            is_heard &= agreement(plain, self.series, pattern, lock, stop - first)
+            is_heard &= agreement(plain, pattern, lock, count)
             if (still.is_followed & ~is_heard).sum() > 4 * BLOCK:
                 return None
-        y = self._rows(round(lock.time), stop - first, samples)
-        pattern = replace(pattern, first=first, stop=stop)
-        return Aligned(self.sent, pattern, y, is_heard, delays, plain, still)
-
-    def _tracked(self, front: FrontEnd, trace: Trace, is_own: bool = True) -> Aligned:
-        assert self.location
-        pattern, heard = self.location.pattern, int(trace.is_followed.argmax())
-        delay = round(trace.tracks.times[heard] - (trace.first + heard) * front.period)
-        if is_own and (asked := self.hints.delay) not in (None, delay):  # it moves the whole grid
-            trace.tracks.times += asked - delay
-            reach, delay = [front.reach + abs(round((asked - delay) / front.period))], asked
-            front = fit_taps(front, self.series, pattern, trace, reach) or front
-        samples = resampled(self.series, trace.tracks, trace.period, front.outputs)
-        y = for_model(front, samples, self.series.is_paired)
-        return Aligned(self.sent, pattern, y, trace.is_followed, [delay], front, trace)
+        return replace(aligned, is_heard=is_heard, front_end=plain, trace=still)
 
 
-def for_model(front: FrontEnd, samples: np.ndarray, is_paired: bool) -> np.ndarray:
-    """From ``[symbols, outputs, columns]`` to the form that a flawless recording would have."""
-    samples = samples + front.offset.astype(np.complex64)
-    if is_paired:
-        samples = np.stack([samples.real, samples.imag], axis=-1)
-    rows = (samples if front.has_carrier else samples.real).reshape(len(samples), -1)
-    return rows[:, 0] if rows.shape[1] == 1 else rows
+def _tracked(location: Location, front: FrontEnd, trace: Trace, asked: int | None) -> Aligned:
+    """The recording resampled along a trace. A delay that is `asked` for moves the whole grid."""
+    pattern, heard = location.pattern, int(trace.is_followed.argmax())
+    delay = round(trace.tracks.times[heard] - (trace.first + heard) * front.period)
+    if asked is not None and asked != delay:
+        trace.tracks.times += asked - delay
+        reach, delay = [front.reach + abs(round((asked - delay) / front.period))], asked
+        front = fit_taps(front, pattern, trace, reach) or front
+    y = front.rows(trace.lock, trace.tracks, trace.lock.series.is_paired)
+    return Aligned(location.sent, pattern, y, trace.is_followed, [delay], front, trace)
 
 
 def information(aligned: Aligned) -> float:
@@ -275,7 +258,7 @@ def information(aligned: Aligned) -> float:
     rows = aligned.rows("training")[:_MOST_ROWS]
     if len(rows) < 64:
         return 0.0
-    labels = np.unique(window_keys(aligned.labels[rows], 1), return_inverse=True)[1]
+    labels = window_numbers(aligned.labels[rows], 1)
     values = aligned.y[rows].reshape(len(rows), -1)[:, :_MOST_COLUMNS]
     kinds, informations = labels.max() + 1, []
     bins = int(np.clip(len(rows) // (8 * kinds), 4, 256))

@@ -1,7 +1,7 @@
 """Finding the delay between sent bits and received samples."""
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+from scipy.signal import oaconvolve
 from scipy.special import chdtrc
 
 _MOST_SYMBOLS = 2**15
@@ -25,8 +25,12 @@ def find_delays(bits: np.ndarray, y: np.ndarray, samples_per_symbol: int) -> lis
     lags = np.arange(-len(sent) * step, len(received) + step)
     strengths = np.zeros(len(lags))
     for phase in range(step):
-        symbols, strength = _strengths(sent, received[phase::step])
-        strengths[symbols * step + phase - lags[0]] = strength
+        # If the two are unrelated, this sum of squared correlations is chi-squared.
+        heard, symbols = received[phase::step], np.arange(1 - len(sent), len(received[phase::step]))
+        products = (oaconvolve(column[:, None], sent[::-1], axes=0) for column in heard.T)
+        overlap = np.minimum(len(heard), symbols + len(sent)) - np.maximum(symbols, 0)
+        strength = sum(np.square(product).sum(1) for product in products) / overlap
+        strengths[symbols * step + phase - lags[0]] = strength * (8 * overlap >= overlap.max())
     if chdtrc(sent.shape[1] * received.shape[1], strengths.max()) * len(lags) > _FALSE_ALARM:
         return []
     totals = np.convolve(strengths, np.ones(step))[step - 1 :]  # over the symbol that starts there
@@ -78,17 +82,3 @@ def _whitened(values: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
     kept = variances > 1e-9
     return centred @ (axes[:, kept] / np.sqrt(variances[kept]))
-
-
-def _strengths(sent: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each lag, and a sum of squared correlations that is chi-squared if the two are unrelated."""
-    lags = np.arange(1 - len(sent), len(received))
-    overlap = np.minimum(len(received), lags + len(sent)) - np.maximum(lags, 0)
-    size, total = next_fast_len(len(lags), real=True), np.zeros(len(lags))
-    spectra = rfft(sent.T, size).conj()
-    for column in received.T:
-        spectrum = rfft(column, size)
-        for other in spectra:
-            total += irfft(spectrum * other, size)[lags] ** 2
-    enough = 8 * overlap >= overlap.max()
-    return lags[enough], (total / overlap)[enough]

@@ -1,29 +1,21 @@
-"""Fitting a front end to the training part of a recording."""
+"""Locating x in a recording, and fitting a front end to its training part."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from neuralpolar.channels.sources import spans
 from neuralpolar.equalisers.receiver import label_shares
-from neuralpolar.equalisers.regression import ROWS_AT_ONCE, Regression
+from neuralpolar.equalisers.regression import Regression, windows_at
 from neuralpolar.links.constellations import Labelling, means_by
 from neuralpolar.links.pattern import Pattern, period_of
 from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template, search
-from neuralpolar.links.synchronisation.front_end import (
-    BLOCK,
-    FrontEnd,
-    Lock,
-    resampled,
-    settle,
-    settle_mixing,
-)
-from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock
+from neuralpolar.links.synchronisation.series import Series, gain_steps, occupied_band
 from neuralpolar.links.synchronisation.tracker import Trace, Tracker
 
 _SEARCHED = 2**17
@@ -31,14 +23,14 @@ _FITTED = 2**15
 # Where x was sent, only so small a share of the highest power counts as idle.
 _IDLE = 0.004
 _REACHES = (2, 6, 16, 40, 96)
-_MOST_TAPS = 800
+_MOST_TAPS, _LONGEST_ANCHOR = 800, 128
 # The variance of the carrier's phase step: until it is measured, and at the least.
 _FIRST_PHASE_VARIANCE, _LEAST_PHASE_VARIANCE = 1e-4, 1e-8
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user has said of a recording. None leaves it to be found."""
+    """The arguments of `Capture`. None leaves one to be found. `bursts` counts the rows of x."""
 
     split: Sequence[float]
     samples_per_symbol: float | None = None
@@ -47,14 +39,16 @@ class Hints:
     looped: bool | None = None
     delay: int | None = None
     bits_per_symbol: int | None = None
+    symbols: int | None = None
     bursts: int = 0
     follows_mixing: bool = False
 
 
 @dataclass(frozen=True)
 class Location:
-    """Where x lies in y."""
+    """Where x lies in a form of y, which is the series of the hit's lock."""
 
+    sent: Labelling
     hit: Hit
     pattern: Pattern
 
@@ -72,12 +66,12 @@ def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> 
         hit = hit or search(series, known, period, is_thorough and count <= training)
     if hit is None:
         return None
-    lock, (onset, end) = hit.lock, map(int, series.active())
+    lock, (onset, end) = hit.lock, series.span
     if hints.carrier is not None:
         lock.frequency = 2 * np.pi * hints.carrier
     if rows:
         burst, row = len(labels) // rows, len(series) // rows
-        return Location(hit, Pattern(labels, hints.split, 0, len(labels), False, burst, row))
+        return Location(sent, hit, Pattern(labels, hints.split, 0, len(labels), False, burst, row))
 
     def number_at(time: float) -> int:
         return lock.k + round((time - lock.time) / lock.period)
@@ -95,32 +89,26 @@ def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> 
         heard = [start for start in idle if template.find(series, start, lock.period)]
         onset, end = int(min([onset, *heard])), int(max([end, *(start + size for start in heard)]))
     else:
-        onset, end = map(int, series.active(_IDLE))
+        onset, end = series.active(_IDLE)
     # The clock is not yet known well, so the ends of the recording are no more than near.
     slack = round(1e-3 * len(series) / lock.period) * (lock.period != 1) + BLOCK * (onset > 0)
     first, stop = number_at(onset) - slack, number_at(end) + slack
     if not is_looped:
         first, stop = max(first, 0), min(stop, len(labels))
-    return Location(hit, Pattern(labels, hints.split, first, stop, bool(is_looped)))
+    return Location(sent, hit, Pattern(labels, hints.split, first, stop, bool(is_looped)))
 
 
-def synchronise(
-    sent: Labelling, series: Series, location: Location, hints: Hints
-) -> tuple[FrontEnd, Trace] | None:
+def synchronise(location: Location, hints: Hints) -> tuple[FrontEnd, Trace] | None:
     """Fit a front end and follow the recording with it. None if the match does not hold up."""
-    pattern, lock = location.pattern, replace(location.hit.lock)
-    series.centre(*series.active())
-    front = _first_guess(sent, series, location, lock)
-    front = replace(front, turn=sent.turn, follows_mixing=hints.follows_mixing)
-
+    sent, pattern, lock = location.sent, location.pattern, replace(location.hit.lock)
+    (series := lock.series).centre()
+    front = replace(_first_guess(location, lock), follows_mixing=hints.follows_mixing)
     for share, reaches in (8, _REACHES[:1]), (4, _REACHES[:3]), (1, _REACHES):
-        trace = _aided(front, series, pattern, lock, count := _FITTED // share)
-        better = fit_taps(front, series, pattern, trace, reaches, sent.is_shaped)
-        if not better:
+        trace = _aided(front, pattern, lock, _FITTED // share)
+        if not (better := fit_taps(front, pattern, trace, reaches, sent.is_shaped)):
             return None
-        front = better
-        _carry_over(front, series, pattern, lock, trace)
-        if series.is_complex and count > _FITTED // 8:
+        _carry_over(front := better, pattern, lock, trace)
+        if series.is_complex and share < 8:
             step = hints.phase_noise
             variance = _phase_variance(front, pattern, trace) if step is None else step**2
             front = replace(front, phase_variance=variance)
@@ -128,10 +116,10 @@ def synchronise(
     # The model gets the samples in the recording's own unit and phase, as they are at the lock.
     turns = lock.gain * np.exp([-1j * lock.phase, 1j * lock.phase])
     front, lock.gain, lock.phase = replace(front, taps=(front.taps.T * turns).T), 1, 0
-    return front, Tracker(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
+    return front, Tracker(front, pattern, pattern.first, pattern.stop).run(lock)
 
 
-def _aided(front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count: int) -> Trace:
+def _aided(front: FrontEnd, pattern: Pattern, lock: Lock, count: int) -> Trace:
     """`count` symbols around the lock, with x in the place of decisions.
 
     Only those of the training part count as followed. Elsewhere a slip would go unseen.
@@ -139,26 +127,24 @@ def _aided(front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, count:
     burst = pattern.burst
     first = lock.k - lock.k % burst if burst else max(pattern.first, lock.k - count // 2)
     stop = min(first + max(count, burst * bool(pattern.anchor)), pattern.stop)
-    trace = Tracker(front, series, pattern, first, stop, True).run(lock)
+    trace = Tracker(front, pattern, first, stop, is_aided=True).run(lock)
     is_checked = pattern.is_in("training", trace.numbers)
     return replace(trace, is_followed=trace.is_followed & is_checked)
 
 
-def _carry_over(
-    front: FrontEnd, series: Series, pattern: Pattern, lock: Lock, trace: Trace
-) -> None:
+def _carry_over(front: FrontEnd, pattern: Pattern, lock: Lock, trace: Trace) -> None:
     """Give the lock what a pass has shown, so that the next one starts settled."""
     lock.period, lock.blocks = trace.slope(trace.tracks.times) or lock.period, 4
     lock.frequency = trace.slope(trace.tracks.phases) or lock.frequency
     lock.covariance = 1e-3, 0, 1e-8
     count = min(BLOCK, pattern.burst - lock.k % pattern.burst if pattern.burst else BLOCK)
-    settle_mixing(front, series, lock, known := pattern.known(front.points, lock.k, count))
-    settle(front, series, lock, known, 0)
+    front.settle_mixing(lock, known := pattern.known(front, lock.k, count))
+    front.settle(lock, known, 0)
 
 
 def _phase_variance(front: FrontEnd, pattern: Pattern, trace: Trace) -> float:
     """The variance of the phase's step, from second differences of its means over blocks."""
-    known = pattern.known(front.points, trace.first, len(trace.tracks))
+    known = pattern.known(front, trace.first, len(trace.tracks))
     errors = (trace.tracks.z * known.conj()).imag @ (1 / front.noise) / (1 / front.noise).sum()
     phases = np.where(trace.is_followed, trace.tracks.phases + errors, np.nan)
     if pattern.burst:  # each has a phase of its own
@@ -178,82 +164,68 @@ def _phase_variance(front: FrontEnd, pattern: Pattern, trace: Trace) -> float:
     return float(max(variance, _LEAST_PHASE_VARIANCE))
 
 
-def follow_with(front: FrontEnd, series: Series, location: Location) -> Trace:
+def follow_with(front: FrontEnd, location: Location) -> Trace:
     """Follow another recording of the link, so that it comes out as the first one did."""
     pattern, lock = location.pattern, replace(location.hit.lock)
-    settle(front, series, lock, pattern.known(front.points, lock.k, BLOCK), front.reach + 1)
-    _carry_over(front, series, pattern, lock, _aided(front, series, pattern, lock, _FITTED // 4))
-    return Tracker(front, series, pattern, pattern.first, pattern.stop, False).run(lock)
+    front.settle(lock, pattern.known(front, lock.k, BLOCK), front.reach + 1)
+    _carry_over(front, pattern, lock, _aided(front, pattern, lock, _FITTED // 4))
+    return Tracker(front, pattern, pattern.first, pattern.stop).run(lock)
 
 
 def fit_taps(
-    front: FrontEnd,
-    series: Series,
-    pattern: Pattern,
-    trace: Trace,
-    reaches: Sequence[int],
-    is_shaped: bool = True,
+    front: FrontEnd, pattern: Pattern, trace: Trace, reaches: Sequence[int], is_shaped: bool = True
 ) -> FrontEnd | None:
     """Give the front end the least-squares equaliser for this trace, and the points it gives."""
     rows = np.flatnonzero(trace.is_followed & pattern.is_in("training", trace.numbers))
-    tracks, width = trace.tracks, front.step * series.columns
+    tracks, width = trace.tracks, front.step * len(front.offset)
     distinct = len(np.unique((trace.first + rows) % len(pattern.labels)))  # in a loop, far fewer
     most_taps = min(_MOST_TAPS, len(rows) / 8)
-    usable = [reach for reach in reaches if (2 * reach + 1) * width <= most_taps]
-    if not usable:
+    if not (usable := [reach for reach in reaches if (2 * reach + 1) * width <= most_taps]):
         return None
     # Of a long recording a few stretches will do, but they must span its training part.
     rows = rows[np.arange(len(rows)) // 1024 % -(-len(rows) // _FITTED) == 0]
-    most, labels = usable[-1], pattern.labels[(trace.first + rows) % len(pattern.labels)]
+    most, labels = usable[-1], pattern.labels_at(trace.first + rows)
     is_fitted = np.bincount(rows + most, minlength=len(tracks) + 2 * most) > 0
     around = np.flatnonzero(maximum_filter1d(is_fitted, 2 * most + 1)) - most
-    samples = resampled(series, tracks[around.clip(0, len(tracks) - 1)], trace.period, front.step)
-    sizes = np.abs(samples)
+    samples = trace.lock.resampled(tracks[around.clip(0, len(tracks) - 1)], front.step)
+    sizes, places = np.abs(samples), np.searchsorted(around, rows)
     samples /= np.maximum(1, sizes / (5 * np.quantile(sizes, 0.9) + 1e-30))
-    windows = sliding_window_view(samples.ravel(), (2 * most + 1) * width)[::width]
-    windows = windows[np.searchsorted(around, rows) - most]
-    scale = 1 / (windows[:, most * width : (most + 1) * width].std() + 1e-30)
-    windows, streams, points = windows * scale, np.arange(labels.shape[1]), front.points
-    size = windows.shape[1]
+    scale = 1 / (samples[places].std() + 1e-30)
+    values, middles = torch.from_numpy(scale * samples).flatten(1), torch.from_numpy(places)
+    streams, points, fits = np.arange(labels.shape[1]), front.points, dict[int, Regression]()
 
-    fit: Regression | None = None
+    def used(reach: int, halves: int) -> torch.Tensor:
+        """The regressors within that reach: of the samples, or of their conjugates too."""
+        is_used = torch.zeros(2 * most + 1, kinds, width, dtype=torch.bool, device="cpu")
+        is_used[most - reach : most + reach + 1, :halves] = True
+        return is_used.flatten()
 
-    def batches(sent: np.ndarray) -> Iterator[torch.Tensor]:
-        starts = range(0, len(sent), ROWS_AT_ONCE)
-        pieces = ((windows[i : i + ROWS_AT_ONCE], sent[i : i + ROWS_AT_ONCE]) for i in starts)
-        return (torch.from_numpy(np.hstack([a, *[a.conj()] * is_plane, b])) for a, b in pieces)
-
-    def solution(fit: Regression, reach: int, halves: int) -> tuple[float, np.ndarray, np.ndarray]:
-        columns = np.arange((most - reach) * width, (most + reach + 1) * width)
-        both = np.r_[columns, columns + size][: halves * len(columns)].tolist()
-        taps = np.zeros((2, len(columns), len(streams)), np.complex64)
-        taps[:halves] = fit.taps(both).numpy()[both].reshape(halves, len(columns), -1)
-        seen = windows[:, columns[0] : columns[-1] + 1]
-        z = seen @ taps[0] + (seen @ taps[1].conj()).conj()
-        cost = np.log(np.mean(np.abs(z - sent) ** 2, 0) + 1e-6).mean()
-        cost += 3 * len(both) / min(len(rows), distinct)
-        return cost + 0.01 * np.log1p(reach) + 0.05 * halves, taps, z
+    def cost(trial: tuple[int, int]) -> float:
+        errors = fit.errors(is_used := used(*trial)).diagonal().real.clamp(min=1e-6)
+        price = 3 * int(is_used.sum()) / min(len(rows), distinct) + 0.01 * np.log1p(trial[0])
+        return float(errors.log().mean()) + price + 0.05 * trial[1]
 
     for _ in range(2 if is_shaped else 3):
         points = points if is_shaped else _unflattened(points)
         sent = points[streams, labels].astype(np.complex64)
         # For points on a line the conjugates would cancel what shows the phase.
-        is_plane = bool(front.has_carrier and np.abs(np.mean(points**2, 1)).max() < 0.9)
-        if fit and len(fit.moments) == size * (1 + is_plane) + len(streams):
-            fit = fit.with_targets(batches(sent))
-        else:
-            fit = Regression.of(batches(sent), len(streams), 1e-5)
-        trials = product(usable, (1, 2)[: 1 + is_plane])
-        _, taps, z = min((solution(fit, *trial) for trial in trials), key=lambda solved: solved[0])
+        kinds = 2 if front.has_carrier and np.abs(np.mean(points**2, 1)).max() < 0.9 else 1
+        problem = torch.cat([values, values.conj()][:kinds], 1), middles, torch.from_numpy(sent)
+        fit = fits[kinds] = Regression.of_windows(*problem, most, fits.get(kinds))
+        reach, halves = min(product(usable, range(1, kinds + 1)), key=cost)
+        solved = fit.taps(used(reach, halves)).to(torch.cfloat).view(-1, kinds, width, len(streams))
+        solved = solved[most - reach : most + reach + 1]
+        z = np.concatenate([w @ solved.flatten(0, 2) for w in windows_at(*problem[:2], reach)])
         gains = (z * sent.conj()).sum(0) / (np.abs(sent) ** 2).sum(0)
         by_stream = zip(labels.T, z.T, strict=True)
         heard = np.stack([means_by(*pair, points.shape[1]) for pair in by_stream])
         is_told = not is_shaped or len(rows) > 100 * points.shape[1]
         points = np.where(np.isnan(heard) | (not is_told), gains[:, None] * points, heard)
         sizes = np.sqrt(np.mean(np.abs(points) ** 2, 1)) + 1e-30
-        points, taps, z = points / sizes[:, None], taps / sizes, z / sizes
+        points, z = points / sizes[:, None], z / sizes
     noise = np.mean(np.minimum(np.abs(z - points[streams, labels]) ** 2, 1e3), 0).clip(min=1e-6)
-    taps = scale * taps.reshape(2, -1, series.columns, len(streams))
+    taps = np.pad(solved.numpy().swapaxes(0, 1) / sizes, [(0, 2 - kinds), *[(0, 0)] * 3])
+    taps = scale * taps.reshape(2, -1, len(front.offset), len(streams))
     counted = label_shares(torch.from_numpy(labels).long(), points.shape[1].bit_length() - 1)
     front = replace(front, shares=None if counted is None else counted.numpy().clip(min=1e-5))
     return replace(front, taps=taps, points=points, noise=noise) if noise.min() < 30 else None
@@ -267,16 +239,74 @@ def _unflattened(points: np.ndarray) -> np.ndarray:
     return (along + 1j * across / np.where((ratios > 0.08) & (ratios < 0.4), ratios, 1)) / turns
 
 
-def _first_guess(sent: Labelling, series: Series, location: Location, lock: Lock) -> FrontEnd:
+def _first_guess(location: Location, lock: Lock) -> FrontEnd:
     """A front end of one tap, from the column that matched. It also settles the lock."""
-    hit, step = location.hit, 1 + int(lock.period != 1)
+    sent, hit, series, step = location.sent, location.hit, lock.series, 1 + int(lock.period != 1)
     points, stream = sent.first_points(hit.source)
     taps = np.zeros((2, step, series.columns, len(points)), complex)
     noise = np.full(len(points), 1e6)
     taps[int(hit.is_mirrored), 0, hit.column, stream], noise[stream] = 1, 1
     phase_variance, offset = _FIRST_PHASE_VARIANCE * series.is_complex, series.offset
     form = sent.alphabet, points, taps, noise, phase_variance, offset, series.is_complex
-    front = FrontEnd(lock.period, step, *form)
-    share = settle(front, series, lock, location.pattern.known(points, lock.k, BLOCK // 2))
+    front = FrontEnd(lock.period, step, *form, turn=sent.turn)
+    share = front.settle(lock, location.pattern.known(front, lock.k, BLOCK // 2))
     noise[stream] = max(1 / max(share, 0.02) - 1, 0.01)
     return front
+
+
+def candidates(plain: Series, sent: Labelling, hints: Hints) -> list[Series]:
+    """The series as recorded, and mixed down if its band is off zero. The likelier comes first."""
+    if hints.samples_per_symbol == 1 or not (band := occupied_band(plain)):
+        return [plain]
+    (centre, width), alphabet = band, sent.alphabet
+    if plain.is_complex:
+        is_offset = is_likely = abs(centre) > 0.15 * width and width < 0.8
+    else:
+        is_likely = bool(np.imag(alphabet).any()) or centre > 0.65 * width
+        is_offset = is_likely or centre > 0.55 * width
+    if not is_offset:
+        return [plain]
+    return [Series(plain.array, centre), plain][:: 1 if is_likely else -1]
+
+
+def located(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> Location | None:
+    """Locate x, and mix the series down again by what its band's centre missed of the carrier."""
+    if not (location := locate(sent, series, hints, is_thorough)) or not series.shift:
+        return location
+    if (lock := location.hit.lock).period < 1.3:  # it only seemed offset
+        return None
+    exact = Series(series.array, series.shift + lock.frequency / (2 * np.pi * lock.period))
+    timed = replace(hints, samples_per_symbol=lock.period)
+    return (hints.carrier is None and locate(sent, exact, timed, False)) or location
+
+
+class Attempt:
+    """One form of a recording, the front end and the trace that it gives, and how good they are."""
+
+    def __init__(self, location: Location, hints: Hints) -> None:
+        self.location, self.followed, self.score = location, 0.0, 0.0
+        self.result = synchronise(location, hints)
+        if self.result:
+            front, trace = self.result
+            is_followed = trace.is_followed[location.pattern.is_in("training", trace.numbers)]
+            self.followed = is_followed.sum() / max(1, len(is_followed))
+            self.score = self.followed * np.log1p(1 / front.noise).mean()
+
+
+def best_attempt(first: Location, hints: Hints) -> Attempt:
+    """Synchronise a recording as it is, levelled, with each burst found anew, and unmixed."""
+    best, lock, pattern = Attempt(first, hints), first.hit.lock, first.pattern
+    plain, ends = lock.series, (pattern.first, pattern.stop)
+    span = (0, len(plain)) if pattern.burst else (round(replace(lock).move(k).time) for k in ends)
+    if ((steps := gain_steps(plain, lock.period, *span))[1] != 1).any():
+        lock = replace(lock, series=Series(plain.array, plain.shift, steps))
+        levelled = Attempt(replace(first, hit=replace(first.hit, lock=lock)), hints)
+        best = levelled if levelled.score > 0.99 * best.score else best
+    if pattern.burst >= 128 and not pattern.anchor and best.followed < 0.9:
+        pattern = replace(pattern, anchor=min(_LONGEST_ANCHOR, pattern.burst // 4))
+        anchored = Attempt(replace(best.location, pattern=pattern), hints)
+        best = anchored if anchored.score > 1.1 * best.score else best
+    if plain.is_complex and plain.columns == pattern.labels.shape[1] > 1 and not pattern.burst:
+        unmixed = Attempt(best.location, replace(hints, follows_mixing=True))
+        best = unmixed if unmixed.score > 1.003 * best.score else best
+    return best

@@ -8,7 +8,7 @@ from scipy.fft import fft, ifft, next_fast_len
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks, hilbert, oaconvolve
 
-from neuralpolar.links.ofdm.grid import OFDM, frequencies, lateness, slopes
+from neuralpolar.links.ofdm.grid import OFDM, frequencies, heard_gains, lateness, slopes
 from neuralpolar.links.synchronisation.acquisition import frequency_of, products, tamed
 from neuralpolar.links.synchronisation.series import Series
 
@@ -32,7 +32,7 @@ class Timing:
     k: int
     time: float
     period: float
-    frequency: float
+    frequency: float = 0.0
     phase: float = 0.0
     is_mirrored: bool = False
 
@@ -62,12 +62,46 @@ class Timing:
         ramp = np.exp(-2j * np.pi * late * frequencies(self.grid))
         return fft(turned, norm="ortho")[:, self.grid.carriers] * ramp
 
+    def refined(self, known: np.ndarray, first: int) -> "Timing":
+        """A better timing, by ever more of the symbols `known`, from number `first` on."""
+        grid, most = self.grid, min(len(known), _MOST_SYMBOLS)
+        timing = replace(self).move(min(max(self.k, first), first + len(known) - 1))
+
+        def measured(trial: Timing, count: int) -> np.ndarray:
+            start = min(max(first, timing.k - count // 2), first + len(known) - count)
+            return heard_gains(trial.bins(start, count), known[start - first :][:count], 0.2)
+
+        for count in dict.fromkeys(min(most, size) for size in (16, 64, 256, 1024, most)):
+            late = drift(grid, measured(timing, count))[0]
+            # Over a few symbols, echoes that change would pass for a wild clock.
+            limit = max(_FASTEST_CLOCK, count * 1e-5)
+            ratio = timing.period / self.period * (1 + late / grid.length)
+            timing.period = np.clip(ratio, 1 - limit, 1 + limit) * self.period
+            timing.tune(measured(timing, count))
+
+        # The window goes to the middle of the places where neighbouring symbols disturb least.
+        prefix, errors = min(grid.prefixes), []
+        shifts = np.unique(np.r_[np.linspace(-1.2 * prefix - 1, prefix / 4 + 1, 17).round(), 0])
+        for shift in shifts:
+            shifted = replace(timing, time=timing.time + shift * timing.period)
+            gains = measured(shifted, min(most, max(2, 2**14 // len(grid.carriers))))
+            alike = np.abs((gains[1:] * gains[:-1].conj()).sum(1)).sum()
+            energy = np.sum(np.abs(gains[1:]) ** 2 + np.abs(gains[:-1]) ** 2 + 1e-300)
+            errors.append(1 - alike / energy * 2)
+        good = shifts[np.array(errors) <= 1.03 * min(errors) + 1e-6]
+        return replace(timing, time=timing.time + good[len(good) // 2] * timing.period)
+
+    def tune(self, gains: np.ndarray) -> None:
+        """Correct the carrier's offset by how these gains turn from symbol to symbol."""
+        if self.series.is_complex:
+            self.frequency += drift(self.grid, gains, 0)[1] / (self.grid.length * self.period)
+
 
 def acquire(
     series: Series, grid: OFDM, known: np.ndarray, period: float, skip: int = 0
 ) -> Timing | None:
     """Where the rows of x, `known`, lie, going by those from `skip` on. The timing is rough."""
-    series.centre(*series.active())
+    series.centre()
     if grid.pilots is not None:  # they would match at every period
         known = np.where(np.resize(grid.pilots, known.shape), 0, known)
     counts = (min(len(known) - skip, max(4, math.ceil(size / grid.length))) for size in _TEMPLATES)
@@ -75,8 +109,11 @@ def acquire(
         spare = len(known) - skip - count
         for first in dict.fromkeys(skip + spare * thirds // 3 for thirds in (0, 1, 3)):
             sent = grid.modulate(known[first : first + count], first)
-            if match := _find(series, sent, period):
-                return _timing(series, grid, sent, first, period, *match)
+            if (start := _find(series, sent, period)) is not None:
+                prefix = grid.prefixes[first % len(grid.prefixes)] - float(lateness(grid, first))
+                middle = start + (prefix + grid.fft_size // 2) * period
+                timing = Timing(series, grid, first, middle, period)
+                return _with_carrier(timing, _samples(series, start, len(sent), period), sent)
     return None
 
 
@@ -86,8 +123,8 @@ def _samples(series: Series, start: float, count: int, period: float) -> np.ndar
     return samples if series.is_complex else hilbert(samples.real, next_fast_len(count))[:count]
 
 
-def _find(series: Series, sent: np.ndarray, period: float) -> tuple[float, bool] | None:
-    """Where `sent` starts, and if it is mirrored. No carrier spoils the products of neighbours."""
+def _find(series: Series, sent: np.ndarray, period: float) -> float | None:
+    """Where `sent` starts, mirrored or not. No carrier spoils the products of neighbours."""
     template = tamed(products(sent))
     for start in np.arange(0, len(series), _SEARCHED * period):
         count = int(min(_SEARCHED + len(sent), (len(series) - start) / period))
@@ -97,80 +134,35 @@ def _find(series: Series, sent: np.ndarray, period: float) -> tuple[float, bool]
         heard = heard / np.maximum(usual, sizes / 4)
         heard = np.pad(heard - uniform_filter1d(heard, 1024), len(sent) // 2)
         energies = uniform_filter1d(np.abs(heard) ** 2, len(sent), origin=-(len(sent) // 2))
-        weights = 1 / np.maximum(energies, energies.max() / 1000 + 1e-30)
-        trials = []
+        energies, trials = energies[: len(heard) - len(sent) + 1], []
+        floor = energies.max() / 1000
         for version in (heard, heard.conj())[: 1 + series.is_complex]:
             scores = np.abs(oaconvolve(version, template[::-1].conj(), "valid")) ** 2
-            scores *= weights[: len(scores)]
-            is_busy = energies[: len(scores)] >= energies.max() / 1000
-            mean = scores[is_busy].mean() + 1e-30 if is_busy.any() else np.inf
-            trials.append(scores / mean)
+            scores /= np.maximum(energies, floor + 1e-30)
+            trials.append(scores / (scores[energies >= floor].mean() + 1e-30))
         scores = max(trials, key=np.max)
         if scores.max() > _SURE:
             at = int(np.argmax(scores > 0.7 * scores.max()))  # a looped x matches several times
             at += int(scores[at : at + 16].argmax())
-            return start + (at - len(sent) // 2) * period, scores is not trials[0]
+            return start + (at - len(sent) // 2) * period
     return None
 
 
-def _timing(
-    series: Series,
-    grid: OFDM,
-    sent: np.ndarray,
-    first: int,
-    period: float,
-    start: float,
-    is_mirrored: bool,
-) -> Timing:
-    """The timing at a match. A narrow band hardly shows mirroring, so both ways are tried again."""
-    heard, trials = _samples(series, start, len(sent), period), []
-    for mirrored in (is_mirrored, not is_mirrored)[: 1 + series.is_complex]:
-        matches = (heard.conj() if mirrored else heard) * sent.conj()
+def _with_carrier(timing: Timing, heard: np.ndarray, sent: np.ndarray) -> Timing:
+    """Add the carrier's offset, and whether I and Q are swapped, by the samples at a match."""
+    series, trials = timing.series, []
+    for is_mirrored in (False, True)[: 1 + series.is_complex]:
+        matches = (heard.conj() if is_mirrored else heard) * sent.conj()
         frequency = frequency_of(matches)
         strength = abs(matches @ np.exp(-1j * frequency * np.arange(len(matches))))
-        trials.append((strength, frequency, mirrored))
-    _, frequency, is_mirrored = max(trials)
-    if not series.is_complex and abs(frequency) * grid.fft_size < 0.3:
-        frequency = 0.0  # DMT has no carrier
-    elif not series.is_complex:
+        trials.append((strength, frequency, is_mirrored))
+    _, frequency, timing.is_mirrored = max(trials)
+    if not series.is_complex:
+        if abs(frequency) * timing.grid.fft_size < 0.3:  # DMT has no carrier
+            return timing
         whole = series.raw(0, len(series))[:, 0] - series.offset[0].real
         series = Series.of(hilbert(whole.real, next_fast_len(len(whole)))[: len(whole)])
-    prefix = grid.prefixes[first % len(grid.prefixes)] - float(lateness(grid, first))
-    middle = start + (prefix + grid.fft_size // 2) * period
-    return Timing(series, grid, first, middle, period, frequency / period, 0.0, is_mirrored)
-
-
-def refined(timing: Timing, known: np.ndarray, first: int) -> Timing:
-    """Refine a timing by ever more of the symbols `known`, from number `first` on."""
-    grid, most, nominal = timing.grid, min(len(known), _MOST_SYMBOLS), timing.period
-    timing = replace(timing).move(min(max(timing.k, first), first + len(known) - 1))
-
-    def measured(trial: Timing, count: int) -> np.ndarray:
-        start = min(max(first, timing.k - count // 2), first + len(known) - count)
-        sent = known[start - first :][:count]
-        return trial.bins(start, count) * sent.conj() / (np.abs(sent) ** 2 + 0.2)
-
-    for count in dict.fromkeys(min(most, size) for size in (16, 64, 256, 1024, most)):
-        late, turn = drift(grid, measured(timing, count))
-        # Over a few symbols, echoes that change would pass for a wild clock.
-        limit = max(_FASTEST_CLOCK, count * 1e-5)
-        ratio = timing.period / nominal * (1 + late / grid.length)
-        timing.period = np.clip(ratio, 1 - limit, 1 + limit) * nominal
-        turn = drift(grid, measured(timing, count), 0)[1] * timing.series.is_complex
-        timing.frequency += turn / (grid.length * timing.period)
-
-    # The window goes to the middle of the places where neighbouring symbols disturb least.
-    prefix, errors = min(grid.prefixes), []
-    shifts = np.unique(np.r_[np.linspace(-1.2 * prefix - 1, prefix / 4 + 1, 17).round(), 0])
-    for shift in shifts:
-        shifted = replace(timing, time=timing.time + shift * timing.period)
-        gains = measured(shifted, min(most, max(2, 2**14 // len(grid.carriers))))
-        alike = np.abs((gains[1:] * gains[:-1].conj()).sum(1)).sum()
-        energy = np.sum(np.abs(gains[1:]) ** 2 + np.abs(gains[:-1]) ** 2 + 1e-300)
-        errors.append(1 - alike / energy * 2)
-    good = shifts[np.array(errors) <= 1.03 * min(errors) + 1e-6]
-    timing.time += good[len(good) // 2] * timing.period
-    return timing
+    return replace(timing, series=series, frequency=frequency / timing.period)
 
 
 def ramp(grid: OFDM, values: np.ndarray, most: float) -> tuple[float, complex]:
@@ -202,42 +194,29 @@ def drift(grid: OFDM, gains: np.ndarray, most: float = 2) -> tuple[float, float]
         first = first or abs(total)
         if lag > 1 and (abs(total) < 0.7 * first or abs(np.angle(total)) > 1):  # the link fades
             break
-        late, turn = (
-            late + delay / lag,
-            turn + (np.angle(total) + delay * slopes(grid).mean()) / lag,
-        )
+        late += delay / lag
+        turn += (np.angle(total) + delay * slopes(grid).mean()) / lag
     return late, float(turn)
-
-
-def mean_delays(grid: OFDM, gains: np.ndarray) -> np.ndarray:
-    """The centre of each row's echoes in samples, from the turn between neighbouring carriers."""
-    order = np.argsort(bins := frequencies(grid))
-    gaps = np.diff(bins[order])
-    if not len(gaps):
-        return np.zeros(len(gains))
-    turns = (gains[:, order[1:]] * gains[:, order[:-1]].conj())[:, gaps == gaps.min()].sum(1)
-    angles = np.angle(turns * turns.sum().conj()) + np.angle(turns.sum())
-    return -angles * grid.fft_size / (2 * np.pi * gaps.min())
 
 
 def cyclic_prefix_in(series: Series) -> tuple[int, int] | None:
     """The FFT size and the prefix, if the samples repeat as those of OFDM do."""
-    onset, end = series.active()
-    if len(rows := series.raw(onset, min(end, onset + 2**19))[:, 0]) < 4096:
+    if len(rows := series.excerpt()[:, 0]) < 4096:
         return None
     rows = tamed(rows)
     lags = np.abs(ifft(np.abs(fft(rows, 2 * len(rows))) ** 2)[: min(2**14, len(rows) // 16)])
     excess = (lags - uniform_filter1d(lags, 25))[16:]
+    count, strongest = 4 * next_fast_len(len(rows)), 16 + excess.argmax()
     # Pilots repeat too, but after whole symbols, so the shortest lag that fits is taken.
     for size in 16 + find_peaks(np.pad(excess, 1), excess.max() / 4, distance=16)[0][:8] - 1:
-        repeats, count = rows[size:] * rows[:-size].conj(), 4 * next_fast_len(len(rows))
+        repeats = rows[size:] * rows[:-size].conj()
         spectrum = np.abs(fft(repeats - repeats.mean(), count)) ** 2
         low, high = int(count / (1.6 * size)), int(count / (size + 0.5)) + 1
         line = low + int(spectrum[low:high].argmax())
         is_plain = spectrum[line] > 30 * np.median(spectrum[low // 2 : 2 * high])
         # Only the prefix repeats, so the repetition comes and goes with each symbol.
         is_gated = 0.4 < np.sqrt(spectrum[line]) / (abs(repeats.sum()) + 1e-30) < 1.5
-        length, strongest = round(count / line), 16 + excess.argmax()
+        length = round(count / line)
         if is_plain and is_gated and size < length and strongest % length in (0, size):
             return int(size), length - int(size)
     return None

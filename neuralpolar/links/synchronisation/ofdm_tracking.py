@@ -1,4 +1,4 @@
-"""Following OFDM symbols one by one: their common phase, their timing and a rough gain.
+"""Following OFDM symbols, or whole packets: their common phase, their timing and a rough gain.
 
 The gain has an alpha-beta filter along each shape over frequency. Phase and timing have loops of
 the second order. Which loop gains suit the link is tried out on the known symbols.
@@ -11,16 +11,12 @@ from itertools import product
 import numpy as np
 import torch
 
-from neuralpolar.links.ofdm.grid import OFDM, slopes
+from neuralpolar.checks import InputError
+from neuralpolar.links.ofdm.grid import OFDM, heard_gains, mean_delays, slopes
 from neuralpolar.links.ofdm.loading import Alphabet
-from neuralpolar.links.ofdm.prior import stationary_shapes
-from neuralpolar.links.synchronisation.ofdm_acquisition import (
-    Timing,
-    acquire,
-    drift,
-    mean_delays,
-    ramp,
-)
+from neuralpolar.links.ofdm.prior import GainPrior, prior_of_slots, stationary_shapes
+from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, drift, ramp
+from neuralpolar.links.synchronisation.series import Series
 
 _BLOCK, _TRIED, _LONGEST_MEMORY = 16, 256, 2000
 # The symbols in a row that show a lost lock, and those in which each failure looks further ahead.
@@ -39,6 +35,8 @@ class Tracked:
         times: The middle of each symbol in the recording.
         phases: The carrier's phase there.
         is_lost: The symbols around a slip or a gap.
+        first: The number of the first symbol.
+        packet: The symbols in each packet, if there are packets.
     """
 
     bins: np.ndarray
@@ -48,6 +46,8 @@ class Tracked:
     times: np.ndarray
     phases: np.ndarray
     is_lost: np.ndarray
+    first: int
+    packet: int = 0
 
 
 class _Loops:
@@ -112,7 +112,7 @@ def _tuned(
     """The loops that predict the known symbols best. A second try has their phase noise removed."""
     settings, corrected = list(product(_SPEEDS, _LOOP_GAINS)), bins
     for _ in range(2):
-        gains = corrected * known.conj() / (np.abs(known) ** 2 + 1e-9)
+        gains = heard_gains(corrected, known)
         loops = _Loops(grid, gains, settings)
         rows = enumerate(zip(bins[:_TRIED], known, strict=False), first)
         steps = [loops.step(*row, alphabet.points, alphabet.shares_at(i)) for i, row in rows]
@@ -140,10 +140,8 @@ class _Reader:
         self.unit = np.ones(1)
         head, known = self(0, min(len(known), _TRIED)), known[:_TRIED]
         # Without their mean delay, the gains stay smooth across a gap between the carriers.
-        delay = np.median(mean_delays(grid, head * known.conj() / (np.abs(known) ** 2 + 0.2)))
-        self.unit = (np.mean(np.abs(head) ** 2) ** 0.5 + 1e-300) * np.exp(
-            -1j * delay * slopes(grid)
-        )
+        turns = np.median(mean_delays(grid, heard_gains(head, known, 0.2))) * slopes(grid)
+        self.unit = (np.mean(np.abs(head) ** 2) ** 0.5 + 1e-300) * np.exp(-1j * turns)
 
     def __call__(self, start: int, count: int) -> np.ndarray:
         if self.timing:
@@ -221,7 +219,7 @@ def track(
             timing.period, steering = timing.period * (1 + change / grid.length), 4 * late / memory
     noise = min(loops.noise, loops.variance)
     error = max(loops.variance - noise, noise / 50)
-    return Tracked(bins, gains, noise, error, times, phases, is_lost)
+    return Tracked(bins, gains, noise, error, times, phases, is_lost, first)
 
 
 def _take_over(timing: Timing, loops: _Loops) -> None:
@@ -235,3 +233,38 @@ def _take_over(timing: Timing, loops: _Loops) -> None:
         timing.phase += loops.phase.item()
         timing.frequency += loops.turn.item() / step
         loops.phase, loops.turn = 0 * loops.phase, 0 * loops.turn
+
+
+def _packet(row: np.ndarray, sent: np.ndarray, grid: OFDM, period: float) -> np.ndarray:
+    """A packet's bins, or zeros. x only finds its start and its carrier's offset."""
+    bare, size = OFDM(grid.fft_size, grid.cyclic_prefix, grid.carriers), len(sent)
+    if row.shape == sent.shape:
+        return row * np.exp(-1j * drift(grid, row * sent.conj(), 0)[1] * np.arange(size))[:, None]
+    if not (timing := acquire(Series.of(row), bare, sent, period)):
+        return 0 * sent
+    timing.time -= (early := min(grid.prefixes) // 4) * period  # before any early echo
+    timing.tune(timing.bins(0, size) * sent.conj())
+    is_whole = timing.span(size) == (0, size)
+    return timing.bins(0, size) * np.exp(1j * early * slopes(grid)) * is_whole
+
+
+def track_packets(
+    y: np.ndarray, grid: OFDM, known: np.ndarray, sent: np.ndarray, period: float, trained: int
+) -> tuple[Tracked, GainPrior]:
+    """For packets, one a row: their gains by their pilots, and a prior from the first `trained`."""
+    shape = len(y), -1, len(grid.carriers)
+    known, sent = known.reshape(shape), sent.reshape(shape)
+    bins = np.stack([_packet(*pair, grid, period) for pair in zip(y, sent, strict=True)])
+    powers = np.mean(np.abs(bins) ** 2, (1, 2))
+    bins /= np.sqrt(powers + 1e-300)[:, None, None]
+    seen = heard_gains(bins, sent)[:trained][powers[:trained] > 0]
+    if len(seen) < 3 or not (prior := prior_of_slots(torch.from_numpy(seen).to(torch.cfloat))):
+        raise InputError(
+            f"x was found in {len(seen)} of the {trained} packets for training. Check fft_size, "
+            "cyclic_prefix, the order of carriers, and that x and y have their packets in one order"
+        )
+    gains = (bins * known.conj()).sum(1) / ((np.abs(known) ** 2).sum(1) + 1e-9)
+    noise = float(np.median(np.abs(np.diff(seen, axis=1)) ** 2)) / 2 + 1e-6
+    rows, size = np.concatenate(bins), bins.shape[1]
+    guess, still, is_lost = gains.repeat(size, 0), np.zeros(len(rows)), (powers == 0).repeat(size)
+    return Tracked(rows, guess, noise, noise, still, still, is_lost, 0, size), prior
