@@ -98,7 +98,6 @@ class Aligned:
         are_pairs: Whether x and y were paired as they stand.
     """
 
-    sent: Labelling
     pattern: Pattern
     y: np.ndarray
     is_heard: np.ndarray
@@ -109,6 +108,10 @@ class Aligned:
     are_pairs: bool = False
     has_neighbours_in_time = True  # and so may need a linear equaliser
     is_demapped: bool = False  # whether y is each bit's output and gain, as for BPSK in unit noise
+
+    @property
+    def sent(self) -> Labelling:
+        return self.pattern.sent
 
     @property
     def numbers(self) -> np.ndarray:
@@ -158,10 +161,10 @@ class Aligned:
     def regularity(self) -> Regularity:
         """What is not random about x, apart from what is known to repeat."""
         pattern = self.pattern
-        numbers = np.arange(len(pattern.labels)) if pattern.is_looped else self.numbers
+        numbers = np.arange(len(pattern.labels)) if pattern.loop else self.numbers
         is_news = ~pattern.is_pilot(numbers)
         result = Regularity.of(pattern.labels[numbers[is_news]], self.sent.width)
-        if not (result.span and pattern.is_looped):
+        if not (result.span and pattern.loop):
             return result
         # Each part holds only some of the loop, so only of shorter windows does it hold them all.
         held = int(np.log2(len(numbers) / 8)) // self.layout.bits_per_symbol
@@ -174,7 +177,7 @@ class Aligned:
         """
         rows, lag = self.rows("training"), self.regularity.lag or 2 * reach + 1
         distinct, is_correlated = len(rows), lag <= reach
-        if self.pattern.is_looped or self.regularity.span:
+        if self.pattern.loop or self.regularity.span:
             windows = window_numbers(self.labels, 1 + 48 // self.layout.bits_per_symbol)
             distinct = len(np.unique(windows[rows]))
         if lag > 2 and (is_correlated or (self.regularity.span and distinct < _VARIED)):
@@ -211,7 +214,7 @@ class Aligned:
                 phase_noise = front.phase_variance**0.5
         pattern, heard = self.pattern, np.flatnonzero(self.is_heard)
         # What lies before the first symbol that was heard, or after the last, is no loss in a loop.
-        count = int(heard[-1] - heard[0] + 1) if pattern.is_looped and len(heard) else len(self.y)
+        count = int(heard[-1] - heard[0] + 1) if pattern.loop and len(heard) else len(self.y)
         is_idle = pattern.is_fill[self.numbers % len(pattern.labels)] & ~self.is_heard
         return {
             "symbols": count,
@@ -223,12 +226,13 @@ class Aligned:
             "points": [[p.real, p.imag] for p in self.sent.alphabet[:1].ravel().tolist()] or None,
             "merged_within": self.sent.merged,
             "tracked": is_tracked,
-            "loops": count / len(pattern.labels) if pattern.is_looped else None,
+            "loops": count / len(pattern.labels) if pattern.loop else None,
             "bursts": len(pattern.labels) // pattern.burst if pattern.burst else None,
             "preamble": len(pattern.preamble),
             "anchor": pattern.anchor,
             "shift": front.shift if front else 0.0,
             "turn": self.sent.turn,
+            "pilots": float(np.mean(self.sent.pilots)),
             "fill": float(pattern.is_fill.mean()),
             "pattern": self.regularity.name,
             "left_out": max(0.0, 1 - (len(heard) + int(is_idle.sum())) / count),
@@ -254,6 +258,7 @@ class Aligned:
             "anchor": "each is found by {} symbols in its middle, which do not count",
             "turn": "its constellation turns by {:.3g} rad a symbol",
             "shift": "mixed down from {:.4g} cycles a sample",
+            "pilots": "{:.1%} of x are pilots with points of their own, and do not count",
             "fill": "{:.1%} of x is idle fill, and does not count",
             "left_out": "{:.2%} of the symbols are left out, where the signal is lost",
         }
@@ -271,5 +276,7 @@ def noted(reading: Config, notes: dict[str, str], least: dict[str, float]) -> It
 
 def nominal_period(period: float) -> float | None:
     """The simple fraction within 500 ppm, if there is one."""
-    near = (round(period * parts) / parts for parts in (1, 2, 3, 4, 5, 8, 10))
+    near = (
+        round(period * parts) / parts for parts in (1, 2, 3, 4, 5, 8, 10) if parts * period < 200
+    )
     return next((simple for simple in near if abs(simple / period - 1) < 5e-4), None)

@@ -48,9 +48,7 @@ def aligner_for(
     may_be_packed = packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63
     if may_be_packed and len(np.unique(sent[: 2**16])) > 16:
         best = max(map(aligner, _BIT_ORDERS), key=Aligner.match)
-        if (best.location or best).sent.width < 8 or len(
-            np.unique(sent)
-        ) < 256:  # or each byte is one symbol
+        if best.labelling.width < 8 or len(np.unique(sent)) < 256:  # or each byte is one symbol
             return best
     return aligner(None)
 

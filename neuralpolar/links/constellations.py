@@ -29,6 +29,7 @@ class Labelling:
         merged: How far the values that count as one point lie from it at the most, if any do.
         turn: The angle by which the constellation turns with each symbol, as in pi/4-QPSK.
         packing: The order of the bits in x's bytes, if they were packed.
+        pilots: Repeated along x: the places with points of their own. They get the nearest label.
     """
 
     labels: np.ndarray
@@ -37,6 +38,7 @@ class Labelling:
     merged: float = 0.0
     turn: float = 0.0
     packing: str | None = None
+    pilots: tuple[bool, ...] = (False,)
 
     @classmethod
     def of_bits(cls, bits: np.ndarray) -> "Labelling":
@@ -136,17 +138,26 @@ def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
 
 
 def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
-    """As `label`, for a single carrier, whose constellation may turn from symbol to symbol."""
-    cells = sent[:_MOST_CELLS, None]
-    if sent.ndim > 1 or not period_of_constellations(cells, np.isfinite(cells), 16):
+    """As `label`, for a single carrier, whose constellation may turn or give way to pilots."""
+    cells, times = sent[:_MOST_CELLS, None], np.arange(len(sent))
+    period = sent.ndim == 1 and period_of_constellations(cells, np.isfinite(cells), 128)
+    if not period:
         return label(sent, bits_per_symbol)
-    times, sizes = np.arange(len(sent)), [len(np.unique(cells[i::48].round(6))) for i in range(48)]
+    sizes = np.array([len(np.unique(cells[i::period].round(6))) for i in range(period)])
     for turn in np.pi / np.array([8, 4, 2]) if np.iscomplexobj(sent) else ():
         with suppress(InputError):
             still = label(sent * np.exp(-1j * turn * times), bits_per_symbol)
-            if 2**still.width < 2 * max(sizes) and still.merged < 0.02 * np.abs(sent).max():
+            is_fewer = 2**still.width < min(2 * max(sizes), len(np.unique(cells.round(6))))
+            if is_fewer and still.merged < 0.02 * np.abs(sent).max():
                 return replace(still, turn=float(turn))
-    if 1 < min(sizes) <= max(sizes) / 2 and len(sent) > 48 * 8 * max(sizes):
+    is_small = sizes <= max(sizes) / 2
+    if 0 < is_small.mean() < 0.3 and np.median(sizes) > 0.7 * max(sizes):
+        is_pilot, labels = is_small[times % period], np.zeros((len(sent), 1), np.int16)
+        labels[~is_pilot] = (data := label(sent[~is_pilot], bits_per_symbol)).labels
+        points = data.alphabet[0] if data.alphabet.size else np.arange(2)
+        labels[is_pilot, 0] = np.abs(sent[is_pilot, None] - points).argmin(1)
+        return replace(data, labels=labels, pilots=tuple(is_small))
+    if min(sizes) > 1 and np.isin(sizes, [min(sizes), max(sizes)]).all() and is_small.any():
         raise InputError(
             f"x alternates between constellations of {min(sizes)} and {max(sizes)} points. That is "
             "read only for OFDM; on a single carrier, record each constellation on its own"
@@ -176,7 +187,8 @@ def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int
     usual = chance(0 * values)[0]
     chances, pairs = np.array([chance(rows % p * sent.shape[1] + columns) for p in periods]).T
     excess = chances - 8 * np.sqrt(usual / pairs)
-    return 1 + int(np.argmax(chances > 0.96 * excess.max())) if excess.max() > 1.1 * usual else 0
+    is_best = chances - usual > 0.9 * (excess.max() - usual)
+    return 1 + int(is_best.argmax()) if excess.max() > 1.05 * usual else 0
 
 
 def _labelled(values: np.ndarray, width: int | None) -> Labelling:

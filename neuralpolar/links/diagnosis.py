@@ -12,14 +12,7 @@ from neuralpolar.channels.sources import PARTS
 from neuralpolar.links.aligned import Aligned
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.synchronisation import acquisition
-from neuralpolar.links.synchronisation.acquisition import (
-    STRETCH,
-    Fits,
-    Hit,
-    Template,
-    search,
-    tamed,
-)
+from neuralpolar.links.synchronisation.acquisition import STRETCH, Fits, Hit, Template, tamed
 from neuralpolar.links.synchronisation.aligner import Aligner
 from neuralpolar.links.synchronisation.front_end import Lock
 from neuralpolar.links.synchronisation.series import Series
@@ -35,10 +28,10 @@ class Diagnosis:
     """Measures where along y the symbols of x are found, and in which form."""
 
     def __init__(self, aligner: Aligner) -> None:
-        self.sent, self.series = (aligner.location or aligner).sent, aligner.series
+        self.sent, self.series, self.hints = aligner.labelling, aligner.series, aligner.hints
         self.hit = aligner.location.hit if aligner.location else None
         self.known = self.sent.sources(self.sent.labels[:_MOST_SYMBOLS])
-        self.guess = aligner.hints.samples_per_symbol or len(self.series) / len(self.sent.labels)
+        self.guess = self.hints.samples_per_symbol or len(self.series) / len(self.sent.labels)
 
     def check(self, aligned: Aligned) -> None:
         """Refuse an alignment that has lost a part, or that is poor for a cause that is found."""
@@ -68,7 +61,7 @@ class Diagnosis:
         excess = uniform_filter1d(powers, 16) > 5 * np.median(powers)
         span, sent = int(excess.sum()) - 16, tamed(self.known[: 4 * _LAGS, 0])
         is_white = np.abs(correlate(sent, sent)[len(sent) :][:_LAGS]).max(initial=0) < len(sent) / 8
-        if span > _LONGEST_RESPONSE and is_white:
+        if span > _LONGEST_RESPONSE and is_white and not self.hints.bursts:
             return (
                 f"the link's response is {span} symbols long, as from dispersion or far echoes, "
                 f"and the equaliser takes {_LONGEST_RESPONSE}; undo the dispersion in y first"
@@ -106,13 +99,14 @@ class Diagnosis:
     @cached_property
     def response(self) -> tuple[np.ndarray, np.ndarray]:
         """The lags in symbols around the strongest, and the power of y's correlation with x."""
-        hit = self.hit or Hit(0, Lock(self.series, 0, 0, max(1, round(self.guess))), 0, 0, False)
+        lock = Lock(self.series, 0, 0, max(1, round(self.guess)))
+        hit = self.hit or Hit(0, 0, lock, np.eye(self.series.columns)[0])
         sent = self.known[: _MOST_SYMBOLS // 4, hit.source]
         sent, times = sent.conj() if hit.is_mirrored else sent, np.arange(-_LAGS, len(sent) + _LAGS)
 
         def powers(period: float) -> np.ndarray:
             heard = self.series.at(hit.lock.time + period * (times - hit.lock.k), period)
-            heard = tamed(heard[:, hit.column] * np.exp(-1j * hit.lock.frequency * times))
+            heard = tamed(heard @ hit.beam * np.exp(-1j * hit.lock.frequency * times))
             return np.abs(correlate(heard, sent - sent.mean(), "valid", "fft")) ** 2 + 1e-30
 
         # A long response misleads the search as to the clock.
@@ -128,10 +122,11 @@ class Diagnosis:
         groups = {self.sent.bits_per_symbol, 1, 2, 3}
         likeliest, hits = acquisition.likely_periods(self.series)[:1], []
         for form in map(Labelling.of_bits(bits[:, None]).grouped, groups):
+            known = form.sources(form.labels[: 8 * STRETCH])
             periods = *likeliest, (end - onset) / len(form.labels)
             for lag in {min(max(1, round(period)), len(rows) - 1) for period in periods}:
                 turns = Series.of(rows[lag:] * rows[:-lag].conj())
-                hits.append(search(turns, form.sources(form.labels[: 8 * STRETCH]), lag, False))
+                hits.append(acquisition.search(turns, known, lag, False))
         return acquisition.best_hit(hits)
 
     def draw(self, title: str, path: Path) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from neuralpolar.channels.sources import spans
+from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.synchronisation.front_end import FrontEnd
 
 # A shorter period leaves too few different symbols to split by position.
@@ -21,29 +22,32 @@ class Pattern:
     """Symbols are numbered along the recording. Number k is row ``k % len(labels)`` of x.
 
     Attributes:
-        labels: ``[rows of x, streams]``.
         first: With `stop`, the numbers that the recording holds.
-        is_looped: Whether x repeats. It is then split by position in x, and otherwise by time.
+        loop: If x repeats: after how many rows. It is then split by position, and not by time.
         burst: The symbols in each burst, if there are bursts.
         row: The samples in each burst.
         anchor: If bursts have no common start: the symbols in the middle of each by which it is
             found. They count as pilots.
     """
 
-    labels: np.ndarray
+    sent: Labelling
     split: Sequence[float]
     first: int
     stop: int
-    is_looped: bool = False
+    loop: int = 0
     burst: int = 0
     row: int = 0
     anchor: int = 0
 
     @property
+    def labels(self) -> np.ndarray:
+        """``[rows, streams]``: those of x, without its repetitions."""
+        return self.sent.labels[: self.loop or None]
+
+    @property
     def spans(self) -> dict[str, tuple[int, int]]:
         """The rows of x in each part."""
-        start = 0 if self.is_looped else self.first
-        count = len(self.labels) if self.is_looped else self.stop - self.first
+        start, count = (0, self.loop) if self.loop else (self.first, self.stop - self.first)
         return {name: (start + a, start + b) for name, (a, b) in spans(self.split, count).items()}
 
     @cached_property
@@ -60,6 +64,7 @@ class Pattern:
         places = numbers % (self.burst or 1)
         past = places - self.burst // 2
         is_known = (places < len(self.preamble)) | ((past >= 0) & (past < self.anchor))
+        is_known |= np.array(self.sent.pilots)[numbers % len(self.sent.pilots)]
         return is_known | self.is_fill[numbers % len(self.labels)]
 
     @cached_property
@@ -76,20 +81,20 @@ class Pattern:
 
     def is_in(self, part: str, numbers: np.ndarray) -> np.ndarray:
         low, high = self.spans[part]
-        rows = numbers % len(self.labels) if self.is_looped else numbers
+        rows = numbers % self.loop if self.loop else numbers
         return (low <= rows) & (rows < high)
 
     def labels_at(self, numbers: np.ndarray) -> np.ndarray:
         return self.labels[numbers % len(self.labels)]
 
-    def sent(self, front: FrontEnd, start: int, count: int) -> np.ndarray:
+    def points(self, front: FrontEnd, start: int, count: int) -> np.ndarray:
         """``[count, streams]``: the front end's points for the symbols that were sent."""
         return front.points_of(self.labels_at(start + np.arange(count)))
 
     def known(self, front: FrontEnd, start: int, count: int) -> np.ndarray:
-        """As `sent`, but NaN outside the training part."""
+        """As `points`, but NaN outside the training part."""
         is_known = self.is_in("training", start + np.arange(count))
-        return np.where(is_known[:, None], self.sent(front, start, count), np.nan)
+        return np.where(is_known[:, None], self.points(front, start, count), np.nan)
 
 
 def period_of(labels: np.ndarray, seen: int) -> int:

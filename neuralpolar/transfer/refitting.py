@@ -86,11 +86,11 @@ def _refitted(model: Model, hit: Hit, labels: np.ndarray, has_feedback: bool) ->
     """Fit a front end and a receiver to a series that starts with those labels."""
     old = cast(FrontEnd, model.front_end)
     sent = Labelling(labels, Schedule(old).width, old.points)
-    pattern = Pattern(labels, _ALL_TRAINING, 0, len(labels))
-    if result := synchronise(Location(sent, hit, pattern), Hints(_ALL_TRAINING)):
+    pattern = Pattern(sent, _ALL_TRAINING, 0, len(labels))
+    if result := synchronise(Location(hit, pattern), Hints(_ALL_TRAINING)):
         front, trace = replace(result[0], shares=old.shares), result[1]
         y = front.rows(trace.lock, trace.tracks, is_paired=False)
-        aligned = Aligned(sent, pattern, y, trace.is_followed, [0])
+        aligned = Aligned(pattern, y, trace.is_followed, [0])
         if fit := fit_aligned(aligned, with_doubles(device := device_of(model)), has_feedback):
             fit.receiver.shares = model.fitted_receiver.shares if model.fitted_receiver else None
             fresh = Received(fit.receiver, model)

@@ -47,6 +47,12 @@ def test_biased_and_periodic_bits_draw_a_warning_and_fair_bits_none():
             Capture(bits(20_000, seed=seed), y, delay=0)
 
 
+@pytest.mark.filterwarnings("ignore:x is")
+def test_a_dead_recorder_behind_patterned_bits_is_refused():
+    with pytest.raises(npl.InputError, match="no model was written"):
+        npl.train(Capture(bits(2047).repeat(4), np.zeros(8188), delay=0), "neural_trellis", steps=1)
+
+
 @pytest.mark.parametrize(
     ("x", "y", "cause"),
     [

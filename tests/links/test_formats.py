@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy.signal import resample_poly, windows
+from scipy.signal import lfilter, resample_poly, windows
 from scipy.special import logsumexp
 
 import neuralpolar as npl
 
+LONG = pytest.mark.long
 WLAN = [k for k in range(-26, 27) if k]
 ECHOES = np.array([0, 0.9, 0.3j, -0.2])
 
@@ -144,6 +145,45 @@ def test_a_constellation_that_turns(random, tmp_path):
     assert sent_through(link, run, capture, tmp_path, ".npy")
 
 
+@pytest.mark.parametrize(("period", "size"), [(20, 1), pytest.param(32, 1.8**0.5, marks=LONG)])
+def test_pilots_on_a_single_carrier_do_not_count(random, period, size):
+    x = qam(random, 16_000, 4)
+    x[3::period] = size * qam(random, len(x) // period, 2)
+    capture = npl.Capture(x, noisy(random, np.pad(resample_poly(x, 2, 1), 400), 0.08))
+    reading = capture.reading
+    assert (reading["bits_per_symbol"], reading["pilots"], reading["turn"]) == (4, 1 / period, 0)
+    assert trained(capture).information_rate > told(random, x[::period], 0.043, 4) - 0.02
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        (levels(2)[:, None] + 1j * levels(2)).ravel(),
+        pytest.param(np.exp(0.25j * np.pi * np.array([0, 1, 3, 2, 7, 6, 4, 5])), marks=LONG),
+        pytest.param((levels(4)[:, None] + 1j * levels(4)).ravel(), marks=LONG),
+    ],
+)
+def test_the_bytes_that_went_into_a_mapper(random, points):
+    """Single bits match y too, at a half or a third of the true period."""
+    x, width = random.integers(256, size=1500, dtype=np.uint8), len(points).bit_length() - 1
+    sent = points[np.unpackbits(x).reshape(-1, width) @ 2 ** np.arange(width)[::-1]]
+    capture = npl.Capture(x, noisy(random, np.pad(resample_poly(sent, 4, 1), 500), 0.03))
+    assert capture.reading["bits_per_symbol"] == width and trained(capture).information_rate > 0.98
+
+
+@pytest.mark.parametrize("jitter", [0, pytest.param(300, marks=LONG)])
+def test_short_rows_of_a_chemical_sensor(random, jitter):
+    """Each 1 is a puff with a slow tail, each row has its own baseline, and it saturates."""
+    x, times = random.integers(2, size=(40, 100)), np.arange(1760) / 88
+    puffs = np.pad(np.kron(x, np.arange(88) == 0), ((0, 0), (1500, 1500)))
+    puffs = [np.roll(row, random.integers(-jitter, jitter + 1)) for row in puffs]
+    y = lfilter((1 - np.exp(-2 * times)) * np.exp(-times / 2), 1, puffs)
+    y = np.sqrt(y + 0.3) + random.normal(1, 0.3, (40, 1)) + random.normal(0, 0.02, y.shape)
+    capture = npl.Capture(x, y)
+    assert capture.reading["samples_per_symbol"] == pytest.approx(88, abs=0.4)
+    assert trained(capture).information_rate > 0.9
+
+
 def test_a_list_of_prefixes(random, tmp_path):
     grid, x = npl.OFDM(128, [12] + [9] * 6, range(-36, 36)), qam(random, (210, 72), 4)
     symbols = np.fft.ifft(np.roll(np.pad(x, ((0, 0), (0, 56))), -36, 1), norm="ortho")
@@ -206,6 +246,24 @@ def test_among_strong_senders_the_baseline_is_least_squares(random):
     z /= np.mean(z * x[:, 0].conj())
     plain = gray_rate(x[6400:, 0], z[6400:], np.var(z - x[:, 0]), 4)
     assert 0.8 < plain < trained(npl.Capture(x[:, 0], y)).baseline_rate + 0.01
+
+
+@LONG
+def test_a_weak_sender_is_found_among_strong_ones_with_a_delay_and_a_carrier(random):
+    x, mixing = qam(random, (20_000, 4), 4), noisy(random, np.zeros((4, 8)), 1)
+    y = noisy(random, x * [1, 6, 6, 6] @ mixing, 0.2) * np.exp(0.002j * np.arange(20_000))[:, None]
+    capture = npl.Capture(x[:, 0], np.pad(y, ((37, 0), (0, 0))))
+    zero_forcing = 0.2 * np.linalg.inv(mixing @ mixing.conj().T)[0, 0].real
+    assert trained(capture).information_rate > told(random, x[:, 0], zero_forcing, 4) - 0.02
+
+
+def test_a_model_is_not_tested_on_the_antennas_samples_that_it_has_seen(random):
+    x = qam(random, 3000, 2)
+    y = noisy(random, x[:, None] * np.ones(6), 0.5)
+    capture = npl.Capture(x, y, track=False)
+    assert capture.reading["samples_per_symbol"] == 1
+    with pytest.raises(npl.InputError, match="trained on samples"):
+        npl.Capture(x[:1500], y[:1500], track=False).check_unseen_by("it", capture.provenance())
 
 
 def test_polarisations_that_turn(random, tmp_path):

@@ -99,7 +99,8 @@ def aligned_ofdm(
     timing = _found(Series.of(received), grid, head, period) if is_series else None
     first, stop = timing.span(len(sent)) if timing else (0, len(sent))
     before = np.r_[0, counts.sum(1).cumsum()]
-    pattern = Pattern(labels, split, int(before[first]), int(before[max(first, stop)]))
+    labelling = Labelling(labels, loading.width, loading.label_points[None])
+    pattern = Pattern(labelling, split, int(before[first]), int(before[max(first, stop)]))
     trained = int(np.searchsorted(before, pattern.spans["training"][1], "right")) - 1 - first
     if trained < _FEWEST_SYMBOLS:
         raise InputError(
@@ -125,7 +126,6 @@ def aligned_ofdm(
     cells = np.arange(known.size).repeat(counts[first:stop].ravel())
     step = received[0].size / (packet or 1) if not timing else grid.length * timing.period
     aligned = AlignedOFDM(
-        Labelling(labels, loading.width, loading.label_points[None]),
         pattern,
         loading.outputs(rows, is_data[first:stop], pairs, alphabet.unit),
         ~tracked.is_lost[cells // sent.shape[1]],

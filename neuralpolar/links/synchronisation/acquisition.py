@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import fft, ifft, next_fast_len, rfft
 from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.signal import fftconvolve
 
 from neuralpolar.display import progress
 from neuralpolar.links.synchronisation.front_end import BLOCK, Lock
@@ -14,20 +15,26 @@ from neuralpolar.links.synchronisation.series import Series, occupied_band
 
 STRETCH = 1024
 MOST_SAMPLES = 130
-# A score is chi-squared if nothing matches. This much comes by chance once in 1e12 tries.
+# This score comes by chance once in 1e12 tries.
 _SURE = 50.0
-_MOST_COLUMNS = 4
+# The best of a few hundred scores is about this, if nothing matches.
+_BY_CHANCE = 12.0
+_MOST_COLUMNS, _MOST_BEAMS = 4, 12
 
 
 @dataclass(frozen=True)
 class Hit:
-    """A match between a column of the samples and one of a template."""
+    """A match between a `beam`, which weighs the samples' columns, and one of a template's.
+
+    `score` is chi-squared if nothing matches, and `share` is the part of y that x explains.
+    """
 
     score: float
+    share: float
     lock: Lock
-    column: int
-    source: int
-    is_mirrored: bool
+    beam: np.ndarray
+    source: int = 0
+    is_mirrored: bool = False
 
 
 # Some places along y, each with the match that starts there if there is one.
@@ -69,7 +76,11 @@ class Template:
             return None
         within = np.arange(1 + (period != 1)) / 2
         times = int(start) + period * (np.arange(count) + within[:, None])
-        stretches = series.at(times, period / 1.5)[..., :_MOST_COLUMNS]
+        samples, beams = series.at(times, period / 1.5), np.eye(series.columns)[:, :_MOST_COLUMNS]
+        if series.columns > 2:  # among antennas, the strongest directions may be other senders'
+            directions = np.linalg.svd(samples[0], full_matrices=False)[2][:_MOST_BEAMS].conj().T
+            beams = np.hstack([beams, directions if series.is_complex else directions.real])
+        stretches = samples @ beams.astype("F")
         best = _SURE, -1, 0, 0, 0
         for kind in range(1 + series.is_complex):
             spectra, weights = self._blocks_for(kind, count)
@@ -94,7 +105,8 @@ class Template:
         totals = np.cumsum(np.r_[0, heard * np.exp(-1j * frequency * inside)])
         at = int(inside[np.abs(totals[size:] - totals[:-size]).argmax()])
         lock = Lock(series, int(lag + at), float(times[phase, at]), period, 0, frequency)
-        return Hit(score, lock, column, source % self.sources, source >= self.sources)
+        is_mirrored = source >= self.sources
+        return Hit(score, score / count, lock, beams[:, column], source % self.sources, is_mirrored)
 
 
 def search(
@@ -125,6 +137,27 @@ def search(
             if hit := best_hit(hits):
                 return hit if period else _polished(template, hit, start, count)
     return None
+
+
+def search_rows(series: Series, sent: np.ndarray, row: int, period: float | None) -> Hit | None:
+    """Find real bursts ``[rows, symbols]`` that are too short to show alone, by all at once.
+
+    They are matched with y's changes from symbol to symbol, which lack the tail of a slow pulse
+    and a baseline that drifts. A burst may fill as little as a quarter of its `row` of samples.
+    """
+    sums, (count, size), hits = series.raw(0, row * len(sent))[:, 0].cumsum(), sent.shape, []
+    starts, kernel = row * np.arange(count)[:, None], tamed(sent.real)[None, :, ::-1]
+    times, periods = np.arange(len(sums)), row / size * np.exp(-np.arange(0, 1.4, 0.3 / size))
+    for step in [period] if period else _usable(periods):
+        edges = starts + step * np.arange(-1.5, row / step + 1)
+        changes = tamed(np.diff(np.interp([edges, edges + step / 2], times, sums), 2))
+        energies = fftconvolve(changes**2, np.ones((1, 1, size)), "valid", 2).clip(min=size / 4)
+        shares = fftconvolve(changes, kernel, "valid", 2) ** 2 / (size * energies)
+        half, best, lag = map(int, np.unravel_index(shares.argmax(), shares.shape))
+        lock = Lock(series, best * size, best * row + (lag + half / 2) * step, step)
+        score = (size * shares.max((0, 2)) - _BY_CHANCE).sum()
+        hits.append(Hit(score, shares.max(), lock, np.ones(1)))
+    return best_hit(hit for hit in hits if hit.score > _SURE)
 
 
 def likely_periods(series: Series, *guesses: float) -> list[float]:
@@ -159,7 +192,7 @@ def _lines(rows: np.ndarray) -> list[float]:
     return periods
 
 
-def _usable(periods: list[float]) -> list[float]:
+def _usable(periods: Iterable[float]) -> list[float]:
     within = (float(period) for period in periods if 1 <= period <= MOST_SAMPLES)
     usable = (1.0 if abs(period - 1) < 0.02 else period for period in within)
     return list({round(2e4 * np.log(period)): period for period in usable}.values())

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 import torch
@@ -27,6 +26,8 @@ _FEWEST_SYMBOLS, _FEWEST_TO_REFUSE = 500, 2000
 # Tracking must lower the equaliser's error by this share, or y is taken as it is.
 _WORTHWHILE = 0.02
 _LEAST_INFORMATION = 0.1
+# Bits in groups of the wrong size match y too, but never explain this share of it.
+_PLAIN_SHARE = 0.3
 NO_SIGNAL = (
     "x and y have no common signal that can be found. Check the choice of variables and columns. "
     "The search takes up to 128 samples a symbol"
@@ -52,14 +53,19 @@ class Aligner:
         """The form of y in which x was found."""
         return self.location.hit.lock.series if self.location else self.as_recorded
 
+    @property
+    def labelling(self) -> Labelling:
+        """The symbols in which x was found."""
+        return self.location.pattern.sent if self.location else self.sent
+
     def best(self, track: bool | None) -> Aligned:
         """Choose the alignment. Arrays of one length stay as they are, unless that is worse."""
         is_fixed = track is not None or self.hints.delay is not None or self.hints.bursts
         is_sampled = self.hints.samples_per_symbol not in (None, 1)
         if is_fixed or is_sampled or len(self.y) != len(self.sent.labels):
             return self._best(track)
-        pattern = Pattern(self.sent.labels, self.hints.split, 0, len(self.y))
-        pairs = Aligned(self.sent, pattern, self.y, np.ones(len(self.y), bool), [0], are_pairs=True)
+        pattern = Pattern(self.sent, self.hints.split, 0, len(self.y))
+        pairs = Aligned(pattern, self.y, np.ones(len(self.y), bool), [0], are_pairs=True)
         if not comes_with_gain(pairs):
             try:
                 aligned = self._best(track)
@@ -88,20 +94,20 @@ class Aligner:
         self.location = location = attempt.location
         if not attempt.result:
             return self.plain(is_blind=True)
-        (front, trace), sent = attempt.result, location.sent
+        (front, trace), sent = attempt.result, location.pattern.sent
         if sent.alphabet.size and not sent.is_shaped:
             orders = np.stack([*map(gray_order, front.points, front.alphabet)])
             points = np.take_along_axis(front.points, orders, 1)
-            location = self._relabelled(location, orders)
+            self.location = location = location.relabelled(orders)
             shares = None if front.shares is None else np.take_along_axis(front.shares, orders, 1)
-            front = replace(front, points=points, alphabet=location.sent.alphabet, shares=shares)
+            front = replace(front, points=points, alphabet=self.labelling.alphabet, shares=shares)
         untracked = None if track else self._untracked(location, front, trace)
         return untracked or _tracked(location, front, trace, self.hints.delay)
 
     def match(self) -> tuple[int, float]:
         """How well x is found in y. One bit of a large group would match in any order."""
         location = self._locate()
-        return (-location.sent.width, location.hit.score) if location else (-99, 0)
+        return (-self.labelling.width, location.hit.share) if location else (-99, 0)
 
     def behind(self, front: FrontEnd | None, default: Aligned) -> Aligned:
         """The recording behind a model's front end, or as it is. `default` is the `best` one."""
@@ -118,8 +124,7 @@ class Aligner:
             return default
         if not (location := self._locate()):
             return self.plain()
-        sent = location.sent
-        form = self.series.columns, sent.labels.shape[1], 2**sent.width
+        form = self.series.columns, (sent := self.labelling).labels.shape[1], 2**sent.width
         if form != (*front.taps.shape[2:], front.points.shape[1]):
             raise InputError(
                 "the model was trained on a link with other columns or another constellation"
@@ -127,16 +132,15 @@ class Aligner:
         if sent.alphabet.shape == front.alphabet.shape != (0,) and not sent.is_shaped:
             ranks = np.argsort(np.argsort(front.alphabet.real))
             orders = np.take_along_axis(np.argsort(sent.alphabet.real), ranks, 1)
-            location = self._relabelled(location, orders)
+            location = location.relabelled(orders)
         trace = fitting.follow_with(front, location)
         if not front.is_tracked and not default.reading["tracked"] and trace.is_followed.any():
             tracks = trace.tracks[trace.is_followed]
             lags = tracks.times - trace.numbers[trace.is_followed] * front.period
             changes = lags - default.delays[-1], tracks.gains * np.exp(1j * tracks.phases) - 1
             if max(np.median(np.abs(change)) for change in changes) < 0.05:
-                # Discrete outputs must stay as they are.
-                pattern = replace(default.pattern, labels=location.pattern.labels)
-                return replace(default, sent=location.sent, pattern=pattern)
+                sent = location.pattern.sent  # discrete outputs must stay as they are
+                return replace(default, pattern=replace(default.pattern, sent=sent))
         return _tracked(location, front, trace, None)
 
     def plain(self, is_blind: bool = False) -> Aligned:
@@ -159,25 +163,16 @@ class Aligner:
         if not delays:
             warnings.warn(f"y follows x at no delay: {NO_SIGNAL}", stacklevel=4)
         whole_number("delay", (delays := delays or [0])[-1], 1 - count * samples, len(y) - 1)
-        whole = Pattern(sent.labels, self.hints.split, 0, count)
-        return self._at_delays(sent, whole, samples, delays)
+        return self._at_delays(Pattern(sent, self.hints.split, 0, count), samples, delays)
 
-    def _at_delays(
-        self, sent: Labelling, whole: Pattern, samples: int, delays: list[int]
-    ) -> Aligned:
+    def _at_delays(self, whole: Pattern, samples: int, delays: list[int]) -> Aligned:
         """The symbols that y holds at the last of those delays, with their samples as they are."""
         first = max(whole.first, -((lag := delays[-1]) // samples))
         if (stop := min(whole.stop, (len(self.y) - lag) // samples)) <= first:
             raise InputError(f"delay={lag} leaves no whole symbol")
         rows = self._rows(lag + first * samples, stop - first, samples)
         pattern = replace(whole, first=first, stop=stop)
-        return Aligned(sent, pattern, rows, np.ones(len(rows), bool), delays, period=samples)
-
-    def _relabelled(self, location: Location, orders: np.ndarray) -> Location:
-        sent, pattern = location.sent.reordered(orders), location.pattern
-        pattern = replace(pattern, labels=sent.labels[: len(pattern.labels)])
-        self.location = replace(location, sent=sent, pattern=pattern)
-        return self.location
+        return Aligned(pattern, rows, np.ones(len(rows), bool), delays, period=samples)
 
     def _likely_group(self) -> int:
         bits = self.sent.bits_per_symbol
@@ -192,12 +187,16 @@ class Aligner:
         sent, likely = self.sent, self._likely_group()
         is_flat = sent.bits_per_symbol == 1 and not sent.alphabet.size
         forms = fitting.candidates(self.as_recorded, sent, self.hints)
-        groups = [likely, 1, 2, 4, 6, 3, 8] if is_flat and not self.hints.bits_per_symbol else []
+        groups = [likely, 1, 2, 3, 4, 6, 8] if is_flat and not self.hints.bits_per_symbol else []
         quick = [(group, False) for group in dict.fromkeys(groups)]
-        for (group, is_thorough), series in product([*quick, (likely, True)], forms):
-            if not self.location and sent.labels.size * sent.width >= group * _FEWEST_SYMBOLS:
+        for group, is_thorough in *quick, (likely, True):
+            share = self.location.hit.share if self.location else 0
+            is_short = sent.labels.size * sent.width < group * _FEWEST_SYMBOLS
+            if not is_short and share <= (0 if is_thorough else _PLAIN_SHARE):
                 grouped = sent.grouped(group)
-                self.location = fitting.located(grouped, series, self.hints, is_thorough)
+                matches = (fitting.located(grouped, y, self.hints, is_thorough) for y in forms)
+                if (match := next(filter(None, matches), None)) and match.hit.share > 1.2 * share:
+                    self.location = match
         return self.location
 
     def _delays(self, sent: Labelling, samples: int) -> list[int]:
@@ -219,10 +218,10 @@ class Aligner:
         if hit.series.shift or hit.series.steps or pattern.anchor or front.follows_mixing:
             return None
         hit_delay = round(hit.time - hit.k * samples - (samples - 1) / 2)
-        delays = self._delays(location.sent, samples)
+        delays = self._delays(pattern.sent, samples)
         is_near = delays and all(abs(delay - hit_delay) <= 8 * samples for delay in delays)
         delays = delays if self.hints.delay is not None or is_near else [hit_delay]
-        aligned = self._at_delays(location.sent, pattern, samples, delays)
+        aligned = self._at_delays(pattern, samples, delays)
         first, count = aligned.pattern.first, len(aligned.y)
         rows = slice(first - trace.first, first - trace.first + count)
         lock = Lock(hit.series, first, delays[-1] + first * samples, samples)
@@ -250,7 +249,7 @@ def _tracked(location: Location, front: FrontEnd, trace: Trace, asked: int | Non
         reach, delay = [front.reach + abs(round((asked - delay) / front.period))], asked
         front = fit_taps(front, pattern, trace, reach) or front
     y = front.rows(trace.lock, trace.tracks, trace.lock.series.is_paired)
-    return Aligned(location.sent, pattern, y, trace.is_followed, [delay], front, trace)
+    return Aligned(pattern, y, trace.is_followed, [delay], front, trace)
 
 
 def information(aligned: Aligned) -> float:

@@ -13,7 +13,8 @@ from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.equalisers.regression import Regression, windows_at
 from neuralpolar.links.constellations import Labelling, means_by
 from neuralpolar.links.pattern import Pattern, period_of
-from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template, search
+from neuralpolar.links.synchronisation import acquisition
+from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template
 from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock
 from neuralpolar.links.synchronisation.series import Series, gain_steps, occupied_band
 from neuralpolar.links.synchronisation.tracker import Trace, Tracker
@@ -23,7 +24,7 @@ _FITTED = 2**15
 # Where x was sent, only so small a share of the highest power counts as idle.
 _IDLE = 0.004
 _REACHES = (2, 6, 16, 40, 96)
-_MOST_TAPS, _LONGEST_ANCHOR = 800, 128
+_MOST_TAPS, _LONGEST_ANCHOR, _SHORT_BURST = 800, 128, 256
 # The variance of the carrier's phase step: until it is measured, and at the least.
 _FIRST_PHASE_VARIANCE, _LEAST_PHASE_VARIANCE = 1e-4, 1e-8
 
@@ -48,9 +49,11 @@ class Hints:
 class Location:
     """Where x lies in a form of y, which is the series of the hit's lock."""
 
-    sent: Labelling
     hit: Hit
     pattern: Pattern
+
+    def relabelled(self, orders: np.ndarray) -> "Location":
+        return Location(self.hit, replace(self.pattern, sent=self.pattern.sent.reordered(orders)))
 
 
 def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> Location | None:
@@ -60,18 +63,21 @@ def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> 
         labels = labels[: period_of(labels, spans(hints.split, len(labels))["training"][1])]
     training = spans(hints.split, len(labels))["training"][1]
     period, hit = hints.samples_per_symbol, None
+    burst, row = (len(labels) // rows, len(series) // rows) if rows else (0, 0)
+    if 32 <= burst < _SHORT_BURST and row >= 8 * burst and not series.is_complex:
+        known = sent.sources(labels[: burst * min(16, max(1, training // burst))])
+        hit = acquisition.search_rows(series, known[:, 0].reshape(-1, burst), row, period)
     for count in dict.fromkeys([min(training, _SEARCHED), *[len(labels)] * is_thorough]):
         # All of x is searched only if the recording starts deep within it.
         known = sent.sources(labels[:count])
-        hit = hit or search(series, known, period, is_thorough and count <= training)
+        hit = hit or acquisition.search(series, known, period, is_thorough and count <= training)
     if hit is None:
         return None
     lock, (onset, end) = hit.lock, series.span
     if hints.carrier is not None:
         lock.frequency = 2 * np.pi * hints.carrier
     if rows:
-        burst, row = len(labels) // rows, len(series) // rows
-        return Location(sent, hit, Pattern(labels, hints.split, 0, len(labels), False, burst, row))
+        return Location(hit, Pattern(sent, hints.split, 0, len(labels), 0, burst, row))
 
     def number_at(time: float) -> int:
         return lock.k + round((time - lock.time) / lock.period)
@@ -95,17 +101,17 @@ def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> 
     first, stop = number_at(onset) - slack, number_at(end) + slack
     if not is_looped:
         first, stop = max(first, 0), min(stop, len(labels))
-    return Location(sent, hit, Pattern(labels, hints.split, first, stop, bool(is_looped)))
+    return Location(hit, Pattern(sent, hints.split, first, stop, len(labels) if is_looped else 0))
 
 
 def synchronise(location: Location, hints: Hints) -> tuple[FrontEnd, Trace] | None:
     """Fit a front end and follow the recording with it. None if the match does not hold up."""
-    sent, pattern, lock = location.sent, location.pattern, replace(location.hit.lock)
+    pattern, lock = location.pattern, replace(location.hit.lock)
     (series := lock.series).centre()
     front = replace(_first_guess(location, lock), follows_mixing=hints.follows_mixing)
     for share, reaches in (8, _REACHES[:1]), (4, _REACHES[:3]), (1, _REACHES):
         trace = _aided(front, pattern, lock, _FITTED // share)
-        if not (better := fit_taps(front, pattern, trace, reaches, sent.is_shaped)):
+        if not (better := fit_taps(front, pattern, trace, reaches, pattern.sent.is_shaped)):
             return None
         _carry_over(front := better, pattern, lock, trace)
         if series.is_complex and share < 8:
@@ -240,12 +246,13 @@ def _unflattened(points: np.ndarray) -> np.ndarray:
 
 
 def _first_guess(location: Location, lock: Lock) -> FrontEnd:
-    """A front end of one tap, from the column that matched. It also settles the lock."""
-    sent, hit, series, step = location.sent, location.hit, lock.series, 1 + int(lock.period != 1)
-    points, stream = sent.first_points(hit.source)
+    """A front end of one tap, on the beam that matched. It also settles the lock."""
+    sent, hit, series = location.pattern.sent, location.hit, lock.series
+    (points, stream), step = sent.first_points(hit.source), 1 + int(lock.period != 1)
     taps = np.zeros((2, step, series.columns, len(points)), complex)
     noise = np.full(len(points), 1e6)
-    taps[int(hit.is_mirrored), 0, hit.column, stream], noise[stream] = 1, 1
+    beam = hit.beam.conj() if hit.is_mirrored else hit.beam
+    taps[int(hit.is_mirrored), 0, :, stream], noise[stream] = beam, 1
     phase_variance, offset = _FIRST_PHASE_VARIANCE * series.is_complex, series.offset
     form = sent.alphabet, points, taps, noise, phase_variance, offset, series.is_complex
     front = FrontEnd(lock.period, step, *form, turn=sent.turn)
@@ -302,7 +309,7 @@ def best_attempt(first: Location, hints: Hints) -> Attempt:
         lock = replace(lock, series=Series(plain.array, plain.shift, steps))
         levelled = Attempt(replace(first, hit=replace(first.hit, lock=lock)), hints)
         best = levelled if levelled.score > 0.99 * best.score else best
-    if pattern.burst >= 128 and not pattern.anchor and best.followed < 0.9:
+    if pattern.burst >= 64 and not pattern.anchor and best.followed < 0.9:
         pattern = replace(pattern, anchor=min(_LONGEST_ANCHOR, pattern.burst // 4))
         anchored = Attempt(replace(best.location, pattern=pattern), hints)
         best = anchored if anchored.score > 1.1 * best.score else best

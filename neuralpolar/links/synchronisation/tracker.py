@@ -100,7 +100,7 @@ class Tracker:
                 self._start_burst(lock.move(first), start + lag)
             else:
                 middle = replace(lock, k=first + size // 2, time=start)
-                known = self.pattern.sent(self.front, middle.k, anchor)[None]
+                known = self.pattern.points(self.front, middle.k, anchor)[None]
                 match = self.front.regained(middle, known, round(row / lock.period))
                 if not match or middle.k >= self.stop:
                     continue
@@ -116,7 +116,7 @@ class Tracker:
         front, tracks = self.front, self.tracks
         edges = np.flatnonzero(np.diff(tracks.is_faded & is_inside, prepend=0, append=0))
         for start, stop in edges.reshape(-1, 2):
-            sent = self.pattern.sent(front, self.first + start, stop - start)
+            sent = self.pattern.points(front, self.first + start, stop - start)
             errors, powers = (np.abs(z) ** 2 for z in (tracks.z[start:stop] - sent, sent))
             is_end = not (start and stop < len(tracks) and is_inside[[start - 1, stop]].all())
             is_clean = errors.mean() < min(powers.mean() / 2, 2.5 * front.noise.mean() + 0.05)
@@ -126,7 +126,7 @@ class Tracker:
     def _step(self, lock: Lock, count: int, way: int) -> bool:
         """Follow one block forwards or backwards. Return whether it agrees with what is known."""
         start = lock.k - count * (way < 0)
-        sent = self.pattern.sent(self.front, start, count)
+        sent = self.pattern.points(self.front, start, count)
         guide = self.pattern.known(self.front, start, count) if self.is_aided else sent * np.nan
         rows = slice(start - self.first, start - self.first + count)
         self.tracks[rows] = tracks = self.front.advance(lock, guide, way)
@@ -152,7 +152,7 @@ class Tracker:
         """Regain the lock, last `held` at that symbol, after a gap, lost samples or a slip."""
         first, size = max(self.first, held - 4 * BLOCK), BLOCK // 2
         count = min(_FARTHEST_JUMP, len(self.pattern.labels), self.stop - first) // size
-        sent = self.pattern.sent(self.front, first, count * size)
+        sent = self.pattern.points(self.front, first, count * size)
         match = count and self.front.regained(lock, sent.reshape(count, size, -1), size)
         return replace(match[1], k=first + size * match[0]) if match else None
 
@@ -162,6 +162,6 @@ def agreement(front: FrontEnd, pattern: Pattern, lock: Lock, count: int) -> np.n
     is_astray = np.zeros(count, bool)
     for first in range(0, count, BLOCK):
         z = front.equalised(lock, size := min(BLOCK, count - first), first)[:, 1].sum(0)
-        is_right = front.agrees(z, pattern.sent(front, lock.k + first, size))
+        is_right = front.agrees(z, pattern.points(front, lock.k + first, size))
         is_astray[first : first + size] = not is_right
     return ~maximum_filter1d(is_astray, 2 * _MARGIN)
