@@ -276,7 +276,5 @@ def noted(reading: Config, notes: dict[str, str], least: dict[str, float]) -> It
 
 def nominal_period(period: float) -> float | None:
     """The simple fraction within 500 ppm, if there is one."""
-    near = (
-        round(period * parts) / parts for parts in (1, 2, 3, 4, 5, 8, 10) if parts * period < 200
-    )
+    near = (round(period * n) / n for n in (1, 2, 3, 4, 5, 8, 10) if n * period < 200)
     return next((simple for simple in near if abs(simple / period - 1) < 5e-4), None)

@@ -150,8 +150,9 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
             is_fewer = 2**still.width < min(2 * max(sizes), len(np.unique(cells.round(6))))
             if is_fewer and still.merged < 0.02 * np.abs(sent).max():
                 return replace(still, turn=float(turn))
-    is_small = sizes <= max(sizes) / 2
-    if 0 < is_small.mean() < 0.3 and np.median(sizes) > 0.7 * max(sizes):
+    # In a short pattern that repeats, some places have few points by chance.
+    repeats = any((cells[lag:] == cells[:-lag]).all() for lag in period * np.arange(1, 32))
+    if 0 < (is_small := (sizes <= max(sizes) / 2) & (not repeats)).mean() < 0.3:
         is_pilot, labels = is_small[times % period], np.zeros((len(sent), 1), np.int16)
         labels[~is_pilot] = (data := label(sent[~is_pilot], bits_per_symbol)).labels
         points = data.alphabet[0] if data.alphabet.size else np.arange(2)

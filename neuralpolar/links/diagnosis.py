@@ -71,8 +71,7 @@ class Diagnosis:
     @cached_property
     def course(self) -> str:
         """Where along the recording x is found, and what that leaves as the cause."""
-        fits = [(start, hit) for start, hit in self.fits if hit]
-        if not fits:
+        if not (fits := [(start, hit) for start, hit in self.fits if hit]):
             return "x is found in no stretch of y"
         numbers = [hit.lock.k for _, hit in fits]
         if max(numbers) + 2 * STRETCH < 0.9 * len(self.known):
@@ -100,7 +99,7 @@ class Diagnosis:
     def response(self) -> tuple[np.ndarray, np.ndarray]:
         """The lags in symbols around the strongest, and the power of y's correlation with x."""
         lock = Lock(self.series, 0, 0, max(1, round(self.guess)))
-        hit = self.hit or Hit(0, 0, lock, np.eye(self.series.columns)[0])
+        hit = self.hit or Hit(0, lock, np.eye(self.series.columns)[0])
         sent = self.known[: _MOST_SYMBOLS // 4, hit.source]
         sent, times = sent.conj() if hit.is_mirrored else sent, np.arange(-_LAGS, len(sent) + _LAGS)
 

@@ -31,10 +31,6 @@ class Feedback(Receiver):
         size = self.streams * self.axes
         self.register_buffer("taps", torch.zeros(size, 2 * size, 2 * reach + 1))
 
-    @property
-    def options(self) -> dict[str, int]:
-        return {"reach": self.reach}
-
     def observe(self, y: Tensor) -> Tensor:
         return self.behind(self.inner(y))
 

@@ -15,7 +15,7 @@ from neuralpolar.evaluation.information_rate import cross_entropy
 from neuralpolar.evaluation.plots import save_figure
 from neuralpolar.links.aligned import Aligned, nominal_period
 from neuralpolar.links.ofdm.recording import AlignedOFDM
-from neuralpolar.links.synchronisation.acquisition import Fits
+from neuralpolar.links.synchronisation.acquisition import STRETCH, Fits
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.tensors import as_tensor, device_of
@@ -70,7 +70,7 @@ def plot_refusal(
     echoes.plot(response[0], 10 * np.log10(response[1] / response[1].max()), lw=0.6)
     echoes.set(title="Response", xlabel="symbols", ylabel="dB", ylim=(-45, 3))
     starts = np.array([start for start, _ in fits])
-    strength.plot(starts, [hit.share if hit else 0 for _, hit in fits], "o-")
+    strength.plot(starts, [hit.score / STRETCH if hit else 0 for _, hit in fits], "o-")
     strength.set(title="Share of y that x explains", xlabel="sample", ylim=(0, 1))
     place.plot(starts, [hit.lock.k if hit else np.nan for _, hit in fits], "o")
     place.set(title="Where in x that is", xlabel="sample", ylabel="symbol")

@@ -171,12 +171,9 @@ def _recurrence(features: np.ndarray, rows: int) -> tuple[int | None, int]:
     if lags < 2:
         return None, 0
     starts = np.linspace(0, total - rows - lags, 4).astype(int)
-    results: list[tuple[int, int]] = []
-    for number, start in enumerate(starts):
-        if number < 3 or results:
-            span, rank = _dependence(features[start : start + rows + lags], lags)
-            results += [(span, rank)] * bool(span)
-    return sorted(results)[1] if len(results) > 1 else (None, 0)
+    trials = (_dependence(features[start : start + rows + lags], lags) for start in starts)
+    results = sorted((span, rank) for span, rank in trials if span)
+    return results[1] if len(results) > 1 else (None, 0)
 
 
 def _dependence(features: np.ndarray, lags: int) -> tuple[int, int]:

@@ -12,9 +12,9 @@ import torch
 from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
-from neuralpolar.links.ofdm.smoothing import learn_prior, smoothed
+from neuralpolar.links.synchronisation import ofdm_tracking
 from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire
-from neuralpolar.links.synchronisation.ofdm_tracking import Tracked, track
+from neuralpolar.links.synchronisation.ofdm_tracking import Bins, Tracked, track
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
@@ -210,7 +210,7 @@ class OFDMFrameSearch:
         if isinstance(self.source, Timing):
             self.source = self.source.refined(trained, 0)
         guide = np.concatenate([trained, self._known(min(rows, self.held))[len(trained) :]])
-        return track(self.source, self.front.grid, guide, self.alphabet, 0, len(trained))
+        return track(Bins(self.source, self.front.grid, 0, trained), guide, self.alphabet, None)
 
     def _pairs(self, rows: int, device: torch.device) -> np.ndarray:
         """For the free cells. Decisions on ever more symbols stand in for known ones."""
@@ -220,8 +220,8 @@ class OFDMFrameSearch:
         sizes = most // 4, most, rows
         for count in dict.fromkeys(min(rows, max(size, PREAMBLE)) for size in sizes):
             tracked = self._track(trained, count)
-            prior = learn_prior(tracked.bins[: len(trained)], trained)
-            pairs = smoothed(prior, tracked, known[:count], self.alphabet, device)
+            prior = ofdm_tracking.learn_prior(tracked.bins[: len(trained)], trained)
+            pairs = ofdm_tracking.smoothed(prior, tracked, known[:count], self.alphabet, device)
             if count < rows:
                 points, shares = self.alphabet.points, self.alphabet.shares_at(np.arange(count))
                 errors = np.abs(pairs[..., :1] - pairs[..., 1:] * points.astype("F"))

@@ -39,7 +39,7 @@ def test_nearest_points_differ_in_one_bit(points):
     nearest = np.isclose(distances, distances[distances > 0].min(), atol=0)
     assert ((words[:, None] != words).sum(2)[nearest] == 1).all()
     numbers = words @ 2 ** np.arange(words.shape[1])[::-1]
-    np.testing.assert_allclose(labelled.points[numbers], points, atol=1e-5 * abs(points).max())
+    np.testing.assert_allclose(labelled.alphabet[0, numbers], points, atol=1e-5 * abs(points).max())
 
 
 def test_other_forms_of_sent_data():

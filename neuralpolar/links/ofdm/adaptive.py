@@ -22,8 +22,13 @@ from neuralpolar.codes.polar import PolarCode
 from neuralpolar.devices import moved, with_doubles
 from neuralpolar.equalisers.coherent import OneTap
 from neuralpolar.equalisers.receiver import labels_of
-from neuralpolar.links.ofdm.blind import alternatives, blind_estimate
-from neuralpolar.links.ofdm.gains import ROUNDS, Estimate, GainEstimator
+from neuralpolar.links.ofdm.gains import (
+    ROUNDS,
+    Estimate,
+    GainEstimator,
+    alternatives,
+    blind_estimate,
+)
 from neuralpolar.links.ofdm.prior import MOST_TERMS, GainPrior, prior_of_slots
 from neuralpolar.tensors import check_numbers, power
 
@@ -181,10 +186,8 @@ class Slots:
 
 def fit_adaptive(layout: Layout, source: Source, generator: torch.Generator) -> Adaptive:
     """Learn the receiver's prior from a simulator's slots. Its metric is Gaussian."""
-    assert layout.slot
-    slot = layout.slot
+    slot, gains = (mapper := Adaptive(layout, (1, 1))).slot, []
     count = max(64, min(_SLOTS, _MOST_CELLS // (slot.symbols * slot.carriers)))
-    mapper, gains = Adaptive(layout, (1, 1)), []
     for first in range(0, count, 512):
         drawn = source.draw(min(512, count - first), slot.data * mapper.width, generator)
         y = drawn.y / drawn.y.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)

@@ -136,7 +136,7 @@ def prior_of_slots(gains: Tensor) -> GainPrior | None:
     )
     powers = power(time.mH @ gains @ frequency.conj()).mean(0) - noise
     powers *= powers > noise * max(_WORTHWHILE, 6 / len(gains) ** 0.5)
-    return _pruned(time, frequency, powers, levels)
+    return _pruned(time, frequency, powers, levels) if powers.any() else None
 
 
 def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: bool) -> GainPrior:
@@ -178,13 +178,11 @@ def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: boo
     powers *= powers > noise * _WORTHWHILE
 
     steady = time.new_full((symbols, 1), symbols**-0.5)
-    size = torch.linalg.vector_norm(mean := mean / levels).clamp(min=1e-30)
+    size = torch.linalg.vector_norm(mean := mean / levels).clamp(min=1e-15)
     time, frequency = torch.cat([time, steady], 1), torch.cat([frequency, mean[:, None] / size], 1)
     powers = pad(powers, (0, 1, 0, 1))
     powers[-1, -1] = symbols * size**2
-    prior = _pruned(time, frequency, powers, levels)
-    assert prior
-    return prior
+    return _pruned(time, frequency, powers, levels)
 
 
 def stationary_shapes(gains: Tensor) -> tuple[Tensor, Tensor, float]:
@@ -236,10 +234,8 @@ def _noise_levels(gains: Tensor) -> Tensor:
     return torch.where((shares - 1).abs() > 0.2, shares, 1).sqrt()
 
 
-def _pruned(time: Tensor, frequency: Tensor, powers: Tensor, levels: Tensor) -> GainPrior | None:
+def _pruned(time: Tensor, frequency: Tensor, powers: Tensor, levels: Tensor) -> GainPrior:
     ranked = powers.flatten().sort(descending=True).values
-    if not ranked[0] > 0:
-        return None
     least = max(ranked[min(MOST_TERMS, len(ranked)) - 1], _WEAKEST * ranked.sum())
     powers = powers * (powers >= least)
     rows, columns = powers.any(1), powers.any(0)

@@ -15,7 +15,7 @@ from neuralpolar.links.synchronisation.series import Series, occupied_band
 
 STRETCH = 1024
 MOST_SAMPLES = 130
-# This score comes by chance once in 1e12 tries.
+# A score is chi-squared if nothing matches. This much comes by chance once in 1e12 tries.
 _SURE = 50.0
 # The best of a few hundred scores is about this, if nothing matches.
 _BY_CHANCE = 12.0
@@ -24,13 +24,9 @@ _MOST_COLUMNS, _MOST_BEAMS = 4, 12
 
 @dataclass(frozen=True)
 class Hit:
-    """A match between a `beam`, which weighs the samples' columns, and one of a template's.
-
-    `score` is chi-squared if nothing matches, and `share` is the part of y that x explains.
-    """
+    """A match between a `beam`, which weighs the samples' columns, and one of a template's."""
 
     score: float
-    share: float
     lock: Lock
     beam: np.ndarray
     source: int = 0
@@ -105,8 +101,8 @@ class Template:
         totals = np.cumsum(np.r_[0, heard * np.exp(-1j * frequency * inside)])
         at = int(inside[np.abs(totals[size:] - totals[:-size]).argmax()])
         lock = Lock(series, int(lag + at), float(times[phase, at]), period, 0, frequency)
-        is_mirrored = source >= self.sources
-        return Hit(score, score / count, lock, beams[:, column], source % self.sources, is_mirrored)
+        score *= min(1, STRETCH / count)  # so that hits of any length compare
+        return Hit(score, lock, beams[:, column], source % self.sources, source >= self.sources)
 
 
 def search(
@@ -155,8 +151,7 @@ def search_rows(series: Series, sent: np.ndarray, row: int, period: float | None
         shares = fftconvolve(changes, kernel, "valid", 2) ** 2 / (size * energies)
         half, best, lag = map(int, np.unravel_index(shares.argmax(), shares.shape))
         lock = Lock(series, best * size, best * row + (lag + half / 2) * step, step)
-        score = (size * shares.max((0, 2)) - _BY_CHANCE).sum()
-        hits.append(Hit(score, shares.max(), lock, np.ones(1)))
+        hits.append(Hit((size * shares.max((0, 2)) - _BY_CHANCE).sum(), lock, np.ones(1)))
     return best_hit(hit for hit in hits if hit.score > _SURE)
 
 

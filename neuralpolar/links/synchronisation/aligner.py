@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -26,8 +27,6 @@ _FEWEST_SYMBOLS, _FEWEST_TO_REFUSE = 500, 2000
 # Tracking must lower the equaliser's error by this share, or y is taken as it is.
 _WORTHWHILE = 0.02
 _LEAST_INFORMATION = 0.1
-# Bits in groups of the wrong size match y too, but never explain this share of it.
-_PLAIN_SHARE = 0.3
 NO_SIGNAL = (
     "x and y have no common signal that can be found. Check the choice of variables and columns. "
     "The search takes up to 128 samples a symbol"
@@ -104,10 +103,9 @@ class Aligner:
         untracked = None if track else self._untracked(location, front, trace)
         return untracked or _tracked(location, front, trace, self.hints.delay)
 
-    def match(self) -> tuple[int, float]:
-        """How well x is found in y. One bit of a large group would match in any order."""
-        location = self._locate()
-        return (-self.labelling.width, location.hit.share) if location else (-99, 0)
+    def match(self) -> float:
+        """How well x is found in y."""
+        return location.hit.score if (location := self._locate()) else 0
 
     def behind(self, front: FrontEnd | None, default: Aligned) -> Aligned:
         """The recording behind a model's front end, or as it is. `default` is the `best` one."""
@@ -189,14 +187,11 @@ class Aligner:
         forms = fitting.candidates(self.as_recorded, sent, self.hints)
         groups = [likely, 1, 2, 3, 4, 6, 8] if is_flat and not self.hints.bits_per_symbol else []
         quick = [(group, False) for group in dict.fromkeys(groups)]
-        for group, is_thorough in *quick, (likely, True):
-            share = self.location.hit.share if self.location else 0
-            is_short = sent.labels.size * sent.width < group * _FEWEST_SYMBOLS
-            if not is_short and share <= (0 if is_thorough else _PLAIN_SHARE):
-                grouped = sent.grouped(group)
-                matches = (fitting.located(grouped, y, self.hints, is_thorough) for y in forms)
-                if (match := next(filter(None, matches), None)) and match.hit.share > 1.2 * share:
-                    self.location = match
+        for (group, is_thorough), y in product([*quick, (likely, True)], forms):
+            if not self.location and sent.labels.size * sent.width >= group * _FEWEST_SYMBOLS:
+                self.location = fitting.located(sent.grouped(group), y, self.hints, is_thorough)
+        if groups and self.location:
+            self.location = fitting.regrouped(self.location, self.hints)
         return self.location
 
     def _delays(self, sent: Labelling, samples: int) -> list[int]:

@@ -206,10 +206,10 @@ def fit_taps(
         is_used[most - reach : most + reach + 1, :halves] = True
         return is_used.flatten()
 
-    def cost(trial: tuple[int, int]) -> float:
-        errors = fit.errors(is_used := used(*trial)).diagonal().real.clamp(min=1e-6)
-        price = 3 * int(is_used.sum()) / min(len(rows), distinct) + 0.01 * np.log1p(trial[0])
-        return float(errors.log().mean()) + price + 0.05 * trial[1]
+    def cost(reach: int, halves: int) -> float:
+        errors = fit.errors(is_used := used(reach, halves)).diagonal().real.clamp(min=1e-6)
+        price = 3 * int(is_used.sum()) / min(len(rows), distinct)
+        return float(errors.log().mean()) + price + 0.01 * np.log1p(reach) + 0.05 * halves
 
     for _ in range(2 if is_shaped else 3):
         points = points if is_shaped else _unflattened(points)
@@ -218,7 +218,7 @@ def fit_taps(
         kinds = 2 if front.has_carrier and np.abs(np.mean(points**2, 1)).max() < 0.9 else 1
         problem = torch.cat([values, values.conj()][:kinds], 1), middles, torch.from_numpy(sent)
         fit = fits[kinds] = Regression.of_windows(*problem, most, fits.get(kinds))
-        reach, halves = min(product(usable, range(1, kinds + 1)), key=cost)
+        reach, halves = min(product(usable, range(1, kinds + 1)), key=lambda size: cost(*size))
         solved = fit.taps(used(reach, halves)).to(torch.cfloat).view(-1, kinds, width, len(streams))
         solved = solved[most - reach : most + reach + 1]
         z = np.concatenate([w @ solved.flatten(0, 2) for w in windows_at(*problem[:2], reach)])
@@ -285,6 +285,18 @@ def located(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) ->
     exact = Series(series.array, series.shift + lock.frequency / (2 * np.pi * lock.period))
     timed = replace(hints, samples_per_symbol=lock.period)
     return (hints.carrier is None and locate(sent, exact, timed, False)) or location
+
+
+def regrouped(location: Location, hints: Hints) -> Location:
+    """Join bits to larger symbols if they match y unlike each other, as those of a mapper do."""
+    hit, lock, sent, ahead = location.hit, location.hit.lock, location.pattern.sent, np.arange(960)
+    heard = lock.series.at(lock.time + lock.period * ahead, lock.period / 1.5) @ hit.beam
+    known = sent.sources(location.pattern.labels_at(lock.k + ahead))[:, hit.source]
+    matches = acquisition.tamed(heard) * known * np.exp(-1j * lock.frequency * ahead)
+    scores = {n: len(ahead) * matches.reshape(-1, n).mean(0).var() - 8 * n for n in (2, 3, 4, 6, 8)}
+    if scores[count := max(scores, key=scores.__getitem__)] < 0.1 * hit.score:
+        return location
+    return locate(sent.grouped(count * sent.bits_per_symbol), lock.series, hints, True) or location
 
 
 class Attempt:

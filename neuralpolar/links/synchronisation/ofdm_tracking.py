@@ -1,7 +1,7 @@
-"""Following OFDM symbols, or whole packets: their common phase, their timing and a rough gain.
+"""Following OFDM symbols, or whole packets: their common phase, their timing and their gains.
 
-The gain has an alpha-beta filter along each shape over frequency. Phase and timing have loops of
-the second order. Which loop gains suit the link is tried out on the known symbols.
+An alpha-beta filter along each shape over frequency gives rough gains, which a prior then smooths.
+Phase and timing have loops of the second order, whose gains are tried out on the known symbols.
 """
 
 import copy
@@ -10,19 +10,29 @@ from itertools import product
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from neuralpolar.checks import InputError
+from neuralpolar.devices import with_doubles
+from neuralpolar.links.ofdm.gains import ROUNDS, GainEstimator
 from neuralpolar.links.ofdm.grid import OFDM, heard_gains, mean_delays, slopes
 from neuralpolar.links.ofdm.loading import Alphabet
-from neuralpolar.links.ofdm.prior import GainPrior, prior_of_slots, stationary_shapes
+from neuralpolar.links.ofdm.prior import (
+    GainPrior,
+    prior_of_series,
+    prior_of_slots,
+    stationary_shapes,
+)
 from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, drift, ramp
 from neuralpolar.links.synchronisation.series import Series
+from neuralpolar.tensors import power, without_autocast
 
 _BLOCK, _TRIED, _LONGEST_MEMORY = 16, 256, 2000
 # The symbols in a row that show a lost lock, and those in which each failure looks further ahead.
 _SURELY_LOST, _SEARCHED = 4, 64
 # The gain's acceleration, as a share of its power, and the gain of the loops.
 _SPEEDS, _LOOP_GAINS = (1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2), (0.03, 0.15, 0.6)
+_TILE, _MOST_SYMBOLS, _VALUES_AT_ONCE = 32, 2048, 2**21
 
 
 @dataclass(frozen=True)
@@ -106,31 +116,30 @@ class _Loops:
         return self.mean + self.value @ self.shapes.T
 
 
-def _tuned(
-    grid: OFDM, bins: np.ndarray, known: np.ndarray, alphabet: Alphabet, first: int
-) -> _Loops:
+def _tuned(read: "Bins", known: np.ndarray, alphabet: Alphabet) -> _Loops:
     """The loops that predict the known symbols best. A second try has their phase noise removed."""
-    settings, corrected = list(product(_SPEEDS, _LOOP_GAINS)), bins
+    settings, grid = list(product(_SPEEDS, _LOOP_GAINS)), read.grid
+    corrected = bins = read(0, len(known))
     for _ in range(2):
         gains = heard_gains(corrected, known)
         loops = _Loops(grid, gains, settings)
-        rows = enumerate(zip(bins[:_TRIED], known, strict=False), first)
+        rows = enumerate(zip(bins, known, strict=True), read.first)
         steps = [loops.step(*row, alphabet.points, alphabet.shares_at(i)) for i, row in rows]
         errors = np.mean([step[2] for step in steps[len(steps) // 8 :]], 0)
         best = int(np.argmax(errors <= 1.005 * errors.min()))
-        corrected, known = np.stack([step[0][best] for step in steps]), known[:_TRIED]
+        corrected = np.stack([step[0][best] for step in steps])
     loops = _Loops(grid, gains, [settings[best]])
     loops.variance = float(errors[best]) + 1e-30
     return loops
 
 
-class _Reader:
-    """The bins from symbol number `first` on, from raw samples or as they are given."""
+class Bins:
+    """The bins from symbol number `first` on, raw or as given. `known` has their first rows."""
 
     def __init__(
         self, source: Timing | np.ndarray, grid: OFDM, first: int, known: np.ndarray
     ) -> None:
-        self.grid, self.first, self.timing = grid, first, None
+        self.grid, self.first, self.trained, self.timing = grid, first, len(known), None
         if isinstance(source, Timing):
             self.timing = replace(source).move(first)
         else:
@@ -165,22 +174,13 @@ class _Reader:
                 _take_over(timing, loops)
 
 
-def track(
-    source: Timing | np.ndarray,
-    grid: OFDM,
-    known: np.ndarray,
-    alphabet: Alphabet,
-    first: int,
-    trained: int,
-    sent: np.ndarray | None = None,
-) -> Tracked:
-    """Follow the symbols from number `first` on, in raw samples or in given bins.
+def track(read: Bins, known: np.ndarray, alphabet: Alphabet, sent: np.ndarray | None) -> Tracked:
+    """Follow the symbols for which `known` has what was sent, or zero.
 
-    `known` has what was sent, or zero. Its first `trained` rows are known in full. `sent` is all of
-    x, from number 0 on. It only tells where the lock is lost, and regains it.
+    `sent` is all of x, from number 0 on. It only tells where the lock is lost, and regains it.
     """
-    read, count = _Reader(source, grid, first, known[:trained]), min(trained, _TRIED)
-    loops, timing = _tuned(grid, read(0, count), known[:count], alphabet, first), read.timing
+    grid, first, timing, count = read.grid, read.first, read.timing, min(read.trained, _TRIED)
+    loops = _tuned(read, known[:count], alphabet)
     bins, gains = np.zeros((2, *known.shape), np.complex64)
     (times, phases, fits), centre, steering = np.zeros((3, len(known))), 0.0, 0.0
     is_lost, failures = np.zeros(len(known), bool), 0
@@ -210,7 +210,7 @@ def track(
             continue
         _take_over(timing, loops)
         # Gains that change would follow a wrong clock out of the window, but for this pull.
-        if stop <= trained + _BLOCK or loops.is_steady:
+        if stop <= read.trained + _BLOCK or loops.is_steady:
             centre = float(mean_delays(grid, gains[max(0, start - 1024) : stop]).mean())
         else:
             late = np.clip(mean_delays(grid, gains[start:stop]).mean() - centre, -8, 8)
@@ -268,3 +268,64 @@ def track_packets(
     rows, size = np.concatenate(bins), bins.shape[1]
     guess, still, is_lost = gains.repeat(size, 0), np.zeros(len(rows)), (powers == 0).repeat(size)
     return Tracked(rows, guess, noise, noise, still, still, is_lost, 0, size), prior
+
+
+@without_autocast()
+def learn_prior(bins: np.ndarray, sent: np.ndarray) -> GainPrior:
+    """The gains' prior, from symbols that are known in full."""
+    y, x = (torch.from_numpy(cells[-_MOST_SYMBOLS:]).to(torch.cfloat) for cells in (bins, sent))
+
+    def prior(rows: slice, is_banded: bool) -> GainPrior:
+        energies = power(x[rows])
+        gains = y[rows] * x[rows].conj() / energies.clamp(min=1e-9)
+        return prior_of_series(gains, energies, _TILE, is_banded)
+
+    stationary = prior(slice(None), False)
+    if len(stationary.over_time) > 1 or len(y) < 3:
+        return stationary
+    count = min(64, len(y) // 3)
+
+    def evidence(is_banded: bool) -> float:
+        estimator = GainEstimator(prior(slice(-count), is_banded), y[-count:, None], x[0, :2])
+        return float(estimator.from_known(x[-count:, None]).evidence.sum())
+
+    return prior(slice(None), True) if evidence(True) > evidence(False) else stationary
+
+
+@without_autocast()
+def smoothed(
+    prior: GainPrior, tracked: Tracked, pilots: np.ndarray, alphabet: Alphabet, device: torch.device
+) -> np.ndarray:
+    """``[symbols, carriers, 2]``: each bin and its gain, scaled for noise of unit power.
+
+    A tile starts from the tracker's gains, and from its pilots in case the tracker has slipped. The
+    tiles are packets, or else they overlap.
+    """
+    device, kept = with_doubles(device), np.flatnonzero(~tracked.is_lost)
+    size = min(count := len(kept), len(prior.over_time))
+    prior, hop = prior.to(device, size), tracked.packet or max(1, 3 * size // 4)
+    starts = np.unique(np.r_[0 : count - size : hop, count - size])
+    # Each row is taken from the tile whose middle is nearest.
+    owners = np.searchsorted((starts[1:] + starts[:-1] + size - 1) / 2, np.arange(count))
+    pairs = np.zeros((*tracked.bins.shape, 2), np.complex64)
+    step = max(1, _VALUES_AT_ONCE // (size * pairs.shape[1] * max(16, len(alphabet.points))))
+
+    def placed(values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values.astype("F" if values.dtype.kind == "c" else "f")).to(device)
+
+    for tile in range(0, len(starts), step):
+        rows = kept[starts[tile : tile + step, None] + np.arange(size)]
+        y, guess, known = (placed(cells[rows]) for cells in (tracked.bins, tracked.gains, pilots))
+        is_alike = alphabet.shares.size == len(alphabet.points)
+        shares = alphabet.shares if is_alike else alphabet.shares_at(tracked.first + rows)
+        estimator = GainEstimator(prior, y, placed(alphabet.points), placed(shares))
+        start = estimator.from_guess(guess, tracked.error, tracked.noise)
+        told = known if pilots[rows].any() else None
+        rounds = ROUNDS * (3 if size == 1 else 2 if told is None else 1)
+        estimate = estimator.refined(start, told, rounds)
+        if told is not None:
+            estimate = estimate.better_of(estimator.refined(estimator.from_known(told), told))
+        taken = np.arange(*np.searchsorted(owners, [tile, tile + step]))
+        tiles = estimator.pairs(estimate).cpu().numpy()
+        pairs[kept[taken]] = tiles[owners[taken] - tile, taken - starts[owners[taken]]]
+    return pairs
