@@ -23,7 +23,7 @@ from neuralpolar.compression.columns import Forecast
 from neuralpolar.decoding.decoder import Decoder
 from neuralpolar.deletion.guard_bands import GuardBands
 from neuralpolar.links.capture import Capture
-from neuralpolar.links.ofdm.adaptive import fit_adaptive
+from neuralpolar.links.ofdm.adaptive import Adaptive
 from neuralpolar.links.ofdm.grid import OFDM
 from neuralpolar.models import NeuralDrift, Segmented, analytic
 from neuralpolar.models.exact import DRIFT_TOLERANCE
@@ -113,7 +113,7 @@ def receiver_speeds(bench: Bench) -> Rows:
     }
     for name, link in slots.items():
         bench.show(name)
-        receiver = fit_adaptive(link.layout, source := Simulation(link), bench.generator)
+        receiver = Adaptive.fitted(link.layout, source := Simulation(link), bench.generator)
         for count in frames, 10 * frames:
             y = source.draw(count, link.slot.data * link.layout.bits_per_symbol, bench.generator).y
             rows.append(_receiver_row(bench, name, y.numel(), partial(receiver, y)))

@@ -258,7 +258,7 @@ class Aligned:
             "anchor": "each is found by {} symbols in its middle, which do not count",
             "turn": "its constellation turns by {:.3g} rad a symbol",
             "shift": "mixed down from {:.4g} cycles a sample",
-            "pilots": "{:.1%} of x are pilots with points of their own, and do not count",
+            "pilots": "{:.1%} of x are pilots or headers, and do not count",
             "fill": "{:.1%} of x is idle fill, and does not count",
             "left_out": "{:.2%} of the symbols are left out, where the signal is lost",
         }

@@ -9,6 +9,7 @@ from neuralpolar.checks import InputError, one_of, optional, real_number, whole_
 from neuralpolar.links.constellations import checked_floats, label_series
 from neuralpolar.links.synchronisation.acquisition import Template, search
 from neuralpolar.links.synchronisation.aligner import Aligner
+from neuralpolar.links.synchronisation.delays import find_delays
 from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.readers.array_file import WIDEST
@@ -41,27 +42,28 @@ def aligner_for(
 
     if are_bytes:
         return aligner("little" if packed == "little" else "big")
+    is_whole = sent.ndim == 1 and sent.dtype.kind != "c" and (sent.clip(0, 255) // 1 == sent).all()
     if packed not in (None, False):
-        if sent.ndim > 1 or sent.dtype.kind == "c" or (sent != sent.astype(np.uint8)).any():
+        if not is_whole:
             raise InputError("packed needs x as one series of bytes, from 0 to 255")
         return aligner(one_of("packed", "big" if packed is True else packed, _BIT_ORDERS))
-    may_be_packed = packed is None and sent.dtype == np.uint8 and sent.ndim == 1 and sent.max() > 63
-    if may_be_packed and len(np.unique(sent[: 2**16])) > 16:
+    is_uint8, kinds = sent.dtype == np.uint8, len(np.unique(sent[: 2**16]))
+    if packed is None and is_whole and kinds > 16 and sent.max() > (63 if is_uint8 else 127):
         best = max(map(aligner, _BIT_ORDERS), key=Aligner.match)
-        if best.labelling.width < 8 or len(np.unique(sent)) < 256:  # or each byte is one symbol
-            return best
+        if (best.location or is_uint8) and (best.labelling.width < 8 or (is_uint8 and kinds < 256)):
+            return best  # or else each byte is one symbol
     return aligner(None)
 
 
 def _are_like_bytes(sent: np.ndarray, received: np.ndarray) -> bool:
     """Whether y is packed as x is. Its lowest bits then follow x as well as its highest ones do."""
-    count = min(len(sent), len(received), 2**16)
-    sides = sent[:count], received[:count]
+    sides = sent[: (count := min(len(sent), len(received), 2**13))], received[:count]
     are_whole = all(side.ndim == 1 and side.dtype.kind in "iu" for side in sides)
     if not (are_whole and all(0 <= side.min() < 128 <= side.max() < 256 for side in sides)):
         return False
-    planes = np.unpackbits((sides[0] ^ sides[1]).astype(np.uint8)[:, None], axis=1)
-    agreements = np.abs(planes.mean(0) - 0.5)
+    x, y = (np.unpackbits(side.astype(np.uint8)) for side in sides)
+    lag = [0, *find_delays(x[:, None], y, 1)][-1]
+    agreements = np.abs((x ^ np.roll(y, -lag)).reshape(-1, 8).mean(0) - 0.5)
     return bool(agreements.min() > max(agreements.max() / 2, 3 / count**0.5))
 
 

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.signal import fftconvolve
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
@@ -140,8 +141,7 @@ def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
 def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
     """As `label`, for a single carrier, whose constellation may turn or give way to pilots."""
     cells, times = sent[:_MOST_CELLS, None], np.arange(len(sent))
-    period = sent.ndim == 1 and period_of_constellations(cells, np.isfinite(cells), 128)
-    if not period:
+    if sent.ndim > 1 or not (period := period_of_constellations(cells, np.isfinite(cells), 16)):
         return label(sent, bits_per_symbol)
     sizes = np.array([len(np.unique(cells[i::period].round(6))) for i in range(period)])
     for turn in np.pi / np.array([8, 4, 2]) if np.iscomplexobj(sent) else ():
@@ -151,8 +151,8 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
             if is_fewer and still.merged < 0.02 * np.abs(sent).max():
                 return replace(still, turn=float(turn))
     # In a short pattern that repeats, some places have few points by chance.
-    repeats = any((cells[lag:] == cells[:-lag]).all() for lag in period * np.arange(1, 32))
-    if 0 < (is_small := (sizes <= max(sizes) / 2) & (not repeats)).mean() < 0.3:
+    repeats = ((cells[i:] == cells[:-i]).all() for i in range(period, len(cells) // 2, period)[:32])
+    if 0 < (is_small := (sizes <= max(sizes) / 2) & (not any(repeats))).mean() < 0.3:
         is_pilot, labels = is_small[times % period], np.zeros((len(sent), 1), np.int16)
         labels[~is_pilot] = (data := label(sent[~is_pilot], bits_per_symbol)).labels
         points = data.alphabet[0] if data.alphabet.size else np.arange(2)
@@ -182,14 +182,18 @@ def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int
         pairs = max(1, int((sizes := np.bincount(positions)) @ (sizes - 1)))
         return float(joint @ (joint - 1)) / pairs, pairs
 
-    periods = range(1, 1 + min(longest, len(sent) // _FEWEST_CELLS))
-    if not periods or not len(values):
+    periods = [*range(1, 1 + min(longest, len(sent) // _FEWEST_CELLS))]
+    if not periods or len(values) < _FEWEST_CELLS:
         return 0
+    if sent.shape[1] == 1:  # pilots and headers show as the lags at which most values come again
+        marks = np.random.default_rng(0).normal(size=(len(rows), 8))[values]
+        alike = fftconvolve(marks - marks.mean(0), marks[::-1], axes=0).sum(1)[len(rows) - 1 :]
+        periods.append(max(range(1, len(rows) // 8), key=lambda p: alike[p::p].sum() * p**0.5))
     usual = chance(0 * values)[0]
     chances, pairs = np.array([chance(rows % p * sent.shape[1] + columns) for p in periods]).T
     excess = chances - 8 * np.sqrt(usual / pairs)
     is_best = chances - usual > 0.9 * (excess.max() - usual)
-    return 1 + int(is_best.argmax()) if excess.max() > 1.05 * usual else 0
+    return periods[is_best.argmax()] if excess.max() > 1.05 * usual else 0
 
 
 def _labelled(values: np.ndarray, width: int | None) -> Labelling:

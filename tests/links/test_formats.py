@@ -155,6 +155,16 @@ def test_pilots_on_a_single_carrier_do_not_count(random, period, size):
     assert trained(capture).information_rate > told(random, x[::period], 0.043, 4) - 0.02
 
 
+@pytest.mark.parametrize("shape", [(-1,), pytest.param((20, -1), marks=LONG)])
+def test_a_header_with_points_of_its_own_does_not_count(random, shape):
+    x = qam(random, (20, 600), 4)
+    x[:, :60] = qam(random, 60, 2)
+    capture = npl.Capture(x.reshape(shape), noisy(random, x, 0.04).reshape(shape))
+    assert (capture.reading["bits_per_symbol"], capture.reading["merged_within"]) == (4, 0)
+    assert capture.reading["pilots"] == pytest.approx(0.1, abs=0.01)
+    assert trained(capture).information_rate > told(random, x[:, 60:], 0.04, 4) - 0.02
+
+
 @pytest.mark.parametrize(
     "points",
     [
@@ -167,7 +177,8 @@ def test_the_bytes_that_went_into_a_mapper(random, points):
     """Single bits match y too, at a half or a third of the true period."""
     x, width = random.integers(256, size=1500, dtype=np.uint8), len(points).bit_length() - 1
     sent = points[np.unpackbits(x).reshape(-1, width) @ 2 ** np.arange(width)[::-1]]
-    capture = npl.Capture(x, noisy(random, np.pad(resample_poly(sent, 4, 1), 500), 0.03))
+    y = noisy(random, np.pad(resample_poly(sent, 4, 1), 500), 0.03)
+    capture = npl.Capture(x.astype(int) if width == 3 else x, y)
     assert capture.reading["bits_per_symbol"] == width and trained(capture).information_rate > 0.98
 
 
@@ -277,10 +288,11 @@ def test_polarisations_that_turn(random, tmp_path):
     assert sent_through(link, run, capture, tmp_path, ".npy")
 
 
-@pytest.mark.parametrize("dtype", [np.uint8, int])
-def test_bytes_on_both_sides_are_bits(random, dtype):
+@pytest.mark.parametrize(("dtype", "delay"), [(np.uint8, 0), (int, 19)])
+def test_bytes_on_both_sides_are_bits(random, dtype, delay):
     x = random.integers(2, size=40_000)
-    sides = (np.packbits(bits).astype(dtype) for bits in (x, x ^ (random.random(len(x)) < 0.11)))
+    y = np.roll(x, delay) ^ (random.random(len(x)) < 0.11)
+    sides = (np.packbits(bits).astype(dtype) for bits in (x, y))
     assert trained(npl.Capture(*sides)).information_rate == pytest.approx(0.5, abs=0.03)
 
 

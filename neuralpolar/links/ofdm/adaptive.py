@@ -75,6 +75,33 @@ class Adaptive(OneTap):
         # PSK has as many symmetries as points, and square QAM has four.
         self.rotations = 1 if slot.pilots else 2**self.width if self.width % 2 else 4
 
+    @classmethod
+    def fitted(cls, layout: Layout, source: Source, generator: torch.Generator) -> "Adaptive":
+        """Learn the receiver's prior from a simulator's slots. Its metric is Gaussian."""
+        slot, gains = (mapper := cls(layout, (1, 1))).slot, []
+        count = max(64, min(_SLOTS, _MOST_CELLS // (slot.symbols * slot.carriers)))
+        for first in range(0, count, 512):
+            drawn = source.draw(min(512, count - first), slot.data * mapper.width, generator)
+            y = drawn.y / drawn.y.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
+            y = y * power(y).mean((1, 2), keepdim=True).clamp(min=1e-12).rsqrt()
+            gains.append(y / mapper.cells(drawn.x))
+        if not (measured := torch.cat(gains)).isfinite().all():
+            raise InputError("propagate returned NaN or infinite values")
+        if not (prior := prior_of_slots(measured)):
+            raise InputError(
+                "the received slots show no gain that their cells share, so none can be estimated; "
+                "check that propagate returns the slots that it is given, faded and with noise"
+            )
+        receiver = cls(layout, prior.powers.shape).to(measured.device)
+        receiver.over_time.copy_(torch.view_as_real(prior.over_time))
+        receiver.over_frequency.copy_(torch.view_as_real(prior.over_frequency))
+        receiver.powers.copy_(prior.powers)
+        receiver.noise_levels.copy_(prior.noise_levels)
+        receiver.points.copy_(torch.view_as_real(receiver.constellation))
+        receiver.tails.fill_(300)
+        receiver.spreads.fill_(receiver.usual_scale)
+        return receiver
+
     @property
     def title(self) -> str:  # type: ignore[override]
         if not self.slot.pilots:
@@ -182,33 +209,6 @@ class Slots:
         estimate = self.estimator.from_known(known, first.noise)
         nats = (estimate.evidence - first.evidence).view(len(x), -1).sum(1)
         return replace(estimate, noise=first.noise), nats.to(self.home)
-
-
-def fit_adaptive(layout: Layout, source: Source, generator: torch.Generator) -> Adaptive:
-    """Learn the receiver's prior from a simulator's slots. Its metric is Gaussian."""
-    slot, gains = (mapper := Adaptive(layout, (1, 1))).slot, []
-    count = max(64, min(_SLOTS, _MOST_CELLS // (slot.symbols * slot.carriers)))
-    for first in range(0, count, 512):
-        drawn = source.draw(min(512, count - first), slot.data * mapper.width, generator)
-        y = drawn.y / drawn.y.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
-        y = y * power(y).mean((1, 2), keepdim=True).clamp(min=1e-12).rsqrt()
-        gains.append(y / mapper.cells(drawn.x))
-    if not (measured := torch.cat(gains)).isfinite().all():
-        raise InputError("propagate returned NaN or infinite values")
-    if not (prior := prior_of_slots(measured)):
-        raise InputError(
-            "the received slots show no gain that their cells share, so none can be estimated; "
-            "check that propagate returns the slots that it is given, faded and with noise"
-        )
-    receiver = Adaptive(layout, prior.powers.shape).to(measured.device)
-    receiver.over_time.copy_(torch.view_as_real(prior.over_time))
-    receiver.over_frequency.copy_(torch.view_as_real(prior.over_frequency))
-    receiver.powers.copy_(prior.powers)
-    receiver.noise_levels.copy_(prior.noise_levels)
-    receiver.points.copy_(torch.view_as_real(receiver.constellation))
-    receiver.tails.fill_(300)
-    receiver.spreads.fill_(receiver.usual_scale)
-    return receiver
 
 
 class SlotSearch:

@@ -20,13 +20,7 @@ from neuralpolar.devices import moved
 from neuralpolar.equalisers.coherent import WINDOW_OF_ONE_TAP
 from neuralpolar.equalisers.least_squares import Fit
 from neuralpolar.formats.descriptions import describe_channel
-from neuralpolar.links.ofdm.adaptive import (
-    Adaptive,
-    Slots,
-    constellation,
-    filled_slots,
-    fit_adaptive,
-)
+from neuralpolar.links.ofdm.adaptive import Adaptive, Slots, constellation, filled_slots
 from neuralpolar.links.ofdm.gains import Estimate
 from neuralpolar.models.base import Model
 from neuralpolar.seeds import Purpose, random_bits, stream
@@ -194,7 +188,7 @@ class SlotLink(SimulatedLink):
         return self._observed[key]
 
     def _fit(self, layout: Layout, generator: torch.Generator) -> Fit:
-        receiver = fit_adaptive(layout, self.source, generator)
+        receiver = Adaptive.fitted(layout, self.source, generator)
         source = Observed(self.source, receiver, Purpose.TRAINING)
         drawn = source.some(max(1, 2**18 // source.slot_bits), source.slot_bits, generator)
         rows, bits = drawn.y.flatten(0, 1), drawn.x.reshape(-1, receiver.width)

@@ -201,7 +201,8 @@ def arranged(x: TensorLike, y: TensorLike, grid: OFDM) -> tuple[np.ndarray, np.n
     sent, received = (as_tensor(*side).numpy(force=True) for side in (("x", x), ("y", y)))
     count, is_bins = len(grid.carriers), received.shape == sent.shape
     if size := sent.shape[1] * (sent.ndim == 3):
-        if sent.shape[2] != count or not (is_bins or received.shape[:-1] == sent.shape[:1]):
+        has_rows = received.shape[:1] == sent.shape[:1] and received.shape[2:] in ((), (2,))
+        if sent.shape[2] != count or received.ndim < 2 or not (is_bins or has_rows):
             raise InputError(
                 f"packets need x as [packets, symbols, {count}] and y as [packets, samples], not "
                 f"{list(sent.shape)} and {list(received.shape)}"
