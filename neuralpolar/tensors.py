@@ -36,11 +36,8 @@ class KeepsPrecision(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         before = dict(self.named_buffers(recurse=False))
         wide = {name: buffer for name, buffer in before.items() if buffer.dtype == torch.float64}
-        if (
-            wide
-            and widest(fn(torch.empty(0, device=next(iter(wide.values())).device)).device)
-            != torch.float64
-        ):
+        probes = (fn(buffer.new_empty(0, dtype=torch.float32)) for buffer in wide.values())
+        if any(widest(probe.device) != torch.float64 for probe in probes):
             self._buffers.update(dict.fromkeys(wide))
         super()._apply(fn, *args, **kwargs)
         lost = [name for name in wide if self._buffers[name] is None]

@@ -138,9 +138,8 @@ class _Modulated(Channel):
         parts = torch.view_as_real(z) if z.is_complex() else pad(z[..., None], (0, 1))
         parts = parts.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT)
         levels = moved(self.levels, y.device, parts.dtype)
-        along = (
-            parts[..., None, :] @ levels.T if self.axes == 1 else parts[..., None] * levels[:, 0]
-        )
+        is_planar = self.axes == 1  # PSK's points have both parts, and QAM's axes one each
+        along = parts[..., None, :] @ levels.T if is_planar else parts[..., None] * levels[:, 0]
         variance = self.noise_var / (2 if z.is_complex() else 1)
         return (along - power * levels.square().sum(1) / 2) / variance
 

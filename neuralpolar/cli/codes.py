@@ -82,9 +82,8 @@ def given_code(config: Config) -> PolarCode:
 def _changed(code: PolarCode, **changes: Any) -> PolarCode:
     kept = "n", "info_set", "frozen_seed", "wrapping", "matching", "message_order", *_FORM
     changes["convolution"] = code.convolution and oct(code.convolution)
-    return PolarCode(
-        **{key: getattr(code, key) for key in (*kept, "interleaver", "constraints")} | changes
-    )
+    form = {key: getattr(code, key) for key in (*kept, "interleaver", "constraints")}
+    return PolarCode(**form | changes)
 
 
 def wanted_codes(config: Config, **default_size: float) -> list[Request]:

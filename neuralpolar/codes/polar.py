@@ -254,9 +254,8 @@ class PolarCode:
             message = placement.in_codeword(message, frozen)
         if self.crc:
             message, check = message[:, :k].contiguous(), message[:, k:]
-            frozen = torch.cat(
-                [frozen, check ^ self.crc.checksum(message[:, self.chosen_bits :])], 1
-            )
+            mask = check ^ self.crc.checksum(message[:, self.chosen_bits :])
+            frozen = torch.cat([frozen, mask], 1)
         return message.reshape(*batch, k), frozen.reshape(*batch, self.n - k)
 
     def message_in(self, bits: Tensor) -> Tensor:
@@ -293,14 +292,11 @@ class PolarCode:
     def _rounds(self) -> int:
         """The rounds of `_free_bits_for` that get 64 random messages right."""
         bits = np.random.default_rng(0).integers(2, size=(64, len(self.info_set)))
-        wanted = torch.from_numpy(bits)
-        wanted, zeros = wanted.to(BIT), torch.zeros(1, self.n - self.k, dtype=BIT)
-        in_codeword = placement_of(self, wanted.device).in_codeword
-        return next(
-            rounds
-            for rounds in itertools.count(1)
-            if in_codeword(self._free_bits_for(wanted, zeros, rounds), zeros).equal(wanted)
-        )
+        wanted, zeros = torch.from_numpy(bits).to(BIT), torch.zeros(1, self.n - self.k, dtype=BIT)
+        in_codeword, rounds = placement_of(self, wanted.device).in_codeword, 1
+        while not in_codeword(self._free_bits_for(wanted, zeros, rounds), zeros).equal(wanted):
+            rounds += 1
+        return rounds
 
     @property
     def _unused(self) -> np.ndarray:
@@ -318,11 +314,9 @@ class PolarCode:
     def _dependence(self) -> Dependence | None:
         if self.convolution:
             return Dependence.of_convolution(self.mother_length, self.convolution, self._unused)
-        return (
-            Dependence.of_constraints(self.mother_length, self.constraints)
-            if self._constraints
-            else None
-        )
+        if self._constraints:
+            return Dependence.of_constraints(self.mother_length, self.constraints)
+        return None
 
     def _frozen_bits(self) -> np.ndarray:
         """For each u_i, its value if frozen. SHAKE-256 is the same in every release."""

@@ -56,10 +56,8 @@ def ranked_bits(flip: float, n: int) -> tuple[np.ndarray, np.ndarray]:
         pair = (usual, last) if count % 2 else (last, np.broadcast_to(known, last.shape))
         last, count = _children(*pair, transitions), count // 2
         usual = _children(usual, usual, transitions) if count else last
-    errors, matching = (
-        (last / (1 + _ODDS)).cumsum(1)[:, -1],
-        matching_for(n, "shorten", "bit_reversed"),
-    )
+    errors = (last / (1 + _ODDS)).cumsum(1)[:, -1]
+    matching = matching_for(n, "shorten", "bit_reversed")
     errors[matching.absent if matching else []] = np.inf
     ranked = errors.argsort(kind="stable")[:n]
     return ranked, errors[ranked]

@@ -148,9 +148,8 @@ def _write(
             advance(stream.tell(), total)
     sizes = FileSizes(stream.tell(), out.tell(), _name(scheme))
     out.seek(0)
-    out.write(
-        Header(sizes.original, digest.digest(), settings, scheme.version if scheme else 1).packed()
-    )
+    version = scheme.version if scheme else 1
+    out.write(Header(sizes.original, digest.digest(), settings, version).packed())
     return sizes
 
 

@@ -138,11 +138,10 @@ class Direct:
 
     def __init__(self, walker: Walker, list_size: int) -> None:
         self.walker, self.list_size, self.spec = walker, list_size, walker.model.node_spec()
-        is_bare = walker.mother is walker.model and not (
-            walker.code.wrapping or walker.code.process
-        )
+        code = walker.code
+        is_bare = walker.mother is walker.model and not (code.wrapping or code.process)
         self.applies = bool(is_bare and self.spec and self.spec.reads_outputs)
-        self.frozen = placement_of(walker.code, CPU).frozen.numpy()
+        self.frozen = placement_of(code, CPU).frozen.numpy()
 
     def __call__(self, y: object) -> Tensor | None:
         """The messages, or None if anything about y or the model needs a closer look."""
@@ -153,9 +152,8 @@ class Direct:
             return None
         if not (self.applies and model.is_on_host and model.node_spec() == self.spec):
             return None
-        if (
-            messages := self._kernel and self._kernel.at_once(y.reshape(-1, n), self.frozen)
-        ) is None:
+        messages = self._kernel and self._kernel.at_once(y.reshape(-1, n), self.frozen)
+        if messages is None:
             return None
         self.walker.backends_used.add("numba")
         return torch.from_numpy(messages.reshape(*y.shape[:-1], messages.shape[1]))

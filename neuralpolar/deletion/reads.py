@@ -92,12 +92,10 @@ class Reads:
         numbers = torch.tensor([bool(cluster) for cluster in grouped.values()]).cumsum(0)
         lost = (numbers - 1).clamp(min=0).bincount() - 1
         counts = [max(reads, _READS_IN_TRAINING), reads, reads]
-        self.parts = Splits(
-            *(
-                _Strands(name, x[a:b], starts[a:b], sizes[a:b], lost[a:b], pool, count)
-                for (name, (a, b)), count in zip(self._spans.items(), counts, strict=True)
-            )
-        )
+        parts = []
+        for (name, (a, b)), count in zip(self._spans.items(), counts, strict=True):
+            parts.append(_Strands(name, x[a:b], starts[a:b], sizes[a:b], lost[a:b], pool, count))
+        self.parts = Splits(*parts)
         self._digests = [hashlib.sha256(strand).hexdigest()[:12] for strand in kept]
         content = letters.tobytes() + pool.numpy().tobytes()
         self.fingerprint = hashlib.sha256(content).hexdigest()[:16]
@@ -286,10 +284,8 @@ def _check_match(
 
 def _resembles(strand: str, reads: list[str]) -> bool:
     """Whether a read shares more stretches with the strand, either way round, than by chance."""
-
     letters = as_letters("strand", strand)
     known = stretches(letters) | stretches(UNKNOWN - 1 - letters[::-1])
     chance = len(known) * len(letters) / UNKNOWN**STRETCH
-    return any(
-        len(known & stretches(as_letters("read", read))) > 4 + 2 * chance for read in reads[:8]
-    )
+    shared = (len(known & stretches(as_letters("read", read))) for read in reads[:8])
+    return any(count > 4 + 2 * chance for count in shared)

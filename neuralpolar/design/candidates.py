@@ -64,9 +64,8 @@ def shaped_codes(
     for first, price, surplus in trials:
         costs = from_channel + price * prior.information.clip(0, 1)
         ranked = first + np.argsort(costs[first:], kind="stable")
-        may_clash = (
-            process.is_constrained and prior.information[ranked[:size]].max(initial=0) > 1e-5
-        )
+        is_predictable = prior.information[ranked[:size]].max(initial=0) > 1e-5
+        may_clash = process.is_constrained and is_predictable
         spares = [min(bits, len(ranked) - size) for bits in _SPARE_BITS] if may_clash else [0]
         for draw in range(_SHARED_DRAWS if is_shared and price in _BIAS_PRICES[:2] else 1):
             form = (generator.initial_seed() + draw) % 2**64, prior, surplus, process, request

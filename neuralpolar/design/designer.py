@@ -55,17 +55,15 @@ def design(
         kinds = MATCHINGS[: 2 if levels else None]
         is_fixed = matching or count == mother_length(count)
         make = partial(LevelDraft, levels=levels) if levels else Draft
-        forms = (
-            replace(request, matching=kind, **form) for kind in ([matching] if is_fixed else kinds)
-        )
+        tried = [matching] if is_fixed else kinds
+        forms = (replace(request, matching=kind, **form) for kind in tried)
         return max((make(model, source, form, generator, advance) for form in forms), key=merit)
 
     may_spread = request.interleaver == "auto" and may_gain(model, source, request, generator)
     draft = drafted(first, request.interleaver is True, request.matching)
-    if may_spread and _gains(
-        draft, spread := drafted(first, True, request.matching), model.fitted_receiver
-    ):
-        draft = spread
+    if may_spread:
+        spread = drafted(first, True, request.matching)
+        draft = spread if _gains(draft, spread, model.fitted_receiver) else draft
     for levels in others:
         form = draft.request if request.mean_power else request
         rival = drafted(levels, draft.request.interleaver is True, form.matching)
@@ -138,12 +136,5 @@ def with_counted_errors(
     decoder = Decoder(design.code, model, design.list_size)
     if not source.frames_available(design.code.n):
         return design
-    count = count_errors(
-        decoder,
-        source,
-        generator,
-        frames,
-        ERRORS_IN_A_TRIAL // (1 if design.list_size > 1 else 4),
-        True,
-    )
-    return replace(design, check=count)
+    errors = ERRORS_IN_A_TRIAL // (1 if design.list_size > 1 else 4)
+    return replace(design, check=count_errors(decoder, source, generator, frames, errors, True))

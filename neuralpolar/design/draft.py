@@ -72,9 +72,8 @@ class Design:
     @property
     def predicted_fer(self) -> float:
         under_sc = float(self.bit_channels.frame_error_rates(self.ranking)[len(self.code.info_set)])
-        if count := (self.trial or self.list_size > 1 or self.code.is_shaped) and (
-            self.check or self.trial
-        ):
+        is_counted = self.trial or self.list_size > 1 or self.code.is_shaped
+        if is_counted and (count := self.check or self.trial):
             return count.fer or (0.0 if self.prior else min(under_sc, count.fer_interval[1]))
         return under_sc
 
@@ -136,9 +135,8 @@ class Draft:
         request = self.request
         if computed := constructions.COMPUTED.get(request.method):
             channel = self.source.wrapped(request.wrapping).simulator
-            return computed(channel, request.n, request.wrapping, self.matching).without(
-                self.unused
-            )
+            bit_channels = computed(channel, request.n, request.wrapping, self.matching)
+            return bit_channels.without(self.unused)
         return self._measure(bitwise(self.model) if request.interleaver else self.model)
 
     @cached_property
@@ -157,10 +155,8 @@ class Draft:
         ranked = self.bit_channels.best_first()
         if self.request.method == "reed_muller":
             ranked = constructions.reed_muller(len(ranked))
-        is_barred = 2 * np.isin(ranked, self.unused) + (
-            ranked == sign_marker(self.model, self.request)
-        )
-        return ranked[is_barred.argsort(kind="stable")]
+        is_marker = ranked == sign_marker(self.model, self.request)
+        return ranked[np.lexsort((is_marker, np.isin(ranked, self.unused)))]
 
     def predicted(self, fer: float | None = None) -> tuple[int, float]:
         """The bits that were asked for or that meet this `fer`, and their FER under SC."""
@@ -181,29 +177,22 @@ class Draft:
         """A code's errors. A recording's blocks may overlap here."""
         source = self.source if self.source.channel else Resampled(self.source)
         decoder = Decoder(code, self.model, self.request.list_size)
+        limits = frames, errors, not source.symmetric
         return count_errors(
-            decoder,
-            source,
-            self.generator,
-            frames,
-            errors,
-            not source.symmetric,
-            lambda count: self.advance(count.frames, frames),
+            decoder, source, self.generator, *limits, lambda done: self.advance(done.frames, frames)
         )
 
     def finished(self) -> Design:
         request, (size, _) = self.request, self.predicted()
         is_listed = request.list_size > 1 and not self.prior
-        sized = cache(
-            self._for_list(size) if is_listed else self._shaped if self.prior else self._plain
-        )
+        unlisted = self._shaped if self.prior else self._plain
+        sized = cache(self._for_list(size) if is_listed else unlisted)
         if target := request.target(self.model):
             first = size if is_listed else self.predicted(target.aim)[0]
             first -= math.ceil(self.prior.information.sum()) if self.prior else 0
             most = request.n if self.prior else min(request.n, self.usable)
-            most = (
-                most if self.prior or is_listed else max(min(first, most), request.check_bits + 1)
-            )
+            if not (self.prior or is_listed):
+                most = max(min(first, most), request.check_bits + 1)
 
             def is_met(size: int) -> bool:
                 code = sized(size).code
@@ -224,9 +213,8 @@ class Draft:
     def _shaped(self, size: int) -> Design:
         request, prior, process = self.request, self.prior, self.model.process
         assert prior and process
-        codes = candidates.shaped_codes(
-            self.bit_channels, prior, size, process, request, self.generator
-        )
+        measured = self.bit_channels
+        codes = candidates.shaped_codes(measured, prior, size, process, request, self.generator)
         frames = math.ceil(min(self.frames / 4, _FEWEST_ERRORS / (request.target_fer or 1e-9)))
         faithful = candidates.faithful(list(codes), self.generator)
         is_hopeless = request.target_fer and not candidates.is_sendable(faithful[0])
@@ -238,9 +226,8 @@ class Draft:
         trials, state = dict[PolarCode, ErrorCount](), self.generator.get_state()
         for code in dict.fromkeys(codes):
             self.generator.set_state(state)  # the same noise for all makes the comparison sharper
-            if beaten := min(
-                [ERRORS_IN_A_TRIAL, *(count.fer * frames for count in trials.values())]
-            ):
+            errors = (count.fer * frames for count in trials.values())
+            if beaten := min([ERRORS_IN_A_TRIAL, *errors]):
                 trials[code] = self.count(code, frames, math.ceil(beaten))
         return min(trials.items(), key=lambda trial: trial[1].fer)
 
@@ -259,18 +246,13 @@ class Draft:
         frames = _FRAMES_FOR_A_LIST * self.frames // max(list_size // 16, 1)
         frames = int(min(frames, _USES * self.source.frames_available(n)))
         pruning = lists.Pruning(decoder_for, source, self.generator, frames, self.advance)
-        start = min(
-            self.usable, self.predicted(0.9)[0] if target else size + min(max(n // 24, 24), n // 4)
-        )
+        start = self.predicted(0.9)[0] if target else size + min(max(n // 24, 24), n // 4)
+        start = min(start, self.usable)
         floor = request.check_bits + 1 if target else size
         if request.check_bits < floor < start:
             ranking[:start] = pruning.ranking(ranking[:start], floor, target.aim if target else 0)
         if is_open and request.crc:  # it may leave nothing to gain, and a plain code is faster
             plain, precoded = (self.code(ranking[:size], **options) for options in ({}, form))
             form = form if self._race([plain, precoded], frames // 4)[0] is precoded else {}
-        return lambda size: Design(
-            self.code(ranking[:size], **form),
-            self.bit_channels,
-            np.array(ranking),
-            list_size=request.list_size,
-        )
+        measured, paths = (self.bit_channels, np.array(ranking)), request.list_size
+        return lambda size: Design(self.code(ranking[:size], **form), *measured, list_size=paths)

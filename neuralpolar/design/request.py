@@ -72,16 +72,14 @@ class Request:
                 "a multilevel code, as mean_power gives, needs method=monte_carlo and the default "
                 "order, and is neither systematic nor wrapped"
             )
+        paths = checks.optional(checks.whole_number, "list_size", self.list_size, 1, MAX_LIST_SIZE)
         vars(self).update(
             n=n,
             k=checks.optional(checks.whole_number, "k", k),
             target_fer=checks.optional(checks.positive_number, "target_fer", self.target_fer, 1),
             crc=crc,
             frames=checks.optional(checks.whole_number, "frames", self.frames, 1),
-            list_size=checks.optional(
-                checks.whole_number, "list_size", self.list_size, 1, MAX_LIST_SIZE
-            )
-            or 1,
+            list_size=paths or 1,
             has_list_size=self.has_list_size and self.list_size is not None,
             matching=self.matching if empty.matching else None,
             convolution=(taps := checked_convolution(self.convolution)) and oct(taps),

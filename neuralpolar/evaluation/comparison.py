@@ -135,9 +135,8 @@ class Comparison(Sequence[ErrorRate]):
         lines = [self._line(row) for row in self.rows]
         if cut := self.unfinished:
             lines.append(self._line(cut) | {"decoder": f"{cut.label} (unfinished)"})
-        return table(
-            title(self.settings["channel"]) + " (incomplete)" * (not self.is_complete), lines
-        )
+        caveat = "" if self.is_complete else " (incomplete)"
+        return table(title(self.settings["channel"]) + caveat, lines)
 
     def records(self) -> list[Config]:
         """One dictionary a point, with the columns of results.csv, as `pandas.DataFrame` takes."""
@@ -221,12 +220,9 @@ def _power_report(code: PolarCode, channel: Any) -> Config:
     power, points = code.mean_power, channel.known_points() if is_built_in(channel) else None
     if points is not None and code.process:
         messages = np.random.default_rng(0).integers(2, size=(1 + 2**18 // code.n, code.k))
-        words = filled(
-            reencoded(code, torch.from_numpy(messages), None), len(points).bit_length() - 1
-        )
-        power = float(
-            points.cpu()[labels_of(words, len(points).bit_length() - 1)].abs().square().mean()
-        )
+        width = len(points).bit_length() - 1
+        words = filled(reencoded(code, torch.from_numpy(messages), None), width)
+        power = float(points.cpu()[labels_of(words, width)].abs().square().mean())
     if not power or not is_built_in(channel) or not code.k:
         return {"mean_power": power} if power else {}
     sender = channel.for_input(code.process) if code.process else channel.at_power(power)

@@ -64,10 +64,11 @@ class ScrambledLDPC:
         """A message, and the scrambling sequence under which x is its codeword."""
         message = x[:, : self.k].to(BIT).contiguous()
         blocks = pad(message, (0, -self.k % self.blocks)).view(len(x), self.blocks, -1)
-        words = self.encoder(blocks.to(self.place, torch.float32))[
-            :, self.carried[0], self.carried[1]
-        ]
-        return message, words.to(x.device, BIT) ^ x
+        return message, self.words(blocks.to(self.place, torch.float32)).to(x.device, BIT) ^ x
+
+    def words(self, blocks: Tensor) -> Tensor:
+        """The sent bits for messages ``[frames, blocks, bits]``, before they are scrambled."""
+        return self.encoder(blocks)[:, self.carried[0], self.carried[1]]
 
     def __repr__(self) -> str:
         return f"ScrambledLDPC({self.n}, {self.k}, {self.is_interleaved})"
@@ -110,23 +111,21 @@ class LDPCDecoder:
     def _decode(self, y: Tensor, signs: Tensor) -> Tensor:
         code, encoder = self.code, self.code.encoder
         sections = trellis(y) if (trellis := self.model.time_trellis()) else None
-        logits = (
-            equalise(self.model, y, code.n) if sections is None else _extrinsic(sections, 0 * signs)
-        )
+        if sections is None:
+            logits = equalise(self.model, y, code.n)
+        else:
+            logits = _extrinsic(sections, 0 * signs)
         messages = torch.empty(len(y), code.blocks, encoder.k, device=code.place)
         rows, state = torch.arange(len(y), device=code.place), None
         for done in range(0, self.iterations, _ITERATIONS_IN_A_ROUND):
             heard = (logits * signs).to(code.place, torch.float32).clamp(-_SUREST, _SUREST)
             inputs = self.known.flatten().repeat(len(rows), 1).index_add_(1, self.nodes, heard)
             count = min(_ITERATIONS_IN_A_ROUND, self.iterations - done)
-            beliefs, state = self.inner(
-                inputs.view(-1, *self.known.shape), num_iter=count, msg_v2c=state
-            )
+            blocks = inputs.view(-1, *self.known.shape)
+            beliefs, state = self.inner(blocks, num_iter=count, msg_v2c=state)
             messages[rows] = (beliefs[..., : encoder.k] > 0).float()
             beliefs = beliefs.flatten(1)[:, self.nodes]
-            is_open = (
-                encoder(messages[rows])[:, code.carried[0], code.carried[1]] != (beliefs > 0)
-            ).any(1)
+            is_open = (code.words(messages[rows]) != (beliefs > 0)).any(1)
             if not is_open.any():
                 break
             rows, state = rows[is_open], state[is_open.repeat_interleave(code.blocks)]

@@ -62,9 +62,8 @@ def weight_spectrum(code: PolarCode) -> Spectrum:
     counts, bound = _lightest(word, size)
     while size < most and bound < math.inf and sum(weight < bound for weight in counts) < 2:
         counts, bound = _lightest(word, size := min(16 * size, most))
-    exact = {weight: count for weight, count in counts.items() if weight < bound} or _by_formula(
-        word
-    )
+    complete = {weight: count for weight, count in counts.items() if weight < bound}
+    exact = complete or _by_formula(word)
     spectrum = Spectrum(sorted((exact or counts).items()))
     spectrum.is_exact = bool(exact) or bound == math.inf
     return spectrum

@@ -151,10 +151,8 @@ def _decoding(
         kinds = (np.float32, count, floats), (np.int8, count, frame.free), (np.bool_, count)
         return [space.kept(*kind) for kind in kinds]
 
-    (inputs, bits, verdicts), is_sound = (
-        rows(together * frame.words),
-        space.kept(np.bool_, together),
-    )
+    inputs, bits, verdicts = rows(together * frame.words)
+    is_sound = space.kept(np.bool_, together)
     again, weights = (*rows(LANES * bool(later)), space.kept(np.int64, LANES)), table.weights()
     lists = (calls.list_call(one.program, table, one.policy, decoder.list_size) for one in later)
     enough, least = _enough_inputs(decoder, first, frame.words)

@@ -63,9 +63,8 @@ def _drawn(model: Model, x: Tensor, generator: torch.Generator) -> Tensor:
     values = torch.randn(*shape[:2], layout.real_values, generator=generator)
     readers = (p for p in reversed(parts) if isinstance(p, Scaled) and p.layout == layout)
     reader = next(readers, None)
-    return _in_layout(
-        layout, (values * reader.scale + reader.mean).float() if reader else 4 * values
-    )
+    outputs = (values * reader.scale + reader.mean).float() if reader else 4 * values
+    return _in_layout(layout, outputs)
 
 
 def _in_layout(layout: Layout, values: Tensor) -> Tensor:

@@ -101,11 +101,9 @@ def export(
         >>> npl.export(npl.models.LLR(), "logits.onnx", n=8).shapes
         {'y': (8,), 'logits': (8,)}
     """
-    start, file, task = (
-        time.perf_counter(),
-        new_file(path, overwrite),
-        Task(0, CPU, progress=progress),
-    )
+    start = time.perf_counter()
+    file = new_file(path, overwrite)
+    task = Task(0, CPU, progress=progress)
     header = new_file(file.with_suffix(".h"), overwrite) if file.suffix in _NATIVE else None
     if file.suffix.lower() in _NOT_WRITTEN or (not header and ".so" in file.suffixes):
         raise InputError(f"{file.name} is no kind of file that export writes; use .so, .o or .onnx")

@@ -173,10 +173,8 @@ def _mapped(op: Op, *operands: Operand) -> Tensor:
 
 def _reduced(op: Op, values: Tensor, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
     """By halves, each of which lies in a row once the reduced axes come first."""
-    axes = sorted(
-        int(axis) % values.ndim
-        for axis in np.ravel(range(values.ndim) if dim in (None, []) else dim)
-    )
+    named = np.ravel(range(values.ndim) if dim in (None, []) else dim)
+    axes = sorted(int(axis) % values.ndim for axis in named)
     kept = [1 if i in axes else n for i, n in enumerate(values.shape) if keepdim or i not in axes]
     rows: Tensor = _dense(values.movedim(axes, list(range(len(axes)))).reshape(-1, *kept))
     rows = rows.float() if op == Op.ADD else rows

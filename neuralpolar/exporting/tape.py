@@ -66,13 +66,8 @@ class Tape:
         sources, unit = places.ravel(), SINGLE
         if not places.size % LANES:
             offsets = sources.reshape(-1, LANES) - sources[::LANES, None]
-            unit = (
-                ROW
-                if (offsets == np.arange(LANES)).all()
-                else SINGLE
-                if offsets.any()
-                else REPEATED
-            )
+            unit = SINGLE if offsets.any() else REPEATED
+            unit = ROW if (offsets == np.arange(LANES)).all() else unit
         step = 1 if unit == SINGLE else LANES
         widths = {size // step for size in accumulate(places.shape[::-1], mul) if not size % step}
         sources = np.ascontiguousarray(sources[::step], np.int32)

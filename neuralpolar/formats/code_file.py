@@ -60,7 +60,8 @@ def _content(code: PolarCode) -> Config:
         "frozen_seed": code.frozen_seed,
         "info_set": code.info_set,
     }
-    if shaped := code if isinstance(code, ShapedCode) else None:
+    shaped = code if isinstance(code, ShapedCode) else None
+    if shaped:
         content |= {"process": code.process.table, "shaping": shaped.shaping}
         content["shaping_set"] = shaped.shaping_set
     # A release that would overlook these must refuse the file.
@@ -79,10 +80,8 @@ def _content(code: PolarCode) -> Config:
     if code.interleaver is not None:
         content |= {"version": 5, "interleaver": code.interleaver}
     if code.constraints:
-        content |= {
-            "version": 6,
-            "constraints": [[*sum_, i] for i, sum_ in code.constraints.items()],
-        }
+        sums = [[*earlier, index] for index, earlier in code.constraints.items()]
+        content |= {"version": 6, "constraints": sums}
     if isinstance(code, MultilevelCode):
         content |= {"version": 6, "levels": dataclasses.asdict(code.levels)}
         content |= {"shaping_set": code.shaping_set, "shaping_paths": code.shaping_paths}

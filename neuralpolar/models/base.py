@@ -209,10 +209,8 @@ def with_parts(model: _Model, **modules: nn.Module) -> _Model:
 
 def behaves_as(model: Model, kind: type, functions: Sequence[str]) -> bool:
     """Whether neither a subclass nor the instance replaces any of that kind's arithmetic."""
-    return vars(model).keys().isdisjoint(functions) and (
-        type(model) is kind
-        or all(getattr(type(model), name) is getattr(kind, name) for name in functions)
-    )
+    inherited = (getattr(type(model), name) is getattr(kind, name) for name in functions)
+    return vars(model).keys().isdisjoint(functions) and (type(model) is kind or all(inherited))
 
 
 def checked_outputs(model: Model, values: TensorLike, n: int) -> tuple[Tensor, torch.Size]:

@@ -166,12 +166,8 @@ class LLR(Model):
             return
         length = wrapping.length(n)
         step = base.frames_at_once(self, length, y.device)
-        batches = (
-            [slice(None)]
-            if is_traced()
-            else [slice(start, start + step) for start in range(0, len(y), step)]
-        )
-        for rows in batches:
+        for start in [0] if is_traced() else range(0, len(y), step):
+            rows = slice(None) if is_traced() else slice(start, start + step)
             base.check_values(self, y[rows])
             sent = self.embed(y[rows], wide)[:, :length]
             logits = cast(Splitting, wrapping).fold(sent, n, self.check_node)

@@ -178,12 +178,8 @@ def _states_before(steps: Tensor) -> Tensor:
 def forward_algorithm(steps: Tensor) -> Messages:
     """Pass a uniform state through matrices ``[n, chains, start state, end state]``."""
     if may_use_kernel(steps) and steps.dtype == torch.float32 and not steps.requires_grad:
-        return Messages(
-            *map(
-                torch.from_numpy,
-                standalone.marginals.forward_pass(steps.detach().contiguous().numpy()),
-            )
-        )
+        arrays = standalone.marginals.forward_pass(steps.detach().contiguous().numpy())
+        return Messages(*map(torch.from_numpy, arrays))
     n, chains, size, _ = steps.shape
     # A GPU would wait for each small step, and so would the host if a step holds few chains.
     is_doubled = steps.requires_grad or is_traced()

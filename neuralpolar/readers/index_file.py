@@ -91,19 +91,16 @@ def import_code(
     form: Config = {"systematic": systematic, "convolution": convolution}
     form["message_order"], file = message_order, existing_file(path, "code")
     if format in precoding_file.FORMATS:
-        if index_order not in (None, "natural") or (
-            format == "constraints" and None in (n, index_base)
-        ):
+        lacks_sizes = format == "constraints" and None in (n, index_base)
+        if index_order not in (None, "natural") or lacks_sizes:
             raise InputError(
                 f"format={format} takes the natural index_order; a list needs n and index_base"
             )
-        length, free, form["constraints"] = (
-            precoding_file.read_precoding(file, column, n)
-            if format == "precoding"
-            else precoding_file.read_constraints(
-                file, block_length("n", n), whole_number("index_base", index_base, 0, 1)
-            )
-        )
+        if format == "precoding":
+            length, free, form["constraints"] = precoding_file.read_precoding(file, column, n)
+        else:
+            sizes = block_length("n", n), whole_number("index_base", index_base, 0, 1)
+            length, free, form["constraints"] = precoding_file.read_constraints(file, *sizes)
         indices = Indices(length, free, False)
     else:
         indices = read_indices(file, format, n, index_base, column, index_order)

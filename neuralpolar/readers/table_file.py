@@ -85,9 +85,8 @@ class Table:
                     yield line, cells
                 elif count:
                     gaps.setdefault(count, line)
-        if (first := min(gaps, default=count)) and {*gaps, count} != {
-            *range(first, count + 1, first)
-        }:
+        first = min(gaps, default=count)
+        if first and {*gaps, count} != set(range(first, count + 1, first)):
             raise InputError(f"line {gaps[first]} is empty, as if its value were missing")
 
     def number(self, line: int, cells: Sequence[str], column: int) -> complex:
@@ -161,9 +160,8 @@ class Table:
             is_damaged = all(_MISSING.fullmatch(c) or re.match(r"\W{0,2}\d", c) for c in cells)
             is_title = not counts[start - 1] and len(rows[start - 1][1]) < self.width
             is_units = set(rows[start - 1][1]) == {"-"}
-            is_damaged |= len(rows[start - 1][1]) == self.width and 2 * counts[start - 1] > len(
-                cells
-            )
+            is_full = len(rows[start - 1][1]) == self.width
+            is_damaged |= is_full and 2 * counts[start - 1] > len(cells)
             if is_title or is_units or not (is_damaged or (above and counts[start - 1])):
                 break
             start -= 1

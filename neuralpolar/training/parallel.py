@@ -72,11 +72,8 @@ def placement(settings: Settings, device: torch.device) -> tuple[Config, Any]:
     # Under Slurm's --gpus-per-task=1, each task sees only its own GPU.
     is_bound = bool(rank) and device.type == "cuda" and device_count(device) == 1
     first = (device.index or 0) - (rank.local if rank else 0)
-    if (
-        device.type != "cpu"
-        and not is_bound
-        and first + count > (available := device_count(device))
-    ):
+    is_shared = device.type != "cpu" and not is_bound
+    if is_shared and first + count > (available := device_count(device)):
         raise InputError(f"trainer.devices={count}, but there are {available - first} GPU(s)")
     gpus = [0] if is_bound else list(range(first, first + count))
     alike = [torch.device("cuda:0")] * count if is_bound else None

@@ -79,9 +79,8 @@ class ErasureCode:
             encoder = raptorq.Encoder.with_defaults(block.ljust(self.block_bytes, b"\0"), width)
             for packet in encoder.get_encoded_packets(self.repairs):
                 while holds_header(number, self.k):
-                    yield header[number % header_frames(self.k) * width :][:width].ljust(
-                        width, b"\0"
-                    )
+                    start = number % header_frames(self.k) * width
+                    yield header[start : start + width].ljust(width, b"\0")
                     number += 1
                 yield packet[-width:]
                 number += 1

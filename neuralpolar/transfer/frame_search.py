@@ -75,9 +75,8 @@ class FrameSearch:
         head = self.front.advance(lock, guide)
         errors = np.abs(head.z[:-HEADER] - known[len(first) :]) ** 2
         self.excess = float((errors.mean(0) / self.front.noise.clip(min=1e-3)).max())
-        zero, one = (
-            np.abs(head.z[-HEADER:] - self.front.points_of(self.schedule.header_choices())) ** 2
-        )
+        choices = self.front.points_of(self.schedule.header_choices())
+        zero, one = np.abs(head.z[-HEADER:] - choices) ** 2
         self.count = frames_in(((zero - one) / self.front.noise).sum(1).clip(-20, 20))
         capacity = (len(series) - lock.time) / lock.period * DATA / SEGMENT
         self.frames = max(1, int(capacity / self.symbols)) if self.count is None else self.count
@@ -119,11 +118,8 @@ class FrameSearch:
         return self.front.points_of(self.schedule.pilot(segment))
 
     def _preamble(self) -> Lock:
-        front, series, known = (
-            self.front,
-            self.series,
-            self.front.points_of(self.schedule.preamble()),
-        )
+        front, series = self.front, self.series
+        known = self.front.points_of(self.schedule.preamble())
         template, onset = Template(known), series.span[0]
         series.centre()
 

@@ -71,9 +71,8 @@ class OFDMSchedule:
 
     def labels_in(self, first: int, count: int) -> np.ndarray:
         """``[count, carriers]``: how many labels each cell is free for."""
-        return self.front.loading.counts(
-            first + np.arange(count), np.isnan(self.known(first, count))
-        )
+        is_free = np.isnan(self.known(first, count))
+        return self.front.loading.counts(first + np.arange(count), is_free)
 
     def rows_for(self, labels: int) -> int:
         """The symbols up to the one that holds that many labels."""

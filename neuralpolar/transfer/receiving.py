@@ -109,10 +109,8 @@ def decode_file(
     def decoder_for(sent: PolarCode, other: Model | None = None) -> Decoder:
         """With a long CRC, a list costs time only on the frames that need it."""
         length = sent.crc.length if sent.crc else 0
-        size, is_adaptive = list_size, length >= _TRUSTED_CRC
-        size = (
-            max(size for bits, size in _LISTS.items() if length >= bits) if size is None else size
-        )
+        usual = max(size for bits, size in _LISTS.items() if length >= bits)
+        size, is_adaptive = usual if list_size is None else list_size, length >= _TRUSTED_CRC
         return variant_of(decoder, sent, other or model, list_size=size, adaptive=is_adaptive)
 
     def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -322,10 +320,8 @@ def _file(
         for first, done, decode in batches:
             scrambler, frozen = framing.keys(first, done - first)
             decoded = decode(decoder, frozen)
-            messages, passed = (
-                decoded.message.cpu().numpy() ^ scrambler,
-                decoded.passed.cpu().numpy(),
-            )
+            messages = decoded.message.cpu().numpy() ^ scrambler
+            passed = decoded.passed.cpu().numpy()
             bad += (first + np.flatnonzero(~passed)).tolist()
             try:
                 assembly.add(dict(compress(enumerate(messages, first), passed)))

@@ -156,11 +156,8 @@ def encode_file(
 
         count = 0
         for piece in schedule.series(words(), frames, code.length) if schedule else words():
-            write(
-                schedule.written(piece, count, path.suffix.lower() in SUFFIXES)
-                if schedule
-                else piece
-            )
+            is_bare = path.suffix.lower() in SUFFIXES
+            write(schedule.written(piece, count, is_bare) if schedule else piece)
             count += len(piece)
     done = Transfer("messages" if size is None else "file", frames, code.length, code.k, size)
     if not schedule:

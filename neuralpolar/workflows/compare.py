@@ -221,10 +221,8 @@ def _codes(
         raise InputError("frames is ambiguous here; give max_frames or design_frames")
     if k is None and rate is None and design.get("target_fer") is None:
         rate = 0.25
-    options = {"list_size": None} | {
-        key.removeprefix("design_"): value for key, value in design.items()
-    }
-    return requests(1024 if n is None else n, k, rate, **options)
+    options = {key.removeprefix("design_"): value for key, value in design.items()}
+    return requests(1024 if n is None else n, k, rate, **{"list_size": None} | options)
 
 
 def _cases(
@@ -235,10 +233,8 @@ def _cases(
     for spec in listed.specs_for(link, code):
         sent: PolarCode | Request | ScrambledLDPC = code
         if spec.decoder == "ldpc":
-            is_interleaved = code.interleaver is not False and code.interleaver not in (
-                None,
-                "auto",
-            )
+            # A request says True, False or "auto". A code has a seed, which may be 0.
+            is_interleaved = code.interleaver is True or type(code.interleaver) is int
             strengths = _bit_strengths(listed.task, spec.model, link, code.length)
             sent = ScrambledLDPC(code.length, code.k, strengths, is_interleaved)
         if not isinstance(sent, Request):

@@ -160,9 +160,8 @@ class DecoderSpec:
         """Check the model against a link, after adapting it to a recording that has changed."""
         spec = replace(self, model=link.adapt(self.model.to(task.device), order))
         spec.check_fits(task, link)
-        if message := _misfit(
-            spec.model, link, n, mean_power if type(mean_power) is float else None
-        ):
+        power = mean_power if type(mean_power) is float else None
+        if message := _misfit(spec.model, link, n, power):
             warnings.warn(f"{self.name} does not fit this link: {message}", stacklevel=2)
         return spec
 

@@ -130,9 +130,8 @@ def design_report(
         N = 8, K = 1, rate 0.1250: predicted FER 0.002 without a list; ... put it between ...
     """
     task: Config = {"out": out, "overwrite": overwrite, "progress": progress}
-    return _design(
-        model, channel, _requests(n, k, **options), seed, generator, True, backend, **task
-    )
+    wanted = _requests(n, k, **options)
+    return _design(model, channel, wanted, seed, generator, True, backend, **task)
 
 
 def _requests(n: int, k: int | None, **options: Any) -> list[Request]:

@@ -29,13 +29,9 @@ class EarlierRun:
             self.provenance: Config = stored["provenance"]
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: {first_line(error)}") from None
-        match self.provenance:
-            case {"seed": _, "teacher": _, "channel": {}, "trainer": {**keys}} if (
-                keys.keys() <= Settings.__annotations__.keys()
-            ):
-                self.process = stored_process(stored)
-            case _:
-                raise InputError(f"{path} is damaged: it lacks its settings")
+        if not _has_settings(self.provenance):
+            raise InputError(f"{path} is damaged: it lacks its settings")
+        self.process = stored_process(stored)
 
     @classmethod
     def find(cls, resume: PathLike | bool | None, out: PathLike | None) -> "EarlierRun | None":
@@ -60,3 +56,10 @@ class EarlierRun:
         link.check_unseen_by(str(path), self.provenance)
         if link.config.get("delay", 0) != channel.get("delay", 0):
             raise InputError(f"{path} was trained with another channel.delay; resume needs that")
+
+
+def _has_settings(provenance: object) -> bool:
+    match provenance:
+        case {"seed": _, "teacher": _, "channel": {}, "trainer": {**keys}}:
+            return keys.keys() <= Settings.__annotations__.keys()
+    return False

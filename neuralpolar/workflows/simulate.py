@@ -99,10 +99,9 @@ def simulate(
     spec = DecoderSpec.of(decoder.model)
     if isinstance(decoder, BeliefPropagation):
         spec = replace(spec, decoder="bp", label="bp")
-    link = as_link(channel).with_input(decoder.model.process).at_lengths(decoder.code.length)
-    spec = spec.for_link(
-        task, link, decoder.code.length, decoder.code.order, decoder.code.mean_power
-    )
+    code = decoder.code
+    link = as_link(channel).with_input(decoder.model.process).at_lengths(code.length)
+    spec = spec.for_link(task, link, code.length, code.order, code.mean_power)
     if spec.model is not decoder.model:
         decoder = variant_of(decoder, model=spec.model)
     spec, draws = replace(spec, label=label or spec.label), rule.generator(task, generator)

@@ -137,9 +137,8 @@ def are_alike(channel: Channel, x: Tensor, y: Tensor, expected: Tensor) -> bool:
 
     def views(outputs: Tensor) -> list[Tensor]:
         values = (torch.view_as_real(outputs) if outputs.is_complex() else outputs).float()
-        logits = (
-            [channel.logits(outputs)[:, : x.shape[1]] * (1 - 2 * x)] if channel.has_logits else []
-        )
+        signs = 1 - 2 * x
+        logits = [channel.logits(outputs)[:, : x.shape[1]] * signs] if channel.has_logits else []
         return [view.flatten(1).cpu() for view in (values, values - values.roll(1, 1), *logits)]
 
     if not y.isfinite().all() or y.abs().max() > 2 + 2 * expected.abs().max():
@@ -147,9 +146,8 @@ def are_alike(channel: Channel, x: Tensor, y: Tensor, expected: Tensor) -> bool:
     for ours, theirs in zip(views(y), views(expected), strict=True):
         ranked = theirs.flatten().sort().values
         for edge in ranked[(torch.tensor(_QUANTILES) * (len(ranked) - 1)).long()]:
-            gaps = (
-                (ours <= edge).sum(1) - (theirs <= edge).sum(1)
-            ).float()  # frames are independent
+            # Frames are independent, so their spread gives a standard error.
+            gaps = ((ours <= edge).sum(1) - (theirs <= edge).sum(1)).float()
             if gaps.sum().abs() > 6 * gaps.std() * len(gaps) ** 0.5 + 1:
                 return False
     return True

@@ -92,21 +92,15 @@ def single_call(program: Program, table: NodeTable, policy: Policy) -> Call | No
 
 def list_call(program: Program, table: NodeTable, policy: Policy, longest: int = 0) -> Call:
     """With the `longest` of several lists, all of those share one compiled kernel."""
-    n, size, shaping, blocks = (
-        program.n,
-        policy.list_size,
-        policy.shaping,
-        -(-policy.list_size // LANES),
-    )
+    n, size, shaping = program.n, policy.list_size, policy.shaping
+    blocks = -(-size // LANES)
     group = min(1 << (size - 1).bit_length(), blocks * LANES)  # a power of two, or whole vectors
     prior = prior_table(shaping.prior, shaping.thresholds) if shaping else None
     prior_width, steps = prior[0].width if prior else 0, program.steps
     is_bit_by_bit = not steps[steps[:, 0] > ops.KNOWN, 1].any()
     shares = n >= LANES and is_bit_by_bit and _repays_sharing(table.nodes, longest or size)
-    nodes, widest = (
-        _whole_ends(table.nodes) if shares else table.nodes,
-        max(table.nodes.width, prior_width),
-    )
+    nodes = _whole_ends(table.nodes) if shares else table.nodes
+    widest = max(table.nodes.width, prior_width)
 
     def buffers() -> tuple:
         return (
@@ -145,10 +139,8 @@ def _min_sum_call(program: Program, nodes: LLRNodes, table: NodeTable) -> Call:
 
 
 def plan_of(program: Program, width: int, blocks: int = 1) -> Plan:
-    rows, mask_rows = (
-        input_rows(program.input_order, width),
-        program.n + np.arange(program.crc_length),
-    )
+    rows = input_rows(program.input_order, width)
+    mask_rows = program.n + np.arange(program.crc_length)
     if program.depth > 1:
         positions = _positions(size := program.level_size, program.order)
         rows = (positions[:, None] + size * np.arange(2**program.depth)).ravel()

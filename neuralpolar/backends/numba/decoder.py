@@ -40,9 +40,8 @@ def _table_for(model: Model, n: int, policy: Policy, may_be_alone: bool) -> Node
     prior = policy.shaping.prior.width if policy.shaping else 0
     table = node_table(spec)
     is_alone = policy.list_size == 1 and not prior and calls.takes_frames_alone(table.nodes)
-    if policy.list_size < LANES and not fits(
-        n, (spec.width + prior) // (LANES if is_alone and may_be_alone else 1)
-    ):
+    width = (spec.width + prior) // (LANES if is_alone and may_be_alone else 1)
+    if policy.list_size < LANES and not fits(n, width):
         raise UnsupportedError(f"{LANES} frames of length {n} would take too much memory")
     return table
 
@@ -54,10 +53,8 @@ class _Runner:
 
     def __init__(self, program: Program, model: Model, policy: Policy) -> None:
         self.program, self.model, self.n = program, model, program.n
-        self.table, self.blocks = (
-            _table_for(model, program.n, policy, len(program.info_rows) > 0),
-            -(-policy.list_size // LANES),
-        )
+        self.table = _table_for(model, program.n, policy, len(program.info_rows) > 0)
+        self.blocks = -(-policy.list_size // LANES)
 
     def _unit(self, together: int) -> int:
         """The frames that repay starting a thread."""

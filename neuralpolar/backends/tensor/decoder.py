@@ -121,10 +121,8 @@ class TensorDecoder:
             paths = kind(model, u, frames, size, self.shares)
         else:
             paths = Greedy(model, u, frames)
-        root, leaves = (
-            root_embeddings(model, y, program.level_size, program.order),
-            Stateless(paths),
-        )
+        root = root_embeddings(model, y, program.level_size, program.order)
+        leaves = Stateless(paths)
         is_stateless = is_traced() and not shaping and not self.dependence
         policy: LeafPolicy = Dependent(paths, self.dependence) if self.dependence else paths
         policy = leaves if is_stateless else policy

@@ -150,10 +150,8 @@ def _fused(floors: Any, heap: Pointer, row: tuple) -> None:
     out, scratch, a, b, c, d, n, size, count, frames, _ = row[1:]
     floats = lanes(heap)
     if row[0] == Op.LUMP:
-        chain, sizes = (
-            (at(floats, a), at(floats, b), at(floats, c)),
-            (frames, frames, n, size, count),
-        )
+        chain = at(floats, a), at(floats, b), at(floats, c)
+        sizes = frames, frames, n, size, count
         lumping.lump(chain, sizes, floors[1], at(floats, out), at(heap, scratch // LANES))
         return
     centres, heads = as_array(at(floats, a), (n, LANES * ONE)), as_array(at(floats, b), (n, size))

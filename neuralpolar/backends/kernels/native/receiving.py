@@ -135,11 +135,8 @@ def _decide(state: Decoding, bits: np.ndarray) -> None:
 def _retry(retries: Any, state: Decoding, bits: np.ndarray) -> None:
     if retries is None:
         return
-    (inputs, results, verdicts, numbers), floats, free = (
-        state.again,
-        state.inputs.shape[1],
-        bits.shape[1],
-    )
+    inputs, results, verdicts, numbers = state.again
+    floats, free = state.inputs.shape[1], bits.shape[1]
     for job in retries:
         count = 0
         for word in range(len(bits)):

@@ -104,10 +104,8 @@ def encode(state: Encoding, messages: Pointer, frames: int, codewords: Pointer) 
         seen = np.int8(seen | messages[i])
     if seen & ~1:
         return False
-    rows, size = (
-        plan.message_rows[: (len(plan.message_rows) + frame.free) // 2],
-        len(state.sent_rows),
-    )
+    rows = plan.message_rows[: (len(plan.message_rows) + frame.free) // 2]
+    size = len(state.sent_rows)
     free, sent = frame.words * frame.free, frame.words * size
     registers = dependence.opened(plan.dependence, ONE, state.registers, u)
     for first in range(0, frames, LANES // frame.words):

@@ -88,10 +88,8 @@ def _products(states: int, rows: int, terms: tuple, first: Pointer, second: Poin
         one = other = full(0)
         for a, b, c, d in terms:
             for i in range(states):
-                one, other = (
-                    fma(b[i * span], lanes(a)[i], one),
-                    fma(d[i * span], lanes(c)[i], other),
-                )
+                one = fma(b[i * span], lanes(a)[i], one)
+                other = fma(d[i * span], lanes(c)[i], other)
         first[0], second[0] = one, other
         return
     for row in range(0, states, STRIP // 2):

@@ -47,10 +47,8 @@ def lump(chain: tuple, sizes: tuple, floor: float, sections: Pointer, spare: Poi
         for frame in range(frames):
             following = at(keys(spare), frame * size)
             for state in range(size):
-                lanes(weights)[state], masses[state] = (
-                    states[(time * size + state) * stride + frame],
-                    0,
-                )
+                lanes(weights)[state] = states[(time * size + state) * stride + frame]
+                masses[state] = 0
             _place(weights, size, count, places, at(spare, size + 3 * span))
             for state in range(size):
                 masses[places[state]] += lanes(weights)[state]

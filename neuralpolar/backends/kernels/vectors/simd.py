@@ -154,18 +154,13 @@ def scaled(site: Site, x: Value, gain: Value, limit: Value, like: Value) -> Valu
 
     Bytes count the steps of 8-bit min-sum. If x is such bytes already, only the gain's sign counts.
     """
-    builder, kind, is_float = (
-        site.builder,
-        site.signature.return_type,
-        x.type.element == FloatType(),
-    )
+    builder, kind = site.builder, site.signature.return_type
+    is_float = x.type.element == FloatType()
     if kind.scalar == types.int8 and not is_float:
         x = _symmetric(site, x)
         return builder.select(builder.fcmp_ordered("<", gain, gain.type(0)), builder.neg(x), x)
-    floats, unit = (
-        Vector(types.float32, kind.count),
-        STEPS_IN_A_LOGIT ** (kind.scalar == types.int8),
-    )
+    floats = Vector(types.float32, kind.count)
+    unit = STEPS_IN_A_LOGIT ** (kind.scalar == types.int8)
     gain, limit = (
         site.widen(builder.fmul(number, number.type(unit)), types.float32, floats)
         for number in (gain, limit)

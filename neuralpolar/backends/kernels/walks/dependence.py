@@ -28,10 +28,8 @@ class Registers(NamedTuple):
 @inline
 def opened(table: np.ndarray, blocks: int, slots: np.ndarray, bits: Pointer) -> Registers:
     """The walk's `bits` are followed by as many spare ones."""
-    words, spare = (
-        table.shape[1] if len(table) else 0,
-        at(bits, (len(table) + LONGEST_CRC) * blocks),
-    )
+    words = table.shape[1] if len(table) else 0
+    spare = at(bits, (len(table) + LONGEST_CRC) * blocks)
     return Registers(words, blocks, pointer(table), vectors(slots), spare)
 
 
@@ -54,10 +52,8 @@ def _run(
     for block in range(blocks):
         first = slots[block]  # most codes have one word, which need not go through memory
         for position in range(size):
-            row, bit = (
-                at(registers.table, 2 * words * (start + position)),
-                bits[position * blocks + block],
-            )
+            row = at(registers.table, 2 * words * (start + position))
+            bit = bits[position * blocks + block]
             taken = first & row[0]
             first = first ^ taken
             for word in range(1, words):

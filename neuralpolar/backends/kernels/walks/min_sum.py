@@ -100,10 +100,8 @@ def descend(
     else:
         for i in range(half >> 1):
             j = (half >> 1) + i
-            first, second = (
-                _bit(left[i], right[i], at(bits, i)),
-                _bit(left[j], right[j], at(bits, j)),
-            )
+            first = _bit(left[i], right[i], at(bits, i))
+            second = _bit(left[j], right[j], at(bits, j))
             left[i], left[j], items[j] = first, second, _check(first, second)
 
 
