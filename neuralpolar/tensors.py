@@ -1,9 +1,10 @@
 """Users' arrays as checked tensors."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import wraps
+from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -11,13 +12,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from neuralpolar.checks import InputError, first_line
+from neuralpolar.checks import InputError, first_line, whole_number
 from neuralpolar.devices import CPU, moved, widest
 from neuralpolar.modes import current_mode, is_traced
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 # What users may give for an array: a tensor, a NumPy array or nested lists.
 TensorLike = Tensor | ArrayLike
+IndexSet = Iterable[int] | Tensor | np.ndarray
 # The `ctx` of a torch.autograd.Function, which takes any attribute.
 AutogradContext = Any
 # Signed, so that the BPSK idiom 1 - 2 * bits cannot wrap around.
@@ -157,6 +159,19 @@ def as_bits(name: str, values: TensorLike, length: int | None = None) -> Tensor:
             stray = tensor[(tensor != 0) & (tensor != 1)][0].item()
             raise InputError(f"{name} holds {stray}; bits must be 0 or 1")
     return bits
+
+
+def checked_indices(name: str, listed: IndexSet, n: int) -> tuple[int, ...]:
+    """Distinct indices below n, in ascending order."""
+    values = listed.tolist() if isinstance(listed, Tensor | np.ndarray) else listed
+    try:
+        indices = sorted(whole_number(f"{name} index", index, 0, n - 1) for index in values)
+    except TypeError:
+        raise InputError(f"{name}={listed!r} is not a list of indices") from None
+    for index, following in pairwise(indices):
+        if index == following:
+            raise InputError(f"{name} holds {index} twice; give distinct indices, not a mask")
+    return tuple(indices)
 
 
 def in_tiles(function: Callable[..., Tensor], floats: int, *parts: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from neuralpolar.checks import InputError, whole_number
+from neuralpolar.tensors import checked_indices
 
 SLOTS, _LARGEST_TABLE = 32, 2**24
 # For some frozen bits of u, the earlier bits whose sum each of them is.
@@ -92,3 +93,24 @@ def checked_convolution(polynomial: int | str | None) -> int | None:
     except ValueError:
         raise InputError(f"convolution={polynomial!r} is no number such as 0o133") from None
     return whole_number("convolution", value, 1, 2**SLOTS - 1)
+
+
+def checked_constraints(
+    constraints: Constraints | None, info_set: tuple[int, ...], n: int
+) -> tuple[tuple[int, tuple[int, ...]], ...]:
+    """Each dynamic frozen bit with the earlier bits that it sums, in ascending order."""
+    remedy = "give frozen bits and earlier ones, as in {40: [3, 17]}"
+    try:
+        pairs = (constraints or {}).items()
+        sums = {whole_number("constraints index", index, 0, n - 1): terms for index, terms in pairs}
+    except InputError as error:
+        raise InputError(f"{error}; {remedy}") from None
+    except (AttributeError, ValueError):
+        raise InputError(f"constraints is no dictionary; {remedy}") from None
+    if both := sums.keys() & set(info_set):
+        raise InputError(f"constraints holds {min(both)}, which is in info_set and so not frozen")
+    checked = {i: checked_indices(f"constraints[{i}]", sums[i], n) for i in sorted(sums)}
+    for index, terms in checked.items():
+        if terms and terms[-1] >= index:
+            raise InputError(f"constraints[{index}] holds {terms[-1]}; only earlier bits may count")
+    return tuple(checked.items())

@@ -2,9 +2,8 @@
 
 import copy
 import hashlib
-import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar, cast
 
@@ -14,19 +13,23 @@ from torch import Tensor
 
 from neuralpolar.checks import InputError, flag, instance_of, one_of, optional, whole_number
 from neuralpolar.codes.crc import CRC, as_crc
-from neuralpolar.codes.dependence import Constraints, Dependence, checked_convolution
+from neuralpolar.codes.dependence import (
+    Constraints,
+    Dependence,
+    checked_constraints,
+    checked_convolution,
+)
 from neuralpolar.codes.matching import Matching, checked_length, matching_for
 from neuralpolar.codes.placement import Placement
 from neuralpolar.codes.transform import INDEX_ORDERS, ORDERS, channel_positions, reindexed
 from neuralpolar.codes.wrapping import Wrapping, check_wrapping, sent_length
 from neuralpolar.modes import in_mode, untraced
-from neuralpolar.tensors import BIT, TensorLike, as_bits, as_tensor
+from neuralpolar.tensors import BIT, IndexSet, TensorLike, as_bits, as_tensor, checked_indices
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-IndexSet = Iterable[int] | Tensor | np.ndarray
 _Value = TypeVar("_Value")
 
 
@@ -123,7 +126,7 @@ class PolarCode:
         if systematic and self._wrapping and self._wrapping.splits_columns:
             raise InputError("systematic=true would make the generator dense again; leave it out")
         self._convolution = checked_convolution(convolution)
-        self._constraints = _checked_constraints(constraints, self._info_set, self.mother_length)
+        self._constraints = checked_constraints(constraints, self._info_set, self.mother_length)
         if self._constraints and self._convolution:
             raise InputError("constraints do not go with a convolution; leave one out")
         if systematic and (self._convolution or self._constraints):
@@ -360,42 +363,6 @@ def check_code(code: object) -> PolarCode:
 def reencoded(code: PolarCode, message: Tensor, frozen: TensorLike | None) -> Tensor:
     """The words of decoded messages. A wrong one may have none, and then gets the nearest."""
     return code.encode(message, frozen)
-
-
-def checked_indices(name: str, listed: IndexSet, n: int) -> tuple[int, ...]:
-    values = listed.tolist() if isinstance(listed, Tensor | np.ndarray) else listed
-    try:
-        indices = sorted(whole_number(f"{name} index", index, 0, n - 1) for index in values)
-    except TypeError:
-        raise InputError(f"{name}={listed!r} is not a list of indices") from None
-    for index, following in itertools.pairwise(indices):
-        if index == following:
-            raise InputError(f"{name} holds {index} twice; give distinct indices, not a mask")
-    return tuple(indices)
-
-
-def _checked_constraints(
-    constraints: Constraints | None, info_set: tuple[int, ...], n: int
-) -> tuple[tuple[int, tuple[int, ...]], ...]:
-    try:
-        sums = {
-            whole_number("constraints index", i, 0, n - 1): v
-            for i, v in (constraints or {}).items()
-        }
-    except (AttributeError, ValueError) as error:
-        cause = str(error) if type(error) is InputError else "constraints is no dictionary"
-        raise InputError(
-            f"{cause}; give frozen bits and earlier ones, as in {{40: [3, 17]}}"
-        ) from None
-    if both := sums.keys() & set(info_set):
-        raise InputError(f"constraints holds {min(both)}, which is in info_set and so not frozen")
-    checked = {i: checked_indices(f"constraints[{i}]", sums[i], n) for i in sorted(sums)}
-    for index, earlier in checked.items():
-        if earlier and earlier[-1] >= index:
-            raise InputError(
-                f"constraints[{index}] holds {earlier[-1]}; only earlier bits may count"
-            )
-    return tuple(checked.items())
 
 
 @untraced

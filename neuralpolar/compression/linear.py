@@ -17,7 +17,6 @@ from neuralpolar.backends.program.program import Node, pruned_tree, whole_tree
 from neuralpolar.backends.tensor.sweep import root_embeddings
 from neuralpolar.backends.tensor.walk import walk
 from neuralpolar.checks import InputError, block_length, one_of, positive_number, whole_number
-from neuralpolar.codes.polar import checked_indices
 from neuralpolar.codes.transform import reorder, transform_modulo
 from neuralpolar.compression.model import (
     UNTOLD,
@@ -34,7 +33,7 @@ from neuralpolar.design.targets import Target, largest_size
 from neuralpolar.devices import moved, widest, with_doubles
 from neuralpolar.evaluation.error_rates import ErrorCount
 from neuralpolar.models.base import frames_at_once
-from neuralpolar.tensors import TensorLike, as_tensor
+from neuralpolar.tensors import TensorLike, as_tensor, checked_indices
 
 
 class _LinearCode:

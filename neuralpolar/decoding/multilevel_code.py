@@ -18,14 +18,14 @@ from neuralpolar.checks import MAX_LENGTH, InputError, one_of, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.matching import Matching, checked_length, matching_for, mother_length
 from neuralpolar.codes.placement import Stage
-from neuralpolar.codes.polar import IndexSet, PolarCode, ReadOnly, checked_indices, placement_of
+from neuralpolar.codes.polar import PolarCode, ReadOnly, placement_of
 from neuralpolar.codes.transform import bit_reversal, transform
 from neuralpolar.decoding.walker import Walker
 from neuralpolar.devices import CPU, moved
 from neuralpolar.equalisers.receiver import label_bits, labels_of
 from neuralpolar.models.base import Model
 from neuralpolar.models.levels import Demapper, Levels, Tables
-from neuralpolar.tensors import BIT, TensorLike, as_bits, as_tensor
+from neuralpolar.tensors import BIT, IndexSet, TensorLike, as_bits, as_tensor, checked_indices
 
 # Float32 adds whole numbers exactly up to here, in any order.
 _EXACT_SUMS = 2**24

@@ -23,7 +23,7 @@ from neuralpolar.channels.inputs import InputProcess, check_process
 from neuralpolar.checks import InputError, block_length, flag, one_of, whole_number
 from neuralpolar.codes.crc import CRC
 from neuralpolar.codes.placement import frozen_of
-from neuralpolar.codes.polar import IndexSet, PolarCode, ReadOnly, checked_indices, placement_of
+from neuralpolar.codes.polar import PolarCode, ReadOnly, placement_of
 from neuralpolar.codes.transform import reorder, transform, transposed
 from neuralpolar.codes.wrapping import Wrapping, restart
 from neuralpolar.devices import CPU, Batches, moved
@@ -31,7 +31,16 @@ from neuralpolar.equalisers.receiver import label_bits, labels_of
 from neuralpolar.models.base import frames_at_once
 from neuralpolar.models.prior import Prior
 from neuralpolar.modes import current_mode, untraced
-from neuralpolar.tensors import BIT, TensorLike, as_bits, as_tensor, is_compilable, is_readable
+from neuralpolar.tensors import (
+    BIT,
+    IndexSet,
+    TensorLike,
+    as_bits,
+    as_tensor,
+    checked_indices,
+    is_compilable,
+    is_readable,
+)
 
 SHAPINGS = ("shared", "most_likely")
 
