@@ -73,7 +73,7 @@ class Diagnosis:
         """Where along the recording x is found, and what that leaves as the cause."""
         if not (fits := [(start, hit) for start, hit in self.fits if hit]):
             return "x is found in no stretch of y"
-        numbers = [hit.lock.k for _, hit in fits]
+        numbers, turns = zip(*((hit.lock.k, hit.lock.frequency) for _, hit in fits), strict=True)
         if max(numbers) + 2 * STRETCH < 0.9 * len(self.known):
             return (
                 f"x is found in y up to about symbol {max(numbers) + STRETCH} and sample "
@@ -82,6 +82,8 @@ class Diagnosis:
         lags = [replace(hit.lock).move(0).time / fits[0][1].lock.period for _, hit in fits]
         if jumps := np.sum(np.abs(np.diff(lags) - np.median(np.diff(lags))) > 2):
             return f"x is found all along y, but samples are lost in {jumps} places or more"
+        if (steps := np.abs(np.diff(turns, append=turns[-1]))).max() > 0.005 + 9 * np.median(steps):
+            return f"the carrier jumps; end x before that with symbols={numbers[steps.argmax()]}"
         mixing = ", or the mixing of the columns turns too fast" * (self.series.columns > 1)
         return (
             "x is found all along y at a steady delay, but only a new phase restores the fit. The "

@@ -327,6 +327,8 @@ def faulty(random, fault):
     elif fault == "dispersion":
         y = np.pad(resample_poly(x := qam(random, 12_000, 4), 2, 1), (300, 0))
         y = np.fft.ifft(np.fft.fft(y) * np.exp(1600j * np.fft.fftfreq(len(y)) ** 2))
+    elif fault == "carrier jumps":
+        y[15_000:] *= np.exp(0.03j * np.arange(9000))
     elif fault == "symbols=":
         y[15_000:] = resample_poly(qam(random, 4500, 2), 2, 1)
     else:
@@ -335,7 +337,15 @@ def faulty(random, fault):
 
 
 @pytest.mark.parametrize(
-    "fault", ["differential", "frequency modulation", "dispersion", "symbols=", "alternates"]
+    "fault",
+    [
+        "differential",
+        "frequency modulation",
+        "dispersion",
+        "symbols=",
+        "carrier jumps",
+        "alternates",
+    ],
 )
 def test_a_refusal_names_the_cause(random, fault):
     with pytest.raises(npl.InputError, match=fault):

@@ -8,7 +8,7 @@ import neuralpolar as npl
 from neuralpolar.equalisers.regression import Regression
 from neuralpolar.links.ofdm.adaptive import constellation
 from neuralpolar.links.ofdm.gains import GainEstimator
-from neuralpolar.links.ofdm.prior import GainPrior, prior_of_slots
+from neuralpolar.links.ofdm.prior import GainPrior
 
 
 def gaussian(*shape, seed=0):
@@ -51,10 +51,10 @@ def test_the_posterior_is_that_of_the_dense_gaussian():
 
 def test_a_prior_is_learned_from_noisy_gains():
     prior = some_prior()
-    found = prior_of_slots(drawn(prior, 4000) + gaussian(4000, 5, 12, seed=2))
+    found = GainPrior.of_slots(drawn(prior, 4000) + gaussian(4000, 5, 12, seed=2))
     error = torch.linalg.matrix_norm(covariance(found) - covariance(prior))
     assert error < 0.1 * torch.linalg.matrix_norm(covariance(prior)) and len(found.terms) <= 7
-    assert prior_of_slots(gaussian(4000, 5, 12)) is None
+    assert GainPrior.of_slots(gaussian(4000, 5, 12)) is None
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])

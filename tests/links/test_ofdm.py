@@ -107,6 +107,7 @@ def test_bad_input_names_its_cause():
         ((x[:, 1:], y), {}, r"expected \[symbols, 48\]"),
         ((x, np.c_[y, y]), {}, "expected one series"),
         ((STEADY.symbols(60, 1), y), {}, "x was not found in y"),
+        ((np.fft.fftshift(x, 1), y), {}, "other half's carriers"),
         ((x, 0 * y), {}, "x was not found in y"),
         ((x[:4], y), {}, "training part has 2 OFDM symbol"),
         ((x + np.arange(60)[:, None] / 7, y), {}, "to show a constellation of its own"),

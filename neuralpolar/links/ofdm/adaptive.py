@@ -29,7 +29,7 @@ from neuralpolar.links.ofdm.gains import (
     alternatives,
     blind_estimate,
 )
-from neuralpolar.links.ofdm.prior import MOST_TERMS, GainPrior, prior_of_slots
+from neuralpolar.links.ofdm.prior import MOST_TERMS, GainPrior
 from neuralpolar.tensors import check_numbers, power
 
 _SLOTS, _MOST_CELLS = 2048, 2**22
@@ -87,7 +87,7 @@ class Adaptive(OneTap):
             gains.append(y / mapper.cells(drawn.x))
         if not (measured := torch.cat(gains)).isfinite().all():
             raise InputError("propagate returned NaN or infinite values")
-        if not (prior := prior_of_slots(measured)):
+        if not (prior := GainPrior.of_slots(measured)):
             raise InputError(
                 "the received slots show no gain that their cells share, so none can be estimated; "
                 "check that propagate returns the slots that it is given, faded and with noise"

@@ -41,6 +41,24 @@ class GainPrior:
     powers: Tensor
     noise_levels: Tensor
 
+    @classmethod
+    def of_slots(cls, gains: Tensor) -> "GainPrior | None":
+        """From noisy gains ``[slots, symbols, carriers]``. None if they show no pattern."""
+        levels = _noise_levels(gains)
+        gains, spectra = gains / levels, []
+        for rows in gains.mT.flatten(0, 1), gains.flatten(0, 1):
+            values, shapes = torch.linalg.eigh(_covariance(rows))
+            spectra.append((values, shapes, (rows.shape[1] / len(rows)) ** 0.5))
+        # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
+        noise = min(values.median() for values, _, _ in spectra)
+        time, frequency = (
+            _strongest(shapes, values > noise * (1 + 1.3 * width) ** 2)
+            for values, shapes, width in spectra
+        )
+        powers = power(time.mH @ gains @ frequency.conj()).mean(0) - noise
+        powers *= powers > noise * max(_WORTHWHILE, 6 / len(gains) ** 0.5)
+        return _pruned(time, frequency, powers, levels) if powers.any() else None
+
     def to(self, device: torch.device, symbols: int | None = None) -> "GainPrior":
         """The prior on a device, and for the first `symbols` if they are given."""
         arrays = self.over_time[:symbols], self.over_frequency, self.powers, self.noise_levels
@@ -119,24 +137,6 @@ def _along_time(matrix: Tensor, values: Tensor) -> Tensor:
     """``matrix @ values`` as one product, since many small complex ones are slow."""
     rows = values.mT.reshape(-1, values.shape[1]) @ matrix.T
     return rows.view(len(values), values.shape[2], -1).mT.contiguous()
-
-
-def prior_of_slots(gains: Tensor) -> GainPrior | None:
-    """The prior from noisy gains ``[slots, symbols, carriers]``. None if they show no pattern."""
-    levels = _noise_levels(gains)
-    gains, spectra = gains / levels, []
-    for rows in gains.mT.flatten(0, 1), gains.flatten(0, 1):
-        values, shapes = torch.linalg.eigh(_covariance(rows))
-        spectra.append((values, shapes, (rows.shape[1] / len(rows)) ** 0.5))
-    # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
-    noise = min(values.median() for values, _, _ in spectra)
-    time, frequency = (
-        _strongest(shapes, values > noise * (1 + 1.3 * width) ** 2)
-        for values, shapes, width in spectra
-    )
-    powers = power(time.mH @ gains @ frequency.conj()).mean(0) - noise
-    powers *= powers > noise * max(_WORTHWHILE, 6 / len(gains) ** 0.5)
-    return _pruned(time, frequency, powers, levels) if powers.any() else None
 
 
 def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: bool) -> GainPrior:

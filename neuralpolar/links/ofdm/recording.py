@@ -139,6 +139,9 @@ def aligned_ofdm(
         cells=cells,
         step=step,
     )
+    is_dead = np.mean(np.abs(tracked.gains[:trained]) ** 2, 0) < tracked.noise
+    if is_dead.mean() > 0.4 and 0.4 < abs(aligned.reading["carrier"] or 0) / len(is_dead) < 0.65:
+        raise InputError("half of x's columns lie on the other half's carriers; check their order")
     return aligned, received if timing else received.ravel()
 
 

@@ -17,12 +17,7 @@ from neuralpolar.devices import with_doubles
 from neuralpolar.links.ofdm.gains import ROUNDS, GainEstimator
 from neuralpolar.links.ofdm.grid import OFDM, heard_gains, mean_delays, slopes
 from neuralpolar.links.ofdm.loading import Alphabet
-from neuralpolar.links.ofdm.prior import (
-    GainPrior,
-    prior_of_series,
-    prior_of_slots,
-    stationary_shapes,
-)
+from neuralpolar.links.ofdm.prior import GainPrior, prior_of_series, stationary_shapes
 from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, drift, ramp
 from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.tensors import power, without_autocast
@@ -258,7 +253,7 @@ def track_packets(
     powers = np.mean(np.abs(bins) ** 2, (1, 2))
     bins /= np.sqrt(powers + 1e-300)[:, None, None]
     seen = heard_gains(bins, sent)[:trained][powers[:trained] > 0]
-    if len(seen) < 3 or not (prior := prior_of_slots(torch.from_numpy(seen).to(torch.cfloat))):
+    if len(seen) < 3 or not (prior := GainPrior.of_slots(torch.from_numpy(seen).to(torch.cfloat))):
         raise InputError(
             f"x was found in {len(seen)} of the {trained} packets for training. Check fft_size, "
             "cyclic_prefix, the order of carriers, and that x and y have their packets in one order"
