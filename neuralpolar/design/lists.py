@@ -47,17 +47,35 @@ class Failures:
 
 
 @in_mode(checks=False)
-def failures(decoder: Decoder, x: Tensor, y: Tensor, is_drawn: bool = False) -> Failures:
-    """Those among fresh samples, or else among earlier `Failures`."""
-    code = plain = decoder.code
-    if code.convolution and code.depth == 1:
-        plain = PolarCode(code.n, code.info_set, code.order, code.crc, matching=code.matching)
-    message, frozen = (code if is_drawn else plain).split(x)
+def failures(decoder: Decoder, x: Tensor, y: Tensor) -> Failures:
+    """Those among fresh samples."""
+    code, plain = decoder.code, _unconvolved(decoder.code)
+    message, frozen = code.split(x)
+    rows, blamed = _first_errors(decoder, y, message, frozen)
+    words = x[rows] if plain is code else plain.encode(message[rows], frozen[rows])
+    return Failures(words, y[rows], blamed)
+
+
+@in_mode(checks=False)
+def repeated_failures(decoder: Decoder, x: Tensor, y: Tensor) -> Failures:
+    """Those among the frames of earlier `Failures`."""
+    rows, blamed = _first_errors(decoder, y, *_unconvolved(decoder.code).split(x))
+    return Failures(x[rows], y[rows], blamed)
+
+
+def _unconvolved(code: PolarCode) -> PolarCode:
+    if not code.convolution or code.depth > 1:
+        return code
+    return PolarCode(code.n, code.info_set, code.order, code.crc, matching=code.matching)
+
+
+def _first_errors(
+    decoder: Decoder, y: Tensor, message: Tensor, frozen: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Which frames are decoded wrongly, and the first wrong bit of u in each of those."""
     is_wrong = decoder(y, frozen) != message
-    rows, places = is_wrong.any(1), x.new_tensor(code.info_set, dtype=torch.long)
-    is_precoded = is_drawn and plain is not code
-    words = plain.encode(message[rows], frozen[rows]) if is_precoded else x[rows]
-    return Failures(words, y[rows], places[is_wrong[rows].byte().argmax(1)])
+    rows, places = is_wrong.any(1), message.new_tensor(decoder.code.info_set, dtype=torch.long)
+    return rows, places[is_wrong[rows].byte().argmax(1)]
 
 
 @dataclass(frozen=True)
@@ -99,13 +117,13 @@ class Pruning:
         dropped, drawn, n = list[int](), _FIRST_DRAW, (decoder := self.decoder_for(kept)).code.n
         places = {index: place for place, index in enumerate(kept)}
         samples = self.source.draw(drawn, n, self.generator)
-        failed, is_sure = failures(decoder, samples.x, samples.y, is_drawn=True), False
+        failed, is_sure = failures(decoder, samples.x, samples.y), False
         while len(kept) > size:
             while len(failed) < _FAILURES and drawn < self.frames:
                 count = (_FAILURES - len(failed)) * drawn // (len(failed) + 1)
                 count = min(max(count, _FIRST_DRAW), 4 * frames_in_a_draw(n), self.frames - drawn)
                 samples, drawn = self.source.draw(count, n, self.generator), drawn + count
-                failed += failures(decoder, samples.x, samples.y, is_drawn=True)
+                failed += failures(decoder, samples.x, samples.y)
                 self.advance(number + drawn / self.frames, _PASSES)
             is_sure = 2 * len(failed) >= _FAILURES
             blame = np.bincount(failed.blamed.cpu(), minlength=decoder.code.mother_length)
@@ -117,7 +135,7 @@ class Pruning:
             suspects.sort(key=lambda index: self._mended(kept, index, failed))
             dropped = suspects[-step:] + dropped
             kept = [index for index in kept if index not in suspects[-step:]]
-            failed = failures(decoder := self.decoder_for(kept), failed.x, failed.y)
+            failed = repeated_failures(decoder := self.decoder_for(kept), failed.x, failed.y)
         return kept + dropped, is_sure
 
     def _mended(self, kept: list[int], index: int, failed: Failures) -> int:
@@ -125,4 +143,4 @@ class Pruning:
         if not (rows := failed.blamed == index).any():
             return 0
         decoder = self.decoder_for([other for other in kept if other != index])
-        return int(rows.sum()) - len(failures(decoder, failed.x[rows], failed.y[rows]))
+        return int(rows.sum()) - len(repeated_failures(decoder, failed.x[rows], failed.y[rows]))

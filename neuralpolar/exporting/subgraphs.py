@@ -105,7 +105,7 @@ class _Calls:
         self, function: Callable[..., _Results], leading: int, arguments: tuple
     ) -> _Results:
         tensors = list(filter(torch.is_tensor, arguments))
-        sizes = [tensor.shape[axis] for tensor in tensors for axis in _Slot.of(tensor).batched]
+        sizes = [size for tensor in tensors for size in tensor.shape if not isinstance(size, int)]
         slots = tuple(_Slot.of(arg) if torch.is_tensor(arg) else arg for arg in arguments)
         kind = function, *(s.kind(leading) if isinstance(s, _Slot) else s for s in slots)
         job = _Job(function, leading, slots)
