@@ -1,7 +1,6 @@
 """Getting a file or its messages back from what was received."""
 
 import warnings
-from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import compress, groupby
@@ -13,44 +12,37 @@ import torch
 
 from neuralpolar.checks import InputError, flag, whole_number
 from neuralpolar.codes.polar import PolarCode, reencoded
-from neuralpolar.decoding.decoder import Decoded, Decoder, check_decoder, variant_of
+from neuralpolar.decoding.decoder import Decoder, check_decoder, variant_of
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.deletion.reads import LAYOUT
 from neuralpolar.deletion.strand_file import has_strand_suffix
-from neuralpolar.devices import Batches, DeviceLike, moved
+from neuralpolar.devices import DeviceLike, moved
 from neuralpolar.equalisers.receiver import Receiver
 from neuralpolar.evaluation.information_rate import misfit
 from neuralpolar.files import PathLike, atomic_file, new_file
 from neuralpolar.links.capture import RECEIVED
-from neuralpolar.models.base import Model, check_values, frames_at_once
+from neuralpolar.models.base import Model
 from neuralpolar.models.llr import LLR
-from neuralpolar.modes import in_mode
 from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames, centred
 from neuralpolar.tensors import as_tensor
-from neuralpolar.transfer import sending
-from neuralpolar.transfer.diagnosis import has_dropout, other_convention
-from neuralpolar.transfer.frame_search import FrameSearch
+from neuralpolar.transfer.diagnosis import other_convention
 from neuralpolar.transfer.framing import Assembly, Framing
 from neuralpolar.transfer.ofdm_preamble import OFDMFrameSearch, OFDMSchedule
 from neuralpolar.transfer.refitting import find_frames
 from neuralpolar.transfer.sending import Transfer, holds_messages, opened, schedule_for
 from neuralpolar.transfer.strand_files import cluster_frames
+from neuralpolar.transfer.stretches import FIRST_BATCH, TRUSTED_CRC, Stretches, stretches
 from neuralpolar.workflows.task import Task
 
-_FIRST_BATCH = 32
-_MOST_BITS_ON_THE_HOST = 2**27
-_TRUSTED_CRC = 16
 # The default list for a CRC of so many bits. Each try may pass a wrong word. A list that grows to
 # four makes seven, and 5G's CRCs allow for eight.
-_LISTS = {0: 1, _TRUSTED_CRC: 4, 32: 32}
+_LISTS = {0: 1, TRUSTED_CRC: 4, 32: 32}
 _MOST_RANGES = 20
 _SPARE_RATE = 0.05
 _ANOTHER = "; is this the right code and model?"
 _MISFIT, _RAW = "the model does not fit this link", ". A raw recording needs preamble=true"
-# The range of a batch's frames, and what decodes them with a decoder and frozen values.
-Stretches = Iterator[tuple[int, int, Callable[[Decoder, np.ndarray | None], Decoded]]]
 
 
 class DamagedError(InputError):
@@ -110,7 +102,7 @@ def decode_file(
         """With a long CRC, a list costs time only on the frames that need it."""
         length = sent.crc.length if sent.crc else 0
         usual = max(size for bits, size in _LISTS.items() if length >= bits)
-        size, is_adaptive = usual if list_size is None else list_size, length >= _TRUSTED_CRC
+        size, is_adaptive = usual if list_size is None else list_size, length >= TRUSTED_CRC
         return variant_of(decoder, sent, other or model, list_size=size, adaptive=is_adaptive)
 
     def recode(other: Model, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -151,7 +143,7 @@ def decode_file(
         if (receiver := model.fitted_receiver) and receiver.reach and not search:
             is_series = len(frames) + skip < len(received)
             frames = _observed(frames, receiver) if is_series else frames
-        batches = _batches(task, frames, search, decoder, show)
+        batches = stretches(task, frames, search, decoder, show)
         is_file = not holds_messages(content, path)
         plain = variant_of(decoder, code, model, list_size=1, adaptive=False)
         if is_file or (content == "auto" and _starts_a_file(task, plain, frames)):
@@ -188,7 +180,7 @@ def _observed(frames: Array, receiver: Receiver) -> Array:
 
 def _advice(task: Task, decoder: Decoder, frames: Array, framing: Framing | None) -> str | None:
     """What the first frames show to be wrong: the model, or a convention of the soft values."""
-    count = min(len(frames), _FIRST_BATCH, max(1, 2**16 // decoder.code.n))
+    count = min(len(frames), FIRST_BATCH, max(1, 2**16 // decoder.code.n))
     y = moved(as_tensor("y", frames.read(0, count)), task.device)
     frozen = framing.keys(0, count)[1] if framing else None
     code, model = decoder.code, decoder.model
@@ -208,81 +200,9 @@ def _starts_a_file(task: Task, plain: Decoder, frames: Array) -> bool:
     """Whether the first frames pass a file's CRCs, although the target is named like an array."""
     if not plain.code.k or (framing := Framing(plain.code)).check_bits < 32:
         return False
-    y = moved(as_tensor("y", frames.read(0, min(len(frames), _FIRST_BATCH))), task.device)
+    y = moved(as_tensor("y", frames.read(0, min(len(frames), FIRST_BATCH))), task.device)
     decoder = variant_of(plain, framing.code)
     return bool(decoder.checked(y, framing.keys(0, len(y))[1]).passed.any())
-
-
-def _batches(
-    task: Task, frames: Array, search: FrameSearch | None, plain: Decoder, show: Callable[..., None]
-) -> Stretches:
-    """Cut the frames into batches, which start small so that hopeless input shows soon."""
-    first, n = 0, plain.code.length
-    most, growth = max(1, sending.BITS_AT_ONCE // n), 1
-    if task.device.type != "cpu":
-        fitting = frames_at_once(plain.model, n, task.device, besides=2)
-        most, growth = max(1, min(fitting, _MOST_BITS_ON_THE_HOST // n)), 15
-
-    def decode(decoder: Decoder, frozen: np.ndarray | None) -> Decoded:
-        if search:
-            return _from_both_ends(task, search, range(first, stop), decoder, frozen)
-        result = _decode_rows(task, decoder, y := as_tensor("y", frames.read(first, stop)), frozen)
-        is_trusted = torch.from_numpy(_is_trusted(decoder, result.message.numpy(), frozen))
-        if is_trusted.all():
-            return result
-        return Decoded(result.message, result.passed & (is_trusted | ~has_dropout(plain.model, y)))
-
-    while first < len(frames):
-        stop = min(first + min(growth * first + _FIRST_BATCH, most), len(frames))
-        yield first, stop, decode
-        show(first := stop, len(frames))
-
-
-def _is_trusted(decoder: Decoder, messages: np.ndarray, frozen: np.ndarray | None) -> np.ndarray:
-    """Whether a pass of the CRC outweighs a dropout.
-
-    Silence leans to zeros, which pass a plain CRC. A file's own checksum stands behind any CRC.
-    """
-    crc = decoder.code.crc
-    is_long = bool(crc and crc.length >= _TRUSTED_CRC)
-    return np.asarray((is_long & messages.any(1)) | bool(crc and frozen is not None))
-
-
-def _decode_rows(
-    task: Task, decoder: Decoder, y: torch.Tensor, frozen: np.ndarray | None
-) -> Decoded:
-    """Decode outputs of the host on the task's device, and bring the results back in one copy."""
-
-    def job(rows: slice) -> torch.Tensor:
-        values = None if frozen is None else moved(as_tensor("frozen", frozen[rows]), task.device)
-        with in_mode(checks=False):
-            decoded = decoder.checked(moved(y[rows], task.device), values)
-        return torch.cat([decoded.message, decoded.passed[:, None]], 1).cpu()
-
-    if task.device.type == "cpu":
-        return decoder.checked(y, frozen)
-    check_values(decoder.model, y)
-    columns = torch.cat(list(Batches(len(y)).map(len(y), job)))
-    return Decoded(columns[:, :-1], columns[:, -1].bool())
-
-
-def _from_both_ends(
-    task: Task, search: FrameSearch, frames: range, decoder: Decoder, frozen: np.ndarray | None
-) -> Decoded:
-    """Decode frames as followed forwards and, near a slip or a dropout, also backwards."""
-    messages, passed = np.zeros((len(frames), decoder.code.k), np.int8), np.zeros(len(frames), bool)
-    span = frames.start, frames.stop
-    y, is_doubtful = search.read(*span), search.touch(*span, search.doubtful)
-    is_there = ~search.touch(*span, search.lost)
-    for backwards in False, True:
-        if (rows := is_there & ~passed & (is_doubtful | (not backwards))).any():
-            outputs = as_tensor("y", (search.read(*span, True) if backwards else y)[rows])
-            decoded = _decode_rows(task, decoder, outputs, None if frozen is None else frozen[rows])
-            messages[rows] = decoded.message.cpu().numpy()
-            passed[rows] = decoded.passed.cpu().numpy()
-    is_faded = np.isin(frames, list(search.faded))
-    passed &= ~(is_doubtful | is_faded) | _is_trusted(decoder, messages, frozen)
-    return Decoded(torch.from_numpy(messages), torch.from_numpy(passed))
 
 
 def _messages(
