@@ -141,19 +141,19 @@ def _check_job(program: Program, spec: NodeSpec, policy: Policy) -> None:
             raise UnsupportedError(f"the CUDA kernels take no {what}")
 
 
-def _nodes(spec: NodeSpec, n: int, paths: int, architecture: int, room: str = "NEAR") -> _Nodes:
-    """`room` is C++ for the bytes of shared memory. The slots are the fastest on an H100."""
+def _nodes(spec: NodeSpec, n: int, paths: int, architecture: int, budget: str = "NEAR") -> _Nodes:
+    """`budget` is C++ for the bytes of shared memory. The slots are the fastest on an H100."""
     if isinstance(spec, NetworkNodes):
         return _network_nodes(spec, n, paths, architecture)
     if spec.rule:
         slots = min(max(2, 2**8 >> n.bit_length() // 2), 32)
         shared = 128 if max(slots, paths) < 32 else 256
-        return _Nodes(f"LogitNodes<{spec.rule}, {room}>", (4,), slots, near=shared)
+        return _Nodes(f"LogitNodes<{spec.rule}, {budget}>", (4,), slots, near=shared)
     if spec.states > MOST_STATES:
         raise UnsupportedError(f"the CUDA kernels take no more than {MOST_STATES} states")
     side = max(2, 1 << (spec.states - 1).bit_length())
     lanes, slots = 1 if side == 2 else side, max(1, 16 // side**2)
-    name = f"TrellisNodes<{spec.states}, {side}, {lanes}, {room}>"
+    name = f"TrellisNodes<{spec.states}, {side}, {lanes}, {budget}>"
     return _Nodes(name, (8 * side**2,), slots, lanes)
 
 
@@ -166,7 +166,7 @@ def _network_nodes(spec: NetworkNodes, n: int, paths: int, architecture: int) ->
         )
     carried = _Nodes("NothingCarried", (), 1)
     if spec.carried:  # the weights take the shared memory
-        carried = _nodes(spec.carried, n, paths, architecture, room="0")
+        carried = _nodes(spec.carried, n, paths, architecture, budget="0")
     width, hidden = rounded_up(spec.features), rounded_up(spec.check.hidden)
     slots = min(8 * paths, 32)
     tiles = tiles_for(2 * width, hidden) if slots >= 16 else 1
