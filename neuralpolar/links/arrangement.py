@@ -29,8 +29,7 @@ def aligner_for(
         raise InputError("symbols is for one long recording; of bursts, give fewer rows")
     are_bytes = packed is not False and _are_like_bytes(sent, received)
     received = checked_floats("y", received)
-    if hints.samples_per_symbol:
-        real_number("samples_per_symbol", hints.samples_per_symbol, 1, len(received))
+    optional(real_number, "samples_per_symbol", hints.samples_per_symbol, 1, len(received))
     group = optional(whole_number, "bits_per_symbol", hints.bits_per_symbol, 1, sent.size * 12)
     hints = replace(hints, bursts=rows, bits_per_symbol=group)
 
@@ -38,7 +37,10 @@ def aligner_for(
         """With an order, x is bytes, and y may be too."""
         x = np.unpackbits(sent.astype("B"), bitorder=order) if order else sent
         y = 1.0 * np.unpackbits(received.astype("B"), bitorder=order) if are_bytes else received
-        return Aligner(replace(label_series(x[: hints.symbols], group), packing=order), y, hints)
+        labelling = replace(label_series(x[: hints.symbols], group), packing=order)
+        keys = ("samples_per_symbol", "carrier") if labelling.is_paired else ()
+        doubled = {key: 2 * value for key in keys if (value := vars(hints)[key])}
+        return Aligner(labelling, y, replace(hints, **doubled))
 
     if are_bytes:
         return aligner("little" if packed == "little" else "big")

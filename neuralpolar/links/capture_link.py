@@ -65,8 +65,7 @@ class CaptureLink(RecordedLink):
         return self.aligner.behind(front, self.aligned) if self.aligner else self.aligned
 
     def aligned_for(self, model: Model) -> Splits:
-        aligned = self._behind(model)
-        return self.splits if aligned is self.aligned else aligned.parts()
+        return self.splits if (aligned := self._behind(model)) is self.aligned else aligned.parts()
 
     def observed_by(self, model: Model) -> Splits:
         if not (receiver := model.fitted_receiver):

@@ -9,8 +9,7 @@ from scipy.signal import fftconvolve
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
 
-_MOST_POINTS = 2**12
-_MOST_LEVELS = 64
+_MOST_POINTS, _MOST_LEVELS, _SQUARES = 2**12, 64, {4, 16, 64, 256}
 _FEWEST_CELLS, _MOST_CELLS = 32, 2**17
 # Values this close, relative to their range, differ only by rounding.
 _ROUNDING = 1e-4
@@ -31,6 +30,7 @@ class Labelling:
         turn: The angle by which the constellation turns with each symbol, as in pi/4-QPSK.
         packing: The order of the bits in x's bytes, if they were packed.
         pilots: Repeated along x: the places with points of their own. They get the nearest label.
+        is_paired: Whether two constellations alternate, so that a row stands for two of x.
     """
 
     labels: np.ndarray
@@ -40,6 +40,7 @@ class Labelling:
     turn: float = 0.0
     packing: str | None = None
     pilots: tuple[bool, ...] = (False,)
+    is_paired: bool = False
 
     @classmethod
     def of_bits(cls, bits: np.ndarray) -> "Labelling":
@@ -72,18 +73,16 @@ class Labelling:
 
     def reordered(self, orders: np.ndarray) -> "Labelling":
         """A copy in which the label ``orders[stream, i]`` is renamed to i."""
-        streams = np.arange(len(orders))
-        labels = np.argsort(orders).astype(np.int16)[streams, self.labels]
-        return replace(self, labels=labels, alphabet=self.alphabet[streams[:, None], orders])
+        labels = np.argsort(orders).astype(np.int16)[np.arange(len(orders)), self.labels]
+        return replace(self, labels=labels, alphabet=np.take_along_axis(self.alphabet, orders, 1))
 
     def first_points(self, source: int) -> tuple[np.ndarray, int]:
         """What y should follow, ``[streams, labels]``, and the stream of a column of `sources`."""
-        streams = self.labels.shape[1]
         if self.is_shaped and self.alphabet.size:
             points = self.alphabet - self.alphabet.mean(1, keepdims=True)
             return (points / points.std(1, keepdims=True)).astype(complex), source
         bit = np.arange(2**self.width) >> self.width - 1 - source % self.width & 1
-        return np.tile(1 - 2 * bit + 0j, (streams, 1)), source // self.width
+        return np.tile(1 - 2 * bit + 0j, (self.labels.shape[1], 1)), source // self.width
 
     def sources(self, labels: np.ndarray) -> np.ndarray:
         """Series to look for in y: the streams' points if they are known, or else the bits."""
@@ -139,7 +138,9 @@ def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
 
 
 def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
-    """As `label`, for a single carrier, whose constellation may turn or give way to pilots."""
+    """As `label`, for a single carrier, whose constellation may turn, alternate or hold pilots."""
+    if sent.shape[1:] == (2,) and np.isrealobj(sent) and len(np.unique(sent[:_MOST_CELLS])) > 2:
+        sent = sent @ [1, 1j]
     cells, times = sent[:_MOST_CELLS, None], np.arange(len(sent))
     if sent.ndim > 1 or not (period := period_of_constellations(cells, np.isfinite(cells), 16)):
         return label(sent, bits_per_symbol)
@@ -158,12 +159,17 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
         points = data.alphabet[0] if data.alphabet.size else np.arange(2)
         labels[is_pilot, 0] = np.abs(sent[is_pilot, None] - points).argmin(1)
         return replace(data, labels=labels, pilots=tuple(is_small))
-    if min(sizes) > 1 and np.isin(sizes, [min(sizes), max(sizes)]).all() and is_small.any():
+    if min(sizes) == 1 or not is_small.any() or len(set(sizes)) > 2:
+        return label(sent, bits_per_symbol)
+    if period > 2 or bits_per_symbol or (sizes.prod() > 256 and not set(sizes) < _SQUARES):
         raise InputError(
-            f"x alternates between constellations of {min(sizes)} and {max(sizes)} points. That is "
-            "read only for OFDM; on a single carrier, record each constellation on its own"
+            f"x alternates between constellations of {min(sizes)} and {max(sizes)} points in a "
+            "way that is read only for OFDM; record each constellation on its own"
         )
-    return label(sent, bits_per_symbol)
+    # A stream may fill two axes: here the I of both symbols, and then their Q.
+    halves = (np.array_split(label(sent[i::2][: len(sent) // 2]).bits, 2, 1) for i in (0, 1))
+    bits = np.hstack([half for pair in zip(*halves, strict=True) for half in pair])
+    return replace(Labelling.of_bits(bits), is_paired=True)
 
 
 def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int) -> int:

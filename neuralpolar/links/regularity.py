@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
@@ -60,12 +61,9 @@ class Regularity:
 
 def window_numbers(labels: np.ndarray, size: int) -> np.ndarray:
     """Number the different runs of `size` symbols from 0. The first symbols follow the last."""
-    symbols = np.zeros(len(labels), np.uint64)
-    for column in labels.T:
-        symbols = _mixed(symbols, column.astype(np.uint64))
-    keys = np.zeros_like(symbols)
-    for shift in range(size):
-        keys = _mixed(keys, np.roll(symbols, -shift))
+    zeros = np.zeros(len(labels), np.uint64)
+    symbols = reduce(_mixed, labels.T.astype(np.uint64), zeros)
+    keys = reduce(_mixed, (np.roll(symbols, -shift) for shift in range(size)), zeros)
     return np.unique(keys, return_inverse=True)[1]
 
 
@@ -124,8 +122,7 @@ def _free_span(labels: np.ndarray, bits: int, may_be_too_even: bool) -> int | No
     skew = (shares**3).sum() / (shares**2).sum() ** 2
 
     def repeats(keys: np.ndarray) -> float:
-        counts = np.unique(keys, return_counts=True)[1]
-        return float((counts * (counts - 1)).sum() / 2)
+        return float((np.square(np.unique(keys, return_counts=True)[1]).sum() - count) / 2)
 
     before = repeats(keys)
     chance = before / pairs
@@ -268,10 +265,9 @@ def has_memory(y: np.ndarray, labels: np.ndarray) -> bool:
     labels, count = labels[:_MOST_ROWS], len(values)
     symbols = window_numbers(labels, 1)
     errors = values - means_by(symbols, values.astype(complex))[symbols]
-    powers = np.abs(errors) ** 2
     # Each label may have a noise of its own.
     least = 1e-6 * np.abs(values).std() + 1e-300
-    errors /= np.sqrt(means_by(symbols, powers)[symbols]).clip(min=least)
+    errors /= np.sqrt(means_by(symbols, np.abs(errors) ** 2)[symbols]).clip(min=least)
     for reach in 1, 2:
         contexts = np.roll(window_numbers(labels, 2 * reach + 1), reach)
         explained = (np.abs(means_by(contexts, errors)[contexts]) ** 2).sum(0).max()

@@ -6,6 +6,7 @@ from scipy.signal import lfilter, resample_poly, windows
 from scipy.special import logsumexp
 
 import neuralpolar as npl
+from neuralpolar.links.constellations import label_series
 
 LONG = pytest.mark.long
 WLAN = [k for k in range(-26, 27) if k]
@@ -124,6 +125,40 @@ def test_constellations_that_alternate_from_symbol_to_symbol(random):
     x[::2] = qam(random, (200, 52), 2)
     capture = npl.Capture(x, over_the_air(random, grid.modulate(x), 0.003), ofdm=grid)
     assert capture.reading["bits_per_symbol"] == 3 and trained(capture).information_rate > 0.99
+
+
+@LONG
+@pytest.mark.parametrize(
+    ("sides", "variance", "keys"),
+    [((2, 4), 0.1, {"samples_per_symbol": 2}), ((8, 4), 0.04, {})],
+)
+def test_two_constellations_that_alternate_on_one_carrier(random, sides, variance, keys):
+    halves = [qam(random, 16_000, side) for side in sides]
+    x = np.stack(halves, 1).ravel()[:-1]
+    y = np.pad(resample_poly(x, 2, 1), 300)
+    capture = npl.Capture(
+        x, noisy(random, y * np.exp(0.003j * np.arange(len(y))), variance), **keys
+    )
+    rates = [
+        gray_rate(half, noisy(random, half, variance / 2), variance / 2, side)
+        for half, side in zip(halves, sides, strict=True)
+    ]
+    assert "alternate" in str(capture)
+    told = np.average(rates, weights=np.log2(sides))
+    assert trained(capture).information_rate == pytest.approx(told, abs=0.02)
+
+
+@pytest.mark.parametrize("form", ["alternating", "turning", "pilots"])
+def test_x_as_two_real_columns_is_read_as_its_complex_points_are(random, form):
+    x = qam(random, 4000, 2 if form == "turning" else 4)
+    if form == "turning":
+        x *= np.exp(0.25j * np.pi * np.arange(4000))
+    else:
+        places = slice(None, None, 2 if form == "alternating" else 10)
+        x[places] = qam(random, 4000, 2)[places]
+    points, columns = (label_series(sent, None) for sent in (x, np.c_[x.real, x.imag]))
+    assert columns.bits_per_symbol == {"alternating": 6, "turning": 2, "pilots": 4}[form]
+    assert np.array_equal(columns.bits, points.bits)
 
 
 def test_pilots_whose_signs_change_do_not_count(random):
@@ -332,7 +367,7 @@ def faulty(random, fault):
     elif fault == "symbols=":
         y[15_000:] = resample_poly(qam(random, 4500, 2), 2, 1)
     else:
-        x[::2] = qam(random, 6000, 4)
+        x[::3] = qam(random, 4000, 4)
     return x, noisy(random, y, 0.02)
 
 

@@ -111,8 +111,7 @@ def heard_gains(bins: np.ndarray, sent: np.ndarray, floor: float = 1e-9) -> np.n
 def mean_delays(grid: OFDM, gains: np.ndarray) -> np.ndarray:
     """The centre of each row's echoes in samples, from the turn between neighbouring carriers."""
     order = np.argsort(bins := frequencies(grid))
-    gaps = np.diff(bins[order])
-    if not len(gaps):
+    if not len(gaps := np.diff(bins[order])):
         return np.zeros(len(gains))
     turns = (gains[:, order[1:]] * gains[:, order[:-1]].conj())[:, gaps == gaps.min()].sum(1)
     angles = np.angle(turns * turns.sum().conj()) + np.angle(turns.sum())

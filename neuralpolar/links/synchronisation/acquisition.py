@@ -67,8 +67,7 @@ class Template:
 
     def find(self, series: Series, start: float, period: float, count: int = STRETCH) -> Hit | None:
         """Where the `count` symbols from the time `start` on lie in the template, if they do."""
-        count = min(count, int((len(series) - start) / period))
-        if count < 64:
+        if (count := min(count, int((len(series) - start) / period))) < 64:
             return None
         within = np.arange(1 + (period != 1)) / 2
         times = int(start) + period * (np.arange(count) + within[:, None])

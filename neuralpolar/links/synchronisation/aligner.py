@@ -148,17 +148,16 @@ class Aligner:
         if is_blind and samples and samples % 1:
             raise InputError(NO_SIGNAL)
         samples = whole_number("samples_per_symbol", samples or max(1, round(len(y) / count)), 1)
-        delays = self._delays(sent, samples)
-        if not delays and len(y) != count * samples:
-            raise InputError(
-                f"x has {count} rows and y has {len(y)}. {NO_SIGNAL}; to go on without it, give "
-                "both one row a symbol, or set delay and samples_per_symbol"
-            )
-        if not delays and is_blind and count >= _FEWEST_TO_REFUSE:
-            training = spans(self.hints.split, count)["training"][1]
-            if not are_dependent(sent.bits[:training], self._rows(0, training, samples)):
-                raise InputError(f"{NO_SIGNAL}. To train on them all the same, set track=false")
-        if not delays:
+        if not (delays := self._delays(sent, samples)):
+            if len(y) != count * samples:
+                raise InputError(
+                    f"x has {count} rows and y has {len(y)}. {NO_SIGNAL}; to go on without it, "
+                    "give both one row a symbol, or set delay and samples_per_symbol"
+                )
+            if is_blind and count >= _FEWEST_TO_REFUSE:
+                training = spans(self.hints.split, count)["training"][1]
+                if not are_dependent(sent.bits[:training], self._rows(0, training, samples)):
+                    raise InputError(f"{NO_SIGNAL}. To train on them all the same, set track=false")
             warnings.warn(f"y follows x at no delay: {NO_SIGNAL}", stacklevel=4)
         whole_number("delay", (delays := delays or [0])[-1], 1 - count * samples, len(y) - 1)
         return self._at_delays(Pattern(sent, self.hints.split, 0, count), samples, delays)
@@ -249,8 +248,7 @@ def _tracked(location: Location, front: FrontEnd, trace: Trace, asked: int | Non
 
 def information(aligned: Aligned) -> float:
     """The bits that the best single column tells of a training symbol, by its values' ranks."""
-    rows = aligned.rows("training")[:_MOST_ROWS]
-    if len(rows) < 64:
+    if len(rows := aligned.rows("training")[:_MOST_ROWS]) < 64:
         return 0.0
     labels = window_numbers(aligned.labels[rows], 1)
     values = aligned.y[rows].reshape(len(rows), -1)[:, :_MOST_COLUMNS]

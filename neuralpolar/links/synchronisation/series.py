@@ -165,7 +165,6 @@ def gain_steps(series: Series, period: float, start: int, stop: int) -> Steps:
     pieces, bias = [], series.bias()
     for group in np.array_split(starts, -(-len(starts) * size // 2**20)):
         rows = (series.raw(group[0], group[-1] + size) - bias)[:, 0].reshape(-1, size)
-        rows = rows.astype(complex)
         powers = np.abs(rows) ** 2
         alike = (rows[:, 1:] * rows[:, :-1].conj()).mean(1)
         pieces.append(np.stack([powers.mean(1), (powers**2).mean(1), alike, rows.mean(1)], 1))
