@@ -38,7 +38,7 @@ def aligner_for(
         x = np.unpackbits(sent.astype("B"), bitorder=order) if order else sent
         y = 1.0 * np.unpackbits(received.astype("B"), bitorder=order) if are_bytes else received
         labelling = replace(label_series(x[: hints.symbols], group), packing=order)
-        keys = ("samples_per_symbol", "carrier") if labelling.is_paired else ()
+        keys = ("samples_per_symbol", "carrier") if labelling.alternates else ()
         doubled = {key: 2 * value for key in keys if (value := vars(hints)[key])}
         return Aligner(labelling, y, replace(hints, **doubled))
 

@@ -122,7 +122,7 @@ class CaptureLink(RecordedLink):
         count, labels = len(aligned.rows("training")), 2**aligned.sent.width
         if count < least_squares.ROWS_FOR_A_LABEL * max(labels, 64):
             cause = f"its {count} training symbols are too short for this constellation of {labels}"
-        elif aligned.front_end is None:
+        elif not (aligned.front_end or (self.aligner and self.aligner.location)):
             cause = f"{NO_SIGNAL}. With track=false there is no search"
         elif self.aligner:
             cause = (diagnosis := Diagnosis(self.aligner)).misreading or diagnosis.course

@@ -30,7 +30,7 @@ class Labelling:
         turn: The angle by which the constellation turns with each symbol, as in pi/4-QPSK.
         packing: The order of the bits in x's bytes, if they were packed.
         pilots: Repeated along x: the places with points of their own. They get the nearest label.
-        is_paired: Whether two constellations alternate, so that a row stands for two of x.
+        alternates: Whether two constellations alternate, so that a row stands for two of x.
     """
 
     labels: np.ndarray
@@ -40,7 +40,7 @@ class Labelling:
     turn: float = 0.0
     packing: str | None = None
     pilots: tuple[bool, ...] = (False,)
-    is_paired: bool = False
+    alternates: bool = False
 
     @classmethod
     def of_bits(cls, bits: np.ndarray) -> "Labelling":
@@ -169,7 +169,7 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
     # A stream may fill two axes: here the I of both symbols, and then their Q.
     halves = (np.array_split(label(sent[i::2][: len(sent) // 2]).bits, 2, 1) for i in (0, 1))
     bits = np.hstack([half for pair in zip(*halves, strict=True) for half in pair])
-    return replace(Labelling.of_bits(bits), is_paired=True)
+    return replace(Labelling.of_bits(bits), alternates=True)
 
 
 def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int) -> int:
@@ -227,8 +227,10 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
                 points[numbers], merged = values, 0.0
             labels = np.argsort(order).astype(np.int16)[numbers, None]
             return Labelling(labels, len(used).bit_length() - 1, points[None, order], merged)
-    for numbers, counts in trials[:2]:
-        if not width and _is_odd_constellation(counts):
+    for numbers, counts in trials[:2]:  # a constellation whose size is no power of two
+        is_stray = (len(counts) - 1).bit_count() == 1 and counts.min() < counts.mean() / 50
+        is_common = np.median(counts) >= 24 and (len(counts) > 16 or counts.min() >= 24)
+        if 2 < len(counts) <= 2**MOST_BITS_IN_A_STREAM and is_common and not (is_stray or width):
             return _padded(values, numbers)
     numbers, counts = trials[1]
     rarest = int(np.argmax(numbers == counts.argmin()))
@@ -239,13 +241,6 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
         "or any other number of points many times each"
         + (", which this recording is too short for" if is_short else "")
     )
-
-
-def _is_odd_constellation(counts: np.ndarray) -> bool:
-    """Whether the counts are of a whole constellation, whose size is no power of two."""
-    is_stray = (len(counts) - 1).bit_count() == 1 and counts.min() < counts.mean() / 50
-    is_common = np.median(counts) >= 24 and (len(counts) > 16 or counts.min() >= 24)
-    return 2 < len(counts) <= 2**MOST_BITS_IN_A_STREAM and bool(is_common and not is_stray)
 
 
 def _padded(values: np.ndarray, numbers: np.ndarray) -> Labelling:

@@ -85,10 +85,10 @@ class Diagnosis:
         if (steps := np.abs(np.diff(turns, append=turns[-1]))).max() > 0.005 + 9 * np.median(steps):
             return f"the carrier jumps; end x before that with symbols={numbers[steps.argmax()]}"
         mixing = ", or the mixing of the columns turns too fast" * (self.series.columns > 1)
+        remedy = "set phase_noise" if self.series.is_complex else "give I and Q as complex numbers"
         return (
             "x is found all along y at a steady delay, but only a new phase restores the fit. The "
-            f"phase is too unsteady for this noise{mixing}; set phase_noise, or send a smaller "
-            "constellation"
+            f"phase is too unsteady for this noise and constellation{mixing}; {remedy}"
         )
 
     @cached_property

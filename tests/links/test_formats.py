@@ -161,6 +161,30 @@ def test_x_as_two_real_columns_is_read_as_its_complex_points_are(random, form):
     assert np.array_equal(columns.bits, points.bits)
 
 
+def polarisations(random, x, turn):
+    """As an oscilloscope's four channels record them."""
+    y = np.pad(x @ [[0.8, 0.6j], [0.6j, 0.8]], ((50, 50), (0, 0)))
+    return noisy(random, y * np.exp(1j * turn * np.arange(len(y)))[:, None], 0.05).view(float)
+
+
+@LONG
+@pytest.mark.parametrize("kind", [float, complex])
+def test_two_polarisations_as_four_real_columns(random, kind, tmp_path):
+    x, sent = qam(random, (2, 20_000, 2), 4)
+    run = trained(npl.Capture(x.view(kind), polarisations(random, x, 0.002)))
+    told = gray_rate(x, noisy(random, x, 0.05), 0.05, 4)
+    assert run.information_rate == pytest.approx(told, abs=0.02)
+    still = npl.Capture(sent.view(kind), polarisations(random, sent, 0))
+    code = npl.design_code(run.model, still, 256, 150)
+    assert npl.simulate(npl.Decoder(code, run.model), still).fer < 0.02
+    file, tx, rx, back = (tmp_path / name for name in ("a.bin", "tx.npy", "rx.npy", "b.bin"))
+    file.write_bytes(random.bytes(900))
+    npl.encode_file(code, file, tx, model=run.model, preamble=True)
+    np.save(rx, polarisations(random, np.load(tx), -0.001))
+    npl.decode_file(npl.Decoder(code, run.model), rx, back, preamble=True)
+    assert back.read_bytes() == file.read_bytes()
+
+
 def test_pilots_whose_signs_change_do_not_count(random):
     grid, x = npl.OFDM(64, 16, WLAN), qam(random, (200, 52), 4)
     x[:, [5, 19, 32, 46]] = random.choice([-1, 1], (200, 1)) * [1, 1, 1, -1]
@@ -364,6 +388,10 @@ def faulty(random, fault):
         y = np.fft.ifft(np.fft.fft(y) * np.exp(1600j * np.fft.fftfreq(len(y)) ** 2))
     elif fault == "carrier jumps":
         y[15_000:] *= np.exp(0.03j * np.arange(9000))
+    elif fault == "as complex numbers":
+        x = qam(random, (12_000, 3), 4)
+        y = np.pad(x, ((9, 0), (0, 0))) * np.exp(0.004j * np.arange(12_009))[:, None]
+        return x.view(float), noisy(random, y, 0.02).view(float)
     elif fault == "symbols=":
         y[15_000:] = resample_poly(qam(random, 4500, 2), 2, 1)
     else:
@@ -380,6 +408,7 @@ def faulty(random, fault):
         "symbols=",
         "carrier jumps",
         "alternates",
+        pytest.param("as complex numbers", marks=LONG),
     ],
 )
 def test_a_refusal_names_the_cause(random, fault):

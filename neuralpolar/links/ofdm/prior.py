@@ -206,8 +206,7 @@ def _correlation(rows: Tensor, lags: int) -> Tensor:
 
 def _tapered(rows: Tensor) -> Tensor:
     """The rows in a sine window. The band's sharp edges would spread each echo over many delays."""
-    places = torch.arange(1, rows.shape[1] + 1, device=rows.device)
-    window = (math.pi * places / (rows.shape[1] + 1)).sin()
+    window = torch.linspace(0, math.pi, rows.shape[1] + 2, device=rows.device)[1:-1].sin()
     return rows * window / window.square().mean().sqrt()
 
 

@@ -1,7 +1,7 @@
 """Aligning y with x: through a front end if that helps, and otherwise as it was recorded."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -13,7 +13,7 @@ from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.coherent import gain_columns
 from neuralpolar.equalisers.least_squares import knee_for
 from neuralpolar.links.aligned import Aligned
-from neuralpolar.links.constellations import Labelling, bits_of, gray_order, means_by
+from neuralpolar.links.constellations import Labelling, gray_order, label, means_by
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.regularity import window_numbers
 from neuralpolar.links.synchronisation import fitting
@@ -34,16 +34,11 @@ NO_SIGNAL = (
 _MOST_ROWS, _MOST_COLUMNS = 2**16, 8
 
 
-@dataclass
 class Aligner:
     """Aligns y with x. It keeps where x was found, for the front ends of other models."""
 
-    sent: Labelling
-    y: np.ndarray
-    hints: Hints
-
-    def __post_init__(self) -> None:
-        self.as_recorded = Series.of(self.y)
+    def __init__(self, sent: Labelling, y: np.ndarray, hints: Hints) -> None:
+        self.sent, self.y, self.hints, self.as_recorded = sent, y, hints, Series.of(y)
         self.location: Location | None = None
         self._latest: dict[FrontEnd | None, Aligned] = {}
 
@@ -80,16 +75,16 @@ class Aligner:
         """Whether an alignment has lost what the plain pairs hold, as a patterned x can cause."""
         is_tracked = aligned.reading["tracked"]
         is_moved = aligned.delays[-1] != 0 or (is_tracked and not np.iscomplexobj(self.y))
-        if not is_moved and (aligned.is_heard.all() or is_tracked):
-            return False
-        if not is_moved and not (pairs.regularity.span or knee_for(torch.from_numpy(pairs.y))):
-            return False
-        return information(pairs) > max(_LEAST_INFORMATION, 0.98 * information(aligned))
+        has_gaps = not (aligned.is_heard.all() or is_tracked)
+        if is_moved or (has_gaps and (pairs.regularity.span or knee_for(torch.from_numpy(self.y)))):
+            return information(pairs) > max(_LEAST_INFORMATION, 0.98 * information(aligned))
+        return False
 
     def _best(self, track: bool | None) -> Aligned:
-        if track is False or not (location := self._locate()):
+        places = [] if track is False else [self._locate(), self._locate_polarisations()]
+        if not (attempts := [fitting.best_attempt(at, self.hints) for at in places if at]):
             return self.plain(is_blind=track is not False)
-        attempt = fitting.best_attempt(location, self.hints)
+        attempt = attempts[-1] if attempts[-1].score > 1.01 * attempts[0].score else attempts[0]
         self.location = location = attempt.location
         if not attempt.result:
             return self.plain(is_blind=True)
@@ -122,8 +117,12 @@ class Aligner:
             return default
         if not (location := self._locate()):
             return self.plain()
-        form = self.series.columns, (sent := self.labelling).labels.shape[1], 2**sent.width
-        if form != (*front.taps.shape[2:], front.points.shape[1]):
+        if self.series.columns == 2 * len(front.offset):
+            location = self._locate_polarisations() or location
+        elif self.series.is_paired and len(front.offset) == 4:
+            location = fitting.locate(self.sent, self.as_recorded, self.hints, True) or location
+        sent, columns = location.pattern.sent, location.hit.lock.series.columns
+        if (columns, len(sent.labels.T), 2**sent.width) != (len(front.offset), *front.points.shape):
             raise InputError(
                 "the model was trained on a link with other columns or another constellation"
             )
@@ -193,12 +192,19 @@ class Aligner:
             self.location = fitting.regrouped(self.location, self.hints)
         return self.location
 
+    def _locate_polarisations(self) -> Location | None:
+        """Look for x in four real columns, taken as I and Q of two complex ones."""
+        if self.y.shape[1:] != (4,) or np.iscomplexobj(self.y):
+            return None
+        if len((sent := self.labelling).alphabet) == 4 and not sent.alphabet.imag.any():
+            sent = label(sent.alphabet[range(4), sent.labels].reshape(-1, 2, 2) @ [1, 1j])
+        return fitting.locate(sent, Series.of(self.y.reshape(-1, 2, 2)), self.hints, False)
+
     def _delays(self, sent: Labelling, samples: int) -> list[int]:
         if self.hints.delay is not None:
             return [self.hints.delay]
         training = spans(self.hints.split, len(sent.labels))["training"][1]
-        head = sent.labels[: max(1, min(training, 2**15))]
-        return find_delays(bits_of(head, sent.width), self.y, samples)
+        return find_delays(sent.bits[: max(1, training)], self.y, samples)
 
     def _rows(self, start: int, count: int, samples: int) -> np.ndarray:
         rows = self.y[start : start + count * samples]

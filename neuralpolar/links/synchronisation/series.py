@@ -25,7 +25,7 @@ Steps = tuple[np.ndarray, np.ndarray]
 
 
 class Series:
-    """Samples as complex columns. Two real columns are I and Q. Beyond its ends it is silent.
+    """Samples as complex columns. A real last axis of two is I and Q. Outside, it is silent.
 
     Attributes:
         offset: What is taken from each column: its mean.
@@ -34,9 +34,9 @@ class Series:
 
     def __init__(self, array: Array, shift: float = 0.0, steps: Steps | None = None) -> None:
         self.array, self.shift, self.steps, is_real = array, shift, steps, array.dtype.kind != "c"
-        self.is_paired = is_real and array.shape[1:] == (2,)
+        self.is_paired = is_real and array.shape[1:] in ((2,), (2, 2))
         self.is_complex = self.is_paired or not is_real or bool(shift)
-        self.columns = 1 if self.is_paired else int(np.prod(array.shape[1:]))
+        self.columns = int(np.prod(array.shape[1:])) // (1 + self.is_paired)
         self.offset = np.zeros(self.columns, complex)
         self._first, self._rows = 0, np.zeros((0, self.columns))
         # A recorder's offset would otherwise become a tone, or step too.
