@@ -105,10 +105,11 @@ class _Calls:
         self, function: Callable[..., _Results], leading: int, arguments: tuple
     ) -> _Results:
         tensors = list(filter(torch.is_tensor, arguments))
-        sizes = [size for tensor in tensors for size in tensor.shape if not isinstance(size, int)]
         slots = tuple(_Slot.of(arg) if torch.is_tensor(arg) else arg for arg in arguments)
         kind = function, *(s.kind(leading) if isinstance(s, _Slot) else s for s in slots)
         job = _Job(function, leading, slots)
+        pairs = zip(tensors, job.slots, strict=True)
+        sizes = [tensor.shape[axis] for tensor, slot in pairs for axis in slot.batched]
         if kind not in self.numbers:
             self.numbers[kind] = len(self.jobs)
             self.jobs.append(job)

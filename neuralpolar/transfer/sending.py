@@ -154,9 +154,8 @@ def encode_file(
                 yield code.encode(bits, frozen, generator=generator).cpu().numpy()
                 show(done := done + len(messages), frames)
 
-        count = 0
+        count, is_bare = 0, path.suffix.lower() in SUFFIXES
         for piece in schedule.series(words(), frames, code.length) if schedule else words():
-            is_bare = path.suffix.lower() in SUFFIXES
             write(schedule.written(piece, count, is_bare) if schedule else piece)
             count += len(piece)
     done = Transfer("messages" if size is None else "file", frames, code.length, code.k, size)

@@ -83,7 +83,8 @@ def test_a_regression_on_some_columns_is_least_squares():
     windows = rows[:, :4], torch.arange(500)
     first = Regression.of_windows(*windows, rows[:, 4:], 0)
     second = Regression.of_windows(*windows, 2j * rows[:, 4:], 0, first)
-    torch.testing.assert_close(second.taps(used)[used], 2j * taps, atol=1e-5, rtol=0)
+    torch.testing.assert_close(second.taps(used)[used], 2j * taps, atol=1e-5, rtol=0)  # a ridge
+    torch.testing.assert_close(second.taps(used), 2j * first.taps(used))
 
 
 def test_the_simulated_slots_have_unit_power_and_the_stated_noise():

@@ -286,4 +286,4 @@ def filled_slots(slot: Slot, data: Tensor) -> Tensor:
 
 
 def _data_cells(slot: Slot) -> Tensor:
-    return (pilot_grid(slot).flatten() == 0).nonzero()[:, 0]
+    return torch.from_numpy(np.delete(np.arange(slot.symbols * slot.carriers), slot.pilots))
