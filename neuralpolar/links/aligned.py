@@ -233,7 +233,7 @@ class Aligned:
             "shift": front.shift if front else 0.0,
             "turn": self.sent.turn,
             "alternates": self.sent.alternates,
-            "pilots": float(np.mean(self.sent.pilots)),
+            "pilots": float(self.sent.is_pilot.mean()),
             "fill": float(pattern.is_fill.mean()),
             "pattern": self.regularity.name,
             "left_out": max(0.0, 1 - (len(heard) + int(is_idle.sum())) / count),

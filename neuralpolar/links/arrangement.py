@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from neuralpolar.checks import InputError, one_of, optional, real_number, whole_number
-from neuralpolar.links.constellations import checked_floats, label_series
+from neuralpolar.links.constellations import checked_floats
+from neuralpolar.links.modulation_format import label_series
 from neuralpolar.links.synchronisation.acquisition import Template, search
 from neuralpolar.links.synchronisation.aligner import Aligner
 from neuralpolar.links.synchronisation.delays import find_delays

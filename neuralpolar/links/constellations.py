@@ -1,20 +1,17 @@
 """From what a transmitter sent to the bits behind it."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
 
-_MOST_POINTS, _MOST_LEVELS, _SQUARES = 2**12, 64, {4, 16, 64, 256}
-_FEWEST_CELLS, _MOST_CELLS = 32, 2**17
+_MOST_POINTS, _MOST_LEVELS = 2**12, 64
 # Values this close, relative to their range, differ only by rounding.
 _ROUNDING = 1e-4
 # Values are one level if they spread over less than this share of the gap to the next. The last
-# share serves only if nothing else gives a constellation.
+# share serves only if nothing else gives a constellation, and they are not symbols themselves.
 _MERGERS = (0.2, 0.0, 1.0)
 
 
@@ -29,7 +26,7 @@ class Labelling:
         merged: How far the values that count as one point lie from it at the most, if any do.
         turn: The angle by which the constellation turns with each symbol, as in pi/4-QPSK.
         packing: The order of the bits in x's bytes, if they were packed.
-        pilots: Repeated along x: the places with points of their own. They get the nearest label.
+        is_pilot: The rows with points of their own, if any. They get the nearest label.
         alternates: Whether two constellations alternate, so that a row stands for two of x.
     """
 
@@ -39,7 +36,7 @@ class Labelling:
     merged: float = 0.0
     turn: float = 0.0
     packing: str | None = None
-    pilots: tuple[bool, ...] = (False,)
+    is_pilot: np.ndarray = field(default_factory=lambda: np.zeros(1, bool))
     alternates: bool = False
 
     @classmethod
@@ -111,23 +108,29 @@ def checked_floats(name: str, values: np.ndarray) -> np.ndarray:
     return values if values.dtype.kind in "fc" else values.astype(float)
 
 
-def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
-    """Take 0 and 1, +1 and -1 (for 0 and 1), or the points of a constellation, as [T] or [T, D].
-
-    Two real columns of points are I and Q. PAM, rectangular QAM and PSK get Gray labels, and other
-    constellations labels that are close to that. Levels that nearly agree are merged, unless
-    `bits_per_symbol` needs them apart.
-    """
+def as_points(sent: np.ndarray) -> np.ndarray:
+    """x as ``[symbols, streams]``. Two real columns are I and Q, unless they hold bits."""
     values = (checked_floats("x", sent) if sent.dtype.kind in "fc" else sent).reshape(len(sent), -1)
     if np.iscomplexobj(values) and np.abs(values.imag).max() <= _ROUNDING * np.abs(values).max():
         values = values.real
+    if values.shape[1] != 2 or np.iscomplexobj(values):
+        return values
+    are_bits = any(np.isin(values, pair).all() for pair in ((0, 1), (1, -1)))
+    return values if are_bits else values[:, :1] + 1j * values[:, 1:]
+
+
+def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
+    """Take 0 and 1, +1 and -1 (for 0 and 1), or the points of a constellation, as [T] or [T, D].
+
+    PAM, rectangular QAM and PSK get Gray labels, and other constellations labels that are close to
+    that. Levels that nearly agree are merged, unless `bits_per_symbol` needs them apart.
+    """
+    values = as_points(sent)
     if ((values == 0) | (values == 1)).all():
         return Labelling.of_bits(values)
     if ((values == 1) | (values == -1)).all() and (values == 1).any():
         signs = Labelling.of_bits(values == -1)
         return replace(signs, alphabet=np.array([[1.0, -1.0]])) if values.shape[1] == 1 else signs
-    if values.shape[1] == 2 and not np.iscomplexobj(values):
-        values = values[:, :1] + 1j * values[:, 1:]
     width = bits_per_symbol and bits_per_symbol // values.shape[1]
     streams = [_labelled(column, width) for column in values.T]
     if len({stream.width for stream in streams}) > 1:
@@ -137,76 +140,13 @@ def label(sent: np.ndarray, bits_per_symbol: int | None = None) -> Labelling:
     return Labelling(labels, streams[0].width, alphabet, max(stream.merged for stream in streams))
 
 
-def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
-    """As `label`, for a single carrier, whose constellation may turn, alternate or hold pilots."""
-    if sent.shape[1:] == (2,) and np.isrealobj(sent) and len(np.unique(sent[:_MOST_CELLS])) > 2:
-        sent = sent @ [1, 1j]
-    cells, times = sent[:_MOST_CELLS, None], np.arange(len(sent))
-    if sent.ndim > 1 or not (period := period_of_constellations(cells, np.isfinite(cells), 16)):
-        return label(sent, bits_per_symbol)
-    sizes = np.array([len(np.unique(cells[i::period].round(6))) for i in range(period)])
-    for turn in np.pi / np.array([8, 4, 2]) if np.iscomplexobj(sent) else ():
-        with suppress(InputError):
-            still = label(sent * np.exp(-1j * turn * times), bits_per_symbol)
-            is_fewer = 2**still.width < min(2 * max(sizes), len(np.unique(cells.round(6))))
-            if is_fewer and still.merged < 0.02 * np.abs(sent).max():
-                return replace(still, turn=float(turn))
-    # In a short pattern that repeats, some places have few points by chance.
-    repeats = ((cells[i:] == cells[:-i]).all() for i in range(period, len(cells) // 2, period)[:32])
-    if 0 < (is_small := (sizes <= max(sizes) / 2) & (not any(repeats))).mean() < 0.3:
-        is_pilot, labels = is_small[times % period], np.zeros((len(sent), 1), np.int16)
-        labels[~is_pilot] = (data := label(sent[~is_pilot], bits_per_symbol)).labels
-        points = data.alphabet[0] if data.alphabet.size else np.arange(2)
-        labels[is_pilot, 0] = np.abs(sent[is_pilot, None] - points).argmin(1)
-        return replace(data, labels=labels, pilots=tuple(is_small))
-    if min(sizes) == 1 or not is_small.any() or len(set(sizes)) > 2:
-        return label(sent, bits_per_symbol)
-    if period > 2 or bits_per_symbol or (sizes.prod() > 256 and not set(sizes) < _SQUARES):
-        raise InputError(
-            f"x alternates between constellations of {min(sizes)} and {max(sizes)} points in a "
-            "way that is read only for OFDM; record each constellation on its own"
-        )
-    # A stream may fill two axes: here the I of both symbols, and then their Q.
-    halves = (np.array_split(label(sent[i::2][: len(sent) // 2]).bits, 2, 1) for i in (0, 1))
-    bits = np.hstack([half for pair in zip(*halves, strict=True) for half in pair])
-    return replace(Labelling.of_bits(bits), alternates=True)
-
-
-def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int) -> int:
-    """The period along ``[symbols, columns]`` with which the cells' constellations repeat.
-
-    It is 0 if they all share one. Two cells of one position are then no likelier to be equal than
-    any two are.
-    """
-    rows, columns = is_data[: max(8 * _FEWEST_CELLS, _MOST_CELLS // sent.shape[1])].nonzero()
-    cells = sent[rows, columns]
-    _, values = np.unique((cells / np.abs(cells).max(initial=1e-30)).round(3), return_inverse=True)
-
-    def chance(positions: np.ndarray) -> tuple[float, int]:
-        """That of two cells of one position being equal, and the number of such pairs."""
-        joint = np.unique(positions * len(values) + values, return_counts=True)[1]
-        pairs = max(1, int((sizes := np.bincount(positions)) @ (sizes - 1)))
-        return float(joint @ (joint - 1)) / pairs, pairs
-
-    periods = [*range(1, 1 + min(longest, len(sent) // _FEWEST_CELLS))]
-    if not periods or len(values) < _FEWEST_CELLS:
-        return 0
-    if sent.shape[1] == 1:  # pilots and headers show as the lags at which most values come again
-        marks = np.random.default_rng(0).normal(size=(len(rows), 8))[values]
-        alike = fftconvolve(marks - marks.mean(0), marks[::-1], axes=0).sum(1)[len(rows) - 1 :]
-        periods.append(max(range(1, len(rows) // 8), key=lambda p: alike[p::p].sum() * p**0.5))
-    usual = chance(0 * values)[0]
-    chances, pairs = np.array([chance(rows % p * sent.shape[1] + columns) for p in periods]).T
-    excess = chances - 8 * np.sqrt(usual / pairs)
-    is_best = chances - usual > 0.9 * (excess.max() - usual)
-    return periods[is_best.argmax()] if excess.max() > 1.05 * usual else 0
-
-
 def _labelled(values: np.ndarray, width: int | None) -> Labelling:
     parts = [part.astype(float) for part in (values.real, values.imag)]
     levels, scale = [np.unique(part) for part in parts], sum(map(np.ptp, parts))
-    trials = []
+    trials: list[tuple[np.ndarray, np.ndarray]] = []
     for share in _MERGERS:
+        if share == _MERGERS[-1] and _follow_freely(trials[-1][0]):
+            break
         real, imaginary = (_firsts(axis, scale, share) for axis in levels)
         cells = np.searchsorted(real, parts[0], "right") * (len(imaginary) + 1)
         cells += np.searchsorted(imaginary, parts[1], "right")
@@ -241,6 +181,12 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
         "or any other number of points many times each"
         + (", which this recording is too short for" if is_short else "")
     )
+
+
+def _follow_freely(numbers: np.ndarray) -> bool:
+    """Whether most values can follow most others, as symbols do. Pre-distorted levels do not."""
+    kinds = int(numbers.max()) + 1
+    return len(np.unique(numbers[1:] * kinds + numbers[:-1])) > 0.75 * kinds**2
 
 
 def _padded(values: np.ndarray, numbers: np.ndarray) -> Labelling:

@@ -64,8 +64,8 @@ class Pattern:
         places = numbers % (self.burst or 1)
         past = places - self.burst // 2
         is_known = (places < len(self.preamble)) | ((past >= 0) & (past < self.anchor))
-        is_known |= np.array(self.sent.pilots)[numbers % len(self.sent.pilots)]
-        return is_known | self.is_fill[numbers % len(self.labels)]
+        rows = numbers % len(self.labels)
+        return is_known | self.is_fill[rows] | self.sent.is_pilot.take(rows, mode="wrap")
 
     @cached_property
     def is_fill(self) -> np.ndarray:

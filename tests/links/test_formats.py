@@ -6,7 +6,7 @@ from scipy.signal import lfilter, resample_poly, windows
 from scipy.special import logsumexp
 
 import neuralpolar as npl
-from neuralpolar.links.constellations import label_series
+from neuralpolar.links.modulation_format import label_series
 
 LONG = pytest.mark.long
 WLAN = [k for k in range(-26, 27) if k]
@@ -222,6 +222,51 @@ def test_a_header_with_points_of_its_own_does_not_count(random, shape):
     assert (capture.reading["bits_per_symbol"], capture.reading["merged_within"]) == (4, 0)
     assert capture.reading["pilots"] == pytest.approx(0.1, abs=0.01)
     assert trained(capture).information_rate > told(random, x[:, 60:], 0.04, 4) - 0.02
+
+
+HEADERS = {
+    "QPSK": lambda random: qam(random, 300, 2),
+    "Barker": lambda random: np.array([1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1]),
+    "Zadoff-Chu": lambda random: np.exp(-25j * np.pi * np.arange(139) * np.arange(1, 140) / 139),
+    "partly the data's": lambda random: np.c_[qam(random, 50, 2), qam(random, 50, 4)].ravel(),
+}
+
+
+@pytest.mark.parametrize("kind", HEADERS)
+@pytest.mark.parametrize("starts", [[0], [0, 5000, 10_000], [700, 1900, 2500, 9000, 14_444]])
+@pytest.mark.parametrize("streams", [1, 2])
+def test_headers_are_found_however_few_and_wherever_they_lie(random, kind, starts, streams):
+    data, header = qam(random, (15_000, streams), 4), HEADERS[kind](random)
+    x, is_header = data.copy(), np.zeros(len(data), bool)
+    for start in starts:
+        x[start : start + len(header)], is_header[start : start + len(header)] = header[:, None], 1
+    sent = label_series(x, None)
+    assert (sent.width, sent.merged) == (4, 0)
+    assert np.sum(sent.is_pilot != is_header) <= len(starts)  # it may end with a data point
+    assert np.array_equal(sent.bits[~is_header], label_series(data, None).bits[~is_header])
+
+
+def test_two_polarisations_have_pilots_and_a_training_sequence(random):
+    x, is_known = qam(random, (16_000, 2), 4), np.arange(16_000) % 32 == 0
+    is_known[:200] = True
+    x[is_known] = qam(random, (is_known.sum(), 2), 2)
+    sent = label_series(x, None)
+    assert (sent.width, sent.merged) == (4, 0) and np.array_equal(sent.is_pilot, is_known)
+
+
+@pytest.mark.parametrize("side", [4, 8, 16])
+@pytest.mark.parametrize("steepness", [0, 1, 3])
+def test_the_rare_points_of_a_shaped_constellation_are_no_header(random, side, steepness):
+    levels = np.linspace(-1, 1, side)
+    odds = np.exp(-steepness * levels**2)
+    x = random.choice(levels, (100_000, 2), p=odds / odds.sum()) @ [1, 1j]
+    assert not label_series(x, None).is_pilot.any()
+
+
+def test_points_that_follow_each_other_freely_are_not_merged(random):
+    x = np.where(random.random(20_000) < 0.05, qam(random, 20_000, 2), qam(random, 20_000, 4))
+    sent = label_series(x, None)
+    assert np.allclose(sent.alphabet[0, sent.labels[:, 0]], x)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from neuralpolar.checks import Config, InputError
 from neuralpolar.formats.descriptions import as_pair, from_pair
-from neuralpolar.links.constellations import bits_of, label, period_of_constellations
+from neuralpolar.links.constellations import bits_of, label
+from neuralpolar.links.modulation_format import period_of_constellations
 
 _LONGEST_PERIOD, _MOST_POINTS, _CELLS_AT_ONCE = 20, 2**12, 2**13
 

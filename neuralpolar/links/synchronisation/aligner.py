@@ -153,11 +153,13 @@ class Aligner:
                     f"x has {count} rows and y has {len(y)}. {NO_SIGNAL}; to go on without it, "
                     "give both one row a symbol, or set delay and samples_per_symbol"
                 )
+            reason = NO_SIGNAL
             if is_blind and count >= _FEWEST_TO_REFUSE:
                 training = spans(self.hints.split, count)["training"][1]
                 if not are_dependent(sent.bits[:training], self._rows(0, training, samples)):
                     raise InputError(f"{NO_SIGNAL}. To train on them all the same, set track=false")
-            warnings.warn(f"y follows x at no delay: {NO_SIGNAL}", stacklevel=4)
+                reason = "it depends on x, but not linearly, so they are paired as they stand"
+            warnings.warn(f"y follows x at no delay: {reason}", stacklevel=4)
         whole_number("delay", (delays := delays or [0])[-1], 1 - count * samples, len(y) - 1)
         return self._at_delays(Pattern(sent, self.hints.split, 0, count), samples, delays)
 
