@@ -17,8 +17,9 @@ from neuralpolar.links.arrangement import aligner_for, refuse_words
 from neuralpolar.links.capture_link import CaptureLink
 from neuralpolar.links.diagnosis import Diagnosis
 from neuralpolar.links.landmarks import SPAN, has_landmarks, landmarks
+from neuralpolar.links.ofdm.arrangement import as_grid
 from neuralpolar.links.ofdm.grid import OFDM, described
-from neuralpolar.links.ofdm.recording import aligned_ofdm, as_grid
+from neuralpolar.links.ofdm.recording import aligned_ofdm
 from neuralpolar.links.regularity import has_memory
 from neuralpolar.links.synchronisation.aligner import NO_SIGNAL
 from neuralpolar.links.synchronisation.fitting import Hints

@@ -12,7 +12,7 @@ import torch
 from neuralpolar.checks import InputError
 from neuralpolar.decoding.equalising import equalise
 from neuralpolar.links.ofdm.grid import OFDMFrontEnd
-from neuralpolar.links.synchronisation import ofdm_tracking
+from neuralpolar.links.ofdm.smoothing import learn_prior, smoothed
 from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire
 from neuralpolar.links.synchronisation.ofdm_tracking import Bins, Tracked, track
 from neuralpolar.links.synchronisation.series import Series
@@ -219,8 +219,8 @@ class OFDMFrameSearch:
         sizes = most // 4, most, rows
         for count in dict.fromkeys(min(rows, max(size, PREAMBLE)) for size in sizes):
             tracked = self._track(trained, count)
-            prior = ofdm_tracking.learn_prior(tracked.bins[: len(trained)], trained)
-            pairs = ofdm_tracking.smoothed(prior, tracked, known[:count], self.alphabet, device)
+            prior = learn_prior(tracked.bins[: len(trained)], trained)
+            pairs = smoothed(prior, tracked, known[:count], self.alphabet, device)
             if count < rows:
                 points, shares = self.alphabet.points, self.alphabet.shares_at(np.arange(count))
                 errors = np.abs(pairs[..., :1] - pairs[..., 1:] * points.astype("F"))

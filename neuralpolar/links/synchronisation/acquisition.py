@@ -11,7 +11,8 @@ from scipy.signal import fftconvolve
 
 from neuralpolar.display import progress
 from neuralpolar.links.synchronisation.front_end import BLOCK, Lock
-from neuralpolar.links.synchronisation.series import Series, occupied_band
+from neuralpolar.links.synchronisation.levels import occupied_band
+from neuralpolar.links.synchronisation.series import Series
 
 STRETCH = 1024
 MOST_SAMPLES = 130

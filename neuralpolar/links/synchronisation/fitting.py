@@ -16,7 +16,8 @@ from neuralpolar.links.pattern import Pattern, period_of
 from neuralpolar.links.synchronisation import acquisition
 from neuralpolar.links.synchronisation.acquisition import STRETCH, Hit, Template
 from neuralpolar.links.synchronisation.front_end import BLOCK, FrontEnd, Lock
-from neuralpolar.links.synchronisation.series import Series, gain_steps, occupied_band
+from neuralpolar.links.synchronisation.levels import gain_steps, occupied_band
+from neuralpolar.links.synchronisation.series import Series
 from neuralpolar.links.synchronisation.tracker import Trace, Tracker
 
 _SEARCHED = 2**17
