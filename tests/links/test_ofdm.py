@@ -11,6 +11,7 @@ from simulated_link import SimulatedOFDM
 from support import FIXTURES, outside_data
 
 import neuralpolar as npl
+from neuralpolar.links.synchronisation.levels import symbol_levels
 from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
 from neuralpolar.links.synchronisation.series import Series
 
@@ -69,6 +70,24 @@ def test_it_comes_near_the_receiver_that_is_told_everything(link):
     assert capture.reading["clock_ppm"] == pytest.approx(link.ppm, abs=25 if link.doppler else 3)
     assert capture.reading["carrier"] == pytest.approx(link.carrier, abs=0.01)
     assert capture.reading["pilots"] == pytest.approx(link.pilots and 1 / link.pilots, abs=0.01)
+
+
+@pytest.mark.parametrize("gain", [0.5, pytest.param(2, marks=LONG)])
+def test_a_step_of_the_gain_in_the_test_part_costs_nothing(gain):
+    y = STEADY(x := STEADY.symbols(600))
+    y[int(0.86 * len(y)) :] *= gain
+    run = start(npl.Capture(x, y, ofdm=grid_of(STEADY)))
+    assert run.baseline_rate == pytest.approx(told(STEADY, x), abs=0.02)
+
+
+def test_steps_of_the_gain_are_told_from_fades_and_dropouts():
+    times, random = np.arange(2000), np.random.default_rng(0)
+    scatter = random.gamma(100, 0.01, len(times))
+    gains = np.select([times < 500, times < 1200], [1, 0.5], 1.5)
+    assert np.allclose(symbol_levels(gains**2 * scatter, 0.1), gains, rtol=0.06)
+    rays = np.exp(2j * np.pi * (times[:, None] * random.uniform(-0.01, 0.01, 8) + random.random(8)))
+    assert (symbol_levels(np.abs(rays.sum(1)) ** 2 * scatter + 0.05, 0.1) == 1).all()
+    assert (symbol_levels(np.where(times // 100 == 7, 0.05, 1) * scatter, 0.1) == 1).all()
 
 
 def test_x_outside_the_training_part_and_the_pilots_changes_nothing():

@@ -10,7 +10,7 @@ from neuralpolar.links.synchronisation.series import Series, Steps
 
 # A step in the log of the power must be this large, and this many standard errors.
 _LEAST_STEP, _SURE, _MOST_STEPS = 0.15, 7.0, 64
-_BLOCK_SYMBOLS = 32
+_BLOCK_SYMBOLS, _STEADY = 32, 32
 
 
 def occupied_band(series: Series) -> tuple[float, float] | None:
@@ -52,7 +52,7 @@ def gain_steps(series: Series, period: float, start: int, stop: int) -> Steps:
         pieces.append(np.stack([powers.mean(1), (powers**2).mean(1), alike, rows.mean(1)], 1))
     moments = np.concatenate(pieces)
     logs = np.log(moments[:, 0].real + 1e-6 * moments[:, 0].real.mean() + 1e-300)
-    edges = _changes(logs, np.median(np.abs(np.diff(logs))) / 0.954 + 1e-3)
+    edges = _changes(logs)
     means = np.array([stretch.mean(0) for stretch in np.split(moments, edges)])
     powers = means[:, 0].real + 1e-150
     kurtosis = means[:, 1].real / powers**2 / (3 - series.is_complex) - 1
@@ -72,8 +72,28 @@ def gain_steps(series: Series, period: float, start: int, stop: int) -> Steps:
     return np.maximum.accumulate(np.array(places, int)), factors
 
 
-def _changes(values: np.ndarray, spread: float) -> list[int]:
-    """Binary segmentation, within windows so that a short stretch shows too."""
+def symbol_levels(powers: np.ndarray, floor: float) -> np.ndarray:
+    """For each OFDM symbol, the gain that sudden steps in these powers have added up to.
+
+    A step must stand out from a steady slope, as a fade does not. A fall below `floor` is none.
+    """
+    logs, steps = np.log(powers + 1e-30), np.zeros(len(powers))
+    for edge in _changes(logs) if len(logs) > 2 * _STEADY else ():
+        near = np.arange(max(-edge, -_STEADY), min(len(logs) - edge, _STEADY))
+        near = near[(near < -1) | (near > 0)]  # a symbol at the edge may have both gains
+        terms, values = np.c_[near > 0, np.vander(near, 2)], logs[edge + near]
+        solver, after = np.linalg.pinv(terms), near > 0
+        step, scatter = solver[0] @ values, max(values[after].std(), values[~after].std())
+        is_sudden = abs(step) > _SURE * scatter * np.linalg.norm(solver[0])
+        is_flat = scatter < np.abs(np.diff(values)).mean() * 1.3  # for white noise, 0.89 times
+        if is_sudden and is_flat and values.min() > np.log(floor):
+            steps[edge] = values[after].mean() - values[~after].mean()
+    return np.exp(steps.cumsum() / 2)
+
+
+def _changes(values: np.ndarray) -> list[int]:
+    """Where the mean steps. Binary segmentation, within windows so that a short stretch shows."""
+    spread = np.median(np.abs(np.diff(values))) / 0.954 + 1e-3
     edges, waiting = list[int](), [(0, len(values))]
     while waiting and len(edges) < _MOST_STEPS:
         low, high = waiting.pop()

@@ -15,9 +15,12 @@ from neuralpolar.checks import InputError
 from neuralpolar.links.ofdm.grid import OFDM, heard_gains, mean_delays, slopes
 from neuralpolar.links.ofdm.loading import Alphabet
 from neuralpolar.links.ofdm.prior import GainPrior, stationary_shapes
+from neuralpolar.links.synchronisation.levels import symbol_levels
 from neuralpolar.links.synchronisation.ofdm_acquisition import Timing, acquire, drift, ramp
 from neuralpolar.links.synchronisation.series import Series
 
+# A power of less than so many times the noise shows a dropout, and not a lower gain.
+_AUDIBLE = 2.0
 _BLOCK, _TRIED, _LONGEST_MEMORY = 16, 256, 2000
 # The symbols in a row that show a lost lock, and those in which each failure looks further ahead.
 _SURELY_LOST, _SEARCHED = 4, 64
@@ -171,12 +174,13 @@ def track(read: Bins, known: np.ndarray, alphabet: Alphabet, sent: np.ndarray | 
     """
     grid, first, timing, count = read.grid, read.first, read.timing, min(read.trained, _TRIED)
     loops = _tuned(read, known[:count], alphabet)
+    levels = _levels(read, known, alphabet, _AUDIBLE * loops.noise + 1e-30)
     bins, gains = np.zeros((2, *known.shape), np.complex64)
     (times, phases, fits), centre, steering = np.zeros((3, len(known))), 0.0, 0.0
     is_lost, failures = np.zeros(len(known), bool), 0
     for start in range(0, len(known), _BLOCK):
         rows, before = range(start, stop := min(start + _BLOCK, len(known))), copy.copy(loops)
-        for row, y in zip(rows, read(start, len(rows)), strict=True):
+        for row, y in zip(rows, read(start, len(rows)) / levels[rows, None], strict=True):
             shares = alphabet.shares_at(first + row)
             bins[row], gains[row], _ = loops.step(y, known[row], alphabet.points, shares)
             times[row], phases[row] = loops.delay.item(), loops.phase.item()
@@ -210,6 +214,17 @@ def track(read: Bins, known: np.ndarray, alphabet: Alphabet, sent: np.ndarray | 
     noise = min(loops.noise, loops.variance)
     error = max(loops.variance - noise, noise / 50)
     return Tracked(bins, gains, noise, error, times, phases, is_lost, first)
+
+
+def _levels(read: Bins, known: np.ndarray, alphabet: Alphabet, floor: float) -> np.ndarray:
+    """Each symbol's gain by the steps in the power, which decisions could not follow."""
+    powers = []
+    for start in range(0, len(known), _TRIED):
+        cells = known[start : start + _TRIED]
+        shares = alphabet.shares_at(read.first + start + np.arange(len(cells)))
+        due = np.where(cells, np.abs(cells) ** 2, shares @ np.abs(alphabet.points) ** 2)
+        powers.append(np.sum(np.abs(read(start, len(cells))) ** 2, 1) / (due.sum(1) + 1e-30))
+    return symbol_levels(np.concatenate(powers), floor)
 
 
 def _take_over(timing: Timing, loops: _Loops) -> None:
