@@ -3,7 +3,7 @@
 usage: python experiments/ldpc.py RECORDING
 
 The recording gets added noise, so that errors show. It needs the extra `ldpc`, takes about
-twenty minutes, and rewrites ldpc.csv.
+an hour, and rewrites ldpc.csv.
 """
 
 import sys
@@ -23,7 +23,7 @@ def with_noise(path, snr_db):
 
 
 def measure(name, channel, model, n, k, **code):
-    options = code | {"max_frames": 2**23 // n, "progress": False}
+    options = code | {"max_frames": 2**25 // n, "progress": False}
     sc, listed, ldpc = npl.compare(channel, [model, "ldpc"], n, k, list_size=[1, 8], **options)
     row = {"link": name, "n": n, "k": k}
     for key, count in ("sc", sc), ("list", listed), ("ldpc", ldpc):
