@@ -11,9 +11,9 @@ from torch import Tensor
 from neuralpolar.backends.interface import UnsupportedError, code_program, decoding_program
 from neuralpolar.backends.kernels import LANES, STEPS_IN_A_LOGIT
 from neuralpolar.backends.kernels.native.compiling import ALIGNMENT, Library, Space
+from neuralpolar.backends.kernels.native.decoding import Decoding, Frame, Job
+from neuralpolar.backends.kernels.native.encoding import Encoding, Shaper
 from neuralpolar.backends.kernels.native.graph import COLUMNS, Graph, Op
-from neuralpolar.backends.kernels.native.receiving import Decoding, Frame, Job
-from neuralpolar.backends.kernels.native.sending import Encoding, Shaper
 from neuralpolar.backends.kernels.walks.dependence import LONGEST_CRC
 from neuralpolar.backends.numba import calls
 from neuralpolar.backends.numba.decoder import NumbaDecoder

@@ -27,13 +27,13 @@ from neuralpolar.readers.array_writer import array_writer
 from neuralpolar.readers.arrays import Array
 from neuralpolar.readers.received import as_frames, centred
 from neuralpolar.tensors import as_tensor
+from neuralpolar.transfer.batches import FIRST_BATCH, TRUSTED_CRC, Stretches, stretches
 from neuralpolar.transfer.diagnosis import other_convention
 from neuralpolar.transfer.framing import Assembly, Framing
 from neuralpolar.transfer.ofdm_preamble import OFDMFrameSearch, OFDMSchedule
 from neuralpolar.transfer.refitting import find_frames
 from neuralpolar.transfer.sending import Transfer, holds_messages, opened, schedule_for
 from neuralpolar.transfer.strand_files import cluster_frames
-from neuralpolar.transfer.stretches import FIRST_BATCH, TRUSTED_CRC, Stretches, stretches
 from neuralpolar.workflows.task import Task
 
 # The default list for a CRC of so many bits. Each try may pass a wrong word. A list that grows to

@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 
 from neuralpolar.backends.kernels.jit import routine
-from neuralpolar.backends.kernels.native import receiving, sending
+from neuralpolar.backends.kernels.native.decoding import Decoding, decode
+from neuralpolar.backends.kernels.native.encoding import Encoding, encode
 from neuralpolar.backends.kernels.vectors.memory import array_at
 from neuralpolar.backends.kernels.vectors.primitives import Site, primitive
 from neuralpolar.backends.kernels.walks import decoders
@@ -52,8 +53,8 @@ class Library(NamedTuple):
 
     name: str
     workspace_bytes: int
-    encoding: sending.Encoding
-    decoding: receiving.Decoding
+    encoding: Encoding
+    decoding: Decoding
     direct: tuple
     int8_unit: float
     period: int
@@ -128,20 +129,20 @@ def _entry(work: Any, source: types.Type) -> tuple[str, binding.ModuleRef]:
 def _encoder(library: Library) -> Any:
     state = _embedded(library.encoding)
 
-    def encode(messages: Any, frames: int, codewords: Any, _: Any, workspace: Any) -> bool:
-        return sending.encode(state(workspace), messages, frames, codewords)
+    def body(messages: Any, frames: int, codewords: Any, _: Any, workspace: Any) -> bool:
+        return encode(state(workspace), messages, frames, codewords)
 
-    return routine(encode)
+    return routine(body)
 
 
 def _decoder(library: Library, direct: Any, unit: float) -> Any:
     state = _embedded((library.decoding, direct, unit, library.period))
 
-    def decode(y: Any, frames: int, messages: Any, passed: Any, workspace: Any) -> bool:
-        receiving.decode(*state(workspace), y, (frames, messages, passed, not _is_null(passed)))
+    def body(y: Any, frames: int, messages: Any, passed: Any, workspace: Any) -> bool:
+        decode(*state(workspace), y, (frames, messages, passed, not _is_null(passed)))
         return True
 
-    return routine(decode)
+    return routine(body)
 
 
 def object_code(library: Library, machine: binding.TargetMachine) -> bytes:

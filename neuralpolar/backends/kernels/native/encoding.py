@@ -6,8 +6,8 @@ import numpy as np
 
 from neuralpolar.backends.kernels import LANES, ONE
 from neuralpolar.backends.kernels.jit import routine
+from neuralpolar.backends.kernels.native.decoding import Buffer, Frame, Job, run
 from neuralpolar.backends.kernels.native.graph import copy
-from neuralpolar.backends.kernels.native.receiving import Buffer, Frame, Job, run
 from neuralpolar.backends.kernels.vectors.functions import Pointer
 from neuralpolar.backends.kernels.vectors.memory import at, pointer, vectors
 from neuralpolar.backends.kernels.vectors.rows import collect, spread, transform
