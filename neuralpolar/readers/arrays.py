@@ -63,7 +63,7 @@ class Array:
         """The array after a function that treats each row apart."""
         sample = function(np.zeros((1, *self.shape[1:]), self.dtype))
         shape = len(self), *sample.shape[1:]
-        return Array(shape, sample.dtype, lambda start, stop: function(self.read(start, stop)))
+        return Array(shape, sample.dtype, partial(_mapped_rows, function, self.read))
 
     def grouped(self, rows: int, skip: int = 0) -> "Array":
         """Every `rows` rows, after the first `skip`, as one. A short last group is dropped."""
@@ -80,6 +80,10 @@ class Array:
             return self
         whole = cache(self.whole)
         return Array(self.shape[::-1], self.dtype, lambda start, stop: whole().T[start:stop])
+
+
+def _mapped_rows(function: Callable, read: Callable, start: int, stop: int) -> np.ndarray:
+    return function(read(start, stop))
 
 
 def _rows_of(values: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -9,41 +9,38 @@ from neuralpolar.decoding.decoder import Decoded, Decoder
 from neuralpolar.devices import Batches, moved
 from neuralpolar.models.base import check_values, frames_at_once
 from neuralpolar.modes import in_mode
-from neuralpolar.readers.arrays import Array
 from neuralpolar.tensors import as_tensor
 from neuralpolar.transfer import sending
-from neuralpolar.transfer.diagnosis import has_dropout
+from neuralpolar.transfer.diagnosis import FIRST_FRAMES, has_dropout
 from neuralpolar.transfer.frame_search import FrameSearch
+from neuralpolar.transfer.frames import Frames
 from neuralpolar.workflows.task import Task
 
-FIRST_BATCH = 32
 TRUSTED_CRC = 16
 _MOST_BITS_ON_THE_HOST = 2**27
 # The range of a batch's frames, and what decodes them with a decoder and frozen values.
-Stretches = Iterator[tuple[int, int, Callable[[Decoder, np.ndarray | None], Decoded]]]
+FrameBatches = Iterator[tuple[int, int, Callable[[Decoder, np.ndarray | None], Decoded]]]
 
 
-def stretches(
-    task: Task, frames: Array, search: FrameSearch | None, plain: Decoder, show: Callable[..., None]
-) -> Stretches:
+def in_batches(task: Task, frames: Frames, n: int, show: Callable[..., None]) -> FrameBatches:
     """Cut the frames into batches, which start small so that hopeless input shows soon."""
-    first, n = 0, plain.code.length
+    first, model, search = 0, frames.model, frames.search
     most, growth = max(1, sending.BITS_AT_ONCE // n), 1
     if task.device.type != "cpu":
-        fitting = frames_at_once(plain.model, n, task.device, besides=2)
+        fitting = frames_at_once(model, n, task.device, besides=2)
         most, growth = max(1, min(fitting, _MOST_BITS_ON_THE_HOST // n)), 15
 
     def decode(decoder: Decoder, frozen: np.ndarray | None) -> Decoded:
         if search:
             return _from_both_ends(task, search, range(first, stop), decoder, frozen)
-        result = _decode_rows(task, decoder, y := as_tensor("y", frames.read(first, stop)), frozen)
+        result = _decode_rows(task, decoder, y := frames.outputs(first, stop), frozen)
         is_trusted = torch.from_numpy(_is_trusted(decoder, result.message.numpy(), frozen))
         if is_trusted.all():
             return result
-        return Decoded(result.message, result.passed & (is_trusted | ~has_dropout(plain.model, y)))
+        return Decoded(result.message, result.passed & (is_trusted | ~has_dropout(model, y)))
 
     while first < len(frames):
-        stop = min(first + min(growth * first + FIRST_BATCH, most), len(frames))
+        stop = min(first + min(growth * first + FIRST_FRAMES, most), len(frames))
         yield first, stop, decode
         show(first := stop, len(frames))
 

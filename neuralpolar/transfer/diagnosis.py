@@ -1,4 +1,4 @@
-"""Why frames fail to decode: another tool's convention for soft values, or a dropout."""
+"""Why frames fail to decode: a model that does not fit, another tool's convention, or a dropout."""
 
 import torch
 from torch import Tensor
@@ -6,17 +6,54 @@ from torch import Tensor
 from neuralpolar.codes.polar import PolarCode, reencoded
 from neuralpolar.codes.transform import ORDERS, reorder
 from neuralpolar.decoding.decoder import Decoder, on_tensor_path, variant_of
+from neuralpolar.decoding.equalising import equalise
+from neuralpolar.devices import moved
+from neuralpolar.evaluation.information_rate import misfit
 from neuralpolar.models.base import Model
 from neuralpolar.models.llr import CERTAIN, LLR
 from neuralpolar.tensors import TensorLike, without_autocast
+from neuralpolar.transfer.frames import Frames
+from neuralpolar.transfer.framing import Framing
 
 # So many outputs in a row are not exactly alike by chance.
 _DROPOUT = 8
+FIRST_FRAMES, _SPARE_RATE = 32, 0.05
+MISFIT, RAW = "the model does not fit this link", ". A raw recording needs preamble=true"
+
+
+def likely_cause(
+    decoder: Decoder, frames: Frames, framing: Framing | None, device: torch.device
+) -> str | None:
+    """What the first frames show to be wrong: the model, or a convention of the soft values."""
+    code, model, receiver = decoder.code, decoder.model, decoder.model.fitted_receiver
+    if frames.search:  # it has tried the model on the preamble
+        return None
+    y = moved(frames.outputs(0, min(FIRST_FRAMES, max(1, 2**16 // code.n))), device)
+    frozen = framing.keys(0, len(y))[1] if framing else None
+    is_plain = not (model.process or code.wrapping or model.layout.variable_length)
+    if not (is_plain and model.provenance and len(y) > 1):
+        return _other_convention(decoder, y, frozen)
+    if receiver and receiver.rotations > 1:
+        return None
+    # A model that knows of a poor link promises little, and does no wrong if frames then fail.
+    words = code.encode(decoder(y, frozen), frozen)
+    warning = misfit(equalise(model, y, code.length), words, code.rate + _SPARE_RATE)
+    is_tracked = bool(model.front_end and model.front_end.is_tracked)
+    return warning and f"{MISFIT}: {warning}{RAW * is_tracked}"
+
+
+def starts_a_file(decoder: Decoder, frames: Frames, device: torch.device) -> bool:
+    """Whether the first frames pass a file's CRCs, although the target is named like an array."""
+    if not decoder.code.k or (framing := Framing(decoder.code)).check_bits < 32:
+        return False
+    y = moved(frames.outputs(0, FIRST_FRAMES), device)
+    framed = variant_of(decoder, framing.code)
+    return bool(framed.checked(y, framing.keys(0, len(y))[1]).passed.any())
 
 
 @torch.no_grad()
 @without_autocast()
-def other_convention(decoder: Decoder, y: Tensor, frozen: TensorLike | None = None) -> str | None:
+def _other_convention(decoder: Decoder, y: Tensor, frozen: TensorLike | None) -> str | None:
     """What to set, if these frames decode far better with the other sign or bit order.
 
     Mostly only a CRC shows the sign, since the inverse of a codeword is a codeword too.

@@ -58,9 +58,8 @@ class FrameSearch:
         self.model, self.front = model, cast(FrontEnd, model.front_end)
         self.schedule = Schedule(self.front)
         self.symbols, columns = self.schedule.symbols_in(length), self.front.taps.shape[2]
-        are_pairs = received.shape[1:] == (4,) and received.dtype.kind != "c" and columns == 2
-        samples = received.mapped(lambda y: y.reshape(-1, 2, 2)) if are_pairs else received
-        self.series = series = Series(samples, self.front.shift)
+        series = Series(received, self.front.shift)
+        self.series = series = (series.in_pairs() or series) if columns == 2 else series
         if (series.columns, series.is_complex) != (columns, self.front.has_carrier):
             kind = "complex" if self.front.has_carrier else "real"
             raise InputError(

@@ -196,11 +196,11 @@ class Aligner:
 
     def _locate_polarisations(self) -> Location | None:
         """Look for x in four real columns, taken as I and Q of two complex ones."""
-        if self.y.shape[1:] != (4,) or np.iscomplexobj(self.y):
+        if not (series := self.as_recorded.in_pairs()):
             return None
         if len((sent := self.labelling).alphabet) == 4 and not sent.alphabet.imag.any():
             sent = label(sent.alphabet[range(4), sent.labels].reshape(-1, 2, 2) @ [1, 1j])
-        return fitting.locate(sent, Series.of(self.y.reshape(-1, 2, 2)), self.hints, False)
+        return fitting.locate(sent, series, self.hints, False)
 
     def _delays(self, sent: Labelling, samples: int) -> list[int]:
         if self.hints.delay is not None:

@@ -1,6 +1,7 @@
 """Received samples as a signal that can be read at any time."""
 
 from functools import cached_property, lru_cache
+from operator import methodcaller
 
 import numpy as np
 from scipy.special import i0
@@ -39,6 +40,12 @@ class Series:
     @classmethod
     def of(cls, samples: np.ndarray) -> "Series":
         return cls(Array.of(samples))
+
+    def in_pairs(self) -> "Series | None":
+        """Four real columns as I and Q of two complex ones. None for any other shape."""
+        if self.array.shape[1:] != (4,) or self.array.dtype.kind == "c":
+            return None
+        return Series(self.array.mapped(methodcaller("reshape", -1, 2, 2)), self.shift)
 
     def __len__(self) -> int:
         return len(self.array)
