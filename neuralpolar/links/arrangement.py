@@ -18,6 +18,8 @@ from neuralpolar.tensors import TensorLike, as_tensor
 
 _BIT_ORDERS = "big", "little"
 _MOST_STREAMS = 12
+# How the hints change if two symbols count as one.
+_FOR_A_PAIR = {"samples_per_symbol": 2, "carrier": 2, "phase_noise": 2**0.5}
 _WORDS = "for strands and their reads, use npl.Reads or channel=reads"
 
 
@@ -39,9 +41,9 @@ def aligner_for(
         x = np.unpackbits(sent.astype("B"), bitorder=order) if order else sent
         y = 1.0 * np.unpackbits(received.astype("B"), bitorder=order) if are_bytes else received
         labelling = replace(label_series(x[: hints.symbols], group), packing=order)
-        keys = ("samples_per_symbol", "carrier") if labelling.alternates else ()
-        doubled = {key: 2 * value for key in keys if (value := vars(hints)[key])}
-        return Aligner(labelling, y, replace(hints, **doubled))
+        factors = _FOR_A_PAIR.items() if labelling.alternates else ()
+        scaled = {key: factor * value for key, factor in factors if (value := vars(hints)[key])}
+        return Aligner(labelling, y, replace(hints, **scaled))
 
     if are_bytes:
         return aligner("little" if packed == "little" else "big")

@@ -52,7 +52,7 @@ class Capture:
         looped: Whether x was sent over and over.
         bursts: Whether each row of x and y is a burst.
         track: Whether to follow the clock, the carrier and the gain. False takes y as it is.
-        symbols: Use only this many symbols of x.
+        symbols: Use only this many rows of x, or bits if it is packed.
         packed: If x is bytes of eight bits: "big" if the highest comes first, or else "little".
             False takes them for symbol numbers.
         ofdm: For OFDM and DMT. x is then ``[symbols, carriers]``, and y is raw samples or bins of

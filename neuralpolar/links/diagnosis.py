@@ -31,6 +31,9 @@ class Diagnosis:
         self.sent, self.series, self.hints = aligner.labelling, aligner.series, aligner.hints
         self.hit = aligner.location.hit if aligner.location else None
         self.known = self.sent.sources(self.sent.labels[:_MOST_SYMBOLS])
+        # `symbols=` counts rows of x, of which a symbol takes several if they are bits or a pair.
+        rows = round(len(aligner.sent.labels) / len(self.sent.labels))
+        self.rows_in_a_symbol = rows * (2 if aligner.sent.alternates else 1)
         self.guess = self.hints.samples_per_symbol or len(self.series) / len(self.sent.labels)
 
     def check(self, aligned: Aligned) -> None:
@@ -74,16 +77,18 @@ class Diagnosis:
         if not (fits := [(start, hit) for start, hit in self.fits if hit]):
             return "x is found in no stretch of y"
         numbers, turns = zip(*((hit.lock.k, hit.lock.frequency) for _, hit in fits), strict=True)
+        rows = self.rows_in_a_symbol
         if max(numbers) + 2 * STRETCH < 0.9 * len(self.known):
             return (
-                f"x is found in y up to about symbol {max(numbers) + STRETCH} and sample "
-                f"{fits[-1][0]:.0f}, and not beyond; end it there with symbols={max(numbers)}"
+                f"x is found in y up to about row {(max(numbers) + STRETCH) * rows} and sample "
+                f"{fits[-1][0]:.0f}, and not beyond; end it with symbols={max(numbers) * rows}"
             )
         lags = [replace(hit.lock).move(0).time / fits[0][1].lock.period for _, hit in fits]
         if jumps := np.sum(np.abs(np.diff(lags) - np.median(np.diff(lags))) > 2):
             return f"x is found all along y, but samples are lost in {jumps} places or more"
         if (steps := np.abs(np.diff(turns, append=turns[-1]))).max() > 0.005 + 9 * np.median(steps):
-            return f"the carrier jumps; end x before that with symbols={numbers[steps.argmax()]}"
+            last = numbers[steps.argmax()] * rows
+            return f"the carrier jumps; end x before that with symbols={last}"
         mixing = ", or the mixing of the columns turns too fast" * (self.series.columns > 1)
         remedy = "set phase_noise" if self.series.is_complex else "give I and Q as complex numbers"
         return (

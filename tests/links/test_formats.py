@@ -1,5 +1,7 @@
 """Recordings as standards and labs make them, against receivers that know their format."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter, resample_poly, windows
@@ -175,6 +177,7 @@ def test_two_polarisations_as_four_real_columns(random, kind, tmp_path):
     told = gray_rate(x, noisy(random, x, 0.05), 0.05, 4)
     assert run.information_rate == pytest.approx(told, abs=0.02)
     still = npl.Capture(sent.view(kind), polarisations(random, sent, 0))
+    still = pickle.loads(pickle.dumps(still))
     code = npl.design_code(run.model, still, 256, 150)
     assert npl.simulate(npl.Decoder(code, run.model), still).fer < 0.02
     file, tx, rx, back = (tmp_path / name for name in ("a.bin", "tx.npy", "rx.npy", "b.bin"))
@@ -459,6 +462,21 @@ def faulty(random, fault):
 def test_a_refusal_names_the_cause(random, fault):
     with pytest.raises(npl.InputError, match=fault):
         trained(npl.Capture(*faulty(random, fault)))
+
+
+@pytest.mark.parametrize("form", ["bits", "alternating"])
+def test_the_end_that_a_refusal_names_is_a_row_of_x(random, form):
+    x = random.integers(2, size=32_000)
+    points = (1 - 2 * x.reshape(-1, 2)) @ [1, 1j] / 2**0.5
+    if form == "alternating":
+        x = points = np.c_[qam(random, 12_000, 2), qam(random, 12_000, 4)].ravel()
+    y = noisy(random, resample_poly(points, 2, 1), 0.02)
+    y[len(y) * 5 // 8 :] = resample_poly(qam(random, len(y) * 3 // 16, 2), 2, 1)
+    with pytest.raises(npl.InputError, match="symbols=") as refusal:
+        npl.Capture(x, y)
+    rows = int(str(refusal.value).rpartition("=")[2])
+    assert 0.5 < rows / len(x) <= 5 / 8
+    assert npl.Capture(x, y, symbols=rows).reading["left_out"] < 0.01
 
 
 def test_a_refused_recording_gets_its_picture(random, cli, tmp_path):
