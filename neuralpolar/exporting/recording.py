@@ -295,9 +295,13 @@ def _clamped(values: Tensor, low: Operand | None = None, high: Operand | None = 
 
 
 def _power(values: Tensor, exponent: Operand) -> Tensor:
-    if isinstance(exponent, Tensor) or exponent not in range(1, 9):
+    if isinstance(exponent, Tensor) or exponent % 1:
         return (torch.as_tensor(values).log() * exponent).exp()
-    return values * _power(values, exponent - 1) if exponent > 1 else values
+    if exponent <= 0:
+        return 1 / _power(values, -exponent) if exponent else torch.ones_like(values)
+    if exponent % 2:
+        return values * _power(values, exponent - 1) if exponent > 1 else values
+    return _power(values * values, exponent // 2)
 
 
 def _times(values: Any, factor: float) -> Any:

@@ -52,6 +52,7 @@ FUNCTIONS = {
     "softmax": lambda y: (30 * y).softmax(1) + y.log_softmax(2) + y.logsumexp(0),
     "functions": lambda y: y.asinh() + y.tanh() * y.abs().log1p() / (2 + y.sigmoid()).sqrt(),
     "activations": lambda y: functional.softplus(y) + functional.silu(y.relu() - 1) + y**3,
+    "powers": lambda y: (y / 2) ** 10 + (y + 4 * (y > 0) - 2) ** -3 + y**0 + y.abs() ** 0.5,
     "truth": lambda y: torch.where((y > 0) & ~(y >= 1), y.floor(), (y <= -1).any(0) * y.round()),
     "infinity": lambda y: (y.round() / (y > 1)).nan_to_num(4, 5, 6),
     "zeros": lambda y: y.clamp(min=0).log().clamp(min=-99) + (-200 * y.abs()).exp(),
