@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -68,6 +68,15 @@ class _Case:
     spec: DecoderSpec
     link: Link
     code: PolarCode | Request | ScrambledLDPC
+    _designed: dict[Request, PolarCode] = field(default_factory=dict)
+
+    def code_for(self, list_size: int, task: Task, show: Callable[..., None]) -> Any:
+        """The given code, or the design for that list. Lists that share a design get it once."""
+        if not isinstance(self.code, Request):
+            return self.code
+        if (wanted := self.code.for_list(list_size)) not in self._designed:
+            self._designed[wanted] = designs(task, self.spec, self.link, [wanted], show)[0].code
+        return self._designed[wanted]
 
 
 def compare(
@@ -174,23 +183,16 @@ def compare(
         nonlocal comparison
         comparison = replace(comparison, unfinished=row)
 
+    points = [(case, size) for case in cases for size in ([1] if case.spec.iterative else sizes)]
     try:
         with task.progress("comparing") as show, keeping_to(backend):
-            before = 0
-            for case in cases:
-                spec, link, designed = case.spec, case.link, dict[Request, PolarCode]()
-                lists = [1] if spec.iterative else sizes
-                for size in lists[len(comparison) - before :]:
-                    if isinstance(made := case.code, Request):
-                        if (wanted := made.for_list(size)) not in designed:
-                            designed[wanted] = designs(task, spec, link, [wanted], show)[0].code
-                        made = designed[wanted]
-                    decoder = spec.build(made, size, iterations, **options)
-                    draws, is_coset = rule.generator(task), not isinstance(case.code, PolarCode)
-                    row = measure(decoder, spec, link, rule, draws, is_coset, show, keep)
-                    comparison = replace(comparison, rows=(*comparison, row), unfinished=None)
-                    write_comparison(folder, comparison, is_final=False)
-                before += len(lists)
+            for case, size in points[len(comparison) :]:
+                spec, is_coset = case.spec, not isinstance(case.code, PolarCode)
+                decoder = spec.build(case.code_for(size, task, show), size, iterations, **options)
+                draws = rule.generator(task)
+                row = measure(decoder, spec, case.link, rule, draws, is_coset, show, keep)
+                comparison = replace(comparison, rows=(*comparison, row), unfinished=None)
+                write_comparison(folder, comparison, is_final=False)
         comparison = replace(comparison, is_complete=True)
     finally:
         if comparison or comparison.unfinished:

@@ -1,4 +1,4 @@
-"""What a training run may take from an earlier one's checkpoint."""
+"""What a training takes from an earlier run, and what it clears of that run's files."""
 
 from pathlib import Path
 
@@ -7,10 +7,53 @@ from neuralpolar.files import PathLike
 from neuralpolar.formats.descriptions import title
 from neuralpolar.formats.model_file import restored, stored_process
 from neuralpolar.models.base import Model
+from neuralpolar.models.learned import is_trained
 from neuralpolar.training.checkpoint_file import KEY, read_checkpoint
+from neuralpolar.training.fit import clear_curves
 from neuralpolar.training.link import Link
 from neuralpolar.training.settings import Settings, model_settings
-from neuralpolar.workflows.run_folder import CHECKPOINT, differences
+from neuralpolar.workflows.outcome import MODEL, PICTURE
+from neuralpolar.workflows.run_folder import CHECKPOINT, RunFolder, differences, resumed_folder
+
+STAGES = INPUT_STAGE, DINE_STAGE = "input.ckpt", "dine.ckpt"
+_PRODUCTS = MODEL, CHECKPOINT, *STAGES
+
+
+class Resumption:
+    """What `resume` and `out` ask of a training.
+
+    Attributes:
+        earlier: The checkpoint to continue, if there is one.
+        restarted: Or else the folder of a run that ended before its first checkpoint, if any.
+        stored: The provenance in the checkpoint, or nothing.
+    """
+
+    def __init__(self, resume: PathLike | bool | None, out: PathLike | None) -> None:
+        self.earlier = earlier = EarlierRun.find(resume, out)
+        self.restarted = None if earlier else resumed_folder(resume, out)
+        self.stored = earlier.provenance if earlier else {}
+        self.out = out or self.restarted or (earlier.path.parent if earlier else None)
+
+    def check(self, folder: RunFolder, model: Model, link: Link, settings: Settings) -> None:
+        if self.earlier:
+            self.earlier.check_continued_by(model, link, settings)
+        elif is_trained(model) and not self.restarted:  # a new start would replace its weights
+            folder.check_free(_PRODUCTS)
+
+    def claim(self, folder: RunFolder, link: Link, settings: Config) -> None:
+        """Write the settings to the folder, and clear it unless its run is continued."""
+        if not folder.path:
+            return
+        folder.describe(resume=None, channel=link.config, **settings)
+        if settings["input"].get("process") == "learned":
+            folder.settings["input"] = settings["input"]
+        if self.restarted:
+            folder.check_unchanged("trainer.devices", "trainer.num_nodes")
+        is_home = self.earlier and self.earlier.path.resolve().parent == folder.path.resolve()
+        folder.claim(_PRODUCTS, continues := bool(self.restarted or is_home))
+        if not continues:
+            clear_curves(folder.path)
+            folder.remove(CHECKPOINT, PICTURE, *STAGES)
 
 
 class EarlierRun:

@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from neuralpolar import __version__
@@ -17,12 +16,12 @@ from neuralpolar.formats.descriptions import title
 from neuralpolar.formats.model_file import check_restorable
 from neuralpolar.models import NSC, Model
 from neuralpolar.models.architectures import accepted, remade
-from neuralpolar.models.learned import is_trained, sizes_of
+from neuralpolar.models.learned import sizes_of
 from neuralpolar.models.mine import MINE
 from neuralpolar.seeds import Purpose, seeded_globals
 from neuralpolar.training.closed_form import make_ready, wants_equaliser
 from neuralpolar.training.distillation import Distillation, TrellisTeacher
-from neuralpolar.training.fit import clear_curves, fit, split_options
+from neuralpolar.training.fit import fit, split_options
 from neuralpolar.training.input_policy import LearnedInput
 from neuralpolar.training.link import ChannelLike, Link, as_link
 from neuralpolar.training.losses import check_teachable
@@ -30,17 +29,15 @@ from neuralpolar.training.module import DecoderTraining
 from neuralpolar.training.parallel import check_slurm, placement, slurm_rank
 from neuralpolar.training.settings import Settings, model_settings, preset, preset_name
 from neuralpolar.training.sizing import free_sizes, sized
-from neuralpolar.training.start import layout_for, named_lengths, preset_for, settled, suited
+from neuralpolar.training.start import Start, layout_for, named_lengths, preset_for, settled, suited
 from neuralpolar.training.tiles import training_mode
 from neuralpolar.workflows import stages
 from neuralpolar.workflows.decoders import DecoderSpec
-from neuralpolar.workflows.outcome import MODEL, PICTURE, Run, finish_run, store
-from neuralpolar.workflows.resuming import EarlierRun
-from neuralpolar.workflows.run_folder import CHECKPOINT, resumed_folder
+from neuralpolar.workflows.outcome import MODEL, Run, finish_run, store
+from neuralpolar.workflows.resuming import DINE_STAGE, INPUT_STAGE, STAGES, EarlierRun, Resumption
+from neuralpolar.workflows.run_folder import CHECKPOINT
 from neuralpolar.workflows.task import Task
 
-_STAGES = _INPUT_STAGE, _DINE_STAGE = "input.ckpt", "dine.ckpt"
-_PRODUCTS = MODEL, CHECKPOINT, *_STAGES
 _SMOOTHING = 0.02
 # Stands in the provenance for a teacher that came as an object.
 _UNNAMED = "(a model in memory)"
@@ -92,20 +89,17 @@ def train(
         >>> round(run.information_rate, 2)  # the capacity is 0.531
         0.53
     """
-    earlier = EarlierRun.find(resume, out)
-    restarted = None if earlier else resumed_folder(resume, out)
-    stored = earlier.provenance if earlier else {}
-    out = out or restarted or (earlier.path.parent if earlier else None)
-    task = Task(stored.get("seed", 0) if seed is None else seed, device, out, overwrite, progress)
-    keys, lightning = split_options(options)
-    sizes = {"devices": 1, "num_nodes": 1} | stored.get("trainer", {}) | keys
-    check_slurm(sizes["devices"], sizes["num_nodes"])
-    if rank := slurm_rank(sizes["devices"], sizes["num_nodes"]):
+    resumed, (keys, lightning) = Resumption(resume, out), split_options(options)
+    earlier, stored = resumed.earlier, resumed.stored
+    seed, trainer = (
+        stored.get("seed", 0) if seed is None else seed,
+        stored.get("trainer", {}) | keys,
+    )
+    task = Task(seed, device, resumed.out, overwrite, progress)
+    check_slurm(*(processes := (trainer.get("devices", 1), trainer.get("num_nodes", 1))))
+    if rank := slurm_rank(*processes):
         task = task.of_rank(rank.overall, rank.local)
-        restarted = restarted if task.folder.path else None
-    if teacher is None and (teacher := stored.get("teacher")) == _UNNAMED:
-        raise InputError("this run had a teacher; give it again as teacher=")
-    teacher_spec = None if teacher is None else DecoderSpec.of(teacher)
+    teacher_name, teacher_spec = _teacher(teacher, stored)
 
     is_quiet = bool(rank and rank.overall)
     with seeded_globals(task.generator(Purpose.SET_UP)), training_mode(), silenced(is_quiet):
@@ -121,12 +115,11 @@ def train(
         like = earlier.model if earlier else teacher_spec.model if teacher_spec else None
         learner = _build(task, link, make, like)
         name = model if isinstance(model, str) else preset_name(learner)
-        asked = Settings.of(**preset(name).settings | stored.get("trainer", {}) | keys)
-        _check(task, learner, link, asked, teacher_spec, earlier, restarted)
+        asked = Settings.of(**preset(name).settings | trainer)
+        resumed.check(task.folder, learner, link, asked)
+        _check(task, learner, link, asked, teacher_spec)
         free = stored.get("sized", []) if earlier else free_sizes(learner)
-        is_file = isinstance(teacher, str | os.PathLike)
-        named = str(teacher) if is_file else teacher_spec and _UNNAMED
-        recorded: Config = {"input": input_settings(link.process), "teacher": named}
+        recorded: Config = {"input": input_settings(link.process), "teacher": teacher_name}
         recorded |= {"lengths": list(link.lengths)} if link.lengths else {}
 
         # The folder is claimed once all is known to be in order, and before anything takes long.
@@ -135,29 +128,36 @@ def train(
             default = LearnedInput("dine" if asked.dine_steps else "decoder", None, _SMOOTHING)
             search = stages.InputSearch(task, link, wanted, default, isinstance(learner, MINE))
             recorded["input"], likely = search.config, settled(asked, learner, link)
-            _claim(task, link, _sizes(learner, likely) | recorded, restarted, earlier)
-            link = link.with_input(search.run(task.folder.file(_INPUT_STAGE)))
+            resumed.claim(task.folder, link, _sizes(learner, likely) | recorded)
+            link = link.with_input(search.run(task.folder.file(INPUT_STAGE)))
             learner, seconds = _build(task, link, make, like), search.seconds
         sized_before = learner.provenance.get("sized", [])
         start = make_ready(learner, link, asked, task.seed, like, sized_before)
         if not wanted:
-            _claim(task, link, _sizes(learner, start.settings) | recorded, restarted, earlier)
+            resumed.claim(task.folder, link, _sizes(learner, start.settings) | recorded)
         free = free or (sized_before if start.is_new else [])
 
-        begun = time.perf_counter()
-        learner.provenance = {"release": __version__, **link.provenance()}
-        if asked.dine_steps:
-            start.follow(stages.DineEmbedding(task, task.folder.file(_DINE_STAGE), bool(earlier)))
-        tutor = TrellisTeacher(start.is_new and not earlier)
-        start.follow(Distillation(teacher_spec.model) if teacher_spec else tutor)
+        seconds += _follow_recipes(task, start, teacher_spec, bool(earlier))
         learner.provenance |= _sizes(learner, start.settings) | recorded | {"seed": task.seed}
         learner.provenance |= {"sized": free} if free else {}
         training = DecoderTraining(start, link)
-        training.earlier_seconds = seconds + time.perf_counter() - begun
+        training.earlier_seconds = seconds
         steps = _fit(task, training, link, earlier, lightning)
         run = finish_run(task, _sized(task, training, link, free), training, link, steps)
-    task.folder.remove(*_STAGES)
+    task.folder.remove(*STAGES)
     return run
+
+
+def _teacher(
+    teacher: Model | PathLike | None, stored: Config
+) -> tuple[str | None, DecoderSpec | None]:
+    """What the provenance calls the teacher, and its model. A resumed run keeps its own."""
+    if teacher is None and (teacher := stored.get("teacher")) == _UNNAMED:
+        raise InputError("this run had a teacher; give it again as teacher=")
+    if teacher is None:
+        return None, None
+    is_file = isinstance(teacher, str | os.PathLike)
+    return str(teacher) if is_file else _UNNAMED, DecoderSpec.of(teacher)
 
 
 def _input(
@@ -189,19 +189,9 @@ def _build(task: Task, link: Link, make: Any, like: Model | None) -> Model:
 
 
 def _check(
-    task: Task,
-    model: Model,
-    link: Link,
-    asked: Settings,
-    teacher_spec: DecoderSpec | None,
-    earlier: EarlierRun | None,
-    restarted: Path | None,
+    task: Task, model: Model, link: Link, asked: Settings, teacher_spec: DecoderSpec | None
 ) -> None:
     """Refuse what cannot work, before the folder is touched."""
-    if earlier:
-        earlier.check_continued_by(model, link, asked)
-    elif is_trained(model) and not restarted:  # a new start would replace what it has learned
-        task.folder.check_free(_PRODUCTS)
     placement(asked, task.device)
     if task.folder.path:
         check_restorable(model)
@@ -218,21 +208,17 @@ def _sizes(model: Model, settings: Settings) -> Config:
     return {"model": sizes_of(model_settings(model)), "trainer": vars(settings).copy()}
 
 
-def _claim(
-    task: Task, link: Link, recorded: Config, restarted: Path | None, earlier: EarlierRun | None
-) -> None:
-    """Write the settings to the folder, and clear it unless this run continues the one there."""
-    task.folder.describe(resume=None, channel=link.config, **recorded)
-    if recorded["input"].get("process") == "learned":
-        task.folder.settings["input"] = recorded["input"]
-    if restarted:
-        task.folder.check_unchanged("trainer.devices", "trainer.num_nodes")
-    folder = task.folder.path
-    is_home = earlier and folder and earlier.path.resolve().parent == folder.resolve()
-    task.folder.claim(_PRODUCTS, continues := bool(restarted or is_home))
-    if not continues:
-        clear_curves(task.folder.path)
-        task.folder.remove(CHECKPOINT, PICTURE, *_STAGES)
+def _follow_recipes(
+    task: Task, start: Start, teacher_spec: DecoderSpec | None, is_resumed: bool
+) -> float:
+    """Learn E inside DINE if that is asked for, and find a teacher. Return the seconds taken."""
+    begun = time.perf_counter()
+    start.model.provenance = {"release": __version__, **start.link.provenance()}
+    if start.settings.dine_steps:
+        start.follow(stages.DineEmbedding(task, task.folder.file(DINE_STAGE), is_resumed))
+    trellis = TrellisTeacher(start.is_new and not is_resumed)
+    start.follow(Distillation(teacher_spec.model) if teacher_spec else trellis)
+    return time.perf_counter() - begun
 
 
 def _sized(task: Task, training: DecoderTraining, link: Link, free: list[str]) -> Model:
