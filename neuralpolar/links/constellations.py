@@ -7,11 +7,12 @@ import numpy as np
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
 
-_MOST_POINTS, _MOST_LEVELS = 2**12, 64
+_MOST_POINTS, _MOST_LEVELS, _FEW_LEVELS = 2**12, 64, 4
 # Values this close, relative to their range, differ only by rounding.
 _ROUNDING = 1e-4
 # Values are one level if they spread over less than this share of the gap to the next. The last
-# share serves only if nothing else gives a constellation, and they are not symbols themselves.
+# share serves only if nothing else gives a constellation, and for a few levels only if they come
+# from pre-distortion.
 _MERGERS = (0.2, 0.0, 1.0)
 
 
@@ -145,8 +146,6 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
     levels, scale = [np.unique(part) for part in parts], sum(map(np.ptp, parts))
     trials: list[tuple[np.ndarray, np.ndarray]] = []
     for share in _MERGERS:
-        if share == _MERGERS[-1] and _follow_freely(trials[-1][0]):
-            break
         real, imaginary = (_firsts(axis, scale, share) for axis in levels)
         cells = np.searchsorted(real, parts[0], "right") * (len(imaginary) + 1)
         cells += np.searchsorted(imaginary, parts[1], "right")
@@ -162,7 +161,10 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
             column, row = np.divmod(used, len(imaginary) + 1)
             order = _by_label(real[column - 1] + 1j * imaginary[row - 1])
             points = means_by(numbers, values + 0j)
-            merged = float(np.abs(values - points[numbers]).max())
+            merged = float(np.abs(offsets := values - points[numbers]).max())
+            is_few = sum(map(len, levels)) <= _FEW_LEVELS * (len(real) + len(imaginary))
+            if share == _MERGERS[-1] and is_few and not _is_predistortion(numbers, offsets):
+                continue
             if merged <= _ROUNDING * scale:  # a mean of equal values may differ from them
                 points[numbers], merged = values, 0.0
             labels = np.argsort(order).astype(np.int16)[numbers, None]
@@ -171,6 +173,11 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
         is_stray = (len(counts) - 1).bit_count() == 1 and counts.min() < counts.mean() / 50
         is_common = np.median(counts) >= 24 and (len(counts) > 16 or counts.min() >= 24)
         if 2 < len(counts) <= 2**MOST_BITS_IN_A_STREAM and is_common and not (is_stray or width):
+            if coverage(numbers, counts)[counts >= 24].max() < 0.8:
+                raise InputError(
+                    f"x changes between constellations, with {len(counts)} points in all; record "
+                    "each constellation on its own"
+                )
             return _padded(values, numbers)
     numbers, counts = trials[1]
     rarest = int(np.argmax(numbers == counts.argmin()))
@@ -183,10 +190,19 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
     )
 
 
-def _follow_freely(numbers: np.ndarray) -> bool:
-    """Whether most values can follow most others, as symbols do. Pre-distorted levels do not."""
-    kinds = int(numbers.max()) + 1
-    return len(np.unique(numbers[1:] * kinds + numbers[:-1])) > 0.75 * kinds**2
+def _is_predistortion(numbers: np.ndarray, offsets: np.ndarray) -> bool:
+    """Whether the values' offsets from their points follow from the points beside them."""
+    kinds, power = numbers.max() + 1, np.mean(np.abs(offsets) ** 2)
+    pairs = (numbers * kinds + np.roll(numbers, lag) for lag in (-2, -1, 1, 2))
+    explained = max(np.mean(np.abs(means_by(pair, offsets)[pair]) ** 2) for pair in pairs)
+    return bool(explained > power * (0.1 + kinds**2 / len(numbers)))
+
+
+def coverage(numbers: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The share of x in which each point is sent, by pieces that would hold four of `counts`."""
+    pieces = (counts / 4).astype(int).clip(min=1)
+    places = np.arange(len(numbers)) * pieces[numbers] // len(numbers)
+    return np.bincount(np.unique(numbers * len(numbers) + places) // len(numbers)) / pieces
 
 
 def _padded(values: np.ndarray, numbers: np.ndarray) -> Labelling:

@@ -8,10 +8,10 @@ from scipy.ndimage import binary_closing, binary_propagation, uniform_filter1d
 from scipy.signal import fftconvolve
 
 from neuralpolar.checks import InputError
-from neuralpolar.links.constellations import Labelling, as_points, label
+from neuralpolar.links.constellations import Labelling, as_points, coverage, label, means_by
 
 _FEWEST_CELLS, _MOST_CELLS, _LONGEST_CYCLE, _SQUARES = 32, 2**17, 16, {4, 16, 64, 256}
-_MOST_PILOTS, _SHORTEST_HEADER, _MOST_POINTS = 0.3, 7, 2**12
+_MOST_PILOTS, _SHORTEST_HEADER = 0.3, 7
 
 
 def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
@@ -32,7 +32,7 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
     repeats = ((cells[i:] == cells[:-i]).all() for i in range(period, len(cells) // 2, period)[:32])
     is_small = (sizes <= max(sizes) / 2) & (not any(repeats))
     is_pilot = is_small[times % period] & (is_small.mean() < _MOST_PILOTS)
-    is_pilot[~is_pilot] = _in_headers(points[~is_pilot, 0])
+    is_pilot[~is_pilot] = in_headers(points[~is_pilot, 0], 0 * times[~is_pilot])
     if is_pilot.any():
         return _with_pilots(label(sent[~is_pilot], bits_per_symbol), points, is_pilot)
     if min(sizes) == 1 or not is_small.any() or len(set(sizes)) > 2:
@@ -58,28 +58,24 @@ def _with_pilots(data: Labelling, points: np.ndarray, is_pilot: np.ndarray) -> L
     return replace(data, labels=labels, is_pilot=is_pilot)
 
 
-def _in_headers(points: np.ndarray) -> np.ndarray:
-    """The symbols in runs of points that most of x lacks. The runs may lie anywhere.
+def in_headers(points: np.ndarray, carriers: np.ndarray) -> np.ndarray:
+    """Which of a series of points, each on that carrier, lie in runs of points that data lack.
 
     Data points turn up all along x, and the rare ones of a shaped constellation come alone.
     """
-    rounded = (points / np.abs(points).max()).round(4)
+    rounded = (points / np.abs(points).max(initial=1e-30)).round(4)
     _, values, counts = np.unique(rounded, return_inverse=True, return_counts=True)
-    if (usual := np.median(counts[values])) < _FEWEST_CELLS or len(counts) > _MOST_POINTS:
-        return np.zeros(len(points), bool)
-    # Each value cuts x into stretches in which it, or a usual value, is due four times.
-    stretches = (np.maximum(counts, usual) / 4).astype(int)
-    places = np.arange(len(points)) * stretches[values] // len(points)
-    visited = np.bincount(np.unique(values * len(points) + places) // len(points))
-    is_local = (visited < stretches / 2)[values]
+    # How often a carrier's points usually come. With bit loading that differs between carriers.
+    usual = means_by(values, means_by(carriers, counts[values])[carriers])
+    is_local = (coverage(values, np.maximum(counts, usual)) < 0.5)[values]
     is_dense = uniform_filter1d(1.0 * is_local, 2 * _SHORTEST_HEADER - 1, mode="constant") > 0.5
     # A header's points are found nowhere else. It may have some of the data's between them.
     runs = binary_closing(np.pad(is_local, 8), np.ones(9))[8:-8]
     in_runs = binary_propagation(is_dense & runs, mask=runs)
     is_foreign = (np.bincount(values, in_runs) > 0.9 * counts)[values]
-    in_headers = binary_propagation(is_foreign, mask=in_runs)
-    is_plain = is_foreign.sum() >= _SHORTEST_HEADER and in_headers.mean() < _MOST_PILOTS
-    return in_headers & is_plain
+    is_header = binary_propagation(is_foreign, mask=in_runs)
+    is_plain = is_foreign.sum() >= _SHORTEST_HEADER and is_header.mean() < _MOST_PILOTS
+    return is_header & is_plain
 
 
 def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int) -> int:

@@ -64,8 +64,8 @@ class Pattern:
         places = numbers % (self.burst or 1)
         past = places - self.burst // 2
         is_known = (places < len(self.preamble)) | ((past >= 0) & (past < self.anchor))
-        rows = numbers % len(self.labels)
-        return is_known | self.is_fill[rows] | self.sent.is_pilot.take(rows, mode="wrap")
+        rows, is_pilot = numbers % len(self.labels), self.sent.is_pilot
+        return is_known | self.is_fill[rows] | is_pilot[rows % len(is_pilot)]
 
     @cached_property
     def is_fill(self) -> np.ndarray:

@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 
 import neuralpolar as npl
 from neuralpolar.links.modulation_format import label_series
+from neuralpolar.links.ofdm.arrangement import arranged
+from neuralpolar.links.ofdm.pilots import Cells
 
 LONG = pytest.mark.long
 WLAN = [k for k in range(-26, 27) if k]
@@ -188,6 +190,47 @@ def test_two_polarisations_as_four_real_columns(random, kind, tmp_path):
     assert back.read_bytes() == file.read_bytes()
 
 
+def all_bins(cells):
+    return np.fft.fft(npl.OFDM(64, 0, WLAN).modulate(cells).reshape(-1, 64), norm="ortho").round(9)
+
+
+OFDM_FORMS = {
+    "one series": np.ravel,
+    "one column": lambda cells: cells.reshape(-1, 1),
+    "a column a symbol": np.transpose,
+    "I and Q": lambda cells: np.stack([cells.real, cells.imag], -1),
+    "all bins": all_bins,
+    "all bins, shifted, in columns": lambda cells: np.fft.fftshift(all_bins(cells), 1).T,
+}
+
+
+@pytest.mark.parametrize("form", OFDM_FORMS.values(), ids=OFDM_FORMS)
+def test_ofdm_cells_give_the_same_in_any_form(random, form):
+    grid, x = npl.OFDM(64, 16, WLAN), qam(random, (100, 52), 4)
+    samples, bins = grid.modulate(x), noisy(random, x, 0.01)
+    for heard, plain in (
+        (samples, samples),
+        (samples.reshape(-1, 80).T, samples),
+        (form(bins), bins),
+    ):
+        sent, received, packet = arranged(form(x), heard, grid)
+        assert np.allclose(sent, x) and np.allclose(received, plain) and not packet
+
+
+def test_ofdm_cells_as_symbol_numbers_are_refused(random):
+    numbers = random.integers(16, size=(100, 52))
+    bins = levels(4)[numbers // 4] + 1j * levels(4)[numbers % 4]
+    with pytest.raises(npl.InputError, match="not their numbers"):
+        npl.Capture(numbers, bins, ofdm=npl.OFDM(64, 16, WLAN))
+
+
+def test_a_few_packets_show_their_pilots(random):
+    x, is_pilot = qam(random, (5 * 30, 52), 4), np.isin(WLAN, [-21, -7, 7, 21])
+    x[:, is_pilot] = 1
+    cells = Cells.of(npl.OFDM(64, 16, WLAN), x, 90, 30)
+    assert np.array_equal(cells.is_data[1], ~is_pilot) and cells.loading.width == 4
+
+
 def test_pilots_whose_signs_change_do_not_count(random):
     grid, x = npl.OFDM(64, 16, WLAN), qam(random, (200, 52), 4)
     x[:, [5, 19, 32, 46]] = random.choice([-1, 1], (200, 1)) * [1, 1, 1, -1]
@@ -264,6 +307,61 @@ def test_the_rare_points_of_a_shaped_constellation_are_no_header(random, side, s
     odds = np.exp(-steepness * levels**2)
     x = random.choice(levels, (100_000, 2), p=odds / odds.sum()) @ [1, 1j]
     assert not label_series(x, None).is_pilot.any()
+
+
+@pytest.mark.parametrize("frames", [2, 40])
+@pytest.mark.parametrize("carriers", [None, WLAN])
+def test_a_constellation_that_changes_along_x_is_refused(random, frames, carriers):
+    sides = random.permutation(np.resize([2, 4], frames))
+    x = np.concatenate([qam(random, 52 * 400 // frames, side) for side in sides])
+    with pytest.raises(npl.InputError, match="changes between constellations"):
+        npl.Capture(x, x, ofdm=carriers and npl.OFDM(64, 16, carriers))
+
+
+@pytest.mark.parametrize("taps", [[0.15, 1, 0.15], [0.1, 1, 0.1j]])
+def test_few_levels_from_a_strong_pre_emphasis_are_merged(random, taps):
+    signs = random.choice([-1, 1], 20_000)
+    x = sum(tap * np.roll(signs, lag) for lag, tap in enumerate(taps, -1))
+    assert np.array_equal(label_series(x, None).bits[:, 0], signs < 0)
+
+
+OFDM_PILOTS = {
+    "none": np.zeros((1, 52), bool),
+    "carriers": np.isin(WLAN, [-21, -7, 7, 21])[None],
+    "scattered": np.arange(4 * 52).reshape(4, 52) % 14 == 3,
+    "symbols": np.arange(7)[:, None].repeat(52, 1) == 2,
+}
+
+
+@pytest.mark.parametrize("pilots", OFDM_PILOTS)
+@pytest.mark.parametrize("rows", [[0, 1], [0, 77, 160, 301]])
+@pytest.mark.parametrize("kind", ["BPSK", "Zadoff-Chu", "Schmidl-Cox"])
+def test_ofdm_symbols_with_points_of_their_own_are_headers(random, pilots, rows, kind):
+    mask, signs = OFDM_PILOTS[pilots], random.choice([-1, 1], 52)
+    x = np.where(is_pilot := np.resize(mask, (400, 52)), signs, qam(random, (400, 52), 4))
+    x[rows], is_pilot[rows] = (
+        {
+            "BPSK": random.choice([-1, 1], 52),
+            "Zadoff-Chu": np.exp(-7j * np.pi * np.arange(52) ** 2 / 52),
+            "Schmidl-Cox": 2**0.5 * qam(random, 52, 2) * (np.arange(52) % 2),
+        }[kind],
+        True,
+    )
+    cells = Cells.of(npl.OFDM(64, 16, WLAN), x, 240, 0)
+    assert np.array_equal(cells.is_data, ~is_pilot) and np.array_equal(cells.pilots, signs * mask)
+    assert np.allclose(cells.loading.label_points[cells.numbers][~is_pilot], x[~is_pilot])
+
+
+@LONG
+def test_a_preamble_costs_an_ofdm_link_nothing_and_a_file_crosses_it(random, tmp_path):
+    grid, x = npl.OFDM(64, 16, WLAN), qam(random, (400, 52), 4)
+    x[:, [5, 19, 32, 46]], x[:, 30] = [1, 1, 1, -1], 0
+    plain = trained(npl.Capture(x, over_the_air(random, grid.modulate(x), 0.03), ofdm=grid))
+    x[:2] = np.exp(-7j * np.pi * np.arange(52) ** 2 / 52)
+    capture = npl.Capture(x, over_the_air(random, grid.modulate(x), 0.03), ofdm=grid)
+    run = trained(capture)
+    assert run.information_rate == pytest.approx(plain.information_rate, abs=0.02)
+    assert sent_through(lambda y: over_the_air(random, y, 0.03), run, capture, tmp_path, ".cf32")
 
 
 def test_points_that_follow_each_other_freely_are_not_merged(random):

@@ -75,7 +75,7 @@ def test_x_steers_nothing_after_the_training_part():
     for part in "training", "design", "test":
         assert getattr(first.parts, part).y.equal(getattr(second.parts, part).y)
     scrambled[7200:] = RADIO.symbols(4800, seed=1)
-    with pytest.raises(npl.InputError, match=r"up to about symbol 7\d\d\d .* not beyond"):
+    with pytest.raises(npl.InputError, match=r"up to about row 7\d\d\d .* not beyond"):
         npl.Capture(scrambled, y)
 
 

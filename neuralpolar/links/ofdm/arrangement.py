@@ -1,7 +1,7 @@
-"""How the user's arrays and keys hold an OFDM recording: its grid, its shapes and its pilots."""
+"""How the user's arrays and keys hold an OFDM recording: its grid and its shapes."""
 
-import math
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,7 @@ import numpy as np
 from neuralpolar.checks import InputError, as_list, instance_of, whole_number
 from neuralpolar.links.constellations import checked_floats
 from neuralpolar.links.ofdm.grid import OFDM
-from neuralpolar.links.ofdm.loading import Loading
 from neuralpolar.tensors import TensorLike, as_tensor
-
-_LONGEST_PERIOD = 64
 
 
 def as_grid(ofdm: Any) -> OFDM | None:
@@ -48,84 +45,65 @@ def arranged(x: TensorLike, y: TensorLike, grid: OFDM) -> tuple[np.ndarray, np.n
     Packets keep the first axis of y.
     """
     sent, received = (as_tensor(*side).numpy(force=True) for side in (("x", x), ("y", y)))
-    count, is_bins = len(grid.carriers), received.shape == sent.shape
-    if size := sent.shape[1] * (sent.ndim == 3):
-        has_rows = received.shape[:1] == sent.shape[:1] and received.shape[2:] in ((), (2,))
-        if sent.shape[2] != count or received.ndim < 2 or not (is_bins or has_rows):
-            raise InputError(
-                f"packets need x as [packets, symbols, {count}] and y as [packets, samples], not "
-                f"{list(sent.shape)} and {list(received.shape)}"
-            )
-        sent = sent.reshape(-1, count)
-    if sent.ndim == 2 and sent.shape[1] != count == len(sent):
-        sent, received = sent.T, received.T if is_bins else received
-    if not sent.size or (sent.shape[1:] != (count,) and (sent.ndim != 1 or len(sent) % count)):
+    count, size = len(grid.carriers), grid.fft_size
+    if (cells := _as_cells(checked_floats("x", sent), (count, size))) is None:
         raise InputError(f"x has shape {list(sent.shape)}; expected [symbols, {count}] for {grid}")
-    is_bins &= sent.ndim == 2 or count < grid.length
-    sent = checked_floats("x", sent.reshape(-1, count)).astype(complex)
-    received = checked_floats("y", received)
+    columns = slice(None) if cells.shape[-1] == count else _columns_in_use(cells, grid)
+    bins = _as_cells(received := checked_floats("y", received), (count, cells.shape[-1]))
+    sent = cells[..., columns].reshape(-1, count).astype(complex)
     sent = 1 - 2 * sent if np.isin(sent, (0, 1)).all() else sent
-    if size:
-        return sent, received, size
-    if is_bins:
-        return sent, received.reshape(sent.shape).astype(complex), 0
-    received = received.T if received.ndim == 2 and len(received) <= 2 else received
-    if received.shape[1:] == (grid.fft_size,) and len(received) == len(sent) and grid.cyclic_prefix:
-        return sent, received[:, grid.carriers].astype(complex), 0
-    received = received.ravel() if received.shape[1:] in ((1,), (grid.length,)) else received
-    is_paired = received.shape[1:] == (2,) and received.dtype.kind != "c"
-    if (received.ndim != 1 and not is_paired) or len(received) < grid.length:
+    packet = cells.shape[1] if cells.ndim == 3 else 0
+    may_be_bins = count < grid.length or received.shape == cells.shape
+    if may_be_bins and bins is not None and bins.shape[:-1] == cells.shape[:-1]:
+        used = bins if bins.shape[-1] == count else bins[..., columns]
+        return sent, used.astype(complex), packet
+    if not packet:
+        return sent, _as_samples(received, grid, len(sent)), 0
+    if received.ndim < 2 or len(received) != len(cells) or received.shape[2:] not in ((), (2,)):
         raise InputError(
-            f"y has shape {list(received.shape)}; expected one series of samples, or bins of x's "
-            f"shape {list(sent.shape)}"
+            f"packets need x as [packets, symbols, {count}] and y as [packets, samples], not "
+            f"{list(cells.shape)} and {list(received.shape)}"
         )
-    return sent, received, 0
+    return sent, received, packet
 
 
-def with_pilots(
-    grid: OFDM, sent: np.ndarray, trained: int, packet: int
-) -> tuple[OFDM, np.ndarray, Loading, np.ndarray]:
-    """The grid with its pilots, the cells of x that hold data, and `Loading.of` those."""
-    mask = _repeating(sent[:trained], packet) if grid.pilots is None else grid.pilots
-    if packet:  # each needs a known symbol
-        mask = np.resize(mask, (packet, sent.shape[1]))
-        mask[0] |= not mask.all(1).any() and mask.any(0).mean() < 1 / 6
-    loading, numbers = Loading.of(sent, ~np.resize(mask, sent.shape))
-    if grid.pilots is None and (signed := _signed_pilots(sent[:trained], mask, loading)).any():
-        shape = math.lcm(len(mask), len(signed)), sent.shape[1]
-        mask = np.resize(mask, shape) | np.resize(signed, shape)
-        loading, numbers = Loading.of(sent, ~np.resize(mask, sent.shape))
-    grid = OFDM(grid.fft_size, grid.cyclic_prefix, grid.carriers, mask if mask.any() else None)
-    return grid, ~np.resize(mask, sent.shape), loading, numbers
+def _as_cells(array: np.ndarray, widths: Sequence[int]) -> np.ndarray | None:
+    """``[symbols, width]`` or packets of those, from rows, columns or one series, or as I and Q."""
+    if array.ndim > 1 and array.shape[-1] == 2 and np.isrealobj(array) and 2 not in widths:
+        array = array @ [1, 1j]
+    if not array.size or not 0 < array.ndim <= 3:
+        return None
+    for width, cells in product(widths, [array, array.T] if array.ndim == 2 else [array]):
+        if cells.ndim > 1 and cells.shape[-1] == width:
+            return cells
+    is_series = array.size == max(array.shape) and not array.size % widths[0]
+    return array.reshape(-1, widths[0]) if is_series else None
 
 
-def _repeating(sent: np.ndarray, packet: int) -> np.ndarray:
-    """``[period, carriers]``: the cells that plainly repeat."""
-    best = np.zeros((1, sent.shape[1]), bool)
-    for period in [packet] if packet else range(1, _LONGEST_PERIOD + 1):
-        if (count := len(sent) // period) < 3:
-            break
-        rows = sent[: count * period].reshape(count, period, -1)
-        repeats = (rows[1:] == rows[:-1]).mean(0)
-        mask = repeats == 1
-        # Data repeat by chance, and more often on a carrier with few points.
-        sums, others = (repeats * ~mask).sum(0), (~mask).sum(0)
-        chances = np.maximum(sums / others.clip(min=1), (1 + sums.sum()) / (1 + others.sum()))
-        mask &= chances.clip(max=0.5) ** (count - 1) < 1e-9
-        best = mask if 1 > mask.mean() > best.mean() + 1e-9 else best
-    return best
+def _columns_in_use(cells: np.ndarray, grid: OFDM) -> np.ndarray:
+    """The carriers' columns in an x that has all the FFT's bins, shifted or not."""
+    size, carriers = grid.fft_size, np.array(grid.carriers)
+    orders = carriers % size, (carriers + size // 2) % size
+    fitting = [columns for columns in orders if not np.delete(cells, columns, -1).any()]
+    if len(fitting) != 1:
+        raise InputError(
+            f"x has all {size} bins, but its empty ones do not show their order; give only the "
+            f"{len(carriers)} columns of the carriers, in their order"
+        )
+    return fitting[0]
 
 
-def _signed_pilots(sent: np.ndarray, mask: np.ndarray, loading: Loading) -> np.ndarray:
-    """The positions of a rare, small alphabet that repeat or follow each other, as no data do."""
-    is_pilot, sent = np.zeros(loading.kinds.shape, bool), sent * ~np.resize(mask, sent.shape)
-    for kind, alphabet in enumerate(loading.alphabets):
-        cells = sent * np.resize(is_its := loading.kinds == kind, sent.shape)
-        if len(alphabet) > 4 or not 0 < np.mean(cells != 0) < 0.3:
-            continue
-        lags = range(1, len(cells) * 3 // 4)
-        columns = cells[cells.any(1)][:, cells.any(0)]
-        sizes = np.linalg.svd(columns, compute_uv=False)
-        if sizes[-1] < 1e-3 * sizes[0] or any((cells[i:] == cells[:-i]).all() for i in lags):
-            is_pilot |= is_its & cells.any(0)
-    return is_pilot
+def _as_samples(y: np.ndarray, grid: OFDM, symbols: int) -> np.ndarray:
+    """One series. A row or a column for each symbol, without its prefix, is the FFT's output."""
+    has_columns = y.shape in ((grid.length, symbols), (grid.fft_size, symbols))
+    y = y.T if (has_columns and len(y) != symbols) or (y.ndim == 2 and len(y) <= 2) else y
+    if y.shape == (symbols, grid.fft_size) and grid.cyclic_prefix:
+        return y[:, grid.carriers].astype(complex)
+    series = y.ravel() if y.shape[1:] in ((1,), (grid.length,)) else y
+    is_paired = series.shape[1:] == (2,) and np.isrealobj(series)
+    if (series.ndim != 1 and not is_paired) or len(series) < grid.length:
+        raise InputError(
+            f"y has shape {list(y.shape)}; expected one series of samples, or bins of x's shape "
+            f"{[symbols, len(grid.carriers)]}"
+        )
+    return series

@@ -13,7 +13,7 @@ from neuralpolar.formats.descriptions import as_pair, from_pair
 from neuralpolar.links.constellations import bits_of, label
 from neuralpolar.links.modulation_format import period_of_constellations
 
-_LONGEST_PERIOD, _MOST_POINTS, _CELLS_AT_ONCE = 20, 2**12, 2**13
+LONGEST_LOADING, _MOST_POINTS, _CELLS_AT_ONCE = 20, 2**12, 2**13
 
 
 class Alphabet(NamedTuple):
@@ -51,7 +51,7 @@ class Loading:
     def of(cls, sent: np.ndarray, is_data: np.ndarray) -> tuple["Loading", np.ndarray]:
         """The loading of ``[symbols, carriers]``, and the number of each data cell's point."""
         numbers = np.zeros(sent.shape, np.int16)
-        if not (period := period_of_constellations(sent, is_data, _LONGEST_PERIOD)):
+        if not (period := period_of_constellations(sent, is_data, LONGEST_LOADING)):
             alphabet, numbers[is_data] = _labelled(sent[is_data])
             return cls.plain(alphabet, sent.shape[1]), numbers
         # A position is known by its outermost levels, in units of its innermost one.
@@ -188,10 +188,12 @@ def _labelled(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     try:
         labelling = label(cells)
     except InputError as error:
+        if not str(error).startswith("x takes"):
+            raise
         raise InputError(
             f"{error}. Each carrier needs 32 symbols or more to show a constellation of its own; "
             "mark any pilots in ofdm.pilots"
         ) from None
-    if not labelling.alphabet.size:
-        raise InputError("x must hold the points that were sent on each carrier")
+    if not (labelling.alphabet.size and labelling.is_shaped):
+        raise InputError("x must hold the points that were sent on each carrier, not their numbers")
     return labelling.alphabet[0], labelling.labels[:, 0]

@@ -13,8 +13,9 @@ from neuralpolar.devices import CPU
 from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.links.aligned import Aligned, noted
 from neuralpolar.links.constellations import Labelling
-from neuralpolar.links.ofdm.arrangement import arranged, with_pilots
+from neuralpolar.links.ofdm.arrangement import arranged
 from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd
+from neuralpolar.links.ofdm.pilots import Cells
 from neuralpolar.links.ofdm.smoothing import learn_prior, smoothed
 from neuralpolar.links.pattern import Pattern
 from neuralpolar.links.synchronisation.fitting import Hints
@@ -73,7 +74,7 @@ class AlignedOFDM(Aligned):
         notes = {
             "bursts": "{} packets",
             "left_out": "{:.2%} of the cells are left out, where the signal is lost",
-            "pilots": "{:.1%} of the cells are pilots, and do not count",
+            "pilots": "{:.1%} of the cells are pilots or headers, and do not count",
             "delay": "corrected a delay of {} sample(s)",
             "clock_ppm": "the clock is off by {:+.0f} ppm",
             "carrier": "the carrier is off by {:.3g} bins",
@@ -93,7 +94,9 @@ def aligned_ofdm(
         raise InputError("symbols is for one long recording; of packets, give fewer")
     rows = np.arange(len(sent := sent[:symbols]))
     training = spans(split, len(sent))["training"][1]
-    grid, is_data, loading, numbers = with_pilots(grid, sent, training, packet)
+    held = Cells.of(grid, sent, training, packet)
+    grid, is_data, loading, numbers = held.grid, held.is_data, held.loading, held.numbers
+    sent = sent * sent[is_data.any(1)].any(0)  # a carrier that only headers use has no gain
     labels, counts = loading.labels(rows, is_data, numbers)[:, None], loading.counts(rows, is_data)
     is_series, head = is_raw and not packet, sent[: max(1, training)]
     timing = _found(Series.of(received), grid, head, period) if is_series else None
@@ -121,7 +124,6 @@ def aligned_ofdm(
         prior = learn_prior(tracked.bins[taught], guide[taught])
     pairs = smoothed(prior, tracked, known, alphabet, CPU)
 
-    cycle = np.resize(pilots, (1 if grid.pilots is None else len(grid.pilots), sent.shape[1]))
     is_real = is_raw and not Series.of(received[0] if packet else received).is_complex
     start = tracked.times[0] - (first + 1) * grid.length * period + grid.fft_size * period / 2
     cells = np.arange(known.size).repeat(counts[first:stop].ravel())
@@ -131,7 +133,7 @@ def aligned_ofdm(
         loading.outputs(rows, is_data[first:stop], pairs, alphabet.unit),
         ~tracked.is_lost[cells // sent.shape[1]],
         [round(start) if timing else 0],
-        front_end=OFDMFrontEnd(grid, loading, cycle, period, is_real),
+        front_end=OFDMFrontEnd(grid, loading, held.pilots, period, is_real),
         is_demapped=not loading.is_plain,
         tracked=tracked,
         timing=timing,

@@ -80,7 +80,7 @@ class _Loops:
         sent, energies = known, np.abs(known) ** 2
         if not energies.all():
             logits = np.abs(turned[..., None] - gains[..., None] * points) ** 2 / self.variance
-            logits -= np.log(shares + 1e-300)
+            logits -= np.log(shares.clip(min=1e-30))
             odds = np.exp(logits.min(2, keepdims=True) - logits)
             odds /= odds.sum(2, keepdims=True)
             sent = np.where(energies, known, odds @ points)
