@@ -53,6 +53,7 @@ nav:
       - receivers.md
       - data.md
       - models.md
+      - extending.md
       - clusters.md
       - gpus.md
       - shaping.md
@@ -64,5 +65,6 @@ nav:
   - Reference:
       - reference.md
       - files.md
+      - papers.md
       - architecture.md
       - CHANGELOG.md

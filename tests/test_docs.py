@@ -46,7 +46,7 @@ def test_from_a_capture_to_a_decoder(cli):
 
 def test_adding_a_channel_and_a_model(cli):
     try:
-        names = follow("architecture.md", cli)
+        names = follow("extending.md", cli)
     finally:
         NAMED_VARIANTS.pop("shift_trellis", None)
         sys.modules.pop("my_parts", None)
@@ -109,9 +109,7 @@ def test_the_tables_are_those_of_the_stored_results():
 
 
 def test_the_table_of_papers_names_files_that_exist():
-    named = re.findall(
-        r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text().split("## Papers")[1]
-    )
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/papers.md").read_text())
     assert len(named) > 30
     for name in named:
         assert (ROOT / ("tests" if "test_" in name else "neuralpolar") / name).exists(), name
