@@ -227,7 +227,8 @@ def _tell_of_patterns(aligned: Aligned) -> None:
     if regularity.lag in (1, 2) and len(rows) and has_memory(aligned.y[rows], aligned.labels[rows]):
         raise InputError(
             f"x is {regularity.name}, and y depends on neighbouring symbols too, so the pattern "
-            "cannot be told from the channel; record uniform, independent bits"
+            "cannot be told from the channel; record uniform, independent bits, and give x "
+            "with one row for each symbol"
         )
     if regularity.span:
         warnings.warn(

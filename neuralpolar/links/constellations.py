@@ -186,7 +186,8 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
         f"x takes {len(counts)} value(s), such as {values[rarest]:g} at row {rarest}, counted from "
         "0; bits must be 0 or 1, or +1 or -1, and a constellation must show all its 2^m points, "
         "or any other number of points many times each"
-        + (", which this recording is too short for" if is_short else "")
+        + ", which this recording is too short for" * is_short
+        + ". If x is a waveform, give its symbols" * (len(counts) > 1024)
     )
 
 

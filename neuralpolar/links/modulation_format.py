@@ -11,7 +11,7 @@ from neuralpolar.checks import InputError
 from neuralpolar.links.constellations import Labelling, as_points, coverage, label, means_by
 
 _FEWEST_CELLS, _MOST_CELLS, _LONGEST_CYCLE, _SQUARES = 32, 2**17, 16, {4, 16, 64, 256}
-_MOST_PILOTS, _SHORTEST_HEADER = 0.3, 7
+_MOST_PILOTS, _SHORTEST_HEADER, _MOST_POINTS = 0.3, 7, 2**12
 
 
 def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
@@ -35,7 +35,7 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
     is_pilot[~is_pilot] = in_headers(points[~is_pilot, 0], 0 * times[~is_pilot])
     if is_pilot.any():
         return _with_pilots(label(sent[~is_pilot], bits_per_symbol), points, is_pilot)
-    if min(sizes) == 1 or not is_small.any() or len(set(sizes)) > 2:
+    if min(sizes) == 1 or not is_small.any() or len(set(sizes)) > 2 or max(sizes) > _MOST_POINTS:
         return label(sent, bits_per_symbol)
     is_read = period == 2 and is_single and (sizes.prod() <= 256 or set(sizes) < _SQUARES)
     if bits_per_symbol or not is_read:
@@ -59,12 +59,12 @@ def _with_pilots(data: Labelling, points: np.ndarray, is_pilot: np.ndarray) -> L
 
 
 def in_headers(points: np.ndarray, carriers: np.ndarray) -> np.ndarray:
-    """Which of a series of points, each on that carrier, lie in runs of points that data lack.
+    """Which of a series of points, each on that carrier, lie in runs that are unlike data.
 
     Data points turn up all along x, and the rare ones of a shaped constellation come alone.
     """
     rounded = (points / np.abs(points).max(initial=1e-30)).round(4)
-    _, values, counts = np.unique(rounded, return_inverse=True, return_counts=True)
+    distinct, values, counts = np.unique(rounded, return_inverse=True, return_counts=True)
     # How often a carrier's points usually come. With bit loading that differs between carriers.
     usual = means_by(values, means_by(carriers, counts[values])[carriers])
     is_local = (coverage(values, np.maximum(counts, usual)) < 0.5)[values]
@@ -73,9 +73,24 @@ def in_headers(points: np.ndarray, carriers: np.ndarray) -> np.ndarray:
     runs = binary_closing(np.pad(is_local, 8), np.ones(9))[8:-8]
     in_runs = binary_propagation(is_dense & runs, mask=runs)
     is_foreign = (np.bincount(values, in_runs) > 0.9 * counts)[values]
+    is_foreign &= is_foreign.sum() >= _SHORTEST_HEADER
     is_header = binary_propagation(is_foreign, mask=in_runs)
-    is_plain = is_foreign.sum() >= _SHORTEST_HEADER and is_header.mean() < _MOST_PILOTS
-    return is_header & is_plain
+    is_header[~is_header] = _of_one_size(distinct, values[~is_header], carriers[~is_header])
+    return is_header & (is_header.mean() < _MOST_PILOTS)
+
+
+def _of_one_size(points: np.ndarray, numbers: np.ndarray, carriers: np.ndarray) -> np.ndarray:
+    """Which of the numbered points lie in long runs of one size, as NRZ makes in PAM-4."""
+    if not len(numbers):
+        return np.zeros(0, bool)
+    centre = points[np.bincount(numbers).nonzero()].mean()
+    sizes = (100 * np.abs(points - centre)).round().astype(int)[numbers]
+    pairs = carriers * (sizes.max() + 1) + sizes
+    shares = np.bincount(pairs)[pairs] / np.bincount(carriers)[carriers]
+    runs = np.r_[0, np.diff(sizes) != 0].cumsum()
+    # Data make such a run once in 1e9 symbols. One point that repeats is idle fill, or a pattern.
+    nats = np.bincount(runs, -np.log(shares))
+    return ((nats > 21) & (means_by(runs, numbers != np.roll(numbers, 1)) > 0.3))[runs]
 
 
 def period_of_constellations(sent: np.ndarray, is_data: np.ndarray, longest: int) -> int:

@@ -224,6 +224,12 @@ def test_ofdm_cells_as_symbol_numbers_are_refused(random):
         npl.Capture(numbers, bins, ofdm=npl.OFDM(64, 16, WLAN))
 
 
+@pytest.mark.parametrize("small", range(8, 40, 4))
+def test_carriers_that_are_loaded_with_qpsk_are_no_header(random, small):
+    x = np.c_[qam(random, (400, small), 2), qam(random, (400, 128 - small), 8)]
+    assert Cells.of(npl.OFDM(256, 16, range(128)), x, 240, 0).is_data.all()
+
+
 def test_a_few_packets_show_their_pilots(random):
     x, is_pilot = qam(random, (5 * 30, 52), 4), np.isin(WLAN, [-21, -7, 7, 21])
     x[:, is_pilot] = 1
@@ -290,6 +296,19 @@ def test_headers_are_found_however_few_and_wherever_they_lie(random, kind, start
     assert (sent.width, sent.merged) == (4, 0)
     assert np.sum(sent.is_pilot != is_header) <= len(starts)  # it may end with a data point
     assert np.array_equal(sent.bits[~is_header], label_series(data, None).bits[~is_header])
+
+
+@pytest.mark.parametrize("start", [0, 4, 9])
+@pytest.mark.parametrize(
+    "points", [[-3, -1, 1, 3], [0, 1, 2, 3], np.add.outer(levels(4), 1j * levels(4)).ravel()]
+)
+def test_a_training_sequence_of_the_outermost_points_is_a_header(random, start, points):
+    x, is_header = random.choice(points, 20_000), np.arange(20_000) // 2000 == start
+    sizes = np.abs(points - np.mean(points))
+    x[is_header] = random.choice(np.compress(sizes > 0.99 * sizes.max(), points), 2000)
+    sent = label_series(x, None)
+    assert sent.is_pilot[is_header].all() and sent.is_pilot.sum() < 2020
+    assert np.array_equal(sent.alphabet[0, sent.labels[:, 0]], x)
 
 
 def test_two_polarisations_have_pilots_and_a_training_sequence(random):

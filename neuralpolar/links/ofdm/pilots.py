@@ -52,7 +52,7 @@ class Cells:
 
 
 def _header_rows(sent: np.ndarray, is_data: np.ndarray) -> np.ndarray:
-    """The symbols with points that the data lack, unless they come as often as a loading's do."""
+    """The symbols that are unlike data, unless they come as often as a loading's do."""
     # A carrier of one or two points may hold pilots, which often have a header's points.
     is_poor = (sent[1:] == sent[:-1]).sum(0) > 0.4 * len(sent)
     rows, carriers = (is_data & (~is_poor | (is_poor.mean() > 0.3))).nonzero()
@@ -77,6 +77,7 @@ def _repeating(sent: np.ndarray, packet: int) -> np.ndarray:
         # Data repeat by chance, and more often on a carrier with few points.
         sums, others = (repeats * ~mask).sum(0), (~mask).sum(0)
         chances = np.maximum(sums / others.clip(min=1), (1 + sums.sum()) / (1 + others.sum()))
+        mask &= (repeats == 1) | (chances < 0.6)
         chances = chances.clip(max=0.5)[mask.nonzero()[1]]
         mask[mask.nonzero()] = bdtrc(equal[mask] - 1, count - 1, chances) < 1e-9
         best = mask if 1 > mask.mean() > best.mean() + 1e-9 else best
