@@ -3,7 +3,7 @@
 usage: python experiments/ldpc.py RECORDING
 
 The recording gets added noise, so that errors show. It needs the extra `ldpc`, takes about
-an hour, and rewrites ldpc.csv.
+half an hour, and rewrites ldpc.csv.
 """
 
 import sys
