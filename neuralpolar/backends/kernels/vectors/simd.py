@@ -166,13 +166,28 @@ def scaled(site: Site, x: Value, gain: Value, limit: Value, like: Value) -> Valu
         for number in (gain, limit)
     )
     x = builder.fmul(x if is_float else builder.sitofp(x, gain.type), gain)
-    for comparison, bound in ("<", limit), (">", builder.fneg(limit)):
-        x = builder.select(builder.fcmp_ordered(comparison, x, bound), x, bound)
+    x = builder.select(builder.fcmp_ordered("<", x, limit), x, limit)
+    if unit > 1 and _SHIFTS_MASKS and "+avx2" in primitives.cpu_features(site.context):
+        return _symmetric(site, _packed(site, x))
+    x = builder.select(builder.fcmp_ordered(">", x, lowest := builder.fneg(limit)), x, lowest)
     if unit == 1:
         return x
     # Adding this rounds to a whole number, and leaves it in the lowest byte.
     x = builder.fadd(x, Constant(x.type, 1.5 * 2**23))
     return builder.trunc(builder.bitcast(x, VectorType(INDEX, kind.count)), site.result)
+
+
+def _packed(site: Site, floats: Value) -> Value:
+    """Round 64 floats to bytes. AVX2's own instructions saturate, which saves clipping below."""
+    eights = (site.shuffle(floats, floats, range(i, i + 8)) for i in range(0, 64, 8))
+    whole = VectorType(INDEX, 8)
+    parts = [site.call("llvm.x86.avx.cvt.ps2dq.256", eight, result=whole) for eight in eights]
+    for name, bits in ("packssdw", 16), ("packsswb", 8):
+        narrow = VectorType(IntType(bits), 256 // bits)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [site.call(f"llvm.x86.avx2.{name}", *pair, result=narrow) for pair in pairs]
+    # They pack each half of a register by itself.
+    return site.shuffle(*parts, [i & 35 | (i & 4) << 2 | (i & 24) >> 1 for i in range(64)])
 
 
 def _conversion(instruction: str, scalar: types.Type) -> Any:
