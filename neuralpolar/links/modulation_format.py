@@ -64,7 +64,8 @@ def in_headers(points: np.ndarray, carriers: np.ndarray) -> np.ndarray:
     Data points turn up all along x, and the rare ones of a shaped constellation come alone.
     """
     rounded = (points / np.abs(points).max(initial=1e-30)).round(4)
-    distinct, values, counts = np.unique(rounded, return_inverse=True, return_counts=True)
+    distinct = np.unique(rounded)
+    counts = np.bincount(values := np.searchsorted(distinct, rounded))
     # How often a carrier's points usually come. With bit loading that differs between carriers.
     usual = means_by(values, means_by(carriers, counts[values])[carriers])
     is_local = (coverage(values, np.maximum(counts, usual)) < 0.5)[values]

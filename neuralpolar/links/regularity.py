@@ -167,9 +167,11 @@ def _recurrence(features: np.ndarray, rows: int) -> tuple[int | None, int]:
     rows += 2 * size * lags
     if lags < 2:
         return None, 0
-    starts = np.linspace(0, total - rows - lags, 4).astype(int)
-    trials = (_dependence(features[start : start + rows + lags], lags) for start in starts)
-    results = sorted((span, rank) for span, rank in trials if span)
+    results: list[tuple[int, int]] = []
+    for number, start in enumerate(np.linspace(0, total - rows - lags, 4).astype(int)):
+        if results or number < 3:  # the last one alone could not make two
+            span, rank = _dependence(features[start : start + rows + lags], lags)
+            results = sorted(results + [(span, rank)] * bool(span))
     return results[1] if len(results) > 1 else (None, 0)
 
 
@@ -178,20 +180,20 @@ def _dependence(features: np.ndarray, lags: int) -> tuple[int, int]:
     mask = (1 << len(features) - lags) - 1
     packed = np.packbits(features.T.astype(bool), 1, bitorder="little")
     series = [int.from_bytes(row.tobytes(), "little") for row in packed]
-    basis, span = {mask.bit_length(): mask}, 0
+    basis, span = [0] * mask.bit_length() + [mask], 0  # by the length of each, or 0
     for lag in range(lags):
         independent = []
         for whole in series:
             column = whole >> lag & mask
-            while column and (top := column.bit_length()) in basis:
-                column ^= basis[top]
+            while pivot := basis[column.bit_length()]:
+                column ^= pivot
             if column:
-                basis[top] = column
+                basis[column.bit_length()] = column
                 independent.append(whole)
         # What follows from the same symbol's other features is no recurrence.
         span = span or lag * (len(independent) < len(series))
         series = independent
-    return span, len(basis) - 1
+    return span, len(basis) - basis.count(0) - 1
 
 
 def spliced(labels: np.ndarray, span: int) -> np.ndarray:

@@ -73,20 +73,20 @@ class _Loops:
     def step(
         self, y: np.ndarray, known: np.ndarray, points: np.ndarray, shares: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """The corrected bins, the gains, and the power of the prediction's error."""
+        """The corrected bins, the gains, and the prediction's errors."""
         self.phase, self.delay = self.phase + self.turn, self.delay + self.drift
         gains = self.mean + (self.value + self.speed) @ self.shapes.T
         turned = y * np.exp(1j * (self.delay * self.slopes - self.phase))
         sent, energies = known, np.abs(known) ** 2
         if not energies.all():
-            logits = np.abs(turned[..., None] - gains[..., None] * points) ** 2 / self.variance
-            logits -= np.log(shares.clip(min=1e-30))
-            odds = np.exp(logits.min(2, keepdims=True) - logits)
-            odds /= odds.sum(2, keepdims=True)
-            sent = np.where(energies, known, odds @ points)
-            energies = np.where(energies, energies, odds @ np.abs(points) ** 2)
-        errors = np.mean(np.abs(turned - gains * sent) ** 2, 1)
-        matches, weights = turned * (gains * sent).conj(), np.abs(gains) ** 2 * energies + 1e-30
+            misses = np.abs(turned[..., None] - gains[..., None] * points) ** 2 / self.variance
+            # The points come first, since NumPy reduces a short last axis slowly.
+            misses = (misses - np.log(np.maximum(shares, 1e-30))).T.copy()
+            sums = (odds := np.exp(misses.min(0) - misses)).sum(0).T
+            sent = np.where(energies, known, odds.T @ points / sums)
+            energies = np.where(energies, energies, odds.T @ np.abs(points) ** 2 / sums)
+        errors = turned - (due := gains * sent)
+        matches, weights = turned * due.conj(), np.abs(gains) ** 2 * energies + 1e-30
         total = weights.sum(1, keepdims=True)
         offsets = self.slopes - (middle := weights @ self.slopes[:, None] / total)
         late = -(matches.imag * offsets).sum(1, keepdims=True)
@@ -98,7 +98,7 @@ class _Loops:
             self.turn, self.drift = self.turn + slow * ahead, self.drift + slow * late / 4
         turned = y * np.exp(1j * (self.delay * self.slopes - self.phase))
         news = (turned * sent.conj() - gains * energies) @ self.shapes.conj()
-        news /= np.maximum(1, energies.mean(-1, keepdims=True))
+        news /= np.maximum(1, energies.sum(-1, keepdims=True) / len(y))
         self.count += 1
         self.value = self.value + self.speed + np.maximum(self.alpha, 1 / self.count) * news
         self.speed = 0.99 * self.speed + self.beta * news * (self.count > 1)
@@ -118,7 +118,7 @@ def _tuned(read: "Bins", known: np.ndarray, alphabet: Alphabet) -> _Loops:
         loops = _Loops(grid, gains, settings)
         rows = enumerate(zip(bins, known, strict=True), read.first)
         steps = [loops.step(*row, alphabet.points, alphabet.shares_at(i)) for i, row in rows]
-        errors = np.mean([step[2] for step in steps[len(steps) // 8 :]], 0)
+        errors = np.mean(np.abs([step[2] for step in steps[len(steps) // 8 :]]) ** 2, (0, 2))
         best = int(np.argmax(errors <= 1.005 * errors.min()))
         corrected = np.stack([step[0][best] for step in steps])
     loops = _Loops(grid, gains, [settings[best]])
