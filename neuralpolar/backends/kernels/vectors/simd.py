@@ -187,7 +187,8 @@ def _packed(site: Site, floats: Value) -> Value:
         pairs = zip(parts[::2], parts[1::2], strict=True)
         parts = [site.call(f"llvm.x86.avx2.{name}", *pair, result=narrow) for pair in pairs]
     # They pack each half of a register by itself.
-    return site.shuffle(*parts, [i & 35 | (i & 4) << 2 | (i & 24) >> 1 for i in range(64)])
+    order = [i & 35 | (i & 4) << 2 | (i & 24) >> 1 for i in range(64)]
+    return site.shuffle(parts[0], parts[1], order)
 
 
 def _conversion(instruction: str, scalar: types.Type) -> Any:
