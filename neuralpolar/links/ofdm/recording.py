@@ -149,18 +149,17 @@ def aligned_ofdm(
 def _found(series: Series, grid: OFDM, head: np.ndarray, period: float) -> Timing:
     """Where x starts. Its first rows and later ones must lie as far apart as the grid says."""
     count, due = max(4, round(2**12 / grid.length)), grid.length * period
-    timing = acquire(series, grid, head, period)
-    first = timing if timing and not timing.k else acquire(series, grid, head[:count], period)
-    has_more = len(head) >= 2 * count
-    if first and has_more and (later := acquire(series, grid, head[: 2 * count], period, count)):
-        length = (later.time - first.time) / count
+    skips = (0, count) if len(head) >= 2 * count else ()
+    starts = [acquire(series, grid, head[: skip + count], period, skip) for skip in skips]
+    if len(times := [start.time for start in starts if start]) == 2:
+        length = (times[1] - times[0]) / count
         if _WORST_CLOCK + 1 / (count * due) < abs(length / due - 1) < 0.1:
             raise InputError(
                 f"the OFDM symbols in y are {length:.5g} samples apart, not {due:.5g}. If some "
                 "have a longer prefix, as in LTE and 5G, give cyclic_prefix as a list; if y has "
                 "another sample rate, set samples_per_symbol"
             )
-    if not timing:
+    if not (timing := acquire(series, grid, head, period)):
         form = cyclic_prefix_in(series)
         repeats = "; y repeats as if fft_size={} and cyclic_prefix={}".format(*form) if form else ""
         raise InputError(
