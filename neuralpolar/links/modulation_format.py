@@ -77,7 +77,7 @@ def in_headers(points: np.ndarray, carriers: np.ndarray) -> np.ndarray:
     is_foreign &= is_foreign.sum() >= _SHORTEST_HEADER
     is_header = binary_propagation(is_foreign, mask=in_runs)
     is_header[~is_header] = _of_one_size(distinct, values[~is_header], carriers[~is_header])
-    return is_header & (is_header.mean() < _MOST_PILOTS)
+    return is_header & (is_header.sum() < _MOST_PILOTS * len(points))
 
 
 def _of_one_size(points: np.ndarray, numbers: np.ndarray, carriers: np.ndarray) -> np.ndarray:

@@ -230,6 +230,12 @@ def test_carriers_that_are_loaded_with_qpsk_are_no_header(random, small):
     assert Cells.of(npl.OFDM(256, 16, range(128)), x, 240, 0).is_data.all()
 
 
+def test_ofdm_cells_without_data_are_refused(random):
+    x = qam(random, (40, 1, 52), 4)  # the first symbol of a packet counts as a pilot
+    with pytest.raises(npl.InputError, match="no data"):
+        npl.Capture(x, x, ofdm=npl.OFDM(64, 16, WLAN))
+
+
 def test_a_few_packets_show_their_pilots(random):
     x, is_pilot = qam(random, (5 * 30, 52), 4), np.isin(WLAN, [-21, -7, 7, 21])
     x[:, is_pilot] = 1

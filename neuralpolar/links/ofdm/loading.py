@@ -50,6 +50,8 @@ class Loading:
     @classmethod
     def of(cls, sent: np.ndarray, is_data: np.ndarray) -> tuple["Loading", np.ndarray]:
         """The loading of ``[symbols, carriers]``, and the number of each data cell's point."""
+        if not is_data.any():
+            raise InputError("all of x is pilots or headers, which leaves no data to learn from")
         numbers = np.zeros(sent.shape, np.int16)
         if not (period := period_of_constellations(sent, is_data, LONGEST_LOADING)):
             alphabet, numbers[is_data] = _labelled(sent[is_data])

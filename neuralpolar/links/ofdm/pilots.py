@@ -89,7 +89,7 @@ def _signed_pilots(data: np.ndarray, loading: Loading) -> np.ndarray:
     is_pilot = np.zeros(loading.kinds.shape, bool)
     for kind, alphabet in enumerate(loading.alphabets):
         cells = data * np.resize(is_its := loading.kinds == kind, data.shape)
-        if len(alphabet) > 4 or not 0 < np.mean(cells != 0) < 0.3:
+        if len(alphabet) > 4 or not 0 < np.count_nonzero(cells) < 0.3 * cells.size:
             continue
         lags = range(1, len(cells) * 3 // 4)
         columns = cells[cells.any(1)][:, cells.any(0)]
