@@ -7,7 +7,7 @@ import numpy as np
 from neuralpolar.checks import InputError, whole_number
 from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
 
-_MOST_POINTS, _MOST_LEVELS, _FEW_LEVELS = 2**12, 64, 4
+MOST_POINTS, _MOST_LEVELS, _FEW_LEVELS = 2**12, 64, 4
 # Values this close, relative to their range, differ only by rounding.
 _ROUNDING = 1e-4
 # Values are one level if they spread over less than this share of the gap to the next. The last
@@ -151,7 +151,7 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
         cells += np.searchsorted(imaginary, parts[1], "right")
         used, numbers, counts = np.unique(cells, return_inverse=True, return_counts=True)
         trials.append((numbers, counts))
-        if len(used) & (len(used) - 1) == 0 and 2 <= len(used) <= _MOST_POINTS:
+        if len(used) & (len(used) - 1) == 0 and 2 <= len(used) <= MOST_POINTS:
             if width and len(used) != 2**width and share == _MERGERS[0]:
                 continue
             # A stray value must not pass for a level, with all the others merged beside it.

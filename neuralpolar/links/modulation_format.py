@@ -8,10 +8,17 @@ from scipy.ndimage import binary_closing, binary_propagation, uniform_filter1d
 from scipy.signal import fftconvolve
 
 from neuralpolar.checks import InputError
-from neuralpolar.links.constellations import Labelling, as_points, coverage, label, means_by
+from neuralpolar.links.constellations import (
+    MOST_POINTS,
+    Labelling,
+    as_points,
+    coverage,
+    label,
+    means_by,
+)
 
 _FEWEST_CELLS, _MOST_CELLS, _LONGEST_CYCLE, _SQUARES = 32, 2**17, 16, {4, 16, 64, 256}
-_MOST_PILOTS, _SHORTEST_HEADER, _MOST_POINTS = 0.3, 7, 2**12
+_MOST_PILOTS, _SHORTEST_HEADER = 0.3, 7
 
 
 def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
@@ -35,7 +42,7 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
     is_pilot[~is_pilot] = in_headers(points[~is_pilot, 0], 0 * times[~is_pilot])
     if is_pilot.any():
         return _with_pilots(label(sent[~is_pilot], bits_per_symbol), points, is_pilot)
-    if min(sizes) == 1 or not is_small.any() or len(set(sizes)) > 2 or max(sizes) > _MOST_POINTS:
+    if min(sizes) == 1 or not is_small.any() or len(set(sizes)) > 2 or max(sizes) > MOST_POINTS:
         return label(sent, bits_per_symbol)
     is_read = period == 2 and is_single and (sizes.prod() <= 256 or set(sizes) < _SQUARES)
     if bits_per_symbol or not is_read:

@@ -91,12 +91,11 @@ def train(
     """
     resumed, (keys, lightning) = Resumption(resume, out), split_options(options)
     earlier, stored = resumed.earlier, resumed.stored
-    seed, trainer = (
-        stored.get("seed", 0) if seed is None else seed,
-        stored.get("trainer", {}) | keys,
-    )
+    seed = stored.get("seed", 0) if seed is None else seed
+    trainer = stored.get("trainer", {}) | keys
     task = Task(seed, device, resumed.out, overwrite, progress)
-    check_slurm(*(processes := (trainer.get("devices", 1), trainer.get("num_nodes", 1))))
+    processes = trainer.get("devices", 1), trainer.get("num_nodes", 1)
+    check_slurm(*processes)
     if rank := slurm_rank(*processes):
         task = task.of_rank(rank.overall, rank.local)
     teacher_name, teacher_spec = _teacher(teacher, stored)
