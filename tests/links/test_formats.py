@@ -8,6 +8,7 @@ from scipy.signal import lfilter, resample_poly, windows
 from scipy.special import logsumexp
 
 import neuralpolar as npl
+from neuralpolar.links.constellations import label
 from neuralpolar.links.modulation_format import label_series
 from neuralpolar.links.ofdm.arrangement import arranged
 from neuralpolar.links.ofdm.pilots import Cells
@@ -282,6 +283,75 @@ def test_a_header_with_points_of_its_own_does_not_count(random, shape):
     assert trained(capture).information_rate > told(random, x[:, 60:], 0.04, 4) - 0.02
 
 
+def psk(count, offset=0.5):
+    return np.exp(2j * np.pi * (np.arange(count) + offset) / count)
+
+
+def square(side):
+    return np.add.outer(levels(side), 1j * levels(side)).ravel()
+
+
+def drawn(random, points, steepness, count=20_000):
+    odds = np.exp(-steepness * np.abs(points) ** 2 / np.mean(np.abs(points) ** 2))
+    return random.choice(points, count, p=odds / odds.sum())
+
+
+TIMES = np.arange(20_000)
+UNEVEN_PLACES = {
+    "a spacing that restarts with each frame": TIMES % 6001 % 16 == 0,
+    "a few short headers": TIMES % 5000 < 5,
+    "anywhere": np.random.default_rng(1).random(20_000) < 0.05,
+}
+DATA_AND_PILOTS = {
+    "16-QAM and QPSK": (square(4), 0, psk(4)),
+    "16-QAM and nulls": (square(4), 0, [0]),
+    "shaped 64-QAM and BPSK": (square(8), 1, [-1, 1]),
+    "256-QAM and QPSK": (square(16), 0, psk(4)),
+    "QPSK and stronger QPSK": (psk(4), 0, 1.4 * psk(4)),
+    "8-PSK and QPSK": (psk(8), 0, psk(4)),
+    "16-APSK and one point": (np.r_[0.42 * psk(4), 1.13 * psk(12)], 0, [1]),
+    "PAM-4 and NRZ": ([-3, -1, 1, 3], 0, [-2.2, 2.2]),
+}
+
+
+@pytest.mark.parametrize("is_pilot", UNEVEN_PLACES.values(), ids=UNEVEN_PLACES)
+@pytest.mark.parametrize("kind", DATA_AND_PILOTS)
+def test_pilots_with_points_of_their_own_are_found_at_uneven_places(random, kind, is_pilot):
+    points, steepness, pilots = DATA_AND_PILOTS[kind]
+    x = np.where(is_pilot, random.choice(pilots, 20_000), drawn(random, points, steepness))
+    sent = label_series(x, None)
+    assert (2**sent.width, sent.merged, sent.turn) == (len(points), 0, 0)
+    assert np.array_equal(sent.is_pilot, is_pilot)
+    assert np.array_equal(sent.alphabet[0, sent.labels[~is_pilot, 0]], x[~is_pilot])
+
+
+def test_pilots_at_uneven_places_cost_no_rate(random):
+    x, is_pilot = qam(random, 20_000, 4), UNEVEN_PLACES["anywhere"]
+    x[is_pilot] = qam(random, is_pilot.sum(), 2)
+    capture = npl.Capture(x, noisy(random, np.pad(resample_poly(x, 2, 1), 400), 0.08))
+    assert trained(capture).information_rate > told(random, x[~is_pilot], 0.043, 4) - 0.02
+
+
+@pytest.mark.parametrize(
+    ("points", "steepness"),
+    [
+        *((np.arange(1 - count, count, 2), 0.5) for count in (3, 5, 6, 9)),
+        (np.arange(5) ** 2, 0),
+        (square(6), 1),
+        (np.r_[psk(4), 2.7 * psk(12)], 1),
+        (np.r_[psk(8), 2 * psk(8, 0)], 1),
+    ],
+)
+def test_the_points_of_one_constellation_are_no_pilots(random, points, steepness):
+    assert not label_series(drawn(random, points, steepness), None).is_pilot.any()
+
+
+def test_a_level_that_is_predistorted_after_one_symbol_is_no_pilot(random):
+    levels = random.choice([-3.0, -1, 1, 3], 20_000)
+    sent = label_series(levels + 0.2 * (levels == 3) * (np.roll(levels, 1) == -3), None)
+    assert not sent.is_pilot.any() and np.array_equal(sent.bits, label_series(levels, None).bits)
+
+
 HEADERS = {
     "QPSK": lambda random: qam(random, 300, 2),
     "Barker": lambda random: np.array([1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1]),
@@ -377,6 +447,16 @@ def test_ofdm_symbols_with_points_of_their_own_are_headers(random, pilots, rows,
     assert np.allclose(cells.loading.label_points[cells.numbers][~is_pilot], x[~is_pilot])
 
 
+@pytest.mark.parametrize("period", [26, 101, 400])
+@pytest.mark.parametrize("points", [psk(4), [-4 / 3, 4 / 3], [1]])
+def test_ofdm_pilots_with_points_of_their_own_are_found_at_any_places(random, period, points):
+    is_pilot = np.resize(random.random((period, 52)) < 0.06, (400, 52))
+    x = np.where(is_pilot, random.choice(points, (400, 52)), qam(random, (400, 52), 4))
+    cells = Cells.of(npl.OFDM(64, 16, WLAN), x, 240, 0)
+    assert np.array_equal(cells.is_data, ~is_pilot)
+    assert np.allclose(cells.loading.label_points[cells.numbers][~is_pilot], x[~is_pilot])
+
+
 @LONG
 def test_a_preamble_costs_an_ofdm_link_nothing_and_a_file_crosses_it(random, tmp_path):
     grid, x = npl.OFDM(64, 16, WLAN), qam(random, (400, 52), 4)
@@ -391,7 +471,7 @@ def test_a_preamble_costs_an_ofdm_link_nothing_and_a_file_crosses_it(random, tmp
 
 def test_points_that_follow_each_other_freely_are_not_merged(random):
     x = np.where(random.random(20_000) < 0.05, qam(random, 20_000, 2), qam(random, 20_000, 4))
-    sent = label_series(x, None)
+    sent = label(x)
     assert np.allclose(sent.alphabet[0, sent.labels[:, 0]], x)
 
 

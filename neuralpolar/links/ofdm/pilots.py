@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtrc
 
-from neuralpolar.links.modulation_format import in_headers
+from neuralpolar.links.modulation_format import FEWEST_PILOTS, between_data, in_headers
 from neuralpolar.links.ofdm.grid import OFDM
 from neuralpolar.links.ofdm.loading import LONGEST_LOADING, Loading
 
@@ -38,7 +38,8 @@ class Cells:
             mask = np.resize(mask, (packet, sent.shape[1]))
             mask[0] |= not mask.all(1).any() and mask.any(0).mean() < 1 / 6
         is_header = _header_rows(sent, is_data := ~np.resize(mask, sent.shape))
-        loading, numbers = Loading.of(sent, is_data := is_data & ~is_header[:, None])
+        is_data &= ~is_header[:, None]
+        loading, numbers = Loading.of(sent, is_data := is_data & ~_scattered_pilots(sent, is_data))
         data = (sent * is_data)[:trained]
         if grid.pilots is None and (signed := _signed_pilots(data, loading)).any():
             shape = math.lcm(len(mask), len(signed)), sent.shape[1]
@@ -62,6 +63,15 @@ def _header_rows(sent: np.ndarray, is_data: np.ndarray) -> np.ndarray:
         for row in range(period):
             is_header[row::period] &= not is_header[row::period].all()
     return is_header
+
+
+def _scattered_pilots(sent: np.ndarray, is_data: np.ndarray) -> np.ndarray:
+    """The cells with points of their own, unless their places repeat as a loading's do."""
+    is_pilot = np.zeros_like(is_data)
+    is_pilot[is_data] = between_data(sent[is_data])
+    is_plain, lags = is_data & ~is_pilot, range(1, LONGEST_LOADING + 1)
+    is_uneven = all((is_pilot[lag:] & is_plain[:-lag]).any() for lag in lags)
+    return is_pilot & (is_uneven and is_pilot.sum() >= FEWEST_PILOTS)
 
 
 def _repeating(sent: np.ndarray, packet: int) -> np.ndarray:
