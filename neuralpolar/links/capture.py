@@ -21,7 +21,7 @@ from neuralpolar.links.ofdm.arrangement import as_grid
 from neuralpolar.links.ofdm.grid import OFDM, described
 from neuralpolar.links.ofdm.recording import aligned_ofdm
 from neuralpolar.links.regularity import has_memory
-from neuralpolar.links.synchronisation.aligner import NO_SIGNAL
+from neuralpolar.links.synchronisation.aligner import NoSignalError
 from neuralpolar.links.synchronisation.fitting import Hints
 from neuralpolar.links.synchronisation.ofdm_acquisition import cyclic_prefix_in
 from neuralpolar.links.synchronisation.series import Series
@@ -113,7 +113,7 @@ class Capture:
                 self.aligned, received = aligner.best(optional(flag, "track", track)), aligner.y
             except InputError as error:
                 _refuse_ofdm(x, y)
-                if aligner and NO_SIGNAL in str(error):
+                if aligner and isinstance(error, NoSignalError):
                     raise Diagnosis(aligner).refusal(str(error)) from None
                 raise
             Diagnosis(aligner).check(self.aligned)

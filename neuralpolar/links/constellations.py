@@ -16,6 +16,10 @@ _ROUNDING = 1e-4
 _MERGERS = (0.2, 0.0, 1.0)
 
 
+class NoConstellationError(InputError):
+    """The values of x are too few or too many to show a constellation."""
+
+
 @dataclass(frozen=True)
 class Labelling:
     """The bits behind what was sent. A stream is a column of symbols, such as one polarisation.
@@ -182,7 +186,7 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
     numbers, counts = trials[1]
     rarest = int(np.argmax(numbers == counts.argmin()))
     is_short = len(counts) > 8 and len(values) < 8 * len(counts) < 8 * min(len(values), 256)
-    raise InputError(
+    raise NoConstellationError(
         f"x takes {len(counts)} value(s), such as {values[rarest]:g} at row {rarest}, counted from "
         "0; bits must be 0 or 1, or +1 or -1, and a constellation must show all its 2^m points, "
         "or any other number of points many times each"

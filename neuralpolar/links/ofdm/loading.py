@@ -10,7 +10,7 @@ from torch import Tensor
 
 from neuralpolar.checks import Config, InputError
 from neuralpolar.formats.descriptions import as_pair, from_pair
-from neuralpolar.links.constellations import bits_of, label
+from neuralpolar.links.constellations import NoConstellationError, bits_of, label
 from neuralpolar.links.modulation_format import period_of_constellations
 
 LONGEST_LOADING, _MOST_POINTS, _CELLS_AT_ONCE = 20, 2**12, 2**13
@@ -189,9 +189,7 @@ class Loading:
 def _labelled(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     try:
         labelling = label(cells)
-    except InputError as error:
-        if not str(error).startswith("x takes"):
-            raise
+    except NoConstellationError as error:
         raise InputError(
             f"{error}. Each carrier needs 32 symbols or more to show a constellation of its own; "
             "mark any pilots in ofdm.pilots"

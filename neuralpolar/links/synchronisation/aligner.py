@@ -34,6 +34,10 @@ NO_SIGNAL = (
 _MOST_ROWS, _MOST_COLUMNS = 2**16, 8
 
 
+class NoSignalError(InputError):
+    """x was not found in y."""
+
+
 class Aligner:
     """Aligns y with x. It keeps where x was found, for the front ends of other models."""
 
@@ -145,11 +149,11 @@ class Aligner:
         sent, samples = self.sent.grouped(self._likely_group()), self.hints.samples_per_symbol
         y, count = self.y, len(sent.labels)
         if is_blind and samples and samples % 1:
-            raise InputError(NO_SIGNAL)
+            raise NoSignalError(NO_SIGNAL)
         samples = whole_number("samples_per_symbol", samples or max(1, round(len(y) / count)), 1)
         if not (delays := self._delays(sent, samples)):
             if len(y) != count * samples:
-                raise InputError(
+                raise NoSignalError(
                     f"x has {count} rows and y has {len(y)}. {NO_SIGNAL}; to go on without it, "
                     "give both one row a symbol, or set delay and samples_per_symbol"
                 )
@@ -157,7 +161,9 @@ class Aligner:
             if is_blind and count >= _FEWEST_TO_REFUSE:
                 training = spans(self.hints.split, count)["training"][1]
                 if not are_dependent(sent.bits[:training], self._rows(0, training, samples)):
-                    raise InputError(f"{NO_SIGNAL}. To train on them all the same, set track=false")
+                    raise NoSignalError(
+                        f"{NO_SIGNAL}. To train on them all the same, set track=false"
+                    )
                 reason = "it depends on x, but not linearly, so they are paired as they stand"
             warnings.warn(f"y follows x at no delay: {reason}", stacklevel=4)
         whole_number("delay", (delays := delays or [0])[-1], 1 - count * samples, len(y) - 1)
