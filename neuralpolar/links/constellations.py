@@ -102,7 +102,7 @@ def means_by(labels: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarr
     """The mean row of values for each of at least `count` labels. One that is absent gets NaN."""
     counts = np.bincount(labels, minlength=count)
     sums = np.zeros((len(counts), *values.shape[1:]), np.result_type(values, float))
-    np.add.at(sums, labels, values)
+    np.add.at(sums, labels, values.astype(sums.dtype, copy=False))  # mixed types are slow
     return np.where(counts > 0, sums.T / counts.clip(1), np.nan).T
 
 
@@ -207,7 +207,9 @@ def coverage(numbers: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The share of x in which each point is sent, by pieces that would hold four of `counts`."""
     pieces = (counts / 4).astype(int).clip(min=1)
     places = np.arange(len(numbers)) * pieces[numbers] // len(numbers)
-    return np.bincount(np.unique(numbers * len(numbers) + places) // len(numbers)) / pieces
+    is_held = np.zeros(pieces.sum(), bool)
+    is_held[(firsts := pieces.cumsum() - pieces)[numbers] + places] = True
+    return np.add.reduceat(is_held, firsts, dtype=int) / pieces
 
 
 def _padded(values: np.ndarray, numbers: np.ndarray) -> Labelling:

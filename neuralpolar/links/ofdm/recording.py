@@ -149,8 +149,10 @@ def aligned_ofdm(
 def _found(series: Series, grid: OFDM, head: np.ndarray, period: float) -> Timing:
     """Where x starts. Its first rows and later ones must lie as far apart as the grid says."""
     count, due = max(4, round(2**12 / grid.length)), grid.length * period
+    timing = acquire(series, grid, head, period)
+    early = Series.of(series.raw(0, int(timing.time + 8 * count * due))) if timing else series
     skips = (0, count) if len(head) >= 2 * count else ()
-    starts = [acquire(series, grid, head[: skip + count], period, skip) for skip in skips]
+    starts = [acquire(early, grid, head[: skip + count], period, skip) for skip in skips]
     if len(times := [start.time for start in starts if start]) == 2:
         length = (times[1] - times[0]) / count
         if _WORST_CLOCK + 1 / (count * due) < abs(length / due - 1) < 0.1:
@@ -159,7 +161,7 @@ def _found(series: Series, grid: OFDM, head: np.ndarray, period: float) -> Timin
                 "have a longer prefix, as in LTE and 5G, give cyclic_prefix as a list; if y has "
                 "another sample rate, set samples_per_symbol"
             )
-    if not (timing := acquire(series, grid, head, period)):
+    if not timing:
         form = cyclic_prefix_in(series)
         repeats = "; y repeats as if fft_size={} and cyclic_prefix={}".format(*form) if form else ""
         raise InputError(

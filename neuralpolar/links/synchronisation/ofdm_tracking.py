@@ -176,7 +176,7 @@ def track(read: Bins, known: np.ndarray, alphabet: Alphabet, sent: np.ndarray | 
     loops = _tuned(read, known[:count], alphabet)
     levels = _levels(read, known, alphabet, _AUDIBLE * loops.noise + 1e-30)
     bins, gains = np.zeros((2, *known.shape), np.complex64)
-    (times, phases, fits), centre, steering = np.zeros((3, len(known))), 0.0, 0.0
+    (times, phases, fits), centre, steering = np.zeros((3, len(known))), None, 0.0
     is_lost, failures = np.zeros(len(known), bool), 0
     for start in range(0, len(known), _BLOCK):
         rows, before = range(start, stop := min(start + _BLOCK, len(known))), copy.copy(loops)
@@ -204,7 +204,9 @@ def track(read: Bins, known: np.ndarray, alphabet: Alphabet, sent: np.ndarray | 
             continue
         _take_over(timing, loops)
         # Gains that change would follow a wrong clock out of the window, but for this pull.
-        if stop <= read.trained + _BLOCK or loops.is_steady:
+        if stop <= read.trained or loops.is_steady:
+            continue
+        if centre is None:
             centre = float(mean_delays(grid, gains[max(0, start - 1024) : stop]).mean())
         else:
             late = np.clip(mean_delays(grid, gains[start:stop]).mean() - centre, -8, 8)
