@@ -58,6 +58,13 @@ def freeze(
     """Start u with the frozen values of `count` frames, and zeros elsewhere."""
     for i in range(plan.n * ((group + LANES - 1) // LANES)):
         bits[i] = splat(np.int8(0))
+    _place_frozen(plan, frozen, first, count, bits, group)
+
+
+@routine
+def _place_frozen(
+    plan: Plan, frozen: np.ndarray, first: int, count: int, bits: Pointer, group: int
+) -> None:
     shared, columns, rows = len(frozen) == 1, frozen.shape[1], pointer(plan.frozen_rows)
     values = at(pointer(frozen), 0 if shared else first * columns)
     spread(values, columns, 1 if shared else count, columns, bits, rows, group, ONE)
@@ -126,13 +133,13 @@ def decode_min_sum(
     for first in range(0, len(inputs), width):
         count, frames = min(width, len(inputs) - first), at(pointer(inputs), first * n)
         for done in range(0, count * (not has_zeros and (len(frozen) > 1 or not first)), LANES):
-            freeze(plan, frozen, first + done, min(LANES, count - done), spare, ONE)
+            _place_frozen(plan, frozen, first + done, min(LANES, count - done), spare, ONE)
             for row in plan.frozen_rows:
                 u[row] = (u[row] if done else 0) | to_word(spare[row] != 0) << done
         root = at(items, n)
-        if not min_sum.fill_root(nodes.gain, nodes.certain, frames, count, n, root, index):
-            return False
         lines = int(width * inputs.itemsize == 64)  # 64 frames of floats would crowd the cache
+        if not min_sum.fill_root(nodes, frames, count, n, root, index, not lines):
+            return False
         policy = min_sum.MinSum(ONE, u, has_zeros, memory.lines(at(frames, width * n)), lines)
         walk(nodes, policy, spare, plan.steps, items, bits)
         for i in range(LONGEST_CRC * plan.is_systematic):

@@ -16,7 +16,7 @@ from neuralpolar.backends.kernels.vectors.simd import to_word
 from neuralpolar.backends.program import ops
 from neuralpolar.backends.program.ops import Step
 
-_LINE, _LINES_IN_A_ROW, _IN_ORDER = 64, 4, np.arange(16)
+_LINE, _LINES_IN_A_ROW, _AHEAD, _IN_ORDER = 64, 4, 4, np.arange(16)
 
 
 class MinSum(NamedTuple):
@@ -34,19 +34,30 @@ class MinSum(NamedTuple):
 
 @routine
 def fill_root(
-    gain: float, limit: float, frames: Pointer, count: int, n: int, root: Pointer, index: Pointer
+    nodes: LLRNodes,
+    frames: Pointer,
+    count: int,
+    n: int,
+    root: Pointer,
+    index: Pointer,
+    is_cold: bool,
 ) -> bool:
-    """Scale and limit `count` frames, through the items before the root. False means NaN."""
+    """Scale and limit `count` frames, through the items before the root. False means NaN.
+
+    Cold frames were not fetched during the last walk, so each is fetched a few frames ahead.
+    """
     width, tile = memory.lane_count(root), at(root, -n)
+    gain, limit = nodes.gain, nodes.certain
     power = simd.splat(np.float32(1))  # it shows a NaN sooner than comparisons would
     span = min(_LINES_IN_A_ROW, n // width)
     for first in range(0, n, span * width):
         for frame in range(count):
             lane = simd.LANE_OF_BIT[frame] if width == _LINE else frame
             for line in range(_LINES_IN_A_ROW):  # a constant count, so that it is unrolled
-                values = memory.load_as(
-                    at(frames, frame * n + first + (line * width & n - 1)), root
-                )
+                start = at(frames, frame * n + first + (line * width & n - 1))
+                for part in range(0, width * is_cold, simd.LANES):
+                    memory.fetch_far(at(start, _AHEAD * n + part))
+                values = memory.load_as(start, root)
                 power = simd.plus_squares(power, values)
                 tile[(line * width & n - 1) + lane] = simd.scaled(values, gain, limit, root)
         for column in range(0, span * width, width // 4):
