@@ -260,12 +260,14 @@ class Aligned:
             "turn": "its constellation turns by {:.3g} rad a symbol",
             "alternates": "two constellations alternate, so a symbol here is a pair of x's",
             "shift": "mixed down from {:.4g} cycles a sample",
-            "pilots": "{:.1%} of x are pilots or headers, and do not count",
+            "pilots": "{:.1%} of x are pilots, headers or gaps, and do not count",
             "fill": "{:.1%} of x is idle fill, and does not count",
             "left_out": "{:.2%} of the symbols are left out, where the signal is lost",
         }
         least = {"clock_ppm": 0.5, "carrier": 1e-7, "phase_noise": 2e-4, "left_out": 5e-5}
         yield from noted(reading, notes, least)
+        if (rows := self.sent.oversampling) > 1:
+            yield f"x has {rows} rows for each symbol, which count as one"
         if order := self.sent.packing:
             yield f"x is packed in bytes, the {'highest' if order == 'big' else 'lowest'} bit first"
 

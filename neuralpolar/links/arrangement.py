@@ -17,7 +17,7 @@ from neuralpolar.readers.array_file import WIDEST
 from neuralpolar.tensors import TensorLike, as_tensor
 
 _BIT_ORDERS = "big", "little"
-_MOST_STREAMS = 12
+_MOST_STREAMS, _FEWEST_SYMBOLS = 12, 64
 # How the hints change if two symbols count as one.
 _FOR_A_PAIR = {"samples_per_symbol": 2, "carrier": 2, "phase_noise": 2**0.5}
 _WORDS = "for strands and their reads, use npl.Reads or channel=reads"
@@ -40,7 +40,10 @@ def aligner_for(
         """With an order, x is bytes, and y may be too."""
         x = np.unpackbits(sent.astype("B"), bitorder=order) if order else sent
         y = 1.0 * np.unpackbits(received.astype("B"), bitorder=order) if are_bytes else received
-        labelling = replace(label_series(x[: hints.symbols], group), packing=order)
+        x, step = x[: hints.symbols], 1
+        if hints.samples_per_symbol != 1:
+            x, step = _one_row_a_symbol(x, len(sent) == len(y))
+        labelling = replace(label_series(x, group), packing=order, oversampling=step)
         factors = _FOR_A_PAIR.items() if labelling.alternates else ()
         scaled = {key: factor * value for key, factor in factors if (value := vars(hints)[key])}
         return Aligner(labelling, y, replace(hints, **scaled))
@@ -58,6 +61,21 @@ def aligner_for(
         if (best.location or is_uint8) and (best.labelling.width < 8 or (is_uint8 and kinds < 256)):
             return best  # or else each byte is one symbol
     return aligner(None)
+
+
+def _one_row_a_symbol(x: np.ndarray, is_paired: bool) -> tuple[np.ndarray, int]:
+    """x without repeats of each symbol or zeros between them, and the rows that each had.
+
+    If each row is paired with one of y, repeats stay: they may be stripes of memory cells.
+    """
+    factor = 1
+    for is_held in [False] if is_paired else [True, False]:
+        rows = x.reshape(len(x), -1)
+        starts = 1 + np.flatnonzero((rows[1:] != (rows[:-1] if is_held else 0)).any(1))
+        gaps = np.diff(starts)
+        if len(gaps) >= _FEWEST_SYMBOLS and (step := int(np.gcd.reduce(gaps))) > 1:
+            x, factor = x[starts[0] % step :: step], factor * step
+    return x, factor
 
 
 def _are_like_bytes(sent: np.ndarray, received: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from neuralpolar.checks import InputError, whole_number
+from neuralpolar.checks import Config, InputError, whole_number
 from neuralpolar.equalisers.receiver import MOST_BITS_IN_A_STREAM, stream_width
 
 MOST_POINTS, _MOST_LEVELS, _FEW_LEVELS = 2**12, 64, 4
@@ -33,6 +33,7 @@ class Labelling:
         packing: The order of the bits in x's bytes, if they were packed.
         is_pilot: The rows with points of their own, if any. They get the nearest label.
         alternates: Whether two constellations alternate, so that a row stands for two of x.
+        oversampling: The rows of x for each symbol, if it holds them or has zeros between them.
     """
 
     labels: np.ndarray
@@ -43,6 +44,7 @@ class Labelling:
     packing: str | None = None
     is_pilot: np.ndarray = field(default_factory=lambda: np.zeros(1, bool))
     alternates: bool = False
+    oversampling: int = 1
 
     @classmethod
     def of_bits(cls, bits: np.ndarray) -> "Labelling":
@@ -65,7 +67,8 @@ class Labelling:
             return self
         whole_number("bits_per_symbol", group, 1, len(bits := self.bits.ravel()))
         symbols = bits[: len(bits) // group * group].reshape(-1, group)
-        return replace(Labelling.of_bits(symbols), packing=self.packing)
+        form: Config = {"packing": self.packing, "oversampling": self.oversampling}
+        return replace(Labelling.of_bits(symbols), **form)
 
     @property
     def is_shaped(self) -> bool:

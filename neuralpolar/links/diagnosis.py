@@ -33,13 +33,14 @@ class Diagnosis:
         self.known = self.sent.sources(self.sent.labels[:_MOST_SYMBOLS])
         # `symbols=` counts rows of x, of which a symbol takes several if they are bits or a pair.
         rows = round(len(aligner.sent.labels) / len(self.sent.labels))
-        self.rows_in_a_symbol = rows * (2 if aligner.sent.alternates else 1)
+        self.rows_in_a_symbol = rows * (1 + aligner.sent.alternates) * aligner.sent.oversampling
         self.guess = self.hints.samples_per_symbol or len(self.series) / len(self.sent.labels)
 
     def check(self, aligned: Aligned) -> None:
         """Refuse an alignment that has lost a part, or that is poor for a cause that is found."""
         front, numbers = aligned.front_end, aligned.numbers
-        parts = (aligned.is_heard[aligned.pattern.is_in(part, numbers)] for part in PARTS)
+        is_data = ~aligned.pattern.is_pilot(numbers)
+        parts = (aligned.is_heard[is_data & aligned.pattern.is_in(part, numbers)] for part in PARTS)
         is_lost = any(len(heard) > STRETCH and heard.mean() < _LEAST_HEARD for heard in parts)
         is_rough = front and (front.noise.min() > 1 or front.phase_variance > 0.01)
         is_poor = is_rough or (not front and self.hit and not aligned.are_pairs)

@@ -1,4 +1,4 @@
-"""x that departs from one constellation: with headers or pilots, or as it turns or alternates."""
+"""x that departs from one constellation: it has pilots or gaps, turns, or alternates."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -27,6 +27,14 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
     points = as_points(sent)
     if len(np.unique(cells := points[:_MOST_CELLS, :1])) <= 2:
         return label(sent, bits_per_symbol)
+    if (is_silent := _is_silence(points)).any():
+        data = label_series(sent[~is_silent], bits_per_symbol)
+        if data.alternates or (data.turn and np.trim_zeros(~is_silent).min() == 0):
+            raise InputError(
+                "x has rows of zeros beside a constellation that turns or alternates; give x "
+                "without them. y may keep its gaps"
+            )
+        return _with_pilots(data, points, is_silent)
     period = period_of_constellations(cells, np.isfinite(cells), _LONGEST_CYCLE) or 1
     sizes = np.array([len(np.unique(cells[i::period].round(6))) for i in range(period)])
     is_single, times = points.shape[1] == 1, np.arange(len(sent))
@@ -64,7 +72,16 @@ def _with_pilots(data: Labelling, points: np.ndarray, is_pilot: np.ndarray) -> L
     labels[~is_pilot] = data.labels
     if data.alphabet.size:
         labels[is_pilot] = np.abs(points[is_pilot, :, None] - data.alphabet).argmin(2)
-    return replace(data, labels=labels, is_pilot=is_pilot)
+    is_known = is_pilot.copy()
+    is_known[~is_pilot] = data.is_pilot
+    return replace(data, labels=labels, is_pilot=is_known)
+
+
+def _is_silence(points: np.ndarray) -> np.ndarray:
+    """The rows of zeros, if they come only in runs and other points do not."""
+    is_new = np.r_[False, (points[1:] != points[:-1]).any(1), False]
+    is_alone, is_zero = is_new[1:] & is_new[:-1], ~points.any(1)
+    return is_zero & (not is_alone[is_zero].any() and is_alone.sum() > 0.1 * np.sum(~is_zero))
 
 
 def _numbered(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

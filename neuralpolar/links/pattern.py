@@ -44,11 +44,21 @@ class Pattern:
         """``[rows, streams]``: those of x, without its repetitions."""
         return self.sent.labels[: self.loop or None]
 
-    @property
+    @cached_property
     def spans(self) -> dict[str, tuple[int, int]]:
-        """The rows of x in each part."""
-        start, count = (0, self.loop) if self.loop else (self.first, self.stop - self.first)
-        return {name: (start + a, start + b) for name, (a, b) in spans(self.split, count).items()}
+        """The rows of x in each part. Pilots and gaps take nothing from a part's share.
+
+        Nor does idle fill, if it would take most of one.
+        """
+        rows = np.arange(*(0, self.loop) if self.loop else (self.first, self.stop))
+        is_data = ~self.sent.is_pilot[rows % len(self.sent.is_pilot)]
+        is_fill, plain = self.is_fill[rows % len(self.labels)], spans(self.split, len(rows))
+        if any(is_fill[a:b].sum() > 0.75 * (b - a) for a, b in plain.values()):
+            is_data &= ~is_fill
+        edges = np.r_[rows[is_data], self.loop or self.stop]
+        edges[0] = 0 if self.loop else self.first
+        shares = spans(self.split, len(edges) - 1).items()
+        return {name: (int(edges[a]), int(edges[b])) for name, (a, b) in shares}
 
     @cached_property
     def preamble(self) -> np.ndarray:

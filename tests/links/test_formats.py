@@ -352,6 +352,60 @@ def test_a_level_that_is_predistorted_after_one_symbol_is_no_pilot(random):
     assert not sent.is_pilot.any() and np.array_equal(sent.bits, label_series(levels, None).bits)
 
 
+GAPS = {
+    "a few at the ends": lambda x: np.pad(x, 3),
+    "many before": lambda x: np.pad(x, (2 * len(x), 0)),
+    "many after": lambda x: np.pad(x, (0, len(x))),
+    "short guards": lambda x: np.pad(x.reshape(-1, 500), ((0, 0), (0, 4))).ravel(),
+    "half of the time": lambda x: np.pad(x.reshape(-1, 500), ((0, 0), (0, 500))).ravel(),
+}
+
+
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize("points", [[-1, 1], [-3, -1, 1, 3], square(4)])
+def test_runs_of_zeros_in_x_are_gaps(random, gaps, points):
+    data = random.choice(points, 5000)
+    sent = label_series(x := GAPS[gaps](data), None)
+    assert np.array_equal(sent.is_pilot, x == 0)
+    assert np.array_equal(sent.bits[x != 0], label_series(data, None).bits)
+
+
+@pytest.mark.parametrize(("gaps", "loops"), [("many before", 1), ("many after", 3)])
+def test_gaps_cost_no_rate_and_leave_each_part_its_share(random, gaps, loops):
+    x = GAPS[gaps](data := qam(random, 8000, 4))
+    y = np.pad(resample_poly(np.tile(x, loops), 2, 1), 300)
+    capture = npl.Capture(x, noisy(random, y, 0.08))
+    assert len(capture.parts.test.x) == pytest.approx(1600 * loops, rel=0.1)
+    assert trained(capture).information_rate > told(random, data, 0.043, 4) - 0.02
+
+
+def test_bits_that_end_in_idle_fill_leave_each_part_its_share(random):
+    x = np.pad(random.integers(2, size=10_000), (0, 5000))
+    capture = npl.Capture(x, 1 - 2 * x + random.normal(size=len(x)))
+    assert len(capture.parts.test.x) == pytest.approx(2000, rel=0.02)
+
+
+@pytest.mark.parametrize("pulse", [[1, 1, 1], [1, 0, 0], [0, 1, 1, 0]])
+@pytest.mark.parametrize("start", [0, 1])
+def test_an_x_with_several_rows_a_symbol_gives_the_same_as_its_symbols(random, pulse, start):
+    x = np.kron(symbols := qam(random, 3000, 4), pulse)
+    y = noisy(random, np.pad(x, 50), 0.02)
+    capture, clean = npl.Capture(x[start:], y), npl.Capture(symbols, y)
+    assert f"x has {len(pulse)} rows for each symbol" in str(capture)
+    assert np.array_equal(capture.parts.test.x[-500:], clean.parts.test.x[-500:])
+    assert capture.reading["samples_per_symbol"] == pytest.approx(len(pulse), abs=1e-3)
+
+
+def test_stripes_of_zeros_between_other_stripes_are_no_gaps():
+    assert not label_series(np.arange(4096) // 5 % 4, None).is_pilot.any()
+
+
+def test_gaps_between_constellations_that_alternate_are_refused(random):
+    x = np.pad(np.c_[qam(random, 2000, 2), qam(random, 2000, 4)].ravel(), 20)
+    with pytest.raises(npl.InputError, match="rows of zeros"):
+        npl.Capture(x, x)
+
+
 HEADERS = {
     "QPSK": lambda random: qam(random, 300, 2),
     "Barker": lambda random: np.array([1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1]),

@@ -62,7 +62,7 @@ def locate(sent: Labelling, series: Series, hints: Hints, is_thorough: bool) -> 
     labels, rows = sent.labels, hints.bursts
     if not rows and hints.looped is not False:
         labels = labels[: period_of(labels, spans(hints.split, len(labels))["training"][1])]
-    training = spans(hints.split, len(labels))["training"][1]
+    training = Pattern(sent, hints.split, 0, len(labels)).spans["training"][1]
     period, hit = hints.samples_per_symbol, None
     burst, row = (len(labels) // rows, len(series) // rows) if rows else (0, 0)
     if 32 <= burst < _SHORT_BURST and row >= 8 * burst and not series.is_complex:
