@@ -28,13 +28,7 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
     if len(np.unique(cells := points[:_MOST_CELLS, :1])) <= 2:
         return label(sent, bits_per_symbol)
     if (is_silent := _is_silence(points)).any():
-        data = label_series(sent[~is_silent], bits_per_symbol)
-        if data.alternates or (data.turn and np.trim_zeros(~is_silent).min() == 0):
-            raise InputError(
-                "x has rows of zeros beside a constellation that turns or alternates; give x "
-                "without them. y may keep its gaps"
-            )
-        return _with_pilots(data, points, is_silent)
+        return _with_pilots(label_series(sent[~is_silent], bits_per_symbol), points, is_silent)
     period = period_of_constellations(cells, np.isfinite(cells), _LONGEST_CYCLE) or 1
     sizes = np.array([len(np.unique(cells[i::period].round(6))) for i in range(period)])
     is_single, times = points.shape[1] == 1, np.arange(len(sent))
@@ -51,7 +45,7 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
     is_pilot[~is_pilot] = in_headers(points[~is_pilot, 0], 0 * times[~is_pilot])
     is_pilot[~is_pilot] = between_data(points[~is_pilot, 0])
     if is_pilot.sum() >= FEWEST_PILOTS:  # fewer are likelier to be mistakes
-        return _with_pilots(label(sent[~is_pilot], bits_per_symbol), points, is_pilot)
+        return _with_pilots(label_series(sent[~is_pilot], bits_per_symbol), points, is_pilot)
     if min(sizes) == 1 or not is_small.any() or len(set(sizes)) > 2 or max(sizes) > MOST_POINTS:
         return label(sent, bits_per_symbol)
     is_read = period == 2 and is_single and (sizes.prod() <= 256 or set(sizes) < _SQUARES)
@@ -68,6 +62,11 @@ def label_series(sent: np.ndarray, bits_per_symbol: int | None) -> Labelling:
 
 def _with_pilots(data: Labelling, points: np.ndarray, is_pilot: np.ndarray) -> Labelling:
     """The data's labels, with the nearest label for each pilot between them."""
+    if data.alternates or (data.turn and not np.trim_zeros(~is_pilot).all()):
+        raise InputError(
+            "x has pilots, headers or rows of zeros beside a constellation that turns or "
+            "alternates; give only one stretch of its data. y may keep the rest"
+        )
     labels = np.zeros((len(points), data.labels.shape[1]), np.int16)
     labels[~is_pilot] = data.labels
     if data.alphabet.size:
@@ -81,7 +80,8 @@ def _is_silence(points: np.ndarray) -> np.ndarray:
     """The rows of zeros, if they come only in runs and other points do not."""
     is_new = np.r_[False, (points[1:] != points[:-1]).any(1), False]
     is_alone, is_zero = is_new[1:] & is_new[:-1], ~points.any(1)
-    return is_zero & (not is_alone[is_zero].any() and is_alone.sum() > 0.1 * np.sum(~is_zero))
+    are_gaps = not is_alone[is_zero].any() and is_alone.sum() > 0.1 * np.sum(~is_zero)
+    return np.logical_and(is_zero, are_gaps)
 
 
 def _numbered(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

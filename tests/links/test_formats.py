@@ -511,6 +511,29 @@ def test_ofdm_pilots_with_points_of_their_own_are_found_at_any_places(random, pe
     assert np.allclose(cells.loading.label_points[cells.numbers][~is_pilot], x[~is_pilot])
 
 
+EMPTY_CELLS = {
+    "before": np.arange(600)[:, None] < 300,
+    "after": np.arange(600)[:, None] >= 400,
+    "every other frame": np.arange(600)[:, None] % 70 >= 40,
+    "blocks that are not allotted": np.kron(
+        np.random.default_rng(1).random((60, 4)) < 0.3, np.ones((10, 13), bool)
+    ),
+}
+
+
+@pytest.mark.parametrize("is_empty", EMPTY_CELLS.values(), ids=EMPTY_CELLS)
+@pytest.mark.parametrize("is_raw", [True, pytest.param(False, marks=LONG)])
+def test_empty_ofdm_cells_cost_no_rate(random, is_empty, is_raw):
+    grid, x = npl.OFDM(64, 16, WLAN), qam(random, (600, 52), 4) * ~is_empty
+    bins = noisy(random, x * gains_of(grid) * np.exp(0.01j * np.arange(600))[:, None], 0.04)
+    y = over_the_air(random, grid.modulate(x), 0.04) if is_raw else bins
+    capture = npl.Capture(noisy(random, x, 1e-30), y, ofdm=grid)
+    assert (capture.reading["symbols"], capture.reading["left_out"]) == (np.count_nonzero(x), 0)
+    rows, carriers = (places[-len(capture.parts.test.x) :] for places in x.nonzero())
+    usual = told(random, x[rows, carriers], 0.04 / abs(gains_of(grid)[carriers]) ** 2, 4)
+    assert trained(capture).information_rate == pytest.approx(usual, abs=0.02)
+
+
 @LONG
 def test_a_preamble_costs_an_ofdm_link_nothing_and_a_file_crosses_it(random, tmp_path):
     grid, x = npl.OFDM(64, 16, WLAN), qam(random, (400, 52), 4)

@@ -48,6 +48,7 @@ def arranged(x: TensorLike, y: TensorLike, grid: OFDM) -> tuple[np.ndarray, np.n
     count, size = len(grid.carriers), grid.fft_size
     if (cells := _as_cells(checked_floats("x", sent), (count, size))) is None:
         raise InputError(f"x has shape {list(sent.shape)}; expected [symbols, {count}] for {grid}")
+    cells = cells * (np.abs(cells) > 1e-6 * np.abs(cells).max())  # an FFT leaves no exact zeros
     columns = slice(None) if cells.shape[-1] == count else _columns_in_use(cells, grid)
     bins = _as_cells(received := checked_floats("y", received), (count, cells.shape[-1]))
     sent = cells[..., columns].reshape(-1, count).astype(complex)

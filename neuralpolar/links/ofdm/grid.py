@@ -13,6 +13,9 @@ from neuralpolar.links.ofdm.channel import pilot_mask
 from neuralpolar.links.ofdm.loading import Loading
 from neuralpolar.tensors import TensorLike, as_tensor
 
+# Stands for a cell that is known to be empty, since zero stands for one that is not known.
+EMPTY = 1e-12
+
 
 class OFDM:
     """How symbols on carriers became samples. Give it to `Capture` as `ofdm`.

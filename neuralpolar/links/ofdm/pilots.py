@@ -20,7 +20,7 @@ class Cells:
     Attributes:
         grid: With the mask of its pilots.
         pilots: Their points in one period of that mask, and zero between them.
-        is_data: The cells that are neither pilots nor in a header.
+        is_data: The cells that are not empty, and neither pilots nor in a header.
         numbers: The number of each data cell's point in the `loading`.
     """
 
@@ -37,8 +37,10 @@ class Cells:
         if packet:  # each needs a known symbol
             mask = np.resize(mask, (packet, sent.shape[1]))
             mask[0] |= not mask.all(1).any() and mask.any(0).mean() < 1 / 6
-        is_header = _header_rows(sent, is_data := ~np.resize(mask, sent.shape))
-        is_data &= ~is_header[:, None]
+        is_data = ~np.resize(mask, sent.shape)
+        if not sent.all() and len(np.unique(sent)).bit_count() > 1:  # zero is no point of 2^m
+            is_data &= sent != 0
+        is_data &= ~(is_header := _header_rows(sent, is_data))[:, None]
         loading, numbers = Loading.of(sent, is_data := is_data & ~_scattered_pilots(sent, is_data))
         data = (sent * is_data)[:trained]
         if grid.pilots is None and (signed := _signed_pilots(data, loading)).any():

@@ -148,7 +148,8 @@ def prior_of_series(gains: Tensor, weights: Tensor, symbols: int, is_banded: boo
     """
     mean = (gains * weights).sum(0) / weights.sum(0).clamp(min=1e-30)
     changes = (gains - mean) * (weights > 0)
-    levels = _noise_levels(changes[None, : len(gains) // 2 * 2].reshape(-1, 2, len(mean)))
+    filled = changes / (weights > 0).float().mean(0).clamp(min=1e-3).sqrt()  # for empty cells
+    levels = _noise_levels(filled[: len(gains) // 2 * 2].reshape(-1, 2, len(mean)))
     count, carriers = changes.shape
     across = _toeplitz(_correlation(changes / levels, carriers))
     symbols = min(symbols, count)

@@ -14,7 +14,7 @@ from neuralpolar.equalisers.receiver import label_shares
 from neuralpolar.links.aligned import Aligned, noted
 from neuralpolar.links.constellations import Labelling
 from neuralpolar.links.ofdm.arrangement import arranged
-from neuralpolar.links.ofdm.grid import OFDM, OFDMFrontEnd
+from neuralpolar.links.ofdm.grid import EMPTY, OFDM, OFDMFrontEnd
 from neuralpolar.links.ofdm.pilots import Cells
 from neuralpolar.links.ofdm.smoothing import learn_prior, smoothed
 from neuralpolar.links.pattern import Pattern
@@ -74,7 +74,7 @@ class AlignedOFDM(Aligned):
         notes = {
             "bursts": "{} packets",
             "left_out": "{:.2%} of the cells are left out, where the signal is lost",
-            "pilots": "{:.1%} of the cells are pilots or headers, and do not count",
+            "pilots": "{:.1%} of the cells are empty, pilots or headers, and do not count",
             "delay": "corrected a delay of {} sample(s)",
             "clock_ppm": "the clock is off by {:+.0f} ppm",
             "carrier": "the carrier is off by {:.3g} bins",
@@ -93,7 +93,8 @@ def aligned_ofdm(
     if packet and symbols:
         raise InputError("symbols is for one long recording; of packets, give fewer")
     rows = np.arange(len(sent := sent[:symbols]))
-    training = spans(split, len(sent))["training"][1]
+    used = np.r_[np.flatnonzero(sent.any(1)), len(sent)]  # empty rows take no part's share
+    training = used[spans(split, len(used) - 1)["training"][1]]
     held = Cells.of(grid, sent, training, packet)
     grid, is_data, loading, numbers = held.grid, held.is_data, held.loading, held.numbers
     sent = sent * sent[is_data.any(1)].any(0)  # a carrier that only headers use has no gain
@@ -101,6 +102,8 @@ def aligned_ofdm(
     is_series, head = is_raw and not packet, sent[: max(1, training)]
     timing = _found(Series.of(received), grid, head, period) if is_series else None
     first, stop = timing.span(len(sent)) if timing else (0, len(sent))
+    if not packet:
+        first, stop = int(used[used.searchsorted(first)]), min(stop, int(used[-2]) + 1)
     before = np.r_[0, counts.sum(1).cumsum()]
     labelling = Labelling(labels, loading.width, loading.label_points[None])
     pattern = Pattern(labelling, split, int(before[first]), int(before[max(first, stop)]))
@@ -113,15 +116,16 @@ def aligned_ofdm(
     seen = torch.from_numpy(labels[slice(*pattern.spans["training"])]).long()
     alphabet, pilots = loading.alphabet(label_shares(seen, loading.width)), sent * ~is_data
     rows, sent, known = rows[first:stop], sent / alphabet.unit, pilots[first:stop] / alphabet.unit
+    known = np.where(is_data[rows] | (known != 0), known, EMPTY)
     if packet:
         tracked, prior = track_packets(received, grid, known, sent, period, trained // packet)
     else:
-        guide = np.concatenate([sent[first : first + trained], known[trained:]])
+        guide = np.where((known == 0) & (rows < first + trained)[:, None], sent[rows], known)
         timing = timing and timing.refined(guide[:trained], first)
-        bins = Bins(timing or received[:stop], grid, first, guide[:trained])
+        bins = Bins(timing or received[first:stop], grid, first, guide[:trained])
         tracked = track(bins, guide, alphabet, sent)
-        taught = np.flatnonzero(~tracked.is_lost[:trained])
-        prior = learn_prior(tracked.bins[taught], guide[taught])
+        taught = np.flatnonzero(~tracked.is_lost[:trained] & sent[rows[:trained]].any(1))
+        prior = learn_prior(tracked.bins[taught], sent[rows[taught]])
     pairs = smoothed(prior, tracked, known, alphabet, CPU)
 
     is_real = is_raw and not Series.of(received[0] if packet else received).is_complex

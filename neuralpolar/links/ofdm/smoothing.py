@@ -6,6 +6,7 @@ from torch import Tensor
 
 from neuralpolar.devices import with_doubles
 from neuralpolar.links.ofdm.gains import ROUNDS, GainEstimator
+from neuralpolar.links.ofdm.grid import EMPTY
 from neuralpolar.links.ofdm.loading import Alphabet
 from neuralpolar.links.ofdm.prior import GainPrior, prior_of_series
 from neuralpolar.links.synchronisation.ofdm_tracking import Tracked
@@ -65,10 +66,11 @@ def smoothed(
         estimator = GainEstimator(prior, y, placed(alphabet.points), placed(shares))
         start = estimator.from_guess(guess, tracked.error, tracked.noise)
         told = known if pilots[rows].any() else None
-        rounds = ROUNDS * (3 if size == 1 else 2 if told is None else 1)
+        has_pilots = (np.abs(pilots[rows]) > EMPTY).any()
+        rounds = ROUNDS * (3 if size == 1 else 1 if has_pilots else 2)
         estimate = estimator.refined(start, told, rounds)
-        if told is not None:
-            estimate = estimate.better_of(estimator.refined(estimator.from_known(told), told))
+        if has_pilots:
+            estimate = estimate.better_of(estimator.refined(estimator.from_known(known), told))
         taken = np.arange(*np.searchsorted(owners, [tile, tile + step]))
         tiles = estimator.pairs(estimate).cpu().numpy()
         pairs[kept[taken]] = tiles[owners[taken] - tile, taken - starts[owners[taken]]]

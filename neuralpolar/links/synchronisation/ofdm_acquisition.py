@@ -188,8 +188,10 @@ def drift(grid: OFDM, gains: np.ndarray, most: float = 2) -> tuple[float, float]
     """
     late, turn, first, powers = 0.0, 0.0, 0.0, np.mean(np.abs(gains) ** 2, 0)
     gains = gains / np.sqrt(powers + np.median(powers) + 1e-300)
+    is_sent = np.abs(gains) > 1e-6
     for lag in (4**i for i in range(6) if 4**i <= max(len(gains) / 2, min(1, len(gains) - 1))):
-        products = (gains[lag:] * gains[:-lag].conj()).mean(0)
+        pairs = (is_sent[lag:] & is_sent[:-lag]).sum()
+        products = (gains[lag:] * gains[:-lag].conj()).sum(0) / max(1, pairs)
         delay, total = ramp(grid, products * np.exp(1j * lag * (late * slopes(grid) - turn)), most)
         first = first or abs(total)
         if lag > 1 and (abs(total) < 0.7 * first or abs(np.angle(total)) > 1):  # the link fades

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from neuralpolar.checks import InputError
-from neuralpolar.links.ofdm.grid import OFDM, heard_gains, mean_delays, slopes
+from neuralpolar.links.ofdm.grid import EMPTY, OFDM, heard_gains, mean_delays, slopes
 from neuralpolar.links.ofdm.loading import Alphabet
 from neuralpolar.links.ofdm.prior import GainPrior, stationary_shapes
 from neuralpolar.links.synchronisation.levels import symbol_levels
@@ -92,7 +92,7 @@ class _Loops:
         late = -(matches.imag * offsets).sum(1, keepdims=True)
         late /= (weights * offsets**2).sum(1, keepdims=True) + 1e-9 * total
         ahead = np.angle(matches.sum(1, keepdims=True)) + late * middle
-        if self.count:
+        if self.count and (known != EMPTY).any():
             self.phase, self.delay = self.phase + self.gain * ahead, self.delay + self.gain * late
             slow = self.gain**2 / 8
             self.turn, self.drift = self.turn + slow * ahead, self.drift + slow * late / 4
@@ -113,8 +113,13 @@ def _tuned(read: "Bins", known: np.ndarray, alphabet: Alphabet) -> _Loops:
     """The loops that predict the known symbols best. A second try has their phase noise removed."""
     settings, grid = list(product(_SPEEDS, _LOOP_GAINS)), read.grid
     corrected = bins = read(0, len(known))
+    # An empty cell shows no gain and no noise, so another of its carrier takes its place.
+    is_empty, places = known == EMPTY, np.arange(len(known))[:, None]
+    turns = places % (~is_empty).sum(0).clip(min=1)
+    others = np.take_along_axis(is_empty.argsort(0, kind="stable"), turns, 0)
+    stand_ins = np.where(is_empty, others, places)
     for _ in range(2):
-        gains = heard_gains(corrected, known)
+        gains = np.take_along_axis(heard_gains(corrected, known), stand_ins, 0)
         loops = _Loops(grid, gains, settings)
         rows = enumerate(zip(bins, known, strict=True), read.first)
         steps = [loops.step(*row, alphabet.points, alphabet.shares_at(i)) for i, row in rows]
@@ -174,7 +179,9 @@ def track(read: Bins, known: np.ndarray, alphabet: Alphabet, sent: np.ndarray | 
     """
     grid, first, timing, count = read.grid, read.first, read.timing, min(read.trained, _TRIED)
     loops = _tuned(read, known[:count], alphabet)
-    levels = _levels(read, known, alphabet, _AUDIBLE * loops.noise + 1e-30)
+    early = np.flatnonzero(is_sent := (known != EMPTY).any(1))[:count]
+    powers = _powers(read, known, alphabet)[is_sent]
+    levels = symbol_levels(powers, _AUDIBLE * loops.noise + 1e-30)[is_sent.cumsum() - 1]
     bins, gains = np.zeros((2, *known.shape), np.complex64)
     (times, phases, fits), centre, steering = np.zeros((3, len(known))), None, 0.0
     is_lost, failures = np.zeros(len(known), bool), 0
@@ -191,8 +198,9 @@ def track(read: Bins, known: np.ndarray, alphabet: Alphabet, sent: np.ndarray | 
             due = gains[rows] * sent[first + start : first + stop]
             sizes = np.linalg.norm(bins[rows], axis=1) * np.linalg.norm(due, axis=1)
             fits[rows] = (bins[rows] * due.conj()).sum(1).real / (sizes + 1e-30)
-            usual = np.median(fits[: min(stop, count)])
+            usual = np.median(fits[early[early < stop]])
             is_wrong = (fits[rows] < usual / 2) & (usual > 4 / len(grid.carriers) ** 0.5)
+            is_wrong &= is_sent[rows]
             is_lost[rows] = failures and np.logical_or.accumulate(is_wrong[::-1])[::-1]
             if failures := (failures + 1) * bool(start and is_wrong[-_SURELY_LOST:].all()):
                 is_lost[start - _SURELY_LOST : stop], loops = True, before
@@ -218,15 +226,17 @@ def track(read: Bins, known: np.ndarray, alphabet: Alphabet, sent: np.ndarray | 
     return Tracked(bins, gains, noise, error, times, phases, is_lost, first)
 
 
-def _levels(read: Bins, known: np.ndarray, alphabet: Alphabet, floor: float) -> np.ndarray:
-    """Each symbol's gain by the steps in the power, which decisions could not follow."""
-    powers = []
+def _powers(read: Bins, known: np.ndarray, alphabet: Alphabet) -> np.ndarray:
+    """Each symbol's power gain. It shows the steps that decisions could not follow."""
+    heard, due = np.zeros((2, *known.shape), np.float32)
     for start in range(0, len(known), _TRIED):
-        cells = known[start : start + _TRIED]
+        cells = known[rows := slice(start, start + _TRIED)]
         shares = alphabet.shares_at(read.first + start + np.arange(len(cells)))
-        due = np.where(cells, np.abs(cells) ** 2, shares @ np.abs(alphabet.points) ** 2)
-        powers.append(np.sum(np.abs(read(start, len(cells))) ** 2, 1) / (due.sum(1) + 1e-30))
-    return symbol_levels(np.concatenate(powers), floor)
+        due[rows] = np.where(cells, np.abs(cells) ** 2, shares @ np.abs(alphabet.points) ** 2)
+        heard[rows] = np.abs(read(start, len(cells))) ** 2 * (cells != EMPTY)
+    # Carriers differ in their gains, so a change of those in use would pass for a step.
+    gains = heard.sum(0) / (due.sum(0) + 1e-30)
+    return heard.sum(1) / (due @ gains + 1e-30) * (heard.sum() / due.sum())
 
 
 def _take_over(timing: Timing, loops: _Loops) -> None:
