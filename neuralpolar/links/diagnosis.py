@@ -46,6 +46,11 @@ class Diagnosis:
         is_poor = is_rough or (not front and self.hit and not aligned.are_pairs)
         if is_lost or (is_poor and self.misreading):
             raise self.refusal(self.course)
+        if _are_interleaved(aligned):
+            raise self.refusal(
+                "x and y hold I and Q in turn, which the link mixes; give them as complex numbers "
+                "or as two columns. For bare samples, set dtype and x_dtype, such as complex64"
+            )
 
     def refusal(self, otherwise: str) -> RefusedRecordingError:
         draw = self.draw if len(self.series) >= STRETCH else None
@@ -140,3 +145,17 @@ class Diagnosis:
         from neuralpolar.links.plot import plot_refusal  # Matplotlib loads slowly
 
         plot_refusal(self.series, self.fits, self.response, title, path)
+
+
+def _are_interleaved(aligned: Aligned) -> bool:
+    """Whether real symbols leak into each other in pairs, with opposite signs, as I and Q do."""
+    sent, rows = aligned.sent, aligned.rows("training")[:_MOST_SYMBOLS]
+    if aligned.y[0].size > 1 or np.iscomplexobj(aligned.y) or len(rows) < STRETCH:
+        return False
+    span = slice(rows[0], rows[-1])
+    x, y = sent.sources(aligned.labels[span])[:, 0].real, aligned.y[span].ravel()
+    y = (y - y.mean()) / (y.std() + 1e-30)
+    # Near a quarter turn, the delay that was found is off by one.
+    leaks = np.array([np.resize([2, -2], len(x)) * x @ np.roll(y, lag) for lag in range(-2, 3)])
+    signs = np.sign(leaks) * (np.abs(leaks) > max(len(x) / 4, 12 * len(x) ** 0.5))
+    return bool((signs[2:] * signs[:-2] > 0).any()) and (aligned.regularity.lag or 5) > 4

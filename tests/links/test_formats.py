@@ -720,6 +720,9 @@ def faulty(random, fault):
         x = qam(random, (12_000, 3), 4)
         y = np.pad(x, ((9, 0), (0, 0))) * np.exp(0.004j * np.arange(12_009))[:, None]
         return x.view(float), noisy(random, y, 0.02).view(float)
+    elif fault == "I and Q in turn":
+        x = qam(random, 12_000, 4)
+        return x.view(float), noisy(random, x * np.exp(0.4j), 0.02).view(float)
     elif fault == "symbols=":
         y[15_000:] = resample_poly(qam(random, 4500, 2), 2, 1)
     else:
@@ -736,6 +739,7 @@ def faulty(random, fault):
         "symbols=",
         "carrier jumps",
         "alternates",
+        "I and Q in turn",
         pytest.param("as complex numbers", marks=LONG),
     ],
 )
