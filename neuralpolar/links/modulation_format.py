@@ -69,8 +69,9 @@ def _with_pilots(data: Labelling, points: np.ndarray, is_pilot: np.ndarray) -> L
         )
     labels = np.zeros((len(points), data.labels.shape[1]), np.int16)
     labels[~is_pilot] = data.labels
-    if data.alphabet.size:
-        labels[is_pilot] = np.abs(points[is_pilot, :, None] - data.alphabet).argmin(2)
+    for stream, alphabet in enumerate(data.alphabet):
+        pilots, numbers = np.unique(points[is_pilot, stream], return_inverse=True)
+        labels[is_pilot, stream] = np.abs(pilots[:, None] - alphabet).argmin(1)[numbers]
     is_known = is_pilot.copy()
     is_known[~is_pilot] = data.is_pilot
     return replace(data, labels=labels, is_pilot=is_known)
