@@ -174,17 +174,15 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
                 continue
             if merged <= _ROUNDING * scale:  # a mean of equal values may differ from them
                 points[numbers], merged = values, 0.0
+            else:
+                _refuse_changes(np.unique((values / scale).round(4), return_inverse=True)[1])
             labels = np.argsort(order).astype(np.int16)[numbers, None]
             return Labelling(labels, len(used).bit_length() - 1, points[None, order], merged)
+    _refuse_changes(trials[1][0])
     for numbers, counts in trials[:2]:  # a constellation whose size is no power of two
         is_stray = (len(counts) - 1).bit_count() == 1 and counts.min() < counts.mean() / 50
         is_common = np.median(counts) >= 24 and (len(counts) > 16 or counts.min() >= 24)
         if 2 < len(counts) <= 2**MOST_BITS_IN_A_STREAM and is_common and not (is_stray or width):
-            if coverage(numbers, counts)[counts >= 24].max() < 0.8:
-                raise InputError(
-                    f"x changes between constellations, with {len(counts)} points in all; record "
-                    "each constellation on its own"
-                )
             return _padded(values, numbers)
     numbers, counts = trials[1]
     rarest = int(np.argmax(numbers == counts.argmin()))
@@ -196,6 +194,21 @@ def _labelled(values: np.ndarray, width: int | None) -> Labelling:
         + ", which this recording is too short for" * is_short
         + ". If x is a waveform, give its symbols" * (len(counts) > 1024)
     )
+
+
+def _refuse_changes(numbers: np.ndarray) -> None:
+    """Refuse numbered points of which none is sent all along x, or whose rare ones come in runs."""
+    counts = np.bincount(numbers)
+    if np.median(counts[numbers]) < 24:
+        return
+    busy = numbers[np.diff(numbers, prepend=-1) != 0]  # without idle fill
+    logs = (logs := np.log(np.bincount(busy)[busy])) - logs.mean()
+    are_in_runs = logs[16:] @ logs[:-16] > len(logs) * max(0.05, logs.var() / 2)
+    if are_in_runs or coverage(numbers, counts)[counts >= 24].max() < 0.8:
+        raise InputError(
+            f"x changes between constellations, with {len(counts)} points in all; record each "
+            "constellation on its own. If x is a waveform, give its symbols"
+        )
 
 
 def _is_predistortion(numbers: np.ndarray, offsets: np.ndarray) -> bool:

@@ -467,6 +467,18 @@ def test_a_constellation_that_changes_along_x_is_refused(random, frames, carrier
         npl.Capture(x, x, ofdm=carriers and npl.OFDM(64, 16, carriers))
 
 
+@pytest.mark.parametrize("sides", [(4, 8), (2, 8), (2, 4, 8), (8, 16)])
+def test_constellations_that_follow_each_other_are_not_merged(random, sides):
+    x = np.concatenate([qam(random, 4000, side) for side in 3 * sides])
+    with pytest.raises(npl.InputError, match="changes between constellations"):
+        label_series(x, None)
+
+
+def test_idle_fill_is_no_change_of_constellation(random):
+    x = np.r_[random.integers(6, size=7000), np.full(6000, 5), random.integers(6, size=7000)]
+    assert label_series(2 * x - 5, None).width == 3
+
+
 @pytest.mark.parametrize("taps", [[0.15, 1, 0.15], [0.1, 1, 0.1j]])
 def test_few_levels_from_a_strong_pre_emphasis_are_merged(random, taps):
     signs = random.choice([-1, 1], 20_000)
