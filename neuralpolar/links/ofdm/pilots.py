@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtrc
 
-from neuralpolar.links.modulation_format import FEWEST_PILOTS, between_data, in_headers
 from neuralpolar.links.ofdm.grid import OFDM
 from neuralpolar.links.ofdm.loading import LONGEST_LOADING, Loading
+from neuralpolar.links.pilots import FEWEST_PILOTS, between_data, in_headers
 
 _LONGEST_PERIOD = 64
 
