@@ -46,16 +46,13 @@ class Pattern:
 
     @cached_property
     def spans(self) -> dict[str, tuple[int, int]]:
-        """The rows of x in each part. Pilots and gaps take nothing from a part's share.
-
-        Nor does idle fill, if it would take most of one.
-        """
+        """The rows of x in each part. If gaps or fill would take most of one, only data count."""
         rows = np.arange(*(0, self.loop) if self.loop else (self.first, self.stop))
-        is_data = ~self.sent.is_pilot[rows % len(self.sent.is_pilot)]
-        is_fill, plain = self.is_fill[rows % len(self.labels)], spans(self.split, len(rows))
-        if any(is_fill[a:b].sum() > 0.75 * (b - a) for a, b in plain.values()):
-            is_data &= ~is_fill
-        edges = np.r_[rows[is_data], self.loop or self.stop]
+        is_idle, is_pilot = self.is_fill[rows % len(self.labels)], self.sent.is_pilot
+        is_idle |= is_pilot[rows % len(is_pilot)]
+        plain = spans(self.split, len(rows)).values()
+        is_idle &= any(is_idle[a:b].sum() > 0.75 * (b - a) for a, b in plain)
+        edges = np.r_[rows[~is_idle], self.loop or self.stop]
         edges[0] = 0 if self.loop else self.first
         shares = spans(self.split, len(edges) - 1).items()
         return {name: (int(edges[a]), int(edges[b])) for name, (a, b) in shares}

@@ -546,6 +546,13 @@ def test_empty_ofdm_cells_cost_no_rate(random, is_empty, is_raw):
     assert trained(capture).information_rate == pytest.approx(usual, abs=0.02)
 
 
+def test_a_model_is_not_tested_on_bins_that_it_has_seen_after_empty_rows(random):
+    grid, x = npl.OFDM(64, 16, WLAN), np.pad(qam(random, (200, 52), 2), ((400, 0), (0, 0)))
+    seen = npl.Capture(x, y := noisy(random, x, 0.1), ofdm=grid).provenance()
+    with pytest.raises(npl.InputError, match="trained on samples"):
+        npl.Capture(x[400:500], y[400:500], ofdm=grid).check_unseen_by("it", seen)
+
+
 @LONG
 def test_a_preamble_costs_an_ofdm_link_nothing_and_a_file_crosses_it(random, tmp_path):
     grid, x = npl.OFDM(64, 16, WLAN), qam(random, (400, 52), 4)

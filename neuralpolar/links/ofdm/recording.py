@@ -44,8 +44,9 @@ class AlignedOFDM(Aligned):
     @property
     def starts(self) -> tuple[np.ndarray, float]:
         symbols = self.cells // len(self.front_end.grid.carriers)
-        starts = self.tracked.times[symbols] - self.step / 2 if self.timing else symbols * self.step
-        return starts, self.step
+        if self.timing:
+            return self.tracked.times[symbols] - self.step / 2, self.step
+        return (self.tracked.first + symbols) * self.step, self.step
 
     @property
     def reading(self) -> Config:
