@@ -103,9 +103,9 @@ VARIANTS = {
 @pytest.mark.parametrize(
     ("name", "architecture"),
     [
-        pytest.param(name, own, marks=[] if name in ("sc", "nsc") else pytest.mark.long)
+        pytest.param(name, sm, marks=[] if name in ("sc", "nsc") and sm == 90 else pytest.mark.long)
         for name in VARIANTS
-        for own in (75, 80, 90, 120)
+        for sm in (75, 80, 90, 120)
     ],
 )
 def test_every_variant_compiles(name, architecture):

@@ -212,6 +212,7 @@ def test_a_shaped_codes_blocks_are_independent_draws(backend):
     assert flips == pytest.approx([0.1] * 3 + [0.5] + [0.1] * 3, abs=0.12)
 
 
+@pytest.mark.long
 def test_a_shaped_code_decodes_after_deletions():
     channel, process = Deletion(0.03), npl.InputProcess.markov(0.3)
     model = analytic(channel, process, tolerance=1e-3)

@@ -41,6 +41,7 @@ def test_a_target_fer_is_met_without_waste():
     assert 0.03 < count.fer < 0.055
 
 
+@pytest.mark.long
 def test_a_code_made_for_a_list_beats_the_plain_one_with_that_list():
     channel = npl.channels.AWGN(ebn0_db=3, rate=0.5)
     model = npl.models.analytic(channel)

@@ -102,6 +102,7 @@ def test_a_function_with_labels_of_its_own():
     assert npl.simulate(npl.Decoder(code, model), link, max_frames=300).fer < 0.02
 
 
+@pytest.mark.long
 def test_a_recording_of_uniform_symbols_gives_what_the_link_would():
     channel = QAM(16, 0.11)
     x = channel.symbols_for(bits(1, 400_000), None)[0].numpy()

@@ -32,6 +32,7 @@ def test_the_search_finds_the_last_size_that_meets_it(last, first):
         pytest.param(Ising(), 2e-2, {"n": 256, "process": MARKOV}, marks=LONG),
     ],
 )
+@pytest.mark.long
 def test_a_target_is_met_and_not_by_far(channel, target, options):
     model = npl.models.analytic(channel, options.pop("process", None))
     code = npl.design_code(model, channel, target_fer=target, **{"n": 64} | options)

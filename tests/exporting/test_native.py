@@ -95,6 +95,7 @@ def plain(n=128, **options):
     return npl.PolarCode(n, order[n // 2 :], **{"order": "natural"} | options)
 
 
+@pytest.mark.long
 def test_the_manuals_c_program(cli):
     page = (ROOT / "docs/deploying.md").read_text()
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})

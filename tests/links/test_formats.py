@@ -76,7 +76,7 @@ MISHAPS = {
 
 
 @pytest.mark.parametrize("mishap", MISHAPS)
-@pytest.mark.parametrize("share", [0.7, 0.87])
+@pytest.mark.parametrize("share", [pytest.param(0.7, marks=LONG), 0.87])
 def test_a_single_carrier_regains_its_lock_in_any_part(random, mishap, share):
     x = qam(random, 24_000, 4)
     y = resample_poly(x, 2, 1) * np.exp(0.01j * np.arange(48_000))
@@ -370,7 +370,9 @@ def test_runs_of_zeros_in_x_are_gaps(random, gaps, points):
     assert np.array_equal(sent.bits[x != 0], label_series(data, None).bits)
 
 
-@pytest.mark.parametrize(("gaps", "loops"), [("many before", 1), ("many after", 3)])
+@pytest.mark.parametrize(
+    ("gaps", "loops"), [pytest.param("many before", 1, marks=LONG), ("many after", 3)]
+)
 def test_gaps_cost_no_rate_and_leave_each_part_its_share(random, gaps, loops):
     x = GAPS[gaps](data := qam(random, 8000, 4))
     y = np.pad(resample_poly(np.tile(x, loops), 2, 1), 300)
@@ -683,6 +685,7 @@ def test_a_model_is_not_tested_on_the_antennas_samples_that_it_has_seen(random):
         npl.Capture(x[:1500], y[:1500], track=False).check_unseen_by("it", capture.provenance())
 
 
+@LONG
 def test_polarisations_that_turn(random, tmp_path):
     def link(x):
         angle = 0.6 + 1e-4 * np.arange(len(x))[:, None]
@@ -768,6 +771,7 @@ def test_a_refusal_names_the_cause(random, fault):
 
 
 @pytest.mark.parametrize("form", ["bits", "alternating"])
+@LONG
 def test_the_end_that_a_refusal_names_is_a_row_of_x(random, form):
     x = random.integers(2, size=32_000)
     points = (1 - 2 * x.reshape(-1, 2)) @ [1, 1j] / 2**0.5
