@@ -50,6 +50,7 @@ def test_results_are_replaced_only_on_request(cli):
     assert cli(f"{line} code.k=3 overwrite=true").result("a")["k"] == 3
 
 
+@pytest.mark.long
 def test_equalising_first_lies_between_ignoring_the_memory_and_the_trellis(cli):
     line = "compare channel=isi code.n=128 code.k=84 code.design_frames=1000 max_frames=2000"
     rows = cli(f"{line} decoders=[sc,equalised,sct] out=a").result("a")["results"]

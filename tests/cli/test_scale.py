@@ -77,6 +77,7 @@ def test_only_different_shards_of_one_comparison_merge(cli):
     assert "differ in channel.p" in cli("merge source=[a,c]").err
 
 
+@pytest.mark.long
 def test_the_shards_of_a_capture_split_its_test_part(cli):
     np.savez("a.npz", x=bits(4000), y=bits(4000))
     line = "compare checkpoint=ising-trellis channel=capture channel.path=a.npz code.n=16"

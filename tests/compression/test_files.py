@@ -74,6 +74,7 @@ def test_sizes_are_near_the_entropy_and_do_not_depend_on_the_threads():
     assert len(round_trip(bytes(CHUNK) + noise(CHUNK), law=BURSTS)) < 1.04 * CHUNK
 
 
+@pytest.mark.long
 def test_ten_times_the_file_needs_the_same_memory(tmp_path):
     def there_and_back():
         compress_file(tmp_path / "a", tmp_path / "b", overwrite=True)

@@ -119,6 +119,7 @@ def test_bp_says_what_it_cannot_take():
             npl.BeliefPropagation(code, model)
 
 
+@pytest.mark.long
 def test_bp_and_the_5g_chain_agree_with_sionna():
     polar = pytest.importorskip("sionna.phy.fec.polar", reason="the extra `bench` is not installed")
     for k in range(20, 1013, 31):

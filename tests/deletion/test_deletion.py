@@ -204,6 +204,7 @@ def test_each_bad_frame_is_reported_alone(tolerance):
 
 
 @pytest.mark.parametrize("backend", ["torch", "auto"])
+@pytest.mark.long
 def test_a_shaped_codes_blocks_are_independent_draws(backend):
     process, bands = npl.InputProcess.markov(0.1), npl.GuardBands(2)
     codes = [npl.ShapedCode(8, [], process, frozen_seed=s, wrapping=bands) for s in range(150)]

@@ -148,6 +148,7 @@ def test_the_limits_are_the_published_ones():
         assert above > 0.01 > below
 
 
+@pytest.mark.long
 def test_a_learned_input_keeps_to_the_uniform_power():
     def power(**keys):
         search = npl.LearnedInput(states=1, steps=150, **keys)

@@ -193,6 +193,7 @@ def test_a_dependence_that_is_not_linear_is_not_refused(link):
         npl.Capture(x, link(x) + np.random.default_rng(1).normal(0, 0.3, len(x)))
 
 
+@pytest.mark.long
 def test_the_measured_link_keeps_its_equaliser_when_its_prbs_is_given_as_bits():
     capture = npl.Capture.read(outside_data("arof/capture.npz"))
     assert capture.reading["pattern"] == "PRBS20"

@@ -12,6 +12,7 @@ QUICK = {"model": "mine", "steps": 30, "test_frames": 2, "validation_frames": 2}
 FIGURES = sorted(path.stem for path in (ROOT / "configs/experiment").glob("figure_*"))
 
 
+@pytest.mark.long
 def test_a_model_is_trained_once_for_each_channel_and_kept(tmp_path):
     channels, shaped = [npl.channels.BSC(p) for p in (0.02, 0.2)], npl.InputProcess.bernoulli(0.6)
     decoders = [QUICK | {"label": "ours"}, "sc", {"decoder": "sc", "process": shaped, "label": "p"}]
