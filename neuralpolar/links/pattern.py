@@ -48,9 +48,7 @@ class Pattern:
     def spans(self) -> dict[str, tuple[int, int]]:
         """The rows of x in each part. If gaps or fill would take most of one, only data count."""
         rows = np.arange(*(0, self.loop) if self.loop else (self.first, self.stop))
-        is_idle, is_pilot = self.is_fill[rows % len(self.labels)], self.sent.is_pilot
-        is_idle |= is_pilot[rows % len(is_pilot)]
-        plain = spans(self.split, len(rows)).values()
+        is_idle, plain = self._holds_no_data(rows), spans(self.split, len(rows)).values()
         is_idle &= any(is_idle[a:b].sum() > 0.75 * (b - a) for a, b in plain)
         edges = np.r_[rows[~is_idle], self.loop or self.stop]
         edges[0] = 0 if self.loop else self.first
@@ -71,8 +69,12 @@ class Pattern:
         places = numbers % (self.burst or 1)
         past = places - self.burst // 2
         is_known = (places < len(self.preamble)) | ((past >= 0) & (past < self.anchor))
+        return is_known | self._holds_no_data(numbers)
+
+    def _holds_no_data(self, numbers: np.ndarray) -> np.ndarray:
+        """Whether those symbols are fill, or were labelled as pilots, headers or gaps."""
         rows, is_pilot = numbers % len(self.labels), self.sent.is_pilot
-        return is_known | self.is_fill[rows] | is_pilot[rows % len(is_pilot)]
+        return self.is_fill[rows] | is_pilot[rows % len(is_pilot)]
 
     @cached_property
     def is_fill(self) -> np.ndarray:
